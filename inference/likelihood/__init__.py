@@ -1,0 +1,1 @@
+"""From periods to a NumPyro model."""

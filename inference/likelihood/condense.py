@@ -1,0 +1,98 @@
+"""Replace many lengths by a few weighted ones that give the same log-likelihood.
+
+A run of neighbouring lengths becomes the Gauss rule of its own empirical law, which sums every
+polynomial up to degree 2 · NODES − 1 exactly. Runs are split where the log-likelihood is rough.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .resolution import Tally
+
+NODES = 4
+# The error allowed in the total log-likelihood. It moves an estimate by about 0.01 sd at most.
+TOLERANCE = 0.03
+FEWEST_ROWS = 32
+
+
+def thin(lengths: Tally, runs: int) -> Tally:
+    """Condense without looking at a likelihood, to about `runs` equally full runs."""
+    if lengths.values.size <= NODES * runs:
+        return lengths
+    return _gauss_rules(lengths, _even_starts(lengths, runs))[0]
+
+
+def condense(
+    lengths: Tally, log_likelihood: Callable[[np.ndarray], np.ndarray], rows: int
+) -> tuple[Tally, int]:
+    """Condense to fewer than `rows` lengths, doubling `rows` until the sum is accurate.
+
+    `log_likelihood` maps lengths to one row of values for each parameter set to be matched.
+    """
+    weighted = log_likelihood(lengths.values) * lengths.weights
+    starts = _even_starts(lengths, 1)
+    while lengths.values.size >= rows:
+        nodes, run_of_node = _gauss_rules(lengths, starts)
+        approximate = log_likelihood(nodes.values) * nodes.weights
+        first_nodes = np.searchsorted(run_of_node, np.arange(starts.size))
+        misses = np.add.reduceat(approximate, first_nodes, 1) - np.add.reduceat(weighted, starts, 1)
+        sizes = np.diff(starts, append=lengths.values.size)
+        errors = np.where(sizes > NODES, np.nan_to_num(np.abs(misses).max(0), nan=np.inf), -1)
+        room = (rows - 1 - nodes.values.size) // NODES
+        if room < 1:
+            if errors.clip(0).sum() < TOLERANCE:
+                return nodes, rows
+            rows *= 2
+            continue
+        worst = np.argsort(-errors)[: max(1, room // 4)]
+        worst = worst[errors[worst] >= errors.max() / 16]
+        middles = (
+            lengths.values[starts[worst]] + lengths.values[starts[worst] + sizes[worst] - 1]
+        ) / 2
+        starts = np.union1d(starts, np.searchsorted(lengths.values, middles, "right"))
+    return lengths, rows
+
+
+def _even_starts(lengths: Tally, runs: int) -> np.ndarray:
+    """Where runs begin. The commonest length may be an atom, so it stands alone."""
+    size, commonest = lengths.values.size, int(lengths.weights.argmax())
+    even = np.linspace(0, size, runs, endpoint=False).astype(int)
+    ends = np.geomspace(1, size, min(runs, 64), endpoint=False).astype(int)[1:]
+    alone = [commonest, commonest + 1] if lengths.weights[commonest] > 1 else []
+    starts = np.unique(np.concatenate([even, ends, size - ends, alone])).astype(int)
+    return starts[starts < size]
+
+
+def _gauss_rules(lengths: Tally, starts: np.ndarray) -> tuple[Tally, np.ndarray]:
+    """Each run's nodes and weights (Stieltjes, then Golub–Welsch), and each node's run."""
+    values, weights = lengths
+    sizes = np.diff(starts, append=values.size)
+    run = np.repeat(np.arange(starts.size), sizes)
+    lowest, highest = values[starts], values[starts + sizes - 1]
+    width = np.where(sizes > 1, highest - lowest, 1)
+    x = (values - lowest[run]) / width[run]
+    totals = np.add.reduceat(weights, starts)
+
+    jacobi = np.zeros((starts.size, NODES + 1, NODES + 1))
+    previous, current, link = (
+        np.zeros_like(x),
+        np.sqrt(weights / totals[run]),
+        np.zeros(starts.size),
+    )
+    for degree in range(NODES):
+        centre = np.add.reduceat(x * current**2, starts)
+        following = (x - centre[run]) * current - link[run] * previous
+        link = np.sqrt(np.add.reduceat(following**2, starts))
+        jacobi[:, degree, degree], jacobi[:, degree + 1, degree] = centre, link
+        previous, current = current, following / np.maximum(link, 1e-12)[run]
+    points, vectors = np.linalg.eigh(jacobi[:, :NODES, :NODES])
+
+    long = sizes > NODES
+    kept = ~long[run]
+    nodes = (lowest[:, None] + width[:, None] * points.clip(0, 1))[long]
+    node_weights = (totals[:, None] * vectors[:, 0] ** 2)[long]
+    all_values = np.append(values[kept], nodes)
+    all_runs = np.append(run[kept], np.repeat(np.flatnonzero(long), NODES))
+    order = np.lexsort((all_values, all_runs))
+    return Tally(all_values[order], np.append(weights[kept], node_weights)[order]), all_runs[order]

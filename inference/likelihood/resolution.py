@@ -1,0 +1,71 @@
+"""How finely lengths were recorded: their distinct values, and the step between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Lengths made by subtracting clock readings differ by rounding errors of about this share.
+JITTER = 1e-8
+# A lattice with more cells than this below the longest length is as good as none.
+MOST_CELLS = 1e7
+
+
+class Tally(NamedTuple):
+    """Increasing values, and how much each counts."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Tally":
+        return Tally(self.values[keep], self.weights[keep])
+
+    def mean(self) -> float:
+        return float(np.average(self.values, weights=self.weights))
+
+    def quantile(self, levels: np.ndarray | float) -> np.ndarray:
+        cumulative = np.cumsum(self.weights)
+        return self.values[np.searchsorted(cumulative, levels * cumulative[-1] * (1 - 1e-12))]
+
+
+def tally(lengths: np.ndarray) -> Tally:
+    """The distinct lengths with their counts. Those that differ by jitter alone are one."""
+    values, counts = np.unique(lengths, return_counts=True)
+    tolerance = JITTER * np.median(lengths)
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > tolerance)
+    most_often = np.lexsort((-counts, np.searchsorted(starts, np.arange(values.size), "right")))
+    return Tally(values[most_often[starts]], np.add.reduceat(counts, starts).astype(float))
+
+
+def find_step(lengths: Tally) -> float:
+    """The spacing of the lattice on which the lengths lie, or 0 if there is none."""
+    repeated = lengths.values[lengths.weights > 1]
+    if lengths.values.size == 2 == repeated.size:
+        return float(repeated[1] - repeated[0])
+    step = _lattice(lengths.values)
+    # A few lengths off the lattice must not hide it.
+    if not step and repeated.size >= 5:
+        step = _lattice(repeated)
+    return float(f"{step:.9g}")
+
+
+def _lattice(values: np.ndarray) -> float:
+    if values.size < 3:
+        return 0.0
+    gaps = np.diff(values)
+    shortest = np.sort(gaps)[:32]
+    # The closest two values may be many steps apart.
+    steps = shortest[0] / np.arange(1, 1001)
+    steps = steps[steps * MOST_CELLS > values[-1] - values[0]]
+    multiples = shortest / steps[:, None]
+    divides = np.abs(multiples - np.round(multiples)).max(1, initial=0) < 1e-6
+    trials = [(step, 1e-3) for step in steps[divides][:20]]
+    # A step such as 1/3 or a pixel's size is blurred when it is printed.
+    neighbours = gaps[gaps < 1.5 * shortest[0]]
+    if neighbours.size >= 5 and steps.size:
+        trials.append((neighbours.mean(), 0.12))
+    for step, slack in trials:
+        cells = np.append(0, np.cumsum(np.round(gaps / step)))
+        slope, intercept = np.polyfit(cells, (values - values[0]) / step, 1)
+        if np.abs(intercept + slope * cells - (values - values[0]) / step).max() < slack:
+            return step * slope
+    return 0.0

@@ -1,0 +1,1 @@
+"""From a NumPyro model to estimates, and checks on them."""

@@ -1,0 +1,78 @@
+"""Default priors, and priors that users give."""
+
+import math
+import re
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from .errors import InputError
+
+# The sd of the logarithm: 95% of a default prior lies within a factor of 130 of its centre.
+LOG_SPREAD = 2.5
+NAMED_LAWS = (
+    "Beta", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma", "LogNormal",
+    "LogUniform", "Normal", "Uniform", "Weibull",
+)  # fmt: skip
+
+
+def default_prior(name: str, rough: float) -> dist.Distribution:
+    """A weak prior around a rough estimate, which makes it follow the data's unit."""
+    # Data often bounds the noise from above only; a long lower tail would be a funnel.
+    return dist.LogNormal(math.log(rough), 1.5 if name == "noise" else LOG_SPREAD)
+
+
+def as_prior(name: str, given: dist.Distribution | str) -> dist.Distribution:
+    """A NumPyro law for one number, from such a law or from text like `LogNormal(0, 1)`."""
+    prior = _parse(name, given) if isinstance(given, str) else given
+    if not isinstance(prior, dist.Distribution) or prior.shape() or prior.is_discrete:
+        raise InputError(f"the prior for {name} must be a continuous NumPyro law for one number")
+    low, high = prior_range(prior)
+    if not low < high:
+        raise InputError(f"the prior for {name} allows no positive value")
+    return prior
+
+
+class Confined(dist.Distribution):
+    """A prior cut down to an interval, without renormalising it."""
+
+    pytree_data_fields = ("prior", "low", "high")
+
+    def __init__(self, prior: dist.Distribution, low: float, high: float) -> None:
+        self.prior, self.low, self.high = prior, low, high
+        super().__init__(validate_args=False)
+
+    @property
+    def support(self) -> dist.constraints.Constraint:
+        return dist.constraints.interval(self.low, self.high)
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.where(self.support(value), self.prior.log_prob(value), -jnp.inf)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        levels = dist.Uniform(self.prior.cdf(self.low), self.prior.cdf(self.high))
+        return self.prior.icdf(levels.sample(key, sample_shape))
+
+
+def prior_range(prior: dist.Distribution) -> tuple[float, float]:
+    """The positive values that a prior allows."""
+    low = float(getattr(prior.support, "lower_bound", 0.0))
+    return max(low, 0.0), float(getattr(prior.support, "upper_bound", math.inf))
+
+
+def _parse(name: str, text: str) -> dist.Distribution:
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    laws = {law.lower(): law for law in NAMED_LAWS}
+    if not match or match[1].lower() not in laws:
+        raise InputError(
+            f"cannot read the prior {text!r} for {name}; write it like LogNormal(0, 1), with one "
+            f"of {', '.join(NAMED_LAWS)}"
+        )
+    try:
+        arguments = [float(argument) for argument in match[2].split(",")]
+        if not all(map(math.isfinite, arguments)):
+            raise ValueError("its arguments must be finite")
+        return getattr(dist, laws[match[1].lower()])(*arguments, validate_args=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"bad prior {text!r} for {name}: {error}") from None

@@ -1,0 +1,55 @@
+"""Writing a result's files."""
+
+import io
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from ..result import FitResult
+
+
+def to_json(result: "FitResult") -> str:
+    return json.dumps(result.to_dict(), indent=2, allow_nan=False)
+
+
+def check_writable(folder: Path) -> None:
+    """Create the folder and try it, so that no fit is run for nothing."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def write_result(result: "FitResult", folder: Path) -> list[Path]:
+    """Write every file aside before any replaces an earlier result's."""
+    picture = io.BytesIO()
+    result.plot().savefig(picture, format="png")
+    contents = {
+        folder / "result.json": (to_json(result) + "\n").encode(),
+        folder / "fit.png": picture.getvalue(),
+    }
+    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.part") for path in contents}
+    try:
+        for path, draft in drafts.items():
+            with draft.open("wb") as file:
+                file.write(contents[path])
+                file.flush()
+                os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    return list(contents)
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"{folder}: cannot write there: {error.strerror}")

@@ -1,0 +1,1 @@
+"""Probability laws: the interface that they share, and the formulas behind each."""

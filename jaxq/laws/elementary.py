@@ -1,0 +1,98 @@
+"""The exponential, geometric and one-point laws."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..numerics.series import factorials, renewal_sequence
+from ..numerics.special import log1mexp
+from .formula import ClosedForm, diverges_where
+
+
+class Exponential(ClosedForm):
+    rate: Array
+
+    def log_sf(self, t: Array) -> Array:
+        return -self.rate * t
+
+    def log_density(self, t: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * t
+
+    def moments(self, highest: int) -> Array:
+        return jnp.cumprod(jnp.append(1.0, np.arange(1, highest + 1) / self.rate))
+
+    def laplace(self, s: Array) -> Array:
+        return diverges_where(s.real <= -self.rate, self.rate / (self.rate + s))
+
+    def quantiles(self, levels: Array) -> Array:
+        return -jnp.log1p(-levels) / self.rate
+
+
+class Fixed(ClosedForm):
+    """All mass at one value."""
+
+    value: Array
+
+    def log_sf(self, t: Array) -> Array:
+        return jnp.where(t < self.value, 0.0, -jnp.inf)
+
+    def log_mass(self, t: Array) -> Array:
+        return jnp.where(t == self.value, 0.0, -jnp.inf)
+
+    def knots(self) -> Array:
+        return self.value[None]
+
+    def moments(self, highest: int) -> Array:
+        return jnp.stack([self.value**power for power in range(highest + 1)])
+
+    def laplace(self, s: Array) -> Array:
+        return jnp.exp(-s * self.value)
+
+    def quantiles(self, levels: Array) -> Array:
+        return jnp.broadcast_to(self.value, levels.shape)
+
+
+class Geometric(ClosedForm):
+    """`first` plus the number of failures before a success."""
+
+    discrete: ClassVar[bool] = True
+    log_success: Array
+    first: Array
+
+    @property
+    def log_failure(self) -> Array:
+        return log1mexp(self.log_success)
+
+    def log_sf(self, t: Array) -> Array:
+        return _repeat(jnp.floor(t) - self.first + 1, self.log_failure)
+
+    def log_mass(self, t: Array) -> Array:
+        possible = (t >= self.first) & (t == jnp.floor(t))
+        failures = jax.lax.stop_gradient(t) - self.first
+        return jnp.where(possible, self.log_success + _repeat(failures, self.log_failure), -jnp.inf)
+
+    def knots(self) -> Array:
+        return self.first[None]
+
+    def moments(self, highest: int) -> Array:
+        scale = factorials(highest + 1)
+        odds = jnp.expm1(-self.log_success)
+        return renewal_sequence(Fixed(self.first).moments(highest) / scale, odds / scale) * scale
+
+    def variance(self) -> Array:
+        return jnp.exp(self.log_failure - 2 * self.log_success)
+
+    def laplace(self, s: Array) -> Array:
+        transform = jnp.exp(self.log_success - s * self.first) / -jnp.expm1(self.log_failure - s)
+        return diverges_where(s.real <= self.log_failure, transform)
+
+    def draw(self, key: Array, count: int) -> Array:
+        return self.first + jnp.floor(jax.random.exponential(key, (count,)) / -self.log_failure)
+
+
+def _repeat(times: Array, log_probability: Array) -> Array:
+    """times × log_probability, and 0 for no times even if the probability is 0."""
+    return times * jnp.where(times > 0, log_probability, 0)

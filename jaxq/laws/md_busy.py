@@ -1,0 +1,140 @@
+"""The M/D/∞ busy period, from sums of positive terms only (see docs/background.md).
+
+Time is in units of the duration. The survival function is a polynomial between whole numbers,
+fixed by its values at them, and those follow a renewal recursion.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import gammaln
+
+from ..numerics.quadrature import unit_rule
+from ..numerics.roots import newton
+from ..numerics.series import factorials, renewal_sequence
+from ..numerics.special import exprel, log_exprel
+from .formula import Curve, Formula, diverges_where
+
+# Past this many pieces the tail is exponential to 1e-13, or else below 1e-150.
+PIECES = 64
+# Later terms of a piece matter only where the survival is below 1e-100.
+TERMS = 32
+
+
+class MDBusy(Formula):
+    rate: Array
+    duration: Array
+
+    @property
+    def load(self) -> Array:
+        return self.rate * self.duration
+
+    def solve(self) -> "MDBusyCurve":
+        log_decay = _log_decay(self.load)
+        decay = jnp.exp(log_decay)
+        lag = np.arange(PIECES + 1)
+        log_factor = decay + np.maximum(lag - 1, 0) * log_decay - gammaln(lag + 1)
+        kernel = self.load * jnp.exp(log_factor) * _short_gap_moments(self.load, PIECES)
+        tilted = renewal_sequence(jnp.asarray(lag == 0, float), kernel)
+        return MDBusyCurve(self.duration, self.load, log_decay, tilted)
+
+    def knots(self) -> Array:
+        return self.duration * np.array([1.0, 2.0, 3.0])
+
+    def moments(self, highest: int) -> Array:
+        scale = factorials(highest + 1)
+        kernel = jnp.exp(self.load) * _short_gap_moments(self.load, highest) / scale
+        in_durations = renewal_sequence(jnp.asarray(1 / scale), kernel) * scale
+        return in_durations * self.duration ** np.arange(highest + 1)
+
+    def variance(self) -> Array:
+        _, first, second = jnp.exp(self.load) * _short_gap_moments(self.load, 2)
+        return (second + first**2) * self.duration**2
+
+    def laplace(self, s: Array) -> Array:
+        load, scaled = self.load, s * self.duration
+        total = load + scaled
+        # 1 − E[e^(−sT); T ≤ p], in a second form around its removable singularity at s = −λ.
+        near = jnp.abs(total) < 0.1 * jnp.minimum(load, 1)
+        escape = jnp.where(
+            near,
+            1 - load * exprel(-total),
+            (scaled + load * jnp.exp(-total)) / jnp.where(near, 1, total),
+        )
+        diverges = (scaled.real < 0) & (-scaled.real >= jnp.exp(_log_decay(load)))
+        return diverges_where(diverges, jnp.exp(-total) / escape)
+
+
+class MDBusyCurve(Curve):
+    duration: Array
+    load: Array
+    log_decay: Array
+    tilted: Array  # P(B > m + 1) e^(decay m) for m ≥ 1, after a leading 1
+
+    def log_sf(self, t: Array) -> Array:
+        return self._log_sf_in_durations(t / self.duration, t < self.duration)
+
+    def log_density(self, t: Array) -> Array:
+        earlier = self._log_sf_in_durations(t / self.duration - 1, t < 2 * self.duration)
+        log_density = jnp.log(self.load / self.duration) - self.load + earlier
+        return jnp.where(t < self.duration, -jnp.inf, log_density)
+
+    def log_mass(self, t: Array) -> Array:
+        return jnp.where(t == self.duration, -self.load, -jnp.inf)
+
+    def cdf(self, t: Array) -> Array:
+        # At a heavy load 1 − sf cancels, so the density is integrated instead.
+        decay = jnp.exp(self.log_decay)
+        x = t / self.duration - 1
+        pieces = np.arange(1.0, PIECES + 1)
+        areas = jnp.cumsum(jnp.exp(-decay * pieces) * self._polynomial(pieces, decay, 1))
+        piece = jnp.clip(jnp.floor(x), 1, PIECES)
+        remaining = jnp.where(x < 1, 0, jnp.where(x < PIECES + 1, piece + 1 - x, 0))
+        unreached = (
+            remaining * jnp.exp(-decay * piece) * self._polynomial(piece, decay * remaining, 1)
+        )
+        area = jnp.where(x < 1, x, 1 + areas[piece.astype(int) - 1] - unreached)
+        beyond = jnp.where(x < PIECES + 1, 0, x - PIECES - 1)
+        tail = self.tilted[-1] * jnp.exp(-decay * (PIECES + 1)) * -jnp.expm1(-decay * beyond)
+        lower = jnp.exp(-self.load) * (1 + self.load * area) + tail
+        upper = -jnp.expm1(self.log_sf(t))
+        return jnp.where(t < self.duration, 0, jnp.where(upper < 0.5, lower, upper))
+
+    def _log_sf_in_durations(self, x: Array, certain: Array) -> Array:
+        decay = jnp.exp(self.log_decay)
+        piece = jnp.maximum(jnp.floor(x), 1)
+        remaining = jnp.where(certain | (x >= PIECES + 1), 0, piece + 1 - x)
+        polynomial = self._polynomial(jnp.minimum(piece, PIECES), decay * remaining, 0)
+        tilt = jnp.where(x >= PIECES + 1, x - 1, piece)
+        return jnp.where(certain, 0, jnp.log(polynomial) - decay * tilt)
+
+    def _polynomial(self, piece: Array | np.ndarray, z: Array, shift: int) -> Array:
+        """Σ_j tilted[piece − j] z^j / (j + shift)!."""
+        padded = jnp.concatenate([jnp.zeros(TERMS), self.tilted])
+        table = padded[TERMS + np.arange(PIECES + 1) - np.arange(TERMS)[:, None]]
+        table = table / factorials(TERMS + shift)[shift:, None]
+        index = jnp.asarray(piece).astype(jnp.int32)
+
+        def horner(total: Array, row: Array) -> tuple[Array, None]:
+            return row.at[index].get(mode="clip", wrap_negative_indices=False) + total * z, None
+
+        # One coefficient at a time: four times faster than gathering each point's whole row.
+        return lax.scan(horner, jnp.zeros(index.shape), table, reverse=True, unroll=4)[0]
+
+
+def _log_decay(load: Array) -> Array:
+    """The log of the tail's decay rate θ, where θ e^(−θ) = ρ e^(−ρ) and θ ≠ ρ.
+
+    Dividing out the root θ = ρ leaves an equation in log(θ / ρ) that is regular at ρ = 1.
+    """
+    start = jnp.where(load > 1, 1 / load - load, -2 * jnp.log(load))
+    return jnp.log(load) + newton(lambda ratio: log_exprel(ratio) + jnp.log(load), start, 6)
+
+
+def _short_gap_moments(load: Array, highest: int) -> Array:
+    """E[T^j; T ≤ 1] for j = 0 … highest, T exponential with rate `load`."""
+    nodes, weights = unit_rule(64)
+    reach = jnp.where(load > 100, 100 / load, 1)
+    powers = np.arange(highest + 1)
+    density = load * reach * weights * jnp.exp(-load * reach * nodes)
+    return reach**powers * jnp.sum(nodes ** powers[:, None] * density, axis=1)

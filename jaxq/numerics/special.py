@@ -1,0 +1,46 @@
+"""Elementary functions whose values and derivatives stay accurate where the plain form fails."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def exprel(x: Array) -> Array:
+    """(e^x − 1) / x, for real or complex x."""
+    small = jnp.abs(x) < 0.25
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = jnp.zeros_like(near)
+    for power in reversed(range(14)):
+        series = series * near + 1 / math.factorial(power + 1)
+    return jnp.where(small, series, jnp.expm1(far) / far)
+
+
+def log_exprel(x: Array) -> Array:
+    """log((e^x − 1) / x), without overflow."""
+    positive = x > 0
+    return jnp.where(positive, x, 0) + jnp.log(exprel(jnp.where(positive, -x, x)))
+
+
+def safe_log(x: ArrayLike) -> Array:
+    """log x; −inf with a zero gradient where x ≤ 0."""
+    empty = jnp.asarray(x) <= 0
+    return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, x)))
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 − e^x) for x ≤ 0."""
+    near = x > -math.log(2)
+    return jnp.where(near, safe_log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(jnp.where(near, -1, x))))
+
+
+def log_add(a: ArrayLike, b: ArrayLike) -> Array:
+    """log(e^a + e^b), with finite gradients where both are −inf."""
+    empty = jnp.isneginf(a) & jnp.isneginf(b)
+    return jnp.where(empty, -jnp.inf, jnp.logaddexp(jnp.where(empty, 0, a), b))
+
+
+def log_subtract(a: Array, b: Array) -> Array:
+    """log(e^a − e^b) for a ≥ b."""
+    return a + log1mexp(b - jnp.where(jnp.isneginf(a), 0, a))

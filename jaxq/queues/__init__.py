@@ -1,0 +1,1 @@
+"""Queues: they check their parameters and hand out laws and simulations."""

@@ -1,0 +1,1 @@
+"""Customer-by-customer simulators."""
