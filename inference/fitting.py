@@ -3,7 +3,6 @@
 import contextlib
 import threading
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,15 +11,14 @@ from tqdm.auto import tqdm
 
 from .errors import InputError
 from .likelihood.model import PeriodModel
-from .methods import estimates, nuts
+from .methods import nuts
+from .methods.estimates import METHODS, with_edge
 from .methods.goodness import fit_p_value
 from .methods.settle import settle
 from .periods import Periods
 from .report import remarks
 from .request import Noise, make_request
 from .result import Estimate, FitResult
-
-METHODS = ("nuts", "map")
 
 
 def fit(
@@ -50,30 +48,10 @@ def fit(
         request = make_request(periods, model, fixed, priors, noise, step)
         settled = settle(request)
         p_value = fit_p_value(settled)
-        chains = (
-            nuts.sample(settled.posterior, settled.mode, int(seed), advance)
-            if method == "nuts"
-            else None
-        )
+        outcome = METHODS[method](settled, int(seed), advance)
 
-    names, warnings = settled.posterior.names, remarks.data_warnings(request, settled, p_value)
-    draws: dict[str, np.ndarray] = {}
-    diagnostics: dict[str, Any] = {}
-    if chains is None:
-        found, converged = estimates.from_mode(settled), settled.mode.found
-        warnings += ["The search found no clear mode. Try the method nuts."] * (not converged)
-    else:
-        draws = dict(
-            zip(names, np.moveaxis(settled.posterior.values(chains.draws), -1, 0), strict=True)
-        )
-        found, converged = estimates.from_draws(draws), chains.mixed and not chains.diverged
-        warnings += remarks.sampler_warnings(chains)
-        diagnostics = {
-            "r_hat": dict(zip(names, chains.r_hat.tolist(), strict=True)),
-            "ess": dict(zip(names, chains.ess.tolist(), strict=True)),
-            "divergences": chains.divergences,
-        }
-    found |= estimates.from_limits(settled, found)
+    warnings = outcome.warnings + remarks.data_warnings(request, settled, p_value)
+    found = with_edge(settled, outcome.estimates)
     found |= {name: Estimate(value, 0.0, value, value) for name, value in request.fixed.items()}
     unidentified = [name for name in request.model.parameters if name not in found]
     warnings += [
@@ -87,17 +65,17 @@ def fit(
         parameters={
             name: found[name] for name in (*request.model.parameters, "noise") if name in found
         },
-        converged=converged,
+        converged=outcome.converged,
         fit_p_value=p_value,
         unidentified=unidentified,
         warnings=warnings,
         assumptions=remarks.assumptions(request, settled),
         fixed=list(request.fixed),
         measurement=remarks.describe_measurement(request, settled),
-        diagnostics=diagnostics,
+        diagnostics=outcome.diagnostics,
         unit=periods.unit,
         seed=int(seed),
-        draws=draws,
+        draws=outcome.draws,
         _hypothesis=settled.hypothesis,
     )
 

@@ -28,6 +28,11 @@ class Column:
         """The lengths, thinned if they are very many."""
         return thin(self.lengths, 5000)
 
+    @cached_property
+    def sketch(self) -> Tally:
+        """The lengths, thinned to a few hundred."""
+        return thin(self.outline, 90)
+
     def above(self, least: float) -> "Column":
         """Only the lengths of at least `least`."""
         kept = self.lengths.where(self.lengths.values >= least)
@@ -43,25 +48,22 @@ class Column:
         half = self.step / 2
         return observation.evaluate(self.kind, parameters, values - half, values + half)
 
-    def log_recorded(self, observation: Observation, parameters: Mapping[str, float]) -> float:
-        """The log-probability of a measurement above the floor."""
-        if self.floor is None:
-            return 0.0
-        bounds = np.array([self.floor]), np.array([np.inf])
-        return float(observation.evaluate(self.kind, parameters, *bounds)[0])
+    def log_likelihood(self, observation: Observation, parameters: Mapping[str, float]) -> float:
+        """A quick value, good for choosing between accounts of the data."""
+        values, half = self.sketch.values, self.step / 2
+        terms = self._log_recorded(observation, parameters, values - half, values + half)
+        return float(self.sketch.weights @ terms)
 
-    def log_likelihood(
-        self, observation: Observation, parameters: Mapping[str, float], lengths: Tally
-    ) -> float:
-        terms = self.log_terms(observation, parameters, lengths.values)
-        return float(lengths.weights @ (terms - self.log_recorded(observation, parameters)))
+    def counts(self, edges: np.ndarray) -> np.ndarray:
+        """How many lengths lie in each bin between increasing edges."""
+        bins = np.searchsorted(edges, self.lengths.values)
+        return np.bincount(bins, self.lengths.weights, edges.size + 1)[1:-1]
 
     def probabilities(
         self, observation: Observation, parameters: Mapping[str, float], edges: np.ndarray
     ) -> np.ndarray:
         """The probability of each bin between increasing edges."""
-        log_bins = observation.evaluate(self.kind, parameters, edges[:-1], edges[1:])
-        return np.exp(log_bins - self.log_recorded(observation, parameters))
+        return np.exp(self._log_recorded(observation, parameters, edges[:-1], edges[1:]))
 
     def cells(
         self, observation: Observation, probes: Sequence[Mapping[str, float]], rows: int
@@ -81,3 +83,18 @@ class Column:
         if self.floor is not None:
             cells.low[-1], cells.high[-1], cells.weight[-1] = self.floor, np.inf, -self.count
         return cells
+
+    def _log_recorded(
+        self,
+        observation: Observation,
+        parameters: Mapping[str, float],
+        low: np.ndarray,
+        high: np.ndarray,
+    ) -> np.ndarray:
+        """The log-probability of each cell, given a measurement above the floor."""
+        if self.floor is None:
+            return observation.evaluate(self.kind, parameters, low, high)
+        terms = observation.evaluate(
+            self.kind, parameters, np.append(low, self.floor), np.append(high, np.inf)
+        )
+        return terms[:-1] - terms[-1]

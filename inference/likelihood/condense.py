@@ -47,9 +47,9 @@ def condense(
             continue
         worst = np.argsort(-errors)[: max(1, room // 4)]
         worst = worst[errors[worst] >= errors.max() / 16]
-        middles = (
-            lengths.values[starts[worst]] + lengths.values[starts[worst] + sizes[worst] - 1]
-        ) / 2
+        lowest, highest = lengths.values[starts[worst]], lengths.values[(starts + sizes - 1)[worst]]
+        # Just off the middle, so that rounding error never decides a lattice point's side.
+        middles = lowest + (highest - lowest) * (0.5 + 1e-5)
         starts = np.union1d(starts, np.searchsorted(lengths.values, middles, "right"))
     return lengths, rows
 

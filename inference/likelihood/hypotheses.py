@@ -7,7 +7,6 @@ import numpy as np
 
 from ..request import Request
 from .column import Column
-from .condense import thin
 from .model import Observation, Strays
 from .resolution import Tally
 
@@ -34,10 +33,9 @@ class Hypothesis:
     def noisy(self) -> bool:
         return "noise" in self.start
 
-    def score(self, runs: int) -> float:
-        """The log-likelihood of the busy periods at the start, thinned to `runs` runs."""
-        busy = self.columns["busy"]
-        score = busy.log_likelihood(self.observation, self.start, thin(busy.outline, runs))
+    def score(self) -> float:
+        """The log-likelihood of the busy periods at the start."""
+        score = self.columns["busy"].log_likelihood(self.observation, self.start)
         return -math.inf if math.isnan(score) else score
 
 
@@ -59,10 +57,10 @@ def blurred(request: Request, columns: dict[str, Column]) -> Hypothesis:
     ):
         below = lengths.where(lengths.values < edge)
         spread = (edge - below.quantile(0.5)) / 0.6745 if below.values.size else 0.02 * edge
-        for noise in {float(spread), 0.3 * busy.step or float(spread) / 3}:
+        for noise in (float(spread), 0.3 * busy.step or float(spread) / 3):
             trial = _at_edge(request, columns, float(edge), float(edge))
             trials.append(replace(trial, start={"noise": noise} | trial.start))
-    return max(trials, key=lambda trial: trial.score(100))
+    return max(trials, key=Hypothesis.score)
 
 
 def sharp(request: Request, columns: dict[str, Column]) -> Hypothesis:
@@ -76,7 +74,7 @@ def sharp(request: Request, columns: dict[str, Column]) -> Hypothesis:
             if not math.isclose(values[atom], edge, rel_tol=1e-6):
                 raise request.error(
                     f"{counts[atom]:.0f} busy periods have the length {values[atom]:.10g}, which "
-                    f"contradicts the fixed {name} {edge:.10g}; fix it at that length, or not at all"
+                    f"contradicts the fixed {name} {edge:.10g}; fix it there, or not at all"
                 )
             snapped = Tally(np.where(values == values[atom], edge, values), counts)
             columns = columns | {"busy": replace(busy, lengths=snapped)}
@@ -91,7 +89,7 @@ def sharp(request: Request, columns: dict[str, Column]) -> Hypothesis:
     crowded = low[np.argsort(-counts[low], kind="stable")[:6]]
     indices = np.unique([*low[:4], *crowded, possible[counts[possible].argmax()]])
     trials = [_sharp_at(request, columns, index) for index in indices]
-    return max(trials, key=lambda trial: trial.score(1000))
+    return max(trials, key=Hypothesis.score)
 
 
 def repeated_length(lengths: Tally) -> int | None:

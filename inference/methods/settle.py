@@ -56,11 +56,24 @@ def settle(request: Request) -> Settled:
     if not busy.step or sharp.lone_edge is not None:
         visible = _expected_atoms(request, blurred) >= FEWEST_ATOMS
         return _fit(request, blurred if visible else sharp)
-    if sharp.score(1000) < blurred.score(1000) - 10 * NOISE_EVIDENCE:
+    if sharp.score() < blurred.score() - 10 * NOISE_EVIDENCE:
         return _fit(request, blurred)
-    without, with_noise = _fit(request, sharp), _fit(request, blurred)
-    gain = with_noise.hypothesis.score(1000) - without.hypothesis.score(1000)
+    without = _fit(request, sharp)
+    if _atom_is_whole(without.hypothesis):
+        return without
+    with_noise = _fit(request, blurred)
+    gain = with_noise.hypothesis.score() - without.hypothesis.score()
     return with_noise if gain > NOISE_EVIDENCE else without
+
+
+def _atom_is_whole(sharp: Hypothesis) -> bool:
+    """Whether the atom is large and none of it shows in the cells beside its own."""
+    busy = sharp.columns["busy"]
+    edges = sharp.observation.strays.top + busy.step * np.arange(-1, 3)
+    observed = busy.counts(edges)
+    expected = busy.count * busy.probabilities(sharp.observation, sharp.start, edges)
+    excess = (observed - expected) / np.sqrt(expected + 0.25)
+    return bool(min(observed[1], expected[1]) >= 30 and excess[::2].max() < 2)
 
 
 def _share_step(columns: dict[str, Column]) -> dict[str, Column]:

@@ -8,13 +8,19 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..periods import Periods
-from .table import Heading, Table, find_table, parse_heading
+from .table import Heading, Table, find_table, is_unit, parse_heading
 from .text import read_text
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+# These may pad the end of the shorter of two columns. Anywhere else they are an error.
+PADDING = {"na", "n/a", "#n/a", "nan", "null", "none"}
 # These change what a row means, so to ignore one would give a wrong answer.
 MEANINGFUL = {"censored", "count", "counts", "frequency", "weight"}
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
+COMMENT = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$)")
 THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+
+
+PLAIN_SIGNS = str.maketrans("−．，＋－", "-.,+-")
 
 
 def read_periods(path: str | os.PathLike[str]) -> Periods:
@@ -30,7 +36,7 @@ def read_periods(path: str | os.PathLike[str]) -> Periods:
     for number, cells in table.rows:
         if not any(cells):
             continue
-        if cells[0].startswith("#") and cells[0].lower() not in MISSING:
+        if COMMENT.match(cells[0]):
             comments += 1
             continue
         if len(table.names) == 1 and len(cells) == 2 and all(map(str.isdigit, cells)):
@@ -39,11 +45,20 @@ def read_periods(path: str | os.PathLike[str]) -> Periods:
             raise InputError(
                 f"{source}, row {number}: {len(cells)} cells, but the header has {len(table.names)}"
             )
+        own = {index: cells[index] if index < len(cells) else "" for index in columns}
+        if number == table.header_row + 1 and all(map(is_unit, own.values())) and any(own.values()):
+            headings = {
+                index: Heading(one.kind, one.unit or own[index].strip("[]()-") or None)
+                for index, one in headings.items()
+            }
+            continue
+        may_pad = any(cell and cell.lower() not in PADDING for cell in own.values())
         for index, column in columns.items():
-            column.add(cells[index] if index < len(cells) else "", number)
+            column.add(own[index], number, may_pad)
 
     if not any(column.lengths for column in columns.values()):
         raise InputError(f"{source}: no lengths below the header in row {table.header_row}")
+    _check_units(headings, table, source)
     _check_decimal_marks(list(columns.values()), source)
     others = [name for index, name in enumerate(table.names) if name and index not in columns]
     notes = [f"Skipped {table.header_row - 1} row(s) above the header."] * (table.header_row > 1)
@@ -69,15 +84,21 @@ def _length_columns(table: Table, source: str) -> dict[int, Heading]:
     listed = ", ".join(repr(table.names[index]) for index in headings)
     if len({heading.kind for heading in headings.values()}) < len(headings):
         raise InputError(f"{place}: two of the columns {listed} hold the same kind; keep one")
-    units = {re.sub("[µμ]", "u", one.unit.lower()) for one in headings.values() if one.unit}
-    if len(units) > 1:
-        raise InputError(f"{place}: the columns {listed} have different units; convert one")
     for name in table.names:
         if name.lower() in MEANINGFUL:
             raise InputError(
                 f"{place}: cannot use the column {name!r}; each row must be one whole period"
             )
     return headings
+
+
+def _check_units(headings: dict[int, Heading], table: Table, source: str) -> None:
+    units = {re.sub("[µμ]", "u", one.unit.lower()) for one in headings.values() if one.unit}
+    if len(units) > 1:
+        raise InputError(
+            f"{source}, row {table.header_row}: the columns have different units, "
+            f"{' and '.join(sorted(units))}; convert one"
+        )
 
 
 class _Column:
@@ -90,10 +111,19 @@ class _Column:
         self.first_seen: dict[str, tuple[int, str]] = {}
         self._pending = 0  # empty cells count only above a value: columns may differ in length
 
-    def add(self, cell: str, row: int) -> None:
-        if cell.lower() in MISSING:
+        self._padding: InputError | None = None
+
+    def add(self, cell: str, row: int, may_pad: bool) -> None:
+        if not cell:
             self._pending += 1
             return
+        if may_pad and cell.lower() in PADDING:
+            self._padding = self._padding or self._error(row, cell, "is not a number")
+            return
+        if self._padding:
+            raise self._padding
+        if not cell.isascii():
+            cell = cell.translate(PLAIN_SIGNS)
         if "," in cell:
             self.first_seen.setdefault(
                 "unclear" if THOUSANDS.fullmatch(cell) else "comma", (row, cell)
@@ -101,11 +131,11 @@ class _Column:
         elif "." in cell:
             self.first_seen.setdefault("point", (row, cell))
         try:
-            length = float(cell.replace(",", ".").replace("−", "-").replace("_", "?"))
+            length = float(cell.replace(",", ".").replace("_", "?"))
         except ValueError:
             raise self._error(row, cell, "is not a number") from None
         if not math.isfinite(length):
-            raise self._error(row, cell, "is not a finite length")
+            raise self._error(row, cell, "is not a finite number")
         if length < 0:
             raise self._error(row, cell, "is negative, which a length cannot be")
         self.lengths.append(length)

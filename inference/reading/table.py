@@ -15,23 +15,9 @@ HEADER_SEARCH_ROWS = 200
 BRACKETED = re.compile(r"[(\[](.*?)[)\]]")
 FILLER = {"length", "lengths", "len", "period", "periods", "time", "times", "duration", "size"}
 UNITS = {
-    "s",
-    "ms",
-    "us",
-    "µs",
-    "μs",
-    "ns",
-    "min",
-    "h",
-    "m",
-    "cm",
-    "mm",
-    "um",
-    "µm",
-    "μm",
-    "nm",
-    "px",
-}
+    "h", "min", "s", "sec", "seconds", "ms", "us", "µs", "μs", "ns",
+    "m", "cm", "mm", "um", "µm", "μm", "nm", "px", "pixels",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -59,6 +45,11 @@ def parse_heading(name: str) -> Heading | None:
     if len(set(kinds)) != 1 or len(units) > 1 or known < len(words):
         return None
     return Heading(kinds[0], bracketed[1].strip() if bracketed else next(iter(units), None))
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell under the header could belong to a row of units."""
+    return cell.strip("[]()").lower() in UNITS | {"", "-"}
 
 
 def find_table(text: str, source: str) -> Table:

@@ -46,9 +46,10 @@ def _draw_column(main: Axes, lower: Axes, column: Column, hypothesis: Hypothesis
     edge = hypothesis.start[hypothesis.observation.model.edge] if column.kind == "busy" else None
     edges = _edges(column, edge, hypothesis.start.get("noise"))
     values, weights = column.lengths
-    observed = np.bincount(np.searchsorted(edges, values), weights, edges.size + 1)[1:-1]
+    observed = column.counts(edges)
     fitted, widths = expected(edges), np.diff(edges)
     centres, residuals = edges[:-1] + widths / 2, root_residuals(observed, fitted)
+    residuals[observed + fitted < 0.5] = np.nan  # nothing seen and nothing expected
     handles = []
     if edge is not None and not hypothesis.noisy:
         atom = np.searchsorted(edges, edge) - 1
@@ -71,7 +72,7 @@ def _draw_column(main: Axes, lower: Axes, column: Column, hypothesis: Hypothesis
     lower.axhspan(-2, 2, color="0.92")
     lower.axhline(0, color="0.5", lw=0.8)
     lower.plot(centres, residuals, ".", color=ATOM)
-    reach = max(3.5, 1.15 * np.abs(residuals).max())
+    reach = max(3.5, 1.15 * np.nanmax(np.abs(residuals)))
     lower.set(ylabel="residual [sd]", ylim=(-reach, reach))
 
 
@@ -79,7 +80,7 @@ def _draw_atom(main: Axes, place: float, observed: float, fitted: float) -> list
     """The atom is a probability, not a density, so it gets its own axis."""
     side = main.twinx()
     side.vlines(place, 0, fitted, color=ATOM, lw=1.5)
-    style = {"color": ATOM, "ls": "none"}
+    style: dict = {"color": ATOM, "ls": "none"}
     law = side.plot(
         place, fitted, marker="_", ms=14, mew=2, label=f"atom, fitted: {fitted:.1%}", **style
     )

@@ -3,7 +3,6 @@
 from typing import Any
 
 from ..likelihood.hypotheses import MOST_STRAYS
-from ..methods import nuts
 from ..methods.settle import SAFE_GAP, Settled
 from ..request import Request
 from .text import POOR_FIT
@@ -52,8 +51,8 @@ def assumptions(request: Request, settled: Settled) -> list[str]:
         remarks.append("They carry no noise.")
     if measurement["unused_idle"]:
         remarks.append(
-            f"{measurement['unused_idle']} idle period(s) shorter than {SAFE_GAP:g} sd of the noise "
-            "are not used, and the likelihood allows for that."
+            f"{measurement['unused_idle']} idle period(s) shorter than {SAFE_GAP:g} sd of the "
+            "noise are not used, and the likelihood allows for that."
         )
     return [*request.periods.notes, *remarks]
 
@@ -73,6 +72,12 @@ def data_warnings(request: Request, settled: Settled, p_value: float | None) -> 
             f"No two busy periods share the shortest length, so the {edge} rests on that one "
             "period, and noise or a stray could not be seen. If there is noise, give it (--noise)."
         )
+    fitted = settled.hypothesis.start
+    if "noise" in settled.posterior.names and fitted["noise"] > fitted[edge] / 3:
+        remarks.append(
+            f"The fitted noise is {fitted['noise'] / fitted[edge]:.0%} of the {edge}. If the "
+            f"instrument is better than that, the {edge} is not constant and the model is wrong."
+        )
     if p_value is None:
         remarks.append("There are too few distinct lengths to test the fit.")
     elif p_value < POOR_FIT:
@@ -80,21 +85,4 @@ def data_warnings(request: Request, settled: Settled, p_value: float | None) -> 
             f"{request.model.name} does not describe this data (p = {p_value:.2g}), so the "
             "estimates and their intervals may mislead. Look at the residuals."
         )
-    return remarks
-
-
-def sampler_warnings(chains: nuts.Chains) -> list[str]:
-    remarks = []
-    if not chains.mixed:
-        remarks.append(
-            f"The chains did not mix (R-hat {chains.r_hat.max():.3f}, {chains.ess.min():.0f} "
-            "effective draws). Fix a parameter or narrow a prior."
-        )
-    if chains.divergences:
-        effect = (
-            "may be too narrow. Fix a parameter or narrow a prior"
-            if chains.diverged
-            else "are hardly affected"
-        )
-        remarks.append(f"{chains.divergences} draw(s) diverged; the intervals {effect}.")
     return remarks

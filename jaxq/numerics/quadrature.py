@@ -1,16 +1,14 @@
 """Gauss–Legendre rules."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import roots_legendre
 
 
-@functools.cache
 def unit_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1)."""
+    # Not cached: JAX remembers a NumPy array's dtype, which breaks when float64 is switched.
     points, weights = roots_legendre(nodes)
     return (points + 1) / 2, weights / 2
 

@@ -1,0 +1,182 @@
+"""What every law must do. A new law joins by adding a line to CASES."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import roots_legendre
+
+import jaxq
+from jaxq.laws.law import knots_of
+
+
+class Case(NamedTuple):
+    build: Callable
+    parameters: tuple
+    rtol: float = 1e-8
+
+    @property
+    def law(self):
+        return self.build(*self.parameters)
+
+
+CASES = {
+    "MDInf busy": Case(lambda a, p: jaxq.MDInf(a, p).busy_period(), (1.7, 0.6)),
+    "MDInf idle": Case(lambda a, p: jaxq.MDInf(a, p).idle_period(), (1.7, 0.6)),
+    "MDInf customers": Case(lambda a, p: jaxq.MDInf(a, p).customers_served(), (1.7, 0.6)),
+}
+LEVELS = np.array([0.001, 0.05, 0.21, 0.47, 0.73, 0.9, 0.999, 1 - 1e-9])
+
+
+@pytest.fixture(params=CASES, scope="module")
+def case(request):
+    return CASES[request.param]
+
+
+@pytest.fixture(scope="module")
+def measure(case):
+    """The law as weighted points, from `log_prob` alone, and the edges of the panels used."""
+    law = case.law
+    end = float(law.icdf(np.full(LEVELS.shape, 1 - 1e-15))[0]) * 1.5
+    if law.is_discrete:
+        points = np.arange(end + 1)
+        return points, np.exp(law.log_prob(points)), points
+    knots = np.unique(knots_of(law))
+    knots = np.union1d(knots, knots[0] * np.arange(12))
+    graded = (knots[:, None] + float(law.mean) * 0.5 ** np.arange(-6, 40)).ravel()
+    edges = np.unique(np.clip([0, *knots, *graded, *np.linspace(0, end, 400)], 0, end))
+    nodes, weights = roots_legendre(10)
+    half = np.diff(edges)[:, None] / 2
+    points = (edges[:-1, None] + half * (1 + nodes)).ravel()
+    weights = (half * weights).ravel() * np.exp(law.log_prob(points)) * ~np.isin(points, knots)
+    return np.append(points, knots), np.append(weights, law.mass(knots)), edges
+
+
+def interior_points(law):
+    """Points where the law has probability, away from atoms."""
+    points = np.asarray(law.icdf(LEVELS))
+    return points if law.is_discrete else points + 0.0123 * float(law.mean)
+
+
+def test_density_and_atoms_add_up_to_the_cdf(case, measure):
+    points, weights, edges = measure
+    assert weights.sum() == pytest.approx(1, rel=case.rtol)
+    at = np.resize(edges[np.searchsorted(edges, case.law.icdf(LEVELS))], LEVELS.shape)
+    below = np.array([weights[points <= t].sum() for t in at])
+    above = np.array([weights[points > t].sum() for t in at])
+    assert_allclose(case.law.cdf(at), below, rtol=10 * case.rtol)
+    assert_allclose(case.law.sf(at), above, rtol=10 * case.rtol, atol=1e-15)
+    assert_allclose(np.exp(case.law.log_sf(at)), case.law.sf(at), rtol=1e-14)
+
+
+def test_moments_and_transforms_match_the_density(case, measure):
+    law, (points, weights, _) = case.law, measure
+    mean = weights @ points
+    assert_allclose(law.mean, mean, rtol=case.rtol)
+    assert_allclose(law.variance, weights @ (points - mean) ** 2, rtol=10 * case.rtol)
+    assert_allclose(law.moment(3), weights @ points**3, rtol=10 * case.rtol)
+    s = np.array([0, 0.3, 2, 0.5 + 1.5j, -2j]) / mean
+    expected = np.exp(-s[:, None] * points) @ weights
+    assert_allclose(law.laplace(s), expected, rtol=10 * case.rtol)
+    assert_allclose(law.characteristic(np.full(5, 2 / mean)), expected[-1], rtol=10 * case.rtol)
+
+
+def test_icdf_inverts_the_cdf(case):
+    law = case.law
+    quantiles = law.icdf(LEVELS)
+    assert np.all(law.cdf(quantiles) >= LEVELS * (1 - case.rtol))
+    assert np.all(law.cdf(quantiles) - law.mass(quantiles) <= LEVELS * (1 + case.rtol))
+    assert np.all(law.sf(quantiles) + law.mass(quantiles) >= (1 - LEVELS) * (1 - 1e-6))
+
+
+def test_samples_follow_the_cdf(case):
+    law, count = case.law, 20_000
+    samples = np.asarray(law.sample(jax.random.key(0), (count,)))
+    at = np.asarray(law.icdf(LEVELS))
+    share = np.asarray(law.cdf(at))
+    spread = np.sqrt(share * (1 - share) / count) + 1 / count
+    assert np.all(np.abs((samples[:, None] <= at).mean(0) - share) < 4.5 * spread)
+    assert np.all(law.support(samples))
+
+
+def test_values_outside_the_support(case):
+    law, at = case.law, np.resize([-1.0, np.inf, np.nan], LEVELS.shape)
+    assert_allclose(law.log_prob(at)[:3], [-np.inf, -np.inf, np.nan])
+    assert_allclose(law.cdf(at)[:3], [0, 1, np.nan])
+    assert_allclose(law.sf(at)[:3], [1, 0, np.nan])
+    assert_allclose(law.icdf(np.resize([-0.1, 1, 1.1], LEVELS.shape))[:3], [np.nan, np.inf, np.nan])
+
+
+def test_batches_broadcast_and_pass_through_jit_and_vmap(case):
+    first, *rest = case.parameters
+    firsts, at = first * np.array([1.0, 0.9, 0.8]), interior_points(case.law)
+    expected = np.array([case.build(one, *rest).log_prob(at) for one in firsts])
+    batched = case.build(firsts, *rest)
+    assert isinstance(batched, dist.Distribution)
+    assert batched.batch_shape == (3,)
+    assert_allclose(jax.jit(lambda law: law.log_prob(at[:, None]))(batched).T, expected, rtol=1e-9)
+    mapped = jax.vmap(lambda one: case.build(one, *rest))(firsts)
+    assert mapped.batch_shape == (3,)
+    shape = jax.eval_shape(lambda law: law.sample(jax.random.key(0), (4, 2)), mapped).shape
+    assert shape == (4, 2, 3)
+    assert jax.eval_shape(lambda law: law.mean, batched).shape == (3,)
+
+
+def test_first_and_second_derivatives(case):
+    law, theta = case.law, np.array(case.parameters)
+    at, scale = interior_points(law)[1:7], float(law.mean)
+    # At 0, on the atoms and far in the tail, derivatives need only be finite.
+    extremes = np.array([0.0, *knots_of(law), np.round(1e4 * scale)])
+
+    def smooth(theta):
+        law = case.build(*theta)
+        both = jnp.append(at, extremes)
+        logs = jnp.stack([law.log_prob(both), law.log_sf(both)])
+        value = logs[:, : at.size].sum() + law.mean / scale + law.laplace(1 / scale)
+        edge = logs[:, at.size :]
+        return jnp.stack([value, jnp.where(jnp.isfinite(edge), edge, 0).sum()])
+
+    @jax.jit
+    def derivatives(theta, weights, direction):
+        both = jax.value_and_grad(lambda theta: weights @ smooth(theta))
+        (value, gradient), (_, curvature) = jax.jvp(both, (theta,), (direction,))
+        return value, gradient, curvature
+
+    inside, step = np.array([1.0, 0.0]), 1e-5
+    for direction in np.diag(theta):
+        _, gradient, curvature = derivatives(theta, inside, direction)
+        up, down = (
+            derivatives(theta + sign * step * direction, inside, direction) for sign in (1, -1)
+        )
+        tolerance = {"rtol": 100 * case.rtol, "atol": 100 * case.rtol}
+        assert_allclose(gradient @ direction, (up[0] - down[0]) / (2 * step), **tolerance)
+        assert_allclose(curvature, (up[1] - down[1]) / (2 * step), **tolerance)
+        assert all(np.isfinite(part).all() for part in derivatives(theta, 1 - inside, direction))
+
+
+def test_quantiles_are_differentiable(case):
+    theta, step = np.array(case.parameters), 1e-6
+    _, slope = jax.jvp(
+        lambda theta: case.build(*theta).icdf(LEVELS),
+        (theta,),
+        (theta * np.arange(1, theta.size + 1),),
+    )
+    down, up = [
+        case.build(*theta * (1 + sign * step * np.arange(1, theta.size + 1))).icdf(LEVELS)
+        for sign in (-1, 1)
+    ]
+    assert_allclose(slope, (up - down) / (2 * step), rtol=1e-4, atol=1e-6)
+
+
+def test_impossible_traced_parameters_give_no_number(case):
+    first, *rest = case.parameters
+    law = jax.jit(lambda one: case.build(one, *rest))(-first)
+    at = interior_points(case.law)
+    assert np.all(np.isneginf(law.log_prob(at)))
+    for values in (law.cdf(at), law.sf(at), law.icdf(LEVELS), law.mean):
+        assert np.all(np.isnan(values))

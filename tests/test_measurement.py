@@ -1,0 +1,94 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from plain import blobs_and_gaps, measure
+from scipy import stats
+from scipy.special import roots_legendre
+
+import jaxq
+from jaxq.inference import Measured
+from jaxq.inference.likelihood.condense import condense, thin
+from jaxq.inference.likelihood.resolution import find_step, tally
+
+
+def test_noise_on_an_exponential_is_the_exponentially_modified_gaussian():
+    y = np.linspace(-2, 30, 40)
+    law, peer = jaxq.MDInf(0.7, 1.0).idle_period(), stats.exponnorm(1 / (0.7 * 0.3), scale=0.3)
+    assert_allclose(Measured(law, noise=0.3).log_prob(y), peer.logpdf(y), atol=1e-6)
+    cells = np.where(
+        y < 1, peer.cdf(y + 0.1) - peer.cdf(y - 0.1), peer.sf(y - 0.1) - peer.sf(y + 0.1)
+    )
+    assert_allclose(Measured(law, noise=0.3, step=0.2).log_prob(y), np.log(cells), atol=1e-6)
+
+
+@pytest.mark.parametrize("load", [0.2, 1.0, 5.0])
+@pytest.mark.parametrize(("noise", "step"), [(0.01, None), (0.3, None), (0.08, 0.03), (0.01, 0.2)])
+def test_noise_on_the_busy_period_matches_direct_convolution(load, noise, step):
+    law = jaxq.MDInf(load, 1.0).busy_period()
+    y = np.append(1 + noise * np.array([-5, -1, 0, 2, 5, 6.1]), [1.6, 2 - noise, 2.01, 3, 7.7])
+    nodes, weights = roots_legendre(8)
+    t = (np.arange(500, 6000)[:, None] + (nodes + 1) / 2).ravel() / 500
+    points, masses = np.append(1.0, t), np.exp(law.log_prob(t)) * np.tile(weights, 5500) / 1000
+    offsets = np.abs(y[:, None] - points)
+    blur = stats.norm(scale=noise)
+    kernel = (
+        blur.sf(offsets - step / 2) - blur.sf(offsets + step / 2) if step else blur.pdf(offsets)
+    )
+    expected = kernel @ np.append(np.exp(-load), masses)
+    assert_allclose(Measured(law, noise, step).log_prob(y), np.log(expected), atol=1e-5)
+
+
+@pytest.mark.parametrize("noise", [None, 0.1])
+def test_rounded_samples_follow_the_cell_probabilities(noise):
+    law = Measured(jaxq.MDInf(1.3, 1.03).busy_period(), noise, step=0.25)
+    cells = 0.25 * np.arange(200)
+    probabilities = np.exp(law.log_prob(cells))
+    assert probabilities.sum() == pytest.approx(1, abs=1e-7)
+    shares = (np.asarray(law.sample(jax.random.key(0), (20_000,)))[:, None] == cells).mean(0)
+    assert np.all(np.abs(shares - probabilities) < 4.5 * np.sqrt(probabilities / 20_000) + 1e-4)
+
+
+def test_noisy_gradients_match_differences_and_batches_broadcast():
+    y = np.array([0.7, 1.0, 1.2, 2.02, 5.0])
+
+    def total(theta):
+        return (
+            Measured(jaxq.MDInf(theta[0], theta[1]).busy_period(), theta[2])
+            .log_prob(y[:, None])
+            .sum(0)
+        )
+
+    theta, shifts = np.array([1.2, 1.0, 0.1]), 1e-4 * np.eye(3)
+    differences = (total(theta[:, None] + shifts) - total(theta[:, None] - shifts)) / 2e-4
+    assert_allclose(jax.grad(lambda theta: total(theta)[0])(theta), differences, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9, 3.7e6])
+@pytest.mark.parametrize(
+    ("step", "count"), [(0, 2000), (0, 12), (0.05, 2000), (0.001, 30), (1e-5, 3000)]
+)
+def test_the_step_is_found_in_any_unit(step, count, unit):
+    rng = np.random.default_rng(0)
+    lengths = measure(rng, blobs_and_gaps(rng, 1.0, 1.0, count)[0], 0.1, step) + 0.4 * step
+    assert find_step(tally(lengths * unit)) == pytest.approx(step * unit, rel=1e-6, abs=0)
+
+
+def test_the_step_is_found_despite_printing_or_strays():
+    rng = np.random.default_rng(0)
+    lengths = measure(rng, blobs_and_gaps(rng, 1.0, 1.0, 2000)[0], 0.1, 1 / 30)
+    assert find_step(tally(lengths.round(3))) == pytest.approx(1 / 30, rel=1e-3)
+    assert find_step(tally(np.append(lengths, [0.1234, 0.4321]))) == pytest.approx(1 / 30)
+
+
+def test_condensing_keeps_a_sum_with_a_spike_and_a_jump():
+    def terms(y):
+        return np.array([np.log(stats.norm.pdf(y, 1, 0.01) + np.exp(-y)) - (y > 2)])
+
+    rng = np.random.default_rng(0)
+    lengths = tally(measure(rng, blobs_and_gaps(rng, 1.0, 1.0, 100_000)[0], 0.01))
+    nodes, rows = condense(lengths, terms, 32)
+    assert nodes.values.size < rows <= 256
+    assert abs(terms(nodes.values) @ nodes.weights - terms(lengths.values) @ lengths.weights) < 0.03
+    thinned = thin(lengths, 50)
+    assert thinned.weights @ thinned.values**7 == pytest.approx(lengths.weights @ lengths.values**7)
