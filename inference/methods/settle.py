@@ -23,6 +23,7 @@ FEWEST_ATOMS = 3.0
 # Noise can close a short gap, and instruments differ in what they record then. Gaps longer than
 # this many sd come out the same whatever they do.
 SAFE_GAP = 3.0
+HEAVY_LOAD = 3.0
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,11 @@ def _fit(request: Request, hypothesis: Hypothesis) -> Settled:
         for name, prior in priors.items()
     }
     priors |= {name: Confined(priors[name], *ranges[name]) for name in hypothesis.bounds}
+    ridge = _ridge(request, hypothesis, ranges)
+    # A lone shortest period may be the atom, whose mass is the density beside it over the rate.
+    edge = request.model.edge
+    lone = hypothesis.lone_edge is not None and ranges[edge][1] == hypothesis.bounds[edge][1]
+    overhang = {edge: 1 / hypothesis.start["rate"]} if lone else {}
     all_columns, rows = hypothesis.columns, dict.fromkeys(hypothesis.columns, FEWEST_ROWS)
     probes, mode = [hypothesis.start], None
     for _ in range(5):
@@ -113,7 +119,9 @@ def _fit(request: Request, hypothesis: Hypothesis) -> Settled:
         columns = _usable_columns(request, all_columns, hypothesis.start)
         cells = {kind: one.cells(observation, probes, rows[kind]) for kind, one in columns.items()}
         rows |= {kind: one.weight.size for kind, one in cells.items()}
-        posterior = Posterior(PeriodModel(observation, cells, priors, fixed), ranges)
+        posterior = Posterior(
+            PeriodModel(observation, cells, priors, fixed), ranges, ridge, overhang
+        )
         start = posterior.coordinates(hypothesis.start)
         previous, mode = mode, find_mode(posterior.value_and_gradient, start, mode and mode.scale)
         parameters = posterior.parameters(mode.centre)
@@ -123,6 +131,15 @@ def _fit(request: Request, hypothesis: Hypothesis) -> Settled:
         probes = [posterior.parameters(point) for point in mode.around(3.0)]
     assert mode is not None
     return Settled(hypothesis, posterior, mode, strays)
+
+
+def _ridge(
+    request: Request, hypothesis: Hypothesis, ranges: dict[str, hypotheses.Range]
+) -> tuple[str, str] | None:
+    edge, start = request.model.edge, hypothesis.start
+    free = edge in ranges and ranges.get("rate") == (0, math.inf)
+    heavy = "idle" not in hypothesis.columns and start["rate"] * start[edge] > HEAVY_LOAD
+    return ("rate", edge) if free and heavy else None
 
 
 def _fixed(request: Request, hypothesis: Hypothesis) -> dict[str, float]:
