@@ -1,8 +1,13 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
+# The tests spend their time compiling, not running.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
 jax.config.update("jax_enable_x64", True)
 
 

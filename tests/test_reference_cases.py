@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxq
 
 ALL_CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
-CASES = [case for case in ALL_CASES if case["queue"] == "MDInf" and "order" not in case["args"]]
+CASES = [case for case in ALL_CASES if hasattr(jaxq, case["queue"])]
 
 
 def argument(value):

@@ -11,8 +11,8 @@ from numpyro.distributions import Distribution, constraints
 from jaxq.laws.law import Law, knots_of
 from jaxq.numerics.batching import Shape
 from jaxq.numerics.quadrature import panel_rule
-from jaxq.numerics.special import exprel, log_subtract, safe_log
-from jaxq.queues.checks import is_positive, positive
+from jaxq.numerics.special import exprel, is_positive, log_subtract, safe_log
+from jaxq.queues.checks import positive
 
 REACH = 6.0  # of the noise, in standard deviations
 NODES = 10  # on each panel

@@ -7,13 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.series import factorials, renewal_sequence
-from ..numerics.special import log1mexp
+from ..numerics.atoms import Atoms
+from ..numerics.series import factorials, powers, renewal_sequence
+from ..numerics.special import is_positive, log1mexp
 from .formula import ClosedForm, diverges_where
+from .input import Input
 
 
-class Exponential(ClosedForm):
+class Exponential(ClosedForm, Input):
+    needs: ClassVar[str] = "a positive rate"
     rate: Array
+
+    def valid(self) -> Array:
+        return is_positive(self.rate)
+
+    def landmarks(self) -> list[Array]:
+        return [1 / self.rate]
 
     def log_sf(self, t: Array) -> Array:
         return -self.rate * t
@@ -31,10 +40,24 @@ class Exponential(ClosedForm):
         return -jnp.log1p(-levels) / self.rate
 
 
-class Fixed(ClosedForm):
+class Fixed(ClosedForm, Input):
     """All mass at one value."""
 
+    needs: ClassVar[str] = "a finite value ≥ 0"
     value: Array
+
+    @property
+    def has_density(self) -> bool:
+        return False
+
+    def valid(self) -> Array:
+        return (self.value >= 0) & (self.value < jnp.inf)
+
+    def atoms(self) -> Atoms:
+        return Atoms(self.value[None], jnp.ones(1))
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.value, self.value
 
     def log_sf(self, t: Array) -> Array:
         return jnp.where(t < self.value, 0.0, -jnp.inf)
@@ -46,7 +69,7 @@ class Fixed(ClosedForm):
         return self.value[None]
 
     def moments(self, highest: int) -> Array:
-        return jnp.stack([self.value**power for power in range(highest + 1)])
+        return powers(self.value, highest)
 
     def laplace(self, s: Array) -> Array:
         return jnp.exp(-s * self.value)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..numerics.precision import epsilon, same_place
 from ..numerics.roots import first_true, implicit_root
 from ..numerics.special import safe_log
 
@@ -15,9 +16,18 @@ from ..numerics.special import safe_log
 class Curve(eqx.Module):
     """A solved law, cheap to evaluate at any finite t ≥ 0."""
 
+    discrete: ClassVar[bool] = False
+
     @abc.abstractmethod
     def log_sf(self, t: Array) -> Array:
         """log P(X > t)."""
+
+    @abc.abstractmethod
+    def laplace(self, s: Array) -> Array:
+        """E e^(−sX) for real or complex s."""
+
+    def sf(self, t: Array) -> Array:
+        return jnp.exp(self.log_sf(t))
 
     def cdf(self, t: Array) -> Array:
         """P(X ≤ t)."""
@@ -31,11 +41,37 @@ class Curve(eqx.Module):
         """log P(X = t)."""
         return jnp.full_like(t, -jnp.inf)
 
+    def error(self, t: Array) -> Array:
+        """The estimated relative error of `cdf` and `sf`."""
+        return 100 * epsilon() * (1 + jnp.abs(jnp.nan_to_num(self.log_sf(t), neginf=0)))
+
+    def density_error(self, t: Array) -> Array:
+        return self.error(t)
+
+    def stops(self) -> Array:
+        """The lower end of the support, then the atoms: where a quantile can come to rest."""
+        return jnp.zeros(1)
+
+    def transforms(self, s: Array) -> Array:
+        """`laplace` on a vector."""
+        return jax.vmap(self.laplace)(s)
+
+    def quantiles(self, levels: Array) -> Array:
+        """The smallest t with P(X ≤ t) ≥ level, for a vector of levels in [0, 1)."""
+        find = _count_quantile if self.discrete else _length_quantile
+        return jax.vmap(lambda level: find(self, self.stops(), level))(levels)
+
+    def draw(self, key: Array, count: int) -> Array:
+        """A vector of independent samples."""
+        return self.quantiles(jax.random.uniform(key, (count,)))
+
 
 class Formula(eqx.Module):
     """The parameters of a law on [0, ∞), and what follows from them without a solve."""
 
     discrete: ClassVar[bool] = False
+    # Moments up to this order share one compilation.
+    moments_at_once: ClassVar[int] = 0
 
     @abc.abstractmethod
     def solve(self) -> Curve:
@@ -45,28 +81,17 @@ class Formula(eqx.Module):
     def moments(self, highest: int) -> Array:
         """E X^r for r = 0 … highest."""
 
-    @abc.abstractmethod
-    def laplace(self, s: Array) -> Array:
-        """E e^(−sX) for real or complex s."""
+    @property
+    def allowed_error(self) -> float | None:
+        """None for a law that is exact but for rounding."""
+        return None
 
     def knots(self) -> Array:
-        """The lower end of the support, then the atoms and main kinks, in any order."""
+        """The lower end of the support, then the main atoms and kinks, in any order."""
         return jnp.zeros(1)
 
     def variance(self) -> Array:
-        _, first, second = self.moments(2)
-        return jnp.where(jnp.isinf(second), jnp.inf, second - first**2)
-
-    def quantiles(self, levels: Array) -> Array:
-        """The smallest t with P(X ≤ t) ≥ level, for a vector of levels in [0, 1)."""
-        curve, knots = self.solve(), self.knots()
-        if self.discrete:
-            return jax.vmap(lambda level: _count_quantile(curve, knots[0], level))(levels)
-        return jax.vmap(lambda level: _length_quantile(curve, knots, level))(levels)
-
-    def draw(self, key: Array, count: int) -> Array:
-        """A vector of independent samples."""
-        return self.quantiles(jax.random.uniform(key, (count,)))
+        return variance_from(self.moments(2))
 
 
 class ClosedForm(Formula, Curve):
@@ -75,28 +100,35 @@ class ClosedForm(Formula, Curve):
     def solve(self) -> Curve:
         return self
 
+    def stops(self) -> Array:
+        return self.knots()
+
+
+def variance_from(moments: Array) -> Array:
+    return jnp.where(jnp.isinf(moments[2]), jnp.inf, moments[2] - moments[1] ** 2)
+
 
 def diverges_where(diverges: Array, transform: Array) -> Array:
     """A transform outside its half-plane: inf for real arguments, NaN for complex ones."""
     return jnp.where(diverges, jnp.nan if jnp.iscomplexobj(transform) else jnp.inf, transform)
 
 
-def _count_quantile(curve: Curve, lowest: Array, level: Array) -> Array:
-    curve, lowest, level = lax.stop_gradient((curve, lowest, level))
+def _count_quantile(curve: Curve, stops: Array, level: Array) -> Array:
+    curve, lowest, level = lax.stop_gradient((curve, stops[0], level))
     # The slack makes icdf(cdf(k)) = k however the two calls were rounded.
     level = level * (1 - 4 * jnp.finfo(level.dtype).eps)
     return first_true(lambda t: (t >= lowest) & (curve.cdf(t) >= level))
 
 
-def _length_quantile(curve: Curve, knots: Array, level: Array) -> Array:
+def _length_quantile(curve: Curve, stops: Array, level: Array) -> Array:
     def excess(curve: Curve, level: Array, t: Array) -> Array:
         return jnp.where(level < 0.5, curve.cdf(t) - level, safe_log(1 - level) - curve.log_sf(t))
 
-    frozen, frozen_level, lowest = lax.stop_gradient((curve, level, knots[0]))
+    frozen, frozen_level, lowest = lax.stop_gradient((curve, level, stops[0]))
     found = first_true(lambda t: (t >= lowest) & (excess(frozen, frozen_level, t) >= 0))
     # A quantile on an atom moves with the atom; any other follows the implicit function.
-    on_knot = found == knots
-    held = on_knot.any() | jnp.isinf(found)
-    start = jnp.where(held, lowest + 1, found)
+    on_stop = jnp.abs(found - stops) <= 2 * same_place() * stops
+    held = on_stop.any() | jnp.isinf(found)
+    start = jnp.where(held, 2 * lowest + 1, found)
     moving = implicit_root(lambda t: jnp.where(held, t, excess(curve, level, t)), start)
-    return jnp.where(on_knot.any(), knots[jnp.argmax(on_knot)], jnp.where(held, found, moving))
+    return jnp.where(on_stop.any(), stops[jnp.argmax(on_stop)], jnp.where(held, found, moving))

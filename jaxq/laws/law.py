@@ -3,23 +3,32 @@
 import functools
 import math
 import operator
+import warnings
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from ..numerics.batching import Shape, batch_shape_of, map_batch, map_keys, map_points
+from ..numerics.batching import Shape, batch_shape_of, map_batch, map_points
+from ..numerics.precision import is_concrete
 from .formula import Curve, Formula
+
+Quantity = str | Callable[[Curve, Array], Array]
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than the queue's `tolerance`."""
 
 
 class Law(Distribution):
     """The law of a length or a count. Get one from a queue; do not construct it.
 
-    Arguments broadcast against `batch_shape`. Each call solves once for each parameter set,
-    so pass all points in one call. Impossible traced parameters give NaN, and −inf from
+    Arguments broadcast against `batch_shape`. A concrete law solves once and keeps the result;
+    a traced one solves in each call, so pass all points at once. Impossible traced parameters give NaN, and −inf from
     `log_prob`.
     """
 
@@ -49,23 +58,28 @@ class Law(Distribution):
 
     def mass(self, value: ArrayLike) -> Array:
         """P(X = value)."""
-        return jnp.exp(self._at(_log_mass, value, below=-math.inf, above=-math.inf))
+        return jnp.exp(self._at("log_mass", value, below=-math.inf, above=-math.inf))
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value)."""
-        return self._at(_cdf, value, below=0.0, above=1.0)
+        return self._at("cdf", value, below=0.0, above=1.0)
 
     def sf(self, value: ArrayLike) -> Array:
         """P(X > value)."""
-        return jnp.exp(self.log_sf(value))
+        return self._at("sf", value, below=1.0, above=0.0)
 
     def log_sf(self, value: ArrayLike) -> Array:
         """log P(X > value), accurate far beyond where `sf` underflows."""
-        return self._at(_log_sf, value, below=0.0, above=-math.inf)
+        return self._at("log_sf", value, below=0.0, above=-math.inf)
+
+    def error(self, value: ArrayLike) -> Array:
+        """An estimate of the relative error of the density, `cdf` and `sf` at the value."""
+        return lax.stop_gradient(self._unchecked("density_error", value, 0.0, 0.0))
 
     def icdf(self, q: ArrayLike) -> Array:
         """The smallest value whose `cdf` reaches q."""
-        return _quantiles(self._formula, jnp.asarray(q, float)) * self._guard
+        found = _quantiles(self._curve(), self.batch_shape, jnp.asarray(q, float)) * self._guard
+        return self._warned(found, "error", jnp.nan_to_num(found, posinf=jnp.inf))
 
     def moment(self, r: int) -> Array:
         """E X^r for a whole number r ≥ 0; inf if it does not exist."""
@@ -75,7 +89,8 @@ class Law(Distribution):
             order = -1
         if order < 0:
             raise ValueError(f"the order of a moment must be a whole number ≥ 0, got {r!r}")
-        return _moment(self._formula, order) * self._guard
+        highest = max(order, self._formula.moments_at_once)
+        return self._told(_moments(self._formula, highest)[..., order] * self._guard)
 
     @property
     def mean(self) -> Array:
@@ -83,12 +98,13 @@ class Law(Distribution):
 
     @property
     def variance(self) -> Array:
-        return _variance(self._formula) * self._guard
+        return self._told(_variance(self._formula) * self._guard)
 
     def laplace(self, s: ArrayLike) -> Array:
         """E e^(−sX) for real or complex s. Where it diverges: inf, or NaN for complex s."""
         s = jnp.asarray(s, complex if jnp.iscomplexobj(s) else float)
-        return _laplace(self._formula, s) * self._guard
+        transform = _laplace(self._curve(), self.batch_shape, s) * self._guard
+        return self._warned(transform, "error", None)
 
     def characteristic(self, u: ArrayLike) -> Array:
         """E e^(iuX)."""
@@ -96,13 +112,49 @@ class Law(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Independent draws, of shape `sample_shape + batch_shape`. Counts come as floats."""
-        draws = _draw((self._formula, self._guard), key, math.prod(sample_shape))
-        return jnp.moveaxis(draws, -1, 0).reshape(tuple(sample_shape) + self.batch_shape)
+        draws = _draw(self._curve(), self.batch_shape, key, math.prod(sample_shape))
+        return self._warned(
+            draws.reshape((*sample_shape, *self.batch_shape)) * self._guard, "error", None
+        )
 
-    def _at(
-        self, quantity: Callable[[Curve, Array], Array], t: ArrayLike, below: float, above: float
-    ) -> Array:
-        return _evaluate(self._formula, jnp.asarray(t, float), quantity, below, above) * self._guard
+    def _curve(self) -> Curve:
+        if "_solved" in vars(self):
+            return self._solved
+        curve = _solve(self._formula, self._guard)
+        if is_concrete(curve):
+            self._solved: Curve = curve
+        return curve
+
+    def _unchecked(self, quantity: Quantity, t: ArrayLike, below: float, above: float) -> Array:
+        t = jnp.asarray(t, float)
+        return _evaluate(self._curve(), self.batch_shape, t, quantity, below, above) * self._guard
+
+    def _at(self, quantity: Quantity, t: ArrayLike, below: float, above: float) -> Array:
+        estimate = "density_error" if quantity is _log_prob else "error"
+        return self._warned(self._unchecked(quantity, t, below, above), estimate, t)
+
+    def _warned(self, result: Array, estimate: str, t: ArrayLike | None) -> Array:
+        """Warn of too large an error at t or, given none, in the law as a whole."""
+        allowed = self._formula.allowed_error
+        if allowed is None or not is_concrete(result):
+            return result
+        t = 0.0 if t is None else t
+        errors = np.asarray(self._unchecked(estimate, t, 0.0, 0.0))
+        if (errors > allowed).any():
+            worst = np.nanargmax(errors)
+            place = np.broadcast_to(t, errors.shape).flat[worst]
+            warn_inaccurate(f"at {place:g} the relative error may be {errors.flat[worst]:.1g}")
+        return result
+
+    def _told(self, moment: Array) -> Array:
+        if is_concrete(moment) and np.any(np.isnan(moment) & ~np.isnan(self._guard)):
+            warn_inaccurate("the solver failed, so the result is NaN")
+        return moment
+
+
+def warn_inaccurate(cause: str) -> None:
+    message = f"{cause}; see the limits in jaxq's docs/accuracy.md"
+    warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def knots_of(law: Law) -> Array:
@@ -115,44 +167,34 @@ def _log_prob(curve: Curve, t: Array) -> Array:
     return jnp.where(log_mass > -jnp.inf, log_mass, curve.log_density(t))
 
 
-def _log_mass(curve: Curve, t: Array) -> Array:
-    return curve.log_mass(t)
+@jax.jit
+def _solve(formula: Formula, guard: Array) -> Curve:
+    return map_batch(lambda one: one[0].solve(), (formula, guard))
 
 
-def _log_sf(curve: Curve, t: Array) -> Array:
-    return curve.log_sf(t)
-
-
-def _cdf(curve: Curve, t: Array) -> Array:
-    return curve.cdf(t)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@functools.partial(jax.jit, static_argnums=(1, 3, 4, 5))
 def _evaluate(
-    formula: Formula,
-    t: Array,
-    quantity: Callable[[Curve, Array], Array],
-    below: float,
-    above: float,
+    curves: Curve, batch: Shape, t: Array, quantity: Quantity, below: float, above: float
 ) -> Array:
-    def on_points(formula: Formula, points: Array) -> Array:
-        return jax.vmap(functools.partial(quantity, formula.solve()))(points)
+    def on_points(curve: Curve, points: Array) -> Array:
+        method = getattr(type(curve), quantity) if isinstance(quantity, str) else quantity
+        return jax.vmap(functools.partial(method, curve))(points)
 
     inside = (t >= 0) & (t < jnp.inf)
     outside = jnp.where(t < 0, below, jnp.where(t > 0, above, jnp.nan))
-    return jnp.where(inside, map_points(on_points, formula, jnp.where(inside, t, 1)), outside)
+    return jnp.where(inside, map_points(on_points, curves, batch, jnp.where(inside, t, 1)), outside)
 
 
-@jax.jit
-def _quantiles(formula: Formula, q: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=1)
+def _quantiles(curves: Curve, batch: Shape, q: Array) -> Array:
     inside = (q >= 0) & (q < 1)
-    found = map_points(lambda one, levels: one.quantiles(levels), formula, jnp.where(inside, q, 0))
+    found = map_points(type(curves).quantiles, curves, batch, jnp.where(inside, q, 0))
     return jnp.where(inside, found, jnp.where(q == 1, jnp.inf, jnp.nan))
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _moment(formula: Formula, order: int) -> Array:
-    return map_batch(lambda one: one.moments(order)[order], formula)
+def _moments(formula: Formula, highest: int) -> Array:
+    return map_batch(lambda one: one.moments(highest), formula)
 
 
 @jax.jit
@@ -160,11 +202,14 @@ def _variance(formula: Formula) -> Array:
     return map_batch(lambda one: one.variance(), formula)
 
 
-@jax.jit
-def _laplace(formula: Formula, s: Array) -> Array:
-    return map_points(lambda one, points: jax.vmap(one.laplace)(points), formula, s)
+@functools.partial(jax.jit, static_argnums=1)
+def _laplace(curves: Curve, batch: Shape, s: Array) -> Array:
+    return map_points(type(curves).transforms, curves, batch, s)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _draw(guarded: tuple[Formula, Array], key: Array, count: int) -> Array:
-    return map_keys(lambda one, key: one[0].draw(key, count) * one[1], guarded, key)
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _draw(curves: Curve, batch: Shape, key: Array, count: int) -> Array:
+    draw = functools.partial(type(curves).draw, count=count)
+    for _ in batch:
+        draw = jax.vmap(draw)  # type: ignore[assignment]
+    return jnp.moveaxis(draw(curves, jax.random.split(key, batch) if batch else key), -1, 0)

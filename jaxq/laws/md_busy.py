@@ -51,19 +51,6 @@ class MDBusy(Formula):
         _, first, second = jnp.exp(self.load) * _short_gap_moments(self.load, 2)
         return (second + first**2) * self.duration**2
 
-    def laplace(self, s: Array) -> Array:
-        load, scaled = self.load, s * self.duration
-        total = load + scaled
-        # 1 − E[e^(−sT); T ≤ p], in a second form around its removable singularity at s = −λ.
-        near = jnp.abs(total) < 0.1 * jnp.minimum(load, 1)
-        escape = jnp.where(
-            near,
-            1 - load * exprel(-total),
-            (scaled + load * jnp.exp(-total)) / jnp.where(near, 1, total),
-        )
-        diverges = (scaled.real < 0) & (-scaled.real >= jnp.exp(_log_decay(load)))
-        return diverges_where(diverges, jnp.exp(-total) / escape)
-
 
 class MDBusyCurve(Curve):
     duration: Array
@@ -99,6 +86,22 @@ class MDBusyCurve(Curve):
         lower = jnp.exp(-self.load) * (1 + self.load * area) + tail
         upper = -jnp.expm1(self.log_sf(t))
         return jnp.where(t < self.duration, 0, jnp.where(upper < 0.5, lower, upper))
+
+    def laplace(self, s: Array) -> Array:
+        load, scaled = self.load, s * self.duration
+        total = load + scaled
+        # 1 − E[e^(−sT); T ≤ p], in a second form around its removable singularity at s = −λ.
+        near = jnp.abs(total) < 0.1 * jnp.minimum(load, 1)
+        escape = jnp.where(
+            near,
+            1 - load * exprel(-total),
+            (scaled + load * jnp.exp(-total)) / jnp.where(near, 1, total),
+        )
+        diverges = (scaled.real < 0) & (-scaled.real >= jnp.exp(self.log_decay))
+        return diverges_where(diverges, jnp.exp(-total) / escape)
+
+    def stops(self) -> Array:
+        return self.duration[None]
 
     def _log_sf_in_durations(self, x: Array, certain: Array) -> Array:
         decay = jnp.exp(self.log_decay)

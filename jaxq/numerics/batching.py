@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,15 +13,39 @@ Tree = TypeVar("Tree")
 Shape = tuple[int, ...]
 
 
+class Block(eqx.Module):
+    """A parameter whose last `rank` axes belong to one parameter set, such as a vector."""
+
+    value: Array
+    rank: int = eqx.field(static=True)
+
+    @property
+    def split_shape(self) -> tuple[Shape, Shape]:
+        shape = jnp.shape(self.value)
+        return shape[: len(shape) - self.rank], shape[len(shape) - self.rank :]
+
+
+def _is_block(leaf: Any) -> bool:
+    return isinstance(leaf, Block)
+
+
 def batch_shape_of(tree: Any) -> Shape:
     """The shape to which the parameters in `tree` broadcast."""
-    return jnp.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(tree)))
+    leaves = jax.tree.leaves(tree, _is_block)
+    shapes = (leaf.split_shape[0] if _is_block(leaf) else jnp.shape(leaf) for leaf in leaves)
+    return jnp.broadcast_shapes(*shapes)
 
 
 def flatten_batch(tree: Tree) -> Tree:
     """Give every parameter one leading axis that runs over the whole batch."""
     shape = batch_shape_of(tree)
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1), tree)
+
+    def flatten(leaf: Any, own: Shape = ()) -> Any:
+        if _is_block(leaf):
+            return Block(flatten(leaf.value, leaf.split_shape[1]), leaf.rank)
+        return jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
+
+    return jax.tree.map(flatten, tree, is_leaf=_is_block)
 
 
 def map_batch(function: Callable[[Tree], Any], tree: Tree) -> Any:
@@ -32,22 +57,22 @@ def map_batch(function: Callable[[Tree], Any], tree: Tree) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
 
 
-def map_points(function: Callable[[Tree, Array], Array], tree: Tree, points: Array) -> Array:
-    """Call `function(parameter set, vector of points)`, broadcasting batch against points.
+def map_points(
+    function: Callable[[Tree, Array], Array], results: Tree, batch: Shape, points: Array
+) -> Array:
+    """Call `function(one result, vector of points)` on what `map_batch` gave for a `batch`.
 
-    Each parameter set is visited once, with all of its points, so whatever `function` solves
-    is solved once.
+    The batch broadcasts against the points, and each result is visited once with all of its own.
     """
-    batch = batch_shape_of(tree)
     if not batch:
-        return function(tree, points.reshape(-1)).reshape(points.shape)
+        return function(results, points.reshape(-1)).reshape(points.shape)
     shape = jnp.broadcast_shapes(batch, points.shape)
     axes = [axis for axis in range(-len(batch), 0) if batch[axis] != 1]
-    front = list(range(len(axes)))
+    front, size = list(range(len(axes))), math.prod(batch)
     grouped = jnp.moveaxis(jnp.broadcast_to(points, shape), axes, front)
-    rows = grouped.reshape(math.prod(batch), math.prod(grouped.shape[len(axes) :]))
-    results = jax.vmap(function)(flatten_batch(tree), rows)
-    return jnp.moveaxis(results.reshape(grouped.shape), front, axes)
+    rows = grouped.reshape(size, math.prod(grouped.shape[len(axes) :]))
+    flat = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(batch) :]), results)
+    return jnp.moveaxis(jax.vmap(function)(flat, rows).reshape(grouped.shape), front, axes)
 
 
 def map_keys(function: Callable[[Tree, Array], Any], tree: Tree, key: Array) -> Any:

@@ -1,9 +1,12 @@
 """Power series, held as their first coefficients."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.special import factorial
+
+from .special import log1mexp
 
 
 def factorials(count: int) -> np.ndarray:
@@ -16,7 +19,47 @@ def renewal_sequence(source: Array, kernel: Array) -> Array:
     weights = jnp.append(kernel[1:], 0)
 
     def step(history: Array, term: Array) -> tuple[Array, Array]:
-        value = term + jnp.sum(weights * history)
+        value = term + jnp.sum(_times(weights, history))
         return jnp.concatenate([value[None], history[:-1]]), value
 
     return lax.scan(step, jnp.zeros_like(weights), source)[1]
+
+
+def product(first: Array, second: Array) -> Array:
+    lag = np.arange(first.size)[:, None] - np.arange(first.size)
+    return jnp.sum(_times(jnp.where(lag >= 0, second[lag], 0), first), 1)
+
+
+def powers(value: Array, highest: int) -> Array:
+    """1, value, … value^highest, with finite derivatives at 0."""
+    return jnp.cumprod(jnp.append(1.0, jnp.full(highest, value)))
+
+
+def _times(first: Array, second: Array) -> Array:
+    """A product in which 0 · inf is 0, so that a moment that is inf spoils no lower one."""
+    void = ((first == 0) & jnp.isinf(second)) | ((second == 0) & jnp.isinf(first))
+    return jnp.where(void, 0, first * second)
+
+
+class Moments(eqx.Module):
+    """Arithmetic on independent lengths, each held as the series E X^r / r!.
+
+    It mirrors `Measures`, so that a law is written once for its density and its moments.
+    """
+
+    highest: int = eqx.field(static=True)
+
+    def zero(self) -> Array:
+        return jnp.zeros(self.highest + 1).at[0].set(1)
+
+    def fixed(self, length: Array) -> Array:
+        return powers(length, self.highest) / factorials(self.highest + 1)
+
+    def or_zero(self, law: Array, log_chance: Array) -> Array:
+        return _times(jnp.exp(log_chance), law).at[0].set(1)
+
+    def add(self, first: Array, second: Array) -> Array:
+        return product(first, second)
+
+    def renew(self, first: Array, step: Array, log_stop: Array) -> Array:
+        return renewal_sequence(first, _times(jnp.exp(log1mexp(log_stop) - log_stop), step))

@@ -1,9 +1,10 @@
 """Elementary functions whose values and derivatives stay accurate where the plain form fails."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 
@@ -44,3 +45,14 @@ def log_add(a: ArrayLike, b: ArrayLike) -> Array:
 def log_subtract(a: Array, b: Array) -> Array:
     """log(e^a − e^b) for a ≥ b."""
     return a + log1mexp(b - jnp.where(jnp.isneginf(a), 0, a))
+
+
+def log_sum(terms: Array) -> Array:
+    """log Σ e^terms over the last axis, with finite gradients where all are −inf."""
+    top = lax.stop_gradient(jnp.max(terms, -1, initial=-jnp.inf))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    return top + safe_log(jnp.sum(jnp.exp(terms - top[..., None]), -1))
+
+
+def is_positive(value: Any) -> Any:
+    return (value > 0) & (value < math.inf)

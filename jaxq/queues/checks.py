@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..numerics.batching import batch_shape_of
+from ..laws.adapt import Own, as_input
+from ..laws.input import Input
+from ..numerics.batching import batch_shape_of, map_batch
+from ..numerics.precision import is_concrete
+from ..numerics.special import is_positive
 
-
-def is_positive(value: Any) -> Any:
-    return (value > 0) & (value < np.inf)
+TOLERANCE = 1e-6
 
 
 def checked(name: str, value: Any, holds: Callable[[Any], Any], requirement: str) -> Array:
@@ -23,7 +25,7 @@ def checked(name: str, value: Any, holds: Callable[[Any], Any], requirement: str
             array = jnp.asarray(np.nan if value is None else value, float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}") from None
-    if not isinstance(array, jax.core.Tracer):
+    if is_concrete(array):
         concrete = np.asarray(array)
         wrong = concrete[~np.asarray(holds(concrete))]
         if wrong.size:
@@ -51,3 +53,52 @@ def check_broadcast(**parameters: Any) -> None:
     except ValueError:
         shapes = ", ".join(f"{name} {batch_shape_of(value)}" for name, value in parameters.items())
         raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
+
+
+def require(holds: Array, cause: str) -> None:
+    """Raise if the condition is concrete and fails anywhere."""
+    if is_concrete(holds) and not np.all(holds):
+        raise ValueError(cause)
+
+
+def checked_tolerance(value: Any) -> float:
+    if not (isinstance(value, float | np.floating) and 1e-11 <= value <= 1e-2):
+        raise ValueError(f"tolerance must be a plain number from 1e-11 to 1e-2, got {value!r}")
+    return float(value)
+
+
+def checked_law(name: str, law: Any) -> Any:
+    """The law in a form that is safe under `jit`. Raises if it is no law of a length."""
+    if isinstance(law, Input):
+        return law
+    if isinstance(law, type) or not (hasattr(law, "log_prob") and hasattr(law, "cdf")):
+        raise TypeError(
+            f"{name} must be a NumPyro distribution, got {law!r}; for a fixed length use Delta"
+        )
+    kind = type(law).__name__
+    if getattr(law, "event_shape", ()):
+        raise ValueError(f"{name} must be the law of one number, not of shape {law.event_shape}")
+    adapted = as_input(law)
+    if isinstance(adapted, Own) and getattr(getattr(law, "support", None), "is_discrete", False):
+        raise ValueError(f"{name}: {kind} is discrete; give it as a mixture of Delta laws")
+    try:
+        valid = is_valid(adapted)
+    except NotImplementedError:
+        raise TypeError(f"{name}: {kind} must implement both log_prob and cdf") from None
+    require(valid, f"{name}: {kind} needs {adapted.needs}")
+    return adapted if any(map(_is_own, jax.tree.leaves(adapted, _is_own))) else law
+
+
+def _is_own(law: Any) -> bool:
+    return isinstance(law, Own)
+
+
+@jax.jit
+def is_valid(law: Input) -> Array:
+    return map_batch(lambda one: one.valid(), lax.stop_gradient(law))
+
+
+@jax.jit
+def mean_of(law: Input) -> Array:
+    """For checks only: it carries no gradient."""
+    return map_batch(lambda one: one.moments(1)[1], lax.stop_gradient(law))

@@ -29,8 +29,15 @@ class Queue(eqx.Module):
         """The law of the time between two busy periods."""
 
     @abc.abstractmethod
+    def cycle(self) -> Law:
+        """The law of a busy period plus the idle period that follows it."""
+
     def customers_served(self) -> Law:
         """The law of the number of customers in one busy period."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no formula for the customers served; "
+            "use simulate(key, periods).customers"
+        )
 
     def simulate(self, key: Array, periods: int, *, max_customers: int = 1_000_000) -> Trace:
         """Simulate independent cycles, customer by customer.

@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..laws.formula import Formula
+from ..laws.input import Input
 from .trace import Simulator, Trace
 
 MOST_LANES = 1024
@@ -21,12 +22,17 @@ class _Lanes(NamedTuple):
     arrival: Array
     last_departure: Array
     customers: Array
+    # Cycles of too low an order. They are independent of the period, so they may join the idle
+    # time that follows it instead of that before it.
+    skipped_time: Array
+    work: Array
     finished: Array
 
 
 class InfiniteServers(Simulator):
-    gaps: Formula
-    service: Formula
+    gaps: Input
+    service: Input
+    order: int = eqx.field(static=True, default=1)
 
     def run(self, key: Array, periods: int, max_customers: Array) -> Trace:
         # Every lane finishes a fixed quota: stopping on a clock would drop long periods.
@@ -40,15 +46,20 @@ class InfiniteServers(Simulator):
             departure = jnp.maximum(state.last_departure, departure)
             arrival = state.arrival + self.gaps.draw(gap_key, lanes)
             customers = state.customers + 1
-            complete = arrival > departure
-            ends = complete | (customers >= max_customers)
-            row = Trace(departure, jnp.maximum(arrival - departure, 0), customers, complete)
+            work, emptied = state.work + 1, arrival > departure
+            complete = emptied & (customers >= self.order)
+            ends = complete | (work >= max_customers)
+            idle = state.skipped_time + jnp.maximum(arrival - departure, 0)
+            row = Trace(departure, idle, customers, complete)
             slot = jnp.where(ends, state.finished, quota), jnp.arange(lanes)
             table = jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), table, row)
-            carried = (jnp.where(ends, 0, value) for value in (arrival, departure, customers))
-            return key, _Lanes(*carried, state.finished + ends), table  # type: ignore[call-arg]
+            period = (jnp.where(ends | emptied, 0, one) for one in (arrival, departure, customers))
+            cycle = (
+                jnp.where(ends, 0, one) for one in (state.skipped_time + emptied * arrival, work)
+            )
+            return key, _Lanes._make([*period, *cycle, state.finished + ends]), table
 
-        start = _Lanes(*(jnp.zeros(lanes, kind) for kind in (float, float, int, int)))
+        start = _Lanes(*(jnp.zeros(lanes, kind) for kind in (float, float, int, float, int, int)))
         empty = Trace(*(jnp.zeros((quota, lanes), kind) for kind in (float, float, int, bool)))
         *_, table = lax.while_loop(
             lambda carry: carry[1].finished.min() < quota, admit, (key, start, empty)

@@ -1,0 +1,179 @@
+"""From a NumPyro distribution, built in or the user's own, to what the solvers need."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+
+from ..numerics.batching import Block, Shape
+from ..numerics.roots import first_true
+from . import families
+from .elementary import Exponential, Fixed
+from .input import Input
+from .law import Law
+from .windows import whole, window_moments
+
+BUILT_IN: dict[type, tuple[Any, ...]] = {
+    dist.Exponential: (Exponential, "rate"),
+    dist.Delta: (Fixed, "v"),
+    dist.Gamma: (families.Gamma, "concentration", "rate"),
+    dist.LogNormal: (families.LogNormal, "loc", "scale"),
+    dist.Weibull: (families.Weibull, "scale", "concentration"),
+    dist.Uniform: (families.Uniform, "low", "high"),
+    dist.Pareto: (families.Pareto, "scale", "alpha"),
+}
+
+
+def as_input(law: Any) -> Input:
+    if isinstance(law, Input):
+        return law
+    if type(law) in BUILT_IN:
+        family, *names = BUILT_IN[type(law)]
+        return family(*(jnp.asarray(getattr(law, name), float) for name in names))
+    if isinstance(law, Law) and isinstance(law._formula, Input):
+        return jax.tree.map(lambda leaf: leaf * law._guard, law._formula)
+    if type(law) is dist.ExpandedDistribution:
+        zeros = jnp.zeros(law.batch_shape)
+        return jax.tree.map(lambda leaf: leaf + zeros, as_input(law.base_dist))
+    if type(law) in (dist.MixtureGeneral, dist.MixtureSameFamily):
+        weights = tuple(jnp.moveaxis(jnp.asarray(law.mixing_distribution.probs, float), -1, 0))
+        if type(law) is dist.MixtureGeneral:
+            return families.Mixture(weights, tuple(map(as_input, law.component_distributions)))
+        stacked = as_input(law.component_distribution)
+        return families.Mixture(weights, tuple(_component(stacked, k) for k in range(len(weights))))
+    return Own(_Parts.of(law, tuple(getattr(law, "batch_shape", ()))))
+
+
+def _component(stacked: Input, index: int) -> Input:
+    def pick(leaf: Any) -> Any:
+        if isinstance(leaf, Block):
+            batch = leaf.split_shape[0]
+            value = (
+                jnp.take(leaf.value, index, len(batch) - 1, mode="clip") if batch else leaf.value
+            )
+            return Block(value, leaf.rank)
+        return leaf[..., min(index, leaf.shape[-1] - 1)] if leaf.ndim else leaf
+
+    return jax.tree.map(pick, stacked, is_leaf=lambda leaf: isinstance(leaf, Block))
+
+
+class _Parts(eqx.Module):
+    """An object taken apart by its attributes.
+
+    A distribution's own flattening drops the attributes that it does not declare.
+    """
+
+    numbers: list[Any]
+    kind: type = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    others: tuple[Any, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, law: Any, batch: Shape) -> "_Parts":
+        attributes = {name: value for name, value in vars(law).items() if name != "_solved"}
+        attributes |= {"_batch_shape": (), "_validate_args": False}
+        leaves, structure = jax.tree.flatten(
+            attributes, lambda one: isinstance(one, dist.Distribution)
+        )
+        numbers = [cls._number(leaf, batch) for leaf in leaves]
+        others = (
+            leaf if number is None else None for leaf, number in zip(leaves, numbers, strict=True)
+        )
+        return cls(numbers, type(law), structure, tuple(others))
+
+    @classmethod
+    def _number(cls, leaf: Any, batch: Shape) -> Any:
+        if isinstance(leaf, dist.Distribution):
+            return cls.of(leaf, batch)
+        if not isinstance(leaf, float | np.ndarray | np.floating | jax.Array):
+            return None
+        shape = jnp.shape(leaf)
+        fits = all(own in (1, size) for own, size in zip(shape[::-1], batch[::-1], strict=False))
+        rank = 0 if fits and len(shape) <= len(batch) else max(len(shape) - len(batch), 1)
+        return Block(jnp.asarray(leaf, float), rank)
+
+    def build(self) -> Any:
+        leaves = [
+            other
+            if number is None
+            else number.value
+            if isinstance(number, Block)
+            else number.build()
+            for number, other in zip(self.numbers, self.others, strict=True)
+        ]
+        law: Any = object.__new__(self.kind)
+        vars(law).update(self.structure.unflatten(leaves))
+        return law
+
+
+class Own(Input):
+    """Any other law, known through `log_prob`, `cdf` and the ends of its `support`."""
+
+    needs: ClassVar[str] = "possible parameters, and a support within [0, ∞)"
+    parts: _Parts
+
+    @property
+    def may_be_heavy(self) -> bool:
+        return True
+
+    def valid(self) -> Array:
+        law, middle = self.parts.build(), self._median()
+        valid = (self.bounds()[0] >= 0) & jnp.isfinite(self.log_density(middle))
+        for name, constraint in getattr(law, "arg_constraints", {}).items():
+            if name in vars(law) and not dist.constraints.is_dependent(constraint):
+                valid &= jnp.all(constraint(getattr(law, name)))
+        return valid
+
+    def log_density(self, t: Array) -> Array:
+        low, high = self.bounds()
+        inside = (t >= low) & (t < high)
+        safe = lax.stop_gradient(jnp.where(jnp.isinf(high), 2 * low + 1, (low + high) / 2))
+        logs = jnp.vectorize(self.parts.build().log_prob)(jnp.where(inside, t, safe))
+        return jnp.where(inside, logs, -jnp.inf)
+
+    def moments(self, highest: int) -> Array:
+        return window_moments(whole(self, 1e-8), highest, self)
+
+    def draw(self, key: Array, count: int) -> Array:
+        try:
+            return self.parts.build().sample(key, (count,))
+        except (NotImplementedError, AttributeError):
+            return jax.vmap(self._quantile)(jax.random.uniform(key, (count,)))
+
+    def breaks(self) -> list[Array]:
+        support = getattr(self.parts.build(), "support", None)
+        ends = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
+        fixed = (dist.constraints.positive, dist.constraints.nonnegative)
+        if any(type(support) is type(one) for one in fixed):
+            return []
+        return [jnp.asarray(end, float) for end in ends if end is not None]
+
+    def landmarks(self) -> list[Array]:
+        return list(jax.vmap(self._quantile)(jnp.array([0.1, 0.5, 0.99])))
+
+    def bounds(self) -> tuple[Array, Array]:
+        support = getattr(self.parts.build(), "support", None)
+        unbounded = type(support) is type(dist.constraints.real)
+        low = getattr(support, "lower_bound", -np.inf if unbounded else 0.0)
+        return jnp.asarray(low, float), jnp.asarray(getattr(support, "upper_bound", np.inf), float)
+
+    def power(self) -> Array:
+        near, nearer = self.log_density(self._median() * np.array([1e-6, 1e-7]))
+        return lax.stop_gradient(
+            jnp.clip(jnp.nan_to_num(1 + (near - nearer) / np.log(10), nan=3), 0.05, 3)
+        )
+
+    def _median(self) -> Array:
+        return self._quantile(jnp.asarray(0.5))
+
+    def _quantile(self, level: Array) -> Array:
+        frozen = lax.stop_gradient(self)
+        law, (low, high) = frozen.parts.build(), frozen.bounds()
+        # A cdf that overflows to NaN far out has long since reached the level.
+        return first_true(
+            lambda t: (t >= high) | ((t > jnp.maximum(low, 1e-30)) & ~(law.cdf(t) < level))
+        )

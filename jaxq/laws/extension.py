@@ -1,0 +1,158 @@
+"""A tabulated law beyond the range in which its table can be trusted."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..numerics.precision import epsilon
+from ..numerics.special import log_sum, safe_log
+from ..numerics.table import Table
+from .input import Input
+from .windows import far_log_sf
+
+
+class Guide(NamedTuple):
+    """Far out, one long input length makes the period: its density is factor · g(x + offset)."""
+
+    law: Input
+    log_factor: Array
+    offset: Array
+
+
+class Head(eqx.Module):
+    """A power of x, below `end`."""
+
+    end: Array  # 0 if the table holds the whole head
+    log_height: Array
+    exponent: Array
+    bend: Array
+
+    @classmethod
+    def of(cls, table: Table, lowest: Array) -> "Head":
+        end = table.trusted()[0]
+        steps = np.array([1, 1.1, 1.21])
+        first, second, third = table.log_value(end * steps)
+        faint = table.value(table.start) * table.start < epsilon() ** 0.5 * table.mass
+        used = (lowest == 0) & (table.start > 0) & faint & jnp.isfinite(first + second + third)
+        exponent = (second - first) / np.log(1.1)
+        bend = lax.stop_gradient(jnp.abs(third - 2 * second + first)) / np.log(1.1) ** 2
+        return cls(*(jnp.where(used, value, 0) for value in (end, first, exponent, bend)))
+
+    def log_density(self, x: Array) -> Array:
+        flat = jnp.abs(self.exponent) < 1e-6
+        at_zero = jnp.where(flat, self.log_height, jnp.where(self.exponent > 0, -jnp.inf, jnp.inf))
+        return jnp.where(x > 0, self.log_height + self.exponent * self._folds(x), at_zero)
+
+    def below(self, x: Array) -> Array:
+        rise = jnp.maximum(self.exponent + 1, 1e-3)
+        whole = jnp.exp(self.log_height + rise * self._folds(x)) * self.end / rise
+        return jnp.where(x > 0, whole, 0)
+
+    def error(self, x: Array) -> Array:
+        return jnp.where(x < self.end, self.bend * self._folds(x) ** 2 / 2, 0)
+
+    def _folds(self, x: Array) -> Array:
+        inside = (x > 0) & (x < self.end)
+        return jnp.log(jnp.where(inside, x, 1) / jnp.where(inside, self.end, 1))
+
+
+class Tail(eqx.Module):
+    """Beyond `start`: an exponential, or the tail of the guides if that is higher or fits better."""
+
+    start: Array
+    log_above: Array  # −inf if the support ends there
+    decay: Array
+    drift: Array  # of the decay, between two stretches of the table
+    guides: tuple[Guide, ...]
+    guided: Array  # 1 if the table has already joined the guides
+    excess: Array  # of the density and of the survival over the guides', at the start
+
+    @classmethod
+    def of(cls, table: Table, guides: tuple[Guide, ...]) -> "Tail":
+        start = table.trusted()[1]
+        ended = (start >= table.end * (1 - epsilon() ** 0.5)) & (table.complete > 0)
+        open_ = ~ended & (table.count > 0)
+        places = start * np.array([0.6, 0.8, 1])
+        logs = safe_log(table.above(places))
+        earlier, decay = -jnp.diff(logs) / (0.2 * start)
+        drift = lax.stop_gradient(jnp.abs(decay - earlier))
+        tail = cls(
+            jnp.where(open_, start, table.end),
+            jnp.where(open_, logs[-1], -jnp.inf),
+            jnp.where(open_, decay, 1),
+            jnp.where(open_, drift, 0),
+            guides,
+            jnp.zeros(()),
+            jnp.zeros(2),
+        )
+        if not guides:
+            return tail
+        ratios = logs[1:] - jax.vmap(tail._guide_log_sf)(places[1:])
+        excess = jnp.expm1(
+            jnp.stack([table.log_value(start) - tail._guide_log_density(start), ratios[1]])
+        )
+        steadier = jnp.abs(ratios[1] - ratios[0]) < 0.2 * start * drift + epsilon() ** 0.5
+        guided = open_ & (jnp.abs(excess).max() < 0.5) & steadier
+        return eqx.tree_at(
+            lambda one: (one.guided, one.excess), tail, (1.0 * guided, jnp.where(guided, excess, 0))
+        )
+
+    def log_density(self, x: Array) -> Array:
+        x = self._beyond(x)
+        line = self._line(x) + jnp.log(self.decay)
+        return self._choose(x, line, self._guide_log_density(x), 0) if self.guides else line
+
+    def log_sf(self, x: Array) -> Array:
+        x = self._beyond(x)
+        return (
+            self._choose(x, self._line(x), self._guide_log_sf(x), 1)
+            if self.guides
+            else self._line(x)
+        )
+
+    def error(self, x: Array) -> Array:
+        error = self.drift * (x - self.start)
+        if self.guides:
+            near = self.start / self._beyond(x)
+            rival = jnp.exp(jnp.minimum(self._guide_log_sf(self._beyond(x)) - self._line(x), 0))
+            fading = jnp.abs(self.excess).max() * (1 - near) * jnp.sqrt(near)
+            error = jnp.where(self.guided > 0, fading, error + jnp.nan_to_num(rival))
+        return jnp.where((x > self.start) & (self.log_above > -jnp.inf), error, 0)
+
+    def transform(self, s: Array) -> tuple[Array, Array]:
+        """The tail's part of the Laplace transform, and whether that diverges."""
+        exists = self.log_above > -jnp.inf
+        diverges = exists & (s.real <= -self.decay) & (s.real < 0)
+        if self.guides:
+            far = 1e15 * jnp.maximum(self.start, 1e-15)
+            diverges |= (s.real < 0) & (self._guide_log_density(far) > s.real * far)
+        fine = exists & ~diverges
+        s = jnp.where(fine, s, 0)
+        part = jnp.exp(jnp.where(fine, self.log_above, 0) - s * self.start) / (1 + s / self.decay)
+        return jnp.where(fine, part, 0), diverges
+
+    def _beyond(self, x: Array) -> Array:
+        return jnp.where(
+            x >= self.start, jnp.where(x > 0, x, 1), jnp.where(self.start > 0, self.start, 1)
+        )
+
+    def _line(self, x: Array) -> Array:
+        return self.log_above - self.decay * (x - self.start)
+
+    def _choose(self, x: Array, line: Array, guide: Array, which: int) -> Array:
+        guide = guide + jnp.log1p(self.excess[which] * self.start / x)
+        return jnp.where(((self.guided > 0) | (guide > line)) & (line > -jnp.inf), guide, line)
+
+    def _guide_log_density(self, x: Array) -> Array:
+        return log_sum(
+            jnp.stack([factor + law.log_density(x + offset) for law, factor, offset in self.guides])
+        )
+
+    def _guide_log_sf(self, x: Array) -> Array:
+        return log_sum(
+            jnp.stack([factor + far_log_sf(law, x + offset) for law, factor, offset in self.guides])
+        )

@@ -1,0 +1,221 @@
+"""The gap and service laws that are built in. Fields are named as in NumPyro."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ..numerics.atoms import Atoms
+from ..numerics.precision import is_double
+from ..numerics.series import powers, product
+from ..numerics.special import is_positive, log_sum, safe_log
+from .input import Input
+
+
+class Gamma(Input):
+    needs: ClassVar[str] = "a positive concentration and rate"
+    concentration: Array
+    rate: Array
+
+    def valid(self) -> Array:
+        return is_positive(self.concentration) & is_positive(self.rate)
+
+    def log_density(self, t: Array) -> Array:
+        shape, x = self.concentration, self.rate * t
+        return (shape - 1) * jnp.log(x) - x + jnp.log(self.rate) - gammaln(shape)
+
+    def moments(self, highest: int) -> Array:
+        return jnp.cumprod(jnp.append(1.0, (self.concentration + np.arange(highest)) / self.rate))
+
+    def draw(self, key: Array, count: int) -> Array:
+        return jax.random.gamma(key, self.concentration, (count,)) / self.rate
+
+    def landmarks(self) -> list[Array]:
+        return [self.concentration / self.rate]
+
+    def power(self) -> Array:
+        return self.concentration
+
+
+class LogNormal(Input):
+    needs: ClassVar[str] = "a finite loc and a positive scale"
+    loc: Array
+    scale: Array
+
+    @property
+    def may_be_heavy(self) -> bool:
+        return True
+
+    def valid(self) -> Array:
+        return jnp.isfinite(self.loc) & is_positive(self.scale)
+
+    def log_density(self, t: Array) -> Array:
+        score = (jnp.log(t) - self.loc) / self.scale
+        return -(score**2) / 2 - jnp.log(t) - jnp.log(self.scale * math.sqrt(2 * math.pi))
+
+    def moments(self, highest: int) -> Array:
+        order = np.arange(highest + 1)
+        return jnp.exp(order * self.loc + (order * self.scale) ** 2 / 2)
+
+    def draw(self, key: Array, count: int) -> Array:
+        return jnp.exp(self.loc + self.scale * jax.random.normal(key, (count,)))
+
+    def landmarks(self) -> list[Array]:
+        return [jnp.exp(self.loc)]
+
+    def power(self) -> Array:
+        # It vanishes faster than any power; this one matches it where it is about 1e-8.
+        return 3 / self.scale
+
+
+class Weibull(Input):
+    needs: ClassVar[str] = "a positive scale and concentration"
+    scale: Array
+    concentration: Array
+
+    @property
+    def may_be_heavy(self) -> bool:
+        return True
+
+    def valid(self) -> Array:
+        return is_positive(self.scale) & is_positive(self.concentration)
+
+    def log_density(self, t: Array) -> Array:
+        log_hazard = self.concentration * jnp.log(t / self.scale)
+        hazard = jnp.exp(jnp.minimum(log_hazard, 300 if is_double() else 40))
+        return jnp.log(self.concentration) - jnp.log(t) + log_hazard - hazard
+
+    def moments(self, highest: int) -> Array:
+        order = np.arange(highest + 1)
+        return jnp.exp(order * jnp.log(self.scale) + gammaln(1 + order / self.concentration))
+
+    def draw(self, key: Array, count: int) -> Array:
+        return self.scale * jax.random.exponential(key, (count,)) ** (1 / self.concentration)
+
+    def landmarks(self) -> list[Array]:
+        return [self.scale]
+
+    def power(self) -> Array:
+        return self.concentration
+
+
+class Uniform(Input):
+    needs: ClassVar[str] = "0 ≤ low < high"
+    low: Array
+    high: Array
+
+    def valid(self) -> Array:
+        return (self.low >= 0) & is_positive(self.high - self.low)
+
+    def log_density(self, t: Array) -> Array:
+        inside = (t >= self.low) & (t < self.high)
+        return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
+
+    def moments(self, highest: int) -> Array:
+        sums = product(powers(self.low, highest), powers(self.high, highest))
+        return sums / np.arange(1, highest + 2)
+
+    def draw(self, key: Array, count: int) -> Array:
+        return self.low + (self.high - self.low) * jax.random.uniform(key, (count,))
+
+    def breaks(self) -> list[Array]:
+        return [self.low, self.high]
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+
+class Pareto(Input):
+    needs: ClassVar[str] = "a positive scale and alpha"
+    scale: Array
+    alpha: Array
+
+    @property
+    def may_be_heavy(self) -> bool:
+        return True
+
+    def valid(self) -> Array:
+        return is_positive(self.scale) & is_positive(self.alpha)
+
+    def log_density(self, t: Array) -> Array:
+        inside = jnp.log(self.alpha / self.scale) - (self.alpha + 1) * jnp.log(t / self.scale)
+        return jnp.where(t >= self.scale, inside, -jnp.inf)
+
+    def moments(self, highest: int) -> Array:
+        room = self.alpha - np.arange(highest + 1)
+        finite = powers(self.scale, highest) * self.alpha / jnp.where(room > 0, room, 1)
+        return jnp.where(room > 0, finite, jnp.inf)
+
+    def draw(self, key: Array, count: int) -> Array:
+        return self.scale * jnp.exp(jax.random.exponential(key, (count,)) / self.alpha)
+
+    def breaks(self) -> list[Array]:
+        return [self.scale]
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.scale, jnp.full((), jnp.inf)
+
+
+class Mixture(Input):
+    needs: ClassVar[str] = "weights that add up to 1, and possible laws on [0, ∞) to mix"
+    weights: tuple[Array, ...]
+    parts: tuple[Input, ...]
+
+    @property
+    def has_density(self) -> bool:
+        return any(part.has_density for part in self.parts)
+
+    @property
+    def may_be_heavy(self) -> bool:
+        return any(part.may_be_heavy for part in self.parts)
+
+    @property
+    def shares(self) -> Array:
+        return jnp.stack(self.weights) / sum(self.weights)
+
+    def valid(self) -> Array:
+        weights = jnp.stack(self.weights)
+        parts = jnp.stack([part.valid() for part in self.parts])
+        return parts.all() & (weights >= 0).all() & (jnp.abs(weights.sum() - 1) < 1e-4)
+
+    def log_density(self, t: Array) -> Array:
+        terms = jnp.stack([part.log_density(t) for part in self.parts], -1)
+        return log_sum(terms + safe_log(self.shares))
+
+    def moments(self, highest: int) -> Array:
+        terms, shares = jnp.stack([part.moments(highest) for part in self.parts], -1), self.shares
+        finite = jnp.sum(shares * jnp.where(jnp.isinf(terms), 0, terms), -1)
+        return jnp.where((jnp.isinf(terms) & (shares > 0)).any(-1), jnp.inf, finite)
+
+    def draw(self, key: Array, count: int) -> Array:
+        choice_key, *keys = jax.random.split(key, 1 + len(self.parts))
+        draws = jnp.stack(
+            [part.draw(key, count) for part, key in zip(self.parts, keys, strict=True)]
+        )
+        choice = jax.random.choice(choice_key, len(self.parts), (count,), p=self.shares)
+        return draws[choice, np.arange(count)]
+
+    def atoms(self) -> Atoms:
+        atoms = Atoms.none()
+        for share, part in zip(self.shares, self.parts, strict=True):
+            atoms = atoms.joined(part.atoms().scaled(share))
+        return atoms
+
+    def breaks(self) -> list[Array]:
+        return [place for part in self.parts for place in part.breaks()]
+
+    def landmarks(self) -> list[Array]:
+        return [place for part in self.parts for place in part.landmarks()]
+
+    def bounds(self) -> tuple[Array, Array]:
+        lows, highs = jnp.array([part.bounds() for part in self.parts]).T
+        present = self.shares > 0
+        return jnp.where(present, lows, jnp.inf).min(), jnp.where(present, highs, 0).max()
+
+    def power(self) -> Array | None:
+        known = [power for part in self.parts if (power := part.power()) is not None]
+        return jnp.stack(known).min() if known else None

@@ -1,0 +1,57 @@
+"""What the solvers need of a gap or service law. Written for one parameter set."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.atoms import Atoms
+
+
+class Input(eqx.Module):
+    """A law on [0, ∞): atoms, and a density that is smooth between its `breaks`."""
+
+    # What `valid` asks for, in words.
+    needs: ClassVar[str]
+
+    @abc.abstractmethod
+    def valid(self) -> Array: ...
+
+    @abc.abstractmethod
+    def log_density(self, t: Array) -> Array:
+        """Of the continuous part, at any array of t > 0; from the right at a jump."""
+
+    @abc.abstractmethod
+    def moments(self, highest: int) -> Array:
+        """E X^r for r = 0 … highest; inf if it does not exist."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array, count: int) -> Array: ...
+
+    @property
+    def has_density(self) -> bool:
+        return True
+
+    @property
+    def may_be_heavy(self) -> bool:
+        """Whether the tail can fall more slowly than every exponential."""
+        return False
+
+    def atoms(self) -> Atoms:
+        return Atoms.none()
+
+    def breaks(self) -> list[Array]:
+        return []
+
+    def landmarks(self) -> list[Array]:
+        """A point in each bump of the density that no break marks."""
+        return []
+
+    def bounds(self) -> tuple[Array, Array]:
+        return jnp.zeros(()), jnp.full((), jnp.inf)
+
+    def power(self) -> Array | None:
+        """a, if the density is like t^(a − 1) at 0; None if it is smooth there for certain."""
+        return None

@@ -1,0 +1,151 @@
+"""The M/G/∞ busy period and cycle (see docs/background.md)."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..numerics.atoms import Atoms
+from ..numerics.forward import forward_mode
+from ..numerics.grid import SMOOTH_ENOUGH, Grid, knot_sums
+from ..numerics.marching import Course, tabulate
+from ..numerics.measure import Measure, Measures, checked, solve_renewal, spread
+from ..numerics.panel import nodes
+from ..numerics.precision import negligible
+from ..numerics.series import factorials, powers, product, renewal_sequence
+from ..numerics.table import MOST_PANELS, Table
+from .elementary import Exponential
+from .emptiness import Emptiness
+from .extension import Guide
+from .input import Input
+from .tabulated import Tabulated, failure_guard
+from .windows import far_moments, grid_for, whole
+
+# Where log S falls by this much per unit of z, its derivative keeps the table's accuracy.
+STEEP = 0.3
+
+
+class TabulatedEmptiness(Emptiness):
+    """p₀₀, the chance of being empty at t if empty at 0, and the kernel λ Ḡ p₀₀ = −p₀₀′."""
+
+    rate: Array
+    service: Measure
+    kernel: Table
+    guard: Array
+
+    def from_empty(self, t: Array) -> Array:
+        return _from_empty(self.rate, self.service)(t) * self.guard
+
+    def from_busy(self, t: Array) -> Array:
+        return self.service.below(t) * self.from_empty(t)
+
+    def periods_begun(self, t: Array) -> Array:
+        return (1 + self.rate * t) * self.from_empty(t) + self.rate * self.kernel.partial_mean()(t)
+
+
+def _from_empty(rate: Array, service: Measure) -> Callable[[Array], Array]:
+    partial_mean = service.table.partial_mean()
+
+    def chance(t: Array) -> Array:
+        atoms = jnp.where(service.atoms.place <= t[..., None], service.atoms.place, t[..., None])
+        served = partial_mean(t) + t * service.table.above(t) + atoms @ service.atoms.mass
+        return jnp.exp(-rate * served)
+
+    return chance
+
+
+class MGInfBusy(Tabulated):
+    rate: Array
+    service: Input
+
+    def knots(self) -> Array:
+        marks = [*self.service.breaks(), *self.service.atoms().place]
+        return jnp.stack([self.service.bounds()[0], *marks, *(2 * mark for mark in marks)])
+
+    def emptiness(self) -> TabulatedEmptiness:
+        return forward_mode(MGInfBusy._emptiness, self)
+
+    def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
+        empty, grid = self._emptiness(), self._grid(SMOOTH_ENOUGH)
+        service, from_empty = empty.service, _from_empty(self.rate, empty.service)
+        kernel, load = (
+            Measure(Atoms.none(), empty.kernel, service.error),
+            self.rate * service.mean(),
+        )
+        atoms = (
+            service.atoms.scaled(from_empty(service.atoms.place))
+            if service.atoms.size
+            else service.atoms
+        )
+
+        def survival_source(t: Array) -> Array:
+            return kernel.table.value(t) / self.rate
+
+        def density_source(t: Array) -> Array:
+            direct = service.table.value(t) * from_empty(t) - service.below(t) * kernel.table.value(
+                t
+            )
+            return direct + spread(atoms, kernel.table, t)
+
+        # The density's own equation has a negative term that cancels in a heavy tail; the
+        # survival's has none, but its derivative is poor while it is flat. Each serves in turn.
+        survival = solve_renewal(
+            survival_source, kernel, jnp.exp(-load), grid, Course(density=False)
+        )
+        first = _first_steep_panel(survival)
+        switch = jnp.where(first < survival.count, survival.panels.start[first], survival.end)
+        course = Course(service.start, switch, switch)
+        early = solve_renewal(density_source, kernel, jnp.exp(-load), grid, course)
+        table = early.continued(survival._replace(rows=survival.panels.fall().pack()), first)
+        heavy = self.service.may_be_heavy
+        guides = (Guide(self.service, self.rate * self.service.moments(1)[1], jnp.zeros(())),)
+        return checked(atoms, table, service), guides if heavy else ()
+
+    def series(self, highest: int) -> tuple[Array, Array]:
+        empty, load = self._emptiness(), self.rate * self.service.moments(1)[1]
+        top, orders = empty.kernel.trusted(density=False)[1], np.arange(1, highest + 1)
+        moments = empty.kernel.moments(highest - 1, top) * jnp.exp(load)
+        if self.service.has_density:
+            far = far_moments(self.service, top, highest)
+            moments += self.rate * (far[1:] - far[0] * powers(top, highest)[1:]) / orders
+        terms = moments.at[0].set(jnp.expm1(load)) / factorials(highest)
+        return jnp.append(1, renewal_sequence(terms / self.rate, terms)), empty.service.error
+
+    def _emptiness(self) -> TabulatedEmptiness:
+        grid = self._grid(1)
+        service = whole(self.service, grid.tolerance)
+        from_empty = _from_empty(self.rate, service)
+        course = Course(end=service.end, size=self.rate * from_empty(service.end), density=False)
+        kernel = tabulate(lambda t: self.rate * service.above(t) * from_empty(t), grid, course)
+        missing = jnp.abs(kernel.mass / -jnp.expm1(-self.rate * service.mean()) - 1)
+        error = jnp.maximum(service.error, lax.stop_gradient(missing))
+        service = Measure(service.atoms, service.table, error)
+        return TabulatedEmptiness(self.rate, service, kernel, failure_guard(error, self.tolerance))
+
+    def _grid(self, most_terms: int) -> Grid:
+        breaks, atoms = self.service.breaks(), self.service.atoms()
+        costs = [2.0] * len(breaks) + [1.0] * atoms.size
+        knots, costs = knot_sums([*breaks, *atoms.place], costs, most_terms, SMOOTH_ENOUGH + 1)
+        # The survival is differentiated, which costs a digit.
+        return grid_for([self.service], knots, costs - 1, self.tolerance / 5)
+
+
+class MGInfCycle(MGInfBusy):
+    def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
+        busy, guides = super().measure()
+        arithmetic = Measures(self._grid(SMOOTH_ENOUGH), 1)
+        return arithmetic.add(busy, whole(Exponential(self.rate), self.tolerance / 100)), guides
+
+    def series(self, highest: int) -> tuple[Array, Array]:
+        busy, error = super().series(highest)
+        return product(busy, powers(1 / self.rate, highest)), error
+
+
+def _first_steep_panel(survival: Table) -> Array:
+    """The panel from which on the survival falls steeply wherever it is not negligible."""
+    panels, z = lax.stop_gradient(survival.panels), nodes()[:, None]
+    values = panels.value(z)
+    fall = panels.fall().per_z(jnp.asarray(z))
+    flat = ((fall < STEEP * values) & (values > negligible() ** 0.75)).any(0) & survival.used
+    return jnp.max(jnp.where(flat, np.arange(1, MOST_PANELS + 1), 0))

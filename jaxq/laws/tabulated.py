@@ -1,0 +1,172 @@
+"""Laws that are solved numerically, as atoms and a tabulated density."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..numerics.forward import forward_mode
+from ..numerics.measure import Measure
+from ..numerics.precision import attainable, same_place
+from ..numerics.series import Moments, factorials, product
+from ..numerics.special import log_add, safe_log
+from ..numerics.table import Table
+from ..numerics.transform import table_transform
+from .extension import Guide, Head, Tail
+from .formula import Curve, Formula, diverges_where, variance_from
+
+
+def failure_guard(error: Array, tolerance: float) -> Array:
+    """1, or NaN for a result so far off that it must not pass for a number."""
+    return jnp.where(error <= min(100 * attainable(tolerance), 0.02), 1.0, jnp.nan)
+
+
+class Tabulated(Formula):
+    """A fixed `shift` plus a length that the subclass works out."""
+
+    moments_at_once: ClassVar[int] = 4
+    tolerance: float = eqx.field(static=True, kw_only=True)
+
+    @abc.abstractmethod
+    def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
+        """The law of the length beyond the shift, and what governs its tail if that is heavy."""
+
+    @abc.abstractmethod
+    def series(self, highest: int) -> tuple[Array, Array]:
+        """E X^r / r! of that length, and the estimated relative error."""
+
+    @property
+    def shift(self) -> Array:
+        return jnp.zeros(())
+
+    @property
+    def allowed_error(self) -> float:
+        return attainable(self.tolerance)
+
+    def highest(self) -> Array:
+        """The upper end of the support."""
+        return jnp.full((), jnp.inf)
+
+    def solve(self) -> "TabulatedCurve":
+        return forward_mode(Tabulated._solve, self)
+
+    def moments(self, highest: int) -> Array:
+        def shifted(law: Tabulated) -> Array:
+            series = product(law._series(highest), Moments(highest).fixed(law.shift))
+            moments = series * factorials(highest + 1)
+            return jnp.where(jnp.isinf(moments), jnp.inf, moments)
+
+        return forward_mode(shifted, self)
+
+    def variance(self) -> Array:
+        return forward_mode(lambda law: variance_from(law._series(2) * factorials(3)), self)
+
+    def _series(self, highest: int) -> Array:
+        series, error = self.series(highest)
+        return series * failure_guard(error, self.tolerance)
+
+    def _solve(self) -> "TabulatedCurve":
+        measure, guides = self.measure()
+        atoms, table, lowest = (
+            measure.atoms.merged(max(measure.atoms.size, 1)),
+            measure.table,
+            self.knots()[0],
+        )
+        error = jnp.nan_to_num(measure.error, nan=jnp.inf)
+        return TabulatedCurve(
+            shift=self.shift,
+            ends=jnp.stack([lowest, self.highest()]),
+            places=self.shift + atoms.place,
+            masses=atoms.mass,
+            table=table,
+            head=Head.of(table, lowest - self.shift),
+            tail=Tail.of(table, guides),
+            base_error=error,
+            guard=failure_guard(error, self.tolerance),
+        )
+
+
+class TabulatedCurve(Curve):
+    shift: Array
+    ends: Array  # of the support
+    places: Array  # of the atoms, in order
+    masses: Array
+    table: Table
+    head: Head
+    tail: Tail
+    base_error: Array
+    guard: Array
+
+    def log_density(self, t: Array) -> Array:
+        x = t - self.shift
+        inner = jnp.where(x < self.head.end, self.head.log_density(x), self.table.log_value(x))
+        log_density = jnp.where(x >= self.tail.start, self.tail.log_density(x), inner)
+        inside = (t >= self.ends[0]) & (t <= self.ends[1])
+        return jnp.where(inside, log_density, -jnp.inf) * self.guard
+
+    def log_mass(self, t: Array) -> Array:
+        index = jnp.maximum(self._atoms_reached(t) - 1, 0)
+        on_atom = jnp.abs(t - self.places[index]) <= self._slack(t)
+        return safe_log(jnp.where(on_atom, self.masses[index], 0))
+
+    def cdf(self, t: Array) -> Array:
+        below = self._below(t)
+        return jnp.where(below < 0.5, below, 1 - jnp.exp(self._log_above(t))) * self.guard
+
+    def log_sf(self, t: Array) -> Array:
+        below = self._below(t)
+        near_one = jnp.log1p(-jnp.where(below < 0.5, below, 0))
+        return jnp.where(below < 0.5, near_one, self._log_above(t)) * self.guard
+
+    def laplace(self, s: Array) -> Array:
+        full = s + 0j
+        far, diverges = self.tail.transform(full)
+        full = jnp.where(diverges, 0, full)
+        atoms = jnp.sum(self.masses * jnp.exp(-full * jnp.where(self.masses > 0, self.places, 0)))
+        spread = table_transform(self.table, full, self.tail.start) + far
+        transform = (atoms + jnp.exp(-full * self.shift) * spread) * self.guard
+        return diverges_where(diverges, transform if jnp.iscomplexobj(s) else transform.real)
+
+    def transforms(self, s: Array) -> Array:
+        return lax.map(self.laplace, s)
+
+    def error(self, t: Array) -> Array:
+        x = t - self.shift
+        # The lightest atoms that were kept stand for those that found no room.
+        dropped = 100 * self.masses.min() * (self.masses.size >= 32)
+        lost = jnp.where(dropped > 0, dropped / jnp.exp(self._log_above(t)), 0)
+        return self.base_error + jnp.minimum(self.tail.error(x) + lost, 1)
+
+    def density_error(self, t: Array) -> Array:
+        x = t - self.shift
+        local = jnp.where(x < self.head.end, self.head.error(x), self.table.relative_error(x))
+        exact = (x >= self.tail.start) | (self.log_mass(t) > -jnp.inf) | (t <= self.ends[0])
+        return jnp.maximum(self.error(t), jnp.where(exact, 0, jnp.minimum(local, 1)))
+
+    def stops(self) -> Array:
+        return jnp.append(self.ends[0], self.places)
+
+    def quantiles(self, levels: Array) -> Array:
+        return super().quantiles(levels) * self.guard
+
+    def _slack(self, t: Array) -> Array:
+        # A lone atom is at a parameter's exact value; sums of lengths carry rounding errors.
+        return same_place() * t * (self.places.size > 1)
+
+    def _atoms_reached(self, t: Array) -> Array:
+        return jnp.searchsorted(
+            self.places, t + self._slack(t), side="right", method="scan_unrolled"
+        )
+
+    def _below(self, t: Array) -> Array:
+        x = t - self.shift
+        atoms = jnp.cumsum(jnp.append(0, self.masses))[self._atoms_reached(t)]
+        return atoms + jnp.where(x < self.head.end, self.head.below(x), self.table.below(x))
+
+    def _log_above(self, t: Array) -> Array:
+        x = t - self.shift
+        atoms = lax.cumsum(jnp.append(self.masses, 0), reverse=True)[self._atoms_reached(t)]
+        spread = jnp.where(x >= self.tail.start, self.tail.log_sf(x), safe_log(self.table.above(x)))
+        return jnp.where(t >= self.ends[1], -jnp.inf, log_add(safe_log(atoms), spread))

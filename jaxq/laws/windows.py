@@ -1,0 +1,123 @@
+"""An input law between two lengths, as a table; and its tail beyond any table."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from scipy.special import roots_laguerre
+
+from ..numerics.atoms import Atoms
+from ..numerics.grid import Grid
+from ..numerics.marching import Course, tabulate
+from ..numerics.measure import Measure
+from ..numerics.panel import NODES
+from ..numerics.precision import epsilon, is_double, same_place
+from ..numerics.quadrature import panel_rule
+from ..numerics.series import powers
+from ..numerics.special import log_add, log_sum, safe_log
+from ..numerics.table import Table
+from .input import Input
+
+
+def grid_for(
+    laws: Sequence[Input],
+    knots: Array,
+    orders: Array,
+    tolerance: float,
+    lengths: Sequence[Array] = (),
+) -> Grid:
+    """A grid with the scales of these laws and of any other lengths that matter."""
+    marks = [mark for law in laws for mark in (*law.landmarks(), *law.breaks(), *law.atoms().place)]
+    sizes = lax.stop_gradient(jnp.stack([*marks, *lengths]))
+    real = (sizes > 0) & (sizes < jnp.inf)
+    scale = jnp.where(real.any(), jnp.where(real, sizes, jnp.inf).min(), 1)
+    known = [power for law in laws if (power := law.power()) is not None]
+    power = lax.stop_gradient(jnp.min(jnp.array([*known, jnp.inf])))
+    return Grid(knots, orders, power, scale, jnp.where(real, sizes, scale).max(), tolerance)
+
+
+def window(
+    law: Input,
+    tolerance: float,
+    low: ArrayLike = -1.0,
+    high: ArrayLike = np.inf,
+    graded: bool = False,
+) -> tuple[Array, Measure]:
+    """The log-probability of low < X ≤ high, and the law given that.
+
+    `graded` keeps the relative accuracy of high convolution powers near 0.
+    """
+    atoms = law.atoms()
+    atoms = Atoms(atoms.place, atoms.mass * ((atoms.place > low) & (atoms.place <= high)))
+    reference, table = jnp.zeros(()), Table.empty()
+    if law.has_density:
+        lowest, highest = law.bounds()
+        start, end = jnp.where(lowest >= low, lowest, low), jnp.where(highest < high, highest, high)
+        marks = [*law.breaks(), *map(lax.stop_gradient, law.landmarks())]
+        grid = grid_for([law], jnp.stack(marks), jnp.full(len(marks), jnp.inf), tolerance)
+        # Tabulating relative to the highest point keeps a window far out in a tail from underflowing.
+        probes = jnp.outer(grid.knots, 1 + 4 * same_place() * np.array([-1, 1])).ravel()
+        probes = jnp.clip(probes, start * (1 + 4 * same_place()), end * (1 - 4 * same_place()))
+        heights = jnp.where(probes > 0, law.log_density(probes) + jnp.log(probes), -jnp.inf)
+        reference = lax.stop_gradient(jnp.nan_to_num(heights.max(), nan=0, neginf=0))
+        course = Course(start, end, grid.patience, singular=graded or law.power() is not None)
+        table = tabulate(lambda t: jnp.exp(law.log_density(t) - reference), grid, course)
+    log_mass = log_add(safe_log(atoms.mass.sum()), reference + safe_log(table.mass))
+    log_factor = jnp.where(jnp.isneginf(log_mass), 0, -log_mass)
+    table = table.scaled(jnp.where(table.count > 0, reference + log_factor, 0))
+    atoms = Atoms(atoms.place, jnp.where(atoms.mass > 0, atoms.mass * jnp.exp(log_factor), 0))
+    return log_mass, Measure(atoms, table, jnp.where(table.complete > 0, table.error, 1))
+
+
+def whole(law: Input, tolerance: float) -> Measure:
+    """A mass other than 1 shows in the error: the law then has atoms that it did not declare."""
+    log_mass, measure = window(law, tolerance)
+    error = jnp.maximum(measure.error, lax.stop_gradient(jnp.abs(jnp.expm1(log_mass))))
+    return Measure(measure.atoms, measure.table, error)
+
+
+def window_moments(
+    part: Measure,
+    highest: int,
+    law: Input | None = None,
+    log_mass: ArrayLike = 0.0,
+    shift: ArrayLike = 0.0,
+) -> Array:
+    """The moments of a window. Given its `law`, it reaches to ∞ and was moved down by `shift`."""
+    moments = sum(mass * powers(place, highest) for place, mass in zip(*part.atoms, strict=True))
+    if law is None or not law.has_density:
+        return moments + part.table.moments(highest, part.table.end)
+    top = part.table.trusted()[1]
+    far = far_moments(law, top + shift, highest, log_mass, shift)
+    return moments + part.table.moments(highest, top) + jnp.where(top > 0, far, 0)
+
+
+def far_moments(
+    law: Input, start: Array, highest: int, log_mass: ArrayLike = 0.0, shift: ArrayLike = 0.0
+) -> Array:
+    """∫ (x − shift)^r g(x) dx / mass from `start` on; inf if the tail is too heavy for r."""
+    reach = 100 if is_double() else 36
+    edges = jnp.array([0, *np.geomspace(2.0**-10, 2, 12), *range(4, reach + 1, 4)], float)
+    folds, weights = panel_rule(edges, NODES)
+    # A bounded law's table reaches its end, and leaves nothing to add.
+    x = start * (1 + 4 * same_place()) * jnp.exp(jnp.append(folds, np.array([reach - 1, reach])))
+    logs = law.log_density(x) + jnp.log(x) - log_mass
+    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs) + np.arange(highest + 1)[:, None] * jnp.log(
+        x - shift
+    )
+    terms = jnp.where(jnp.isneginf(logs), 0, jnp.exp(logs))
+    fall = logs[:, -2] - logs[:, -1]
+    rest = jnp.where(fall > 4096 * epsilon(), terms[:, -1] / fall, jnp.inf)
+    return terms[:, :-2] @ weights + jnp.where(logs[:, -2] > -1e4, rest, 0)
+
+
+def far_log_sf(law: Input, x: Array) -> Array:
+    """log P(X > x) far out in a tail, by Gauss–Laguerre in log x."""
+    folds, weights = roots_laguerre(8)
+    here, beyond = law.log_density(x * np.array([1, 1.001]))
+    fall = jnp.nan_to_num((here - beyond) / np.log(1.001) - 1, nan=1, posinf=1)
+    fall = lax.stop_gradient(jnp.maximum(fall, 0.5))
+    places = x * jnp.exp(folds / fall)
+    return log_sum(law.log_density(places) + jnp.log(places / fall) + folds + np.log(weights))

@@ -1,0 +1,71 @@
+"""Point masses."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .precision import negligible, same_place
+
+
+class Atoms(NamedTuple):
+    """Unused slots have no mass. There may be no slots at all."""
+
+    place: Array
+    mass: Array
+
+    @classmethod
+    def none(cls) -> "Atoms":
+        return cls(jnp.zeros(0), jnp.zeros(0))
+
+    @property
+    def size(self) -> int:
+        return self.place.size
+
+    @property
+    def end(self) -> Array:
+        return jnp.max(jnp.where(self.mass > 0, self.place, 0), initial=0)
+
+    def scaled(self, factor: Array) -> "Atoms":
+        return Atoms(self.place, factor * self.mass)
+
+    def joined(self, other: "Atoms") -> "Atoms":
+        return Atoms(jnp.append(self.place, other.place), jnp.append(self.mass, other.mass))
+
+    def plus(self, other: "Atoms") -> "Atoms":
+        """The atoms of a sum of independent lengths."""
+        places = self.place[:, None] + other.place
+        return Atoms(places.ravel(), jnp.outer(self.mass, other.mass).ravel())
+
+    def merged(self, slots: int) -> "Atoms":
+        """The heaviest distinct atoms, in order of place and in exactly so many slots."""
+        spare = jnp.zeros(max(slots - self.size, 0))
+        place, mass = self.joined(Atoms(spare, spare))
+        if place.size == 1:
+            return Atoms(place, mass)
+        order = jnp.argsort(lax.stop_gradient(place))
+        place, mass = place[order], mass[order]
+        group = jnp.cumsum(jnp.diff(place, prepend=place[0]) > same_place() * place)
+        total = jax.ops.segment_sum(mass, group, place.size)
+        # Atoms that only happen to coincide move, together, as their centre of mass does.
+        lowest = jax.ops.segment_min(lax.stop_gradient(place), group, place.size)
+        motion = jax.ops.segment_sum(mass * (place - lax.stop_gradient(place)), group, place.size)
+        place = jnp.where(jnp.isfinite(lowest), lowest, lowest[group[-1]])
+        place += jnp.where(total > 0, motion / total, 0)
+        kept = jnp.sort(lax.top_k(lax.stop_gradient(total), slots)[1])
+        return Atoms(place[kept], total[kept])
+
+    def repeated(self, slots: int) -> "Atoms":
+        """The sum of all convolution powers, the zeroth included, by repeated squaring."""
+
+        def unfinished(carry: tuple[int, tuple[Atoms, Atoms]]) -> Array:
+            doublings, (_, power) = carry
+            return (doublings < 16) & (power.mass.sum() > negligible())
+
+        def double(both: tuple[Atoms, Atoms]) -> tuple[Atoms, Atoms]:
+            total, power = both
+            return total.joined(total.plus(power)).merged(slots), power.plus(power).merged(slots)
+
+        start = Atoms(jnp.zeros(1), jnp.ones(1)).merged(slots), self.merged(slots)
+        return lax.while_loop(unfinished, lambda on: (on[0] + 1, double(on[1])), (0, start))[1][0]

@@ -1,0 +1,261 @@
+"""Tabulate a function from left to right, fitting each panel's width to the tolerance."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .grid import Grid
+from .panel import NODES, Panel, nodes, to_chebyshev, to_powers
+from .precision import epsilon, is_double, negligible, same_place
+from .table import MOST_PANELS, Table, blank_rows
+
+REMOTE = 16.0  # an anchor's distance, in widths, on a panel that is to be nearly linear
+WIDEST_SPAN = 5.0
+LINEAR_RATIO = 2.5  # the most width, over the distance to the anchor, of a nearly linear panel
+# Beside a zero, errors count against this share of the panel's largest value.
+NEAR_ZERO = 1e-3
+
+
+class Equation(NamedTuple):
+    """At each node, u = known + Σ_k own[node, k] series[k], for the trial panel's tilt."""
+
+    known: Array
+    own: Array | None = None
+    noise: ArrayLike = 0.0  # the relative rounding error that the solve amplifies to
+
+
+class Course(NamedTuple):
+    """Where to march."""
+
+    start: ArrayLike = 0.0
+    end: ArrayLike = math.inf
+    # If nothing has shown by here, the function is 0.
+    latest_start: ArrayLike = 0.0
+    # The function's integral, roughly; or its largest value if it is not a `density`.
+    size: ArrayLike = 1.0
+    density: bool = True
+    # Whether it may behave as any power of t at 0. Otherwise it is finite there.
+    singular: ArrayLike = False
+
+
+class _State(NamedTuple):
+    rows: Array
+    count: Array
+    alive_count: Array  # without the negligible panels at the end
+    alive_until: Array
+    knot: Array  # the last one passed. Panels move with it when parameters do.
+    start: Array
+    anchor: Array
+    width: Array
+    slope: Array  # of log u at the start
+    bend: Array  # |b| if u is like (t − anchor)^a e^(bt)
+    refusals: Array
+    attempts: Array
+
+
+def tabulate(function: Callable[[Array], Array], grid: Grid, course: Course) -> Table:
+    return march(lambda t, *_: Equation(function(t)), grid, course)
+
+
+def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, course: Course) -> Table:
+    """`equation(t, rows, index)` sees the panels so far, and the trial one at `index`."""
+    scale, patience, size = lax.stop_gradient((grid.scale, grid.patience, course.size))
+
+    def floor(t: Array) -> Array:
+        return negligible() * size / (t if course.density else jnp.ones_like(t))
+
+    def finished(state: _State) -> Array:
+        quiet = state.start * (1 - 4 * same_place()) > state.alive_until + patience
+        hopeless = (state.count > 0) | (state.start >= course.latest_start)
+        return (state.start >= course.end * (1 - same_place())) | (quiet & hopeless)
+
+    def unfinished(state: _State) -> Array:
+        room = (state.count < MOST_PANELS - 1) & (state.attempts < 4 * MOST_PANELS)
+        return room & ~finished(state) & jnp.isfinite(state.start + state.width + scale)
+
+    def attempt(state: _State) -> _State:
+        knot, order = grid.next_knot(state.start)
+        knot = jnp.where(knot < course.end * (1 - same_place()), knot, course.end)
+        trial, on_knot, graded = _propose(state, knot, scale)
+        t = trial.node_places()
+        rows = lax.dynamic_update_index_in_dim(state.rows, trial.pack(), state.count, 0)
+        posed = equation(t, rows, state.count)
+        floors = floor(lax.stop_gradient(t))
+
+        # The table begins where the function first rises above the floor.
+        hidden = jnp.sum(jnp.cumprod(jnp.abs(lax.stop_gradient(posed.known)) <= floors))
+        skip = (state.count == 0) & (hidden >= 5)
+        if posed.own is not None:
+            posed = posed._replace(own=jnp.where(skip, 0, posed.own))
+        panel, excess, values = _resolve(trial, posed, floors, grid.panel_tolerance)
+        partly = skip & (hidden < NODES)
+        width = lax.stop_gradient(trial.end - trial.start)
+        kept = ~skip & ((excess <= 1) | (width <= 1.5 * _least_width(state.start, scale)))
+        passed = kept | (skip & ~partly)
+        arrived = passed & on_knot
+        inside = _follow(state.knot, t[jnp.clip(hidden - 1, 0, NODES - 1)])
+        start = jnp.where(passed, trial.end, jnp.where(partly, inside, state.start))
+
+        factor = jnp.nan_to_num(0.85 * excess ** (-1 / 12), nan=0.25)
+        # An error that is only noise would otherwise hold the panels narrow for good.
+        least = jnp.where(state.refusals > 0, 0.9, 1.3)
+        factor = jnp.where(kept, jnp.clip(factor, least, 3), jnp.clip(factor, 0.1, 0.7))
+        factor = jnp.where(skip, 3, jnp.where(kept & ~(excess <= 1), 3, factor))
+        offset = lax.stop_gradient(start - state.anchor)
+        span = lax.stop_gradient(trial.span)
+        proposal = jnp.where(
+            graded, offset * jnp.expm1(jnp.minimum(factor * span, 80)), factor * width
+        )
+        proposal = jnp.where(arrived & (factor > 1), jnp.maximum(proposal, state.width), proposal)
+        # After a singular point the widths grow geometrically, from an anchor on it.
+        first = grid.first_width(order)
+        singular = arrived & (first < proposal / 2)
+        on_singular = state.start == state.anchor
+        proposal = jnp.where(kept & on_singular & (width < scale / 50), 100 * width, proposal)
+        stuck = ~passed & ~skip & (state.refusals >= 1) & (state.start == state.knot)
+        slope, bend = _trend(panel, kept, state.anchor, start)
+        alive = kept & jnp.any(jnp.abs(values) > floors)
+        return _State(
+            rows=lax.dynamic_update_index_in_dim(rows, panel.pack(), state.count, 0),
+            count=state.count + kept,
+            alive_count=jnp.where(alive, state.count + 1, state.alive_count),
+            alive_until=jnp.where(alive, _last_alive(t, values, floors), state.alive_until),
+            knot=jnp.where(arrived, knot, state.knot),
+            start=start,
+            anchor=jnp.where(singular | stuck, lax.stop_gradient(start), state.anchor),
+            width=jnp.where(singular, first, proposal),
+            slope=jnp.where(arrived, 0, slope),
+            bend=jnp.where(arrived | skip, 0, jnp.where(kept, bend, state.bend)),
+            refusals=jnp.where(passed, 0, state.refusals + 1),
+            attempts=state.attempts + 1,
+        )
+
+    state = lax.while_loop(unfinished, attempt, _first_state(grid, course))
+    return Table.of(state.rows, state.alive_count, finished(state))
+
+
+def _first_state(grid: Grid, course: Course) -> _State:
+    scale, power = lax.stop_gradient((grid.scale, grid.power))
+    start = jnp.asarray(course.start, float)
+    knot, order = grid.next_knot(start * (1 - 4 * same_place()))
+    on_knot = (start == 0) | (knot <= start * (1 + same_place()))
+    first = jnp.where(on_knot, grid.first_width(jnp.where(start == 0, 0, order)), jnp.inf)
+    deep = (start == 0) & course.singular
+    depth = jnp.maximum(
+        negligible() ** (1 / jnp.minimum(power, 1)), 1e-100 if is_double() else 1e-16
+    )
+    zero, none = jnp.zeros(()), jnp.zeros((), int)
+    return _State(
+        rows=blank_rows(),
+        count=none,
+        alive_count=none,
+        alive_until=lax.stop_gradient(start),
+        knot=start,
+        start=jnp.where(deep, scale * depth, start),
+        anchor=jnp.where(first < scale, lax.stop_gradient(start), 0),
+        width=jnp.where(deep, scale, jnp.minimum(first, scale)),
+        slope=zero,
+        bend=zero,
+        refusals=none,
+        attempts=none,
+    )
+
+
+def _follow(knot: Array, place: Array) -> Array:
+    """`place`, moving as the knot does."""
+    return lax.stop_gradient(place) + (knot - lax.stop_gradient(knot))
+
+
+def _least_width(start: Array, scale: Array) -> Array:
+    return math.sqrt(epsilon()) * jnp.where(start > 0, lax.stop_gradient(start), epsilon() * scale)
+
+
+def _last_alive(t: Array, values: Array, floors: Array) -> Array:
+    return jnp.max(jnp.where(jnp.abs(values) > floors, lax.stop_gradient(t), 0))
+
+
+def _propose(state: _State, knot: Array, scale: Array) -> tuple[Panel, Array, Array]:
+    """A blank trial panel, whether it ends on the knot, and whether it is anchored nearby."""
+    start, room = lax.stop_gradient((state.start, knot - state.start))
+    offset = start - state.anchor
+    widest = offset * jnp.expm1(jnp.maximum(WIDEST_SPAN, 0.7 * jnp.log(scale / offset)))
+    widest = jnp.minimum(widest, jnp.maximum(6 / state.bend, LINEAR_RATIO * offset))
+    width = jnp.where(offset > 0, jnp.minimum(state.width, widest), state.width)
+    width = jnp.maximum(width, _least_width(start, scale))
+    on_knot = room <= 1.05 * width
+    # No sliver is left before a knot.
+    width = jnp.where(on_knot, room, jnp.where(room < 1.5 * width, 0.6 * room, width))
+    graded = (offset > 0) & (width > 1.1 * LINEAR_RATIO * offset)
+    reach = jnp.where(graded, offset, REMOTE * width)
+    end = jnp.where(on_knot, knot, _follow(state.knot, start + width))
+    trial = Panel.blank(state.start, end, reach)
+    tilt = _bounded(state.slope * reach * lax.stop_gradient(trial.span) / 2)
+    return trial._replace(tilt=tilt), on_knot, graded
+
+
+def _bounded(tilt: Array) -> Array:
+    most = 200 if is_double() else 20
+    return jnp.clip(jnp.nan_to_num(tilt), -most, most)
+
+
+def _resolve(
+    trial: Panel, posed: Equation, floors: Array, tolerance: float
+) -> tuple[Panel, Array, Array]:
+    """The fitted panel, its error in units of what is allowed, and its values at the nodes."""
+    z, values = nodes(), posed.known
+    if posed.own is not None:
+        shape = jnp.exp(trial.tilt * z)
+        feedback = _product(_product(posed.own, to_powers()), to_chebyshev()) / shape[:, None]
+        values = shape * jnp.linalg.solve(np.eye(NODES) - feedback, posed.known / shape)
+
+    frozen = lax.stop_gradient(values)
+    chord = jnp.log(frozen[-2] / frozen[1]) / (z[-2] - z[1])
+    tilts = jnp.stack([trial.tilt, 0, _bounded(jnp.where(jnp.isfinite(chord), chord, 0))])
+    shapes = jnp.exp(tilts[:, None] * z)
+    flattened = frozen / shapes
+    heights = jnp.abs(flattened).max(1)
+    misses = jnp.abs(jnp.sum(flattened[:, None] * to_chebyshev()[-2:], -1)).sum(1)
+    relative = (tolerance + posed.noise) * jnp.maximum(
+        jnp.abs(flattened), NEAR_ZERO * heights[:, None]
+    )
+    allowed = relative + (64 * epsilon() + posed.noise) * heights[:, None] + floors / shapes
+    excesses = jnp.nan_to_num(misses / allowed.min(1), nan=jnp.inf, posinf=jnp.inf)
+    best = jnp.argmin(excesses)
+    excess = excesses[best]
+    if posed.own is not None:
+        # The solve saw the panel through the trial's tilt.
+        weight = jnp.minimum(jnp.abs(lax.stop_gradient(feedback).sum(1)).max(), 1)
+        excess = jnp.maximum(excess, weight * excesses[0])
+
+    height = jnp.where(heights[best] > 0, heights[best], 1)
+    series = jnp.sum(values / (shapes[best] * height) * to_chebyshev(), -1)
+    series = jnp.sum(series * to_powers(), -1)
+    panel = trial._replace(
+        level=jnp.log(height), tilt=tilts[best], miss=misses[best] / height, series=series
+    )
+    return panel, lax.stop_gradient(excess), frozen
+
+
+def _product(left: Array, right: np.ndarray) -> Array:
+    # For matrices this small a fused loop beats a call to the matrix library.
+    return jnp.sum(left[:, :, None] * right, 1)
+
+
+def _trend(panel: Panel, kept: Array, anchor: Array, start: Array) -> tuple[Array, Array]:
+    """The slope and bend to suit the next trial, from a kept panel's ends or a refused one's tilt."""
+    panel, start = jax.tree.map(lax.stop_gradient, (panel, start))
+    ends = np.array([[-1.0], [1.0]]) ** np.arange(NODES)
+    own = jnp.sum(panel.series * np.arange(NODES) * ends, 1) / jnp.sum(panel.series * ends, 1)
+    per_z = panel.tilt + jnp.where(kept, jnp.clip(jnp.nan_to_num(own), -8, 8), 0) * np.array(
+        [-1, 1]
+    )
+    places = jnp.stack([panel.start, start])
+    slopes = per_z * 2 / (panel.span * (places - panel.anchor))
+    exponents = slopes * (places - anchor)
+    return slopes[1], jnp.abs(exponents[1] - exponents[0]) / (panel.end - panel.start)

@@ -1,0 +1,170 @@
+"""A law as atoms and a tabulated density, and the sums of such laws."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .atoms import Atoms
+from .convolution import convolve_at
+from .grid import Grid
+from .marching import Course, Equation, march, tabulate
+from .panel import NODES, Panel
+from .polynomial import power_sums
+from .precision import epsilon
+from .special import log1mexp
+from .table import Table
+
+
+class Measure(eqx.Module):
+    atoms: Atoms
+    table: Table
+    error: Array  # the estimated error, as a share of the whole mass
+
+    @property
+    def mass(self) -> Array:
+        return self.atoms.mass.sum() + self.table.mass
+
+    @property
+    def density_start(self) -> Array:
+        return jnp.where(self.table.count > 0, self.table.start, jnp.inf)
+
+    @property
+    def start(self) -> Array:
+        places = jnp.where(self.atoms.mass > 0, self.atoms.place, jnp.inf)
+        return _lesser(self.density_start, jnp.min(places, initial=jnp.inf))
+
+    @property
+    def end(self) -> Array:
+        return jnp.maximum(self.atoms.end, self.table.end)
+
+    def below(self, t: Array) -> Array:
+        atoms = jnp.sum(self.atoms.mass * (self.atoms.place <= t[..., None]), -1)
+        return atoms + self.table.below(t)
+
+    def above(self, t: Array) -> Array:
+        atoms = jnp.sum(self.atoms.mass * (self.atoms.place > t[..., None]), -1)
+        return atoms + self.table.above(t)
+
+    def mean(self) -> Array:
+        tabulated = self.table.panels.integral(-1.0, 1.0, times_t=True)
+        return tabulated.sum() + self.atoms.place @ self.atoms.mass
+
+    def scaled(self, log_factor: Array) -> "Measure":
+        atoms = self.atoms.scaled(jnp.exp(log_factor))
+        return Measure(atoms, self.table.scaled(log_factor), self.error)
+
+    def shifted(self, length: Array) -> "Measure":
+        atoms = Atoms(self.atoms.place + length, self.atoms.mass)
+        return Measure(atoms, self.table.shifted(length), self.error)
+
+
+def _lesser(first: Array, second: Array) -> Array:
+    # On a tie, `minimum` would mix the two derivatives.
+    return jnp.where(first <= second, first, second)
+
+
+def checked(atoms: Atoms, table: Table, *sources: Measure) -> Measure:
+    """A law whose mass should be 1. It inherits the error of those that it was made from."""
+    missing = jnp.abs(atoms.mass.sum() + table.mass - 1)
+    errors = jnp.stack([missing, table.error, *(source.error for source in sources)])
+    return Measure(atoms, table, lax.stop_gradient(errors.max()))
+
+
+def spread(atoms: Atoms, table: Table, t: Array) -> Array:
+    """The density of an atom's place plus a tabulated length."""
+    return table.value(t[:, None] - atoms.place) @ atoms.mass if atoms.size else jnp.zeros_like(t)
+
+
+class Measures(eqx.Module):
+    """Arithmetic on independent lengths, each held as a `Measure`."""
+
+    grid: Grid
+    slots: int = eqx.field(static=True)  # for the atoms of a result
+
+    def zero(self) -> Measure:
+        atoms = Atoms(jnp.zeros(1), jnp.ones(1)).merged(self.slots)
+        return Measure(atoms, Table.empty(), jnp.zeros(()))
+
+    def or_zero(self, law: Measure, log_chance: Array) -> Measure:
+        """The length with this chance, and otherwise 0."""
+        law = law.scaled(log_chance)
+        zero = Atoms(jnp.zeros(1), -jnp.expm1(log_chance)[None])
+        return Measure(law.atoms.joined(zero).merged(self.slots), law.table, law.error)
+
+    def add(self, first: Measure, second: Measure) -> Measure:
+        def density(t: Array) -> Array:
+            both = convolve_at(t, first.table[:2], second.table[:2], self.grid.scale / 30).value
+            return (
+                both + spread(first.atoms, second.table, t) + spread(second.atoms, first.table, t)
+            )
+
+        size, end = first.table.mass + second.table.mass, first.end + second.end
+        start = _lesser(first.density_start + second.start, first.start + second.density_start)
+        course = Course(start, end, end, size)
+        atoms = first.atoms.plus(second.atoms).merged(self.slots)
+        return checked(atoms, tabulate(density, self.grid, course), first, second)
+
+    def renew(self, first: Measure, step: Measure, log_stop: Array) -> Measure:
+        """`first`, and then `step` again and again, with this chance of stopping before each."""
+        source, kernel = first.scaled(log_stop), step.scaled(log1mexp(log_stop))
+        atoms = source.atoms
+        if self.slots == 1:
+            kernel = Measure(Atoms.none(), kernel.table, kernel.error)
+        if kernel.atoms.size:
+            atoms = atoms.plus(kernel.atoms.repeated(self.slots)).merged(self.slots)
+
+        def known(t: Array) -> Array:
+            return source.table.value(t) + spread(atoms, kernel.table, t)
+
+        stop = jnp.exp(log_stop)
+        size = stop * (first.table.mass + kernel.table.mass)
+        start = _lesser(source.density_start, source.start + kernel.density_start)
+        course = Course(start, jnp.inf, first.end + step.end, size)
+        table = solve_renewal(known, kernel, stop, self.grid, course, first.mean())
+        return checked(atoms, table, first, step)
+
+
+def solve_renewal(
+    source: Callable[[Array], Array],
+    kernel: Measure,
+    defect: Array,
+    grid: Grid,
+    course: Course,
+    delay: Array | None = None,
+) -> Table:
+    """Solve u = source + kernel ∗ u, for a kernel of mass 1 − defect.
+
+    The kernel's mass is taken from the same rules as the convolution, so that their errors cancel
+    and are not divided by the defect.
+    """
+    mean_step = kernel.mean()
+    frozen_step, steps = lax.stop_gradient((mean_step, 1 / defect))
+    very_many = 1 / math.sqrt(epsilon())
+
+    def equation(t: Array, rows: Array, index: Array) -> Equation:
+        sums = convolve_at(t, kernel.table[:2], (rows, index + 1), grid.scale / 30)
+        known, own = source(t) + sums.value, sums.own
+        trial = Panel.unpack(rows[index])
+        if kernel.atoms.size:
+            so_far = Table.empty()._replace(rows=rows, count=(index + 1).astype(float))
+            known += spread(kernel.atoms, so_far, t)
+            earlier = t[:, None] - kernel.atoms.place
+            z = trial.locate(earlier)
+            shaped = (earlier >= trial.start) * kernel.atoms.mass * jnp.exp(trial.tilt * z)
+            own += power_sums(shaped, z, NODES)
+        unseen = kernel.atoms.mass.sum() + kernel.table.above(jnp.minimum(t / 2, t - rows[0, 0]))
+        whole = defect + sums.kernel_mass + unseen
+        known, own = known / whole, own / whole[:, None]
+
+        stiffness = jnp.minimum(lax.stop_gradient(trial.end) / frozen_step, steps)
+        if delay is not None:
+            # After very many steps rounding would swamp the solve, but the law is exponential.
+            settled, rate = stiffness > very_many, defect / mean_step
+            known = jnp.where(settled, rate * jnp.exp(-rate * (t - delay)), known)
+            own, stiffness = jnp.where(settled, 0, own), jnp.where(settled, 0, stiffness)
+        return Equation(known, own, 16 * epsilon() * stiffness)
+
+    return march(equation, grid, course)

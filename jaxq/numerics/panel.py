@@ -1,0 +1,121 @@
+"""One piece of a tabulated function: an exponential times a polynomial.
+
+The polynomial is in z, which runs from −1 to 1 as log(t − anchor) crosses the panel. An anchor on a
+singular point makes powers of the distance to it exact; a remote anchor makes z nearly linear in
+t, and exponentials nearly exact. So a function keeps its relative accuracy over any range of size.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpy.polynomial import chebyshev
+
+from .polynomial import horner
+from .precision import epsilon, same_place
+from .quadrature import unit_rule
+
+NODES = 16
+# A Gauss rule of NODES nodes integrates an exponential over this many e-folds to 1e-11.
+E_FOLDS = 32.0
+
+
+def nodes() -> np.ndarray:
+    """Chebyshev–Lobatto nodes. Those on the ends tie a panel to its neighbours."""
+    return -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
+
+
+def to_chebyshev() -> np.ndarray:
+    """The matrix that takes values at the nodes to Chebyshev coefficients."""
+    return np.linalg.inv(chebyshev.chebvander(nodes(), NODES - 1))
+
+
+def to_powers() -> np.ndarray:
+    """And those to the coefficients of powers. The two at once would amplify rounding errors."""
+    columns = [chebyshev.cheb2poly(unit) for unit in np.eye(NODES)]
+    return np.transpose([np.pad(column, (0, NODES - column.size)) for column in columns])
+
+
+class Panel(NamedTuple):
+    """e^(level + tilt z) Σ series[k] z^k on [start, end). Fields may have leading axes."""
+
+    start: Array
+    end: Array
+    reach: Array  # from the anchor to the start
+    span: Array  # of log(t − anchor)
+    level: Array
+    tilt: Array
+    miss: Array  # the estimated error of the series' sum
+    series: Array
+
+    @classmethod
+    def blank(cls, start: Array, end: Array, reach: Array, tilt: ArrayLike = 0.0) -> "Panel":
+        zero, span = jnp.zeros_like(start), jnp.log1p((end - start) / reach)
+        return cls(start, end, reach, span, zero, zero + tilt, zero, jnp.zeros(NODES))
+
+    @classmethod
+    def unpack(cls, rows: Array) -> "Panel":
+        return cls._make([*(rows[..., field] for field in range(7)), rows[..., 7:]])
+
+    def pack(self) -> Array:
+        return jnp.concatenate([jnp.stack(self[:-1], -1), self.series], -1)
+
+    @property
+    def anchor(self) -> Array:
+        return self.start - self.reach
+
+    @property
+    def growth(self) -> Array:
+        """The tilt of the function times dt/dz."""
+        return self.tilt + self.span / 2
+
+    def locate(self, t: Array) -> Array:
+        distance = jnp.clip(t, self.start, self.end) - self.anchor
+        # Not clipped in z: on an edge that would halve the derivative.
+        distance = jnp.where((t >= self.start) & (t <= self.end), t - self.anchor, distance)
+        return 2 * jnp.log(distance / self.reach) / self.span - 1
+
+    def place(self, z: Array | np.ndarray) -> Array:
+        return self.start + self.reach * jnp.expm1(self.span * (z + 1) / 2)
+
+    def node_places(self) -> Array:
+        """The end nodes lie just inside, so that they see this side of a jump."""
+        width = self.end - self.start
+        low = self.start + jnp.minimum(2 * same_place() * self.start, width / 4)
+        high = self.end - jnp.minimum(2 * same_place() * self.end, width / 4)
+        low = jnp.where(self.start > 0, low, epsilon() * width)
+        inner = self.place(nodes()[1:-1].reshape(-1, *[1] * self.start.ndim))
+        return jnp.concatenate([low[None], inner, high[None]])
+
+    def polynomial(self, z: Array | np.ndarray) -> Array:
+        return horner(self.series, jnp.asarray(z))
+
+    def value(self, z: Array | np.ndarray) -> Array:
+        return jnp.exp(self.level + self.tilt * z) * self.polynomial(z)
+
+    def per_z(self, z: Array) -> Array:
+        """The function times dt/dz."""
+        size = jnp.exp(self.level + jnp.log(self.reach) + self.span / 2 + self.growth * z)
+        return size * self.span / 2 * self.polynomial(z)
+
+    def integral(self, low: ArrayLike, high: ArrayLike, times_t: bool = False) -> Array:
+        """∫ u(t) dt, or ∫ t u(t) dt, between two values of z."""
+        low, high, growth = jnp.broadcast_arrays(low, high, lax.stop_gradient(self.growth))
+        steep = jnp.abs(growth) * (high - low) > E_FOLDS
+        length = jnp.where(steep, E_FOLDS / jnp.where(steep, jnp.abs(growth), 1), high - low)
+        first = jnp.where(steep & (growth > 0), high - length, low)
+        points, weights = (part.reshape(-1, *[1] * first.ndim) for part in unit_rule(NODES))
+        z = first + length * points
+        return length * jnp.sum(weights * self.per_z(z) * (self.place(z) if times_t else 1), 0)
+
+    def fall(self) -> "Panel":
+        """Minus the derivative."""
+        derivative = np.diag(np.arange(1.0, NODES), 1)
+        return self._replace(
+            level=self.level - jnp.log(self.reach) - jnp.log(self.span / 2) - self.span / 2,
+            tilt=self.tilt - self.span / 2,
+            miss=self.miss * (jnp.abs(self.tilt) + NODES / 2),
+            series=-(self.tilt[..., None] * self.series + self.series @ derivative.T),
+        )

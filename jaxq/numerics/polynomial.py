@@ -1,0 +1,50 @@
+"""Polynomials, with derivative rules that keep the compiled code small."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+
+@jax.custom_jvp
+def horner(series: Array, z: Array) -> Array:
+    """Σ series[..., k] z^k."""
+    total = series[..., -1] + jnp.zeros_like(z)
+    for degree in reversed(range(series.shape[-1] - 1)):
+        total = total * z + series[..., degree]
+    return total
+
+
+def _horner_tangent(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    (series, z), (d_series, d_z), value = primals, tangents, horner(*primals)
+    change = jnp.zeros_like(value)
+    if not isinstance(d_series, SymbolicZero):
+        change += horner.fun(d_series, z)
+    if not isinstance(d_z, SymbolicZero) and series.shape[-1] > 1:
+        change += d_z * horner(series[..., 1:] * np.arange(1.0, series.shape[-1]), z)
+    return value, change
+
+
+horner.defjvp(_horner_tangent, symbolic_zeros=True)
+
+
+def _power_sums(weights: Array, z: Array, count: int) -> Array:
+    """Σ weights z^k over the last axis, for k < count along a new one. Forward mode only."""
+    terms = [weights]
+    while len(terms) < count:
+        terms.append(terms[-1] * z)
+    # One reduction with many results is four times faster than any product of matrices.
+    zeros = (jnp.zeros((), weights.dtype),) * count
+    sums = lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), [z.ndim - 1])
+    return jnp.stack(sums, -1)
+
+
+power_sums = jax.custom_jvp(_power_sums, nondiff_argnums=(2,))
+
+
+@power_sums.defjvp
+def _power_sums_tangent(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (weights, z), (d_weights, d_z) = primals, tangents
+    direct, moved = power_sums(jnp.stack([d_weights, weights * d_z]), jnp.stack([z, z]), count)
+    return power_sums(weights, z, count), direct + np.arange(float(count)) * jnp.roll(moved, 1, -1)

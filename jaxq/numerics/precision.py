@@ -1,0 +1,34 @@
+"""What the floating-point type in use allows, and whether values are known yet."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def epsilon() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def is_double() -> bool:
+    return epsilon() < 1e-10
+
+
+def negligible() -> float:
+    """The share of a table's mass that may be left out."""
+    return epsilon() ** 2
+
+
+def same_place() -> float:
+    """The relative distance within which two sums of lengths are the same point."""
+    return (32 if is_double() else 4) * epsilon()
+
+
+def attainable(tolerance: float) -> float:
+    """The tolerance, or what float32 can reach."""
+    return tolerance if is_double() else max(tolerance, 1e-3)
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the values are at hand, so that they can be checked."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,167 @@
+"""A function on [0, ∞), held as a row of panels."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .panel import NODES, Panel, nodes
+from .precision import negligible
+from .quadrature import panel_rule
+from .special import safe_log
+
+MOST_PANELS = 256
+
+
+def blank_rows() -> Array:
+    row = Panel.blank(jnp.ones(()), jnp.full((), 2.0), jnp.ones(())).pack()
+    return jnp.tile(row, (MOST_PANELS, 1))
+
+
+class Table(NamedTuple):
+    """Panels that follow each other without gaps. Outside them the function is 0."""
+
+    rows: Array
+    count: Array  # a float, like every result of `forward_mode`
+    complete: Array  # 0 if the panels ran out before the function had died away
+    before: Array  # the integral up to each panel
+    after: Array  # and beyond it
+
+    @classmethod
+    def of(cls, rows: Array, count: ArrayLike, complete: ArrayLike) -> "Table":
+        rows = jnp.where((np.arange(MOST_PANELS) < count)[:, None], rows, blank_rows())
+        sums = _running_sums(Panel.unpack(rows).integral(-1.0, 1.0))
+        return cls(rows, jnp.asarray(count, float), jnp.asarray(complete, float), *sums)
+
+    @classmethod
+    def empty(cls) -> "Table":
+        zeros = jnp.zeros(MOST_PANELS)
+        return cls(blank_rows(), jnp.zeros(()), jnp.ones(()), zeros, zeros)
+
+    @property
+    def panels(self) -> Panel:
+        return Panel.unpack(self.rows)
+
+    @property
+    def used(self) -> Array:
+        return np.arange(MOST_PANELS) < self.count
+
+    @property
+    def start(self) -> Array:
+        return self.rows[0, 0]
+
+    @property
+    def end(self) -> Array:
+        return jnp.where(self.count > 0, self.panels.end[self.count.astype(int) - 1], 0)
+
+    @property
+    def mass(self) -> Array:
+        return self.before[-1] + self.after[-2]
+
+    @property
+    def error(self) -> Array:
+        """The estimated integral of the absolute error."""
+        panels = lax.stop_gradient(self.panels)
+        misses = panels._replace(series=panels.miss[:, None] * np.eye(NODES)[0])
+        return misses.integral(-1.0, 1.0).sum()
+
+    def trusted(self, density: bool = True) -> tuple[Array, Array]:
+        """The first and last node at which the function is well above what was left out."""
+        panels = lax.stop_gradient(self.panels)
+        t = panels.node_places()
+        sizes = panels.value(nodes()[:, None]) * (t if density else 1)
+        whole = lax.stop_gradient(self.mass) if density else sizes.max()
+        large = sizes > negligible() ** 0.75 * whole
+        return jnp.where(large, t, t.max()).min(), jnp.where(large, t, 0).max()
+
+    def find(self, t: Array) -> tuple[Array, Panel, Array]:
+        """The index of the panel at or nearest to t, that panel, and t's place in it."""
+        starts = jnp.where(self.used, lax.stop_gradient(self.panels.start), jnp.inf)
+        index = jnp.maximum(jnp.searchsorted(starts, t, side="right") - 1, 0)
+        panel = Panel.unpack(self.rows[index])
+        return index, panel, panel.locate(t)
+
+    def covers(self, t: Array) -> Array:
+        return (t >= self.start) & (t < self.end)
+
+    def value(self, t: Array) -> Array:
+        _, panel, z = self.find(t)
+        return jnp.where(self.covers(t), panel.value(z), 0)
+
+    def log_value(self, t: Array) -> Array:
+        """Finite throughout a panel that is not wholly 0, even where its error hides the sign."""
+        _, panel, z = self.find(t)
+        polynomial = jnp.maximum(panel.polynomial(z), 1e-3 * lax.stop_gradient(panel.miss))
+        log_value = panel.level + panel.tilt * z + safe_log(polynomial)
+        return jnp.where(self.covers(t), log_value, -jnp.inf)
+
+    def relative_error(self, t: Array) -> Array:
+        _, panel, z = self.find(t)
+        share = jnp.minimum(panel.miss / jnp.abs(panel.polynomial(z)), 1)
+        return jnp.where(self.covers(t) & (panel.miss > 0), share, 0)
+
+    def below(self, t: Array) -> Array:
+        index, panel, z = self.find(t)
+        return self.before[index] + jnp.where(t < self.start, 0, panel.integral(-1.0, z))
+
+    def above(self, t: Array) -> Array:
+        index, panel, z = self.find(t)
+        return self.after[index] + jnp.where(t >= self.end, 0, panel.integral(z, 1.0))
+
+    def partial_mean(self) -> Callable[[Array], Array]:
+        """The function t ↦ ∫₀^t x u(x) dx."""
+        before, _ = _running_sums(self.panels.integral(-1.0, 1.0, times_t=True))
+
+        def up_to(t: Array) -> Array:
+            index, panel, z = self.find(t)
+            return before[index] + panel.integral(-1.0, z, times_t=True)
+
+        return up_to
+
+    def moments(self, highest: int, top: Array) -> Array:
+        """∫ t^r u(t) dt up to `top`, for r = 0 … highest."""
+        t, weights = self.rule(self.panels.locate(top))
+        return lax.scan(lambda term, _: (term * t, term.sum()), weights, length=highest + 1)[1]
+
+    def rule(self, tops: Array) -> tuple[Array, Array]:
+        """Nodes and weights for ∫ f(t) u(t) dt, over each panel up to its value of z in `tops`."""
+        # Finer towards the end of a panel, where most of its length lies.
+        shares, weights = panel_rule(jnp.array([0, 0.25, 0.5, 0.7, 0.84, 0.92, 0.97, 1]), NODES)
+        z = (tops + 1) * shares[:, None] - 1
+        weights = (tops + 1) * weights[:, None] * self.panels.per_z(z)
+        return self.panels.place(z).ravel(), weights.ravel()
+
+    def scaled(self, log_factor: Array) -> "Table":
+        empty = jnp.isneginf(log_factor)
+        log_factor = jnp.where(empty, 0, log_factor)
+        rows = self.panels._replace(level=self.panels.level + log_factor * self.used).pack()
+        factor = jnp.where(empty, 0, jnp.exp(log_factor))
+        return Table(
+            jnp.where(empty, blank_rows(), rows),
+            jnp.where(empty, 0, self.count),
+            self.complete,
+            factor * self.before,
+            factor * self.after,
+        )
+
+    def shifted(self, length: Array) -> "Table":
+        panels = self.panels
+        moved = panels._replace(start=panels.start + length, end=panels.end + length)
+        return self._replace(rows=moved.pack())
+
+    def continued(self, other: "Table", first: Array) -> "Table":
+        """This table, and then the other's panels from the index `first` on."""
+        index, own = np.arange(MOST_PANELS), self.count.astype(int)
+        borrowed = other.rows[jnp.clip(index - own + first, 0, MOST_PANELS - 1)]
+        count = own + other.count - first
+        complete = (self.complete * other.complete > 0) & (count < MOST_PANELS)
+        rows = jnp.where(self.used[:, None], self.rows, borrowed)
+        return Table.of(rows, jnp.minimum(count, MOST_PANELS - 1), complete)
+
+
+def _running_sums(masses: Array) -> tuple[Array, Array]:
+    before = jnp.cumsum(jnp.append(0, masses[:-1]))
+    return before, lax.cumsum(jnp.append(masses[1:], 0), reverse=True)

@@ -1,0 +1,154 @@
+"""The GI/D/∞ queue."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from ..laws import gi_d
+from ..laws.adapt import as_input
+from ..laws.elementary import Fixed, Geometric
+from ..laws.first_index import FirstIndex
+from ..laws.formula import Formula
+from ..laws.input import Input
+from ..laws.law import Law
+from ..numerics.batching import map_batch
+from ..numerics.special import is_positive
+from ..simulation.infinite_servers import InfiniteServers
+from .checks import (
+    TOLERANCE,
+    check_broadcast,
+    checked_law,
+    checked_tolerance,
+    is_valid,
+    positive,
+    require,
+    whole_number,
+)
+from .queue import Queue
+
+
+class FixedService(Queue):
+    """What M/D/∞ and GI/D/∞ share: every customer stays for `duration`."""
+
+    duration: eqx.AbstractVar[Array]
+    order: eqx.AbstractVar[int]
+    tolerance: eqx.AbstractVar[float]
+
+    def busy_period(self) -> Law:
+        return self._period(gi_d.GIDBusy)
+
+    def idle_period(self) -> Law:
+        """The law of all the time between two busy periods of this order."""
+        return self._period(gi_d.GIDIdle)
+
+    def cycle(self) -> Law:
+        return self._period(gi_d.GIDCycle)
+
+    def customers_served(self) -> Law:
+        _, log_long = self._chances()
+        return self._lasting(Geometric(log_long, jnp.full((), float(self.order))))
+
+    def first_index(self) -> Law:
+        """The law of the index, from 1, of the customer who begins the first busy period."""
+        if self.order == 1:
+            return self._law(Geometric(jnp.zeros(()), jnp.ones(())))
+        return self._lasting(FirstIndex(*self._chances(), self.order))
+
+    def time_to_first(self) -> Law:
+        """The law of the time at which the first busy period begins, starting empty."""
+        return self._period(gi_d.GIDTimeToFirst, self._first_arrival())
+
+    def _gaps(self) -> Input:
+        raise NotImplementedError
+
+    def _first_arrival(self) -> Input:
+        return self._gaps()
+
+    def _valid(self) -> Array:
+        return is_valid(self._gaps()) & is_valid(self._first_arrival()) & is_positive(self.duration)
+
+    def _simulator(self) -> InfiniteServers:
+        return InfiniteServers(self._gaps(), Fixed(self.duration), self.order)
+
+    def _period(self, kind: Any, *more: Input) -> Law:
+        return self._lasting(
+            kind(self._gaps(), self.duration, self.order, *more, tolerance=self.tolerance)
+        )
+
+    def _chances(self) -> tuple[Array, Array]:
+        return _gap_chances(self._gaps(), self.duration, self.tolerance)
+
+    def _lasting(self, formula: Formula) -> Law:
+        """A law that exists only if periods of this order begin and end."""
+        ends, begins = _can_end_and_begin(self._gaps(), self.duration)
+        valid = self._valid()
+        require(ends | ~valid, "no gap is longer than the duration, so the busy period never ends")
+        if self.order > 1:
+            require(
+                begins | ~valid,
+                f"every gap is longer than the duration, so no period has order {self.order}",
+            )
+            valid &= begins
+        return Law(formula, valid & ends)
+
+
+class GIDInf(FixedService):
+    """Arrivals with independent `gaps`, each staying for `duration`, with no waiting.
+
+    A busy period of `order` n is one in which at least n customers are served; it is not the time
+    with n present at once. A gap of exactly the duration continues the period. `first_arrival` is
+    the law of the time to the first customer, by default that of a gap.
+    """
+
+    gaps: Distribution
+    duration: Array
+    first_arrival: Distribution | None
+    order: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gaps: Distribution,
+        duration: ArrayLike,
+        order: int = 1,
+        first_arrival: Distribution | None = None,
+        *,
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        self.gaps = checked_law("gaps", gaps)
+        self.duration = positive("duration", duration)
+        self.first_arrival = (
+            None if first_arrival is None else checked_law("first_arrival", first_arrival)
+        )
+        self.order = whole_number("order", order, least=1)
+        self.tolerance = checked_tolerance(tolerance)
+        check_broadcast(
+            gaps=self._gaps(), duration=self.duration, first_arrival=self._first_arrival()
+        )
+
+    def _gaps(self) -> Input:
+        return as_input(self.gaps)
+
+    def _first_arrival(self) -> Input:
+        return as_input(self.gaps if self.first_arrival is None else self.first_arrival)
+
+
+@eqx.filter_jit
+def _gap_chances(gaps: Input, duration: Array, tolerance: float) -> tuple[Array, Array]:
+    return map_batch(lambda one: gi_d.gap_chances(*one, tolerance), (gaps, duration))
+
+
+@jax.jit
+def _can_end_and_begin(gaps: Input, duration: Array) -> tuple[Array, Array]:
+    def check(one: tuple[Input, Array]) -> tuple[Array, Array]:
+        gaps, duration = one
+        (lowest, highest), atoms = gaps.bounds(), gaps.atoms()
+        short_atom = jnp.any((atoms.place <= duration) & (atoms.mass > 0))
+        return highest > duration, (lowest < duration) | short_atom
+
+    return map_batch(check, (gaps, duration))

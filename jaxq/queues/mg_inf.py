@@ -1,0 +1,131 @@
+"""The M/G/∞ queue, for any service law and for Ferreira's family."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from ..laws.adapt import as_input
+from ..laws.elementary import Exponential
+from ..laws.emptiness import Emptiness, FerreiraEmptiness
+from ..laws.ferreira import FerreiraBusy, FerreiraCycle, FerreiraService, beta_is_possible
+from ..laws.law import Law, warn_inaccurate
+from ..laws.mg_inf import MGInfBusy, MGInfCycle, TabulatedEmptiness
+from ..numerics.batching import map_batch
+from ..numerics.precision import attainable, is_concrete
+from ..numerics.special import is_positive
+from ..simulation.infinite_servers import InfiniteServers
+from .checks import (
+    TOLERANCE,
+    check_broadcast,
+    checked,
+    checked_law,
+    checked_tolerance,
+    is_valid,
+    mean_of,
+    positive,
+    require,
+)
+from .poisson_arrivals import PoissonArrivals
+
+
+class MGInf(PoissonArrivals):
+    """Poisson arrivals at `rate`, each staying for its own `service` time, with no waiting.
+
+    The service time needs a finite, positive mean.
+    """
+
+    rate: Array
+    service: Distribution
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self, rate: ArrayLike, service: Distribution, *, tolerance: float = TOLERANCE
+    ) -> None:
+        self.rate = positive("rate", rate)
+        self.service = checked_law("service", service)
+        self.tolerance = checked_tolerance(tolerance)
+        check_broadcast(rate=self.rate, service=as_input(service))
+        require(
+            is_positive(mean_of(as_input(service))), "service must have a finite, positive mean"
+        )
+
+    def busy_period(self) -> Law:
+        return self._law(self._busy())
+
+    def idle_period(self) -> Law:
+        return self._law(Exponential(self.rate))
+
+    def cycle(self) -> Law:
+        return self._law(MGInfCycle(self.rate, as_input(self.service), tolerance=self.tolerance))
+
+    def _busy(self) -> MGInfBusy:
+        return MGInfBusy(self.rate, as_input(self.service), tolerance=self.tolerance)
+
+    def _valid(self) -> Array:
+        service = as_input(self.service)
+        return is_positive(self.rate) & is_valid(service) & is_positive(mean_of(service))
+
+    def _simulator(self) -> InfiniteServers:
+        return InfiniteServers(Exponential(self.rate), as_input(self.service))
+
+    def _emptiness(self) -> Emptiness:
+        emptiness = _solve_emptiness(self._busy())
+        error = emptiness.service.error
+        if is_concrete(error) and not jnp.all(error <= attainable(self.tolerance)):
+            warn_inaccurate(f"the relative error may be {error.max():.1g}")
+        return emptiness
+
+
+class Ferreira(PoissonArrivals):
+    """M/G/∞ with the service laws for which the busy period is exponential but for an atom at 0.
+
+    `load` is ρ, the rate times the mean service time, and −rate ≤ `beta` ≤ rate / (e^ρ − 1).
+    At the lower end every service and busy period has length 0, and so has their mean.
+    """
+
+    rate: Array
+    load: Array
+    beta: Array
+
+    def __init__(self, rate: ArrayLike, load: ArrayLike, beta: ArrayLike) -> None:
+        self.rate = positive("rate", rate)
+        self.load = positive("load", load)
+        self.beta = checked("beta", beta, lambda value: abs(value) < float("inf"), "finite")
+        check_broadcast(rate=self.rate, load=self.load, beta=self.beta)
+        with jax.ensure_compile_time_eval():
+            possible = beta_is_possible(self.rate, self.load, self.beta)
+        require(possible, "beta must lie between −rate and rate / (e^load − 1)")
+
+    @property
+    def service(self) -> Law:
+        """The law of a service time. It can be given to any other queue."""
+        return self._law(self._service())
+
+    def busy_period(self) -> Law:
+        return self._law(FerreiraBusy(self.rate, self.load, self.beta))
+
+    def idle_period(self) -> Law:
+        return self._law(Exponential(self.rate))
+
+    def cycle(self) -> Law:
+        return self._law(FerreiraCycle(self.rate, self.load, self.beta))
+
+    def _service(self) -> FerreiraService:
+        return FerreiraService(*jnp.broadcast_arrays(self.rate, self.load, self.beta))
+
+    def _valid(self) -> Array:
+        return self._service().valid()
+
+    def _simulator(self) -> InfiniteServers:
+        return InfiniteServers(Exponential(self.rate), self._service())
+
+    def _emptiness(self) -> Emptiness:
+        return FerreiraEmptiness(self._service())
+
+
+@jax.jit
+def _solve_emptiness(busy: MGInfBusy) -> TabulatedEmptiness:
+    return map_batch(MGInfBusy.emptiness, busy)
