@@ -17,3 +17,22 @@ def measure(rng, lengths, noise=0.0, step=0.0):
     lengths = lengths + noise * rng.standard_normal(lengths.size)
     lengths = lengths[lengths > 0]
     return step * np.round(lengths / step) if step else lengths
+
+
+def infinite_server_periods(gaps, service, order=1):
+    """The periods of one long run, in which gaps[k] follows customer k."""
+    arrivals = np.append(0, np.cumsum(gaps[:-1]))
+    last_departures = np.maximum.accumulate(arrivals + service)
+    firsts = np.flatnonzero(np.append(True, arrivals[1:] > last_departures[:-1] + 1e-9))
+    firsts, following = firsts[:-1], firsts[1:]
+    kept = following - firsts >= order
+    firsts, following = firsts[kept], following[kept]
+    starts, ends = arrivals[firsts], last_departures[following - 1]
+    return {
+        "busy": np.round(ends - starts, 8),
+        "idle": np.round(starts[1:] - ends[:-1], 8),
+        "customers": following - firsts,
+        # Counted afresh from the first arrival after each period.
+        "index": firsts[1:] - following[:-1] + 1,
+        "wait": starts[1:] - arrivals[following[:-1]],
+    }

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..numerics.precision import epsilon
+from ..numerics.quadrature import log_integral_outwards
 from ..numerics.special import log_sum, safe_log
 from ..numerics.table import Table
 from .input import Input
-from .windows import far_log_sf
 
 
 class Guide(NamedTuple):
@@ -24,44 +24,54 @@ class Guide(NamedTuple):
 
 
 class Head(eqx.Module):
-    """A power of x, below `end`."""
+    """Below `end`: a power of x, times the density of `count` equal lengths from `law`."""
 
+    law: Input | None
+    count: int = eqx.field(static=True)
     end: Array  # 0 if the table holds the whole head
     log_height: Array
     exponent: Array
     bend: Array
 
     @classmethod
-    def of(cls, table: Table, lowest: Array) -> "Head":
+    def of(cls, table: Table, lowest: Array, law: Input | None, count: int) -> "Head":
         end = table.trusted()[0]
-        steps = np.array([1, 1.1, 1.21])
-        first, second, third = table.log_value(end * steps)
+        places = end * np.array([1, 1.01, 1.0201])
+        first, second, third = table.log_value(places) - _shape(law, count, places)
         faint = table.value(table.start) * table.start < epsilon() ** 0.5 * table.mass
         used = (lowest == 0) & (table.start > 0) & faint & jnp.isfinite(first + second + third)
-        exponent = (second - first) / np.log(1.1)
-        bend = lax.stop_gradient(jnp.abs(third - 2 * second + first)) / np.log(1.1) ** 2
-        return cls(*(jnp.where(used, value, 0) for value in (end, first, exponent, bend)))
+        exponent = (second - first) / np.log(1.01)
+        bend = lax.stop_gradient(jnp.abs(third - 2 * second + first)) / np.log(1.01) ** 2
+        return cls(law, count, *(jnp.where(used, one, 0) for one in (end, first, exponent, bend)))
 
     def log_density(self, x: Array) -> Array:
-        flat = jnp.abs(self.exponent) < 1e-6
-        at_zero = jnp.where(flat, self.log_height, jnp.where(self.exponent > 0, -jnp.inf, jnp.inf))
-        return jnp.where(x > 0, self.log_height + self.exponent * self._folds(x), at_zero)
+        # At 0 itself, the trend far below the end tells 0 from a finite value from inf.
+        low, lower = self._log_density(self.end * np.array([1e-3, 1e-4]))
+        at_zero = jnp.where(
+            jnp.abs(low - lower) < 1e-5, low, jnp.where(low < lower, jnp.inf, -jnp.inf)
+        )
+        return jnp.where(x > 0, self._log_density(x), at_zero)
 
     def below(self, x: Array) -> Array:
-        rise = jnp.maximum(self.exponent + 1, 1e-3)
-        whole = jnp.exp(self.log_height + rise * self._folds(x)) * self.end / rise
-        return jnp.where(x > 0, whole, 0)
+        inside = (x > 0) & (x < self.end)
+        log_below = log_integral_outwards(self._log_density, jnp.where(inside, x, 1), -1)
+        return jnp.where(inside, jnp.exp(jnp.where(inside, log_below, 0)), 0)
 
     def error(self, x: Array) -> Array:
-        return jnp.where(x < self.end, self.bend * self._folds(x) ** 2 / 2, 0)
+        return jnp.where((x > 0) & (x < self.end), self.bend * jnp.log(x / self.end) ** 2 / 2, 0)
 
-    def _folds(self, x: Array) -> Array:
-        inside = (x > 0) & (x < self.end)
-        return jnp.log(jnp.where(inside, x, 1) / jnp.where(inside, self.end, 1))
+    def _log_density(self, x: Array) -> Array:
+        end = jnp.where(self.end > 0, self.end, 1)
+        x = jnp.where((x > 0) & (x < end), x, end)
+        return self.log_height + self.exponent * jnp.log(x / end) + _shape(self.law, self.count, x)
+
+
+def _shape(law: Input | None, count: int, x: Array) -> Array:
+    return jnp.zeros_like(x) if law is None else count * law.log_density(x / count)
 
 
 class Tail(eqx.Module):
-    """Beyond `start`: an exponential, or the tail of the guides if that is higher or fits better."""
+    """Beyond `start`: an exponential, or the guides' tail if that is higher or fits better."""
 
     start: Array
     log_above: Array  # −inf if the support ends there
@@ -154,5 +164,10 @@ class Tail(eqx.Module):
 
     def _guide_log_sf(self, x: Array) -> Array:
         return log_sum(
-            jnp.stack([factor + far_log_sf(law, x + offset) for law, factor, offset in self.guides])
+            jnp.stack(
+                [
+                    factor + log_integral_outwards(law.log_density, x + offset, 1)
+                    for law, factor, offset in self.guides
+                ]
+            )
         )

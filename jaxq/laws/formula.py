@@ -82,7 +82,7 @@ class Formula(eqx.Module):
         """E X^r for r = 0 … highest."""
 
     @property
-    def allowed_error(self) -> float | None:
+    def allowed_error(self) -> Array | None:
         """None for a law that is exact but for rounding."""
         return None
 

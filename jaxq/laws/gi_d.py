@@ -32,7 +32,7 @@ class Gaps(NamedTuple):
     excess: Any  # of a long gap over the duration
 
 
-def split_gaps(gaps: Input, duration: Array, tolerance: float, graded: bool = False) -> Gaps:
+def split_gaps(gaps: Input, duration: Array, tolerance: Array, graded: bool = False) -> Gaps:
     limits = jnp.stack([-1, duration]), jnp.stack([duration, jnp.inf])
     log_masses, parts = lax.map(lambda ends: window(gaps, tolerance, *ends, graded), limits)
     missing = lax.stop_gradient(jnp.abs(jnp.exp(log_masses).sum() - 1))
@@ -45,7 +45,7 @@ def split_gaps(gaps: Input, duration: Array, tolerance: float, graded: bool = Fa
     return Gaps(log_short, log_long, short, long, long.shifted(-duration))
 
 
-def gap_chances(gaps: Input, duration: Array, tolerance: float) -> tuple[Array, Array]:
+def gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
     """The log-probabilities of a short and of a long gap."""
     if isinstance(gaps, Exponential):
         return log1mexp(-gaps.rate * duration), -gaps.rate * duration
@@ -183,6 +183,9 @@ class GIDBusy(GIDPeriod):
     def knot_reach(self) -> Array:
         return self.duration
 
+    def head_guide(self) -> tuple[Input, int]:
+        return self.gaps, max(self.order - 1, 1)
+
     def compose(self, arithmetic: Arithmetic, gaps: Gaps, first: Any) -> Any:
         return self._busy(arithmetic, gaps)
 
@@ -229,6 +232,9 @@ class GIDTimeToFirst(GIDPeriod):
     @property
     def first_law(self) -> Input:
         return self.first_arrival
+
+    def head_guide(self) -> tuple[Input, int]:
+        return self.first_arrival, 1
 
     def knots(self) -> Array:
         lowest = self.first_arrival.bounds()[0]

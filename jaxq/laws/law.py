@@ -27,9 +27,9 @@ class AccuracyWarning(UserWarning):
 class Law(Distribution):
     """The law of a length or a count. Get one from a queue; do not construct it.
 
-    Arguments broadcast against `batch_shape`. A concrete law solves once and keeps the result;
-    a traced one solves in each call, so pass all points at once. Impossible traced parameters give NaN, and −inf from
-    `log_prob`.
+    Arguments broadcast against `batch_shape`. A concrete law solves once and keeps the result; a
+    traced one solves in each call, so pass all points at once. Impossible traced parameters give
+    NaN, and −inf from `log_prob`.
     """
 
     pytree_data_fields = ("_formula", "_guard")
@@ -140,7 +140,7 @@ class Law(Distribution):
             return result
         t = 0.0 if t is None else t
         errors = np.asarray(self._unchecked(estimate, t, 0.0, 0.0))
-        if (errors > allowed).any():
+        if (errors > np.max(allowed)).any():
             worst = np.nanargmax(errors)
             place = np.broadcast_to(t, errors.shape).flat[worst]
             warn_inaccurate(f"at {place:g} the relative error may be {errors.flat[worst]:.1g}")

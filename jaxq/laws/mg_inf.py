@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -63,6 +64,9 @@ class MGInfBusy(Tabulated):
         marks = [*self.service.breaks(), *self.service.atoms().place]
         return jnp.stack([self.service.bounds()[0], *marks, *(2 * mark for mark in marks)])
 
+    def head_guide(self) -> tuple[Input, int]:
+        return self.service, 1
+
     def emptiness(self) -> TabulatedEmptiness:
         return forward_mode(MGInfBusy._emptiness, self)
 
@@ -79,25 +83,27 @@ class MGInfBusy(Tabulated):
             else service.atoms
         )
 
-        def survival_source(t: Array) -> Array:
-            return kernel.table.value(t) / self.rate
+        def solve(survival: Table, is_first: Array) -> tuple[Table, tuple[Table, Array]]:
+            def source(t: Array) -> Array:
+                here = kernel.table.value(t)
+                direct = service.table.value(t) * from_empty(t) - service.below(t) * here
+                return jnp.where(
+                    is_first, here / self.rate, direct + spread(atoms, kernel.table, t)
+                )
 
-        def density_source(t: Array) -> Array:
-            direct = service.table.value(t) * from_empty(t) - service.below(t) * kernel.table.value(
-                t
-            )
-            return direct + spread(atoms, kernel.table, t)
+            first = _first_steep_panel(survival)
+            switch = jnp.where(first < survival.count, survival.panels.start[first], survival.end)
+            start, end = jnp.where(is_first, 0, service.start), jnp.where(is_first, jnp.inf, switch)
+            course = Course(start, end, switch, density=~is_first)
+            table = solve_renewal(source, kernel, jnp.exp(-load), grid, course)
+            return table, (table, first)
 
         # The density's own equation has a negative term that cancels in a heavy tail; the
-        # survival's has none, but its derivative is poor while it is flat. Each serves in turn.
-        survival = solve_renewal(
-            survival_source, kernel, jnp.exp(-load), grid, Course(density=False)
-        )
-        first = _first_steep_panel(survival)
-        switch = jnp.where(first < survival.count, survival.panels.start[first], survival.end)
-        course = Course(service.start, switch, switch)
-        early = solve_renewal(density_source, kernel, jnp.exp(-load), grid, course)
-        table = early.continued(survival._replace(rows=survival.panels.fall().pack()), first)
+        # survival's has none, but its derivative is poor while it is flat. So the survival is
+        # solved first, and then the density up to where that falls steeply.
+        early, (tables, firsts) = lax.scan(solve, Table.empty(), np.array([True, False]))
+        survival = jax.tree.map(lambda both: both[0], tables)
+        table = early.continued(survival._replace(rows=survival.panels.fall().pack()), firsts[1])
         heavy = self.service.may_be_heavy
         guides = (Guide(self.service, self.rate * self.service.moments(1)[1], jnp.zeros(())),)
         return checked(atoms, table, service), guides if heavy else ()

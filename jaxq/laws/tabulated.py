@@ -16,18 +16,19 @@ from ..numerics.table import Table
 from ..numerics.transform import table_transform
 from .extension import Guide, Head, Tail
 from .formula import Curve, Formula, diverges_where, variance_from
+from .input import Input
 
 
-def failure_guard(error: Array, tolerance: float) -> Array:
+def failure_guard(error: Array, tolerance: Array) -> Array:
     """1, or NaN for a result so far off that it must not pass for a number."""
-    return jnp.where(error <= min(100 * attainable(tolerance), 0.02), 1.0, jnp.nan)
+    return jnp.where(error <= jnp.minimum(100 * attainable(tolerance), 0.02), 1.0, jnp.nan)
 
 
 class Tabulated(Formula):
     """A fixed `shift` plus a length that the subclass works out."""
 
     moments_at_once: ClassVar[int] = 4
-    tolerance: float = eqx.field(static=True, kw_only=True)
+    tolerance: Array = eqx.field(kw_only=True)
 
     @abc.abstractmethod
     def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
@@ -42,8 +43,12 @@ class Tabulated(Formula):
         return jnp.zeros(())
 
     @property
-    def allowed_error(self) -> float:
+    def allowed_error(self) -> Array:
         return attainable(self.tolerance)
+
+    def head_guide(self) -> tuple[Input | None, int]:
+        """The law and number of the lengths that make up the very shortest periods."""
+        return None, 1
 
     def highest(self) -> Array:
         """The upper end of the support."""
@@ -81,7 +86,7 @@ class Tabulated(Formula):
             places=self.shift + atoms.place,
             masses=atoms.mass,
             table=table,
-            head=Head.of(table, lowest - self.shift),
+            head=Head.of(table, lowest - self.shift, *self.head_guide()),
             tail=Tail.of(table, guides),
             base_error=error,
             guard=failure_guard(error, self.tolerance),
@@ -134,8 +139,10 @@ class TabulatedCurve(Curve):
 
     def error(self, t: Array) -> Array:
         x = t - self.shift
-        # The lightest atoms that were kept stand for those that found no room.
+        # What found no room: atoms like the lightest that were kept, or the table's far end.
         dropped = 100 * self.masses.min() * (self.masses.size >= 32)
+        end = self.table.end * (1 - same_place())
+        dropped += (1 - self.table.complete) * end * self.table.value(end)
         lost = jnp.where(dropped > 0, dropped / jnp.exp(self._log_above(t)), 0)
         return self.base_error + jnp.minimum(self.tail.error(x) + lost, 1)
 

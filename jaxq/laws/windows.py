@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from scipy.special import roots_laguerre
 
 from ..numerics.atoms import Atoms
 from ..numerics.grid import Grid
@@ -16,7 +15,7 @@ from ..numerics.panel import NODES
 from ..numerics.precision import epsilon, is_double, same_place
 from ..numerics.quadrature import panel_rule
 from ..numerics.series import powers
-from ..numerics.special import log_add, log_sum, safe_log
+from ..numerics.special import log_add, safe_log
 from ..numerics.table import Table
 from .input import Input
 
@@ -25,7 +24,7 @@ def grid_for(
     laws: Sequence[Input],
     knots: Array,
     orders: Array,
-    tolerance: float,
+    tolerance: ArrayLike,
     lengths: Sequence[Array] = (),
 ) -> Grid:
     """A grid with the scales of these laws and of any other lengths that matter."""
@@ -40,7 +39,7 @@ def grid_for(
 
 def window(
     law: Input,
-    tolerance: float,
+    tolerance: ArrayLike,
     low: ArrayLike = -1.0,
     high: ArrayLike = np.inf,
     graded: bool = False,
@@ -57,7 +56,7 @@ def window(
         start, end = jnp.where(lowest >= low, lowest, low), jnp.where(highest < high, highest, high)
         marks = [*law.breaks(), *map(lax.stop_gradient, law.landmarks())]
         grid = grid_for([law], jnp.stack(marks), jnp.full(len(marks), jnp.inf), tolerance)
-        # Tabulating relative to the highest point keeps a window far out in a tail from underflowing.
+        # Relative to its highest point, a window far out in a tail does not underflow.
         probes = jnp.outer(grid.knots, 1 + 4 * same_place() * np.array([-1, 1])).ravel()
         probes = jnp.clip(probes, start * (1 + 4 * same_place()), end * (1 - 4 * same_place()))
         heights = jnp.where(probes > 0, law.log_density(probes) + jnp.log(probes), -jnp.inf)
@@ -71,7 +70,7 @@ def window(
     return log_mass, Measure(atoms, table, jnp.where(table.complete > 0, table.error, 1))
 
 
-def whole(law: Input, tolerance: float) -> Measure:
+def whole(law: Input, tolerance: ArrayLike) -> Measure:
     """A mass other than 1 shows in the error: the law then has atoms that it did not declare."""
     log_mass, measure = window(law, tolerance)
     error = jnp.maximum(measure.error, lax.stop_gradient(jnp.abs(jnp.expm1(log_mass))))
@@ -111,13 +110,3 @@ def far_moments(
     fall = logs[:, -2] - logs[:, -1]
     rest = jnp.where(fall > 4096 * epsilon(), terms[:, -1] / fall, jnp.inf)
     return terms[:, :-2] @ weights + jnp.where(logs[:, -2] > -1e4, rest, 0)
-
-
-def far_log_sf(law: Input, x: Array) -> Array:
-    """log P(X > x) far out in a tail, by Gauss–Laguerre in log x."""
-    folds, weights = roots_laguerre(8)
-    here, beyond = law.log_density(x * np.array([1, 1.001]))
-    fall = jnp.nan_to_num((here - beyond) / np.log(1.001) - 1, nan=1, posinf=1)
-    fall = lax.stop_gradient(jnp.maximum(fall, 0.5))
-    places = x * jnp.exp(folds / fall)
-    return log_sum(law.log_density(places) + jnp.log(places / fall) + folds + np.log(weights))

@@ -14,7 +14,8 @@ from .table import MOST_PANELS
 # What one rule may span: e-folds of each factor, and of the distance to each anchor.
 FACTOR_FOLDS = 20.0
 DISTANCE_FOLDS = 3.0
-SPENT = 1e-11
+RULE_ERROR = 2e-11
+SPENT = 1e-12
 
 
 class Sums(NamedTuple):

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .precision import attainable, epsilon, same_place
 
@@ -24,10 +25,10 @@ class Grid(eqx.Module):
     power: Array  # a in t^a, the singular term that 0 hands on to every knot; inf if none
     scale: Array  # the shortest typical length
     patience: Array  # the longest stretch over which a function may vanish and yet return
-    tolerance: float = eqx.field(static=True)
+    tolerance: ArrayLike
 
     @property
-    def panel_tolerance(self) -> float:
+    def panel_tolerance(self) -> Array:
         return attainable(self.tolerance) / 10
 
     def next_knot(self, t: Array) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ class Course(NamedTuple):
     latest_start: ArrayLike = 0.0
     # The function's integral, roughly; or its largest value if it is not a `density`.
     size: ArrayLike = 1.0
-    density: bool = True
+    density: ArrayLike = True
     # Whether it may behave as any power of t at 0. Otherwise it is finite there.
     singular: ArrayLike = False
 
@@ -68,7 +68,7 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
     scale, patience, size = lax.stop_gradient((grid.scale, grid.patience, course.size))
 
     def floor(t: Array) -> Array:
-        return negligible() * size / (t if course.density else jnp.ones_like(t))
+        return negligible() * size / jnp.where(course.density, t, 1)
 
     def finished(state: _State) -> Array:
         quiet = state.start * (1 - 4 * same_place()) > state.alive_until + patience
@@ -120,6 +120,9 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         proposal = jnp.where(kept & on_singular & (width < scale / 50), 100 * width, proposal)
         stuck = ~passed & ~skip & (state.refusals >= 1) & (state.start == state.knot)
         slope, bend = _trend(panel, kept, state.anchor, start)
+        # A power of the distance, once it is seen, is far cheaper on graded panels.
+        like_power = kept & (state.refusals == 0) & (bend * offset < 0.05) & (width > offset / 4)
+        proposal = jnp.where(like_power, jnp.maximum(proposal, 8 * offset), proposal)
         alive = kept & jnp.any(jnp.abs(values) > floors)
         return _State(
             rows=lax.dynamic_update_index_in_dim(rows, panel.pack(), state.count, 0),
@@ -205,7 +208,7 @@ def _bounded(tilt: Array) -> Array:
 
 
 def _resolve(
-    trial: Panel, posed: Equation, floors: Array, tolerance: float
+    trial: Panel, posed: Equation, floors: Array, tolerance: Array
 ) -> tuple[Panel, Array, Array]:
     """The fitted panel, its error in units of what is allowed, and its values at the nodes."""
     z, values = nodes(), posed.known
@@ -248,7 +251,7 @@ def _product(left: Array, right: np.ndarray) -> Array:
 
 
 def _trend(panel: Panel, kept: Array, anchor: Array, start: Array) -> tuple[Array, Array]:
-    """The slope and bend to suit the next trial, from a kept panel's ends or a refused one's tilt."""
+    """The next trial's slope and bend, from a kept panel's ends or a refused one's tilt."""
     panel, start = jax.tree.map(lax.stop_gradient, (panel, start))
     ends = np.array([[-1.0], [1.0]]) ** np.arange(NODES)
     own = jnp.sum(panel.series * np.arange(NODES) * ends, 1) / jnp.sum(panel.series * ends, 1)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .atoms import Atoms
-from .convolution import convolve_at
+from .convolution import RULE_ERROR, convolve_at
 from .grid import Grid
-from .marching import Course, Equation, march, tabulate
+from .marching import Course, Equation, march
 from .panel import NODES, Panel
 from .polynomial import power_sums
 from .precision import epsilon
@@ -49,7 +49,7 @@ class Measure(eqx.Module):
         return atoms + self.table.above(t)
 
     def mean(self) -> Array:
-        tabulated = self.table.panels.integral(-1.0, 1.0, times_t=True)
+        tabulated = self.table.panels.integral(times_t=True)
         return tabulated.sum() + self.atoms.place @ self.atoms.mass
 
     def scaled(self, log_factor: Array) -> "Measure":
@@ -95,17 +95,16 @@ class Measures(eqx.Module):
         return Measure(law.atoms.joined(zero).merged(self.slots), law.table, law.error)
 
     def add(self, first: Measure, second: Measure) -> Measure:
-        def density(t: Array) -> Array:
+        def density(t: Array, *_: Array) -> Equation:
             both = convolve_at(t, first.table[:2], second.table[:2], self.grid.scale / 30).value
-            return (
-                both + spread(first.atoms, second.table, t) + spread(second.atoms, first.table, t)
-            )
+            both += spread(first.atoms, second.table, t) + spread(second.atoms, first.table, t)
+            return Equation(both, noise=RULE_ERROR)
 
         size, end = first.table.mass + second.table.mass, first.end + second.end
         start = _lesser(first.density_start + second.start, first.start + second.density_start)
         course = Course(start, end, end, size)
         atoms = first.atoms.plus(second.atoms).merged(self.slots)
-        return checked(atoms, tabulate(density, self.grid, course), first, second)
+        return checked(atoms, march(density, self.grid, course), first, second)
 
     def renew(self, first: Measure, step: Measure, log_stop: Array) -> Measure:
         """`first`, and then `step` again and again, with this chance of stopping before each."""
@@ -165,6 +164,6 @@ def solve_renewal(
             settled, rate = stiffness > very_many, defect / mean_step
             known = jnp.where(settled, rate * jnp.exp(-rate * (t - delay)), known)
             own, stiffness = jnp.where(settled, 0, own), jnp.where(settled, 0, stiffness)
-        return Equation(known, own, 16 * epsilon() * stiffness)
+        return Equation(known, own, RULE_ERROR + 16 * epsilon() * stiffness)
 
     return march(equation, grid, course)

@@ -72,10 +72,18 @@ class Panel(NamedTuple):
         return self.tilt + self.span / 2
 
     def locate(self, t: Array) -> Array:
-        distance = jnp.clip(t, self.start, self.end) - self.anchor
-        # Not clipped in z: on an edge that would halve the derivative.
-        distance = jnp.where((t >= self.start) & (t <= self.end), t - self.anchor, distance)
-        return 2 * jnp.log(distance / self.reach) / self.span - 1
+        return self.extent_before(t) - 1
+
+    def extent_before(self, t: Array) -> Array:
+        return 2 * jnp.log1p((self._nearest(t) - self.start) / self.reach) / self.span
+
+    def extent_after(self, t: Array) -> Array:
+        t = self._nearest(t)
+        return 2 * jnp.log1p((self.end - t) / (t - self.start + self.reach)) / self.span
+
+    def _nearest(self, t: Array) -> Array:
+        # On an edge, `clip` would halve the derivative.
+        return jnp.where(t < self.start, self.start, jnp.where(t > self.end, self.end, t))
 
     def place(self, z: Array | np.ndarray) -> Array:
         return self.start + self.reach * jnp.expm1(self.span * (z + 1) / 2)
@@ -100,12 +108,14 @@ class Panel(NamedTuple):
         size = jnp.exp(self.level + jnp.log(self.reach) + self.span / 2 + self.growth * z)
         return size * self.span / 2 * self.polynomial(z)
 
-    def integral(self, low: ArrayLike, high: ArrayLike, times_t: bool = False) -> Array:
-        """∫ u(t) dt, or ∫ t u(t) dt, between two values of z."""
-        low, high, growth = jnp.broadcast_arrays(low, high, lax.stop_gradient(self.growth))
-        steep = jnp.abs(growth) * (high - low) > E_FOLDS
-        length = jnp.where(steep, E_FOLDS / jnp.where(steep, jnp.abs(growth), 1), high - low)
-        first = jnp.where(steep & (growth > 0), high - length, low)
+    def integral(
+        self, from_end: bool = False, extent: ArrayLike = 2.0, times_t: bool = False
+    ) -> Array:
+        """∫ u(t) dt, or ∫ t u(t) dt, over an extent of z from the panel's start or its end."""
+        extent, growth = jnp.broadcast_arrays(extent, lax.stop_gradient(self.growth))
+        steep = jnp.abs(growth) * extent > E_FOLDS
+        length = jnp.where(steep, E_FOLDS / jnp.where(steep, jnp.abs(growth), 1), extent)
+        first = (1 - extent if from_end else -1) + jnp.where(growth > 0, extent - length, 0)
         points, weights = (part.reshape(-1, *[1] * first.ndim) for part in unit_rule(NODES))
         z = first + length * points
         return length * jnp.sum(weights * self.per_z(z) * (self.place(z) if times_t else 1), 0)

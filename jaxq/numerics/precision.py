@@ -4,6 +4,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 
 def epsilon() -> float:
@@ -24,9 +26,9 @@ def same_place() -> float:
     return (32 if is_double() else 4) * epsilon()
 
 
-def attainable(tolerance: float) -> float:
+def attainable(tolerance: ArrayLike) -> Array:
     """The tolerance, or what float32 can reach."""
-    return tolerance if is_double() else max(tolerance, 1e-3)
+    return jnp.maximum(tolerance, 0 if is_double() else 1e-3)
 
 
 def is_concrete(tree: Any) -> bool:

@@ -1,9 +1,13 @@
-"""Gauss–Legendre rules."""
+"""Gauss rules."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from scipy.special import roots_legendre
+from jax import Array, lax
+from scipy.special import roots_laguerre, roots_legendre
+
+from .special import log_sum
 
 
 def unit_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -19,3 +23,16 @@ def panel_rule(edges: Array, nodes: int) -> tuple[Array, Array]:
     starts, widths = edges[..., :-1, None], jnp.diff(edges)[..., None]
     shape = (*edges.shape[:-1], (edges.shape[-1] - 1) * nodes)
     return (starts + widths * points).reshape(shape), (widths * weights).reshape(shape)
+
+
+def log_integral_outwards(log_density: Callable[[Array], Array], x: Array, direction: int) -> Array:
+    """log ∫ from x up to ∞ (direction 1) or down to 0 (−1), far out where the mass only falls.
+
+    Gauss–Laguerre in log x, scaled to the fall at x.
+    """
+    folds, weights = roots_laguerre(8)
+    here, beyond = log_density(x * np.array([1, 1.001**direction]))
+    fall = jnp.nan_to_num((here - beyond) / np.log(1.001) - direction, nan=1, posinf=1)
+    fall = lax.stop_gradient(jnp.maximum(fall, 0.05))
+    places = x * jnp.exp(jnp.clip(direction * folds / fall, -30, 30))
+    return log_sum(log_density(places) + jnp.log(places / fall) + folds + np.log(weights))

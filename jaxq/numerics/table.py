@@ -33,7 +33,7 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, rows: Array, count: ArrayLike, complete: ArrayLike) -> "Table":
         rows = jnp.where((np.arange(MOST_PANELS) < count)[:, None], rows, blank_rows())
-        sums = _running_sums(Panel.unpack(rows).integral(-1.0, 1.0))
+        sums = _running_sums(Panel.unpack(rows).integral())
         return cls(rows, jnp.asarray(count, float), jnp.asarray(complete, float), *sums)
 
     @classmethod
@@ -66,7 +66,7 @@ class Table(NamedTuple):
         """The estimated integral of the absolute error."""
         panels = lax.stop_gradient(self.panels)
         misses = panels._replace(series=panels.miss[:, None] * np.eye(NODES)[0])
-        return misses.integral(-1.0, 1.0).sum()
+        return misses.integral().sum()
 
     def trusted(self, density: bool = True) -> tuple[Array, Array]:
         """The first and last node at which the function is well above what was left out."""
@@ -104,20 +104,20 @@ class Table(NamedTuple):
         return jnp.where(self.covers(t) & (panel.miss > 0), share, 0)
 
     def below(self, t: Array) -> Array:
-        index, panel, z = self.find(t)
-        return self.before[index] + jnp.where(t < self.start, 0, panel.integral(-1.0, z))
+        index, panel, _ = self.find(t)
+        return self.before[index] + panel.integral(False, panel.extent_before(t))
 
     def above(self, t: Array) -> Array:
-        index, panel, z = self.find(t)
-        return self.after[index] + jnp.where(t >= self.end, 0, panel.integral(z, 1.0))
+        index, panel, _ = self.find(t)
+        return self.after[index] + panel.integral(True, panel.extent_after(t))
 
     def partial_mean(self) -> Callable[[Array], Array]:
         """The function t ↦ ∫₀^t x u(x) dx."""
-        before, _ = _running_sums(self.panels.integral(-1.0, 1.0, times_t=True))
+        before, _ = _running_sums(self.panels.integral(times_t=True))
 
         def up_to(t: Array) -> Array:
-            index, panel, z = self.find(t)
-            return before[index] + panel.integral(-1.0, z, times_t=True)
+            index, panel, _ = self.find(t)
+            return before[index] + panel.integral(False, panel.extent_before(t), times_t=True)
 
         return up_to
 

@@ -62,8 +62,8 @@ def require(holds: Array, cause: str) -> None:
 
 
 def checked_tolerance(value: Any) -> float:
-    if not (isinstance(value, float | np.floating) and 1e-11 <= value <= 1e-2):
-        raise ValueError(f"tolerance must be a plain number from 1e-11 to 1e-2, got {value!r}")
+    if not (isinstance(value, float | np.floating) and 1e-9 <= value <= 1e-2):
+        raise ValueError(f"tolerance must be a plain number from 1e-9 to 1e-2, got {value!r}")
     return float(value)
 
 

@@ -77,11 +77,17 @@ class FixedService(Queue):
 
     def _period(self, kind: Any, *more: Input) -> Law:
         return self._lasting(
-            kind(self._gaps(), self.duration, self.order, *more, tolerance=self.tolerance)
+            kind(
+                self._gaps(),
+                self.duration,
+                self.order,
+                *more,
+                tolerance=jnp.asarray(self.tolerance),
+            )
         )
 
     def _chances(self) -> tuple[Array, Array]:
-        return _gap_chances(self._gaps(), self.duration, self.tolerance)
+        return _gap_chances(self._gaps(), self.duration, jnp.asarray(self.tolerance))
 
     def _lasting(self, formula: Formula) -> Law:
         """A law that exists only if periods of this order begin and end."""
@@ -138,8 +144,8 @@ class GIDInf(FixedService):
         return as_input(self.gaps if self.first_arrival is None else self.first_arrival)
 
 
-@eqx.filter_jit
-def _gap_chances(gaps: Input, duration: Array, tolerance: float) -> tuple[Array, Array]:
+@jax.jit
+def _gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
     return map_batch(lambda one: gi_d.gap_chances(*one, tolerance), (gaps, duration))
 
 

@@ -59,10 +59,12 @@ class MGInf(PoissonArrivals):
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
-        return self._law(MGInfCycle(self.rate, as_input(self.service), tolerance=self.tolerance))
+        return self._law(
+            MGInfCycle(self.rate, as_input(self.service), tolerance=jnp.asarray(self.tolerance))
+        )
 
     def _busy(self) -> MGInfBusy:
-        return MGInfBusy(self.rate, as_input(self.service), tolerance=self.tolerance)
+        return MGInfBusy(self.rate, as_input(self.service), tolerance=jnp.asarray(self.tolerance))
 
     def _valid(self) -> Array:
         service = as_input(self.service)

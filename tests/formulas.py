@@ -1,0 +1,44 @@
+"""The papers' transforms, by SciPy's quadrature. They share no code with the package."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.integrate import quad, solve_ivp
+
+
+def partial_mean(law, function, low, high):
+    """E[function(X); low < X ≤ high], integrated over the logarithm of a tail probability."""
+    total = 0.0
+    for quantile, ends in ((law.ppf, law.cdf([low, high])), (law.isf, law.sf([high, low]))):
+        start, stop = np.log(np.clip(ends, 1e-40, 0.5))
+        value = lambda v: function(quantile(np.exp(v))) * np.exp(v)  # noqa: B023, E731
+        total += quad(value, start, stop, epsabs=0, epsrel=1e-11, limit=200)[0]
+    return total
+
+
+def gi_d_transforms(gaps, duration, order, s):
+    short, long = gaps.cdf(duration), gaps.sf(duration)
+    # The amounts by which A(s) and L(s) fall short of q and I, which keeps 1 − A accurate.
+    short_loss = partial_mean(gaps, lambda x: -np.expm1(-s * x), 0, duration)
+    long_loss = partial_mean(gaps, lambda x: -np.expm1(-s * x), duration, np.inf)
+    a, excess = (
+        short - short_loss,
+        partial_mean(gaps, lambda x: np.exp(-s * (x - duration)), duration, np.inf),
+    )
+    busy = long * np.exp(-s * duration) * (a / short) ** (order - 1) / (long + short_loss)
+    failures = a ** (order - 1) + (short_loss + long_loss) * sum(a**j for j in range(order - 1))
+    idle = excess / long * short ** (order - 1) / failures
+    return {"busy_period": busy, "idle_period": idle, "cycle": busy * idle}
+
+
+def mg_inf_transform(rate, service, s):
+    """From s ∫ e^(−st) p₀₀ dt, with log p₀₀ integrated along."""
+
+    def slopes(t, state):
+        return [-rate * service.sf(t), s * np.exp(state[0] - s * t)]
+
+    state, edges = [0.0, 0.0], np.unique(np.clip([0, *service.support(), 50 / s], 0, 50 / s))
+    for span in pairwise(edges):
+        state = solve_ivp(slopes, span, state, "DOP853", rtol=1e-12, atol=1e-15).y[:, -1]
+    busy = 1 - s / rate * (1 / state[1] - 1)
+    return {"busy_period": busy, "cycle": busy * rate / (rate + s)}
