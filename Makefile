@@ -24,6 +24,7 @@ test-oldest:
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/fit_time.py
+	$(BIN)/python benchmarks/law_time.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -58,9 +58,10 @@ LAWS = {
 
 
 def errors(build, *case):
-    """Those of cdf and sf, the density and the transform; the share missed with no warning."""
+    """Those of cdf and sf, density and transform; the shares warned of, and missed silently."""
     (law, formula), (close, _) = build(*case, 1e-6), build(*case, 1e-9)
-    at = np.asarray(law.icdf(np.append(TAIL, 1 - TAIL))) * (1 + 1e-6)
+    at = np.asarray(law.icdf(np.append(TAIL, 1 - TAIL)))
+    at = np.where(law.mass(at) > 0, at, at * (1 + 1e-6))  # off any jump
     with np.errstate(all="ignore"):
         sizes = [np.minimum(one.cdf(at), one.sf(at)) for one in (law, close)]
         probability = np.where(sizes[1] > 5e-13, np.abs(sizes[0] / sizes[1] - 1), 0 * sizes[1])
@@ -83,17 +84,14 @@ if __name__ == "__main__":
     options = parser.parse_args()
     numpyro.enable_x64()
     warnings.simplefilter("ignore")
-    print(
-        "| Law | Family | cdf, sf | Density | Transform | Warned | Missed silently |\n"
-        + "|---" * 7
-        + "|"
-    )
+    print("| Law | Family | cdf, sf | Density | Transform | Warned | Missed |\n" + "|---" * 7 + "|")
     for name, family in itertools.product(options.laws, options.family or FAMILIES):
         cases = list(itertools.product([family], CVS, LOADS))
         table = np.array([errors(LAWS[name], *case) for case in cases])
+        warned, missed = table[:, 3:].mean(0)
         worst = " | ".join(f"{value:.0e}" for value in table[:, :3].max(0))
         print(
-            f"| {name} | {family} | {worst} | {table[:, 3].mean():.1%} | {table[:, 4].mean():.1%} |",
+            f"| {name} | {family} | {worst} | {warned:.1%} | {missed:.1%} |",
             flush=True,
         )
         for case, row in zip(cases, table, strict=True):

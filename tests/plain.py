@@ -34,5 +34,5 @@ def infinite_server_periods(gaps, service, order=1):
         "customers": following - firsts,
         # Counted afresh from the first arrival after each period.
         "index": firsts[1:] - following[:-1] + 1,
-        "wait": starts[1:] - arrivals[following[:-1]],
+        "wait": np.round(starts[1:] - arrivals[following[:-1]], 8),
     }

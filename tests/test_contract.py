@@ -25,11 +25,37 @@ class Case(NamedTuple):
         return self.build(*self.parameters)
 
 
+def gi_d(shape, rate, duration, order=1):
+    return jaxq.GIDInf(dist.Gamma(shape, rate), duration, order)
+
+
+def mg_inf(rate, loc, scale):
+    return jaxq.MGInf(rate, dist.LogNormal(loc, scale))
+
+
+NUMERICAL = 1e-7
 CASES = {
     "MDInf busy": Case(lambda a, p: jaxq.MDInf(a, p).busy_period(), (1.7, 0.6)),
     "MDInf idle": Case(lambda a, p: jaxq.MDInf(a, p).idle_period(), (1.7, 0.6)),
     "MDInf customers": Case(lambda a, p: jaxq.MDInf(a, p).customers_served(), (1.7, 0.6)),
+    "MDInf first index": Case(lambda a, p: jaxq.MDInf(a, p, 4).first_index(), (1.7, 0.6)),
+    "MDInf cycle": Case(lambda a, p: jaxq.MDInf(a, p).cycle(), (1.7, 0.6), NUMERICAL),
+    "GIDInf busy": Case(lambda *theta: gi_d(*theta).busy_period(), (2.0, 5.0, 0.5), NUMERICAL),
+    "GIDInf idle": Case(lambda *theta: gi_d(*theta, 3).idle_period(), (0.7, 1.0, 0.6), NUMERICAL),
+    "GIDInf customers": Case(lambda *theta: gi_d(*theta, 2).customers_served(), (2.5, 5.0, 0.5)),
+    "GIDInf time to first": Case(
+        lambda low, high, p: jaxq.GIDInf(dist.Uniform(low, high), p, 2).time_to_first(),
+        (0.23, 1.1, 0.71),
+        NUMERICAL,
+    ),
+    "MGInf busy": Case(lambda *theta: mg_inf(*theta).busy_period(), (1.5, -0.3, 0.5), NUMERICAL),
+    "MGInf cycle": Case(lambda a, p: jaxq.MGInf(a, dist.Delta(p)).cycle(), (1.7, 0.6), NUMERICAL),
+    "Ferreira busy": Case(lambda *theta: jaxq.Ferreira(*theta).busy_period(), (1.5, 1.2, 0.3)),
+    "Ferreira cycle": Case(lambda *theta: jaxq.Ferreira(*theta).cycle(), (1.5, 1.2, 0.3)),
+    "Ferreira service": Case(lambda *theta: jaxq.Ferreira(*theta).service, (1.5, 1.2, 0.3)),
 }
+# The extreme points here lie beyond the range of full accuracy, on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore::jaxq.AccuracyWarning")
 LEVELS = np.array([0.001, 0.05, 0.21, 0.47, 0.73, 0.9, 0.999, 1 - 1e-9])
 
 
@@ -47,9 +73,12 @@ def measure(case):
         points = np.arange(end + 1)
         return points, np.exp(law.log_prob(points)), points
     knots = np.unique(knots_of(law))
-    knots = np.union1d(knots, knots[0] * np.arange(12))
-    graded = (knots[:, None] + float(law.mean) * 0.5 ** np.arange(-6, 40)).ravel()
-    edges = np.unique(np.clip([0, *knots, *graded, *np.linspace(0, end, 400)], 0, end))
+    sums = knots
+    for _ in range(3 if knots.size > 3 else 11):
+        sums = np.unique(np.round(np.add.outer(sums, np.append(0, knots)), 12))
+    graded = (knots[:, None] + float(law.mean) * 0.5 ** np.arange(-6, 50)).ravel()
+    even = *np.linspace(0, end, 400), *np.linspace(0, 8 * float(law.mean), 100)
+    edges = np.unique(np.clip([0, *knots, *sums, *graded, *even], 0, end))
     nodes, weights = roots_legendre(10)
     half = np.diff(edges)[:, None] / 2
     points = (edges[:-1, None] + half * (1 + nodes)).ravel()

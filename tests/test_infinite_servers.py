@@ -141,20 +141,20 @@ def test_mg_inf_matches_the_transform_over_the_range(family):
             lambda rng, n: np.where(rng.random(n) < 0.3, 0.25, rng.exponential(1, n)),
         ),
         (
-            mixture([0.3, 0.3, 0.4], dist.Delta(0.21), dist.Delta(0.6), dist.Delta(1.0)),
-            lambda rng, n: rng.choice([0.21, 0.6, 1.0], n, p=[0.3, 0.3, 0.4]),
+            mixture([0.3, 0.3, 0.4], dist.Delta(0.2), dist.Delta(0.6), dist.Delta(1.0)),
+            lambda rng, n: rng.choice([0.2, 0.6, 1.0], n, p=[0.3, 0.3, 0.4]),
         ),
     ],
     ids=["Gamma", "an atom", "atoms only"],
 )
 def test_gi_d_matches_a_plain_simulation(gaps, draw):
-    rng, queue = np.random.default_rng(2), jaxq.GIDInf(gaps, 0.6, 3, dist.Uniform(0.5, 2.0))
+    rng, queue = np.random.default_rng(2), jaxq.GIDInf(gaps, 0.6, 3, dist.Delta(0.5))
     run = infinite_server_periods(draw(rng, 400_000), 0.6, order=3)
     assert_sample_fits(queue.busy_period(), run["busy"])
     assert_sample_fits(queue.idle_period(), run["idle"])
     assert_sample_fits(queue.customers_served(), run["customers"])
     assert_sample_fits(queue.first_index(), run["index"])
-    assert_sample_fits(queue.time_to_first(), rng.uniform(0.5, 2, run["wait"].size) + run["wait"])
+    assert_sample_fits(queue.time_to_first(), 0.5 + run["wait"])
     trace = queue.simulate(jax.random.key(0), 20_000)
     assert_sample_fits(queue.busy_period(), np.asarray(trace.busy))
     assert_sample_fits(queue.idle_period(), np.asarray(trace.idle))

@@ -58,7 +58,8 @@ class Head(eqx.Module):
         return jnp.where(inside, jnp.exp(jnp.where(inside, log_below, 0)), 0)
 
     def error(self, x: Array) -> Array:
-        return jnp.where((x > 0) & (x < self.end), self.bend * jnp.log(x / self.end) ** 2 / 2, 0)
+        folds = jnp.log(self.end / x)
+        return jnp.where((x > 0) & (folds > 0), self.bend * folds * (1 + folds / 2), 0)
 
     def _log_density(self, x: Array) -> Array:
         end = jnp.where(self.end > 0, self.end, 1)
@@ -85,7 +86,7 @@ class Tail(eqx.Module):
     def of(cls, table: Table, guides: tuple[Guide, ...]) -> "Tail":
         start = table.trusted()[1]
         ended = (start >= table.end * (1 - epsilon() ** 0.5)) & (table.complete > 0)
-        open_ = ~ended & (table.count > 0)
+        open_ = ~ended & (table.length > 0)
         places = start * np.array([0.6, 0.8, 1])
         logs = safe_log(table.above(places))
         earlier, decay = -jnp.diff(logs) / (0.2 * start)

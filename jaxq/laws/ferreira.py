@@ -121,7 +121,7 @@ class FerreiraService(_WithAtom, Input):
         x, weights = panel_rule(reach * jnp.linspace(0, 1, 65), 16)
         orders = np.arange(highest + 1)[:, None]
         terms = jnp.exp((orders - 1) * jnp.log(x) + self._log_fall_at(x))
-        return self._scaled(orders[:, 0] * (terms @ weights), self.kappa)
+        return self._scaled((terms @ weights) * orders[:, 0], self.kappa)
 
     def laplace(self, s: Array) -> Array:
         def in_units_of_kappa(arguments: tuple[Array, Array, Array]) -> Array:

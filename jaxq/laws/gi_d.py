@@ -34,7 +34,9 @@ class Gaps(NamedTuple):
 
 def split_gaps(gaps: Input, duration: Array, tolerance: Array, graded: bool = False) -> Gaps:
     limits = jnp.stack([-1, duration]), jnp.stack([duration, jnp.inf])
-    log_masses, parts = lax.map(lambda ends: window(gaps, tolerance, *ends, graded), limits)
+    log_masses, parts = lax.map(
+        lambda ends: window(gaps, tolerance, ends[0], ends[1], graded), limits
+    )
     missing = lax.stop_gradient(jnp.abs(jnp.exp(log_masses).sum() - 1))
     parts = Measure(parts.atoms, parts.table, jnp.maximum(parts.error, missing))
     short, long = (jax.tree.map(lambda leaf, index=index: leaf[index], parts) for index in range(2))
@@ -149,9 +151,9 @@ class GIDPeriod(Tabulated):
             *(jnp.where(one <= reach, one, jnp.inf) for one in (*self.gaps.breaks(), *atoms.place)),
         ]
         # An atom smooths nothing, but each use of it makes a break weaker.
-        costs = [1.0] * (len(lengths) - atoms.size) + list(0.05 - 0.4 * safe_log(atoms.mass))
-        budget = max(SMOOTH_ENOUGH, self.order + 1)
-        sums, costs = knot_sums(lengths, costs, 60 if atoms.size else budget, budget)
+        each = [1.0] * (len(lengths) - atoms.size) + list(0.05 - 0.4 * safe_log(atoms.mass))
+        budget = self.order + SMOOTH_ENOUGH * (3 if self.gaps.breaks() else 1)
+        sums, costs = knot_sums(lengths, each, 60 if atoms.size else budget, budget)
         origins = jnp.array([0.0, *self.origins()])
         knots = (jnp.where(origins >= 0, origins, jnp.inf)[:, None] + sums).ravel()
         orders = (costs - (origins == 0)[:, None]).ravel()

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from ..numerics.batching import Shape, batch_shape_of, map_batch, map_points
-from ..numerics.precision import is_concrete
+from ..numerics.tracing import current_trace, is_concrete
 from .formula import Curve, Formula
 
 Quantity = str | Callable[[Curve, Array], Array]
@@ -27,9 +27,8 @@ class AccuracyWarning(UserWarning):
 class Law(Distribution):
     """The law of a length or a count. Get one from a queue; do not construct it.
 
-    Arguments broadcast against `batch_shape`. A concrete law solves once and keeps the result; a
-    traced one solves in each call, so pass all points at once. Impossible traced parameters give
-    NaN, and −inf from `log_prob`.
+    Arguments broadcast against `batch_shape`. A law solves once for each parameter set and keeps
+    the result. Impossible traced parameters give NaN, and −inf from `log_prob`.
     """
 
     pytree_data_fields = ("_formula", "_guard")
@@ -118,12 +117,12 @@ class Law(Distribution):
         )
 
     def _curve(self) -> Curve:
-        if "_solved" in vars(self):
-            return self._solved
-        curve = _solve(self._formula, self._guard)
-        if is_concrete(curve):
-            self._solved: Curve = curve
-        return curve
+        """Solved once; but a traced result is good only within the trace that made it."""
+        trace = current_trace()
+        if "_solved" not in vars(self) or self._solved[0] not in (None, trace):
+            curve = _solve(self._formula, self._guard)
+            self._solved: tuple[object, Curve] = None if is_concrete(curve) else trace, curve
+        return self._solved[1]
 
     def _unchecked(self, quantity: Quantity, t: ArrayLike, below: float, above: float) -> Array:
         t = jnp.asarray(t, float)

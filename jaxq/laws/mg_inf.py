@@ -92,7 +92,7 @@ class MGInfBusy(Tabulated):
                 )
 
             first = _first_steep_panel(survival)
-            switch = jnp.where(first < survival.count, survival.panels.start[first], survival.end)
+            switch = jnp.where(first < survival.length, survival.panels.start[first], survival.end)
             start, end = jnp.where(is_first, 0, service.start), jnp.where(is_first, jnp.inf, switch)
             course = Course(start, end, switch, density=~is_first)
             table = solve_renewal(source, kernel, jnp.exp(-load), grid, course)
@@ -101,7 +101,7 @@ class MGInfBusy(Tabulated):
         # The density's own equation has a negative term that cancels in a heavy tail; the
         # survival's has none, but its derivative is poor while it is flat. So the survival is
         # solved first, and then the density up to where that falls steeply.
-        early, (tables, firsts) = lax.scan(solve, Table.empty(), np.array([True, False]))
+        early, (tables, firsts) = lax.scan(solve, Table.empty(), jnp.array([True, False]))
         survival = jax.tree.map(lambda both: both[0], tables)
         table = early.continued(survival._replace(rows=survival.panels.fall().pack()), firsts[1])
         heavy = self.service.may_be_heavy
@@ -131,8 +131,8 @@ class MGInfBusy(Tabulated):
 
     def _grid(self, most_terms: int) -> Grid:
         breaks, atoms = self.service.breaks(), self.service.atoms()
-        costs = [2.0] * len(breaks) + [1.0] * atoms.size
-        knots, costs = knot_sums([*breaks, *atoms.place], costs, most_terms, SMOOTH_ENOUGH + 1)
+        each = [2.0] * len(breaks) + [1.0] * atoms.size
+        knots, costs = knot_sums([*breaks, *atoms.place], each, most_terms, SMOOTH_ENOUGH)
         # The survival is differentiated, which costs a digit.
         return grid_for([self.service], knots, costs - 1, self.tolerance / 5)
 

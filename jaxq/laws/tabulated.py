@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..numerics.forward import forward_mode
 from ..numerics.measure import Measure
-from ..numerics.precision import attainable, same_place
+from ..numerics.precision import attainable, epsilon, same_place
 from ..numerics.series import Moments, factorials, product
 from ..numerics.special import log_add, safe_log
 from ..numerics.table import Table
@@ -140,7 +140,8 @@ class TabulatedCurve(Curve):
     def error(self, t: Array) -> Array:
         x = t - self.shift
         # What found no room: atoms like the lightest that were kept, or the table's far end.
-        dropped = 100 * self.masses.min() * (self.masses.size >= 32)
+        dropped = jnp.minimum(1000 * self.masses.min(), self.base_error + epsilon())
+        dropped *= self.masses.size >= 32
         end = self.table.end * (1 - same_place())
         dropped += (1 - self.table.complete) * end * self.table.value(end)
         lost = jnp.where(dropped > 0, dropped / jnp.exp(self._log_above(t)), 0)

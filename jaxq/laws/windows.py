@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..numerics.atoms import Atoms
-from ..numerics.grid import Grid
+from ..numerics.grid import ROUGH, Grid
 from ..numerics.marching import Course, tabulate
 from ..numerics.measure import Measure
 from ..numerics.panel import NODES
@@ -55,7 +55,7 @@ def window(
         lowest, highest = law.bounds()
         start, end = jnp.where(lowest >= low, lowest, low), jnp.where(highest < high, highest, high)
         marks = [*law.breaks(), *map(lax.stop_gradient, law.landmarks())]
-        grid = grid_for([law], jnp.stack(marks), jnp.full(len(marks), jnp.inf), tolerance)
+        grid = grid_for([law], jnp.stack(marks), jnp.full(len(marks), ROUGH), tolerance)
         # Relative to its highest point, a window far out in a tail does not underflow.
         probes = jnp.outer(grid.knots, 1 + 4 * same_place() * np.array([-1, 1])).ravel()
         probes = jnp.clip(probes, start * (1 + 4 * same_place()), end * (1 - 4 * same_place()))
@@ -65,7 +65,7 @@ def window(
         table = tabulate(lambda t: jnp.exp(law.log_density(t) - reference), grid, course)
     log_mass = log_add(safe_log(atoms.mass.sum()), reference + safe_log(table.mass))
     log_factor = jnp.where(jnp.isneginf(log_mass), 0, -log_mass)
-    table = table.scaled(jnp.where(table.count > 0, reference + log_factor, 0))
+    table = table.scaled(jnp.where(table.length > 0, reference + log_factor, 0))
     atoms = Atoms(atoms.place, jnp.where(atoms.mass > 0, atoms.mass * jnp.exp(log_factor), 0))
     return log_mass, Measure(atoms, table, jnp.where(table.complete > 0, table.error, 1))
 

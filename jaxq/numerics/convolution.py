@@ -21,6 +21,7 @@ SPENT = 1e-12
 class Sums(NamedTuple):
     value: Array  # ∫ k(x) u(t − x) dx
     kernel_mass: Array  # ∫ k(x) dx up to t/2, by the same rules
+    blur: Array  # the error of the value that the two tables' own errors explain
     own: Array  # what each coefficient of u's last panel would add to the value
 
 
@@ -37,8 +38,8 @@ def convolve_at(
     """Each function is given as its packed panels and their count.
 
     Two walks go from t/2 down to 0, one in each function's argument, so that each sees its own
-    function's behaviour at 0 without rounding. Below `deep` nothing rises again, so a walk
-    ends there once it adds nothing.
+    function's behaviour at 0 without rounding. A walk ends early if, below `deep`, a power of
+    x has ceased to add anything.
     """
     (k_rows, k_count), (u_rows, u_count) = kernel, other
     k_count, u_count = k_count.astype(jnp.int32), u_count.astype(jnp.int32)
@@ -75,24 +76,29 @@ def convolve_at(
         z_near, z_far, weights = _rule(t, low, walk.x, near, far)
         z_k = jnp.where(k_falls, z_near, z_far)
         z_u = jnp.where(on, jnp.where(k_falls, z_far, z_near), 0)
-        weighted = jnp.where(on, weights * k.value(z_k), 0)
-        shaped = weighted * jnp.exp(u.level + u.tilt * z_u)
+        k_size, u_size = weights * k.envelope(z_k), u.envelope(z_u)
+        weighted = jnp.where(on, k_size * k.polynomial(z_k), 0)
+        shaped = weighted * u_size
+        # In a panel of zeros the error is 0 too, and so is that of the product.
+        misses = jnp.where(on & (k.miss > 0) & (u.miss > 0), k.miss + u.miss, 0)
         moments = power_sums(shaped, z_u, NODES)[..., None, :]
         added = jnp.sum(moments * u.series, -1)
         in_last = walk.u_index == u_count - 1
         sums = Sums(
             walk.sums.value + added,
             walk.sums.kernel_mass + k_falls * weighted,
+            walk.sums.blur + lax.stop_gradient(jnp.where(misses > 0, misses * k_size * u_size, 0)),
             walk.sums.own + jnp.where(in_last[..., None], moments, 0),
         )
         gain = jnp.where(in_last, moments[..., 0] / sums.own[..., 0], added / sums.value)
-        spent = (walk.x < deep) & (jnp.abs(gain) < SPENT * (walk.x - low) / walk.x)
+        like_power = (walk.x < deep) & (near.anchor == 0) & (gain != 0)
+        spent = like_power & (jnp.abs(gain) < SPENT * (walk.x - low) / walk.x)
         k_index = walk.k_index + jnp.where(k_falls, -1 * leaves_near, leaves_far)
         u_index = walk.u_index + jnp.where(k_falls, leaves_far, -1 * leaves_near)
         return _Walk(low, jnp.where(on & ~spent, k_index, -1), u_index, sums)
 
     lanes = x.shape[:-1]
-    empty = Sums(jnp.zeros_like(x), jnp.zeros((*lanes, NODES)), jnp.zeros((*lanes, 1, NODES)))
+    empty = Sums(jnp.zeros_like(x), *jnp.zeros((2, *lanes, NODES)), jnp.zeros((*lanes, 1, NODES)))
     walk = lax.while_loop(lambda walk: active(walk).any(), step, _Walk(x, k_index, u_index, empty))
     return Sums(*(part.sum((0, 2)) for part in walk.sums))
 

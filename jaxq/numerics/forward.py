@@ -20,7 +20,9 @@ def forward_mode(function: Callable[[Tree], Result], tree: Tree) -> Result:
     unused branch of a `where` out of the gradient. Every result must be a float array.
     """
     leaves, structure = jax.tree.flatten(tree)
-    return _through_jacobian(lambda *leaves: function(structure.unflatten(leaves)))(*leaves)
+    return _through_jacobian(lambda *leaves: function(jax.tree.unflatten(structure, leaves)))(
+        *leaves
+    )
 
 
 def _through_jacobian(function: Callable[..., Any]) -> Callable[..., Any]:

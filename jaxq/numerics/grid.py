@@ -12,15 +12,17 @@ from jax.typing import ArrayLike
 
 from .precision import attainable, epsilon, same_place
 
-# A break in a higher derivative than this is left to the step control.
-SMOOTH_ENOUGH = 7
+# Panels always end on a break in this derivative or a lower one.
+ROUGH = 3.0
+# Sums of more breaks than this are left to the step control.
+SMOOTH_ENOUGH = 12
 MOST_KNOTS = 2500
 
 
 class Grid(eqx.Module):
     """What the marching needs to know of all the functions that make up one law."""
 
-    knots: Array  # the roughest first; inf if unused
+    knots: Array  # inf if unused
     orders: Array  # of the first derivative that jumps there
     power: Array  # a in t^a, the singular term that 0 hands on to every knot; inf if none
     scale: Array  # the shortest typical length
@@ -31,12 +33,22 @@ class Grid(eqx.Module):
     def panel_tolerance(self) -> Array:
         return attainable(self.tolerance) / 10
 
-    def next_knot(self, t: Array) -> tuple[Array, Array]:
-        """The next knot beyond t, and its order. Of knots that coincide, the roughest."""
-        ahead = jnp.where(self.knots > t * (1 + same_place()), self.knots, jnp.inf)
-        near = lax.stop_gradient(ahead) <= lax.stop_gradient(ahead).min() * (1 + same_place())
+    def next_knot(self, t: Array, suspect: ArrayLike = 0.0) -> tuple[Array, Array]:
+        """The next rough knot beyond t, and its order; of knots that coincide, the roughest.
+
+        Mild knots are many, and mostly do no harm. Of the roughest within the `suspect` distance,
+        over which a panel has failed, the middle one counts as rough.
+        """
+        places = lax.stop_gradient(self.knots)
+        ahead = places > t * (1 + same_place())
+        blamed = jnp.where(ahead & (places < t + suspect), self.orders, jnp.inf).min()
+        suspects = ahead & (self.orders == blamed) & (places < t + suspect)
+        off_centre = jnp.where(suspects, jnp.abs(places - t - suspect / 2), jnp.inf)
+        counts = (self.orders <= ROUGH) | (suspects & (off_centre == off_centre.min()))
+        places = jnp.where(ahead & counts, places, jnp.inf)
+        near = places <= places.min() * (1 + same_place())
         index = jnp.argmin(jnp.where(near, self.orders, jnp.inf))
-        return ahead[index], self.orders[index]
+        return jnp.where(places[index] < jnp.inf, self.knots[index], jnp.inf), self.orders[index]
 
     def first_width(self, order: Array | float) -> Array:
         """How short a panel must be to start on a singular term.

@@ -28,6 +28,7 @@ class Equation(NamedTuple):
     known: Array
     own: Array | None = None
     noise: ArrayLike = 0.0  # the relative rounding error that the solve amplifies to
+    blur: ArrayLike = 0.0  # the absolute error that `known` inherits, which no panel can resolve
 
 
 class Course(NamedTuple):
@@ -46,8 +47,8 @@ class Course(NamedTuple):
 
 class _State(NamedTuple):
     rows: Array
-    count: Array
-    alive_count: Array  # without the negligible panels at the end
+    length: Array
+    alive_length: Array  # without the negligible panels at the end
     alive_until: Array
     knot: Array  # the last one passed. Panels move with it when parameters do.
     start: Array
@@ -56,6 +57,7 @@ class _State(NamedTuple):
     slope: Array  # of log u at the start
     bend: Array  # |b| if u is like (t − anchor)^a e^(bt)
     refusals: Array
+    refused_width: Array
     attempts: Array
 
 
@@ -68,29 +70,31 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
     scale, patience, size = lax.stop_gradient((grid.scale, grid.patience, course.size))
 
     def floor(t: Array) -> Array:
-        return negligible() * size / jnp.where(course.density, t, 1)
+        return negligible() * jnp.asarray(size) / jnp.where(course.density, t, 1)
 
     def finished(state: _State) -> Array:
         quiet = state.start * (1 - 4 * same_place()) > state.alive_until + patience
-        hopeless = (state.count > 0) | (state.start >= course.latest_start)
+        hopeless = (state.length > 0) | (state.start >= course.latest_start)
         return (state.start >= course.end * (1 - same_place())) | (quiet & hopeless)
 
     def unfinished(state: _State) -> Array:
-        room = (state.count < MOST_PANELS - 1) & (state.attempts < 4 * MOST_PANELS)
+        room = (state.length < MOST_PANELS - 1) & (state.attempts < 4 * MOST_PANELS)
         return room & ~finished(state) & jnp.isfinite(state.start + state.width + scale)
 
     def attempt(state: _State) -> _State:
-        knot, order = grid.next_knot(state.start)
+        knot, order = grid.next_knot(state.start, state.refused_width)
         knot = jnp.where(knot < course.end * (1 - same_place()), knot, course.end)
-        trial, on_knot, graded = _propose(state, knot, scale)
+        if_blamed = jnp.where(knot - state.start < state.refused_width, state.refused_width, 0)
+        wide_enough = state._replace(width=jnp.maximum(state.width, if_blamed))
+        trial, on_knot, graded = _propose(wide_enough, knot, scale)
         t = trial.node_places()
-        rows = lax.dynamic_update_index_in_dim(state.rows, trial.pack(), state.count, 0)
-        posed = equation(t, rows, state.count)
+        rows = lax.dynamic_update_index_in_dim(state.rows, trial.pack(), state.length, 0)
+        posed = equation(t, rows, state.length)
         floors = floor(lax.stop_gradient(t))
 
         # The table begins where the function first rises above the floor.
         hidden = jnp.sum(jnp.cumprod(jnp.abs(lax.stop_gradient(posed.known)) <= floors))
-        skip = (state.count == 0) & (hidden >= 5)
+        skip = (state.length == 0) & (hidden >= 5)
         if posed.own is not None:
             posed = posed._replace(own=jnp.where(skip, 0, posed.own))
         panel, excess, values = _resolve(trial, posed, floors, grid.panel_tolerance)
@@ -125,9 +129,9 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         proposal = jnp.where(like_power, jnp.maximum(proposal, 8 * offset), proposal)
         alive = kept & jnp.any(jnp.abs(values) > floors)
         return _State(
-            rows=lax.dynamic_update_index_in_dim(rows, panel.pack(), state.count, 0),
-            count=state.count + kept,
-            alive_count=jnp.where(alive, state.count + 1, state.alive_count),
+            rows=lax.dynamic_update_index_in_dim(rows, panel.pack(), state.length, 0),
+            length=state.length + kept,
+            alive_length=jnp.where(alive, state.length + 1, state.alive_length),
             alive_until=jnp.where(alive, _last_alive(t, values, floors), state.alive_until),
             knot=jnp.where(arrived, knot, state.knot),
             start=start,
@@ -136,11 +140,12 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
             slope=jnp.where(arrived, 0, slope),
             bend=jnp.where(arrived | skip, 0, jnp.where(kept, bend, state.bend)),
             refusals=jnp.where(passed, 0, state.refusals + 1),
+            refused_width=jnp.where(passed | skip, 0, 0.9 * width),
             attempts=state.attempts + 1,
         )
 
     state = lax.while_loop(unfinished, attempt, _first_state(grid, course))
-    return Table.of(state.rows, state.alive_count, finished(state))
+    return Table.of(state.rows, state.alive_length, finished(state))
 
 
 def _first_state(grid: Grid, course: Course) -> _State:
@@ -156,8 +161,8 @@ def _first_state(grid: Grid, course: Course) -> _State:
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     return _State(
         rows=blank_rows(),
-        count=none,
-        alive_count=none,
+        length=none,
+        alive_length=none,
         alive_until=lax.stop_gradient(start),
         knot=start,
         start=jnp.where(deep, scale * depth, start),
@@ -166,6 +171,7 @@ def _first_state(grid: Grid, course: Course) -> _State:
         slope=zero,
         bend=zero,
         refusals=none,
+        refused_width=zero,
         attempts=none,
     )
 
@@ -228,7 +234,8 @@ def _resolve(
         jnp.abs(flattened), NEAR_ZERO * heights[:, None]
     )
     allowed = relative + (64 * epsilon() + posed.noise) * heights[:, None] + floors / shapes
-    excesses = jnp.nan_to_num(misses / allowed.min(1), nan=jnp.inf, posinf=jnp.inf)
+    inherited = lax.stop_gradient(posed.blur) / (8 * shapes)
+    excesses = jnp.nan_to_num(misses / (allowed + inherited).min(1), nan=jnp.inf, posinf=jnp.inf)
     best = jnp.argmin(excesses)
     excess = excesses[best]
     if posed.own is not None:
@@ -239,9 +246,9 @@ def _resolve(
     height = jnp.where(heights[best] > 0, heights[best], 1)
     series = jnp.sum(values / (shapes[best] * height) * to_chebyshev(), -1)
     series = jnp.sum(series * to_powers(), -1)
-    panel = trial._replace(
-        level=jnp.log(height), tilt=tilts[best], miss=misses[best] / height, series=series
-    )
+    miss = jnp.maximum(misses[best], inherited[best].min()) / height
+    miss = jnp.where(heights[best] > 0, jnp.maximum(miss, 64 * epsilon()), 0)
+    panel = trial._replace(level=jnp.log(height), tilt=tilts[best], miss=miss, series=series)
     return panel, lax.stop_gradient(excess), frozen
 
 

@@ -29,7 +29,7 @@ class Measure(eqx.Module):
 
     @property
     def density_start(self) -> Array:
-        return jnp.where(self.table.count > 0, self.table.start, jnp.inf)
+        return jnp.where(self.table.length > 0, self.table.start, jnp.inf)
 
     @property
     def start(self) -> Array:
@@ -96,9 +96,13 @@ class Measures(eqx.Module):
 
     def add(self, first: Measure, second: Measure) -> Measure:
         def density(t: Array, *_: Array) -> Equation:
-            both = convolve_at(t, first.table[:2], second.table[:2], self.grid.scale / 30).value
-            both += spread(first.atoms, second.table, t) + spread(second.atoms, first.table, t)
-            return Equation(both, noise=RULE_ERROR)
+            sums = convolve_at(t, first.table[:2], second.table[:2], self.grid.scale / 30)
+            both = (
+                sums.value
+                + spread(first.atoms, second.table, t)
+                + spread(second.atoms, first.table, t)
+            )
+            return Equation(both, noise=RULE_ERROR, blur=sums.blur)
 
         size, end = first.table.mass + second.table.mass, first.end + second.end
         start = _lesser(first.density_start + second.start, first.start + second.density_start)
@@ -148,7 +152,7 @@ def solve_renewal(
         known, own = source(t) + sums.value, sums.own
         trial = Panel.unpack(rows[index])
         if kernel.atoms.size:
-            so_far = Table.empty()._replace(rows=rows, count=(index + 1).astype(float))
+            so_far = Table.empty()._replace(rows=rows, length=(index + 1).astype(float))
             known += spread(kernel.atoms, so_far, t)
             earlier = t[:, None] - kernel.atoms.place
             z = trial.locate(earlier)
@@ -164,6 +168,6 @@ def solve_renewal(
             settled, rate = stiffness > very_many, defect / mean_step
             known = jnp.where(settled, rate * jnp.exp(-rate * (t - delay)), known)
             own, stiffness = jnp.where(settled, 0, own), jnp.where(settled, 0, stiffness)
-        return Equation(known, own, RULE_ERROR + 16 * epsilon() * stiffness)
+        return Equation(known, own, RULE_ERROR + 16 * epsilon() * stiffness, sums.blur / whole)
 
     return march(equation, grid, course)

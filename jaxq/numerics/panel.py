@@ -101,7 +101,10 @@ class Panel(NamedTuple):
         return horner(self.series, jnp.asarray(z))
 
     def value(self, z: Array | np.ndarray) -> Array:
-        return jnp.exp(self.level + self.tilt * z) * self.polynomial(z)
+        return self.envelope(z) * self.polynomial(z)
+
+    def envelope(self, z: Array | np.ndarray) -> Array:
+        return jnp.exp(self.level + self.tilt * z)
 
     def per_z(self, z: Array) -> Array:
         """The function times dt/dz."""

@@ -1,8 +1,5 @@
-"""What the floating-point type in use allows, and whether values are known yet."""
+"""What the floating-point type in use allows."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -29,8 +26,3 @@ def same_place() -> float:
 def attainable(tolerance: ArrayLike) -> Array:
     """The tolerance, or what float32 can reach."""
     return jnp.maximum(tolerance, 0 if is_double() else 1e-3)
-
-
-def is_concrete(tree: Any) -> bool:
-    """Whether the values are at hand, so that they can be checked."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

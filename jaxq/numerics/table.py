@@ -25,7 +25,7 @@ class Table(NamedTuple):
     """Panels that follow each other without gaps. Outside them the function is 0."""
 
     rows: Array
-    count: Array  # a float, like every result of `forward_mode`
+    length: Array  # a float, like every result of `forward_mode`
     complete: Array  # 0 if the panels ran out before the function had died away
     before: Array  # the integral up to each panel
     after: Array  # and beyond it
@@ -47,7 +47,7 @@ class Table(NamedTuple):
 
     @property
     def used(self) -> Array:
-        return np.arange(MOST_PANELS) < self.count
+        return self.length > np.arange(MOST_PANELS)
 
     @property
     def start(self) -> Array:
@@ -55,7 +55,7 @@ class Table(NamedTuple):
 
     @property
     def end(self) -> Array:
-        return jnp.where(self.count > 0, self.panels.end[self.count.astype(int) - 1], 0)
+        return jnp.where(self.length > 0, self.panels.end[self.length.astype(int) - 1], 0)
 
     @property
     def mass(self) -> Array:
@@ -92,9 +92,11 @@ class Table(NamedTuple):
         return jnp.where(self.covers(t), panel.value(z), 0)
 
     def log_value(self, t: Array) -> Array:
-        """Finite throughout a panel that is not wholly 0, even where its error hides the sign."""
+        """Finite inside a panel that is not wholly 0, even where its error hides the sign."""
         _, panel, z = self.find(t)
-        polynomial = jnp.maximum(panel.polynomial(z), 1e-3 * lax.stop_gradient(panel.miss))
+        polynomial, miss = panel.polynomial(z), lax.stop_gradient(panel.miss)
+        starts_at_zero = (t == self.start) & (polynomial < miss)
+        polynomial = jnp.where(starts_at_zero, 0, jnp.maximum(polynomial, 1e-3 * miss))
         log_value = panel.level + panel.tilt * z + safe_log(polynomial)
         return jnp.where(self.covers(t), log_value, -jnp.inf)
 
@@ -141,7 +143,7 @@ class Table(NamedTuple):
         factor = jnp.where(empty, 0, jnp.exp(log_factor))
         return Table(
             jnp.where(empty, blank_rows(), rows),
-            jnp.where(empty, 0, self.count),
+            jnp.where(empty, 0, self.length),
             self.complete,
             factor * self.before,
             factor * self.after,
@@ -154,9 +156,9 @@ class Table(NamedTuple):
 
     def continued(self, other: "Table", first: Array) -> "Table":
         """This table, and then the other's panels from the index `first` on."""
-        index, own = np.arange(MOST_PANELS), self.count.astype(int)
+        index, own = np.arange(MOST_PANELS), self.length.astype(int)
         borrowed = other.rows[jnp.clip(index - own + first, 0, MOST_PANELS - 1)]
-        count = own + other.count - first
+        count = own + other.length - first
         complete = (self.complete * other.complete > 0) & (count < MOST_PANELS)
         rows = jnp.where(self.used[:, None], self.rows, borrowed)
         return Table.of(rows, jnp.minimum(count, MOST_PANELS - 1), complete)

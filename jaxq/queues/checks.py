@@ -12,8 +12,8 @@ from jax import Array, lax
 from ..laws.adapt import Own, as_input
 from ..laws.input import Input
 from ..numerics.batching import batch_shape_of, map_batch
-from ..numerics.precision import is_concrete
 from ..numerics.special import is_positive
+from ..numerics.tracing import is_concrete
 
 TOLERANCE = 1e-6
 

@@ -14,8 +14,9 @@ from ..laws.ferreira import FerreiraBusy, FerreiraCycle, FerreiraService, beta_i
 from ..laws.law import Law, warn_inaccurate
 from ..laws.mg_inf import MGInfBusy, MGInfCycle, TabulatedEmptiness
 from ..numerics.batching import map_batch
-from ..numerics.precision import attainable, is_concrete
+from ..numerics.precision import attainable
 from ..numerics.special import is_positive
+from ..numerics.tracing import is_concrete
 from ..simulation.infinite_servers import InfiniteServers
 from .checks import (
     TOLERANCE,
