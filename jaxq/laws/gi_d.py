@@ -152,13 +152,13 @@ class GIDPeriod(Tabulated):
         ]
         # An atom smooths nothing, but each use of it makes a break weaker.
         each = [1.0] * (len(lengths) - atoms.size) + list(0.05 - 0.4 * safe_log(atoms.mass))
-        budget = self.order + SMOOTH_ENOUGH * (3 if self.gaps.breaks() else 1)
-        sums, costs = knot_sums(lengths, each, 60 if atoms.size else budget, budget)
+        terms = 60 if atoms.size else self.order + SMOOTH_ENOUGH
+        # If short gaps are nearly equal, the density is a row of bumps between their multiples.
+        sums, costs = knot_sums(lengths, each, terms, most_repeats=128)
         origins = jnp.array([0.0, *self.origins()])
         knots = (jnp.where(origins >= 0, origins, jnp.inf)[:, None] + sums).ravel()
         orders = (costs - (origins == 0)[:, None]).ravel()
-        knots = jnp.where(orders < budget, knots, jnp.inf)
-        grid = grid_for(laws, knots, orders, self.tolerance, [self.duration])
+        grid = grid_for(laws, knots, orders, self.tolerance, lengths=[self.duration])
         count = sum(law.atoms().size for law in laws)
         slots = (
             1

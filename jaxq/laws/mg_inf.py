@@ -15,7 +15,7 @@ from ..numerics.measure import Measure, Measures, checked, solve_renewal, spread
 from ..numerics.panel import nodes
 from ..numerics.precision import negligible
 from ..numerics.series import factorials, powers, product, renewal_sequence
-from ..numerics.table import MOST_PANELS, Table
+from ..numerics.table import Table
 from .elementary import Exponential
 from .emptiness import Emptiness
 from .extension import Guide
@@ -101,7 +101,9 @@ class MGInfBusy(Tabulated):
         # The density's own equation has a negative term that cancels in a heavy tail; the
         # survival's has none, but its derivative is poor while it is flat. So the survival is
         # solved first, and then the density up to where that falls steeply.
-        early, (tables, firsts) = lax.scan(solve, Table.empty(), jnp.array([True, False]))
+        early, (tables, firsts) = lax.scan(
+            solve, Table.empty(grid.capacity), jnp.array([True, False])
+        )
         survival = jax.tree.map(lambda both: both[0], tables)
         table = early.continued(survival._replace(rows=survival.panels.fall().pack()), firsts[1])
         heavy = self.service.may_be_heavy
@@ -132,9 +134,9 @@ class MGInfBusy(Tabulated):
     def _grid(self, most_terms: int) -> Grid:
         breaks, atoms = self.service.breaks(), self.service.atoms()
         each = [2.0] * len(breaks) + [1.0] * atoms.size
-        knots, costs = knot_sums([*breaks, *atoms.place], each, most_terms, SMOOTH_ENOUGH)
+        knots, costs = knot_sums([*breaks, *atoms.place], each, most_terms)
         # The survival is differentiated, which costs a digit.
-        return grid_for([self.service], knots, costs - 1, self.tolerance / 5)
+        return grid_for([self.service], knots, costs - 1, self.tolerance / 5, most_terms == 1)
 
 
 class MGInfCycle(MGInfBusy):
@@ -154,4 +156,4 @@ def _first_steep_panel(survival: Table) -> Array:
     values = panels.value(z)
     fall = panels.fall().per_z(jnp.asarray(z))
     flat = ((fall < STEEP * values) & (values > negligible() ** 0.75)).any(0) & survival.used
-    return jnp.max(jnp.where(flat, np.arange(1, MOST_PANELS + 1), 0))
+    return jnp.max(jnp.where(flat, np.arange(1, flat.size + 1), 0))

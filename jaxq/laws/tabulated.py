@@ -89,6 +89,7 @@ class Tabulated(Formula):
             head=Head.of(table, lowest - self.shift, *self.head_guide()),
             tail=Tail.of(table, guides),
             base_error=error,
+            unfinished=(1 - table.complete) * 5 * table.above(0.8 * table.end),
             guard=failure_guard(error, self.tolerance),
         )
 
@@ -102,6 +103,7 @@ class TabulatedCurve(Curve):
     head: Head
     tail: Tail
     base_error: Array
+    unfinished: Array  # a bound on the mass beyond a table that ran out of panels
     guard: Array
 
     def log_density(self, t: Array) -> Array:
@@ -142,8 +144,7 @@ class TabulatedCurve(Curve):
         # What found no room: atoms like the lightest that were kept, or the table's far end.
         dropped = jnp.minimum(1000 * self.masses.min(), self.base_error + epsilon())
         dropped *= self.masses.size >= 32
-        end = self.table.end * (1 - same_place())
-        dropped += (1 - self.table.complete) * end * self.table.value(end)
+        dropped += self.unfinished
         lost = jnp.where(dropped > 0, dropped / jnp.exp(self._log_above(t)), 0)
         return self.base_error + jnp.minimum(self.tail.error(x) + lost, 1)
 

@@ -25,16 +25,23 @@ def grid_for(
     knots: Array,
     orders: Array,
     tolerance: ArrayLike,
+    plain: bool = False,
     lengths: Sequence[Array] = (),
 ) -> Grid:
-    """A grid with the scales of these laws and of any other lengths that matter."""
+    """A grid with the scales of these laws and of any other lengths that matter.
+
+    A `plain` function has only the laws' own breaks, and not their sums, so it needs few panels.
+    """
     marks = [mark for law in laws for mark in (*law.landmarks(), *law.breaks(), *law.atoms().place)]
     sizes = lax.stop_gradient(jnp.stack([*marks, *lengths]))
     real = (sizes > 0) & (sizes < jnp.inf)
     scale = jnp.where(real.any(), jnp.where(real, sizes, jnp.inf).min(), 1)
     known = [power for law in laws if (power := law.power()) is not None]
     power = lax.stop_gradient(jnp.min(jnp.array([*known, jnp.inf])))
-    return Grid(knots, orders, power, scale, jnp.where(real, sizes, scale).max(), tolerance)
+    broken = any(law.breaks() or law.atoms().size for law in laws)
+    capacity = min(32 + 32 * len(marks), 256) if plain else 1024 if broken else 256
+    patience = jnp.where(real, sizes, scale).max()
+    return Grid(knots, orders, power, scale, patience, tolerance, capacity)
 
 
 def window(
@@ -55,7 +62,7 @@ def window(
         lowest, highest = law.bounds()
         start, end = jnp.where(lowest >= low, lowest, low), jnp.where(highest < high, highest, high)
         marks = [*law.breaks(), *map(lax.stop_gradient, law.landmarks())]
-        grid = grid_for([law], jnp.stack(marks), jnp.full(len(marks), ROUGH), tolerance)
+        grid = grid_for([law], jnp.stack(marks), jnp.full(len(marks), ROUGH), tolerance, plain=True)
         # Relative to its highest point, a window far out in a tail does not underflow.
         probes = jnp.outer(grid.knots, 1 + 4 * same_place() * np.array([-1, 1])).ravel()
         probes = jnp.clip(probes, start * (1 + 4 * same_place()), end * (1 - 4 * same_place()))

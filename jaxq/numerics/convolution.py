@@ -9,7 +9,7 @@ from jax import Array, lax
 from .panel import NODES, Panel
 from .polynomial import power_sums
 from .quadrature import unit_rule
-from .table import MOST_PANELS
+from .table import panel_index
 
 # What one rule may span: e-folds of each factor, and of the distance to each anchor.
 FACTOR_FOLDS = 20.0
@@ -52,8 +52,8 @@ def convolve_at(
     x = jnp.minimum(t / 2, highest)
     overlap = (jnp.minimum(k_count, u_count) > 0) & (t - x < jnp.where(k_falls, u_last, k_last))
     overlap &= x > jnp.where(k_falls, k_first, u_first)
-    k_index = jnp.where(overlap, _panel_at(jnp.where(k_falls, x, t - x), k_rows, k_count), -1)
-    u_index = _panel_at(jnp.where(k_falls, t - x, x), u_rows, u_count)
+    k_index = jnp.where(overlap, panel_index(k_rows, k_count, jnp.where(k_falls, x, t - x)), -1)
+    u_index = panel_index(u_rows, u_count, jnp.where(k_falls, t - x, x))
 
     def active(walk: _Walk) -> Array:
         in_kernel = (walk.k_index >= 0) & (walk.k_index < k_count)
@@ -101,12 +101,6 @@ def convolve_at(
     empty = Sums(jnp.zeros_like(x), *jnp.zeros((2, *lanes, NODES)), jnp.zeros((*lanes, 1, NODES)))
     walk = lax.while_loop(lambda walk: active(walk).any(), step, _Walk(x, k_index, u_index, empty))
     return Sums(*(part.sum((0, 2)) for part in walk.sums))
-
-
-def _panel_at(x: Array, rows: Array, count: Array) -> Array:
-    """The last of the panels in use that starts below x, or the first."""
-    starts = jnp.where(np.arange(MOST_PANELS) < count, lax.stop_gradient(rows[:, 0]), jnp.inf)
-    return jnp.maximum(jnp.sum(starts < x[..., None], -1, jnp.int32) - 1, 0)
 
 
 def _next_cut(t: Array, x: Array, near: Panel, far: Panel) -> tuple[Array, Array, Array]:

@@ -28,12 +28,15 @@ class Grid(eqx.Module):
     scale: Array  # the shortest typical length
     patience: Array  # the longest stretch over which a function may vanish and yet return
     tolerance: ArrayLike
+    capacity: int = eqx.field(static=True, default=256)  # of a table, in panels
 
     @property
     def panel_tolerance(self) -> Array:
         return attainable(self.tolerance) / 10
 
-    def next_knot(self, t: Array, suspect: ArrayLike = 0.0) -> tuple[Array, Array]:
+    def next_knot(
+        self, t: Array, suspect: ArrayLike = 0.0, any_order: ArrayLike = False
+    ) -> tuple[Array, Array]:
         """The next rough knot beyond t, and its order; of knots that coincide, the roughest.
 
         Mild knots are many, and mostly do no harm. Of the roughest within the `suspect` distance,
@@ -44,7 +47,7 @@ class Grid(eqx.Module):
         blamed = jnp.where(ahead & (places < t + suspect), self.orders, jnp.inf).min()
         suspects = ahead & (self.orders == blamed) & (places < t + suspect)
         off_centre = jnp.where(suspects, jnp.abs(places - t - suspect / 2), jnp.inf)
-        counts = (self.orders <= ROUGH) | (suspects & (off_centre == off_centre.min()))
+        counts = any_order | (self.orders <= ROUGH) | (suspects & (off_centre == off_centre.min()))
         places = jnp.where(ahead & counts, places, jnp.inf)
         near = places <= places.min() * (1 + same_place())
         index = jnp.argmin(jnp.where(near, self.orders, jnp.inf))
@@ -61,9 +64,9 @@ class Grid(eqx.Module):
 
 
 def knot_sums(
-    lengths: Sequence[Array], costs: Sequence[Array | float], most_terms: int, budget: float
+    lengths: Sequence[Array], costs: Sequence[Array | float], most_terms: int, most_repeats: int = 0
 ) -> tuple[Array, Array]:
-    """All sums of the lengths, repeats allowed, that stay within the budget; and their costs.
+    """Sums of up to `most_terms` lengths, and multiples of each; and their costs.
 
     A length's cost is the number of derivatives that each use of it smooths away.
     """
@@ -73,8 +76,10 @@ def knot_sums(
         most_terms -= 1
     picks = itertools.combinations_with_replacement(range(len(lengths) + 1), most_terms)
     uses = np.array([np.bincount(pick, minlength=len(lengths) + 1)[1:] for pick in picks], float)
+    multiples = np.arange(most_terms + 1, most_repeats + 1)[:, None, None] * np.eye(len(lengths))
+    uses = np.vstack([uses, *multiples])
     length, cost = jnp.stack(lengths), lax.stop_gradient(jnp.stack(list(map(jnp.asarray, costs))))
-    usable = (length > 0) & (length < jnp.inf) & (cost <= budget)
-    total = jnp.sum(uses * jnp.where(usable, cost, 2 * budget), 1)
+    usable = (length > 0) & (length < jnp.inf) & (cost < jnp.inf)
+    total = jnp.sum(uses * jnp.where(usable, cost, 0), 1)
     sums = jnp.sum(uses * jnp.where(usable, length, 0), 1)
-    return jnp.where(total <= budget, sums, jnp.inf), total
+    return jnp.where(((uses > 0) & ~usable).any(1), jnp.inf, sums), total

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from .grid import Grid
 from .panel import NODES, Panel, nodes, to_chebyshev, to_powers
 from .precision import epsilon, is_double, negligible, same_place
-from .table import MOST_PANELS, Table, blank_rows
+from .table import Table, blank_rows
 
 REMOTE = 16.0  # an anchor's distance, in widths, on a panel that is to be nearly linear
 WIDEST_SPAN = 5.0
@@ -58,6 +58,7 @@ class _State(NamedTuple):
     bend: Array  # |b| if u is like (t − anchor)^a e^(bt)
     refusals: Array
     refused_width: Array
+    in_gap: Array
     attempts: Array
 
 
@@ -78,11 +79,11 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         return (state.start >= course.end * (1 - same_place())) | (quiet & hopeless)
 
     def unfinished(state: _State) -> Array:
-        room = (state.length < MOST_PANELS - 1) & (state.attempts < 4 * MOST_PANELS)
+        room = (state.length < grid.capacity - 1) & (state.attempts < 6 * grid.capacity)
         return room & ~finished(state) & jnp.isfinite(state.start + state.width + scale)
 
     def attempt(state: _State) -> _State:
-        knot, order = grid.next_knot(state.start, state.refused_width)
+        knot, order = grid.next_knot(state.start, state.refused_width, state.in_gap)
         knot = jnp.where(knot < course.end * (1 - same_place()), knot, course.end)
         if_blamed = jnp.where(knot - state.start < state.refused_width, state.refused_width, 0)
         wide_enough = state._replace(width=jnp.maximum(state.width, if_blamed))
@@ -101,6 +102,9 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         partly = skip & (hidden < NODES)
         width = lax.stop_gradient(trial.end - trial.start)
         kept = ~skip & ((excess <= 1) | (width <= 1.5 * _least_width(state.start, scale)))
+        # Where no node sees anything, a narrow bump may lie between them: go from knot to knot.
+        empty = jnp.all(jnp.abs(values) <= floors)
+        kept &= ~empty | state.in_gap
         passed = kept | (skip & ~partly)
         arrived = passed & on_knot
         inside = _follow(state.knot, t[jnp.clip(hidden - 1, 0, NODES - 1)])
@@ -122,12 +126,13 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         singular = arrived & (first < proposal / 2)
         on_singular = state.start == state.anchor
         proposal = jnp.where(kept & on_singular & (width < scale / 50), 100 * width, proposal)
+        proposal = jnp.where(empty & ~passed, width, proposal)
         stuck = ~passed & ~skip & (state.refusals >= 1) & (state.start == state.knot)
         slope, bend = _trend(panel, kept, state.anchor, start)
         # A power of the distance, once it is seen, is far cheaper on graded panels.
         like_power = kept & (state.refusals == 0) & (bend * offset < 0.05) & (width > offset / 4)
         proposal = jnp.where(like_power, jnp.maximum(proposal, 8 * offset), proposal)
-        alive = kept & jnp.any(jnp.abs(values) > floors)
+        alive = kept & ~empty
         return _State(
             rows=lax.dynamic_update_index_in_dim(rows, panel.pack(), state.length, 0),
             length=state.length + kept,
@@ -140,7 +145,8 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
             slope=jnp.where(arrived, 0, slope),
             bend=jnp.where(arrived | skip, 0, jnp.where(kept, bend, state.bend)),
             refusals=jnp.where(passed, 0, state.refusals + 1),
-            refused_width=jnp.where(passed | skip, 0, 0.9 * width),
+            refused_width=jnp.where(passed | skip | empty, 0, 0.9 * width),
+            in_gap=empty & ~skip,
             attempts=state.attempts + 1,
         )
 
@@ -160,7 +166,7 @@ def _first_state(grid: Grid, course: Course) -> _State:
     )
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     return _State(
-        rows=blank_rows(),
+        rows=blank_rows(grid.capacity),
         length=none,
         alive_length=none,
         alive_until=lax.stop_gradient(start),
@@ -172,6 +178,7 @@ def _first_state(grid: Grid, course: Course) -> _State:
         bend=zero,
         refusals=none,
         refused_width=zero,
+        in_gap=jnp.zeros((), bool),
         attempts=none,
     )
 
@@ -197,6 +204,7 @@ def _propose(state: _State, knot: Array, scale: Array) -> tuple[Panel, Array, Ar
     widest = jnp.minimum(widest, jnp.maximum(6 / state.bend, LINEAR_RATIO * offset))
     width = jnp.where(offset > 0, jnp.minimum(state.width, widest), state.width)
     width = jnp.maximum(width, _least_width(start, scale))
+    width = jnp.where(state.in_gap & (state.refusals <= 1) & (room < jnp.inf), room, width)
     on_knot = room <= 1.05 * width
     # No sliver is left before a knot.
     width = jnp.where(on_knot, room, jnp.where(room < 1.5 * width, 0.6 * room, width))

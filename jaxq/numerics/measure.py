@@ -86,13 +86,14 @@ class Measures(eqx.Module):
 
     def zero(self) -> Measure:
         atoms = Atoms(jnp.zeros(1), jnp.ones(1)).merged(self.slots)
-        return Measure(atoms, Table.empty(), jnp.zeros(()))
+        return Measure(atoms, Table.empty(self.grid.capacity), jnp.zeros(()))
 
     def or_zero(self, law: Measure, log_chance: Array) -> Measure:
         """The length with this chance, and otherwise 0."""
         law = law.scaled(log_chance)
         zero = Atoms(jnp.zeros(1), -jnp.expm1(log_chance)[None])
-        return Measure(law.atoms.joined(zero).merged(self.slots), law.table, law.error)
+        table = law.table.widened(self.grid.capacity)
+        return Measure(law.atoms.joined(zero).merged(self.slots), table, law.error)
 
     def add(self, first: Measure, second: Measure) -> Measure:
         def density(t: Array, *_: Array) -> Equation:

@@ -20,13 +20,22 @@ def _horner_tangent(primals: tuple[Array, Array], tangents: tuple) -> tuple[Arra
     (series, z), (d_series, d_z), value = primals, tangents, horner(*primals)
     change = jnp.zeros_like(value)
     if not isinstance(d_series, SymbolicZero):
-        change += horner.fun(d_series, z)
+        # At a single point, a product with the powers has the far cheaper transpose.
+        count = series.shape[-1]
+        change += horner.fun(d_series, z) if z.ndim else jnp.sum(d_series * _powers(z, count), -1)
     if not isinstance(d_z, SymbolicZero) and series.shape[-1] > 1:
         change += d_z * horner(series[..., 1:] * np.arange(1.0, series.shape[-1]), z)
     return value, change
 
 
 horner.defjvp(_horner_tangent, symbolic_zeros=True)
+
+
+def _powers(z: Array, count: int) -> Array:
+    result = jnp.ones(count)
+    for bit in range(count.bit_length()):
+        result, z = result * jnp.where(np.arange(count) >> bit & 1, z, 1), z * z
+    return result
 
 
 def _power_sums(weights: Array, z: Array, count: int) -> Array:
@@ -46,5 +55,5 @@ power_sums = jax.custom_jvp(_power_sums, nondiff_argnums=(2,))
 @power_sums.defjvp
 def _power_sums_tangent(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (weights, z), (d_weights, d_z) = primals, tangents
-    direct, moved = power_sums(jnp.stack([d_weights, weights * d_z]), jnp.stack([z, z]), count)
+    direct, moved = power_sums(d_weights, z, count), power_sums(weights * d_z, z, count)
     return power_sums(weights, z, count), direct + np.arange(float(count)) * jnp.roll(moved, 1, -1)

@@ -13,16 +13,26 @@ from .precision import negligible
 from .quadrature import panel_rule
 from .special import safe_log
 
-MOST_PANELS = 256
 
-
-def blank_rows() -> Array:
+def blank_rows(capacity: int) -> Array:
     row = Panel.blank(jnp.ones(()), jnp.full((), 2.0), jnp.ones(())).pack()
-    return jnp.tile(row, (MOST_PANELS, 1))
+    return jnp.tile(row, (capacity, 1))
+
+
+def panel_index(rows: Array, length: Array, t: Array) -> Array:
+    """The last of the panels in use that starts at or below t, or the first."""
+    starts = jnp.where(np.arange(len(rows)) < length, lax.stop_gradient(rows[:, 0]), jnp.inf)
+    # Two rounds of comparisons compile to far less than a binary search.
+    blocks = starts.at[0].set(-jnp.inf).reshape(-1, 16)
+    block = jnp.sum(blocks[1:, 0] <= t[..., None], -1, jnp.int32)
+    return 16 * block + jnp.sum(blocks[block, 1:] <= t[..., None], -1, jnp.int32)
 
 
 class Table(NamedTuple):
-    """Panels that follow each other without gaps. Outside them the function is 0."""
+    """Panels that follow each other without gaps. Outside them the function is 0.
+
+    The rows are a multiple of 16, and the last is never used.
+    """
 
     rows: Array
     length: Array  # a float, like every result of `forward_mode`
@@ -32,14 +42,14 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array, count: ArrayLike, complete: ArrayLike) -> "Table":
-        rows = jnp.where((np.arange(MOST_PANELS) < count)[:, None], rows, blank_rows())
+        rows = jnp.where((np.arange(len(rows)) < count)[:, None], rows, blank_rows(1))
         sums = _running_sums(Panel.unpack(rows).integral())
         return cls(rows, jnp.asarray(count, float), jnp.asarray(complete, float), *sums)
 
     @classmethod
-    def empty(cls) -> "Table":
-        zeros = jnp.zeros(MOST_PANELS)
-        return cls(blank_rows(), jnp.zeros(()), jnp.ones(()), zeros, zeros)
+    def empty(cls, capacity: int = 16) -> "Table":
+        zeros = jnp.zeros(capacity)
+        return cls(blank_rows(capacity), jnp.zeros(()), jnp.ones(()), zeros, zeros)
 
     @property
     def panels(self) -> Panel:
@@ -47,7 +57,7 @@ class Table(NamedTuple):
 
     @property
     def used(self) -> Array:
-        return self.length > np.arange(MOST_PANELS)
+        return self.length > np.arange(len(self.rows))
 
     @property
     def start(self) -> Array:
@@ -59,7 +69,7 @@ class Table(NamedTuple):
 
     @property
     def mass(self) -> Array:
-        return self.before[-1] + self.after[-2]
+        return self.before[-1]
 
     @property
     def error(self) -> Array:
@@ -79,8 +89,7 @@ class Table(NamedTuple):
 
     def find(self, t: Array) -> tuple[Array, Panel, Array]:
         """The index of the panel at or nearest to t, that panel, and t's place in it."""
-        starts = jnp.where(self.used, lax.stop_gradient(self.panels.start), jnp.inf)
-        index = jnp.maximum(jnp.searchsorted(starts, t, side="right") - 1, 0)
+        index = panel_index(self.rows, self.length, t)
         panel = Panel.unpack(self.rows[index])
         return index, panel, panel.locate(t)
 
@@ -142,7 +151,7 @@ class Table(NamedTuple):
         rows = self.panels._replace(level=self.panels.level + log_factor * self.used).pack()
         factor = jnp.where(empty, 0, jnp.exp(log_factor))
         return Table(
-            jnp.where(empty, blank_rows(), rows),
+            jnp.where(empty, blank_rows(1), rows),
             jnp.where(empty, 0, self.length),
             self.complete,
             factor * self.before,
@@ -154,14 +163,22 @@ class Table(NamedTuple):
         moved = panels._replace(start=panels.start + length, end=panels.end + length)
         return self._replace(rows=moved.pack())
 
+    def widened(self, capacity: int) -> "Table":
+        spare = capacity - len(self.rows)
+        return self._replace(
+            rows=jnp.concatenate([self.rows, blank_rows(spare)]),
+            before=jnp.append(self.before, jnp.full(spare, self.mass)),
+            after=jnp.pad(self.after, (0, spare)),
+        )
+
     def continued(self, other: "Table", first: Array) -> "Table":
         """This table, and then the other's panels from the index `first` on."""
-        index, own = np.arange(MOST_PANELS), self.length.astype(int)
-        borrowed = other.rows[jnp.clip(index - own + first, 0, MOST_PANELS - 1)]
+        most, own = len(self.rows) - 1, self.length.astype(int)
+        borrowed = other.rows[jnp.clip(np.arange(most + 1) - own + first, 0, most)]
         count = own + other.length - first
-        complete = (self.complete * other.complete > 0) & (count < MOST_PANELS)
+        complete = (self.complete * other.complete > 0) & (count <= most)
         rows = jnp.where(self.used[:, None], self.rows, borrowed)
-        return Table.of(rows, jnp.minimum(count, MOST_PANELS - 1), complete)
+        return Table.of(rows, jnp.minimum(count, most), complete)
 
 
 def _running_sums(masses: Array) -> tuple[Array, Array]:
