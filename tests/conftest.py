@@ -4,10 +4,11 @@ from pathlib import Path
 import jax
 import pytest
 
-# The tests spend their time compiling, not running.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
+# The tests spend their time compiling, not running. An unknown flag would end the process.
+FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
 
 

@@ -256,3 +256,22 @@ def test_the_user_is_told_when_accuracy_is_lost():
 def test_errors_name_their_cause(build, cause):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=cause):
         build()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: jaxq.GIDInf(dist.Gamma(0.7, 1.0), 1.5, 2).busy_period(),
+        lambda: jaxq.MGInf(2.0, dist.LogNormal(-0.3, 0.5)).busy_period(),
+    ],
+    ids=["GIDInf", "MGInf"],
+)
+def test_float32_is_right_to_a_thousandth(build):
+    exact = build()
+    at = np.asarray(exact.icdf(np.append(LEVELS, 1 - 1e-6)))
+    expected = np.array([exact.log_prob(at), exact.log_sf(at)]), float(exact.mean)
+    with jax.enable_x64(False):
+        law = build()
+        assert law.log_prob(at).dtype == np.float32
+        assert_allclose([law.log_prob(at), law.log_sf(at)], expected[0], atol=1e-3)
+        assert_allclose(law.mean, expected[1], rtol=1e-3)

@@ -11,7 +11,7 @@ import numpy as np
 from .resolution import Tally
 
 NODES = 4
-# The error allowed in the total log-likelihood. It moves an estimate by about 0.01 sd at most.
+# The error allowed in differences of the log-likelihood. It moves an estimate by about 0.01 sd at most.
 TOLERANCE = 0.03
 FEWEST_ROWS = 32
 
@@ -38,7 +38,10 @@ def condense(
         first_nodes = np.searchsorted(run_of_node, np.arange(starts.size))
         misses = np.add.reduceat(approximate, first_nodes, 1) - np.add.reduceat(weighted, starts, 1)
         sizes = np.diff(starts, append=lengths.values.size)
-        errors = np.where(sizes > NODES, np.nan_to_num(np.abs(misses).max(0), nan=np.inf), -1)
+        # An error that all parameter sets share moves no estimate, and counts for less.
+        shared = misses.mean(0)
+        harm = np.maximum(np.abs(misses - shared).max(0), np.abs(shared) / 10)
+        errors = np.where(sizes > NODES, np.nan_to_num(harm, nan=np.inf), -1)
         room = (rows - 1 - nodes.values.size) // NODES
         if room < 1:
             if errors.clip(0).sum() < TOLERANCE:

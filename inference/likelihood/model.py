@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,6 +13,7 @@ from numpyro.distributions import Distribution
 
 from jaxq.numerics.special import log_add, safe_log
 
+from ..compiling import quick_jit
 from ..models import Model
 from .measurement import log_cell
 
@@ -68,7 +68,7 @@ class Observation(eqx.Module):
         return np.concatenate(chunks)[: low.size]
 
 
-_log_cells = jax.jit(Observation.log_cells, static_argnums=1)
+_log_cells = quick_jit(Observation.log_cells, static_argnums=1)
 
 
 class PeriodModel(eqx.Module):

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 import optax
 
+from ..compiling import quick_jit
+
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 ROUNDS = 15
 CLOSE = 0.1  # sd
@@ -120,6 +122,6 @@ def _descend(objective: Objective, mode: Mode) -> np.ndarray:
     return mode.centre + mode.scale @ z
 
 
-@jax.jit
+@quick_jit
 def _direction(slope: np.ndarray, state: Any, z: np.ndarray) -> tuple[jax.Array, Any]:
     return _LBFGS.update(slope, state, z)

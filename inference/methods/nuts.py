@@ -15,14 +15,15 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 from scipy.special import ndtri
 
+from ..compiling import quick_jit
 from .mode import Mode
 from .posterior import Posterior
 
 CHAINS = 4
 BLOCK = 25  # draws in one compiled call
-WARMUP = 75
-DRAWS = 350  # of a chain, and again each time that more are needed
-MOST_DRAWS = 5 * DRAWS
+WARMUP = 50
+DRAWS = 250  # of a chain; half as many are added each time that more are needed
+MOST_DRAWS = 7 * DRAWS
 WANTED_ESS = 1000
 LEAST_ESS = 400
 MOST_R_HAT = 1.01
@@ -93,7 +94,7 @@ def _run(
             enough = chains.mixed and chains.ess.min() >= WANTED_ESS
             if enough or chains.diverged or z.shape[1] >= MOST_DRAWS:
                 return chains
-            count = DRAWS
+            count = DRAWS // 2
 
 
 def _kernel(
@@ -113,14 +114,14 @@ def _kernel(
     return state, transition
 
 
-@jax.jit
+@quick_jit
 def _start(point: ParamInfo, key: Array) -> HMCState:
     # The point brings its own value and gradient, so the potential is never called here.
     state, _ = _kernel(jnp.sum, point, key, 0.8)
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), jax.tree.map(jnp.asarray, state))
 
 
-@jax.jit
+@quick_jit
 def _advance(
     posterior: Posterior, frame: tuple[Array, Array], acceptance: float, state: HMCState
 ) -> tuple[HMCState, tuple[Array, Array]]:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from numpyro.infer.util import log_density
 
+from ..compiling import quick_jit
 from ..likelihood.model import PeriodModel
 
 
@@ -101,6 +102,6 @@ class Posterior(eqx.Module):
         )
 
 
-@jax.jit
+@quick_jit
 def _value_and_gradient(posterior: Posterior, u: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(posterior.potential)(u)

@@ -90,7 +90,7 @@ class Tabulated(Formula):
             tail=Tail.of(table, guides),
             base_error=error,
             unfinished=(1 - table.complete) * 5 * table.above(0.8 * table.end),
-            guard=failure_guard(error, self.tolerance),
+            failed=failure_guard(error, self.tolerance),
         )
 
 
@@ -104,7 +104,11 @@ class TabulatedCurve(Curve):
     tail: Tail
     base_error: Array
     unfinished: Array  # a bound on the mass beyond a table that ran out of panels
-    guard: Array
+    failed: Array  # NaN if the solve failed, else 1
+
+    @property
+    def guard(self) -> Array:
+        return lax.stop_gradient(self.failed)
 
     def log_density(self, t: Array) -> Array:
         x = t - self.shift
