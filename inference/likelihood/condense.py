@@ -11,7 +11,7 @@ import numpy as np
 from .resolution import Tally
 
 NODES = 4
-# The error allowed in differences of the log-likelihood. It moves an estimate by about 0.01 sd at most.
+# The error allowed in differences of the log-likelihood. It moves estimates by about 0.01 sd.
 TOLERANCE = 0.03
 FEWEST_ROWS = 32
 

@@ -70,8 +70,11 @@ class _WithAtom(_Family):
 
     def quantiles(self, levels: Array) -> Array:
         beyond = (levels > self.atom) & (self.kappa > 0)
-        share = jnp.where(beyond, levels - self.atom, 0) / jnp.where(beyond, self.rest, 1)
-        return self._invert(jnp.log1p(-share)) / jnp.where(beyond, self.kappa, 1)
+        rest = jnp.where(beyond, self.rest, 1)
+        share = jnp.where(beyond, levels - self.atom, 0) / rest
+        early = jnp.log1p(-jnp.where(share < 0.5, share, 0))
+        log_fall = jnp.where(share < 0.5, early, jnp.log((1 - levels) / rest))
+        return self._invert(log_fall) / jnp.where(beyond, self.kappa, 1)
 
     def _log_fall(self, t: Array) -> Array:
         raise NotImplementedError

@@ -52,12 +52,13 @@ def gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, 
     if isinstance(gaps, Exponential):
         return log1mexp(-gaps.rate * duration), -gaps.rate * duration
 
-    def chances(both: tuple[Input, Array]) -> tuple[Array, Array]:
-        split = split_gaps(*both, tolerance / 100)
+    def chances(given: tuple[Input, Array, Array]) -> tuple[Array, Array]:
+        gaps, duration, tolerance = given
+        split = split_gaps(gaps, duration, tolerance / 100)
         guard = failure_guard(split.short.error, tolerance)
         return split.log_short * guard, split.log_long * guard
 
-    return forward_mode(chances, (gaps, duration))
+    return forward_mode(chances, (gaps, duration, tolerance))
 
 
 class GIDPeriod(Tabulated):
@@ -159,17 +160,14 @@ class GIDPeriod(Tabulated):
         knots = (jnp.where(origins >= 0, origins, jnp.inf)[:, None] + sums).ravel()
         orders = (costs - (origins == 0)[:, None]).ravel()
         grid = grid_for(laws, knots, orders, self.tolerance, lengths=[self.duration])
-        count = sum(law.atoms().size for law in laws)
-        slots = (
-            1
-            if not count
-            else count + 1
-            if atoms.size <= (not self.gaps.has_density)
-            else 64
-            if self.gaps.has_density
-            else 512
-        )
-        return Measures(grid, slots)
+        return Measures(grid, self._atom_slots(sum(law.atoms().size for law in laws)))
+
+    def _atom_slots(self, input_atoms: int) -> int:
+        own = self.gaps.atoms().size
+        if self.gaps.has_density:
+            return 64 if own else input_atoms + 1
+        # A single fixed gap is never added to itself: it is long, or the period never ends.
+        return 512 if own > 1 else input_atoms + 1
 
 
 class GIDBusy(GIDPeriod):

@@ -83,7 +83,7 @@ class MGInfBusy(Tabulated):
             else service.atoms
         )
 
-        def solve(survival: Table, is_first: Array) -> tuple[Table, tuple[Table, Array]]:
+        def solve(survival: Table, is_first: Array) -> tuple[Table, Table]:
             def source(t: Array) -> Array:
                 here = kernel.table.value(t)
                 direct = service.table.value(t) * from_empty(t) - service.below(t) * here
@@ -96,16 +96,15 @@ class MGInfBusy(Tabulated):
             start, end = jnp.where(is_first, 0, service.start), jnp.where(is_first, jnp.inf, switch)
             course = Course(start, end, switch, density=~is_first)
             table = solve_renewal(source, kernel, jnp.exp(-load), grid, course)
-            return table, (table, first)
+            return table, table
 
         # The density's own equation has a negative term that cancels in a heavy tail; the
         # survival's has none, but its derivative is poor while it is flat. So the survival is
         # solved first, and then the density up to where that falls steeply.
-        early, (tables, firsts) = lax.scan(
-            solve, Table.empty(grid.capacity), jnp.array([True, False])
-        )
-        survival = jax.tree.map(lambda both: both[0], tables)
-        table = early.continued(survival._replace(rows=survival.panels.fall().pack()), firsts[1])
+        early, both = lax.scan(solve, Table.empty(grid.capacity), jnp.array([True, False]))
+        survival = jax.tree.map(lambda leaf: leaf[0], both)
+        fall = survival._replace(rows=survival.panels.fall().pack())
+        table = early.continued(fall, _first_steep_panel(survival))
         heavy = self.service.may_be_heavy
         guides = (Guide(self.service, self.rate * self.service.moments(1)[1], jnp.zeros(())),)
         return checked(atoms, table, service), guides if heavy else ()

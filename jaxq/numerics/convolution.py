@@ -98,7 +98,8 @@ def convolve_at(
         return _Walk(low, jnp.where(on & ~spent, k_index, -1), u_index, sums)
 
     lanes = x.shape[:-1]
-    empty = Sums(jnp.zeros_like(x), *jnp.zeros((2, *lanes, NODES)), jnp.zeros((*lanes, 1, NODES)))
+    by_node = jnp.zeros((*lanes, NODES))
+    empty = Sums(jnp.zeros_like(x), by_node, by_node, jnp.zeros((*lanes, 1, NODES)))
     walk = lax.while_loop(lambda walk: active(walk).any(), step, _Walk(x, k_index, u_index, empty))
     return Sums(*(part.sum((0, 2)) for part in walk.sums))
 

@@ -18,7 +18,8 @@ from .table import Table, blank_rows
 REMOTE = 16.0  # an anchor's distance, in widths, on a panel that is to be nearly linear
 WIDEST_SPAN = 5.0
 LINEAR_RATIO = 2.5  # the most width, over the distance to the anchor, of a nearly linear panel
-# Beside a zero, errors count against this share of the panel's largest value.
+# At a knot the function may vanish, so beside one errors count against this share of the
+# panel's largest value.
 NEAR_ZERO = 1e-3
 
 
@@ -98,7 +99,8 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         skip = (state.length == 0) & (hidden >= 5)
         if posed.own is not None:
             posed = posed._replace(own=jnp.where(skip, 0, posed.own))
-        panel, excess, values = _resolve(trial, posed, floors, grid.panel_tolerance)
+        by_knot = jnp.where(nodes() < 0, state.start == state.knot, on_knot)
+        panel, excess, values = _resolve(trial, posed, floors, by_knot, grid.panel_tolerance)
         partly = skip & (hidden < NODES)
         width = lax.stop_gradient(trial.end - trial.start)
         kept = ~skip & ((excess <= 1) | (width <= 1.5 * _least_width(state.start, scale)))
@@ -222,7 +224,7 @@ def _bounded(tilt: Array) -> Array:
 
 
 def _resolve(
-    trial: Panel, posed: Equation, floors: Array, tolerance: Array
+    trial: Panel, posed: Equation, floors: Array, by_knot: Array, tolerance: Array
 ) -> tuple[Panel, Array, Array]:
     """The fitted panel, its error in units of what is allowed, and its values at the nodes."""
     z, values = nodes(), posed.known
@@ -238,10 +240,9 @@ def _resolve(
     flattened = frozen / shapes
     heights = jnp.abs(flattened).max(1)
     misses = jnp.abs(jnp.sum(flattened[:, None] * to_chebyshev()[-2:], -1)).sum(1)
-    relative = (tolerance + posed.noise) * jnp.maximum(
-        jnp.abs(flattened), NEAR_ZERO * heights[:, None]
-    )
-    allowed = relative + (64 * epsilon() + posed.noise) * heights[:, None] + floors / shapes
+    near_zero = ((tolerance + posed.noise) * NEAR_ZERO + 64 * epsilon() + posed.noise) * by_knot
+    relative = (tolerance + posed.noise) * jnp.abs(flattened)
+    allowed = jnp.maximum(relative, near_zero * heights[:, None]) + floors / shapes
     inherited = lax.stop_gradient(posed.blur) / (8 * shapes)
     excesses = jnp.nan_to_num(misses / (allowed + inherited).min(1), nan=jnp.inf, posinf=jnp.inf)
     best = jnp.argmin(excesses)

@@ -16,7 +16,7 @@ from ..laws.first_index import FirstIndex
 from ..laws.formula import Formula
 from ..laws.input import Input
 from ..laws.law import Law
-from ..numerics.batching import map_batch
+from ..numerics.batching import Shape, batch_shape_of, map_batch
 from ..numerics.special import is_positive
 from ..simulation.infinite_servers import InfiniteServers
 from .checks import (
@@ -38,6 +38,10 @@ class FixedService(Queue):
     duration: eqx.AbstractVar[Array]
     order: eqx.AbstractVar[int]
     tolerance: eqx.AbstractVar[float]
+
+    @property
+    def batch_shape(self) -> Shape:
+        return batch_shape_of((self._simulator(), self._first_arrival()))
 
     def busy_period(self) -> Law:
         return self._period(gi_d.GIDBusy)
