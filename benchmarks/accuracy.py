@@ -47,14 +47,14 @@ def mg_inf(period):
 
 
 LAWS = {
-    f"GID-{period}-{order}": gi_d(period, order)
-    for period, orders in [
-        ("busy_period", (1, 2, 10)),
-        ("idle_period", (1, 2, 10)),
-        ("cycle", (4,)),
-    ]
-    for order in orders
-} | {f"MGInf-{period}": mg_inf(period) for period in ("busy_period", "cycle")}
+    "GIDInf-busy-1": gi_d("busy_period", 1),
+    "MGInf-busy": mg_inf("busy_period"),
+    "GIDInf-idle-10": gi_d("idle_period", 10),
+    "GIDInf-busy-10": gi_d("busy_period", 10),
+    "GIDInf-idle-1": gi_d("idle_period", 1),
+    "GIDInf-cycle-2": gi_d("cycle", 2),
+    "MGInf-cycle": mg_inf("cycle"),
+}
 
 
 def errors(build, *case):

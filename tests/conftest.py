@@ -18,3 +18,11 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the real measurements are not part of the project")
     return folder
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compilations stay on one worker."""
+    for item in items:
+        case = item.callspec.id if item.path.name == "test_contract.py" else ""
+        item.add_marker(pytest.mark.xdist_group(f"{item.path.stem} {case}".replace(" ", "_")))

@@ -39,7 +39,7 @@ def grid_for(
     known = [power for law in laws if (power := law.power()) is not None]
     power = lax.stop_gradient(jnp.min(jnp.array([*known, jnp.inf])))
     broken = any(law.breaks() or law.atoms().size for law in laws)
-    capacity = min(32 + 32 * len(marks), 256) if plain else 1024 if broken else 256
+    capacity = min(96 + 32 * len(marks), 256) if plain else 1024 if broken else 256
     patience = jnp.where(real, sizes, scale).max()
     return Grid(knots, orders, power, scale, patience, tolerance, capacity)
 

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from .precision import attainable, epsilon, same_place
 
-# Panels always end on a break in this derivative or a lower one.
-ROUGH = 3.0
+# Panels always end on a break in this derivative or a lower one. Each derivative by a knot's place
+# makes the break one order rougher.
+ROUGH = 5.0
 # Sums of more breaks than this are left to the step control.
 SMOOTH_ENOUGH = 12
 MOST_KNOTS = 2500

@@ -242,6 +242,9 @@ def _resolve(
     misses = jnp.abs(jnp.sum(flattened[:, None] * to_chebyshev()[-2:], -1)).sum(1)
     near_zero = ((tolerance + posed.noise) * NEAR_ZERO + 64 * epsilon() + posed.noise) * by_knot
     relative = (tolerance + posed.noise) * jnp.abs(flattened)
+    # On a narrow panel, the rounding of t itself shows in the values.
+    jitter = lax.stop_gradient(16 * epsilon() * trial.end / (trial.end - trial.start))
+    near_zero = jnp.maximum(near_zero, jnp.where(is_double(), jitter, 0))
     allowed = jnp.maximum(relative, near_zero * heights[:, None]) + floors / shapes
     inherited = lax.stop_gradient(posed.blur) / (8 * shapes)
     excesses = jnp.nan_to_num(misses / (allowed + inherited).min(1), nan=jnp.inf, posinf=jnp.inf)
