@@ -1,6 +1,6 @@
 """The worst relative error of the numerical laws over families, CVs, loads and orders.
 
-Pointwise, against the same solver at a tolerance of 1e-9, from a cdf of 1e-12 to a survival of
+Pointwise, against the same solver at a tolerance of 1e-8, from a cdf of 1e-12 to a survival of
 1e-12. And the table's Laplace transform, against the formula evaluated with SciPy's quadrature.
 
 python benchmarks/accuracy.py [--verbose] [--family Gamma] [LAW ...]
@@ -59,7 +59,7 @@ LAWS = {
 
 def errors(build, *case):
     """Those of cdf and sf, density and transform; the shares warned of, and missed silently."""
-    (law, formula), (close, _) = build(*case, 1e-6), build(*case, 1e-9)
+    (law, formula), (close, _) = build(*case, 1e-6), build(*case, 1e-8)
     at = np.asarray(law.icdf(np.append(TAIL, 1 - TAIL)))
     at = np.where(law.mass(at) > 0, at, at * (1 + 1e-6))  # off any jump
     with np.errstate(all="ignore"):

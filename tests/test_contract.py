@@ -176,15 +176,16 @@ def test_first_and_second_derivatives(case):
         (value, gradient), (_, curvature) = jax.jvp(both, (theta,), (direction,))
         return value, gradient, curvature
 
-    inside, step = np.array([1.0, 0.0]), 1e-5
+    # An adaptive solver's error jumps as parameters move, so the differences need a long step.
+    inside, step = np.array([1.0, 0.0]), 5e-4
+    stencil = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
     for direction in np.diag(theta):
         _, gradient, curvature = derivatives(theta, inside, direction)
-        up, down = (
-            derivatives(theta + sign * step * direction, inside, direction) for sign in (1, -1)
-        )
+        moved = [derivatives(theta + k * step * direction, inside, direction) for k in stencil]
+        weights = np.array(list(stencil.values())) / step
         tolerance = {"rtol": 100 * case.rtol, "atol": 100 * case.rtol}
-        assert_allclose(gradient @ direction, (up[0] - down[0]) / (2 * step), **tolerance)
-        assert_allclose(curvature, (up[1] - down[1]) / (2 * step), **tolerance)
+        assert_allclose(gradient @ direction, weights @ [one[0] for one in moved], **tolerance)
+        assert_allclose(curvature, weights @ [one[1] for one in moved], **tolerance)
         assert all(np.isfinite(part).all() for part in derivatives(theta, 1 - inside, direction))
 
 
