@@ -73,9 +73,7 @@ def measure(case):
         points = np.arange(end + 1)
         return points, np.exp(law.log_prob(points)), points
     knots = np.unique(knots_of(law))
-    sums = knots
-    for _ in range(3 if knots.size > 3 else 11):
-        sums = np.unique(np.round(np.add.outer(sums, np.append(0, knots)), 12))
+    sums = knot_sums(knots)
     graded = (knots[:, None] + float(law.mean) * 0.5 ** np.arange(-6, 50)).ravel()
     even = *np.linspace(0, end, 400), *np.linspace(0, 8 * float(law.mean), 100)
     edges = np.unique(np.clip([0, *knots, *sums, *graded, *even], 0, end))
@@ -84,6 +82,14 @@ def measure(case):
     points = (edges[:-1, None] + half * (1 + nodes)).ravel()
     weights = (half * weights).ravel() * np.exp(law.log_prob(points)) * ~np.isin(points, knots)
     return np.append(points, knots), np.append(weights, law.mass(knots)), edges
+
+
+def knot_sums(knots):
+    """Where a law may have a kink."""
+    sums = knots = np.unique(knots)
+    for _ in range(3 if knots.size > 3 else 11):
+        sums = np.unique(np.round(np.add.outer(sums, np.append(0, knots)), 12))
+    return sums
 
 
 def interior_points(law):
@@ -159,6 +165,9 @@ def test_batches_broadcast_and_pass_through_jit_and_vmap(case):
 def test_first_and_second_derivatives(case):
     law, theta = case.law, np.array(case.parameters)
     at, scale = interior_points(law)[1:7], float(law.mean)
+    if not law.is_discrete:  # differences mean nothing across a kink
+        at = at[np.abs(at[:, None] - knot_sums(knots_of(law))).min(1) > 3e-3 * at]
+    assert at.size >= 3
     # At 0, on the atoms and far in the tail, derivatives need only be finite.
     extremes = np.array([0.0, *knots_of(law), np.round(1e4 * scale)])
 

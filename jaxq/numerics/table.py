@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .panel import NODES, Panel, nodes
-from .precision import negligible
+from .precision import negligible, same_place
 from .quadrature import panel_rule
 from .special import safe_log
 
@@ -85,7 +85,10 @@ class Table(NamedTuple):
         sizes = panels.value(nodes()[:, None]) * (t if density else 1)
         whole = lax.stop_gradient(self.mass) if density else sizes.max()
         large = sizes > negligible() ** 0.75 * whole
-        return jnp.where(large, t, t.max()).min(), jnp.where(large, t, 0).max()
+        last = jnp.where(large, t, 0).max()
+        # The end of a support must keep its derivative.
+        closed = last >= self.end * (1 - 4 * same_place())
+        return jnp.where(large, t, t.max()).min(), jnp.where(closed, self.end, last)
 
     def find(self, t: Array) -> tuple[Array, Panel, Array]:
         """The index of the panel at or nearest to t, that panel, and t's place in it."""
