@@ -1,8 +1,11 @@
 from .laws.law import AccuracyWarning as AccuracyWarning
 from .laws.law import Law as Law
+from .queues.compound_poisson import CompoundPoisson as CompoundPoisson
 from .queues.gi_d_inf import GIDInf as GIDInf
 from .queues.md_inf import MDInf as MDInf
 from .queues.mg_inf import Ferreira as Ferreira
 from .queues.mg_inf import MGInf as MGInf
 from .queues.queue import Queue as Queue
+from .queues.single_server import GIG1 as GIG1
+from .queues.single_server import MG1 as MG1
 from .simulation.trace import Trace as Trace

@@ -48,6 +48,14 @@ def as_input(law: Any) -> Input:
     return Own(_Parts.of(law, tuple(getattr(law, "batch_shape", ()))))
 
 
+def as_distribution(law: Input) -> Any:
+    """The NumPyro law that `as_input` would turn into this one; a user's own stays as it is."""
+    for kind, (family, *_) in BUILT_IN.items():
+        if type(law) is family:
+            return kind(*jax.tree.leaves(law), validate_args=False)
+    return law
+
+
 def _component(stacked: Input, index: int) -> Input:
     def pick(leaf: Any) -> Any:
         if isinstance(leaf, Block):

@@ -24,6 +24,15 @@ class Exponential(ClosedForm, Input):
     def landmarks(self) -> list[Array]:
         return [1 / self.rate]
 
+    @property
+    def has_transform(self) -> bool:
+        return True
+
+    def log_transform(self, s: Array) -> tuple[Array, Array]:
+        return jnp.where(s.real > -self.rate, -jnp.log1p(s / self.rate), jnp.nan), 1 / (
+            self.rate + s
+        )
+
     def log_sf(self, t: Array) -> Array:
         return -self.rate * t
 
@@ -58,6 +67,13 @@ class Fixed(ClosedForm, Input):
 
     def bounds(self) -> tuple[Array, Array]:
         return self.value, self.value
+
+    @property
+    def has_transform(self) -> bool:
+        return True
+
+    def log_transform(self, s: Array) -> tuple[Array, Array]:
+        return -s * self.value, self.value
 
     def log_sf(self, t: Array) -> Array:
         return jnp.where(t < self.value, 0.0, -jnp.inf)

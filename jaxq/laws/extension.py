@@ -15,12 +15,29 @@ from ..numerics.table import Table
 from .input import Input
 
 
-class Guide(NamedTuple):
-    """Far out, one long input length makes the period: its density is factor · g(x + offset)."""
+class Survival(eqx.Module):
+    """A law's survival function far out in its tail, in the place of a density."""
 
     law: Input
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.vectorize(lambda x: log_integral_outwards(self.law.log_density, x, 1))(x)
+
+
+class Guide(NamedTuple):
+    """Far out, one long input length makes the period: its density is factor · g(ax + b)."""
+
+    law: Input | Survival
     log_factor: Array
-    offset: Array
+    offset: Array  # b
+    stretch: Array | float = 1.0  # a
+
+    def log_density(self, x: Array) -> Array:
+        return self.log_factor + self.law.log_density(self.stretch * x + self.offset)
+
+    def log_sf(self, x: Array) -> Array:
+        beyond = log_integral_outwards(self.law.log_density, self.stretch * x + self.offset, 1)
+        return self.log_factor + beyond - jnp.log(self.stretch)
 
 
 class Head(eqx.Module):
@@ -159,16 +176,7 @@ class Tail(eqx.Module):
         return jnp.where(((self.guided > 0) | (guide > line)) & (line > -jnp.inf), guide, line)
 
     def _guide_log_density(self, x: Array) -> Array:
-        return log_sum(
-            jnp.stack([factor + law.log_density(x + offset) for law, factor, offset in self.guides])
-        )
+        return log_sum(jnp.stack([guide.log_density(x) for guide in self.guides]))
 
     def _guide_log_sf(self, x: Array) -> Array:
-        return log_sum(
-            jnp.stack(
-                [
-                    factor + log_integral_outwards(law.log_density, x + offset, 1)
-                    for law, factor, offset in self.guides
-                ]
-            )
-        )
+        return log_sum(jnp.stack([guide.log_sf(x) for guide in self.guides]))

@@ -13,6 +13,7 @@ from ..numerics.atoms import Atoms
 from ..numerics.precision import is_double
 from ..numerics.series import powers, product
 from ..numerics.special import is_positive, log_sum, safe_log
+from .elementary import Exponential
 from .input import Input
 
 
@@ -33,6 +34,14 @@ class Gamma(Input):
 
     def draw(self, key: Array, count: int) -> Array:
         return jax.random.gamma(key, self.concentration, (count,)) / self.rate
+
+    @property
+    def has_transform(self) -> bool:
+        return True
+
+    def log_transform(self, s: Array) -> tuple[Array, Array]:
+        log_value, mean = Exponential(self.rate).log_transform(s)
+        return self.concentration * log_value, self.concentration * mean
 
     def landmarks(self) -> list[Array]:
         return [self.concentration / self.rate]

@@ -41,6 +41,10 @@ class Curve(eqx.Module):
         """log P(X = t)."""
         return jnp.full_like(t, -jnp.inf)
 
+    def log_endless(self) -> Array:
+        """log P(X = ∞)."""
+        return jnp.full((), -jnp.inf)
+
     def error(self, t: Array) -> Array:
         """The estimated relative error of `cdf` and `sf`."""
         return 100 * epsilon() * (1 + jnp.abs(jnp.nan_to_num(self.log_sf(t), neginf=0)))

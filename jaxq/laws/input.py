@@ -39,6 +39,14 @@ class Input(eqx.Module):
         """Whether the tail can fall more slowly than every exponential."""
         return False
 
+    @property
+    def has_transform(self) -> bool:
+        return False
+
+    def log_transform(self, s: Array) -> tuple[Array, Array]:
+        """log E e^(−sX) and minus its derivative, if it `has_transform`; NaN where it diverges."""
+        raise NotImplementedError
+
     def atoms(self) -> Atoms:
         return Atoms.none()
 

@@ -18,6 +18,7 @@ from ..numerics.tracing import current_trace, is_concrete
 from .formula import Curve, Formula
 
 Quantity = str | Callable[[Curve, Array], Array]
+Limit = Callable[[Array], Array]  # from log P(X = ∞) to a quantity's value there
 
 
 class AccuracyWarning(UserWarning):
@@ -52,28 +53,28 @@ class Law(Distribution):
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log-density, or at an atom the log of its mass."""
-        result = self._at(_log_prob, value, below=-math.inf, above=-math.inf)
+        result = self._at(_log_prob, value, -math.inf, _same)
         return jnp.where(jnp.isnan(self._guard), -jnp.inf, result)
 
     def mass(self, value: ArrayLike) -> Array:
         """P(X = value)."""
-        return jnp.exp(self._at("log_mass", value, below=-math.inf, above=-math.inf))
+        return jnp.exp(self._at("log_mass", value, -math.inf, _same))
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value)."""
-        return self._at("cdf", value, below=0.0, above=1.0)
+        return self._at("cdf", value, 0.0, _complement)
 
     def sf(self, value: ArrayLike) -> Array:
         """P(X > value)."""
-        return self._at("sf", value, below=1.0, above=0.0)
+        return self._at("sf", value, 1.0, jnp.exp)
 
     def log_sf(self, value: ArrayLike) -> Array:
         """log P(X > value), accurate far beyond where `sf` underflows."""
-        return self._at("log_sf", value, below=0.0, above=-math.inf)
+        return self._at("log_sf", value, 0.0, _same)
 
     def error(self, value: ArrayLike) -> Array:
         """An estimate of the relative error of the density, `cdf` and `sf` at the value."""
-        return lax.stop_gradient(self._unchecked("density_error", value, 0.0, 0.0))
+        return lax.stop_gradient(self._unchecked("density_error", value, 0.0, jnp.zeros_like))
 
     def icdf(self, q: ArrayLike) -> Array:
         """The smallest value whose `cdf` reaches q."""
@@ -124,11 +125,11 @@ class Law(Distribution):
             self._solved: tuple[object, Curve] = None if is_concrete(curve) else trace, curve
         return self._solved[1]
 
-    def _unchecked(self, quantity: Quantity, t: ArrayLike, below: float, above: float) -> Array:
+    def _unchecked(self, quantity: Quantity, t: ArrayLike, below: float, above: Limit) -> Array:
         t = jnp.asarray(t, float)
         return _evaluate(self._curve(), self.batch_shape, t, quantity, below, above) * self._guard
 
-    def _at(self, quantity: Quantity, t: ArrayLike, below: float, above: float) -> Array:
+    def _at(self, quantity: Quantity, t: ArrayLike, below: float, above: Limit) -> Array:
         estimate = "density_error" if quantity is _log_prob else "error"
         return self._warned(self._unchecked(quantity, t, below, above), estimate, t)
 
@@ -138,7 +139,7 @@ class Law(Distribution):
         if allowed is None or not is_concrete(result):
             return result
         t = 0.0 if t is None else t
-        errors = np.asarray(self._unchecked(estimate, t, 0.0, 0.0))
+        errors = np.asarray(self._unchecked(estimate, t, 0.0, jnp.zeros_like))
         if (errors > np.max(allowed)).any():
             worst = np.nanargmax(errors)
             place = np.broadcast_to(t, errors.shape).flat[worst]
@@ -161,6 +162,14 @@ def knots_of(law: Law) -> Array:
     return map_batch(lambda formula: formula.knots(), law._formula)
 
 
+def _same(log_chance: Array) -> Array:
+    return log_chance
+
+
+def _complement(log_chance: Array) -> Array:
+    return -jnp.expm1(log_chance)
+
+
 def _log_prob(curve: Curve, t: Array) -> Array:
     log_mass = curve.log_mass(t)
     return jnp.where(log_mass > -jnp.inf, log_mass, curve.log_density(t))
@@ -173,15 +182,16 @@ def _solve(formula: Formula, guard: Array) -> Curve:
 
 @functools.partial(jax.jit, static_argnums=(1, 3, 4, 5))
 def _evaluate(
-    curves: Curve, batch: Shape, t: Array, quantity: Quantity, below: float, above: float
+    curves: Curve, batch: Shape, t: Array, quantity: Quantity, below: float, above: Limit
 ) -> Array:
     def on_points(curve: Curve, points: Array) -> Array:
         method = getattr(type(curve), quantity) if isinstance(quantity, str) else quantity
-        return jax.vmap(functools.partial(method, curve))(points)
+        inside = (points >= 0) & (points < jnp.inf)
+        values = jax.vmap(functools.partial(method, curve))(jnp.where(inside, points, 1))
+        outside = jnp.where(points > 0, above(curve.log_endless()), jnp.nan)
+        return jnp.where(inside, values, jnp.where(points < 0, below, outside))
 
-    inside = (t >= 0) & (t < jnp.inf)
-    outside = jnp.where(t < 0, below, jnp.where(t > 0, above, jnp.nan))
-    return jnp.where(inside, map_points(on_points, curves, batch, jnp.where(inside, t, 1)), outside)
+    return map_points(on_points, curves, batch, t)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -107,7 +107,7 @@ class MGInfBusy(Tabulated):
         table = early.continued(fall, _first_steep_panel(survival))
         heavy = self.service.may_be_heavy
         guides = (Guide(self.service, self.rate * self.service.moments(1)[1], jnp.zeros(())),)
-        return checked(atoms, table, service), guides if heavy else ()
+        return checked(atoms, table, service.error), guides if heavy else ()
 
     def series(self, highest: int) -> tuple[Array, Array]:
         empty, load = self._emptiness(), self.rate * self.service.moments(1)[1]

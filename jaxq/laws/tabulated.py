@@ -24,19 +24,15 @@ def failure_guard(error: Array, tolerance: Array) -> Array:
     return jnp.where(error <= jnp.minimum(100 * attainable(tolerance), 0.02), 1.0, jnp.nan)
 
 
-class Tabulated(Formula):
-    """A fixed `shift` plus a length that the subclass works out."""
+class Numerical(Formula):
+    """A law that is solved to a tolerance, and whose moments come from a power series."""
 
     moments_at_once: ClassVar[int] = 4
     tolerance: Array = eqx.field(kw_only=True)
 
     @abc.abstractmethod
-    def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
-        """The law of the length beyond the shift, and what governs its tail if that is heavy."""
-
-    @abc.abstractmethod
     def series(self, highest: int) -> tuple[Array, Array]:
-        """E X^r / r! of that length, and the estimated relative error."""
+        """E X^r / r! of the length beyond the `shift`, and the estimated relative error."""
 
     @property
     def shift(self) -> Array:
@@ -46,19 +42,8 @@ class Tabulated(Formula):
     def allowed_error(self) -> Array:
         return attainable(self.tolerance)
 
-    def head_guide(self) -> tuple[Input | None, int]:
-        """The law and number of the lengths that make up the very shortest periods."""
-        return None, 1
-
-    def highest(self) -> Array:
-        """The upper end of the support."""
-        return jnp.full((), jnp.inf)
-
-    def solve(self) -> "TabulatedCurve":
-        return forward_mode(Tabulated._solve, self)
-
     def moments(self, highest: int) -> Array:
-        def shifted(law: Tabulated) -> Array:
+        def shifted(law: Numerical) -> Array:
             series = product(law._series(highest), Moments(highest).fixed(law.shift))
             moments = series * factorials(highest + 1)
             return jnp.where(jnp.isinf(moments), jnp.inf, moments)
@@ -72,25 +57,29 @@ class Tabulated(Formula):
         series, error = self.series(highest)
         return series * failure_guard(error, self.tolerance)
 
-    def _solve(self) -> "TabulatedCurve":
-        measure, guides = self.measure()
-        atoms, table, lowest = (
-            measure.atoms.merged(max(measure.atoms.size, 1)),
-            measure.table,
-            self.knots()[0],
-        )
-        error = jnp.nan_to_num(measure.error, nan=jnp.inf)
-        return TabulatedCurve(
-            shift=self.shift,
-            ends=jnp.stack([lowest, self.highest()]),
-            places=self.shift + atoms.place,
-            masses=atoms.mass,
-            table=table,
-            head=Head.of(table, lowest - self.shift, *self.head_guide()),
-            tail=Tail.of(table, guides),
-            base_error=error,
-            unfinished=(1 - table.complete) * 5 * table.above(0.8 * table.end),
-            failed=failure_guard(error, self.tolerance),
+
+class Tabulated(Numerical):
+    """A fixed `shift` plus a length that the subclass works out."""
+
+    @abc.abstractmethod
+    def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
+        """The law of the length beyond the shift, and what governs its tail if that is heavy."""
+
+    def head_guide(self) -> tuple[Input | None, int]:
+        """The law and number of the lengths that make up the very shortest periods."""
+        return None, 1
+
+    def highest(self) -> Array:
+        """The upper end of the support."""
+        return jnp.full((), jnp.inf)
+
+    def solve(self) -> Curve:
+        return forward_mode(Tabulated._solve, self)
+
+    def _solve(self) -> Curve:
+        ends = self.knots()[0], self.highest()
+        return TabulatedCurve.of(
+            *self.measure(), self.tolerance, self.shift, ends, self.head_guide()
         )
 
 
@@ -105,6 +94,33 @@ class TabulatedCurve(Curve):
     base_error: Array
     unfinished: Array  # a bound on the mass beyond a table that ran out of panels
     failed: Array  # NaN if the solve failed, else 1
+    smoothed: Array  # from where on a ripple was dropped, and its period
+
+    @classmethod
+    def of(
+        cls,
+        measure: Measure,
+        guides: tuple[Guide, ...],
+        tolerance: Array,
+        shift: Array,
+        ends: tuple[Array, Array | float],
+        head_guide: tuple[Input | None, int],
+    ) -> "TabulatedCurve":
+        atoms, table = measure.atoms.merged(max(measure.atoms.size, 1)), measure.table
+        error = jnp.nan_to_num(measure.error, nan=jnp.inf)
+        return cls(
+            shift=shift,
+            ends=jnp.stack(ends),
+            places=shift + atoms.place,
+            masses=atoms.mass,
+            table=table,
+            head=Head.of(table, ends[0] - shift, *head_guide),
+            tail=Tail.of(table, guides),
+            base_error=error,
+            unfinished=(1 - table.complete) * 5 * table.above(0.8 * table.end),
+            failed=failure_guard(error, tolerance),
+            smoothed=jnp.array([jnp.inf, 0]),
+        )
 
     @property
     def guard(self) -> Array:
@@ -149,6 +165,7 @@ class TabulatedCurve(Curve):
         dropped = jnp.minimum(1000 * self.masses.min(), self.base_error + epsilon())
         dropped *= self.masses.size >= 32
         dropped += self.unfinished
+        dropped += jnp.where(t >= self.smoothed[0], self.smoothed[1] * self.table.value(x), 0)
         lost = jnp.where(dropped > 0, dropped / jnp.exp(self._log_above(t)), 0)
         return self.base_error + jnp.minimum(self.tail.error(x) + lost, 1)
 
@@ -156,6 +173,7 @@ class TabulatedCurve(Curve):
         x = t - self.shift
         local = jnp.where(x < self.head.end, self.head.error(x), self.table.relative_error(x))
         exact = (x >= self.tail.start) | (self.log_mass(t) > -jnp.inf) | (t <= self.ends[0])
+        local, exact = jnp.where(t < self.smoothed[0], local, 1), exact & (t < self.smoothed[0])
         return jnp.maximum(self.error(t), jnp.where(exact, 0, jnp.minimum(local, 1)))
 
     def stops(self) -> Array:

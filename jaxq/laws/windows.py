@@ -17,6 +17,7 @@ from ..numerics.quadrature import panel_rule
 from ..numerics.series import powers
 from ..numerics.special import log_add, safe_log
 from ..numerics.table import Table
+from .extension import Survival
 from .input import Input
 
 
@@ -101,7 +102,11 @@ def window_moments(
 
 
 def far_moments(
-    law: Input, start: Array, highest: int, log_mass: ArrayLike = 0.0, shift: ArrayLike = 0.0
+    law: Input | Survival,
+    start: Array,
+    highest: int,
+    log_mass: ArrayLike = 0.0,
+    shift: ArrayLike = 0.0,
 ) -> Array:
     """∫ (x − shift)^r g(x) dx / mass from `start` on; inf if the tail is too heavy for r."""
     reach = 100 if is_double() else 36

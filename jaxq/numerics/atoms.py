@@ -56,8 +56,11 @@ class Atoms(NamedTuple):
         kept = jnp.sort(lax.top_k(lax.stop_gradient(total), slots)[1])
         return Atoms(place[kept], total[kept])
 
-    def repeated(self, slots: int) -> "Atoms":
-        """The sum of all convolution powers, the zeroth included, by repeated squaring."""
+    def repeated(self, slots: int, end: Array | float) -> "Atoms":
+        """The sum of all convolution powers up to `end`, the zeroth included, by squaring."""
+
+        def kept(atoms: Atoms) -> Atoms:
+            return atoms.scaled(atoms.place <= end * (1 + 4 * same_place())).merged(slots)
 
         def unfinished(carry: tuple[int, tuple[Atoms, Atoms]]) -> Array:
             doublings, (_, power) = carry
@@ -65,7 +68,7 @@ class Atoms(NamedTuple):
 
         def double(both: tuple[Atoms, Atoms]) -> tuple[Atoms, Atoms]:
             total, power = both
-            return total.joined(total.plus(power)).merged(slots), power.plus(power).merged(slots)
+            return kept(total.joined(total.plus(power))), kept(power.plus(power))
 
         start = Atoms(jnp.zeros(1), jnp.ones(1)).merged(slots), self.merged(slots)
         return lax.while_loop(unfinished, lambda on: (on[0] + 1, double(on[1])), (0, start))[1][0]

@@ -6,15 +6,17 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .atoms import Atoms
 from .convolution import RULE_ERROR, convolve_at
+from .correlation import correlate_at
 from .grid import Grid
-from .marching import Course, Equation, march
+from .marching import Course, Equation, march, tabulate
 from .panel import NODES, Panel
 from .polynomial import power_sums
-from .precision import epsilon
-from .special import log1mexp
+from .precision import epsilon, same_place
+from .special import log1mexp, safe_log
 from .table import Table
 
 
@@ -66,10 +68,10 @@ def _lesser(first: Array, second: Array) -> Array:
     return jnp.where(first <= second, first, second)
 
 
-def checked(atoms: Atoms, table: Table, *sources: Measure) -> Measure:
-    """A law whose mass should be 1. It inherits the error of those that it was made from."""
+def checked(atoms: Atoms, table: Table, *inherited: Array) -> Measure:
+    """A law whose mass should be 1, given the errors of those that it was made from."""
     missing = jnp.abs(atoms.mass.sum() + table.mass - 1)
-    errors = jnp.stack([missing, table.error, *(source.error for source in sources)])
+    errors = jnp.stack([missing, table.error, *inherited])
     return Measure(atoms, table, lax.stop_gradient(errors.max()))
 
 
@@ -88,12 +90,16 @@ class Measures(eqx.Module):
         atoms = Atoms(jnp.zeros(1), jnp.ones(1)).merged(self.slots)
         return Measure(atoms, Table.empty(self.grid.capacity), jnp.zeros(()))
 
+    def fitted(self, law: Measure) -> Measure:
+        """The same law, in arrays of the size that results have."""
+        table = law.table.widened(self.grid.capacity)
+        return Measure(law.atoms.merged(self.slots), table, law.error)
+
     def or_zero(self, law: Measure, log_chance: Array) -> Measure:
         """The length with this chance, and otherwise 0."""
         law = law.scaled(log_chance)
         zero = Atoms(jnp.zeros(1), -jnp.expm1(log_chance)[None])
-        table = law.table.widened(self.grid.capacity)
-        return Measure(law.atoms.joined(zero).merged(self.slots), table, law.error)
+        return self.fitted(Measure(law.atoms.joined(zero), law.table, law.error))
 
     def add(self, first: Measure, second: Measure) -> Measure:
         def density(t: Array, *_: Array) -> Equation:
@@ -109,16 +115,22 @@ class Measures(eqx.Module):
         start = _lesser(first.density_start + second.start, first.start + second.density_start)
         course = Course(start, end, end, size)
         atoms = first.atoms.plus(second.atoms).merged(self.slots)
-        return checked(atoms, march(density, self.grid, course), first, second)
+        return checked(atoms, march(density, self.grid, course), first.error, second.error)
 
-    def renew(self, first: Measure, step: Measure, log_stop: Array) -> Measure:
-        """`first`, and then `step` again and again, with this chance of stopping before each."""
+    def renew(
+        self, first: Measure, step: Measure, log_stop: Array, end: Array | None = None
+    ) -> Measure:
+        """`first`, and then `step` again and again, with this chance of stopping before each.
+
+        Given an `end`, only the part up to there.
+        """
+        last = jnp.inf if end is None else end
         source, kernel = first.scaled(log_stop), step.scaled(log1mexp(log_stop))
         atoms = source.atoms
         if self.slots == 1:
             kernel = Measure(Atoms.none(), kernel.table, kernel.error)
         if kernel.atoms.size:
-            atoms = atoms.plus(kernel.atoms.repeated(self.slots)).merged(self.slots)
+            atoms = atoms.plus(kernel.atoms.repeated(self.slots, last)).merged(self.slots)
 
         def known(t: Array) -> Array:
             return source.table.value(t) + spread(atoms, kernel.table, t)
@@ -126,9 +138,52 @@ class Measures(eqx.Module):
         stop = jnp.exp(log_stop)
         size = stop * (first.table.mass + kernel.table.mass)
         start = _lesser(source.density_start, source.start + kernel.density_start)
-        course = Course(start, jnp.inf, first.end + step.end, size)
+        course = Course(start, last, first.end + step.end, size)
         table = solve_renewal(known, kernel, stop, self.grid, course, first.mean())
-        return checked(atoms, table, first, step)
+        if end is not None:
+            return Measure(atoms, table, jnp.where(table.complete > 0, first.error, 1))
+        return checked(atoms, table, first.error, step.error)
+
+    def mix(self, first: Measure, second: Measure, share: Array) -> Measure:
+        """The first length with this chance, and otherwise the second."""
+
+        def density(t: Array) -> Array:
+            return share * first.table.value(t) + (1 - share) * second.table.value(t)
+
+        end = jnp.maximum(first.table.end, second.table.end)
+        course = Course(_lesser(first.density_start, second.density_start), end, end)
+        atoms = first.atoms.scaled(share).joined(second.atoms.scaled(1 - share)).merged(self.slots)
+        errors = first.error, jnp.where(share < 1, second.error, 0)
+        return checked(atoms, tabulate(density, self.grid, course), *errors)
+
+    def tabulated(self, density: Callable[[Array], Array], end: ArrayLike, error: Array) -> Measure:
+        return checked(Atoms.none(), tabulate(density, self.grid, Course(end=end)), error)
+
+    def excess(
+        self, first: Measure, second: Measure, size: Array, ties: ArrayLike
+    ) -> tuple[Array, Measure]:
+        """The log-mass of `first` > `second`, at most about `size`; and the difference then."""
+
+        def density(x: Array, *_: Array) -> Equation:
+            value, blur = correlate_at(x, first.table, second.table)
+            value += first.table.value(x[:, None] + second.atoms.place) @ second.atoms.mass
+            value += second.table.value(first.atoms.place - x[:, None]) @ first.atoms.mass
+            return Equation(value, noise=RULE_ERROR, blur=blur)
+
+        end = first.end - second.start
+        course = Course(0.0, end, end, size, singular=self.grid.power < 1)
+        table = march(density, self.grid, course)
+        place, mass = first.atoms.plus(Atoms(-second.atoms.place, second.atoms.mass))
+        tied = jnp.abs(place) <= 4 * same_place() * jnp.repeat(first.atoms.place, second.atoms.size)
+        mass = jnp.where(jnp.where(tied, ties, place > 0), mass, 0)
+        atoms = Atoms(jnp.where(tied | (place < 0), 0, place), mass).merged(self.slots)
+        total = mass.sum() + table.mass
+        own = jnp.where(
+            total > 0, (table.error + jnp.abs(mass.sum() - atoms.mass.sum())) / total, 0
+        )
+        error = jnp.max(jnp.stack([own, 1 - table.complete, first.error, second.error]))
+        excess = Measure(atoms, table, lax.stop_gradient(error))
+        return safe_log(total), excess.scaled(jnp.where(total > 0, -safe_log(total), 0))
 
 
 def solve_renewal(

@@ -57,3 +57,14 @@ def _power_sums_tangent(count: int, primals: tuple, tangents: tuple) -> tuple[Ar
     (weights, z), (d_weights, d_z) = primals, tangents
     direct, moved = power_sums(d_weights, z, count), power_sums(weights * d_z, z, count)
     return power_sums(weights, z, count), direct + np.arange(float(count)) * jnp.roll(moved, 1, -1)
+
+
+def divided_difference(series: Array, a: Array | float, b: Array) -> Array:
+    """(p(a) − p(b)) / (a − b) for p(z) = Σ series[k] z^(k + 1), by Horner's rule at both."""
+
+    def step(carry: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        at_a = carry[0] * a + term
+        return (at_a, carry[1] * b + at_a), None
+
+    zeros = jnp.zeros(jnp.broadcast_shapes(series.shape[1:], b.shape), b.dtype)
+    return lax.scan(step, (zeros, zeros), series, reverse=True, unroll=len(series) <= 4)[0][1]

@@ -30,6 +30,31 @@ def product(first: Array, second: Array) -> Array:
     return jnp.sum(_times(jnp.where(lag >= 0, second[lag], 0), first), 1)
 
 
+def composition(outer: Array, inner: Array) -> Array:
+    """Σ outer[k] (inner − inner[0])^k."""
+    inner = inner.at[0].set(0)
+
+    def step(total: Array, term: Array) -> tuple[Array, None]:
+        return product(total, inner).at[0].set(term), None
+
+    return lax.scan(step, jnp.zeros_like(inner), outer, reverse=True)[0]
+
+
+def diagonal_of_powers(first: Array, series: Array) -> Array:
+    """The coefficient of z^n in first × series^n, for each n. The length is a multiple of 16."""
+    n = np.arange(series.size)
+    lag, unit = n[:, None] - n, jnp.zeros_like(series).at[0].set(1)
+
+    def repeat(factor: Array, start: Array, times: int) -> tuple[Array, Array]:
+        matrix = jnp.where(lag >= 0, factor[lag], 0)
+        return lax.scan(lambda power, _: (matrix @ power, power), start, length=times)
+
+    last, small_steps = repeat(series, jnp.stack([first, unit], 1), 16)
+    _, large_steps = repeat(last[:, 1], unit, series.size // 16)
+    partners = jnp.where(lag >= 0, large_steps[n[:, None] // 16, lag], 0)
+    return jnp.sum(small_steps[n % 16, :, 0] * partners, 1)
+
+
 def powers(value: Array, highest: int) -> Array:
     """1, value, … value^highest, with finite derivatives at 0."""
     return jnp.cumprod(jnp.append(1.0, jnp.full(highest, value)))

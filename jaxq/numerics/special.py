@@ -4,7 +4,9 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 
@@ -56,3 +58,17 @@ def log_sum(terms: Array) -> Array:
 
 def is_positive(value: Any) -> Any:
     return (value > 0) & (value < math.inf)
+
+
+def log_poisson(count: Array | np.ndarray, mean: Array) -> Array:
+    """log(mean^count e^(−mean) / count!) for any count ≥ 0, without cancellation if it is large."""
+    large = count >= 16
+    many, few = jnp.where(large, count, 16.0), jnp.where(large, 1.0, count)
+    log_mean, inverse = safe_log(mean), 1 / many**2
+    plain = few * jnp.where(few > 0, log_mean, 0) - mean - gammaln(few + 1)
+    stirling = 1 / 12 - inverse * (1 / 360 - inverse * (1 / 1260 - inverse / 1680))
+    excess = (mean - many) / many
+    near = excess > -0.5
+    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), log_mean - jnp.log(many))
+    saddle = many * (log_ratio - excess) - stirling / many - jnp.log(2 * math.pi * many) / 2
+    return jnp.where(large, saddle, plain)

@@ -90,39 +90,46 @@ class Table(NamedTuple):
         closed = last >= self.end * (1 - 4 * same_place())
         return jnp.where(large, t, t.max()).min(), jnp.where(closed, self.end, last)
 
-    def find(self, t: Array) -> tuple[Array, Panel, Array]:
-        """The index of the panel at or nearest to t, that panel, and t's place in it."""
+    def find(self, t: Array) -> tuple[Array, Panel]:
+        """The index of the panel at or nearest to t, and that panel."""
         index = panel_index(self.rows, self.length, t)
-        panel = Panel.unpack(self.rows[index])
-        return index, panel, panel.locate(t)
+        return index, Panel.unpack(self.rows[index])
+
+    def _locate(self, t: Array) -> tuple[Panel, Array]:
+        panel = self.find(t)[1]
+        return panel, panel.locate(t)
 
     def covers(self, t: Array) -> Array:
         return (t >= self.start) & (t < self.end)
 
     def value(self, t: Array) -> Array:
-        _, panel, z = self.find(t)
+        panel, z = self._locate(t)
         return jnp.where(self.covers(t), panel.value(z), 0)
 
     def log_value(self, t: Array) -> Array:
         """Finite inside a panel that is not wholly 0, even where its error hides the sign."""
-        _, panel, z = self.find(t)
+        panel, z = self._locate(t)
         polynomial, miss = panel.polynomial(z), lax.stop_gradient(panel.miss)
         starts_at_zero = (t == self.start) & (polynomial < miss)
         polynomial = jnp.where(starts_at_zero, 0, jnp.maximum(polynomial, 1e-3 * miss))
         log_value = panel.level + panel.tilt * z + safe_log(polynomial)
         return jnp.where(self.covers(t), log_value, -jnp.inf)
 
+    def absolute_error(self, t: Array) -> Array:
+        panel, z = self._locate(t)
+        return jnp.where(self.covers(t), panel.miss * panel.envelope(z), 0)
+
     def relative_error(self, t: Array) -> Array:
-        _, panel, z = self.find(t)
+        panel, z = self._locate(t)
         share = jnp.minimum(panel.miss / jnp.abs(panel.polynomial(z)), 1)
         return jnp.where(self.covers(t) & (panel.miss > 0), share, 0)
 
     def below(self, t: Array) -> Array:
-        index, panel, _ = self.find(t)
+        index, panel = self.find(t)
         return self.before[index] + panel.integral(False, panel.extent_before(t))
 
     def above(self, t: Array) -> Array:
-        index, panel, _ = self.find(t)
+        index, panel = self.find(t)
         return self.after[index] + panel.integral(True, panel.extent_after(t))
 
     def partial_mean(self) -> Callable[[Array], Array]:
@@ -130,7 +137,7 @@ class Table(NamedTuple):
         before, _ = _running_sums(self.panels.integral(times_t=True))
 
         def up_to(t: Array) -> Array:
-            index, panel, _ = self.find(t)
+            index, panel = self.find(t)
             return before[index] + panel.integral(False, panel.extent_before(t), times_t=True)
 
         return up_to

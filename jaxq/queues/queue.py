@@ -8,8 +8,7 @@ from jax import Array
 from ..laws.formula import Formula
 from ..laws.law import Law
 from ..numerics.batching import Shape, batch_shape_of
-from ..simulation.infinite_servers import InfiniteServers
-from ..simulation.trace import Trace, simulate_batch
+from ..simulation.trace import Simulator, Trace, simulate_batch
 from .checks import whole_number
 
 
@@ -55,7 +54,7 @@ class Queue(eqx.Module):
         """Where the parameters are possible. Traced ones have passed no check."""
 
     @abc.abstractmethod
-    def _simulator(self) -> InfiniteServers: ...
+    def _simulator(self) -> Simulator: ...
 
     def _law(self, formula: Formula) -> Law:
         return Law(formula, self._valid())

@@ -1,0 +1,231 @@
+"""Laws on the whole numbers, and on a lattice."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammainc, gammaincc
+
+from ..numerics.precision import is_double, same_place
+from ..numerics.series import composition, factorials, powers
+from ..numerics.special import log_poisson, safe_log
+from ..numerics.table import Table
+from ..numerics.transform import table_transform
+from .extension import Guide, Tail
+from .formula import ClosedForm, Curve, diverges_where
+
+
+def head_length(masses: Array, spacing: Array) -> Array:
+    """The last multiple of the spacing, from which on the masses are left to a smooth tail."""
+    n = np.arange(masses.size)
+    return jnp.max(
+        jnp.where((masses > (1e-100 if is_double() else 1e-25)) & (n % spacing == 0), n, 0)
+    )
+
+
+class CountCurve(Curve):
+    """Listed masses below `first`, and from there a smooth function at multiples of `spacing`."""
+
+    discrete: ClassVar[bool] = True
+    masses: Array
+    first: Array
+    spacing: Array
+    # The smooth function over its spacing, in this unit, from half a spacing below `first`.
+    log_unit: Array
+    table: Table
+    tail: Tail
+    base_error: Array
+    smooth_error: Array  # relative: a constant, and its growth with the count
+    failed: Array  # NaN if the solve failed, else 1
+
+    @classmethod
+    def of(
+        cls, masses: Array, first: Array, spacing: Array, table: Table, guides: tuple[Guide, ...]
+    ) -> "CountCurve":
+        """The table is in units of masses[first]. The guides are for the count itself."""
+        log_unit, origin = lax.stop_gradient(safe_log(masses[first])), first - spacing / 2
+        guides = tuple(
+            Guide(law, factor - log_unit, offset + stretch * origin, stretch)
+            for law, factor, offset, stretch in guides
+        )
+        listed = jnp.where(np.arange(masses.size) < first, masses, 0)
+        unknown = jnp.zeros(()), jnp.zeros(2), jnp.ones(())
+        return cls(listed, 1.0 * first, spacing, log_unit, table, Tail.of(table, guides), *unknown)
+
+    @property
+    def smooth_mass(self) -> Array:
+        return jnp.exp(self._log_sum_from(jnp.zeros(())))
+
+    def log_mass(self, t: Array) -> Array:
+        t = lax.stop_gradient(t)
+        y = jnp.maximum(t - self.first, 0) + self.spacing / 2
+        smooth = self.log_unit + jnp.log(self.spacing) + self._log_height(y)
+        smooth = jnp.where(t % self.spacing == 0, smooth, -jnp.inf)
+        listed = jnp.where(t == jnp.floor(t), safe_log(self.masses[self._index(t)]), -jnp.inf)
+        return jnp.where(t < self.first, listed, smooth) * lax.stop_gradient(self.failed)
+
+    def cdf(self, t: Array) -> Array:
+        below = self._below(t)
+        return jnp.where(below < 0.5, below, -jnp.expm1(self._log_above(t))) * self._guard
+
+    def log_sf(self, t: Array) -> Array:
+        below = self._below(t)
+        early = jnp.log1p(-jnp.where(below < 0.5, below, 0))
+        return jnp.where(below < 0.5, early, self._log_above(t)) * self._guard
+
+    def laplace(self, s: Array) -> Array:
+        turns = jnp.round(lax.stop_gradient(jnp.imag(s)) * self.spacing / (2 * np.pi))
+        near = s - 2j * np.pi * turns / self.spacing
+        far, diverges = self.tail.transform(near)
+        near, full = jnp.where(diverges, 0, near), jnp.where(diverges, 0, s + 0j)
+        # The sum is the integral, but for what Euler and Maclaurin add at its start.
+        here, next_ = self._log_height(self.spacing * np.arange(2))
+        w = self.spacing * near + here - next_
+        small, safe = jnp.abs(w) < 0.05, jnp.where(jnp.abs(w) < 0.05, 1, w)
+        edge = jnp.exp(-safe / 2) / -jnp.expm1(-safe) - 1 / safe
+        edge = jnp.where(small, w * (7 * w**2 / 5760 - 1 / 24), edge)
+        smooth = table_transform(self.table, near, self.tail.start) + far
+        smooth += self.spacing * jnp.exp(here) * edge
+        smooth *= jnp.exp(self.log_unit - near * (self.first - self.spacing / 2))
+        counts = np.arange(self.masses.size) * (self.masses > 0)
+        transform = (smooth + self.masses @ jnp.exp(-full * counts)) * self._guard
+        return diverges_where(diverges, transform if jnp.iscomplexobj(s) else transform.real)
+
+    def transforms(self, s: Array) -> Array:
+        return lax.map(self.laplace, s)
+
+    def quantiles(self, levels: Array) -> Array:
+        return super().quantiles(levels) * self._guard
+
+    def error(self, t: Array) -> Array:
+        share = jnp.minimum(self.smooth_mass / jnp.exp(self._log_above(t)), 1)
+        return self.base_error + jnp.nan_to_num(share, nan=1) * self._smooth_error(t)
+
+    def density_error(self, t: Array) -> Array:
+        return jnp.maximum(self.error(t), jnp.where(t < self.first, 0, self._smooth_error(t)))
+
+    @property
+    def _guard(self) -> Array:
+        return lax.stop_gradient(self.failed)
+
+    def _smooth_error(self, t: Array) -> Array:
+        y = jnp.maximum(t - self.first, 0)
+        return jnp.minimum(self.smooth_error[0] + y * self.smooth_error[1] + self.tail.error(y), 1)
+
+    def _index(self, t: Array) -> Array:
+        return jnp.minimum(t, self.masses.size - 1).astype(int)
+
+    def _below(self, t: Array) -> Array:
+        listed = jnp.cumsum(self.masses)[self._index(t)]
+        return jnp.where(
+            t < self.first, listed, listed + self.smooth_mass - jnp.exp(self._log_above(t))
+        )
+
+    def _log_above(self, t: Array) -> Array:
+        t = lax.stop_gradient(t)
+        listed = lax.cumsum(jnp.append(self.masses[1:], 0), reverse=True)[self._index(t)]
+        passed = jnp.maximum(jnp.floor((t - self.first) / self.spacing) + 1, 0)
+        smooth = self._log_sum_from(passed * self.spacing)
+        return jnp.where(t < self.first, safe_log(listed + jnp.exp(smooth)), smooth)
+
+    def _log_height(self, y: Array) -> Array:
+        def one(y: Array) -> Array:
+            return jnp.where(
+                y >= self.tail.start, self.tail.log_density(y), self.table.log_value(y)
+            )
+
+        return jnp.vectorize(one)(y)
+
+    def _log_sum_from(self, y: Array) -> Array:
+        """An integral with the factor that makes it a sum, exact for a geometric law."""
+
+        def beyond(y: Array) -> Array:
+            return jnp.where(
+                y >= self.tail.start, self.tail.log_sf(y), safe_log(self.table.above(y))
+            )
+
+        logs = jnp.vectorize(beyond)(y + self.spacing * np.arange(3))
+        finite = jnp.where(jnp.isfinite(logs).all(), logs, 0)
+        bend = jnp.expm1(finite[0] - finite[1]) + jnp.expm1(finite[2] - finite[1])
+        half = jnp.sqrt(jnp.where(bend > 1e-3, bend, 1)) / 2
+        factor = jnp.where(bend > 1e-3, jnp.arcsinh(half) / half, 1 - bend / 24 + 3 * bend**2 / 640)
+        return self.log_unit + logs[0] + jnp.log(factor)
+
+
+class Poisson(ClosedForm):
+    discrete: ClassVar[bool] = True
+    mean: Array
+
+    def log_mass(self, t: Array) -> Array:
+        return jnp.where(t == jnp.floor(t), log_poisson(lax.stop_gradient(t), self.mean), -jnp.inf)
+
+    def cdf(self, t: Array) -> Array:
+        return gammaincc(jnp.floor(lax.stop_gradient(t)) + 1, self.mean)
+
+    def log_sf(self, t: Array) -> Array:
+        n = jnp.floor(lax.stop_gradient(t)) + 1
+        # Far out the probability underflows, but its terms fall fast.
+        far = n > 2 * self.mean
+        ratios = jnp.where(far, self.mean, 0) / (n + np.arange(1, 54))
+        series = log_poisson(n, self.mean) + jnp.log1p(jnp.cumprod(ratios).sum())
+        return jnp.where(far, series, safe_log(gammainc(n, self.mean)))
+
+    def moments(self, highest: int) -> Array:
+        exponential = 1 / factorials(highest + 1)
+        return (
+            composition(powers(self.mean, highest) * exponential, jnp.array(exponential))
+            / exponential
+        )
+
+    def laplace(self, s: Array) -> Array:
+        return jnp.exp(self.mean * jnp.expm1(-s))
+
+
+class Lattice(Curve):
+    """origin + step × a count."""
+
+    counts: Curve
+    origin: Array
+    step: Array
+
+    def log_endless(self) -> Array:
+        return self.counts.log_endless()
+
+    def log_mass(self, t: Array) -> Array:
+        return self._at("log_mass", t, -jnp.inf)
+
+    def log_sf(self, t: Array) -> Array:
+        return self._at("log_sf", t, 0)
+
+    def cdf(self, t: Array) -> Array:
+        return self._at("cdf", t, 0)
+
+    def error(self, t: Array) -> Array:
+        return self.counts.error(jnp.maximum(self._count(t), 0))
+
+    def density_error(self, t: Array) -> Array:
+        return self.counts.density_error(jnp.maximum(self._count(t), 0))
+
+    def laplace(self, s: Array) -> Array:
+        return self.transforms(s[None])[0]
+
+    def transforms(self, s: Array) -> Array:
+        return jnp.exp(-s * self.origin) * self.counts.transforms(s * self.step)
+
+    def quantiles(self, levels: Array) -> Array:
+        counts = self.counts.quantiles(levels)
+        finite = self.origin + self.step * jnp.where(jnp.isinf(counts), 0, counts)
+        return jnp.where(jnp.isinf(counts), jnp.inf, finite)
+
+    def _count(self, t: Array) -> Array:
+        """Whole if t is on the lattice but for rounding, and otherwise a half."""
+        exact = lax.stop_gradient((t - self.origin) / self.step)
+        # A length that was added up step by step has gathered a rounding error at each.
+        slack = same_place() * lax.stop_gradient(t / self.step) * jnp.sqrt(1 + jnp.abs(exact) / 16)
+        on = jnp.abs(exact - jnp.round(exact)) <= slack
+        return jnp.where(on, jnp.round(exact), jnp.floor(exact) + 0.5)
+
+    def _at(self, quantity: str, t: Array, below: float) -> Array:
+        count = self._count(t)
+        return jnp.where(count < 0, below, getattr(self.counts, quantity)(jnp.maximum(count, 0)))

@@ -1,0 +1,1 @@
+"""The laws of queues with one server, and of the compound Poisson work that they receive."""

@@ -1,0 +1,193 @@
+"""Densities that come from the transforms of service and warm-up (see docs/background.md)."""
+
+import abc
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from ...numerics.contour import BLOCK, Line, line_sum, plan_line
+from ...numerics.precision import attainable, negligible
+from ..spectrum import Pieces, Spectrum, Transform, closed_form
+from .workload import Spectra, Workload
+
+# The parts of a heavy law. With LARGE, the small lengths are the base and the large the extra.
+ALL, SMALL, LARGE = range(3)
+# A line serves points that need lengths up to this many times its lead's, and is cut off beyond.
+SHARED, CUT_OFF = 1.7, 2.6
+
+
+class Reach(NamedTuple):
+    longest: Array  # the longest input length that matters to each point
+    large: Array  # from which on a length counts as large; inf if none does
+
+
+class Inversion(eqx.Module):
+    """A function of x whose transform is linear in the warm-up's.
+
+    In a heavy tail there is no saddle point. Lengths too long to matter are then left out, and
+    the periods with and without a large length are inverted apart, each on a line of its own.
+    """
+
+    work: Workload
+    spectra: Spectra
+    tolerance: Array
+    grain: Array  # ripples of this period are smoothed away
+
+    @abc.abstractmethod
+    def argument(self, s: Array | Line) -> Array | Line:
+        """At which the input laws' transforms are needed."""
+
+    @abc.abstractmethod
+    def terms(
+        self, x: Array, s: Array, service: Transform, warmup: Transform | None
+    ) -> tuple[Array, Array]:
+        """(exponent, factor) of F(s) e^(sx), less its value for the service's base part alone."""
+
+    @abc.abstractmethod
+    def shortfall(self, x: Array, mean: Array, square: Array) -> tuple[Array, Array]:
+        """By how much work of these two moments falls short of reaching x, and its sd."""
+
+    @abc.abstractmethod
+    def longest(self, x: Array, needed: Array) -> tuple[Array, Array]:
+        """The longest input length that matters, and the same in the units of x."""
+
+    def known_terms(
+        self, x: Array, s: Array, service: Transform, warmup: Transform | None
+    ) -> Array | float:
+        """The part of F(s) e^(sx) that the caller adds by itself."""
+        return 0.0
+
+    def ripple_frequency(self, x: Array) -> Array:
+        """The highest frequency at which the transform revives enough to matter at x."""
+        return jnp.zeros(())
+
+    def invert(
+        self, x: Array, wanted: Array, known: Array, log_unit: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """The values at the wanted points, in this unit, and their absolute errors."""
+        reach, jobs = lax.stop_gradient(self)._reach(lax.stop_gradient(x)), self._jobs()
+
+        def run(sums: tuple[Array, Array], job: Array) -> tuple[tuple[Array, Array], None]:
+            pending = wanted & ((reach.large < jnp.inf) | (job != LARGE).all())
+            step = functools.partial(self._serve, x, known, log_unit, reach, job)
+            return lax.while_loop(lambda carry: carry[0].any(), step, (pending, *sums))[1:], None
+
+        return lax.scan(run, (jnp.zeros_like(x), jnp.zeros_like(x)), jnp.array(jobs))[0]
+
+    def _jobs(self) -> list[tuple[int, int]]:
+        """The parts of service and warm-up. Those that are often negligible come last."""
+        service, warmup = (one is not None and one.law.may_be_heavy for one in self.spectra)
+        rest = SMALL if service else ALL
+        jobs = [(LARGE, ALL)] * service + [(rest, LARGE)] * warmup
+        return [*jobs, (rest, SMALL if warmup else ALL)]
+
+    def _reach(self, x: Array) -> Reach:
+        service = self.spectra.service
+        if service.law.has_transform:
+            _, mean, square = service.law.moments(2)[:, None]
+        else:
+            # Lengths up to any bound hold a part of the work, and its left tail is sub-Gaussian.
+            place, mass = service.rule(jnp.zeros(0))
+            bounds = jnp.append(service.edges, service.law.atoms().end)
+            mean, square = ((place <= bounds[:, None]) @ (mass * place**power) for power in (1, 2))
+        short, sd = self.shortfall(x[:, None], mean, square)
+        needed = jnp.maximum(short, 0) + 12 * sd
+        best = np.arange(x.size), jnp.argmin(needed, 1)
+        short, sd, needed = short[best], sd[best], needed[best]
+        large = 2 ** jnp.floor(jnp.log2(jnp.maximum(short, 1e-30) / 2.5))
+        apart = jnp.zeros(x.shape, bool)
+        for one in self.spectra:
+            if one is not None and one.law.may_be_heavy:
+                typical = jnp.stack([*one.law.landmarks(), *one.law.breaks()])
+                typical = jnp.where(typical < jnp.inf, typical, 0).max()
+                apart |= (large > 2 * typical) & (large < 4 * one.edges[-1])
+        return Reach(needed, jnp.where(apart & (short > 4 * sd), large, jnp.inf))
+
+    def _serve(
+        self,
+        x: Array,
+        known: Array,
+        log_unit: Array,
+        reach: Reach,
+        job: Array,
+        carry: tuple[Array, Array, Array],
+    ) -> tuple[Array, Array, Array]:
+        """Add the first pending point's value, and that of all others that its line serves."""
+        pending, total, error = carry
+        lead, still = jnp.argmax(pending), lax.stop_gradient(x)
+        frozen = lax.stop_gradient(self)
+        longest, widths = frozen.longest(still, reach.longest)
+        top, large = CUT_OFF * longest[lead], reach.large[lead]
+        pieces = [_pieces(one, top, large, job[index]) for index, one in enumerate(self.spectra)]
+        coarse = [one and lax.stop_gradient(one).coarse() for one in pieces]
+
+        def log_size(tilts: Array) -> Array:
+            exponent, factor = frozen.terms(still[:, None], -tilts, *frozen._inputs(coarse, -tilts))
+            # Where the factor underflows, this is still a bound.
+            return exponent + jnp.log(jnp.maximum(factor, jnp.finfo(factor.dtype).tiny))
+
+        # A shorter period would ask for faster waves than the rules resolve.
+        ends = [one.edges[-1] for one in frozen.spectra if one is not None and one.edges.size]
+        ruled = jnp.minimum(top, jnp.array([0.0, *ends]).max()) * widths[lead] / longest[lead]
+        plan = plan_line(
+            log_size, lead, widths[lead], jnp.maximum(2 * BLOCK * frozen.grain, 2 * ruled)
+        )
+        shared = pending & (longest <= SHARED * longest[lead]) & (reach.large == large)
+        so_far = lax.stop_gradient(jnp.abs(known + total))
+        allowed = attainable(frozen.tolerance) / 100
+        floor = jnp.log(1e-3 * jnp.maximum(allowed * so_far, negligible() / still))
+        faint = shared & (plan.log_bound - lax.stop_gradient(log_unit) < floor)
+        served = (shared & plan.served) | (np.arange(x.size) == lead)
+
+        def terms(line: Line) -> Array:
+            given = x[:, None], line.points, *self._inputs(pieces, line)
+            exponent, factor = self.terms(*given)
+            values = jnp.exp(exponent - log_unit) * factor - self.known_terms(*given)
+            return jnp.where(served[:, None], values, 0)
+
+        def add_line() -> tuple[Array, Array, Array]:
+            def enough(value: Array) -> Array:
+                return allowed * (so_far + jnp.abs(value))
+
+            value, miss = line_sum(terms, plan, x, enough, frozen.ripple_frequency(still[lead]))
+            return pending & ~served, total + value, error + miss
+
+        return lax.cond(faint[lead], lambda: (pending & ~faint, total, error), add_line)
+
+    def _inputs(
+        self, pieces: list[Pieces | None], s: Array | Line
+    ) -> tuple[Transform, Transform | None]:
+        s = self.argument(s)
+        service, warmup = (
+            one and (part.transform(s) if part else closed_form(one.law, s))
+            for one, part in zip(self.spectra, pieces, strict=True)
+        )
+        return service, warmup  # type: ignore[return-value]
+
+
+def _pieces(spectrum: Spectrum | None, top: Array, large: Array, part: Array) -> Pieces | None:
+    if spectrum is None or spectrum.law.has_transform:
+        return None
+    place, mass = spectrum.rule_up_to(top)
+    still = lax.stop_gradient(place)
+    kept = 1.0 * (still <= top)
+    if not spectrum.law.may_be_heavy:
+        return Pieces(place, mass, jnp.zeros(kept.shape), kept)
+    # Both parts are smooth. Each ends, so that a strong tilt finds nothing of it far away.
+    score = jnp.clip(jnp.log(still / large) / 0.12, -9, 9)
+    small, big = (kept * jnp.where(side > -9, ndtr(side), 0) for side in (-score, score))
+    extra = jnp.where(part == ALL, kept, jnp.where(part == SMALL, small, big))
+    return Pieces(place, mass, jnp.where(part == LARGE, small, 0), extra)
+
+
+def exponential_rise(upper: Array, rise: Array) -> tuple[Array, Array, Array]:
+    """e^upper − e^(upper − rise), as an exponent and a factor; and e^upper in the same unit."""
+    rises = rise.real > 0
+    change = jnp.expm1(jnp.where(rises, -rise, rise))
+    exponent = jnp.where(rises, upper, upper - rise)
+    return exponent, jnp.where(rises, -change, change), jnp.where(rises, 1, 1 + change)

@@ -1,0 +1,183 @@
+"""The density of the work that has come, at a fixed time or at a busy period's own length."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...numerics.atoms import Atoms
+from ...numerics.contour import Line
+from ...numerics.grid import Grid
+from ...numerics.marching import Course, Equation, march
+from ...numerics.measure import Measure, Measures, checked
+from ...numerics.polynomial import divided_difference
+from ...numerics.precision import epsilon
+from ...numerics.special import safe_log
+from ..elementary import Exponential
+from ..families import Gamma
+from ..spectrum import Transform
+from ..windows import grid_for
+from .inversion import Inversion, exponential_rise
+from .knots import service_knots
+from .takacs import FirstTerms, Weights, gamma_series, weights
+
+# Each service smooths a jump by one derivative, and makes an atom lighter.
+TERMS_WITH_JUMPS, TERMS_WITH_ATOMS = 10, 32
+
+
+class Kendall(Inversion):
+    """E[W; W + X(t) ∈ dx] / t, where W is the first work and X(t) that which has come by t.
+
+    x does not count a fixed warm-up.
+    """
+
+    time: Array | None = None  # t, if it is not x
+    # Terms of Takács' series that are left to the caller, and the batches' part in their weights.
+    left_out: int = eqx.field(static=True, default=0)
+    batch_table: Array | None = None
+    # Nearly equal batches of work make a ripple: its frequencies, and the rates at which they fade.
+    harmonics: tuple[Array, Array] | None = None
+
+    def ripple_frequency(self, x: Array) -> Array:
+        if self.harmonics is None:
+            return jnp.zeros(())
+        frequency, damping = self.harmonics
+        return jnp.max(jnp.where(damping * x < -jnp.log(self.tolerance) + 10, frequency, 0))
+
+    def clock(self, x: Array) -> Array:
+        return x + self.work.delay if self.time is None else jnp.broadcast_to(self.time, x.shape)
+
+    def weights(self, x: Array) -> Weights:
+        return weights(self.work, self.clock(x), self.batch_table, self.left_out)
+
+    def argument(self, s: Array | Line) -> Array | Line:
+        return s
+
+    def terms(
+        self, x: Array, s: Array, service: Transform, warmup: Transform | None
+    ) -> tuple[Array, Array]:
+        sizes, t = self.work.sizes, self.clock(x)
+        count = self.work.rate * t
+        extra = service.extra * sizes.divided(service.base, service.value)
+        upper = count * service.deficit * sizes.divided(1.0, service.value) + s * x
+        exponent, factor, whole = exponential_rise(upper, count * extra)
+        if self.work.warmup is None:
+            return exponent, factor / count
+        plain, biased = self._warmup(warmup)
+        base = service.base * sizes.divided(0.0, service.base)
+        later = (base - 1 / count) * factor + extra * whole
+        return exponent, plain * factor / count + biased * later / t
+
+    def known_terms(
+        self, x: Array, s: Array, service: Transform, warmup: Transform | None
+    ) -> Array | float:
+        if not self.left_out:
+            return 0.0
+        weight, (plain, biased) = self.weights(x[:, 0]), self._warmup(warmup)
+        total = plain * divided_difference(weight.plain.T[..., None], service.base, service.value)
+        if self.work.warmup is not None:
+            series = weight.biased.T[..., None]
+            total += biased * divided_difference(series, service.base, service.value)
+        return jnp.exp(weight.log_unit + s * x) * service.extra * total
+
+    def shortfall(self, x: Array, mean: Array, square: Array) -> tuple[Array, Array]:
+        count, (_, size, pairs) = self.work.rate * self.clock(x), self.work.sizes.around_one(2)
+        return x - count * size * mean, jnp.sqrt(count * (size * square + 2 * pairs * mean**2))
+
+    def longest(self, x: Array, needed: Array) -> tuple[Array, Array]:
+        return jnp.minimum(x, needed), jnp.minimum(x, needed)
+
+    def _warmup(self, warmup: Transform | None) -> tuple[Array | float, Array]:
+        if warmup is None or self.work.random_warmup is None:
+            return 1.0, self.work.delay
+        return warmup.extra, warmup.biased
+
+    def measure(self, log_factor: Array, start: Array, more_atoms: Atoms) -> Measure:
+        """The law from `start` on, of total mass 1 with this factor and these atoms."""
+        work, grid, factor = self.work, self.grid(), jnp.exp(log_factor)
+        self = dataclasses.replace(self, harmonics=lax.stop_gradient(self)._find_harmonics())
+        with_atoms = any(law.atoms().size for law in work.inputs)
+        atoms, first, sources = Atoms.none(), None, []
+        if with_atoms or any(law.breaks() for law in work.inputs):
+            count = TERMS_WITH_ATOMS if work.service.atoms().size else TERMS_WITH_JUMPS
+            table = None if work.sizes.single else work.sizes.powers(count)
+            self = dataclasses.replace(self, left_out=count, batch_table=table)
+            slots = 64 if with_atoms else 1
+            first = FirstTerms.of(work, Measures(self.grid(0.1), slots), count)
+            sources = [first.sums.error.max()]
+            if with_atoms:
+                atoms = first.atoms(self.weights(first.sums.atoms.place)).merged(128).scaled(factor)
+
+        def equation(x: Array, *_: Array) -> Equation:
+            value, error = self.density(x, first)
+            return Equation(factor * value, blur=lax.stop_gradient(factor) * error)
+
+        singular = any(law.power() is not None for law in work.inputs)
+        size = jnp.maximum(1 - more_atoms.mass.sum(), epsilon())
+        course = Course(start, jnp.inf, start + 20 * grid.patience, size, singular=singular)
+        return checked(atoms.joined(more_atoms), march(equation, grid, course), *sources)
+
+    def grid(self, tightening: float = 1.0) -> Grid:
+        # An atom smooths nothing, but each use of it makes a break weaker.
+        costs = 0.05 - 0.4 * safe_log(self.work.service.atoms().mass)
+        knots, orders = service_knots(self.work.service, self.work.random_warmup, costs)
+        lengths = [] if self.time is None else [self._spread()]
+        return grid_for(
+            self.work.inputs, knots, orders, tightening * self.tolerance, False, lengths
+        )
+
+    def _find_harmonics(self) -> tuple[Array, Array]:
+        sizes, mean = self.work.sizes, self.work.load / self.work.rate
+        line = Line(jnp.zeros(()), 2 * np.pi / (24 * mean), jnp.zeros(()))
+        one = self.spectra.service.along(line)
+        batch = one * sizes.divided(0.0, one)
+        peaks = (batch.real[1:-1] > batch.real[:-2]) & (batch.real[1:-1] > batch.real[2:])
+        # Only a peak above 1/2 can outlast the first frequencies, which are summed anyway.
+        peaks &= jnp.abs(batch[1:-1]) > 0.5
+        return jnp.where(peaks, line.points.imag[1:-1], 0), (1 - jnp.abs(batch[1:-1])) / mean
+
+    def _spread(self) -> Array:
+        marks = jnp.array([*self.work.service.landmarks(), *self.work.service.breaks()])
+        return jnp.where(marks < jnp.inf, marks, 0).max() * (1 + self.work.rate * self.time)
+
+    def density(
+        self, x: Array, first: FirstTerms | None, wanted: Array | bool = True
+    ) -> tuple[Array, Array]:
+        """And its absolute error."""
+        work, service = self.work, self.work.service
+        count, zeros = work.rate * self.clock(x), jnp.zeros_like(x)
+        settled, normal = self._normal_limit(x)
+        if work.warmup is None and work.sizes.single and isinstance(service, Gamma | Exponential):
+            shape = service.concentration if isinstance(service, Gamma) else jnp.ones(())
+            value = gamma_series(count, shape, service.rate * x) / x
+            return jnp.where(settled, normal, value), 16 * epsilon() * jnp.sqrt(count) * value
+        known, error, wanted = zeros, zeros, wanted & ~settled
+        if first is not None:
+            known, error = first.density(x, self.weights(x))
+            lowest = work.random_warmup.bounds()[0] if work.random_warmup else 0
+            wanted &= x > lowest + (self.left_out + 1) * service.bounds()[0]
+        elif work.random_warmup is None and service.has_density:
+            # So early that a second customer is out of the question.
+            alone = work.sizes.divided(0.0, jnp.zeros(())) * jnp.exp(service.log_density(x) - count)
+            second = 100 * (1 + count) * x * jnp.exp(service.log_density(x)) * work.sizes.mean
+            second *= count if work.sizes.single else jnp.exp(service.log_density(x)) / alone
+            early = (second < 1e-3 * self.tolerance) & (
+                2 * x < jnp.array(service.landmarks()).min()
+            )
+            known, wanted = jnp.where(early, alone, 0), wanted & ~early
+        value, miss = self.invert(x, wanted, known)
+        return jnp.where(settled, normal, known + value), error + miss
+
+    def _normal_limit(self, x: Array) -> tuple[Array, Array]:
+        """At a load of 1 the tail goes on where rounding swamps the sums, but the limit holds."""
+        if self.time is not None:
+            return jnp.zeros(x.shape, bool), x
+        work, t = self.work, self.clock(x)
+        _, mean, square = work.service.moments(2)
+        sd = self.shortfall(x, mean, square)[1]
+        short = t * (1 - work.load)
+        settled = (work.rate * t > epsilon() ** -0.85) & (jnp.abs(short) < 15 * sd) & (sd < jnp.inf)
+        first = work.sizes.mean * mean + work.warmup_mean
+        return settled, first * jnp.exp(-((short / sd) ** 2) / 2) / (t * sd * np.sqrt(2 * np.pi))

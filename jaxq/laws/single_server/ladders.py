@@ -1,0 +1,161 @@
+"""The GI/G/1 wait, from the ladder steps of the walk that adds work and takes away gaps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...numerics.grid import knot_sums
+from ...numerics.measure import Measure, Measures
+from ...numerics.precision import attainable, epsilon, is_double
+from ...numerics.series import Moments, factorials
+from ...numerics.special import log1mexp, log_add
+from ..extension import Survival
+from ..input import Input
+from ..windows import far_moments, whole, window_moments
+from .waits import Ladder, Wait
+
+MOST_ROUNDS = 60
+
+
+class _Round(NamedTuple):
+    up: Measure  # the law of a step to a new high, if there is one
+    down: Measure  # and of a step to a new low, which there always is
+    log_stop: Array  # of the chance of no new high
+    change: Array
+    mismatch: Array
+    halves: Array
+
+
+class GIG1Wait(Wait):
+    """Each kind of step follows from the other: it is the overshoot of one last move."""
+
+    gaps: Input
+
+    def laws(self) -> list[Input]:
+        return [*super().laws(), self.gaps]
+
+    def atom_slots(self) -> int:
+        tied = self.gaps.atoms().size and any(law.atoms().size for law in super().laws())
+        return 128 if tied else super().atom_slots()
+
+    def all_knots(self) -> tuple[Array, Array]:
+        knots, orders = super().all_knots()
+        marks = [*self.gaps.breaks(), *self.gaps.atoms().place]
+        if not marks:
+            return knots, orders
+        each = [1.0] * len(self.gaps.breaks()) + [0.0] * self.gaps.atoms().size
+        sums, costs = knot_sums(marks, each, 8)
+        rough = jnp.argsort(lax.stop_gradient(jnp.where(knots < jnp.inf, orders, jnp.inf)))[:64]
+        apart = knots[rough, None] - sums
+        apart = jnp.where(apart < 0, -apart, apart)
+        return jnp.nan_to_num(apart, nan=jnp.inf, posinf=jnp.inf).ravel(), (
+            orders[rough, None] + costs
+        ).ravel()
+
+    def ladder(self, arithmetic: Measures, work: Measure, warmup: Measure | None) -> Ladder:
+        steps = self._steps(arithmetic, work)
+        error = jnp.max(jnp.stack([steps.change, steps.mismatch, steps.up.error, steps.down.error]))
+        up = Measure(steps.up.atoms, steps.up.table, error)
+        if warmup is None:
+            return Ladder(arithmetic.zero(), up, steps.log_stop, jnp.zeros(()))
+        # Before it restarts, the walk sets out afresh from each new low below the warm-up.
+        log_lows, low = _overshoot(arithmetic, warmup, steps.down, steps.down, _never(), False)
+        fresh = jnp.exp(-log_add(0.0, log_lows))
+        return Ladder(
+            arithmetic.mix(warmup, low, fresh), up, steps.log_stop, fresh / steps.down.mean()
+        )
+
+    def ladder_series(self, highest: int) -> tuple[Ladder, Array]:
+        (arithmetic, service, warmup), work = self.inputs(), self.work
+        ladder = self.ladder(arithmetic, work.sizes.total(arithmetic, service), warmup)
+        odds = ladder.log_stop - log1mexp(ladder.log_stop)
+        height = odds + jnp.log(work.sizes.mean * work.rate / (1 - work.load))
+        step = _series(
+            ladder.step, highest, work.service, jnp.where(ladder.step.mass > 0, height, 0)
+        )
+        start = Moments(highest).zero()
+        if work.warmup is not None:
+            start = _series(ladder.start, highest, work.warmup, jnp.log(ladder.start_share))
+        error = jnp.maximum(ladder.step.error, ladder.start.error)
+        return ladder._replace(start=start, step=step), error
+
+    def _steps(self, arithmetic: Measures, work: Measure) -> _Round:
+        gaps = arithmetic.fitted(whole(self.gaps, self.tolerance / 20))
+        drift = (1 - self.work.load) / self.work.rate
+
+        def unfinished(state: _Round) -> Array:
+            moving = (state.change > attainable(self.tolerance) / 20) | (state.halves < 4)
+            return (moving & (state.halves < 2 * MOST_ROUNDS)) | (state.halves % 2 == 0)
+
+        def half(state: _Round) -> _Round:
+            rising = state.halves % 2 == 0
+
+            def pick(first: Measure, second: Measure) -> Measure:
+                return jax.tree.map(lambda one, other: jnp.where(rising, one, other), first, second)
+
+            log_mass, step = _overshoot(
+                arithmetic,
+                pick(work, gaps),
+                pick(gaps, work),
+                pick(state.down, state.up),
+                jnp.where(rising, _never(), state.log_stop),
+                ~rising,
+            )
+            # Where a new high is likely, the drift gives the chance of none more accurately.
+            by_drift = jnp.log(drift / state.down.mean())
+            log_stop = jnp.where(log_mass < -0.7, log1mexp(jnp.minimum(log_mass, -0.7)), by_drift)
+            before, after = (
+                jnp.stack([stop, log1mexp(stop), jnp.log(up.mean())])
+                for stop, up in ((state.log_stop, state.up), (log_stop, step))
+            )
+            change = jnp.where(before == after, 0, jnp.abs(after - before)).max()
+            mismatch = jnp.abs(jnp.exp(log_mass) + jnp.exp(by_drift) - 1)
+            return _Round(
+                pick(step, state.up),
+                pick(state.down, step),
+                jnp.where(rising, log_stop, state.log_stop),
+                lax.stop_gradient(jnp.where(rising, change, state.change)),
+                lax.stop_gradient(mismatch),
+                state.halves + 1,
+            )
+
+        one = jnp.ones(())
+        return lax.while_loop(
+            unfinished, half, _Round(work, gaps, -one, one, one, jnp.zeros((), int))
+        )
+
+
+def _never() -> Array:
+    """The log of a chance of stopping that is too small to show."""
+    return jnp.full((), (2 if is_double() else 1.2) * jnp.log(epsilon()))
+
+
+def _overshoot(
+    arithmetic: Measures,
+    move: Measure,
+    first: Measure,
+    step: Measure,
+    log_stop: Array,
+    ties: Array | bool,
+) -> tuple[Array, Measure]:
+    """How often `move` exceeds `first` plus some steps, as a logarithm; and by how much."""
+    # Each round starts from the inputs again, so errors do not pile up.
+    step = Measure(step.atoms, step.table, jnp.zeros(()))
+    sums = arithmetic.renew(first, step, log_stop, end=move.end)
+    log_mass, excess = arithmetic.excess(move, sums, jnp.exp(log_stop), ties)
+    return log_mass - log_stop, excess
+
+
+def _series(part: Measure, highest: int, law: Input, log_height: Array) -> Array:
+    """Far out, the part's density is this multiple of the law's survival function."""
+    if not law.may_be_heavy:
+        return window_moments(part, highest) / factorials(highest + 1)
+    top = part.table.trusted()[1]
+    far = far_moments(Survival(law), top, highest, -log_height)
+    near = window_moments(Measure(part.atoms, part.table.empty(), part.error), highest)
+    moments = near + part.table.moments(highest, top) + jnp.where(top > 0, far, 0)
+    return jnp.where(jnp.isinf(law.moments(highest + 1)[1:]), jnp.inf, moments) / factorials(
+        highest + 1
+    )

@@ -1,0 +1,205 @@
+"""The law of a batch's size, through its generating function φ."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import comb
+
+from ...numerics.batching import Block
+from ...numerics.polynomial import divided_difference
+from ...numerics.series import powers, product
+from ...numerics.special import safe_log
+
+
+class Sizes(eqx.Module):
+    @abc.abstractmethod
+    def valid(self) -> Array: ...
+
+    @abc.abstractmethod
+    def divided(self, a: Any, b: Array) -> Array:
+        """(φ(a) − φ(b)) / (a − b), without cancellation."""
+
+    @abc.abstractmethod
+    def around_one(self, highest: int) -> Array:
+        """The series of φ(1 + x)."""
+
+    @abc.abstractmethod
+    def times(self, series: Array) -> Array:
+        """The series times φ, cut to its own length."""
+
+    @abc.abstractmethod
+    def above(self, count: int) -> Array:
+        """P(size > k) for k < count."""
+
+    @abc.abstractmethod
+    def total(self, arithmetic: Any, one: Any) -> Any:
+        """The sum of one length for each customer of a batch."""
+
+    @abc.abstractmethod
+    def ahead(self, of: str) -> "Sizes":
+        """The position, from 1, of a "customer" or of a "member" of a random batch."""
+
+    @abc.abstractmethod
+    def all_but_one(self, arithmetic: Any, one: Any) -> Any:
+        """Like `total`, for one customer fewer."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array, count: int) -> Array: ...
+
+    @property
+    def single(self) -> bool:
+        return False
+
+    @property
+    def mean(self) -> Array:
+        return self.around_one(1)[1]
+
+    def common_factor(self) -> Array:
+        """Of all the sizes that occur."""
+        return jnp.ones(())
+
+    def least(self) -> Array:
+        return jnp.ones(())
+
+    def powers(self, count: int) -> Array:
+        """P(j batches hold n customers), for j and n from 1 to count."""
+
+        def again(series: Array, _: None) -> tuple[Array, Array]:
+            return self.times(series), self.times(series)[1:]
+
+        return lax.scan(again, jnp.zeros(count + 1).at[0].set(1), length=count)[1]
+
+    def compose(self, series: Array) -> Array:
+        """Σ series[j] φ^j: from a count of batches to one of customers."""
+        if self.single:
+            return series
+
+        def step(total: Array, term: Array) -> tuple[Array, None]:
+            return self.times(total).at[0].set(term), None
+
+        return lax.scan(step, jnp.zeros_like(series), series, reverse=True)[0]
+
+
+class Listed(Sizes):
+    """Sizes 1 … R, with these probabilities."""
+
+    given: Block
+
+    @property
+    def chances(self) -> Array:
+        return self.given.value / self.given.value.sum()
+
+    @property
+    def largest(self) -> int:
+        return self.given.value.shape[-1]
+
+    @property
+    def single(self) -> bool:
+        return self.largest == 1
+
+    def valid(self) -> Array:
+        return (self.given.value >= 0).all() & (jnp.abs(self.given.value.sum() - 1) < 1e-3)
+
+    def divided(self, a: Any, b: Array) -> Array:
+        return jnp.ones_like(b) if self.single else divided_difference(self.chances, a, b)
+
+    def around_one(self, highest: int) -> Array:
+        return comb(np.arange(1, self.largest + 1), np.arange(highest + 1)[:, None]) @ self.chances
+
+    def times(self, series: Array) -> Array:
+        lags = np.arange(series.size)[:, None] - np.arange(1, self.largest + 1)
+        return jnp.sum(jnp.where(lags >= 0, series[np.maximum(lags, 0)], 0) * self.chances, 1)
+
+    def above(self, count: int) -> Array:
+        return jnp.pad(lax.cumsum(self.chances, reverse=True), (0, count))[:count]
+
+    def total(self, arithmetic: Any, one: Any) -> Any:
+        return one if self.single else self._nested(arithmetic, one, 0)
+
+    def all_but_one(self, arithmetic: Any, one: Any) -> Any:
+        return self._nested(arithmetic, one, 1)
+
+    def ahead(self, of: str) -> "Listed":
+        each = self.chances / (np.arange(1, self.largest + 1) if of == "member" else 1)
+        return Listed(Block(lax.cumsum(each, reverse=True), 1))
+
+    def draw(self, key: Array, count: int) -> Array:
+        if self.single:
+            return jnp.ones(count, int)
+        return 1 + jax.random.choice(key, self.largest, (count,), p=self.chances)
+
+    def common_factor(self) -> Array:
+        sizes = np.arange(1, self.largest + 1)
+        divides = jnp.all((sizes % sizes[:, None] == 0) | (self.chances == 0), 1)
+        return jnp.max(jnp.where(divides, sizes, 1)).astype(float)
+
+    def least(self) -> Array:
+        return 1.0 + jnp.argmax(self.chances > 0)
+
+    def _nested(self, arithmetic: Any, one: Any, skipped: int) -> Any:
+        """Horner's rule: each further customer comes with some chance, and brings the rest."""
+        reached = jnp.append(1, self.above(self.largest))
+        # An unused size keeps a trace of a chance, so that the derivative by it is not lost.
+        reached += jnp.finfo(reached.dtype).tiny ** 0.2 * (reached == 0)
+        log_chances = jnp.diff(jnp.log(reached)).at[0].set(0)[skipped:]
+
+        def step(rest: Any, log_chance: Array) -> tuple[Any, None]:
+            return arithmetic.or_zero(arithmetic.add(one, rest), log_chance), None
+
+        return lax.scan(step, arithmetic.zero(), log_chances, reverse=True)[0]
+
+
+class GeometricSizes(Sizes):
+    """After each customer, the batch ends with the chance `stop`."""
+
+    stop: Array
+
+    def valid(self) -> Array:
+        return (self.stop > 0) & (self.stop <= 1)
+
+    def divided(self, a: Any, b: Array) -> Array:
+        rooms = 1 - (1 - self.stop) * a, 1 - (1 - self.stop) * b
+        converges = (jnp.real(rooms[0]) > 0) & (rooms[1].real > 0)
+        return jnp.where(converges, self.stop / (rooms[0] * rooms[1]), jnp.nan)
+
+    def around_one(self, highest: int) -> Array:
+        return product(powers(1 / self.stop - 1, highest), 1.0 * (np.arange(highest + 1) < 2))
+
+    def times(self, series: Array) -> Array:
+        total, ratio, lag = self.stop * jnp.append(0, series[:-1]), 1 - self.stop, 1
+        while lag < series.size:
+            total += ratio * jnp.pad(total[:-lag], (lag, 0))
+            ratio, lag = ratio**2, 2 * lag
+        return total
+
+    def above(self, count: int) -> Array:
+        return powers(1 - self.stop, count - 1)
+
+    def total(self, arithmetic: Any, one: Any) -> Any:
+        return arithmetic.renew(one, one, jnp.log(self.stop))
+
+    def all_but_one(self, arithmetic: Any, one: Any) -> Any:
+        return arithmetic.renew(arithmetic.zero(), one, safe_log(self.stop))
+
+    def ahead(self, of: str) -> Sizes:
+        if of == "customer":
+            return self
+        # A member's position has no geometric law. What is cut off shows in the law's error.
+        chances = self.stop * self.above(MOST_POSITIONS)
+        return Listed(Block(chances, 1)).ahead(of)
+
+    def draw(self, key: Array, count: int) -> Array:
+        lengths = jax.random.exponential(key, (count,)) / -jnp.log1p(-self.stop)
+        return 1 + jnp.floor(lengths).astype(int)
+
+
+MOST_POSITIONS = 128
+
+
+def one_by_one() -> Listed:
+    return Listed(Block(jnp.ones(1), 1))

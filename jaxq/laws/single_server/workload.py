@@ -1,0 +1,138 @@
+"""Poisson batches of work, and what follows from them by power series and real roots."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...numerics.roots import first_true, implicit_root
+from ...numerics.series import Moments, composition, factorials, product
+from ...numerics.special import safe_log
+from ..elementary import Fixed
+from ..extension import Guide, Survival
+from ..input import Input
+from ..spectrum import Spectrum
+from .sizes import Sizes
+
+
+class Spectra(NamedTuple):
+    service: Spectrum
+    warmup: Spectrum | None
+
+
+class Workload(eqx.Module):
+    rate: Array
+    service: Input
+    sizes: Sizes
+    warmup: Input | None
+
+    @property
+    def load(self) -> Array:
+        return self.rate * self.sizes.mean * self.service.moments(1)[1]
+
+    @property
+    def warmup_mean(self) -> Array:
+        return jnp.zeros(()) if self.warmup is None else self.warmup.moments(1)[1]
+
+    @property
+    def delay(self) -> Array:
+        """A fixed warm-up, which only shifts the law."""
+        return self.warmup.value if isinstance(self.warmup, Fixed) else jnp.zeros(())
+
+    @property
+    def random_warmup(self) -> Input | None:
+        return None if isinstance(self.warmup, Fixed) else self.warmup
+
+    @property
+    def inputs(self) -> list[Input]:
+        return [self.service] if self.random_warmup is None else [self.service, self.random_warmup]
+
+    def spectra(self, always: bool = False) -> Spectra:
+        warmup = self.warmup
+        return Spectra(Spectrum.of(self.service, always), warmup and Spectrum.of(warmup, always))
+
+    def log_ending(self, spectra: Spectra) -> tuple[Array, Array]:
+        """The log-probabilities that a busy period ends, and that it does not."""
+
+        def excess(work: Workload, service: Spectrum, u: Array) -> Array:
+            one = service.whole(u[None])
+            return 1 + work.rate * (one.deficit * work.sizes.divided(1.0, one.value))[0] / u
+
+        work, service = lax.stop_gradient((self, spectra.service))
+        unstable, floor = work.load > 1, jnp.finfo(work.rate.dtype).eps ** 2 * work.rate
+        root = first_true(
+            lambda u: (u >= work.rate) | ((u > floor) & (excess(work, service, u) >= 0))
+        )
+        root = implicit_root(
+            lambda u: jnp.where(unstable, excess(self, spectra.service, u), u),
+            jnp.where(unstable, root, work.rate),
+        )
+        one = spectra.service.whole(root[None])
+        ends, endless = (one.value * self.sizes.divided(0.0, one.value))[0], root / self.rate
+        if spectra.warmup is not None:
+            warm = spectra.warmup.whole(root[None])
+            ends, endless = ends * warm.value[0], endless - ends * warm.deficit[0]
+        return jnp.where(unstable, safe_log(ends), 0), safe_log(jnp.where(unstable, endless, 0))
+
+    def tail_guides(self, counting: bool = False) -> tuple[Guide, ...]:
+        """A long length lasts 1 / (1 − load) times as long with the work that it lets pile up."""
+        stable, arrivals = self.load < 1, self.rate * self.sizes.mean
+        room = jnp.where(stable, 1 - self.load, 1)
+        served = self.sizes.mean * (1 + self.rate * self.warmup_mean) / room
+        stretch = room / arrivals if counting else room
+        return tuple(
+            Guide(law, safe_log(stable * count * stretch), jnp.zeros(()), stretch)
+            for law, count in zip(self.inputs, (served, 1), strict=False)
+            if law.may_be_heavy
+        )
+
+    def wait_guides(self, start_share: Array | None = None) -> tuple[Guide, ...]:
+        """A long wait is the rest of one long service or warm-up."""
+        if start_share is None:
+            start_share = self.rate / (1 + self.rate * self.warmup_mean)
+        heights = self.rate * self.sizes.mean / (1 - self.load), start_share
+        return tuple(
+            Guide(Survival(law), safe_log(height), jnp.zeros(()))
+            for law, height in zip(self.inputs, heights, strict=False)
+            if law.may_be_heavy
+        )
+
+    def work_series(self, highest: int) -> Array:
+        """E Y^r / r! of a batch's work Y."""
+        return composition(self.sizes.around_one(highest), _series(self.service, highest))
+
+    def busy_series(self, highest: int) -> Array:
+        work, unit = self.work_series(highest), 1.0 * (np.arange(highest + 1) == 1)
+        beyond_linear = (self.rate * work).at[:2].set(0)
+        inner = self._reverted(lambda u: unit + composition(beyond_linear, u), highest)
+        first = work if self.warmup is None else product(work, _series(self.warmup, highest))
+        return self._if_stable(composition(first, inner))
+
+    def served_series(self, highest: int) -> Array:
+        """Each customer is one, plus those who come during its service, and so on."""
+        arrivals = self.rate * self.sizes.around_one(highest)
+        offspring = composition(_series(self.service, highest), arrivals)
+        one = Moments(highest).fixed(jnp.ones(())).at[0].set(0)
+
+        def step(g: Array) -> Array:
+            return product(one, composition(offspring, g)) + composition(offspring.at[:2].set(0), g)
+
+        first = self.sizes.around_one(highest)
+        if self.warmup is not None:
+            first = product(first, composition(_series(self.warmup, highest), arrivals))
+        return self._if_stable(composition(first, self._reverted(step, highest)))
+
+    def _reverted(self, step: Callable[[Array], Array], highest: int) -> Array:
+        """The series x with (1 − load) x = step(x). Each round fixes one more coefficient."""
+        room = jnp.where(self.load < 1, 1 - self.load, 1)
+        return lax.fori_loop(0, highest, lambda _, x: step(x) / room, jnp.zeros(highest + 1))
+
+    def _if_stable(self, series: Array) -> Array:
+        return jnp.where(self.load < 1, series, jnp.inf).at[0].set(1)
+
+
+def _series(law: Input, highest: int) -> Array:
+    return law.moments(highest) / factorials(highest + 1)

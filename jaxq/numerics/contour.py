@@ -1,0 +1,139 @@
+"""Invert a Laplace transform to a relative accuracy, by a filtered sum along a vertical line.
+
+The line runs near the saddle point, so that the terms are not much larger than their sum. Its step
+wraps the function round with some period, which Chernoff's bound sets. The filter makes the sum
+depend only on the function's smoothness near the point.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import ndtr
+
+from .precision import epsilon, is_double
+
+SIDE = 16
+BLOCK = SIDE**2  # frequencies that are summed at once
+MOST_BLOCKS = 8
+# A period this much longer than one point needs lets its neighbours share the line.
+STRETCH = 1.7
+
+
+class Line(NamedTuple):
+    """s = −tilt + i k step, for the BLOCK values of k from `first` on."""
+
+    tilt: Array
+    step: Array
+    first: Array
+
+    @property
+    def points(self) -> Array:
+        return lax.complex(jnp.full(BLOCK, -self.tilt), self.step * (self.first + np.arange(BLOCK)))
+
+
+class Plan(NamedTuple):
+    tilt: Array
+    period: Array
+    served: Array  # the points at which this line is accurate
+    log_bound: Array  # on the size of each point's value
+
+
+def plan_line(
+    log_size: Callable[[Array], Array], lead: Array, width: Array, least_period: Array
+) -> Plan:
+    """A line for the point `lead`. `log_size(θ)` is log F(−θ) − θx, by point and θ.
+
+    `width` is within a few powers of ten of that of the tilted function.
+    """
+    most_loss, aliasing = (6.5, 29.0) if is_double() else (2.5, 12.0)
+
+    def heights(tilts: Array) -> Array:
+        logs = log_size(tilts)
+        return jnp.where(jnp.isfinite(logs), logs, jnp.inf)
+
+    def zoom(_: int, tilts: Array) -> Array:
+        best = jnp.clip(jnp.argmin(heights(tilts)[lead]), 1, tilts.size - 2)
+        return jnp.linspace(tilts[best - 1], tilts[best + 1], tilts.size)
+
+    ladder = 4.0 ** np.arange(8)
+    saddle = lax.fori_loop(0, 4, zoom, np.hstack([-ladder[::-1], 0, ladder]) / width)[8]
+    offsets = np.hstack([-np.geomspace(4000, 0.5, 32), 0, np.geomspace(0.5, 2000, 15)])
+    tilts = saddle + offsets / width
+    logs = heights(tilts)
+    least = logs.min(1)
+    loss = jnp.nan_to_num(logs - least[:, None], nan=jnp.inf, posinf=jnp.inf)
+
+    # What wraps round from either side is bounded through any tilt on that side.
+    apart = offsets - offsets[:, None]
+    needs = width * (loss[:, None] + aliasing) / np.where(apart == 0, 1, np.abs(apart))
+    right = jnp.where(apart > 0, needs, jnp.inf).min(2)
+    left = jnp.where(apart < 0, needs, jnp.inf).min(2)
+    # The margin on the left keeps the image of a rough start out of the filter's reach.
+    periods = jnp.where(loss <= most_loss, jnp.maximum(right, 1.4 * left), jnp.inf)
+    period = jnp.maximum(STRETCH * periods[lead].min(), least_period)
+    fits = periods <= period
+    choice = jnp.argmax(jnp.where(fits[lead], fits.sum(0) - loss[lead] / 10, -1))
+    found = jnp.isfinite(period)
+    bound = jnp.where(jnp.isfinite(least), least, -jnp.inf) - jnp.log(width)
+    return Plan(tilts[choice], jnp.where(found, period, jnp.nan), fits[:, choice] & found, bound)
+
+
+def line_sum(
+    terms: Callable[[Line], Array],
+    plan: Plan,
+    x: Array,
+    enough: Callable[[Array], Array],
+    least_frequency: Array,
+) -> tuple[Array, Array]:
+    """The inverse at the points x, and its absolute error. `terms` is F(s) e^(sx), by point and s.
+
+    Blocks of frequencies are added until each error is below `enough(value)`. Terms that have died
+    away can revive, which only the caller can know: it names the `least_frequency` to reach.
+    """
+    least_blocks = 1 + (least_frequency * plan.period / (2 * np.pi) - 90) / BLOCK
+    k = np.arange(BLOCK)
+    filters = np.stack([ndtr((174 - k) / 11.5), ndtr((150 - k) / 11.5), np.ones(BLOCK)])
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        block, _, value, miss, noise = carry
+        short = (block < least_blocks) | jnp.any(miss > enough(value) + noise)
+        return (block == 0) | ((block < MOST_BLOCKS) & short)
+
+    def add_block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        block, total, _, _, noise = carry
+        line = Line(plan.tilt, 2 * np.pi / plan.period, 1.0 * BLOCK * block)
+        weighted = terms(line) * jnp.where(line.first + k == 0, 1, 2) / plan.period
+        value, rougher, whole = total + jnp.sum(weighted.real * filters[:, None], -1)
+        sizes = lax.stop_gradient(jnp.abs(weighted) * (8 + jnp.abs(line.points * x[:, None])))
+        noise += epsilon() * (sizes @ filters[0]) / 4
+        return block + 1, whole, value, lax.stop_gradient(jnp.abs(value - rougher)), noise
+
+    zeros = jnp.zeros_like(x)
+    start = jnp.zeros((), int), zeros, zeros, zeros, zeros
+    _, _, value, miss, noise = lax.while_loop(unfinished, add_block, start)
+    return value, miss + noise + (least_blocks > MOST_BLOCKS) * jnp.abs(lax.stop_gradient(value))
+
+
+def wave_sums(places: Array, weights: Array, line: Line) -> Array:
+    """Σ weights (e^(−iu·places) − 1) at the line's frequencies u, for each row of weights."""
+
+    def multiples(start: Array, turn: Array) -> tuple[Array, Array]:
+        # All of them less 1, which keeps small angles exact.
+        rows = jnp.broadcast_to(start, (SIDE, places.size))
+        for bit in range(SIDE.bit_length() - 1):
+            taken = (np.arange(SIDE) >> bit & 1)[:, None]
+            rows, turn = jnp.where(taken, rows + turn + rows * turn, rows), turn * (2 + turn)
+        return rows, turn
+
+    def less_one(angle: Array) -> Array:
+        sine = jnp.sin(angle / 2)
+        return lax.complex(-2 * sine**2, -2 * sine * jnp.cos(angle / 2))
+
+    fine, stride = multiples(jnp.zeros((), complex), less_one(line.step * places))
+    coarse, _ = multiples(less_one(line.first * line.step * places), stride)
+    turned = weights[:, None] * coarse
+    sums = (turned + weights[:, None]) @ fine.T + turned.sum(-1)[..., None]
+    return sums.reshape(len(weights), BLOCK)

@@ -1,0 +1,283 @@
+"""The queues with one server: M/G/1 and GI/G/1, with batches and warm-up."""
+
+import abc
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from ..laws.adapt import as_input
+from ..laws.elementary import Exponential, Fixed
+from ..laws.formula import Formula
+from ..laws.input import Input
+from ..laws.law import Law
+from ..laws.single_server.busy import MG1Period
+from ..laws.single_server.ladders import GIG1Wait
+from ..laws.single_server.queue_length import QueueLength
+from ..laws.single_server.served import LatticeBusy, Served
+from ..laws.single_server.sizes import GeometricSizes, Listed, Sizes, one_by_one
+from ..laws.single_server.waits import MG1Wait
+from ..laws.single_server.workload import Workload
+from ..numerics.batching import Block, map_batch
+from ..numerics.forward import forward_mode
+from ..numerics.special import is_positive
+from ..numerics.tracing import is_concrete
+from ..simulation.single_server import SingleServer
+from .checks import (
+    TOLERANCE,
+    check_broadcast,
+    checked,
+    checked_law,
+    checked_tolerance,
+    is_valid,
+    mean_of,
+    positive,
+    require,
+)
+from .queue import Queue
+
+
+class OneServer(Queue):
+    """What M/G/1 and GI/G/1 share. Customers are served in the order of their arrival."""
+
+    service: eqx.AbstractVar[Distribution]
+    batch: eqx.AbstractVar[Any]
+    warmup: eqx.AbstractVar[Distribution | None]
+    tolerance: eqx.AbstractVar[float]
+
+    @property
+    def load(self) -> Array:
+        """The mean work of a batch over the mean gap. The queue is stable below 1."""
+        return _load(self._simulator()) * jnp.where(self._valid(), 1.0, jnp.nan)
+
+    def waiting_time(self, of: str = "customer") -> Law:
+        """The stationary law of the time from arrival to the start of service.
+
+        It is that `of` a "batch", whose first customer waits so long; of a "customer" picked from
+        all customers, as a log shows it; or of a "member" picked from a batch picked at random.
+        """
+        if of not in ("customer", "batch", "member"):
+            raise ValueError(f"of must be 'customer', 'batch' or 'member', got {of!r}")
+        return self._stationary(self._wait("batch" if self.batch is None else of))
+
+    @abc.abstractmethod
+    def _gaps(self) -> Input: ...
+
+    @abc.abstractmethod
+    def _wait(self, of: str) -> Formula: ...
+
+    def _check(self, **arrivals: Any) -> None:
+        _, service, sizes, warmup = self._parts()
+        check_broadcast(**arrivals, service=service, batch=sizes, warmup=warmup)
+        require(mean_of(service) > 0, "service must have a positive mean")
+        if warmup is not None:
+            require(mean_of(warmup) < np.inf, "warmup must have a finite mean")
+
+    def _parts(self) -> tuple[Input, Input, Sizes, Input | None]:
+        warmup = None if self.warmup is None else as_input(self.warmup)
+        return self._gaps(), as_input(self.service), _as_sizes(self.batch), warmup
+
+    def _simulator(self) -> SingleServer:
+        return SingleServer(*self._parts())
+
+    def _workload(self, rate: Array) -> Workload:
+        return Workload(rate, *self._parts()[1:])
+
+    def _valid(self) -> Array:
+        return _possible(jax.lax.stop_gradient(self._simulator()))
+
+    def _stationary(self, formula: Formula) -> Law:
+        load = jax.lax.stop_gradient(self.load)
+        if is_concrete(load) and np.any(load >= 1):
+            raise ValueError(
+                f"the load is {np.nanmax(load):.6g}, so the queue is unstable: "
+                "a stationary law needs a load below 1"
+            )
+        return Law(formula, load < 1)
+
+
+class MG1(OneServer):
+    """Poisson arrivals at `rate` to one server.
+
+    With `batch`, each arrival is a batch: give the probabilities φ of the sizes 1 … R along the
+    last axis, or a NumPyro `Geometric` law of the size less 1. A batch that finds the server idle
+    first waits for a `warmup`, which counts as busy time.
+    """
+
+    rate: Array
+    service: Distribution
+    batch: Array | Distribution | None
+    warmup: Distribution | None
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rate: ArrayLike,
+        service: Distribution,
+        batch: ArrayLike | Distribution | None = None,
+        warmup: Distribution | None = None,
+        *,
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        self.rate = positive("rate", rate)
+        self.service = checked_law("service", service)
+        self.batch = _checked_batch(batch)
+        self.warmup = None if warmup is None else checked_law("warmup", warmup)
+        self.tolerance = checked_tolerance(tolerance)
+        self._check(rate=self.rate)
+
+    def busy_period(self) -> Law:
+        """At a load above 1 it may be infinite: see `ending_probability`."""
+        work, tolerance = self._workload(self.rate), jnp.asarray(self.tolerance)
+        if isinstance(work.service, Fixed) and work.random_warmup is None:
+            return self._law(LatticeBusy(work, tolerance=tolerance))
+        return self._law(MG1Period(work, False, tolerance=tolerance))
+
+    def idle_period(self) -> Law:
+        return self._law(Exponential(self.rate))
+
+    def cycle(self) -> Law:
+        return self._law(
+            MG1Period(self._workload(self.rate), True, tolerance=jnp.asarray(self.tolerance))
+        )
+
+    def customers_served(self) -> Law:
+        return self._law(Served(self._workload(self.rate), tolerance=jnp.asarray(self.tolerance)))
+
+    def queue_length(self) -> Law:
+        """The stationary law of the number that a departing customer leaves behind.
+
+        Without batches that is also the number present at a random time.
+        """
+        work = self._workload(self.rate)
+        return self._stationary(QueueLength(work, tolerance=jnp.asarray(self.tolerance)))
+
+    def ending_probability(self) -> Array:
+        """The chance that a busy period ends: 1 up to a load of 1, and less beyond."""
+        return _ending(self._workload(self.rate)) * jnp.where(self._valid(), 1.0, jnp.nan)
+
+    def _gaps(self) -> Input:
+        return Exponential(self.rate)
+
+    def _wait(self, of: str) -> Formula:
+        return MG1Wait(self._workload(self.rate), of, tolerance=jnp.asarray(self.tolerance))
+
+
+class GIG1(OneServer):
+    """Arrivals with independent `gaps` to one server; `batch` and `warmup` are as in `MG1`.
+
+    A batch that comes just as the server finishes finds it idle.
+    """
+
+    gaps: Distribution
+    service: Distribution
+    batch: Array | Distribution | None
+    warmup: Distribution | None
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gaps: Distribution,
+        service: Distribution,
+        batch: ArrayLike | Distribution | None = None,
+        warmup: Distribution | None = None,
+        *,
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        self.gaps = checked_law("gaps", gaps)
+        self.service = checked_law("service", service)
+        self.batch = _checked_batch(batch)
+        self.warmup = None if warmup is None else checked_law("warmup", warmup)
+        self.tolerance = checked_tolerance(tolerance)
+        self._check(gaps=self._gaps())
+        require(is_positive(mean_of(self._gaps())), "gaps must have a finite, positive mean")
+
+    def busy_period(self) -> Law:
+        _no_formula("busy period", "busy")
+
+    def idle_period(self) -> Law:
+        _no_formula("idle period", "idle")
+
+    def cycle(self) -> Law:
+        _no_formula("cycle", "busy + .idle")
+
+    def _gaps(self) -> Input:
+        return as_input(self.gaps)
+
+    def _wait(self, of: str) -> Formula:
+        gaps = self._gaps()
+        return GIG1Wait(
+            self._workload(_rate(gaps)), of, gaps, tolerance=jnp.asarray(self.tolerance)
+        )
+
+
+def _no_formula(quantity: str, field: str) -> NoReturn:
+    raise NotImplementedError(
+        f"GIG1 has no formula for the {quantity}; use simulate(key, periods).{field}"
+    )
+
+
+def _checked_batch(batch: Any) -> Any:
+    if batch is None:
+        return None
+    if isinstance(batch, Distribution):
+        if not isinstance(batch, dist.GeometricProbs | dist.GeometricLogits):
+            raise TypeError(
+                "batch must be the probabilities of the sizes 1, 2, … or a Geometric law, "
+                f"got {type(batch).__name__}"
+            )
+        require(is_valid(_as_sizes(batch)), "batch: Geometric needs a probability in (0, 1]")
+        return batch
+    chances = checked("batch", batch, lambda value: (value >= 0) & (value <= 1), "probabilities")
+    if not chances.ndim or not chances.shape[-1]:
+        raise ValueError("batch must list the probabilities of the sizes 1, 2, …, as in [0, 0, 1]")
+    with jax.ensure_compile_time_eval():
+        require(jnp.abs(chances.sum(-1) - 1) < 1e-3, "batch must be probabilities that add up to 1")
+    return chances
+
+
+def _as_sizes(batch: Any) -> Sizes:
+    if batch is None:
+        return one_by_one()
+    if isinstance(batch, Distribution):
+        return GeometricSizes(jnp.asarray(batch.probs, float))
+    return Listed(Block(batch, 1))
+
+
+@jax.jit
+def _possible(queue: SingleServer) -> Array:
+    def check(one: SingleServer) -> Array:
+        valid = one.gaps.valid() & one.service.valid() & one.sizes.valid()
+        valid &= is_positive(one.gaps.moments(1)[1]) & (one.service.moments(1)[1] > 0)
+        return valid & (
+            one.warmup.valid() & (one.warmup.moments(1)[1] < jnp.inf) if one.warmup else True
+        )
+
+    return map_batch(check, queue)
+
+
+@jax.jit
+def _rate(gaps: Input) -> Array:
+    return map_batch(lambda one: forward_mode(lambda one: 1 / one.moments(1)[1], one), gaps)
+
+
+@jax.jit
+def _load(queue: SingleServer) -> Array:
+    def load(one: SingleServer) -> Array:
+        return one.sizes.mean * one.service.moments(1)[1] / one.gaps.moments(1)[1]
+
+    return map_batch(lambda one: forward_mode(load, one), queue)
+
+
+@jax.jit
+def _ending(work: Workload) -> Array:
+    def chance(one: Workload) -> Array:
+        return jnp.exp(one.log_ending(one.spectra())[0])
+
+    return map_batch(lambda one: forward_mode(chance, one), work)
