@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import quad, solve_ivp
+from scipy.optimize import brentq
 
 
 def partial_mean(law, function, low, high):
@@ -42,3 +43,41 @@ def mg_inf_transform(rate, service, s):
         state = solve_ivp(slopes, span, state, "DOP853", rtol=1e-12, atol=1e-15).y[:, -1]
     busy = 1 - s / rate * (1 / state[1] - 1)
     return {"busy_period": busy, "cycle": busy * rate / (rate + s)}
+
+
+def single_server_transforms(rate, service, s, batch=(1.0,), warmup=None):
+    """Shakhbazov's formulas and the fixed points of the periods, for real s > 0."""
+    batch, sizes = np.asarray(batch), np.arange(1, len(batch) + 1)
+
+    def loss(law, u):
+        """1 less the transform."""
+        return partial_mean(law, lambda x: -np.expm1(-u * x), 0, np.inf) if law and u else 0.0
+
+    def batch_loss(one):
+        return batch @ -np.expm1(sizes * np.log1p(-one))
+
+    def root(function):
+        return brentq(lambda x: function(x) - x, 0, 1 - 1e-16, xtol=1e-300, rtol=1e-14)
+
+    size, z = batch @ sizes, np.exp(-s)
+    idle = (1 - rate * size * service.mean()) / (1 + rate * (warmup.mean() if warmup else 0))
+    lost = root(lambda x: batch_loss(loss(service, s + rate * x)))
+    busy = (1 - lost) * (1 - loss(warmup, s + rate * lost))
+    lost = root(lambda x: batch_loss(-np.expm1(-s) + z * loss(service, rate * x)))
+    one, u = loss(service, s), rate * batch_loss(-np.expm1(-s))
+    wait = idle * (s + (rate - s) * loss(warmup, s)) / (s - rate * batch_loss(one))
+    ahead = (1 - one) ** (sizes - 1)
+    first = u / rate + (1 - u / rate) * loss(warmup, u)
+    return {
+        "busy_period": busy,
+        "cycle": busy * rate / (rate + s),
+        "customers_served": (1 - lost) * (1 - loss(warmup, rate * lost)),
+        "queue_length": idle
+        / size
+        * first
+        * (1 - loss(service, u))
+        / (-np.expm1(-s) - loss(service, u)),
+        "batch": wait,
+        "customer": wait * ahead @ np.cumsum(batch[::-1])[::-1] / size,
+        "member": wait * ahead @ np.cumsum((batch / sizes)[::-1])[::-1],
+    }

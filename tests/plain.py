@@ -36,3 +36,18 @@ def infinite_server_periods(gaps, service, order=1):
         "index": firsts[1:] - following[:-1] + 1,
         "wait": np.round(starts[1:] - arrivals[following[:-1]], 8),
     }
+
+
+def single_server_run(gaps, sizes, services, warmups):
+    """One long run, batch by batch; gaps[k] follows batch k. Waits are those of batches."""
+    work = np.add.reduceat(services[: sizes.sum()], np.cumsum(sizes) - sizes)
+    waits, fresh, left = [], [], 0.0
+    for gap, total, warmup in zip(gaps.tolist(), work.tolist(), warmups.tolist(), strict=True):
+        fresh.append(left <= 1e-9)
+        waits.append(warmup if fresh[-1] else left)
+        left = waits[-1] + total - gap
+    firsts = np.flatnonzero(fresh)
+    busy, cycle, customers = (
+        np.add.reduceat(one, firsts)[:-1] for one in (work + warmups * fresh, gaps, sizes)
+    )
+    return {"busy": busy, "cycle": cycle, "customers": customers, "wait": np.array(waits)}

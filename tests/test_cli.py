@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.image
+import numpy as np
 import pytest
 
 from jaxq.inference.cli import main
@@ -79,3 +80,71 @@ def test_the_sample_is_what_its_script_makes(tmp_path):
     script, copy = ROOT / "examples" / "track_chamber.py", tmp_path / "sample.csv"
     subprocess.run([sys.executable, script, "--write", copy], check=True)
     assert copy.read_bytes() == Path(SAMPLE).read_bytes()
+
+
+SETTINGS = ["--set", "rate=0.5", "--set", "duration=2"]
+
+
+@pytest.mark.parametrize("measurement", [[], ["--noise", "0.1", "--step", "0.05"]])
+def test_a_simulated_file_is_fitted(measurement, tmp_path, capsys):
+    path = str(tmp_path / "track.csv")
+    assert main(["simulate", *SETTINGS, "--periods", "3000", "--out", path, *measurement]) == 0
+    assert main(["simulate", *SETTINGS, "--periods", "3000", *measurement]) == 0
+    assert capsys.readouterr().out.split("\n", 1)[1] == Path(path).read_text()
+    assert main(["fit", path, "--method", "map", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)["parameters"]
+    for name, truth in {
+        "rate": 0.5,
+        "duration": 2,
+        **({"noise": 0.1} if measurement else {}),
+    }.items():
+        assert abs(found[name]["estimate"] - truth) <= 4 * found[name]["sd"]
+
+
+@pytest.mark.parametrize("family", ["Gamma", "Weibull", "LogNormal"])
+def test_laws_have_the_mean_and_cv_that_were_set(family, capsys):
+    settings = ["--set=rate=1e-9", "--set=service_mean=2", "--set=service_cv=0.6"]
+    assert main(["simulate", "--model", f"M/{family}/1", *settings, "--periods", "40000"]) == 0
+    busy = np.loadtxt(capsys.readouterr().out.splitlines()[2:], delimiter=",")[:, 0]
+    assert [busy.mean(), busy.std()] == pytest.approx([2, 1.2], rel=0.025)
+
+
+def test_sensitivity_over_a_grid(tmp_path, capsys):
+    arguments = ["--set", "duration=2", "--grid", "rate=0.5:1.5:3", "--out", str(tmp_path)]
+    assert main(["sensitivity", *arguments]) == 0
+    assert "rate elasticity" in capsys.readouterr().out
+    saved = json.loads((tmp_path / "sensitivity.json").read_text())
+    assert saved["derivatives"]["duration"] == pytest.approx(np.exp([1, 2, 3]))
+    assert matplotlib.image.imread(tmp_path / "sensitivity.png").std() > 0
+
+
+def test_sensitivity_is_simulated_where_there_is_no_formula(tmp_path, capsys):
+    settings = ["--set=rate=0.3", "--set=gap_cv=1", "--set=service_mean=1", "--set=phi_1=0.5"]
+    model = ["--model", "Gamma/M/1", "--batch", "2", "--json", "--out", str(tmp_path)]
+    assert main(["sensitivity", *model, *settings]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["simulated_periods"] == 200_000
+    assert abs(found["derivatives"]["rate"] - (1.5 / 0.55) ** 2) < 4 * found["errors"]["rate"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["simulate", "--set", "rate=1"], "needs --set for duration"),
+        (["simulate", *SETTINGS, "--set", "phi_1=1"], "batches need --batch"),
+        (["simulate", "--set", "rate=-1", "--set", "duration=1"], "rate must be positive"),
+        (["simulate", *SETTINGS, "--model", "M/X/1"], "service must be one of"),
+        (["simulate", *SETTINGS, "--periods", "0"], "--periods must be"),
+        (
+            ["simulate", "--model=M/Ferreira/inf", "--set=rate=1", "--set=load=1", "--set=beta=9"],
+            "beta must lie",
+        ),
+        (["sensitivity", *SETTINGS, "--law", "wait"], "no law of the wait"),
+        (["sensitivity", *SETTINGS, "--law", "wait", "--model", "M/D/1"], "unstable"),
+        (["sensitivity", *SETTINGS, "--quantity", "quantile:2"], "--quantity takes"),
+        (["sensitivity", *SETTINGS, "--grid", "rate=1"], "--grid takes"),
+    ],
+)
+def test_bad_settings_are_named(arguments, cause, capsys):
+    assert main(arguments) == 2
+    assert cause in capsys.readouterr().err

@@ -19,6 +19,7 @@ class Case(NamedTuple):
     build: Callable
     parameters: tuple
     rtol: float = 1e-8
+    lattice: bool = False  # its atoms are equally spaced, and no parameter moves them
 
     @property
     def law(self):
@@ -31,6 +32,15 @@ def gi_d(shape, rate, duration, order=1):
 
 def mg_inf(rate, loc, scale):
     return jaxq.MGInf(rate, dist.LogNormal(loc, scale))
+
+
+def mg1(rate, shape, speed):
+    return jaxq.MG1(rate, dist.Gamma(shape, speed))
+
+
+def with_batches(rate, share, warmup):
+    batch = jnp.stack([share, 0 * share, 1 - share], -1)
+    return jaxq.MG1(rate, dist.Gamma(2.0, 3.0), batch, dist.Exponential(1 / warmup))
 
 
 NUMERICAL = 1e-7
@@ -53,6 +63,36 @@ CASES = {
     "Ferreira busy": Case(lambda *theta: jaxq.Ferreira(*theta).busy_period(), (1.5, 1.2, 0.3)),
     "Ferreira cycle": Case(lambda *theta: jaxq.Ferreira(*theta).cycle(), (1.5, 1.2, 0.3)),
     "Ferreira service": Case(lambda *theta: jaxq.Ferreira(*theta).service, (1.5, 1.2, 0.3)),
+    "MG1 busy": Case(lambda *theta: mg1(*theta).busy_period(), (0.6, 1.5, 2.0), NUMERICAL),
+    "MG1 cycle": Case(lambda *theta: mg1(*theta).cycle(), (0.6, 2.0, 2.0), NUMERICAL),
+    "MG1 busy, batches": Case(
+        lambda *theta: with_batches(*theta).busy_period(), (0.3, 0.6, 0.7), NUMERICAL
+    ),
+    "MG1 busy, LogNormal": Case(
+        lambda a, scale: jaxq.MG1(a, dist.LogNormal(-0.2, scale)).busy_period(),
+        (0.5, 0.4),
+        NUMERICAL,
+    ),
+    "MG1 busy, fixed": Case(
+        lambda a: jaxq.MG1(a, dist.Delta(1.25)).busy_period(), (0.7,), NUMERICAL, lattice=True
+    ),
+    "MG1 customers": Case(
+        lambda *theta: with_batches(*theta).customers_served(), (0.7, 0.6, 0.7), NUMERICAL
+    ),
+    "MG1 queue length": Case(lambda *theta: with_batches(*theta).queue_length(), (0.5, 0.6, 0.7)),
+    "MG1 wait": Case(
+        lambda *theta: with_batches(*theta).waiting_time(), (0.5, 0.6, 0.7), NUMERICAL
+    ),
+    "GIG1 wait": Case(
+        lambda a, b: jaxq.GIG1(dist.Gamma(2.0, a), dist.Gamma(3.0, b)).waiting_time(),
+        (1.2, 3.0),
+        NUMERICAL,
+    ),
+    "CompoundPoisson": Case(
+        lambda a, shape, t: jaxq.CompoundPoisson(a, dist.Gamma(shape, 2.0)).at(t),
+        (1.5, 2.0, 2.0),
+        NUMERICAL,
+    ),
 }
 # The extreme points here lie beyond the range of full accuracy, on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxq.AccuracyWarning")
@@ -69,8 +109,9 @@ def measure(case):
     """The law as weighted points, from `log_prob` alone, and the edges of the panels used."""
     law = case.law
     end = float(law.icdf(np.full(LEVELS.shape, 1 - 1e-15))[0]) * 1.5
-    if law.is_discrete:
-        points = np.arange(end + 1)
+    if law.is_discrete or case.lattice:
+        first, second = knots_of(law) if case.lattice else (0.0, 1.0)
+        points = np.arange(first, end + 1, second - first)
         return points, np.exp(law.log_prob(points)), points
     knots = np.unique(knots_of(law))
     sums = knot_sums(knots)
@@ -92,10 +133,11 @@ def knot_sums(knots):
     return sums
 
 
-def interior_points(law):
-    """Points where the law has probability, away from atoms."""
+def interior_points(case):
+    """Points where the law has probability; if it has a density, away from atoms."""
+    law = case.law
     points = np.asarray(law.icdf(LEVELS))
-    return points if law.is_discrete else points + 0.0123 * float(law.mean)
+    return points if law.is_discrete or case.lattice else points + 0.0123 * float(law.mean)
 
 
 def test_density_and_atoms_add_up_to_the_cdf(case, measure):
@@ -149,7 +191,7 @@ def test_values_outside_the_support(case):
 
 def test_batches_broadcast_and_pass_through_jit_and_vmap(case):
     first, *rest = case.parameters
-    firsts, at = first * np.array([1.0, 0.9, 0.8]), interior_points(case.law)
+    firsts, at = first * np.array([1.0, 0.9, 0.8]), interior_points(case)
     expected = np.array([case.build(one, *rest).log_prob(at) for one in firsts])
     batched = case.build(firsts, *rest)
     assert isinstance(batched, dist.Distribution)
@@ -164,8 +206,8 @@ def test_batches_broadcast_and_pass_through_jit_and_vmap(case):
 
 def test_first_and_second_derivatives(case):
     law, theta = case.law, np.array(case.parameters)
-    at, scale = interior_points(law)[1:7], float(law.mean)
-    if not law.is_discrete:  # differences mean nothing across a kink
+    at, scale = interior_points(case)[1:7], float(law.mean)
+    if not (law.is_discrete or case.lattice):  # differences mean nothing across a kink
         at = at[np.abs(at[:, None] - knot_sums(knots_of(law))).min(1) > 3e-3 * at]
     assert at.size >= 3
     # At 0, on the atoms and far in the tail, derivatives need only be finite.
@@ -205,6 +247,9 @@ def test_quantiles_are_differentiable(case):
         (theta,),
         (theta * np.arange(1, theta.size + 1),),
     )
+    if case.law.is_discrete or case.lattice:
+        assert np.all(slope == 0)
+        return
     down, up = [
         case.build(*theta * (1 + sign * step * np.arange(1, theta.size + 1))).icdf(LEVELS)
         for sign in (-1, 1)
@@ -215,7 +260,7 @@ def test_quantiles_are_differentiable(case):
 def test_impossible_traced_parameters_give_no_number(case):
     first, *rest = case.parameters
     law = jax.jit(lambda one: case.build(one, *rest))(-first)
-    at = interior_points(case.law)
+    at = interior_points(case)
     assert np.all(np.isneginf(law.log_prob(at)))
     for values in (law.cdf(at), law.sf(at), law.icdf(LEVELS), law.mean):
         assert np.all(np.isnan(values))

@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from comparisons import LEVELS, assert_same_law, assert_sample_fits, mixture
 from formulas import gi_d_transforms, mg_inf_transform
 from input_laws import with_cv
 from numpy.testing import assert_allclose
@@ -13,28 +14,6 @@ from plain import infinite_server_periods
 from scipy import stats
 
 import jaxq
-
-LEVELS = np.array([0.02, 0.2, 0.5, 0.8, 0.97, 0.998])
-
-
-def mixture(weights, *parts):
-    weights = dist.Categorical(jnp.asarray(weights))
-    return dist.MixtureGeneral(weights, list(parts), support=dist.constraints.nonnegative)
-
-
-def assert_same_law(law, exact, rtol=1e-6):
-    at = np.asarray(exact.icdf(np.append(np.linspace(0, 0.99, 40), 1 - np.logspace(-2, -12, 24))))
-    for quantity in ("cdf", "sf", "mass"):
-        assert_allclose(getattr(law, quantity)(at), getattr(exact, quantity)(at), rtol=rtol)
-    assert_allclose(law.log_prob(at), exact.log_prob(at), atol=rtol)
-    assert_allclose(law.moment(3), exact.moment(3), rtol=rtol)
-
-
-def assert_sample_fits(law, sample):
-    at = np.quantile(sample, LEVELS) * (1 + 1e-9)
-    share = np.asarray(law.cdf(at))
-    spread = np.sqrt(share * (1 - share) / sample.size) + 1 / sample.size
-    assert np.all(np.abs((sample[:, None] <= at).mean(0) - share) < 4.5 * spread)
 
 
 @pytest.mark.parametrize("load", [0.01, 0.3, 1.0, 6.0])

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxq
 
-ALL_CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
-CASES = [case for case in ALL_CASES if hasattr(jaxq, case["queue"])]
+CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
 
 
 def argument(value):

@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING
 from ..errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from ..result import FitResult
+    from ..studying import Study
 
 
-def to_json(result: "FitResult") -> str:
+def to_json(result: "FitResult | Study") -> str:
     return json.dumps(result.to_dict(), indent=2, allow_nan=False)
 
 
@@ -27,13 +30,19 @@ def check_writable(folder: Path) -> None:
 
 
 def write_result(result: "FitResult", folder: Path) -> list[Path]:
-    """Write every file aside before any replaces an earlier result's."""
+    text = (to_json(result) + "\n").encode()
+    return write_files(folder, {"result.json": text, "fit.png": png(result.plot())})
+
+
+def png(figure: "Figure") -> bytes:
     picture = io.BytesIO()
-    result.plot().savefig(picture, format="png")
-    contents = {
-        folder / "result.json": (to_json(result) + "\n").encode(),
-        folder / "fit.png": picture.getvalue(),
-    }
+    figure.savefig(picture, format="png")
+    return picture.getvalue()
+
+
+def write_files(folder: Path, named: dict[str, bytes]) -> list[Path]:
+    """Write every file aside before any replaces an earlier one."""
+    contents = {folder / name: content for name, content in named.items()}
     drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.part") for path in contents}
     try:
         for path, draft in drafts.items():

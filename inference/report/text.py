@@ -66,6 +66,10 @@ def _table(result: "FitResult") -> list[str]:
         if name in sampled:
             row += [f"{sampled[name]:.3f}", f"{result.diagnostics['ess'][name]:.0f}"]
         rows.append(row)
+    return aligned(rows)
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
     widths = [
         max(len(row[index]) for row in rows if index < len(row)) for index in range(len(rows[0]))
     ]

@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from ..numerics.batching import Block, Shape
 from ..numerics.roots import first_true
+from ..numerics.stream import Draws
 from . import families
 from .elementary import Exponential, Fixed
-from .input import Input
+from .input import Input, Proposal
 from .law import Law
 from .windows import whole, window_moments
 
@@ -104,6 +105,19 @@ class _Parts(eqx.Module):
         rank = 0 if fits and len(shape) <= len(batch) else max(len(shape) - len(batch), 1)
         return Block(jnp.asarray(leaf, float), rank)
 
+    def names(self) -> list[str]:
+        """Of the attributes, one for each array."""
+        places = self.structure.unflatten(range(len(self.numbers)))
+        paths = {index: path for path, index in jax.tree.leaves_with_path(places)}
+        found = []
+        for index, number in enumerate(self.numbers):
+            name = jax.tree_util.keystr(paths[index], simple=True, separator=".")
+            if isinstance(number, _Parts):
+                found += [f"{name}.{inner}" for inner in number.names()]
+            elif number is not None:
+                found.append(name)
+        return found
+
     def build(self) -> Any:
         leaves = [
             other
@@ -146,11 +160,11 @@ class Own(Input):
     def moments(self, highest: int) -> Array:
         return window_moments(whole(self, 1e-8), highest, self)
 
-    def draw(self, key: Array, count: int) -> Array:
+    def propose(self, draws: Draws) -> Proposal:
         try:
-            return self.parts.build().sample(key, (count,))
+            return jnp.asarray(self.parts.build().sample(draws.key(), ()), float), True
         except (NotImplementedError, AttributeError):
-            return jax.vmap(self._quantile)(jax.random.uniform(key, (count,)))
+            return self._quantile(draws.uniform()), True
 
     def breaks(self) -> list[Array]:
         support = getattr(self.parts.build(), "support", None)

@@ -2,14 +2,17 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc
 
+from ..numerics.grid import Grid
 from ..numerics.precision import is_double, same_place
+from ..numerics.rejection import table_draws
 from ..numerics.series import composition, factorials, powers
-from ..numerics.special import log_poisson, safe_log
+from ..numerics.special import log_add, log_poisson, safe_log
 from ..numerics.table import Table
 from ..numerics.transform import table_transform
 from .extension import Guide, Tail
@@ -22,6 +25,12 @@ def head_length(masses: Array, spacing: Array) -> Array:
     return jnp.max(
         jnp.where((masses > (1e-100 if is_double() else 1e-25)) & (n % spacing == 0), n, 0)
     )
+
+
+def tail_grid(spacing: Array, tolerance: Array) -> Grid:
+    """A tail has no knots, and takes so few panels that they may as well be tight."""
+    scale, no_power = 4 * spacing, jnp.full((), jnp.inf)
+    return Grid(jnp.zeros(1), jnp.zeros(1), no_power, scale, scale, tolerance / 30, capacity=128)
 
 
 class CountCurve(Curve):
@@ -98,6 +107,14 @@ class CountCurve(Curve):
     def quantiles(self, levels: Array) -> Array:
         return super().quantiles(levels) * self._guard
 
+    def draw(self, key: Array, count: int) -> Array:
+        (kind_key, tail_key), sums = jax.random.split(key), jnp.cumsum(self.masses)
+        level = jax.random.uniform(kind_key, (count,)) * (sums[-1] + self.smooth_mass)
+        far = self.first + table_draws(self.table, tail_key, count) // self.spacing * self.spacing
+        return (
+            jnp.where(level < sums[-1], jnp.searchsorted(sums, level, "right"), far) * self._guard
+        )
+
     def error(self, t: Array) -> Array:
         share = jnp.minimum(self.smooth_mass / jnp.exp(self._log_above(t)), 1)
         return self.base_error + jnp.nan_to_num(share, nan=1) * self._smooth_error(t)
@@ -127,7 +144,7 @@ class CountCurve(Curve):
         listed = lax.cumsum(jnp.append(self.masses[1:], 0), reverse=True)[self._index(t)]
         passed = jnp.maximum(jnp.floor((t - self.first) / self.spacing) + 1, 0)
         smooth = self._log_sum_from(passed * self.spacing)
-        return jnp.where(t < self.first, safe_log(listed + jnp.exp(smooth)), smooth)
+        return log_add(safe_log(jnp.where(t < self.first, listed, 0)), smooth)
 
     def _log_height(self, y: Array) -> Array:
         def one(y: Array) -> Array:
@@ -214,7 +231,12 @@ class Lattice(Curve):
         return jnp.exp(-s * self.origin) * self.counts.transforms(s * self.step)
 
     def quantiles(self, levels: Array) -> Array:
-        counts = self.counts.quantiles(levels)
+        return self._places(self.counts.quantiles(levels))
+
+    def draw(self, key: Array, count: int) -> Array:
+        return self._places(self.counts.draw(key, count))
+
+    def _places(self, counts: Array) -> Array:
         finite = self.origin + self.step * jnp.where(jnp.isinf(counts), 0, counts)
         return jnp.where(jnp.isinf(counts), jnp.inf, finite)
 

@@ -1,5 +1,6 @@
 """A length that may be infinite."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,6 +49,11 @@ class Defective(Curve):
         return jnp.where(
             shares >= 1, jnp.inf, self.finite.quantiles(jnp.where(shares >= 1, 0, shares))
         )
+
+    def draw(self, key: Array, count: int) -> Array:
+        kind_key, length_key = jax.random.split(key)
+        ends = jax.random.exponential(kind_key, (count,)) >= -self.log_ends
+        return jnp.where(ends, self.finite.draw(length_key, count), jnp.inf)
 
     def _log_above(self, t: Array) -> Array:
         return log_add(self.log_never, self.log_ends + self.finite.log_sf(t))

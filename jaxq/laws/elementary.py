@@ -10,8 +10,9 @@ from jax import Array
 from ..numerics.atoms import Atoms
 from ..numerics.series import factorials, powers, renewal_sequence
 from ..numerics.special import is_positive, log1mexp
+from ..numerics.stream import Draws
 from .formula import ClosedForm, diverges_where
-from .input import Input
+from .input import Input, Proposal
 
 
 class Exponential(ClosedForm, Input):
@@ -20,6 +21,9 @@ class Exponential(ClosedForm, Input):
 
     def valid(self) -> Array:
         return is_positive(self.rate)
+
+    def propose(self, draws: Draws) -> Proposal:
+        return draws.exponential() * (1 / self.rate), True
 
     def landmarks(self) -> list[Array]:
         return [1 / self.rate]
@@ -61,6 +65,9 @@ class Fixed(ClosedForm, Input):
 
     def valid(self) -> Array:
         return (self.value >= 0) & (self.value < jnp.inf)
+
+    def propose(self, draws: Draws) -> Proposal:
+        return self.value, True
 
     def atoms(self) -> Atoms:
         return Atoms(self.value[None], jnp.ones(1))

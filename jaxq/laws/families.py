@@ -3,18 +3,18 @@
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from ..numerics.atoms import Atoms
 from ..numerics.precision import is_double
 from ..numerics.series import powers, product
 from ..numerics.special import is_positive, log_sum, safe_log
+from ..numerics.stream import Draws, pick, quick_log
 from .elementary import Exponential
-from .input import Input
+from .input import Input, Proposal
 
 
 class Gamma(Input):
@@ -32,8 +32,16 @@ class Gamma(Input):
     def moments(self, highest: int) -> Array:
         return jnp.cumprod(jnp.append(1.0, (self.concentration + np.arange(highest)) / self.rate))
 
-    def draw(self, key: Array, count: int) -> Array:
-        return jax.random.gamma(key, self.concentration, (count,)) / self.rate
+    def propose(self, draws: Draws) -> Proposal:
+        # Marsaglia and Tsang's method. A shape below 1 is drawn 1 higher, and then shrunk.
+        small = self.concentration < 1
+        centre, normal = self.concentration + small - 1 / 3, draws.normal()
+        root = 1 + normal * lax.rsqrt(9 * centre)
+        cube = jnp.maximum(root, 1e-6) ** 3
+        excess = draws.exponential() + normal**2 / 2 + centre * (1 - cube + quick_log(cube))
+        # What is left of an exponential beyond a bound is exponential again.
+        shrink = jnp.exp(-small.astype(float) / self.concentration * excess)
+        return centre / self.rate * cube * shrink, (root > 1e-6) & (excess > 0)
 
     @property
     def has_transform(self) -> bool:
@@ -70,8 +78,8 @@ class LogNormal(Input):
         order = np.arange(highest + 1)
         return jnp.exp(order * self.loc + (order * self.scale) ** 2 / 2)
 
-    def draw(self, key: Array, count: int) -> Array:
-        return jnp.exp(self.loc + self.scale * jax.random.normal(key, (count,)))
+    def propose(self, draws: Draws) -> Proposal:
+        return jnp.exp(self.loc + self.scale * draws.normal()), True
 
     def landmarks(self) -> list[Array]:
         return [jnp.exp(self.loc)]
@@ -102,8 +110,8 @@ class Weibull(Input):
         order = np.arange(highest + 1)
         return jnp.exp(order * jnp.log(self.scale) + gammaln(1 + order / self.concentration))
 
-    def draw(self, key: Array, count: int) -> Array:
-        return self.scale * jax.random.exponential(key, (count,)) ** (1 / self.concentration)
+    def propose(self, draws: Draws) -> Proposal:
+        return self.scale * jnp.exp(quick_log(draws.exponential()) / self.concentration), True
 
     def landmarks(self) -> list[Array]:
         return [self.scale]
@@ -128,8 +136,8 @@ class Uniform(Input):
         sums = product(powers(self.low, highest), powers(self.high, highest))
         return sums / np.arange(1, highest + 2)
 
-    def draw(self, key: Array, count: int) -> Array:
-        return self.low + (self.high - self.low) * jax.random.uniform(key, (count,))
+    def propose(self, draws: Draws) -> Proposal:
+        return self.low + (self.high - self.low) * draws.uniform(), True
 
     def breaks(self) -> list[Array]:
         return [self.low, self.high]
@@ -159,8 +167,8 @@ class Pareto(Input):
         finite = powers(self.scale, highest) * self.alpha / jnp.where(room > 0, room, 1)
         return jnp.where(room > 0, finite, jnp.inf)
 
-    def draw(self, key: Array, count: int) -> Array:
-        return self.scale * jnp.exp(jax.random.exponential(key, (count,)) / self.alpha)
+    def propose(self, draws: Draws) -> Proposal:
+        return self.scale * jnp.exp(draws.exponential() / self.alpha), True
 
     def breaks(self) -> list[Array]:
         return [self.scale]
@@ -200,13 +208,13 @@ class Mixture(Input):
         finite = jnp.sum(shares * jnp.where(jnp.isinf(terms), 0, terms), -1)
         return jnp.where((jnp.isinf(terms) & (shares > 0)).any(-1), jnp.inf, finite)
 
-    def draw(self, key: Array, count: int) -> Array:
-        choice_key, *keys = jax.random.split(key, 1 + len(self.parts))
-        draws = jnp.stack(
-            [part.draw(key, count) for part, key in zip(self.parts, keys, strict=True)]
-        )
-        choice = jax.random.choice(choice_key, len(self.parts), (count,), p=self.shares)
-        return draws[choice, np.arange(count)]
+    def propose(self, draws: Draws) -> Proposal:
+        values, accepted = zip(*(part.propose(draws) for part in self.parts), strict=True)
+        # All must be accepted, or the parts that are rejected more often would lose weight.
+        return jnp.stack(values)[pick(self.shares, draws.uniform())], jnp.array(accepted).all()
+
+    def chances(self) -> list[Array]:
+        return [*self.weights, *(chance for part in self.parts for chance in part.chances())]
 
     def atoms(self) -> Atoms:
         atoms = Atoms.none()

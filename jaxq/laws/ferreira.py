@@ -13,9 +13,10 @@ from ..numerics.precision import epsilon
 from ..numerics.quadrature import panel_rule, unit_rule
 from ..numerics.series import factorials, powers, product
 from ..numerics.special import exprel, is_positive, log1mexp, safe_log
+from ..numerics.stream import Draws
 from ..numerics.transform import table_transform
 from .formula import ClosedForm, diverges_where
-from .input import Input
+from .input import Input, Proposal
 from .windows import whole
 
 
@@ -108,6 +109,12 @@ class FerreiraService(_WithAtom, Input):
     def valid(self) -> Array:
         positive = is_positive(self.rate) & is_positive(self.load)
         return positive & beta_is_possible(self.rate, self.load, self.beta)
+
+    def propose(self, draws: Draws) -> Proposal:
+        return self.quantiles(draws.uniform()), True
+
+    def chances(self) -> list[Array]:
+        return [self.atom, self.rest]
 
     def atoms(self) -> Atoms:
         return Atoms(jnp.zeros(1), self.atom[None])

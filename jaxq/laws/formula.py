@@ -117,6 +117,18 @@ def diverges_where(diverges: Array, transform: Array) -> Array:
     return jnp.where(diverges, jnp.nan if jnp.iscomplexobj(transform) else jnp.inf, transform)
 
 
+def following(curve: Curve, points: Array, wanted: Array) -> Array:
+    """Points where the law has a density, with the derivatives of the quantiles that they are."""
+
+    def follow(point: Array, wanted: Array) -> Array:
+        def residual(t: Array) -> Array:
+            return jnp.where(wanted, curve.log_sf(t) - lax.stop_gradient(curve).log_sf(point), t)
+
+        return implicit_root(residual, point)
+
+    return jax.vmap(follow)(lax.stop_gradient(points), wanted)
+
+
 def _count_quantile(curve: Curve, stops: Array, level: Array) -> Array:
     curve, lowest, level = lax.stop_gradient((curve, stops[0], level))
     # The slack makes icdf(cdf(k)) = k however the two calls were rounded.

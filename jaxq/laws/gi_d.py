@@ -138,8 +138,11 @@ class GIDPeriod(Tabulated):
         return arithmetic.renew(first, failure, (self.order - 1) * gaps.log_short)
 
     def _gap_guide(self, log_count: Array, gaps: Gaps, offset: Array) -> tuple[Guide, ...]:
-        wanted = self.gaps.has_density and (self.gaps.may_be_heavy or self.order == 1)
-        return (Guide(self.gaps, log_count - gaps.log_long, offset),) if wanted else ()
+        return self._guide(self.gaps, log_count - gaps.log_long, offset)
+
+    def _guide(self, law: Input, log_factor: Array, offset: Array) -> tuple[Guide, ...]:
+        wanted = law.has_density and (law.may_be_heavy or self.order == 1)
+        return (Guide(law, log_factor, offset),) if wanted else ()
 
     def _measures(self) -> Measures:
         laws = [self.gaps, *([self.first_law] if self.first_law else [])]
@@ -247,12 +250,8 @@ class GIDTimeToFirst(GIDPeriod):
         return [*self.first_arrival.breaks(), *self.first_arrival.atoms().place]
 
     def guides(self, gaps: Gaps) -> tuple[Guide, ...]:
-        zero, first = jnp.zeros(()), self.first_arrival
-        own = (
-            (Guide(first, zero, zero),)
-            if first.has_density and (first.may_be_heavy or self.order == 1)
-            else ()
-        )
+        zero = jnp.zeros(())
+        own = self._guide(self.first_arrival, zero, zero)
         if self.order == 1:
             return own
         log_success = (self.order - 1) * gaps.log_short

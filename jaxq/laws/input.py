@@ -1,13 +1,16 @@
 """What the solvers need of a gap or service law. Written for one parameter set."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.atoms import Atoms
+from ..numerics.stream import Draws
+
+Proposal = tuple[Array, Any]  # and whether it is accepted
 
 
 class Input(eqx.Module):
@@ -28,7 +31,8 @@ class Input(eqx.Module):
         """E X^r for r = 0 … highest; inf if it does not exist."""
 
     @abc.abstractmethod
-    def draw(self, key: Array, count: int) -> Array: ...
+    def propose(self, draws: Draws) -> Proposal:
+        """A value, which follows the law given that it is accepted."""
 
     @property
     def has_density(self) -> bool:
@@ -49,6 +53,10 @@ class Input(eqx.Module):
 
     def atoms(self) -> Atoms:
         return Atoms.none()
+
+    def chances(self) -> list[Array]:
+        """Probabilities, such as a mixture's weights, that may be 0."""
+        return []
 
     def breaks(self) -> list[Array]:
         return []

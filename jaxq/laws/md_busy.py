@@ -4,16 +4,18 @@ Time is in units of the duration. The survival function is a polynomial between 
 fixed by its values at them, and those follow a renewal recursion.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.special import gammaln
 
 from ..numerics.quadrature import unit_rule
+from ..numerics.rejection import draw_under
 from ..numerics.roots import newton
 from ..numerics.series import factorials, renewal_sequence
 from ..numerics.special import exprel, log_exprel
-from .formula import Curve, Formula, diverges_where
+from .formula import Curve, Formula, diverges_where, following
 
 # Past this many pieces the tail is exponential to 1e-13, or else below 1e-150.
 PIECES = 64
@@ -102,6 +104,19 @@ class MDBusyCurve(Curve):
 
     def stops(self) -> Array:
         return self.duration[None]
+
+    def draw(self, key: Array, count: int) -> Array:
+        (kind_key, length_key), still = jax.random.split(key), lax.stop_gradient(self)
+        width = still.duration * (2 + 40 * jnp.exp(-still.log_decay)) / 2048
+
+        def point(cell: Array, share: Array | float) -> tuple[Array, Array]:
+            t = still.duration + width * (cell + share)
+            return t, width * jnp.exp(still.log_density(t))
+
+        # The density never rises, so its value at each cell's start is a ceiling.
+        lengths = draw_under(point, point(jnp.arange(2048), 0.0)[1], length_key, count)
+        spread = jax.random.exponential(kind_key, (count,)) < self.load
+        return jnp.where(spread, following(self, lengths, spread), self.duration)
 
     def _log_sf_in_durations(self, x: Array, certain: Array) -> Array:
         decay = jnp.exp(self.log_decay)

@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from ..numerics.atoms import Atoms
 from ..numerics.contour import Line, wave_sums
 from ..numerics.panel import NODES
-from ..numerics.precision import is_double, same_place
+from ..numerics.precision import is_double, negligible, same_place
 from ..numerics.quadrature import panel_rule
 from ..numerics.special import safe_log
 from .input import Input
@@ -42,27 +42,32 @@ class Pieces(NamedTuple):
 
     def coarse(self) -> "Pieces":
         """Each few nodes as one: good enough for a bound."""
-        fours = self._make(jnp.pad(one, (0, -one.size % 4), "edge").reshape(-1, 4) for one in self)
+        fours = (jnp.pad(one, (0, -one.size % 4), "edge").reshape(-1, 4) for one in self)
         mass = jnp.pad(self.mass, (0, -self.mass.size % 4)).reshape(-1, 4)
         total = mass.sum(1)
         shares = jnp.where(total[:, None] > 0, mass / total[:, None], 0.25)
         place, _, base, extra = (jnp.sum(one * shares, 1) for one in fours)
         return Pieces(place, total, base, extra)
 
-    def transform(self, s: Array | Line) -> Transform:
+    def transform(self, s: Array | Line, *parts: str) -> Transform:
+        """The parts that are not named are taken to be 0."""
         kept = self.base + self.extra
         place = jnp.where(kept * self.mass > 0, self.place, 0)
-        rows = self.mass * jnp.stack([self.base, self.extra, self.extra * place])
-        left_out = self.mass @ (1 - kept)
+        shares = {"base": self.base, "extra": self.extra, "biased": self.extra * place}
+        rows = self.mass * jnp.stack([shares[name] for name in parts])
         if isinstance(s, Line):
             rows *= jnp.exp(s.tilt * place)
-            waves = [wave_sums(place, row[None], s)[0] for row in rows]
-            base, extra, biased = (row.sum() + wave for row, wave in zip(rows, waves, strict=True))
-            deficit = (self.mass * kept) @ jnp.expm1(s.tilt * place) + waves[0] + waves[1]
+            waves = wave_sums(place, rows, s)
+            sums = rows.sum(1)[:, None] + waves
+            deficit = (self.mass * kept) @ jnp.expm1(s.tilt * place)
+            deficit += sum(
+                wave for wave, name in zip(waves, parts, strict=True) if name != "biased"
+            )
         else:
-            base, extra, biased = (jnp.sum(row * jnp.exp(-s[:, None] * place), 1) for row in rows)
-            deficit = jnp.sum(self.mass * kept * jnp.expm1(-s[:, None] * place), 1)
-        return Transform(base, extra, deficit - left_out, biased)
+            sums = rows @ jnp.exp(-s * place[:, None])
+            deficit = (self.mass * kept) @ jnp.expm1(-s * place[:, None])
+        found = dict.fromkeys(shares, jnp.zeros_like(deficit)) | dict(zip(parts, sums, strict=True))
+        return Transform(deficit=deficit - self.mass @ (1 - kept), **found)
 
 
 class Spectrum(eqx.Module):
@@ -104,14 +109,24 @@ class Spectrum(eqx.Module):
         mass = (folds * weights).ravel() * jnp.exp(self.law.log_density(x) + jnp.log(x))
         return Atoms(x, mass).joined(self.law.atoms())
 
-    def rule_up_to(self, top: Array) -> Atoms:
+    def extent(self, top: Array) -> Array:
+        """How far towards `top` the density matters. A heavy tail outlasts its own table."""
+        if not self.edges.size:
+            return jnp.zeros(())
+        end = self.edges[-1]
+        return jnp.where((top < end) | self.is_present(3 * end), top, end)
+
+    def is_present(self, x: Array) -> Array:
+        return self.law.log_density(x) + jnp.log(x) > 2 * np.log(negligible())
+
+    def rule_up_to(self, top: Array, *more_edges: Array) -> Atoms:
         """A rule for waves of up to about a hundred periods between 0 and `top`, an edge."""
         if not self.law.has_density:
             return self.law.atoms()
         folds = np.array([0, 0.35, 3.2, 4, 5, 6.5, 9, 13, 19, 28, 42, 64, 100, 160])
         folds = folds if is_double() else folds[folds < 50]
-        even = np.linspace(1 / 32, 1, 32) * jnp.minimum(top, self.edges[-1])
-        return self.rule(jnp.concatenate([top * np.exp(-folds), even]))
+        even = np.linspace(1 / 32, 1, 32) * self.extent(top)
+        return self.rule(jnp.concatenate([top * np.exp(-folds), even, *more_edges]))
 
     def poisson_counts(self, rate: Array, count: int) -> tuple[Array, Array]:
         """The chances of fewer than `count` Poisson events in this length, and that of more."""
@@ -133,8 +148,8 @@ class Spectrum(eqx.Module):
         """At a few real s ≥ 0."""
         if self.law.has_transform:
             return closed_form(self.law, s)
-        place, mass = self.rule(np.geomspace(2.0**-8, 64, 15) / jnp.maximum(s.max(), 1e-30))
-        return Pieces(place, mass, 0 * lax.stop_gradient(mass), jnp.ones(mass.size)).transform(s)
+        place, mass = self.rule(jnp.geomspace(2.0**-8, 64, 15) / jnp.maximum(s.max(), 1e-30))
+        return Pieces(place, mass, jnp.zeros(mass.size), jnp.ones(mass.size)).transform(s, "extra")
 
 
 def closed_form(law: Input, s: Array | Line) -> Transform:

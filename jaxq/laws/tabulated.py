@@ -4,18 +4,20 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics.forward import forward_mode
 from ..numerics.measure import Measure
 from ..numerics.precision import attainable, epsilon, same_place
+from ..numerics.rejection import table_draws
 from ..numerics.series import Moments, factorials, product
 from ..numerics.special import log_add, safe_log
 from ..numerics.table import Table
 from ..numerics.transform import table_transform
 from .extension import Guide, Head, Tail
-from .formula import Curve, Formula, diverges_where, variance_from
+from .formula import Curve, Formula, diverges_where, following, variance_from
 from .input import Input
 
 
@@ -181,6 +183,15 @@ class TabulatedCurve(Curve):
 
     def quantiles(self, levels: Array) -> Array:
         return super().quantiles(levels) * self.guard
+
+    def draw(self, key: Array, count: int) -> Array:
+        kind_key, length_key = jax.random.split(key)
+        sums = jnp.cumsum(self.masses)
+        level = jax.random.uniform(kind_key, (count,)) * (sums[-1] + self.table.mass)
+        spread = level >= sums[-1]
+        lengths = following(self, self.shift + table_draws(self.table, length_key, count), spread)
+        atoms = self.places[jnp.searchsorted(sums[:-1], level, "right")]
+        return jnp.where(spread, lengths, atoms) * self.guard
 
     def _slack(self, t: Array) -> Array:
         # A lone atom is at a parameter's exact value; sums of lengths carry rounding errors.

@@ -105,35 +105,59 @@ def line_sum(
     def add_block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         block, total, _, _, noise = carry
         line = Line(plan.tilt, 2 * np.pi / plan.period, 1.0 * BLOCK * block)
-        weighted = terms(line) * jnp.where(line.first + k == 0, 1, 2) / plan.period
-        value, rougher, whole = total + jnp.sum(weighted.real * filters[:, None], -1)
-        sizes = lax.stop_gradient(jnp.abs(weighted) * (8 + jnp.abs(line.points * x[:, None])))
-        noise += epsilon() * (sizes @ filters[0]) / 4
+        found, weights = terms(line), filters * jnp.where(line.first + k == 0, 1, 2) / plan.period
+        value, rougher, whole = total + jnp.sum(found.real * weights[:, None], -1)
+        phases = 8 + (jnp.abs(line.tilt) + line.points.imag) * x[:, None]
+        sizes = (jnp.abs(found.real) + jnp.abs(found.imag)) * phases
+        noise += lax.stop_gradient(epsilon() * jnp.sum(sizes * weights[0], 1) / 5)
         return block + 1, whole, value, lax.stop_gradient(jnp.abs(value - rougher)), noise
 
     zeros = jnp.zeros_like(x)
-    start = jnp.zeros((), int), zeros, zeros, zeros, zeros
+    start: tuple[Array, ...] = jnp.zeros((), int), zeros, zeros, zeros, zeros
     _, _, value, miss, noise = lax.while_loop(unfinished, add_block, start)
     return value, miss + noise + (least_blocks > MOST_BLOCKS) * jnp.abs(lax.stop_gradient(value))
 
 
 def wave_sums(places: Array, weights: Array, line: Line) -> Array:
-    """Σ weights (e^(−iu·places) − 1) at the line's frequencies u, for each row of weights."""
+    """Σ weights (e^(−iu·places) − 1) at the line's frequencies u, for each row of weights.
 
-    def multiples(start: Array, turn: Array) -> tuple[Array, Array]:
-        # All of them less 1, which keeps small angles exact.
-        rows = jnp.broadcast_to(start, (SIDE, places.size))
-        for bit in range(SIDE.bit_length() - 1):
-            taken = (np.arange(SIDE) >> bit & 1)[:, None]
-            rows, turn = jnp.where(taken, rows + turn + rows * turn, rows), turn * (2 + turn)
-        return rows, turn
+    Each frequency is one of SIDE centres, plus or minus one of a few offsets, so one small product
+    of real matrices gives them all. Complex arrays would not be vectorised.
+    """
+    half, angle = SIDE // 2, line.step * places
+    # In a loop of their own, the sines are not worked out again for each multiple.
+    both = lax.map(_less_one, jnp.stack([0.5, line.first + half - 0.5])[:, None] * angle)
+    first, centre = zip(*both, strict=True)
+    offsets, turn = _multiples(first, _turned(first, first), half)
+    centres, _ = _multiples(centre, _turned(turn, turn), SIDE)
+    ones = jnp.ones((1, places.size))
+    left, right = (jnp.concatenate([*one, ones]) for one in (centres, offsets))
+    sums = (weights[:, None] * right).reshape(-1, places.size) @ left.T
+    sums = sums.reshape(len(weights), len(right), len(left))
+    centred = lax.complex(sums[..., :SIDE], sums[..., SIDE:-1])
+    even = (centred + sums[..., -1:])[:, :half] + centred[:, -1:]
+    odd = 1j * (centred + sums[..., -1:])[:, half:-1]
+    both = jnp.concatenate([(even - odd)[:, ::-1], even + odd], 1)
+    return both.swapaxes(1, 2).reshape(len(weights), BLOCK)
 
-    def less_one(angle: Array) -> Array:
-        sine = jnp.sin(angle / 2)
-        return lax.complex(-2 * sine**2, -2 * sine * jnp.cos(angle / 2))
 
-    fine, stride = multiples(jnp.zeros((), complex), less_one(line.step * places))
-    coarse, _ = multiples(less_one(line.first * line.step * places), stride)
-    turned = weights[:, None] * coarse
-    sums = (turned + weights[:, None]) @ fine.T + turned.sum(-1)[..., None]
-    return sums.reshape(len(weights), BLOCK)
+# A point on the unit circle less 1, as its real and imaginary part. That keeps small angles exact.
+Turn = tuple[Array, Array]
+
+
+def _less_one(angle: Array) -> Turn:
+    sine = jnp.sin(angle / 2)
+    return -2 * sine**2, -2 * sine * jnp.cos(angle / 2)
+
+
+def _turned(first: Turn, second: Turn) -> Turn:
+    (a, b), (c, d) = first, second
+    return a + c + (a * c - b * d), b + d + (a * d + b * c)
+
+
+def _multiples(start: Turn, turn: Turn, count: int) -> tuple[Turn, Turn]:
+    """The start, turned 0 … count − 1 times; and count turns. The count is a power of 2."""
+    for bit in range(count.bit_length() - 1):
+        taken = 1.0 * (jnp.arange(count) >> bit & 1)[:, None]
+        start, turn = _turned(start, (taken * turn[0], taken * turn[1])), _turned(turn, turn)
+    return start, turn

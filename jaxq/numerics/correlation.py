@@ -56,9 +56,8 @@ def correlate_at(x: Array, first: Table, second: Table) -> tuple[Array, Array]:
         panel_index(second.rows, second.length, start),
     )
     zeros = jnp.zeros((x.size, NODES))
-    *_, value, blur = lax.while_loop(
-        lambda walk: active(walk).any(), step, (start, *indices, zeros, zeros)
-    )
+    begun: tuple[Array, ...] = (start, *indices, zeros, zeros)
+    *_, value, blur = lax.while_loop(lambda walk: active(walk).any(), step, begun)
     return value.sum(1), blur.sum(1)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+
+from .polynomial import horner
 
 
 def exprel(x: Array) -> Array:
@@ -62,13 +63,19 @@ def is_positive(value: Any) -> Any:
 
 def log_poisson(count: Array | np.ndarray, mean: Array) -> Array:
     """log(mean^count e^(−mean) / count!) for any count ≥ 0, without cancellation if it is large."""
-    large = count >= 16
-    many, few = jnp.where(large, count, 16.0), jnp.where(large, 1.0, count)
-    log_mean, inverse = safe_log(mean), 1 / many**2
-    plain = few * jnp.where(few > 0, log_mean, 0) - mean - gammaln(few + 1)
-    stirling = 1 / 12 - inverse * (1 / 360 - inverse * (1 / 1260 - inverse / 1680))
-    excess = (mean - many) / many
-    near = excess > -0.5
-    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), log_mean - jnp.log(many))
-    saddle = many * (log_ratio - excess) - stirling / many - jnp.log(2 * math.pi * many) / 2
-    return jnp.where(large, saddle, plain)
+    large = count >= 12
+    # Stirling's series is taken further on for a small count. `gammaln` is ten times slower.
+    few, many = jnp.where(large, 0.0, count), jnp.where(large, count, count + 12)
+    log_mean, log_many, inverse = safe_log(mean), jnp.log(many), 1 / many**2
+    stirling = 1 / 12 - inverse * (
+        1 / 360 - inverse * (1 / 1260 - inverse * (1 / 1680 - inverse / 1188))
+    )
+    log_root = stirling / many + (math.log(2 * math.pi) + log_many) / 2
+    rising = jnp.log(math.prod(few + step for step in range(1, 13)))
+    plain = few * jnp.where(few > 0, log_mean, 0) - mean - many * (log_many - 1) + rising
+    ratio = (mean - many) / (mean + many)
+    near = jnp.abs(ratio) < 0.1
+    odd_powers = ratio**3 * horner.fun(2 / np.arange(3.0, 19, 2), ratio**2)
+    gentle = many * odd_powers - (mean - many) * ratio
+    saddle = jnp.where(near, gentle, many * safe_log(mean / many) + many - mean)
+    return jnp.where(large, saddle, plain) - log_root

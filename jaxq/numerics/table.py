@@ -93,7 +93,8 @@ class Table(NamedTuple):
     def find(self, t: Array) -> tuple[Array, Panel]:
         """The index of the panel at or nearest to t, and that panel."""
         index = panel_index(self.rows, self.length, t)
-        return index, Panel.unpack(self.rows[index])
+        # Field by field: the gradient of one gather of whole rows is several times slower.
+        return index, Panel._make(field[index] for field in self.panels)
 
     def _locate(self, t: Array) -> tuple[Panel, Array]:
         panel = self.find(t)[1]

@@ -20,6 +20,7 @@ from ..laws.law import Law
 from ..laws.single_server.compound import CompoundSum
 from ..numerics.batching import Shape, batch_shape_of, map_keys
 from ..numerics.special import is_positive
+from ..numerics.stream import branch, draw_many, seed_from
 from .checks import (
     TOLERANCE,
     check_broadcast,
@@ -146,7 +147,7 @@ def _paths(process: tuple[Array, Input, Array], key: Array, times: Array, count:
         )
 
         def add_jump(index: Array, total: Array) -> Array:
-            sizes = jumps.draw(jax.random.fold_in(jump_key, index), total.size)
+            sizes = draw_many(jumps.propose, branch(seed_from(jump_key), index), total.size)
             return total + jnp.where(index < numbers, sizes.reshape(total.shape), 0)
 
         steps = lax.fori_loop(0, numbers.max(initial=0), add_jump, jnp.zeros(numbers.shape))

@@ -1,5 +1,6 @@
 """The GI/D/∞ queue."""
 
+import abc
 from typing import Any
 
 import equinox as eqx
@@ -67,8 +68,8 @@ class FixedService(Queue):
         """The law of the time at which the first busy period begins, starting empty."""
         return self._period(gi_d.GIDTimeToFirst, self._first_arrival())
 
-    def _gaps(self) -> Input:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _gaps(self) -> Input: ...
 
     def _first_arrival(self) -> Input:
         return self._gaps()

@@ -10,7 +10,7 @@ from ..laws.emptiness import FixedEmptiness
 from ..laws.formula import Formula
 from ..laws.law import Law
 from ..laws.md_busy import MDBusy
-from ..numerics.special import is_positive, log1mexp
+from ..numerics.special import is_positive
 from .checks import TOLERANCE, check_broadcast, checked_tolerance, positive, whole_number
 from .gi_d_inf import FixedService
 from .poisson_arrivals import PoissonArrivals
@@ -61,9 +61,6 @@ class MDInf(FixedService, PoissonArrivals):
 
     def _valid(self) -> Array:
         return is_positive(self.rate) & is_positive(self.duration)
-
-    def _chances(self) -> tuple[Array, Array]:
-        return log1mexp(-self.rate * self.duration), -self.rate * self.duration
 
     def _lasting(self, formula: Formula) -> Law:
         return self._law(formula)

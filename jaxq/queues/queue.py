@@ -1,15 +1,24 @@
 """What all queues share."""
 
 import abc
+import functools
+from typing import NoReturn
 
 import equinox as eqx
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from ..laws.formula import Formula
 from ..laws.law import Law
-from ..numerics.batching import Shape, batch_shape_of
-from ..simulation.trace import Simulator, Trace, simulate_batch
+from ..numerics.batching import Shape, batch_shape_of, map_keys
+from ..numerics.stream import seed_from
+from ..simulation.lanes import simulate
+from ..simulation.simulator import Simulator
+from ..simulation.trace import Customers, Trace
 from .checks import whole_number
+
+MOST_CUSTOMERS = 1_000_000
 
 
 class Queue(eqx.Module):
@@ -19,35 +28,37 @@ class Queue(eqx.Module):
     def batch_shape(self) -> Shape:
         return batch_shape_of(self._simulator())
 
-    @abc.abstractmethod
     def busy_period(self) -> Law:
         """The law of the time for which the system stays busy."""
+        self._no_formula("busy period", ".busy")
 
-    @abc.abstractmethod
     def idle_period(self) -> Law:
         """The law of the time between two busy periods."""
+        self._no_formula("idle period", ".idle")
 
-    @abc.abstractmethod
     def cycle(self) -> Law:
         """The law of a busy period plus the idle period that follows it."""
+        self._no_formula("cycle", ", and add .busy and .idle")
 
     def customers_served(self) -> Law:
         """The law of the number of customers in one busy period."""
-        raise NotImplementedError(
-            f"{type(self).__name__} has no formula for the customers served; "
-            "use simulate(key, periods).customers"
-        )
+        self._no_formula("customers served", ".customers")
 
-    def simulate(self, key: Array, periods: int, *, max_customers: int = 1_000_000) -> Trace:
+    def simulate(self, key: Array, periods: int, *, max_customers: int = MOST_CUSTOMERS) -> Trace:
         """Simulate independent cycles, customer by customer.
 
         A cycle that reaches `max_customers` is cut off there and marked in `.complete`.
         The result carries no gradient: a pathwise one would be biased, because periods merge
-        as the parameters move.
+        as the parameters move. `jaxq.expectation` has an unbiased one.
         """
         periods = whole_number("periods", periods, least=0)
         max_customers = whole_number("max_customers", max_customers, least=1)
-        return simulate_batch(self._simulator(), self._valid(), key, periods, max_customers)
+        return simulate(self._simulator(), self._valid(), key, periods, max_customers)
+
+    def simulate_customers(self, key: Array, customers: int) -> Customers:
+        """Simulate one run in which the first customer comes at time 0. It carries no gradient."""
+        count = whole_number("customers", customers, least=1)
+        return _run_customers(lax.stop_gradient(self._simulator()), self._valid(), key, count)
 
     @abc.abstractmethod
     def _valid(self) -> Array:
@@ -58,3 +69,18 @@ class Queue(eqx.Module):
 
     def _law(self, formula: Formula) -> Law:
         return Law(formula, self._valid())
+
+    def _no_formula(self, quantity: str, remedy: str) -> NoReturn:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no formula for the {quantity}; "
+            f"use simulate(key, periods){remedy}"
+        )
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _run_customers(simulator: Simulator, valid: Array, key: Array, count: int) -> Customers:
+    def run(one: tuple[Simulator, Array], key: Array) -> Customers:
+        customers = one[0].run_customers(seed_from(key), count)
+        return jax.tree.map(lambda times: jnp.where(one[1], times, jnp.nan), customers)
+
+    return map_keys(run, (simulator, valid), key)

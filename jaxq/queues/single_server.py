@@ -1,7 +1,7 @@
 """The queues with one server: M/G/1 and GI/G/1, with batches and warm-up."""
 
 import abc
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -198,15 +198,6 @@ class GIG1(OneServer):
         self._check(gaps=self._gaps())
         require(is_positive(mean_of(self._gaps())), "gaps must have a finite, positive mean")
 
-    def busy_period(self) -> Law:
-        _no_formula("busy period", "busy")
-
-    def idle_period(self) -> Law:
-        _no_formula("idle period", "idle")
-
-    def cycle(self) -> Law:
-        _no_formula("cycle", "busy + .idle")
-
     def _gaps(self) -> Input:
         return as_input(self.gaps)
 
@@ -215,12 +206,6 @@ class GIG1(OneServer):
         return GIG1Wait(
             self._workload(_rate(gaps)), of, gaps, tolerance=jnp.asarray(self.tolerance)
         )
-
-
-def _no_formula(quantity: str, field: str) -> NoReturn:
-    raise NotImplementedError(
-        f"GIG1 has no formula for the {quantity}; use simulate(key, periods).{field}"
-    )
 
 
 def _checked_batch(batch: Any) -> Any:

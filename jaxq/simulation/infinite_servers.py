@@ -1,67 +1,45 @@
-"""The GI/G/∞ simulator."""
-
-import math
-from typing import NamedTuple
+"""The rule of GI/G/∞."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..laws.input import Input
-from .trace import Simulator, Trace
-
-MOST_LANES = 1024
-# Lanes that finish early stand idle; giving each several periods evens their work out.
-LEAST_PERIODS_PER_LANE = 16
-
-
-class _Lanes(NamedTuple):
-    """Each lane's period in progress. Times count from that period's start."""
-
-    arrival: Array
-    last_departure: Array
-    customers: Array
-    # Cycles of too low an order. They are independent of the period, so they may join the idle
-    # time that follows it instead of that before it.
-    skipped_time: Array
-    work: Array
-    finished: Array
+from ..numerics.stream import Seed, branch, draw_many
+from .simulator import Cycle, Simulator, Step
+from .trace import Customers
 
 
 class InfiniteServers(Simulator):
-    gaps: Input
-    service: Input
     order: int = eqx.field(static=True, default=1)
 
-    def run(self, key: Array, periods: int, max_customers: Array) -> Trace:
-        # Every lane finishes a fixed quota: stopping on a clock would drop long periods.
-        lanes = max(1, min(MOST_LANES, periods // LEAST_PERIODS_PER_LANE))
-        quota = max(1, math.ceil(periods / lanes))
-
-        def admit(carry: tuple[Array, _Lanes, Trace]) -> tuple[Array, _Lanes, Trace]:
-            key, state, table = carry
-            key, gap_key, service_key = jax.random.split(key, 3)
-            departure = state.arrival + self.service.draw(service_key, lanes)
-            departure = jnp.maximum(state.last_departure, departure)
-            arrival = state.arrival + self.gaps.draw(gap_key, lanes)
-            customers = state.customers + 1
-            work, emptied = state.work + 1, arrival > departure
-            complete = emptied & (customers >= self.order)
-            ends = complete | (work >= max_customers)
-            idle = state.skipped_time + jnp.maximum(arrival - departure, 0)
-            row = Trace(departure, idle, customers, complete)
-            slot = jnp.where(ends, state.finished, quota), jnp.arange(lanes)
-            table = jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), table, row)
-            period = (jnp.where(ends | emptied, 0, one) for one in (arrival, departure, customers))
-            cycle = (
-                jnp.where(ends, 0, one) for one in (state.skipped_time + emptied * arrival, work)
-            )
-            return key, _Lanes._make([*period, *cycle, state.finished + ends]), table
-
-        start = _Lanes(*(jnp.zeros(lanes, kind) for kind in (float, float, int, float, int, int)))
-        empty = Trace(*(jnp.zeros((quota, lanes), kind) for kind in (float, float, int, bool)))
-        *_, table = lax.while_loop(
-            lambda carry: carry[1].finished.min() < quota, admit, (key, start, empty)
+    def step(self, cycle: Cycle, drawn: list[Array], scoring: bool) -> Step:
+        service = self._length(self.service, drawn[1], scoring)
+        latest = cycle.arrival + service.length >= cycle.departure
+        departure = jnp.where(latest, cycle.arrival + service.length, cycle.departure)
+        room = jnp.where(latest, service.length, cycle.departure - cycle.arrival)
+        gap = self._gap(drawn[0], room, scoring)
+        arrival, customers, emptied = (
+            cycle.arrival + gap.length,
+            cycle.customers + 1,
+            gap.length > room,
         )
-        return jax.tree.map(lambda column: column.reshape(-1)[:periods], table)
+        # A period of too low an order is independent of the one that counts, so its time may join
+        # the idle period after that one instead of the one before.
+        passed = emptied & (customers < self.order) if self.order > 1 else False
+        spread = jnp.where(latest, jnp.maximum(service.spread, cycle.customers > 0), cycle.spread)
+        after = Cycle(
+            arrival=jnp.where(passed, 0, arrival),
+            departure=jnp.where(passed, 0, departure),
+            customers=jnp.where(passed, 0, customers),
+            work=cycle.work + 1,
+            pending=cycle.pending + jnp.where(passed, arrival, 0),
+            log_weight=cycle.log_weight + service.log_weight + gap.log_weight,
+            spread=spread,
+        )
+        idle = cycle.pending + jnp.where(emptied, gap.length - room, 0)
+        return Step(after, idle, emptied & (customers >= self.order))
+
+    def run_customers(self, seed: Seed, count: int) -> Customers:
+        gaps = draw_many(self.gaps.propose, branch(seed, 0), count - 1)
+        service = draw_many(self.service.propose, branch(seed, 1), count)
+        return Customers(jnp.cumsum(jnp.append(0, gaps)), jnp.zeros(count), service)

@@ -1,60 +1,75 @@
-"""The GI/G/1 simulator, with batches and warm-up."""
+"""The rule of GI/G/1, with batches and warm-up."""
 
-import math
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..laws.input import Input
 from ..laws.single_server.sizes import Sizes
-from .infinite_servers import LEAST_PERIODS_PER_LANE, MOST_LANES
-from .trace import Simulator, Trace
-
-
-class _Lanes(NamedTuple):
-    """Each lane's period in progress. Times count from that period's start."""
-
-    arrival: Array
-    departure: Array
-    customers: Array
-    batch_left: Array
-    finished: Array
+from ..numerics.stream import Draws, Seed, branch, draw_many
+from .scores import Moved, unknown_derivative
+from .simulator import Cycle, Simulator, Step
+from .trace import Customers
 
 
 class SingleServer(Simulator):
-    gaps: Input
-    service: Input
     sizes: Sizes
     warmup: Input | None
 
-    def run(self, key: Array, periods: int, max_customers: Array) -> Trace:
-        lanes = max(1, min(MOST_LANES, periods // LEAST_PERIODS_PER_LANE))
-        quota = max(1, math.ceil(periods / lanes))
+    @property
+    def lengths(self) -> list[Input]:
+        return [self.service] if self.warmup is None else [self.service, self.warmup]
 
-        def admit(carry: tuple[Array, _Lanes, Trace]) -> tuple[Array, _Lanes, Trace]:
-            key, state, table = carry
-            key, gap_key, service_key, size_key, warmup_key = jax.random.split(key, 5)
-            departure = state.departure + self.service.draw(service_key, lanes)
-            if self.warmup is not None:
-                departure += jnp.where(state.customers == 0, self.warmup.draw(warmup_key, lanes), 0)
-            left = (
-                jnp.where(state.batch_left > 0, state.batch_left, self.sizes.draw(size_key, lanes))
-                - 1
+    def blind_spots(self) -> Array:
+        return super().blind_spots() + unknown_derivative(*self.sizes.unused()).sum()
+
+    def draw(self, draws: Draws) -> list[Array]:
+        return super().draw(draws) + ([] if self.sizes.single else [self.sizes.draw(draws)])
+
+    def step(self, cycle: Cycle, drawn: list[Array], scoring: bool) -> Step:
+        work = self._length(self.service, drawn[1], scoring)
+        if self.warmup is not None:
+            warmup = self._length(self.warmup, drawn[2], scoring)
+            first = cycle.customers == 0
+            work = Moved._make(
+                one + jnp.where(first, other, 0) for one, other in zip(work, warmup, strict=True)
             )
-            arrival = state.arrival + jnp.where(left > 0, 0, self.gaps.draw(gap_key, lanes))
-            customers, complete = state.customers + 1, (left == 0) & (arrival >= departure)
-            ends = complete | (customers >= max_customers)
-            row = Trace(departure, jnp.maximum(arrival - departure, 0), customers, complete)
-            slot = jnp.where(ends, state.finished, quota), jnp.arange(lanes)
-            table = jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), table, row)
-            period = (jnp.where(ends, 0, one) for one in (arrival, departure, customers, left))
-            return key, _Lanes._make([*period, state.finished + ends]), table
-
-        start = _Lanes(*(jnp.zeros(lanes, kind) for kind in (float, float, int, int, int)))
-        empty = Trace(*(jnp.zeros((quota, lanes), kind) for kind in (float, float, int, bool)))
-        *_, table = lax.while_loop(
-            lambda carry: carry[1].finished.min() < quota, admit, (key, start, empty)
+        departure, log_weight = cycle.departure + work.length, cycle.log_weight + work.log_weight
+        pending, last = cycle.pending, jnp.ones((), bool)
+        if not self.sizes.single:
+            size, opens = drawn[-1], pending == 0
+            if scoring:
+                log_chance = self.sizes.log_chance(size)
+                log_weight += jnp.where(opens, log_chance - lax.stop_gradient(log_chance), 0)
+            pending = jnp.where(opens, size, pending) - 1
+            last = pending == 0
+        room = departure - cycle.arrival
+        gap = self._gap(drawn[0], room, scoring)
+        after = Cycle(
+            arrival=cycle.arrival + jnp.where(last, gap.length, 0),
+            departure=departure,
+            customers=cycle.customers + 1,
+            work=cycle.customers + 1,
+            pending=pending,
+            log_weight=log_weight + jnp.where(last, gap.log_weight, 0),
+            spread=jnp.minimum(cycle.spread + work.spread, 1),
         )
-        return jax.tree.map(lambda column: column.reshape(-1)[:periods], table)
+        complete = last & (gap.length >= room)
+        return Step(after, jnp.where(complete, gap.length - room, 0), complete)
+
+    def run_customers(self, seed: Seed, count: int) -> Customers:
+        laws = self.gaps, self.service, self.warmup
+        gaps, service, warmup = (
+            draw_many(law.propose, branch(seed, index), count) if law else jnp.zeros(count)
+            for index, law in enumerate(laws)
+        )
+        sizes = draw_many(lambda draws: (self.sizes.draw(draws), True), branch(seed, 3), count)
+        opens = jnp.zeros(count, bool).at[jnp.cumsum(sizes.astype(int))].set(True, mode="drop")
+        gaps = jnp.where(opens, gaps, 0)
+
+        def admit(backlog: Array, customer: tuple[Array, ...]) -> tuple[Array, Array]:
+            gap, work, fresh, may_start = customer
+            wait = jnp.where(may_start & (gap >= backlog), fresh, backlog - gap)
+            return wait + work, wait
+
+        customers = gaps, service, warmup, opens.at[0].set(True)
+        return Customers(jnp.cumsum(gaps), lax.scan(admit, jnp.zeros(()), customers)[1], service)

@@ -1,15 +1,10 @@
-"""Simulated cycles, and running a simulator over a batch of parameters."""
+"""What a simulation returns."""
 
-import abc
-import functools
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
-
-from ..numerics.batching import map_keys
+from jax import Array
+from jax.typing import ArrayLike
 
 
 class Trace(NamedTuple):
@@ -21,20 +16,67 @@ class Trace(NamedTuple):
     complete: Array  # False where the work limit cut the cycle off: its values are lower bounds
 
 
-class Simulator(eqx.Module):
-    @abc.abstractmethod
-    def run(self, key: Array, periods: int, max_customers: Array) -> Trace:
-        """Simulate one parameter set."""
+class Spells(NamedTuple):
+    """Stretches of time, in order along the last axis, and then NaN."""
+
+    start: Array
+    length: Array
+    complete: Array  # False for the padding, and where a later arrival might have prolonged one
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def simulate_batch(
-    simulator: Simulator, valid: Array, key: Array, periods: int, max_customers: int
-) -> Trace:
-    def run(member: tuple[Simulator, Array], key: Array) -> Trace:
-        simulator, valid = member
-        trace = simulator.run(key, periods, jnp.where(valid, max_customers, 1))
-        spoilt = Trace(jnp.nan, jnp.nan, 0, False)  # type: ignore[arg-type]
-        return jax.tree.map(lambda good, bad: jnp.where(valid, good, bad), trace, spoilt)
+class Customers(NamedTuple):
+    """One run from an empty start. Each field has shape `batch_shape + (customers,)`."""
 
-    return map_keys(run, (lax.stop_gradient(simulator), valid), key)
+    arrival: Array
+    wait: Array
+    service: Array
+
+    @property
+    def start(self) -> Array:
+        return self.arrival + self.wait
+
+    @property
+    def departure(self) -> Array:
+        return self.start + self.service
+
+    def present(self, times: ArrayLike) -> Array:
+        """How many wait or are served at each of a vector of times, along a last axis.
+
+        After the last arrival it is NaN, because the run says nothing of those who come later.
+        """
+        times = jnp.asarray(times, float)
+
+        def count(arrival: Array, departure: Array) -> Array:
+            came, left = (
+                jnp.searchsorted(one, times.ravel(), "right")
+                for one in (arrival, jnp.sort(departure))
+            )
+            return jnp.where(times.ravel() <= arrival[-1], came - left, jnp.nan)
+
+        counts = jnp.vectorize(count, signature="(n),(n)->(m)")(self.arrival, self.departure)
+        return counts.reshape(self.arrival.shape[:-1] + times.shape)
+
+    def spells(self, at_least: int = 1) -> Spells:
+        """The periods with at least so many present at once: Glaz's periods of that order."""
+        if at_least < 1:
+            raise ValueError(f"at_least must be 1 or more, got {at_least}")
+
+        def find(arrival: Array, departure: Array) -> tuple[Array, ...]:
+            # Enough are present from the (k + n)-th arrival to the (k + 1)-th departure.
+            opens = jnp.append(arrival, jnp.full(at_least, jnp.inf))[at_least - 1 :]
+            closes = jnp.sort(departure)
+            joined = opens[1:] <= closes
+            size, real = arrival.size, opens[:-1] <= closes
+            firsts = jnp.nonzero(
+                real & ~jnp.append(False, joined[:-1]), size=size, fill_value=size
+            )[0]
+            lasts = jnp.nonzero(real & ~joined, size=size, fill_value=size)[0]
+            start, end = (
+                one.at[index].get(mode="fill")
+                for one, index in ((opens[:-1], firsts), (closes, lasts))
+            )
+            return start, end - start, end < arrival[-1]
+
+        return Spells(
+            *jnp.vectorize(find, signature="(n),(n)->(n),(n),(n)")(self.arrival, self.departure)
+        )

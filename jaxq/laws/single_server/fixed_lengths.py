@@ -36,14 +36,14 @@ def fixed_lengths_measure(
         return (sum_.plus(service).merged(slots),) * 2
 
     sums = lax.scan(again, Atoms(jnp.zeros(1), jnp.ones(1)).merged(slots), length=count)[1]
-    n, place, mass = np.arange(count).repeat(slots), sums.place.ravel(), sums.mass.ravel()
+    n, place, mass = jnp.arange(count).repeat(slots), sums.place.ravel(), sums.mass.ravel()
     typical = work.warmup_mean - work.delay
     matters = lax.stop_gradient(mass * weight(n, place + typical, typical)) > negligible()
     ranks = jnp.where(matters, lax.stop_gradient(place), jnp.inf)
     order = jnp.argsort(ranks)[:MOST_TERMS]
     horizon, earlier = _horizon(ranks[order], ranks[-slots:].min(), _room(kendall, places))
     n, place, mass = (
-        jnp.asarray(n)[order],
+        n[order],
         place[order],
         jnp.where(ranks[order] < horizon, mass[order], 0),
     )

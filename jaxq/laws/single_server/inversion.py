@@ -19,6 +19,7 @@ from .workload import Spectra, Workload
 ALL, SMALL, LARGE = range(3)
 # A line serves points that need lengths up to this many times its lead's, and is cut off beyond.
 SHARED, CUT_OFF = 1.7, 2.6
+TAPER = 0.12  # the width, in log x, of the change from small to large
 
 
 class Reach(NamedTuple):
@@ -105,14 +106,14 @@ class Inversion(eqx.Module):
             if one is not None and one.law.may_be_heavy:
                 typical = jnp.stack([*one.law.landmarks(), *one.law.breaks()])
                 typical = jnp.where(typical < jnp.inf, typical, 0).max()
-                apart |= (large > 2 * typical) & (large < 4 * one.edges[-1])
+                apart |= (large > 2 * typical) & one.is_present(large)
         return Reach(needed, jnp.where(apart & (short > 4 * sd), large, jnp.inf))
 
     def _serve(
         self,
         x: Array,
         known: Array,
-        log_unit: Array,
+        log_unit: Array | float,
         reach: Reach,
         job: Array,
         carry: tuple[Array, Array, Array],
@@ -132,8 +133,8 @@ class Inversion(eqx.Module):
             return exponent + jnp.log(jnp.maximum(factor, jnp.finfo(factor.dtype).tiny))
 
         # A shorter period would ask for faster waves than the rules resolve.
-        ends = [one.edges[-1] for one in frozen.spectra if one is not None and one.edges.size]
-        ruled = jnp.minimum(top, jnp.array([0.0, *ends]).max()) * widths[lead] / longest[lead]
+        ends = jnp.stack([one.extent(top) for one in frozen.spectra if one is not None])
+        ruled = ends.max() * widths[lead] / longest[lead]
         plan = plan_line(
             log_size, lead, widths[lead], jnp.maximum(2 * BLOCK * frozen.grain, 2 * ruled)
         )
@@ -163,23 +164,29 @@ class Inversion(eqx.Module):
         self, pieces: list[Pieces | None], s: Array | Line
     ) -> tuple[Transform, Transform | None]:
         s = self.argument(s)
-        service, warmup = (
-            one and (part.transform(s) if part else closed_form(one.law, s))
-            for one, part in zip(self.spectra, pieces, strict=True)
-        )
-        return service, warmup  # type: ignore[return-value]
+        service, warmup = self.spectra
+        parts = ("base", "extra") if service.law.may_be_heavy else ("extra",)
+        first = pieces[0].transform(s, *parts) if pieces[0] else closed_form(service.law, s)
+        if warmup is None:
+            return first, None
+        if pieces[1] is None:
+            return first, closed_form(warmup.law, s)
+        second = pieces[1]._replace(base=jnp.zeros_like(pieces[1].base))
+        return first, second.transform(s, "extra", "biased")
 
 
 def _pieces(spectrum: Spectrum | None, top: Array, large: Array, part: Array) -> Pieces | None:
     if spectrum is None or spectrum.law.has_transform:
         return None
-    place, mass = spectrum.rule_up_to(top)
+    if not spectrum.law.may_be_heavy:
+        place, mass = spectrum.rule_up_to(top)
+        return Pieces(place, mass, jnp.zeros(place.shape), 1.0 * (place <= top))
+    around = jnp.minimum(large * np.exp(TAPER * np.linspace(-9, 9, 7)), top)
+    place, mass = spectrum.rule_up_to(top, around)
     still = lax.stop_gradient(place)
     kept = 1.0 * (still <= top)
-    if not spectrum.law.may_be_heavy:
-        return Pieces(place, mass, jnp.zeros(kept.shape), kept)
     # Both parts are smooth. Each ends, so that a strong tilt finds nothing of it far away.
-    score = jnp.clip(jnp.log(still / large) / 0.12, -9, 9)
+    score = jnp.clip(jnp.log(still / large) / TAPER, -9, 9)
     small, big = (kept * jnp.where(side > -9, ndtr(side), 0) for side in (-score, score))
     extra = jnp.where(part == ALL, kept, jnp.where(part == SMALL, small, big))
     return Pieces(place, mass, jnp.where(part == LARGE, small, 0), extra)

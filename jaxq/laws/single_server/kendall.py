@@ -63,12 +63,13 @@ class Kendall(Inversion):
         extra = service.extra * sizes.divided(service.base, service.value)
         upper = count * service.deficit * sizes.divided(1.0, service.value) + s * x
         exponent, factor, whole = exponential_rise(upper, count * extra)
+        # A product with a reciprocal is far cheaper than a complex division.
         if self.work.warmup is None:
-            return exponent, factor / count
+            return exponent, factor * (1 / count)
         plain, biased = self._warmup(warmup)
         base = service.base * sizes.divided(0.0, service.base)
         later = (base - 1 / count) * factor + extra * whole
-        return exponent, plain * factor / count + biased * later / t
+        return exponent, plain * factor * (1 / count) + biased * later * (1 / t)
 
     def known_terms(
         self, x: Array, s: Array, service: Transform, warmup: Transform | None
@@ -123,7 +124,7 @@ class Kendall(Inversion):
         # An atom smooths nothing, but each use of it makes a break weaker.
         costs = 0.05 - 0.4 * safe_log(self.work.service.atoms().mass)
         knots, orders = service_knots(self.work.service, self.work.random_warmup, costs)
-        lengths = [] if self.time is None else [self._spread()]
+        lengths = [] if self.time is None else [self._spread(self.time)]
         return grid_for(
             self.work.inputs, knots, orders, tightening * self.tolerance, False, lengths
         )
@@ -138,9 +139,9 @@ class Kendall(Inversion):
         peaks &= jnp.abs(batch[1:-1]) > 0.5
         return jnp.where(peaks, line.points.imag[1:-1], 0), (1 - jnp.abs(batch[1:-1])) / mean
 
-    def _spread(self) -> Array:
+    def _spread(self, time: Array) -> Array:
         marks = jnp.array([*self.work.service.landmarks(), *self.work.service.breaks()])
-        return jnp.where(marks < jnp.inf, marks, 0).max() * (1 + self.work.rate * self.time)
+        return jnp.where(marks < jnp.inf, marks, 0).max() * (1 + self.work.rate * time)
 
     def density(
         self, x: Array, first: FirstTerms | None, wanted: Array | bool = True

@@ -1,7 +1,6 @@
 """Where sums of services and a warm-up are not smooth."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ...numerics.grid import SMOOTH_ENOUGH, knot_sums
@@ -17,5 +16,5 @@ def service_knots(service: Input, warmup: Input | None, atom_costs: Array) -> tu
     origins = jnp.array([0.0, *([*warmup.breaks(), *warmup.atoms().place] if warmup else [])])
     knots, orders = (origins[:, None] + sums).ravel(), jnp.tile(costs - 1, origins.size)
     # Nearly equal services make a row of bumps.
-    bumps = lax.stop_gradient(jnp.outer(jnp.array(service.landmarks()), np.arange(1, 65)))
+    bumps = lax.stop_gradient(jnp.outer(jnp.array(service.landmarks()), jnp.arange(1, 65)))
     return jnp.append(knots, bumps), jnp.append(orders, jnp.full(bumps.size, 99.0))

@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics.forward import forward_mode
-from ...numerics.grid import Grid
 from ...numerics.marching import Course, tabulate
 from ...numerics.series import Moments, composition, factorials, product, renewal_sequence
 from ...numerics.special import log_sum
-from ..counts import CountCurve, head_length
+from ..counts import CountCurve, head_length, tail_grid
 from ..extension import Guide
 from ..formula import Curve
 from ..spectrum import Spectrum
@@ -82,7 +81,7 @@ class QueueLength(Numerical):
                 log_mass = jnp.where(guided, following, joined)
             return jnp.exp(log_mass - lax.stop_gradient(logs[0]))
 
-        grid = Grid(jnp.zeros(1), jnp.zeros(1), one * jnp.inf, 4 * one, 4 * one, self.tolerance)
+        grid = tail_grid(one, self.tolerance)
         curve = CountCurve.of(masses, last, one, tabulate(asymptote, grid, Course()), guides)
         error = jnp.nan_to_num(jnp.abs(curve.masses.sum() + curve.smooth_mass - 1), nan=jnp.inf)
         drift = jnp.abs(decay - earlier) * jnp.stack([1 / decay, 1])

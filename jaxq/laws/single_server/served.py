@@ -13,11 +13,10 @@ from jax import Array, lax
 
 from ...numerics.contour import Line
 from ...numerics.forward import forward_mode
-from ...numerics.grid import Grid
 from ...numerics.marching import Course, Equation, march
 from ...numerics.precision import epsilon
 from ...numerics.series import diagonal_of_powers
-from ..counts import CountCurve, Lattice, head_length
+from ..counts import CountCurve, Lattice, head_length, tail_grid
 from ..defective import Defective
 from ..formula import Curve
 from ..spectrum import Transform
@@ -93,7 +92,7 @@ class Served(Numerical):
         if spectra.warmup is not None:
             first = work.sizes.compose(spectra.warmup.poisson_counts(work.rate, LISTED)[0])
         n = np.arange(LISTED)
-        masses = diagonal_of_powers(n * work.sizes.times(first), offspring) / np.maximum(n, 1)
+        masses = diagonal_of_powers(work.sizes.times(first) * n, offspring) / np.maximum(n, 1)
         masses *= jnp.exp(-log_ends)
 
         spacing = work.sizes.common_factor()
@@ -105,9 +104,7 @@ class Served(Numerical):
             value, error = inversion.smooth(origin + y, log_ends + jnp.log(unit))
             return Equation(value, blur=error)
 
-        scale = 4 * spacing
-        grid = Grid(jnp.zeros(1), jnp.zeros(1), jnp.full((), jnp.inf), scale, scale, self.tolerance)
-        table = march(equation, grid, Course())
+        table = march(equation, tail_grid(spacing, self.tolerance), Course())
         curve = CountCurve.of(masses, last, spacing, table, work.tail_guides(counting=True))
         # Where both are known, they differ by the ripple.
         ripple = jnp.abs(spacing * table.value(spacing / 2) - 1)

@@ -4,7 +4,6 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,8 +11,10 @@ from scipy.special import comb
 
 from ...numerics.batching import Block
 from ...numerics.polynomial import divided_difference
+from ...numerics.precision import negligible
 from ...numerics.series import powers, product
 from ...numerics.special import safe_log
+from ...numerics.stream import Draws, pick
 
 
 class Sizes(eqx.Module):
@@ -49,7 +50,15 @@ class Sizes(eqx.Module):
         """Like `total`, for one customer fewer."""
 
     @abc.abstractmethod
-    def draw(self, key: Array, count: int) -> Array: ...
+    def draw(self, draws: Draws) -> Array:
+        """A size, as a float."""
+
+    @abc.abstractmethod
+    def log_chance(self, size: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def unused(self) -> tuple[Array, Array]:
+        """The parameters, and which of them stand for sizes that never occur."""
 
     @property
     def single(self) -> bool:
@@ -128,10 +137,14 @@ class Listed(Sizes):
         each = self.chances / (np.arange(1, self.largest + 1) if of == "member" else 1)
         return Listed(Block(lax.cumsum(each, reverse=True), 1))
 
-    def draw(self, key: Array, count: int) -> Array:
-        if self.single:
-            return jnp.ones(count, int)
-        return 1 + jax.random.choice(key, self.largest, (count,), p=self.chances)
+    def draw(self, draws: Draws) -> Array:
+        return 1.0 + pick(self.chances, draws.uniform())
+
+    def log_chance(self, size: Array) -> Array:
+        return safe_log(self.chances[size.astype(int) - 1])
+
+    def unused(self) -> tuple[Array, Array]:
+        return self.given.value, self.given.value == 0
 
     def common_factor(self) -> Array:
         sizes = np.arange(1, self.largest + 1)
@@ -143,10 +156,10 @@ class Listed(Sizes):
 
     def _nested(self, arithmetic: Any, one: Any, skipped: int) -> Any:
         """Horner's rule: each further customer comes with some chance, and brings the rest."""
-        reached = jnp.append(1, self.above(self.largest))
-        # An unused size keeps a trace of a chance, so that the derivative by it is not lost.
-        reached += jnp.finfo(reached.dtype).tiny ** 0.2 * (reached == 0)
-        log_chances = jnp.diff(jnp.log(reached)).at[0].set(0)[skipped:]
+        # An unused size keeps a trace of a chance, so that the tables hold the derivative by it.
+        chances = self.chances + negligible() ** 0.65 * (self.chances == 0)
+        log_reached = jnp.log(lax.cumsum(chances, reverse=True))
+        log_chances = jnp.append(0, jnp.diff(log_reached))[skipped:]
 
         def step(rest: Any, log_chance: Array) -> tuple[Any, None]:
             return arithmetic.or_zero(arithmetic.add(one, rest), log_chance), None
@@ -168,7 +181,7 @@ class GeometricSizes(Sizes):
         return jnp.where(converges, self.stop / (rooms[0] * rooms[1]), jnp.nan)
 
     def around_one(self, highest: int) -> Array:
-        return product(powers(1 / self.stop - 1, highest), 1.0 * (np.arange(highest + 1) < 2))
+        return product(powers(1 / self.stop - 1, highest), 1.0 * (jnp.arange(highest + 1) < 2))
 
     def times(self, series: Array) -> Array:
         total, ratio, lag = self.stop * jnp.append(0, series[:-1]), 1 - self.stop, 1
@@ -193,9 +206,14 @@ class GeometricSizes(Sizes):
         chances = self.stop * self.above(MOST_POSITIONS)
         return Listed(Block(chances, 1)).ahead(of)
 
-    def draw(self, key: Array, count: int) -> Array:
-        lengths = jax.random.exponential(key, (count,)) / -jnp.log1p(-self.stop)
-        return 1 + jnp.floor(lengths).astype(int)
+    def draw(self, draws: Draws) -> Array:
+        return 1 + jnp.floor(draws.exponential() / -jnp.log1p(-self.stop))
+
+    def log_chance(self, size: Array) -> Array:
+        return jnp.log(self.stop) + (size - 1) * jnp.where(size > 1, jnp.log1p(-self.stop), 0)
+
+    def unused(self) -> tuple[Array, Array]:
+        return self.stop, self.stop == 1
 
 
 MOST_POSITIONS = 128

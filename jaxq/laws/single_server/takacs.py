@@ -13,7 +13,8 @@ from jax import Array, lax
 from ...numerics.atoms import Atoms
 from ...numerics.measure import Measure, Measures
 from ...numerics.special import log_poisson, safe_log
-from ..input import Input
+from ...numerics.stream import Draws
+from ..input import Input, Proposal
 from ..windows import whole
 from .workload import Workload
 
@@ -105,8 +106,8 @@ class _Biased(Input):
         moments = self.law.moments(highest + 1)
         return jnp.where(self.exponent > 0, moments[1:] / self.mean, moments[:-1])
 
-    def draw(self, key: Array, count: int) -> Array:
-        raise NotImplementedError
+    def propose(self, draws: Draws) -> Proposal:
+        raise NotImplementedError("it is only ever tabulated")
 
     def breaks(self) -> list[Array]:
         return self.law.breaks()

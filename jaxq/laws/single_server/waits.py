@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from ...numerics.grid import Grid
+from ...numerics.grid import ROUGH, Grid
 from ...numerics.measure import Measure, Measures
 from ...numerics.series import Moments, factorials
 from ...numerics.special import log1mexp, safe_log
@@ -50,7 +51,12 @@ class Wait(Tabulated):
         # Within a batch, fixed services add up and nothing is smoothed.
         service = self.work.service
         costs = (1.0 if self.work.sizes.single else 0.05) - 0.4 * safe_log(service.atoms().mass)
-        return service_knots(service, self.work.warmup, costs)
+        knots, orders = service_knots(service, self.work.warmup, costs)
+        if self.work.sizes.single or not service.landmarks():
+            return knots, orders
+        # A rare size does not shape the panels, yet they must resolve the derivative by it.
+        steps = lax.stop_gradient(service.landmarks()[0]) * 1.5 ** np.arange(-8, 10)
+        return jnp.append(knots, steps), jnp.append(orders, jnp.full(steps.size, ROUGH))
 
     def knots(self) -> Array:
         marks = [mark for law in self.laws() for mark in (*law.breaks(), *law.atoms().place)]
@@ -64,7 +70,7 @@ class Wait(Tabulated):
         arithmetic, warmup = Measures(self.grid(), self.atom_slots()), self.work.warmup
         tolerance = self.tolerance / 20
         service = arithmetic.fitted(whole(self.work.service, tolerance))
-        return arithmetic, service, warmup and arithmetic.fitted(whole(warmup, tolerance))
+        return arithmetic, service, arithmetic.fitted(whole(warmup, tolerance)) if warmup else None
 
     def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
         arithmetic, service, warmup = self.inputs()

@@ -52,7 +52,9 @@ class Workload(eqx.Module):
 
     def spectra(self, always: bool = False) -> Spectra:
         warmup = self.warmup
-        return Spectra(Spectrum.of(self.service, always), warmup and Spectrum.of(warmup, always))
+        return Spectra(
+            Spectrum.of(self.service, always), Spectrum.of(warmup, always) if warmup else None
+        )
 
     def log_ending(self, spectra: Spectra) -> tuple[Array, Array]:
         """The log-probabilities that a busy period ends, and that it does not."""
@@ -85,7 +87,7 @@ class Workload(eqx.Module):
         stretch = room / arrivals if counting else room
         return tuple(
             Guide(law, safe_log(stable * count * stretch), jnp.zeros(()), stretch)
-            for law, count in zip(self.inputs, (served, 1), strict=False)
+            for law, count in zip(self.inputs, (served, jnp.ones(())), strict=False)
             if law.may_be_heavy
         )
 

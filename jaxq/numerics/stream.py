@@ -1,0 +1,114 @@
+"""Random numbers as a function of a seed and a counter, so that the order of work is free.
+
+In float64 the function is SplitMix64, which a CPU vectorises; JAX's own generators would take most
+of a simulator's time. Without 64-bit integers it is JAX's Threefry.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.random import threefry2x32_p
+from jax.typing import ArrayLike
+
+from .polynomial import horner
+from .precision import epsilon, is_double
+
+GOLDEN = 0x9E3779B97F4A7C15
+SLOTS = 1021  # the most numbers that one step may take
+Seed = tuple[Array, ...]
+
+
+def seed_from(key: Array) -> Seed:
+    return tuple(
+        jax.random.bits(key, (1,), jnp.uint64) if is_double() else jax.random.bits(key, (2,))
+    )
+
+
+def branch(seed: Seed, index: ArrayLike) -> Seed:
+    """An independent seed for each whole number."""
+    return _hash(seed, index, SLOTS - 1)
+
+
+class Draws:
+    """The numbers of one step. Each call takes a new one, with the shape of the seed and step."""
+
+    def __init__(self, seed: Seed, step: ArrayLike) -> None:
+        self._seed, self._step, self._taken = seed, step, 0
+
+    def uniform(self) -> Array:
+        """Strictly between 0 and 1."""
+        bits, kind = self._bits()[0], jnp.result_type(float)
+        one = np.ones((), kind).view(bits.dtype)
+        from_one = lax.bitcast_convert_type(bits >> (12 if is_double() else 9) | one, kind)
+        return from_one - (1 - epsilon() / 2)
+
+    def exponential(self) -> Array:
+        return -quick_log(self.uniform())
+
+    def normal(self) -> Array:
+        angle = math.pi * (self.uniform() - 0.5)
+        series = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
+        return jnp.sqrt(2 * self.exponential()) * angle * horner.fun(series, angle**2)
+
+    def key(self) -> Array:
+        """For code that wants a key of JAX's. The seed must be a scalar."""
+        words = [self._bits()[0].astype(jnp.uint32) for _ in range(2)]
+        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+    def _bits(self) -> Seed:
+        self._taken += 1
+        if self._taken >= SLOTS:
+            raise ValueError("a mixture of this many laws cannot be simulated")
+        return _hash(self._seed, self._step, self._taken - 1)
+
+
+def draw_many(propose: Callable[[Draws], tuple[Array, Any]], seed: Seed, count: int) -> Array:
+    """A vector of values, each proposed until it is accepted."""
+
+    def one(index: Array, step: Array) -> tuple[Array, Array]:
+        value, accepted = propose(Draws(branch(seed, index), step))
+        return jnp.asarray(value, float), jnp.asarray(accepted) | jnp.isnan(value)
+
+    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, values, done = carry
+        new, accepted = jax.vmap(one, (0, None))(jnp.arange(count), step)
+        return step + 1, jnp.where(done, values, new), done | accepted
+
+    start = jnp.zeros((), int), jnp.zeros(count), jnp.zeros(count, bool)
+    # With impossible parameters nothing may ever be accepted.
+    return lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 1000), retry, start)[1]
+
+
+def pick(chances: Array, uniform: Array) -> Array:
+    """An index with these probabilities."""
+    sums = jnp.cumsum(chances)
+    return jnp.sum(uniform * sums[-1] >= sums[:-1])
+
+
+def quick_log(x: Array) -> Array:
+    """log x for a positive, normal x. XLA's own is not vectorised in float64."""
+    if not is_double():
+        return jnp.log(x)
+    root = np.array(math.sqrt(0.5)).view(np.int64)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    # x = m 2^e with m within a factor √2 of 1. Shifts and sums of bits need no conversions.
+    biased = lax.shift_right_logical(bits - root + (1023 << 52), 52)
+    m = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), x.dtype)
+    exponent = lax.bitcast_convert_type(biased | (1075 << 52), x.dtype) - (2.0**52 + 1023)
+    ratio = (m - 1) / (m + 1)
+    return exponent * math.log(2) + ratio * horner.fun(2 / np.arange(1.0, 23, 2), ratio**2)
+
+
+def _hash(seed: Seed, step: ArrayLike, slot: int) -> Seed:
+    step = jnp.asarray(step).astype(seed[0].dtype)
+    if not is_double():
+        return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(*seed, step, np.uint32(slot))))
+    z = seed[0] + step * np.uint64(SLOTS * GOLDEN % 2**64) + np.uint64((slot + 1) * GOLDEN % 2**64)
+    z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
+    return (z ^ z >> 31,)

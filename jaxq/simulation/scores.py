@@ -1,0 +1,74 @@
+"""Give a drawn length the derivatives that make a simulated mean's gradient unbiased.
+
+The length moves so that it stays on its atom, or between the same two jumps of its density. Its
+weight, the density at the moved length times the stretch, accounts for all the rest.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..laws.input import Input
+from ..numerics.special import safe_log
+
+
+class Moved(NamedTuple):
+    length: Array
+    log_weight: Array
+    spread: Array  # 1 if it came from a density
+
+    @classmethod
+    def still(cls, length: Array) -> "Moved":
+        return cls(length, jnp.zeros(()), jnp.zeros(()))
+
+
+def carried(law: Input, length: Array, *marks: Array) -> Moved:
+    """It also stays on its side of the `marks`."""
+    length, atoms = lax.stop_gradient(length), law.atoms()
+    masses = jnp.where(atoms.place == length, atoms.mass, 0)
+    on_atom = masses.sum() > 0
+    moved, log_weight = masses @ atoms.place / masses.sum(), safe_log(masses.sum())
+    if law.has_density:
+        knots = jnp.array([*law.breaks(), *marks, 0.0])
+        low = knots[jnp.argmax(jnp.where(knots <= length, knots, -jnp.inf))]
+        above = jnp.where(knots > length, knots, jnp.inf)
+        stretch = jnp.where(above.min() < jnp.inf, _relative(above[jnp.argmin(above)] - low), 1)
+        within = _from(length, low + lax.stop_gradient(length - low) * stretch)
+        moved = jnp.where(on_atom, moved, within)
+        log_weight = jnp.where(on_atom, log_weight, _log_weight(law, within, stretch))
+    return Moved(_from(length, moved), _from(0.0, log_weight), 1.0 - on_atom)
+
+
+def scaled(law: Input, length: Array, unit: Array) -> Moved:
+    moved = lax.stop_gradient(length) * _relative(unit)
+    return Moved(moved, _from(0.0, _log_weight(law, moved, _relative(unit))), jnp.ones(()))
+
+
+@jax.custom_jvp
+def unknown_derivative(value: Array, where: Array) -> Array:
+    """0, whose derivative is NaN where the value moves. For forward mode only."""
+    return jnp.zeros_like(value)
+
+
+@unknown_derivative.defjvp
+def _unknown_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (value, where), zeros = primals, jnp.zeros_like(primals[0])
+    return unknown_derivative(value, where), jnp.where(where & (tangents[0] != 0), jnp.nan, zeros)
+
+
+def _log_weight(law: Input, length: Array, stretch: Array) -> Array:
+    return law.log_density(jnp.maximum(length, jnp.finfo(length.dtype).tiny ** 0.5)) + jnp.log(
+        stretch
+    )
+
+
+def _relative(value: Array) -> Array:
+    return value / lax.stop_gradient(value)
+
+
+def _from(value: Array | float, motion: Array) -> Array:
+    """The value, with the derivatives of the motion."""
+    motion = jnp.where(jnp.isfinite(motion), motion, 0)
+    return value + (motion - lax.stop_gradient(motion))

@@ -1,0 +1,95 @@
+"""The parameters of a queue by name."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, Geometric
+
+from ..laws.adapt import Own, as_distribution, as_input
+from ..laws.families import Mixture
+from ..laws.input import Input
+from ..numerics.batching import Block
+
+Visit = Callable[[str, Array], Array]
+
+
+def parameters_of(subject: Any) -> dict[str, Array]:
+    found: dict[str, Array] = {}
+    _rebuilt(subject, found.setdefault)
+    return found
+
+
+def moved(subject: Any, changes: Mapping[str, Array]) -> Any:
+    """The subject with these amounts added to its parameters. No check is run again."""
+    return _rebuilt(
+        subject, lambda name, value: value + changes[name] if name in changes else value
+    )
+
+
+def chosen(subject: Any, names: Any) -> dict[str, Array]:
+    known = parameters_of(subject)
+    names = list(known) if names is None else [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"there is no parameter {name!r}; there are: {', '.join(known)}")
+    return {name: known[name] for name in names}
+
+
+def simplex_of(name: str) -> str | None:
+    """What the names of probabilities that add up to 1 have in common."""
+    stem, _, number = name.rpartition("_")
+    return stem if number.isdigit() and (stem == "phi" or stem.endswith(".weight")) else None
+
+
+def _rebuilt(subject: Any, visit: Visit) -> Any:
+    if isinstance(subject, Mapping):
+        return {name: visit(name, jnp.asarray(value, float)) for name, value in subject.items()}
+    if not dataclasses.is_dataclass(subject) or isinstance(subject, type):
+        raise TypeError(f"expected a queue or a dict of parameters, got {subject!r}")
+    result = copy.copy(subject)
+    for field in dataclasses.fields(subject):
+        name, value = field.name, getattr(subject, field.name)
+        if value is None or field.metadata.get("static"):
+            continue
+        if name == "batch" and isinstance(value, Distribution):
+            value = Geometric(
+                visit("batch.probs", jnp.asarray(value.probs, float)), validate_args=False
+            )
+        elif name == "batch":
+            value = jnp.stack(
+                jnp.broadcast_arrays(*_shares("phi", jnp.unstack(value, axis=-1), visit)), -1
+            )
+        elif isinstance(value, Distribution | Input):
+            value = as_distribution(_law(name, as_input(value), visit))
+        else:
+            value = visit(name, value)
+        object.__setattr__(result, name, value)
+    return result
+
+
+def _shares(stem: str, shares: Any, visit: Visit) -> tuple[Array, ...]:
+    """When one probability moves, all are scaled to add up to 1 again."""
+    shares = [visit(f"{stem}_{index}", share) for index, share in enumerate(shares, 1)]
+    return tuple(share / sum(shares) for share in shares)
+
+
+def _law(prefix: str, law: Input, visit: Visit) -> Input:
+    if isinstance(law, Mixture):
+        parts = (_law(f"{prefix}.{index}", part, visit) for index, part in enumerate(law.parts, 1))
+        return Mixture(_shares(f"{prefix}.weight", law.weights, visit), tuple(parts))
+    leaves, structure = jax.tree.flatten(law, lambda leaf: isinstance(leaf, Block))
+    names = (
+        law.parts.names() if isinstance(law, Own) else [one.name for one in dataclasses.fields(law)]
+    )
+
+    def leaf(name: str, value: Any) -> Any:
+        if not isinstance(value, Block):
+            return visit(f"{prefix}.{name}", value)
+        return value if value.rank else Block(visit(f"{prefix}.{name}", value.value), 0)
+
+    return jax.tree.unflatten(structure, [leaf(*pair) for pair in zip(names, leaves, strict=True)])

@@ -1,0 +1,28 @@
+"""What the tests of all queues share."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpy.testing import assert_allclose
+
+LEVELS = np.array([0.02, 0.2, 0.5, 0.8, 0.97, 0.998])
+
+
+def mixture(weights, *parts):
+    weights = dist.Categorical(jnp.asarray(weights))
+    return dist.MixtureGeneral(weights, list(parts), support=dist.constraints.nonnegative)
+
+
+def assert_same_law(law, exact, rtol=1e-6):
+    at = np.asarray(exact.icdf(np.append(np.linspace(0, 0.99, 40), 1 - np.logspace(-2, -12, 24))))
+    for quantity in ("cdf", "sf", "mass"):
+        assert_allclose(getattr(law, quantity)(at), getattr(exact, quantity)(at), rtol=rtol)
+    assert_allclose(law.log_prob(at), exact.log_prob(at), atol=rtol)
+    assert_allclose(law.moment(3), exact.moment(3), rtol=rtol)
+
+
+def assert_sample_fits(law, sample):
+    at = np.quantile(sample, LEVELS) * (1 + 1e-9)
+    share = np.asarray(law.cdf(at))
+    spread = np.sqrt(share * (1 - share) / sample.size) + 1 / sample.size
+    assert np.all(np.abs((sample[:, None] <= at).mean(0) - share) < 4.5 * spread)

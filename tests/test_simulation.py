@@ -1,0 +1,207 @@
+"""The simulators: their random numbers, their periods, their customers and their devices."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from comparisons import assert_sample_fits, mixture
+from input_laws import FAMILIES, with_cv
+from numpy.testing import assert_allclose, assert_array_equal
+from plain import infinite_server_periods, single_server_run
+from scipy import stats
+
+import jaxq
+from jaxq.inference import Measured
+from jaxq.numerics.stream import Draws, quick_log
+from jaxq.simulation import lanes
+
+KEY = jax.random.key(0)
+BATCH, WARMUP = [0.5, 0.3, 0.2], dist.Gamma(3.0, 4.0)
+QUEUES = {
+    "MDInf": lambda: jaxq.MDInf(1.7, 0.6),
+    "GIDInf": lambda: jaxq.GIDInf(dist.Gamma(0.7, 1.0), 0.6, 3),
+    "MGInf": lambda: jaxq.MGInf(1.5, dist.LogNormal(-0.3, 0.5)),
+    "Ferreira": lambda: jaxq.Ferreira(1.5, 1.2, 0.3),
+    "MG1": lambda: jaxq.MG1(0.45, dist.Gamma(2.0, 3.0), BATCH, WARMUP),
+}
+NO_FORMULA = {
+    "GIG1": lambda: jaxq.GIG1(
+        dist.Weibull(3.0, 2.0), dist.Uniform(0.1, 1.0), dist.Geometric(0.5), WARMUP
+    ),
+    "GIGInf": lambda: jaxq.GIGInf(dist.Gamma(2.0, 3.0), dist.Pareto(0.5, 3.0), 2),
+}
+
+
+def test_the_numbers_are_those_of_splitmix64():
+    # The published outputs for the seed 1234567.
+    expected = np.array([6457827717110365317, 3203168211198807973, 9817491932198370423], float)
+    draws = Draws((jnp.uint64(1234567),), 0)
+    assert_allclose([draws.uniform() for _ in expected], expected / 2**64, rtol=1e-14)
+
+
+def test_the_quick_logarithm():
+    x = np.append(
+        np.exp(np.random.default_rng(0).uniform(-700, 700, 999)), 1 - np.logspace(-16, -1)
+    )
+    assert_allclose(quick_log(jnp.asarray(x)), np.log(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_input_laws_are_drawn_correctly(family):
+    for cv in (0.1, 0.9, 3.0):
+        law, plain = with_cv(family, cv)
+        run = jaxq.GIGInf(dist.Exponential(1.0), law).simulate_customers(KEY, 200_000)
+        assert stats.kstest(run.service, plain.cdf).pvalue > 1e-3
+        for other in (np.diff(run.arrival), run.service[1:]):
+            assert abs(stats.spearmanr(run.service[:-1], other).statistic) < 0.01
+
+
+def test_mixtures_and_own_laws_are_drawn_correctly():
+    law = mixture([0.3, 0.5, 0.2], dist.Gamma(1.0, 2.0), dist.HalfNormal(2.0), dist.Delta(1.0))
+    service = np.asarray(
+        jaxq.GIGInf(dist.Exponential(1.0), law).simulate_customers(KEY, 200_000).service
+    )
+    assert np.mean(service == 1) == pytest.approx(0.2, abs=0.004)
+
+    def cdf(x):
+        return (0.3 * stats.expon.cdf(2 * x) + 0.5 * stats.halfnorm.cdf(x / 2)) / 0.8
+
+    assert stats.kstest(service[service != 1], cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("name", QUEUES)
+def test_periods_follow_the_exact_laws(name):
+    queue = QUEUES[name]()
+    trace = jax.tree.map(np.asarray, queue.simulate(KEY, 300_000))
+    assert trace.complete.all()
+    assert_sample_fits(queue.busy_period(), trace.busy)
+    assert_sample_fits(queue.idle_period(), trace.idle)
+    if name not in ("MGInf", "Ferreira"):
+        assert_sample_fits(queue.customers_served(), trace.customers)
+
+
+def test_queues_without_a_formula_match_plain_simulations():
+    rng, count = np.random.default_rng(0), 200_000
+    sizes = rng.geometric(0.5, count)
+    draws = (
+        3 * rng.weibull(2, count),
+        sizes,
+        rng.uniform(0.1, 1, sizes.sum()),
+        rng.gamma(3, 0.25, count),
+    )
+    one = single_server_run(*draws)
+    many = infinite_server_periods(rng.gamma(2, 1 / 3, count), 0.5 * (1 + rng.pareto(3, count)), 2)
+    for build, plain in zip(
+        NO_FORMULA.values(), (one | {"idle": one["cycle"] - one["busy"]}, many), strict=True
+    ):
+        trace = build().simulate(KEY, 100_000)
+        for field in ("busy", "idle", "customers"):
+            assert stats.ks_2samp(getattr(trace, field), plain[field]).pvalue > 1e-3
+
+
+def test_few_periods_at_a_heavy_load_are_unbiased():
+    trace = jaxq.MG1(np.full(20_000, 0.93), dist.Exponential(1.0)).simulate(KEY, 20)
+    assert trace.busy.shape == (20_000, 20)
+    assert trace.complete.all()
+    sd = np.sqrt(1.93 / 0.07**3)
+    assert abs(trace.busy.mean() - 1 / 0.07) < 4 * sd / np.sqrt(400_000)
+    assert abs(trace.busy[:, -1].mean() - 1 / 0.07) < 4 * sd / np.sqrt(20_000)
+
+
+def test_an_unstable_queue_is_cut_off_and_marked():
+    trace = jaxq.MG1(2.0, dist.Exponential(1.0)).simulate(KEY, 4000, max_customers=500)
+    assert trace.complete.mean() == pytest.approx(0.5, abs=0.035)
+    assert np.all(trace.customers[~trace.complete] == 500)
+
+
+def test_a_period_depends_on_the_key_and_its_index_alone(monkeypatch):
+    queue = QUEUES["MG1"]()
+    expected = queue.simulate(KEY, 5000)
+    assert not np.isin(queue.simulate(jax.random.key(1), 5000).busy, expected.busy).any()
+    monkeypatch.setattr(lanes, "CHUNK", 1000)
+    keys = jnp.stack([KEY, jax.random.key(1)])
+    mapped = jax.jit(jax.vmap(lambda key: queue.simulate(key, 70)))(keys)
+    for found in (
+        queue.simulate(KEY, 3),
+        queue.simulate(KEY, 3001),
+        jax.tree.map(lambda one: one[0], mapped),
+    ):
+        assert_allclose(found.busy, expected.busy[: found.busy.size], rtol=1e-13)
+        assert_array_equal(found.customers, expected.customers[: found.busy.size])
+    assert queue.simulate(KEY, 0).busy.shape == (0,)
+
+
+def test_customers_give_waits_and_the_number_present():
+    queue = QUEUES["MG1"]()
+    run = queue.simulate_customers(KEY, 400_000)
+    assert np.all(run.start[1:] >= run.departure[:-1] - 1e-9)
+    assert_sample_fits(queue.waiting_time(), np.asarray(run.wait[::30]))
+    assert_sample_fits(queue.queue_length(), np.asarray(run.present(run.departure[:-1000:30])))
+    spells = run.spells()
+    assert_sample_fits(queue.busy_period(), np.asarray(spells.length[spells.complete]))
+    assert np.isnan(run.present(run.arrival[-1] + 1))
+
+
+def test_spells_with_several_present():
+    arrival = jnp.array([[0.0, 1, 2, 6, 7, 20, 21]])
+    run = jaxq.Customers(arrival, jnp.zeros((1, 7)), jnp.array([[3.0, 9, 2, 2, 0.5, 5, 5]]))
+    spells = run.spells(at_least=2)
+    assert_array_equal(spells.start[0, :4], [1, 6, 21, np.nan])
+    assert_array_equal(spells.length[0, :4], [3, 2, 4, np.nan])
+    assert_array_equal(spells.complete[0, :4], [True, True, False, False])
+    assert_array_equal(run.present(np.array([0.5, 2.5, 7.2, 15])), [[1, 3, 3, 0]])
+
+
+@pytest.mark.parametrize("name", QUEUES | NO_FORMULA)
+def test_everything_lowers_for_cuda_without_the_host(name):
+    def work(queue, key):
+        found = queue.simulate(key, 1000), queue.simulate_customers(key, 1000)
+        return found, queue.busy_period().log_prob(found[0].busy) if name in QUEUES else None
+
+    jitted = jax.jit(
+        lambda key, unit: jax.tree.leaves(
+            work(jax.tree.map(lambda x: x * unit, (QUEUES | NO_FORMULA)[name]()), key)
+        )
+    )
+    assert "callback" not in jax.export.export(jitted, platforms=["cuda"])(KEY, 1.0).mlir_module()
+
+
+def test_the_measured_likelihood_and_the_simulated_gradient_lower_for_cuda():
+    def both(rate):
+        queue = jaxq.MDInf(rate, 0.6)
+        measured = Measured(queue.busy_period(), 0.05, 0.01).log_prob(jnp.ones(3)).sum()
+        return measured + jaxq.expectation(lambda trace: trace.busy, queue, KEY, 100)
+
+    exported = jax.export.export(jax.jit(jax.grad(both)), platforms=["cuda"])(1.7)
+    assert "callback" not in exported.mlir_module()
+
+
+def test_float32():
+    exact = QUEUES["MG1"]().busy_period()
+    at = np.asarray(exact.icdf(np.array([0.01, 0.5, 0.99, 0.99999])))
+    with jax.enable_x64(False):
+        queue = jaxq.MG1(0.45, dist.Gamma(2.0, 3.0), BATCH, dist.Gamma(3.0, 4.0))
+        busy, logs = queue.simulate(KEY, 300_000).busy, queue.busy_period().log_prob(at)
+    assert busy.dtype == logs.dtype == np.float32
+    assert_sample_fits(exact, np.asarray(busy, float))
+    assert_allclose(logs, exact.log_prob(at), atol=1e-3)
+
+
+def test_several_devices_agree_with_one(tmp_path):
+    script = f"""
+import jax, numpy as np, numpyro.distributions as dist, jaxq
+jax.config.update("jax_enable_x64", True)
+trace = jaxq.MG1(np.array([0.2, 0.5, 0.9]), dist.Gamma(2.0, 2.0)).simulate(jax.random.key(0), 1001)
+assert len(trace.busy.sharding.device_set) == 4
+np.save({str(tmp_path / "busy.npy")!r}, trace.busy)
+"""
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True
+    )
+    expected = jaxq.MG1(np.array([0.2, 0.5, 0.9]), dist.Gamma(2.0, 2.0)).simulate(KEY, 1001).busy
+    assert_allclose(np.load(tmp_path / "busy.npy"), expected, rtol=1e-13)

@@ -1,0 +1,173 @@
+"""Simulated gradients, sensitivities by name, and Fisher information."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from comparisons import mixture
+from numpy.testing import assert_allclose
+
+import jaxq
+
+KEY = jax.random.key(0)
+
+
+def means(trace):
+    return jnp.stack([trace.busy, trace.idle])
+
+
+def exact_means(queue):
+    return jnp.stack([queue.busy_period().mean, queue.idle_period().mean])
+
+
+def assert_agree(simulated, exact, precision):
+    """Within 4 standard errors, which themselves are this small as elasticities."""
+    assert np.all(np.abs(simulated.value - exact.value) <= 4 * simulated.value_error + 1e-12)
+    assert list(simulated.derivatives) == list(exact.derivatives)
+    for name, expected in exact.derivatives.items():
+        found, error = simulated.derivatives[name], simulated.errors[name]
+        assert np.all(np.abs(found - expected) <= 4 * error + 1e-9), name
+        assert np.all(error * np.abs(simulated.elasticities[name]) <= precision * np.abs(found)), (
+            name
+        )
+
+
+QUEUES = {
+    "rate and duration": lambda: jaxq.MDInf(1.7, 0.6),
+    "a shape, order 2": lambda: jaxq.GIDInf(dist.Gamma(2.5, 5.0), 0.5, 2),
+    "gaps with jumps": lambda: jaxq.GIDInf(dist.Uniform(0.2, 1.1), 0.7),
+    "beta": lambda: jaxq.Ferreira(1.5, 1.2, 0.3),
+    "atoms and jumps": lambda: jaxq.MGInf(
+        1.1, mixture([0.4, 0.6], dist.Delta(0.5), dist.Pareto(0.4, 4.0))
+    ),
+    "phi and a warm-up": lambda: jaxq.MG1(
+        0.4, dist.Delta(0.6), [0.5, 0.3, 0.2], dist.Uniform(0.2, 1.0)
+    ),
+    "geometric": lambda: jaxq.MG1(0.4, dist.HalfNormal(0.8), dist.Geometric(0.6)),
+}
+
+
+@pytest.mark.parametrize("name", QUEUES)
+def test_simulated_gradients_agree_with_exact_ones(name):
+    queue = QUEUES[name]()
+    simulated = jaxq.simulated_sensitivity(means, queue, KEY, 300_000)
+    assert_agree(simulated, jaxq.sensitivity(exact_means, queue), 0.05)
+
+
+def test_the_gradient_of_a_tail_probability():
+    # The first length is so near the atom that a plain difference would see it cross.
+    queue, t = jaxq.MDInf(1.7, 0.6), np.array([0.597, 0.9, 2.0])
+
+    def exact(queue):
+        return jnp.append(queue.busy_period().sf(t), queue.cycle().sf(1.0))
+
+    def statistic(trace):
+        return jnp.vstack([trace.busy > t[:, None], trace.busy + trace.idle > 1])
+
+    found = jaxq.simulated_sensitivity(statistic, queue, KEY, 500_000)
+    assert_agree(found, jaxq.sensitivity(exact, queue), 0.05)
+
+
+def test_a_fixed_gap():
+    def exact(given):
+        """D/M/1: the wait's root is Lambert's."""
+        root, steps = 0.0, given["gaps.value"] * given["service.rate"]
+        root = jax.lax.fori_loop(0, 200, lambda _, root: jnp.exp(steps * (root - 1)), root)
+        return 1 / (1 - root)
+
+    queue = jaxq.GIG1(dist.Delta(1.5), dist.Exponential(1.2))
+    found = jaxq.simulated_sensitivity(lambda trace: trace.customers, queue, KEY, 300_000)
+    assert_agree(found, jaxq.sensitivity(exact, {"gaps.value": 1.5, "service.rate": 1.2}), 0.05)
+
+
+def test_the_pathwise_gradient_would_be_wrong():
+    def mean(rate):
+        return jaxq.expectation(lambda trace: trace.busy, jaxq.MDInf(rate, 1.0), KEY, 200_000)
+
+    busy = np.asarray(jaxq.MDInf(1.0, 1.0).simulate(KEY, 200_000).busy)
+    # With the same customers in each period, its gaps shrink as 1 / rate. The truth is 1.
+    pathwise = -(busy - 1).mean()
+    value, slope = jax.value_and_grad(mean)(1.0)
+    assert pathwise < -0.7
+    assert slope == pytest.approx(1, abs=0.04)
+    assert value == pytest.approx(busy.mean(), rel=1e-12)
+
+
+def test_the_gradient_has_no_bias_with_two_periods():
+    def mean(theta, key):
+        return jaxq.expectation(lambda trace: trace.busy**2, jaxq.MDInf(*theta), key, 2)
+
+    theta = jnp.array([1.2, 0.7])
+    slopes = jax.vmap(jax.grad(mean), (None, 0))(theta, jax.random.split(KEY, 100_000))
+    exact = jax.grad(lambda theta: jaxq.MDInf(*theta).busy_period().moment(2))(theta)
+    assert np.all(np.abs(slopes.mean(0) - exact) < 4 * slopes.std(0) / np.sqrt(100_000))
+
+
+def test_what_cannot_be_estimated_is_nan():
+    queue = jaxq.MG1(0.3, dist.Exponential(1.0), [0.5, 0.0, 0.5])
+    slopes = jaxq.simulated_sensitivity(lambda trace: trace.busy, queue, KEY, 100).derivatives
+    assert [name for name, slope in slopes.items() if np.isnan(slope)] == ["phi_2"]
+    slopes = jax.grad(lambda one: jaxq.expectation(lambda trace: trace.busy, one, KEY, 100))(queue)
+    assert np.isnan(slopes.batch).tolist() == [False, True, False]
+    unstable = jaxq.MG1(3.0, dist.Exponential(1.0))
+    with pytest.warns(jaxq.AccuracyWarning, match="cut off"):
+        assert np.isnan(
+            jaxq.expectation(lambda trace: trace.busy, unstable, KEY, 50, max_customers=99)
+        )
+    with pytest.raises(ValueError, match="one entry a period"):
+        jaxq.expectation(lambda trace: trace.busy.mean(), queue, KEY, 100)
+
+
+def test_sensitivities_over_a_grid():
+    rate, duration = np.array([[0.5], [1.0], [2.0]]), np.array([0.3, 0.9])
+    found = jaxq.sensitivity(lambda queue: queue.busy_period().mean, jaxq.MDInf(rate, duration))
+    load = rate * duration
+    assert_allclose(found.derivatives["duration"], np.exp(load))
+    assert_allclose(found.elasticities["rate"], load / -np.expm1(-load) - 1)
+    high = jaxq.sensitivity(
+        lambda queue: queue.busy_period().icdf(0.99), jaxq.MDInf(rate, duration)
+    )
+    # Any length scales with the unit of time.
+    assert_allclose(high.elasticities["duration"] - high.elasticities["rate"], 1)
+    with pytest.raises(ValueError, match="there are: rate, duration"):
+        jaxq.sensitivity(lambda queue: queue.rate, jaxq.MDInf(1.0, 1.0), names=["lambda"])
+
+
+def test_parameters_have_their_laws_names():
+    queue = jaxq.MG1(0.2, dist.LogNormal(0.0, 0.5), [0.5, 0.5], dist.HalfNormal(1.0))
+    found = jaxq.sensitivity(lambda queue: queue.load, queue)
+    assert list(found.derivatives) == [
+        "rate",
+        "service.loc",
+        "service.scale",
+        "phi_1",
+        "phi_2",
+        "warmup.scale",
+    ]
+    assert_allclose(list(found.elasticities.values()), [1, 0, 0.25, -1 / 6, 1 / 6, 0], atol=1e-12)
+
+
+def test_blobs_add_to_the_information_in_gaps():
+    load = np.array([0.5, 1, 2, 3])
+    queue = jaxq.MDInf(load, 1.0)
+    both, gaps = jaxq.fisher_information(queue), jaxq.fisher_information(queue, "idle")
+    assert_allclose(gaps.matrix[:, 0, 0], load**-2, rtol=1e-6)
+    assert_allclose(both.matrix[:, 0, 0] * load**2, [1.5, 2.1, 4.0, 7.0], atol=0.05)
+    assert_allclose(gaps.periods_for("rate"), 10_000, atol=1)
+    assert_allclose(both.periods_for("rate", 0.02), 2500 / (both.matrix[:, 0, 0] * load**2), atol=1)
+    assert np.all(both.periods_for("duration") == 0)
+    assert np.all(np.isinf(gaps.periods_for("duration")))
+
+
+def test_busy_periods_alone_cannot_fix_ferreiras_three_parameters():
+    queue = jaxq.Ferreira(1.5, 1.2, 0.3)
+    busy = jaxq.fisher_information(queue, "busy")
+    assert np.isinf(busy.periods_for("beta"))
+    assert np.isfinite(busy.periods_for("beta", known=["rate"]))
+    # The atom is a coin's toss, and the rest is exponential.
+    rest, kappa = 1.2 * -np.expm1(-1.2), 1.8
+    assert_allclose(busy.matrix[2, 2], (rest / (1 - rest) + rest) / kappa**2, rtol=2e-3)
+    assert jaxq.fisher_information(queue).periods_for("beta") > busy.periods_for(
+        "beta", known="rate"
+    )
