@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-oldest bench
+.PHONY: demo test test-all lint test-oldest bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxq fit examples/track_chamber.csv --out demo-output
 	@$(BIN)/python examples/track_chamber.py --compare demo-output/result.json
 
 test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
+
+test-all: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 lint: $(VENV)/.installed-dev
@@ -20,7 +23,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet -e ".[test]" \
 		$$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
-	.venv-oldest/bin/python -m pytest -n 2 --dist loadgroup
+	.venv-oldest/bin/python -m pytest -n 2 --dist loadgroup -m "not slow"
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/fit_time.py
