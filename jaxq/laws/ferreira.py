@@ -1,4 +1,4 @@
-"""Ferreira's family in closed form (see docs/background.md). κ is λ + β."""
+"""Ferreira's family in closed form (see docs/background/infinite-servers.md). κ is λ + β."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""The periods of GI/D/∞, of any order, as sums of short and long gaps (see docs/background.md)."""
+"""GI/D/∞ periods as sums of short and long gaps (see docs/background/infinite-servers.md)."""
 
 import abc
 from typing import Any, NamedTuple

@@ -153,7 +153,7 @@ class Law(Distribution):
 
 
 def warn_inaccurate(cause: str) -> None:
-    message = f"{cause}; see the limits in jaxq's docs/accuracy.md"
+    message = f"{cause}; see the limits in jaxq's docs/reference/accuracy.md"
     warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 

@@ -1,4 +1,4 @@
-"""The M/D/∞ busy period, from sums of positive terms only (see docs/background.md).
+"""The M/D/∞ busy period, from positive terms only (see docs/background/infinite-servers.md).
 
 Time is in units of the duration. The survival function is a polynomial between whole numbers,
 fixed by its values at them, and those follow a renewal recursion.

@@ -1,4 +1,4 @@
-"""The M/G/∞ busy period and cycle (see docs/background.md)."""
+"""The M/G/∞ busy period and cycle (see docs/background/infinite-servers.md)."""
 
 from collections.abc import Callable
 

@@ -57,7 +57,7 @@ def check_broadcast(**parameters: Any) -> None:
 
 def require(holds: Array, cause: str) -> None:
     """Raise if the condition is concrete and fails anywhere."""
-    if is_concrete(holds) and not np.all(holds):
+    if is_concrete(holds) and not np.asarray(holds).all():
         raise ValueError(cause)
 
 

@@ -21,6 +21,7 @@ from ..laws.single_server.compound import CompoundSum
 from ..numerics.batching import Shape, batch_shape_of, map_keys
 from ..numerics.special import is_positive
 from ..numerics.stream import branch, draw_many, seed_from
+from ..numerics.tracing import is_concrete
 from .checks import (
     TOLERANCE,
     check_broadcast,
@@ -126,7 +127,7 @@ def _is_time(value: Array) -> Array:
 
 
 def _all_zero(value: Array) -> bool:
-    return not isinstance(value, jax.core.Tracer) and not np.any(value)
+    return is_concrete(value) and not np.asarray(value).any()
 
 
 def _parts(rate: Array, jumps: Input) -> list[tuple[Array, Input]]:

@@ -59,7 +59,7 @@ def expectation(
     """The mean of `statistic(trace)` over simulated periods, with an unbiased gradient.
 
     The statistic has one entry a period, which depends on that period alone. The mean is NaN if a
-    period was cut off. docs/simulation.md has the method and its limits.
+    period was cut off. docs/background/simulation.md has the method and its limits.
     """
     mean = _terms(statistic, queue, key, periods, max_customers).mean(-1)
     return mean + map_batch(

@@ -1,4 +1,4 @@
-"""Densities that come from the transforms of service and warm-up (see docs/background.md)."""
+"""Densities from the transforms of service and warm-up (see docs/background/single-server.md)."""
 
 import abc
 import functools
