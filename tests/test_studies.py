@@ -56,8 +56,8 @@ def test_simulated_gradients_agree_with_exact_ones(name):
 
 
 def test_the_gradient_of_a_tail_probability():
-    # The first length is so near the atom that a plain difference would see it cross.
-    queue, t = jaxq.MDInf(1.7, 0.6), np.array([0.597, 0.9, 2.0])
+    # The first two lengths are so near the atom that a plain difference would see it cross.
+    queue, t = jaxq.MDInf(1.7, 0.6), np.array([0.597, 0.602, 0.9, 2.0])
 
     def exact(queue):
         return jnp.append(queue.busy_period().sf(t), queue.cycle().sf(1.0))
@@ -65,7 +65,7 @@ def test_the_gradient_of_a_tail_probability():
     def statistic(trace):
         return jnp.vstack([trace.busy > t[:, None], trace.busy + trace.idle > 1])
 
-    found = jaxq.simulated_sensitivity(statistic, queue, KEY, 500_000)
+    found = jaxq.simulated_sensitivity(statistic, queue, KEY, 1_500_000)
     assert_agree(found, jaxq.sensitivity(exact, queue), 0.05)
 
 

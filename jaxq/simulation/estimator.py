@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..numerics.batching import batch_shape_of, flatten_batch
+from ..numerics.batching import batch_shape_of, flatten_batch, map_batch
 from ..numerics.forward import forward_mode
 from .lanes import Work, run_cycles, seeds, unpack
 from .simulator import Simulator
@@ -37,7 +37,9 @@ def terms(
         return values
 
     values, still = evaluate(trace), lax.stop_gradient(trace)
-    by_busy, by_idle = (_jumps(evaluate, still, name) for name in ("busy", "idle"))
+    shortest = map_batch(lambda one: one.shortest(), lax.stop_gradient(simulator))
+    by_busy = _jumps(evaluate, still, "busy", spread * shortest[..., None])
+    by_idle = _jumps(evaluate, still, "idle")
     # An atom does not cross a jump in the busy time alone, however near it is.
     aside = _jumps(evaluate, still._replace(idle=still.idle + 8 * WINDOW * still.busy), "busy")
     by_busy = jnp.where(~spread & (jnp.abs(aside) > jnp.abs(by_busy) / 2), 0, by_busy)
@@ -58,18 +60,28 @@ def _scored(simulator: Simulator, valid: Array, key: Array, periods: int, most: 
     return found.reshape(*shape, *found.shape[1:])
 
 
-def _jumps(evaluate: Callable[[Trace], Array], trace: Trace, name: str) -> Array:
-    """What a difference quotient across the window has beyond the derivative: its jumps."""
+def _jumps(
+    evaluate: Callable[[Trace], Array], trace: Trace, name: str, lowest: Array | None = None
+) -> Array:
+    """The statistic's jumps within the window, over its width. It folds back at the `lowest`."""
     middle = getattr(trace, name)
     half = WINDOW * middle
 
-    def at(length: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda one: evaluate(trace._replace(**{name: one})), (length,), (half,))
+    def across(start: Array, end: Array) -> Array:
+        """What the difference has beyond the integral of the derivative."""
+        (low, first), (_, second), (high, third) = (
+            jax.jvp(lambda one: evaluate(trace._replace(**{name: one})), (at,), (end - start,))
+            for at in (start, (start + end) / 2, end)
+        )
+        jump = high - low - (first + 4 * second + third) / 6
+        real = jnp.abs(jump) > 64 * jnp.finfo(jump.dtype).eps * (jnp.abs(high) + jnp.abs(low))
+        return jnp.where(real, jump / (2 * half), 0)
 
-    (low, first), (_, second), (high, third) = (at(middle + side * half) for side in (-1, 0, 1))
-    jump = high - low - (first + 4 * second + third) / 3
-    real = jnp.abs(jump) > 64 * jnp.finfo(jump.dtype).eps * (jnp.abs(high) + jnp.abs(low))
-    return lax.stop_gradient(jnp.where(real, jump / (2 * half), 0))
+    if lowest is None:
+        return lax.stop_gradient(across(middle - half, middle + half))
+    start = jnp.maximum(middle - half, lowest)
+    folded = across(start, start + (start - (middle - half)))
+    return lax.stop_gradient(across(start, middle + half) + folded)
 
 
 def _baseline(values: Array, customers: Array) -> Array:

@@ -54,6 +54,10 @@ class Simulator(eqx.Module):
         """The laws that make up a busy period's work."""
         return [self.service]
 
+    def shortest(self) -> Array:
+        """No busy period is shorter."""
+        return sum((law.bounds()[0] for law in self.lengths), jnp.zeros(()))
+
     def draw(self, draws: Draws) -> list[Array]:
         """A gap and the `lengths` for one step. If any is negative, the step does not count."""
         proposals = (law.propose(draws) for law in (self.gaps, *self.lengths))
