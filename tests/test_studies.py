@@ -148,6 +148,13 @@ def test_parameters_have_their_laws_names():
     assert_allclose(list(found.elasticities.values()), [1, 0, 0.25, -1 / 6, 1 / 6, 0], atol=1e-12)
 
 
+def test_a_law_that_derives_attributes_from_its_parameters_moves_as_a_whole():
+    scale = np.array([0.5, 2.0])
+    found = jaxq.sensitivity(lambda queue: queue.load, jaxq.MG1(0.2, dist.HalfNormal(scale)))
+    assert list(found.derivatives) == ["rate", "service.scale"]
+    assert_allclose(found.derivatives["service.scale"], 0.2 * np.sqrt(2 / np.pi), rtol=1e-7)
+
+
 def test_blobs_add_to_the_information_in_gaps():
     load = np.array([0.5, 1, 2, 3])
     queue = jaxq.MDInf(load, 1.0)

@@ -2,13 +2,14 @@
 
 import copy
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Distribution, Geometric
+from numpyro.distributions import Distribution, Geometric, constraints
 
 from ..laws.adapt import Own, as_distribution, as_input
 from ..laws.families import Mixture
@@ -82,6 +83,8 @@ def _law(prefix: str, law: Input, visit: Visit) -> Input:
     if isinstance(law, Mixture):
         parts = (_law(f"{prefix}.{index}", part, visit) for index, part in enumerate(law.parts, 1))
         return Mixture(_shares(f"{prefix}.weight", law.weights, visit), tuple(parts))
+    if isinstance(law, Own) and _arguments(own := law.parts.build()):
+        return as_input(_constructed(prefix, own, visit))
     leaves, structure = jax.tree.flatten(law, lambda leaf: isinstance(leaf, Block))
     names = (
         law.parts.names() if isinstance(law, Own) else [one.name for one in dataclasses.fields(law)]
@@ -93,3 +96,31 @@ def _law(prefix: str, law: Input, visit: Visit) -> Input:
         return value if value.rank else Block(visit(f"{prefix}.{name}", value.value), 0)
 
     return jax.tree.unflatten(structure, [leaf(*pair) for pair in zip(names, leaves, strict=True)])
+
+
+def _arguments(law: Any) -> dict[str, Any]:
+    """The constructor's, if the law keeps each under its name, as NumPyro's laws do; else none."""
+    if not getattr(law, "arg_constraints", None):
+        return {}
+    names = [name for name in inspect.signature(type(law)).parameters if name != "validate_args"]
+    found = {name: vars(law).get(name) for name in names}
+
+    def usable(name: str, value: Any) -> bool:
+        if isinstance(value, Distribution):
+            return bool(_arguments(value))
+        constraint = law.arg_constraints.get(name)
+        scalar = constraints.is_dependent(constraint) or getattr(constraint, "event_dim", 1) == 0
+        return scalar and isinstance(value, int | Array)
+
+    return found if all(usable(*item) for item in found.items()) else {}
+
+
+def _constructed(prefix: str, law: Any, visit: Visit) -> Any:
+    """Built anew, so that whatever the law derives from a parameter moves with it."""
+    arguments = {
+        name: _constructed(f"{prefix}.{name}", value, visit)
+        if isinstance(value, Distribution)
+        else visit(f"{prefix}.{name}", jnp.asarray(value, float))
+        for name, value in _arguments(law).items()
+    }
+    return type(law)(**arguments)
