@@ -17,7 +17,7 @@ from scipy import stats
 
 import jaxq
 from jaxq.inference import Measured
-from jaxq.numerics.stream import Draws, quick_log
+from jaxq.numerics.stream import Draws, quick_exp, quick_log
 from jaxq.simulation import lanes
 
 KEY = jax.random.key(0)
@@ -49,6 +49,12 @@ def test_the_quick_logarithm():
         np.exp(np.random.default_rng(0).uniform(-700, 700, 999)), 1 - np.logspace(-16, -1)
     )
     assert_allclose(quick_log(jnp.asarray(x)), np.log(x), rtol=1e-15)
+
+
+def test_the_quick_exponential():
+    x = np.append(np.random.default_rng(0).uniform(-700, 700, 999), np.logspace(-16, 0))
+    assert_allclose(quick_exp(jnp.asarray(x)), np.exp(x), rtol=1e-15)
+    assert quick_exp(jnp.zeros(())) == 1
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -12,7 +12,7 @@ from ..numerics.atoms import Atoms
 from ..numerics.precision import is_double
 from ..numerics.series import powers, product
 from ..numerics.special import is_positive, log_sum, safe_log
-from ..numerics.stream import Draws, pick, quick_log
+from ..numerics.stream import Draws, pick, quick_exp, quick_log
 from .elementary import Exponential
 from .input import Input, Proposal
 
@@ -40,7 +40,7 @@ class Gamma(Input):
         cube = jnp.maximum(root, 1e-6) ** 3
         excess = draws.exponential() + normal**2 / 2 + centre * (1 - cube + quick_log(cube))
         # What is left of an exponential beyond a bound is exponential again.
-        shrink = jnp.exp(-small.astype(float) / self.concentration * excess)
+        shrink = quick_exp(-small.astype(float) / self.concentration * excess)
         return centre / self.rate * cube * shrink, (root > 1e-6) & (excess > 0)
 
     @property
@@ -79,7 +79,7 @@ class LogNormal(Input):
         return jnp.exp(order * self.loc + (order * self.scale) ** 2 / 2)
 
     def propose(self, draws: Draws) -> Proposal:
-        return jnp.exp(self.loc + self.scale * draws.normal()), True
+        return quick_exp(self.loc + self.scale * draws.normal()), True
 
     def landmarks(self) -> list[Array]:
         return [jnp.exp(self.loc)]
@@ -111,7 +111,7 @@ class Weibull(Input):
         return jnp.exp(order * jnp.log(self.scale) + gammaln(1 + order / self.concentration))
 
     def propose(self, draws: Draws) -> Proposal:
-        return self.scale * jnp.exp(quick_log(draws.exponential()) / self.concentration), True
+        return self.scale * quick_exp(quick_log(draws.exponential()) / self.concentration), True
 
     def landmarks(self) -> list[Array]:
         return [self.scale]
@@ -168,7 +168,7 @@ class Pareto(Input):
         return jnp.where(room > 0, finite, jnp.inf)
 
     def propose(self, draws: Draws) -> Proposal:
-        return self.scale * jnp.exp(draws.exponential() / self.alpha), True
+        return self.scale * quick_exp(draws.exponential() / self.alpha), True
 
     def breaks(self) -> list[Array]:
         return [self.scale]

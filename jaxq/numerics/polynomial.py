@@ -31,6 +31,15 @@ def _horner_tangent(primals: tuple[Array, Array], tangents: tuple) -> tuple[Arra
 horner.defjvp(_horner_tangent, symbolic_zeros=True)
 
 
+def estrin(series: np.ndarray, z: Array) -> Array:
+    """Σ series[k] z^k, in pairs: few of the products must wait for another."""
+    terms = list(series)
+    while len(terms) > 1:
+        pairs = [low + high * z for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, z = pairs + terms[2 * len(pairs) :], z * z
+    return terms[0]
+
+
 def _powers(z: Array, count: int) -> Array:
     result = jnp.ones(count)
     for bit in range(count.bit_length()):

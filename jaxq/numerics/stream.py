@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 from jax.typing import ArrayLike
 
-from .polynomial import horner
+from .polynomial import estrin
 from .precision import epsilon, is_double
 
 GOLDEN = 0x9E3779B97F4A7C15
@@ -53,7 +53,7 @@ class Draws:
     def normal(self) -> Array:
         angle = math.pi * (self.uniform() - 0.5)
         series = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
-        return jnp.sqrt(2 * self.exponential()) * angle * horner.fun(series, angle**2)
+        return jnp.sqrt(2 * self.exponential()) * angle * estrin(series, angle**2)
 
     def key(self) -> Array:
         """For code that wants a key of JAX's. The seed must be a scalar."""
@@ -101,7 +101,20 @@ def quick_log(x: Array) -> Array:
     m = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), x.dtype)
     exponent = lax.bitcast_convert_type(biased | (1075 << 52), x.dtype) - (2.0**52 + 1023)
     ratio = (m - 1) / (m + 1)
-    return exponent * math.log(2) + ratio * horner.fun(2 / np.arange(1.0, 23, 2), ratio**2)
+    return exponent * math.log(2) + ratio * estrin(2 / np.arange(1.0, 23, 2), ratio**2)
+
+
+def quick_exp(x: Array) -> Array:
+    """e^x, held within the normal floats. XLA's own is not vectorised in float64."""
+    if not is_double():
+        return jnp.exp(x)
+    x = jnp.clip(x, -708.0, 709.0)
+    power = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    # log 2 in two parts, of which the first has exact multiples.
+    rest = x - power * 0.6931471803691238 - power * 1.9082149292705877e-10
+    bits = lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52
+    series = np.array([1 / math.factorial(k) for k in range(14)])
+    return estrin(series, rest) * lax.bitcast_convert_type(bits, x.dtype)
 
 
 def _hash(seed: Seed, step: ArrayLike, slot: int) -> Seed:

@@ -22,7 +22,7 @@ from .simulator import Cycle, Simulator
 from .trace import Trace
 
 # Cycles that are held unpacked at once.
-CHUNK = 2**22
+CHUNK = 2**20
 
 
 class Work(NamedTuple):
@@ -116,8 +116,11 @@ def run_cycles(
 
     With `scoring`, the log-weight and the spread follow. Cycle k belongs to set k // periods.
     """
-    lanes = _lane_count(count)
-    rounds, lane, sets = math.ceil(count / lanes), jnp.arange(lanes), len(work.valid)
+    lanes, sets = _lane_count(count), len(work.valid)
+    lane, rounds = jnp.arange(lanes), math.ceil(count / lanes) | 1
+    # A run of rows for each lane suits the cache; but each must have its share of a heavy set.
+    stride, begin = (1, lane * rounds) if sets == 1 else (lanes, lane)
+    end, rest = jnp.minimum(begin + stride * rounds, count), count + lane
 
     def own(slot: Array) -> tuple[Work, Array]:
         which, index = divmod(first + slot, periods) if sets > 1 else (0, first + slot)
@@ -127,7 +130,7 @@ def run_cycles(
         (simulator, _, seed), index = own(slot)
         return lax.stop_gradient(simulator).draw(Draws(branch(seed, index), steps))
 
-    def advance(state: _Lane) -> tuple[_Lane, list[Array]]:
+    def advance(state: _Lane, end: Array, rest: Array) -> tuple[_Lane, list[Array]]:
         simulator, valid, _ = own(state.slot)[0]
         after, idle, complete = simulator.step(state.cycle, state.drawn, scoring)
         accepted = functools.reduce(jnp.minimum, state.drawn) >= 0
@@ -137,27 +140,27 @@ def run_cycles(
         cycle = jax.tree.map(
             lambda new, old: jnp.where(ends, 0, jnp.where(accepted, new, old)), after, state.cycle
         )
-        slot = jnp.where(ends & (state.slot < count), state.slot + lanes, state.slot)
+        following = jnp.where(state.slot + stride < end, state.slot + stride, rest)
+        slot = jnp.where(ends, following, state.slot)
         steps = jnp.where(ends, 0, state.steps + 1)
-        return _Lane(slot, steps, draw(slot, steps), cycle), row + [
-            after.log_weight,
-            after.spread,
-        ] * scoring
+        row += [after.log_weight, after.spread] if scoring else []
+        return _Lane(slot, steps, draw(slot, steps), cycle), row
 
     def body(carry: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
-        state, row = jax.vmap(advance)(carry[0])
+        state, row = jax.vmap(advance)(carry[0], end, rest)
         # Each step overwrites the cycle's row; a lane that is done writes beyond the last.
         place = carry[1].at[carry[0].slot]
         return state, place.set(jnp.stack(row, 1), mode="promise_in_bounds", unique_indices=True)
 
-    start = _Lane(lane, 0 * lane, jax.vmap(draw)(lane, 0 * lane), Cycle.fresh((lanes,)))
-    table = jnp.zeros(((rounds + 1) * lanes, 3 + 2 * scoring))
-    return lax.while_loop(lambda carry: carry[0].slot.min() < count, body, (start, table))[1][
-        :count
-    ]
+    slots = jnp.where(begin < end, begin, rest)
+    start = _Lane(slots, 0 * lane, jax.vmap(draw)(slots, 0 * lane), Cycle.fresh((lanes,)))
+    table = jnp.zeros((count + lanes, 3 + 2 * scoring))
+    _, table = lax.while_loop(lambda carry: carry[0].slot.min() < count, body, (start, table))
+    return table[:count]
 
 
 def _lane_count(cycles: int) -> int:
     """Lanes that finish early stand idle. Many cycles for each evens that out."""
-    most, each = (512, 32) if jax.default_backend() == "cpu" else (2**16, 4)
+    # With more on a CPU, XLA shares one step among threads, which costs more than it saves.
+    most, each = (256, 32) if jax.default_backend() == "cpu" else (2**16, 4)
     return min(most, max(cycles // each, min(cycles, 16)))
