@@ -1,95 +1,66 @@
-"""From text to the header and rows of a table of lengths."""
+"""Named columns from any source, with the means to point at a cell."""
 
-import csv
-import io
-import itertools
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from ..errors import InputError
-
-KINDS = {"busy": "busy", "blob": "busy", "idle": "idle", "gap": "idle"}
-SEPARATORS = ",;\t| "
-HEADER_SEARCH_ROWS = 200
-BRACKETED = re.compile(r"[(\[](.*?)[)\]]")
-FILLER = {"length", "lengths", "len", "period", "periods", "time", "times", "duration", "size"}
-UNITS = {
-    "h", "min", "s", "sec", "seconds", "ms", "us", "µs", "μs", "ns",
-    "m", "cm", "mm", "um", "µm", "μm", "nm", "px", "pixels",
-}  # fmt: skip
+from .column import Column
+from .names import parse_heading, standard_unit
+from .options import Options
 
 
-@dataclass(frozen=True)
-class Heading:
-    kind: str
-    unit: str | None
-
-
-@dataclass(frozen=True)
+@dataclass
 class Table:
+    source: str
     names: list[str]
-    header_row: int
-    separator: str
-    rows: Iterator[tuple[int, list[str]]]  # each with its line number
+    columns: list[Column]
+    rows: np.ndarray  # the number by which the user knows each row
+    options: Options
+    decimal: str = "."
+    notes: list[str] = field(default_factory=list)
+    units: dict[int, str] = field(default_factory=dict)  # from a row of units, or from the cells
 
+    def title(self, column: int) -> str:
+        name = self.names[column]
+        return repr(name[:60]) if name else str(column + 1)
 
-def parse_heading(name: str) -> Heading | None:
-    """What a column such as `Blob (µm)` or `gap_length` holds, if it holds lengths."""
-    bracketed = BRACKETED.search(name)
-    plain = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", BRACKETED.sub(" ", name))
-    words = re.findall(r"[^\W_]+", plain.lower())
-    kinds = [KINDS[word.removesuffix("s")] for word in words if word.removesuffix("s") in KINDS]
-    units = [word for word in words if word in UNITS]
-    known = len(kinds) + len(units) + sum(word in FILLER or word == "in" for word in words)
-    if len(set(kinds)) != 1 or len(units) > 1 or known < len(words):
-        return None
-    return Heading(kinds[0], bracketed[1].strip() if bracketed else next(iter(units), None))
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.source}: {cause}")
 
+    def refuse(self, wrong: np.ndarray, column: int, cause: str) -> None:
+        """Raise for the first row that is `wrong`, if there is one."""
+        if wrong.any():
+            raise self.cell_error(int(wrong.argmax()), column, cause)
 
-def is_unit(cell: str) -> bool:
-    """Whether a cell under the header could belong to a row of units."""
-    return cell.strip("[]()").lower() in UNITS | {"", "-"}
-
-
-def find_table(text: str, source: str) -> Table:
-    """Find the header and the separator: those that name the most columns of lengths."""
-    lines = io.StringIO(text)
-    best: tuple[int, list[str], int, str] | None = None
-    for number, line in enumerate(itertools.islice(lines, HEADER_SEARCH_ROWS), start=1):
-        for separator in SEPARATORS:
-            _, names = next(_rows(iter([line.lstrip("#").strip(" ")]), separator, 0, source))
-            score = len({heading.kind for heading in map(parse_heading, names) if heading})
-            # A sentence may hold the word "gap": spaces separate only above as many numbers.
-            if separator == " " and score and not _numbers_follow(text, lines.tell(), len(names)):
-                continue
-            if score and (best is None or (score, number) > (best[0], best[2])):
-                best, start = (score, names, number, separator), lines.tell()
-        if best and re.match(r"\W*\d", line):
-            break
-    if best is None:
-        found = text.lstrip().partition("\n")[0][:60]
-        raise InputError(
-            f"{source}: no column is named busy, blob, idle or gap; the first row is {found!r}"
+    def cell_error(self, row: int, column: int, cause: str) -> InputError:
+        cell = self.columns[column].cell(row)
+        subject = repr(cell[:40]) if cell else "the cell"
+        return InputError(
+            f"{self.source}, row {self.rows[row]}: {subject} in column {self.title(column)} {cause}"
         )
-    _, names, number, separator = best
-    lines.seek(start)
-    return Table(names, number, separator, _rows(lines, separator, number, source))
 
+    def note_rows(self, rows: np.ndarray, sentence: str) -> None:
+        """Note `sentence`, with the count for {}, if any rows are marked."""
+        if count := np.count_nonzero(rows):
+            start, _, rest = sentence.partition("{}")
+            self.notes.append(f"{start}{count:,}{rest}, first in row {self.rows[rows.argmax()]}.")
 
-def _numbers_follow(text: str, start: int, count: int) -> bool:
-    cells = text[start : start + 10_000].lstrip().partition("\n")[0].split()
-    return len(cells) == count > 1 and all(re.search(r"\d", cell) for cell in cells)
-
-
-def _rows(
-    lines: Iterator[str], separator: str, offset: int, source: str
-) -> Iterator[tuple[int, list[str]]]:
-    if separator == " ":
-        lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield offset + reader.line_num, [cell.strip() for cell in cells]
-    except csv.Error as error:
-        raise InputError(f"{source}, row {offset + reader.line_num}: {error}") from None
+    def unit(self, *columns: int) -> str | None:
+        """The one unit of these columns."""
+        found = {
+            standard_unit(unit): unit
+            for column in reversed(columns)
+            if (unit := self.units.get(column) or parse_heading(self.names[column]).unit)
+        }
+        if len(found) > 1:
+            titles = " and ".join(map(self.title, columns))
+            units = " and ".join(reversed(found.values()))
+            raise self.error(f"the columns {titles} have different units, {units}; convert one")
+        given = self.options.unit
+        if given and found and standard_unit(given) not in found:
+            self.notes.append(
+                f"Labelled the lengths {given!r} in place of the header's "
+                f"{next(iter(found.values()))!r}, without converting them."
+            )
+        return given or next(iter(found.values()), None)

@@ -1,7 +1,7 @@
-"""From a file's bytes to text."""
+"""From a file's bytes to UTF-8 with plain line ends."""
 
 import codecs
-from pathlib import Path
+import re
 
 from ..errors import InputError
 
@@ -12,34 +12,51 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
+COLOUR = re.compile(rb"\x1b\[[0-9;]*m")
+NOT_UTF8 = re.compile("[\udc80-\udcff]")
+CODE_PAGE = {
+    chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+    for byte in range(128, 256)
+}
 
 
-def read_text(path: Path) -> str:
-    """The file's text, whatever its encoding, with plain line ends."""
-    try:
-        raw = path.read_bytes()
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    text = _decode(raw).replace("\ufeff", "").rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file; save it as CSV")
-    if not text.strip():
-        raise InputError(f"{path}: the file is empty")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+def plain_text(raw: bytes, source: str, notes: list[str]) -> bytes:
+    """Stays in bytes, so that a large clean file is never copied."""
+    text = _utf8(raw, notes).rstrip(b"\0\x1a")
+    if CONTROL.search(text, 0, 4096):
+        raise InputError(f"{source}: not a text file; save it as CSV, xlsx, npy or npz")
+    if b"\x1b" in text:
+        text = COLOUR.sub(b"", text)
+    for odd, usual in (
+        (codecs.BOM_UTF8, b""),
+        (b"\0", b" "),
+        (b"\r\r\n", b"\n"),
+        (b"\r\n", b"\n"),
+        (b"\r", b"\n"),
+    ):
+        if odd[:1] in text:
+            text = text.replace(odd, usual)
+    if not text or text.isspace():
+        raise InputError(f"{source}: the file is empty")
+    return text
 
 
-def _decode(raw: bytes) -> str:
+def _utf8(raw: bytes, notes: list[str]) -> bytes:
     for mark, encoding in MARKS:
         if raw.startswith(mark):
-            return raw.decode(encoding, errors="replace")
+            return raw.decode(encoding, errors="replace").encode()
     head = raw[:400]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > 0.8 * len(zeros) > 0:
-            return raw.decode(encoding, errors="replace")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        # Code pages agree on digits and separators, so a wrong guess can only garble a label.
-        return raw.decode("cp1252", errors="replace")
+            return raw.decode(encoding, errors="replace").encode()
+    if raw.isascii():
+        return raw
+    text, repairs = NOT_UTF8.subn(
+        lambda byte: CODE_PAGE[byte[0]], raw.decode(errors="surrogateescape")
+    )
+    if not repairs:
+        return raw
+    # Code pages agree on digits and separators, so a wrong guess can only garble a label.
+    notes.append("The file is not UTF-8, so its labels were read as Windows-1252.")
+    return text.encode()

@@ -1,0 +1,61 @@
+"""The command line's options for reading a file. Each is also a keyword of `read_periods`."""
+
+import argparse
+from typing import Any
+
+COLUMNS = {
+    "busy": "lengths of busy periods (blobs)",
+    "idle": "lengths of idle periods (gaps)",
+    "length": "lengths beside a state, a start or a count",
+    "state": "whether each row is busy or idle",
+    "start": "where each interval or bin starts",
+    "end": "where each interval or bin ends",
+    "time": "the time of each event or sample",
+    "count": "a histogram's counts",
+    "censored": "1 where a period was cut off",
+    "customers": "how many were served in each busy period",
+}
+REPEATABLE = {
+    "group": "labels each record, such as a day or a track; may be repeated",
+    "ignore": "leave a column out; may be repeated",
+}
+SETTINGS: dict[str, dict[str, Any]] = {
+    "busy_state": {"metavar": "VALUE", "help": "the state that means busy (default: busy, on, 1)"},
+    "event_duration": {
+        "type": float,
+        "metavar": "D",
+        "help": "the rows are event times, and each event covers D",
+    },
+    "sample_interval": {
+        "type": float,
+        "metavar": "DT",
+        "help": "the rows are on/off samples, DT apart",
+    },
+    "unit": {"help": "the unit of the lengths, where the header gives none"},
+    "decimal": {"metavar": "MARK", "help": "point or comma (default: detect)"},
+    "date_order": {"metavar": "ORDER", "help": "dmy, mdy or ymd, for dates such as 01/02/2024"},
+    "sheet": {"help": "a workbook's sheet, by name or number"},
+}
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the file",
+        "Needed only where the header does not say it. A COLUMN is a name, or a number from 1.",
+    ).add_argument
+    for keyword, purpose in COLUMNS.items():
+        add(flag(keyword), metavar="COLUMN", help=purpose)
+    for keyword, purpose in REPEATABLE.items():
+        add(flag(keyword), action="append", metavar="COLUMN", help=purpose)
+    for keyword, details in SETTINGS.items():
+        add(flag(keyword), **details)
+
+
+def reading_keywords(namespace: argparse.Namespace) -> dict[str, Any]:
+    """The options that were given, as keywords of `read_periods`."""
+    given = {keyword: getattr(namespace, keyword) for keyword in (*COLUMNS, *REPEATABLE, *SETTINGS)}
+    return {keyword: value for keyword, value in given.items() if value is not None}

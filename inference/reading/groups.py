@@ -1,0 +1,72 @@
+"""The record to which each row belongs."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from .limits import MOST_BYTES
+from .names import plain
+from .table import Table
+
+WHOLE = re.compile(r"(?<=\d)[.,]0+$")
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Records are numbered as they first appear. Without `labels` there is only one."""
+
+    numbers: np.ndarray
+    labels: np.ndarray | None
+
+    def of(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.labels is None else self.labels[self.numbers[rows]]
+
+    def order(self, within: np.ndarray | None = None) -> np.ndarray:
+        """The rows record by record: sorted by `within`, or else as in the file."""
+        rows = np.argsort(self.numbers, kind="stable")
+        if within is None or not (np.diff(within[rows]) < 0)[~self.firsts(rows)[1:]].any():
+            return rows
+        return np.lexsort((within, self.numbers))
+
+    def firsts(self, rows: np.ndarray) -> np.ndarray:
+        """Which of these ordered rows begin a record."""
+        return np.diff(self.numbers[rows], prepend=-1) != 0
+
+
+def lasts(firsts: np.ndarray) -> np.ndarray:
+    return np.roll(firsts, -1)
+
+
+def read_groups(table: Table, indices: list[int]) -> Groups:
+    if not indices:
+        return Groups(np.zeros(table.rows.size, np.int8), None)
+    import pandas as pd
+
+    parts = [_labels(table, index) for index in indices]
+    numbers = np.zeros(table.rows.size, np.int64)
+    for codes, names in parts:
+        numbers = pd.factorize(numbers * len(names) + codes)[0]
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
+    pieces = [[names[code] for code in codes[firsts].tolist()] for codes, names in parts]
+    if len(pieces) > 1:  # a/b with c must stay apart from a with b/c
+        pieces = [[f"({name})" if "/" in name else name for name in one] for one in pieces]
+    labels = list(map("/".join, zip(*pieces, strict=True)))
+    if max(map(len, labels)) * numbers.size > MOST_BYTES:
+        raise table.error("the labels of --group are too long for so many rows; shorten them")
+    return Groups(numbers, np.array(labels))
+
+
+def _labels(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
+    codes, spellings = table.columns[index].labels()
+    spellings = [WHOLE.sub("", unicodedata.normalize("NFC", text)) for text in spellings]
+    empty = np.array([not text for text in spellings])
+    table.refuse(empty[codes], index, "is empty, but --group needs a label in every row")
+    first_spelled: dict[str, int] = {}
+    same = [first_spelled.setdefault(plain(text), code) for code, text in enumerate(spellings)]
+    respelled = np.array([text != spellings[k] for text, k in zip(spellings, same, strict=True)])
+    table.note_rows(
+        respelled[codes], "Joined {} row(s) to a group whose label differs only in case or form"
+    )
+    return np.array(same)[codes], spellings

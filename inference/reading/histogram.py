@@ -1,0 +1,197 @@
+"""Counts of lengths in bins."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..periods import KINDS, Histogram
+from . import cells
+from .clock import Precision
+from .clues import Roles
+from .groups import Groups
+from .names import NO_VALUE, parse_heading, plain
+from .spelling import decimal_mark, narrow, parse_number
+from .table import Table
+
+MOST_BINS = 100_000
+NUMBER = r"(-?[\d.,]*\d(?:e[-+]?\d+)?|inf)"
+ABOVE = re.compile(rf"(?:>=?|≥|over|above) ?{NUMBER}|{NUMBER} ?(?:\+|or more|and over|[-–])")
+BELOW = re.compile(rf"(?:<=?|≤|under|below) ?{NUMBER}")
+BETWEEN = re.compile(rf"{NUMBER} ?(?:[-–—]|to|\.\.) ?<?{NUMBER}")
+BRACKETS = re.compile(rf"[(\[]{NUMBER}(?:, |; ?|,){NUMBER}[)\]]")
+OTHERWISE = "if the rows are not bins, leave the counts out with --ignore"
+
+
+def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    if groups.labels is not None:
+        raise table.error("a histogram cannot be split by --group; give each its own file")
+    if table.rows.size > MOST_BINS:
+        raise table.error(f"a histogram may have {MOST_BINS:,} bins at most; {OTHERWISE}")
+    lower, upper = roles.get("low", roles.get("start")), roles.get("high", roles.get("end"))
+    centre = next((roles[role] for role in ("bin", "length", *KINDS) if role in roles), None)
+    edges = [index for index in (lower, upper, centre) if index is not None]
+    fields: dict[str, Any] = {"unit": table.unit(*edges)}
+    low, high = _bounds(table, lower, upper, centre)
+    for kind, (index, own) in _count_columns(table, roles).items():
+        counts = cells.numbers(table, index)
+        table.note_rows(own & np.isnan(counts), f"Took {{}} empty {kind} count(s) as 0")
+        counts = np.where(np.isnan(counts), 0, counts)
+        table.refuse(
+            own & ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))),
+            index,
+            f"is not a whole count, as a histogram needs; {OTHERWISE}",
+        )
+        if not counts[own].any():
+            continue
+        rows = np.flatnonzero(own)
+        rows = rows[np.argsort(np.where(np.isnan(low), high, low)[rows], kind="stable")]
+        make = _around_centres if centre is not None and (low == high)[rows].any() else _between
+        bins = make(table, edges[0], rows, low[rows], high[rows], counts[rows])
+        try:
+            fields[kind] = Histogram(*bins)
+        except InputError as error:
+            raise table.error(f"{error}; {OTHERWISE}") from None
+    table.notes[:] = dict.fromkeys(table.notes)
+    return fields
+
+
+def _count_columns(table: Table, roles: Roles) -> dict[str, tuple[int, np.ndarray]]:
+    """For each kind, the column of its counts and the rows that belong to it."""
+    every = np.ones(table.rows.size, bool)
+    if named := {k: (roles[f"{k}_count"], every) for k in KINDS if f"{k}_count" in roles}:
+        if extra := [roles[role] for role in ("count", "state") if role in roles]:
+            raise table.error(f"cannot use the column {table.title(extra[0])} too; --ignore it")
+        return named
+    if "state" in roles:
+        busy, stateless = cells.states(table, roles["state"])
+        table.refuse(stateless, roles["state"], cells.EMPTY)
+        return {"busy": (roles["count"], busy), "idle": (roles["count"], ~busy)}
+    named_for = {*roles, *(parse_heading(table.names[index]).role for index in roles.values())}
+    if not named_for & set(KINDS):
+        table.notes.append(
+            "Took the counts as those of busy periods; if idle, name their column with --idle."
+        )
+    return {"idle" if "idle" in named_for else "busy": (roles["count"], every)}
+
+
+def _bounds(
+    table: Table, lower: int | None, upper: int | None, centre: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's edges: NaN where the neighbouring bin gives one, and equal for a centre."""
+    if centre is not None:
+        low, high = _ranges(table, centre)
+        table.refuse(np.isnan(low), centre, cells.EMPTY)
+        return low, high
+    unknown = np.full((2, table.rows.size), np.nan)
+    left, right = (unknown if index is None else _ranges(table, index) for index in (lower, upper))
+    # An open bin may be written in either column: as >5 or 5+, or as <1.
+    low = np.where(np.isnan(left[0]) & (right[0] < right[1]), right[0], left[0])
+    high = np.where(left[0] < left[1], left[1], right[1])
+    table.refuse(np.isnan(low) & np.isnan(high), lower or upper or 0, cells.EMPTY)
+    return low, high
+
+
+def _ranges(table: Table, index: int) -> np.ndarray:
+    """Both ends of cells such as 1-2, [1, 2), >5 or <1. A number is both of its ends."""
+    column = table.columns[index]
+    spelled = [_ends(narrow(plain(text))) for text in column.each_text()]
+    mark = table.decimal
+    if not table.options.decimal and any(one != other for one, other in spelled):
+        marked = [end for ends in spelled for end in ends if "," in end or "." in end]
+        mark = decimal_mark(marked) if marked and mark == "." else mark
+    ends = np.full((len(spelled), 2), np.nan)
+    for code, pair in enumerate(spelled):
+        try:
+            if pair[0] and pair[0] not in NO_VALUE:
+                ends[code] = [parse_number(end, mark, bool(table.options.decimal)) for end in pair]
+        except ValueError as error:
+            table.refuse(column.codes == code, index, f"{error}; a bin is written as 1-2 or >5")
+    return np.array([column.spread(side, column.numbers) for side in ends.T], float)
+
+
+def _ends(text: str) -> tuple[str, str]:
+    if len(text) > 100:
+        return text, text
+    if found := ABOVE.fullmatch(text):
+        return found[1] or found[2], "inf"
+    if found := BELOW.fullmatch(text):
+        return "0", found[1]
+    if found := BETWEEN.fullmatch(text) or BRACKETS.fullmatch(text):
+        return found[1], found[2]
+    return text, text
+
+
+def _between(
+    table: Table,
+    index: int,
+    rows: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    counts: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    if np.isnan(high).all():
+        table.notes.append("With no upper edges given, the last bin was taken as open.")
+    low = np.where(np.isnan(low), np.append(0, high[:-1]), low)
+    high = np.where(np.isnan(high), np.append(low[1:], np.inf), high)
+    if (wrong := ~(low < high)).any():
+        raise table.cell_error(rows[wrong.argmax()], index, f"gives a bin no width; {OTHERWISE}")
+    spaces = low[1:] - high[:-1]
+    spaces[np.abs(spaces) <= 1e-9 * low[1:]] = 0
+    if (spaces < 0).any():
+        row = rows[1:][(spaces < 0).argmax()]
+        raise table.cell_error(row, index, f"overlaps another bin; {OTHERWISE}")
+    narrowest = (high - low).min()
+    if spaces.size and 0 < spaces[0] <= narrowest and np.allclose(spaces, spaces[0], atol=0):
+        table.notes.append(
+            "Took bins such as 1-5 and 6-10 to hold rounded lengths, and to meet halfway."
+        )
+        return np.append(low, high[-1] + spaces[0]) - spaces[0] / 2, counts
+    holes = np.flatnonzero(spaces > 0)
+    if holes.size:
+        table.notes.append(f"Took {holes.size:,} range(s) between the bins to hold no periods.")
+    edges = np.insert(np.append(low, high[-1]), holes + 1, high[holes])
+    return edges, np.insert(counts, holes + 1, 0)
+
+
+def _around_centres(
+    table: Table,
+    index: int,
+    rows: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    counts: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Equal bins around evenly spaced lengths, of which those that never occurred may be absent."""
+    is_open = bool(np.isinf(high[-1]) and np.isfinite(low[-1]))
+    size = low.size - is_open
+    centres = low[:size]
+    if (wrong := (low != high)[:size] | (centres < 0) | np.isinf(centres)).any():
+        raise table.cell_error(rows[wrong.argmax()], index, "is not a single length like the rest")
+    steps = Precision(centres).tidy(np.diff(centres))
+    if (steps == 0).any():
+        row = rows[1:][(steps == 0).argmax()]
+        raise table.cell_error(row, index, f"is counted twice; {OTHERWISE} or use --customers")
+    if not steps.size:
+        raise table.error(f"a histogram needs at least 2 bins; {OTHERWISE}")
+    # Printing blurs a step such as 1/3, so it is measured over the whole range.
+    places = np.append(0, np.cumsum(np.round(steps / np.mean(steps[steps < 1.5 * steps.min()]))))
+    step = (centres[-1] - centres[0]) / places[-1]
+    uneven = np.abs(centres - centres[0] - step * places).max() > 0.05 * step
+    if uneven or places[-1] > MOST_BINS:
+        raise table.error(
+            f"the lengths in column {table.title(index)} are not evenly spaced, so their bins are "
+            f"unknown; name the edges with --start or --end; {OTHERWISE}"
+        )
+    table.notes.append(
+        f"Took each length as the centre of a bin {step:.6g} wide; "
+        "if it is the lower edge, name its column with --start."
+    )
+    filled = np.bincount(places.astype(int), counts[:size])
+    edges = centres[0] + step * (np.arange(filled.size + 1) - 0.5)
+    if not is_open:
+        return edges, filled
+    if low[-1] - step / 2 > edges[-1] + 0.05 * step:
+        edges, filled = np.append(edges, low[-1] - step / 2), np.append(filled, 0)
+    return np.append(edges, np.inf), np.append(filled, counts[-1])

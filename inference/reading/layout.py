@@ -1,0 +1,216 @@
+"""Where a text's header and data are, and what separates their cells."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+from .limits import check_columns
+from .names import NO_VALUE, STATES, is_unit, parse_heading, plain, split_unit
+from .options import Options
+from .spelling import EITHER, decimal_mark, is_number
+from .timestamps import is_timestamp
+
+SEPARATORS = "\t;|, "
+HEAD_BYTES = 2**20
+HEAD_LINES = 1000
+HEAD_NUMERIC_LINES = 200
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
+COMMENT = r"[ \t]*(?:```|[|+: ]*[-=]{3}[-=|+: \t]*$|(?:#(?!N/A\b|[A-Z/0]+[!?])|%[ %]))"
+BIN = re.compile(r"[<>≤≥(\[]=? ?\d.*|\d[\d.,]* ?(?:\+|(?:-|–|to) ?\d[\d.,]*)")
+SPACED_CELL = re.compile(r'"[^"]*"|\S+')
+SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
+
+
+@dataclass
+class Layout:
+    separator: str
+    names: list[str]
+    header: int | None  # lines count from 0
+    body: int
+    decimal: str = "."
+    units: dict[int, str] | None = None
+    doubtful_number: tuple[int, str] | None = None  # with its row
+    known_names: int = 0
+    merit: tuple[int, ...] = ()
+
+
+@dataclass
+class _Line:
+    number: int
+    text: str
+    cells: list[str]
+    comment: bool
+
+    @cached_property
+    def values(self) -> list[str]:
+        return [cell for cell in self.cells if len(cell) < 80 and _is_value(cell)]
+
+    @cached_property
+    def is_data(self) -> bool:
+        words = {plain(cell) for cell in self.cells if cell}
+        states = len(words) == 1 and words <= STATES - {"t", "n", "f", "y"}
+        return not self.comment and bool(self.values or states)
+
+    @property
+    def only_values(self) -> bool:
+        return not self.comment and len(self.values) == sum(map(bool, self.cells)) > 0
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(split_unit(cell)[0]) or is_timestamp(cell) or bool(BIN.fullmatch(cell))
+
+
+def find_layout(text: bytes, options: Options, source: str, separators: str = SEPARATORS) -> Layout:
+    """Try each separator, and keep the one that explains the most names and values."""
+    head: list[tuple[int, str]] = []
+    numeric = 0
+    for number, line in enumerate(text[:HEAD_BYTES].decode(errors="replace").split("\n")):
+        if line.strip(' \t,;|"'):
+            head.append((number, line))
+            numeric += line.lstrip(' \t"')[0].isdigit()
+        if numeric == HEAD_NUMERIC_LINES or len(head) == HEAD_LINES:
+            break
+    layouts = [_layout(head, separator, options) for separator in separators]
+    best = max(layouts, key=lambda layout: layout.merit)
+    check_columns(len(best.names), source)
+    return best
+
+
+def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> Layout:
+    lines = []
+    for number, text in head:
+        comment = bool(re.match(COMMENT, text))
+        if comment:
+            text = re.sub(r"^[\s#%]*(?:columns?:)? *", "", text, flags=re.IGNORECASE)
+        elif separator == " ":
+            text = re.split(r"\s#", text, maxsplit=1)[0]
+        lines.append(_Line(number, text, _split(text, separator), comment))
+    data = [line for line in lines if line.is_data]
+    widths = Counter(len(line.cells) for line in data)
+    width = max(widths, key=lambda one: (widths[one], one), default=1)
+    if separator == " ":  # the rows of unequal columns lose their empty cells
+        width = max(width, next((len(line.cells) for line in data if line.only_values), 0))
+    header, names, known = _header(lines, width, separator, options)
+    first = data[0].number if data else 0
+    layout = Layout(separator, names, header, first if header is None else header + 1)
+    below = [line for line in lines if line.number >= layout.body and not line.comment]
+    if header is None:
+        layout.names = [""] * max(widths, default=1)
+    elif below and _is_units(below[0]):
+        units = below.pop(0)
+        layout.body = units.number + 1
+        cells = (cell.strip("[]()- ") for cell in units.cells)
+        layout.units = {index: cell for index, cell in enumerate(cells) if cell}
+    elif below and not below[0].is_data and re.match(COMMENT, dict(head)[header]):
+        layout.body = next(line.number for line in below if line.is_data)
+    if _has_row_names(below, len(layout.names)):
+        layout.names = ["", *names]
+    values = [cell for line in below for cell in line.values]
+    layout.decimal = options.decimal or decimal_mark(split_unit(cell)[0] for cell in values)
+    pointed = [(line.number + 1, one) for line in below for one in line.values if "." in one]
+    if separator == ";" and layout.decimal == "." and not options.decimal:
+        numbers = [place for place in pointed if is_number(place[1])]
+        if numbers and all(EITHER.fullmatch(cell) for _, cell in numbers):
+            layout.doubtful_number = numbers[0]
+    layout.known_names = known
+    # 1,5 is one number under a single name, but two under none or under `a,b`.
+    unsplit = len(layout.names) == 1 and separator != "," and options.decimal != ","
+    doubtful = unsplit and any("," in cell for cell in values)
+    if doubtful and header is not None:
+        doubtful = "," in names[0] and not (known and re.fullmatch(r"[^,]+, \w+", names[0]))
+    explained = sum(len(cell) for line in data for cell in line.values)
+    layout.merit = (not doubtful, known, explained, len(layout.names) == width, len(layout.names))
+    return layout
+
+
+def _split(text: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [cell.strip('"') for cell in SPACED_CELL.findall(text)]
+    try:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:  # a cell too long to be a name or a value
+        cells = text.split(separator)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _header(
+    lines: list[_Line], width: int, separator: str, options: Options
+) -> tuple[int | None, list[str], int]:
+    """The line, names and number of known names of the likeliest header."""
+    best: tuple[int | None, list[str], int] = (None, [], 0)
+    best_merit: tuple[int, ...] = ()
+    wanted, rows_above = options.names, 0
+    for place, line in enumerate(lines):
+        rows_above += line.only_values
+        if rows_above >= 3:
+            break
+        names = _names(line, width, separator)
+        if not names or line.only_values:
+            continue
+        below = _next_row(lines, place, width)
+        above_data = bool(below and below.is_data)
+        headings = {name: parse_heading(name[:200]) for name in names if not is_number(name)}
+        known = len(
+            {
+                name if {plain(name), heading.stem} & wanted else heading.role
+                for name, heading in headings.items()
+            }
+            - {None}
+        )
+        fits = len(names) == width
+        if line.values and not (known > 1 and below and below.only_values):
+            continue
+        if (line.comment or separator == " ") and not (above_data and len(names) >= width - 1):
+            continue
+        if not known and (
+            rows_above or line.is_data or not above_data or (line.comment and not fits)
+        ):
+            continue
+        known *= len(names) >= width or above_data
+        merit = (known, above_data, fits, not line.comment, line.comment * line.number)
+        if merit > best_merit:
+            best, best_merit = (line.number, names, known), merit
+    return best
+
+
+def _next_row(lines: list[_Line], place: int, width: int) -> _Line | None:
+    """A header in a comment may also have a title between it and its data."""
+    for below in lines[place + 1 :]:
+        title = lines[place].comment and len(below.cells) == 1 < width and not below.is_data
+        if not (below.comment or title or _is_units(below)):
+            return below
+    return None
+
+
+def _names(line: _Line, width: int, separator: str) -> list[str]:
+    names = line.cells
+    if separator == " " or (line.comment and len(names) == 1 < width):
+        spaced = [name.strip('"') for name in SPACED_NAME.findall(line.text)]
+        aligned = re.split(r"\s{2,}|\t|, ?" if line.comment else r"\s{2,}|\t", line.text.strip())
+        names = aligned if len(aligned) == width != len(spaced) else spaced
+    for ellipsis in ("...", "…"):
+        if ellipsis in names:
+            return (names[: names.index(ellipsis)] + [""] * width)[:width]
+    # Spaces also separate the words of a title, or of a single name.
+    return [] if separator == " " and len(names) > width else names
+
+
+def _is_units(line: _Line) -> bool:
+    words = {plain(cell) for cell in line.cells}
+    named = any(parse_heading(cell[:200]).role for cell in line.cells if not is_unit(cell))
+    if line.values or named or words & NO_VALUE - {"-"}:
+        return False
+    return "-" in words or any(map(is_unit, line.cells))
+
+
+def _has_row_names(lines: list[_Line], names: int) -> bool:
+    """R numbers its rows in a first column that the header leaves out."""
+    return len(lines) > 1 and all(
+        len(line.cells) == names + 1 and line.text.startswith(f'"{number}"')
+        for number, line in enumerate(lines[:20], 1)
+    )

@@ -1,0 +1,164 @@
+"""Which shape a table has, and which column plays which role in it."""
+
+from collections import defaultdict
+from itertools import pairwise
+from typing import NamedTuple
+
+from .clues import COUNTS, MARKS, Candidates, Roles, lone_column, reinterpret
+from .flags import COLUMNS, flag
+from .names import parse_heading
+from .options import find, find_all, numbered
+from .table import Table
+
+
+class Shape(NamedTuple):
+    name: str
+    needs: tuple[str, ...]  # each lists roles of which one must be present
+    takes: str = ""
+
+    @property
+    def roles(self) -> list[str]:
+        return " ".join((*self.needs, self.takes)).split()
+
+
+EVENTS = (Shape("events", ("time",)), Shape("events", ("start",)))
+SAMPLES = (Shape("trace", ("state",)),)
+# The first that the columns allow is taken.
+SHAPES = (
+    Shape("histogram", ("low high", COUNTS), "state"),
+    Shape("histogram", ("start", "end", COUNTS), "state"),
+    Shape("histogram", ("bin", COUNTS), "state"),
+    Shape("histogram", ("length", COUNTS), "state"),
+    Shape("histogram", ("start end", COUNTS), "state"),
+    Shape("histogram", ("busy", "count")),
+    Shape("histogram", ("idle", "count")),
+    Shape("lengths", ("busy idle",), MARKS),
+    Shape("runs", ("state", "length"), "censored customers"),
+    Shape("runs", ("state", "start", "end"), "censored customers"),
+    Shape("intervals", ("start", "end"), "censored"),
+    Shape("intervals", ("start", "length"), "censored"),
+    Shape("trace", ("state", "time")),
+    Shape("lengths", ("length",), "censored customers"),
+)
+# These change what a row means, so to pass over one would give a wrong answer.
+MEANINGFUL = (*COUNTS.split(), "censored", "busy_censored", "idle_censored")
+
+
+def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
+    """The shape's name, its columns, and the columns that label records."""
+    options, names, source = table.options, table.names, table.source
+    chosen = {role: find(names, one, role, source) for role, one in options.columns.items()}
+    groups = find_all(names, options.group, "group", source)
+    ignored = find_all(names, options.ignore, "ignore", source)
+    taken = [*chosen.values(), *groups, *ignored]
+    if twice := [index for index in taken if taken.count(index) > 1]:
+        raise table.error(f"two options name the column {table.title(twice[0])}")
+    free = [k for k in range(len(names)) if k not in taken]
+    blank = [k for k in free if table.columns[k].empty.all()]
+    free = [k for k in free if k not in blank]
+
+    found: Candidates = defaultdict(list)
+    for index in free:
+        if (role := parse_heading(names[index]).role) and role not in chosen:
+            found[role].append(index)
+    found = {**found, **{role: [index] for role, index in chosen.items()}}
+    reinterpret(table, found, chosen, free)
+    shapes = EVENTS if options.event_duration else SAMPLES if options.sample_interval else SHAPES
+    shape = _first_fit(shapes, found, chosen)
+    if shape is None and (lone := lone_column(table, found, free)) is not None:
+        role = (
+            "time" if options.event_duration else "state" if options.sample_interval else "length"
+        )
+        found = {name: one for name, one in found.items() if one != [lone]} | {role: [lone]}
+        shape = _first_fit(shapes, found, chosen)
+    if shape is None:
+        raise table.error(_no_shape(table, shapes, chosen, blank))
+
+    roles = {role: found[role][0] for role in shape.roles if role in found}
+    _check(table, shape, found, [k for k in free if k not in roles.values()])
+    unused = [k for k in range(len(names)) if k not in (*roles.values(), *groups)]
+    if titles := [table.title(k) for k in unused if names[k] or k not in blank]:
+        table.notes.append(
+            f"Ignored the column(s) {', '.join(titles[:20])}{', ...' * (len(titles) > 20)}."
+        )
+    return shape.name, roles, groups
+
+
+def _first_fit(shapes: tuple[Shape, ...], found: Candidates, chosen: Roles) -> Shape | None:
+    for shape in shapes:
+        complete = all(found.keys() & set(need.split()) for need in shape.needs)
+        # Beside both kinds of length, a count cannot say which of them it counts.
+        unclear = shape.needs[-1] == "count" and {"busy", "idle"} <= found.keys()
+        used = {index for role in shape.roles for index in found.get(role, [])}
+        if complete and not unclear and used >= set(chosen.values()):
+            return shape
+    return None
+
+
+def _has_flags(shape: Shape) -> bool:
+    return all(COLUMNS.keys() & need.split() for need in shape.needs)
+
+
+def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: list[int]) -> str:
+    columns = f"the columns are {numbered(table.names)}"
+    if empty := [index for index in blank if parse_heading(table.names[index]).role]:
+        return f"no lengths, as column {table.title(empty[0])} is empty"
+    given = " and ".join(map(flag, chosen))
+    if shapes is not SHAPES:
+        setting, role = (
+            ("--event-duration", "time") if shapes is EVENTS else ("--sample-interval", "state")
+        )
+        if chosen.keys() - {role}:
+            return f"{setting} takes one column, named with --{role}, but got {given}"
+        return f"{setting} needs the column named with --{role}; {columns}"
+    if chosen.keys() == {"time"}:
+        return "--time needs --event-duration for event times, or --state for an on/off trace"
+    if chosen.keys() == {"state"}:
+        return f"--state needs --length, --time or --sample-interval; {columns}"
+    if chosen:
+        fitting = [one for one in shapes if chosen.keys() <= set(one.roles) and _has_flags(one)]
+        if not fitting:
+            return f"{given} do not go together"
+        fitting.sort(key=lambda one: (one.name == "histogram", len(one.needs)))
+        needs = [need.split() for need in fitting[0].needs]
+        missing = [
+            next(r for r in need if r in COLUMNS) for need in needs if not chosen.keys() & need
+        ]
+        return f"beside {given}, name the column for {' and '.join(map(flag, missing))}; {columns}"
+    commas = "; for one column with decimal commas, give --decimal comma" * (
+        table.names == ["", ""]
+    )
+    return (
+        f"no column is named busy, blob, idle or gap, and {columns}; choose with --busy and "
+        f"--idle, --state and --length, --start and --end, or --time and --event-duration{commas}"
+    )
+
+
+def _check(table: Table, shape: Shape, found: Candidates, unused: list[int]) -> None:
+    for role in shape.roles:
+        if len(found.get(role, [])) > 1:
+            titles = " and ".join(map(table.title, found[role][:2]))
+            remedy = f"choose one with {flag(role)}" if role in COLUMNS else "--ignore one"
+            raise table.error(f"the columns {titles} hold the same kind of value; {remedy}")
+    for role in MEANINGFUL:
+        if role in found and role not in shape.roles:
+            raise table.error(
+                f"cannot use the column {table.title(found[role][0])} beside the others; "
+                "leave it out with --ignore, or give it a role such as --customers"
+            )
+    if table.options.busy_state is not None and "state" not in found.keys() & set(shape.roles):
+        raise table.error("--busy-state needs a column of states; name it with --state")
+    if shape is SHAPES[-1] and "time" in found and "length" not in table.options.columns:
+        raise table.error(
+            f"if each row is an interval that begins at {table.title(found['time'][0])}, name that "
+            f"column with --start; otherwise name the lengths with --busy or --idle"
+        )
+    if "length" in shape.roles and "state" not in shape.roles:
+        for index in unused:
+            cells = table.columns[index].head()
+            changes = sum(one != other for one, other in pairwise(cells))
+            if len(set(cells)) == 2 and changes > max(0.8 * (len(cells) - 1), 2):
+                raise table.error(
+                    f"column {table.title(index)} alternates as busy and idle would; "
+                    "name it with --state, or leave it out with --ignore"
+                )

@@ -1,0 +1,161 @@
+"""From dates and times of day to nanoseconds."""
+
+import datetime
+import re
+from array import array
+
+import numpy as np
+
+from .column import SLICE, Column
+from .names import NO_VALUE, plain
+from .spelling import narrow
+from .table import Table
+
+TIME = re.compile(
+    r"(?:^|(?<=\d)T|[ ,_]+)(\d{1,4}):([0-5]\d)(?::([0-6]\d)(?:[.,](\d+))?)?"
+    r" ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$",
+    re.IGNORECASE,
+)
+DATE = re.compile(
+    r"(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})", re.IGNORECASE
+)
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+NOT_A_TIME = np.iinfo(np.int64).min
+BILLION = 10**9
+EPOCH = datetime.date(1970, 1, 1)
+
+
+def is_timestamp(cell: str) -> bool:
+    if len(cell) > 60:
+        return False
+    time = TIME.search(cell)
+    date = cell[: time.start()] if time else cell
+    return bool(DATE.fullmatch(date) or (time and not date))
+
+
+def nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
+    """The cells of these columns on one clock, with NOT_A_TIME where they are empty.
+
+    The columns are read together, because one may settle the order of day and month in another.
+    """
+    for index in indices:
+        column = table.columns[index]
+        table.refuse(~np.isnan(column.numbers), index, "is a number among dates and times")
+    columns = [table.columns[index] for index in indices]
+    values = _iso(columns) or _Stamps(table).read(indices)
+    return [one.spread(value, NOT_A_TIME) for one, value in zip(columns, values, strict=True)]
+
+
+def _iso(columns: list[Column]) -> list[np.ndarray] | None:
+    """The fast path, for ISO 8601 throughout, with a time zone in every cell or in none."""
+    import pandas as pd
+
+    values, zoned = [], set()
+    for column in columns:
+        parts = [np.array([], np.int64)]
+        for start in range(0, column.texts.size, SLICE):
+            texts = column.texts[start : start + SLICE]
+            if (np.strings.find(texts, "-") != 4).any():
+                return None
+            zones = np.strings.endswith(texts, "Z") | (np.strings.find(texts, "+") > 0)
+            zoned.update(np.unique(zones | (np.strings.rfind(texts, "-") > 10)).tolist())
+            try:
+                stamps = pd.to_datetime(texts.astype(object), format="ISO8601", utc=True)
+                parts.append(stamps.as_unit("ns").asi8)
+            except (ValueError, OverflowError):
+                return None
+        values.append(np.concatenate(parts))
+    return values if len(zoned) == 1 else None
+
+
+class _Stamps:
+    """Reads the time of day cell by cell, and each distinct date once."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.dates: dict[str, int] = {}
+        self.first_cells: list[tuple[int, int]] = []  # the column and code of each date
+        self.form: tuple[bool, bool] | None = None  # whether cells have a date, and a zone
+
+    def read(self, indices: list[int]) -> list[np.ndarray]:
+        parts = [self._split(index) for index in indices]
+        midnights = np.append(self._days(), 0) * 86400 * BILLION
+        return [midnights[dates] + times for dates, times in parts]
+
+    def _split(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        dates, times = array("q"), array("q")
+        for code, text in enumerate(map(narrow, self.table.columns[index].each_text())):
+            time = TIME.search(text) if len(text) <= 60 else None
+            if not time and (not text or plain(text) in NO_VALUE):
+                dates.append(-1)
+                times.append(NOT_A_TIME)
+                continue
+            date = text[: time.start()] if time else text
+            if date not in self.dates:
+                if date and not DATE.fullmatch(date):
+                    raise self._error(
+                        index, code, "is not a date or time, such as 2024-01-31 14:05"
+                    )
+                self.dates[date] = len(self.dates)
+                self.first_cells.append((index, code))
+            form = (bool(date), bool(time and time[6]))
+            self.form = self.form or form
+            if form != self.form:
+                part = "date" if form[0] != self.form[0] else "time zone"
+                raise self._error(index, code, f"is unlike the rest: give a {part} in all or none")
+            dates.append(self.dates[date])
+            times.append(_since_midnight(time) if time else 0)
+        return np.array(dates, np.int64), np.array(times, np.int64)
+
+    def _days(self) -> np.ndarray:
+        given = self.table.options.date_order
+        readings = [
+            [_day(date, order) for date in self.dates]
+            for order in ([given] if given else ["dmy", "mdy"])
+        ]
+        valid = [days for days in readings if None not in days]
+        if not valid:
+            place = max(days.index(None) for days in readings)
+            raise self._error(*self.first_cells[place], "is not a valid date; see --date-order")
+        for place, (one, other) in enumerate(zip(valid[0], valid[-1], strict=True)):
+            # A single date cancels out of every length.
+            if one != other and len(self.dates) > 1:
+                raise self._error(
+                    *self.first_cells[place],
+                    "may have the day or the month first; give --date-order dmy or mdy",
+                )
+        return np.array(valid[0], np.int64)
+
+    def _error(self, index: int, code: int, cause: str) -> Exception:
+        row = int((self.table.columns[index].codes == code).argmax())
+        return self.table.cell_error(row, index, cause)
+
+
+def _since_midnight(time: re.Match[str]) -> int:
+    hour, minute, second, fraction, half, zone = time.groups("")
+    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+    minutes = 60 * hours + int(minute)
+    if zone[:1] in ("+", "-"):
+        minutes -= int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0))
+    return (60 * minutes + int(second or 0)) * BILLION + int(fraction[:9].ljust(9, "0"))
+
+
+def _day(date: str, order: str) -> int | None:
+    """Days since 1970. A year of four digits or a month's name overrules `order`."""
+    if not (found := DATE.fullmatch(date)):
+        return 0
+    fields = found.groups()
+    if fields[0].isalpha():
+        order = "mdy"
+    elif len(fields[0]) == 4:
+        order = "ymd"
+    elif fields[1].isalpha() and order == "mdy":
+        order = "dmy"
+    year, month, day = (fields[order.index(letter)] for letter in "ymd")
+    try:
+        number = MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+        century = 0 if len(year) > 2 else 1900 if int(year) > 68 else 2000
+        days = (datetime.date(century + int(year), number, int(day)) - EPOCH).days
+    except ValueError:
+        return None
+    return days if abs(days) < 100_000 else None  # nanoseconds reach 292 years from 1970
