@@ -81,3 +81,24 @@ def single_server_transforms(rate, service, s, batch=(1.0,), warmup=None):
         "customer": wait * ahead @ np.cumsum(batch[::-1])[::-1] / size,
         "member": wait * ahead @ np.cumsum((batch / sizes)[::-1])[::-1],
     }
+
+
+def erlang_gaps_wait_transform(rate, service, s):
+    """Of the wait in E₂/G/1, which one real root fixes."""
+
+    def loss(u):
+        return partial_mean(service, lambda x: -np.expm1(-u * x), 0, np.inf)
+
+    stage = 2 * rate
+    root = brentq(lambda u: stage * (1 + np.sqrt(1 - loss(u))) - u, stage, 2 * stage, xtol=1e-300)
+    idle = stage * (2 - stage * service.mean())
+    return idle * s * (1 - s / root) / (s * (2 * stage - s) - stage**2 * loss(s))
+
+
+def exponential_service_decay(gaps):
+    """In GI/M/1 with a mean service of 1, the wait's survival is (1 − decay) e^(−decay t)."""
+
+    def excess(x):
+        return partial_mean(gaps, lambda y: -np.expm1(-x * y) / x, 0, np.inf) - 1
+
+    return brentq(excess, 1e-6, 1, xtol=1e-15)

@@ -8,13 +8,13 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from comparisons import assert_same_law, assert_sample_fits, mixture
-from formulas import partial_mean, single_server_transforms
+from formulas import exponential_service_decay, single_server_transforms
 from input_laws import with_cv
 from most_queue.theory.fifo.mg1 import MG1Calc
 from most_queue.theory.utils.busy_periods import busy_calc
 from numpy.testing import assert_allclose
 from plain import single_server_run
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import jaxq
 
@@ -168,6 +168,17 @@ def test_moments_match_most_queue():
     assert_allclose([queue.waiting_time().moment(r) for r in range(1, 5)], peer.get_w(4))
 
 
+def test_moments_of_any_order_for_a_large_batch():
+    loads = np.linspace(0.1, 0.9, 2345)
+    law = jaxq.MG1(loads, dist.Exponential(1.0)).busy_period()
+    for order in (5, 9):
+        # Narayana's polynomial.
+        k = np.arange(1, order)[:, None]
+        terms = special.comb(order - 1, k) * special.comb(order - 1, k - 1) * loads ** (k - 1)
+        scale = special.factorial(order) / (order - 1) / (1 - loads) ** (2 * order - 1)
+        assert_allclose(law.moment(order), scale * terms.sum(0), rtol=1e-12)
+
+
 def test_periods_and_waits_match_ciw():
     ciw.seed(0)
     network = ciw.create_network(
@@ -251,14 +262,7 @@ def test_exponential_gaps_give_mg1():
 def test_exponential_service_gives_a_geometric_ladder(family):
     for cv, load in ((0.1, 0.7), (0.7, 0.05), (2.0, 0.99)):
         gaps, plain = with_cv(family, cv, 1 / load)
-        decay = optimize.brentq(
-            lambda x, plain=plain: (
-                partial_mean(plain, lambda y: -np.expm1(-x * y) / x, 0, np.inf) - 1
-            ),
-            1e-6,
-            1,
-            xtol=1e-15,
-        )
+        decay = exponential_service_decay(plain)
         t = np.array([0, 1, 5, 20]) / decay
         wait = jaxq.GIG1(gaps, dist.Exponential(1.0)).waiting_time()
         assert_allclose(wait.sf(t), (1 - decay) * np.exp(-decay * t), rtol=1e-6)

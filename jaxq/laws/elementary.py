@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.atoms import Atoms
-from ..numerics.series import factorials, powers, renewal_sequence
+from ..numerics.series import factorials, powers, renewal_sequence, running_products
 from ..numerics.special import is_positive, log1mexp
 from ..numerics.stream import Draws
 from .formula import ClosedForm, diverges_where
@@ -44,7 +44,7 @@ class Exponential(ClosedForm, Input):
         return jnp.log(self.rate) - self.rate * t
 
     def moments(self, highest: int) -> Array:
-        return jnp.cumprod(jnp.append(1.0, np.arange(1, highest + 1) / self.rate))
+        return running_products(np.arange(1, highest + 1) / self.rate)
 
     def laplace(self, s: Array) -> Array:
         return diverges_where(s.real <= -self.rate, self.rate / (self.rate + s))

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from ..numerics.atoms import Atoms
 from ..numerics.precision import is_double
-from ..numerics.series import powers, product
+from ..numerics.series import powers, product, running_products
 from ..numerics.special import is_positive, log_sum, safe_log
 from ..numerics.stream import Draws, pick, quick_exp, quick_log
 from .elementary import Exponential
@@ -30,7 +30,7 @@ class Gamma(Input):
         return (shape - 1) * jnp.log(x) - x + jnp.log(self.rate) - gammaln(shape)
 
     def moments(self, highest: int) -> Array:
-        return jnp.cumprod(jnp.append(1.0, (self.concentration + np.arange(highest)) / self.rate))
+        return running_products((self.concentration + np.arange(highest)) * (1 / self.rate))
 
     def propose(self, draws: Draws) -> Proposal:
         # Marsaglia and Tsang's method. A shape below 1 is drawn 1 higher, and then shrunk.

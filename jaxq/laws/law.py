@@ -203,7 +203,9 @@ def _quantiles(curves: Curve, batch: Shape, q: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _moments(formula: Formula, highest: int) -> Array:
-    return map_batch(lambda one: one.moments(highest), formula)
+    # On a CPU a large batch is faster in parts that fit its cache.
+    at_once = 1000 if jax.default_backend() == "cpu" else None
+    return map_batch(lambda one: one.moments(highest), formula, at_once)
 
 
 @jax.jit

@@ -34,11 +34,7 @@ class Numerical(Formula):
 
     @abc.abstractmethod
     def series(self, highest: int) -> tuple[Array, Array]:
-        """E X^r / r! of the length beyond the `shift`, and the estimated relative error."""
-
-    @property
-    def shift(self) -> Array:
-        return jnp.zeros(())
+        """E X^r / r! of the length, less any fixed shift, and the estimated relative error."""
 
     @property
     def allowed_error(self) -> Array:
@@ -46,14 +42,16 @@ class Numerical(Formula):
 
     def moments(self, highest: int) -> Array:
         def shifted(law: Numerical) -> Array:
-            series = product(law._series(highest), Moments(highest).fixed(law.shift))
-            moments = series * factorials(highest + 1)
+            moments = law._shifted(law._series(highest)) * factorials(highest + 1)
             return jnp.where(jnp.isinf(moments), jnp.inf, moments)
 
         return forward_mode(shifted, self)
 
     def variance(self) -> Array:
         return forward_mode(lambda law: variance_from(law._series(2) * factorials(3)), self)
+
+    def _shifted(self, series: Array) -> Array:
+        return series
 
     def _series(self, highest: int) -> Array:
         series, error = self.series(highest)
@@ -67,6 +65,10 @@ class Tabulated(Numerical):
     def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
         """The law of the length beyond the shift, and what governs its tail if that is heavy."""
 
+    @property
+    def shift(self) -> Array:
+        return jnp.zeros(())
+
     def head_guide(self) -> tuple[Input | None, int]:
         """The law and number of the lengths that make up the very shortest periods."""
         return None, 1
@@ -77,6 +79,9 @@ class Tabulated(Numerical):
 
     def solve(self) -> Curve:
         return forward_mode(Tabulated._solve, self)
+
+    def _shifted(self, series: Array) -> Array:
+        return product(series, Moments(series.size - 1).fixed(self.shift))
 
     def _solve(self) -> Curve:
         ends = self.knots()[0], self.highest()

@@ -48,12 +48,16 @@ def flatten_batch(tree: Tree) -> Tree:
     return jax.tree.map(flatten, tree, is_leaf=_is_block)
 
 
-def map_batch(function: Callable[[Tree], Any], tree: Tree) -> Any:
-    """Call `function` on each parameter set. Results have the batch's axes first."""
+def map_batch(function: Callable[[Tree], Any], tree: Tree, at_once: int | None = None) -> Any:
+    """Call `function` on each parameter set, so many `at_once`. The batch's axes come first."""
     shape = batch_shape_of(tree)
     if not shape:
         return function(tree)
-    results = jax.vmap(function)(flatten_batch(tree))
+    flat, size = flatten_batch(tree), math.prod(shape)
+    if at_once is None or size <= at_once:
+        results = jax.vmap(function)(flat)
+    else:
+        results = jax.lax.map(function, flat, batch_size=at_once)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
 
 

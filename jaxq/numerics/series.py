@@ -1,5 +1,9 @@
 """Power series, held as their first coefficients."""
 
+import itertools
+import operator
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +11,10 @@ from jax import Array, lax
 from scipy.special import factorial
 
 from .special import log1mexp
+
+
+# Series up to this order are written out term by term, which XLA fuses over a batch of them.
+SHORT = 6
 
 
 def factorials(count: int) -> np.ndarray:
@@ -53,6 +61,27 @@ def diagonal_of_powers(first: Array, series: Array) -> Array:
     _, large_steps = repeat(last[:, 1], unit, series.size // 16)
     partners = jnp.where(lag >= 0, large_steps[n[:, None] // 16, lag], 0)
     return jnp.sum(small_steps[n % 16, :, 0] * partners, 1)
+
+
+def short_inverse(outer: Array, curved: Array, slope: Array) -> Array:
+    """outer(u(x)), where slope · u = x + Σ_{k ≥ 2} curved[k] u^k. All terms must be positive."""
+    of_powers: dict[tuple[int, int], Any] = {}  # by k and r, the coefficient of x^r in u^k
+    terms, first = [outer[0]], 1 / slope
+    for r in range(1, outer.size):
+        higher = range(2, r + 1)
+        for k in higher:
+            parts = (of_powers[1, j] * of_powers[k - 1, r - j] for j in range(1, r - k + 2))
+            of_powers[k, r] = sum(parts)
+        of_powers[1, r] = first * sum((curved[k] * of_powers[k, r] for k in higher), 1.0 * (r == 1))
+        terms.append(sum(outer[k] * of_powers[k, r] for k in range(1, r + 1)))
+    return jnp.stack(terms)
+
+
+def running_products(factors: Array) -> Array:
+    """1, the first factor, the product of the first two, and so on."""
+    if factors.size > SHORT:
+        return jnp.cumprod(jnp.append(1.0, factors))
+    return jnp.array([*itertools.accumulate(factors, operator.mul, initial=jnp.ones(()))])
 
 
 def powers(value: Array, highest: int) -> Array:

@@ -1,6 +1,7 @@
 """The M/G/1 busy period and cycle."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from .workload import Workload
 
 
 class MG1Period(Numerical):
+    moments_at_once: ClassVar[int] = 5
     work: Workload
     with_idle: bool = eqx.field(static=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics.roots import first_true, implicit_root
-from ...numerics.series import Moments, composition, factorials, product
+from ...numerics.series import SHORT, Moments, composition, factorials, product, short_inverse
 from ...numerics.special import safe_log
 from ..elementary import Fixed
 from ..extension import Guide, Survival
@@ -104,13 +104,16 @@ class Workload(eqx.Module):
 
     def work_series(self, highest: int) -> Array:
         """E Y^r / r! of a batch's work Y."""
-        return composition(self.sizes.around_one(highest), _series(self.service, highest))
+        one = _series(self.service, highest)
+        return one if self.sizes.single else composition(self.sizes.around_one(highest), one)
 
     def busy_series(self, highest: int) -> Array:
         work, unit = self.work_series(highest), 1.0 * (np.arange(highest + 1) == 1)
+        first = work if self.warmup is None else product(work, _series(self.warmup, highest))
+        if highest <= SHORT:
+            return self._if_stable(short_inverse(first, self.rate * work, self._room))
         beyond_linear = (self.rate * work).at[:2].set(0)
         inner = self._reverted(lambda u: unit + composition(beyond_linear, u), highest)
-        first = work if self.warmup is None else product(work, _series(self.warmup, highest))
         return self._if_stable(composition(first, inner))
 
     def served_series(self, highest: int) -> Array:
@@ -127,13 +130,17 @@ class Workload(eqx.Module):
             first = product(first, composition(_series(self.warmup, highest), arrivals))
         return self._if_stable(composition(first, self._reverted(step, highest)))
 
+    @property
+    def _room(self) -> Array:
+        return jnp.where(self.load < 1, 1 - self.load, 1)
+
     def _reverted(self, step: Callable[[Array], Array], highest: int) -> Array:
         """The series x with (1 − load) x = step(x). Each round fixes one more coefficient."""
-        room = jnp.where(self.load < 1, 1 - self.load, 1)
+        room = self._room
         return lax.fori_loop(0, highest, lambda _, x: step(x) / room, jnp.zeros(highest + 1))
 
     def _if_stable(self, series: Array) -> Array:
-        return jnp.where(self.load < 1, series, jnp.inf).at[0].set(1)
+        return jnp.where(np.arange(series.size) == 0, 1, jnp.where(self.load < 1, series, jnp.inf))
 
 
 def _series(law: Input, highest: int) -> Array:
