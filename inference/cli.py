@@ -1,7 +1,7 @@
 """The `jaxq` command. JAX is imported only once there is something to compute."""
 
 import argparse
-import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .errors import InputError
+from .reading.flags import add_reading_flags
 
-RESULT, UNTRUSTED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+BAD_INPUT, INTERRUPTED = 2, 130
+FILE = "a table of lengths, intervals, events or samples; - reads standard input"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,7 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a header's µ on an ASCII terminal
     try:
         options = _parser().parse_args(arguments)
-        return options.run(options)
+        options.arguments = sys.argv[1:] if arguments is None else list(arguments)
+        from . import commands
+
+        return getattr(commands, options.command)(options)
     except InputError as error:
         print("jaxq:", " ".join(str(error).splitlines()), file=sys.stderr)
         return BAD_INPUT
@@ -39,52 +44,67 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxq {version('jaxq')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add_command in (_add_fit, _add_simulate, _add_sensitivity):
+    for add_command in (_add_fit, _add_compare, _add_simulate, _add_sensitivity):
         add_command(commands)
     return parser
 
 
 def _add_fit(commands: Any) -> None:
-    fit = commands.add_parser(
-        "fit",
-        help="estimate a model's parameters from a file of lengths",
-        description="Estimate a model's parameters from measured lengths.",
-        epilog="Exit status: 0 with a result, 1 if the fit did not converge, 2 for bad input.",
-        allow_abbrev=False,
-    )
-    fit.set_defaults(run=_fit)
-    add = fit.add_argument
-    add(
-        "file",
-        metavar="FILE",
-        help="CSV with a busy or blob column, an idle or gap column, or both",
-    )
+    command = _add_command(commands, "fit", "estimate a model's parameters from measured periods")
+    command.epilog = "Exit status: 0 with a result, 1 if the fit did not converge, 2 for bad input."
+    add = command.add_argument
+    add("file", nargs="?", metavar="FILE", help=FILE)
     add("--model", default="M/D/inf", help="in Kendall's notation (default: %(default)s)")
-    add("--method", default="nuts", help="nuts (default), or map for a quick answer")
+    add("--each", action="store_true", help="fit each --group by itself, and write a row for each")
+    add("--cluster", type=_cluster, metavar="HOST:PORT,N,K", help="with --each: be process K of N")
+    for kind in ("busy", "idle"):
+        add(
+            f"--{kind}-summary",
+            type=_summary,
+            metavar="MEAN,VARIANCE,COUNT",
+            help="in place of FILE",
+        )
+    _add_fit_options(command, "write the result, the posterior and an HTML report there")
+
+
+def _add_compare(commands: Any) -> None:
+    command = _add_command(commands, "compare", "rank models by how well they predict the periods")
+    add = command.add_argument
+    add("file", metavar="FILE", help=FILE)
+    add("--model", action="append", required=True, help="once for each, such as 'M/M/1, batch 2'")
+    _add_fit_options(command, "write comparison.json there")
+
+
+def _add_fit_options(command: argparse.ArgumentParser, out: str) -> None:
+    add = command.add_argument
+    add("--method", help="nuts, map, svi, moments or simulation (default: one that applies)")
     add("--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a parameter fixed")
-    add(
-        "--prior",
-        action="append",
-        default=[],
-        metavar="NAME=LAW",
-        help="such as 'rate=Gamma(2, 4)'",
-    )
-    add(
-        "--noise",
-        type=_noise,
-        metavar="SD",
-        help="Gaussian noise: its sd, 0 or 'fit' (default: detect)",
-    )
-    add("--step", type=float, metavar="H", help="the rounding step, or 0 (default: detect)")
-    add("--seed", type=int, default=0, help="of the sampler (default: %(default)s)")
+    add("--prior", action="append", default=[], metavar="NAME=LAW", help="as in 'rate=Gamma(2, 4)'")
+    add("--vary", metavar="NAME", help="let one parameter differ between the --group records")
+    _add_shape(command)
     add("--json", action="store_true", help="print one JSON object and nothing else")
-    add("--out", type=Path, metavar="DIR", help="write result.json and fit.png there")
+    add("--out", type=Path, metavar="DIR", help=out)
+    add = command.add_argument_group("how the periods were measured").add_argument
+    add("--noise", type=_noise, metavar="SD", help="Gaussian noise: its sd, 0 or 'fit'")
+    add("--step", type=float, metavar="H", help="the rounding step, or 0 (default: detect)")
+    add("--min-idle", type=float, metavar="X", help="shorter gaps go unseen, and join two blobs")
+    add("--min-busy", type=float, metavar="X", help="shorter busy periods go unrecorded")
+    add(
+        "--short-busy",
+        choices=("merge", "drop"),
+        help="whether those join the idle periods beside them (default: detect)",
+    )
+    add_reading_flags(command)
+
+
+def _add_command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
+    command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    command.set_defaults(command=name)
+    return command
 
 
 def _add_simulate(commands: Any) -> None:
-    purpose = "write a CSV file of simulated periods"
-    command = commands.add_parser("simulate", help=purpose, description=purpose, allow_abbrev=False)
-    command.set_defaults(run=_simulate)
+    command = _add_command(commands, "simulate", "write a CSV file of simulated periods")
     add = _add_model(command)
     add("--periods", type=int, default=1000, metavar="N", help="default: %(default)s")
     add("--noise", type=float, default=0, metavar="SD", help="add Gaussian noise to each length")
@@ -94,10 +114,7 @@ def _add_simulate(commands: Any) -> None:
 
 def _add_sensitivity(commands: Any) -> None:
     purpose = "show how a mean, quantile or tail probability moves with each parameter"
-    command = commands.add_parser(
-        "sensitivity", help=purpose, description=purpose, allow_abbrev=False
-    )
-    command.set_defaults(run=_sensitivity)
+    command = _add_command(commands, "sensitivity", purpose)
     add = _add_model(command)
     laws = ("busy", "idle", "cycle", "customers", "wait", "queue")
     add("--law", choices=laws, default="busy", help="default: %(default)s")
@@ -120,11 +137,16 @@ def _add_model(command: argparse.ArgumentParser) -> Any:
     add = command.add_argument
     add("--model", default="M/D/inf", help="in Kendall's notation (default: %(default)s)")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="once for each parameter")
+    _add_shape(command)
+    return add
+
+
+def _add_shape(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--order", type=int, default=1, metavar="N", help="count only periods that serve N or more")
     add("--batch", metavar="R|geometric", help="batches of up to R, with chances phi_1 ... phi_R")
     add("--warmup", metavar="M|D|Gamma", help="the law of a warm-up")
     add("--seed", type=_seed, default=0, help="default: %(default)s")
-    return add
 
 
 def _seed(text: str) -> int:
@@ -140,92 +162,16 @@ def _noise(text: str) -> float | str:
         return text
 
 
-def _assignments(flag: str, texts: list[str]) -> dict:
-    pairs = {}
-    for text in texts:
-        name, _, value = (part.strip() for part in text.partition("="))
-        if not (name and value):
-            raise InputError(f"{flag} takes a name, '=' and a value, got {text!r}")
-        if name in pairs:
-            raise InputError(f"{flag} names {name} twice")
-        pairs[name] = value
-    return pairs
-
-
-def _fit(options: argparse.Namespace) -> int:
-    from .reading.lengths import read_periods
-    from .report.files import check_writable, to_json, write_result
-
-    fixed, priors = _assignments("--fix", options.fix), _assignments("--prior", options.prior)
-    periods = read_periods(options.file)
-    if options.out:
-        check_writable(options.out)
-
-    from .fitting import fit
-
-    result = fit(
-        periods,
-        options.model,
-        method=options.method,
-        fixed=fixed,
-        priors=priors,
-        noise=options.noise,
-        step=options.step,
-        seed=options.seed,
-        progress=sys.stderr.isatty(),
-    )
-    # The result is shown first, so that a failure to save it does not lose it.
-    _show(to_json(result) if options.json else str(result))
-    if options.out:
-        written = write_result(result, options.out)
-        if not options.json:
-            _show(f"Wrote {' and '.join(map(str, written))}")
-    return RESULT if result.converged else UNTRUSTED
-
-
-def _simulate(options: argparse.Namespace) -> int:
-    from .kendall import Kendall
-    from .report.files import check_writable, write_files
-    from .simulating import simulate_file
-
-    model = Kendall.parse(options.model, options.order, options.batch, options.warmup)
-    values, path = model.values(_assignments("--set", options.set)), options.out
-    if path:
-        path = path / "simulated.csv" if path.is_dir() else path
-        check_writable(path.parent)
-    made = simulate_file(model, values, options.periods, options.seed, options.noise, options.step)
-    for warning in made.warnings:
-        print("jaxq: warning:", warning, file=sys.stderr)
-    if path:
-        write_files(path.parent, {path.name: made.text.encode()})
-    _show(f"Wrote {options.periods:,} simulated periods to {path}" if path else made.text[:-1])
-    return RESULT
-
-
-def _sensitivity(options: argparse.Namespace) -> int:
-    from .kendall import Kendall
-    from .report.files import check_writable, png, to_json, write_files
-    from .report.study import draw_study, render_study
-    from .studying import study
-
-    model = Kendall.parse(options.model, options.order, options.batch, options.warmup)
-    texts = _assignments("--set", options.set)
-    if options.out:
-        check_writable(options.out)
-    found = study(
-        model, texts, options.grid, options.law, options.quantity, options.periods, options.seed
-    )
-    _show(to_json(found) if options.json else render_study(found))
-    if options.out:
-        text, picture = (to_json(found) + "\n").encode(), png(draw_study(found))
-        written = write_files(options.out, {"sensitivity.json": text, "sensitivity.png": picture})
-        if not options.json:
-            _show(f"Wrote {' and '.join(map(str, written))}")
-    return UNTRUSTED if found.warnings else RESULT
-
-
-def _show(text: str) -> None:
+def _summary(text: str) -> tuple[float, ...]:
     try:
-        print(text, flush=True)
-    except BrokenPipeError:  # such as `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        mean, variance, count = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"takes MEAN,VARIANCE,COUNT, got {text!r}") from None
+    return mean, variance, count
+
+
+def _cluster(text: str) -> tuple[str, int, int]:
+    match = re.fullmatch(r"(.+:\d+),(\d+),(\d+)", text)
+    if not match or int(match[3]) >= int(match[2]):
+        raise argparse.ArgumentTypeError(f"takes HOST:PORT,PROCESSES,INDEX from 0, got {text!r}")
+    return match[1], int(match[2]), int(match[3])

@@ -1,20 +1,65 @@
 """Compilation for a fit, which spends as long compiling as computing."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a function that is never called inside another transformation."""
 
-    @functools.cache
-    def jitted() -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=_compiler_options(), **options)
+class quick_jit:
+    """`jax.jit` for the outermost call. Inside another transformation, call `.plain`."""
 
-    return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self.plain, self._options = function, options
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._jitted(*arguments)
+
+    @functools.cached_property
+    def _jitted(self) -> Callable[..., Any]:
+        return jax.jit(self.plain, compiler_options=_compiler_options(), **self._options)
+
+
+def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Compiled code and the compiler both release Python's lock."""
+
+    def in_double(item: Item) -> Result:
+        with jax.enable_x64(True):  # the setting belongs to a thread
+            return function(item)
+
+    items = list(items)
+    if len(items) < 2:
+        return list(map(function, items))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(max(cores or 1, jax.local_device_count())) as pool:
+        return list(pool.map(in_double, items))
+
+
+def on_device(turn: int, tree: Item) -> Item:
+    """Calls take turns on this machine's devices, by where their arguments lie."""
+    devices = jax.local_devices()
+    return tree if len(devices) == 1 else jax.device_put(tree, devices[turn % len(devices)])
+
+
+def keep_compilations() -> None:
+    """Turn on JAX's persistent cache, unless the user has set it up or it cannot be written."""
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxq"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @functools.cache

@@ -2,92 +2,54 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from typing import Unpack
 
 import jax
-import numpy as np
-from numpyro.distributions import Distribution
 from tqdm.auto import tqdm
 
+from .assembly import assemble
 from .errors import InputError
 from .likelihood.model import PeriodModel
 from .methods import nuts
-from .methods.estimates import METHODS, with_edge
-from .methods.goodness import fit_p_value
+from .methods.check import check_fit
+from .methods.outcomes import conclude
 from .methods.settle import settle
-from .periods import Periods
-from .report import remarks
-from .request import Noise, make_request
-from .result import Estimate, FitResult
+from .methods.settled import Settled
+from .request import Data, Family, Options, Request, checked_seed, make_request
+from .result import FitResult
 
 
 def fit(
-    periods: Periods,
-    model: str = "M/D/inf",
+    periods: Data,
+    model: Family = "M/D/inf",
     *,
-    method: str = "nuts",
-    fixed: Mapping[str, float] | None = None,
-    priors: Mapping[str, Distribution | str] | None = None,
-    noise: Noise = None,
-    step: float | None = None,
+    method: str | None = None,
     seed: int = 0,
     progress: bool = False,
+    **options: Unpack[Options],
 ) -> FitResult:
     """Estimate a model's parameters from measured periods, in float64 whatever JAX's setting.
 
-    `method` is "nuts" (posterior draws) or "map" (the mode, with intervals from the Hessian).
-    `noise` is the sd of Gaussian noise on each length, or "fit"; `step` is the step to which
-    lengths were rounded. For either, 0 means none and None means: work it out from the data.
-    Raises `InputError` for bad data or options. Check `converged` and `warnings` in the result.
+    `model` is Kendall's notation or a function from named parameters to a queue. `method` is
+    "nuts", "map", "svi", "moments" or "simulation"; by default "nuts" wherever that applies.
+    The options are `fixed`, `priors`; `order`, `batch`, `warmup`; `noise`, `step`, `min_idle`,
+    `min_busy`, `short_busy`; and `vary`. Raises `InputError` for bad data or options. Check
+    `converged`, `unidentified` and `warnings` in the result.
     """
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}; the methods are: {', '.join(METHODS)}")
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, got {seed!r}")
-    with jax.enable_x64(True), _progress_bar(progress) as advance:
-        request = make_request(periods, model, fixed, priors, noise, step)
-        settled = settle(request)
-        p_value = fit_p_value(settled)
-        outcome = METHODS[method](settled, int(seed), advance)
+    seed = checked_seed(seed)
+    with jax.enable_x64(True), progress_bar(progress) as advance:
+        return run(make_request(periods, model, method, options), seed, advance)[0]
 
-    warnings = outcome.warnings + remarks.data_warnings(request, settled, p_value)
-    found = with_edge(settled, outcome.estimates)
-    found |= {name: Estimate(value, 0.0, value, value) for name, value in request.fixed.items()}
-    unidentified = [name for name in request.model.parameters if name not in found]
-    warnings += [
-        f"Idle periods say nothing of the {name}; measure busy periods too."
-        for name in unidentified
-    ]
-    return FitResult(
-        model=request.model.name,
-        method=method,
-        counts=periods.counts,
-        parameters={
-            name: found[name] for name in (*request.model.parameters, "noise") if name in found
-        },
-        converged=outcome.converged,
-        fit_p_value=p_value,
-        unidentified=unidentified,
-        warnings=warnings,
-        assumptions=remarks.assumptions(request, settled),
-        fixed=list(request.fixed),
-        measurement=remarks.describe_measurement(request, settled),
-        diagnostics=outcome.diagnostics,
-        unit=periods.unit,
-        seed=int(seed),
-        draws=outcome.draws,
-        _hypothesis=settled.hypothesis,
-    )
+
+def run(request: Request, seed: int, progress: nuts.Progress) -> tuple[FitResult, Settled]:
+    settled = settle(request, seed)
+    outcome = conclude(settled, seed, progress)
+    return assemble(settled, settled.doubts, outcome, check_fit(settled), seed), settled
 
 
 def numpyro_model(
-    periods: Periods,
-    model: str = "M/D/inf",
-    *,
-    fixed: Mapping[str, float] | None = None,
-    priors: Mapping[str, Distribution | str] | None = None,
-    noise: Noise = None,
-    step: float | None = None,
+    periods: Data, model: Family = "M/D/inf", **options: Unpack[Options]
 ) -> PeriodModel:
     """The NumPyro model that `fit` samples with the same arguments, for use in a larger one.
 
@@ -96,12 +58,15 @@ def numpyro_model(
     """
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError("a sum over many periods needs float64: call numpyro.enable_x64() first")
-    settled = settle(make_request(periods, model, fixed, priors, noise, step))
-    return settled.posterior.model
+    request = make_request(periods, model, None, options)
+    if request.uses_customers:
+        raise InputError("counts of customers depend on the lengths; leave them out of this model")
+    posterior = settle(request, 0).posterior
+    return PeriodModel(posterior.space, posterior.likelihood)
 
 
 @contextlib.contextmanager
-def _progress_bar(shown: bool) -> Iterator[nuts.Progress]:
+def progress_bar(shown: bool) -> Iterator[nuts.Progress]:
     lock = threading.Lock()
     with tqdm(
         desc="finding the mode", bar_format="{desc} ...", disable=not shown, leave=False

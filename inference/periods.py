@@ -161,11 +161,6 @@ class Periods:
         }
 
     @property
-    def columns(self) -> dict[str, np.ndarray]:
-        both = {"busy": self.busy, "idle": self.idle}
-        return {kind: lengths for kind, lengths in both.items() if lengths.size}
-
-    @property
     def counts(self) -> dict[str, int]:
         """How many periods of each kind there are, censored ones included."""
         condensed: dict[str, Histogram | Summary] = {**self.histograms, **self.summaries}

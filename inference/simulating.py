@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .errors import InputError, as_input_error
-from .kendall import Kendall
+from .models.kendall import Kendall
 
 MOST_PERIODS = 20_000_000
 

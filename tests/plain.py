@@ -1,6 +1,7 @@
 """Plain NumPy simulations that share no code with the package."""
 
 import numpy as np
+from scipy.special import gamma
 
 
 def blobs_and_gaps(rng, rate, duration, periods):
@@ -51,3 +52,64 @@ def single_server_run(gaps, sizes, services, warmups):
         np.add.reduceat(one, firsts)[:-1] for one in (work + warmups * fresh, gaps, sizes)
     )
     return {"busy": busy, "cycle": cycle, "customers": customers, "wait": np.array(waits)}
+
+
+def lengths(rng, family, mean, cv, size):
+    if family == "D":
+        return np.full(size, mean)
+    if family == "LogNormal":
+        variance = np.log1p(cv**2)
+        return rng.lognormal(np.log(mean) - variance / 2, np.sqrt(variance), size)
+    if family == "Weibull":
+        shapes = np.geomspace(20, 0.3, 20001)
+        shape = np.interp(cv**2, gamma(1 + 2 / shapes) / gamma(1 + 1 / shapes) ** 2 - 1, shapes)
+        return mean / gamma(1 + 1 / shape) * rng.weibull(shape, size)
+    cv = cv if family == "Gamma" else 1.0
+    return rng.gamma(cv**-2, mean * cv**2, size)
+
+
+def ferreira_services(rng, rate, load, beta, size):
+    kappa = rate + beta
+    rest = kappa / rate * -np.expm1(-load)
+    return np.log1p(np.exp(load) * np.maximum(rest / rng.uniform(size=size) - 1, 0)) / kappa
+
+
+def kendall_periods(rng, model, truth, count, order=1, batch=None, warmup=None):
+    """Busy periods, the idle periods after them and their customers, from one long run."""
+    arrivals, service, servers = model.split("/")
+    size = 8 * count
+    while True:
+        gaps = lengths(rng, arrivals, 1 / truth["rate"], truth.get("gap_cv"), size)
+        sizes = np.ones(size, int)
+        if batch == "geometric":
+            sizes = rng.geometric(1 / truth["batch_mean"], size)
+        elif batch:
+            sizes += rng.choice(batch, size, p=[truth[f"phi_{k + 1}"] for k in range(batch)])
+        if service == "Ferreira":
+            work = ferreira_services(rng, truth["rate"], truth["load"], truth["beta"], size)
+        else:
+            mean = truth["duration" if service == "D" else "service_mean"]
+            work = lengths(rng, service, mean, truth.get("service_cv"), sizes.sum())
+        if servers == "inf":
+            run = infinite_server_periods(gaps, work, order)
+        else:
+            mean, cv = truth.get("warmup_mean", 0.0), truth.get("warmup_cv")
+            run = single_server_run(gaps, sizes, work, lengths(rng, warmup or "D", mean, cv, size))
+            run["idle"] = run["cycle"] - run["busy"]
+        if run["idle"].size >= count:
+            return tuple(run[name][:count] for name in ("busy", "idle", "customers"))
+        size *= 3
+
+
+def without_short(first, second, least):
+    """Periods of the first kind, joined across each of the second that is below `least`."""
+    joined, kept, running = [], [], 0.0
+    for one, other in zip(first.tolist(), second.tolist(), strict=True):
+        running += one
+        if other < least:
+            running += other
+        else:
+            joined.append(running)
+            kept.append(other)
+            running = 0.0
+    return np.array(joined), np.array(kept)

@@ -1,3 +1,4 @@
+import csv
 import json
 import subprocess
 import sys
@@ -6,11 +7,17 @@ from pathlib import Path
 import matplotlib.image
 import numpy as np
 import pytest
+from plain import blobs_and_gaps
 
 from jaxq.inference.cli import main
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = str(ROOT / "examples" / "track_chamber.csv")
+
+
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
 
 
 def test_json_is_one_object_and_matches_the_saved_result(tmp_path, capsys):
@@ -56,6 +63,13 @@ def test_the_table_gives_estimates_a_verdict_and_assumptions(capsys):
         (["fit", SAMPLE, "--prior", "rate=print(1)"], "cannot read the prior"),
         (["fit", SAMPLE, "--step", "wide"], "--step"),
         (["fit", SAMPLE, "--out", "short.csv/below"], "cannot write there"),
+        (["fit", SAMPLE, "--each"], "--group"),
+        (["fit", SAMPLE, "--vary", "rate"], "--vary needs several records"),
+        (["fit", SAMPLE, "--batch", "2"], "need a single server"),
+        (["fit", SAMPLE, "--model", "Gamma/M/1", "--method", "map"], "method simulation"),
+        (["fit", SAMPLE, "--min-idle", "1", "--method", "moments"], "spoil the moments"),
+        (["compare", SAMPLE, "--model", "M/D/inf"], "at least two"),
+        (["fit"], "FILE is required"),
         ([], "required"),
     ],
 )
@@ -67,6 +81,64 @@ def test_bad_input_gets_one_line_and_status_2(arguments, message, tmp_path, monk
     assert printed.out == ""
     assert len(printed.err.splitlines()) == 1
     assert message in printed.err
+
+
+def test_a_published_mean_and_variance(capsys):
+    load = 1.5
+    mean, variance = np.expm1(load) / 3, (np.exp(2 * load) - 2 * load * np.exp(load) - 1) / 9
+    assert main(["fit", "--busy-summary", f"{mean},{variance},1000000", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["method"] == "moments"
+    assert found["parameters"]["rate"]["estimate"] == pytest.approx(3, rel=2e-3)
+
+
+def test_each_track_gets_a_row_and_labels_stay_text(tmp_path, capsys):
+    rng, rows = np.random.default_rng(0), ["track,blob"]
+    for label, count in (("=1+1", 200), ("short", 3), ("b", 150)):
+        rows += [f"{label},{blob!r}" for blob in blobs_and_gaps(rng, 2, 0.5, count)[0].tolist()]
+    (path := tmp_path / "tracks.csv").write_text("\n".join(rows))
+    assert main(["fit", str(path), "--group=track", "--each", "--out", str(tmp_path / "o")]) == 0
+    printed = capsys.readouterr().out
+    table = list(csv.DictReader(printed.splitlines()))
+    assert [(row["track"], row["status"]) for row in table] == [
+        ("'=1+1", "ok"),
+        ("short", "failed"),
+        ("b", "ok"),
+    ]
+    assert "too few periods" in table[1]["warnings"]
+    assert (tmp_path / "o" / "results.csv").read_text() == printed
+    assert {path.name for path in (tmp_path / "o").iterdir()} == {"results.csv", "results.json"}
+
+
+def test_compare_prints_a_ranking(capsys):
+    assert main(["compare", SAMPLE, "--model", "M/Ferreira/inf", "--model", "M/D/inf"]) == 0
+    assert "M/D/inf predicts the data best" in capsys.readouterr().out
+
+
+def test_event_times_as_the_instrument_wrote_them(real_data, capsys):
+    options = ["--time", "EvT", "--event-duration", "2.005", "--method", "map", "--json"]
+    assert main(["fit", str(real_data / "gamma_times.dat"), *options]) == 0
+    events = json.loads(capsys.readouterr().out)["derived"]["events"]
+    assert events["low"] < 14_639 < events["high"]
+
+
+@pytest.mark.slow
+def test_the_bank_calls_give_their_rate_and_duration(real_data, capsys):
+    options = ["--model", "M/LogNormal/inf", "--group", "day", "--json"]
+    assert main(["fit", str(real_data / "bank_calls.csv"), *options]) == 0
+    found = json.loads(capsys.readouterr().out)["parameters"]
+    assert found["rate"]["estimate"] == pytest.approx(0.0036, rel=0.12)
+    assert found["service_mean"]["estimate"] == pytest.approx(337, rel=0.12)
+
+
+@pytest.mark.slow
+def test_heather_has_no_fixed_size(real_data, capsys):
+    options = ["--state", "heather", "--model", "M/D/inf", "--model", "M/Gamma/inf", "--json"]
+    main(["compare", str(real_data / "heather_transects.csv"), *options])
+    best, fixed = json.loads(capsys.readouterr().out)["models"]
+    assert best["model"] == "M/Gamma/inf"
+    assert fixed["fit_p_value"] < 1e-6
+    assert fixed["difference"] < -4 * fixed["difference_se"]
 
 
 def test_help_does_not_import_jax():

@@ -1,5 +1,6 @@
 import json
 
+import families
 import jax
 import numpy as np
 import numpyro
@@ -22,13 +23,9 @@ def simulated(count=2000, noise=0.0, step=0.0, gaps=True, seed=0, rate=TRUTH["ra
     )
 
 
-def assert_recovers(result, names, truth=TRUTH):
-    assert result.converged
+def assert_recovers(result, names):
+    families.assert_recovers(result, {name: TRUTH[name] for name in names})
     assert list(result.parameters) == names
-    for name, one in result.parameters.items():
-        assert abs(one.estimate - truth[name]) <= 3.5 * one.sd + 1e-12
-        assert one.sd < 0.06 * truth[name]
-    assert result.fit_p_value > 1e-3
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.04])

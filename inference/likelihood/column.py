@@ -1,100 +1,202 @@
-"""One kind of period as it enters the likelihood."""
+"""One kind of measurement as it enters the likelihood."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..models.model import Values
 from .condense import condense, thin
-from .model import Cells, Observation
-from .resolution import Tally
+from .observation import Observation
+from .resolution import Tally, tally
+
+SHORT = 400
+
+
+class Cells(NamedTuple):
+    """Intervals of measured length, and how often each was seen. See `log_cell`.
+
+    If there is one interval more than weights, the others are conditional on that last one.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    weight: np.ndarray
+
+    def log_terms(
+        self, observation: Observation, kind: str, parameters: Values, xp: ModuleType = np
+    ) -> Any:
+        terms = observation.log_cells(kind, parameters, self.low, self.high, xp)
+        with np.errstate(invalid="ignore"):
+            return terms if self.low.shape == self.weight.shape else terms[:-1] - terms[-1]
 
 
 @dataclass(frozen=True)
 class Column:
     kind: str
-    lengths: Tally
+    lengths: Tally  # of whole periods
     step: float
+    censored: Tally = field(default_factory=lambda: tally(np.zeros(0)))
     # The likelihood is conditional on a measurement above this.
     floor: float | None = None
+    # Of a histogram. Each length then stands for its bin, and the step is the narrowest.
+    edges: np.ndarray | None = None
+    # Whether the values between the measured ones are impossible.
+    discrete: bool = False
+    # Whether the likelihood takes the lengths in bins. It must where a parameter drags a jump of
+    # the density across them, or it would have a step at each.
+    coarse: bool = False
 
-    @property
+    @cached_property
     def count(self) -> int:
-        return round(self.lengths.weights.sum())
+        return round(self.lengths.weights.sum() + self.censored.weights.sum())
+
+    @cached_property
+    def mean(self) -> float:
+        """Rough: it allows for censoring as if lengths were exponential."""
+        total = sum(part.values @ part.weights for part in (self.lengths, self.censored))
+        return float(total / self.lengths.weights.sum())
 
     @cached_property
     def outline(self) -> Tally:
         """The lengths, thinned if they are very many."""
-        return thin(self.lengths, 5000)
+        return self._thin(self.lengths, 5000)
 
     @cached_property
-    def sketch(self) -> Tally:
-        """The lengths, thinned to a few hundred."""
-        return thin(self.outline, 90)
+    def thinned_censored(self) -> Tally:
+        return self._thin(self.censored, 20)
+
+    @cached_property
+    def sketch(self) -> Cells:
+        """A few hundred cells: good for choosing between starts, or accounts of the data."""
+        if self.coarse or self.lengths.values.size + self.censored.values.size <= SHORT:
+            return self.every_cell
+        return self.cells(self._thin(self.outline, 40), self.thinned_censored)
+
+    @cached_property
+    def every_cell(self) -> Cells:
+        if not self.coarse or self.edges is not None:
+            return self.cells(self.lengths, self.censored)
+        # The shortest lengths stay as they are, because they tell where the law begins.
+        whole = self.lengths.weights.sum()
+        first = self.lengths.where(np.cumsum(self.lengths.weights) - self.lengths.weights < 6)
+        low, high = self.bounds(first.values)
+        edges = self.bins(whole / np.clip(whole**0.5 / 2, 8, 80), 5, rising=True)[1:]
+        edges = np.append(high[-1], edges[edges > high[-1] * (1 + 1e-9)])
+        counts, (cut, cut_counts) = self.counts(edges), self.thinned_censored
+        return self.within(
+            np.concatenate([low, edges[:-1][counts > 0], cut]),
+            np.concatenate([high, edges[1:][counts > 0], np.full(cut.size, np.inf)]),
+            np.concatenate([first.weights, counts[counts > 0], cut_counts]),
+        )
+
+    @property
+    def least(self) -> float:
+        """The floor, if it hides any true lengths; else 0."""
+        return max(self.floor or 0.0, 0.0)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether condensing is impossible, or not worth its while."""
+        few = self.lengths.values.size + self.censored.values.size <= SHORT
+        return few or self.coarse or self.discrete or self.edges is not None
+
+    def bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell that each recorded value stands for."""
+        if self.edges is not None:
+            bins = np.searchsorted(self.edges[1:-1], values)
+            return self.edges[bins], self.edges[bins + 1]
+        if self.step or self.lengths.values[0] > 0 or self.lengths.values.size == 1:
+            return values - self.step / 2, values + self.step / 2
+        # A density may vanish or diverge at 0, so a length of 0 is just a very short one.
+        short = self.lengths.values[1] / 2 * (values == 0)
+        return values - short, values + short
 
     def above(self, least: float) -> "Column":
         """Only the lengths of at least `least`."""
+        if self.floor is not None and least <= self.floor:
+            return self
         kept = self.lengths.where(self.lengths.values >= least)
-        if self.step and kept.values.size:
+        if self.edges is not None:
+            least = self.edges[:-1][self.edges[:-1] >= least - 1e-6 * self.step].min(initial=np.inf)
+            kept = self.lengths.where(self.lengths.values > least)
+        elif self.step and kept.values.size:
             spare_cells = np.floor((kept.values[0] - least) / self.step + 1e-6)
             least = kept.values[0] - self.step * (spare_cells + 0.5)
-        return replace(self, lengths=kept, floor=float(least))
+        censored = self.censored.where(self.censored.values > least)
+        return replace(self, lengths=kept, censored=censored, floor=float(least))
 
-    def log_terms(
-        self, observation: Observation, parameters: Mapping[str, float], values: np.ndarray
-    ) -> np.ndarray:
-        """The log-likelihood of one measurement at each value, before conditioning."""
-        half = self.step / 2
-        return observation.evaluate(self.kind, parameters, values - half, values + half)
+    def cells(self, whole: Tally, censored: Tally) -> Cells:
+        low, high = self.bounds(whole.values)
+        return self.within(
+            np.append(low, censored.values),
+            np.append(high, np.full(censored.values.size, np.inf)),
+            np.append(whole.weights, censored.weights),
+        )
 
-    def log_likelihood(self, observation: Observation, parameters: Mapping[str, float]) -> float:
-        """A quick value, good for choosing between accounts of the data."""
-        values, half = self.sketch.values, self.step / 2
-        terms = self._log_recorded(observation, parameters, values - half, values + half)
-        return float(self.sketch.weights @ terms)
+    def within(self, low: np.ndarray, high: np.ndarray, weight: np.ndarray | None = None) -> Cells:
+        """Any cells, conditional on the floor."""
+        weight = np.ones(low.size) if weight is None else weight
+        if self.floor is not None:
+            low, high = np.append(low, self.floor), np.append(high, np.inf)
+        return Cells(low, high, weight)
+
+    def condensed(self, observation: Observation, probes: Sequence[Values]) -> Cells:
+        """Few cells that give this column's log-likelihood at and near the probes."""
+
+        def terms(whole: bool, values: np.ndarray) -> np.ndarray:
+            low, high = self.bounds(values) if whole else (values, np.full(values.size, np.inf))
+            return np.array([observation.log_cells(self.kind, one, low, high) for one in probes])
+
+        # Noise makes each cell dear, and the density smooth.
+        outline = thin(self.outline, 250) if "noise" in probes[0] else self.outline
+        return self.cells(
+            condense(outline, functools.partial(terms, True)),
+            condense(thin(self.censored, 250), functools.partial(terms, False)),
+        )
+
+    def log_likelihood(self, observation: Observation, parameters: Values) -> float:
+        """A quick value, from the sketch."""
+        return float(self.sketch.weight @ self.sketch.log_terms(observation, self.kind, parameters))
 
     def counts(self, edges: np.ndarray) -> np.ndarray:
-        """How many lengths lie in each bin between increasing edges."""
-        bins = np.searchsorted(edges, self.lengths.values)
-        return np.bincount(bins, self.lengths.weights, edges.size + 1)[1:-1]
+        """How many whole lengths lie in each bin between increasing edges."""
+        return self.lengths.binned(edges)
 
     def probabilities(
-        self, observation: Observation, parameters: Mapping[str, float], edges: np.ndarray
+        self, observation: Observation, parameters: Values, edges: np.ndarray
     ) -> np.ndarray:
         """The probability of each bin between increasing edges."""
-        return np.exp(self._log_recorded(observation, parameters, edges[:-1], edges[1:]))
+        cells = self.within(edges[:-1], edges[1:])
+        return np.exp(cells.log_terms(observation, self.kind, parameters))
 
-    def cells(
-        self, observation: Observation, probes: Sequence[Mapping[str, float]], rows: int
-    ) -> Cells:
-        """At least `rows` cells that give this column's log-likelihood at and near the probes."""
-        nodes, rows = condense(
-            self.outline,
-            lambda values: np.array([self.log_terms(observation, one, values) for one in probes]),
-            rows,
-        )
-        # Padding to a few sizes spares recompiling. It repeats a real cell, with no weight.
-        spare = rows - nodes.values.size
-        values = np.append(nodes.values, np.full(spare, nodes.values[nodes.weights.argmax()]))
-        cells = Cells(
-            values - self.step / 2, values + self.step / 2, np.pad(nodes.weights, (0, spare))
-        )
-        if self.floor is not None:
-            cells.low[-1], cells.high[-1], cells.weight[-1] = self.floor, np.inf, -self.count
-        return cells
+    def bins(self, usual: float, least: int, rising: bool = False) -> np.ndarray:
+        """Edges of bins that hold about `usual` whole lengths, but fewer in the tail and, if
+        `rising`, at the start."""
+        values, weights = self.lengths
+        cumulative = np.cumsum(weights)
+        lasts, binned, total = [], 0.0, cumulative[-1]
+        while True:
+            wanted = min(max(usual, least), max((total - binned) / 2, 4 * least))
+            wanted = min(wanted, binned + 4 * least) if rising else wanted
+            last = int(cumulative.searchsorted(binned + wanted - 1e-9))
+            if last >= values.size or total - cumulative[last] < least:
+                break
+            lasts.append(last)
+            binned = cumulative[last]
+        index = np.array(lasts, int)
+        below, above = values[index], values[index + 1]
+        inner = (below + above) / 2
+        if self.edges is not None:
+            inner = self.bounds(below)[1]
+        elif self.step:
+            lattice = below + self.step * (np.floor((above - below) / self.step / 2 - 0.25) + 0.5)
+            inner = np.where((lattice > below) & (lattice < above), lattice, inner)
+        return np.array([-self.mean if self.floor is None else self.floor, *inner, np.inf])
 
-    def _log_recorded(
-        self,
-        observation: Observation,
-        parameters: Mapping[str, float],
-        low: np.ndarray,
-        high: np.ndarray,
-    ) -> np.ndarray:
-        """The log-probability of each cell, given a measurement above the floor."""
-        if self.floor is None:
-            return observation.evaluate(self.kind, parameters, low, high)
-        terms = observation.evaluate(
-            self.kind, parameters, np.append(low, self.floor), np.append(high, np.inf)
-        )
-        return terms[:-1] - terms[-1]
+    def _thin(self, lengths: Tally, runs: int) -> Tally:
+        return lengths if self.discrete or self.edges is not None else thin(lengths, runs)

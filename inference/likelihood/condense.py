@@ -13,7 +13,7 @@ from .resolution import Tally
 NODES = 4
 # The error allowed in differences of the log-likelihood. It moves estimates by about 0.01 sd.
 TOLERANCE = 0.03
-FEWEST_ROWS = 32
+FEWEST_ROWS = 60
 
 
 def thin(lengths: Tally, runs: int) -> Tally:
@@ -23,13 +23,14 @@ def thin(lengths: Tally, runs: int) -> Tally:
     return _gauss_rules(lengths, _even_starts(lengths, runs))[0]
 
 
-def condense(
-    lengths: Tally, log_likelihood: Callable[[np.ndarray], np.ndarray], rows: int
-) -> tuple[Tally, int]:
-    """Condense to fewer than `rows` lengths, doubling `rows` until the sum is accurate.
+def condense(lengths: Tally, log_likelihood: Callable[[np.ndarray], np.ndarray]) -> Tally:
+    """Condense to a number of lengths that is doubled until the sum is accurate.
 
     `log_likelihood` maps lengths to one row of values for each parameter set to be matched.
     """
+    rows = FEWEST_ROWS
+    if lengths.values.size < rows:
+        return lengths
     weighted = log_likelihood(lengths.values) * lengths.weights
     starts = _even_starts(lengths, 1)
     while lengths.values.size >= rows:
@@ -43,9 +44,9 @@ def condense(
         harm = np.maximum(np.abs(misses - shared).max(0), np.abs(shared) / 10)
         errors = np.where(sizes > NODES, np.nan_to_num(harm, nan=np.inf), -1)
         room = (rows - 1 - nodes.values.size) // NODES
+        if errors.clip(0).sum() < TOLERANCE / (1 if room < 1 else 10):
+            return nodes
         if room < 1:
-            if errors.clip(0).sum() < TOLERANCE:
-                return nodes, rows
             rows *= 2
             continue
         worst = np.argsort(-errors)[: max(1, room // 4)]
@@ -54,7 +55,7 @@ def condense(
         # Just off the middle, so that rounding error never decides a lattice point's side.
         middles = lowest + (highest - lowest) * (0.5 + 1e-5)
         starts = np.union1d(starts, np.searchsorted(lengths.values, middles, "right"))
-    return lengths, rows
+    return lengths
 
 
 def _even_starts(lengths: Tally, runs: int) -> np.ndarray:

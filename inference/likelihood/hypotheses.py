@@ -1,27 +1,29 @@
-"""The two readings of the shortest busy periods: a sharp edge, or an edge blurred by noise."""
+"""The readings of the shortest busy periods: a sharp edge, a blurred one, or none in sight."""
 
 import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..models.model import Range
 from ..request import Request
 from .column import Column
-from .model import Observation, Strays
+from .columns import Columns
+from .observation import Exact, Observation, Strays, Unseen
 from .resolution import Tally
 
 STRAY_SHARE = 1e-3
 MOST_STRAYS = 0.02
-Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Hypothesis:
     """An account of how the data was measured, with rough parameters to start from."""
 
-    columns: dict[str, Column]
+    columns: Columns
     observation: Observation
     start: dict[str, float]
+    other_starts: list[dict[str, float]] = field(default_factory=list)
     # Limits that the data puts on a parameter, which no gradient would reveal.
     bounds: dict[str, Range] = field(default_factory=dict)
     # Parameters so narrowly limited that they are held at the middle of their range.
@@ -33,41 +35,72 @@ class Hypothesis:
     def noisy(self) -> bool:
         return "noise" in self.start
 
-    def score(self) -> float:
-        """The log-likelihood of the busy periods at the start."""
-        score = self.columns["busy"].log_likelihood(self.observation, self.start)
+    @property
+    def exact(self) -> Exact:
+        assert isinstance(self.observation, Exact)
+        return self.observation
+
+    def score(self, *kinds: str) -> float:
+        """The log-likelihood of the busy periods, or of these kinds, at the start."""
+        columns = (self.columns[kind] for kind in kinds or ["busy"])
+        score = sum(column.log_likelihood(self.observation, self.start) for column in columns)
         return -math.inf if math.isnan(score) else score
 
 
-def idle_only(request: Request, columns: dict[str, Column]) -> Hypothesis:
-    scale = columns["idle"].lengths.mean()
-    start = request.model.guess({"idle": scale}, scale) | request.fixed
-    return Hypothesis(columns, Observation(request.model, Strays(0.0, scale)), start)
+def rough_parameters(request: Request, columns: Columns) -> dict[str, float]:
+    """Where the default priors are centred. No search goes into it."""
+    first, edge = columns.get("busy") or columns["idle"], request.model.edge
+    positive = first.lengths.where(first.lengths.values > 0)
+    known = {edge.name: float(positive.quantile(0.1))} if edge and edge.name == "duration" else {}
+    rough = _guesses(request, columns, known)[0]
+    return {"noise": 0.05 * float(positive.quantile(0.1 if edge else 0.5))} | rough
 
 
-def blurred(request: Request, columns: dict[str, Column]) -> Hypothesis:
+def smooth(request: Request, columns: Columns) -> Hypothesis:
+    """No edge shows."""
+    noise = {"noise": rough_parameters(request, columns)["noise"]} if request.noisy else {}
+    return starting_at(request, columns, noise)
+
+
+def below_shortest(request: Request, columns: Columns, hidden: bool) -> Hypothesis:
+    """No busy period lies on the edge: the law has no atom there, or it is `hidden` by a floor."""
+    busy, name = columns["busy"], edge_name(request)
+    shortest = float(busy.bounds(busy.lengths.values[:1])[1][0])
+    if request.fixed.get(name, 0) > shortest or not shortest:
+        raise request.error(
+            f"a busy period of {shortest:g} is shorter than the {name}; if lengths are noisy, "
+            "say so with --noise"
+        )
+    columns = columns | {"busy": replace(busy, coarse=name not in request.fixed)}
+    shares = (0.7, 0.9, 0.45, 0.2) if hidden else (1 - 2 / (busy.count + 4), 0.97, 0.85, 0.5)
+    first, *others = (starting_at(request, columns, {name: share * shortest}) for share in shares)
+    starts = first.other_starts + [s for one in others for s in (one.start, *one.other_starts)]
+    bounds = {} if name in request.fixed else {name: (0.0, shortest)}
+    return replace(first, other_starts=starts, bounds=bounds)
+
+
+def blurred(request: Request, columns: Columns) -> Hypothesis:
     """Noise spreads the atom evenly to both sides, so its lower half tells its place and width."""
-    busy = columns["busy"].above(0)
+    busy, name = columns["busy"].above(0), edge_name(request)
     lengths, columns = busy.lengths, columns | {"busy": busy}
-    levels = np.geomspace(min(2 / busy.count, 0.25), 0.5, 24)
+    levels = np.geomspace(min(2 / busy.count, 0.25), 0.5, 16)
     edges = np.unique(lengths.where(lengths.values > 0).quantile(levels))
+    if busy.least:
+        edges = np.append(busy.least * np.array([0.4, 0.7, 0.9]), edges)
     trials = []
-    for edge in (
-        [request.fixed[request.model.edge]] if request.model.edge in request.fixed else edges
-    ):
+    for edge in [request.fixed[name]] if name in request.fixed else edges.tolist():
         below = lengths.where(lengths.values < edge)
         spread = (edge - below.quantile(0.5)) / 0.6745 if below.values.size else 0.02 * edge
         for noise in (float(spread), 0.3 * busy.step or float(spread) / 3):
-            trial = _at_edge(request, columns, float(edge), float(edge))
-            trials.append(replace(trial, start={"noise": noise} | trial.start))
+            trials.append(starting_at(request, columns, {name: edge, "noise": noise}, edge))
     return max(trials, key=Hypothesis.score)
 
 
-def sharp(request: Request, columns: dict[str, Column]) -> Hypothesis:
+def sharp(request: Request, columns: Columns) -> Hypothesis:
     """Without noise the atom shows as a length that repeats, with only strays below it."""
-    busy, name = columns["busy"], request.model.edge
+    busy, name = columns["busy"], edge_name(request)
     values, counts = busy.lengths
-    atom = None if busy.step else repeated_length(busy.lengths)
+    atom = exact_atom(busy)
     if name in request.fixed:
         edge = request.fixed[name]
         if atom is not None:
@@ -78,9 +111,9 @@ def sharp(request: Request, columns: dict[str, Column]) -> Hypothesis:
                 )
             snapped = Tally(np.where(values == values[atom], edge, values), counts)
             columns = columns | {"busy": replace(busy, lengths=snapped)}
-        return _at_edge(request, columns, edge, edge)
+        return starting_at(request, columns, {}, edge)
 
-    possible = np.flatnonzero(values > busy.step / 2)
+    possible = np.flatnonzero(values > (busy.step / 2 if busy.edges is None else 0))
     if not possible.size:
         raise request.error(f"the step {busy.step:g} is too coarse for these busy periods")
     if not busy.step:
@@ -92,32 +125,50 @@ def sharp(request: Request, columns: dict[str, Column]) -> Hypothesis:
     return max(trials, key=Hypothesis.score)
 
 
-def repeated_length(lengths: Tally) -> int | None:
+def exact_atom(busy: Column) -> int | None:
     """The index of the one unrounded length that repeats too often for chance, if there is one."""
-    counts = np.where(lengths.values > 0, lengths.weights, 0)
+    counts = np.where(busy.lengths.values > 0, busy.lengths.weights, 0)
     index = int(counts.argmax())
     runner_up = np.delete(counts, index).max(initial=1)
     shortest = not counts[:index].any()
-    return index if counts[index] >= (2 if shortest else 3) * runner_up else None
+    return index if not busy.step and counts[index] >= (2 if shortest else 3) * runner_up else None
 
 
-def _sharp_at(request: Request, columns: dict[str, Column], index: int) -> Hypothesis:
-    busy, name = columns["busy"], request.model.edge
+def edge_name(request: Request) -> str:
+    assert request.model.edge
+    return request.model.edge.name
+
+
+def starting_at(
+    request: Request, columns: Columns, known: dict[str, float], stray_top: float = 0.0
+) -> Hypothesis:
+    lengths = [one for kind, one in columns.items() if kind != "customers"]
+    longest = max(one.censored.values.max(initial=one.lengths.values[-1]) for one in lengths)
+    merged_busy = request.thresholds.get("busy") if request.short_busy == "merge" else None
+    unseen = Unseen(request.thresholds.get("idle"), merged_busy, 2 * float(longest))
+    strays = Strays(STRAY_SHARE, stray_top) if stray_top > 0 else Strays()
+    start, *others = _guesses(request, columns, known)
+    return Hypothesis(columns, Exact(request.model, unseen, strays), start, others)
+
+
+def _guesses(request: Request, columns: Columns, known: dict[str, float]) -> list[dict]:
+    means = {kind: column.mean for kind, column in columns.items()}
+    if "idle" in means:
+        means["idle"] -= min(columns["idle"].least, 0.99 * means["idle"])
+    return request.model.guesses(means, known | request.fixed)
+
+
+def _sharp_at(request: Request, columns: Columns, index: int) -> Hypothesis:
+    busy, name = columns["busy"], edge_name(request)
     edge, ties = float(busy.lengths.values[index]), busy.lengths.weights[index]
-    cell = edge - busy.step / 2, edge + busy.step / 2
-    if ties < 2 or not (busy.step or index == repeated_length(busy.lengths)):
-        start = cell[0] * (1 - min(0.3, 2 / busy.count))
-        trial = _at_edge(request, columns, start, cell[0])
-        return replace(trial, bounds={name: (0.0, cell[0])}, lone_edge=cell[1])
-    trial = _at_edge(request, columns, edge, cell[0])
+    low, high = (max(float(end[0]), 0.0) for end in busy.bounds(np.array([edge])))
+    if ties < 2 or not (busy.step or index == exact_atom(busy)):
+        start = (low or edge) * (1 - min(0.3, 2 / busy.count))
+        trial = starting_at(request, columns, {name: start}, low)
+        return replace(trial, bounds={name: (0.0, low or high)}, lone_edge=high)
+    trial = starting_at(request, columns, {name: edge}, low)
     # How far the edge's uncertainty within its cell moves the other estimates, in their sd.
     load = max(1, -math.log(ties / busy.count))
-    if busy.step / edge * load * math.sqrt(busy.count / 12) < 0.15:
-        return replace(trial, pinned={name: cell})
-    return replace(trial, bounds={name: cell})
-
-
-def _at_edge(request: Request, columns: dict[str, Column], edge: float, top: float) -> Hypothesis:
-    means = {kind: column.lengths.mean() for kind, column in columns.items()}
-    start = request.model.guess(means, edge) | request.fixed
-    return Hypothesis(columns, Observation(request.model, Strays(STRAY_SHARE, top)), start)
+    if (high - low) / edge * load * math.sqrt(busy.count / 12) < 0.15:
+        return replace(trial, pinned={name: (low, high)})
+    return replace(trial, bounds={name: (low, high)})

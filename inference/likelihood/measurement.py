@@ -1,14 +1,17 @@
 """What an instrument makes of a true length: Gaussian noise, then rounding. For any law."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxq.laws.law import Law, knots_of
+from jaxq.laws.single_server.served import LatticeBusy
 from jaxq.numerics.batching import Shape
 from jaxq.numerics.quadrature import panel_rule
 from jaxq.numerics.special import exprel, is_positive, log_subtract, safe_log
@@ -43,9 +46,10 @@ class Measured(Distribution):
 
     def log_prob(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, float)
+        value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, self.batch_shape))
         if self.step is None:
-            return log_cell(self.law, value, value, self.noise)
-        cell = log_cell(self.law, value - self.step / 2, value + self.step / 2, self.noise)
+            return _log_cell(self.law, value, value, self.noise)
+        cell = _log_cell(self.law, value - self.step / 2, value + self.step / 2, self.noise)
         return jnp.where(is_positive(self.step), cell, -jnp.inf)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
@@ -57,27 +61,41 @@ class Measured(Distribution):
 
 
 @jax.jit
-def log_cell(law: Law, low: Array, high: Array, noise: Array | None) -> Array:
-    """log P(low < length + noise ≤ high), where `high` may be inf.
+def _log_cell(law: Law, low: Array, high: Array, noise: Array | None) -> Array:
+    knots = knots_of(law)
+    if isinstance(law._formula, LatticeBusy):
+        knots = lattice_near(knots, low)
+    return log_cell(law, knots, low, high, noise)
+
+
+def lattice_near(first_two: Array, t: Array) -> Array:
+    """The first atom of a row, and those around each length."""
+    first = first_two[..., :1]
+    spacing = first_two[..., 1:] - first
+    nearest = jnp.round((t[..., None] - first) / spacing) + np.arange(-3, 4)
+    return first + spacing * jnp.concatenate([0 * nearest[..., :1], jnp.maximum(nearest, 0)], -1)
+
+
+def log_cell(law: Any, knots: Array, low: Array, high: Array, noise: Array | None) -> Array:
+    """log P(low < length + noise ≤ high), where `high` may be inf, and so may the length.
 
     Where `low == high` it is the log-density there or, without noise, the log-mass of an atom.
+    The knots are the lower end of the support, then atoms and kinks, along a last axis.
     """
-    shape = jnp.broadcast_shapes(
-        low.shape, high.shape, law.batch_shape, jnp.shape(noise if noise is not None else 0)
-    )
-    low, high = jnp.broadcast_to(low, shape), jnp.broadcast_to(high, shape)
     if noise is not None:
-        return jnp.where(is_positive(noise), _log_noisy_cell(law, low, high, noise), -jnp.inf)
+        noisy = _log_noisy_cell(law, knots, low, high, noise)
+        return jnp.where(is_positive(noise), noisy, -jnp.inf)
     above_low, above_high = law.log_sf(jnp.stack([low, high]))
-    return jnp.where(low == high, law.log_prob(low), log_subtract(above_low, above_high))
+    between = log_subtract(above_low, jnp.where(high < jnp.inf, above_high, -jnp.inf))
+    return jnp.where(low == high, law.log_prob(low), between)
 
 
-def _log_noisy_cell(law: Law, low: Array, high: Array, noise: Array) -> Array:
+def _log_noisy_cell(law: Any, knots: Array, low: Array, high: Array, noise: Array) -> Array:
     """Integrates by parts: ∫ (S(t) − S(c)) (φ(t − low) − φ(t − high)) dt, c the cell's centre.
 
     The integrand is never negative, and atoms are just jumps of S, on which panels end.
     """
-    knots = jnp.broadcast_to(knots_of(law), (*low.shape, knots_of(law).shape[-1]))
+    knots = jnp.broadcast_to(knots, (*low.shape, knots.shape[-1]))
     is_open = jnp.isinf(high)
     width = jnp.where(is_open, 0, high - low)
     centre, half = low + width / 2, width / (2 * noise)

@@ -1,9 +1,9 @@
 """The likelihood of measured periods, and the NumPyro model around it."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+import abc
+from types import ModuleType
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -11,83 +11,65 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from jaxq.numerics.special import log_add, safe_log
-
-from ..compiling import quick_jit
-from ..models import Model
-from .measurement import log_cell
-
-Parameters = Mapping[str, ArrayLike]
-CHUNK = 512
+from ..models.model import Values
+from ..models.space import Space
+from ..trees import Tree
+from .column import Cells
+from .observation import Observation
 
 
-class Cells(NamedTuple):
-    """Intervals of measured length, and how often each was seen. See `log_cell`."""
+class Likelihood(Tree, abc.ABC):
+    @abc.abstractmethod
+    def evaluate(self, parameters: Values, xp: ModuleType = np) -> tuple[Any, Any]:
+        """The log-likelihood, and terms whose weighted squared slopes add up to the information."""
 
-    low: np.ndarray
-    high: np.ndarray
-    weight: np.ndarray
-
-
-class Strays(NamedTuple):
-    """The outlier component: a share of busy periods, spread evenly from 0 to `top`."""
-
-    share: float
-    top: float
-
-    def log_cell(self, low: ArrayLike, high: ArrayLike) -> Array:
-        overlap = jnp.clip(high, 0, self.top) - jnp.clip(low, 0, self.top)
-        extent = jnp.where(low == high, (low >= 0) & (low < self.top), overlap)  # type: ignore[operator]
-        return safe_log(self.share * extent / self.top)
+    @abc.abstractmethod
+    def weights(self, xp: ModuleType = np) -> Any: ...
 
 
-class Observation(eqx.Module):
-    """How a model's periods turn into measurements. A parameter `noise` blurs them."""
+class CellLikelihood(Likelihood):
+    observation: Observation
+    cells: dict[str, Cells]
 
-    model: Model = eqx.field(static=True)
-    strays: Strays
+    def evaluate(self, parameters: Values, xp: ModuleType = np) -> tuple[Any, Any]:
+        terms = xp.concatenate(
+            [
+                self.cells[kind].log_terms(self.observation, kind, parameters, xp)
+                for kind in sorted(self.cells)
+            ]
+        )
+        with np.errstate(invalid="ignore"):
+            return self.weights(xp) @ terms, terms
 
-    def log_cells(self, kind: str, parameters: Parameters, low: Array, high: Array) -> Array:
-        queue = self.model.build(**{name: parameters[name] for name in self.model.parameters})
-        noise = jnp.asarray(parameters["noise"], float) if "noise" in parameters else None
-        if kind == "idle":
-            return log_cell(queue.idle_period(), low, high, noise)
-        regular = log_cell(queue.busy_period(), low, high, noise) + jnp.log1p(-self.strays.share)
-        return log_add(regular, self.strays.log_cell(low, high))
-
-    def evaluate(
-        self, kind: str, parameters: Mapping[str, float], low: np.ndarray, high: np.ndarray
-    ) -> np.ndarray:
-        """`log_cells` for NumPy arrays of any length, with a single compilation."""
-        bounds = np.pad([low, high], ((0, 0), (0, -low.size % CHUNK)), mode="edge")
-        numbers = {name: float(value) for name, value in parameters.items()}
-        chunks = [
-            _log_cells(self, kind, numbers, *bounds[:, start : start + CHUNK])
-            for start in range(0, low.size, CHUNK)
-        ]
-        return np.concatenate(chunks)[: low.size]
+    def weights(self, xp: ModuleType = np) -> Any:
+        return xp.concatenate([self.cells[kind].weight for kind in sorted(self.cells)])
 
 
-_log_cells = quick_jit(Observation.log_cells, static_argnums=1)
-
-
-class PeriodModel(eqx.Module):
+class PeriodModel(Tree):
     """A NumPyro model of one set of measured periods. Made by `numpyro_model`."""
 
-    _observation: Observation
-    _cells: dict[str, Cells]
-    priors: dict[str, Distribution]
-    fixed: dict[str, float]
+    _space: Space
+    _likelihood: Likelihood
+
+    @property
+    def priors(self) -> dict[str, Distribution]:
+        """Of the free parameters. Those of β and φ are by default on the share of their range."""
+        return {name: self._space.priors[name] for name in self._space.names}
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return self._space.fixed
 
     def __call__(self, **given: ArrayLike) -> dict[str, ArrayLike]:
         """Sample each free parameter that is not given, observe the data, return the parameters."""
-        sampled = {
-            name: numpyro.sample(name, prior)
-            for name, prior in self.priors.items()
-            if name not in given
-        }
-        numpyro.factor("periods", self.log_likelihood(**given, **sampled))
-        return {**self.fixed, **given, **sampled}
+        free: dict[str, Any] = {}
+        for name in self._space.names:
+            if name in given:
+                free[name] = given[name]
+            else:
+                free[name] = numpyro.sample(name, self._space.law(name, free))
+        numpyro.factor("periods", self.log_likelihood(**(free | given)))
+        return self._space.completed(free)
 
     def log_likelihood(self, **parameters: ArrayLike) -> Array:
         """The log-likelihood of the data, at one value for each name in `priors`."""
@@ -96,10 +78,5 @@ class PeriodModel(eqx.Module):
                 f"the free parameters are {sorted(self.priors)}, got {sorted(parameters)}; "
                 f"{sorted(self.fixed)} are held fixed, by you or by the data"
             )
-        total = jnp.zeros(())
-        for kind, (low, high, weight) in self._cells.items():
-            terms = self._observation.log_cells(
-                kind, {**self.fixed, **parameters}, jnp.asarray(low), jnp.asarray(high)
-            )
-            total += jnp.sum(weight * terms)
+        total, _ = self._likelihood.evaluate(self._space.completed(parameters), jnp)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)

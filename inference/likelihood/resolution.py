@@ -22,6 +22,9 @@ class Tally(NamedTuple):
     def mean(self) -> float:
         return float(np.average(self.values, weights=self.weights))
 
+    def binned(self, edges: np.ndarray) -> np.ndarray:
+        return np.bincount(edges.searchsorted(self.values), self.weights, edges.size + 1)[1:-1]
+
     def quantile(self, levels: np.ndarray | float) -> np.ndarray:
         cumulative = np.cumsum(self.weights)
         return self.values[np.searchsorted(cumulative, levels * cumulative[-1] * (1 - 1e-12))]
@@ -29,6 +32,8 @@ class Tally(NamedTuple):
 
 def tally(lengths: np.ndarray) -> Tally:
     """The distinct lengths with their counts. Those that differ by jitter alone are one."""
+    if not lengths.size:
+        return Tally(np.zeros(0), np.zeros(0))
     values, counts = np.unique(lengths, return_counts=True)
     tolerance = JITTER * np.median(lengths)
     starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > tolerance)

@@ -1,111 +1,94 @@
-"""The methods: each turns a settled posterior into estimates with intervals."""
+"""Estimates with intervals, of the parameters and of what follows from them."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+import sys
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
+from ..likelihood.hypotheses import Hypothesis
+from ..models.space import Space
+from ..request import Request
 from ..result import Estimate
-from . import nuts
-from .mode import is_near_normal
-from .reweight import reweight
-from .settle import Settled
+from .mode import Mode, rise
+from .reweight import Cloud
 
 LEVELS = np.array([0.025, 0.5, 0.975])
-REMEDY = "Fix a parameter or narrow a prior."
+SCORES, WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+DERIVED = "derived "
+Estimates = dict[str, Estimate]
 
 
-@dataclass(frozen=True)
-class Outcome:
-    estimates: dict[str, Estimate]
-    converged: bool
-    warnings: list[str] = field(default_factory=list)
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-    draws: dict[str, np.ndarray] = field(default_factory=dict)
-
-
-def by_nuts(settled: Settled, seed: int, progress: nuts.Progress) -> Outcome:
-    chains, names = (
-        nuts.sample(settled.posterior, settled.mode, seed, progress),
-        settled.posterior.names,
+def quantities(request: Request, space: Space, u: np.ndarray) -> dict[str, np.ndarray]:
+    """The free parameters and, with the prefix `DERIVED`, what follows from them."""
+    values, periods, model = space.parameters(u), request.periods, request.model
+    found = {name: value for name, value in values.items() if name not in space.fixed}
+    arrivals, load = model.traffic(values)
+    if periods.counts["busy"] or not model.busy_only:
+        found[f"{DERIVED}load"] = load
+    busy, idle = (_total_time(request, kind) for kind in ("busy", "idle"))
+    matched = (
+        abs(periods.counts["busy"] - periods.counts["idle"]) <= 0.02 * periods.counts["busy"] + 1
     )
-    points = chains.draws.reshape(-1, len(names))
-    warnings = []
-    if not chains.mixed:
-        warnings.append(
-            f"The chains did not mix (R-hat {chains.r_hat.max():.3f}, {chains.ess.min():.0f} "
-            f"effective draws). {REMEDY}"
+    if busy and not request.vary and "busy" not in request.thresholds:
+        if model.busy_only and not request.thresholds:
+            # Each busy period begins with an arrival, and the others fall within them.
+            found[f"{DERIVED}events"] = arrivals * (busy + periods.counts["busy"] / values["rate"])
+        elif idle and matched:
+            found[f"{DERIVED}events"] = arrivals * (busy + idle)
+    return {name: np.broadcast_to(value, u.shape[:-1]) for name, value in found.items()}
+
+
+def from_cloud(request: Request, space: Space, cloud: Cloud) -> Estimates:
+    kept = cloud.weights > 1e-12
+    weights, found = cloud.weights[kept], quantities(request, space, cloud.points[kept])
+    return {
+        name: _estimate(
+            np.quantile(values, LEVELS, weights=weights, method="inverted_cdf"), values, weights
         )
-    if chains.divergences:
-        effect = f"may be too narrow. {REMEDY}" if chains.diverged else "are hardly affected."
-        warnings.append(f"{chains.divergences} draw(s) diverged; the intervals {effect}")
-    return Outcome(
-        _from_points(settled, points, np.ones(len(points))),
-        chains.mixed and not chains.diverged,
-        warnings,
-        {
-            "r_hat": dict(zip(names, chains.r_hat.tolist(), strict=True)),
-            "ess": dict(zip(names, chains.ess.tolist(), strict=True)),
-            "divergences": chains.divergences,
-        },
-        dict(zip(names, np.moveaxis(settled.posterior.values(chains.draws), -1, 0), strict=True)),
-    )
+        for name, values in found.items()
+    }
 
 
-def by_map(settled: Settled, seed: int, progress: nuts.Progress) -> Outcome:
-    objective, mode = settled.posterior.value_and_gradient, settled.mode
-    # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
-    if mode.found and not settled.hypothesis.bounds and is_near_normal(objective, mode):
-        return Outcome(_from_hessian(settled), True, diagnostics={"intervals": "hessian"})
-    if weighted := reweight(objective, mode):
-        return Outcome(
-            _from_points(settled, *weighted), True, diagnostics={"intervals": "reweighted"}
-        )
-    warning = "The posterior has no clear, near-normal peak. Use the method nuts."
-    return Outcome(_from_hessian(settled), False, [warning], {"intervals": "hessian"})
+def from_normal(request: Request, space: Space, mode: Mode) -> Estimates:
+    """Each quantity along the line on which it changes fastest under the normal approximation."""
+    near = quantities(request, space, mode.around(1e-3))
+    slopes = np.array([rise(values) for values in near.values()])
+    slopes /= np.maximum(np.abs(slopes).max(1, keepdims=True), 1e-300)
+    lines = slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
+    z = np.append(ndtri(LEVELS), SCORES)[:, None]
+    found = quantities(request, space, mode.centre + z * (lines @ mode.scale.T)[:, None])
+    return {
+        name: _estimate(np.sort(values[row, :3]), values[row, 3:], WEIGHTS)
+        for row, (name, values) in enumerate(found.items())
+    }
 
 
-METHODS = {"nuts": by_nuts, "map": by_map}
-
-
-def with_edge(settled: Settled, fitted: dict[str, Estimate]) -> dict[str, Estimate]:
+def with_edge(request: Request, hypothesis: Hypothesis, fitted: Estimates) -> Estimates:
     """Add what follows from where the busy periods begin."""
-    hypothesis, estimates = settled.hypothesis, dict(fitted)
+    estimates = dict(fitted)
     for name, (low, high) in hypothesis.pinned.items():
         ends = low + (high - low) * LEVELS[::2]
-        estimates[name] = Estimate(
-            hypothesis.start[name], (high - low) / math.sqrt(12), *ends.tolist()
-        )
-    if hypothesis.lone_edge is not None:
+        sd = (high - low) / math.sqrt(12)
+        estimates[name] = Estimate(hypothesis.start[name], sd, *ends.tolist())
+    if request.model.edge and hypothesis.lone_edge is not None:
         # The shortest period may itself be a lone arrival, and then it is the edge exactly.
-        name = hypothesis.observation.model.edge
+        name = request.model.edge.name
         estimates[name] = replace(fitted[name], high=hypothesis.lone_edge)
     return estimates
 
 
-def _from_points(settled: Settled, points: np.ndarray, weights: np.ndarray) -> dict[str, Estimate]:
-    values = settled.posterior.values(points[weights > 1e-12])
-    weights = weights[weights > 1e-12]
-    quantiles = np.quantile(values, LEVELS, axis=0, weights=weights, method="inverted_cdf")
-    return _estimates(settled, quantiles, values, weights)
+def _total_time(request: Request, kind: str) -> float:
+    summary = request.periods.summaries.get(kind)
+    return summary.mean * summary.count if summary else float(getattr(request.periods, kind).sum())
 
 
-def _from_hessian(settled: Settled) -> dict[str, Estimate]:
-    """The normal approximation in the coordinates, carried back to the parameters."""
-    posterior, mode = settled.posterior, settled.mode
-    scores, weights = np.polynomial.hermite_e.hermegauss(20)
-    quantiles, values = (
-        posterior.values(mode.centre + z[:, None] * mode.sd) for z in (ndtri(LEVELS), scores)
-    )
-    return _estimates(settled, quantiles, values, weights)
-
-
-def _estimates(
-    settled: Settled, quantiles: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> dict[str, Estimate]:
+def _estimate(quantiles: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Estimate:
     low, median, high = quantiles
-    sd = np.sqrt(np.average((values - np.average(values, 0, weights)) ** 2, 0, weights))
-    rows = np.nan_to_num([median, sd, low, high], nan=np.finfo(float).max).T.tolist()
-    return {name: Estimate(*row) for name, row in zip(settled.posterior.names, rows, strict=True)}
+    with np.errstate(all="ignore"):
+        sd = math.sqrt(weights @ (values - weights @ values / weights.sum()) ** 2 / weights.sum())
+    # JSON has no infinity.
+    return Estimate(
+        *(float(x) if math.isfinite(x) else sys.float_info.max for x in (median, sd, low, high))
+    )

@@ -1,90 +1,99 @@
 """A goodness-of-fit p-value that allows for the fitted parameters.
 
-It joins two tests. One compares binned counts after projecting out the directions in which the
-parameters can move them (Dzhaparidze and Nikulin), which leaves a chi-square statistic whatever
-the estimator, with atoms and rounding too. The other asks whether the longest period is too
-long, which bins cannot see.
+It joins two tests. One asks, bin by bin, whether as many periods end there as should of those
+that got so far. It projects out the directions in which the parameters can move those residuals
+(Dzhaparidze and Nikulin), which leaves a chi-square statistic whatever the estimator, with atoms,
+rounding and censoring too. The other asks whether the longest period is too long, which bins
+cannot see.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from ..likelihood.column import Column
-from .settle import Settled
+from ..likelihood.column import Cells, Column
+from .mode import rise
 
 LEAST_PER_BIN = 5
 TAIL_WEIGHT = 0.1  # the longest period's part of any significance level
+PROBE = 0.1  # sd
 
 
-def fit_p_value(settled: Settled) -> float | None:
-    """None if there are too few distinct lengths to test anything."""
-    columns, observation = settled.hypothesis.columns.values(), settled.hypothesis.observation
-    bins = [(column, *_bins(column)) for column in columns]
+class LifeTable(NamedTuple):
+    """One column in bins. Its `cells` are the survivals that the test needs from the model."""
 
-    def residuals(u: np.ndarray) -> np.ndarray:
-        parameters = settled.posterior.parameters(u)
-        return np.concatenate(
-            [
-                root_residuals(
-                    observed, column.count * column.probabilities(observation, parameters, edges)
-                )
-                for column, edges, observed in bins
-            ]
-        )
+    cells: Cells
+    ended: np.ndarray
+    cut_bins: np.ndarray  # of each censored length
+    cut_counts: np.ndarray
+    periods: int
 
-    misfit = residuals(settled.mode.centre)
-    forwards, backwards = np.split(np.array([residuals(u) for u in settled.mode.around(0.1)]), 2)
-    if not np.isfinite([misfit, *forwards, *backwards]).all():
+    @classmethod
+    def of(cls, column: Column, edges: np.ndarray | None = None) -> "LifeTable":
+        whole = column.lengths.weights.sum()
+        if edges is None:
+            edges = column.bins(whole / min(1.5 * whole**0.4, 40), LEAST_PER_BIN)
+        cut, counts = column.thinned_censored
+        longest = column.bounds(column.lengths.values[-1:])[0]
+        lows = np.concatenate([edges[1:-1], cut, longest])
+        cells = column.within(lows, np.full(lows.size, np.inf))
+        return cls(cells, column.counts(edges), edges[1:-1].searchsorted(cut), counts, column.count)
+
+    def residuals(self, log_sf: np.ndarray) -> np.ndarray:
+        """Of each bin but the last, by row; independent, and close to standard normal."""
+        bins = self.ended.size
+        at_edges = np.hstack([np.zeros((len(log_sf), 1)), log_sf[:, : bins - 1]])
+        inner, cut = self.cut_bins < bins - 1, np.bincount(self.cut_bins, self.cut_counts, bins)
+        at_risk = np.cumsum((self.ended + cut)[::-1])[::-1][:-1]
+        chance = -np.expm1(np.minimum(np.diff(at_edges), 0))
+        # A period that was cut off within a bin ends there with the chance that it had left.
+        left = -np.expm1(at_edges[:, self.cut_bins[inner] + 1] - log_sf[:, bins - 1 : -1][:, inner])
+        spread = self.cut_counts[inner, None] * (self.cut_bins[inner, None] == np.arange(bins - 1))
+        unseen = left.clip(0) @ spread
+        share = np.clip((self.ended[:-1] + unseen) / at_risk, 0, 1)
+        known = np.clip(1 - unseen / (at_risk * np.maximum(chance, 1e-300)), 0.05, 1)
+        return 2 * np.sqrt(at_risk / known) * (np.arcsin(share**0.5) - np.arcsin(chance**0.5))
+
+
+def fit_p_value(
+    blocks: Sequence[Sequence[tuple[LifeTable, np.ndarray]]], with_tail: bool = True
+) -> float | None:
+    """None if there are too few distinct lengths to test anything.
+
+    Each table comes with the log-terms of its cells at the mode and, in further rows, `PROBE`
+    around it. Columns that may depend on each other are in different blocks.
+    """
+    with np.errstate(all="ignore"):
+        residuals = [np.hstack([one.residuals(terms) for one, terms in block]) for block in blocks]
+    tests = [p for p in map(projected_p_value, residuals) if p is not None]
+    if not tests:
         return None
-    directions, sizes, _ = np.linalg.svd((forwards - backwards).T / 0.2, full_matrices=False)
-    directions = directions[:, sizes > 1e-6]
-    freedom = misfit.size - len(bins) - directions.shape[1]
-    if freedom < 1:
-        return None
-    binned = chdtrc(freedom, np.sum((misfit - directions @ (directions.T @ misfit)) ** 2))
-    tail = min(_longest_p_value(settled, column) for column in columns)
+    if not with_tail:
+        return _smallest_of(min(tests), len(tests))
+    tables = [pair for block in blocks for pair in block]
+    tail = min(_smallest_of(math.exp(terms[0, -1]), table.periods) for table, terms in tables)
     return min(
-        _smallest_of(binned, 1 / (1 - TAIL_WEIGHT)), _smallest_of(tail, len(bins) / TAIL_WEIGHT)
+        _smallest_of(min(tests), len(tests) / (1 - TAIL_WEIGHT)),
+        _smallest_of(tail, len(tables) / TAIL_WEIGHT),
     )
 
 
-def root_residuals(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Differences of counts in units of their sd, close to normal even for small counts."""
-    return 2 * (np.sqrt(observed) - np.sqrt(expected))
+def projected_p_value(residuals: np.ndarray) -> float | None:
+    """From independent normal residuals at the mode, and in further rows `PROBE` around it."""
+    if not (residuals.size and np.isfinite(residuals).all()):
+        return None
+    misfit = residuals[0]
+    directions, sizes, _ = np.linalg.svd(rise(residuals[1:]).T / (2 * PROBE), False)
+    directions = directions[:, sizes > 1e-4]
+    freedom = misfit.size - directions.shape[1]
+    if freedom < 1:
+        return None
+    return float(chdtrc(freedom, np.sum((misfit - directions @ (directions.T @ misfit)) ** 2)))
 
 
 def _smallest_of(p_value: float, tests: float) -> float:
     """The chance that the smallest of so many uniform p-values is this small."""
-    return 1.0 if p_value >= 1 else -math.expm1(tests * math.log1p(-p_value))
-
-
-def _longest_p_value(settled: Settled, column: Column) -> float:
-    edges = np.array([column.lengths.values[-1] - column.step / 2, np.inf])
-    beyond = column.probabilities(settled.hypothesis.observation, settled.hypothesis.start, edges)
-    return 1.0 if column.lengths.values.size == 1 else _smallest_of(beyond[0], column.count)
-
-
-def _bins(column: Column) -> tuple[np.ndarray, np.ndarray]:
-    """Edges and counts of bins that are about equally full, and finer in the tail."""
-    values, weights = column.lengths
-    usual = max(LEAST_PER_BIN, column.count / min(1.5 * column.count**0.4, 40))
-    cumulative = np.cumsum(weights)
-    starts, binned = [0], 0.0
-    while True:
-        left = column.count - binned
-        wanted = min(usual, max(left / 2, 4 * LEAST_PER_BIN))
-        last = int(np.searchsorted(cumulative, binned + wanted - 1e-9))
-        if last >= values.size or column.count - cumulative[last] < LEAST_PER_BIN:
-            break
-        starts.append(last + 1)
-        binned = cumulative[last]
-    first = np.array(starts[1:], int)
-    below, above = values[first - 1], values[first]
-    inner = (below + above) / 2
-    if column.step:
-        inner = below + column.step * (np.floor((above - below) / column.step / 2 - 0.25) + 0.5)
-        inner = np.where((inner > below) & (inner < above), inner, (below + above) / 2)
-    lowest = -column.lengths.mean() if column.floor is None else column.floor
-    return np.array([lowest, *inner, np.inf]), np.add.reduceat(weights, starts)
+    return -math.expm1(tests * math.log1p(-p_value)) if p_value < 1 else 1.0

@@ -1,191 +1,146 @@
-"""Decide how the data was measured, and fit each account of it up to the posterior's mode."""
+"""Decide how the data was measured, by fitting each account of it up to the posterior's mode."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..likelihood import hypotheses
-from ..likelihood.column import Column
-from ..likelihood.condense import FEWEST_ROWS
+from ..likelihood.columns import Columns, make_columns
 from ..likelihood.hypotheses import Hypothesis
-from ..likelihood.model import Observation, PeriodModel, Strays
-from ..likelihood.resolution import find_step, tally
-from ..priors import Confined, default_prior, prior_range
+from ..likelihood.lattice import on_lattice
 from ..request import Request
-from .mode import Mode, find_mode
-from .posterior import Posterior
+from .check import check_fit
+from .dependence import allow_for_dependence
+from .exact import settle_exactly
+from .from_moments import settle_moments
+from .from_simulation import settle_simulation
+from .hierarchy import let_vary
+from .settled import Settled
 
-# What noise must add to the log-likelihood to be believed: chance does so under 1% of the time.
-NOISE_EVIDENCE = 3.0
+# What an effect must add to the log-likelihood to be believed: chance does so under 1% of the time.
+EVIDENCE = 3.0
 # With fewer lone arrivals than this, the lack of a repeated length says nothing about noise.
 FEWEST_ATOMS = 3.0
-# Noise can close a short gap, and instruments differ in what they record then. Gaps longer than
-# this many sd come out the same whatever they do.
-SAFE_GAP = 3.0
-HEAVY_LOAD = 3.0
 
 
-@dataclass(frozen=True)
-class Settled:
-    """A hypothesis whose `start` is the posterior's mode."""
+def settle(request: Request, seed: int) -> Settled:
+    columns = make_columns(request)
+    if request.method == "moments":
+        return settle_moments(request, columns)
+    accounts = [replace(request, short_busy=one) for one in _short_busy_fates(request)]
+    if request.method == "simulation":
+        fits = [settle_simulation(one, unaided(one, columns), seed) for one in accounts]
+    else:
+        fits = [_weigh_accounts(one, columns) for one in accounts]
+    best = fits[0]
+    if len(fits) > 1:
+        kinds = [kind for kind in best.hypothesis.columns if kind != "customers"]
+        other = replace(fits[1].hypothesis, columns=best.hypothesis.columns)
+        if request.method == "simulation":
+            gain = float(best.mode.potential - fits[1].mode.potential)
+        else:
+            gain = other.score(*kinds) - best.hypothesis.score(*kinds)
+        best = fits[1] if gain > EVIDENCE else best
+    return let_vary(best) if request.vary else allow_for_dependence(best)
 
-    hypothesis: Hypothesis
-    posterior: Posterior
-    mode: Mode
-    strays: int
+
+def unaided(request: Request, columns: Columns) -> Hypothesis:
+    """The account that the lengths suggest by themselves, with no law to weigh them by."""
+    edge, busy = request.model.edge, columns.get("busy")
+    if edge is None or busy is None:
+        return hypotheses.smooth(request, columns)
+    if edge.kind == "lattice":
+        return on_lattice(request, columns)
+    if edge.kind == "atom" and not request.noisy and hypotheses.exact_atom(busy) is not None:
+        return hypotheses.sharp(request, columns)
+    blurred = edge.kind == "atom" and not busy.step and request.noisy is None and not busy.least
+    if request.noisy or blurred:
+        rough = hypotheses.rough_parameters(request, columns)
+        known = {"noise": rough["noise"], edge.name: rough[edge.name]}
+        return hypotheses.starting_at(request, columns, known)
+    return hypotheses.below_shortest(request, columns, hidden=bool(busy.least))
 
 
-def settle(request: Request) -> Settled:
-    tallies = {kind: tally(lengths) for kind, lengths in request.periods.columns.items()}
-    columns = {
-        kind: Column(kind, lengths, find_step(lengths) if request.step is None else request.step)
-        for kind, lengths in tallies.items()
-    }
-    if "busy" not in columns:
-        return _fit(request, hypotheses.idle_only(request, columns))
-    if request.step is None and "idle" in columns:
-        columns = _share_step(columns)
+def _short_busy_fates(request: Request) -> list[str | None]:
+    """Whether an unrecorded busy period joins the idle periods beside it; the likelier first."""
+    periods, least = request.periods, request.thresholds.get("busy")
+    if least is None or not periods.counts["idle"]:
+        return [None]
+    if request.short_busy:
+        return [request.short_busy]
+    records = 1 if periods.busy_group is None else np.unique(periods.busy_group).size
+    spare_idle = periods.counts["idle"] - periods.counts["busy"] > 1 + records
+    recorded = (periods.busy < least).mean() > 0.02 if periods.busy.size else False
+    return ["drop"] if spare_idle or recorded else ["merge", "drop"]
+
+
+def _weigh_accounts(request: Request, columns: Columns) -> Settled:
+    edge, busy = request.model.edge, columns.get("busy")
+    if edge is None or busy is None or edge.kind == "lattice":
+        return settle_exactly(request, unaided(request, columns))
     if request.noisy:
-        return _fit(request, hypotheses.blurred(request, columns))
+        return settle_exactly(request, hypotheses.blurred(request, columns))
+    if edge.kind == "start" or hypotheses.exact_atom(busy) is not None:
+        return settle_exactly(request, unaided(request, columns))
+    if not _reaches_floor(columns) or request.fixed.get(edge.name, 0) > busy.least:
+        return _sharp_or_blurred(request, columns)
+    hidden = settle_exactly(request, hypotheses.below_shortest(request, columns, hidden=True))
+    well_below = hidden.hypothesis.start[edge.name] < 0.97 * busy.least
+    if well_below and (check_fit(hidden) or 0) > 0.01:
+        return hidden
+    shown = _sharp_or_blurred(request, columns)
+    at, rival = shown.hypothesis.start, replace(hidden.hypothesis, columns=shown.hypothesis.columns)
+    in_sight = at[edge.name] + 3 * at.get("noise", 0) > busy.least
+    return shown if in_sight and shown.hypothesis.score() > rival.score() + EVIDENCE else hidden
 
+
+def _reaches_floor(columns: Columns) -> bool:
+    """Whether busy periods go right down to a floor, below which the edge may lie."""
+    busy = columns["busy"]
+    if not busy.least:
+        return False
+    lowest = busy.lengths.where(np.cumsum(busy.lengths.weights) - busy.lengths.weights < 10)
+    low, high = busy.bounds(lowest.values)
+    spacing = (high[-1] - low[0]) / lowest.weights.sum()
+    return bool(low[0] - busy.least <= 8 * spacing)
+
+
+def _sharp_or_blurred(request: Request, columns: Columns) -> Settled:
     sharp, busy = hypotheses.sharp(request, columns), columns["busy"]
-    has_atom = not busy.step and hypotheses.repeated_length(busy.lengths) is not None
-    if request.noisy is False or has_atom or busy.lengths.values.size == 1:
-        return _fit(request, sharp)
+    if request.noisy is False or busy.lengths.values.size == 1:
+        return settle_exactly(request, sharp)
     blurred = hypotheses.blurred(request, columns)
     if not busy.step or sharp.lone_edge is not None:
         visible = _expected_atoms(request, blurred) >= FEWEST_ATOMS
-        return _fit(request, blurred if visible else sharp)
-    if sharp.score() < blurred.score() - 10 * NOISE_EVIDENCE:
-        return _fit(request, blurred)
-    without = _fit(request, sharp)
+        return settle_exactly(request, blurred if visible else sharp)
+    if sharp.score() < blurred.score() - 10 * EVIDENCE and not sharp.other_starts:
+        return settle_exactly(request, blurred)
+    without = settle_exactly(request, sharp)
     if _atom_is_whole(without.hypothesis):
         return without
-    with_noise = _fit(request, blurred)
+    with_noise = settle_exactly(request, blurred)
     gain = with_noise.hypothesis.score() - without.hypothesis.score()
-    return with_noise if gain > NOISE_EVIDENCE else without
+    return with_noise if gain > EVIDENCE else without
 
 
 def _atom_is_whole(sharp: Hypothesis) -> bool:
     """Whether the atom is large and none of it shows in the cells beside its own."""
-    busy = sharp.columns["busy"]
-    edges = sharp.observation.strays.top + busy.step * np.arange(-1, 3)
+    busy, model = sharp.columns["busy"], sharp.exact.model
+    assert model.edge
+    if busy.edges is not None:
+        return False
+    values = busy.lengths.values
+    own = values[np.abs(values - sharp.start[model.edge.name]).argmin()]
+    edges = own + busy.step * np.arange(-1.5, 2)
     observed = busy.counts(edges)
     expected = busy.count * busy.probabilities(sharp.observation, sharp.start, edges)
     excess = (observed - expected) / np.sqrt(expected + 0.25)
     return bool(min(observed[1], expected[1]) >= 30 and excess[::2].max() < 2)
 
 
-def _share_step(columns: dict[str, Column]) -> dict[str, Column]:
-    """Busy periods that nearly all lie on the atom cannot show a step; the idle ones can."""
-    busy = columns["busy"]
-    if busy.lengths.values.size > 3 or busy.step:
-        return columns
-    return columns | {"busy": replace(busy, step=columns["idle"].step)}
-
-
 def _expected_atoms(request: Request, hypothesis: Hypothesis) -> float:
     exact = {name: hypothesis.start[name] for name in request.model.parameters}
-    edge = np.array([exact[request.model.edge]])
-    log_mass = hypothesis.observation.evaluate("busy", exact, edge, edge)[0]
+    edge = np.array([exact[hypotheses.edge_name(request)]])
+    log_mass = hypothesis.observation.log_cells("busy", exact, edge, edge)[0]
     return hypothesis.columns["busy"].count * math.exp(log_mass)
-
-
-def _fit(request: Request, hypothesis: Hypothesis) -> Settled:
-    """Alternate between finding the mode and suiting the likelihood to it, until both rest."""
-    fixed = _fixed(request, hypothesis)
-    priors = {
-        name: request.priors.get(name) or default_prior(name, hypothesis.start[name])
-        for name in (*request.model.parameters, "noise")
-        if name in hypothesis.start and name not in fixed
-    }
-    if not priors:
-        raise request.error("no parameter is left to fit: all are fixed, by you or by the data")
-    ranges = {
-        name: _range(request, name, prior_range(prior), hypothesis.bounds)
-        for name, prior in priors.items()
-    }
-    priors |= {name: Confined(priors[name], *ranges[name]) for name in hypothesis.bounds}
-    ridge = _ridge(request, hypothesis, ranges)
-    # A lone shortest period may be the atom, whose mass is the density beside it over the rate.
-    edge = request.model.edge
-    lone = hypothesis.lone_edge is not None and ranges[edge][1] == hypothesis.bounds[edge][1]
-    overhang = {edge: 1 / hypothesis.start["rate"]} if lone else {}
-    all_columns, rows = hypothesis.columns, dict.fromkeys(hypothesis.columns, FEWEST_ROWS)
-    probes, mode = [hypothesis.start], None
-    for _ in range(5):
-        observation, strays = _weigh_strays(hypothesis)
-        columns = _usable_columns(request, all_columns, hypothesis.start)
-        cells = {kind: one.cells(observation, probes, rows[kind]) for kind, one in columns.items()}
-        rows |= {kind: one.weight.size for kind, one in cells.items()}
-        posterior = Posterior(
-            PeriodModel(observation, cells, priors, fixed), ranges, ridge, overhang
-        )
-        start = posterior.coordinates(hypothesis.start)
-        previous, mode = mode, find_mode(posterior.value_and_gradient, start, mode and mode.scale)
-        parameters = posterior.parameters(mode.centre)
-        hypothesis = replace(hypothesis, columns=columns, observation=observation, start=parameters)
-        if previous and (np.abs(mode.centre - start) < 0.2 * mode.sd).all():
-            break
-        probes = [posterior.parameters(point) for point in mode.around(3.0)]
-    assert mode is not None
-    return Settled(hypothesis, posterior, mode, strays)
-
-
-def _ridge(
-    request: Request, hypothesis: Hypothesis, ranges: dict[str, hypotheses.Range]
-) -> tuple[str, str] | None:
-    edge, start = request.model.edge, hypothesis.start
-    free = edge in ranges and ranges.get("rate") == (0, math.inf)
-    heavy = "idle" not in hypothesis.columns and start["rate"] * start[edge] > HEAVY_LOAD
-    return ("rate", edge) if free and heavy else None
-
-
-def _fixed(request: Request, hypothesis: Hypothesis) -> dict[str, float]:
-    for name in hypothesis.pinned.keys() & request.priors.keys():
-        _range(request, name, prior_range(request.priors[name]), hypothesis.pinned)
-    unseen = () if "busy" in hypothesis.columns else request.model.busy_only
-    return {name: hypothesis.start[name] for name in (*hypothesis.pinned, *unseen)} | request.fixed
-
-
-def _range(
-    request: Request, name: str, allowed: hypotheses.Range, limits: dict[str, hypotheses.Range]
-) -> hypotheses.Range:
-    low, high = limits.get(name, allowed)
-    if low >= allowed[1] or high <= allowed[0]:
-        raise request.error(f"the data puts {name} between {low:g} and {high:g}, outside its prior")
-    return max(low, allowed[0]), min(high, allowed[1])
-
-
-def _usable_columns(
-    request: Request, columns: dict[str, Column], parameters: dict[str, float]
-) -> dict[str, Column]:
-    if "noise" not in parameters or "idle" not in columns:
-        return columns
-    idle = columns["idle"].above(SAFE_GAP * parameters["noise"])
-    usable = {kind: column for kind, column in (columns | {"idle": idle}).items() if column.count}
-    if not usable:
-        raise request.error("every idle period is lost in the noise")
-    return usable
-
-
-def _weigh_strays(hypothesis: Hypothesis) -> tuple[Observation, int]:
-    """Estimate the outliers' share by EM, and count the lengths that are more likely outliers."""
-    observation, parameters = hypothesis.observation, hypothesis.start
-    if "busy" not in hypothesis.columns:
-        return observation, 0
-    busy, model = hypothesis.columns["busy"], observation.model
-    top = parameters[model.edge] if hypothesis.noisy else observation.strays.top
-    # With none seen the share stays above 0, so that no length is ever impossible.
-    least = min(hypotheses.STRAY_SHARE, 0.5 / busy.count)
-    values, weights = busy.outline.where(busy.outline.values - busy.step / 2 < top)
-    if not values.size:
-        return Observation(model, Strays(least, top)), 0
-    log_regular = busy.log_terms(Observation(model, Strays(0.0, top)), parameters, values)
-    regular = np.exp(log_regular) * top / (busy.step or 1)
-    share = hypotheses.STRAY_SHARE
-    for _ in range(30):
-        stray = share / (share + (1 - share) * regular)
-        share = float(np.clip(weights @ stray / busy.count, least, 0.5))
-    return Observation(model, Strays(share, top)), round(weights @ (stray > 0.5))

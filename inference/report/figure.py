@@ -1,78 +1,144 @@
-"""The figure of data against the fitted law."""
+"""Figures of the data against the fitted law, and of the posterior."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..likelihood.column import Column
-from ..likelihood.hypotheses import Hypothesis
-from ..methods.goodness import root_residuals
-from .text import digits
+from .text import digits, model_name, printable
 
 if TYPE_CHECKING:
     from ..result import FitResult
+    from .curves import Curves
 
 DATA, LAW, ATOM = "#a9c4de", "#b5341c", "#1f4e79"
-NAMES = {"busy": "busy period (blob)", "idle": "idle period (gap)"}
+NAMES = {"busy": "busy period (blob)", "idle": "idle period (gap)", "customers": "customers served"}
+MOST_IN_JOINT = 6
 
 
-def draw_fit(result: "FitResult", hypothesis: Hypothesis) -> Figure:
-    columns = list(hypothesis.columns.values())
-    figure = Figure(figsize=(max(7.5, 5.6 * len(columns)), 4.8), dpi=130, layout="constrained")
-    grid = figure.subplots(2, len(columns), sharex="col", height_ratios=[3, 1], squeeze=False)
-    for column, (main, lower) in zip(columns, grid.T, strict=True):
-        with jax.enable_x64(True):
-            _draw_column(main, lower, column, hypothesis)
-        unit = f" [{result.unit}]" if result.unit else ""
-        lower.set_xlabel(f"{NAMES[column.kind]} length{unit}", parse_math=False)
+def draw_fit(result: "FitResult") -> Figure:
+    """With no lengths to draw, it shows the posterior."""
+    if not (curves := result._curves()):
+        return draw_joint(result)
+    figure = _figure(len(curves), 4.8)
+    grid = figure.subplots(2, len(curves), sharex="col", height_ratios=[3, 1], squeeze=False)
+    for (kind, one), (main, lower) in zip(curves.items(), grid.T, strict=True):
+        _draw_bins(main, lower, one)
+        lower.set_xlabel(_label(result, kind), parse_math=False)
     values = ", ".join(
         f"{name} {digits(one.estimate, one)}" + f" ± {digits(one.sd, one)}" * (one.sd > 0)
         for name, one in result.parameters.items()
     )
     test = "" if result.fit_p_value is None else f"; fit p = {result.fit_p_value:.2g}"
-    figure.suptitle(
-        f"{result.model}: {values}{test}" + " (not converged)" * (not result.converged), fontsize=10
-    )
+    heading = f"{model_name(result)}: {values}{test}" + " (not converged)" * (not result.converged)
+    figure.suptitle(heading.replace("$", r"\$"), fontsize=10, wrap=True)
     return figure
 
 
-def _draw_column(main: Axes, lower: Axes, column: Column, hypothesis: Hypothesis) -> None:
-    def expected(edges: np.ndarray) -> np.ndarray:
-        return column.count * column.probabilities(hypothesis.observation, hypothesis.start, edges)
+def draw_survival(result: "FitResult") -> Figure:
+    figure = _figure(len(result._curves()), 3.8)
+    for axes, label, one in _panels(figure, result):
+        seen = one.observed_sf > 0
+        axes.plot(one.lengths[seen], one.observed_sf[seen], ".", color=ATOM, ms=4, label="data")
+        axes.plot(one.lengths, one.fitted_sf, color=LAW, lw=1.5, label="fitted law")
+        lowest = one.observed_sf[seen].min(initial=0.1) / 5
+        axes.set(yscale="log", ylabel="share that is longer", ylim=(lowest, 1.2), xlim=(0, None))
+        axes.set_xlabel(label, parse_math=False)
+        axes.legend(frameon=False, fontsize=9)
+    return figure
 
-    edge = hypothesis.start[hypothesis.observation.model.edge] if column.kind == "busy" else None
-    edges = _edges(column, edge, hypothesis.start.get("noise"))
-    values, weights = column.lengths
-    observed = column.counts(edges)
-    fitted, widths = expected(edges), np.diff(edges)
-    centres, residuals = edges[:-1] + widths / 2, root_residuals(observed, fitted)
-    residuals[observed + fitted < 0.5] = np.nan  # nothing seen and nothing expected
+
+def draw_quantiles(result: "FitResult") -> Figure:
+    figure = _figure(len(result._curves()), 3.8)
+    for axes, label, one in _panels(figure, result):
+        with np.errstate(divide="ignore"):
+            fitted, observed = -np.log(one.fitted_sf.clip(1e-300)), -np.log(one.observed_sf)
+        seen = (observed >= fitted[0]) & (observed <= fitted[-1])
+        quantiles = np.interp(observed[seen], np.maximum.accumulate(fitted), one.lengths)
+        axes.axline((0, 0), slope=1, color=LAW, lw=1)
+        axes.plot(quantiles, one.lengths[seen], ".", color=ATOM, ms=4)
+        axes.set_xlabel(f"fitted quantile: {label}", parse_math=False)
+        axes.set_ylabel("measured quantile")
+    return figure
+
+
+def draw_joint(result: "FitResult") -> Figure:
+    draws = [(name, one.ravel()) for name, one in result.draws.items()][:MOST_IN_JOINT]
+    size = max(len(draws), 1)
+    figure = Figure(figsize=(max(5, 2 * size), max(3.5, 1.8 * size)), dpi=110, layout="constrained")
+    grid = figure.subplots(size, size, sharex="col", squeeze=False)
+    for (row, column), axes in np.ndenumerate(grid):
+        if column > row or not draws:
+            axes.set_axis_off()
+            continue
+        (x_name, x), (y_name, y) = draws[column], draws[row]
+        if row == column:
+            axes.hist(x, 30, color=DATA)
+            axes.set_yticks([])
+        else:
+            axes.plot(
+                x[:: 1 + x.size // 1500],
+                y[:: 1 + x.size // 1500],
+                ".",
+                color=ATOM,
+                ms=1.5,
+                alpha=0.4,
+            )
+            axes.set_ylabel(y_name * (column == 0), parse_math=False)
+            axes.tick_params(labelleft=column == 0)
+        axes.set_xlabel(x_name * (row == size - 1), parse_math=False)
+        axes.locator_params(nbins=3)
+        axes.tick_params(labelsize=8)
+    return figure
+
+
+def _figure(columns: int, height: float) -> Figure:
+    width = (7.5, 11.2, 14.0)[columns - 1]
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def _panels(figure: Figure, result: "FitResult") -> Iterator[tuple[Axes, str, "Curves"]]:
+    curves = result._curves()
+    row = figure.subplots(1, len(curves), squeeze=False)[0]
+    for axes, (kind, one) in zip(row, curves.items(), strict=True):
+        yield axes, _label(result, kind), one
+
+
+def _label(result: "FitResult", kind: str) -> str:
+    unit = f" [{printable(result.unit)[:30]}]" if result.unit and kind != "customers" else ""
+    return NAMES[kind] + unit
+
+
+def _draw_bins(main: Axes, lower: Axes, curves: "Curves") -> None:
+    edges, observed, fitted = curves.edges, curves.observed.copy(), curves.fitted.copy()
+    widths, (place, own_bin) = np.diff(edges), curves.atom
+    # Differences of counts in units of their sd, close to normal even for small counts.
+    residuals = 2 * np.sqrt(curves.periods) * (np.sqrt(observed) - np.sqrt(fitted))
+    residuals[curves.periods * (observed + fitted) < 0.5] = np.nan  # nothing seen or expected
     handles = []
-    if edge is not None and not hypothesis.noisy:
-        atom = np.searchsorted(edges, edge) - 1
-        handles = _draw_atom(main, edge, observed[atom] / column.count, fitted[atom] / column.count)
+    if own_bin:
+        atom = np.searchsorted(edges, place) - 1
+        handles = _draw_atom(main, place, observed[atom], fitted[atom])
         observed[atom] = fitted[atom] = np.nan
-    elif edge is not None:
-        handles = [main.axvline(edge, color=ATOM, ls=":", lw=1, label="atom, spread by the noise")]
+    elif np.isfinite(place):
+        handles = [main.axvline(place, color=ATOM, ls=":", lw=1, label="place of the atom")]
 
-    bars = main.stairs(observed / widths / column.count, edges, fill=True, color=DATA, label="data")
-    line = main.stairs(
-        fitted / widths / column.count, edges, baseline=None, color=LAW, lw=1.5, label="fitted law"
-    )
-    beyond = round(weights[values > edges[-1]].sum())
-    title = f"{beyond} longer, not shown" if beyond else None
+    bars = main.stairs(observed / widths, edges, fill=True, color=DATA, label="data")
+    line = main.stairs(fitted / widths, edges, baseline=None, color=LAW, lw=1.5, label="fitted law")
+    beyond = 1 - curves.observed.sum()
+    title = f"{beyond:.2%} are longer" if beyond > 1e-9 else None
     main.legend(
         handles=[bars, line, *handles], frameon=False, fontsize=9, title=title, title_fontsize=8
     )
-    main.set(ylabel="density", ylim=(0, None), xlim=(max(0, edges[0]), edges[-1]))
+    start = -0.01 * edges[-1] if place == 0 else max(0, edges[0])
+    main.set(ylabel="density", ylim=(0, None), xlim=(start, edges[-1]))
 
     lower.axhspan(-2, 2, color="0.92")
     lower.axhline(0, color="0.5", lw=0.8)
-    lower.plot(centres, residuals, ".", color=ATOM)
-    reach = max(3.5, 1.15 * np.nanmax(np.abs(residuals)))
+    lower.plot(edges[:-1] + widths / 2, residuals, ".", color=ATOM)
+    reach = max(3.5, 1.15 * np.abs(np.nan_to_num(residuals)).max())
     lower.set(ylabel="residual [sd]", ylim=(-reach, reach))
 
 
@@ -90,27 +156,3 @@ def _draw_atom(main: Axes, place: float, observed: float, fitted: float) -> list
     side.set_ylim(0, 1.08 * max(observed, fitted))
     side.set_ylabel("probability of the atom", color=ATOM)
     return data + law
-
-
-def _edges(column: Column, edge: float | None, noise: float | None) -> np.ndarray:
-    """Equal bins, finer around the atom, and on the rounding's own cell boundaries."""
-    values, step = column.lengths.values, column.step
-    longest = max(float(column.lengths.quantile(0.995)), 1.5 * (edge or 0), step)
-    width = longest / np.clip(1.2 * np.sqrt(column.count), 6, 60)
-    width = step * max(1, round(width / step)) if step else width
-    first = column.floor if column.floor is not None else -step / 2 - 1e-9 * longest
-    if edge is None:
-        peak = np.array([first])
-    elif noise is None:
-        peak = edge + np.array([-0.5, 0.5]) * (step or 1e-9 * edge)
-    else:
-        fine = min(width, noise * (0.5 if column.count > 500 else 1))
-        fine = step * max(1, round(fine / step)) if step else fine
-        peak = edge + fine * np.arange(-np.ceil(4 * noise / fine), np.ceil(4 * noise / fine) + 1)
-    if step:
-        origin = values[column.lengths.weights.argmax()] + step / 2
-        peak = peak - peak[0] + origin + step * np.round((peak[0] - origin) / step)
-    before = np.arange(peak[0] - width, first + width / 2, -width)[::-1]
-    after = np.arange(peak[-1] + width, max(longest, peak[-1]) + 1.5 * width, width)
-    edges = np.concatenate([before, peak, after])
-    return edges if edge is None else np.append(first, edges[edges > first + 1e-6 * width])

@@ -5,18 +5,19 @@ import json
 import os
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Protocol
 
 from ..errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..result import FitResult
-    from ..studying import Study
+
+class Storable(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
 
 
-def to_json(result: "FitResult | Study") -> str:
+def to_json(result: Storable) -> str:
     return json.dumps(result.to_dict(), indent=2, allow_nan=False)
 
 
@@ -26,12 +27,7 @@ def check_writable(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise _unwritable(folder, error) from None
-
-
-def write_result(result: "FitResult", folder: Path) -> list[Path]:
-    text = (to_json(result) + "\n").encode()
-    return write_files(folder, {"result.json": text, "fit.png": png(result.plot())})
+        raise unwritable(folder, error) from None
 
 
 def png(figure: "Figure") -> bytes:
@@ -53,12 +49,12 @@ def write_files(folder: Path, named: dict[str, bytes]) -> list[Path]:
         for path, draft in drafts.items():
             draft.replace(path)
     except OSError as error:
-        raise _unwritable(folder, error) from None
+        raise unwritable(folder, error) from None
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
     return list(contents)
 
 
-def _unwritable(folder: Path, error: OSError) -> InputError:
-    return InputError(f"{folder}: cannot write there: {error.strerror}")
+def unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"{folder}: cannot write there: {error.strerror or error}")

@@ -2,65 +2,105 @@
 
 from typing import Any
 
+from ..likelihood.columns import SAFE_SDS
 from ..likelihood.hypotheses import MOST_STRAYS
-from ..methods.settle import SAFE_GAP, Settled
-from ..request import Request
+from ..methods.settled import Settled
+from ..models.custom import Custom
+from ..periods import KINDS
 from .text import POOR_FIT
 
 
-def describe_measurement(request: Request, settled: Settled) -> dict[str, Any]:
-    hypothesis = settled.hypothesis
-    noise = "given" if "noise" in request.fixed else "fitted" if hypothesis.noisy else "none"
-    idle = hypothesis.columns.get("idle")
+def describe_measurement(settled: Settled) -> dict[str, Any]:
+    request, columns = settled.request, settled.hypothesis.columns
+    noise = (
+        "given" if "noise" in request.fixed else "fitted" if settled.hypothesis.noisy else "none"
+    )
+    used = {kind: columns[kind].count if kind in columns else 0 for kind in KINDS}
+    used |= {kind: summary.count for kind, summary in request.periods.summaries.items()}
     return {
         "noise": noise,
-        "step": {kind: column.step for kind, column in hypothesis.columns.items()},
+        "step": {
+            kind: column.step
+            for kind, column in columns.items()
+            if kind in KINDS and column.edges is None
+        },
         "strays": settled.strays,
-        "unused_idle": request.periods.idle.size - (idle.count if idle else 0),
+        "censored": {
+            kind: int(getattr(request.periods, f"{kind}_censored").sum()) for kind in KINDS
+        },
+        "unused": {kind: int(request.periods.counts[kind] - used[kind]) for kind in KINDS},
+        "customers": "customers" in columns,
     }
 
 
-def assumptions(request: Request, settled: Settled) -> list[str]:
-    measurement, edge = describe_measurement(request, settled), request.model.edge
-    steps = measurement["step"]
-    origin = "found in the data" if request.step is None else "given"
-    shared = len({f"{step:.3g}" for step in steps.values()}) == 1
-    subjects = (
-        {"Lengths": max(steps.values())}
-        if shared
-        else {f"{kind.title()} lengths": step for kind, step in steps.items()}
-    )
-    remarks = [
+def assumptions(settled: Settled) -> list[str]:
+    request, measurement = settled.request, describe_measurement(settled)
+    remarks = [*request.periods.notes, *_rounding(settled, measurement["step"])]
+    remarks += [f"{kind.title()} lengths are binned." for kind in request.periods.histograms]
+    remarks.append(_noise(settled, measurement["noise"]))
+    if censored := sum(measurement["censored"].values()):
+        remarks.append(f"{censored:,} censored period(s) lasted at least their length.")
+    if least := request.thresholds.get("idle"):
+        remarks.append(f"Idle periods below {least:g} go unseen, and join their neighbours.")
+    if least := request.thresholds.get("busy"):
+        fate = {"merge": ", and join the idle periods beside them", None: ""}.get(
+            request.short_busy, "; the idle periods beside them stay apart"
+        )
+        remarks.append(f"Busy periods below {least:g} go unrecorded{fate}.")
+    reason = f"within {SAFE_SDS:g} sd of the noise of" if settled.hypothesis.noisy else "below"
+    remarks += [
+        f"{count:,} {kind} period(s) {reason} the least length are not used, and the likelihood "
+        "allows for that."
+        for kind, count in measurement["unused"].items()
+        if count
+    ]
+    if request.periods.customers.size and (why := request.why_no_customers):
+        remarks.append(f"The counts of customers are not used: {why}.")
+    if request.vary:
+        remarks.append(
+            f"The {request.vary} is log-normal among the records: the table gives its median, and "
+            f"{request.vary}_spread is the sd of its logarithm."
+        )
+    elif request.periods.busy_group is not None or request.periods.idle_group is not None:
+        remarks.append("All records share the parameters.")
+    unsaid = [name for name in settled.space.names if name not in (*request.priors, "noise")]
+    if isinstance(request.model, Custom) and unsaid:
+        remarks.append(f"Having no prior, {', '.join(unsaid)} must be positive.")
+    return remarks
+
+
+def _rounding(settled: Settled, steps: dict[str, float]) -> list[str]:
+    origin = "found in the data" if settled.request.step is None else "given"
+    subjects = {f"{kind.title()} lengths": step for kind, step in steps.items()}
+    if len({f"{step:.3g}" for step in steps.values()}) == 1:
+        subjects = {"Lengths": max(steps.values())}
+    return [
         f"{subject} are rounded to a step of {step:.4g} ({origin})."
         if step
         else f"{subject} are not rounded."
         for subject, step in subjects.items()
     ]
-    if measurement["noise"] == "given":
-        remarks.append(f"They carry Gaussian noise of the given sd, {request.fixed['noise']:g}.")
-    elif measurement["noise"] == "fitted":
+
+
+def _noise(settled: Settled, noise: str) -> str:
+    request, hypothesis = settled.request, settled.hypothesis
+    if noise == "given":
+        return f"They carry Gaussian noise of the given sd, {request.fixed['noise']:g}."
+    if noise == "fitted":
         reason = "" if request.noisy else ": the shortest busy periods have no sharp edge"
-        remarks.append(f"They carry Gaussian noise, whose sd is fitted{reason}.")
-    elif (
-        request.noisy is None
-        and (settled.hypothesis.pinned or settled.hypothesis.bounds)
-        and settled.hypothesis.lone_edge is None
-    ):
-        remarks.append(f"They carry no noise: busy periods pile up at one length, the {edge}.")
-    else:
-        remarks.append("They carry no noise.")
-    if measurement["unused_idle"]:
-        remarks.append(
-            f"{measurement['unused_idle']} idle period(s) shorter than {SAFE_GAP:g} sd of the "
-            "noise are not used, and the likelihood allows for that."
-        )
-    return [*request.periods.notes, *remarks]
+        return f"They carry Gaussian noise, whose sd is fitted{reason}."
+    edge = request.model.edge
+    shown = hypothesis.pinned or any(low for low, _ in hypothesis.bounds.values())
+    if request.noisy is None and edge and shown:
+        return f"They carry no noise: busy periods pile up at the {edge.name}."
+    return "They carry no noise" + ("." if request.noisy is False else " (--noise adds it).")
 
 
-def data_warnings(request: Request, settled: Settled, p_value: float | None) -> list[str]:
-    remarks, edge = [], request.model.edge
+def data_warnings(settled: Settled, p_value: float | None) -> list[str]:
+    request, fitted, remarks = settled.request, settled.hypothesis.start, []
+    edge = request.model.edge.name if request.model.edge else ""
     if settled.strays:
-        share = settled.strays / request.periods.busy.size
+        share = settled.strays / request.periods.counts["busy"]
         remarks.append(
             f"{settled.strays} stray busy period(s) ({share:.2%}) are too short for the {edge} and "
             "were treated as outliers."
@@ -72,17 +112,70 @@ def data_warnings(request: Request, settled: Settled, p_value: float | None) -> 
             f"No two busy periods share the shortest length, so the {edge} rests on that one "
             "period, and noise or a stray could not be seen. If there is noise, give it (--noise)."
         )
-    fitted = settled.hypothesis.start
-    if "noise" in settled.posterior.names and fitted["noise"] > fitted[edge] / 3:
+    if edge and "noise" in settled.space.names and fitted["noise"] > fitted[edge] / 3:
         remarks.append(
             f"The fitted noise is {fitted['noise'] / fitted[edge]:.0%} of the {edge}. If the "
             f"instrument is better than that, the {edge} is not constant and the model is wrong."
         )
+    remarks += _threshold_warnings(settled)
     if p_value is None:
-        remarks.append("There are too few distinct lengths to test the fit.")
+        few = "moments" if request.method == "moments" else "distinct lengths"
+        remarks.append(f"There are too few {few} to test the fit.")
     elif p_value < POOR_FIT:
         remarks.append(
             f"{request.model.name} does not describe this data (p = {p_value:.2g}), so the "
             "estimates and their intervals may mislead. Look at the residuals."
         )
     return remarks
+
+
+def _threshold_warnings(settled: Settled) -> list[str]:
+    request, hypothesis, remarks = settled.request, settled.hypothesis, []
+    periods, idle = request.periods, hypothesis.columns.get("idle")
+    if idle and not hypothesis.noisy and (least := request.thresholds.get("idle")):
+        short = (periods.idle < least * (1 - 1e-9) - idle.step / 2) & ~periods.idle_censored
+        if short.any():
+            remarks.append(
+                f"{short.sum():,} idle period(s) are shorter than --min-idle, so such gaps were "
+                "seen after all and the estimates are biased. Lower it."
+            )
+    zeros = "Ferreira" in request.model.name and "busy" not in request.thresholds
+    if zeros and periods.busy.size and periods.busy.all():
+        remarks.append(
+            "No busy period has length 0, which puts beta at the top of its range. If such "
+            "periods go unrecorded, say so with --min-busy 0."
+        )
+    return remarks
+
+
+def doubt_warnings(settled: Settled, names: list[str], rivals: list[dict[str, float]]) -> list[str]:
+    remarks = [
+        "Another mode fits nearly as well, at "
+        + ", ".join(f"{name} {value:.3g}" for name, value in rival.items())
+        + "; the intervals leave it out."
+        for rival in rivals
+    ]
+    if names:
+        shown = any(name not in settled.space.fixed for name in names) and not rivals
+        remarks.append(
+            f"The data cannot fix {', '.join(names)}"
+            + ": the values shown come largely from the priors" * shown
+            + f". {_remedy(settled, names)}"
+        )
+    return remarks
+
+
+def _remedy(settled: Settled, names: list[str]) -> str:
+    request, counts = settled.request, settled.request.periods.counts
+    batched = any(name.startswith(("phi_", "batch")) for name in names)
+    if not counts["busy"]:
+        return "Measure busy periods too."
+    if request.method == "moments":
+        return "Fit the single lengths with the method nuts, or fix one of them."
+    if batched and "customers" not in settled.hypothesis.columns:
+        return "Count the customers in each busy period, or fix the mean service time."
+    if "beta" in names and "busy" in request.thresholds:
+        return "Record the busy periods of length 0 too, or measure the rate by other means."
+    if not counts["idle"]:
+        return "Measure idle periods too, or fix one of them."
+    return "Measure more periods, or fix one of them."

@@ -5,68 +5,121 @@ import textwrap
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ..comparing import Comparison
     from ..result import Estimate, FitResult
 
 POOR_FIT = 0.01
 WIDTH = 88
+MOST_GROUPS = 20
 
 
 def render(result: "FitResult") -> str:
-    counts = " and ".join(f"{count:,} {kind}" for kind, count in result.counts.items() if count)
-    unit = f", lengths in {result.unit}" if result.unit else ""
-    lines = [
-        f"{result.model} fitted to {counts} periods ({result.method}{unit})",
-        "",
-        *_table(result),
-        "",
-    ]
+    lines = [title(result), "", *aligned(table(result)), ""]
     remarks = [("Verdict", verdict(result)), ("Assumed", " ".join(result.assumptions))]
-    for label, remark in remarks + [("Warning", warning) for warning in result.warnings]:
-        lines += textwrap.wrap(
+    if result.groups:
+        lines += [*aligned(group_table(result)[: MOST_GROUPS + 1]), ""]
+        if len(result.groups) > MOST_GROUPS:
+            lines[-1:-1] = [f"... and {len(result.groups) - MOST_GROUPS:,} more, in the JSON"]
+    return "\n".join(lines + wrapped(remarks + [("Warning", one) for one in result.warnings]))
+
+
+def render_comparison(comparison: "Comparison") -> str:
+    best, second = comparison.ranking[:2]
+    rows = [["model", "score", "se", "difference", "its se", "fit p"]]
+    for rank in comparison.ranking:
+        numbers = rank.score, rank.se, rank.difference, rank.difference_se
+        p_value = "" if rank.fit_p_value is None else f"{rank.fit_p_value:.2g}"
+        rows.append([rank.model, *(f"{number:.1f}" for number in numbers), p_value])
+    if -second.difference > max(2 * second.difference_se, 2):
+        outcome = f"{best.model} predicts the data best."
+    else:
+        outcome = f"The data cannot tell {best.model} from {second.model}."
+    if best.fit_p_value is not None and best.fit_p_value < POOR_FIT:
+        outcome += f" Even {best.model} does not fit (p = {best.fit_p_value:.2g})."
+    failed = [rank.model for rank in comparison.ranking if not rank.converged]
+    remarks = [("Verdict", outcome), ("Assumed", " ".join(comparison.results[0].assumptions))]
+    remarks += [("Warning", f"The fit of {name} did not converge.") for name in failed]
+    return "\n".join([*aligned(rows), "", *wrapped(remarks)])
+
+
+def wrapped(remarks: list[tuple[str, str]]) -> list[str]:
+    return [
+        line
+        for label, remark in remarks
+        for line in textwrap.wrap(
             remark, WIDTH, initial_indent=f"{label}: ", subsequent_indent=" " * 9
         )
-    return "\n".join(lines)
+    ]
+
+
+def model_name(result: "FitResult") -> str:
+    shape = (name for name in ("order", "batch", "warmup") if name in result.options)
+    return ", ".join([result.model, *(f"{name} {result.options[name]}" for name in shape)])
+
+
+def title(result: "FitResult") -> str:
+    counts = " and ".join(f"{count:,} {kind}" for kind, count in result.counts.items() if count)
+    unit = f", lengths in {result.unit}" if result.unit else ""
+    return f"{model_name(result)} fitted to {counts} periods ({result.method}{unit})"
 
 
 def verdict(result: "FitResult") -> str:
     if not result.converged:
         return "Do not trust these numbers: the fit did not converge."
-    if result.method == "nuts":
+    if "divergences" in result.diagnostics:
         search = f"The chains agree, with {result.diagnostics['divergences'] or 'no'} divergences"
+    elif result.diagnostics.get("intervals") == "ridge":
+        search = "The posterior is a ridge, which was followed"
     else:
         search = "The mode was found"
+    doubt = f" Unidentified: {', '.join(result.unidentified)}." * bool(result.unidentified)
     if result.fit_p_value is None:
-        return f"{search}; the fit could not be tested."
+        return f"{search}; the fit could not be tested.{doubt}"
     outcome = (
         "but the model does not fit" if result.fit_p_value < POOR_FIT else "and the model fits"
     )
-    return f"{search}, {outcome} (p = {result.fit_p_value:.2g})."
+    return f"{search}, {outcome} (p = {result.fit_p_value:.2g}).{doubt}"
 
 
 def digits(value: float, estimate: "Estimate") -> str:
     """A number written as far as the second digit of the estimate's sd."""
-    if not (0 < estimate.sd < math.inf and 0 < value < math.inf):
+    if not (0 < estimate.sd < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.10g}"
-    last = math.floor(math.log10(estimate.sd)) - 1
+    last, first = math.floor(math.log10(estimate.sd)) - 1, math.floor(math.log10(abs(value)))
+    if first < last:
+        return f"{value:.2g}"
     if -7 <= last <= 3:
         return f"{value:.{max(0, -last)}f}"
-    return f"{value:.{max(1, math.floor(math.log10(value)) - last)}e}"
+    return f"{value:.{max(1, first - last)}e}"
 
 
-def _table(result: "FitResult") -> list[str]:
+def table(result: "FitResult") -> list[list[str]]:
     sampled = result.diagnostics.get("r_hat", {})
     rows = [["parameter", "estimate", "sd", "95% interval", *["R-hat", "ESS"] * bool(sampled)]]
     for name, one in result.parameters.items():
-        estimate, sd, low, high = (
-            digits(value, one) for value in (one.estimate, one.sd, one.low, one.high)
-        )
-        row = [name, estimate, sd, f"{low} to {high}"]
+        row = _row(f"{name} (unidentified)" if name in result.unidentified else name, one)
         if not one.sd:
             row[2:] = ["", "fixed" if name in result.fixed else "exact"]
         if name in sampled:
             row += [f"{sampled[name]:.3f}", f"{result.diagnostics['ess'][name]:.0f}"]
         rows.append(row)
-    return aligned(rows)
+    return rows + [_row(f"{name} (derived)", one) for name, one in result.derived.items()]
+
+
+def group_table(result: "FitResult") -> list[list[str]]:
+    name = result.options["vary"]
+    rows = [_row(printable(label), one[name]) for label, one in result.groups.items()]
+    return [["record", name, "sd", "95% interval"], *rows]
+
+
+def printable(text: str) -> str:
+    """A user's text, without the characters that would steer a terminal."""
+    return "".join(one if one.isprintable() else " " for one in text)
+
+
+def _row(label: str, one: "Estimate") -> list[str]:
+    estimate, sd, low, high = (digits(x, one) for x in (one.estimate, one.sd, one.low, one.high))
+    return [label, estimate, sd, f"{low} to {high}"]
 
 
 def aligned(rows: list[list[str]]) -> list[str]:

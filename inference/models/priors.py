@@ -2,12 +2,13 @@
 
 import math
 import re
+from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from .errors import InputError
+from ..errors import InputError
 
 # The sd of the logarithm: 95% of a default prior lies within a factor of 130 of its centre.
 LOG_SPREAD = 2.5
@@ -19,8 +20,13 @@ NAMED_LAWS = (
 
 def default_prior(name: str, rough: float) -> dist.Distribution:
     """A weak prior around a rough estimate, which makes it follow the data's unit."""
+    if name.endswith("_cv"):
+        return dist.LogNormal(0.0, 1.25, validate_args=False)
+    if name == "batch_mean":
+        return dist.Pareto(1.0, 0.7, validate_args=False)
     # Data often bounds the noise from above only; a long lower tail would be a funnel.
-    return dist.LogNormal(math.log(rough), 1.5 if name == "noise" else LOG_SPREAD)
+    spread = 1.5 if name == "noise" else LOG_SPREAD
+    return dist.LogNormal(math.log(rough), spread, validate_args=False)
 
 
 def as_prior(name: str, given: dist.Distribution | str) -> dist.Distribution:
@@ -28,19 +34,18 @@ def as_prior(name: str, given: dist.Distribution | str) -> dist.Distribution:
     prior = _parse(name, given) if isinstance(given, str) else given
     if not isinstance(prior, dist.Distribution) or prior.shape() or prior.is_discrete:
         raise InputError(f"the prior for {name} must be a continuous NumPyro law for one number")
-    low, high = prior_range(prior)
-    if not low < high:
-        raise InputError(f"the prior for {name} allows no positive value")
     return prior
 
 
 class Confined(dist.Distribution):
-    """A prior cut down to an interval, without renormalising it."""
+    """A prior cut down to an interval, without renormalising it; or, if `relative`, a law on
+    (0, 1) stretched over the interval."""
 
     pytree_data_fields = ("prior", "low", "high")
+    pytree_aux_fields = ("relative",)
 
-    def __init__(self, prior: dist.Distribution, low: float, high: float) -> None:
-        self.prior, self.low, self.high = prior, low, high
+    def __init__(self, prior: dist.Distribution, low: Any, high: Any, relative: bool) -> None:
+        self.prior, self.low, self.high, self.relative = prior, low, high, relative
         super().__init__(validate_args=False)
 
     @property
@@ -48,17 +53,25 @@ class Confined(dist.Distribution):
         return dist.constraints.interval(self.low, self.high)
 
     def log_prob(self, value: Array) -> Array:
+        if self.relative:
+            width = self.high - self.low
+            share = jnp.clip((value - self.low) / width, 1e-300, 1 - 1e-16)
+            return self.prior.log_prob(share) - jnp.log(width)
         return jnp.where(self.support(value), self.prior.log_prob(value), -jnp.inf)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        if self.relative:
+            return self.low + (self.high - self.low) * self.prior.sample(key, sample_shape)
         levels = dist.Uniform(self.prior.cdf(self.low), self.prior.cdf(self.high))
         return self.prior.icdf(levels.sample(key, sample_shape))
 
 
 def prior_range(prior: dist.Distribution) -> tuple[float, float]:
-    """The positive values that a prior allows."""
-    low = float(getattr(prior.support, "lower_bound", 0.0))
-    return max(low, 0.0), float(getattr(prior.support, "upper_bound", math.inf))
+    support = prior.support
+    return (
+        float(getattr(support, "lower_bound", -math.inf)),
+        float(getattr(support, "upper_bound", math.inf)),
+    )
 
 
 def _parse(name: str, text: str) -> dist.Distribution:

@@ -1,8 +1,10 @@
 """Queues in Kendall's notation, with the parameter names of the command line."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,14 +15,16 @@ from jax.scipy.special import gammaln
 import jaxq
 from jaxq.numerics.roots import newton
 
-from .errors import InputError
+from ..errors import InputError
+from .guesses import guesses
+from .model import Edge, Model, Range, Values
 
 SHAPED = ("Gamma", "Weibull", "LogNormal")
 ARRIVALS, SERVICES, WARMUPS = ("M", *SHAPED), ("D", "M", *SHAPED, "Ferreira"), ("M", "D", "Gamma")
 
 
 @dataclass(frozen=True)
-class Kendall:
+class Kendall(Model):
     arrivals: str
     service: str
     servers: str
@@ -30,46 +34,54 @@ class Kendall:
 
     @classmethod
     def parse(
-        cls, name: str, order: int = 1, batch: str | None = None, warmup: str | None = None
+        cls, text: str, order: int = 1, batch: int | str | None = None, warmup: str | None = None
     ) -> "Kendall":
+        """The text may carry its own options, as in "M/Gamma/1, batch 3"."""
+        name, *extras = text.split(",")
+        options: dict[str, Any] = {"order": order, "batch": batch, "warmup": warmup}
+        for extra in extras:
+            if not (match := re.fullmatch(r"\s*(order|batch|warmup)[\s=]+(\w+)\s*", extra)):
+                raise InputError(f"cannot read {extra!r} in a model; write 'M/M/1, batch 3'")
+            options[match[1]] = match[2]
         parts = name.replace("∞", "inf").replace(" ", "").split("/")
         if len(parts) != 3:
-            raise InputError(f"a model is arrivals/service/servers, such as M/D/inf; got {name!r}")
+            raise InputError(
+                f"unknown model {text!r}: a model is arrivals/service/servers, such as M/D/inf"
+            )
         choices = {"arrivals": ARRIVALS, "service": SERVICES, "servers": ("inf", "1")}
-        arrivals, service, servers = map(_one_of, choices, parts, choices.values())
+        arrivals, service, servers = (
+            _one_of(f"unknown model {name!r}: {role}", part, choices[role])
+            for role, part in zip(choices, parts, strict=True)
+        )
         if service == "Ferreira" and arrivals != "M":
             raise InputError("Ferreira's service needs Poisson arrivals, M")
+        order = int(options["order"]) if str(options["order"]).isdecimal() else 0
         if order < 1 or (order > 1 and servers == "1"):
             raise InputError("--order must be 1 or more, and above 1 it needs infinite servers")
+        batch, warmup = _batch_option(options["batch"]), options["warmup"]
         if (batch or warmup) and servers != "1":
             raise InputError("--batch and --warmup need a single server")
-        if batch and batch != "geometric" and not (batch.isdecimal() and 1 <= int(batch) <= 1000):
-            raise InputError(
-                f"--batch takes the largest size, up to 1000, or 'geometric'; got {batch!r}"
-            )
-        sizes = int(batch) if batch and batch.isdecimal() else batch
-        return cls(
-            arrivals,
-            service,
-            servers,
-            order,
-            sizes,
-            warmup and _one_of("--warmup", warmup, WARMUPS),
-        )
+        warmup = _one_of("--warmup", str(warmup), WARMUPS) if warmup else None
+        return cls(arrivals, service, servers, order, batch, warmup)
 
     def __str__(self) -> str:
-        extras = [f"order {self.order}"] * (self.order > 1)
-        extras += [
-            f"{name} {value}" for name in ("batch", "warmup") if (value := getattr(self, name))
-        ]
-        return ", ".join([f"{self.arrivals}/{self.service}/{self.servers}", *extras])
+        return ", ".join([self.name, *(f"{key} {value}" for key, value in self.options.items())])
+
+    @property
+    def name(self) -> str:
+        return f"{self.arrivals}/{self.service}/{self.servers}"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        given = {"order": self.order > 1 and self.order, "batch": self.batch, "warmup": self.warmup}
+        return {key: value for key, value in given.items() if value}
 
     @property
     def parameters(self) -> list[str]:
         service = {"D": ["duration"], "M": ["service_mean"], "Ferreira": ["load", "beta"]}
         names = ["rate", *["gap_cv"] * (self.arrivals != "M")]
         names += service.get(self.service, ["service_mean", "service_cv"])
-        names += ["batch_mean"] if self.batch == "geometric" else self._phi_names
+        names += ["batch_mean"] if self.batch == "geometric" else self.simplex
         return (
             names + ["warmup_mean"] * bool(self.warmup) + ["warmup_cv"] * (self.warmup == "Gamma")
         )
@@ -83,15 +95,15 @@ class Kendall:
                 hint += "; a warm-up needs --warmup" * name.startswith("warmup")
                 raise InputError(f"{self} has no parameter {name!r}; it has {known}{hint}")
         values = {name: checked_value(name, text) for name, text in texts.items()}
-        if self._phi_names and all(name in values for name in self._phi_names[:-1]):
-            rest = 1 - sum(values[name] for name in self._phi_names[:-1])
-            if abs(values.setdefault(self._phi_names[-1], max(round(rest, 12), 0)) - rest) > 1e-6:
-                raise InputError(f"{', '.join(self._phi_names)} must add up to 1")
+        if self.simplex and all(name in values for name in self.simplex[:-1]):
+            rest = 1 - sum(values[name] for name in self.simplex[:-1])
+            if abs(values.setdefault(self.simplex[-1], max(round(rest, 12), 0)) - rest) > 1e-6:
+                raise InputError(f"{', '.join(self.simplex)} must add up to 1")
         if missing := [name for name in self.parameters if name not in values]:
             raise InputError(f"{self} needs --set for {', '.join(missing)}")
         return {name: values[name] for name in self.parameters}
 
-    def build(self, values: Mapping[str, Any]) -> jaxq.Queue:
+    def build(self, values: Values) -> jaxq.Queue:
         rate, poisson = values["rate"], self.arrivals == "M"
         gaps = _law(self.arrivals, 1 / rate, values.get("gap_cv"))
         if self.service == "Ferreira":
@@ -125,15 +137,65 @@ class Kendall:
         )
 
     @property
-    def _phi_names(self) -> list[str]:
-        return (
-            [f"phi_{size + 1}" for size in range(self.batch)] if isinstance(self.batch, int) else []
-        )
+    def simplex(self) -> list[str]:
+        sizes = self.batch if isinstance(self.batch, int) else 0
+        return [f"phi_{size + 1}" for size in range(sizes)]
 
-    def _batch(self, values: Mapping[str, Any]) -> Any:
+    @property
+    def service_scale(self) -> str:
+        return {"D": "duration", "Ferreira": "load"}.get(self.service, "service_mean")
+
+    @property
+    def edge(self) -> Edge | None:
+        if self.service != "D":
+            return Edge("warmup_mean", "start") if self.warmup == "D" else None
+        if self.servers == "inf":
+            return Edge("duration", "atom" if self.order == 1 else "start")
+        return Edge("duration", "lattice" if self.warmup in (None, "D") else "start")
+
+    @property
+    def laws(self) -> tuple[str, ...]:
+        if self.arrivals == "M" if self.servers == "1" else self.service == "D":
+            return "busy", "idle", "customers"
+        return ("busy", "idle") if self.arrivals == "M" and self.order == 1 else ()
+
+    @property
+    def busy_only(self) -> list[str]:
+        return self.parameters[1:] if self.arrivals == "M" and self.order == 1 else []
+
+    @property
+    def has_rigid_periods(self) -> bool:
+        return self.edge == ("duration", "atom")
+
+    @property
+    def loading(self) -> list[str]:
+        if self.servers == "inf":
+            return []
+        return [self.service_scale, *["rate"] * (self.service != "Ferreira")]
+
+    def least(self, name: str) -> float:
+        return {"beta": -math.inf, "batch_mean": 1.0}.get(name, 0.0)
+
+    def limits(self, name: str, earlier: Values, xp: ModuleType) -> Range | None:
+        if name == "beta":
+            return -earlier["rate"], earlier["rate"] / xp.expm1(earlier["load"])
+        if name in self.simplex:
+            return 0.0, 1.0 - sum(earlier.get(other, 0.0) for other in self.simplex)
+        return None
+
+    def guesses(self, means: Mapping[str, float], known: Mapping[str, float]) -> list[dict]:
+        return guesses(self, means, known)
+
+    def traffic(self, values: Values) -> tuple[Any, Any]:
+        sizes = sum((size + 1) * values[name] for size, name in enumerate(self.simplex))
+        size = sizes if self.simplex else values.get("batch_mean", 1.0)
+        load = values[self.service_scale] * (1 if self.service == "Ferreira" else values["rate"])
+        return values["rate"] * size, load * size
+
+    def _batch(self, values: Values) -> Any:
         if self.batch == "geometric":
             return dist.Geometric(1 / values["batch_mean"])
-        shares = [values[name] for name in self._phi_names]
+        shares = [values[name] for name in self.simplex]
         return (
             jnp.stack(jnp.broadcast_arrays(*shares), -1) / jnp.asarray(sum(shares))[..., None]
             if shares
@@ -141,10 +203,10 @@ class Kendall:
         )
 
 
-def checked_value(name: str, text: str) -> float:
+def checked_value(name: str, text: Any) -> float:
     try:
         value = float(text)
-    except ValueError:
+    except (TypeError, ValueError):
         value = math.nan
     if not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {text!r}")
@@ -157,6 +219,17 @@ def checked_value(name: str, text: str) -> float:
     if not holds:
         raise InputError(f"{name} must be {need}, got {text}")
     return value
+
+
+def _batch_option(batch: int | str | None) -> int | str | None:
+    text = str(batch).lower()
+    if batch is None or text == "geometric":
+        return batch and text
+    if not (text.isdecimal() and 1 <= int(text) <= 1000):
+        raise InputError(
+            f"--batch takes the largest size, up to 1000, or 'geometric'; got {batch!r}"
+        )
+    return int(text)
 
 
 def _one_of(what: str, given: str, choices: tuple[str, ...]) -> str:

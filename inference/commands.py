@@ -1,0 +1,178 @@
+"""What each command does, once its arguments are parsed."""
+
+import os
+import shlex
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError
+from .periods import KINDS, Periods, Summary
+from .reading.flags import reading_keywords
+from .reading.read import read_periods
+from .report.files import check_writable, png, to_json, write_files
+
+RESULT, UNTRUSTED = 0, 1
+FIT_KEYWORDS = (
+    "method", "seed", "order", "batch", "warmup", "noise", "step", "min_idle", "min_busy",
+    "short_busy", "vary",
+)  # fmt: skip
+
+
+def fit(options: Namespace) -> int:
+    keywords, periods = _prepare(options)
+    if options.each:
+        return _fit_each(options, periods, keywords)
+    if options.cluster:
+        raise InputError("--cluster shares out the records of --each")
+    from . import fitting
+    from .report.store import save_result
+
+    result = fitting.fit(periods, options.model, **keywords)
+    # The result is shown first, so that a failure to save it does not lose it.
+    _show(to_json(result) if options.json else str(result))
+    if options.out:
+        origin = replace(result.provenance, command=shlex.join(["jaxq", *options.arguments]))
+        _tell(options, save_result(replace(result, provenance=origin), options.out))
+    return RESULT if result.converged else UNTRUSTED
+
+
+def compare(options: Namespace) -> int:
+    keywords, periods = _prepare(options)
+    from . import comparing
+
+    found = comparing.compare(periods, options.model, **keywords)
+    _show(to_json(found) if options.json else str(found))
+    if options.out:
+        _tell(options, write_files(options.out, {"comparison.json": _json_file(found)}))
+    return RESULT if found.ranking[0].converged else UNTRUSTED
+
+
+def simulate(options: Namespace) -> int:
+    from .simulating import simulate_file
+
+    model, path = _kendall(options), options.out
+    values = model.values(_assignments("--set", options.set))
+    if path:
+        path = path / "simulated.csv" if path.is_dir() else path
+        check_writable(path.parent)
+    made = simulate_file(model, values, options.periods, options.seed, options.noise, options.step)
+    for warning in made.warnings:
+        print("jaxq: warning:", warning, file=sys.stderr)
+    if path:
+        write_files(path.parent, {path.name: made.text.encode()})
+    _show(f"Wrote {options.periods:,} simulated periods to {path}" if path else made.text[:-1])
+    return RESULT
+
+
+def sensitivity(options: Namespace) -> int:
+    from .report.study import draw_study, render_study
+    from .studying import study
+
+    model, texts = _kendall(options), _assignments("--set", options.set)
+    if options.out:
+        check_writable(options.out)
+    found = study(
+        model, texts, options.grid, options.law, options.quantity, options.periods, options.seed
+    )
+    _show(to_json(found) if options.json else render_study(found))
+    if options.out:
+        files = {"sensitivity.json": _json_file(found), "sensitivity.png": png(draw_study(found))}
+        _tell(options, write_files(options.out, files))
+    return UNTRUSTED if found.warnings else RESULT
+
+
+def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) -> int:
+    import jax
+
+    from .many.chunks import SUFFIX
+    from .many.fitting import fit_many
+    from .report.records import RecordTable
+
+    tracks = periods.split()
+    if options.cluster:
+        address, count, index = options.cluster
+        jax.distributed.initialize(
+            address,
+            count,
+            index,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    unfinished = options.out and options.out / "unfinished"
+    results = fit_many(list(tracks.values()), options.model, checkpoint=unfinished, **keywords)
+    if jax.process_index() == 0:
+        table = RecordTable(" ".join(options.group), dict(zip(tracks, results, strict=True)))
+        print("jaxq:", *periods.notes, file=sys.stderr)
+        _show(to_json(table) if options.json else table.to_csv()[:-1])
+        if options.out:
+            files = {"results.csv": table.to_csv().encode(), "results.json": _json_file(table)}
+            write_files(options.out, files)
+            for path in unfinished.glob(f"*{SUFFIX}*"):
+                path.unlink(missing_ok=True)
+            if not any(unfinished.iterdir()):
+                unfinished.rmdir()
+    return RESULT if any(result.converged for result in results) else UNTRUSTED
+
+
+def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:
+    """All that can go wrong quickly, before anything slow."""
+    keywords = {name: getattr(options, name) for name in FIT_KEYWORDS}
+    keywords["fixed"] = _assignments("--fix", options.fix)
+    keywords["priors"] = _assignments("--prior", options.prior)
+    keywords["progress"] = sys.stderr.isatty()
+    given = {kind: getattr(options, f"{kind}_summary", None) for kind in KINDS}
+    summaries: dict[str, Any] = {kind: Summary(*one) for kind, one in given.items() if one}
+    if bool(summaries) == bool(options.file):
+        raise InputError("one FILE is required, or else --busy-summary or --idle-summary")
+    if summaries:
+        periods = Periods(**summaries, unit=options.unit)
+    else:
+        periods = read_periods(options.file, **reading_keywords(options))
+    if options.out:
+        check_writable(options.out)
+    _keep_compilations()
+    return keywords, periods
+
+
+def _kendall(options: Namespace) -> Any:
+    from .models.kendall import Kendall
+
+    _keep_compilations()
+    return Kendall.parse(options.model, options.order, options.batch, options.warmup)
+
+
+def _keep_compilations() -> None:
+    from .compiling import keep_compilations
+
+    keep_compilations()
+
+
+def _assignments(flag: str, texts: list[str]) -> dict:
+    pairs = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise InputError(f"{flag} takes a name, '=' and a value, got {text!r}")
+        if name in pairs:
+            raise InputError(f"{flag} names {name} twice")
+        pairs[name] = value
+    return pairs
+
+
+def _json_file(found: Any) -> bytes:
+    return (to_json(found) + "\n").encode()
+
+
+def _tell(options: Namespace, written: list[Path]) -> None:
+    if not options.json:
+        _show(f"Wrote {', '.join(path.name for path in written)} in {options.out}")
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # such as `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,142 @@
+"""Rank models by how well they predict the same cells of the same data."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from .errors import InputError
+from .fitting import progress_bar, run
+from .likelihood.column import Cells
+from .likelihood.columns import make_columns
+from .methods.goodness import PROBE
+from .methods.mode import rise
+from .methods.settled import Settled
+from .periods import KINDS
+from .report.text import model_name, render_comparison
+from .request import Data, Family, Options, Request, about, checked_seed, settings
+from .result import FORMAT, FitResult
+
+MOST_BINS = 200
+
+
+@dataclass(frozen=True)
+class Rank:
+    """A model's expected log-probability of new data like the measured; higher is better."""
+
+    model: str
+    score: float
+    se: float
+    difference: float  # from the best model's score
+    difference_se: float
+    fit_p_value: float | None
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The best model comes first, in `ranking` and in `results`."""
+
+    ranking: list[Rank]
+    results: list[FitResult] = field(repr=False)
+
+    @property
+    def best(self) -> str:
+        return self.ranking[0].model
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jaxq compare --json` prints."""
+        pairs = zip(self.ranking, self.results, strict=True)
+        models = [asdict(rank) | {"result": result.to_dict()} for rank, result in pairs]
+        return {"format": FORMAT, "best": self.best, "models": models}
+
+    def __str__(self) -> str:
+        return render_comparison(self)
+
+
+def compare(
+    periods: Data,
+    models: Sequence[Family],
+    *,
+    method: str | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    **options: Unpack[Options],
+) -> Comparison:
+    """Fit each model, by default with "map", and score it on the busy and idle lengths.
+
+    The options are those of `fit`. A fixed value or a prior applies to the models that have its
+    parameter. A model may carry options of its own, as in "M/Gamma/1, batch 3".
+    """
+    if isinstance(models, str) or len(models) < 2:
+        raise InputError("a comparison needs at least two models")
+    seed = checked_seed(seed)
+    with jax.enable_x64(True), progress_bar(progress) as advance:
+        requests = [_request(periods, model, method, options) for model in models]
+        known = {name for request in requests for name in (*request.fixed, *request.priors)}
+        for name in (*(options.get("fixed") or {}), *(options.get("priors") or {})):
+            if name not in known and name != "noise":
+                raise InputError(f"none of the models has a parameter {name!r}")
+        if requests[0].periods.summaries:
+            raise InputError("a comparison needs lengths or a histogram, not a mean and variance")
+        results, fits = zip(*(run(request, seed, advance) for request in requests), strict=True)
+        cells = _common_cells(fits)
+        scores = np.array([_scores(settled, cells) for settled in fits])
+    weights = np.concatenate([one.weight for one in cells.values()])
+    order = np.argsort(-scores @ weights, kind="stable")
+    ranking = [
+        Rank(
+            model_name(results[index]),
+            *_total(scores[index], weights),
+            *_total(scores[index] - scores[order[0]], weights),
+            results[index].fit_p_value,
+            results[index].converged,
+        )
+        for index in order
+    ]
+    return Comparison(ranking, [results[index] for index in order])
+
+
+def _request(periods: Data, model: Family, method: str | None, options: Options) -> Request:
+    request = about(settings(model, method, options, only_own=True), periods)
+    return replace(request, method="map") if not method and request.method == "nuts" else request
+
+
+def _common_cells(fits: Sequence[Settled]) -> dict[str, Cells]:
+    """Probabilities of bins can be compared where an atom's mass and a density cannot."""
+    cells = {}
+    for kind, column in make_columns(fits[0].request).items():
+        if kind not in KINDS or not all(kind in one.hypothesis.columns for one in fits):
+            continue
+        if highest := max(one.hypothesis.columns[kind].least for one in fits):
+            column = column.above(highest)
+        edges = column.bins(column.lengths.weights.sum() / MOST_BINS, 5)
+        cut, counts = column.thinned_censored
+        cells[kind] = column.within(
+            np.append(edges[:-1], cut),
+            np.append(edges[1:], np.full(cut.size, np.inf)),
+            np.append(column.counts(edges), counts),
+        )
+    return cells
+
+
+def _scores(settled: Settled, cells: Mapping[str, Cells]) -> np.ndarray:
+    """Each cell's log-probability, less its posterior variance, which is the fit's optimism."""
+    observation, mode = settled.hypothesis.observation, settled.mode
+    terms = np.array(
+        [
+            np.concatenate([one.log_terms(observation, kind, at) for kind, one in cells.items()])
+            for at in map(settled.space.at, np.vstack([mode.centre, mode.around(PROBE)]))
+        ]
+    )
+    terms = np.nan_to_num(terms, nan=-700).clip(-700)
+    slopes = rise(terms[1:]) / (2 * PROBE)
+    return terms[0] - np.sum(slopes**2, 0)
+
+
+def _total(scores: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    total = float(weights @ scores)
+    return total, math.sqrt(weights @ (scores - total / weights.sum()) ** 2)

@@ -1,0 +1,88 @@
+"""With one server and a fixed service time, busy periods lie on a row of atoms. Find it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..request import Request
+from .column import Column
+from .columns import Columns
+from .condense import thin
+from .hypotheses import Hypothesis, edge_name, starting_at
+from .resolution import Tally
+
+
+def on_lattice(request: Request, columns: Columns) -> Hypothesis:
+    busy, name = columns["busy"], edge_name(request)
+    warm = request.model.options.get("warmup") == "D"
+    spacing, origin = _comb(busy, request.fixed.get(name), warm)
+    origin = request.fixed.get("warmup_mean", origin) if warm else 0.0
+    values, weights = busy.lengths
+    misses = values - origin - spacing * np.maximum(np.round((values - origin) / spacing), 1)
+    known = {name: spacing} | ({"warmup_mean": origin} if warm else {})
+    slack = 0.0 if math.isclose(busy.step, spacing, rel_tol=1e-6) else busy.step
+    if busy.edges is not None and not request.noisy:
+        low, high = (float(end[0]) for end in busy.bounds(values[:1]))
+        bounds = {} if warm or name in request.fixed else {name: (max(low, 0.0), high)}
+        return replace(starting_at(request, columns, known), bounds=bounds)
+    if request.noisy or np.abs(misses).max() > slack + 1e-6 * spacing:
+        if request.noisy is False:
+            raise request.error(
+                f"the busy periods are no multiples of one {name}, as a fixed service time needs "
+                "without noise; choose another service law"
+            )
+        noise = math.sqrt(np.average(misses**2, weights=weights)) or 0.01 * spacing
+        busy = replace(busy, step=slack).above(0)
+        return starting_at(request, columns | {"busy": busy}, known | {"noise": noise})
+
+    counts, index = np.unique(np.round((values - misses - origin) / spacing), return_inverse=True)
+    whole = Tally(origin + spacing * counts, np.bincount(index, weights))
+    # A period that was cut off lasts at least until the next atom.
+    snapped = replace(busy, lengths=whole, step=0.0, discrete=True)
+    # Each rounded length confines the spacing, and the longest does so most.
+    reach = {name: slack / 2 / (1 if warm else counts[-1]), "warmup_mean": slack}
+    free = {one: value for one, value in known.items() if one not in request.fixed}
+    pinned = {one: (value - reach[one], value + reach[one]) for one, value in free.items()}
+    return replace(starting_at(request, columns | {"busy": snapped}, known), pinned=pinned)
+
+
+def _comb(busy: Column, spacing: float | None, shifted: bool) -> tuple[float, float]:
+    """The spacing of the row, and the place one spacing before its first atom."""
+    values, weights = busy.lengths
+    first = float(busy.lengths.where(values > 0).quantile(0.05))
+    given = spacing is not None
+    if spacing is None:
+        near = thin(busy.lengths.where(values <= busy.lengths.quantile(0.95)), 500)
+        reach = max(near.values[-1], first)
+        lowest = 1 / (2.0 * first)
+        highest = min((40 if shifted else 14) / first, 1.05 / busy.step if busy.step else np.inf)
+        count = int(np.clip(16 * (highest - lowest) * reach, 64, 8000))
+        frequencies = np.linspace(lowest, max(highest, 2 * lowest), count)
+        phases = 2 * np.pi * frequencies[:, None] * near.values
+        cosine, sine = np.cos(phases) @ near.weights, np.sin(phases) @ near.weights
+        strength = np.hypot(cosine, sine) if shifted else cosine
+        peak = (strength[1:-1] >= strength[:-2]) & (strength[1:-1] >= strength[2:])
+        # Multiples of the true frequency are as strong as it is, and so is that of the rounding.
+        strong = np.flatnonzero(peak & (strength[1:-1] >= _strong(strength, busy, frequencies)))
+        spacing = float(1 / frequencies[1 + strong[0]]) if strong.size else first
+    phase = np.angle(weights @ np.exp(2j * np.pi * values / spacing) * 1.0) if shifted else 0.0
+    origin = spacing * (phase / (2 * np.pi))
+    # Short periods first: a small error in the spacing adds up along the row.
+    for level in (0.5, 0.8, 0.95, 0.99, 1.0):
+        part = busy.lengths.where(values <= busy.lengths.quantile(level))
+        counts, root = np.round((part.values - origin) / spacing), np.sqrt(part.weights)
+        design = np.column_stack([counts * (not given), np.full(counts.size, float(shifted))])
+        misses = part.values - origin - spacing * counts
+        change = np.linalg.lstsq(design * root[:, None], misses * root)[0]
+        spacing, origin = spacing + float(change[0]), origin + float(change[1])
+    if shifted:
+        origin += spacing * (round((float(busy.lengths.quantile(0.02)) - origin) / spacing) - 1)
+    digits = float(f"{spacing:.12g}"), float(f"{origin:.12g}")
+    return digits[0], max(digits[1], 1e-3 * spacing) * shifted
+
+
+def _strong(strength: np.ndarray, busy: Column, frequencies: np.ndarray) -> float:
+    coarser = strength[frequencies * busy.step < 0.7]
+    best = coarser.max(initial=0.0)
+    return 0.93 * float(best if best > 0.25 * strength.max() else strength.max())

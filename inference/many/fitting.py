@@ -1,0 +1,119 @@
+"""`fit_many`."""
+
+import json
+import os
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..errors import InputError
+from ..fitting import run
+from ..periods import Periods
+from ..request import Data, Family, Options, Request, about, checked_seed, settings
+from ..result import FORMAT, FitResult, from_dict
+from .chunks import Checkpoint, split_up
+from .together import fit_together
+
+
+def fit_many(
+    records: Data,
+    model: Family = "M/D/inf",
+    *,
+    method: str | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Unpack[Options],
+) -> list[FitResult]:
+    """Fit each record by itself, as `fit` would, by default with "map". Draws are not kept.
+
+    `records` is a list of `Periods`, or one with groups. A record that cannot be fitted gets the
+    `status` "failed" and its cause as a warning. Finished chunks are kept in the folder
+    `checkpoint`, from which the same call resumes. After `jax.distributed.initialize`, every
+    process must make this call: they share the chunks, and each gets all results.
+    """
+    seed, tracks = checked_seed(seed), _listed(records)
+    if options.get("vary"):
+        raise InputError(
+            "--vary ties the records together, and --each keeps them apart; choose one"
+        )
+    with jax.enable_x64(True):
+        common = settings(model, method, options)
+        if not method and common.model.laws:
+            common = settings(model, "map", options)
+        chunks = split_up(tracks, common)
+        store = None if checkpoint is None else Checkpoint(checkpoint, common, seed)
+        own = range(jax.process_index(), len(chunks), jax.process_count())
+        done: dict[int, list[dict]] = {}
+        total = sum(len(chunks[index]) for index in own)
+        with tqdm(total=total, unit=" records", disable=not progress, leave=False) as bar:
+            for index in own:
+                rows = store and store.load(chunks[index])
+                if not rows:
+                    rows = _fit_chunk(common, chunks[index], seed)
+                    if store:
+                        store.save(chunks[index], rows)
+                done[index] = rows
+                bar.update(len(rows))
+        done = _from_all_processes(done)
+    return [from_dict(row) for index in range(len(chunks)) for row in done[index]]
+
+
+def _listed(records: Any) -> list[Periods]:
+    records = records.split() if isinstance(records, Periods) else records
+    tracks = list(records.values() if isinstance(records, dict) else records)
+    if not all(isinstance(track, Periods) for track in tracks):
+        raise InputError("the records must be a list of Periods(busy=..., idle=...)")
+    return tracks
+
+
+def _fit_chunk(common: Request, tracks: list[Periods], seed: int) -> list[dict]:
+    rows, requests = {}, {}
+    for index, track in enumerate(tracks):
+        try:
+            requests[index] = about(common, track)
+        except InputError as error:
+            rows[index] = _failure(common, track, seed, error)
+    try:
+        results = fit_together(requests, seed)
+    except (ArithmeticError, ValueError):  # one record's trouble must not be the others'
+        results = {}
+    for index, request in requests.items():
+        try:
+            result = results.get(index) or run(request, seed, lambda *_: None)[0]
+            rows[index] = result.to_dict()
+        except (ArithmeticError, ValueError) as error:
+            rows[index] = _failure(common, request.periods, seed, error)
+    return [rows[index] for index in range(len(tracks))]
+
+
+def _failure(common: Request, track: Periods, seed: int, error: Exception) -> dict:
+    model = common.model
+    return {
+        **{name: {} for name in ("parameters", "derived", "groups", "measurement", "diagnostics")},
+        **{name: [] for name in ("unidentified", "assumptions", "fixed")},
+        "format": FORMAT,
+        "model": model.name,
+        "options": model.options,
+        "method": common.method or "simulation",
+        "counts": track.counts,
+        "status": "failed",
+        "converged": False,
+        "fit_p_value": None,
+        "warnings": [str(error)],
+        "unit": track.unit,
+        "seed": seed,
+    }
+
+
+def _from_all_processes(own: dict[int, list[dict]]) -> dict[int, list[dict]]:
+    if jax.process_count() == 1:
+        return own
+    from jax.experimental.multihost_utils import process_allgather
+
+    text = json.dumps(own).encode()
+    longest = int(process_allgather(np.array(len(text))).max())
+    texts = process_allgather(np.frombuffer(text.ljust(longest), np.uint8))
+    return {int(key): rows for one in texts for key, rows in json.loads(one.tobytes()).items()}

@@ -1,0 +1,1 @@
+"""Families of queues, their parameters and priors."""

@@ -1,0 +1,160 @@
+"""A user's own function from named parameters to a queue."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+
+import jaxq
+from jaxq.laws.law import knots_of
+from jaxq.laws.single_server.served import LatticeBusy
+
+from ..errors import InputError
+from .model import LAWS, Edge, Model, Values
+
+STARTS = 48
+
+
+@dataclass(frozen=True)
+class Custom(Model):
+    function: Callable[..., jaxq.Queue]
+    names: tuple[str, ...]
+    found_edge: Edge | None
+    found_laws: tuple[str, ...]
+    # Draws from the priors that were given.
+    draws: Mapping[str, np.ndarray] = field(compare=False)
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., Any], priors: Mapping[str, Distribution], fixed: Values
+    ) -> "Custom":
+        """Find the function's parameters, and try it to see what kind of queue it makes."""
+        names = _names(function, [name for name in (*priors, *fixed) if name != "noise"])
+        draws = {
+            name: np.asarray(priors[name].sample(jax.random.key(index), (STARTS,)))
+            for index, name in enumerate(names)
+            if name in priors
+        }
+        model = cls(function, names, None, (), draws)
+        queue, values = model._trial(fixed)
+        if not isinstance(queue, jaxq.Queue) or queue.batch_shape:
+            raise InputError(f"the model {model.name} must return one jaxq queue")
+        laws = tuple(kind for kind in LAWS if _has_law(queue, kind))
+        return cls(function, names, _edge(queue, values) if laws else None, laws, draws)
+
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", "custom").strip("<>")
+
+    @property
+    def parameters(self) -> list[str]:
+        return list(self.names)
+
+    @property
+    def edge(self) -> Edge | None:
+        return self.found_edge
+
+    @property
+    def laws(self) -> tuple[str, ...]:
+        return self.found_laws
+
+    def build(self, values: Values) -> jaxq.Queue:
+        return self.function(**{name: values[name] for name in self.names})
+
+    def trial_queue(self, fixed: Values) -> jaxq.Queue:
+        """The queue at the first trial values that the function accepts."""
+        return self._trial(fixed)[0]
+
+    def _trial(self, fixed: Values) -> tuple[jaxq.Queue, Values]:
+        cause: Exception | None = None
+        for values in self.guesses({"busy": 0.83, "idle": 1.3}, fixed):
+            try:
+                return self.build(values), values
+            except ValueError as error:
+                cause = cause or error
+        raise InputError(f"the model {self.name} refuses every trial value: {cause}; give priors")
+
+    def guesses(self, means: Mapping[str, float], known: Mapping[str, float]) -> list[dict]:
+        """A parameter without a prior may be a length, a rate or a pure number."""
+        rng = np.random.default_rng(0)
+        busy = means.get("busy") or means["idle"]
+        rate = 1 / means.get("idle", busy)
+        length = math.log1p(rate * busy) / rate
+        columns = {}
+        for name in self.names:
+            units = [rate] if "rate" in name else [length] if _is_length(name) else [1.0]
+            units = units * 4 + [1.0, length, 1 / length]
+            spread = np.exp(rng.normal(0, 0.6, STARTS)) * rng.choice(units, STARTS)
+            columns[name] = np.append(units[0], spread)
+            if name in self.draws:
+                drawn = self.draws[name]
+                inside = (columns[name] > drawn.min()) & (columns[name] < drawn.max())
+                inside[STARTS // 2 :] = False
+                columns[name] = np.where(inside, columns[name], np.append(np.median(drawn), drawn))
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return [dict(zip(self.names, row, strict=True)) | dict(known) for row in rows]
+
+    def traffic(self, values: Values) -> tuple[Any, Any]:
+        def one(values: Values) -> tuple[Any, Any]:
+            rule = self.build(values)._simulator()
+            size = rule.sizes.mean if hasattr(rule, "sizes") else 1.0
+            rate = size / rule.gaps.moments(1)[1]
+            return rate, rate * rule.service.moments(1)[1]
+
+        arrays = np.broadcast_arrays(*(values[name] for name in self.names))
+        flat = dict(zip(self.names, map(np.ravel, arrays), strict=True))
+        rate, load = (np.reshape(part, arrays[0].shape) for part in jax.jit(jax.vmap(one))(flat))
+        return rate, load
+
+
+def _is_length(name: str) -> bool:
+    return any(word in name for word in ("duration", "mean", "scale", "time", "diameter", "width"))
+
+
+def _names(function: Callable[..., Any], mentioned: list[str]) -> tuple[str, ...]:
+    """An argument with a default is a parameter only if it has a prior or is fixed."""
+    arguments = inspect.signature(function).parameters.values()
+    names = [
+        one.name
+        for one in arguments
+        if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)
+        and (one.default is one.empty or one.name in mentioned)
+    ]
+    if any(one.kind == one.VAR_KEYWORD for one in arguments):
+        names += [name for name in mentioned if name not in names]
+    if not names or "noise" in names:
+        raise InputError("a model must take its parameters by name, and none may be called noise")
+    return tuple(names)
+
+
+def _has_law(queue: jaxq.Queue, kind: str) -> bool:
+    try:
+        getattr(queue, LAWS[kind])()
+    except NotImplementedError:
+        return False
+    return True
+
+
+def _edge(queue: jaxq.Queue, values: Values) -> Edge | None:
+    busy = queue.busy_period()
+    lowest = float(knots_of(busy)[0])
+    if lowest <= 0:
+        return None
+    name = next((name for name, value in values.items() if value == lowest), None)
+    if name is None:
+        if queue._simulator().service.has_density:
+            return None
+        raise InputError(
+            "a fixed service time is the least length of a busy period, which a fit must know: "
+            "make it one of the model's parameters, unchanged (you may still fix it)"
+        )
+    if isinstance(busy._formula, LatticeBusy):
+        return Edge(name, "lattice")
+    lone_arrivals = not queue._simulator().service.has_density and getattr(queue, "order", 1) == 1
+    warm = getattr(queue, "warmup", None) is not None
+    return Edge(name, "atom" if lone_arrivals and not warm else "start")

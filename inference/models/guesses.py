@@ -1,0 +1,88 @@
+"""Places from which to start a fit of a model in Kendall's notation."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.optimize import brentq
+
+if TYPE_CHECKING:
+    from .kendall import Kendall
+
+Numbers = Mapping[str, float]
+
+
+def guesses(model: "Kendall", means: Numbers, known: Numbers) -> list[dict]:
+    """Parameters that match the mean lengths, for a spread of shapes. The first is typical."""
+    busy = means.get("busy") or means["idle"]
+    shapes = {
+        "gap_cv": (1.0, 0.5, 1.6),
+        "service_cv": (0.7, 0.15, 0.35, 1.5),
+        "warmup_cv": (0.6,),
+    }
+    shapes = {name: values for name, values in shapes.items() if name in model.parameters}
+    found = []
+    for rate in _rates(model, busy, means.get("idle"), known):
+        scales = _one_server if model.servers == "1" else _infinite_servers
+        for scale in scales(model, busy, rate, known):
+            for shape in itertools.product(*shapes.values()):
+                guess = {"rate": rate, **scale, **dict(zip(shapes, shape, strict=True)), **known}
+                found += _with_beta(guess) if model.service == "Ferreira" else [guess]
+    return list({tuple(guess.values()): guess for guess in found}.values())
+
+
+def _rates(model: "Kendall", busy: float, idle: float | None, known: Numbers) -> list[float]:
+    if "rate" in known:
+        return [known["rate"]]
+    plain = model.arrivals == "M" and model.order == 1
+    if idle and plain:
+        return [1 / idle]
+    if model.servers == "inf" and "duration" in known:
+        ratio = min(max(busy / known["duration"] - (model.order - 1) / 3, 1.002), 1e12)
+        load = brentq(lambda load: math.expm1(load) / load - ratio, 1e-3, 40)
+        return [load / known["duration"] * factor for factor in (1, 1.6, 0.6)[: 1 if plain else 3]]
+    if idle:
+        return [model.order / idle * factor for factor in (1, 0.6)]
+    return [odds / busy for odds in (1.5, 0.4, 6.0)]
+
+
+def _infinite_servers(model: "Kendall", busy: float, rate: float, _: Numbers) -> Iterator[dict]:
+    yield _service(model, math.log1p(rate * busy / model.order) / rate, rate)
+
+
+def _one_server(model: "Kendall", busy: float, rate: float, known: Numbers) -> Iterator[dict]:
+    warmups = [share * busy / (1 + rate * busy) for share in (0.5, 0.15, 0.85)]
+    if "warmup_mean" in known:
+        warmups = [min(known["warmup_mean"], 0.95 * busy)]
+    for warmup in warmups if model.warmup else [0.0]:
+        work = (busy - warmup) / (1 + rate * busy)
+        for size, batch in _batches(model):
+            extra = {"warmup_mean": warmup} if model.warmup else {}
+            yield _service(model, work / size, rate) | batch | extra
+
+
+def _batches(model: "Kendall") -> Iterator[tuple[float, dict]]:
+    """Mean sizes and their parameters: one batch's work can be cut up in many ways."""
+    if model.batch == "geometric":
+        yield from ((size, {"batch_mean": size}) for size in (2.0, 1.3, 4.0))
+    elif len(model.simplex) > 1:
+        sizes = np.arange(1, len(model.simplex) + 1)
+        for tilt in (0, -1, 1, -2, 2, -3.5, 3.5):
+            chances = np.exp(tilt * 2 * sizes / sizes.size)
+            chances /= chances.sum()
+            yield float(sizes @ chances), dict(zip(model.simplex, chances.tolist(), strict=True))
+    else:
+        yield 1.0, dict.fromkeys(model.simplex, 1.0)
+
+
+def _service(model: "Kendall", mean: float, rate: float) -> dict:
+    return {model.service_scale: mean * rate if model.service == "Ferreira" else mean}
+
+
+def _with_beta(guess: dict) -> list[dict]:
+    if "beta" in guess:
+        return [guess | {"load": guess["load"] * factor} for factor in (1, 0.3, 0.03)]
+    width = guess["rate"] / -math.expm1(-guess["load"])
+    return [guess | {"beta": share * width - guess["rate"]} for share in (0.7, 0.3, 0.97)]

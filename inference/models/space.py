@@ -1,0 +1,196 @@
+"""The free parameters of a fit, their priors, and unbounded coordinates for them.
+
+Most methods take `xp`, which is NumPy for concrete values and `jax.numpy` for traced ones.
+"""
+
+import math
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import numpyro.distributions as dist
+import scipy.special
+from jax import Array
+
+from ..errors import InputError
+from ..trees import Tree, static
+from .model import Model, Range, Values
+from .priors import Confined, default_prior, prior_range
+
+# log: above a lower limit. real: unlimited. load: the logit of a load that stays below 1.
+# probit: in an interval. It turns a flat posterior into exactly a normal one, so the Hessian
+#   gives honest intervals for a parameter that the data only brackets. share: the same, with a
+#   prior on the share of the interval.
+# odds: at a heavy load, busy periods fix little but their mean, and a ridge of rates and durations
+#   fits them. log(duration · (e^load − 1)) is nearly constant along it.
+Scale = Literal["log", "real", "load", "probit", "share", "odds"]
+
+
+class Space(Tree):
+    priors: dict[str, dist.Distribution]
+    fixed: dict[str, float]
+    # For a real parameter, a typical value and that plus a typical deviation.
+    limits: dict[str, Range]
+    # Stretches a range beyond its upper end, where the parameter stays at that end. This gives
+    # the end a probability of its own.
+    overhang: dict[str, float]
+    model: Model = static()
+    # In an order in which each range depends only on earlier parameters.
+    scales: tuple[tuple[str, Scale], ...] = static()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.scales)
+
+    def law(self, name: str, earlier: Values) -> dist.Distribution:
+        scale = dict(self.scales)[name]
+        if scale in ("log", "real", "odds"):
+            return self.priors[name]
+        return Confined(
+            self.priors[name], *self._range(name, scale, earlier, jnp), scale == "share"
+        )
+
+    def completed(self, free: Values) -> dict[str, Any]:
+        """Every parameter: the last batch probability follows from the others."""
+        values = {**self.fixed, **free}
+        for name in set(self.model.simplex) - values.keys():
+            rest = 1.0 - sum(values.get(other, 0.0) for other in self.model.simplex)
+            values[name] = rest * (rest > 0)
+        return values
+
+    def parameters(self, u: Any, xp: ModuleType = np) -> dict[str, Any]:
+        """Every parameter, at coordinates that lie along the last axis."""
+        with np.errstate(all="ignore"):
+            return self._walk(u, xp)[0]
+
+    def at(self, u: np.ndarray) -> dict[str, float]:
+        return {name: float(value) for name, value in self.parameters(u).items()}
+
+    def log_prior(self, u: Array) -> Array:
+        """The log-density of the coordinates."""
+        values, total = self._walk(u, jnp)
+        earlier = dict(self.fixed)
+        for name in self.names:
+            total += self.law(name, earlier).log_prob(values[name])
+            earlier[name] = values[name]
+        return total
+
+    def coordinates(self, parameters: Values, xp: ModuleType = np) -> Any:
+        """The coordinates of a point, moved inside the limits if need be."""
+        special, u = _special(xp), []
+        earlier = dict(self.fixed)
+        for name, scale in self.scales:
+            value = parameters[name]
+            low, high = self._range(name, scale, earlier, xp)
+            width = high + self.overhang.get(name, 0.0) - low
+            if scale == "odds":
+                edge = earlier["duration"]
+                u.append(xp.log(edge * xp.expm1(xp.minimum(value * edge, 300))))
+            elif scale == "real":
+                u.append((value - low) / width)
+            elif scale == "log":
+                u.append(xp.log(xp.where(value > low, value - low, 0.05 * abs(low) + 1e-300)))
+            else:
+                share = (value - low) / width
+                share = xp.where((share > 0) & (share < 1), share, xp.clip(share, 0.05, 0.95))
+                u.append(special.logit(share) if scale == "load" else special.ndtri(share))
+                value = low + width * share
+            earlier[name] = value
+        return xp.stack(xp.broadcast_arrays(*u), -1)
+
+    def _walk(self, u: Any, xp: ModuleType) -> tuple[dict[str, Any], Any]:
+        values, log_jacobian = dict(self.fixed), 0.0
+        for index, (name, scale) in enumerate(self.scales):
+            x = u[..., index]
+            low, high = self._range(name, scale, values, xp)
+            width = high + self.overhang.get(name, 0.0) - low
+            if scale == "odds":
+                edge = values["duration"]
+                value = xp.logaddexp(0, x - xp.log(edge)) / edge
+                log_slope = -xp.logaddexp(0, xp.log(edge) - x) - xp.log(edge)
+            elif scale == "real":
+                value, log_slope = low + width * x, 0.0
+            elif scale == "log":
+                value, log_slope = low + xp.exp(x), x
+            elif scale == "load":
+                value = low + width * _special(xp).expit(x)
+                log_slope = xp.log(width) - xp.logaddexp(0, x) - xp.logaddexp(0, -x)
+            else:
+                value, log_slope = low + width * _special(xp).ndtr(x), xp.log(width) - x**2 / 2
+            if name in self.overhang:
+                value = xp.minimum(value, high * (1 - 1e-12))
+            values[name], log_jacobian = value, log_jacobian + log_slope
+        return self.completed(values), log_jacobian
+
+    def _range(self, name: str, scale: Scale, earlier: Values, xp: ModuleType) -> Range:
+        low, high = self.limits[name]
+        earlier = {**self.fixed, **earlier}
+        if scale == "load":
+            return low, xp.minimum(
+                high, 1 / self.model.traffic(self.completed({**earlier, name: 1.0}))[1]
+            )
+        if own := self.model.limits(name, earlier, xp):
+            return xp.maximum(low, own[0]), xp.minimum(high, own[1])
+        return low, high
+
+
+def make_space(
+    model: Model,
+    rough: Mapping[str, float],
+    fixed: Mapping[str, float],
+    given: Mapping[str, dist.Distribution],
+    bounds: Mapping[str, Range],
+    overhang: Mapping[str, float],
+    *,
+    stable: bool = True,
+    odds: bool = False,
+) -> Space:
+    """The space of the `rough` parameters that are not fixed. `bounds` come from the data."""
+    names = [name for name in (*model.parameters, *rough) if name in rough and name not in fixed]
+    shares = [name for name in model.simplex if name in names]
+    names = [name for name in dict.fromkeys(names) if name not in shares[-1:]]
+    if shares and shares[-1] in given:
+        raise InputError(f"{shares[-1]} follows from the other probabilities, so it takes no prior")
+    edge = model.edge.name if model.edge else None
+    loading = [name for name in model.loading if name in names and name != edge and stable][:1]
+    priors, limits, scales = {}, {}, {}
+    for name in names:
+        dependent = model.limits(name, rough, np) is not None
+        if dependent and name not in given:
+            later = len(shares) - 1 - shares.index(name) if name in shares else 1
+            priors[name] = dist.Beta(1.0, float(later), validate_args=False)
+            limits[name], scales[name] = (-math.inf, math.inf), "share"
+            continue
+        priors[name] = given[name] if name in given else default_prior(name, rough[name])
+        low, high = allowed_range(model, name, priors[name], bounds.get(name))
+        scales[name] = "probit" if dependent or math.isfinite(high - low) else "log"
+        if low == -math.inf and not dependent:
+            drawn = priors[name].sample(jax.random.key(0), (256,))
+            low, high = np.quantile(drawn, [0.5, 0.84]).tolist()
+            scales[name] = "real"
+        limits[name] = low, high
+    scales |= dict.fromkeys(loading, "load")
+    if odds and "duration" in names and limits.get("rate") == (0, math.inf):
+        scales["rate"] = "odds"
+    order = sorted(names, key=lambda name: (name == "beta", scales[name] in ("load", "odds")))
+    pairs: Any = tuple((name, scales[name]) for name in order)
+    return Space(priors, dict(fixed), limits, dict(overhang), model, pairs)
+
+
+def allowed_range(model: Model, name: str, prior: dist.Distribution, bound: Range | None) -> Range:
+    low, high = prior_range(prior)
+    low = max(low, model.least(name))
+    if not low < high:
+        raise InputError(f"the prior for {name} allows no possible value")
+    if bound and (bound[0] >= high or bound[1] <= low):
+        raise InputError(
+            f"the data puts {name} between {bound[0]:g} and {bound[1]:g}, outside its prior"
+        )
+    return (max(low, bound[0]), min(high, bound[1])) if bound else (low, high)
+
+
+def _special(xp: ModuleType) -> Any:
+    return scipy.special if xp is np else jax.scipy.special

@@ -1,0 +1,47 @@
+"""The results of many records as one table."""
+
+import csv
+import io
+from dataclasses import astuple
+from typing import Any
+
+from ..result import FORMAT, FitResult
+
+
+class RecordTable:
+    def __init__(self, column: str, results: dict[str, FitResult]) -> None:
+        self._column, self._results = column, results
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = [{"group": label} | result.to_dict() for label, result in self._results.items()]
+        return {"format": FORMAT, "results": rows}
+
+    def to_csv(self) -> str:
+        names = list(
+            dict.fromkeys(name for one in self._results.values() for name in one.parameters)
+        )
+        header = [name + suffix for name in names for suffix in ("", "_sd", "_low", "_high")]
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(
+            map(
+                _as_text,
+                [self._column, "status", "busy", "idle", *header, "fit_p_value", "warnings"],
+            )
+        )
+        for label, result in self._results.items():
+            found = [result.parameters.get(name) for name in names]
+            numbers = [cell for one in found for cell in (astuple(one) if one else [None] * 4)]
+            start = [_as_text(label), result.status, *result.counts.values()]
+            writer.writerow(
+                [*start, *numbers, result.fit_p_value, _as_text(" ".join(result.warnings))]
+            )
+        return text.getvalue()
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. A plain number is none."""
+    cell = cell.replace("\r", " ")
+    is_number = cell[1:].replace(".", "", 1).isdecimal() and cell[0] in "+-"
+    risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t")
+    return f"'{cell}" if risky and not is_number else cell

@@ -1,0 +1,202 @@
+"""Censoring, histograms, unseen periods and several records."""
+
+import numpy as np
+import pytest
+from families import FAMILIES, assert_recovers
+from plain import blobs_and_gaps, measure, without_short
+from scipy.stats import kstest
+
+from jaxq.inference import Histogram, InputError, Periods, fit
+from jaxq.inference.likelihood.observation import Exact, Unseen, measured_cells, seen_law
+from jaxq.inference.models.kendall import Kendall
+
+MD, FERREIRA = FAMILIES["M/D/inf"], FAMILIES["Ferreira"]
+BOTH = pytest.mark.parametrize("family", [MD, FERREIRA], ids=["M/D/inf", "Ferreira"])
+ALL = pytest.mark.parametrize(
+    "family",
+    [MD, FERREIRA]
+    + [
+        pytest.param(FAMILIES[name], marks=pytest.mark.slow, id=name)
+        for name in ("M/Gamma/1", "M/D/1", "Gamma/D/inf", "M/LogNormal/inf")
+    ],
+)
+
+
+def censored(rng, busy, idle):
+    limits = [rng.exponential(3 * one.mean(), one.size) for one in (busy, idle)]
+    cut = {"busy_censored": busy > limits[0], "idle_censored": idle > limits[1]}
+    return Periods(np.minimum(busy, limits[0]), np.minimum(idle, limits[1]), **cut)
+
+
+def binned(lengths, width, first=0.0):
+    edges = np.append(np.arange(first, np.quantile(lengths, 0.9), width), np.inf)
+    return Histogram(edges, np.histogram(lengths, edges)[0])
+
+
+def check(periods, family, more=(), **options):
+    result = fit(periods, family.model, method="map", **options)
+    assert_recovers(result, family.truth | dict(more), narrow=0.15)
+    return result
+
+
+@ALL
+def test_censored_periods_with_unseen_gaps(family):
+    busy, idle, _ = family.cycles(8000)
+    least = 0.3 * idle.mean()
+    periods = censored(np.random.default_rng(0), *without_short(busy, idle, least))
+    result = check(periods, family, min_idle=least)
+    assert result.measurement["censored"]["busy"] == periods.busy_censored.sum() > 1000
+
+
+@BOTH
+def test_censoring_keeps_intervals_and_p_values_honest(family):
+    results = [
+        fit(
+            censored(np.random.default_rng(seed), *family.cycles(600, seed + 100)[:2]),
+            family.model,
+            method="map",
+        )
+        for seed in range(50)
+    ]
+    rates = [result.parameters["rate"] for result in results]
+    assert (
+        kstest([(one.estimate - family.truth["rate"]) / one.sd for one in rates], "norm").pvalue
+        > 1e-3
+    )
+    assert kstest([result.fit_p_value for result in results], "uniform").pvalue > 1e-3
+
+
+@BOTH
+def test_histograms_with_an_open_last_bin(family):
+    busy, idle, _ = family.cycles(10_000)
+    check(Periods(binned(busy, 0.13), binned(idle, 0.13)), family)
+
+
+def test_a_histogram_of_noisy_blobs():
+    blobs = measure(np.random.default_rng(0), MD.cycles(10_000)[0], 0.04)
+    check(Periods(binned(blobs, 0.05)), MD, {"noise": 0.04})
+
+
+def test_unseen_gaps_with_noise_and_rounding():
+    rng, seen = np.random.default_rng(0), without_short(*MD.cycles(8000)[:2], 0.1)
+    periods = Periods(*(measure(rng, lengths, 0.04, 0.01) for lengths in seen))
+    check(periods, MD, {"noise": 0.04}, min_idle=0.1)
+    assert fit(periods, method="map").fit_p_value < 1e-6
+
+
+def test_noise_on_a_law_without_an_edge():
+    rng, (busy, idle, _) = np.random.default_rng(0), FERREIRA.cycles(8000)
+    periods = Periods(*(measure(rng, lengths, 0.05) for lengths in (busy, idle)))
+    check(periods, FERREIRA, {"noise": 0.05}, noise=0.05, fixed={"beta": 0.2})
+
+
+@pytest.mark.parametrize("fate", ["merge", "drop"])
+def test_short_busy_periods_that_hide_the_duration(fate):
+    busy, idle = without_short(*MD.cycles(12_000)[:2], 0.1)
+    if fate == "merge":
+        idle, busy = without_short(idle[:-1], busy[1:], 0.7)
+    else:
+        busy = busy[busy >= 0.7]
+        idle = idle[: busy.size]  # so that the counts do not give it away
+    result = check(Periods(busy, idle), MD, min_busy=0.7, min_idle=0.1)
+    assert result.options["short_busy"] == fate
+
+
+def test_ferreira_without_its_periods_of_length_0():
+    busy, idle, _ = FERREIRA.cycles(8000)
+    idle, busy = without_short(idle[:-1], busy[1:], 1e-12)
+    result = fit(Periods(busy, idle), FERREIRA.model, method="map", min_busy=0)
+    assert result.unidentified == ["rate", "beta"]
+    assert abs(result.parameters["load"].estimate - 1.1) < 3.5 * result.parameters["load"].sd < 0.1
+    assert "--min-busy 0" in fit(Periods(busy, idle), FERREIRA.model, method="map").warnings[0]
+
+
+def test_merging_on_grids_matches_the_exact_shift():
+    class Loose(Kendall):
+        has_rigid_periods = False
+
+    edges = np.append(np.linspace(0.2, 12, 60), np.inf)
+    found, exact = (
+        Exact(model("M", "D", "inf"), Unseen(0.17, None, 24.0)).log_cells(
+            "busy", MD.truth, edges[:-1], edges[1:]
+        )
+        for model in (Loose, Kendall)
+    )
+    np.testing.assert_allclose(np.exp(found), np.exp(exact), rtol=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["busy", "idle"])
+@pytest.mark.parametrize(("load", "noise"), [(0.1, 0.002), (1, 0.05), (1, 0.2), (5, 0.1)])
+def test_noise_in_closed_form_matches_quadrature(kind, load, noise):
+    law = seen_law(Kendall("M", "D", "inf"), Unseen(), kind, {"rate": load, "duration": 1.0}, False)
+    near_kinks = (np.array([[1], [2]]) + noise * np.linspace(-4, 4, 12)).ravel()
+    low = np.concatenate([near_kinks, np.linspace(1, 7, 37), [20, 70, 300]])
+    for high in (low, low + 0.03, low + np.inf):
+        closed, general = (
+            measured_cells(slight, law, noise, None, low, high) for slight in (True, False)
+        )
+        np.testing.assert_allclose(closed[general > -12], general[general > -12], atol=3e-4)
+        np.testing.assert_allclose(closed, general, rtol=1e-3, atol=3e-4)
+
+
+def tracks(count, size, seed=0):
+    rng = np.random.default_rng(seed)
+    rates = 2.3 * np.exp(0.3 * rng.standard_normal(count))
+    sizes = rng.integers(size // 2, 2 * size, count)
+    return rates, [
+        Periods(*blobs_and_gaps(rng, rate, 0.5, n)) for rate, n in zip(rates, sizes, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("method", ["map", "nuts", "svi"])
+def test_a_rate_that_varies_between_tracks(method):
+    rates, records = tracks(300, 30)
+    result = fit(records, method=method, vary="rate")
+    assert_recovers(result, MD.truth | {"rate_spread": 0.3}, narrow=0.1)
+    own = [group["rate"] for group in result.groups.values()]
+    assert (
+        kstest(
+            [
+                np.log(one.estimate / rate) * one.estimate / one.sd
+                for one, rate in zip(own, rates, strict=True)
+            ],
+            "norm",
+        ).pvalue
+        > 1e-3
+    )
+
+
+def test_long_tracks_keep_their_own_rates_and_pooling_them_fails():
+    _, records = tracks(5, 3000)
+    for group, record in zip(
+        fit(records, method="map", vary="rate").groups.values(), records, strict=True
+    ):
+        alone = fit(record, method="map").parameters["rate"]
+        assert group["rate"].estimate == pytest.approx(alone.estimate, abs=0.15 * alone.sd)
+        assert group["rate"].sd == pytest.approx(alone.sd, rel=0.02)
+    assert fit(records, method="map").fit_p_value < 1e-3
+
+
+def test_records_are_pooled_by_default():
+    _, records = tracks(4, 200)
+    whole = Periods(
+        *(np.concatenate([getattr(one, kind) for one in records]) for kind in ("busy", "idle"))
+    )
+    assert fit(records, method="map").parameters == fit(whole, method="map").parameters
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Periods([1, 2], busy_censored=[1]), "one entry for each"),
+        (lambda: Periods([1, 2], customers=[1, 0]), "1 or more"),
+        (lambda: Histogram([0, 1, 2], [0.4, 0.6]), "whole numbers"),
+        (lambda: Histogram([0, 2, 1], [4, 6]), "must increase"),
+        (lambda: fit(Periods(np.arange(1, 20), busy_censored=np.ones(19))), "every busy period is"),
+        (lambda: fit(MD.periods(50), min_busy=1e3), "--min-busy"),
+        (lambda: fit(tracks(3, 20)[1], vary="duration"), "--vary takes"),
+    ],
+)
+def test_bad_measurements_are_named(make, message):
+    with pytest.raises(InputError, match=message):
+        make()
