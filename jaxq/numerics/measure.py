@@ -16,7 +16,7 @@ from .marching import Course, Equation, march, tabulate
 from .panel import NODES, Panel
 from .polynomial import power_sums
 from .precision import epsilon, same_place
-from .special import log1mexp, safe_log
+from .special import complement, log1mexp, safe_log
 from .table import Table
 
 
@@ -98,7 +98,7 @@ class Measures(eqx.Module):
     def or_zero(self, law: Measure, log_chance: Array) -> Measure:
         """The length with this chance, and otherwise 0."""
         law = law.scaled(log_chance)
-        zero = Atoms(jnp.zeros(1), -jnp.expm1(log_chance)[None])
+        zero = Atoms(jnp.zeros(1), complement(log_chance)[None])
         return self.fitted(Measure(law.atoms.joined(zero), law.table, law.error))
 
     def add(self, first: Measure, second: Measure) -> Measure:

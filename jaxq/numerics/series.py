@@ -12,7 +12,6 @@ from scipy.special import factorial
 
 from .special import log1mexp
 
-
 # Series up to this order are written out term by term, which XLA fuses over a batch of them.
 SHORT = 6
 

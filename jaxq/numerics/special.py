@@ -33,6 +33,11 @@ def safe_log(x: ArrayLike) -> Array:
     return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, x)))
 
 
+def complement(x: Array) -> Array:
+    """1 − e^x for x ≤ 0. The derivative of `expm1` rounds to 0 where e^x is tiny."""
+    return jnp.where(x > -1, -jnp.expm1(x), 1 - jnp.exp(x))
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 − e^x) for x ≤ 0."""
     near = x > -math.log(2)
