@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from numpy.testing import assert_allclose
 
 LEVELS = np.array([0.02, 0.2, 0.5, 0.8, 0.97, 0.998])
@@ -26,3 +27,9 @@ def assert_sample_fits(law, sample):
     share = np.asarray(law.cdf(at))
     spread = np.sqrt(share * (1 - share) / sample.size) + 1 / sample.size
     assert np.all(np.abs((sample[:, None] <= at).mean(0) - share) < 4.5 * spread)
+
+
+def slow_but(names, *quick):
+    """The names as parameters of a test. Only `make test-all` runs those that are not quick."""
+    assert set(quick) <= set(names)
+    return [pytest.param(one, marks=() if one in quick else pytest.mark.slow) for one in names]

@@ -28,6 +28,7 @@ def test_fixed_jumps_give_poissons_law():
     assert_allclose(law.icdf(0.9), 0.1 * stats.poisson.ppf(0.9, 6))
 
 
+@pytest.mark.slow
 def test_the_split_by_size_and_the_sum_undo_each_other():
     process = jaxq.CompoundPoisson(4.0, TWO_SIZES)
     small, large = process.split()
@@ -40,6 +41,7 @@ def test_the_split_by_size_and_the_sum_undo_each_other():
         jaxq.CompoundPoisson(1.0, dist.Exponential(1.0)).split()
 
 
+@pytest.mark.slow
 def test_a_sum_has_the_product_of_the_transforms():
     first = jaxq.CompoundPoisson(1.5, dist.Exponential(1.0))
     second, s = jaxq.CompoundPoisson(0.5, dist.Delta(2.0)), np.array([0.2, 1.0 + 2j])
@@ -56,6 +58,7 @@ def test_the_law_tends_to_its_normal_approximation():
         jaxq.CompoundPoisson(2.0, dist.Pareto(1.0, 1.5)).normal_approximation(1.0)
 
 
+@pytest.mark.slow
 def test_paths_have_independent_increments_of_the_right_law():
     process = jaxq.CompoundPoisson(np.array([0.5, 2.0]), dist.Exponential(1.0))
     paths = np.asarray(process.sample_paths(jax.random.key(0), np.array([0, 1.0, 3.0]), (20_000,)))

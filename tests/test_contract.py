@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from comparisons import slow_but
 from numpy.testing import assert_allclose
 from scipy.special import roots_legendre
 
@@ -94,12 +95,13 @@ CASES = {
         NUMERICAL,
     ),
 }
+QUICK = ("MDInf busy", "MDInf idle", "MDInf customers", "Ferreira busy")
 # The extreme points here lie beyond the range of full accuracy, on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxq.AccuracyWarning")
 LEVELS = np.array([0.001, 0.05, 0.21, 0.47, 0.73, 0.9, 0.999, 1 - 1e-9])
 
 
-@pytest.fixture(params=CASES, scope="module")
+@pytest.fixture(params=slow_but(CASES, *QUICK), scope="module")
 def case(request):
     return CASES[request.param]
 

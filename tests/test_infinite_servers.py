@@ -16,6 +16,7 @@ from scipy import stats
 import jaxq
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.01, 0.3, 1.0, 6.0])
 def test_both_general_queues_give_md_inf(load):
     exact = jaxq.MDInf(load / 0.7, 0.7)
@@ -31,6 +32,7 @@ def test_both_general_queues_give_md_inf(load):
         assert_allclose(by_service.empty_probability(t, start), exact.empty_probability(t, start))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "place"), [(0.05, 0.5), (1.2, 0.1), (1.2, 1.0), (6.0, 0.7)])
 def test_mg_inf_gives_ferreiras_closed_forms(load, place):
     exact = jaxq.Ferreira(1.5, load, 1.5 * (place / -np.expm1(-load) - 1))
@@ -86,6 +88,7 @@ def test_ferreira_at_the_ends_of_its_range():
         jaxq.Ferreira(2.0, 0.8, 1.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["Gamma", "Uniform"])
 def test_gi_d_matches_the_transforms_over_the_range(family):
     rng = np.random.default_rng(0)
@@ -100,6 +103,7 @@ def test_gi_d_matches_the_transforms_over_the_range(family):
             assert_allclose(law.laplace(s), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["LogNormal", "Weibull", "Pareto"])
 def test_mg_inf_matches_the_transform_over_the_range(family):
     rng = np.random.default_rng(1)
@@ -111,6 +115,7 @@ def test_mg_inf_matches_the_transform_over_the_range(family):
         assert_allclose(law.laplace(s), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gaps", "draw"),
     [
@@ -139,6 +144,7 @@ def test_gi_d_matches_a_plain_simulation(gaps, draw):
     assert_sample_fits(queue.idle_period(), np.asarray(trace.idle))
 
 
+@pytest.mark.slow
 def test_mg_inf_with_atoms_and_jumps_matches_a_plain_simulation():
     rng, count = np.random.default_rng(3), 400_000
     service = mixture([0.3, 0.2, 0.5], dist.Delta(0.4), dist.Delta(1.7), dist.Uniform(0.2, 1.0))
@@ -151,6 +157,7 @@ def test_mg_inf_with_atoms_and_jumps_matches_a_plain_simulation():
     assert_allclose(queue.busy_period().mass(0.4), 0.3 * np.exp(-1.3 * (0.4 - 0.5 * 0.025)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxq.AccuracyWarning")
 @pytest.mark.parametrize(
     ("family", "cv"), [("Pareto", 2.0), ("LogNormal", 2.0), ("LogNormal", 0.3)]
@@ -163,6 +170,7 @@ def test_a_heavy_tail_is_that_of_one_long_service(family, cv):
     assert np.isinf(law.laplace(-1e-3))
 
 
+@pytest.mark.slow
 def test_moments_that_do_not_exist_are_inf():
     law = jaxq.MGInf(0.5, dist.Pareto(1.0, 2.0)).busy_period()
     assert_allclose([law.mean, law.moment(2), law.moment(4)], [np.expm1(1) / 0.5, np.inf, np.inf])
@@ -191,6 +199,7 @@ class Rayleigh(dist.Distribution):
         return -jnp.expm1(-((value / self.width) ** 2))
 
 
+@pytest.mark.slow
 def test_a_users_own_law_works_like_a_built_in_one():
     @jax.jit
     def score(queue):
@@ -209,6 +218,7 @@ def test_a_users_own_law_works_like_a_built_in_one():
     assert np.all(np.abs(busy.mean(1) - means) < 4.5 * busy.std(1) / np.sqrt(4000))
 
 
+@pytest.mark.slow
 def test_the_user_is_told_when_accuracy_is_lost():
     law = jaxq.GIDInf(dist.Gamma(1e6, 1e6), 1.003).busy_period()
     with pytest.warns(jaxq.AccuracyWarning):
@@ -237,6 +247,7 @@ def test_errors_name_their_cause(build, cause):
         build()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -27,7 +27,17 @@ def evaluate(subject, quantity, arguments):
     return getattr(subject, {"atom": "mass"}.get(quantity, quantity))(np.array(arguments))
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['queue']}-{case['law']}")
+def marked(case):
+    """Waits that nest one solve in another take the longest to compile."""
+    nested = "batch" in case["args"] or case["queue"] == "GIG1"
+    first = case is next(one for one in CASES if one["queue"] == "GIG1")
+    slow = case["law"] == "waiting_time" and nested and not first
+    return pytest.param(
+        case, marks=pytest.mark.slow if slow else (), id=f"{case['queue']}-{case['law']}"
+    )
+
+
+@pytest.mark.parametrize("case", list(map(marked, CASES)))
 def test_reference_case(case):
     queue = getattr(jaxq, case["queue"])(**{k: argument(v) for k, v in case["args"].items()})
     subject = getattr(queue, case["law"])(**case["law_args"]) if case["law"] else queue

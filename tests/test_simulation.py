@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from comparisons import assert_sample_fits, mixture
+from comparisons import assert_sample_fits, mixture, slow_but
 from input_laws import FAMILIES, with_cv
 from numpy.testing import assert_allclose, assert_array_equal
 from plain import infinite_server_periods, single_server_run
@@ -67,6 +67,7 @@ def test_input_laws_are_drawn_correctly(family):
             assert abs(stats.spearmanr(run.service[:-1], other).statistic) < 0.01
 
 
+@pytest.mark.slow
 def test_mixtures_and_own_laws_are_drawn_correctly():
     law = mixture([0.3, 0.5, 0.2], dist.Gamma(1.0, 2.0), dist.HalfNormal(2.0), dist.Delta(1.0))
     service = np.asarray(
@@ -80,7 +81,7 @@ def test_mixtures_and_own_laws_are_drawn_correctly():
     assert stats.kstest(service[service != 1], cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("name", QUEUES)
+@pytest.mark.parametrize("name", slow_but(QUEUES, "MDInf", "MGInf", "Ferreira"))
 def test_periods_follow_the_exact_laws(name):
     queue = QUEUES[name]()
     trace = jax.tree.map(np.asarray, queue.simulate(KEY, 300_000))
@@ -142,6 +143,7 @@ def test_a_period_depends_on_the_key_and_its_index_alone(monkeypatch):
     assert queue.simulate(KEY, 0).busy.shape == (0,)
 
 
+@pytest.mark.slow
 def test_customers_give_waits_and_the_number_present():
     queue = QUEUES["MG1"]()
     run = queue.simulate_customers(KEY, 400_000)
@@ -163,7 +165,7 @@ def test_spells_with_several_present():
     assert_array_equal(run.present(np.array([0.5, 2.5, 7.2, 15])), [[1, 3, 3, 0]])
 
 
-@pytest.mark.parametrize("name", QUEUES | NO_FORMULA)
+@pytest.mark.parametrize("name", slow_but(QUEUES | NO_FORMULA, "MDInf", "Ferreira", *NO_FORMULA))
 def test_everything_lowers_for_cuda_without_the_host(name):
     def work(queue, key):
         found = queue.simulate(key, 1000), queue.simulate_customers(key, 1000)
@@ -187,6 +189,7 @@ def test_the_measured_likelihood_and_the_simulated_gradient_lower_for_cuda():
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_float32():
     exact = QUEUES["MG1"]().busy_period()
     at = np.asarray(exact.icdf(np.array([0.01, 0.5, 0.99, 0.99999])))
@@ -196,6 +199,13 @@ def test_float32():
     assert busy.dtype == logs.dtype == np.float32
     assert_sample_fits(exact, np.asarray(busy, float))
     assert_allclose(logs, exact.log_prob(at), atol=1e-3)
+
+
+def test_float32_on_infinite_servers():
+    with jax.enable_x64(False):
+        busy = QUEUES["MDInf"]().simulate(KEY, 300_000).busy
+    assert busy.dtype == np.float32
+    assert_sample_fits(QUEUES["MDInf"]().busy_period(), np.asarray(busy, float))
 
 
 def test_several_devices_agree_with_one(tmp_path):

@@ -49,6 +49,7 @@ def test_a_defective_period_has_gradients_and_infinite_draws():
     assert_allclose([slope(4.0), jax.grad(slope)(4.0), slope(1.0)], [-1 / 8, 1 / 16, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.01, 0.77, 0.99, 1.2])
 def test_fixed_service_gives_borels_law(load):
     law = jaxq.MG1(load / 1.1, dist.Delta(1.1)).busy_period()
@@ -62,11 +63,13 @@ def test_fixed_service_gives_borels_law(load):
     assert np.all(law.mass(1.1 * (n[picks] + 0.3)) == 0)
 
 
+@pytest.mark.slow
 def test_batches_of_two_fixed_services_are_single_ones_of_twice_the_length():
     pairs = jaxq.MG1(0.96, dist.Delta(0.5), [0.0, 1.0])
     assert_same_law(pairs.busy_period(), jaxq.MG1(0.96, dist.Delta(1.0)).busy_period())
 
 
+@pytest.mark.slow
 def test_the_inverted_transform_gives_takacs_series():
     rng = np.random.default_rng(0)
     for shape, load in zip(
@@ -82,6 +85,7 @@ def test_the_inverted_transform_gives_takacs_series():
             assert_allclose(queue.busy_period().log_prob(at), series.log_prob(at), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_geometric_batches_of_exponential_services_have_exponential_work():
     queue = jaxq.MG1(0.8, dist.Exponential(2.5), dist.Geometric(0.4))
     plain = jaxq.MG1(0.8, dist.Exponential(1.0))
@@ -93,6 +97,7 @@ def test_geometric_batches_of_exponential_services_have_exponential_work():
     assert_allclose(queue.waiting_time().sf(t), 0.92 * np.exp(-0.2 * t), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.01, 0.6, 0.99])
 def test_pollaczek_khinchine_in_closed_form(load):
     queue, n = jaxq.MG1(load, dist.Exponential(1.0)), np.array([0, 1, 5, 27 // -np.log(load)])
@@ -111,6 +116,7 @@ def test_pollaczek_khinchine_in_closed_form(load):
     assert_allclose(fixed.mass(np.zeros(4)), 1 - load, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["busy_period", "cycle", "customers_served", "queue_length", "batch", "customer", "member"],
@@ -129,6 +135,7 @@ def test_batches_and_warmup_give_shakhbazovs_transforms(name):
         )
 
 
+@pytest.mark.slow
 def test_the_fixed_batch_formulas():
     rate, size, mean, s = 0.4, 3, 2 / 3, np.array([0.01, 0.7])
     queue, z = jaxq.MG1(rate, dist.Gamma(2.0, 3.0), [0.0, 0.0, 1.0]), np.exp(-s)
@@ -139,6 +146,7 @@ def test_the_fixed_batch_formulas():
     assert_allclose(queue.waiting_time("member").laplace(s), wait, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["LogNormal", "Weibull", "Uniform", "Pareto"])
 def test_services_without_a_closed_transform(family):
     rng, s = np.random.default_rng(2), np.array([0.003, 0.7])
@@ -148,6 +156,7 @@ def test_services_without_a_closed_transform(family):
         assert_allclose(jaxq.MG1(load, service).busy_period().laplace(s), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_that_of_one_long_service():
     service, plain = with_cv("Pareto", 2.0)
     queue, alpha, t = jaxq.MG1(0.6, service), plain.args[0], np.array([1e7, 1e9])
@@ -179,6 +188,7 @@ def test_moments_of_any_order_for_a_large_batch():
         assert_allclose(law.moment(order), scale * terms.sum(0), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_periods_and_waits_match_ciw():
     ciw.seed(0)
     network = ciw.create_network(
@@ -235,6 +245,7 @@ def plain_run(gaps, service, batch, warmup, count=400_000):
     return single_server_run(gaps, sizes, services, warmups)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROUGH)
 def test_atoms_and_jumps_match_a_plain_simulation(name):
     service, batch, warmup, period = ROUGH[name]
@@ -248,6 +259,7 @@ def test_atoms_and_jumps_match_a_plain_simulation(name):
     assert_allclose(law.laplace(s), series, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_exponential_gaps_give_mg1():
     service = dist.Gamma(2.0, 3.0)
     for rate in (0.05, 0.87):
@@ -258,6 +270,7 @@ def test_exponential_gaps_give_mg1():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["Gamma", "Pareto"])
 def test_exponential_service_gives_a_geometric_ladder(family):
     for cv, load in ((0.1, 0.7), (0.7, 0.05), (2.0, 0.99)):
@@ -268,6 +281,7 @@ def test_exponential_service_gives_a_geometric_ladder(family):
         assert_allclose(wait.sf(t), (1 - decay) * np.exp(-decay * t), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gaps", "service", "warmup"),
     [
@@ -314,6 +328,7 @@ def test_mistakes_are_named():
             getattr(queue, name)()
 
 
+@pytest.mark.slow
 def test_the_derivative_by_an_unused_batch_size():
     def tail(share):
         queue = jaxq.MG1(0.3, dist.Gamma(2.0, 3.0), jnp.stack([1 - share, 0, share]))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from comparisons import mixture
+from comparisons import mixture, slow_but
 from numpy.testing import assert_allclose
 
 import jaxq
@@ -48,13 +48,14 @@ QUEUES = {
 }
 
 
-@pytest.mark.parametrize("name", QUEUES)
+@pytest.mark.parametrize("name", slow_but(QUEUES, "rate and duration", "phi and a warm-up"))
 def test_simulated_gradients_agree_with_exact_ones(name):
     queue = QUEUES[name]()
     simulated = jaxq.simulated_sensitivity(means, queue, KEY, 300_000)
     assert_agree(simulated, jaxq.sensitivity(exact_means, queue), 0.05)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_tail_probability():
     # The first two lengths are so near the atom that a plain difference would see it cross.
     queue, t = jaxq.MDInf(1.7, 0.6), np.array([0.597, 0.602, 0.9, 2.0])
@@ -69,6 +70,7 @@ def test_the_gradient_of_a_tail_probability():
     assert_agree(found, jaxq.sensitivity(exact, queue), 0.05)
 
 
+@pytest.mark.slow
 def test_a_fixed_gap():
     def exact(given):
         """D/M/1: the wait's root is Lambert's."""
@@ -134,6 +136,7 @@ def test_sensitivities_over_a_grid():
         jaxq.sensitivity(lambda queue: queue.rate, jaxq.MDInf(1.0, 1.0), names=["lambda"])
 
 
+@pytest.mark.slow
 def test_parameters_have_their_laws_names():
     queue = jaxq.MG1(0.2, dist.LogNormal(0.0, 0.5), [0.5, 0.5], dist.HalfNormal(1.0))
     found = jaxq.sensitivity(lambda queue: queue.load, queue)
@@ -148,6 +151,7 @@ def test_parameters_have_their_laws_names():
     assert_allclose(list(found.elasticities.values()), [1, 0, 0.25, -1 / 6, 1 / 6, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_law_that_derives_attributes_from_its_parameters_moves_as_a_whole():
     scale = np.array([0.5, 2.0])
     found = jaxq.sensitivity(lambda queue: queue.load, jaxq.MG1(0.2, dist.HalfNormal(scale)))
@@ -167,6 +171,7 @@ def test_blobs_add_to_the_information_in_gaps():
     assert np.all(np.isinf(gaps.periods_for("duration")))
 
 
+@pytest.mark.slow
 def test_busy_periods_alone_cannot_fix_ferreiras_three_parameters():
     queue = jaxq.Ferreira(1.5, 1.2, 0.3)
     busy = jaxq.fisher_information(queue, "busy")
