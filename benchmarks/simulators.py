@@ -1,10 +1,11 @@
-"""Customers a second, beside Ciw and a one-thread Numba loop; and the memory of a long run."""
+"""Customers a second, beside Ciw, SimPy and a one-thread Numba loop; and a long run's memory."""
 
+import os
+import random
 import resource
 import subprocess
 import sys
 import time
-import timeit
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ import numpyro.distributions as dist
 
 import jaxq
 
-LOAD, PERIODS = 0.7, 3_000_000
+LOAD, PERIODS, SLOW_CUSTOMERS, ROUNDS = 0.7, 3_000_000, 30_000, 9
 
 
 def one_server_loop(rng, busy, idle, customers):
@@ -34,22 +35,16 @@ def fixed_service_loop(rng, busy, idle, customers):
         busy[period], idle[period], customers[period] = arrival + 1, gap - 1, count
 
 
-def speed(run, mean_busy):
-    """`run` returns busy periods and counts of customers."""
-    busy, customers = run()
-    assert abs(busy.mean() - mean_busy) < 5 * busy.std() / np.sqrt(busy.size)
-    return int(customers.sum()) / min(timeit.repeat(run, number=1, repeat=7))
-
-
+# Each of these returns a run, which returns its busy periods and counts of customers.
 def ours(queue):
     def run():
-        trace = jax.block_until_ready(queue.simulate(jax.random.key(0), PERIODS))
-        return trace.busy, trace.customers
+        trace = queue.simulate(jax.random.key(0), PERIODS)
+        return np.asarray(trace.busy), np.asarray(trace.customers)
 
-    return speed(run, queue.busy_period().mean)
+    return run
 
 
-def with_numba(loop, queue):
+def with_numba(loop):
     import numba
 
     compiled = numba.njit(loop)
@@ -59,7 +54,7 @@ def with_numba(loop, queue):
         compiled(np.random.default_rng(0), *columns)
         return columns[::2]
 
-    return speed(run, queue.busy_period().mean)
+    return run
 
 
 def with_ciw(one_server):
@@ -71,9 +66,81 @@ def with_ciw(one_server):
         service_distributions=[service],
         number_of_servers=[1 if one_server else float("inf")],
     )
-    start = time.perf_counter()
-    ciw.Simulation(network).simulate_until_max_customers(50_000)
-    return 50_000 / (time.perf_counter() - start)
+
+    def run():
+        ciw.seed(0)
+        simulation = ciw.Simulation(network)
+        simulation.simulate_until_max_customers(SLOW_CUSTOMERS)
+        return periods([(one.arrival_date, one.exit_date) for one in simulation.get_all_records()])
+
+    return run
+
+
+def with_simpy(one_server):
+    import simpy
+
+    def run():
+        rng, world, stays = random.Random(0), simpy.Environment(), []
+        server = simpy.Resource(world)
+
+        def customer(arrival):
+            if one_server:
+                with server.request() as turn:
+                    yield turn
+                    yield world.timeout(rng.expovariate(1))
+            else:
+                yield world.timeout(1)
+            stays.append((arrival, world.now))
+
+        def source():
+            for _ in range(SLOW_CUSTOMERS):
+                yield world.timeout(rng.expovariate(LOAD))
+                world.process(customer(world.now))
+
+        world.process(source())
+        world.run()
+        return periods(stays)
+
+    return run
+
+
+def periods(stays):
+    """From the arrivals and departures of customers who leave in the order of their arrival."""
+    arrival, departure = np.array(stays).T
+    firsts = np.append(0, np.flatnonzero(arrival[1:] > departure[:-1]) + 1)
+    return departure[firsts[1:] - 1] - arrival[firsts[:-1]], np.diff(firsts)
+
+
+def speeds(runs, mean_busy):
+    """The runs take turns, so that all meet the same disturbances. Each has its best time."""
+    customers, best = {}, dict.fromkeys(runs, np.inf)
+    for name, run in runs.items():
+        busy, counts = run()
+        assert abs(busy.mean() - mean_busy) < 5 * busy.std() / np.sqrt(busy.size), name
+        customers[name] = counts.sum()
+    for _ in range(ROUNDS):
+        for name, run in runs.items():
+            start = time.perf_counter()
+            run()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return {name: customers[name] / best[name] for name in runs}
+
+
+def compare(everything):
+    print(f"\nWith {jax.device_count()} device(s)\n")
+    print("| Queue | Simulator | Customers a second | jaxq is faster by |\n" + "|---" * 4 + "|")
+    for name, queue, loop, mean_busy in (
+        ("M/M/1", jaxq.MG1(LOAD, dist.Exponential(1.0)), one_server_loop, 1 / (1 - LOAD)),
+        ("M/D/∞", jaxq.MDInf(LOAD, 1.0), fixed_service_loop, np.expm1(LOAD) / LOAD),
+    ):
+        runs, one_server = {"jaxq": ours(queue), "Numba": with_numba(loop)}, name == "M/M/1"
+        if everything:
+            runs |= {"Ciw": with_ciw(one_server), "SimPy": with_simpy(one_server)}
+        for shape in (2.5, 0.5) if everything and one_server else ():
+            runs[f"jaxq, Gamma({shape}) service"] = ours(jaxq.MG1(LOAD, dist.Gamma(shape, shape)))
+        found = speeds(runs, mean_busy)
+        for peer, speed in found.items():
+            print(f"| {name} | {peer} | {speed:.1e} | {found['jaxq'] / speed:.3g} |", flush=True)
 
 
 def long_run():
@@ -83,23 +150,15 @@ def long_run():
     print(f"\n{customers:.2g} customers: peak memory {peak / 1e9:.2f} GB")
 
 
-def main():
-    print("| Queue | Customers a second | × Ciw | × Numba |\n" + "|---" * 4 + "|")
-    queues = {
-        "M/M/1": (jaxq.MG1(LOAD, dist.Exponential(1.0)), one_server_loop),
-        "M/D/∞": (jaxq.MDInf(LOAD, 1.0), fixed_service_loop),
-    }
-    speeds = {}
-    for name, (queue, loop) in queues.items():
-        speeds[name] = found = ours(queue)
-        peers = with_ciw(loop is one_server_loop), with_numba(loop, queue)
-        print(f"| {name} | {found:.1e} | {found / peers[0]:.0f} | {found / peers[1]:.2f} |")
-    for shape in (2.5, 0.5):
-        cost = speeds["M/M/1"] / ours(jaxq.MG1(LOAD, dist.Gamma(shape, shape)))
-        print(f"\nGamma service of shape {shape} costs {cost:.1f} times exponential", flush=True)
-    subprocess.run([sys.executable, __file__, "--memory"], check=True)
-
-
 if __name__ == "__main__":
     numpyro.enable_x64()
-    long_run() if "--memory" in sys.argv else main()
+    if "--memory" in sys.argv:
+        long_run()
+    elif "--devices" in sys.argv:
+        compare(everything=False)
+    else:
+        # First, because a child's peak memory counts its parent's.
+        subprocess.run([sys.executable, __file__, "--memory"], check=True)
+        compare(everything=True)
+        a_device_a_core = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
+        subprocess.run([sys.executable, __file__, "--devices"], env=a_device_a_core, check=True)
