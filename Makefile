@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxq fit examples/track_chamber.csv --out demo-output
-	@$(BIN)/python examples/track_chamber.py --compare demo-output/result.json
+	@$(BIN)/python examples/track_chamber.py --compare demo-output
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
@@ -25,9 +25,11 @@ test-oldest:
 		$$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
 	.venv-oldest/bin/python -m pytest -n 2 --dist loadgroup -m "not slow"
 
-bench: $(VENV)/.installed-dev
-	$(BIN)/python benchmarks/fit_time.py
-	$(BIN)/python benchmarks/law_time.py
+bench: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[bench]"
+	$(BIN)/python benchmarks/law_peers.py
+	$(BIN)/python benchmarks/fit_peers.py
+	$(BIN)/python benchmarks/simulators.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

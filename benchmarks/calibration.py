@@ -1,6 +1,8 @@
 """Do 95% intervals cover 95% of the time, and is fit_p_value uniform? On simulated data.
 
-python benchmarks/calibration.py [--sets 200] [--method map] [SCENARIO ...]
+python benchmarks/calibration.py [--sets 200] [STUDY ...]
+
+A study is a family of models, a way of measuring M/D/inf, "ranks" or "estimators".
 """
 
 import argparse
@@ -9,16 +11,24 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.stats import kstest
 
-from jaxq.inference import FitResult, Periods, fit
+from jaxq.inference import Periods, fit, fit_many
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from plain import blobs_and_gaps, measure
+from families import FAMILIES
+from plain import blobs_and_gaps, measure, without_short
+
+PERIODS = 1000
+STUDIED = (
+    "Ferreira", "Gamma/D/inf", "Gamma/D/inf, order 2", "M/LogNormal/inf", "M/D/1", "M/Gamma/1",
+    "M/Gamma/1, batch 3", "M/Gamma/1, warmup M", "Gamma/Gamma/1",
+)  # fmt: skip
 
 
-class Scenario(NamedTuple):
-    """Noise and step are in units of the duration."""
+class Measurement(NamedTuple):
+    """Lengths are in units of the duration."""
 
     load: float
     blobs: int
@@ -26,62 +36,149 @@ class Scenario(NamedTuple):
     step: float = 0.0
     gaps: bool = False
     strays: int = 0
+    min_idle: float = 0.0
 
 
-SCENARIOS = {
-    "exact": Scenario(1, 1000, gaps=True),
-    "exact, short": Scenario(2, 30),
-    "exact, heavy load": Scenario(7, 300),
-    "fine step": Scenario(1, 1000, step=0.004, gaps=True),
-    "coarse step": Scenario(1.5, 1000, step=0.3, gaps=True),
-    "noise": Scenario(1, 2000, noise=0.08),
-    "noise, short": Scenario(1, 100, noise=0.1, gaps=True),
-    "noise, light load": Scenario(0.1, 2000, noise=0.05),
-    "noise, heavy load": Scenario(3.5, 2000, noise=0.1, gaps=True),
-    "noise, step, strays": Scenario(1, 5000, noise=0.05, step=0.03, gaps=True, strays=5),
-    "noise below the step": Scenario(1, 2000, noise=0.03, step=0.1),
+MEASUREMENTS = {
+    "exact": Measurement(1, 1000, gaps=True),
+    "exact, short": Measurement(2, 30),
+    "exact, heavy load": Measurement(7, 300),
+    "fine step": Measurement(1, 1000, step=0.004, gaps=True),
+    "coarse step": Measurement(1.5, 1000, step=0.3, gaps=True),
+    "noise": Measurement(1, 2000, noise=0.08),
+    "noise, short": Measurement(1, 100, noise=0.1, gaps=True),
+    "noise, light load": Measurement(0.1, 2000, noise=0.05),
+    "noise, heavy load": Measurement(3.5, 2000, noise=0.1, gaps=True),
+    "noise, step, strays": Measurement(1, 5000, noise=0.05, step=0.03, gaps=True, strays=5),
+    "noise below the step": Measurement(1, 2000, noise=0.03, step=0.1),
+    "noise, unseen gaps": Measurement(1, 2000, noise=0.05, gaps=True, min_idle=0.2),
 }
 
 
-def one_fit(scenario: Scenario, seed: int, method: str) -> tuple[dict[str, float], FitResult]:
+def measured_fit(how, seed):
     rng = np.random.default_rng(seed)
     # The duration varies against the step, as it does for an instrument.
     duration = rng.uniform(0.85, 1.15)
-    truth = {"rate": scenario.load / duration, "duration": duration, "noise": scenario.noise}
-    busy, idle = blobs_and_gaps(rng, truth["rate"], duration, scenario.blobs)
-    busy[: scenario.strays] = rng.uniform(0.1, 0.7, scenario.strays)
-    busy, idle = (measure(rng, column, scenario.noise, scenario.step) for column in (busy, idle))
-    return truth, fit(Periods(busy, idle if scenario.gaps else None), method=method, seed=seed)
+    truth = {"rate": how.load / duration, "duration": duration, "noise": how.noise}
+    busy, idle = without_short(
+        *blobs_and_gaps(rng, truth["rate"], duration, how.blobs), how.min_idle
+    )
+    busy[: how.strays] = rng.uniform(0.1, 0.7, how.strays)
+    busy, idle = (measure(rng, column, how.noise, how.step) for column in (busy, idle))
+    periods = Periods(busy, idle if how.gaps else None)
+    return truth, fit(periods, method="map", min_idle=how.min_idle, seed=seed)
 
 
-def table_row(name: str, sets: int, method: str) -> str:
-    fits = [one_fit(SCENARIOS[name], seed, method) for seed in range(sets)]
-    cells = [name]
-    for parameter in ("rate", "duration", "noise"):
+def family_fit(family, seed):
+    method = "simulation" if family.model == "Gamma/Gamma/1" else "map"
+    periods = family.periods(PERIODS, seed)
+    return family.truth, fit(periods, family.model, method=method, seed=seed, **family.shape)
+
+
+def coverage(name, sets):
+    one_fit, case = (
+        (family_fit, FAMILIES[name]) if name in FAMILIES else (measured_fit, MEASUREMENTS[name])
+    )
+    fits, shares = [one_fit(case, seed) for seed in range(sets)], []
+    for parameter in fits[0][0]:
         covered = [
             one.low <= truth[parameter] <= one.high
             for truth, result in fits
-            if (one := result.parameters.get(parameter))
+            if (one := result.parameters.get(parameter)) and one.sd
         ]
-        cells.append(f"{np.mean(covered):.1%}" if len(covered) > sets / 2 else "")
-    right = np.mean([("noise" in one.parameters) == (truth["noise"] > 0) for truth, one in fits])
+        shares += [f"{parameter} {100 * np.mean(covered):.1f}"] if len(covered) > sets / 2 else []
     p_values = np.array([one.fit_p_value for _, one in fits if one.fit_p_value is not None])
-    cells += [
-        f"{right:.1%}",
-        f"{np.mean([one.converged for _, one in fits]):.1%}",
-        f"{np.mean(p_values < 0.05):.1%}",
-        f"{kstest(p_values, 'uniform').pvalue:.2g}",
-    ]
-    return f"| {' | '.join(cells)} |"
+    converged = np.mean([one.converged for _, one in fits])
+    return (
+        f"| {name} | {', '.join(shares)} | {converged:.1%} | {np.mean(p_values < 0.05):.1%} "
+        f"| {kstest(p_values, 'uniform').pvalue:.2g} |"
+    )
+
+
+def ranks(sets):
+    """Simulation-based calibration: a truth drawn from the prior has a uniform posterior rank."""
+    laws = {"rate": (np.log(2), 0.3), "duration": (np.log(0.5), 0.2), "noise": (np.log(0.04), 0.3)}
+    priors, found = {name: f"LogNormal({mu}, {sd})" for name, (mu, sd) in laws.items()}, []
+    for seed in range(sets):
+        rng = np.random.default_rng(seed)
+        truth = {name: rng.lognormal(*law) for name, law in laws.items()}
+        busy = blobs_and_gaps(rng, truth["rate"], truth["duration"], 200)[0]
+        draws = fit(Periods(measure(rng, busy, truth["noise"])), priors=priors, seed=seed).draws
+        found.append([np.mean(draws[name] < value) for name, value in truth.items()])
+    rows = ["\n| Parameter | Coverage | Uniform ranks, p |", "|---" * 3 + "|"]
+    for name, levels in zip(laws, np.transpose(found), strict=True):
+        covered = np.mean(np.abs(levels - 0.5) < 0.475)
+        rows.append(f"| {name} | {covered:.1%} | {kstest(levels, 'uniform').pvalue:.2g} |")
+    return "\n".join(rows)
+
+
+def information_bound(rate, reach):
+    """The least relative sd of the rate, for gaps below `reach` − 1 unseen and a duration of 1."""
+    import jax
+
+    import jaxq
+
+    with jax.enable_x64(True):
+        blobs = blobs_and_gaps(np.random.default_rng(0), rate, reach, 400_000)[0]
+        scores = jax.jacfwd(lambda one: jaxq.MDInf(one, reach).busy_period().log_prob(blobs))(rate)
+        return float(PERIODS * (1 + rate**2 * scores.var())) ** -0.5
+
+
+def estimators(sets):
+    """The root mean square of the rate's relative error. The duration is 1, and known."""
+    header = "| λp | Unseen gaps | 1 / mean gap | Mean blob | Both, corrected | jaxq | Bound |"
+    rows = ["\n" + header, "|---" * 7 + "|"]
+    for least in (0.0, 0.2):
+        for rate in (0.5, 1.0, 2.0, 3.0):
+            rng, made = np.random.default_rng(0), int(1.2 * PERIODS * np.exp(rate * least))
+            runs = (
+                without_short(*blobs_and_gaps(rng, rate, 1.0, made), least) for _ in range(sets)
+            )
+            records = [Periods(busy[:PERIODS], idle[:PERIODS]) for busy, idle in runs]
+            results = fit_many(records, fixed={"duration": 1.0}, min_idle=least)
+            gap, blob = (
+                np.array([getattr(one, kind).mean() for one in records])
+                for kind in ("idle", "busy")
+            )
+            estimates = [
+                1 / gap,
+                rate_from_blobs(blob, 1),
+                1 / (gap - least),
+                rate_from_blobs(blob + least, 1 + least),
+                np.array([one.parameters["rate"].estimate for one in results]),
+            ]
+            errors = [f"{np.sqrt(np.mean((one / rate - 1) ** 2)):.2%}" for one in estimates]
+            corrected = f"{errors[2]}, {errors[3]}" if least else ""
+            bound = f"{information_bound(rate, 1 + least):.2%}"
+            cells = [
+                f"{rate:g}",
+                f"below {least}p" if least else "none",
+                *errors[:2],
+                corrected,
+                errors[4],
+                bound,
+            ]
+            rows.append(f"| {' | '.join(cells)} |")
+    return "\n".join(rows)
+
+
+def rate_from_blobs(means, duration):
+    return np.array(
+        [brentq(lambda x, mean=mean: np.expm1(x * duration) / x - mean, 1e-6, 30) for mean in means]
+    )
 
 
 if __name__ == "__main__":
+    others = {"ranks": ranks, "estimators": estimators}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="*", default=list(SCENARIOS))
+    parser.add_argument("studies", nargs="*", default=[*MEASUREMENTS, *STUDIED, *others])
     parser.add_argument("--sets", type=int, default=200)
-    parser.add_argument("--method", default="map")
     options = parser.parse_args()
-    print("| Data | rate | duration | noise | Noise judged right | Converged | p < 0.05 | KS p |")
-    print("|---" * 8 + "|")
-    for scenario_name in options.scenarios:
-        print(table_row(scenario_name, options.sets, options.method), flush=True)
+    print(
+        "| Data | Coverage, % | Converged | p < 0.05 | Uniform p-values, p |\n" + "|---" * 5 + "|"
+    )
+    for study in options.studies:
+        print(
+            others[study](options.sets) if study in others else coverage(study, options.sets),
+            flush=True,
+        )

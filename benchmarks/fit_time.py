@@ -1,6 +1,10 @@
-"""Wall time of a default `jaxq fit` of 10,000 simulated noisy blobs, from a cold start."""
+"""A default `jaxq fit` of 10,000 simulated periods, with import and compilation.
+
+python benchmarks/fit_time.py [FAMILY ...]
+"""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -10,22 +14,38 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from plain import blobs_and_gaps, measure
+from families import FAMILIES
+from plain import measure
+
+NOISY = "M/D/inf, noisy blobs"
+TIMED = (
+    NOISY, "Ferreira", "Gamma/D/inf", "Gamma/D/inf, order 2", "M/LogNormal/inf", "M/D/1",
+    "M/Gamma/1", "M/LogNormal/1", "M/Gamma/1, batch 3", "M/Gamma/1, warmup M", "Gamma/Gamma/1",
+)  # fmt: skip
+
+
+def table_row(name, folder):
+    family, path = FAMILIES["M/D/inf" if name == NOISY else name], Path(folder) / "periods.csv"
+    busy, idle, _ = family.cycles(10_000)
+    columns = [measure(np.random.default_rng(0), busy, 0.04)] if name == NOISY else [busy, idle]
+    header = ",".join(["busy", "idle"][: len(columns)])
+    np.savetxt(path, np.transpose(columns), delimiter=",", header=header, comments="")
+    flags = [f"--{flag}={value}" for flag, value in {"model": family.model, **family.shape}.items()]
+    command = [Path(sys.executable).with_name("jaxq"), "fit", path, *flags, "--json"]
+    environment, seconds = os.environ | {"XDG_CACHE_HOME": folder}, []
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for _ in range(2):
+        start = time.perf_counter()
+        run = subprocess.run(command, capture_output=True, check=True, env=environment)
+        seconds.append(time.perf_counter() - start)
+    draws = min(json.loads(run.stdout)["diagnostics"]["ess"].values())
+    return f"| {name} | {seconds[0]:.0f} | {seconds[1]:.0f} | {draws:,.0f} |"
+
 
 if __name__ == "__main__":
-    rng = np.random.default_rng(0)
     print(
-        "| Load | Noise / duration | Step | Seconds | Fewest effective draws |\n" + "|---" * 5 + "|"
+        "| Model | Seconds | Again, from the cache | Fewest effective draws |\n" + "|---" * 4 + "|"
     )
-    for load, noise, step in [(1.0, 0.08, 0), (0.3, 0.01, 0), (3.0, 0.1, 0), (1.0, 0.08, 0.02)]:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "blobs.csv")
-            blobs = measure(rng, blobs_and_gaps(rng, load, 1.0, 10_000)[0], noise, step)
-            np.savetxt(path, blobs, header="blob", comments="")
-            start = time.perf_counter()
-            printed = subprocess.check_output(
-                [Path(sys.executable).with_name("jaxq"), "fit", path, "--json"]
-            )
-            seconds = time.perf_counter() - start
-        draws = min(json.loads(printed)["diagnostics"]["ess"].values())
-        print(f"| {load} | {noise} | {step} | {seconds:.1f} | {draws:.0f} |", flush=True)
+    for family_name in sys.argv[1:] or TIMED:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(table_row(family_name, scratch), flush=True)

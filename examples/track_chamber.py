@@ -1,10 +1,11 @@
-"""A simulated bubble-chamber track: make the sample, or set a fit of it beside the truth."""
+"""The density and diameter of bubbles, from the blobs and gaps of a simulated track."""
 
 import argparse
-import json
 from pathlib import Path
 
 import numpy as np
+
+from jaxq.inference import FitResult, fit, load_result, read_periods
 
 # Bubbles per µm, their diameter in µm, and the sd of the measuring error in µm.
 TRUTH = {"rate": 0.04, "duration": 30.0, "noise": 2.0}
@@ -25,19 +26,23 @@ def write_sample(path: Path) -> None:
     path.write_text("\n".join(head + rows) + "\n", encoding="utf-8", newline="\n")
 
 
-def compare(path: Path) -> None:
+def compare(result: FitResult) -> None:
     print("\nThe sample is simulated, so the truth is known:")
-    for name, one in json.loads(path.read_text())["parameters"].items():
-        print(f"{name:9} true {TRUTH[name]:<5g} fitted {one['estimate']:.4g} ± {one['sd']:.2g}")
+    for name, one in result.parameters.items():
+        print(f"{name:9} true {TRUTH[name]:<5g} fitted {one.estimate:.4g} ± {one.sd:.2g}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    action = parser.add_mutually_exclusive_group(required=True)
-    action.add_argument("--write", type=Path, metavar="CSV")
-    action.add_argument("--compare", type=Path, metavar="RESULT_JSON")
+    parser.add_argument("figure", nargs="?", default="track_chamber.png")
+    parser.add_argument("--write", type=Path, metavar="CSV", help="only make the sample")
+    parser.add_argument("--compare", metavar="DIR", help="only set a saved fit beside the truth")
     options = parser.parse_args()
     if options.write:
         write_sample(options.write)
+    elif options.compare:
+        compare(load_result(options.compare))
     else:
-        compare(options.compare)
+        print(result := fit(read_periods(Path(__file__).with_suffix(".csv"))))
+        compare(result)
+        result.plot().savefig(options.figure)

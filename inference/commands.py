@@ -1,9 +1,11 @@
 """What each command does, once its arguments are parsed."""
 
+import contextlib
 import os
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -92,17 +94,9 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
     from .report.records import RecordTable
 
     tracks = periods.split()
-    if options.cluster:
-        address, count, index = options.cluster
-        jax.distributed.initialize(
-            address,
-            count,
-            index,
-            coordinator_bind_address=address,
-            cluster_detection_method="deactivate",
-        )
     unfinished = options.out and options.out / "unfinished"
-    results = fit_many(list(tracks.values()), options.model, checkpoint=unfinished, **keywords)
+    with _in_cluster(*options.cluster) if options.cluster else contextlib.nullcontext():
+        results = fit_many(list(tracks.values()), options.model, checkpoint=unfinished, **keywords)
     if jax.process_index() == 0:
         table = RecordTable(" ".join(options.group), dict(zip(tracks, results, strict=True)))
         print("jaxq:", *periods.notes, file=sys.stderr)
@@ -115,6 +109,27 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
             if not any(unfinished.iterdir()):
                 unfinished.rmdir()
     return RESULT if any(result.converged for result in results) else UNTRUSTED
+
+
+@contextlib.contextmanager
+def _in_cluster(address: str, count: int, index: int) -> Iterator[None]:
+    """Meanwhile standard output goes to standard error, because JAX's collectives chatter."""
+    import jax
+
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        jax.distributed.initialize(
+            address,
+            count,
+            index,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+        yield
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
 
 
 def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:

@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from .errors import InputError
-from .fitting import progress_bar, run
+from .fitting import finish, progress_bar
 from .likelihood.column import Cells
 from .likelihood.columns import make_columns
+from .likelihood.hypotheses import MOST_STRAYS
 from .methods.goodness import PROBE
 from .methods.mode import rise
+from .methods.settle import settle
 from .methods.settled import Settled
 from .periods import KINDS
 from .report.text import model_name, render_comparison
@@ -82,7 +84,8 @@ def compare(
                 raise InputError(f"none of the models has a parameter {name!r}")
         if requests[0].periods.summaries:
             raise InputError("a comparison needs lengths or a histogram, not a mean and variance")
-        results, fits = zip(*(run(request, seed, advance) for request in requests), strict=True)
+        fits = [_settle_plainly(request, seed) for request in requests]
+        results = [finish(settled, seed, advance) for settled in fits]
         cells = _common_cells(fits)
         scores = np.array([_scores(settled, cells) for settled in fits])
     weights = np.concatenate([one.weight for one in cells.values()])
@@ -105,6 +108,19 @@ def _request(periods: Data, model: Family, method: str | None, options: Options)
     return replace(request, method="map") if not method and request.method == "nuts" else request
 
 
+def _settle_plainly(request: Request, seed: int) -> Settled:
+    """A model may not pass for another by blaming its misfit on the instrument."""
+    try:
+        settled = settle(request, seed)
+        edge, found = request.model.edge, request.noisy is None and settled.hypothesis.noisy
+        absurd = settled.noise_is_absurd or settled.stray_share > MOST_STRAYS
+        if found and absurd and edge and edge.kind == "atom":
+            return settle(replace(request, noisy=False), seed)
+    except InputError as error:
+        raise InputError(f"with {request.model.name}: {error}") from None
+    return settled
+
+
 def _common_cells(fits: Sequence[Settled]) -> dict[str, Cells]:
     """Probabilities of bins can be compared where an atom's mass and a density cannot."""
     cells = {}
@@ -114,6 +130,9 @@ def _common_cells(fits: Sequence[Settled]) -> dict[str, Cells]:
         if highest := max(one.hypothesis.columns[kind].least for one in fits):
             column = column.above(highest)
         edges = column.bins(column.lengths.weights.sum() / MOST_BINS, 5)
+        if edges.size > 2 and column.edges is None and not column.step:
+            # Else an atom would share its bin with all the empty lengths below it.
+            edges[0] = max(edges[0], 2 * column.lengths.values[0] - edges[1])
         cut, counts = column.thinned_censored
         cells[kind] = column.within(
             np.append(edges[:-1], cut),

@@ -16,7 +16,7 @@ from .methods.check import check_fit
 from .methods.outcomes import conclude
 from .methods.settle import settle
 from .methods.settled import Settled
-from .request import Data, Family, Options, Request, checked_seed, make_request
+from .request import Data, Family, Options, checked_seed, make_request
 from .result import FitResult
 
 
@@ -39,13 +39,12 @@ def fit(
     """
     seed = checked_seed(seed)
     with jax.enable_x64(True), progress_bar(progress) as advance:
-        return run(make_request(periods, model, method, options), seed, advance)[0]
+        return finish(settle(make_request(periods, model, method, options), seed), seed, advance)
 
 
-def run(request: Request, seed: int, progress: nuts.Progress) -> tuple[FitResult, Settled]:
-    settled = settle(request, seed)
+def finish(settled: Settled, seed: int, progress: nuts.Progress) -> FitResult:
     outcome = conclude(settled, seed, progress)
-    return assemble(settled, settled.doubts, outcome, check_fit(settled), seed), settled
+    return assemble(settled, settled.doubts, outcome, check_fit(settled), seed)
 
 
 def numpyro_model(

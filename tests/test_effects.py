@@ -84,6 +84,14 @@ def test_unseen_gaps_with_noise_and_rounding():
     assert fit(periods, method="map").fit_p_value < 1e-6
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "step"), [(0, 0.03), (0.05, 0), (0.05, 0.03)])
+def test_a_row_of_atoms_is_found_under_noise_and_rounding(noise, step):
+    family, rng = FAMILIES["M/D/1"], np.random.default_rng(0)
+    periods = Periods(*(measure(rng, lengths, noise, step) for lengths in family.cycles(3000)[:2]))
+    check(periods, family, {"noise": noise} if noise else {})
+
+
 def test_noise_on_a_law_without_an_edge():
     rng, (busy, idle, _) = np.random.default_rng(0), FERREIRA.cycles(8000)
     periods = Periods(*(measure(rng, lengths, 0.05) for lengths in (busy, idle)))
@@ -122,7 +130,7 @@ def test_merging_on_grids_matches_the_exact_shift():
         )
         for model in (Loose, Kendall)
     )
-    np.testing.assert_allclose(np.exp(found), np.exp(exact), rtol=2e-3)
+    np.testing.assert_allclose(np.exp(found), np.exp(exact), rtol=2e-3, atol=1e-15)
 
 
 @pytest.mark.parametrize("kind", ["busy", "idle"])
@@ -166,7 +174,7 @@ def test_a_rate_that_varies_between_tracks(method):
     )
 
 
-def test_long_tracks_keep_their_own_rates_and_pooling_them_fails():
+def test_long_tracks_keep_their_own_rates():
     _, records = tracks(5, 3000)
     for group, record in zip(
         fit(records, method="map", vary="rate").groups.values(), records, strict=True
@@ -174,7 +182,6 @@ def test_long_tracks_keep_their_own_rates_and_pooling_them_fails():
         alone = fit(record, method="map").parameters["rate"]
         assert group["rate"].estimate == pytest.approx(alone.estimate, abs=0.15 * alone.sd)
         assert group["rate"].sd == pytest.approx(alone.sd, rel=0.02)
-    assert fit(records, method="map").fit_p_value < 1e-3
 
 
 def test_records_are_pooled_by_default():

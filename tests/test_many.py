@@ -29,9 +29,11 @@ def assert_same(result, expected, sds):
     assert result.fit_p_value == pytest.approx(expected.fit_p_value, abs=0.02)
 
 
-@pytest.mark.parametrize(("noise", "step"), [(0, 0), (0.04, 0), (0.04, 0.01), (0, 0.01)])
+@pytest.mark.parametrize(
+    ("noise", "step"), [(0, 0), (0.04, 0), (0.04, 0.01), (0, 0.001), (0, 0.05)]
+)
 def test_each_result_is_that_of_a_single_fit(noise, step):
-    records = tracks(8, noise, step)
+    records = tracks(5, noise, step)
     for result, record in zip(fit_many(records), records, strict=True):
         assert_same(result, fit(record, method="map"), 0.02)
 

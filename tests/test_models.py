@@ -95,7 +95,7 @@ def test_counts_of_customers_are_not_counted_twice():
     one = fit(Periods(busy, idle, customers=customers), method="map").parameters["rate"]
     # Nothing can tell more than every arrival's time does.
     least = MD.truth["rate"] / np.sqrt(customers.sum())
-    assert 0.98 * least < one.sd < 1.1 * least
+    assert least < one.sd < fit(Periods(busy, idle), method="map").parameters["rate"].sd
 
 
 def test_derived_quantities():

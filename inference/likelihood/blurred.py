@@ -17,7 +17,7 @@ from .seen import Seen, Solved
 
 # Up to this noise, as a share of the duration, only so many kinks of the busy law matter.
 MOST_NOISE, KINKS = 0.2, 5
-NARROW = 1e-4  # the width, in sd, of the cell that stands for a point
+NARROW = 1e-3  # the width, in sd, of the cell that stands for a point
 
 
 def has_closed_form(law: Seen) -> bool:

@@ -1,5 +1,6 @@
 """The columns of a request: its data, with the step of the rounding and the floors."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -50,7 +51,9 @@ def usable(request: Request, columns: Columns, noise: float | None) -> Columns:
         # A threshold on the measured length needs no margin, and leaves none below it.
         on_measured = kind == "busy" and least and not (request.periods.busy < least).any()
         if noise and kind != "customers" and not on_measured and (least or not has_edge):
-            column = column.above(least + SAFE_SDS * noise)
+            # Rounded up, so that the last digits of a fitted noise decide no period's fate.
+            rounded = column.mean * 1.15 ** math.ceil(math.log(noise / column.mean, 1.15))
+            column = column.above(least + SAFE_SDS * request.fixed.get("noise", rounded))
         elif kind != "customers" and not has_edge and _lacks_zeros(column):
             column = column.above(column.step / 2)
         if column.lengths.values.size:

@@ -32,10 +32,14 @@ def condense(lengths: Tally, log_likelihood: Callable[[np.ndarray], np.ndarray])
     if lengths.values.size < rows:
         return lengths
     weighted = log_likelihood(lengths.values) * lengths.weights
-    starts = _even_starts(lengths, 1)
+    # Parameters that the data rules out need no match.
+    possible = np.isfinite(weighted).all(1)
+    if not possible.any():
+        return lengths
+    weighted, starts = weighted[possible], _even_starts(lengths, 1)
     while lengths.values.size >= rows:
         nodes, run_of_node = _gauss_rules(lengths, starts)
-        approximate = log_likelihood(nodes.values) * nodes.weights
+        approximate = log_likelihood(nodes.values)[possible] * nodes.weights
         first_nodes = np.searchsorted(run_of_node, np.arange(starts.size))
         misses = np.add.reduceat(approximate, first_nodes, 1) - np.add.reduceat(weighted, starts, 1)
         sizes = np.diff(starts, append=lengths.values.size)

@@ -118,6 +118,8 @@ def sharp(request: Request, columns: Columns) -> Hypothesis:
         raise request.error(f"the step {busy.step:g} is too coarse for these busy periods")
     if not busy.step:
         return _sharp_at(request, columns, possible[0] if atom is None else atom)
+    if shows_atom(busy):
+        return _sharp_at(request, columns, 0)
     low = possible[np.cumsum(counts[possible]) - counts[possible] <= MOST_STRAYS * busy.count]
     crowded = low[np.argsort(-counts[low], kind="stable")[:6]]
     indices = np.unique([*low[:4], *crowded, possible[counts[possible].argmax()]])
@@ -132,6 +134,16 @@ def exact_atom(busy: Column) -> int | None:
     runner_up = np.delete(counts, index).max(initial=1)
     shortest = not counts[:index].any()
     return index if not busy.step and counts[index] >= (2 if shortest else 3) * runner_up else None
+
+
+def shows_atom(busy: Column) -> bool:
+    """Whether the lengths by themselves show an atom, and no noise on it."""
+    values, counts = busy.lengths
+    if not busy.step or busy.edges is not None or values[0] < busy.step:
+        return exact_atom(busy) is not None
+    beside, *further = busy.counts(values[0] + busy.step * np.arange(0.5, 5))
+    usual = sum(further) / len(further)
+    return bool(counts[0] >= 8 * (usual + 1) and beside <= usual + 2 * math.sqrt(usual + 0.25))
 
 
 def edge_name(request: Request) -> str:

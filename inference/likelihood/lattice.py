@@ -12,21 +12,35 @@ from .condense import thin
 from .hypotheses import Hypothesis, edge_name, starting_at
 from .resolution import Tally
 
+PRINTED = 1e-5  # the relative error of a length written with six digits
+
 
 def on_lattice(request: Request, columns: Columns) -> Hypothesis:
     busy, name = columns["busy"], edge_name(request)
     warm = request.model.options.get("warmup") == "D"
-    spacing, origin = _comb(busy, request.fixed.get(name), warm)
+    # Across unseen gaps, periods join up into lengths that lie off the row.
+    joined = "idle" in request.thresholds
+    tied = busy.lengths.where(busy.lengths.weights > 1)
+    exact_ties = joined and not busy.step and not request.noisy and tied.values.size > 0
+    atoms = replace(busy, lengths=tied) if exact_ties else busy
+    spacing, origin = _comb(atoms, request.fixed.get(name), warm)
     origin = request.fixed.get("warmup_mean", origin) if warm else 0.0
     values, weights = busy.lengths
     misses = values - origin - spacing * np.maximum(np.round((values - origin) / spacing), 1)
     known = {name: spacing} | ({"warmup_mean": origin} if warm else {})
+    free = {one: value for one, value in known.items() if one not in request.fixed}
     slack = 0.0 if math.isclose(busy.step, spacing, rel_tol=1e-6) else busy.step
-    if busy.edges is not None and not request.noisy:
+    on_atom = np.abs(misses) <= slack + PRINTED * values
+    if exact_ties:
+        busy = replace(busy, lengths=Tally(values - misses * on_atom, weights), coarse=True)
+        pinned = {one: (value, value) for one, value in free.items()}
+        return replace(starting_at(request, columns | {"busy": busy}, known), pinned=pinned)
+    if not request.noisy and (busy.edges is not None or (joined and busy.step)):
         low, high = (float(end[0]) for end in busy.bounds(values[:1]))
-        bounds = {} if warm or name in request.fixed else {name: (max(low, 0.0), high)}
-        return replace(starting_at(request, columns, known), bounds=bounds)
-    if request.noisy or np.abs(misses).max() > slack + 1e-6 * spacing:
+        bounds = {name: (max(low, 0.0), high)} if name in free and not (warm or busy.least) else {}
+        binned = columns | {"busy": replace(busy, coarse=True)}
+        return replace(starting_at(request, binned, known), bounds=bounds)
+    if request.noisy or not on_atom.all():
         if request.noisy is False:
             raise request.error(
                 f"the busy periods are no multiples of one {name}, as a fixed service time needs "
@@ -38,11 +52,9 @@ def on_lattice(request: Request, columns: Columns) -> Hypothesis:
 
     counts, index = np.unique(np.round((values - misses - origin) / spacing), return_inverse=True)
     whole = Tally(origin + spacing * counts, np.bincount(index, weights))
-    # A period that was cut off lasts at least until the next atom.
     snapped = replace(busy, lengths=whole, step=0.0, discrete=True)
     # Each rounded length confines the spacing, and the longest does so most.
     reach = {name: slack / 2 / (1 if warm else counts[-1]), "warmup_mean": slack}
-    free = {one: value for one, value in known.items() if one not in request.fixed}
     pinned = {one: (value - reach[one], value + reach[one]) for one, value in free.items()}
     return replace(starting_at(request, columns | {"busy": snapped}, known), pinned=pinned)
 
@@ -66,7 +78,7 @@ def _comb(busy: Column, spacing: float | None, shifted: bool) -> tuple[float, fl
         # Multiples of the true frequency are as strong as it is, and so is that of the rounding.
         strong = np.flatnonzero(peak & (strength[1:-1] >= _strong(strength, busy, frequencies)))
         spacing = float(1 / frequencies[1 + strong[0]]) if strong.size else first
-    phase = np.angle(weights @ np.exp(2j * np.pi * values / spacing) * 1.0) if shifted else 0.0
+    phase = np.angle(weights @ np.exp(2j * np.pi * values / spacing)) if shifted else 0.0
     origin = spacing * (phase / (2 * np.pi))
     # Short periods first: a small error in the spacing adds up along the row.
     for level in (0.5, 0.8, 0.95, 0.99, 1.0):

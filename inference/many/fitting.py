@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..errors import InputError
-from ..fitting import run
+from ..fitting import finish
+from ..methods.settle import settle
 from ..periods import Periods
 from ..request import Data, Family, Options, Request, about, checked_seed, settings
 from ..result import FORMAT, FitResult, from_dict
@@ -42,7 +44,7 @@ def fit_many(
     with jax.enable_x64(True):
         common = settings(model, method, options)
         if not method and common.model.laws:
-            common = settings(model, "map", options)
+            common = replace(common, method="map")
         chunks = split_up(tracks, common)
         store = None if checkpoint is None else Checkpoint(checkpoint, common, seed)
         own = range(jax.process_index(), len(chunks), jax.process_count())
@@ -82,7 +84,7 @@ def _fit_chunk(common: Request, tracks: list[Periods], seed: int) -> list[dict]:
         results = {}
     for index, request in requests.items():
         try:
-            result = results.get(index) or run(request, seed, lambda *_: None)[0]
+            result = results.get(index) or finish(settle(request, seed), seed, lambda *_: None)
             rows[index] = result.to_dict()
         except (ArithmeticError, ValueError) as error:
             rows[index] = _failure(common, request.periods, seed, error)

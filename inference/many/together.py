@@ -14,7 +14,7 @@ from ..assembly import assemble
 from ..errors import InputError
 from ..likelihood.blurred import MOST_NOISE
 from ..likelihood.columns import make_columns
-from ..likelihood.hypotheses import Hypothesis, exact_atom, rough_parameters, starting_at
+from ..likelihood.hypotheses import Hypothesis, rough_parameters, shows_atom, starting_at
 from ..methods import nuts
 from ..methods.emulator import MOST_ERROR, emulate, error_at_draws
 from ..methods.estimates import from_normal
@@ -60,7 +60,7 @@ def _evident(request: Request) -> Hypothesis | None:
     busy = columns.get("busy")
     if not request.model.edge or not busy:
         return unaided(request, columns)
-    if not request.noisy and exact_atom(busy) is not None:
+    if not request.noisy and shows_atom(busy):
         return unaided(request, columns)
     if request.noisy is False:
         return None
@@ -121,7 +121,7 @@ def _by_map(fits: list[Settled], stack: Stack, modes: Mode) -> list[Outcome | No
         Outcome(
             from_normal(one.request, one.space, one.mode), no_draws, True, {"intervals": "hessian"}
         )
-        if normal
+        if normal and not one.hypothesis.bounds
         else None
         for one, normal in zip(fits, is_near_normal(stack, modes), strict=True)
     ]

@@ -51,6 +51,8 @@ def refine(drafts: list[Settled], join: Join) -> list[Settled]:
         changed = []
         for index in active:
             old = fits[index]
+            if round_ > 1 and not old.mode.found:
+                continue
             start = old.space.at(old.mode.centre)
             columns = usable(old.request, drafts[index].hypothesis.columns, start.get("noise"))
             hypothesis, strays = weigh_strays(replace(old.hypothesis, columns=columns, start=start))
@@ -81,7 +83,10 @@ def _likelihood(hypothesis: Hypothesis, near: Settled) -> CellLikelihood:
         mode, size = near.mode, near.mode.centre.size
         # A free edge drags the density's jumps across the lengths, so more places must match.
         between = (8 * even_levels(20 * bool(hypothesis.bounds), size) - 4) @ mode.scale.T
-        return [near.space.at(u) for u in (*mode.around(3.0), *(mode.centre + between))]
+        return [
+            near.space.at(u)
+            for u in (*mode.around(3.0 / max(1, 3 * mode.sd.max())), *(mode.centre + between))
+        ]
 
     observation, columns = hypothesis.observation, hypothesis.columns
     return CellLikelihood(
@@ -94,15 +99,11 @@ def _likelihood(hypothesis: Hypothesis, near: Settled) -> CellLikelihood:
 
 
 def _same(one: Hypothesis, other: Hypothesis) -> bool:
-    floors = ([column.floor or 0.0 for column in each.columns.values()] for each in (one, other))
-    return (
-        one.columns.keys() == other.columns.keys()
-        and all(math.isclose(*pair, rel_tol=3e-3) for pair in zip(*floors, strict=True))
-        and all(
-            math.isclose(*pair, rel_tol=0.1)
-            for pair in zip(one.exact.strays, other.exact.strays, strict=True)
-        )
-    )
+    floors = [
+        {kind: column.floor for kind, column in each.columns.items()} for each in (one, other)
+    ]
+    strays = zip(one.exact.strays, other.exact.strays, strict=True)
+    return floors[0] == floors[1] and all(math.isclose(*pair, rel_tol=0.1) for pair in strays)
 
 
 def weigh_strays(hypothesis: Hypothesis) -> tuple[Hypothesis, int]:

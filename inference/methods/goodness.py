@@ -3,8 +3,8 @@
 It joins two tests. One asks, bin by bin, whether as many periods end there as should of those
 that got so far. It projects out the directions in which the parameters can move those residuals
 (Dzhaparidze and Nikulin), which leaves a chi-square statistic whatever the estimator, with atoms,
-rounding and censoring too. The other asks whether the longest period is too long, which bins
-cannot see.
+rounding and censoring too. The other asks whether the longest or the shortest period is too
+long, which bins cannot see.
 """
 
 import math
@@ -18,7 +18,7 @@ from ..likelihood.column import Cells, Column
 from .mode import rise
 
 LEAST_PER_BIN = 5
-TAIL_WEIGHT = 0.1  # the longest period's part of any significance level
+TAIL_WEIGHT = 0.1  # the extreme periods' part of any significance level
 PROBE = 0.1  # sd
 
 
@@ -30,6 +30,8 @@ class LifeTable(NamedTuple):
     cut_bins: np.ndarray  # of each censored length
     cut_counts: np.ndarray
     periods: int
+    # An edge midway between two single lengths takes half a length's variance from its bin.
+    steadiness: np.ndarray
 
     @classmethod
     def of(cls, column: Column, edges: np.ndarray | None = None) -> "LifeTable":
@@ -37,10 +39,14 @@ class LifeTable(NamedTuple):
         if edges is None:
             edges = column.bins(whole / min(1.5 * whole**0.4, 40), LEAST_PER_BIN)
         cut, counts = column.thinned_censored
-        longest = column.bounds(column.lengths.values[-1:])[0]
-        lows = np.concatenate([edges[1:-1], cut, longest])
+        extremes = column.bounds(column.lengths.values[[0, -1]])[0]
+        extremes = np.maximum(extremes - 1e-9 * np.abs(extremes), edges[0])
+        lows = np.concatenate([edges[1:-1], cut, extremes])
         cells = column.within(lows, np.full(lows.size, np.inf))
-        return cls(cells, column.counts(edges), edges[1:-1].searchsorted(cut), counts, column.count)
+        ended, (values, weights) = column.counts(edges), column.lengths
+        single = weights[values.searchsorted(edges[1:-1]) - 1] == 1
+        steadiness = 1 - single / (2 * np.maximum(ended[:-1], 1))
+        return cls(cells, ended, edges[1:-1].searchsorted(cut), counts, column.count, steadiness)
 
     def residuals(self, log_sf: np.ndarray) -> np.ndarray:
         """Of each bin but the last, by row; independent, and close to standard normal."""
@@ -50,12 +56,13 @@ class LifeTable(NamedTuple):
         at_risk = np.cumsum((self.ended + cut)[::-1])[::-1][:-1]
         chance = -np.expm1(np.minimum(np.diff(at_edges), 0))
         # A period that was cut off within a bin ends there with the chance that it had left.
-        left = -np.expm1(at_edges[:, self.cut_bins[inner] + 1] - log_sf[:, bins - 1 : -1][:, inner])
+        left = -np.expm1(at_edges[:, self.cut_bins[inner] + 1] - log_sf[:, bins - 1 : -2][:, inner])
         spread = self.cut_counts[inner, None] * (self.cut_bins[inner, None] == np.arange(bins - 1))
         unseen = left.clip(0) @ spread
         share = np.clip((self.ended[:-1] + unseen) / at_risk, 0, 1)
         known = np.clip(1 - unseen / (at_risk * np.maximum(chance, 1e-300)), 0.05, 1)
-        return 2 * np.sqrt(at_risk / known) * (np.arcsin(share**0.5) - np.arcsin(chance**0.5))
+        angle = np.arcsin(share**0.5) - np.arcsin(chance**0.5)
+        return 2 * np.sqrt(at_risk / known / self.steadiness) * angle
 
 
 def fit_p_value(
@@ -74,10 +81,11 @@ def fit_p_value(
     if not with_tail:
         return _smallest_of(min(tests), len(tests))
     tables = [pair for block in blocks for pair in block]
-    tail = min(_smallest_of(math.exp(terms[0, -1]), table.periods) for table, terms in tables)
+    longest = (_smallest_of(math.exp(terms[0, -1]), one.periods) for one, terms in tables)
+    shortest = (math.exp(one.ended.sum() * min(terms[0, -2], 0)) for one, terms in tables)
     return min(
         _smallest_of(min(tests), len(tests) / (1 - TAIL_WEIGHT)),
-        _smallest_of(tail, len(tables) / TAIL_WEIGHT),
+        _smallest_of(min(*longest, *shortest), 2 * len(tables) / TAIL_WEIGHT),
     )
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from ..likelihood.groups import NODES, GroupLikelihood, Mixed, grouped_cells
 from ..result import Estimate
-from .mode import Mode, climb
+from .mode import Mode, climb, rise
 from .posterior import Posterior
 from .settled import Settled, polished, space_of
 
@@ -29,6 +29,8 @@ def let_vary(pooled: Settled) -> Settled:
     priors = {spread: dist.HalfNormal(0.7)} | request.priors
     start = hypothesis.start | {spread: request.fixed.get(spread, 0.25)}
     space = space_of(replace(request, priors=priors), replace(hypothesis, start=start))
+    log_sd = np.linalg.norm(rise(np.log(pooled.space.parameters(pooled.mode.around(0.5))[name])))
+    space = space.with_median(name, start[name], float(log_sd) * records**0.5)
 
     span, u, mode, failures = (math.log(start[name]), 1.5), space.coordinates(start), None, []
     for _ in range(6):
@@ -85,7 +87,7 @@ def _rough_mode(pooled: Settled, posterior: Posterior, u: np.ndarray, records: i
     # The scores of a few records say little of the curvature.
     sds = dict(zip(pooled.space.names, pooled.mode.sd, strict=True))
     name = str(pooled.request.vary)
-    sds[name] = math.hypot(sds[name], 0.25 / records**0.5)
+    sds[name] = records**-0.5 * (1 if (name, "median") in posterior.space.scales else 0.3)
     scale = np.diag([sds.get(one, records**-0.5) for one in posterior.space.names])
     return Mode(u, scale, np.array(np.inf), np.array(np.inf))
 

@@ -60,7 +60,7 @@ def climb(target: Target, starts: np.ndarray, probe: float | None = None, rounds
     """Get within an sd or so of a mode by Fisher scoring. `probe` is a fixed difference step."""
     count, size = starts.shape
     centre, active, radius = starts.copy(), np.arange(count), np.ones(count)
-    steps = np.tile((probe or 1e-5) * np.eye(size), (count, 1, 1))
+    steps = np.tile((probe or 3e-5) * np.eye(size), (count, 1, 1))
     scale, potential = steps.copy(), np.full(count, np.inf)
     for _ in range(rounds):
         here, axes = centre[active], steps[active]

@@ -52,7 +52,7 @@ def unaided(request: Request, columns: Columns) -> Hypothesis:
         return hypotheses.smooth(request, columns)
     if edge.kind == "lattice":
         return on_lattice(request, columns)
-    if edge.kind == "atom" and not request.noisy and hypotheses.exact_atom(busy) is not None:
+    if edge.kind == "atom" and not request.noisy and hypotheses.shows_atom(busy):
         return hypotheses.sharp(request, columns)
     blurred = edge.kind == "atom" and not busy.step and request.noisy is None and not busy.least
     if request.noisy or blurred:
@@ -81,7 +81,7 @@ def _weigh_accounts(request: Request, columns: Columns) -> Settled:
         return settle_exactly(request, unaided(request, columns))
     if request.noisy:
         return settle_exactly(request, hypotheses.blurred(request, columns))
-    if edge.kind == "start" or hypotheses.exact_atom(busy) is not None:
+    if edge.kind == "start" or hypotheses.shows_atom(busy):
         return settle_exactly(request, unaided(request, columns))
     if not _reaches_floor(columns) or request.fixed.get(edge.name, 0) > busy.least:
         return _sharp_or_blurred(request, columns)

@@ -38,6 +38,16 @@ class Settled:
     def space(self) -> Space:
         return self.posterior.space
 
+    @property
+    def stray_share(self) -> float:
+        return self.strays / max(self.request.periods.counts["busy"], 1)
+
+    @property
+    def noise_is_absurd(self) -> bool:
+        """Whether the fitted noise is so large that it stands in for a varying duration."""
+        edge, at = self.request.model.edge, self.hypothesis.start
+        return bool(edge and "noise" in self.space.names and at["noise"] > at[edge.name] / 3)
+
     @cached_property
     def doubts(self) -> Doubts:
         if self.pooled:

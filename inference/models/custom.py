@@ -1,5 +1,6 @@
 """A user's own function from named parameters to a queue."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -100,16 +101,20 @@ class Custom(Model):
         return [dict(zip(self.names, row, strict=True)) | dict(known) for row in rows]
 
     def traffic(self, values: Values) -> tuple[Any, Any]:
-        def one(values: Values) -> tuple[Any, Any]:
-            rule = self.build(values)._simulator()
-            size = rule.sizes.mean if hasattr(rule, "sizes") else 1.0
-            rate = size / rule.gaps.moments(1)[1]
-            return rate, rate * rule.service.moments(1)[1]
-
         arrays = np.broadcast_arrays(*(values[name] for name in self.names))
         flat = dict(zip(self.names, map(np.ravel, arrays), strict=True))
-        rate, load = (np.reshape(part, arrays[0].shape) for part in jax.jit(jax.vmap(one))(flat))
+        rate, load = (np.reshape(part, arrays[0].shape) for part in _traffic(self, flat))
         return rate, load
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _traffic(model: Custom, columns: Values) -> tuple[Any, Any]:
+    def one(values: Values) -> tuple[Any, Any]:
+        rule = model.build(values)._simulator()
+        rate = (rule.sizes.mean if hasattr(rule, "sizes") else 1.0) / rule.gaps.moments(1)[1]
+        return rate, rate * rule.service.moments(1)[1]
+
+    return jax.vmap(one)(columns)
 
 
 def _is_length(name: str) -> bool:

@@ -5,6 +5,7 @@ Most methods take `xp`, which is NumPy for concrete values and `jax.numpy` for t
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from types import ModuleType
 from typing import Any, Literal
 
@@ -26,13 +27,16 @@ from .priors import Confined, default_prior, prior_range
 #   prior on the share of the interval.
 # odds: at a heavy load, busy periods fix little but their mean, and a ridge of rates and durations
 #   fits them. log(duration · (e^load − 1)) is nearly constant along it.
-Scale = Literal["log", "real", "load", "probit", "share", "odds"]
+# median: of a parameter that varies between records, in units of their scatter; else a small
+#   spread would pinch the posterior into a funnel.
+Scale = Literal["log", "real", "load", "probit", "share", "odds", "median"]
 
 
 class Space(Tree):
     priors: dict[str, dist.Distribution]
     fixed: dict[str, float]
-    # For a real parameter, a typical value and that plus a typical deviation.
+    # For a real parameter, a typical value and that plus a typical deviation. For a median, a
+    # typical value and the sd of one record's estimate of its logarithm.
     limits: dict[str, Range]
     # Stretches a range beyond its upper end, where the parameter stays at that end. This gives
     # the end a probability of its own.
@@ -47,7 +51,7 @@ class Space(Tree):
 
     def law(self, name: str, earlier: Values) -> dist.Distribution:
         scale = dict(self.scales)[name]
-        if scale in ("log", "real", "odds"):
+        if scale in ("log", "real", "odds", "median"):
             return self.priors[name]
         return Confined(
             self.priors[name], *self._range(name, scale, earlier, jnp), scale == "share"
@@ -89,6 +93,8 @@ class Space(Tree):
             if scale == "odds":
                 edge = earlier["duration"]
                 u.append(xp.log(edge * xp.expm1(xp.minimum(value * edge, 300))))
+            elif scale == "median":
+                u.append(xp.log(value / low) / xp.hypot(high, earlier[f"{name}_spread"]))
             elif scale == "real":
                 u.append((value - low) / width)
             elif scale == "log":
@@ -101,6 +107,12 @@ class Space(Tree):
             earlier[name] = value
         return xp.stack(xp.broadcast_arrays(*u), -1)
 
+    def with_median(self, name: str, typical: float, sd: float) -> "Space":
+        if self.limits[name] != (0, math.inf) or "beta" in self.names:
+            return self
+        scales = (*(one for one in self.scales if one[0] != name), (name, "median"))
+        return replace(self, limits=self.limits | {name: (typical, sd)}, scales=scales)
+
     def _walk(self, u: Any, xp: ModuleType) -> tuple[dict[str, Any], Any]:
         values, log_jacobian = dict(self.fixed), 0.0
         for index, (name, scale) in enumerate(self.scales):
@@ -111,6 +123,10 @@ class Space(Tree):
                 edge = values["duration"]
                 value = xp.logaddexp(0, x - xp.log(edge)) / edge
                 log_slope = -xp.logaddexp(0, xp.log(edge) - x) - xp.log(edge)
+            elif scale == "median":
+                scatter = xp.hypot(high, values[f"{name}_spread"])
+                value = low * xp.exp(scatter * x)
+                log_slope = xp.log(value * scatter)
             elif scale == "real":
                 value, log_slope = low + width * x, 0.0
             elif scale == "log":

@@ -19,9 +19,9 @@ MOST_IN_JOINT = 6
 
 
 def draw_fit(result: "FitResult") -> Figure:
-    """With no lengths to draw, it shows the posterior."""
+    """With no lengths to draw it shows the posterior, and with no draws either, the table."""
     if not (curves := result._curves()):
-        return draw_joint(result)
+        return draw_joint(result) if result.draws else _draw_text(result)
     figure = _figure(len(curves), 4.8)
     grid = figure.subplots(2, len(curves), sharex="col", height_ratios=[3, 1], squeeze=False)
     for (kind, one), (main, lower) in zip(curves.items(), grid.T, strict=True):
@@ -91,6 +91,12 @@ def draw_joint(result: "FitResult") -> Figure:
         axes.set_xlabel(x_name * (row == size - 1), parse_math=False)
         axes.locator_params(nbins=3)
         axes.tick_params(labelsize=8)
+    return figure
+
+
+def _draw_text(result: "FitResult") -> Figure:
+    figure = _figure(1, 4.8)
+    figure.text(0.03, 0.95, str(result), va="top", family="monospace", size=8, parse_math=False)
     return figure
 
 

@@ -47,10 +47,9 @@ def assumptions(settled: Settled) -> list[str]:
             request.short_busy, "; the idle periods beside them stay apart"
         )
         remarks.append(f"Busy periods below {least:g} go unrecorded{fate}.")
-    reason = f"within {SAFE_SDS:g} sd of the noise of" if settled.hypothesis.noisy else "below"
+    reason = "too short" + f" for the noise (about {SAFE_SDS:g} sd)" * settled.hypothesis.noisy
     remarks += [
-        f"{count:,} {kind} period(s) {reason} the least length are not used, and the likelihood "
-        "allows for that."
+        f"{count:,} {kind} period(s) are {reason} and are not used; the likelihood allows for that."
         for kind, count in measurement["unused"].items()
         if count
     ]
@@ -100,7 +99,7 @@ def data_warnings(settled: Settled, p_value: float | None) -> list[str]:
     request, fitted, remarks = settled.request, settled.hypothesis.start, []
     edge = request.model.edge.name if request.model.edge else ""
     if settled.strays:
-        share = settled.strays / request.periods.counts["busy"]
+        share = settled.stray_share
         remarks.append(
             f"{settled.strays} stray busy period(s) ({share:.2%}) are too short for the {edge} and "
             "were treated as outliers."
@@ -112,7 +111,7 @@ def data_warnings(settled: Settled, p_value: float | None) -> list[str]:
             f"No two busy periods share the shortest length, so the {edge} rests on that one "
             "period, and noise or a stray could not be seen. If there is noise, give it (--noise)."
         )
-    if edge and "noise" in settled.space.names and fitted["noise"] > fitted[edge] / 3:
+    if settled.noise_is_absurd:
         remarks.append(
             f"The fitted noise is {fitted['noise'] / fitted[edge]:.0%} of the {edge}. If the "
             f"instrument is better than that, the {edge} is not constant and the model is wrong."

@@ -1,0 +1,62 @@
+"""The code in the manual runs, its links lead somewhere, and the examples draw their figures."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+
+from jaxq.inference.cli import _parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SLOW = {"batch_sizes", "queues", "sensitivity_study", "own-models"}
+
+
+def marked(paths):
+    return [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
+        for path in paths
+    ]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", marked(page for page in PAGES if blocks(page, "python")))
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    assert len(names) > 1
+
+
+def test_the_commands_parse_and_the_links_hold():
+    for page in PAGES:
+        for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+            if line.startswith("jaxq "):
+                assert _parser().parse_args(shlex.split(line, comments=True)[1:]).command
+        for target, anchor in re.findall(
+            r"\]\(([^):#]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")
+        ):
+            linked = page.parent / (target or page.name)
+            assert linked.exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
+                assert anchor in [
+                    re.sub(r"[^\w\- ]", "", one.lower()).replace(" ", "-") for one in headings
+                ], (page, anchor)
+
+
+@pytest.mark.parametrize("script", marked(sorted((ROOT / "examples").glob("*.py"))))
+def test_an_example_draws_its_figure(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [script.name, str(tmp_path / "figure.png")])
+    runpy.run_path(str(script), run_name="__main__")
+    assert matplotlib.image.imread(tmp_path / "figure.png").std() > 0
+    assert "Do not trust" not in capsys.readouterr().out
