@@ -21,10 +21,11 @@ from ..spectrum import Transform
 from ..windows import grid_for
 from .inversion import Inversion, exponential_rise
 from .knots import service_knots
-from .takacs import FirstTerms, Weights, gamma_series, weights
+from .takacs import FirstTerms, Weights, gamma_series, gamma_terms, weights
 
 # Each service smooths a jump by one derivative, and makes an atom lighter.
 TERMS_WITH_JUMPS, TERMS_WITH_ATOMS = 10, 32
+GAMMA_TERMS = 128
 
 
 class Kendall(Inversion):
@@ -39,6 +40,14 @@ class Kendall(Inversion):
     batch_table: Array | None = None
     # Nearly equal batches of work make a ripple: its frequencies, and the rates at which they fade.
     harmonics: tuple[Array, Array] | None = None
+
+    @property
+    def _gamma_shape(self) -> Array | None:
+        """Set if all the work is sums of Gamma lengths, which have a closed form."""
+        service = self.work.service
+        if self.work.random_warmup is not None or not isinstance(service, Gamma | Exponential):
+            return None
+        return service.concentration if isinstance(service, Gamma) else jnp.ones(())
 
     def ripple_frequency(self, x: Array) -> Array:
         if self.harmonics is None:
@@ -110,6 +119,8 @@ class Kendall(Inversion):
             sources = [first.sums.error.max()]
             if with_atoms:
                 atoms = first.atoms(self.weights(first.sums.atoms.place)).merged(128).scaled(factor)
+        elif self._gamma_shape is not None and not work.sizes.single:
+            self = dataclasses.replace(self, batch_table=work.sizes.powers(GAMMA_TERMS))
 
         def equation(x: Array, *_: Array) -> Equation:
             value, error = self.density(x, first)
@@ -150,15 +161,21 @@ class Kendall(Inversion):
         work, service = self.work, self.work.service
         count, zeros = work.rate * self.clock(x), jnp.zeros_like(x)
         settled, normal = self._normal_limit(x)
-        if work.warmup is None and work.sizes.single and isinstance(service, Gamma | Exponential):
-            shape = service.concentration if isinstance(service, Gamma) else jnp.ones(())
-            value = gamma_series(count, shape, service.rate * x) / x
+        shape = self._gamma_shape
+        if shape is not None and work.warmup is None and work.sizes.single:
+            value = gamma_series(count, shape, x * shape / service.moments(1)[1]) / x
             return jnp.where(settled, normal, value), 16 * epsilon() * jnp.sqrt(count) * value
         known, error, wanted = zeros, zeros, wanted & ~settled
         if first is not None:
             known, error = first.density(x, self.weights(x))
             lowest = work.random_warmup.bounds()[0] if work.random_warmup else 0
             wanted &= x > lowest + (self.left_out + 1) * service.bounds()[0]
+        elif shape is not None:
+            weight = weights(work, self.clock(x), self.batch_table, GAMMA_TERMS)
+            direct, rest = gamma_terms(work, weight, shape, x)
+            whole = rest < 1e-4 * self.tolerance * direct
+            known, wanted = jnp.where(whole, direct, 0), wanted & ~whole
+            error = 64 * epsilon() * lax.stop_gradient(known)
         elif work.random_warmup is None and service.has_density:
             # So early that a second customer is out of the question.
             alone = work.sizes.divided(0.0, jnp.zeros(())) * jnp.exp(service.log_density(x) - count)

@@ -133,3 +133,16 @@ def gamma_series(count: Array, shape: Array, x: Array) -> Array:
     n = jnp.maximum(jnp.round(peak[:, None]) - 20 * stride, 1) + stride * np.arange(48)
     logs = log_poisson(n, count[:, None]) + log_poisson(n * shape, x[:, None])
     return jnp.sum(stride * n * shape * jnp.exp(logs - jnp.log(count[:, None])), 1)
+
+
+def gamma_terms(work: Workload, weight: Weights, shape: Array, x: Array) -> tuple[Array, Array]:
+    """The weighted terms for Gamma service and a fixed warm-up; and a bound on all later ones."""
+    shapes = shape * np.arange(1, weight.plain.shape[-1] + 1)
+    scaled = (x * shape / work.service.moments(1)[1])[:, None]
+    logs = log_poisson(shapes, scaled) + jnp.log(shapes / x[:, None])
+    total = jnp.sum(
+        (weight.plain + work.delay * weight.biased) * jnp.exp(logs + weight.log_unit), 1
+    )
+    # The weights add up to less than this, and later densities at x are lower than the last.
+    rest = (1 + work.delay * work.rate) * jnp.exp(logs[:, -1])
+    return total, lax.stop_gradient(jnp.where(shapes[-1] > scaled[:, 0] + 1, rest, jnp.inf))
