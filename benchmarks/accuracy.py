@@ -95,7 +95,8 @@ def errors(name, *case):
         probability = np.where(sizes[1] > 5e-13, np.abs(sizes[0] / sizes[1] - 1), 0 * sizes[1])
         logs = [np.asarray(one.log_prob(at)) for one in (law, close)]
         density = np.where(logs[0] == logs[1], 0, np.abs(logs[0] - logs[1]))
-    s = np.array([2 / at[-1], 0.5] if grid is ONE_SERVER else [0.3 / at[-1], 2 / at[-1]])
+    median = at[-1] or 1.0  # a wait's may be 0
+    s = np.array([2 / median, 0.5 if grid is ONE_SERVER else 0.3 / median])
     transform = np.abs(law.laplace(s) / np.array([formula(one) for one in s]) - 1)
     warned = np.asarray(law.error(at)) > 1e-6
     silent = (np.maximum(probability, density) > 1e-6) & ~warned

@@ -16,7 +16,6 @@ from scipy import stats
 import jaxq
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.01, 0.3, 1.0, 6.0])
 def test_both_general_queues_give_md_inf(load):
     exact = jaxq.MDInf(load / 0.7, 0.7)

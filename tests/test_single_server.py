@@ -49,7 +49,6 @@ def test_a_defective_period_has_gradients_and_infinite_draws():
     assert_allclose([slope(4.0), jax.grad(slope)(4.0), slope(1.0)], [-1 / 8, 1 / 16, 0], atol=1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.01, 0.77, 0.99, 1.2])
 def test_fixed_service_gives_borels_law(load):
     law = jaxq.MG1(load / 1.1, dist.Delta(1.1)).busy_period()
@@ -97,7 +96,6 @@ def test_geometric_batches_of_exponential_services_have_exponential_work():
     assert_allclose(queue.waiting_time().sf(t), 0.92 * np.exp(-0.2 * t), rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.01, 0.6, 0.99])
 def test_pollaczek_khinchine_in_closed_form(load):
     queue, n = jaxq.MG1(load, dist.Exponential(1.0)), np.array([0, 1, 5, 27 // -np.log(load)])
