@@ -65,7 +65,8 @@ def diagonal_of_powers(first: Array, series: Array) -> Array:
 def short_inverse(outer: Array, curved: Array, slope: Array) -> Array:
     """outer(u(x)), where slope · u = x + Σ_{k ≥ 2} curved[k] u^k. All terms must be positive."""
     of_powers: dict[tuple[int, int], Any] = {}  # by k and r, the coefficient of x^r in u^k
-    terms, first = [outer[0]], 1 / slope
+    terms: list[Any] = [outer[0]]
+    first = 1 / slope
     for r in range(1, outer.size):
         higher = range(2, r + 1)
         for k in higher:
@@ -76,7 +77,7 @@ def short_inverse(outer: Array, curved: Array, slope: Array) -> Array:
     return jnp.stack(terms)
 
 
-def running_products(factors: Array) -> Array:
+def running_products(factors: Array | np.ndarray) -> Array:
     """1, the first factor, the product of the first two, and so on."""
     if factors.size > SHORT:
         return jnp.cumprod(jnp.append(1.0, factors))

@@ -122,7 +122,7 @@ def _hash(seed: Seed, step: ArrayLike, slot: int) -> Seed:
     if not is_double():
         # The primitive does not broadcast under `vmap`, so each word must depend on all the others.
         zero = (seed[0] | seed[1] | step) & np.uint32(0)
-        return tuple(threefry2x32_p.bind(*(zero | word for word in (*seed, step, np.uint32(slot)))))
+        return tuple(threefry2x32_p.bind(*(zero | word for word in (*seed, step)), zero + slot))
     z = seed[0] + step * np.uint64(SLOTS * GOLDEN % 2**64) + np.uint64((slot + 1) * GOLDEN % 2**64)
     z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
