@@ -23,7 +23,7 @@ from plain import blobs_and_gaps, measure, without_short
 PERIODS = 1000
 STUDIED = (
     "Ferreira", "Gamma/D/inf", "Gamma/D/inf, order 2", "M/LogNormal/inf", "M/D/1", "M/Gamma/1",
-    "M/Gamma/1, batch 3", "M/Gamma/1, warmup M", "Gamma/Gamma/1",
+    "M/Gamma/1, batch 3", "M/M/1, warmup D", "Gamma/Gamma/1",
 )  # fmt: skip
 
 

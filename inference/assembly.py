@@ -13,6 +13,8 @@ from .report import remarks
 from .report.curves import fitted_curves
 from .result import Estimate, FitResult, Provenance
 
+CLIFF = "The search ended at a cliff of the likelihood. Check the model and the step."
+
 
 def assemble(
     settled: Settled, doubts: Doubts, outcome: Outcome, p_value: float | None, seed: int
@@ -24,14 +26,15 @@ def assemble(
     rivals = [] if doubts.spare else _outside(settled.rivals, found)
     doubted = {*doubts.names, *(name for rival in rivals for name in rival)}
     unidentified = [name for name in model.parameters if name not in found or name in doubted]
-    warnings = [*settled.failures, *outcome.warnings]
+    failures = settled.failures + [CLIFF] * bool(settled.mode.sd.min() < 1e-9)
+    warnings = [*failures, *outcome.warnings]
     warnings += remarks.data_warnings(settled, p_value)
     warnings += remarks.doubt_warnings(settled, unidentified, rivals)
     flat = outcome.points.reshape(-1, outcome.points.shape[-1])
     draws = quantities(request, settled.space, outcome.points) if flat.size else {}
     options = model.options | {f"min_{kind}": one for kind, one in request.thresholds.items()}
     options |= {name: one for name in ("short_busy", "vary") if (one := getattr(request, name))}
-    converged = bool(outcome.converged and not settled.failures)
+    converged = bool(outcome.converged and not failures)
     return FitResult(
         model=model.name,
         options=options,

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 
+from .compiling import searching
 from .errors import InputError
 from .fitting import finish, progress_bar
 from .likelihood.column import Cells
@@ -76,7 +76,7 @@ def compare(
     if isinstance(models, str) or len(models) < 2:
         raise InputError("a comparison needs at least two models")
     seed = checked_seed(seed)
-    with jax.enable_x64(True), progress_bar(progress) as advance:
+    with searching(), progress_bar(progress) as advance:
         requests = [_request(periods, model, method, options) for model in models]
         known = {name for request in requests for name in (*request.fixed, *request.priors)}
         for name in (*(options.get("fixed") or {}), *(options.get("priors") or {})):

@@ -1,13 +1,15 @@
 """Compilation for a fit, which spends as long compiling as computing."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,11 +29,18 @@ class quick_jit:
         return jax.jit(self.plain, compiler_options=_compiler_options(), **self._options)
 
 
+@contextlib.contextmanager
+def searching() -> Iterator[None]:
+    """In float64, and silent about the infinities that a search meets and checks for."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
+
+
 def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Compiled code and the compiler both release Python's lock."""
 
     def in_double(item: Item) -> Result:
-        with jax.enable_x64(True):  # the setting belongs to a thread
+        with searching():  # the settings belong to a thread
             return function(item)
 
     items = list(items)

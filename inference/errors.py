@@ -1,7 +1,9 @@
 """The one error that means: the input is at fault, not the program."""
 
 import contextlib
+import math
 from collections.abc import Iterator
+from typing import Any
 
 
 class InputError(ValueError):
@@ -15,3 +17,13 @@ def as_input_error() -> Iterator[None]:
         yield
     except ValueError as error:
         raise InputError(str(error)) from None
+
+
+def finite(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number, got {value!r}")
+    return number

@@ -9,6 +9,7 @@ import jax
 from tqdm.auto import tqdm
 
 from .assembly import assemble
+from .compiling import searching
 from .errors import InputError
 from .likelihood.model import PeriodModel
 from .methods import nuts
@@ -38,7 +39,7 @@ def fit(
     `converged`, `unidentified` and `warnings` in the result.
     """
     seed = checked_seed(seed)
-    with jax.enable_x64(True), progress_bar(progress) as advance:
+    with searching(), progress_bar(progress) as advance:
         return finish(settle(make_request(periods, model, method, options), seed), seed, advance)
 
 
@@ -60,7 +61,8 @@ def numpyro_model(
     request = make_request(periods, model, None, options)
     if request.uses_customers:
         raise InputError("counts of customers depend on the lengths; leave them out of this model")
-    posterior = settle(request, 0).posterior
+    with searching():
+        posterior = settle(request, 0).posterior
     return PeriodModel(posterior.space, posterior.likelihood)
 
 

@@ -1,6 +1,5 @@
 """What the user asked to fit, checked."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
@@ -10,7 +9,7 @@ from numpyro.distributions import Distribution
 
 import jaxq
 
-from .errors import InputError
+from .errors import InputError, finite
 from .models.custom import Custom
 from .models.kendall import Kendall, checked_value
 from .models.model import Model
@@ -159,7 +158,7 @@ def _model(family: Any, options: Options, priors: dict, fixed: dict) -> Model:
         raise InputError("a model is Kendall's notation, or a function from parameters to a queue")
     if shape != (1, None, None):
         raise InputError("order, batch and warmup go into your own function, not beside it")
-    return Custom.of(family, priors, {name: _finite(name, one) for name, one in fixed.items()})
+    return Custom.of(family, priors, {name: finite(name, one) for name, one in fixed.items()})
 
 
 def _take_noise(noise: Any, fixed: dict, priors: dict) -> bool | None:
@@ -177,7 +176,7 @@ def _take_noise(noise: Any, fixed: dict, priors: dict) -> bool | None:
 
 
 def _fixed_values(model: Model, fixed: dict) -> dict[str, float]:
-    check = checked_value if isinstance(model, Kendall) else _finite
+    check = checked_value if isinstance(model, Kendall) else finite
     values = {name: check(name, value) for name, value in fixed.items()}
     total = sum(values.get(name, 0.0) for name in model.simplex)
     free = [name for name in model.simplex if name not in values]
@@ -188,18 +187,8 @@ def _fixed_values(model: Model, fixed: dict) -> dict[str, float]:
     return values
 
 
-def _finite(name: str, value: Any) -> float:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise InputError(f"{name} must be a finite number, got {value!r}")
-    return number
-
-
 def _not_negative(name: str, value: Any) -> float:
-    if (number := _finite(name, value)) < 0:
+    if (number := finite(name, value)) < 0:
         raise InputError(f"{name} must be zero or positive, got {value}")
     return number
 

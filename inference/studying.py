@@ -111,7 +111,9 @@ def study(
     if np.isinf(result.value).any():
         remarks.append("the value is infinite, so it has no derivatives: is the queue stable?")
     if any(np.isnan(one).any() for one in result.derivatives.values()) and not remarks:
-        remarks.append("some derivatives could not be worked out; see docs/simulation.md")
+        remarks.append(
+            "some derivatives could not be worked out; see docs/background/simulation.md"
+        )
     title = {
         "quantile": f"{argument:g} quantile of the {words}",
         "tail": f"P({words} > {argument:g})",

@@ -98,7 +98,7 @@ def test_noise_on_a_law_without_an_edge():
     check(periods, FERREIRA, {"noise": 0.05}, noise=0.05, fixed={"beta": 0.2})
 
 
-@pytest.mark.parametrize("fate", ["merge", "drop"])
+@pytest.mark.parametrize("fate", ["merge", pytest.param("drop", marks=pytest.mark.slow)])
 def test_short_busy_periods_that_hide_the_duration(fate):
     busy, idle = without_short(*MD.cycles(12_000)[:2], 0.1)
     if fate == "merge":

@@ -13,7 +13,7 @@ from jaxq.inference.cli import _parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = {"batch_sizes", "queues", "sensitivity_study", "own-models"}
+SLOW = {"batch_sizes", "queues", "sensitivity_study", "own-models", "sensitivity"}
 
 
 def marked(paths):

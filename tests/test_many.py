@@ -64,6 +64,7 @@ def test_a_bad_track_spoils_no_other_and_padding_changes_nothing():
         fit_many(records, fixed={"size": 1})
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     rates = [one.parameters["rate"] for one in fit_many(tracks(2000))]
     assert 0.94 <= np.mean([one.low < 2.3 < one.high for one in rates]) <= 0.96

@@ -87,8 +87,8 @@ def test_condensing_keeps_a_sum_with_a_spike_and_a_jump():
 
     rng = np.random.default_rng(0)
     lengths = tally(measure(rng, blobs_and_gaps(rng, 1.0, 1.0, 100_000)[0], 0.01))
-    nodes, rows = condense(lengths, terms, 32)
-    assert nodes.values.size < rows <= 256
+    nodes = condense(lengths, terms)
+    assert nodes.values.size < 256
     assert abs(terms(nodes.values) @ nodes.weights - terms(lengths.values) @ lengths.weights) < 0.03
     thinned = thin(lengths, 50)
     assert thinned.weights @ thinned.values**7 == pytest.approx(lengths.weights @ lengths.values**7)

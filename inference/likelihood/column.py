@@ -31,8 +31,7 @@ class Cells(NamedTuple):
         self, observation: Observation, kind: str, parameters: Values, xp: ModuleType = np
     ) -> Any:
         terms = observation.log_cells(kind, parameters, self.low, self.high, xp)
-        with np.errstate(invalid="ignore"):
-            return terms if self.low.shape == self.weight.shape else terms[:-1] - terms[-1]
+        return terms if self.low.shape == self.weight.shape else terms[:-1] - terms[-1]
 
 
 @dataclass(frozen=True)

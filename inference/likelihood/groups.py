@@ -29,10 +29,9 @@ class GroupLikelihood(Likelihood):
     name: str = static()
 
     def evaluate(self, parameters: Values, xp: ModuleType = np) -> tuple[Any, Any]:
-        with np.errstate(all="ignore"):
-            log_weights = self._integrand(parameters, xp)[1]
-            top = log_weights.max(0)
-            terms = top + xp.log(xp.exp(log_weights - top).sum(0))
+        log_weights = self._integrand(parameters, xp)[1]
+        top = log_weights.max(0)
+        terms = top + xp.log(xp.exp(log_weights - top).sum(0))
         return terms.sum(), terms
 
     def weights(self, xp: ModuleType = np) -> Any:
@@ -40,9 +39,8 @@ class GroupLikelihood(Likelihood):
 
     def records(self, parameters: Values) -> tuple[np.ndarray, np.ndarray]:
         """Each record's posterior of the logarithm: points and their chances, by column."""
-        with np.errstate(all="ignore"):
-            x, log_weights = self._integrand(parameters, np)
-            chances = np.exp(log_weights - log_weights.max(0))
+        x, log_weights = self._integrand(parameters, np)
+        chances = np.exp(log_weights - log_weights.max(0))
         return self.span[0] + self.span[1] * x, chances / chances.sum(0)
 
     def polynomials(self, parameters: Values, xp: ModuleType = np) -> Any:
@@ -115,8 +113,7 @@ class Mixed(Observation):
             cells.log_terms(self.observation, kind, {**parameters, self.name: value})
             for value in values
         ]
-        with np.errstate(divide="ignore"):
-            return np.log(self.shares[kind] @ np.exp(terms))
+        return np.log(self.shares[kind] @ np.exp(terms))
 
 
 def grouped_cells(periods: Periods, column: Column) -> Cells:

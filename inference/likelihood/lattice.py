@@ -20,43 +20,74 @@ def on_lattice(request: Request, columns: Columns) -> Hypothesis:
     warm = request.model.options.get("warmup") == "D"
     # Across unseen gaps, periods join up into lengths that lie off the row.
     joined = "idle" in request.thresholds
-    tied = busy.lengths.where(busy.lengths.weights > 1)
-    exact_ties = joined and not busy.step and not request.noisy and tied.values.size > 0
-    atoms = replace(busy, lengths=tied) if exact_ties else busy
+    if joined and request.step is None and busy.edges is None and busy.step:
+        cells = (busy.lengths.values - busy.lengths.values[0]) / busy.step
+        # The row itself may have been taken for the rounding.
+        busy = replace(busy, step=busy.step * bool(np.abs(cells - cells.round()).max() < 0.13))
+    piles = _piles(busy) if joined and busy.edges is None and not request.noisy else None
+    atoms = replace(busy, lengths=piles) if piles else busy
     spacing, origin = _comb(atoms, request.fixed.get(name), warm)
     origin = request.fixed.get("warmup_mean", origin) if warm else 0.0
     values, weights = busy.lengths
-    misses = values - origin - spacing * np.maximum(np.round((values - origin) / spacing), 1)
+    served = np.maximum(np.round((values - origin) / spacing), 1)
+    nearest = origin + spacing * served
+    misses = values - nearest
     known = {name: spacing} | ({"warmup_mean": origin} if warm else {})
     free = {one: value for one, value in known.items() if one not in request.fixed}
     slack = 0.0 if math.isclose(busy.step, spacing, rel_tol=1e-6) else busy.step
     on_atom = np.abs(misses) <= slack + PRINTED * values
-    if exact_ties:
-        busy = replace(busy, lengths=Tally(values - misses * on_atom, weights), coarse=True)
-        pinned = {one: (value, value) for one, value in free.items()}
+    if piles:
+        # Bins hold an atom and the lengths around it alike.
+        snapped, index = np.unique(np.where(on_atom, nearest, values), return_inverse=True)
+        busy = replace(
+            busy, lengths=Tally(snapped, np.bincount(index, weights)), step=0.0, coarse=True
+        )
+        pinned = {one: (value - slack / 2, value + slack / 2) for one, value in free.items()}
         return replace(starting_at(request, columns | {"busy": busy}, known), pinned=pinned)
-    if not request.noisy and (busy.edges is not None or (joined and busy.step)):
+    if not request.noisy and busy.edges is not None:
         low, high = (float(end[0]) for end in busy.bounds(values[:1]))
         bounds = {name: (max(low, 0.0), high)} if name in free and not (warm or busy.least) else {}
-        binned = columns | {"busy": replace(busy, coarse=True)}
-        return replace(starting_at(request, binned, known), bounds=bounds)
+        return replace(starting_at(request, columns, known), bounds=bounds)
     if request.noisy or not on_atom.all():
         if request.noisy is False:
             raise request.error(
                 f"the busy periods are no multiples of one {name}, as a fixed service time needs "
                 "without noise; choose another service law"
             )
-        noise = math.sqrt(np.average(misses**2, weights=weights)) or 0.01 * spacing
-        busy = replace(busy, step=slack).above(0)
+        scatter = math.sqrt(np.average(misses**2, weights=weights))
+        noise = max(scatter, float(np.abs(misses).max()) / 5, 1e-4 * spacing)
+        busy = _finely_binned(replace(busy, step=slack).above(0), noise / 3)
         return starting_at(request, columns | {"busy": busy}, known | {"noise": noise})
 
-    counts, index = np.unique(np.round((values - misses - origin) / spacing), return_inverse=True)
+    counts, index = np.unique(served, return_inverse=True)
     whole = Tally(origin + spacing * counts, np.bincount(index, weights))
-    snapped = replace(busy, lengths=whole, step=0.0, discrete=True)
+    busy = replace(busy, lengths=whole, step=0.0, discrete=True)
     # Each rounded length confines the spacing, and the longest does so most.
     reach = {name: slack / 2 / (1 if warm else counts[-1]), "warmup_mean": slack}
     pinned = {one: (value - reach[one], value + reach[one]) for one, value in free.items()}
-    return replace(starting_at(request, columns | {"busy": snapped}, known), pinned=pinned)
+    return replace(starting_at(request, columns | {"busy": busy}, known), pinned=pinned)
+
+
+def _finely_binned(busy: Column, width: float) -> Column:
+    """Condensing would put lengths between the atoms, where none can be."""
+    if busy.edges is not None or busy.step >= width:
+        return replace(busy, discrete=True)
+    values, weights = busy.lengths
+    width = busy.step * math.ceil(width / busy.step) if busy.step else width
+    origin = values[0] - (busy.step or width) / 2
+    bins, index = np.unique(np.floor((values - origin) / width), return_inverse=True)
+    lengths = Tally(origin + width * (bins + 0.5), np.bincount(index, weights))
+    edges = origin + width * np.union1d(bins, bins + 1)
+    return replace(busy, lengths=lengths, step=width, edges=edges)
+
+
+def _piles(busy: Column) -> Tally | None:
+    """The lengths that repeat far more often than those beside them, if the shortest does."""
+    values, weights = busy.lengths
+    adjacent = np.diff(values, append=np.inf) < 1.5 * busy.step
+    beside = np.append(weights[1:], 0) * adjacent
+    piled = weights >= (8 if busy.step else 2) + 4 * beside
+    return busy.lengths.where(piled) if piled[0] else None
 
 
 def _comb(busy: Column, spacing: float | None, shifted: bool) -> tuple[float, float]:

@@ -38,8 +38,7 @@ class CellLikelihood(Likelihood):
                 for kind in sorted(self.cells)
             ]
         )
-        with np.errstate(invalid="ignore"):
-            return self.weights(xp) @ terms, terms
+        return self.weights(xp) @ terms, terms
 
     def weights(self, xp: ModuleType = np) -> Any:
         return xp.concatenate([self.cells[kind].weight for kind in sorted(self.cells)])

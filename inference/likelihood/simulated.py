@@ -51,8 +51,7 @@ class Binned(Observation):
 
         closed = high < np.inf
         below, above = reached(low), reached(xp.where(closed, high, edges[-1]))
-        with np.errstate(all="ignore"):
-            return xp.log(xp.where(closed, -xp.expm1(below - above), 1)) - below
+        return xp.log(xp.where(closed, -xp.expm1(below - above), 1)) - below
 
 
 class Simulated(Binned):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..compiling import searching
 from ..errors import InputError
 from ..fitting import finish
 from ..methods.settle import settle
@@ -41,7 +42,7 @@ def fit_many(
         raise InputError(
             "--vary ties the records together, and --each keeps them apart; choose one"
         )
-    with jax.enable_x64(True):
+    with searching():
         common = settings(model, method, options)
         if not method and common.model.laws:
             common = replace(common, method="map")
@@ -80,13 +81,13 @@ def _fit_chunk(common: Request, tracks: list[Periods], seed: int) -> list[dict]:
             rows[index] = _failure(common, track, seed, error)
     try:
         results = fit_together(requests, seed)
-    except (ArithmeticError, ValueError):  # one record's trouble must not be the others'
+    except Exception:  # one record's trouble must not be the others'; its own fit reports it
         results = {}
     for index, request in requests.items():
         try:
             result = results.get(index) or finish(settle(request, seed), seed, lambda *_: None)
             rows[index] = result.to_dict()
-        except (ArithmeticError, ValueError) as error:
+        except Exception as error:
             rows[index] = _failure(common, request.periods, seed, error)
     return [rows[index] for index in range(len(tracks))]
 
@@ -104,7 +105,7 @@ def _failure(common: Request, track: Periods, seed: int, error: Exception) -> di
         "status": "failed",
         "converged": False,
         "fit_p_value": None,
-        "warnings": [str(error)],
+        "warnings": [str(error) if isinstance(error, InputError) else f"The fit failed: {error!r}"],
         "unit": track.unit,
         "seed": seed,
     }

@@ -68,8 +68,7 @@ class CellStack:
         on_all_cores(fill, range(-(-owners.size // laws)))
         terms = terms.reshape(*shape, -1)
         floors = terms[np.arange(which.size), :, self._sizes[which] - 1]
-        with np.errstate(invalid="ignore"):
-            terms -= np.where(self._floored[which, None], floors, 0)[..., None]
+        terms -= np.where(self._floored[which, None], floors, 0)[..., None]
         return np.where(self.weights[which, None] > 0, terms, 0)
 
 
@@ -100,9 +99,8 @@ class Stack:
             rows = np.resize(np.arange(start, min(start + size, len(flat))), size)
             spaces = jax.tree.map(lambda leaf, rows=rows: leaf[owners[rows]], self._spaces)
             log_priors.append(_log_priors(spaces, flat[rows]))
-        with np.errstate(invalid="ignore"):
-            total = (terms @ weights[..., None])[..., 0]
-            total += np.concatenate(log_priors)[: len(flat)].reshape(total.shape)
+        total = (terms @ weights[..., None])[..., 0]
+        total += np.concatenate(log_priors)[: len(flat)].reshape(total.shape)
         return Heights(np.where(np.isfinite(total), -total, np.inf), terms, weights)
 
 

@@ -64,8 +64,7 @@ def _scores(settled: Settled, kind: str, rows: np.ndarray) -> np.ndarray:
         observation.log_cells(kind, settled.space.at(u), low, high)
         for u in settled.mode.around(STEP)
     ]
-    with np.errstate(invalid="ignore"):
-        slopes = rise(np.array(terms))[:, index] / (2 * STEP)
+    slopes = rise(np.array(terms))[:, index] / (2 * STEP)
     slopes = np.where(np.isfinite(slopes), slopes, 0)
     scores = np.zeros((len(slopes), rows.size))
     scores[:, used] = slopes - slopes.mean(1, keepdims=True)

@@ -86,8 +86,7 @@ def _total_time(request: Request, kind: str) -> float:
 
 def _estimate(quantiles: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Estimate:
     low, median, high = quantiles
-    with np.errstate(all="ignore"):
-        sd = math.sqrt(weights @ (values - weights @ values / weights.sum()) ** 2 / weights.sum())
+    sd = math.sqrt(weights @ (values - weights @ values / weights.sum()) ** 2 / weights.sum())
     # JSON has no infinity.
     return Estimate(
         *(float(x) if math.isfinite(x) else sys.float_info.max for x in (median, sd, low, high))

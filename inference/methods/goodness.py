@@ -73,8 +73,7 @@ def fit_p_value(
     Each table comes with the log-terms of its cells at the mode and, in further rows, `PROBE`
     around it. Columns that may depend on each other are in different blocks.
     """
-    with np.errstate(all="ignore"):
-        residuals = [np.hstack([one.residuals(terms) for one, terms in block]) for block in blocks]
+    residuals = [np.hstack([one.residuals(terms) for one, terms in block]) for block in blocks]
     tests = [p for p in map(projected_p_value, residuals) if p is not None]
     if not tests:
         return None

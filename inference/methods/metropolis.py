@@ -28,8 +28,7 @@ def sample(posterior: Posterior, mode: Mode, seed: int, progress: Progress) -> C
                 new = rng.standard_t(FREEDOM, (CHAINS, size))
                 bias = log_student(z) - log_student(new)
             new_height = posterior.potentials(centre + new @ scale.T)
-            with np.errstate(invalid="ignore"):
-                moves = height - new_height + bias > -rng.exponential(size=CHAINS)
+            moves = height - new_height + bias > -rng.exponential(size=CHAINS)
             z, height = np.where(moves[:, None], new, z), np.where(moves, new_height, height)
             if step % THINNING == 0:
                 draws.append(centre + z @ scale.T)

@@ -66,8 +66,7 @@ def climb(target: Target, starts: np.ndarray, probe: float | None = None, rounds
         here, axes = centre[active], steps[active]
         found = target(here[:, None] + np.pad(axes.mT, ((0, 0), (1, 0), (0, 0))), active)
         potential[active] = found.potential[:, 0]
-        with np.errstate(invalid="ignore"):
-            slope, moves = (one[:, 1:] - one[:, :1] for one in found[:2])
+        slope, moves = (one[:, 1:] - one[:, :1] for one in found[:2])
         usable = np.isfinite(slope)
         slope, moves = np.where(usable, slope, 0), np.where(usable[..., None], moves, 0)
         metric = axes.mT @ axes
@@ -140,8 +139,7 @@ def is_near_normal(target: Target, mode: Mode) -> np.ndarray:
     reach = 2 * mode.scale @ mode.scale.mT / mode.sd[..., None]
     points = mode.centre[:, None] + np.concatenate([0 * reach[:, :1], reach, -reach], 1)
     values = target(points, np.arange(len(points))).potential
-    with np.errstate(invalid="ignore"):
-        rises = values[:, 1:] - values[:, :1]
+    rises = values[:, 1:] - values[:, :1]
     return ((rises > 1.5) & (rises < 2.7)).all(1)
 
 

@@ -194,9 +194,8 @@ def _advance(
 def diagnose(draws: np.ndarray, divergences: int) -> Chains:
     """Rank-normalised split R-hat, of the draws and of their spread, and bulk effective size."""
     bulk, folded = _normal_scores(draws), _normal_scores(np.abs(draws - np.median(draws, (0, 1))))
-    with np.errstate(all="ignore"):
-        r_hat = np.maximum(split_gelman_rubin(bulk), split_gelman_rubin(folded))
-        ess = effective_sample_size(bulk)
+    r_hat = np.maximum(split_gelman_rubin(bulk), split_gelman_rubin(folded))
+    ess = effective_sample_size(bulk)
     return Chains(draws, np.nan_to_num(r_hat, nan=99, posinf=99), np.nan_to_num(ess), divergences)
 
 

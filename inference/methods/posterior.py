@@ -48,8 +48,7 @@ class Posterior(Tree):
         values, terms = (np.array(part) for part in zip(*found, strict=True))
         padded = np.resize(flat, (-(-len(flat) // PRIOR_CHUNK), PRIOR_CHUNK, flat.shape[1]))
         log_prior = np.concatenate([_log_priors(self.space, part) for part in padded])
-        with np.errstate(invalid="ignore"):
-            total = values + log_prior[: len(flat)]
+        total = values + log_prior[: len(flat)]
         shape, weights = points.shape[:2], self.likelihood.weights()
         return Heights(
             np.where(np.isfinite(total), -total, np.inf).reshape(shape),

@@ -94,8 +94,7 @@ def best_climbs(
 ) -> list[Mode]:
     """Climb from the best few starts. The highest comes first."""
     starts = [hypothesis.start | one for one in (hypothesis.start, *hypothesis.other_starts)]
-    with np.errstate(all="ignore"):
-        points = np.array([posterior.space.coordinates(start) for start in starts])
+    points = np.array([posterior.space.coordinates(start) for start in starts])
     points = np.unique(points[np.isfinite(points).all(1)], axis=0)
     values = posterior.potentials(points) if points.size else np.zeros(0)
     order = [index for index in np.argsort(values, kind="stable") if values[index] < np.inf]

@@ -15,7 +15,7 @@ from jax.scipy.special import gammaln
 import jaxq
 from jaxq.numerics.roots import newton
 
-from ..errors import InputError
+from ..errors import InputError, finite
 from .guesses import guesses
 from .model import Edge, Model, Range, Values
 
@@ -204,12 +204,7 @@ class Kendall(Model):
 
 
 def checked_value(name: str, text: Any) -> float:
-    try:
-        value = float(text)
-    except (TypeError, ValueError):
-        value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, got {text!r}")
+    value = finite(name, text)
     if name.startswith("phi_"):
         holds, need = 0 <= value <= 1, "from 0 to 1"
     elif name == "batch_mean":

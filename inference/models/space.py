@@ -67,8 +67,7 @@ class Space(Tree):
 
     def parameters(self, u: Any, xp: ModuleType = np) -> dict[str, Any]:
         """Every parameter, at coordinates that lie along the last axis."""
-        with np.errstate(all="ignore"):
-            return self._walk(u, xp)[0]
+        return self._walk(u, xp)[0]
 
     def at(self, u: np.ndarray) -> dict[str, float]:
         return {name: float(value) for name, value in self.parameters(u).items()}

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from ..compiling import searching
 from ..likelihood.column import Column
 from ..likelihood.hypotheses import Hypothesis
 from ..likelihood.simulated import Binned
@@ -26,7 +26,7 @@ class Curves(NamedTuple):
 
 
 def fitted_curves(hypothesis: Hypothesis, model: Model) -> dict[str, Curves]:
-    with jax.enable_x64(True):
+    with searching():
         return {kind: _curves(hypothesis, model, one) for kind, one in hypothesis.columns.items()}
 
 
