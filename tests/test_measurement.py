@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from plain import blobs_and_gaps, measure
@@ -79,6 +80,17 @@ def test_the_step_is_found_despite_printing_or_strays():
     lengths = measure(rng, blobs_and_gaps(rng, 1.0, 1.0, 2000)[0], 0.1, 1 / 30)
     assert find_step(tally(lengths.round(3))) == pytest.approx(1 / 30, rel=1e-3)
     assert find_step(tally(np.append(lengths, [0.1234, 0.4321]))) == pytest.approx(1 / 30)
+
+
+@pytest.mark.slow
+def test_noise_on_a_row_of_atoms():
+    served = np.arange(1, 200)
+    borel = stats.poisson.pmf(served - 1, 0.6 * served) / served
+    x = np.array([0.9, 2.1, 7.05, 11.9])
+    for step in (0.1, 9.0):
+        ends = stats.norm.cdf(x[:, None] + np.array([-0.5, 0.5])[:, None, None] * step, served, 0.1)
+        found = Measured(jaxq.MG1(0.6, dist.Delta(1.0)).busy_period(), 0.1, step).log_prob(x)
+        np.testing.assert_allclose(np.exp(found), (ends[1] - ends[0]) @ borel, rtol=1e-4)
 
 
 def test_condensing_keeps_a_sum_with_a_spike_and_a_jump():

@@ -64,15 +64,16 @@ class Measured(Distribution):
 def _log_cell(law: Law, low: Array, high: Array, noise: Array | None) -> Array:
     knots = knots_of(law)
     if isinstance(law._formula, LatticeBusy):
-        knots = lattice_near(knots, low)
+        knots = lattice_near(knots, low, high)
     return log_cell(law, knots, low, high, noise)
 
 
-def lattice_near(first_two: Array, t: Array) -> Array:
-    """The first atom of a row, and those around each length."""
+def lattice_near(first_two: Array, low: Array, high: Array) -> Array:
+    """The first atom of a row, and those around the ends of each cell."""
     first = first_two[..., :1]
     spacing = first_two[..., 1:] - first
-    nearest = jnp.round((t[..., None] - first) / spacing) + np.arange(-3, 4)
+    ends = jnp.stack([low, jnp.where(high < jnp.inf, high, low)], -1).repeat(5, -1)
+    nearest = jnp.round((ends - first) / spacing) + np.tile(np.arange(-2, 3), 2)
     return first + spacing * jnp.concatenate([0 * nearest[..., :1], jnp.maximum(nearest, 0)], -1)
 
 

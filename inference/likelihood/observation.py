@@ -125,7 +125,7 @@ def measured_cells(
     if noise is not None and slight and has_closed_form(law):
         regular = log_blurred_cell(law, low, high, noise)
     else:
-        regular = log_cell(law, law.knots_near(low), low, high, noise)
+        regular = log_cell(law, law.knots_near(low, high), low, high, noise)
     if strays is None:
         return regular
     return log_add(regular + jnp.log1p(-strays.share), strays.log_cell(low, high))

@@ -30,7 +30,7 @@ class Seen(Tree, abc.ABC):
     def log_density(self, t: Array) -> Array: ...
 
     @abc.abstractmethod
-    def knots_near(self, t: Array) -> Array:
+    def knots_near(self, low: Array, high: Array) -> Array:
         """The lower end of the support, then atoms and kinks, along a last axis."""
 
     def log_prob(self, t: Array) -> Array:
@@ -59,8 +59,10 @@ class Solved(Seen):
     def log_density(self, t: Array) -> Array:
         return self._at("log_density", t, -jnp.inf)
 
-    def knots_near(self, t: Array) -> Array:
-        return lattice_near(self.knots, t) if isinstance(self.curve, Lattice) else self.knots
+    def knots_near(self, low: Array, high: Array) -> Array:
+        return (
+            lattice_near(self.knots, low, high) if isinstance(self.curve, Lattice) else self.knots
+        )
 
     def _at(self, quantity: str, t: Array, below: float) -> Array:
         t = t + self.shift
@@ -126,8 +128,8 @@ class Merged(Seen):
         lone = jnp.where(t < self.least * (1 - 1e-12), -jnp.inf, self.law.log_density(t))
         return log_add(self.log_lone + lone, safe_log(jnp.where(t < 0, 0, self._piece(t)[2])))
 
-    def knots_near(self, t: Array) -> Array:
-        return jnp.maximum(self.law.knots_near(t), self.least)
+    def knots_near(self, low: Array, high: Array) -> Array:
+        return jnp.maximum(self.law.knots_near(low, high), self.least)
 
     def _piece(self, t: Array) -> tuple[Array, Array, Array]:
         """Its index, how much of it lies beyond t, and the density at t."""
