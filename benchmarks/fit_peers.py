@@ -63,12 +63,17 @@ def with_emcee():
     import emcee
 
     rng = np.random.default_rng(0)
-    lengths, start = blobs(rng, 10_000), time.perf_counter()
+    # Interpolation is several times as fast at sorted points.
+    lengths, start = np.sort(blobs(rng, 10_000)), time.perf_counter()
     sampler = emcee.EnsembleSampler(16, 3, lambda u: log_likelihood(lengths, *np.exp(u)))
-    sampler.run_mcmc(np.log([RATE, DURATION, NOISE]) + 0.01 * rng.normal(size=(16, 3)), 3000)
+    sampler.run_mcmc(np.log([RATE, DURATION, NOISE]) + 0.01 * rng.normal(size=(16, 3)), 2000)
     seconds, chain = time.perf_counter() - start, sampler.get_chain(discard=200)
     draws = chain[..., 0].size / emcee.autocorr.integrated_time(chain, tol=0).max()
     return draws / seconds, np.exp(np.median(chain[..., 0]))
+
+
+def cost(lengths, held):
+    return lambda values: -log_likelihood(lengths, *values, *held)
 
 
 def with_iminuit(noise):
@@ -80,7 +85,7 @@ def with_iminuit(noise):
         edge = np.quantile(lengths, 0.15)
         guess = [np.log(lengths.mean() / edge) * 2 / edge] + [edge, 0.05 * edge] * (noise > 0)
         held = [] if noise else [lengths.min()]
-        minuit = Minuit(lambda p, x=lengths, held=held: -log_likelihood(x, *p, *held), guess)
+        minuit = Minuit(cost(lengths, held), guess)
         minuit.errordef, minuit.limits = Minuit.LIKELIHOOD, (1e-4, None)
         rates.append(minuit.migrad().hesse().values[0])
     return (time.perf_counter() - start) / PEER_TRACKS * TRACKS, np.array(rates)

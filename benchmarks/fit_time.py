@@ -32,20 +32,16 @@ def table_row(name, folder):
     np.savetxt(path, np.transpose(columns), delimiter=",", header=header, comments="")
     flags = [f"--{flag}={value}" for flag, value in {"model": family.model, **family.shape}.items()]
     command = [Path(sys.executable).with_name("jaxq"), "fit", path, *flags, "--json"]
-    environment, seconds = os.environ | {"XDG_CACHE_HOME": folder}, []
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    for _ in range(2):
-        start = time.perf_counter()
-        run = subprocess.run(command, capture_output=True, check=True, env=environment)
-        seconds.append(time.perf_counter() - start)
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "XDG_CACHE_HOME": folder}
+    start = time.perf_counter()
+    run = subprocess.run(command, capture_output=True, check=True, env=environment)
+    seconds = time.perf_counter() - start
     draws = min(json.loads(run.stdout)["diagnostics"]["ess"].values())
-    return f"| {name} | {seconds[0]:.0f} | {seconds[1]:.0f} | {draws:,.0f} |"
+    return f"| {name} | {seconds:.0f} | {draws:,.0f} |"
 
 
 if __name__ == "__main__":
-    print(
-        "| Model | Seconds | Again, from the cache | Fewest effective draws |\n" + "|---" * 4 + "|"
-    )
+    print("| Model | Seconds | Fewest effective draws |\n" + "|---" * 3 + "|")
     for family_name in sys.argv[1:] or TIMED:
         with tempfile.TemporaryDirectory() as scratch:
             print(table_row(family_name, scratch), flush=True)

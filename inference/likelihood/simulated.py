@@ -63,10 +63,11 @@ class Simulated(Binned):
     seed: int = static()
     chunks: int = static()
     most_customers: int = static()
+    first_chunk: int = static(default=0)
     _runs: dict = dataclasses.field(default_factory=dict)
 
     def log_hazards(self, kind: str, parameters: Values, xp: ModuleType = np) -> np.ndarray:
-        key = self.chunks, *sorted(parameters.items())
+        key = self.first_chunk, self.chunks, *sorted(parameters.items())
         if key not in self._runs:
             self._runs[key] = self._all_log_hazards(parameters)
         return self._runs[key][kind]
@@ -74,7 +75,7 @@ class Simulated(Binned):
     def _all_log_hazards(self, parameters: Values) -> dict[str, np.ndarray]:
         values = {name: float(parameters[name]) for name in self.model.parameters}
         counts = {kind: np.zeros(edges.size - 1) for kind, edges in self.edges.items()}
-        for chunk in range(self.chunks):
+        for chunk in range(self.first_chunk, self.first_chunk + self.chunks):
             cycles, endless = run(self.model, values, self.seed, chunk, self.most_customers)
             if endless > 0.02:
                 return {kind: np.full(one.size - 1, np.nan) for kind, one in counts.items()}

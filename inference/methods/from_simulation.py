@@ -86,9 +86,14 @@ def _smooth(
     axes, lengths, _ = np.linalg.svd(RADIUS * mode.scale)
     frame = axes * np.minimum(lengths, WIDEST)
     design = [space.at(mode.centre + frame @ one) for one in z]
-    runs = on_all_cores(
-        lambda one: {kind: simulated.log_hazards(kind, one) for kind in cells}, design
-    )
+
+    def run_at(index: int) -> dict[str, np.ndarray]:
+        # Shared random numbers would leave their noise in the slopes, where it passes for
+        # information. Independent ones average out.
+        own = replace(simulated, first_chunk=(index + 1) * MOST_CHUNKS)
+        return {kind: own.log_hazards(kind, design[index]) for kind in cells}
+
+    runs = on_all_cores(run_at, range(len(design)))
     terms, coefficients, misfit = features(z), {}, 0.0
     for kind in cells:
         found = np.array([run[kind] for run in runs])

@@ -139,7 +139,10 @@ class Law(Distribution):
         if allowed is None or not is_concrete(result):
             return result
         t = 0.0 if t is None else t
-        errors = np.asarray(self._unchecked(estimate, t, 0.0, jnp.zeros_like))
+        # A count's quantile has no derivative, so it is concrete even where its law is traced.
+        if not is_concrete(estimated := self._unchecked(estimate, t, 0.0, jnp.zeros_like)):
+            return result
+        errors = np.asarray(estimated)
         if (errors > np.max(allowed)).any():
             worst = np.nanargmax(errors)
             place = np.broadcast_to(t, errors.shape).flat[worst]

@@ -133,7 +133,9 @@ class Spectrum(eqx.Module):
         roots = np.arange(1, np.sqrt(count) + 9, 2)
         beyond = self.edges[-1:, None] * 1.15 ** np.arange(1, 17)
         place, mass = self.rule(jnp.append(roots**2 / rate, beyond))
-        n, mean = np.arange(count)[:, None], rate * place
+        # The logarithm of a smaller mean would overflow in its second derivative.
+        least = jnp.finfo(place.dtype).tiny ** 0.45
+        n, mean = np.arange(count)[:, None], jnp.maximum(rate * place, least)
         logs = jnp.where(n > 0, n * safe_log(mean), 0) - mean - gammaln(n + 1)
         return jnp.exp(logs) @ mass, gammainc(1.0 * count, jnp.maximum(mean, 1)) @ mass
 
