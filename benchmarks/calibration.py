@@ -7,6 +7,7 @@ A study is a family of models, a way of measuring M/D/inf, "ranks" or "estimator
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,10 +22,20 @@ from families import FAMILIES
 from plain import blobs_and_gaps, measure, without_short
 
 PERIODS = 1000
-STUDIED = (
-    "Ferreira", "Gamma/D/inf", "Gamma/D/inf, order 2", "M/LogNormal/inf", "M/D/1", "M/Gamma/1",
-    "M/Gamma/1, batch 3", "M/M/1, warmup D", "Gamma/Gamma/1",
-)  # fmt: skip
+# Each study's family and method.
+STUDIED = {
+    name: (name, "map")
+    for name in (
+        "Ferreira", "Gamma/D/inf", "Gamma/D/inf, order 2", "M/LogNormal/inf", "M/D/1", "M/Gamma/1",
+        "M/Gamma/1, batch 3", "M/M/1, warmup D", "M/Gamma/1, warmup M",
+    )
+} | {
+    f"{name}, {method}": (name, method)
+    for name, method in (
+        ("Gamma/Gamma/1", "simulation"), ("M/D/inf", "moments"), ("M/Gamma/1", "moments"),
+        ("M/Gamma/1", "svi"),
+    )
+}  # fmt: skip
 
 
 class Measurement(NamedTuple):
@@ -69,17 +80,29 @@ def measured_fit(how, seed):
     return truth, fit(periods, method="map", min_idle=how.min_idle, seed=seed)
 
 
-def family_fit(family, seed):
-    method = "simulation" if family.model == "Gamma/Gamma/1" else "map"
+def family_fit(study, seed):
+    family, method = FAMILIES[study[0]], study[1]
     periods = family.periods(PERIODS, seed)
     return family.truth, fit(periods, family.model, method=method, seed=seed, **family.shape)
 
 
+def varying_fit(method, seed):
+    """Forty tracks of 50 blobs and gaps, whose rates are log-normal."""
+    rng, truth = np.random.default_rng(seed), {"rate": 2.0, "rate_spread": 0.3}
+    rates = rng.lognormal(np.log(truth["rate"]), truth["rate_spread"], 40)
+    records = [Periods(*blobs_and_gaps(rng, rate, 0.5, 50)) for rate in rates]
+    return truth, fit(records, method=method, vary="rate", seed=seed)
+
+
+STUDIES = {
+    **{name: partial(measured_fit, how) for name, how in MEASUREMENTS.items()},
+    **{name: partial(family_fit, study) for name, study in STUDIED.items()},
+    **{f"varying rate, {method}": partial(varying_fit, method) for method in ("map", "svi")},
+}
+
+
 def coverage(name, sets):
-    one_fit, case = (
-        (family_fit, FAMILIES[name]) if name in FAMILIES else (measured_fit, MEASUREMENTS[name])
-    )
-    fits, shares = [one_fit(case, seed) for seed in range(sets)], []
+    fits, shares = [STUDIES[name](seed) for seed in range(sets)], []
     for parameter in fits[0][0]:
         covered = [
             one.low <= truth[parameter] <= one.high
@@ -89,10 +112,10 @@ def coverage(name, sets):
         shares += [f"{parameter} {100 * np.mean(covered):.1f}"] if len(covered) > sets / 2 else []
     p_values = np.array([one.fit_p_value for _, one in fits if one.fit_p_value is not None])
     converged = np.mean([one.converged for _, one in fits])
-    return (
-        f"| {name} | {', '.join(shares)} | {converged:.1%} | {np.mean(p_values < 0.05):.1%} "
-        f"| {kstest(p_values, 'uniform').pvalue:.2g} |"
-    )
+    tested = ["", ""]
+    if p_values.size:
+        tested = f"{np.mean(p_values < 0.05):.1%}", f"{kstest(p_values, 'uniform').pvalue:.2g}"
+    return f"| {name} | {sets:,} | {', '.join(shares)} | {converged:.1%} | {' | '.join(tested)} |"
 
 
 def ranks(sets):
@@ -171,12 +194,11 @@ def rate_from_blobs(means, duration):
 if __name__ == "__main__":
     others = {"ranks": ranks, "estimators": estimators}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=[*MEASUREMENTS, *STUDIED, *others])
+    parser.add_argument("studies", nargs="*", default=[*STUDIES, *others])
     parser.add_argument("--sets", type=int, default=200)
     options = parser.parse_args()
-    print(
-        "| Data | Coverage, % | Converged | p < 0.05 | Uniform p-values, p |\n" + "|---" * 5 + "|"
-    )
+    print("| Data | Sets | Coverage, % | Converged | p < 0.05 | Uniform p-values, p |")
+    print("|---" * 6 + "|")
     for study in options.studies:
         print(
             others[study](options.sets) if study in others else coverage(study, options.sets),

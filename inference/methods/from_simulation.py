@@ -99,9 +99,28 @@ def _smooth(
         found = np.array([run[kind] for run in runs])
         if not np.isfinite(found).all():
             return None, math.inf
-        coefficients[kind] = np.linalg.lstsq(terms, found)[0]
-        variances = np.sum((found - terms @ coefficients[kind]) ** 2, 0) / np.subtract(*terms.shape)
+        coefficients[kind], variances = _regress(terms, found, size + 1)
         counts = cells[kind].weight[: variances.size]
         misfit += counts @ variances - counts.sum() * variances.size / (simulated.chunks * CHUNK)
     smoothed = Smoothed(simulated.edges, space, mode.centre, np.linalg.inv(frame), coefficients)
     return smoothed, misfit
+
+
+def _regress(terms: np.ndarray, found: np.ndarray, straight: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each bin's coefficients and residual variance. Only the first terms are taken as they come.
+
+    Noise in the others would meet the data's residuals, and change the posterior's width by a
+    quarter. So only those patterns of bending are kept that stand out of the noise, shrunk as
+    Gavish and Donoho's rule for singular values says.
+    """
+    basis, triangle = np.linalg.qr(terms)
+    parts = basis.T @ found
+    variances = np.sum((found - basis @ parts) ** 2, 0) / np.subtract(*terms.shape)
+    hazards = np.exp(found.mean(0))
+    binomial = np.expm1(hazards) * np.exp(np.cumsum(hazards) - hazards) / hazards**2
+    noise = np.sqrt(binomial * np.median(variances / binomial)) + 1e-12
+    left, sizes, right = np.linalg.svd(parts[straight:] / noise, full_matrices=False)
+    rows, bins = parts[straight:].shape
+    excess = np.maximum(sizes**2 - rows - bins, 0) ** 2 - 4 * rows * bins
+    parts[straight:] = left * np.sqrt(excess.clip(0) / sizes.clip(1) ** 2) @ right * noise
+    return np.linalg.solve(triangle, parts), variances

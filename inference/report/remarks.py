@@ -55,8 +55,6 @@ def assumptions(settled: Settled) -> list[str]:
     ]
     if request.periods.customers.size and (why := request.why_no_customers):
         remarks.append(f"The counts of customers are not used: {why}.")
-    if request.method == "simulation":
-        remarks.append("The likelihood is simulated, so intervals may be about 10% too narrow.")
     if request.vary:
         remarks.append(
             f"The {request.vary} is log-normal among the records: the table gives its median, and "

@@ -72,7 +72,14 @@ class OneServer(Queue):
     @abc.abstractmethod
     def _wait(self, of: str) -> Formula: ...
 
-    def _check(self, **arrivals: Any) -> None:
+    def _set_up(
+        self, service: Any, batch: Any, warmup: Any, tolerance: float, **arrivals: Any
+    ) -> None:
+        """For a constructor, once it has set the arrivals."""
+        self.service = checked_law("service", service)
+        self.batch = _checked_batch(batch)
+        self.warmup = None if warmup is None else checked_law("warmup", warmup)
+        self.tolerance = checked_tolerance(tolerance)
         _, service, sizes, warmup = self._parts()
         check_broadcast(**arrivals, service=service, batch=sizes, warmup=warmup)
         require(mean_of(service) > 0, "service must have a positive mean")
@@ -126,11 +133,7 @@ class MG1(OneServer):
         tolerance: float = TOLERANCE,
     ) -> None:
         self.rate = positive("rate", rate)
-        self.service = checked_law("service", service)
-        self.batch = _checked_batch(batch)
-        self.warmup = None if warmup is None else checked_law("warmup", warmup)
-        self.tolerance = checked_tolerance(tolerance)
-        self._check(rate=self.rate)
+        self._set_up(service, batch, warmup, tolerance, rate=self.rate)
 
     def busy_period(self) -> Law:
         """At a load above 1 it may be infinite: see `ending_probability`."""
@@ -191,11 +194,7 @@ class GIG1(OneServer):
         tolerance: float = TOLERANCE,
     ) -> None:
         self.gaps = checked_law("gaps", gaps)
-        self.service = checked_law("service", service)
-        self.batch = _checked_batch(batch)
-        self.warmup = None if warmup is None else checked_law("warmup", warmup)
-        self.tolerance = checked_tolerance(tolerance)
-        self._check(gaps=self._gaps())
+        self._set_up(service, batch, warmup, tolerance, gaps=self._gaps())
         require(is_positive(mean_of(self._gaps())), "gaps must have a finite, positive mean")
 
     def _gaps(self) -> Input:
