@@ -36,7 +36,9 @@ def searching() -> Iterator[None]:
         yield
 
 
-def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def on_all_cores(
+    function: Callable[[Item], Result], items: Iterable[Item], most: int = 1024
+) -> list[Result]:
     """Compiled code and the compiler both release Python's lock."""
 
     def in_double(item: Item) -> Result:
@@ -44,10 +46,10 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> l
             return function(item)
 
     items = list(items)
-    if len(items) < 2:
+    if min(len(items), most) < 2:
         return list(map(function, items))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(max(cores or 1, jax.local_device_count())) as pool:
+    with ThreadPoolExecutor(min(max(cores or 1, jax.local_device_count()), most)) as pool:
         return list(pool.map(in_double, items))
 
 

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -119,4 +119,4 @@ def from_dict(stored: dict[str, Any], **unstored: Any) -> FitResult:
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(one) for key, one in value.items()}
-    return asdict(value) if isinstance(value, Estimate) else copy.copy(value)
+    return dict(vars(value)) if isinstance(value, Estimate) else copy.copy(value)

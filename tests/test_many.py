@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,9 @@ from plain import blobs_and_gaps, measure
 from jaxq.inference import InputError, Periods, fit, fit_many
 from jaxq.inference.cli import main
 from jaxq.inference.many import fitting
+
+JAXQ = Path(sys.executable).with_name("jaxq")
+pytestmark = pytest.mark.filterwarnings("error:fitting a chunk record by record")
 
 
 def tracks(count, noise=0.0, step=0.0, seed=0):
@@ -36,6 +40,16 @@ def test_each_result_is_that_of_a_single_fit(noise, step):
     records = tracks(5, noise, step)
     for result, record in zip(fit_many(records), records, strict=True):
         assert_same(result, fit(record, method="map"), 0.02)
+
+
+def test_censored_periods_and_given_values():
+    records = [
+        Periods(one.busy, one.idle, busy_censored=one.busy > 2, idle_censored=one.idle > 1.5)
+        for one in tracks(4, 0.03)
+    ]
+    options = {"noise": 0.03, "priors": {"rate": "Gamma(4, 2)"}}
+    for result, record in zip(fit_many(records, **options), records, strict=True):
+        assert_same(result, fit(record, method="map", **options), 0.02)
 
 
 def test_nuts_side_by_side():
@@ -70,38 +84,49 @@ def test_intervals_cover():
     assert 0.94 <= np.mean([one.low < 2.3 < one.high for one in rates]) <= 0.96
 
 
-def test_a_run_resumes_where_it_was_cut_off(tmp_path, monkeypatch):
+def test_only_missing_or_damaged_chunks_are_fitted_again(tmp_path, monkeypatch):
     records, fit_chunk, calls = tracks(6), fitting._fit_chunk, []
     monkeypatch.setattr("jaxq.inference.many.chunks.MOST_PERIODS", 1)
-
-    def counted(*arguments):
-        calls.append(1)
-        if len(calls) == 5:
-            raise KeyboardInterrupt
-        return fit_chunk(*arguments)
-
-    expected = [one.to_dict() for one in fit_many(records)]
-    monkeypatch.setattr(fitting, "_fit_chunk", counted)
-    with pytest.raises(KeyboardInterrupt):
-        fit_many(records, checkpoint=tmp_path)
-    next(tmp_path.iterdir()).write_text("[{")
+    expected = [one.to_dict() for one in fit_many(records, checkpoint=tmp_path)]
+    monkeypatch.setattr(fitting, "_fit_chunk", lambda *given: calls.append(1) or fit_chunk(*given))
+    missing, damaged, *_ = tmp_path.iterdir()
+    missing.unlink()
+    damaged.write_text("[{")
     assert [one.to_dict() for one in fit_many(records, checkpoint=tmp_path)] == expected
-    assert len(calls) == 5 + 3
+    assert len(calls) == 2
     fit_many(records, checkpoint=tmp_path, priors={"rate": "Gamma(2, 1)"})
-    assert len(calls) == 8 + 6
+    assert len(calls) == 2 + 6
+
+
+def each_track(folder, count):
+    rows = [f"{k},{x!r}" for k, one in enumerate(tracks(count)) for x in one.busy[:40].tolist()]
+    (path := folder / "tracks.csv").write_text("\n".join(["track,blob", *rows]))
+    return ["fit", str(path), "--group", "track", "--each", "--json"]
+
+
+def test_a_killed_run_resumes_with_the_same_results(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    command, out = each_track(tmp_path, 3000), tmp_path / "out"
+    with subprocess.Popen([JAXQ, *command, "--out", out], stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not any(out.rglob("*.chunk.json")):
+            time.sleep(0.01)
+        process.kill()
+    assert any(out.rglob("*.chunk.json"))
+    assert main([*command, "--out", str(out)]) == 0
+    resumed = json.loads(capsys.readouterr().out)
+    assert main(command) == 0
+    assert resumed == json.loads(capsys.readouterr().out)
 
 
 def test_two_processes_with_two_devices_each_give_the_results_of_one(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    rows = [f"{k},{blob!r}" for k, one in enumerate(tracks(520)) for blob in one.busy[:40].tolist()]
-    (path := tmp_path / "tracks.csv").write_text("\n".join(["track,blob", *rows]))
-    command = ["fit", str(path), "--group", "track", "--each", "--json"]
+    command = each_track(tmp_path, 520)
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))
         port = spare.getsockname()[1]
     processes = [
         subprocess.Popen(
-            [Path(sys.executable).with_name("jaxq"), *command, f"--cluster=127.0.0.1:{port},2,{k}"],
+            [JAXQ, *command, f"--cluster=127.0.0.1:{port},2,{k}"],
             stdout=subprocess.PIPE,
             env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "no_proxy": "127.0.0.1"},
         )

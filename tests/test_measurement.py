@@ -10,7 +10,9 @@ from scipy.special import roots_legendre
 import jaxq
 from jaxq.inference import Measured
 from jaxq.inference.likelihood.condense import condense, thin
+from jaxq.inference.likelihood.observation import Unseen, measured_points, seen_law
 from jaxq.inference.likelihood.resolution import find_step, tally
+from jaxq.inference.models.kendall import Kendall
 
 
 def test_noise_on_an_exponential_is_the_exponentially_modified_gaussian():
@@ -104,3 +106,14 @@ def test_condensing_keeps_a_sum_with_a_spike_and_a_jump():
     assert abs(terms(nodes.values) @ nodes.weights - terms(lengths.values) @ lengths.weights) < 0.03
     thinned = thin(lengths, 50)
     assert thinned.weights @ thinned.values**7 == pytest.approx(lengths.weights @ lengths.values**7)
+
+
+@pytest.mark.parametrize("load", [0.05, 0.4, 1.0, 5.0])
+@pytest.mark.parametrize("noise", [None, 0.02, 0.16])
+def test_the_quick_forms_of_the_blob_law_equal_its_quadrature(load, noise):
+    law, model = jaxq.MDInf(load, 1.0).busy_period(), Kendall.parse("M/D/inf")
+    x = np.append(np.linspace(1 - 4 * (noise or 0), 5.5, 60), np.linspace(5.6, 30, 40))
+    expected = Measured(law, noise).log_prob(x)
+    quick = seen_law(model, Unseen(), "busy", {"rate": load, "duration": 1.0}, False)
+    found = jax.jit(measured_points)(quick, noise, None, x)
+    assert_allclose(found[expected > -28], expected[expected > -28], atol=1e-5 if noise else 1e-6)

@@ -40,30 +40,56 @@ def log_blurred_cell(law: Solved, low: Array, high: Array, noise: Array) -> Arra
     return (cell - jnp.log(jnp.where(low == high, width, 1))) * law.guard
 
 
+def log_blurred_density(law: Solved, t: Array, noise: Array) -> Array:
+    """Of busy periods: the atom, and λ e^−ρ times the survival one duration earlier.
+
+    It heeds only the kinks on either side, which is enough up to 0.8 of `MOST_NOISE`.
+    """
+    curve = law.curve
+    assert isinstance(curve, MDBusyCurve)
+    earlier = t + law.shift - curve.duration
+    x, s = earlier / curve.duration, noise / curve.duration
+    log_base = jnp.where(x < 0, -jnp.inf, _smoothed(curve, s).log_sf(earlier))
+    below = jnp.clip(jnp.floor(x), 0, KINKS - 1)
+    extra = _kink(below, x, s, curve.load) + _kink(below + 1, x, s, curve.load)
+    far = (x > 0) & (log_base < -300)
+    log_sum = jnp.where(far, log_base, jnp.log(jnp.exp(log_base) + extra))
+    return (log_sum + jnp.log(curve.load / curve.duration) - curve.load) * law.guard
+
+
 def _busy(curve: MDBusyCurve, t: Array, noise: Array) -> tuple[Array, Array]:
-    """The survival is e^first + second: each polynomial piece blurred as if it had no end, and
-    what the kinks change. At the k-th, two powers of the distance set in."""
-    s, load = noise / curve.duration, curve.load
+    """The survival is e^first + second: the smoothed pieces, and what the kinks change."""
+    x, s = t / curve.duration, noise / curve.duration
+    # Later kinks leave tiny steps between the pieces, which a narrow cell must not straddle.
+    start = jnp.where((x[0] > KINKS + 0.5) & (x[1] - x[0] < 0.3), t[0], t)
+    extra = sum((_kink(kink, x, s, curve.load) for kink in range(1, KINKS + 1)), jnp.zeros(()))
+    return _smoothed(curve, s).continued_log_sf(t, start), extra
+
+
+def _smoothed(curve: MDBusyCurve, s: Array) -> MDBusyCurve:
+    """Each polynomial piece blurred as if it had no end."""
     half_variance = (jnp.exp(curve.log_decay) * s) ** 2 / 2
     lag = np.subtract.outer(*[np.arange(curve.tilted.size)] * 2)
     even = (lag >= 0) & (lag % 2 == 0) & (lag < 24)
     weights = jnp.cumprod(jnp.append(1, half_variance / np.arange(1, 12)))
     tilted = (even * weights[np.where(even, lag // 2, 0)]) @ curve.tilted
-    x, extra = t / curve.duration, jnp.zeros_like(t)
-    # Later kinks leave tiny steps between the pieces, which a narrow cell must not straddle.
-    start = jnp.where((x[0] > KINKS + 0.5) & (x[1] - x[0] < 0.3), t[0], t)
-    log_base = dataclasses.replace(curve, tilted=tilted).continued_log_sf(t, start)
-    for kink in range(1, KINKS + 1):
-        side = jnp.where(x < kink, 1.0, -1.0)
-        z = jnp.minimum(jnp.abs(x - kink) / s, 37)
-        # E (Z − z)₊^j / j! for a standard normal Z, from j = −1 on.
-        tails = [jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), erfc(z / math.sqrt(2)) / 2]
-        for j in range(1, kink + 1):
-            tails.append((tails[-2] - z * tails[-1]) / j)
-        reach = side * load * s
-        terms = reach ** (kink - 1) * (tails[-2] + reach * tails[-1])
-        extra += side * (-1) ** kink * jnp.exp(-kink * load) * terms
-    return log_base, extra
+    return dataclasses.replace(curve, tilted=tilted)
+
+
+def _kink(kink: Array | int, x: Array, s: Array, load: Array) -> Array:
+    """What noise adds beside the k-th kink, where two powers of the distance set in."""
+    side = jnp.where(x < kink, 1.0, -1.0)
+    z, reach = jnp.minimum(jnp.abs(x - kink) * (1 / s), 37), side * (load * s)
+    # E (Z − z)₊^j / j! for a standard normal Z, at j − 1 and j.
+    lower, upper = jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), erfc(z * math.sqrt(0.5)) / 2
+    factor, found = 1 / (load * s), jnp.zeros(())
+    for j in range(KINKS + 1):
+        # A product, because XLA would turn a `where` into a branch, at three times the cost.
+        if not isinstance(kink, int) or kink == j:
+            found += jnp.maximum(1 - jnp.abs(kink - j), 0) * factor * (lower + reach * upper)
+        lower, upper = upper, (lower - z * upper) * (1 / (j + 1))
+        factor *= side * -(load * s * jnp.exp(-load))
+    return found
 
 
 def _idle(curve: Exponential, t: Array, noise: Array) -> tuple[Array, Array]:

@@ -61,6 +61,15 @@ class Column:
         return float(total / self.lengths.weights.sum())
 
     @cached_property
+    def atom(self) -> int | None:
+        """The index of the one unrounded length that repeats too often for chance, if any."""
+        counts = self.lengths.weights * (self.lengths.values > 0)
+        index = int(counts.argmax())
+        most, counts[index] = counts[index], 0
+        factor = 3 if counts[:index].any() else 2
+        return index if not self.step and most >= factor * counts.max(initial=1) else None
+
+    @cached_property
     def outline(self) -> Tally:
         """The lengths, thinned if they are very many."""
         return self._thin(self.lengths, 5000)
@@ -131,6 +140,8 @@ class Column:
 
     def cells(self, whole: Tally, censored: Tally) -> Cells:
         low, high = self.bounds(whole.values)
+        if not censored.values.size:
+            return self.within(low, high, whole.weights)
         return self.within(
             np.append(low, censored.values),
             np.append(high, np.full(censored.values.size, np.inf)),
@@ -141,7 +152,7 @@ class Column:
         """Any cells, conditional on the floor."""
         weight = np.ones(low.size) if weight is None else weight
         if self.floor is not None:
-            low, high = np.append(low, self.floor), np.append(high, np.inf)
+            low, high = np.concatenate([low, [self.floor]]), np.concatenate([high, [np.inf]])
         return Cells(low, high, weight)
 
     def condensed(self, observation: Observation, probes: Sequence[Values]) -> Cells:

@@ -125,9 +125,7 @@ def grouped_cells(periods: Periods, column: Column) -> Cells:
     for part, rows in ((column.lengths, kept & ~cut), (column.censored, kept & cut)):
         nodes.append(_nodes(part, column.discrete))
         if part.values.size:
-            middles = (part.values[1:] + part.values[:-1]) / 2
-            values = part.values[middles.searchsorted(lengths[rows])]
-            groups = numbers[column.kind][rows]
+            values, groups = part.nearest(lengths[rows]), numbers[column.kind][rows]
             weights.append(_share_out(nodes[-1], values, 1.0, groups, len(labels)))
     whole, censored = (Tally(values, values) for values in nodes)
     return column.cells(whole, censored)._replace(weight=np.hstack(weights))

@@ -100,7 +100,7 @@ def sharp(request: Request, columns: Columns) -> Hypothesis:
     """Without noise the atom shows as a length that repeats, with only strays below it."""
     busy, name = columns["busy"], edge_name(request)
     values, counts = busy.lengths
-    atom = exact_atom(busy)
+    atom = busy.atom
     if name in request.fixed:
         edge = request.fixed[name]
         if atom is not None:
@@ -127,20 +127,11 @@ def sharp(request: Request, columns: Columns) -> Hypothesis:
     return max(trials, key=Hypothesis.score)
 
 
-def exact_atom(busy: Column) -> int | None:
-    """The index of the one unrounded length that repeats too often for chance, if there is one."""
-    counts = np.where(busy.lengths.values > 0, busy.lengths.weights, 0)
-    index = int(counts.argmax())
-    runner_up = np.delete(counts, index).max(initial=1)
-    shortest = not counts[:index].any()
-    return index if not busy.step and counts[index] >= (2 if shortest else 3) * runner_up else None
-
-
 def shows_atom(busy: Column) -> bool:
     """Whether the lengths by themselves show an atom, and no noise on it."""
     values, counts = busy.lengths
     if not busy.step or busy.edges is not None or values[0] < busy.step:
-        return exact_atom(busy) is not None
+        return busy.atom is not None
     beside, *further = busy.counts(values[0] + busy.step * np.arange(0.5, 5))
     usual = sum(further) / len(further)
     return bool(counts[0] >= 8 * (usual + 1) and beside <= usual + 2 * math.sqrt(usual + 0.25))
@@ -174,7 +165,7 @@ def _sharp_at(request: Request, columns: Columns, index: int) -> Hypothesis:
     busy, name = columns["busy"], edge_name(request)
     edge, ties = float(busy.lengths.values[index]), busy.lengths.weights[index]
     low, high = (max(float(end[0]), 0.0) for end in busy.bounds(np.array([edge])))
-    if ties < 2 or not (busy.step or index == exact_atom(busy)):
+    if ties < 2 or not (busy.step or index == busy.atom):
         start = (low or edge) * (1 - min(0.3, 2 / busy.count))
         trial = starting_at(request, columns, {name: start}, low)
         return replace(trial, bounds={name: (0.0, low or high)}, lone_edge=high)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from ..models.model import Values
+from ..models.priors import law_of
 from ..models.space import Space
 from ..trees import Tree
 from .column import Cells
@@ -53,7 +54,7 @@ class PeriodModel(Tree):
     @property
     def priors(self) -> dict[str, Distribution]:
         """Of the free parameters. Those of β and φ are by default on the share of their range."""
-        return {name: self._space.priors[name] for name in self._space.names}
+        return {name: law_of(self._space.priors[name]) for name in self._space.names}
 
     @property
     def fixed(self) -> dict[str, float]:

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxq.numerics.special import log_add, safe_log
+from jaxq.laws.md_busy import MDBusyCurve
 
 from ..compiling import quick_jit
 from ..models.model import LAWS, Model, Values
 from ..trees import Tree, static
-from .blurred import MOST_NOISE, has_closed_form, log_blurred_cell
+from .blurred import MOST_NOISE, has_closed_form, log_blurred_cell, log_blurred_density
 from .measurement import log_cell
 from .seen import Merged, Seen, Solved
 
@@ -27,10 +27,13 @@ class Strays(NamedTuple):
     share: float = 0.0
     top: float = 1.0
 
-    def log_cell(self, low: ArrayLike, high: ArrayLike) -> Array:
+    def joined(self, log_regular: Array, low: Array, high: Array) -> Array:
+        """The cells' log-probabilities, from those without outliers."""
         overlap = jnp.clip(high, 0, self.top) - jnp.clip(low, 0, self.top)
-        extent = jnp.where(low == high, (low >= 0) & (low < self.top), overlap)  # type: ignore[operator]
-        return safe_log(self.share * extent / self.top)
+        extent = jnp.where(low == high, (low >= 0) & (low < self.top), overlap)
+        stray, log_rest = extent * (self.share / self.top), log_regular + jnp.log1p(-self.share)
+        both = jnp.log(jnp.exp(log_rest) + jnp.where(stray > 0, stray, 1))
+        return jnp.where(stray > 0, both, log_rest)
 
 
 class Unseen(NamedTuple):
@@ -126,6 +129,15 @@ def measured_cells(
         regular = log_blurred_cell(law, low, high, noise)
     else:
         regular = log_cell(law, law.knots_near(low, high), low, high, noise)
-    if strays is None:
-        return regular
-    return log_add(regular + jnp.log1p(-strays.share), strays.log_cell(low, high))
+    return regular if strays is None else strays.joined(regular, low, high)
+
+
+def measured_points(law: Any, noise: Any, strays: Strays | None, at: Array) -> Array:
+    """As `measured_cells` of no width and with slight noise, but several times as fast."""
+    if noise is None:
+        regular = law.log_prob(at)
+    elif isinstance(law.curve, MDBusyCurve):
+        regular = log_blurred_density(law, at, noise)
+    else:
+        return measured_cells.plain(True, law, noise, strays, at, at)
+    return regular if strays is None else strays.joined(regular, at, at)

@@ -26,17 +26,25 @@ class Tally(NamedTuple):
         return np.bincount(edges.searchsorted(self.values), self.weights, edges.size + 1)[1:-1]
 
     def quantile(self, levels: np.ndarray | float) -> np.ndarray:
-        cumulative = np.cumsum(self.weights)
-        return self.values[np.searchsorted(cumulative, levels * cumulative[-1] * (1 - 1e-12))]
+        cumulative = self.weights.cumsum()
+        return self.values[cumulative.searchsorted(levels * cumulative[-1] * (1 - 1e-12))]
+
+    def nearest(self, lengths: np.ndarray) -> np.ndarray:
+        """The value under which each length was tallied."""
+        return self.values[((self.values[1:] + self.values[:-1]) / 2).searchsorted(lengths)]
 
 
 def tally(lengths: np.ndarray) -> Tally:
     """The distinct lengths with their counts. Those that differ by jitter alone are one."""
     if not lengths.size:
         return Tally(np.zeros(0), np.zeros(0))
-    values, counts = np.unique(lengths, return_counts=True)
-    tolerance = JITTER * np.median(lengths)
-    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > tolerance)
+    lengths = np.sort(lengths)
+    ends = np.concatenate([[0], (lengths[1:] != lengths[:-1]).nonzero()[0] + 1, [lengths.size]])
+    values, counts = lengths[ends[:-1]], ends[1:] - ends[:-1]
+    apart = values[1:] - values[:-1] > JITTER * lengths[lengths.size // 2]
+    if apart.all():
+        return Tally(values, counts.astype(float))
+    starts = np.flatnonzero(np.append(True, apart))
     most_often = np.lexsort((-counts, np.searchsorted(starts, np.arange(values.size), "right")))
     return Tally(values[most_often[starts]], np.add.reduceat(counts, starts).astype(float))
 
@@ -59,14 +67,16 @@ def _lattice(values: np.ndarray) -> float:
     gaps = np.diff(values)
     shortest = np.sort(gaps)[:32]
     # The closest two values may be many steps apart.
-    steps = shortest[0] / np.arange(1, 1001)
-    steps = steps[steps * MOST_CELLS > values[-1] - values[0]]
-    multiples = shortest / steps[:, None]
-    divides = np.abs(multiples - np.round(multiples)).max(1, initial=0) < 1e-6
-    trials = [(step, 1e-3) for step in steps[divides][:20]]
+    most = min(shortest[0] * MOST_CELLS / (values[-1] - values[0]), 1001)
+    steps = shortest[0] / np.arange(1, most)
+    for gap in shortest[:0:-1]:
+        steps = steps[np.abs(gap / steps - np.rint(gap / steps)) < 1e-6]
+        if not steps.size:
+            break
+    trials = [(step, 1e-3) for step in steps[:20]]
     # A step such as 1/3 or a pixel's size is blurred when it is printed.
     neighbours = gaps[gaps < 1.5 * shortest[0]]
-    if neighbours.size >= 5 and steps.size:
+    if neighbours.size >= 5 and most > 1:
         trials.append((neighbours.mean(), 0.12))
     for step, slack in trials:
         cells = np.append(0, np.cumsum(np.round(gaps / step)))

@@ -10,6 +10,7 @@ from jax import Array
 from jaxq.laws.counts import Lattice
 from jaxq.laws.formula import Curve
 from jaxq.laws.law import Law, knots_of
+from jaxq.laws.md_busy import MDBusy
 from jaxq.numerics.special import log_add, safe_log
 
 from ..trees import Tree
@@ -17,6 +18,9 @@ from .measurement import lattice_near
 
 # The ladder of grids on which periods are merged: each is RATIO times as coarse as the last.
 LEVELS, RATIO, CELLS = 7, 4, 1024
+# With so many pieces the M/D/∞ busy law is ten times as quick. Its log-density is then within
+# 1e-6 down to probabilities of 1e-12.
+PIECES = 12
 
 
 class Seen(Tree, abc.ABC):
@@ -48,7 +52,9 @@ class Solved(Seen):
 
     @classmethod
     def of(cls, law: Law, shift: Array) -> "Solved":
-        return cls(law._curve(), knots_of(law) - shift, law._guard, shift)
+        formula = law._formula
+        curve = formula.solve(PIECES) if isinstance(formula, MDBusy) else law._curve()
+        return cls(curve, knots_of(law) - shift, law._guard, shift)
 
     def log_sf(self, t: Array) -> Array:
         return self._at("log_sf", t, 0.0)

@@ -13,7 +13,6 @@ from ..models.custom import Custom
 from ..periods import Periods
 from ..report.files import check_writable, write_files
 from ..request import Request
-from .together import CLOSED_FORMS
 
 MOST_PERIODS = 2_000_000
 SUFFIX = ".chunk.json"
@@ -21,8 +20,7 @@ SUFFIX = ".chunk.json"
 
 def split_up(tracks: list[Periods], common: Request) -> list[list[Periods]]:
     """Each takes some seconds. They do not depend on the machine, so neither do the results."""
-    quick = common.model.name in CLOSED_FORMS and not common.model.options
-    most = (500 if common.method == "map" else 32) if quick else 4
+    most = (500 if common.method == "map" else 32) if common.model.is_quick else 4
     chunks: list[list[Periods]] = []
     periods = 0
     for track in tracks:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..compiling import searching
+from ..compiling import on_all_cores, searching
 from ..errors import InputError
 from ..fitting import finish
 from ..methods.settle import settle
@@ -49,18 +50,22 @@ def fit_many(
         chunks = split_up(tracks, common)
         store = None if checkpoint is None else Checkpoint(checkpoint, common, seed)
         own = range(jax.process_index(), len(chunks), jax.process_count())
-        done: dict[int, list[dict]] = {}
         total = sum(len(chunks[index]) for index in own)
         with tqdm(total=total, unit=" records", disable=not progress, leave=False) as bar:
-            for index in own:
+
+            def rows_of(index: int) -> list[dict]:
                 rows = store and store.load(chunks[index])
                 if not rows:
                     rows = _fit_chunk(common, chunks[index], seed)
                     if store:
                         store.save(chunks[index], rows)
-                done[index] = rows
                 bar.update(len(rows))
-        done = _from_all_processes(done)
+                return rows
+
+            # One chunk's Python runs while another waits for compiled code. A slow law keeps the
+            # cores busy by itself, and must not be compiled twice.
+            found = on_all_cores(rows_of, own, 2 if common.model.is_quick else 1)
+        done = _from_all_processes(dict(zip(own, found, strict=True)))
     return [from_dict(row) for index in range(len(chunks)) for row in done[index]]
 
 
@@ -81,7 +86,8 @@ def _fit_chunk(common: Request, tracks: list[Periods], seed: int) -> list[dict]:
             rows[index] = _failure(common, track, seed, error)
     try:
         results = fit_together(requests, seed)
-    except Exception:  # one record's trouble must not be the others'; its own fit reports it
+    except Exception as error:  # one record's trouble must not be the others'
+        warnings.warn(f"fitting a chunk record by record, after {error!r}", RuntimeWarning, 2)
         results = {}
     for index, request in requests.items():
         try:

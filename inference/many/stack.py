@@ -5,24 +5,26 @@ once, and then so many blocks of cells are measured, each under one of those law
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..compiling import on_all_cores, on_device, quick_jit
+from ..compiling import on_device, quick_jit
 from ..likelihood.column import Cells
 from ..likelihood.model import CellLikelihood
-from ..likelihood.observation import Exact, Unseen, measured_cells, seen_law
+from ..likelihood.observation import Exact, Strays, Unseen, measured_cells, measured_points, seen_law
 from ..methods.posterior import Heights, Posterior
 from ..models.model import Model
 from ..models.space import Space
-from ..trees import stacked
+from ..trees import stacked, static
 
-BLOCK = 64  # cells
-# Laws and blocks in one call. A CPU wants them to fit its cache.
-SIZES = {"cpu": (256, 128), "other": (8192, 8192)}
+# Cells in a block: of those that have no width, which are quicker to measure, and of any.
+POINTS, CELLS = 32, 16
+# Laws or blocks of cells in one call, and blocks of points. A CPU wants them to fit its cache.
+SIZES = {"cpu": (256, 512), "other": (8192, 32768)}
 
 
 class CellStack:
@@ -30,53 +32,63 @@ class CellStack:
 
     def __init__(self, observations: list[Exact], kind: str, cells: list[Cells]) -> None:
         self._model, self._kind = observations[0].model, kind
-        self._strays = stacked([one.strays for one in observations]) if kind == "busy" else None
+        self._strays = np.array([one.strays for one in observations]).T
         self._sizes = np.array([one.low.size for one in cells])
         self._floored = self._sizes > [one.weight.size for one in cells]
-        width = -(-self._sizes.max() // BLOCK) * BLOCK
-        self._bounds, self.weights = np.empty((2, len(cells), width)), np.zeros((len(cells), width))
+        width = -(-self._sizes.max() // POINTS) * POINTS
+        self._low, self._high = np.empty((2, len(cells), width))
+        self.weights = np.zeros((len(cells), width))
         for row, (low, high, weight) in enumerate(cells):
-            self._bounds[0, row], self._bounds[1, row] = low[0], high[0]
-            self._bounds[:, row, : low.size] = low, high
+            self._low[row, : low.size], self._low[row, low.size :] = low, low[-1]
+            self._high[row, : low.size], self._high[row, low.size :] = high, high[-1]
             self.weights[row, : weight.size] = weight
+        leading_points = np.logical_and.accumulate(self._low == self._high, 1).sum(1)
+        mixed = leading_points < self._sizes
+        # Blocks of points reach up to here, and the other blocks begin.
+        self._borders = np.where(mixed, leading_points // CELLS * CELLS, self._sizes)
 
     def log_terms(self, parameters: dict[str, np.ndarray], which: np.ndarray) -> np.ndarray:
         """By record, point and cell, for parameters by record and point. Padding gives 0."""
-        shape = next(iter(parameters.values())).shape
-        owners, (laws, blocks) = np.repeat(which, shape[1]), _sizes()
-        bounds = self._bounds.reshape(2, len(self._sizes), -1, BLOCK)
-        terms = np.zeros((owners.size, *bounds.shape[2:]))
-
-        def fill(turn: int) -> None:
-            sets = np.arange(turn * laws, min((turn + 1) * laws, owners.size))
-            values = {name: np.resize(one.ravel()[sets], laws) for name, one in parameters.items()}
-            strays = jax.tree.map(lambda one: np.resize(one[owners[sets]], laws), self._strays)
+        shape, laws = next(iter(parameters.values())).shape, _sizes()[0]
+        owners, flat = np.repeat(which, shape[1]), jax.tree.map(np.ravel, parameters)
+        terms, calls = np.zeros((owners.size, self.weights.shape[1])), []
+        for turn, start in enumerate(range(0, owners.size, laws)):
+            part = _padded(np.arange(start, min(start + laws, owners.size)), laws)
+            values = {name: one[part] for name, one in flat.items()}
+            strays = Strays(*self._strays[:, owners[part]]) if self._kind == "busy" else None
             values, strays = on_device(turn, (values, strays))
-            law = _solve(self._model, self._kind, values)
-            rows, columns = np.nonzero(
-                BLOCK * np.arange(bounds.shape[2]) < self._sizes[owners[sets], None]
-            )
-            for start in range(0, rows.size, blocks):
-                row, column = (
-                    np.resize(one[start : start + blocks], blocks) for one in (rows, columns)
-                )
-                low, high = bounds[:, owners[sets[row]], column]
-                terms[sets[row], column] = _measure(
-                    (law, values.get("noise"), strays), row, low, high
-                )
-
-        on_all_cores(fill, range(-(-owners.size // laws)))
+            sets = _solve(self._model, self._kind, values), values.get("noise"), strays
+            calls += [(start, *one) for one in self._calls(sets, owners[start : start + laws])]
+        # Only now do we wait for a device.
+        for start, rows, columns, found in calls:
+            terms.reshape(len(terms), -1, found.shape[1])[start + rows, columns] = found
         terms = terms.reshape(*shape, -1)
-        floors = terms[np.arange(which.size), :, self._sizes[which] - 1]
-        terms -= np.where(self._floored[which, None], floors, 0)[..., None]
-        return np.where(self.weights[which, None] > 0, terms, 0)
+        if self._floored.any():
+            floors = terms[np.arange(which.size), :, self._sizes[which] - 1]
+            terms -= np.where(self._floored[which, None], floors, 0)[..., None]
+        np.copyto(terms, 0, where=self.weights[which, None] == 0)
+        return terms
+
+    def _calls(self, sets: tuple, owners: np.ndarray) -> Iterator[tuple[Any, Any, Array]]:
+        """Blocks under way, with their rows and columns. Later ones overwrite earlier ones."""
+        borders, sizes = self._borders[owners, None], self._sizes[owners, None]
+        for size, first, end, bounds, blocks in (
+            (POINTS, 0, borders, [self._low], _sizes()[1]),
+            (CELLS, borders, sizes, [self._low, self._high], _sizes()[0]),
+        ):
+            starts = np.arange(0, self._low.shape[1], size)
+            wanted = np.nonzero((starts >= first) & (starts < end))
+            for start in range(0, wanted[0].size, blocks):
+                rows, columns = (_padded(one[start : start + blocks], blocks) for one in wanted)
+                ends = [one.reshape(len(one), -1, size)[owners[rows], columns] for one in bounds]
+                yield rows, columns, _measure(sets, rows, *ends)
 
 
 class Stack:
     """A target for the mode's search, of posteriors that differ only in their numbers."""
 
     def __init__(self, posteriors: list[Posterior]) -> None:
-        self._spaces = stacked([one.space for one in posteriors])
+        self.spaces = stacked([one.space for one in posteriors])
         likelihoods: list[Any] = [one.likelihood for one in posteriors]
         assert isinstance(likelihoods[0], CellLikelihood)
         observations = [one.observation for one in likelihoods]
@@ -86,26 +98,42 @@ class Stack:
         ]
 
     def parameters(self, points: np.ndarray, which: np.ndarray) -> dict[str, np.ndarray]:
-        values = jax.tree.map(lambda leaf: leaf[which, None], self._spaces).parameters(points)
+        values = jax.tree.map(lambda leaf: leaf[which, None], self.spaces).parameters(points)
         return {name: np.broadcast_to(one, points.shape[:2]) for name, one in values.items()}
 
     def __call__(self, points: np.ndarray, which: np.ndarray) -> Heights:
         parameters = self.parameters(points, which)
-        terms = np.concatenate([one.log_terms(parameters, which) for one in self._cells], -1)
+        parts = [one.log_terms(parameters, which) for one in self._cells]
+        terms = np.concatenate(parts, -1) if parts[1:] else parts[0]
         weights = np.hstack([one.weights[which] for one in self._cells])
         flat, size = points.reshape(-1, points.shape[-1]), 8 * _sizes()[0]
         owners, log_priors = np.repeat(which, points.shape[1]), []
         for start in range(0, len(flat), size):
-            rows = np.resize(np.arange(start, min(start + size, len(flat))), size)
-            spaces = jax.tree.map(lambda leaf, rows=rows: leaf[owners[rows]], self._spaces)
+            rows = _padded(np.arange(start, min(start + size, len(flat))), size)
+            spaces = jax.tree.map(lambda leaf, rows=rows: leaf[owners[rows]], self.spaces)
             log_priors.append(_log_priors(spaces, flat[rows]))
         total = (terms @ weights[..., None])[..., 0]
         total += np.concatenate(log_priors)[: len(flat)].reshape(total.shape)
         return Heights(np.where(np.isfinite(total), -total, np.inf), terms, weights)
 
 
+class Member(Posterior):
+    """One posterior of a stack, whose points are evaluated side by side."""
+
+    stack: Stack | None = static(default=None)
+    row: int = static(default=0)
+
+    def heights(self, points: np.ndarray, which: np.ndarray | None = None) -> Heights:
+        assert self.stack
+        return self.stack(points, np.full(len(points), self.row))
+
+
 def _sizes() -> tuple[int, int]:
     return SIZES.get(jax.default_backend(), SIZES["other"])
+
+
+def _padded(values: np.ndarray, size: int) -> np.ndarray:
+    return values if values.size == size else values.take(np.arange(size), mode="clip")
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
@@ -114,10 +142,9 @@ def _solve(model: Model, kind: str, values: dict[str, Array]) -> Any:
 
 
 @quick_jit
-def _measure(sets: tuple, rows: Array, low: Array, high: Array) -> Array:
-    return jax.vmap(functools.partial(measured_cells.plain, True))(
-        *jax.tree.map(lambda leaf: leaf[rows], sets), low, high
-    )
+def _measure(sets: tuple, rows: Array, *ends: Array) -> Array:
+    measure = functools.partial(measured_cells.plain, True) if ends[1:] else measured_points
+    return jax.vmap(measure)(*jax.tree.map(lambda leaf: leaf[rows], sets), *ends)
 
 
 @quick_jit

@@ -4,7 +4,9 @@ The steps are those of a single fit, and so is the result.
 """
 
 import contextlib
+import math
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,8 +21,8 @@ from ..methods import nuts
 from ..methods.emulator import MOST_ERROR, emulate, error_at_draws
 from ..methods.estimates import from_normal
 from ..methods.exact import drafted, refine
-from ..methods.goodness import PROBE, LifeTable, fit_p_value
-from ..methods.identify import STEP, find_doubts
+from ..methods.goodness import PROBE, LifeTable, fit_p_value, reported
+from ..methods.identify import find_doubts
 from ..methods.mode import Mode, climb, is_near_normal
 from ..methods.outcomes import DRAWS, Outcome, conclude, of_chains
 from ..methods.posterior import Posterior
@@ -28,9 +30,9 @@ from ..methods.settle import unaided
 from ..methods.settled import Settled
 from ..request import Request
 from ..result import FitResult
-from .stack import CellStack, Stack
+from ..trees import stacked
+from .stack import CellStack, Member, Stack
 
-CLOSED_FORMS = ("M/D/inf", "M/Ferreira/inf")
 # With so many lone arrivals, noise of this share of the step cannot be mistaken for none.
 PLAIN_ATOMS, PLAIN_NOISE = 12, 0.8
 Draft = tuple[Request, Hypothesis, Posterior]
@@ -52,15 +54,12 @@ def fit_together(requests: dict[int, Request], seed: int) -> dict[int, FitResult
 
 
 def _evident(request: Request) -> Hypothesis | None:
-    closed = request.model.name in CLOSED_FORMS and not request.model.options
     plain = not (request.thresholds or request.uses_customers or request.periods.histograms)
-    if not (closed and plain and request.method in ("map", "nuts")):
+    if not (request.model.is_quick and plain and request.method in ("map", "nuts")):
         return None
     columns = make_columns(request)
     busy = columns.get("busy")
-    if not request.model.edge or not busy:
-        return unaided(request, columns)
-    if not request.noisy and shows_atom(busy):
+    if not request.model.edge or not busy or (not request.noisy and shows_atom(busy)):
         return unaided(request, columns)
     if request.noisy is False:
         return None
@@ -70,33 +69,18 @@ def _evident(request: Request) -> Hypothesis | None:
 
 
 def _fit_alike(drafts: dict[int, Draft], seed: int) -> dict[int, FitResult]:
-    starts = [draft.space.coordinates(account.start) for _, account, draft in drafts.values()]
-    modes = climb(Stack([draft for _, _, draft in drafts.values()]), np.array(starts))
-    rough = {
-        index: Settled(*draft, modes.pick(row))
-        for row, (index, draft) in enumerate(drafts.items())
-        if np.isfinite(modes.potential[row])
-    }
-    rough = {index: one for index, one in rough.items() if _is_beyond_doubt(one)}
-    refined = zip(rough, refine(list(rough.values()), Stack), strict=True)
-    fits = {index: one for index, one in refined if one.mode.found and _is_beyond_doubt(one)}
+    fits = _settle(drafts)
     if not fits:
         return {}
-    settled, every = list(fits.values()), np.arange(len(fits))
-    stack, modes = (
-        Stack([one.posterior for one in settled]),
-        Mode.stack([one.mode for one in settled]),
-    )
-    near = stack(modes.around(STEP), every)
-    doubts = [
-        find_doubts(one.space, one.mode, terms, weights)
-        for one, terms, weights in zip(settled, near.terms, near.weights, strict=True)
+    stack = Stack([one.posterior for one in fits.values()])
+    settled = [
+        replace(one, posterior=Member(one.space, one.posterior.likelihood, None, stack, row))
+        for row, one in enumerate(fits.values())
     ]
-    outcomes = (
-        _by_nuts(settled, seed)
-        if settled[0].request.method == "nuts"
-        else _by_map(settled, stack, modes)
-    )
+    modes = Mode.stack([one.mode for one in settled])
+    doubts = find_doubts(stack, stack.spaces, modes)
+    sampled = settled[0].request.method == "nuts"
+    outcomes = _by_nuts(settled, seed) if sampled else _by_map(settled, stack, modes)
     rows = zip(fits, settled, doubts, outcomes, _p_values(settled, stack, modes), strict=True)
     return {
         index: assemble(one, doubt, outcome or conclude(one, seed, lambda *_: None), p_value, seed)
@@ -105,9 +89,23 @@ def _fit_alike(drafts: dict[int, Draft], seed: int) -> dict[int, FitResult]:
     }
 
 
+def _settle(drafts: dict[int, Draft]) -> dict[int, Settled]:
+    stack = Stack([draft for _, _, draft in drafts.values()])
+    starts = stacked([account.start for _, account, _ in drafts.values()])
+    modes = climb(stack, stack.spaces.coordinates(starts))
+    rough = {
+        index: Settled(*draft, mode).moved(mode)
+        for row, (index, draft) in enumerate(drafts.items())
+        if math.isfinite((mode := modes.pick(row)).potential)
+    }
+    rough = {index: one for index, one in rough.items() if _is_beyond_doubt(one)}
+    refined = zip(rough, refine(list(rough.values()), Stack), strict=True)
+    return {index: one for index, one in refined if one.mode.found and _is_beyond_doubt(one)}
+
+
 def _is_beyond_doubt(settled: Settled) -> bool:
     """Whether a single fit would come to the same account of the noise, and to the same mode."""
-    at, busy = settled.space.at(settled.mode.centre), settled.hypothesis.columns.get("busy")
+    at, busy = settled.hypothesis.start, settled.hypothesis.columns.get("busy")
     if not (busy and settled.request.model.edge and "noise" in at):
         return True
     atoms = busy.count * np.exp(-at["rate"] * at["duration"])
@@ -117,13 +115,12 @@ def _is_beyond_doubt(settled: Settled) -> bool:
 
 def _by_map(fits: list[Settled], stack: Stack, modes: Mode) -> list[Outcome | None]:
     no_draws = np.zeros((0, 0, modes.centre.shape[1]))
+    estimates = from_normal([one.request for one in fits], stack.spaces, modes)
     return [
-        Outcome(
-            from_normal(one.request, one.space, one.mode), no_draws, True, {"intervals": "hessian"}
-        )
+        Outcome(found, no_draws, True, {"intervals": "hessian"})
         if normal and not one.hypothesis.bounds
         else None
-        for one, normal in zip(fits, is_near_normal(stack, modes), strict=True)
+        for one, found, normal in zip(fits, estimates, is_near_normal(stack, modes), strict=True)
     ]
 
 
@@ -153,6 +150,14 @@ def _p_values(fits: list[Settled], stack: Stack, modes: Mode) -> list[float | No
         cells = CellStack(
             [one.hypothesis.exact for one in fits], kind, [one.cells for one in tables]
         )
-        found = zip(tables, cells.log_terms(parameters, every), strict=True)
-        columns.append([(table, terms[:, : table.cells.weight.size]) for table, terms in found])
-    return [fit_p_value([block]) for block in zip(*columns, strict=True)]
+        columns.append((tables, cells.log_terms(parameters, every)))
+    alike, p_values = defaultdict(list), np.empty(len(fits))
+    for row in every:
+        alike[tuple(tables[row].shape for tables, _ in columns)].append(row)
+    for rows in alike.values():
+        block = []
+        for tables, terms in columns:
+            table = stacked([tables[row] for row in rows])
+            block.append((table, terms[rows, :, : table.cells.weight.shape[1]]))
+        p_values[rows] = fit_p_value([block])
+    return list(map(reported, p_values))

@@ -5,7 +5,7 @@ import numpy as np
 from ..likelihood.moments import MomentLikelihood
 from ..likelihood.simulated import Binned
 from .dependence import dependent_kinds
-from .goodness import PROBE, LifeTable, fit_p_value, projected_p_value
+from .goodness import PROBE, LifeTable, fit_p_value, projected_p_value, reported
 from .settled import Settled
 
 
@@ -13,7 +13,7 @@ def check_fit(settled: Settled) -> float | None:
     mode, observation = settled.mode, settled.hypothesis.observation
     points = np.vstack([mode.centre, mode.around(PROBE)])
     if isinstance(settled.posterior.likelihood, MomentLikelihood):
-        return projected_p_value(settled.posterior.heights(points[None]).terms[0])
+        return reported(projected_p_value(settled.posterior.heights(points[None]).terms[0]))
     binned = observation.edges if isinstance(observation, Binned) else {}
     parameters, tables = [settled.space.at(u) for u in points], {}
     for kind, column in settled.hypothesis.columns.items():
@@ -22,4 +22,4 @@ def check_fit(settled: Settled) -> float | None:
         tables[kind] = table, np.array(terms)
     apart = dependent_kinds(settled)[1:]
     blocks = [[pair for kind, pair in tables.items() if kind not in apart]]
-    return fit_p_value(blocks + [[tables[kind]] for kind in apart], with_tail=not binned)
+    return reported(fit_p_value(blocks + [[tables[kind]] for kind in apart], not binned))

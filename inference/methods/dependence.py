@@ -52,9 +52,7 @@ def _scores(settled: Settled, kind: str, rows: np.ndarray) -> np.ndarray:
     values = getattr(periods, kind)[rows]
     cut = getattr(periods, f"{'idle' if kind == 'idle' else 'busy'}_censored")[rows]
     used = ~cut & (values > (-np.inf if column.floor is None else column.floor))
-    known = column.lengths.values
-    values = known[((known[1:] + known[:-1]) / 2).searchsorted(values[used])]
-    values, index = np.unique(values, return_inverse=True)
+    values, index = np.unique(column.lengths.nearest(values[used]), return_inverse=True)
     low, high = column.bounds(values)
     observation = settled.hypothesis.observation
     if isinstance(observation, Binned):

@@ -48,59 +48,74 @@ class LifeTable(NamedTuple):
         steadiness = 1 - single / (2 * np.maximum(ended[:-1], 1))
         return cls(cells, ended, edges[1:-1].searchsorted(cut), counts, column.count, steadiness)
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Tables of one shape can be stacked."""
+        return self.ended.size, self.cut_bins.size, self.cells.low.size
+
     def residuals(self, log_sf: np.ndarray) -> np.ndarray:
         """Of each bin but the last, by row; independent, and close to standard normal."""
-        bins = self.ended.size
-        at_edges = np.hstack([np.zeros((len(log_sf), 1)), log_sf[:, : bins - 1]])
-        inner, cut = self.cut_bins < bins - 1, np.bincount(self.cut_bins, self.cut_counts, bins)
-        at_risk = np.cumsum((self.ended + cut)[::-1])[::-1][:-1]
+        ended, cut_bins, steadiness = (
+            one[..., None, :] for one in (self.ended, self.cut_bins, self.steadiness)
+        )
+        last = ended.shape[-1] - 1
+        at_edges = np.concatenate([np.zeros((*log_sf.shape[:-1], 1)), log_sf[..., :last]], -1)
+        cut = self.cut_counts[..., None] * (self.cut_bins[..., None] == np.arange(last + 1))
+        leaving = ended + cut.sum(-2, keepdims=True)
+        at_risk = leaving[..., ::-1].cumsum(-1)[..., :0:-1]
         chance = -np.expm1(np.minimum(np.diff(at_edges), 0))
         # A period that was cut off within a bin ends there with the chance that it had left.
-        left = -np.expm1(at_edges[:, self.cut_bins[inner] + 1] - log_sf[:, bins - 1 : -2][:, inner])
-        spread = self.cut_counts[inner, None] * (self.cut_bins[inner, None] == np.arange(bins - 1))
-        unseen = left.clip(0) @ spread
-        share = np.clip((self.ended[:-1] + unseen) / at_risk, 0, 1)
+        at_ends = np.take_along_axis(at_edges, np.minimum(cut_bins + 1, last), -1)
+        left = np.where(cut_bins < last, -np.expm1(at_ends - log_sf[..., last:-2]), 0)
+        unseen = left.clip(0) @ cut[..., :-1]
+        share = np.clip((ended[..., :-1] + unseen) / at_risk, 0, 1)
         known = np.clip(1 - unseen / (at_risk * np.maximum(chance, 1e-300)), 0.05, 1)
         angle = np.arcsin(share**0.5) - np.arcsin(chance**0.5)
-        return 2 * np.sqrt(at_risk / known / self.steadiness) * angle
+        return 2 * np.sqrt(at_risk / known / steadiness) * angle
 
 
 def fit_p_value(
     blocks: Sequence[Sequence[tuple[LifeTable, np.ndarray]]], with_tail: bool = True
-) -> float | None:
-    """None if there are too few distinct lengths to test anything.
+) -> np.ndarray:
+    """NaN if there are too few distinct lengths to test anything.
 
     Each table comes with the log-terms of its cells at the mode and, in further rows, `PROBE`
-    around it. Columns that may depend on each other are in different blocks.
+    around it. Columns that may depend on each other are in different blocks. All may have a
+    first axis of records.
     """
-    residuals = [np.hstack([one.residuals(terms) for one, terms in block]) for block in blocks]
-    tests = [p for p in map(projected_p_value, residuals) if p is not None]
-    if not tests:
-        return None
+    found = [
+        projected_p_value(np.concatenate([one.residuals(terms) for one, terms in block], -1))
+        for block in blocks
+    ]
+    least, tests = np.fmin.reduce(found), np.isfinite(found).sum(0)
     if not with_tail:
-        return _smallest_of(min(tests), len(tests))
-    tables = [pair for block in blocks for pair in block]
-    longest = (_smallest_of(math.exp(terms[0, -1]), one.periods) for one, terms in tables)
-    shortest = (math.exp(one.ended.sum() * min(terms[0, -2], 0)) for one, terms in tables)
-    return min(
-        _smallest_of(min(tests), len(tests) / (1 - TAIL_WEIGHT)),
-        _smallest_of(min(*longest, *shortest), 2 * len(tables) / TAIL_WEIGHT),
+        return _smallest_of(least, tests)
+    tables = [(one, terms[..., 0, :]) for block in blocks for one, terms in block]
+    longest = (_smallest_of(np.exp(terms[..., -1]), one.periods) for one, terms in tables)
+    shortest = (np.exp(one.ended.sum(-1) * terms[..., -2].clip(max=0)) for one, terms in tables)
+    extreme = np.fmin.reduce([*longest, *shortest], initial=1)
+    return np.minimum(
+        _smallest_of(least, tests / (1 - TAIL_WEIGHT)),
+        _smallest_of(extreme, 2 * len(tables) / TAIL_WEIGHT),
     )
 
 
-def projected_p_value(residuals: np.ndarray) -> float | None:
+def projected_p_value(residuals: np.ndarray) -> np.ndarray:
     """From independent normal residuals at the mode, and in further rows `PROBE` around it."""
-    if not (residuals.size and np.isfinite(residuals).all()):
-        return None
-    misfit = residuals[0]
-    directions, sizes, _ = np.linalg.svd(rise(residuals[1:]).T / (2 * PROBE), False)
-    directions = directions[:, sizes > 1e-4]
-    freedom = misfit.size - directions.shape[1]
-    if freedom < 1:
-        return None
-    return float(chdtrc(freedom, np.sum((misfit - directions @ (directions.T @ misfit)) ** 2)))
+    whole = np.isfinite(residuals).all((-2, -1))
+    residuals = np.where(whole[..., None, None], residuals, 0)
+    misfit = residuals[..., :1, :]
+    _, sizes, directions = np.linalg.svd(rise(residuals[..., 1:, :], -2) / (2 * PROBE), False)
+    directions = directions * (sizes > 1e-4)[..., None]
+    freedom = misfit.shape[-1] - np.sum(sizes > 1e-4, -1)
+    square = np.sum((misfit - misfit @ directions.mT @ directions) ** 2, (-2, -1))
+    return np.where(whole & (freedom > 0), chdtrc(freedom, square), np.nan)
 
 
-def _smallest_of(p_value: float, tests: float) -> float:
+def reported(p_value: np.ndarray | float) -> float | None:
+    return None if math.isnan(p_value) else float(p_value)
+
+
+def _smallest_of(p_value: np.ndarray, tests: np.ndarray | float) -> np.ndarray:
     """The chance that the smallest of so many uniform p-values is this small."""
-    return -math.expm1(tests * math.log1p(-p_value)) if p_value < 1 else 1.0
+    return -np.expm1(tests * np.log1p(-np.minimum(p_value, 1)))

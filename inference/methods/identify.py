@@ -1,12 +1,13 @@
 """Which parameters the data cannot fix, and how far they can go."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, softmax
 
 from ..models.space import Space
-from .mode import Mode, climb, rise
+from .mode import Mode, Target, climb, rise
 from .posterior import Heights, Posterior
 from .reweight import Cloud, even_levels
 
@@ -22,30 +23,36 @@ class Doubts(NamedTuple):
     spare: list[int]
 
 
-def find_doubts(space: Space, mode: Mode, terms: np.ndarray, weights: np.ndarray) -> Doubts:
+def find_doubts(target: Target, spaces: Space, modes: Mode) -> list[Doubts]:
     """By the Fisher information, which is singular all along a ridge, however that bends.
 
-    The terms are those of the likelihood at `STEP` around the mode.
+    The spaces and the modes have a first axis of problems.
     """
-    if not np.isfinite(terms).all():
-        return Doubts([], [])
-    points = mode.around(STEP)
-    unwhiten = np.linalg.inv(mode.scale).T / (2 * STEP)
-    scores = unwhiten @ rise(terms)
-    sizes, axes = np.linalg.eigh(scores * weights @ scores.T)
-    names, loose = [], np.zeros(sizes.size, bool)
-    for name, values in _natural(space, points).items():
-        slopes = (unwhiten @ rise(values)) @ axes
-        variances = slopes**2 / (np.maximum(sizes, 0) + 1e-4)
-        if variances.sum() > 1:
-            names.append(name)
-            loose |= variances > 0.25
-    flat, spare = axes[:, loose & (sizes < FLAT)], []
+    points = modes.around(STEP)
+    _, terms, weights = target(points, np.arange(len(points)))
+    whole = np.isfinite(terms).all((1, 2))
+    unwhiten = np.linalg.inv(modes.scale).mT / (2 * STEP)
+    scores = unwhiten @ np.where(whole[:, None, None], rise(terms, 1), 0)
+    sizes, axes = np.linalg.eigh(scores * weights[:, None] @ scores.mT)
+    natural = _natural(spaces, points.swapaxes(0, 1))
+    slopes = (unwhiten @ np.stack([rise(one).T for one in natural.values()], -1)).mT @ axes
+    variances = slopes**2 / (np.maximum(sizes, 0) + 1e-4)[:, None]  # problem, name, axis
+    unknown = (variances.sum(-1) > 1) & whole[:, None]
+    flat = ((variances > 0.25) & unknown[..., None]).any(1) & (sizes < FLAT)
+    return [
+        Doubts(list(compress(natural, own)), _spare(axes[row][:, flat[row]]) if any(own) else [])
+        for row, own in enumerate(unknown.tolist())
+    ]
+
+
+def _spare(flat: np.ndarray) -> list[int]:
+    """A coordinate for each of these directions."""
+    spare = []
     for _ in range(flat.shape[1]):
         spare.append(int(np.linalg.norm(flat, axis=1).argmax()))
         row = flat[spare[-1]] / np.linalg.norm(flat[spare[-1]])
         flat = flat - np.outer(flat @ row, row)
-    return Doubts(names, spare)
+    return spare
 
 
 def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> Cloud:
@@ -90,9 +97,10 @@ def _natural(space: Space, points: np.ndarray) -> dict[str, np.ndarray]:
         if name in space.model.simplex:
             natural[name] = 2 * values[name]
         elif scales[name] == "share" or space.model.limits(name, values, np):
-            natural[name] = values[name] / np.mean(values["rate"])
-        elif space.limits[name][0] >= 0 and scales[name] != "real":
+            natural[name] = values[name] / np.mean(np.broadcast_to(values["rate"], points.shape[:-1]), 0)
+        elif np.all(space.limits[name][0] >= 0) and scales[name] != "real":
             natural[name] = np.log(values[name])
         else:
             natural[name] = 3 * values[name] / np.subtract(*space.limits[name])
-    return natural
+    # With nothing but the noise free, there is nothing to doubt.
+    return natural or {"": np.zeros(points.shape[:-1])}

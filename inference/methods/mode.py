@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .posterior import Heights
+from .posterior import Heights, Posterior
 
 # Told points by problem, and which problems those are.
 Target = Callable[[np.ndarray, np.ndarray], Heights]
+Join = Callable[[list[Posterior]], Target]
 WEAKEST_PRIOR = 0.16  # its curvature
 LONGEST_AXIS = 5.0
 
@@ -51,9 +52,9 @@ class Mode(NamedTuple):
         return float(np.linalg.norm(np.linalg.solve(self.scale, u - self.centre)))
 
 
-def rise(values: np.ndarray) -> np.ndarray:
+def rise(values: np.ndarray, axis: int = 0) -> np.ndarray:
     """Forwards less backwards, of values at the points `around` a mode."""
-    return values[: len(values) // 2] - values[len(values) // 2 :]
+    return np.subtract(*np.split(values, 2, axis))
 
 
 def climb(target: Target, starts: np.ndarray, probe: float | None = None, rounds: int = 60) -> Mode:

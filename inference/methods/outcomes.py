@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from ..trees import stacked
 from . import metropolis, nuts
 from .emulator import MOST_ERROR, emulate, error_at_draws
 from .estimates import Estimates, from_cloud, from_normal
@@ -43,7 +44,7 @@ def _of_normal(
     settled: Settled, normal: Mode, seed: int, diagnostics: dict, failure: str | None = None
 ) -> Outcome:
     z = np.random.default_rng(seed).standard_normal((1, DRAWS, normal.centre.size))
-    estimates = from_normal(settled.request, settled.space, normal)
+    (estimates,) = from_normal([settled.request], stacked([settled.space]), normal.pick(None))
     points = normal.centre + z @ normal.scale.T
     return Outcome(estimates, points, not failure, diagnostics, [failure] if failure else [])
 

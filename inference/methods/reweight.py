@@ -1,5 +1,6 @@
 """Importance sampling around the mode, for a posterior that the Hessian does not describe."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -45,13 +46,18 @@ def log_student(z: np.ndarray) -> np.ndarray:
     return -(FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(-1)
 
 
+@functools.lru_cache(16)
+def _student_points(count: int, size: int) -> np.ndarray:
+    return stdtrit(FREEDOM, even_levels(count, size))
+
+
 def reweight(
     potentials: Callable[[np.ndarray], np.ndarray],
     centre: np.ndarray,
     scale: np.ndarray,
     count: int,
 ) -> Cloud | None:
-    z = stdtrit(FREEDOM, even_levels(count, centre.size))
+    z = _student_points(count, centre.size)
     log_proposal, best = log_student(z), None
     for _ in range(3):
         points = centre + z @ scale.T

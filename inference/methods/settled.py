@@ -8,7 +8,8 @@ import numpy as np
 from ..likelihood.hypotheses import Hypothesis, rough_parameters
 from ..models.space import Space, allowed_range, make_space
 from ..request import Request
-from .identify import STEP, Doubts, find_doubts
+from ..trees import stacked
+from .identify import Doubts, find_doubts
 from .mode import Mode, climb, polish
 from .posterior import Posterior
 
@@ -38,6 +39,10 @@ class Settled:
     def space(self) -> Space:
         return self.posterior.space
 
+    def moved(self, mode: Mode) -> "Settled":
+        hypothesis = replace(self.hypothesis, start=self.space.at(mode.centre))
+        return replace(self, hypothesis=hypothesis, mode=mode)
+
     @property
     def stray_share(self) -> float:
         return self.strays / max(self.request.periods.counts["busy"], 1)
@@ -52,8 +57,7 @@ class Settled:
     def doubts(self) -> Doubts:
         if self.pooled:
             return Doubts(self.pooled.doubts.names, [])
-        found = self.posterior.heights(self.mode.around(STEP)[None])
-        doubts = find_doubts(self.space, self.mode, found.terms[0], found.weights[0])
+        (doubts,) = find_doubts(self.posterior.heights, stacked([self.space]), self.mode.pick(None))
         # Against a bound the scores miss most of what the data says.
         return Doubts(doubts.names, []) if self.hypothesis.bounds else doubts
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import brentq
 
 if TYPE_CHECKING:
     from .kendall import Kendall
@@ -41,7 +40,9 @@ def _rates(model: "Kendall", busy: float, idle: float | None, known: Numbers) ->
         return [1 / idle]
     if model.servers == "inf" and "duration" in known:
         ratio = min(max(busy / known["duration"] - (model.order - 1) / 3, 1.002), 1e12)
-        load = brentq(lambda load: math.expm1(load) / load - ratio, 1e-3, 40)
+        load = 2 * math.log(ratio)
+        for _ in range(6):  # Newton's method for (e^load − 1) / load = ratio
+            load -= math.log(math.expm1(load) / load / ratio) / (-1 / math.expm1(-load) - 1 / load)
         return [load / known["duration"] * factor for factor in (1, 1.6, 0.6)[: 1 if plain else 3]]
     if idle:
         return [model.order / idle * factor for factor in (1, 0.6)]

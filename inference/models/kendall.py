@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -76,7 +77,7 @@ class Kendall(Model):
         given = {"order": self.order > 1 and self.order, "batch": self.batch, "warmup": self.warmup}
         return {key: value for key, value in given.items() if value}
 
-    @property
+    @cached_property
     def parameters(self) -> list[str]:
         service = {"D": ["duration"], "M": ["service_mean"], "Ferreira": ["load", "beta"]}
         names = ["rate", *["gap_cv"] * (self.arrivals != "M")]
@@ -136,7 +137,7 @@ class Kendall(Model):
             else jaxq.GIGInf(gaps, service, self.order)
         )
 
-    @property
+    @cached_property
     def simplex(self) -> list[str]:
         sizes = self.batch if isinstance(self.batch, int) else 0
         return [f"phi_{size + 1}" for size in range(sizes)]
@@ -145,7 +146,7 @@ class Kendall(Model):
     def service_scale(self) -> str:
         return {"D": "duration", "Ferreira": "load"}.get(self.service, "service_mean")
 
-    @property
+    @cached_property
     def edge(self) -> Edge | None:
         if self.service != "D":
             return Edge("warmup_mean", "start") if self.warmup == "D" else None
@@ -162,6 +163,10 @@ class Kendall(Model):
     @property
     def busy_only(self) -> list[str]:
         return self.parameters[1:] if self.arrivals == "M" and self.order == 1 else []
+
+    @property
+    def is_quick(self) -> bool:
+        return self.name in ("M/D/inf", "M/Ferreira/inf") and self.order == 1
 
     @property
     def has_rigid_periods(self) -> bool:

@@ -63,6 +63,11 @@ class Model(abc.ABC):
         return []
 
     @property
+    def is_quick(self) -> bool:
+        """Whether its laws have closed forms, so that many can be evaluated side by side."""
+        return False
+
+    @property
     def has_rigid_periods(self) -> bool:
         """Whether closing the gaps below δ is the same as adding δ to the `duration`."""
         return False

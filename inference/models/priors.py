@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -18,15 +18,28 @@ NAMED_LAWS = (
 )  # fmt: skip
 
 
-def default_prior(name: str, rough: float) -> dist.Distribution:
+class LogNormal(NamedTuple):
+    """The numbers alone: making NumPyro's law takes as long as fitting a short record."""
+
+    loc: float
+    scale: float
+
+
+Prior: TypeAlias = dist.Distribution | LogNormal
+
+
+def default_prior(name: str, rough: float) -> Prior:
     """A weak prior around a rough estimate, which makes it follow the data's unit."""
     if name.endswith("_cv"):
-        return dist.LogNormal(0.0, 1.25, validate_args=False)
+        return LogNormal(0.0, 1.25)
     if name == "batch_mean":
         return dist.Pareto(1.0, 0.7, validate_args=False)
     # Data often bounds the noise from above only; a long lower tail would be a funnel.
-    spread = 1.5 if name == "noise" else LOG_SPREAD
-    return dist.LogNormal(math.log(rough), spread, validate_args=False)
+    return LogNormal(math.log(rough), 1.5 if name == "noise" else LOG_SPREAD)
+
+
+def law_of(prior: Prior) -> dist.Distribution:
+    return dist.LogNormal(*prior, validate_args=False) if isinstance(prior, LogNormal) else prior
 
 
 def as_prior(name: str, given: dist.Distribution | str) -> dist.Distribution:
@@ -66,7 +79,9 @@ class Confined(dist.Distribution):
         return self.prior.icdf(levels.sample(key, sample_shape))
 
 
-def prior_range(prior: dist.Distribution) -> tuple[float, float]:
+def prior_range(prior: Prior) -> tuple[float, float]:
+    if isinstance(prior, LogNormal):
+        return 0.0, math.inf
     support = prior.support
     return (
         float(getattr(support, "lower_bound", -math.inf)),

@@ -19,7 +19,7 @@ from jax import Array
 from ..errors import InputError
 from ..trees import Tree, static
 from .model import Model, Range, Values
-from .priors import Confined, default_prior, prior_range
+from .priors import Confined, Prior, default_prior, law_of, prior_range
 
 # log: above a lower limit. real: unlimited. load: the logit of a load that stays below 1.
 # probit: in an interval. It turns a flat posterior into exactly a normal one, so the Hessian
@@ -33,7 +33,7 @@ Scale = Literal["log", "real", "load", "probit", "share", "odds", "median"]
 
 
 class Space(Tree):
-    priors: dict[str, dist.Distribution]
+    priors: dict[str, Prior]
     fixed: dict[str, float]
     # For a real parameter, a typical value and that plus a typical deviation. For a median, a
     # typical value and the sd of one record's estimate of its logarithm.
@@ -50,11 +50,11 @@ class Space(Tree):
         return tuple(name for name, _ in self.scales)
 
     def law(self, name: str, earlier: Values) -> dist.Distribution:
-        scale = dict(self.scales)[name]
+        scale, prior = dict(self.scales)[name], law_of(self.priors[name])
         if scale in ("log", "real", "odds", "median"):
-            return self.priors[name]
+            return prior
         return Confined(
-            self.priors[name], *self._range(name, scale, earlier, jnp), scale == "share"
+            prior, *self._range(name, scale, earlier, jnp), scale == "share"
         )
 
     def completed(self, free: Values) -> dict[str, Any]:
@@ -171,7 +171,8 @@ def make_space(
         raise InputError(f"{shares[-1]} follows from the other probabilities, so it takes no prior")
     edge = model.edge.name if model.edge else None
     loading = [name for name in model.loading if name in names and name != edge and stable][:1]
-    priors, limits, scales = {}, {}, {}
+    priors: dict[str, Prior] = {}
+    limits, scales = {}, {}
     for name in names:
         dependent = model.limits(name, rough, np) is not None
         if dependent and name not in given:
@@ -183,7 +184,7 @@ def make_space(
         low, high = allowed_range(model, name, priors[name], bounds.get(name))
         scales[name] = "probit" if dependent or math.isfinite(high - low) else "log"
         if low == -math.inf and not dependent:
-            drawn = priors[name].sample(jax.random.key(0), (256,))
+            drawn = law_of(priors[name]).sample(jax.random.key(0), (256,))
             low, high = np.quantile(drawn, [0.5, 0.84]).tolist()
             scales[name] = "real"
         limits[name] = low, high
@@ -195,7 +196,7 @@ def make_space(
     return Space(priors, dict(fixed), limits, dict(overhang), model, pairs)
 
 
-def allowed_range(model: Model, name: str, prior: dist.Distribution, bound: Range | None) -> Range:
+def allowed_range(model: Model, name: str, prior: Prior, bound: Range | None) -> Range:
     low, high = prior_range(prior)
     low = max(low, model.least(name))
     if not low < high:

@@ -31,12 +31,12 @@ class MDBusy(Formula):
     def load(self) -> Array:
         return self.rate * self.duration
 
-    def solve(self) -> "MDBusyCurve":
+    def solve(self, pieces: int = PIECES) -> "MDBusyCurve":
         log_decay = _log_decay(self.load)
         decay = jnp.exp(log_decay)
-        lag = np.arange(PIECES + 1)
+        lag = np.arange(pieces + 1)
         log_factor = decay + np.maximum(lag - 1, 0) * log_decay - gammaln(lag + 1)
-        kernel = self.load * jnp.exp(log_factor) * _short_gap_moments(self.load, PIECES)
+        kernel = self.load * jnp.exp(log_factor) * _short_gap_moments(self.load, pieces)
         tilted = renewal_sequence(jnp.asarray(lag == 0, float), kernel)
         return MDBusyCurve(self.duration, self.load, log_decay, tilted)
 
@@ -60,6 +60,11 @@ class MDBusyCurve(Curve):
     log_decay: Array
     tilted: Array  # P(B > m + 1) e^(decay m) for m ≥ 1, after a leading 1
 
+    @property
+    def last(self) -> int:
+        """The piece beyond which the tail is taken to be exponential."""
+        return self.tilted.shape[-1] - 1
+
     def log_sf(self, t: Array) -> Array:
         return self._log_sf_in_durations(t / self.duration, t < self.duration)
 
@@ -75,16 +80,16 @@ class MDBusyCurve(Curve):
         # At a heavy load 1 − sf cancels, so the density is integrated instead.
         decay = jnp.exp(self.log_decay)
         x = t / self.duration - 1
-        pieces = np.arange(1.0, PIECES + 1)
+        pieces = np.arange(1.0, self.last + 1)
         areas = jnp.cumsum(jnp.exp(-decay * pieces) * self._polynomial(pieces, decay, 1))
-        piece = jnp.clip(jnp.floor(x), 1, PIECES)
-        remaining = jnp.where(x < 1, 0, jnp.where(x < PIECES + 1, piece + 1 - x, 0))
+        piece = jnp.clip(jnp.floor(x), 1, self.last)
+        remaining = jnp.where(x < 1, 0, jnp.where(x < self.last + 1, piece + 1 - x, 0))
         unreached = (
             remaining * jnp.exp(-decay * piece) * self._polynomial(piece, decay * remaining, 1)
         )
         area = jnp.where(x < 1, x, 1 + areas[piece.astype(int) - 1] - unreached)
-        beyond = jnp.where(x < PIECES + 1, 0, x - PIECES - 1)
-        tail = self.tilted[-1] * jnp.exp(-decay * (PIECES + 1)) * -jnp.expm1(-decay * beyond)
+        beyond = jnp.where(x < self.last + 1, 0, x - self.last - 1)
+        tail = self.tilted[-1] * jnp.exp(-decay * (self.last + 1)) * -jnp.expm1(-decay * beyond)
         lower = jnp.exp(-self.load) * (1 + self.load * area) + tail
         upper = -jnp.expm1(self.log_sf(t))
         return jnp.where(t < self.duration, 0, jnp.where(upper < 0.5, lower, upper))
@@ -126,23 +131,25 @@ class MDBusyCurve(Curve):
     def _log_sf_in_durations(self, x: Array, certain: Array, start: Array | None = None) -> Array:
         decay = jnp.exp(self.log_decay)
         piece = jnp.maximum(jnp.floor(x if start is None else start), 1)
-        remaining = jnp.where(certain | (x >= PIECES + 1), 0, piece + 1 - x)
-        polynomial = self._polynomial(jnp.minimum(piece, PIECES), decay * remaining, 0)
-        tilt = jnp.where(x >= PIECES + 1, x - 1, piece)
+        remaining = jnp.where(certain | (x >= self.last + 1), 0, piece + 1 - x)
+        polynomial = self._polynomial(jnp.minimum(piece, self.last), decay * remaining, 0)
+        tilt = jnp.where(x >= self.last + 1, x - 1, piece)
         return jnp.where(certain, 0, jnp.log(polynomial) - decay * tilt)
 
     def _polynomial(self, piece: Array | np.ndarray, z: Array, shift: int) -> Array:
         """Σ_j tilted[piece − j] z^j / (j + shift)!."""
-        padded = jnp.concatenate([jnp.zeros(TERMS), self.tilted])
-        table = padded[TERMS + np.arange(PIECES + 1) - np.arange(TERMS)[:, None]]
-        table = table / factorials(TERMS + shift)[shift:, None]
+        terms = min(TERMS, self.last + 1)
+        padded = jnp.concatenate([jnp.zeros(terms), self.tilted])
+        table = padded[terms + np.arange(self.last + 1) - np.arange(terms)[:, None]]
+        table = table / factorials(terms + shift)[shift:, None]
         index = jnp.asarray(piece).astype(jnp.int32)
 
         def horner(total: Array, row: Array) -> tuple[Array, None]:
             return row.at[index].get(mode="clip", wrap_negative_indices=False) + total * z, None
 
         # One coefficient at a time: four times faster than gathering each point's whole row.
-        return lax.scan(horner, jnp.zeros(index.shape), table, reverse=True, unroll=4)[0]
+        unroll = 4 if terms == TERMS else terms
+        return lax.scan(horner, jnp.zeros(index.shape), table, reverse=True, unroll=unroll)[0]
 
 
 def _log_decay(load: Array) -> Array:
