@@ -10,7 +10,7 @@ from scipy.special import roots_legendre
 import jaxq
 from jaxq.inference import Measured
 from jaxq.inference.likelihood.condense import condense, thin
-from jaxq.inference.likelihood.observation import Unseen, measured_points, seen_law
+from jaxq.inference.likelihood.observation import Unseen, measured_cells, measured_points, seen_law
 from jaxq.inference.likelihood.resolution import find_step, tally
 from jaxq.inference.models.kendall import Kendall
 
@@ -113,7 +113,14 @@ def test_condensing_keeps_a_sum_with_a_spike_and_a_jump():
 def test_the_quick_forms_of_the_blob_law_equal_its_quadrature(load, noise):
     law, model = jaxq.MDInf(load, 1.0).busy_period(), Kendall.parse("M/D/inf")
     x = np.append(np.linspace(1 - 4 * (noise or 0), 5.5, 60), np.linspace(5.6, 30, 40))
-    expected = Measured(law, noise).log_prob(x)
+    expected = law.log_prob(x)
+    if noise:
+        nodes, weights = roots_legendre(10)
+        t = (np.arange(1, 32, 0.025)[:, None] + 0.0125 * (1 + nodes)).ravel()
+        chances = np.exp(law.log_prob(t)) * np.resize(0.0125 * weights, t.size)
+        atom = np.exp(-load) * stats.norm.pdf(x, 1, noise)
+        expected = np.log(stats.norm.pdf(x[:, None], t, noise) @ chances + atom)
     quick = seen_law(model, Unseen(), "busy", {"rate": load, "duration": 1.0}, False)
-    found = jax.jit(measured_points)(quick, noise, None, x)
-    assert_allclose(found[expected > -28], expected[expected > -28], atol=1e-5 if noise else 1e-6)
+    points = jax.jit(measured_points)(quick, noise, None, x)
+    for found in (points, measured_cells(True, quick, noise, None, x, x)):
+        assert_allclose(found[expected > -28], expected[expected > -28], atol=1e-5 if noise else 1e-6)

@@ -16,7 +16,7 @@ from jaxq.numerics.special import log1mexp, safe_log
 from .seen import Seen, Solved
 
 # Up to this noise, as a share of the duration, only so many kinks of the busy law matter.
-MOST_NOISE, KINKS = 0.2, 5
+MOST_NOISE, KINKS = 0.2, 8
 NARROW = 1e-3  # the width, in sd, of the cell that stands for a point
 
 
