@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
+from . import remarks
 from .methods.estimates import DERIVED, quantities, with_edge
 from .methods.hierarchy import record_estimates
 from .methods.identify import Doubts
 from .methods.outcomes import Outcome
 from .methods.settled import Settled
-from .report import remarks
 from .report.curves import fitted_curves
 from .result import Estimate, FitResult, Provenance
 

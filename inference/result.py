@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .report.text import render
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -98,6 +96,8 @@ class FitResult:
         save_result(self, folder)
 
     def __str__(self) -> str:
+        from .report.text import render
+
         return render(self)
 
     def _repr_html_(self) -> str:

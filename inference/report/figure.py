@@ -1,7 +1,7 @@
 """Figures of the data against the fitted law, and of the posterior."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,6 +27,7 @@ def draw_fit(result: "FitResult") -> Figure:
     for (kind, one), (main, lower) in zip(curves.items(), grid.T, strict=True):
         _draw_bins(main, lower, one)
         lower.set_xlabel(_label(result, kind), parse_math=False)
+        _shorten_ticks(main, "both")
     values = ", ".join(
         f"{name} {digits(one.estimate, one)}" + f" ± {digits(one.sd, one)}" * (one.sd > 0)
         for name, one in result.parameters.items()
@@ -47,6 +48,7 @@ def draw_survival(result: "FitResult") -> Figure:
         axes.set(yscale="log", ylabel="share that is longer", ylim=(lowest, 1.2), xlim=(0, None))
         axes.set_xlabel(label, parse_math=False)
         axes.legend(frameon=False, fontsize=9)
+        _shorten_ticks(axes, "x")
     return figure
 
 
@@ -61,6 +63,7 @@ def draw_quantiles(result: "FitResult") -> Figure:
         axes.plot(quantiles, one.lengths[seen], ".", color=ATOM, ms=4)
         axes.set_xlabel(f"fitted quantile: {label}", parse_math=False)
         axes.set_ylabel("measured quantile")
+        _shorten_ticks(axes, "both")
     return figure
 
 
@@ -110,6 +113,11 @@ def _panels(figure: Figure, result: "FitResult") -> Iterator[tuple[Axes, str, "C
     row = figure.subplots(1, len(curves), squeeze=False)[0]
     for axes, (kind, one) in zip(row, curves.items(), strict=True):
         yield axes, _label(result, kind), one
+
+
+def _shorten_ticks(axes: Axes, which: Literal["x", "both"]) -> None:
+    """Labels such as 0.00025 would run into each other."""
+    axes.ticklabel_format(axis=which, scilimits=(-2, 4), useMathText=True)
 
 
 def _label(result: "FitResult", kind: str) -> str:

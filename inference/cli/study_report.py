@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .text import aligned
+from ..report.text import aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..studying import Study
+    from .studying import Study
 
 MEANING = "An elasticity is the change in % when the parameter rises by 1%."
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ..likelihood.columns import SAFE_SDS
-from ..likelihood.hypotheses import MOST_STRAYS
-from ..methods.settled import Settled
-from ..models.custom import Custom
-from ..periods import KINDS
-from .text import POOR_FIT
+from .likelihood.columns import SAFE_SDS
+from .likelihood.hypotheses import MOST_STRAYS
+from .methods.settled import Settled
+from .models.custom import Custom
+from .periods import KINDS
+from .report.text import POOR_FIT
 
 
 def describe_measurement(settled: Settled) -> dict[str, Any]:

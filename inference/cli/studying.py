@@ -11,8 +11,8 @@ import numpy as np
 import jaxq
 from jaxq.studies.sensitivity import simulated_by_name
 
-from .errors import InputError, as_input_error
-from .models.kendall import Kendall, checked_value
+from ..errors import InputError, as_input_error
+from ..models.kendall import Kendall, checked_value
 
 # The queue's method, the words for it, and the same from a trace if there is one.
 LAWS: dict[str, tuple[str, str, Callable[[jaxq.Trace], Any] | None]] = {

@@ -10,11 +10,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .errors import InputError
-from .periods import KINDS, Periods, Summary
-from .reading.flags import reading_keywords
-from .reading.read import read_periods
-from .report.files import check_writable, png, to_json, write_files
+from ..errors import InputError
+from ..periods import KINDS, Periods, Summary
+from ..reading.flags import reading_keywords
+from ..reading.read import read_periods
+from ..report.files import check_writable, png, to_json, write_files
 
 RESULT, UNTRUSTED = 0, 1
 FIT_KEYWORDS = (
@@ -29,8 +29,8 @@ def fit(options: Namespace) -> int:
         return _fit_each(options, periods, keywords)
     if options.cluster:
         raise InputError("--cluster shares out the records of --each")
-    from . import fitting
-    from .report.store import save_result
+    from .. import fitting
+    from ..report.store import save_result
 
     result = fitting.fit(periods, options.model, **keywords)
     # The result is shown first, so that a failure to save it does not lose it.
@@ -43,7 +43,7 @@ def fit(options: Namespace) -> int:
 
 def compare(options: Namespace) -> int:
     keywords, periods = _prepare(options)
-    from . import comparing
+    from .. import comparing
 
     found = comparing.compare(periods, options.model, **keywords)
     _show(to_json(found) if options.json else str(found))
@@ -70,7 +70,7 @@ def simulate(options: Namespace) -> int:
 
 
 def sensitivity(options: Namespace) -> int:
-    from .report.study import draw_study, render_study
+    from .study_report import draw_study, render_study
     from .studying import study
 
     model, texts = _kendall(options), _assignments("--set", options.set)
@@ -89,9 +89,9 @@ def sensitivity(options: Namespace) -> int:
 def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) -> int:
     import jax
 
-    from .many.chunks import SUFFIX
-    from .many.fitting import fit_many
-    from .report.records import RecordTable
+    from ..many.chunks import SUFFIX
+    from ..many.fitting import fit_many
+    from ..report.records import RecordTable
 
     tracks = periods.split()
     unfinished = options.out and options.out / "unfinished"
@@ -153,14 +153,14 @@ def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:
 
 
 def _kendall(options: Namespace) -> Any:
-    from .models.kendall import Kendall
+    from ..models.kendall import Kendall
 
     _keep_compilations()
     return Kendall.parse(options.model, options.order, options.batch, options.warmup)
 
 
 def _keep_compilations() -> None:
-    from .compiling import keep_compilations
+    from ..compiling import keep_compilations
 
     keep_compilations()
 

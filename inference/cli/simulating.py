@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .errors import InputError, as_input_error
-from .models.kendall import Kendall
+from ..errors import InputError, as_input_error
+from ..models.kendall import Kendall
 
 MOST_PERIODS = 20_000_000
 

@@ -1,4 +1,4 @@
-"""The `jaxq` command. JAX is imported only once there is something to compute."""
+"""The commands' arguments. JAX is imported only once there is something to compute."""
 
 import argparse
 import re
@@ -8,8 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .errors import InputError
-from .reading.flags import add_reading_flags
+from ..errors import InputError
+from ..reading.flags import add_reading_flags
 
 BAD_INPUT, INTERRUPTED = 2, 130
 FILE = "a table of lengths, intervals, events or samples; - reads standard input"

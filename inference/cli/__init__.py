@@ -1,0 +1,5 @@
+"""The `jaxq` command."""
+
+from .arguments import main
+
+__all__ = ["main"]
