@@ -42,6 +42,13 @@ def test_each_result_is_that_of_a_single_fit(noise, step):
         assert_same(result, fit(record, method="map"), 0.02)
 
 
+def test_records_with_few_lone_arrivals():
+    rng = np.random.default_rng(0)
+    records = [Periods(measure(rng, blobs_and_gaps(rng, 1.5, 1.0, 30)[0], 0.03)) for _ in range(2)]
+    for result, record in zip(fit_many(records), records, strict=True):
+        assert_same(result, fit(record, method="map"), 0.05)
+
+
 def test_censored_periods_and_given_values():
     records = [
         Periods(one.busy, one.idle, busy_censored=one.busy > 2, idle_censored=one.idle > 1.5)

@@ -17,6 +17,7 @@ from .seen import Seen, Solved
 
 # Up to this noise, as a share of the duration, only so many kinks of the busy law matter.
 MOST_NOISE, KINKS = 0.2, 8
+MOST_POINT_NOISE = 0.16  # for a density from the two nearest kinks
 NARROW = 1e-3  # the width, in sd, of the cell that stands for a point
 
 
@@ -41,10 +42,7 @@ def log_blurred_cell(law: Solved, low: Array, high: Array, noise: Array) -> Arra
 
 
 def log_blurred_density(law: Solved, t: Array, noise: Array) -> Array:
-    """Of busy periods: the atom, and λ e^−ρ times the survival one duration earlier.
-
-    It heeds only the kinks on either side, which is enough up to 0.8 of `MOST_NOISE`.
-    """
+    """Of busy periods: the atom, and λ e^−ρ times the survival one duration earlier."""
     curve = law.curve
     assert isinstance(curve, MDBusyCurve)
     earlier = t + law.shift - curve.duration

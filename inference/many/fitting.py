@@ -18,7 +18,7 @@ from ..periods import Periods
 from ..request import Data, Family, Options, Request, about, checked_seed, settings
 from ..result import FORMAT, FitResult, from_dict
 from .chunks import Checkpoint, split_up
-from .together import fit_together
+from .together import fit_alone, fit_together
 
 
 def fit_many(
@@ -91,7 +91,7 @@ def _fit_chunk(common: Request, tracks: list[Periods], seed: int) -> list[dict]:
         results = {}
     for index, request in requests.items():
         try:
-            result = results.get(index) or finish(settle(request, seed), seed, lambda *_: None)
+            result = results.get(index) or fit_alone(request, seed)
             rows[index] = result.to_dict()
         except Exception as error:
             rows[index] = _failure(common, request.periods, seed, error)

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from ..compiling import on_device, quick_jit
+from ..likelihood.blurred import MOST_POINT_NOISE
 from ..likelihood.column import Cells
 from ..likelihood.model import CellLikelihood
 from ..likelihood.observation import Exact, Strays, Unseen, measured_cells, measured_points, seen_law
 from ..methods.posterior import Heights, Posterior
-from ..models.model import Model
+from ..models.model import Model, Values
 from ..models.space import Space
 from ..trees import stacked, static
 
@@ -126,6 +127,20 @@ class Member(Posterior):
     def heights(self, points: np.ndarray, which: np.ndarray | None = None) -> Heights:
         assert self.stack
         return self.stack(points, np.full(len(points), self.row))
+
+    def potentials(self, points: np.ndarray) -> np.ndarray:
+        """Unlike `heights`, it is also asked far from the mode."""
+        found, beyond = super().potentials(points), np.zeros(len(points), bool)
+        beyond |= ~within_reach(self.space.parameters(points))
+        if beyond.any():
+            found[beyond] = Posterior(self.space, self.likelihood).potentials(points[beyond])
+        return found
+
+
+def within_reach(parameters: Values) -> np.ndarray:
+    """Whether the noise is slight enough for a stack."""
+    most = MOST_POINT_NOISE * parameters.get("duration", np.inf)
+    return np.less(parameters.get("noise", 0.0), most)
 
 
 def _sizes() -> tuple[int, int]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..assembly import assemble
 from ..errors import InputError
-from ..likelihood.blurred import MOST_NOISE
+from ..fitting import finish
 from ..likelihood.columns import make_columns
 from ..likelihood.hypotheses import Hypothesis, rough_parameters, shows_atom, starting_at
 from ..methods import nuts
@@ -26,12 +26,12 @@ from ..methods.identify import find_doubts
 from ..methods.mode import Mode, climb, is_near_normal
 from ..methods.outcomes import DRAWS, Outcome, conclude, of_chains
 from ..methods.posterior import Posterior
-from ..methods.settle import unaided
+from ..methods.settle import settle, unaided
 from ..methods.settled import Settled
 from ..request import Request
 from ..result import FitResult
 from ..trees import stacked
-from .stack import CellStack, Member, Stack
+from .stack import CellStack, Member, Stack, within_reach
 
 # With so many lone arrivals, noise of this share of the step cannot be mistaken for none.
 PLAIN_ATOMS, PLAIN_NOISE = 12, 0.8
@@ -53,9 +53,25 @@ def fit_together(requests: dict[int, Request], seed: int) -> dict[int, FitResult
     return results
 
 
-def _evident(request: Request) -> Hypothesis | None:
+def fit_alone(request: Request, seed: int) -> FitResult:
+    """A record that must be weighed by itself can still have its points side by side."""
+    settled = settle(request, seed)
+    if _is_stackable(request) and within_reach(settled.hypothesis.start):
+        settled = _as_member(settled, Stack([settled.posterior]), 0)
+    return finish(settled, seed, lambda *_: None)
+
+
+def _is_stackable(request: Request) -> bool:
     plain = not (request.thresholds or request.uses_customers or request.periods.histograms)
-    if not (request.model.is_quick and plain and request.method in ("map", "nuts")):
+    return request.model.is_quick and plain and request.method in ("map", "nuts")
+
+
+def _as_member(fit: Settled, stack: Stack, row: int) -> Settled:
+    return replace(fit, posterior=Member(fit.space, fit.posterior.likelihood, None, stack, row))
+
+
+def _evident(request: Request) -> Hypothesis | None:
+    if not _is_stackable(request):
         return None
     columns = make_columns(request)
     busy = columns.get("busy")
@@ -73,10 +89,7 @@ def _fit_alike(drafts: dict[int, Draft], seed: int) -> dict[int, FitResult]:
     if not fits:
         return {}
     stack = Stack([one.posterior for one in fits.values()])
-    settled = [
-        replace(one, posterior=Member(one.space, one.posterior.likelihood, None, stack, row))
-        for row, one in enumerate(fits.values())
-    ]
+    settled = [_as_member(one, stack, row) for row, one in enumerate(fits.values())]
     modes = Mode.stack([one.mode for one in settled])
     doubts = find_doubts(stack, stack.spaces, modes)
     sampled = settled[0].request.method == "nuts"
@@ -110,7 +123,7 @@ def _is_beyond_doubt(settled: Settled) -> bool:
         return True
     atoms = busy.count * np.exp(-at["rate"] * at["duration"])
     shows = settled.request.noisy or at["noise"] > PLAIN_NOISE * busy.step
-    return bool(atoms > PLAIN_ATOMS and shows and at["noise"] < 0.8 * MOST_NOISE * at["duration"])
+    return bool(atoms > PLAIN_ATOMS and shows and within_reach(at))
 
 
 def _by_map(fits: list[Settled], stack: Stack, modes: Mode) -> list[Outcome | None]:
