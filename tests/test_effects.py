@@ -110,6 +110,18 @@ def test_short_busy_periods_that_hide_the_duration(fate):
     assert result.options["short_busy"] == fate
 
 
+@pytest.mark.parametrize("shortened_by", ["a cut", "rounding"])
+def test_a_length_below_the_threshold_need_not_mean_that_short_ones_were_recorded(shortened_by):
+    rng, (busy, idle, _) = np.random.default_rng(0), MD.cycles(6000)
+    idle, busy = without_short(idle[:-1], busy[1:], 0.62)
+    if shortened_by == "a cut":
+        cut = rng.exponential(5.0, busy.size)
+        periods = Periods(np.minimum(busy, cut), idle, busy_censored=busy > cut)
+    else:
+        periods = Periods(*(measure(rng, one, step=0.1) for one in (busy, idle)))
+    assert check(periods, MD, min_busy=0.62).options["short_busy"] == "merge"
+
+
 def test_ferreira_without_its_periods_of_length_0():
     busy, idle, _ = FERREIRA.cycles(8000)
     idle, busy = without_short(idle[:-1], busy[1:], 1e-12)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..likelihood import hypotheses
-from ..likelihood.columns import Columns, make_columns
+from ..likelihood.columns import SAFE_SDS, Columns, make_columns
 from ..likelihood.hypotheses import Hypothesis
 from ..likelihood.lattice import on_lattice
 from ..request import Request
@@ -28,7 +28,7 @@ def settle(request: Request, seed: int) -> Settled:
     columns = make_columns(request)
     if request.method == "moments":
         return settle_moments(request, columns)
-    accounts = [replace(request, short_busy=one) for one in _short_busy_fates(request)]
+    accounts = [replace(request, short_busy=one) for one in _short_busy_fates(request, columns)]
     if request.method == "simulation":
         fits = [settle_simulation(one, unaided(one, columns), seed) for one in accounts]
     else:
@@ -62,7 +62,7 @@ def unaided(request: Request, columns: Columns) -> Hypothesis:
     return hypotheses.below_shortest(request, columns, hidden=bool(busy.least))
 
 
-def _short_busy_fates(request: Request) -> list[str | None]:
+def _short_busy_fates(request: Request, columns: Columns) -> list[str | None]:
     """Whether an unrecorded busy period joins the idle periods beside it; the likelier first."""
     periods, least = request.periods, request.thresholds.get("busy")
     if least is None or not periods.counts["idle"]:
@@ -71,7 +71,11 @@ def _short_busy_fates(request: Request) -> list[str | None]:
         return [request.short_busy]
     records = 1 if periods.busy_group is None else np.unique(periods.busy_group).size
     spare_idle = periods.counts["idle"] - periods.counts["busy"] > 1 + records
-    recorded = (periods.busy < least).mean() > 0.02 if periods.busy.size else False
+    # If short ones are in the data, none was missed. But a cut, noise or rounding shortens too.
+    whole, step = periods.busy[~periods.busy_censored], columns["busy"].step if "busy" in columns else 0
+    blur = 0.0 if request.noisy is False else least / 4
+    blur = SAFE_SDS * request.fixed["noise"] if "noise" in request.fixed else blur
+    recorded = np.sum(whole < least - step / 2 - blur) > 0.02 * whole.size
     return ["drop"] if spare_idle or recorded else ["merge", "drop"]
 
 
