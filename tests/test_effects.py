@@ -92,6 +92,18 @@ def test_a_row_of_atoms_is_found_under_noise_and_rounding(noise, step):
     check(periods, family, {"noise": noise} if noise else {})
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("width", "least"), [(0.11, None), (0.45, 0.9), (1.9, None)])
+def test_a_row_of_atoms_is_found_in_a_histogram(width, least):
+    family, edges = FAMILIES["M/D/1"], np.append(np.arange(0, 12, width), np.inf)
+    busy = family.cycles(4000)[0]
+    # The gaps are their law's quantiles, so that the histogram alone decides the p-value.
+    levels = (np.random.default_rng(0).permutation(4000) + 0.5) / 4000
+    idle = -np.log(levels) / family.truth["rate"]
+    counts = np.histogram(busy[busy > (least or 0)], edges)[0]
+    check(Periods(Histogram(edges, counts), idle), family, min_busy=least)
+
+
 def test_noise_on_a_law_without_an_edge():
     rng, (busy, idle, _) = np.random.default_rng(0), FERREIRA.cycles(8000)
     periods = Periods(*(measure(rng, lengths, 0.05) for lengths in (busy, idle)))

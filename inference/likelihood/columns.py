@@ -48,8 +48,8 @@ def usable(request: Request, columns: Columns, noise: float | None) -> Columns:
     for kind, column in columns.items():
         has_edge = kind == "busy" and request.model.edge is not None
         least = request.thresholds.get(kind, 0.0)
-        # A threshold on the measured length needs no margin, and leaves none below it.
-        on_measured = kind == "busy" and least and not (request.periods.busy < least).any()
+        # A threshold on the measured length needs no margin. Lengths then end right at it.
+        on_measured = kind == "busy" and least and _ends_at(request, column, least)
         if noise and kind != "customers" and not on_measured and (least or not has_edge):
             # Rounded up, so that the last digits of a fitted noise decide no period's fate.
             rounded = column.mean * 1.15 ** math.ceil(math.log(noise / column.mean, 1.15))
@@ -61,6 +61,12 @@ def usable(request: Request, columns: Columns, noise: float | None) -> Columns:
     if not kept.keys() & set(KINDS):
         raise request.error("every period is lost in the noise")
     return kept
+
+
+def _ends_at(request: Request, busy: Column, least: float) -> bool:
+    whole = request.periods.busy[~request.periods.busy_censored]
+    reach = request.fixed.get("noise", least / 20) + busy.step
+    return not whole.size or least <= whole.min() < least + reach
 
 
 def _lacks_zeros(column: Column) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..request import Request
+from .binned_row import within_bins
 from .column import Column
 from .columns import Columns
 from .condense import thin
@@ -45,10 +46,11 @@ def on_lattice(request: Request, columns: Columns) -> Hypothesis:
         pinned = {one: (value - slack / 2, value + slack / 2) for one, value in free.items()}
         return replace(starting_at(request, columns | {"busy": busy}, known), pinned=pinned)
     if not request.noisy and busy.edges is not None:
-        low, high = (float(end[0]) for end in busy.bounds(values[:1]))
-        bounds = {name: (max(low, 0.0), high)} if name in free and not (warm or busy.least) else {}
-        return replace(starting_at(request, columns, known), bounds=bounds)
-    if request.noisy or not on_atom.all():
+        if warm or name not in free:
+            return starting_at(request, columns, known)
+        if found := within_bins(request, columns):
+            return found
+    if request.noisy or not on_atom.all() or busy.edges is not None:
         if request.noisy is False:
             raise request.error(
                 f"the busy periods are no multiples of one {name}, as a fixed service time needs "
