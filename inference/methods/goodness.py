@@ -92,11 +92,13 @@ def fit_p_value(
         return _smallest_of(least, tests)
     tables = [(one, terms[..., 0, :]) for block in blocks for one, terms in block]
     longest = (_smallest_of(np.exp(terms[..., -1]), one.periods) for one, terms in tables)
-    shortest = (np.exp(one.ended.sum(-1) * terms[..., -2].clip(max=0)) for one, terms in tables)
+    shortest = [np.exp(one.ended.sum(-1) * terms[..., -2].clip(max=0)) for one, terms in tables]
     extreme = np.fmin.reduce([*longest, *shortest], initial=1)
+    # A shortest period at the very start of its law tests nothing.
+    extreme_tests = len(tables) + np.sum(np.less(shortest, 1 - 1e-4), 0)
     return np.minimum(
         _smallest_of(least, tests / (1 - TAIL_WEIGHT)),
-        _smallest_of(extreme, 2 * len(tables) / TAIL_WEIGHT),
+        _smallest_of(extreme, extreme_tests / TAIL_WEIGHT),
     )
 
 
