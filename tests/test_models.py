@@ -127,6 +127,17 @@ def test_a_users_own_function():
         fit(periods, lambda rate, radius: jaxq.MDInf(rate, 2 * radius))
 
 
+def test_a_second_mode_is_reported():
+    def track(root, diameter):
+        return jaxq.MDInf(root**2, diameter)
+
+    result = fit(MD.periods(3000), track, method="map", priors={"root": "Normal(0, 2)"})
+    root = result.parameters["root"].estimate
+    assert root**2 == pytest.approx(MD.truth["rate"], rel=0.05)
+    assert result.unidentified == ["root"]
+    assert any(f"root {-root:.3g}" in warning for warning in result.warnings)
+
+
 def test_the_numpyro_model_keeps_beta_in_its_range():
     model = numpyro_model(FERREIRA.periods(200), FERREIRA.model)
     for seed in range(10):

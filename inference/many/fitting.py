@@ -12,8 +12,6 @@ from tqdm.auto import tqdm
 
 from ..compiling import on_all_cores, searching
 from ..errors import InputError
-from ..fitting import finish
-from ..methods.settle import settle
 from ..periods import Periods
 from ..request import Data, Family, Options, Request, about, checked_seed, settings
 from ..result import FORMAT, FitResult, from_dict

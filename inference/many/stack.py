@@ -16,7 +16,14 @@ from ..compiling import on_device, quick_jit
 from ..likelihood.blurred import MOST_POINT_NOISE
 from ..likelihood.column import Cells
 from ..likelihood.model import CellLikelihood
-from ..likelihood.observation import Exact, Strays, Unseen, measured_cells, measured_points, seen_law
+from ..likelihood.observation import (
+    Exact,
+    Strays,
+    Unseen,
+    measured_cells,
+    measured_points,
+    seen_law,
+)
 from ..methods.posterior import Heights, Posterior
 from ..models.model import Model, Values
 from ..models.space import Space

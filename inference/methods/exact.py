@@ -90,5 +90,3 @@ def _same(one: Hypothesis, other: Hypothesis) -> bool:
     ]
     strays = zip(one.exact.strays, other.exact.strays, strict=True)
     return floors[0] == floors[1] and all(math.isclose(*pair, rel_tol=0.1) for pair in strays)
-
-

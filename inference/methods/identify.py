@@ -97,7 +97,9 @@ def _natural(space: Space, points: np.ndarray) -> dict[str, np.ndarray]:
         if name in space.model.simplex:
             natural[name] = 2 * values[name]
         elif scales[name] == "share" or space.model.limits(name, values, np):
-            natural[name] = values[name] / np.mean(np.broadcast_to(values["rate"], points.shape[:-1]), 0)
+            natural[name] = values[name] / np.mean(
+                np.broadcast_to(values["rate"], points.shape[:-1]), 0
+            )
         elif np.all(space.limits[name][0] >= 0) and scales[name] != "real":
             natural[name] = np.log(values[name])
         else:

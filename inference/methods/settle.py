@@ -72,7 +72,10 @@ def _short_busy_fates(request: Request, columns: Columns) -> list[str | None]:
     records = 1 if periods.busy_group is None else np.unique(periods.busy_group).size
     spare_idle = periods.counts["idle"] - periods.counts["busy"] > 1 + records
     # If short ones are in the data, none was missed. But a cut, noise or rounding shortens too.
-    whole, step = periods.busy[~periods.busy_censored], columns["busy"].step if "busy" in columns else 0
+    whole, step = (
+        periods.busy[~periods.busy_censored],
+        columns["busy"].step if "busy" in columns else 0,
+    )
     blur = 0.0 if request.noisy is False else least / 4
     blur = SAFE_SDS * request.fixed["noise"] if "noise" in request.fixed else blur
     recorded = np.sum(whole < least - step / 2 - blur) > 0.02 * whole.size

@@ -112,16 +112,23 @@ def best_climbs(
     begun = climb(posterior.heights, points[order[:count]], probe, 2)
     modes: list[Mode] = []
     for index in np.argsort(begun.potential, kind="stable"):
-        if not any(_same_basin(posterior, begun.pick(index), mode) for mode in modes):
+        if _is_apart(posterior, begun.centre[index], begun.potential[index], modes):
             modes.append(climb(posterior.heights, begun.centre[index, None], probe).pick(0))
+    for index in order[count : request.model.scouted_starts]:
+        if len(modes) < 2 * count and _is_apart(posterior, points[index], values[index], modes):
+            modes.append(climb(posterior.heights, points[index, None], probe).pick(0))
     return sorted(modes, key=lambda mode: float(mode.potential))
 
 
-def _same_basin(posterior: Posterior, start: Mode, mode: Mode) -> bool:
-    """Whether the straight way to the mode never turns back."""
-    way = start.centre + np.array([[0.2], [0.45], [0.75]]) * (mode.centre - start.centre)
-    heights = np.array([start.potential, *posterior.potentials(way), mode.potential])
-    return bool((heights[1:] < heights[:-1] + 0.5).all())
+def _is_apart(posterior: Posterior, start: np.ndarray, potential: float, modes: list[Mode]) -> bool:
+    """Whether the straight way to each of the modes crosses a ridge."""
+
+    def is_blocked(mode: Mode) -> bool:
+        way = start + np.array([[0.2], [0.45], [0.75]]) * (mode.centre - start)
+        heights = np.array([potential, *posterior.potentials(way), mode.potential])
+        return not (heights[1:] < heights[:-1] + 0.5).all()
+
+    return all(map(is_blocked, modes))
 
 
 def polished(posterior: Posterior, rough: Mode) -> Mode:

@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ STARTS = 48
 
 @dataclass(frozen=True)
 class Custom(Model):
+    scouted_starts: ClassVar[int] = STARTS // 2
     function: Callable[..., jaxq.Queue]
     names: tuple[str, ...]
     found_edge: Edge | None

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jaxq
 
@@ -23,6 +23,9 @@ class Edge(NamedTuple):
 
 class Model(abc.ABC):
     """Hashable, so that equal models share their compilations."""
+
+    # Of the best starts, so many are checked for lying in another basin than those climbed.
+    scouted_starts: ClassVar[int] = 0
 
     @property
     @abc.abstractmethod

@@ -53,9 +53,7 @@ class Space(Tree):
         scale, prior = dict(self.scales)[name], law_of(self.priors[name])
         if scale in ("log", "real", "odds", "median"):
             return prior
-        return Confined(
-            prior, *self._range(name, scale, earlier, jnp), scale == "share"
-        )
+        return Confined(prior, *self._range(name, scale, earlier, jnp), scale == "share")
 
     def completed(self, free: Values) -> dict[str, Any]:
         """Every parameter: the last batch probability follows from the others."""
