@@ -15,6 +15,16 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000, 50, 100)
 
 
+@pytest.fixture(autouse=True)
+def room_for_compilations():
+    """Each compiled kernel takes memory maps, and Linux allows a process 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def real_data():
     folder = Path(__file__).parents[2] / "shared" / "data"

@@ -123,4 +123,6 @@ def test_the_quick_forms_of_the_blob_law_equal_its_quadrature(load, noise):
     quick = seen_law(model, Unseen(), "busy", {"rate": load, "duration": 1.0}, False)
     points = jax.jit(measured_points)(quick, noise, None, x)
     for found in (points, measured_cells(True, quick, noise, None, x, x)):
-        assert_allclose(found[expected > -28], expected[expected > -28], atol=1e-5 if noise else 1e-6)
+        assert_allclose(
+            found[expected > -28], expected[expected > -28], atol=1e-5 if noise else 1e-6
+        )

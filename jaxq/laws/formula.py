@@ -85,6 +85,10 @@ class Formula(eqx.Module):
     def moments(self, highest: int) -> Array:
         """E X^r for r = 0 … highest."""
 
+    def moments_fuse(self, highest: int) -> bool:
+        """Whether they are plain arithmetic, which needs no memory beside its result."""
+        return False
+
     @property
     def allowed_error(self) -> Array | None:
         """None for a law that is exact but for rounding."""

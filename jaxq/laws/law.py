@@ -207,7 +207,8 @@ def _quantiles(curves: Curve, batch: Shape, q: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=1)
 def _moments(formula: Formula, highest: int) -> Array:
     # On a CPU a large batch is faster in parts that fit its cache.
-    at_once = 1000 if jax.default_backend() == "cpu" else None
+    in_parts = jax.default_backend() == "cpu" and not formula.moments_fuse(highest)
+    at_once = 1000 if in_parts else None
     return map_batch(lambda one: one.moments(highest), formula, at_once)
 
 

@@ -62,7 +62,7 @@ def diagonal_of_powers(first: Array, series: Array) -> Array:
     return jnp.sum(small_steps[n % 16, :, 0] * partners, 1)
 
 
-def short_inverse(outer: Array, curved: Array, slope: Array) -> Array:
+def short_inverse(outer: Array, curved: list[Array], slope: Array) -> Array:
     """outer(u(x)), where slope · u = x + Σ_{k ≥ 2} curved[k] u^k. All terms must be positive."""
     of_powers: dict[tuple[int, int], Any] = {}  # by k and r, the coefficient of x^r in u^k
     terms: list[Any] = [outer[0]]
@@ -74,7 +74,11 @@ def short_inverse(outer: Array, curved: Array, slope: Array) -> Array:
             of_powers[k, r] = sum(parts)
         of_powers[1, r] = first * sum((curved[k] * of_powers[k, r] for k in higher), 1.0 * (r == 1))
         terms.append(sum(outer[k] * of_powers[k, r] for k in range(1, r + 1)))
-    return jnp.stack(terms)
+    # XLA would write a concatenation out to memory, but fuses a selection into what uses it.
+    place, series = lax.iota(int, outer.size), terms[0]
+    for r, term in enumerate(terms):
+        series = jnp.where(place == r, term, series)
+    return series
 
 
 def running_products(factors: Array | np.ndarray) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from ...numerics.atoms import Atoms
 from ...numerics.forward import forward_mode
 from ...numerics.measure import Measures
-from ...numerics.series import powers, product
+from ...numerics.series import SHORT, powers, product
 from ..defective import Defective
 from ..elementary import Exponential
 from ..formula import Curve
@@ -40,6 +40,10 @@ class MG1Period(Numerical):
         busy = self.work.busy_series(highest)
         idle = powers(1 / self.work.rate, highest)
         return product(busy, idle) if self.with_idle else busy, jnp.zeros(())
+
+    def moments_fuse(self, highest: int) -> bool:
+        plain = self.work.sizes.single and self.work.warmup is None and not self.with_idle
+        return plain and highest <= SHORT and self.work.service.has_transform
 
     def solve(self) -> Curve:
         return forward_mode(MG1Period._solve, self)

@@ -111,7 +111,8 @@ class Workload(eqx.Module):
         work, unit = self.work_series(highest), 1.0 * (np.arange(highest + 1) == 1)
         first = work if self.warmup is None else product(work, _series(self.warmup, highest))
         if highest <= SHORT:
-            return self._if_stable(short_inverse(first, self.rate * work, self._room))
+            curved = [self.rate * term for term in work]
+            return self._if_stable(short_inverse(first, curved, self._room))
         beyond_linear = (self.rate * work).at[:2].set(0)
         inner = self._reverted(lambda u: unit + composition(beyond_linear, u), highest)
         return self._if_stable(composition(first, inner))
@@ -144,4 +145,8 @@ class Workload(eqx.Module):
 
 
 def _series(law: Input, highest: int) -> Array:
-    return law.moments(highest) / factorials(highest + 1)
+    moments, divisors = law.moments(highest), factorials(highest + 1)
+    if highest > SHORT:
+        return moments / divisors
+    # Term by term, so that XLA can drop the array when its terms are taken out again.
+    return jnp.stack([one / divisor for one, divisor in zip(moments, divisors, strict=True)])
