@@ -18,7 +18,7 @@ from .methods.mode import rise
 from .methods.settle import settle
 from .methods.settled import Settled
 from .periods import KINDS
-from .report.text import model_name, render_comparison
+from .report.text import POOR_FIT, aligned, model_name, wrapped
 from .request import Data, Family, Options, Request, about, checked_seed, settings
 from .result import FORMAT, FitResult
 
@@ -56,7 +56,22 @@ class Comparison:
         return {"format": FORMAT, "best": self.best, "models": models}
 
     def __str__(self) -> str:
-        return render_comparison(self)
+        best, second = self.ranking[:2]
+        rows = [["model", "score", "se", "difference", "its se", "fit p"]]
+        for rank in self.ranking:
+            numbers = rank.score, rank.se, rank.difference, rank.difference_se
+            p_value = "" if rank.fit_p_value is None else f"{rank.fit_p_value:.2g}"
+            rows.append([rank.model, *(f"{number:.1f}" for number in numbers), p_value])
+        if -second.difference > max(2 * second.difference_se, 2):
+            outcome = f"{best.model} predicts the data best."
+        else:
+            outcome = f"The data cannot tell {best.model} from {second.model}."
+        if best.fit_p_value is not None and best.fit_p_value < POOR_FIT:
+            outcome += f" Even {best.model} does not fit (p = {best.fit_p_value:.2g})."
+        failed = [rank.model for rank in self.ranking if not rank.converged]
+        remarks = [("Verdict", outcome), ("Assumed", " ".join(self.results[0].assumptions))]
+        remarks += [("Warning", f"The fit of {name} did not converge.") for name in failed]
+        return "\n".join([*aligned(rows), "", *wrapped(remarks)])
 
 
 def compare(

@@ -280,6 +280,21 @@ def test_exponential_service_gives_a_geometric_ladder(family):
 
 
 @pytest.mark.slow
+def test_gig1_has_derivatives_where_its_first_guess_is_exact():
+    """For M/M/1 the values settle at once, so they do not show whether the derivatives have."""
+
+    def log_sf(shape):
+        gaps, service = dist.Gamma(shape, 0.9 * shape), dist.Gamma(shape, shape)
+        return jaxq.GIG1(gaps, service).waiting_time().log_sf(np.array([0, 1.0, 5.0]))
+
+    both = jax.jit(lambda at: jax.jvp(lambda x: jax.jvp(log_sf, (x,), (1.0,)), (at,), (1.0,)))
+    step = 0.01
+    stencil = np.array([1, -8, 8, -1]) / (12 * step)
+    moved = np.array([both(1 + k * step)[0] for k in (-2, -1, 1, 2)])
+    assert_allclose(both(1.0)[1], np.tensordot(stencil, moved, 1), rtol=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gaps", "service", "warmup"),
     [

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxq.queues.queue import LAWS
+
 from ..compiling import quick_jit
-from ..models.model import LAWS, Model, Values
+from ..models.model import Model, Values
 from ..periods import KINDS, Periods
 from ..trees import static
 from .model import Likelihood

@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxq.laws.md_busy import MDBusyCurve
+from jaxq.queues.queue import LAWS
 
 from ..compiling import quick_jit
-from ..models.model import LAWS, Model, Values
+from ..models.model import Model, Values
 from ..trees import Tree, static
 from .blurred import MOST_NOISE, has_closed_form, log_blurred_cell, log_blurred_density
 from .measurement import log_cell

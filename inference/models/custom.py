@@ -14,9 +14,10 @@ from numpyro.distributions import Distribution
 import jaxq
 from jaxq.laws.law import knots_of
 from jaxq.laws.single_server.served import LatticeBusy
+from jaxq.queues.queue import LAWS
 
 from ..errors import InputError
-from .model import LAWS, Edge, Model, Values
+from .model import Edge, Model, Values
 
 STARTS = 48
 

@@ -10,7 +10,6 @@ import jaxq
 
 Values = Mapping[str, Any]
 Range = tuple[Any, Any]
-LAWS = {"busy": "busy_period", "idle": "idle_period", "customers": "customers_served"}
 
 
 class Edge(NamedTuple):

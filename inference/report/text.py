@@ -5,7 +5,6 @@ import textwrap
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..comparing import Comparison
     from ..result import Estimate, FitResult
 
 POOR_FIT = 0.01
@@ -21,25 +20,6 @@ def render(result: "FitResult") -> str:
         if len(result.groups) > MOST_GROUPS:
             lines[-1:-1] = [f"... and {len(result.groups) - MOST_GROUPS:,} more, in the JSON"]
     return "\n".join(lines + wrapped(remarks + [("Warning", one) for one in result.warnings]))
-
-
-def render_comparison(comparison: "Comparison") -> str:
-    best, second = comparison.ranking[:2]
-    rows = [["model", "score", "se", "difference", "its se", "fit p"]]
-    for rank in comparison.ranking:
-        numbers = rank.score, rank.se, rank.difference, rank.difference_se
-        p_value = "" if rank.fit_p_value is None else f"{rank.fit_p_value:.2g}"
-        rows.append([rank.model, *(f"{number:.1f}" for number in numbers), p_value])
-    if -second.difference > max(2 * second.difference_se, 2):
-        outcome = f"{best.model} predicts the data best."
-    else:
-        outcome = f"The data cannot tell {best.model} from {second.model}."
-    if best.fit_p_value is not None and best.fit_p_value < POOR_FIT:
-        outcome += f" Even {best.model} does not fit (p = {best.fit_p_value:.2g})."
-    failed = [rank.model for rank in comparison.ranking if not rank.converged]
-    remarks = [("Verdict", outcome), ("Assumed", " ".join(comparison.results[0].assumptions))]
-    remarks += [("Warning", f"The fit of {name} did not converge.") for name in failed]
-    return "\n".join([*aligned(rows), "", *wrapped(remarks)])
 
 
 def wrapped(remarks: list[tuple[str, str]]) -> list[str]:

@@ -16,7 +16,7 @@ from ..numerics.special import log_add, log_poisson, safe_log
 from ..numerics.table import Table
 from ..numerics.transform import table_transform
 from .extension import Guide, Tail
-from .formula import ClosedForm, Curve, diverges_where
+from .formula import ClosedForm, Curve, diverges_where, log_sf_from
 
 
 def head_length(masses: Array, spacing: Array) -> Array:
@@ -79,9 +79,7 @@ class CountCurve(Curve):
         return jnp.where(below < 0.5, below, -jnp.expm1(self._log_above(t))) * self._guard
 
     def log_sf(self, t: Array) -> Array:
-        below = self._below(t)
-        early = jnp.log1p(-jnp.where(below < 0.5, below, 0))
-        return jnp.where(below < 0.5, early, self._log_above(t)) * self._guard
+        return log_sf_from(self._below(t), self._log_above(t)) * self._guard
 
     def laplace(self, s: Array) -> Array:
         turns = jnp.round(lax.stop_gradient(jnp.imag(s)) * self.spacing / (2 * np.pi))

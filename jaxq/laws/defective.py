@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.special import log_add
-from .formula import Curve
+from .formula import Curve, log_sf_from
 
 
 class Defective(Curve):
@@ -17,9 +17,7 @@ class Defective(Curve):
         return self.log_never
 
     def log_sf(self, t: Array) -> Array:
-        below = self.cdf(t)
-        early = jnp.log1p(-jnp.where(below < 0.5, below, 0))
-        return jnp.where(below < 0.5, early, self._log_above(t))
+        return log_sf_from(self.cdf(t), self._log_above(t))
 
     def cdf(self, t: Array) -> Array:
         return jnp.exp(self.log_ends) * self.finite.cdf(t)

@@ -1,5 +1,6 @@
 """Ferreira's family in closed form (see docs/background/infinite-servers.md). κ is λ + β."""
 
+import abc
 from typing import ClassVar
 
 import jax
@@ -77,12 +78,12 @@ class _WithAtom(_Family):
         log_fall = jnp.where(share < 0.5, early, jnp.log((1 - levels) / rest))
         return self._invert(log_fall) / jnp.where(beyond, self.kappa, 1)
 
-    def _log_fall(self, t: Array) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _log_fall(self, t: Array) -> Array: ...
 
+    @abc.abstractmethod
     def _invert(self, log_fall: Array) -> Array:
         """κt at which `_log_fall` has this value."""
-        raise NotImplementedError
 
 
 class FerreiraBusy(_WithAtom):

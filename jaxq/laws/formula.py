@@ -116,6 +116,11 @@ def variance_from(moments: Array) -> Array:
     return jnp.where(jnp.isinf(moments[2]), jnp.inf, moments[2] - moments[1] ** 2)
 
 
+def log_sf_from(below: Array, log_above: Array) -> Array:
+    """From the smaller of the two chances, which alone has a small relative error."""
+    return jnp.where(below < 0.5, jnp.log1p(-jnp.where(below < 0.5, below, 0)), log_above)
+
+
 def diverges_where(diverges: Array, transform: Array) -> Array:
     """A transform outside its half-plane: inf for real arguments, NaN for complex ones."""
     return jnp.where(diverges, jnp.nan if jnp.iscomplexobj(transform) else jnp.inf, transform)

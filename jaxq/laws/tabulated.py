@@ -17,7 +17,7 @@ from ..numerics.special import log_add, safe_log
 from ..numerics.table import Table
 from ..numerics.transform import table_transform
 from .extension import Guide, Head, Tail
-from .formula import Curve, Formula, diverges_where, following, variance_from
+from .formula import Curve, Formula, diverges_where, following, log_sf_from, variance_from
 from .input import Input
 
 
@@ -150,9 +150,7 @@ class TabulatedCurve(Curve):
         return jnp.where(below < 0.5, below, 1 - jnp.exp(self._log_above(t))) * self.guard
 
     def log_sf(self, t: Array) -> Array:
-        below = self._below(t)
-        near_one = jnp.log1p(-jnp.where(below < 0.5, below, 0))
-        return jnp.where(below < 0.5, near_one, self._log_above(t)) * self.guard
+        return log_sf_from(self._below(t), self._log_above(t)) * self.guard
 
     def laplace(self, s: Array) -> Array:
         full = s + 0j

@@ -19,6 +19,8 @@ from ..simulation.trace import Customers, Trace
 from .checks import whole_number
 
 MOST_CUSTOMERS = 1_000_000
+# The method that gives the law of each kind of measurement.
+LAWS = {"busy": "busy_period", "idle": "idle_period", "customers": "customers_served"}
 
 
 class Queue(eqx.Module):

@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from ..laws.law import Law, knots_of
 from ..numerics.precision import epsilon, is_double
-from ..queues.queue import Queue
+from ..queues.queue import LAWS, Queue
 from .names import chosen, moved, simplex_of
 
-LAWS = {"busy": "busy_period", "idle": "idle_period", "customers": "customers_served"}
 LEVELS = 4096
 
 
