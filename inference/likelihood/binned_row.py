@@ -32,7 +32,7 @@ def within_bins(request: Request, columns: Columns) -> Hypothesis | None:
         return None
     spacings, bounds = stretches.mean(1), (least, high[0])
     if request.model.options or "idle" in request.thresholds:
-        chosen = np.searchsorted(spacings, np.linspace(*spacings[[0, -1]], STARTS))
+        chosen = np.searchsorted(spacings, np.linspace(spacings[0], spacings[-1], STARTS))
         starts = [{name: one} for one in np.unique(spacings[chosen]).tolist()]
     else:
         scores = np.array([_borel_scores(busy, one) for one in spacings])
