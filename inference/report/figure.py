@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import kl_div
 
 from .text import digits, model_name, printable
 
@@ -28,10 +29,11 @@ def draw_fit(result: "FitResult") -> Figure:
         _draw_bins(main, lower, one)
         lower.set_xlabel(_label(result, kind), parse_math=False)
         _shorten_ticks(main, "both")
-    values = ", ".join(
+    estimates = (
         f"{name} {digits(one.estimate, one)}" + f" ± {digits(one.sd, one)}" * (one.sd > 0)
         for name, one in result.parameters.items()
     )
+    values = ", ".join(one.replace(" ", "\N{NO-BREAK SPACE}") for one in estimates)
     test = "" if result.fit_p_value is None else f"; fit p = {result.fit_p_value:.2g}"
     heading = f"{model_name(result)}: {values}{test}" + " (not converged)" * (not result.converged)
     figure.suptitle(heading.replace("$", r"\$"), fontsize=10, wrap=True)
@@ -129,7 +131,8 @@ def _draw_bins(main: Axes, lower: Axes, curves: "Curves") -> None:
     edges, observed, fitted = curves.edges, curves.observed.copy(), curves.fitted.copy()
     widths, (place, own_bin) = np.diff(edges), curves.atom
     # Differences of counts in units of their sd, close to normal even for small counts.
-    residuals = 2 * np.sqrt(curves.periods) * (np.sqrt(observed) - np.sqrt(fitted))
+    deviances = 2 * curves.periods * kl_div(observed, np.maximum(fitted, 1e-12)).clip(0)
+    residuals = np.sign(observed - fitted) * np.sqrt(deviances)
     residuals[curves.periods * (observed + fitted) < 0.5] = np.nan  # nothing seen or expected
     handles = []
     if own_bin:
