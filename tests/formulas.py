@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
+from scipy.special import betainc
 
 
 def partial_mean(law, function, low, high):
@@ -102,3 +103,15 @@ def exponential_service_decay(gaps):
         return partial_mean(gaps, lambda y: -np.expm1(-x * y) / x, 0, np.inf) - 1
 
     return brentq(excess, 1e-6, 1, xtol=1e-15)
+
+
+def spitzer_logs(shape, load, s):
+    """log P(W = 0) and log E e^(−sW) by Spitzer's sums, for Gamma laws of one shape."""
+    n, speed, pace = np.arange(1, 40_000), shape, load * shape
+
+    def beyond_zero(s):
+        """E[e^(−sX); X > 0] for X the sum of n services less n gaps."""
+        tilt = (speed / (speed + s) * pace / (pace - s)) ** (n * shape)
+        return tilt * betainc(n * shape, n * shape, (pace - s) / (pace + speed))
+
+    return np.array([-beyond_zero(0) @ (1 / n), (beyond_zero(s) - beyond_zero(0)) @ (1 / n)])

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from comparisons import assert_same_law, assert_sample_fits, mixture
-from formulas import exponential_service_decay, single_server_transforms
+from formulas import exponential_service_decay, single_server_transforms, spitzer_logs
 from input_laws import with_cv
 from most_queue.theory.fifo.mg1 import MG1Calc
 from most_queue.theory.utils.busy_periods import busy_calc
@@ -283,15 +283,16 @@ def test_exponential_service_gives_a_geometric_ladder(family):
 def test_gig1_has_derivatives_where_its_first_guess_is_exact():
     """For M/M/1 the values settle at once, so they do not show whether the derivatives have."""
 
-    def log_sf(shape):
+    def logs(shape):
         gaps, service = dist.Gamma(shape, 0.9 * shape), dist.Gamma(shape, shape)
-        return jaxq.GIG1(gaps, service).waiting_time().log_sf(np.array([0, 1.0, 5.0]))
+        wait = jaxq.GIG1(gaps, service).waiting_time()
+        return jnp.log(jnp.stack([wait.mass(0.0), wait.laplace(0.02)]))
 
-    both = jax.jit(lambda at: jax.jvp(lambda x: jax.jvp(log_sf, (x,), (1.0,)), (at,), (1.0,)))
-    step = 0.01
-    stencil = np.array([1, -8, 8, -1]) / (12 * step)
-    moved = np.array([both(1 + k * step)[0] for k in (-2, -1, 1, 2)])
-    assert_allclose(both(1.0)[1], np.tensordot(stencil, moved, 1), rtol=1e-5)
+    both = jax.jit(lambda at: jax.jvp(lambda x: jax.jvp(logs, (x,), (1.0,)), (at,), (1.0,)))
+    step = 0.005
+    exact = np.array([spitzer_logs(1 + k * step, 0.9, 0.02) for k in range(-2, 3)])
+    stencils = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12 / [[step], [step**2]]
+    assert_allclose(both(1.0)[1], stencils @ exact, rtol=1e-5)
 
 
 @pytest.mark.slow
