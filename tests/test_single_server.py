@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from comparisons import assert_same_law, assert_sample_fits, mixture
-from formulas import exponential_service_decay, single_server_transforms, spitzer_logs
+from formulas import exponential_service_decay, partial_mean, single_server_transforms, spitzer_logs
 from input_laws import with_cv
 from most_queue.theory.fifo.mg1 import MG1Calc
 from most_queue.theory.utils.busy_periods import busy_calc
@@ -163,6 +163,22 @@ def test_a_heavy_tail_is_that_of_one_long_service():
     assert_allclose(queue.waiting_time().sf(t), 1.5 * t * plain.sf(t) / (alpha - 1), rtol=1e-4)
     assert_allclose(queue.busy_period().variance, (4 + 0.6) / 0.4**3)
     assert np.isposinf([queue.busy_period().moment(3), queue.waiting_time().variance]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cv", [1.5, 2.0])
+def test_customers_served_with_a_weibull_tail_at_a_light_load(cv):
+    (service, plain), n = with_cv("Weibull", cv), np.arange(1, 13)
+    arrivals = np.polynomial.Polynomial(
+        [
+            partial_mean(plain, lambda t, k=k: stats.poisson.pmf(k, t / 100), 0, np.inf)
+            for k in n - 1
+        ]
+    )
+    law = jaxq.MG1(0.01, service).customers_served()
+    assert_allclose(law.mass(n), [(arrivals**k).coef[k - 1] / k for k in n], rtol=1e-6)
+    with pytest.warns(jaxq.AccuracyWarning):
+        assert -np.inf < law.log_sf(1000) < -230
 
 
 def test_moments_match_most_queue():

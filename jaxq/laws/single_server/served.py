@@ -5,17 +5,22 @@ there when service begins, P(N = n) is the coefficient of z^(n − 1) in K′ A�
 """
 
 import dataclasses
+from functools import partial
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ...numerics.contour import Line
 from ...numerics.forward import forward_mode
-from ...numerics.marching import Course, Equation, march
-from ...numerics.precision import epsilon
+from ...numerics.grid import Grid
+from ...numerics.marching import Course, Equation, march, tabulate
+from ...numerics.precision import epsilon, negligible
 from ...numerics.series import diagonal_of_powers
+from ...numerics.special import safe_log
+from ...numerics.table import Table
 from ..counts import CountCurve, Lattice, head_length, tail_grid
 from ..defective import Defective
 from ..formula import Curve
@@ -104,18 +109,33 @@ class Served(Numerical):
             value, error = inversion.smooth(origin + y, log_ends + jnp.log(unit))
             return Equation(value, blur=error)
 
-        table = march(equation, tail_grid(spacing, self.tolerance), Course())
-        curve = CountCurve.of(masses, last, spacing, table, work.tail_guides(counting=True))
+        grid, guides = tail_grid(spacing, self.tolerance), work.tail_guides(counting=True)
+        table = march(equation, grid, Course())
         # Where both are known, they differ by the ripple.
-        ripple = jnp.abs(spacing * table.value(spacing / 2) - 1)
+        miss = jnp.abs(spacing * table.value(spacing / 2) - 1) + table.error / table.mass
+        if guides:
+            # Far out in a Weibull tail the inversion can fail, which must not spoil the rest.
+            plain = _geometric_tail(masses, last, spacing, grid)
+            sound = (miss < 0.01) & (table.mass < 2 * plain.mass)
+            lost = ~sound & (unit < negligible() ** 0.75)
+            table, miss = jax.tree.map(partial(jnp.where, lost), (plain, 1.0), (table, miss))
+        curve = CountCurve.of(masses, last, spacing, table, guides)
         error = jnp.nan_to_num(jnp.abs(curve.masses.sum() + curve.smooth_mass - 1), nan=jnp.inf)
         curve = dataclasses.replace(
             curve,
             base_error=error,
-            smooth_error=jnp.stack([ripple + table.error / table.mass, 0]),
+            smooth_error=jnp.stack([miss, 0]),
             failed=failure_guard(error, self.tolerance),
         )
         return Defective(curve, log_ends, log_never)
+
+
+def _geometric_tail(masses: Array, last: Array, spacing: Array, grid: Grid) -> Table:
+    """The masses from `last` on, if they fell as over the last tenth of the list."""
+    stretch = spacing * jnp.ceil(last / spacing / 10)
+    end, before = safe_log(masses[last]), safe_log(masses[(last - stretch).astype(int)])
+    decay, height = jnp.maximum((before - end) / stretch, 1e-3), end - lax.stop_gradient(end)
+    return tabulate(lambda y: jnp.exp(height - decay * (y - spacing / 2)) / spacing, grid, Course())
 
 
 class LatticeBusy(Numerical):
