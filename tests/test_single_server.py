@@ -166,6 +166,21 @@ def test_a_heavy_tail_is_that_of_one_long_service():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("alpha", [1.3, 2.1])
+def test_gig1_keeps_a_tail_that_outlasts_the_table_of_the_service(alpha):
+    """Far out, the wait is load / (1 − load) times the tail of a service's residual."""
+    least, t = (alpha - 1) / alpha, np.array([1e10, 1e14, 1e17])
+
+    def log_sf(load):
+        queue = jaxq.GIG1(dist.Gamma(2.0, 2 * load), dist.Pareto(least, alpha))
+        return queue.waiting_time().log_sf(t ** (1 / (alpha - 1)))
+
+    value, slope = jax.jvp(log_sf, (0.9,), (1.0,))
+    assert_allclose(np.exp(value), 9 * least**alpha / (alpha - 1) / t, rtol=1e-6)
+    assert_allclose(slope, 1 / 0.9 + 1 / 0.1, rtol=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", [1.5, 2.0])
 def test_customers_served_with_a_weibull_tail_at_a_light_load(cv):
     (service, plain), n = with_cv("Weibull", cv), np.arange(1, 13)

@@ -160,18 +160,27 @@ class Measures(eqx.Module):
         return checked(Atoms.none(), tabulate(density, self.grid, Course(end=end)), error)
 
     def excess(
-        self, first: Measure, second: Measure, size: Array, ties: ArrayLike
+        self,
+        first: Measure,
+        second: Measure,
+        size: Array,
+        ties: ArrayLike,
+        beyond: Callable[[Array], Array] = jnp.zeros_like,
     ) -> tuple[Array, Measure]:
-        """The log-mass of `first` > `second`, at most about `size`; and the difference then."""
+        """The log-mass of `first` > `second`, at most about `size`; and the difference then.
+
+        `beyond` is the part of its density that comes from past the end of the first's table.
+        """
 
         def density(x: Array, *_: Array) -> Equation:
             value, blur = correlate_at(x, first.table, second.table)
             value += first.table.value(x[:, None] + second.atoms.place) @ second.atoms.mass
             value += second.table.value(first.atoms.place - x[:, None]) @ first.atoms.mass
-            return Equation(value, noise=RULE_ERROR, blur=blur)
+            return Equation(value + beyond(x), noise=RULE_ERROR, blur=blur)
 
         end = first.end - second.start
-        course = Course(0.0, end, end, size, singular=self.grid.power < 1)
+        last = jnp.where(beyond(end) > 0, jnp.inf, end)
+        course = Course(0.0, last, end, size, singular=self.grid.power < 1)
         table = march(density, self.grid, course)
         place, mass = first.atoms.plus(Atoms(-second.atoms.place, second.atoms.mass))
         tied = jnp.abs(place) <= 4 * same_place() * jnp.repeat(first.atoms.place, second.atoms.size)

@@ -1,5 +1,7 @@
 """The GI/G/1 wait, from the ladder steps of the walk that adds work and takes away gaps."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ from ...numerics.special import log1mexp, log_add
 from ..extension import Survival
 from ..input import Input
 from ..windows import far_moments, whole, window_moments
-from .waits import Ladder, Wait
+from .waits import Ladder, Wait, missing_above
 
 MOST_ROUNDS = 60
 
@@ -58,10 +60,13 @@ class GIG1Wait(Wait):
         steps = self._steps(arithmetic, work)
         error = jnp.max(jnp.stack([steps.change, steps.mismatch, steps.up.error, steps.down.error]))
         up = Measure(steps.up.atoms, steps.up.table, error)
-        if warmup is None:
+        if warmup is None or self.work.warmup is None:
             return Ladder(arithmetic.zero(), up, steps.log_stop, jnp.zeros(()))
         # Before it restarts, the walk sets out afresh from each new low below the warm-up.
-        log_lows, low = _overshoot(arithmetic, warmup, steps.down, steps.down, _never(), False)
+        missing = partial(missing_above, warmup, self.work.warmup, 1.0)
+        log_lows, low = _overshoot(
+            arithmetic, warmup, steps.down, steps.down, _never(), False, missing
+        )
         fresh = jnp.exp(-log_add(0.0, log_lows))
         return Ladder(
             arithmetic.mix(warmup, low, fresh), up, steps.log_stop, fresh / steps.down.mean()
@@ -84,6 +89,11 @@ class GIG1Wait(Wait):
     def _steps(self, arithmetic: Measures, work: Measure) -> _Round:
         gaps = arithmetic.fitted(whole(self.gaps, self.tolerance / 20))
         drift = (1 - self.work.load) / self.work.rate
+        missing = partial(missing_above, work, self.work.service, self.work.sizes.mean)
+
+        def log_mean(up: Measure) -> Array:
+            """Within a fixed range, because a heavy tail's whole mean need not be finite."""
+            return jnp.log(up.atoms.place @ up.atoms.mass + up.table.partial_mean()(work.end))
 
         def unfinished(state: _Round) -> Array:
             moving = (state.change > attainable(self.tolerance) / 20) | (state.halves < 4)
@@ -102,12 +112,13 @@ class GIG1Wait(Wait):
                 pick(state.down, state.up),
                 jnp.where(rising, _never(), state.log_stop),
                 ~rising,
+                lambda x: jnp.where(rising, missing(x), 0),
             )
             # Where a new high is likely, the drift gives the chance of none more accurately.
             by_drift = jnp.log(drift / state.down.mean())
             log_stop = jnp.where(log_mass < -0.7, log1mexp(jnp.minimum(log_mass, -0.7)), by_drift)
             before, after = (
-                jnp.stack([stop, log1mexp(stop), jnp.log(up.mean())])
+                jnp.stack([stop, log1mexp(stop), log_mean(up)])
                 for stop, up in ((state.log_stop, state.up), (log_stop, step))
             )
             change = jnp.where(before == after, 0, jnp.abs(after - before)).max()
@@ -139,12 +150,18 @@ def _overshoot(
     step: Measure,
     log_stop: Array,
     ties: Array | bool,
+    missing: Callable[[Array], Array],
 ) -> tuple[Array, Measure]:
-    """How often `move` exceeds `first` plus some steps, as a logarithm; and by how much."""
+    """How often `move` exceeds `first` plus some steps, as a logarithm; and by how much.
+
+    `missing` is the part of the move's survival function that its table lacks.
+    """
     # Each round starts from the inputs again, so errors do not pile up.
     step = Measure(step.atoms, step.table, jnp.zeros(()))
     sums = arithmetic.renew(first, step, log_stop, end=move.end)
-    log_mass, excess = arithmetic.excess(move, sums, jnp.exp(log_stop), ties)
+    stop = jnp.exp(log_stop)
+    height = stop / step.mean()  # that far out, the sums are evenly spread
+    log_mass, excess = arithmetic.excess(move, sums, stop, ties, lambda x: height * missing(x))
     return log_mass - log_stop, excess
 
 

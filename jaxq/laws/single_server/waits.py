@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ...numerics.grid import ROUGH, Grid
 from ...numerics.measure import Measure, Measures
+from ...numerics.precision import epsilon
 from ...numerics.series import Moments, factorials
 from ...numerics.special import log1mexp, safe_log
 from ..extension import Guide, Survival
@@ -118,14 +119,23 @@ class MG1Wait(Wait):
 
 
 def _residual(arithmetic: Measures, total: Measure, law: Input, count: Array) -> Measure:
-    """Of a sum of lengths from `law`, `count` on average. A heavy tail outlasts the sum's table."""
-    mean, end = count * law.moments(1)[1], total.end
+    """Of a sum of lengths from `law`, `count` on average."""
+    mean = count * law.moments(1)[1]
 
     def density(t: Array) -> Array:
-        if not law.may_be_heavy:
-            return total.above(t) / mean
-        return (
-            total.above(t) + count * jnp.exp(Survival(law).log_density(jnp.maximum(t, end)))
-        ) / mean
+        return (total.above(t) + missing_above(total, law, count, t)) / mean
 
-    return arithmetic.tabulated(density, jnp.inf if law.may_be_heavy else end, total.error)
+    return arithmetic.tabulated(density, jnp.inf if law.may_be_heavy else total.end, total.error)
+
+
+def missing_above(total: Measure, law: Input, count: Array | float, t: Array) -> Array:
+    """What `total.above(t)` lacks, for a sum of `count` lengths from `law` on average.
+
+    A heavy tail outlasts the sum's table, and its small chance adds up over so long a range.
+    """
+    if not law.may_be_heavy:
+        return jnp.zeros_like(t)
+    # From here on the sum is as good as its longest term, while its table's end is rough.
+    remote = lax.stop_gradient(count * law.moments(1)[1]) * epsilon() ** -0.5
+    far = jnp.maximum(t, jnp.minimum(total.end, remote))
+    return count * jnp.exp(Survival(law).log_density(far)) - total.table.above(far)
