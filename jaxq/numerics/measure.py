@@ -165,7 +165,7 @@ class Measures(eqx.Module):
         second: Measure,
         size: Array,
         ties: ArrayLike,
-        beyond: Callable[[Array], Array] = jnp.zeros_like,
+        beyond: Callable[[Array], Array],
     ) -> tuple[Array, Measure]:
         """The log-mass of `first` > `second`, at most about `size`; and the difference then.
 
