@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from jaxq.inference import InputError, Periods, read_periods
-from jaxq.inference.reading import delimited
 from jaxq.inference.reading.flags import add_reading_flags, reading_keywords
+from jaxq.inference.reading.formats import delimited
 
 CLEAN = "blob,gap\n1.5,0.25\n2.125,3\n"
 

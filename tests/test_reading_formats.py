@@ -156,9 +156,9 @@ def test_missing_files_and_folders(tmp_path):
 
 
 def test_large_input_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MOST_ROWS", 100)
-    monkeypatch.setattr(limits, "MOST_BYTES", 10_000)
-    monkeypatch.setattr(limits, "MOST_WORKBOOK_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MAX_ROWS", 100)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MAX_WORKBOOK_BYTES", 10_000)
     assert read(tmp_path, "blob\n" + "2\n" * 100).counts["busy"] == 100
     for content in (
         b"blob\n" + b"2\n" * 101,

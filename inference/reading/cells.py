@@ -20,7 +20,7 @@ from .spelling import is_number, narrow, parse_number, shows_thousands
 from .table import Table
 
 HOURS = re.compile(r"(\d+):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
-MOST_STATES = 20
+MAX_STATES = 20
 EMPTY = "is empty; fill it in or remove the row"
 
 
@@ -134,13 +134,13 @@ def states(table: Table, index: int) -> tuple[np.ndarray, np.ndarray]:
     else:
         busy = {_word(str(table.options.busy_state))}
         others = sorted(set(words) - busy - NO_VALUE - {""})
-        shown = ", ".join(repr(word[:20]) for word in others[:MOST_STATES])
+        shown = ", ".join(repr(word[:20]) for word in others[:MAX_STATES])
         if not busy & set(words):
             raise table.error(
                 f"--busy-state {table.options.busy_state} is not in column {table.title(index)}, "
                 f"which holds {shown}"
             )
-        if len(others) > MOST_STATES:
+        if len(others) > MAX_STATES:
             raise table.error(f"column {table.title(index)} has too many values to be a --state")
         if others:
             table.notes.append(f"Took the state(s) {shown} as idle.")
@@ -149,7 +149,7 @@ def states(table: Table, index: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _words(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
     column = table.columns[index]
-    if len(set(column.head())) > 2 * MOST_STATES:
+    if len(set(column.head())) > 2 * MAX_STATES:
         raise table.error(
             f"column {table.title(index)} has too many values to be a state or a flag; "
             "turn it into 1 and 0, or --ignore it"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .limits import MOST_BYTES
+from .limits import MAX_BYTES
 from .names import plain
 from .table import Table
 
@@ -53,7 +53,7 @@ def read_groups(table: Table, indices: list[int]) -> Groups:
     if len(pieces) > 1:  # a/b with c must stay apart from a with b/c
         pieces = [[f"({name})" if "/" in name else name for name in one] for one in pieces]
     labels = list(map("/".join, zip(*pieces, strict=True)))
-    if max(map(len, labels)) * numbers.size > MOST_BYTES:
+    if max(map(len, labels)) * numbers.size > MAX_BYTES:
         raise table.error("the labels of --group are too long for so many rows; shorten them")
     return Groups(numbers, np.array(labels))
 

@@ -15,7 +15,7 @@ from .names import NO_VALUE, parse_heading, plain
 from .spelling import decimal_mark, narrow, parse_number
 from .table import Table
 
-MOST_BINS = 100_000
+MAX_BINS = 100_000
 NUMBER = r"(-?[\d.,]*\d(?:e[-+]?\d+)?|inf)"
 ABOVE = re.compile(rf"(?:>=?|≥|over|above) ?{NUMBER}|{NUMBER} ?(?:\+|or more|and over|[-–])")
 BELOW = re.compile(rf"(?:<=?|≤|under|below) ?{NUMBER}")
@@ -27,8 +27,8 @@ OTHERWISE = "if the rows are not bins, leave the counts out with --ignore"
 def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     if groups.labels is not None:
         raise table.error("a histogram cannot be split by --group; give each its own file")
-    if table.rows.size > MOST_BINS:
-        raise table.error(f"a histogram may have {MOST_BINS:,} bins at most; {OTHERWISE}")
+    if table.rows.size > MAX_BINS:
+        raise table.error(f"a histogram may have {MAX_BINS:,} bins at most; {OTHERWISE}")
     lower, upper = roles.get("low", roles.get("start")), roles.get("high", roles.get("end"))
     centre = next((roles[role] for role in ("bin", "length", *KINDS) if role in roles), None)
     edges = [index for index in (lower, upper, centre) if index is not None]
@@ -179,7 +179,7 @@ def _around_centres(
     places = np.append(0, np.cumsum(np.round(steps / np.mean(steps[steps < 1.5 * steps.min()]))))
     step = (centres[-1] - centres[0]) / places[-1]
     uneven = np.abs(centres - centres[0] - step * places).max() > 0.05 * step
-    if uneven or places[-1] > MOST_BINS:
+    if uneven or places[-1] > MAX_BINS:
         raise table.error(
             f"the lengths in column {table.title(index)} are not evenly spaced, so their bins are "
             f"unknown; name the edges with --start or --end; {OTHERWISE}"

@@ -2,27 +2,27 @@
 
 from ..errors import InputError
 
-MOST_ROWS = 20_000_000
-MOST_BYTES = 2**30
-MOST_COLUMNS = 16_384  # as in a spreadsheet
+MAX_ROWS = 20_000_000
+MAX_BYTES = 2**30
+MAX_COLUMNS = 16_384  # as in a spreadsheet
 # XML takes far longer to read than text. A full sheet of five columns fits.
-MOST_WORKBOOK_BYTES = 2**28
+MAX_WORKBOOK_BYTES = 2**28
 
 
 def check_rows(rows: int, source: str) -> None:
-    if rows > MOST_ROWS:
-        raise InputError(f"{source}: more than the limit of {MOST_ROWS:,} rows; split the data")
+    if rows > MAX_ROWS:
+        raise InputError(f"{source}: more than the limit of {MAX_ROWS:,} rows; split the data")
 
 
 def check_columns(columns: int, source: str) -> None:
-    if columns > MOST_COLUMNS:
+    if columns > MAX_COLUMNS:
         raise InputError(
-            f"{source}: more than the limit of {MOST_COLUMNS:,} columns; give each period a row"
+            f"{source}: more than the limit of {MAX_COLUMNS:,} columns; give each period a row"
         )
 
 
 def check_bytes(size: int, source: str, workbook: bool = False) -> None:
-    most = MOST_WORKBOOK_BYTES if workbook else MOST_BYTES
+    most = MAX_WORKBOOK_BYTES if workbook else MAX_BYTES
     if size > most:
         remedy = "save the sheet as CSV" if workbook else "split the data, or remove unused columns"
         raise InputError(f"{source}: holds more than the limit of {most >> 20:,} MiB; {remedy}")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..periods import KINDS, Histogram, Periods
 from .clues import Roles
+from .formats.sources import read_table
 from .groups import Groups, read_groups
 from .histogram import read_histogram
 from .intervals import read_events, read_intervals
@@ -16,7 +17,6 @@ from .lengths import read_lengths
 from .options import Choice, Options, listed
 from .roles import assign_roles
 from .runs import read_runs
-from .sources import read_table
 from .table import Table
 from .trace import read_trace
 

@@ -7,12 +7,12 @@ import sys
 import zipfile
 from typing import IO, Any
 
-from ..errors import InputError
-from . import limits
+from ...errors import InputError
+from .. import limits
+from ..options import Options
+from ..table import Table
 from .arrays import DAMAGED, read_arrays, read_npy, read_npz
 from .delimited import read_delimited
-from .options import Options
-from .table import Table
 from .text import plain_text
 from .workbook import read_workbook
 

@@ -6,11 +6,11 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
-from .limits import check_columns
-from .names import NO_VALUE, STATES, is_unit, parse_heading, plain, split_unit
-from .options import Options
-from .spelling import EITHER, decimal_mark, is_number
-from .timestamps import is_timestamp
+from ..limits import check_columns
+from ..names import NO_VALUE, STATES, is_unit, parse_heading, plain, split_unit
+from ..options import Options
+from ..spelling import EITHER, decimal_mark, is_number
+from ..timestamps import is_timestamp
 
 SEPARATORS = "\t;|, "
 HEAD_BYTES = 2**20

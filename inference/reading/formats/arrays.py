@@ -10,12 +10,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..errors import InputError
-from .column import Column
-from .limits import MOST_COLUMNS, check_bytes, check_columns, check_rows
-from .options import Options
-from .spelling import decimal_mark
-from .table import Table
+from ...errors import InputError
+from ..column import Column
+from ..limits import MAX_COLUMNS, check_bytes, check_columns, check_rows
+from ..options import Options
+from ..spelling import decimal_mark
+from ..table import Table
 
 DAMAGED = (ValueError, EOFError, OSError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
 
@@ -111,7 +111,7 @@ def _named(data: Any, source: str) -> list[tuple[Any, Any]]:
             f"{source}: give a path, an array, a mapping of columns or a data frame, "
             f"not {type(data).__name__}"
         )
-    if array.ndim > 2 or array.shape[1] > min(MOST_COLUMNS, max(array.shape[0], 20)):
+    if array.ndim > 2 or array.shape[1] > min(MAX_COLUMNS, max(array.shape[0], 20)):
         raise InputError(f"{source}: the shape is {array.shape}, but each period needs a row")
     return [("", column) for column in array.T]
 

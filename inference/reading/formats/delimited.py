@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..errors import InputError
-from .column import Column
+from ...errors import InputError
+from ..column import Column
+from ..limits import check_rows
+from ..options import Options, find_all
+from ..table import Table
 from .layout import COMMENT, HEAD_BYTES, HEAD_LINES, SEPARATORS, Layout, find_layout
-from .limits import check_rows
-from .options import Options, find_all
-from .table import Table
 
 BLOCK = 2**22
 NEWLINE, QUOTE = b'\n"'

@@ -7,12 +7,12 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from ..errors import InputError
+from ...errors import InputError
+from ..limits import check_bytes
+from ..options import Options, find, numbered
+from ..table import Table
 from .delimited import read_delimited
 from .layout import find_layout
-from .limits import check_bytes
-from .options import Options, find, numbered
-from .table import Table
 
 SHEET_ROWS = 2**20
 PREVIEW_ROWS = 200
