@@ -1,11 +1,14 @@
-"""Customers a second, beside Ciw, SimPy and a one-thread Numba loop; and a long run's memory."""
+"""Customers a second, beside Numba loops, Ciw and SimPy; and a long run's memory.
 
-import os
+python benchmarks/simulators.py [--numba]    # with the flag, beside the Numba loops alone
+"""
+
 import random
 import resource
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -13,45 +16,70 @@ import numpyro
 import numpyro.distributions as dist
 
 import jaxq
+from jaxq.simulation.workers import core_count
 
-LOAD, PERIODS, SLOW_CUSTOMERS, ROUNDS = 0.7, 3_000_000, 30_000, 9
-
-
-def one_server_loop(rng, busy, idle, customers):
-    for period in range(busy.size):
-        arrival, departure, count = 0.0, 0.0, 0
-        while count == 0 or arrival < departure:
-            departure += rng.standard_exponential()
-            arrival += rng.standard_exponential() / LOAD
-            count += 1
-        busy[period], idle[period], customers[period] = departure, arrival - departure, count
+LOAD, SLOW_CUSTOMERS, ROUNDS = 0.7, 30_000, 9
+# The loads, and the periods for each.
+WORK = {
+    "one run": (np.array(LOAD), 3_000_000),
+    "1,000 sets of 3,000": (np.linspace(0.1, 0.9, 1000), 3000),
+    "1,000 sets of 400": (np.linspace(0.1, 0.9, 1000), 400),
+}
 
 
-def fixed_service_loop(rng, busy, idle, customers):
-    for period in range(busy.size):
-        arrival, count, gap = 0.0, 1, rng.standard_exponential() / LOAD
-        while gap <= 1:
-            arrival, count, gap = arrival + gap, count + 1, rng.standard_exponential() / LOAD
-        busy[period], idle[period], customers[period] = arrival + 1, gap - 1, count
+def one_server_loop(rng, loads, busy, idle, customers):
+    for row, load in enumerate(loads):
+        mean_gap = 1 / load
+        for period in range(busy.shape[1]):
+            arrival, departure, count = 0.0, 0.0, 0
+            while count == 0 or arrival < departure:
+                departure += rng.standard_exponential()
+                arrival += rng.standard_exponential() * mean_gap
+                count += 1
+            busy[row, period], idle[row, period] = departure, arrival - departure
+            customers[row, period] = count
+
+
+def fixed_service_loop(rng, loads, busy, idle, customers):
+    for row, load in enumerate(loads):
+        mean_gap = 1 / load
+        for period in range(busy.shape[1]):
+            arrival, count, gap = 0.0, 1, rng.standard_exponential() * mean_gap
+            while gap <= 1:
+                arrival, count, gap = (
+                    arrival + gap,
+                    count + 1,
+                    rng.standard_exponential() * mean_gap,
+                )
+            busy[row, period], idle[row, period] = arrival + 1, gap - 1
+            customers[row, period] = count
 
 
 # Each of these returns a run, which returns its busy periods and counts of customers.
-def ours(queue):
+def ours(queue, periods):
     def run():
-        trace = queue.simulate(jax.random.key(0), PERIODS)
-        return np.asarray(trace.busy), np.asarray(trace.customers)
+        trace = jax.block_until_ready(queue.simulate(jax.random.key(0), periods))
+        return trace.busy, trace.customers
 
     return run
 
 
-def with_numba(loop):
+def with_numba(loop, loads, periods, threads):
+    """Each thread has its own generator, and a share of the work from all loads."""
     import numba
 
-    compiled = numba.njit(loop)
+    compiled = numba.njit(loop, nogil=True)
+    share = periods // threads
 
     def run():
-        columns = np.empty(PERIODS), np.empty(PERIODS), np.empty(PERIODS, int)
-        compiled(np.random.default_rng(0), *columns)
+        shape = threads, loads.size, share
+        columns = np.empty(shape), np.empty(shape), np.empty(shape, int)
+
+        def part(index):
+            compiled(np.random.default_rng(index), loads.ravel(), *(one[index] for one in columns))
+
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(part, range(threads)))
         return columns[::2]
 
     return run
@@ -115,8 +143,9 @@ def speeds(runs, mean_busy):
     """The runs take turns, so that all meet the same disturbances. Each has its best time."""
     customers, best = {}, dict.fromkeys(runs, np.inf)
     for name, run in runs.items():
-        busy, counts = run()
-        assert abs(busy.mean() - mean_busy) < 5 * busy.std() / np.sqrt(busy.size), name
+        busy, counts = map(np.asarray, run())
+        scaled = busy / mean_busy[..., None]
+        assert abs(scaled.mean() - 1) < 5 * scaled.std() / np.sqrt(scaled.size), name
         customers[name] = counts.sum()
     for _ in range(ROUNDS):
         for name, run in runs.items():
@@ -126,21 +155,36 @@ def speeds(runs, mean_busy):
     return {name: customers[name] / best[name] for name in runs}
 
 
-def compare(everything):
-    print(f"\nWith {jax.device_count()} device(s)\n")
-    print("| Queue | Simulator | Customers a second | jaxq is faster by |\n" + "|---" * 4 + "|")
-    for name, queue, loop, mean_busy in (
-        ("M/M/1", jaxq.MG1(LOAD, dist.Exponential(1.0)), one_server_loop, 1 / (1 - LOAD)),
-        ("M/D/∞", jaxq.MDInf(LOAD, 1.0), fixed_service_loop, np.expm1(LOAD) / LOAD),
+def compare(slow_peers):
+    print("\n| Queue | Work | Simulator | Customers a second | jaxq is faster by |")
+    print("|---" * 5 + "|")
+    for name, build, loop, mean_busy in (
+        (
+            "M/M/1",
+            lambda load: jaxq.MG1(load, dist.Exponential(1.0)),
+            one_server_loop,
+            lambda load: 1 / (1 - load),
+        ),
+        (
+            "M/D/∞",
+            lambda load: jaxq.MDInf(load, 1.0),
+            fixed_service_loop,
+            lambda load: np.expm1(load) / load,
+        ),
     ):
-        runs, one_server = {"jaxq": ours(queue), "Numba": with_numba(loop)}, name == "M/M/1"
-        if everything:
-            runs |= {"Ciw": with_ciw(one_server), "SimPy": with_simpy(one_server)}
-        for shape in (2.5, 0.5) if everything and one_server else ():
-            runs[f"jaxq, Gamma({shape}) service"] = ours(jaxq.MG1(LOAD, dist.Gamma(shape, shape)))
-        found = speeds(runs, mean_busy)
-        for peer, speed in found.items():
-            print(f"| {name} | {peer} | {speed:.1e} | {found['jaxq'] / speed:.3g} |", flush=True)
+        for work, (loads, periods) in WORK.items():
+            runs, one_server = {"jaxq": ours(build(loads), periods)}, name == "M/M/1"
+            for threads in sorted({1, core_count()}):
+                runs[f"Numba, {threads} thread(s)"] = with_numba(loop, loads, periods, threads)
+            if slow_peers and loads.size == 1:
+                runs |= {"Ciw": with_ciw(one_server), "SimPy": with_simpy(one_server)}
+                for shape in (2.5, 0.5) if one_server else ():
+                    queue = jaxq.MG1(LOAD, dist.Gamma(shape, shape))
+                    runs[f"jaxq, Gamma({shape}) service"] = ours(queue, periods)
+            found = speeds(runs, np.asarray(mean_busy(loads)))
+            for peer, speed in found.items():
+                cells = f"{peer} | {speed:.1e} | {found['jaxq'] / speed:.3g}"
+                print(f"| {name} | {work} | {cells} |", flush=True)
 
 
 def long_run():
@@ -154,11 +198,9 @@ if __name__ == "__main__":
     numpyro.enable_x64()
     if "--memory" in sys.argv:
         long_run()
-    elif "--devices" in sys.argv:
-        compare(everything=False)
+    elif "--numba" in sys.argv:
+        compare(slow_peers=False)
     else:
         # First, because a child's peak memory counts its parent's.
         subprocess.run([sys.executable, __file__, "--memory"], check=True)
-        compare(everything=True)
-        a_device_a_core = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
-        subprocess.run([sys.executable, __file__, "--devices"], env=a_device_a_core, check=True)
+        compare(slow_peers=True)

@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import threading
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +19,8 @@ from scipy import stats
 
 import jaxq
 from jaxq.inference import Measured
-from jaxq.numerics.stream import Draws, quick_exp, quick_log
-from jaxq.simulation import lanes
+from jaxq.numerics.stream import Draws, branch, quick_exp, quick_log, seed_from
+from jaxq.simulation import workers
 
 KEY = jax.random.key(0)
 BATCH, WARMUP = [0.5, 0.3, 0.2], dist.Gamma(3.0, 4.0)
@@ -130,7 +132,7 @@ def test_a_period_depends_on_the_key_and_its_index_alone(monkeypatch):
     queue = QUEUES["MG1"]()
     expected = queue.simulate(KEY, 5000)
     assert not np.isin(queue.simulate(jax.random.key(1), 5000).busy, expected.busy).any()
-    monkeypatch.setattr(lanes, "CHUNK", 1000)
+    monkeypatch.setattr(workers, "PIECE_ON_CPU", 1000)
     keys = jnp.stack([KEY, jax.random.key(1)])
     mapped = jax.jit(jax.vmap(lambda key: queue.simulate(key, 70)))(keys)
     for found in (
@@ -141,6 +143,78 @@ def test_a_period_depends_on_the_key_and_its_index_alone(monkeypatch):
         assert_allclose(found.busy, expected.busy[: found.busy.size], rtol=1e-13)
         assert_array_equal(found.customers, expected.customers[: found.busy.size])
     assert queue.simulate(KEY, 0).busy.shape == (0,)
+
+
+@pytest.mark.parametrize("shape", [(70, 1), (37, 29), (3, 700)])
+def test_lanes_give_each_cycle_its_own_numbers(shape, monkeypatch):
+    """Beside a loop over steps in which no cycle changes its place. One set is impossible."""
+    monkeypatch.setattr(workers, "PIECE_ON_CPU", 600)
+    rates = np.append(np.linspace(0.1, 0.8, shape[0] - 1), 0.5)[:, None]
+    sets, periods = np.indices(shape)
+    seeds = branch(branch(seed_from(KEY), sets), periods)
+    arrival, busy, customers = np.zeros((3, *shape))
+    while (running := (arrival < busy) | (customers == 0)).any():
+        draws = Draws(seeds, customers.astype(int))
+        arrival -= running * np.log(draws.uniform()) / rates
+        busy -= running * np.log(draws.uniform())
+        customers += running
+    queue = jaxq.MG1(rates[:, 0], dist.Exponential(1.0))
+    queue = eqx.tree_at(lambda one: one.rate, queue, queue.rate.at[1].set(-1))
+    arrival[1], busy[1], customers[1] = np.nan, np.nan, 0
+    for trace in (
+        queue.simulate(KEY, shape[1]),
+        jax.jit(lambda one: one.simulate(KEY, shape[1]))(queue),
+    ):
+        assert_allclose(trace.busy, busy, rtol=1e-13)
+        assert_allclose(trace.idle, arrival - busy, atol=1e-11)
+        assert_array_equal(trace.customers, customers)
+        assert_array_equal(trace.complete, customers > 0)
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_a_customer_who_comes_as_another_leaves_continues_the_spell(double):
+    with jax.enable_x64(double):
+        gap = np.array([0.1, 0.3, 1 / 3, 0.7, 1.0, 1e-3])
+        for count in (1, 3):
+            run = jaxq.GIDInf(dist.Delta(gap), count * gap).simulate_customers(KEY, 20_000)
+            assert np.all(np.isfinite(run.spells(count).start).sum(-1) == 1)
+            assert np.isnan(run.spells(count + 1).start).all()
+            assert np.all(run.present(0.1 * np.arange(3, 1000))[0] == count)
+        # A gap that is longer by far less than any instrument could tell still ends it.
+        apart = jaxq.GIDInf(dist.Delta(0.1 + (1e-11 if double else 1e-4)), 0.1)
+        assert np.isfinite(apart.simulate_customers(KEY, 1000).spells().start).all()
+
+
+def test_float32_closes_no_gaps_where_nothing_can_tie():
+    with jax.enable_x64(False):
+        run = jaxq.MDInf(1.0, 1.0).simulate_customers(KEY, 100_000)
+        found = np.isfinite(run.spells().start).sum()
+    arrival = np.asarray(run.arrival)
+    assert found == 1 + np.sum(arrival[1:] > arrival[:-1] + 1)
+
+
+@pytest.mark.parametrize("name", ["GIGInf", "GIG1"])
+def test_ties_do_not_depend_on_the_unit_of_time(name):
+    """In the first unit all sums are exact."""
+
+    @jax.jit
+    def run(unit):
+        gaps = mixture([0.5, 0.3, 0.2], *(dist.Delta(k * unit) for k in (1, 3, 7)))
+        service = mixture([0.6, 0.4], *(dist.Delta(k * unit) for k in (1, 4)))
+        warmup = {"warmup": dist.Delta(2 * unit)} if name == "GIG1" else {}
+        queue = getattr(jaxq, name)(gaps, service, **warmup)
+        trace, customers = queue.simulate(KEY, 5000), queue.simulate_customers(KEY, 5000)
+        times = (
+            trace.busy,
+            trace.idle,
+            customers.wait,
+            *(customers.spells(n).length for n in (1, 2)),
+        )
+        return jnp.stack(times) / unit
+
+    exact = run(1.0)
+    for unit in (0.1, 0.7, 1 / 3):
+        assert_allclose(run(unit), exact, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -208,16 +282,43 @@ def test_float32_on_infinite_servers():
     assert_sample_fits(QUEUES["MDInf"]().busy_period(), np.asarray(busy, float))
 
 
-def test_several_devices_agree_with_one(tmp_path):
-    script = f"""
+SHARED_OUT = """
+import os, sys
+if sys.argv[2] == "1" and hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax, numpy as np, numpyro.distributions as dist, jaxq
-jax.config.update("jax_enable_x64", True)
-trace = jaxq.MG1(np.array([0.2, 0.5, 0.9]), dist.Gamma(2.0, 2.0)).simulate(jax.random.key(0), 1001)
-assert len(trace.busy.sharding.device_set) == 4
-np.save({str(tmp_path / "busy.npy")!r}, trace.busy)
+from jaxq.simulation import workers
+workers.PIECE_ON_CPU = 500
+with jax.enable_x64(True):
+    queue, key = jaxq.MG1(np.array([0.2, 0.5, 0.9]), dist.Exponential(1.0)), jax.random.key(0)
+    busy = queue.simulate(key, 1001).busy
+    assert len(busy.sharding.device_set) == int(sys.argv[2])
+    found = jaxq.simulated_sensitivity(lambda trace: trace.busy, queue, key, 1001, names="rate")
+    np.savez(sys.argv[1], busy, *jax.tree.leaves(found))
 """
-    subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True
-    )
-    expected = jaxq.MG1(np.array([0.2, 0.5, 0.9]), dist.Gamma(2.0, 2.0)).simulate(KEY, 1001).busy
-    assert_allclose(np.load(tmp_path / "busy.npy"), expected, rtol=1e-13)
+
+
+def test_any_number_of_cores_and_devices_gives_the_same_bits(tmp_path):
+    for devices in ("1", "3"):
+        subprocess.run(
+            [sys.executable, "-c", SHARED_OUT, tmp_path / devices, devices],
+            env=os.environ | {"JAX_NUM_CPU_DEVICES": devices},
+            check=True,
+        )
+    one, several = (np.load(tmp_path / f"{devices}.npz") for devices in "13")
+    for name in one:
+        assert_array_equal(one[name], several[name])
+    expected = jaxq.MG1(np.array([0.2, 0.5, 0.9]), dist.Exponential(1.0)).simulate(KEY, 1001).busy
+    assert_allclose(several["arr_0"], expected, rtol=1e-13)
+
+
+def test_pieces_run_at_once_and_come_back_in_order(monkeypatch):
+    monkeypatch.setattr(workers, "core_count", lambda: 3)
+    all_three = threading.Barrier(3, timeout=30)
+
+    def finish(index, value):
+        all_three.wait()
+        return index, value
+
+    found = workers.in_parallel(jax.jit(lambda x, index: x * index), 0.1, 30, 1, finish)
+    assert list(found) == [(index, 0.1 * index) for index in range(30)]

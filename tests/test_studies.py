@@ -9,6 +9,8 @@ from comparisons import mixture, slow_but
 from numpy.testing import assert_allclose
 
 import jaxq
+from jaxq.simulation import workers
+from jaxq.simulation.statistic import traced
 
 KEY = jax.random.key(0)
 
@@ -106,6 +108,91 @@ def test_the_gradient_has_no_bias_with_two_periods():
     assert np.all(np.abs(slopes.mean(0) - exact) < 4 * slopes.std(0) / np.sqrt(100_000))
 
 
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(workers, "PIECE_ON_CPU", 2**14)
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_sweep_in_blocks_has_each_sets_mean_gradient_and_error():
+    rate, periods = np.linspace(0.3, 1.5, 400), 403
+    queue = jaxq.MDInf(rate, 1.0)
+    found = jaxq.simulated_sensitivity(means, queue, KEY, periods)
+    assert_allclose(found.value, means(queue.simulate(KEY, periods)).mean(-1), rtol=1e-12)
+    by_rate = np.exp(rate) / rate - np.expm1(rate) / rate**2
+    for estimate, error, truth in (
+        (found.value, found.value_error, np.expm1(rate) / rate),
+        (found.derivatives["rate"], found.errors["rate"], by_rate),
+        (found.derivatives["duration"], found.errors["duration"], np.exp(rate)),
+    ):
+        misses, variance = (estimate[0] - truth) / truth, np.mean((error[0] / truth) ** 2)
+        assert abs(misses.mean()) < 4 * np.sqrt(variance / rate.size)
+        assert np.mean(misses**2) / variance == pytest.approx(1, abs=0.3)
+
+    def overall(queue):
+        return jaxq.expectation(lambda trace: trace.busy, queue, KEY, periods).sum()
+
+    for slopes in (jax.grad(overall)(queue), jax.jit(jax.grad(overall))(queue)):
+        assert_allclose(slopes.rate, found.derivatives["rate"][0], rtol=1e-9)
+        assert_allclose(slopes.duration, found.derivatives["duration"][0].sum(), rtol=1e-9)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("prices", [2.0, np.linspace(1, 2, 6)[:, None]], ids=["one", "many"])
+def test_the_gradient_by_what_a_statistic_closes_over(prices):
+    def cost(rate, prices):
+        queue = jaxq.MG1(rate, dist.Exponential(1.0))
+        return jaxq.expectation(lambda trace: prices * trace.busy, queue, KEY, 10_000).sum()
+
+    rate = np.linspace(0.1, 0.6, 6)
+    busy = jaxq.MG1(rate, dist.Exponential(1.0)).simulate(KEY, 10_000).busy.mean(-1)
+    by_rate, by_prices = jax.grad(cost, (0, 1))(rate, prices)
+    assert_allclose(np.ravel(by_prices), busy if np.ndim(prices) else busy.sum(), rtol=1e-12)
+    assert_allclose(by_rate, np.ravel(prices) / (1 - rate) ** 2, rtol=0.35)
+
+
+def test_a_second_derivative():
+    def mean(rate):
+        return jaxq.expectation(
+            lambda trace: rate * trace.busy, jaxq.MDInf(rate, 1.0), KEY, 400_000
+        )
+
+    # The mean is e^rate − 1.
+    assert jax.grad(jax.grad(mean))(0.5) == pytest.approx(np.exp(0.5), rel=0.03)
+
+
+def test_the_memory_of_a_gradient_does_not_grow_with_the_periods():
+    def memory(periods):
+        def overall(rate):
+            queue = jaxq.MDInf(rate, 1.0)
+            return jaxq.expectation(
+                lambda trace: rate[:, None] * trace.busy, queue, KEY, periods
+            ).sum()
+
+        compiled = jax.jit(jax.grad(overall)).lower(np.ones(1024)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert memory(512 * 1000) < 1.05 * memory(512)
+
+
+def test_compiled_code_is_used_again_only_for_the_same_statistic():
+    queue = jaxq.MDInf(1.0, 1.0)
+    busy = np.asarray(queue.simulate(KEY, 50).busy)
+    for limit in (1.5, 2.5):
+        limits = np.array([[limit], [3.0]])
+        # The second keeps its numbers in an inner program.
+        for statistic, expected in (
+            (lambda trace, limit=limit: trace.busy > limit, busy > limit),
+            (jax.jit(lambda trace, limits=limits: trace.busy > limits), busy > limits),
+        ):
+            assert_allclose(jaxq.expectation(statistic, queue, KEY, 50), expected.mean(-1))
+    first, second, third = (
+        traced(statistic, (50,))[0]
+        for statistic in (lambda t: t.busy > 1.5, lambda t: t.busy > 2.5, lambda t: t.idle > 2.5)
+    )
+    assert first == second != third
+
+
 def test_what_cannot_be_estimated_is_nan():
     queue = jaxq.MG1(0.3, dist.Exponential(1.0), [0.5, 0.0, 0.5])
     slopes = jaxq.simulated_sensitivity(lambda trace: trace.busy, queue, KEY, 100).derivatives
@@ -117,6 +204,7 @@ def test_what_cannot_be_estimated_is_nan():
         assert np.isnan(
             jaxq.expectation(lambda trace: trace.busy, unstable, KEY, 50, max_customers=99)
         )
+    assert jaxq.expectation(lambda trace: trace.busy, jaxq.MDInf(np.ones(0), 1.0), KEY, 9).size == 0
     with pytest.raises(ValueError, match="one entry a period"):
         jaxq.expectation(lambda trace: trace.busy.mean(), queue, KEY, 100)
 

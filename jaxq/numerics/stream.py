@@ -4,6 +4,7 @@ In float64 the function is SplitMix64, which a CPU vectorises; JAX's own generat
 of a simulator's time. Without 64-bit integers it is JAX's Threefry.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,13 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 from jax.typing import ArrayLike
+from numpy.polynomial import Chebyshev, Polynomial
 
 from .polynomial import estrin
 from .precision import epsilon, is_double
 
 GOLDEN = 0x9E3779B97F4A7C15
 SLOTS = 1021  # the most numbers that one step may take
+STRIDE = np.uint64(SLOTS * GOLDEN % 2**64)  # from one step's numbers to the next's
 Seed = tuple[Array, ...]
+Place = tuple[Array, ...]  # a seed and a step in one
 
 
 def seed_from(key: Array) -> Seed:
@@ -34,11 +38,24 @@ def branch(seed: Seed, index: ArrayLike) -> Seed:
     return _hash(seed, index, SLOTS - 1)
 
 
+def first_step(seed: Seed) -> Place:
+    """Where a seed's numbers begin. Moving on from there costs less than a seed and a step do."""
+    return seed if is_double() else (*seed, jnp.zeros_like(seed[0]))
+
+
+def next_step(place: Place) -> Place:
+    return *place[:-1], place[-1] + (STRIDE if is_double() else 1)
+
+
 class Draws:
     """The numbers of one step. Each call takes a new one, with the shape of the seed and step."""
 
     def __init__(self, seed: Seed, step: ArrayLike) -> None:
         self._seed, self._step, self._taken = seed, step, 0
+
+    @classmethod
+    def at(cls, place: Place) -> "Draws":
+        return cls(place, 0) if is_double() else cls(place[:-1], place[-1])
 
     def uniform(self) -> Array:
         """Strictly between 0 and 1."""
@@ -100,8 +117,18 @@ def quick_log(x: Array) -> Array:
     biased = lax.shift_right_logical(bits - root + (1023 << 52), 52)
     m = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), x.dtype)
     exponent = lax.bitcast_convert_type(biased | (1075 << 52), x.dtype) - (2.0**52 + 1023)
-    ratio = (m - 1) / (m + 1)
-    return exponent * math.log(2) + ratio * estrin(2 / np.arange(1.0, 23, 2), ratio**2)
+    # A shorter series has a quotient, at which XLA would split the kernel and hash twice.
+    return exponent * math.log(2) + (m - 1) * estrin(_log_series(), m - 1)
+
+
+@functools.cache
+def _log_series() -> np.ndarray:
+    """Of log(1 + x) / x, for 1 + x within a factor √2 of 1."""
+    span = [math.sqrt(0.5) - 1, math.sqrt(2) - 1]
+    # Only what the first terms of Taylor's series leave is fitted, or rounding would show.
+    taylor = (-1.0) ** np.arange(60) / np.arange(1, 61)
+    rest = Chebyshev.interpolate(Polynomial(taylor[4:]), 17, span)
+    return np.append(taylor[:4], rest.convert(kind=Polynomial).coef)
 
 
 def quick_exp(x: Array) -> Array:
@@ -123,7 +150,7 @@ def _hash(seed: Seed, step: ArrayLike, slot: int) -> Seed:
         # The primitive does not broadcast under `vmap`, so each word must depend on all the others.
         zero = (seed[0] | seed[1] | step) & np.uint32(0)
         return tuple(threefry2x32_p.bind(*(zero | word for word in (*seed, step)), zero + slot))
-    z = seed[0] + step * np.uint64(SLOTS * GOLDEN % 2**64) + np.uint64((slot + 1) * GOLDEN % 2**64)
+    z = seed[0] + step * STRIDE + np.uint64((slot + 1) * GOLDEN % 2**64)
     z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
     return (z ^ z >> 31,)

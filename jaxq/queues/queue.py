@@ -13,9 +13,9 @@ from ..laws.formula import Formula
 from ..laws.law import Law
 from ..numerics.batching import Shape, batch_shape_of, map_keys
 from ..numerics.stream import seed_from
-from ..simulation.lanes import simulate
 from ..simulation.simulator import Simulator
-from ..simulation.trace import Customers, Trace
+from ..simulation.tiles import simulate
+from ..simulation.trace import Customers, TiedCustomers, Trace
 from .checks import whole_number
 
 MOST_CUSTOMERS = 1_000_000
@@ -47,9 +47,10 @@ class Queue(eqx.Module):
         self._no_formula("customers served", ".customers")
 
     def simulate(self, key: Array, periods: int, *, max_customers: int = MOST_CUSTOMERS) -> Trace:
-        """Simulate independent cycles, customer by customer.
+        """Simulate so many independent cycles (`periods`) of each parameter set, from a JAX `key`.
 
         A cycle that reaches `max_customers` is cut off there and marked in `.complete`.
+        Outside `jit` and `vmap` all cores and devices work on it; their number changes nothing.
         The result carries no gradient: a pathwise one would be biased, because periods merge
         as the parameters move. `jaxq.expectation` has an unbiased one.
         """
@@ -58,7 +59,10 @@ class Queue(eqx.Module):
         return simulate(self._simulator(), self._valid(), key, periods, max_customers)
 
     def simulate_customers(self, key: Array, customers: int) -> Customers:
-        """Simulate one run in which the first customer comes at time 0. It carries no gradient."""
+        """Simulate one run of so many `customers` from a JAX `key`. The first comes at time 0.
+
+        It carries no gradient.
+        """
         count = whole_number("customers", customers, least=1)
         return _run_customers(lax.stop_gradient(self._simulator()), self._valid(), key, count)
 
@@ -83,6 +87,7 @@ class Queue(eqx.Module):
 def _run_customers(simulator: Simulator, valid: Array, key: Array, count: int) -> Customers:
     def run(one: tuple[Simulator, Array], key: Array) -> Customers:
         customers = one[0].run_customers(seed_from(key), count)
-        return jax.tree.map(lambda times: jnp.where(one[1], times, jnp.nan), customers)
+        kind = TiedCustomers if one[0].can_tie else Customers
+        return kind._make(jnp.where(one[1], times, jnp.nan) for times in customers)
 
     return map_keys(run, (simulator, valid), key)

@@ -1,63 +1,103 @@
 """A statistic of each simulated cycle, with derivatives whose mean is that of its expectation."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from ..numerics.batching import batch_shape_of, flatten_batch, map_batch
-from ..numerics.forward import forward_mode
-from .lanes import Work, run_cycles, seeds, unpack
+from ..numerics.batching import batch_shape_of
+from .blocks import Blocks, total
+from .lanes import Work, check_countable, limit, scored_cycles, work_of
 from .simulator import Simulator
+from .statistic import Program, Statistic, traced
 from .trace import Trace
 
-Statistic = Callable[[Trace], ArrayLike]
 # A jump of the statistic is seen from lengths within this share of it.
 WINDOW = 0.01
 
 
-def terms(
-    statistic: Statistic, simulator: Simulator, valid: Array, key: Array, periods: int, most: float
-) -> tuple[Array, Trace]:
-    """One term for each cycle, and the cycles, which are those of `simulate`."""
-    rows = _scored(simulator, valid, key, periods, most)
-    trace, weight, spread = unpack(rows), jnp.exp(rows[..., 3]), rows[..., 4] > 0
+def estimate(
+    statistic: Statistic,
+    simulator: Simulator,
+    valid: Array,
+    key: Array,
+    periods: int,
+    most: int,
+    directions: list[Array] | None = None,
+) -> tuple[Array, Array | None, Array]:
+    """The statistic's mean, its standard error, and whether any cycle was cut off.
 
-    def evaluate(trace: Trace) -> Array:
-        values = jnp.asarray(statistic(trace), float)
-        if values.shape[values.ndim - trace.busy.ndim :] != trace.busy.shape:
-            raise ValueError(
-                f"the statistic must return one entry a period, of shape {trace.busy.shape}; "
-                f"it returned the shape {values.shape}"
-            )
-        return values
+    There are `directions` for each leaf of the simulator with its batch flattened, along a second
+    axis. With them, the mean and the error get a first axis: the value, then each derivative.
+    Without them there is no error. The cycles are those of `simulate`.
+    """
+    batch = batch_shape_of((simulator, valid))
+    blocks = Blocks.of(math.prod(batch), periods)
+    check_countable(max(periods, blocks.sets * blocks.width))
+    program, numbers = traced(statistic, (*batch, blocks.width))
+    own, shared = (work_of(simulator, valid, key), directions), (numbers, limit(most))
+    sums = total(_Summary(program, blocks), blocks, own, shared)
+    mean, variance, cut = jax.tree.map(lambda one: one.reshape(one.shape[:-1] + batch), sums)
+    return mean, None if variance is None else jnp.sqrt(variance), cut > 0
 
-    values, still = evaluate(trace), lax.stop_gradient(trace)
-    shortest = map_batch(lambda one: one.shortest(), lax.stop_gradient(simulator))
-    by_busy = _jumps(evaluate, still, "busy", spread * shortest[..., None])
+
+@dataclasses.dataclass(frozen=True)
+class _Summary:
+    """What one block adds to the mean, to the mean's variance, and to the cycles cut off."""
+
+    program: Program
+    blocks: Blocks
+
+    def __call__(self, own: Any, shared: Any, index: Array) -> tuple[Array, Array | None, Array]:
+        (work, directions), (numbers, most) = own, shared
+        (first, count), periods = self.blocks.span(index), float(self.blocks.periods)
+        counted = jnp.arange(self.blocks.width) < count
+        leaves, structure = jax.tree.flatten(work.simulator)
+
+        def each_period(*leaves: Array) -> tuple[Array, Array]:
+            moved = work._replace(simulator=jax.tree.unflatten(structure, leaves))
+            return _terms(lambda trace: self.program(numbers, trace), moved, first, counted, most)
+
+        def added(terms: Array) -> Array:
+            return jnp.where(counted, terms, 0).sum(-1)
+
+        if directions is None:
+            terms, complete = each_period(*leaves)
+            return added(terms) / periods, None, added(1.0 - complete)
+        terms, slopes, complete = jax.vmap(
+            lambda direction: jax.jvp(each_period, leaves, direction, has_aux=True),
+            in_axes=1,
+            out_axes=(None, 0, None),
+        )(directions)
+        terms = jnp.concatenate([terms[None], slopes])
+        sums = added(terms)
+        # Blocks are independent, so their variances add up.
+        variance = added((terms - sums[..., None] / count) ** 2) * count / (count - 1)
+        return sums / periods, variance / periods**2, added(1.0 - complete)
+
+
+def _terms(
+    evaluate: Callable[[Trace], Array], work: Work, first: Array, counted: Array, most: Array
+) -> tuple[Array, Array]:
+    """One term for each cycle, and whether the cycle is complete."""
+    trace, log_weight, spread = scored_cycles(work, first, counted.size, most)
+    values, still, weight = evaluate(trace), lax.stop_gradient(trace), jnp.exp(log_weight)
+    shortest = jax.vmap(lambda one: one.shortest())(lax.stop_gradient(work.simulator))
+    by_busy = _jumps(evaluate, still, "busy", spread * shortest[:, None])
     by_idle = _jumps(evaluate, still, "idle")
     # An atom does not cross a jump in the busy time alone, however near it is.
     aside = _jumps(evaluate, still._replace(idle=still.idle + 8 * WINDOW * still.busy), "busy")
     by_busy = jnp.where(~spread & (jnp.abs(aside) > jnp.abs(by_busy) / 2), 0, by_busy)
     values += by_busy * (trace.busy - still.busy) + by_idle * (trace.idle - still.idle)
-    baseline = _baseline(lax.stop_gradient(values), still.customers)
-    return values * weight + baseline * (1 - weight), still
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _scored(simulator: Simulator, valid: Array, key: Array, periods: int, most: Array) -> Array:
-    def rows(given: tuple) -> Array:
-        work = jax.tree.map(lambda leaf: leaf[None], Work(*given[:3]))
-        return run_cycles(work, jnp.zeros((), int), periods, periods, given[3], True)
-
-    shape = batch_shape_of((simulator, valid))
-    sets = *flatten_batch((simulator, valid)), seeds(key, math.prod(shape))
-    found = lax.map(lambda one: forward_mode(rows, (*one, most)), sets)
-    return found.reshape(*shape, *found.shape[1:])
+    baseline = _baseline(
+        jnp.where(counted, lax.stop_gradient(values), 0), counted * still.customers.astype(float)
+    )
+    blind = jax.vmap(lambda one: one.blind_spots())(work.simulator)
+    return values * weight + baseline * (1 - weight) + blind[:, None], still.complete
 
 
 def _jumps(

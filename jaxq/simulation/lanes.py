@@ -1,7 +1,7 @@
 """Run many cycles side by side.
 
 Each cycle has its own random numbers and runs to its end, so the result is the same however the
-cycles are shared out among lanes, chunks and devices, and no choice can favour short ones.
+cycles are shared out among lanes, pieces and devices, and no choice can favour short ones.
 """
 
 import functools
@@ -10,19 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..numerics.batching import batch_shape_of, flatten_batch
 from ..numerics.precision import epsilon
-from ..numerics.stream import Draws, Seed, branch, seed_from
-from ..numerics.tracing import is_concrete
-from .simulator import Cycle, Simulator
+from ..numerics.stream import Draws, Place, Seed, branch, first_step, next_step, seed_from
+from .simulator import Cycle, Doubtful, Drawn, Simulator
 from .trace import Trace
-
-# Cycles that are held unpacked at once.
-CHUNK = 2**20
 
 
 class Work(NamedTuple):
@@ -33,24 +27,25 @@ class Work(NamedTuple):
     seed: Seed
 
 
-class _Lane(NamedTuple):
-    slot: Array  # the cycle in progress
-    steps: Array
-    # Drawn one step ahead: otherwise XLA would draw them again for each use.
-    drawn: list[Array]
-    cycle: Cycle
+class Scored(NamedTuple):
+    """Cycles whose times move with the parameters, and the rest of what a gradient needs."""
+
+    trace: Trace
+    log_weight: Array
+    spread: Array
 
 
-def simulate(simulator: Simulator, valid: Array, key: Array, periods: int, most: int) -> Trace:
-    """Within a transformation, the caller decides on which devices the work runs."""
-    given = lax.stop_gradient(simulator), valid, key
-    if math.prod(batch_shape_of(given[:2])) * periods >= np.iinfo(jnp.result_type(int)).max // 2:
-        raise ValueError("so many periods need 64-bit integers: call numpyro.enable_x64()")
-    mesh = None
-    if jax.local_device_count() > 1 and is_concrete((*given, jnp.zeros(()))):
-        mesh = Mesh(np.array(jax.local_devices()), ("cycles",))
-        given = jax.device_put(given, NamedSharding(mesh, PartitionSpec()))
-    return _simulate(*given, periods, limit(most), mesh)
+class _Lanes(NamedTuple):
+    slot: Array  # the cycle in progress; they are numbered set by set
+    place: Place  # in that cycle's random numbers
+    cycle: dict[str, Array]  # only the fields that are needed: XLA would carry the others along
+    tables: list[Array]  # with a row for each slot
+
+
+@jax.jit
+def work_of(simulator: Simulator, valid: Array, key: Array) -> Work:
+    count = math.prod(batch_shape_of((simulator, valid)))
+    return Work(*flatten_batch((simulator, valid)), branch(seed_from(key), jnp.arange(count)))
 
 
 def limit(most: int) -> float:
@@ -58,109 +53,145 @@ def limit(most: int) -> float:
     return float(min(most, 1 / epsilon()))
 
 
-def seeds(key: Array, count: int) -> Seed:
-    """One for each parameter set."""
-    return branch(seed_from(key), jnp.arange(count))
+def check_countable(periods: int) -> None:
+    if periods >= jnp.iinfo(jnp.result_type(int)).max // 2:
+        raise ValueError("so many periods need 64-bit integers: call numpyro.enable_x64()")
 
 
-@functools.partial(jax.jit, static_argnums=(3, 5))
-def _simulate(
-    simulator: Simulator, valid: Array, key: Array, periods: int, most: Array, mesh: Mesh | None
-) -> Trace:
-    shape = batch_shape_of((simulator, valid))
-    work = Work(*flatten_batch((simulator, valid)), seeds(key, math.prod(shape)))
-    total = math.prod(shape) * periods
-    if mesh is None or not total:
-        trace = _packed(work, jnp.zeros((), int), total, periods, most)
-    else:
-        share = math.ceil(total / mesh.size)
-        trace = jax.shard_map(
-            lambda work, most: _packed(
-                work, lax.axis_index("cycles") * jnp.array(share), share, periods, most
-            ),
-            mesh=mesh,
-            in_specs=PartitionSpec(),
-            out_specs=PartitionSpec("cycles"),
-            check_vma=False,
-        )(work, most)
-    return jax.tree.map(lambda column: column[:total].reshape(*shape, periods), trace)
+def plain_cycles(work: Work, first: Array, periods: int, most: Array) -> Trace:
+    """So many cycles of each set, from its `first` on. Fields have the shape (sets, periods)."""
+    (rows,) = _tables(work, first, periods, most, False)
+    return _trace(rows, work.valid)
 
 
-def _packed(work: Work, first: Array, count: int, periods: int, most: Array) -> Trace:
-    chunks = math.ceil(count / CHUNK)
-    size = math.ceil(count / max(chunks, 1))
-
-    def fill(index: Array, trace: Trace) -> Trace:
-        # The last chunk overlaps the one before it.
-        start = jnp.minimum(index * size, count - size)
-        part = unpack(run_cycles(work, first + start, size, periods, most, False))
-        return jax.tree.map(
-            lambda all_, new: lax.dynamic_update_slice(all_, new, [start]), trace, part
-        )
-
-    empty = Trace(*(jnp.zeros(count, kind) for kind in (float, float, int, bool)))
-    if chunks == 1:
-        return unpack(run_cycles(work, first, count, periods, most, False))
-    return lax.fori_loop(0, chunks, fill, empty) if chunks else empty
+def scored_cycles(work: Work, first: Array, periods: int, most: Array) -> Scored:
+    """The same cycles, for derivatives in forward mode."""
+    rows, weights = _tables(work, first, periods, most, True)
+    return Scored(_trace(rows, work.valid), weights[..., 0], rows[..., 3] > 0)
 
 
-def unpack(rows: Array) -> Trace:
-    signed = rows[..., 2]
-    return Trace(rows[..., 0], rows[..., 1], jnp.abs(signed).astype(int), signed > 0)
+def _trace(rows: Array, valid: Array) -> Trace:
+    busy, idle = (jnp.where(valid[:, None], rows[..., column], jnp.nan) for column in (0, 1))
+    return Trace(busy, idle, jnp.abs(rows[..., 2]).astype(int), rows[..., 2] > 0)
 
 
-def run_cycles(
-    work: Work, first: Array, count: int, periods: int, most: Array, scoring: bool
-) -> Array:
+def _tables(work: Work, first: Array, periods: int, most: Array, scoring: bool) -> list[Array]:
     """Rows of busy time, idle time and customers, who are negative if the cycle was cut off.
 
-    With `scoring`, the log-weight and the spread follow. Cycle k belongs to set k // periods.
+    With `scoring` the spread follows, and the log-weight has a table of its own, because it may be
+    all that has derivatives. The rows of an impossible set are 0.
+
+    Each lane owns a range of slots. For a round of steps it keeps to one set, so a step looks up no
+    parameters. Between rounds, lanes go on to their next set or take work from each other.
     """
-    lanes, sets = _lane_count(count), len(work.valid)
-    lane, rounds = jnp.arange(lanes), math.ceil(count / lanes) | 1
-    # A run of rows for each lane suits the cache; but each must have its share of a heavy set.
-    stride, begin = (1, lane * rounds) if sets == 1 else (lanes, lane)
-    end, rest = jnp.minimum(begin + stride * rounds, count), count + lane
+    sets = len(work.valid)
+    count, axis = sets * periods, 0 if sets > 1 else None
+    columns = (4, 1) if scoring else (3,)
+    if not count:
+        return [jnp.zeros((sets, periods, size)) for size in columns]
+    width, steps = _layout(count, periods)
+    draw = jax.vmap(_draw, (axis, 0))
+    advance = jax.vmap(functools.partial(_advance, most=most, scoring=scoring), (axis, 0, 0, 0))
 
-    def own(slot: Array) -> tuple[Work, Array]:
-        which, index = divmod(first + slot, periods) if sets > 1 else (0, first + slot)
-        return jax.tree.map(lambda leaf: leaf[which], work), index
+    def one_round(carry: tuple[_Lanes, Array, Array, Array]) -> tuple:
+        lanes, end, stopped, turn = carry
+        slot, end = _shared_out(lanes.slot, end, turn)
+        which = jnp.minimum(lax.div(slot, periods), sets - 1) if sets > 1 else 0
+        simulator, valid, seed = jax.tree.map(lambda leaf: leaf[which], work)
+        stop, offset = jnp.minimum(end, (which + 1) * periods), first - which * periods
 
-    def draw(slot: Array, steps: Array) -> list[Array]:
-        (simulator, _, seed), index = own(slot)
-        return lax.stop_gradient(simulator).draw(Draws(branch(seed, index), steps))
+        def place_for(slot: Array, fresh: Array, otherwise: Place) -> Place:
+            start = first_step(branch(seed, slot + offset))
+            return jax.tree.map(functools.partial(jnp.where, fresh), start, otherwise)
 
-    def advance(state: _Lane, end: Array, rest: Array) -> tuple[_Lane, list[Array]]:
-        simulator, valid, _ = own(state.slot)[0]
-        after, idle, complete = simulator.step(state.cycle, state.drawn, scoring)
-        accepted = functools.reduce(jnp.minimum, state.drawn) >= 0
-        ends = (accepted & (complete | (after.work >= most))) | ~valid
-        row = [jnp.where(valid, one, jnp.nan) for one in (after.departure, idle)]
-        row += [valid * jnp.where(complete, after.customers, -after.customers)]
-        cycle = jax.tree.map(
-            lambda new, old: jnp.where(ends, 0, jnp.where(accepted, new, old)), after, state.cycle
-        )
-        following = jnp.where(state.slot + stride < end, state.slot + stride, rest)
-        slot = jnp.where(ends, following, state.slot)
-        steps = jnp.where(ends, 0, state.steps + 1)
-        row += [after.log_weight, after.spread] if scoring else []
-        return _Lane(slot, steps, draw(slot, steps), cycle), row
+        def step(_: int, carry: tuple[_Lanes, list[Drawn]]) -> tuple[_Lanes, list[Drawn]]:
+            (slot, place, cycle, tables), drawn = carry
+            cycle, ends, rows = advance(simulator, cycle, drawn, slot >= stop)
+            # Each step overwrites the cycle's row; a lane that waits writes beyond the last.
+            index = jnp.where(slot < stop, slot, count)
+            tables = [
+                _written(table, index, jnp.stack(row, 1))
+                for table, row in zip(tables, rows, strict=True)
+            ]
+            slot = jnp.minimum(slot + ends, stop)
+            place = place_for(slot, ends, next_step(place))
+            # Drawn one step ahead: otherwise XLA would draw them again for each use.
+            return _Lanes(slot, place, cycle, tables), draw(simulator, place)
 
-    def body(carry: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
-        state, row = jax.vmap(advance)(carry[0], end, rest)
-        # Each step overwrites the cycle's row; a lane that is done writes beyond the last.
-        place = carry[1].at[carry[0].slot]
-        return state, place.set(jnp.stack(row, 1), mode="promise_in_bounds", unique_indices=True)
+        slot = jnp.where(valid, slot, stop)
+        lanes = lanes._replace(slot=slot, place=place_for(slot, stopped, lanes.place))
+        lanes, _ = lax.fori_loop(0, steps, step, (lanes, draw(simulator, lanes.place)))
+        return lanes, end, lanes.slot >= stop, turn + 1
 
-    slots = jnp.where(begin < end, begin, rest)
-    start = _Lane(slots, 0 * lane, jax.vmap(draw)(slots, 0 * lane), Cycle.fresh((lanes,)))
-    table = jnp.zeros((count + lanes, 3 + 2 * scoring))
-    _, table = lax.while_loop(lambda carry: carry[0].slot.min() < count, body, (start, table))
-    return table[:count]
+    # An odd share keeps the lanes' rows from competing for the same lines of the cache.
+    edges = jnp.minimum(jnp.arange(width + 1) * (math.ceil(count / width) | 1), count)
+    names = work.simulator.remembers + (["log_weight", "spread"] if scoring else [])
+    lanes = _Lanes(
+        edges[:-1],
+        first_step(tuple(jnp.zeros(width, word.dtype) for word in work.seed)),
+        dict.fromkeys(names, jnp.zeros(width)),
+        [jnp.zeros((count, size)) for size in columns],
+    )
+    start = lanes, edges[1:], jnp.ones(width, bool), jnp.zeros((), int)
+    lanes, *_ = lax.while_loop(lambda carry: jnp.any(carry[0].slot < carry[1]), one_round, start)
+    return [table.reshape(sets, periods, -1) for table in lanes.tables]
 
 
-def _lane_count(cycles: int) -> int:
-    """Lanes that finish early stand idle. Many cycles for each evens that out."""
+def _draw(simulator: Simulator, place: Place) -> list[Drawn]:
+    return lax.stop_gradient(simulator).draw(Draws.at(place))
+
+
+def _advance(
+    simulator: Simulator,
+    fields: dict[str, Array],
+    drawn: list[Drawn],
+    waits: Array,
+    most: Array,
+    scoring: bool,
+) -> tuple[dict[str, Array], Array, list[list[Array]]]:
+    """One lane's cycle after a step, whether that is a new one, and the old one's rows.
+
+    A lane that `waits` stays at the start of a cycle.
+    """
+    cycle = Cycle._make(fields.get(name, jnp.zeros(())) for name in Cycle._fields)
+    after, idle, complete = simulator.step(cycle, drawn, scoring)
+    checks = (one.value >= 0 for one in drawn if isinstance(one, Doubtful))
+    accepted = functools.reduce(jnp.logical_and, checks, jnp.ones((), bool))
+    over = complete | (after.customers + after.passed >= most)
+    ends = (accepted & over) | waits
+    row = [after.departure, idle, jnp.where(complete, after.customers, -after.customers)]
+    rows = [[*row, after.spread], [after.log_weight]] if scoring else [row]
+    kept = {
+        name: jnp.where(ends, 0, jnp.where(accepted, getattr(after, name), old))
+        for name, old in fields.items()
+    }
+    return kept, ends, rows
+
+
+@jax.custom_jvp
+def _written(table: Array, index: Array, rows: Array) -> Array:
+    """With `unique_indices`, XLA wakes threads for each step; without, JAX's own rule is slow."""
+    return table.at[index].set(rows, mode="drop", wrap_negative_indices=False)
+
+
+@_written.defjvp
+def _written_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _written(*primals), _written(tangents[0], primals[1], tangents[2])
+
+
+def _shared_out(slot: Array, end: Array, turn: Array) -> tuple[Array, Array]:
+    """A lane that is done takes the later half of what another has left, a new one each turn."""
+    lanes, done = slot.size, slot >= end
+    # With a power of 2 for the number of lanes, this pairs them off in every way in turn.
+    other = jnp.arange(lanes) ^ (turn * 40503 & lanes - 1)
+    middle = end - (end - slot >> 1)
+    kept = jnp.where(done[other], middle, end)
+    return jnp.where(done, middle[other], slot), jnp.where(done, end[other], kept)
+
+
+def _layout(cycles: int, periods: int) -> tuple[int, int]:
+    """The number of lanes, and of steps in a round. Both are small if lanes would wait too much."""
     # With more on a CPU, XLA shares one step among threads, which costs more than it saves.
     most, each = (256, 32) if jax.default_backend() == "cpu" else (2**16, 4)
-    return min(most, max(cycles // each, min(cycles, 16)))
+    lanes = 1 << min(most, max(cycles // each, min(cycles, 16))).bit_length() - 1
+    return lanes, min(16, 2 * min(periods, cycles // lanes))

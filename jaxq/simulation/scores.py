@@ -24,17 +24,22 @@ class Moved(NamedTuple):
         return cls(length, jnp.zeros(()), jnp.zeros(()))
 
 
+def has_places(law: Input) -> bool:
+    """Whether it has atoms or jumps, with which its lengths must move."""
+    return bool(law.atoms().size or law.breaks())
+
+
 def carried(law: Input, length: Array, *marks: Array) -> Moved:
     """It also stays on its side of the `marks`."""
     length, atoms = lax.stop_gradient(length), law.atoms()
+    if not (marks or has_places(law)):
+        return Moved(length, _from(0.0, _log_density(law, length)), jnp.ones(()))
     masses = jnp.where(atoms.place == length, atoms.mass, 0)
     on_atom = masses.sum() > 0
-    moved, log_weight = masses @ atoms.place / masses.sum(), safe_log(masses.sum())
+    moved, log_weight = jnp.sum(masses * atoms.place) / masses.sum(), safe_log(masses.sum())
     if law.has_density:
-        knots = jnp.array([*law.breaks(), *marks, 0.0])
-        low = knots[jnp.argmax(jnp.where(knots <= length, knots, -jnp.inf))]
-        above = jnp.where(knots > length, knots, jnp.inf)
-        stretch = jnp.where(above.min() < jnp.inf, _relative(above[jnp.argmin(above)] - low), 1)
+        low, high = _around(length, [*law.breaks(), *marks, jnp.zeros(())])
+        stretch = jnp.where(high < jnp.inf, _relative(high - low), 1)
         within = _from(length, low + lax.stop_gradient(length - low) * stretch)
         moved = jnp.where(on_atom, moved, within)
         log_weight = jnp.where(on_atom, log_weight, _log_weight(law, within, stretch))
@@ -58,10 +63,30 @@ def _unknown_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return unknown_derivative(value, where), jnp.where(where & (tangents[0] != 0), jnp.nan, zeros)
 
 
+def _around(length: Array, knots: list[Array]) -> tuple[Array, Array]:
+    """The nearest knot at or below the length, and the nearest above it."""
+    low, high = jnp.array(-jnp.inf), jnp.array(jnp.inf)
+    for knot in knots:
+        low = jnp.where((low < knot) & (knot <= length), knot, low)
+        high = jnp.where((length < knot) & (knot < high), knot, high)
+    return low, high
+
+
 def _log_weight(law: Input, length: Array, stretch: Array) -> Array:
-    return law.log_density(jnp.maximum(length, jnp.finfo(length.dtype).tiny ** 0.5)) + jnp.log(
-        stretch
-    )
+    return _log_density(law, length) + _log_of_one(stretch)
+
+
+def _log_density(law: Input, length: Array) -> Array:
+    return law.log_density(jnp.maximum(length, jnp.finfo(length.dtype).tiny ** 0.5))
+
+
+@jax.custom_jvp
+def _log_of_one(one: Array) -> Array:
+    """Only its derivatives need working out."""
+    return jnp.zeros_like(one)
+
+
+_log_of_one.defjvps(lambda tangent, _, one: tangent / one)
 
 
 def _relative(value: Array) -> Array:

@@ -7,8 +7,8 @@ from ..laws.input import Input
 from ..laws.single_server.sizes import Sizes
 from ..numerics.stream import Draws, Seed, branch, draw_many
 from .scores import Moved, unknown_derivative
-from .simulator import Cycle, Simulator, Step
-from .trace import Customers
+from .simulator import Cycle, Drawn, Simulator, Step
+from .trace import Customers, arrival_times
 
 
 class SingleServer(Simulator):
@@ -19,13 +19,17 @@ class SingleServer(Simulator):
     def lengths(self) -> list[Input]:
         return [self.service] if self.warmup is None else [self.service, self.warmup]
 
+    @property
+    def remembers(self) -> list[str]:
+        return ["departure", "room", "customers", *([] if self.sizes.single else ["pending"])]
+
     def blind_spots(self) -> Array:
         return super().blind_spots() + unknown_derivative(*self.sizes.unused()).sum()
 
-    def draw(self, draws: Draws) -> list[Array]:
+    def draw(self, draws: Draws) -> list[Drawn]:
         return super().draw(draws) + ([] if self.sizes.single else [self.sizes.draw(draws)])
 
-    def step(self, cycle: Cycle, drawn: list[Array], scoring: bool) -> Step:
+    def step(self, cycle: Cycle, drawn: list[Drawn], scoring: bool) -> Step:
         work = self._length(self.service, drawn[1], scoring)
         if self.warmup is not None:
             warmup = self._length(self.warmup, drawn[2], scoring)
@@ -36,25 +40,27 @@ class SingleServer(Simulator):
         departure, log_weight = cycle.departure + work.length, cycle.log_weight + work.log_weight
         pending, last = cycle.pending, jnp.ones((), bool)
         if not self.sizes.single:
-            size, opens = drawn[-1], pending == 0
+            size, opens = jnp.asarray(drawn[-1]), pending == 0
             if scoring:
                 log_chance = self.sizes.log_chance(size)
                 log_weight += jnp.where(opens, log_chance - lax.stop_gradient(log_chance), 0)
             pending = jnp.where(opens, size, pending) - 1
             last = pending == 0
-        room = departure - cycle.arrival
+        room = cycle.room + work.length
         gap = self._gap(drawn[0], room, scoring)
-        after = Cycle(
-            arrival=cycle.arrival + jnp.where(last, gap.length, 0),
+        after = cycle._replace(
             departure=departure,
+            room=room - jnp.where(last, gap.length, 0),
             customers=cycle.customers + 1,
-            work=cycle.customers + 1,
             pending=pending,
             log_weight=log_weight + jnp.where(last, gap.log_weight, 0),
             spread=jnp.minimum(cycle.spread + work.spread, 1),
         )
-        complete = last & (gap.length >= room)
-        return Step(after, jnp.where(complete, gap.length - room, 0), complete)
+        # A batch that comes just as the server finishes finds it idle.
+        slack = self._slack(departure)
+        complete = last & (gap.length >= room - slack)
+        idle = jnp.where(last & (gap.length > room + slack), gap.length - room, 0)
+        return Step(after, idle, complete)
 
     def run_customers(self, seed: Seed, count: int) -> Customers:
         laws = self.gaps, self.service, self.warmup
@@ -66,10 +72,12 @@ class SingleServer(Simulator):
         opens = jnp.zeros(count, bool).at[jnp.cumsum(sizes.astype(int))].set(True, mode="drop")
         gaps = jnp.where(opens, gaps, 0)
 
-        def admit(backlog: Array, customer: tuple[Array, ...]) -> tuple[Array, Array]:
-            gap, work, fresh, may_start = customer
-            wait = jnp.where(may_start & (gap >= backlog), fresh, backlog - gap)
-            return wait + work, wait
+        def admit(carry: tuple[Array, Array], customer: tuple[Array, ...]) -> tuple[tuple, Array]:
+            (backlog, elapsed), (gap, work, fresh, may_start) = carry, customer
+            idle = may_start & (gap >= backlog - self._slack(elapsed + backlog))
+            wait = jnp.where(idle, fresh, backlog - gap)
+            return (wait + work, jnp.where(idle, 0, elapsed + gap)), wait
 
         customers = gaps, service, warmup, opens.at[0].set(True)
-        return Customers(jnp.cumsum(gaps), lax.scan(admit, jnp.zeros(()), customers)[1], service)
+        _, waits = lax.scan(admit, (jnp.zeros(()), jnp.zeros(())), customers)
+        return Customers(arrival_times(gaps), waits, service)

@@ -3,8 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
+
+from ..numerics.precision import epsilon, is_double, same_place
+
+KINDS = float, float, int, bool  # of a trace's fields
 
 
 class Trace(NamedTuple):
@@ -42,22 +46,26 @@ class Customers(NamedTuple):
     def present(self, times: ArrayLike) -> Array:
         """How many wait or are served at each of a vector of times, along a last axis.
 
-        After the last arrival it is NaN, because the run says nothing of those who come later.
+        Whoever comes at a time is counted then, and whoever leaves is not. After the last arrival
+        it is NaN, because the run says nothing of those who come later.
         """
         times = jnp.asarray(times, float)
 
         def count(arrival: Array, departure: Array) -> Array:
             came, left = (
-                jnp.searchsorted(one, times.ravel(), "right")
+                jnp.searchsorted(one, self._after(times.ravel()), "right")
                 for one in (arrival, jnp.sort(departure))
             )
-            return jnp.where(times.ravel() <= arrival[-1], came - left, jnp.nan)
+            return jnp.where(times.ravel() <= self._after(arrival[-1]), came - left, jnp.nan)
 
         counts = jnp.vectorize(count, signature="(n),(n)->(m)")(self.arrival, self.departure)
         return counts.reshape(self.arrival.shape[:-1] + times.shape)
 
     def spells(self, at_least: int = 1) -> Spells:
-        """The periods with at least so many present at once: Glaz's periods of that order."""
+        """The periods with `at_least` so many present at once: Glaz's periods of that order.
+
+        A customer who comes just as another leaves continues a spell, but does not begin one.
+        """
         if at_least < 1:
             raise ValueError(f"at_least must be 1 or more, got {at_least}")
 
@@ -65,18 +73,39 @@ class Customers(NamedTuple):
             # Enough are present from the (k + n)-th arrival to the (k + 1)-th departure.
             opens = jnp.append(arrival, jnp.full(at_least, jnp.inf))[at_least - 1 :]
             closes = jnp.sort(departure)
-            joined = opens[1:] <= closes
-            size, real = arrival.size, opens[:-1] <= closes
-            firsts = jnp.nonzero(
-                real & ~jnp.append(False, joined[:-1]), size=size, fill_value=size
-            )[0]
-            lasts = jnp.nonzero(real & ~joined, size=size, fill_value=size)[0]
-            start, end = (
-                one.at[index].get(mode="fill")
-                for one, index in ((opens[:-1], firsts), (closes, lasts))
-            )
-            return start, end - start, end < arrival[-1]
+            joined, real = opens[1:] <= self._after(closes), opens[:-1] <= self._after(closes)
+            start = _kept(opens[:-1], real & ~jnp.append(False, joined[:-1]))
+            end = _kept(closes, real & ~joined)
+            if at_least > 1:
+                start, end = (_kept(one, end > self._after(start)) for one in (start, end))
+            return start, end - start, self._after(end) < arrival[-1]
 
         return Spells(
             *jnp.vectorize(find, signature="(n),(n)->(n),(n),(n)")(self.arrival, self.departure)
         )
+
+    def _after(self, time: Array) -> Array:
+        """Up to here, a time differs from this one by rounding alone."""
+        # In float32 that much would close real gaps in a long run.
+        matters = is_double() or isinstance(self, TiedCustomers)
+        return time * (1 + jnp.sign(time) * same_place()) if matters else time
+
+
+class TiedCustomers(Customers):
+    """From laws with atoms, by which one customer can come just as another leaves."""
+
+    __slots__ = ()
+
+
+def arrival_times(gaps: Array) -> Array:
+    """Their running sums, each rounded only once, so that ties show however long the run is."""
+    # Multiples of this power of 2 add up exactly, and what is left of the gaps is tiny.
+    unit = jnp.ldexp(epsilon(), jnp.frexp(gaps.sum())[1])
+    coarse = jnp.floor(gaps / unit) * unit
+    return lax.cummax(jnp.cumsum(coarse) + jnp.cumsum(jnp.where(coarse < gaps, gaps - coarse, 0)))
+
+
+def _kept(values: Array, where: Array) -> Array:
+    """Those values in order, and then NaN."""
+    (index,) = jnp.nonzero(where, size=values.size, fill_value=values.size)
+    return values.at[index].get(mode="fill")

@@ -1,6 +1,5 @@
 """Derivatives and elasticities by parameter name, exact or simulated."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -8,17 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ..laws.law import AccuracyWarning
-from ..numerics.batching import map_batch
-from ..numerics.forward import forward_mode
+from ..numerics.batching import flatten_batch
 from ..numerics.tracing import is_concrete
 from ..queues.checks import whole_number
 from ..queues.queue import MOST_CUSTOMERS, Queue
-from ..simulation.estimator import Statistic, terms
-from ..simulation.lanes import limit
+from ..simulation.estimator import estimate
+from ..simulation.statistic import Statistic
 from .names import chosen, moved
 
 Names = Iterable[str] | None
@@ -61,10 +59,7 @@ def expectation(
     The statistic has one entry a period, which depends on that period alone. The mean is NaN if a
     period was cut off. docs/background/simulation.md has the method and its limits.
     """
-    mean = _terms(statistic, queue, key, periods, max_customers).mean(-1)
-    return mean + map_batch(
-        lambda one: forward_mode(type(one).blind_spots, one), queue._simulator()
-    )
+    return _estimate(statistic, queue, key, periods, max_customers)[0]
 
 
 def simulated_sensitivity(
@@ -94,18 +89,27 @@ def simulated_by_name(
     """For the queue that `build` makes of the subject, which has the parameters."""
     values, periods = chosen(subject, names), whole_number("periods", periods, least=2)
 
-    def each_period(changed: Any) -> Array:
-        one = build(changed)
-        # Not through a Jacobian, in which one derivative that is NaN would spoil the others.
-        blind = map_batch(lambda simulator: simulator.blind_spots(), one._simulator())
-        return _terms(statistic, one, key, periods, max_customers) + blind[..., None]
+    def parameters(changes: Array) -> list[Array]:
+        queue = build(moved(subject, dict(zip(values, changes, strict=True))))
+        return jax.tree.leaves(flatten_batch((queue._simulator(), queue._valid()))[0])
 
-    slopes, found = _by_name(each_period, subject, values)
-    value, means = jax.tree.map(lambda each: each.mean(-1), (found, slopes))
-    errors = jax.tree.map(lambda each: each.std(-1, ddof=1) / math.sqrt(periods), (found, slopes))
-    ordered = [{name: one[name] for name in values} for one in (means, errors[1])]
+    directions = [
+        jnp.moveaxis(one, -1, 1) for one in jax.jacfwd(parameters)(jnp.zeros(len(values)))
+    ]
+    queue = build(moved(subject, {}))
+    (value, *slopes), (value_error, *errors) = (
+        jnp.unstack(one)
+        for one in _estimate(statistic, queue, key, periods, max_customers, directions)
+    )
+    derivatives, spreads = (
+        {
+            name: jnp.where(jnp.isfinite(value), one, jnp.nan)
+            for name, one in zip(values, found, strict=True)
+        }
+        for found in (slopes, errors)
+    )
     return Sensitivity(
-        value, ordered[0], _elasticities(value, means, values), errors[0], ordered[1]
+        value, derivatives, _elasticities(value, derivatives, values), value_error, spreads
     )
 
 
@@ -135,16 +139,22 @@ def _elasticities(
     return {name: slopes[name] * parameter / value for name, parameter in values.items()}
 
 
-def _terms(statistic: Statistic, queue: Queue, key: Array, periods: int, most: int) -> Array:
+def _estimate(
+    statistic: Statistic,
+    queue: Queue,
+    key: Array,
+    periods: int,
+    most: int,
+    directions: list[Array] | None = None,
+) -> tuple[Array, Array]:
     periods, most = whole_number("periods", periods, 1), whole_number("max_customers", most, 1)
     valid = queue._valid()
-    found, trace = terms(statistic, queue._simulator(), valid, key, periods, limit(most))
-    whole = lax.stop_gradient(trace.complete.all(-1))
-    if is_concrete((whole, valid)) and np.any(valid & ~whole):
+    *found, cut = estimate(statistic, queue._simulator(), valid, key, periods, most, directions)
+    if is_concrete((cut, valid)) and np.any(valid & cut):
         warnings.warn(
             f"periods were cut off at {most:,} customers, so the mean is NaN: "
             "the queue is unstable, or max_customers is too small",
             AccuracyWarning,
             stacklevel=3,
         )
-    return found * jnp.where(whole, 1.0, jnp.nan)[..., None]
+    return jax.tree.map(lambda one: one * jnp.where(cut, jnp.nan, 1.0), tuple(found))

@@ -1,0 +1,93 @@
+"""A user's statistic as a traced program, so that compiled code can be used again."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.typing import ArrayLike
+
+from ..numerics.batching import Shape
+from .trace import KINDS, Trace
+
+Statistic = Callable[[Trace], ArrayLike]
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A statistic without the numbers that it closes over. Equal ones compute the same.
+
+    The function itself will not do as a key: a new lambda would compile again, and an old one would
+    miss a change in a variable that it reads.
+    """
+
+    jaxpr: core.ClosedJaxpr = dataclasses.field(compare=False)
+    shape: Shape  # of the trace that it takes
+    fingerprint: object
+
+    def __call__(self, numbers: list[Array], trace: Trace) -> Array:
+        """For a trace of shape (sets, periods). The result ends in the same two axes."""
+        fields = (field.reshape(self.shape) for field in trace)
+        (values,) = core.jaxpr_as_fun(self.jaxpr)(*numbers, *fields)
+        own = values.shape[: values.ndim - len(self.shape)]
+        return values.reshape(*own, math.prod(self.shape[:-1]), self.shape[-1])
+
+
+def traced(statistic: Statistic, shape: Shape) -> tuple[Program, list[Array]]:
+    """The program for a trace of this shape, and its numbers."""
+
+    def checked(trace: Trace) -> Array:
+        try:
+            values = jnp.asarray(statistic(trace), float)
+        except Exception as error:
+            error.add_note(
+                f"The statistic is traced by JAX, for periods in blocks of shape {shape}."
+            )
+            raise
+        if values.shape[values.ndim - len(shape) :] != shape:
+            raise ValueError(
+                f"the statistic must return one entry a period, of shape {shape}; "
+                f"it returned the shape {values.shape}"
+            )
+        return values
+
+    blank = Trace._make(jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for kind in KINDS)
+    jaxpr, numbers = _opened(jax.make_jaxpr(checked)(blank))
+    return Program(jaxpr, shape, _fingerprint(jaxpr)), numbers
+
+
+def _opened(closed: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[Array]]:
+    """Make first arguments of its constants and literals: another threshold is the same program."""
+    names, numbers = list(closed.jaxpr.constvars), list(closed.consts)
+
+    def variable(operand: Any) -> core.Var:
+        if isinstance(operand, core.Var):
+            return operand
+        names.append(core.Var(operand.aval))
+        numbers.append(np.asarray(operand.val, operand.aval.dtype))
+        return names[-1]
+
+    steps = [step.replace(invars=list(map(variable, step.invars))) for step in closed.jaxpr.eqns]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=[*names, *closed.jaxpr.invars], eqns=steps)
+    return core.ClosedJaxpr(jaxpr, []), numbers
+
+
+def _fingerprint(jaxpr: core.ClosedJaxpr) -> object:
+    """A jaxpr's text leaves out inner constants and custom derivatives; lowered code has them."""
+
+    def slopes(*given: Array) -> tuple:
+        (*numbers, busy, idle, customers, complete), run = given, core.jaxpr_as_fun(jaxpr)
+        return jax.jvp(
+            lambda *times: run(*numbers, *times, customers, complete), *[(busy, idle)] * 2
+        )
+
+    if "callback" in (text := str(jaxpr)):
+        return object()  # what the host will do cannot be compared
+    kinds: list[Any] = jaxpr.in_avals
+    blanks = (jax.ShapeDtypeStruct(one.shape, one.dtype) for one in kinds)
+    return text, jax.jit(slopes).lower(*blanks).as_text()

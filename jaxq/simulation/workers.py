@@ -1,0 +1,95 @@
+"""Share pieces of work among the machine's cores and devices.
+
+How the work is cut depends on its shape alone, so the result does not depend on the machine's size.
+"""
+
+import functools
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from ..numerics.precision import is_double
+from ..numerics.tracing import is_concrete
+
+Result = TypeVar("Result")
+# The most cycles in a piece. On a CPU its rows stay in the cache.
+PIECE_ON_CPU, PIECE_ELSEWHERE = 2**17, 2**22
+# The most cycles that all cores hold at once, unless a single piece has more.
+AT_ONCE = 2**24
+
+
+def piece_count(cycles: int) -> int:
+    """A small number is a power of 2, which most machines share out evenly."""
+    count = math.ceil(cycles / (PIECE_ON_CPU if _on_cpu() else PIECE_ELSEWHERE))
+    return count if count > 16 else 1 << max(count - 1, 0).bit_length()
+
+
+def can_share(given: Any) -> bool:
+    """Not within a transformation, and not where a single accelerator is all that there is."""
+    # Within `jit`, even a new array is traced.
+    return is_concrete((given, jnp.zeros(()))) and (_on_cpu() or jax.local_device_count() > 1)
+
+
+def in_parallel(
+    run: Callable[[Any, int], Any],
+    given: Any,
+    pieces: int,
+    size: int,
+    finish: Callable[[int, Any], Result],
+) -> Iterator[Result]:
+    """`finish(index, run(given, index))` in order, for pieces of `size` cycles. `run` is jitted.
+
+    One thread's calls would run one after another, so each core and device gets a thread.
+    """
+    devices, double = jax.local_devices()[:pieces], is_double()
+    copies = [jax.device_put(given, one) for one in devices] if len(devices) > 1 else [given]
+    cores = min(core_count(), AT_ONCE // max(size, 1)) if _on_cpu() else 1
+    workers = max(cores, len(devices))
+    # This compiles, which the threads would otherwise all do.
+    early = {0: run(copies[0], 0)}
+
+    def piece(index: int) -> Result:
+        with jax.enable_x64(double):  # the setting belongs to a thread
+            found = run(copies[index % len(copies)], index) if index else early.pop(0)
+            return finish(index, jax.device_get(found))
+
+    pool = ThreadPoolExecutor(workers)
+    waiting: deque[Future[Result]] = deque()
+    try:
+        for index in range(pieces):
+            waiting.append(pool.submit(piece, index))
+            if len(waiting) > 4 * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def outermost(function: Callable[..., Any], static: int) -> Callable[..., Any]:
+    """`jax.jit` for a call within no transformation, which alone may pass options to XLA.
+
+    The random numbers take half the time in the widest vectors, which XLA does not use unasked.
+    """
+    options = {"xla_cpu_prefer_vector_width": 512} if _on_cpu() else {}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:  # an XLA that does not know the option
+        options = {}
+    return jax.jit(function, static_argnums=static, compiler_options=options)
+
+
+def core_count() -> int:
+    """Of those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
