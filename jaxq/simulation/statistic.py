@@ -82,9 +82,8 @@ def _fingerprint(jaxpr: core.ClosedJaxpr) -> object:
 
     def slopes(*given: Array) -> tuple:
         (*numbers, busy, idle, customers, complete), run = given, core.jaxpr_as_fun(jaxpr)
-        return jax.jvp(
-            lambda *times: run(*numbers, *times, customers, complete), *[(busy, idle)] * 2
-        )
+        times = busy, idle
+        return jax.jvp(lambda *times: run(*numbers, *times, customers, complete), times, times)
 
     if "callback" in (text := str(jaxpr)):
         return object()  # what the host will do cannot be compared
