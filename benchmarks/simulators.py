@@ -140,7 +140,10 @@ def periods(stays):
 
 
 def speeds(runs, mean_busy):
-    """The runs take turns, so that all meet the same disturbances. Each has its best time."""
+    """Customers in a second, and in a CPU second, at best.
+
+    The runs take turns, so that all meet the same disturbances.
+    """
     customers, best = {}, dict.fromkeys(runs, np.inf)
     for name, run in runs.items():
         busy, counts = map(np.asarray, run())
@@ -149,15 +152,19 @@ def speeds(runs, mean_busy):
         customers[name] = counts.sum()
     for _ in range(ROUNDS):
         for name, run in runs.items():
-            start = time.perf_counter()
+            start = clocks()
             run()
-            best[name] = min(best[name], time.perf_counter() - start)
+            best[name] = np.minimum(best[name], clocks() - start)
     return {name: customers[name] / best[name] for name in runs}
 
 
+def clocks():
+    return np.array([time.perf_counter(), time.process_time()])
+
+
 def compare(slow_peers):
-    print("\n| Queue | Work | Simulator | Customers a second | jaxq is faster by |")
-    print("|---" * 5 + "|")
+    print("\n| Queue | Work | Simulator | Customers a second | jaxq is faster by | In CPU time |")
+    print("|---" * 6 + "|")
     for name, build, loop, mean_busy in (
         (
             "M/M/1",
@@ -183,7 +190,8 @@ def compare(slow_peers):
                     runs[f"jaxq, Gamma({shape}) service"] = ours(queue, periods)
             found = speeds(runs, np.asarray(mean_busy(loads)))
             for peer, speed in found.items():
-                cells = f"{peer} | {speed:.1e} | {found['jaxq'] / speed:.3g}"
+                wall, cpu = found["jaxq"] / speed
+                cells = f"{peer} | {speed[0]:.1e} | {wall:.3g} | {cpu:.3g}"
                 print(f"| {name} | {work} | {cells} |", flush=True)
 
 

@@ -13,6 +13,7 @@ from ..laws.formula import Formula
 from ..laws.law import Law
 from ..numerics.batching import Shape, batch_shape_of, map_keys
 from ..numerics.stream import seed_from
+from ..simulation.lanes import Work, work_of
 from ..simulation.simulator import Simulator
 from ..simulation.tiles import simulate
 from ..simulation.trace import Customers, TiedCustomers, Trace
@@ -56,7 +57,8 @@ class Queue(eqx.Module):
         """
         periods = whole_number("periods", periods, least=0)
         max_customers = whole_number("max_customers", max_customers, least=1)
-        return simulate(self._simulator(), self._valid(), key, periods, max_customers)
+        work, valid = _work(self, key)
+        return simulate(work, valid.shape, periods, max_customers)
 
     def simulate_customers(self, key: Array, customers: int) -> Customers:
         """Simulate one run of so many `customers` from a JAX `key`. The first comes at time 0.
@@ -81,6 +83,15 @@ class Queue(eqx.Module):
             f"{type(self).__name__} has no formula for the {quantity}; "
             f"use simulate(key, periods){remedy}"
         )
+
+
+@jax.jit
+def _work(queue: Queue, key: Array) -> tuple[Work, Array]:
+    """One call, because an operation at a time would take as long as 100,000 customers do."""
+    simulator, valid = lax.stop_gradient(queue._simulator()), queue._valid()
+    return work_of(simulator, valid, key), jnp.broadcast_to(
+        valid, batch_shape_of((simulator, valid))
+    )
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..numerics.batching import Shape, batch_shape_of
-from .lanes import Work, check_countable, limit, plain_cycles, work_of
-from .simulator import Simulator
+from ..numerics.batching import Shape
+from .lanes import Work, check_countable, limit, plain_cycles
 from .trace import KINDS, Trace
 from .workers import can_share, in_parallel, outermost, piece_count
 
@@ -36,20 +35,23 @@ class Tiling(NamedTuple):
         return [math.ceil(whole / tile) for whole, tile in zip(self.whole, self.tile, strict=True)]
 
     def corner(self, index: Any) -> list[Any]:
-        """A tile's first set and period. The index is an int, or traced."""
+        """A tile's first set and period. The index is an int, or traced.
+
+        Tiles are taken from both ends in turn: a sweep's heavy end should not be left to the last.
+        """
+        index = index // 2 + (1 - index % 2) * (math.prod(self.grid) - 1 - index)
         smaller: Any = min if isinstance(index, int) else jnp.minimum
         places = zip(divmod(index, self.grid[1]), self.whole, self.tile, strict=True)
         return [smaller(place * tile, whole - tile) for place, whole, tile in places]
 
 
-def simulate(simulator: Simulator, valid: Array, key: Array, periods: int, most: int) -> Trace:
+def simulate(work: Work, batch: Shape, periods: int, most: int) -> Trace:
     """Within a transformation, the caller decides on which cores and devices the work runs."""
-    batch = batch_shape_of((simulator, valid))
     shape = (*batch, periods)
     check_countable(math.prod(shape))
     if not math.prod(shape):
         return Trace(*(jnp.zeros(shape, kind) for kind in KINDS))
-    given = work_of(lax.stop_gradient(simulator), valid, key), limit(most)
+    given = work, limit(most)
     tiling = Tiling.of(math.prod(batch), periods)
     if not can_share(given):
         return _in_turn(given, tiling, shape)

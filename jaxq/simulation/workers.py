@@ -59,6 +59,9 @@ def in_parallel(
             found = run(copies[index % len(copies)], index) if index else early.pop(0)
             return finish(index, jax.device_get(found))
 
+    if min(workers, pieces) == 1:
+        yield from map(piece, range(pieces))
+        return
     pool = ThreadPoolExecutor(workers)
     waiting: deque[Future[Result]] = deque()
     try:
