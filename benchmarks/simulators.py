@@ -1,6 +1,8 @@
 """Customers a second, beside Numba loops, Ciw and SimPy; and a long run's memory.
 
-python benchmarks/simulators.py [--numba]    # with the flag, beside the Numba loops alone
+python benchmarks/simulators.py [--numba] [--float32]
+
+With --numba, the slow peers and the memory are left out.
 """
 
 import random
@@ -203,7 +205,7 @@ def long_run():
 
 
 if __name__ == "__main__":
-    numpyro.enable_x64()
+    numpyro.enable_x64("--float32" not in sys.argv)
     if "--memory" in sys.argv:
         long_run()
     elif "--numba" in sys.argv:

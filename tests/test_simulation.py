@@ -19,7 +19,15 @@ from scipy import stats
 
 import jaxq
 from jaxq.inference import Measured
-from jaxq.numerics.stream import Draws, branch, quick_exp, quick_log, seed_from
+from jaxq.numerics.stream import (
+    Draws,
+    branch,
+    first_step,
+    next_step,
+    quick_exp,
+    quick_log,
+    seed_from,
+)
 from jaxq.simulation import workers
 
 KEY = jax.random.key(0)
@@ -44,6 +52,17 @@ def test_the_numbers_are_those_of_splitmix64():
     expected = np.array([6457827717110365317, 3203168211198807973, 9817491932198370423], float)
     draws = Draws((jnp.uint64(1234567),), 0)
     assert_allclose([draws.uniform() for _ in expected], expected / 2**64, rtol=1e-14)
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_stepping_through_a_branch_gives_its_numbers(double):
+    """In float32, that sets our Threefry beside JAX's."""
+    with jax.enable_x64(double):
+        seed, index = seed_from(KEY), jnp.arange(100)
+        stepped = Draws.at(next_step(next_step(first_step(seed, index))))
+        direct = Draws(branch(seed, index), 2)
+        for _ in range(2):
+            assert_array_equal(stepped.uniform(), direct.uniform())
 
 
 def test_the_quick_logarithm():

@@ -38,9 +38,10 @@ def branch(seed: Seed, index: ArrayLike) -> Seed:
     return _hash(seed, index, SLOTS - 1)
 
 
-def first_step(seed: Seed) -> Place:
-    """Where a seed's numbers begin. Moving on from there costs less than a seed and a step do."""
-    return seed if is_double() else (*seed, jnp.zeros_like(seed[0]))
+def first_step(seed: Seed, index: ArrayLike) -> Place:
+    """Where the numbers of `branch(seed, index)` begin, for a loop that takes many small steps."""
+    own = _hash(seed, index, SLOTS - 1, fused=True)
+    return own if is_double() else (*own, jnp.zeros_like(own[0]))
 
 
 def next_step(place: Place) -> Place:
@@ -50,12 +51,12 @@ def next_step(place: Place) -> Place:
 class Draws:
     """The numbers of one step. Each call takes a new one, with the shape of the seed and step."""
 
-    def __init__(self, seed: Seed, step: ArrayLike) -> None:
-        self._seed, self._step, self._taken = seed, step, 0
+    def __init__(self, seed: Seed, step: ArrayLike, fused: bool = False) -> None:
+        self._seed, self._step, self._fused, self._taken = seed, step, fused, 0
 
     @classmethod
     def at(cls, place: Place) -> "Draws":
-        return cls(place, 0) if is_double() else cls(place[:-1], place[-1])
+        return cls(place, 0) if is_double() else cls(place[:-1], place[-1], fused=True)
 
     def uniform(self) -> Array:
         """Strictly between 0 and 1."""
@@ -81,7 +82,7 @@ class Draws:
         self._taken += 1
         if self._taken >= SLOTS:
             raise ValueError("a mixture of this many laws cannot be simulated")
-        return _hash(self._seed, self._step, self._taken - 1)
+        return _hash(self._seed, self._step, self._taken - 1, self._fused)
 
 
 def draw_many(propose: Callable[[Draws], tuple[Array, Any]], seed: Seed, count: int) -> Array:
@@ -144,9 +145,11 @@ def quick_exp(x: Array) -> Array:
     return estrin(series, rest) * lax.bitcast_convert_type(bits, x.dtype)
 
 
-def _hash(seed: Seed, step: ArrayLike, slot: int) -> Seed:
+def _hash(seed: Seed, step: ArrayLike, slot: int, fused: bool = False) -> Seed:
     step = jnp.asarray(step).astype(seed[0].dtype)
     if not is_double():
+        if fused:
+            return _threefry(seed, step, np.uint32(slot))
         # The primitive does not broadcast under `vmap`, so each word must depend on all the others.
         zero = (seed[0] | seed[1] | step) & np.uint32(0)
         return tuple(threefry2x32_p.bind(*(zero | word for word in (*seed, step)), zero + slot))
@@ -154,3 +157,19 @@ def _hash(seed: Seed, step: ArrayLike, slot: int) -> Seed:
     z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
     return (z ^ z >> 31,)
+
+
+@jax.jit
+def _threefry(key: Seed, low: Array, high: Array) -> Seed:
+    """The bits of JAX's own, which on a CPU is a loop that XLA cannot fuse.
+
+    This takes longer to compile, and on short vectors runs five times as fast.
+    """
+    words = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = low + words[0], high + words[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = (y << turn | y >> 32 - turn) ^ x
+        x, y = x + words[group % 3], y + words[(group + 1) % 3] + group
+    return x, y

@@ -101,7 +101,7 @@ def _tables(work: Work, first: Array, periods: int, most: Array, scoring: bool) 
         stop, offset = jnp.minimum(end, (which + 1) * periods), first - which * periods
 
         def place_for(slot: Array, fresh: Array, otherwise: Place) -> Place:
-            start = first_step(branch(seed, slot + offset))
+            start = first_step(seed, slot + offset)
             return jax.tree.map(functools.partial(jnp.where, fresh), start, otherwise)
 
         def step(_: int, carry: tuple[_Lanes, list[Drawn]]) -> tuple[_Lanes, list[Drawn]]:
@@ -128,7 +128,7 @@ def _tables(work: Work, first: Array, periods: int, most: Array, scoring: bool) 
     names = work.simulator.remembers + (["log_weight", "spread"] if scoring else [])
     lanes = _Lanes(
         edges[:-1],
-        first_step(tuple(jnp.zeros(width, word.dtype) for word in work.seed)),
+        first_step(tuple(word[0] for word in work.seed), edges[:-1]),
         dict.fromkeys(names, jnp.zeros(width)),
         [jnp.zeros((count, size)) for size in columns],
     )
