@@ -2,24 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 KINDS = ("busy", "idle")
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Histogram:
-    """`counts[k]` lengths lay from `edges[k]` up to `edges[k + 1]`. The last edge may be inf."""
+    """`counts[k]` lengths lay from `edges[k]` up to `edges[k + 1]`. The last edge may be inf.
+
+    `closed` is the edge that each bin holds: "left" as in NumPy, or "right" as in `pandas.cut`.
+    """
 
     edges: np.ndarray
     counts: np.ndarray
+    closed: str
 
-    def __init__(self, edges: ArrayLike, counts: ArrayLike) -> None:
+    def __init__(self, edges: ArrayLike, counts: ArrayLike, closed: str = "left") -> None:
+        if closed not in ("left", "right"):
+            raise InputError(f"a histogram's closed must be 'left' or 'right', got {closed!r}")
         edges, counts = _flat("a histogram's edges", edges), _lengths("counts", counts)
         if edges.size != counts.size + 1 or counts.size < 2:
             raise InputError(
@@ -30,7 +39,7 @@ class Histogram:
             raise InputError("a histogram's edges must increase, and only the first may be ≤ 0")
         if (counts != np.round(counts)).any():
             raise InputError("a histogram's counts must be whole numbers, not shares or densities")
-        vars(self).update(edges=edges, counts=counts)
+        vars(self).update(edges=edges, counts=counts, closed=closed)
 
     @property
     def count(self) -> int:
@@ -52,6 +61,31 @@ class Summary:
             raise InputError(f"a summary's count must be a whole number, got {self.count}")
 
 
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """How a threshold cut the levels called `name` into periods.
+
+    `places` (in `unit`), `levels` and `busy` are an excerpt of the samples. `counts` and `edges`
+    tally all the levels. `hysteresis` is the width of the band around the `threshold`.
+    """
+
+    name: str
+    unit: str | None
+    threshold: float
+    hysteresis: float
+    places: np.ndarray
+    levels: np.ndarray
+    busy: np.ndarray
+    counts: np.ndarray
+    edges: np.ndarray
+
+    def plot(self) -> "Figure":
+        """The levels with the threshold and the busy periods, as a Matplotlib figure."""
+        from .report.cut import draw_cut
+
+        return draw_cut(self)
+
+
 Lengths = ArrayLike | Histogram | Summary | None
 
 
@@ -63,7 +97,8 @@ class Periods:
     one at its index. `customers` counts those served in each busy period. A `censored` period was
     cut off by the end of its record, so it lasted at least its length. `group` labels the record
     of each period. `source` names the data in messages, `checksum` identifies it, `unit` labels
-    the output, and `notes` say what the reader skipped or assumed.
+    the output, and `notes` say what the reader skipped or assumed. If it was given a threshold,
+    `cut.plot()` shows where that cut the trace.
     """
 
     busy: np.ndarray
@@ -79,6 +114,7 @@ class Periods:
     checksum: str | None
     unit: str | None
     notes: tuple[str, ...]
+    cut: Cut | None
 
     def __init__(
         self,
@@ -94,6 +130,7 @@ class Periods:
         checksum: str | None = None,
         unit: str | None = None,
         notes: Sequence[str] = (),
+        cut: Cut | None = None,
     ) -> None:
         given = {"busy": busy, "idle": idle}
         fields: dict[str, Any] = {
@@ -113,9 +150,8 @@ class Periods:
         counts = _lengths("customers", _beside("customers", customers, fields["busy"]))
         if ((counts < 1) | (counts != np.round(counts))).any():
             raise InputError("customers must be whole numbers, 1 or more")
-        vars(self).update(
-            fields, customers=counts, source=source, checksum=checksum, unit=unit, notes=(*notes,)
-        )
+        vars(self).update(fields, customers=counts, source=source, checksum=checksum, unit=unit)
+        vars(self).update(notes=(*notes,), cut=cut)
 
     @classmethod
     def join(cls, records: "Mapping[Any, Periods] | Sequence[Periods]") -> "Periods":

@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from test_reading import CLEAN, read
+from test_reading import read
 
 from jaxq.inference import InputError, read_periods
 from jaxq.inference.reading import limits
@@ -114,10 +114,9 @@ BAD_FILES = {
     "choose a sheet with --sheet": workbook(a=ROWS, b=ROWS),
     "the workbook is empty": workbook(),
     "row 4: '#DIV/0!'": workbook(data=[*ROWS, ["#DIV/0!", 1]]),
-    "damaged if it is xlsx": workbook(data=ROWS)[:500],
+    "zip archive is damaged": workbook(data=ROWS)[:500],
     "the workbook is damaged": zipped("xl/workbook.xml", "<"),
-    "not xlsx or npz": zipped("lengths.csv", CLEAN),
-    "old or encrypted Excel": b"\xd0\xcf\x11\xe0\xa1\xb1",
+    "damaged, encrypted or not Excel's": b"\xd0\xcf\x11\xe0\xa1\xb1",
     "pickled objects": saved(np.save, np.array([{}])),
     "never loaded": saved(np.savez, busy=np.array([{}])),
     "cut short": declared((5,)),

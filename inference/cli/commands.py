@@ -148,6 +148,9 @@ def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:
         periods = read_periods(options.file, **reading_keywords(options))
     if options.out:
         check_writable(options.out)
+    if options.out and periods.cut:  # now, as a bad cut may be why the fit fails
+        write_files(options.out, {"threshold.png": png(periods.cut.plot())})
+        print(f"jaxq: {options.out / 'threshold.png'} shows the cut", file=sys.stderr)
     _keep_compilations()
     return keywords, periods
 

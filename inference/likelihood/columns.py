@@ -80,10 +80,10 @@ def _from_histogram(kind: str, histogram: Histogram) -> Column:
     ends = np.where(edges[1:] < np.inf, edges[1:], edges[-2] + 2 * widths[-2])
     middles = (edges[:-1].clip(0) + ends) / 2
     step = float(widths.min())
-    # A bin holds its lower edge, and a cell its upper one.
-    lowered = edges - 1e-9 * step
+    # An atom on an edge must fall on the closed side, whatever its last digit.
+    moved = edges + 1e-9 * step * np.where((histogram.closed == "right") & (edges > 0), 1, -1)
     lengths = Tally(middles, counts).where(counts > 0)
-    return Column(kind, lengths, step, floor=lowered[0] if edges[0] > 0 else None, edges=lowered)
+    return Column(kind, lengths, step, floor=moved[0] if edges[0] > 0 else None, edges=moved)
 
 
 def _share_step(columns: Columns) -> Columns:

@@ -1,68 +1,243 @@
-"""Clock readings, and differences of them that are as exact as the readings were printed."""
+"""Columns of numbers, times or dates as readings of one clock, with no digit lost."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
-from .cells import EMPTY, numbers, seconds_per_unit
+from .cells import EMPTY, numbers, seconds_per_unit, why_no_number
+from .column import Column, has_long_numbers
+from .durations import duration
+from .names import SECONDS, UNSAVED, parse_heading, standard_unit
+from .precision import Precision, as_printed
 from .table import Table
-from .timestamps import BILLION, NOT_A_TIME, is_timestamp, nanoseconds
+from .timestamps import BILLION, NOT_A_TIME, is_time_of_day, is_timestamp, nanoseconds
 
+DAY = 86_400 * BILLION
 SPREADSHEET_DAYS = (36_526, 55_000)  # the years 2000 to 2050
+SPREADSHEET_EPOCH = 25_569  # the day number of 1970
+PLAIN_NUMBER = re.compile(r"(-?\d{1,24})(?:[.,](\d*))?")
+# A float cannot hold so many digits.
+LONG_NUMBER = re.compile(r"-?(?:\d{16,}(?:[.,]\d*)?|\d{10,}[.,]\d{8,}|\d{9}[.,]\d{9,})")
 
 
-def holds_timestamps(table: Table, index: int) -> bool:
-    column = table.columns[index]
-    return column.numbers.dtype.kind == "M" or any(map(is_timestamp, column.head(20)))
+@dataclass
+class Clock:
+    """A list of ticks for each column: whole numbers where the source allows, or else floats."""
+
+    ticks: list[np.ndarray]
+    kind: Literal["number", "elapsed", "time of day", "date"] = "number"
+    per_unit: int = 1  # ticks in the unit of the lengths
+    origin: int = 0  # in ticks, what was taken off to make them fit
+
+    @cached_property
+    def _precision(self) -> Precision:
+        return Precision(*self.ticks)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.ticks[0].dtype.kind == "i"
+
+    def lengths(self, differences: np.ndarray) -> np.ndarray:
+        if self.is_whole:
+            return differences / self.per_unit
+        return self._precision.tidy(differences)
+
+    def take(self, rows: np.ndarray) -> "Clock":
+        return replace(self, ticks=[ticks[rows] for ticks in self.ticks])
+
+    def with_ends(self, lengths: np.ndarray) -> "Clock":
+        """From starts alone to starts and ends."""
+        (starts,) = self.ticks
+        if self.is_whole:
+            steps = lengths * self.per_unit
+            exact = self.kind != "number" or np.allclose(steps, np.round(steps), 1e-15, 0)
+            if exact and steps.max() < 2**61:
+                return replace(self, ticks=[starts, starts + np.round(steps).astype(np.int64)])
+            starts = (starts - starts.min()) / self.per_unit
+        clock = Clock([starts, starts + lengths])
+        vars(clock)["_precision"] = Precision(starts, lengths)  # the sums are already inexact
+        return clock
 
 
-def readings(table: Table, *indices: int) -> list[np.ndarray]:
-    """Columns of numbers or timestamps as floats on one clock. No cell may be empty."""
-    raw = [table.columns[index].numbers for index in indices]
-    if any(holds_timestamps(table, index) for index in indices):
-        if all(one.dtype.kind == "M" for one in raw):
-            ticks = [one.astype("datetime64[ns]").view(np.int64) for one in raw]
-        else:
-            ticks = nanoseconds(table, list(indices))
-        for index, one in zip(indices, ticks, strict=True):
-            table.refuse(one == NOT_A_TIME, index, EMPTY)
-            per_unit = round(BILLION * seconds_per_unit(table, index))
-        return [(one - ticks[0][0]) / per_unit for one in ticks]
-    if all(one.dtype.kind == "i" for one in raw):
-        return [(one.astype(np.int64) - raw[0][0]).astype(float) for one in raw]
+def read_clock(table: Table, *indices: int) -> Clock:
+    """No cell may be empty."""
+    for index in indices:
+        column = table.columns[index]
+        table.refuse(column.empty, index, EMPTY)
+        table.refuse(
+            column.spread(column.texts == UNSAVED, False), index, why_no_number(UNSAVED, "")
+        )
+    if any(_holds_times(table.columns[index]) for index in indices):
+        return _times(table, list(indices))
+    _refuse_coarse_floats(table, indices)
+    if clock := _whole_numbers(table, indices):
+        return clock
     values = [numbers(table, index) for index in indices]
     for index, one in zip(indices, values, strict=True):
-        table.refuse(table.columns[index].empty, index, EMPTY)
         table.refuse(~np.isfinite(one), index, "is not a finite number")
-    first, (earliest, latest) = values[0], SPREADSHEET_DAYS
-    if earliest < first.min() and first.max() < latest and (first % 1).any():
-        table.notes.append("If the clock readings are a spreadsheet's dates, lengths are in days.")
+    return _spreadsheet_dates(table, indices, values) or Clock(values)
+
+
+def _holds_times(column: Column) -> bool:
+    return column.numbers.dtype.kind in "Mm" or any(
+        is_timestamp(cell) or duration(cell) is not None for cell in column.head(20)
+    )
+
+
+def holds_times_of_day(column: Column) -> bool:
+    if column.numbers.dtype.kind == "m":
+        return not (column.numbers > np.timedelta64(1, "D")).any()
+    return any(map(is_time_of_day, column.head(20)))
+
+
+def _times(table: Table, indices: list[int]) -> Clock:
+    dated = [_holds_dates(table.columns[index]) for index in indices]
+    if any(dated) and not all(dated):
+        raise table.cell_error(
+            0, indices[dated.index(False)], "is unlike the rest: give a date in all or none"
+        )
+    ticks = read_nanoseconds(table, indices)
+    for index, one in zip(indices, ticks, strict=True):
+        table.refuse(one == NOT_A_TIME, index, EMPTY)
+        per_unit = round(BILLION * seconds_per_unit(table, index))
+    if any(dated):
+        return Clock(ticks, "date", per_unit)
+    in_a_day = all(one.min() >= 0 and one.max() <= DAY for one in ticks)
+    return Clock(ticks, "time of day" if in_a_day else "elapsed", per_unit)
+
+
+def _holds_dates(column: Column) -> bool:
+    first = column.cell(0)
+    return column.numbers.dtype.kind == "M" or (is_timestamp(first) and not is_time_of_day(first))
+
+
+def read_nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
+    found: dict[int, np.ndarray] = {}
+    for index in indices:
+        column = table.columns[index]
+        if (kind := column.numbers.dtype.kind) in "Mm":
+            exact = column.numbers.astype(f"{kind}8[ns]")
+            # NumPy overflows without a word.
+            far = np.abs(column.numbers.astype(f"{kind}8[s]").view(np.int64)) > 9 * BILLION
+            table.refuse(far & ~column.empty, index, "is too far from the present")
+            found[index] = exact.view(np.int64)
+        elif not _holds_dates(column) and (ticks := _durations(column)) is not None:
+            found[index] = ticks
+    if stamped := [index for index in indices if index not in found]:
+        found |= zip(stamped, nanoseconds(table, stamped), strict=True)
+    return [found[index] for index in indices]
+
+
+def _durations(column: Column) -> np.ndarray | None:
+    ticks = np.empty(column.texts.size, np.int64)
+    for code, text in enumerate(column.each_text()):
+        if (one := duration(text)) is None or one >= 2**62:
+            return None
+        ticks[code] = one
+    return ticks[column.codes] if (column.codes >= 0).all() else None
+
+
+def _refuse_coarse_floats(table: Table, indices: tuple[int, ...]) -> None:
+    for index in indices:
+        values = table.columns[index].numbers
+        if values.dtype.kind != "f":
+            continue
+        values = values[np.isfinite(values)]
+        step = float(np.spacing(largest := np.abs(values).max(initial=0)))
+        is_short = values.itemsize < 8 and as_printed(values) is None
+        # Beyond 2^53 a float cannot even count the ticks.
+        if values.size < 2 or not (is_short or step > 1):
+            continue
+        if np.median(np.diff(np.sort(values))) < (10 if is_short else 400) * step:
+            raise table.error(
+                f"column {table.title(index)} was saved as floats, which at {largest:.3g} are "
+                f"{step:.2g} apart and have lost the short periods; save it with more digits"
+            )
+
+
+def _whole_numbers(table: Table, indices: tuple[int, ...]) -> Clock | None:
+    """For columns of integers, and for numbers with more digits than a float."""
+    columns = [table.columns[index] for index in indices]
+    if all(column.numbers.dtype.kind in "iu" for column in columns):
+        values, decimals = [column.numbers for column in columns], 0
+    elif any(map(_has_long_cells, columns)):
+        fractions = (
+            text.partition(table.decimal)[2] for one in columns for text in one.each_text()
+        )
+        decimals = min(max(map(len, fractions), default=0), 9)
+        values = [_digits(table, index, decimals) for index in indices]
+    else:
+        return None
+    low, high = min(int(one.min()) for one in values), max(int(one.max()) for one in values)
+    if high - low >= 2**63:
+        raise table.error(f"the readings of column {table.title(indices[0])} are too far apart")
+    origin = low if max(-low, high) >= 2**62 else 0
+    ticks = [
+        (one - origin if one.dtype.kind in "uO" else one.astype(np.int64) - origin)
+        for one in values
+    ]
+    return Clock([one.astype(np.int64) for one in ticks], "number", 10**decimals, origin)
+
+
+def _has_long_cells(column: Column) -> bool:
+    if column.numbers.dtype.kind in "iu":
+        return has_long_numbers(column.numbers)
+    long = column.texts[np.strings.str_len(column.texts) >= 16]
+    return any(map(LONG_NUMBER.fullmatch, long[:1000].tolist()))
+
+
+def _digits(table: Table, index: int, decimals: int) -> np.ndarray:
+    """Python's integers, which have room for any number of digits."""
+    column = table.columns[index]
+    ticks = np.zeros(column.texts.size, object)
+    for code, text in enumerate(column.each_text()):
+        if found := PLAIN_NUMBER.fullmatch(text):
+            ticks[code] = int(found[1] + (found[2] or "")[:decimals].ljust(decimals, "0"))
+        else:
+            table.refuse(
+                column.codes == code, index, "is not written in plain digits like the rest"
+            )
+    values = column.spread(ticks, 0).astype(object)
+    typed = column.codes < 0
+    table.refuse(typed & ~np.isfinite(column.numbers), index, "is not a finite number")
+    values[typed] = [
+        int(one) * 10**decimals + round((one - int(one)) * 10**decimals)
+        for one in column.numbers[typed].tolist()
+    ]
     return values
 
 
-class Precision:
-    """The decimals to which some readings were printed, if floats can tell."""
-
-    def __init__(self, *values: np.ndarray | float) -> None:
-        arrays = [np.atleast_1d(one) for one in values]
-        largest = max(float(np.abs(one).max(initial=0)) for one in arrays)
-        self.jitter = 4 * np.spacing(largest)
-        self.decimals = next(
-            (
-                decimals
-                for decimals in range(16)
-                # Beyond this a subtraction's error may pass half of the last digit.
-                if largest * 10**decimals < 2**51
-                and all(_printed(one[:100], decimals) for one in arrays)
-                and all(_printed(one, decimals) for one in arrays)
-            ),
-            None,
+def _spreadsheet_dates(
+    table: Table, indices: tuple[int, ...], values: list[np.ndarray]
+) -> Clock | None:
+    """Day numbers give themselves away by fractions that are whole seconds or milliseconds."""
+    first, (earliest, latest) = values[0], SPREADSHEET_DAYS
+    if not (earliest < first.min() and first.max() < latest and (first % 1).any()):
+        return None
+    stated = table.units.get(indices[0]) or parse_heading(table.names[indices[0]]).unit
+    unit = table.options.unit
+    if stated or table.good_times is not None:
+        return None
+    seconds = (np.concatenate(values) - SPREADSHEET_EPOCH) * 86_400
+    decimals = min(Precision(*values).decimals or 10, 10)  # a spreadsheet keeps 15 digits
+    blur = 0.6 * 86_400 / 10**decimals
+    for step in (1, 1e-3):
+        by_chance = min(2 * blur / step, 1) ** np.unique(seconds[:100] % 86_400).size
+        steps = np.round(seconds / step)
+        proven = by_chance < 1e-6 and (np.abs(seconds - steps * step) <= blur).all()
+        if proven and standard_unit(unit or "s") in SECONDS:
+            table.notes.append("Took the clock readings as a spreadsheet's dates.")
+            per_unit = [round(BILLION * seconds_per_unit(table, index)) for index in indices]
+            ticks = steps.astype(np.int64) * round(step * BILLION)
+            return Clock(np.split(ticks, len(values)), "date", per_unit[0])
+    if unit is None and np.ptp(seconds) / 86_400 < seconds.size:
+        raise table.error(
+            f"column {table.title(indices[0])} may hold a spreadsheet's dates, which count days; "
+            "if so give --unit d, and otherwise give its own unit, such as --unit s"
         )
-
-    def tidy(self, differences: np.ndarray) -> np.ndarray:
-        """Sums or differences of the readings, without the errors of binary arithmetic."""
-        if self.decimals is None:
-            return np.where(np.abs(differences) <= self.jitter, 0.0, differences)
-        return np.round(differences, self.decimals) + 0.0  # -0.0 becomes 0.0
-
-
-def _printed(values: np.ndarray, decimals: int) -> bool:
-    return np.array_equal(np.round(values, decimals), values)
+    if unit is None:
+        table.notes.append("If the clock readings are a spreadsheet's dates, lengths are in days.")
+    return None

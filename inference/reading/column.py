@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 TEXT = np.dtypes.StringDType()
 SLICE = 200_000
+EXACT = 2**53  # floats hold every whole number below this
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,31 @@ class Column:
         import pandas as pd
 
         if values.dtype.kind == "S":
-            values = np.char.decode(values, errors="replace")
-        codes, distinct = pd.factorize(values.astype(object, copy=False))
+            values = np.char.decode(values, "utf-8", "replace")
+        return cls.coded(*pd.factorize(values.astype(object, copy=False)))
+
+    @classmethod
+    def coded(cls, codes: np.ndarray, distinct: np.ndarray) -> "Column":
+        """From each cell's place among some objects, or -1 if it is empty."""
+        import pandas as pd
+
+        numbers = np.broadcast_to(np.nan, codes.shape)
+        if pd.api.types.infer_dtype(distinct) != "string":
+            typed = np.array([*map(_as_float, distinct), np.nan])
+            numbers = typed[codes]
+            distinct = np.where(np.isnan(typed[:-1]), distinct, "")
+            distinct = np.array([_as_text(value) for value in distinct], object)
         texts = np.strings.strip(np.array(distinct, TEXT))
         codes = np.where(np.append(texts == "", True)[codes], -1, codes).astype(np.int32)
-        return cls(np.broadcast_to(np.nan, values.shape), codes, texts)
+        return cls(numbers, codes, texts).take(slice(None))
 
     @classmethod
     def join(cls, parts: list["Column"]) -> "Column":
+        kinds = {part.numbers.dtype.kind for part in parts}
+        if kinds == {"i", "u"} and all(part.numbers.min() >= 0 for part in parts):
+            parts = [cls.of(part.numbers.astype(np.uint64)) for part in parts]
+        elif len(kinds) > 1:
+            parts = [part.with_room_for_nan() for part in parts]
         if not any(part.texts.size for part in parts):
             return cls.of(np.concatenate([part.numbers for part in parts]))
         offsets = np.cumsum([0, *(part.texts.size for part in parts)]).tolist()
@@ -49,8 +69,36 @@ class Column:
             np.concatenate([part.texts for part in parts]),
         )
 
+    def with_room_for_nan(self) -> "Column":
+        """Whole numbers become floats, or keep their digits as text if they have too many."""
+        if self.numbers.dtype.kind not in "biu":
+            return self
+        if not has_long_numbers(self.numbers):
+            return Column.of(self.numbers.astype(float))
+        codes = np.arange(self.codes.size, dtype=np.int32)
+        return Column(np.broadcast_to(np.nan, codes.shape), codes, self.numbers.astype(TEXT))
+
+    def blanked(self, cells: np.ndarray) -> "Column":
+        if not cells.any():
+            return self
+        column = self.with_room_for_nan()
+        dtype = column.numbers.dtype
+        numbers = np.where(
+            cells, np.array("NaT" if dtype.kind in "Mm" else "nan", dtype), column.numbers
+        )
+        return Column(numbers, np.where(cells, -1, column.codes), column.texts).take(slice(None))
+
     def take(self, rows: np.ndarray | slice) -> "Column":
-        return Column(self.numbers[rows], self.codes[rows], self.texts)
+        """These rows, and only the texts that they use."""
+        codes = self.codes[rows]
+        if not self.texts.size:
+            return Column.of(self.numbers[rows])
+        used = np.zeros(self.texts.size + 1, bool)
+        used[codes] = True
+        if used[:-1].all():
+            return Column(self.numbers[rows], codes, self.texts)
+        renumbered = np.append(np.cumsum(used[:-1]) - 1, -1).astype(np.int32)
+        return Column(self.numbers[rows], renumbered[codes], self.texts[used[:-1]])
 
     @property
     def empty(self) -> np.ndarray:
@@ -82,8 +130,42 @@ class Column:
         spellings = [*map(spell, distinct), *self.each_text()]
         return np.where(self.codes < 0, codes, self.codes + len(distinct)), spellings
 
+    def classes(self) -> np.ndarray:
+        """A number from 0 for each cell, the same for equal cells. Empty cells have -1."""
+        import pandas as pd
+
+        numbers, distinct = pd.factorize(self.numbers)
+        return self.spread(pd.factorize(self.texts.astype(object))[0] + len(distinct), numbers)
+
+
+def has_long_numbers(numbers: np.ndarray) -> bool:
+    return bool(((numbers >= float(EXACT)) | (numbers <= -float(EXACT))).any())
+
+
+def _as_float(value: Any) -> float:
+    """NaN if the value is no number, or has more digits than a float."""
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        return np.nan
+    if isinstance(value, Integral) and abs(int(value)) >= EXACT:
+        return np.nan
+    if isinstance(value, Decimal) and abs(value) >= 1e8 and Decimal(repr(float(value))) != value:
+        return np.nan
+    return float(value)
+
+
+def _as_text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
 
 def spell(number: Any) -> str:
     if isinstance(number, bool | np.bool_):
         return str(int(number))
-    return "" if number != number else str(number).removesuffix(".0")
+    if number != number:
+        return ""
+    if isinstance(number, np.datetime64):
+        return str(np.datetime_as_string(number, "auto"))
+    if isinstance(number, np.timedelta64):
+        minutes, seconds = divmod(abs(number / np.timedelta64(1, "s")), 60)
+        clock = f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}".rstrip("0").rstrip(".")
+        return f"-{clock}" if number.astype(np.int64) < 0 else clock
+    return str(number).removesuffix(".0")

@@ -12,7 +12,7 @@ COLUMNS = {
     "end": "where each interval or bin ends",
     "time": "the time of each event or sample",
     "count": "a histogram's counts",
-    "censored": "1 where a period was cut off",
+    "censored": "1 where a period was cut off; COLUMN=VALUE names another mark",
     "customers": "how many were served in each busy period",
 }
 REPEATABLE = {
@@ -20,7 +20,31 @@ REPEATABLE = {
     "ignore": "leave a column out; may be repeated",
 }
 SETTINGS: dict[str, dict[str, Any]] = {
+    "where": {
+        "action": "append",
+        "metavar": "COLUMN=VALUE",
+        "help": "read only those rows, or with != only the others; may be repeated",
+    },
+    "intervals": {
+        "metavar": "KIND",
+        "help": "busy or idle: what the starts and ends enclose (default: as their names say)",
+    },
+    "clock": {
+        "metavar": "HOW",
+        "help": "restarts: a record ends where the clock falls back; continuous: it ran throughout",
+    },
     "busy_state": {"metavar": "VALUE", "help": "the state that means busy (default: busy, on, 1)"},
+    "idle_state": {"metavar": "VALUE", "help": "the state that means idle; others end a record"},
+    "threshold": {
+        "type": float,
+        "metavar": "X",
+        "help": "the trace is a voltage or a grey level, busy above X (--busy-state low: below)",
+    },
+    "hysteresis": {
+        "type": float,
+        "metavar": "WIDTH",
+        "help": "the band around the threshold that a change must cross (default: from the noise)",
+    },
     "event_duration": {
         "type": float,
         "metavar": "D",
@@ -34,7 +58,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "unit": {"help": "the unit of the lengths, where the header gives none"},
     "decimal": {"metavar": "MARK", "help": "point or comma (default: detect)"},
     "date_order": {"metavar": "ORDER", "help": "dmy, mdy or ymd, for dates such as 01/02/2024"},
-    "sheet": {"help": "a workbook's sheet, by name or number"},
+    "encoding": {"help": "a text file's, such as cp1251 (default: Unicode, or else cp1252)"},
+    "sheet": {"help": "the sheet, table or file to read, if there are several: a name or number"},
 }
 
 

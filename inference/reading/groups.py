@@ -15,13 +15,22 @@ WHOLE = re.compile(r"(?<=\d)[.,]0+$")
 
 @dataclass(frozen=True)
 class Groups:
-    """Records are numbered as they first appear. Without `labels` there is only one."""
+    """Records are numbered as they first appear. Several may share a label, or have none."""
 
     numbers: np.ndarray
     labels: np.ndarray | None
 
     def of(self, rows: np.ndarray) -> np.ndarray | None:
         return None if self.labels is None else self.labels[self.numbers[rows]]
+
+    def take(self, rows: np.ndarray) -> "Groups":
+        return Groups(self.numbers[rows], self.labels)
+
+    def divide(self, parts: np.ndarray) -> "Groups":
+        """Each part of a record becomes a record of its own, under the same label."""
+        size = int(parts.max()) + 1
+        keys, numbers = np.unique(self.numbers.astype(np.int64) * size + parts, return_inverse=True)
+        return Groups(numbers, None if self.labels is None else self.labels[keys // size])
 
     def order(self, within: np.ndarray | None = None) -> np.ndarray:
         """The rows record by record: sorted by `within`, or else as in the file."""

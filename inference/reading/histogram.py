@@ -8,19 +8,26 @@ import numpy as np
 from ..errors import InputError
 from ..periods import KINDS, Histogram
 from . import cells
-from .clock import Precision
 from .clues import Roles
 from .groups import Groups
 from .names import NO_VALUE, parse_heading, plain
+from .precision import Precision
 from .spelling import decimal_mark, narrow, parse_number
+from .states import states
 from .table import Table
 
 MAX_BINS = 100_000
 NUMBER = r"(-?[\d.,]*\d(?:e[-+]?\d+)?|inf)"
 ABOVE = re.compile(rf"(?:>=?|≥|over|above) ?{NUMBER}|{NUMBER} ?(?:\+|or more|and over|[-–])")
 BELOW = re.compile(rf"(?:<=?|≤|under|below) ?{NUMBER}")
-BETWEEN = re.compile(rf"{NUMBER} ?(?:[-–—]|to|\.\.) ?<?{NUMBER}")
-BRACKETS = re.compile(rf"[(\[]{NUMBER}(?:, |; ?|,){NUMBER}[)\]]")
+BETWEEN = re.compile(rf"(?:>=?|≥)? ?{NUMBER} ?(?:[-–—]|to|\.\.) ?(?:<=?|≤)? ?{NUMBER}")
+BRACKETS = re.compile(rf"[(\[\]] ?{NUMBER}(?:, |; ?|,){NUMBER} ?[)\]\[]")
+COMPARED = re.compile(rf"{NUMBER} ?(?:<=?|≤) ?[^\W\d]+ ?(?:<=?|≤) ?{NUMBER}")
+# The spellings that tell which of its edges a bin holds.
+SIDES = {
+    "right": re.compile(r"[(\]].*\]|.*(?:<=|≤) ?[\d.,]+|> ?[\d.,]+ ?(?:[-–—]|to) ?\d.*|right"),
+    "left": re.compile(r"\[.*[\d ][)\[]|.+< ?[\d.,]+|left"),
+}
 OTHERWISE = "if the rows are not bins, leave the counts out with --ignore"
 
 
@@ -33,7 +40,14 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
     centre = next((roles[role] for role in ("bin", "length", *KINDS) if role in roles), None)
     edges = [index for index in (lower, upper, centre) if index is not None]
     fields: dict[str, Any] = {"unit": table.unit(*edges)}
-    low, high = _bounds(table, lower, upper, centre)
+    if by_excel := centre is not None and plain(table.columns[centre].cell(-1)) == "more":
+        # Excel's histogram tool lists the upper edges, and holds them in their bins.
+        table.columns[edges[0]] = table.columns[edges[0]].blanked(table.rows == table.rows[-1])
+        high = np.append(cells.numbers(table, edges[0])[:-1], np.inf)
+        low, centre = np.append(0 if high[0] > 0 else -1, high[:-1]), None
+    else:
+        low, high = _bounds(table, lower, upper, centre)
+    closed = "right" if by_excel else _closed_side(table, lower, upper, edges)
     for kind, (index, own) in _count_columns(table, roles).items():
         counts = cells.numbers(table, index)
         table.note_rows(own & np.isnan(counts), f"Took {{}} empty {kind} count(s) as 0")
@@ -50,11 +64,28 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
         make = _around_centres if centre is not None and (low == high)[rows].any() else _between
         bins = make(table, edges[0], rows, low[rows], high[rows], counts[rows])
         try:
-            fields[kind] = Histogram(*bins)
+            fields[kind] = Histogram(*bins, closed=closed)
         except InputError as error:
             raise table.error(f"{error}; {OTHERWISE}") from None
     table.notes[:] = dict.fromkeys(table.notes)
     return fields
+
+
+def _closed_side(table: Table, lower: int | None, upper: int | None, edges: list[int]) -> str:
+    """It matters where many lengths lie on an edge, as blobs of a fixed duration may."""
+    told = [k for k in table.unused if plain(table.names[k]) == "closed"]
+    texts = {plain(text)[:100] for k in (*edges, *told) for text in table.columns[k].each_text()}
+    sides = {side for side, spelled in SIDES.items() if any(map(spelled.fullmatch, texts))}
+    for index, held, excluded in ((lower, "left", "right"), (upper, "right", "left")):
+        name = "" if index is None else plain(table.names[index])
+        sides |= {side for stem, side in (("incl", held), ("excl", excluded)) if stem in name}
+    if len(sides) > 1:
+        raise table.error(
+            "some bins hold their lower edge and some their upper; write all as (1, 2] or as [1, 2)"
+        )
+    if sides == {"right"}:
+        table.notes.append("Took each bin to hold its upper edge, and not its lower.")
+    return sides.pop() if sides else "left"
 
 
 def _count_columns(table: Table, roles: Roles) -> dict[str, tuple[int, np.ndarray]]:
@@ -65,9 +96,10 @@ def _count_columns(table: Table, roles: Roles) -> dict[str, tuple[int, np.ndarra
             raise table.error(f"cannot use the column {table.title(extra[0])} too; --ignore it")
         return named
     if "state" in roles:
-        busy, stateless = cells.states(table, roles["state"])
-        table.refuse(stateless, roles["state"], cells.EMPTY)
-        return {"busy": (roles["count"], busy), "idle": (roles["count"], ~busy)}
+        busy, outage, empty = states(table, roles["state"])
+        table.refuse(empty, roles["state"], cells.EMPTY)
+        table.note_rows(outage, "Skipped {} bin(s) of outages")
+        return {"busy": (roles["count"], busy), "idle": (roles["count"], ~busy & ~outage)}
     named_for = {*roles, *(parse_heading(table.names[index]).role for index in roles.values())}
     if not named_for & set(KINDS):
         table.notes.append(
@@ -118,7 +150,7 @@ def _ends(text: str) -> tuple[str, str]:
         return found[1] or found[2], "inf"
     if found := BELOW.fullmatch(text):
         return "0", found[1]
-    if found := BETWEEN.fullmatch(text) or BRACKETS.fullmatch(text):
+    if found := BETWEEN.fullmatch(text) or BRACKETS.fullmatch(text) or COMPARED.fullmatch(text):
         return found[1], found[2]
     return text, text
 

@@ -1,112 +1,170 @@
-"""Intervals, or events of a given duration, merged into busy periods with gaps between them."""
+"""Intervals, or events of a given duration, merged into periods with gaps between them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from . import cells
-from .clock import Precision, holds_timestamps, readings
+from .clock import DAY, Clock
 from .clues import Roles
 from .groups import Groups, lasts
-from .names import SECONDS, parse_heading, standard_unit
+from .holes import find_holes, find_nights
+from .marks import enclosed_kind
+from .precision import Precision
+from .restarts import good_time_of
 from .runs import already_running
+from .states import flags, states
 from .table import Table
+from .timeline import read_timeline
+
+
+@dataclass
+class Spans:
+    """The merged intervals in order of time, each with the gap after it, or NaN."""
+
+    rows: np.ndarray  # the first of each
+    lengths: np.ndarray
+    gaps: np.ndarray
+    censored: np.ndarray
+    gaps_censored: np.ndarray
+    kept: np.ndarray
+
+    @classmethod
+    def of(
+        cls, rows: np.ndarray, firsts: np.ndarray, lengths: np.ndarray, before: np.ndarray
+    ) -> "Spans":
+        gaps = np.where(lasts(firsts), np.nan, np.roll(before, -1))
+        censored, gaps_censored = np.zeros((2, rows.size), bool)
+        return cls(rows, lengths, gaps, censored, gaps_censored, np.ones(rows.size, bool))
 
 
 def read_intervals(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     import pandas as pd
 
-    if "end" in roles:
-        start, end = readings(table, roles["start"], roles["end"])
-        precision, unit = Precision(start, end), table.unit(roles["start"], roles["end"])
-        table.refuse(end < start, roles["end"], "is before its start; past midnight, add the dates")
-    else:
-        start, lengths, unit = _starts_and_lengths(table, roles["start"], roles["length"])
-        precision, end = Precision(start, lengths), start + lengths
-    _note_backward_clock(table, start, end, groups)
+    kind = enclosed_kind(table, roles)
+    clock, groups, unit = read_timeline(table, roles, groups)
+    start, end = clock.ticks
+    unknown, outages = _unknown_rows(table, roles)
+    end = np.where(unknown, start, end) if unknown.any() else end
     rows = groups.order(start)
     start, firsts = start[rows], groups.firsts(rows)
     reach = pd.Series(end[rows]).groupby(groups.numbers[rows], sort=False).cummax().to_numpy()
-    gaps = precision.tidy(start - np.roll(reach, 1))
+    gaps = clock.lengths(start - np.roll(reach, 1))
     opens = firsts | (gaps > 0)
-    busy = precision.tidy(reach[lasts(opens)] - start[opens])
-    fields = _fields(rows, firsts, opens, busy, gaps, groups)
-    if "censored" in roles:
-        flagged = cells.flags(table, roles["censored"])[rows]
-        censored = np.logical_or.reduceat(flagged, np.flatnonzero(opens))
-        kept = ~already_running(table, censored, firsts[opens], busy)
-        fields |= {
-            "busy": busy[kept],
-            "busy_censored": censored[kept],
-            "busy_group": groups.of(rows[opens][kept]),
-        }
-    if merged := rows.size - busy.size:
+    heads = np.flatnonzero(opens)
+    lengths = clock.lengths(reach[lasts(opens)] - start[heads])
+    spans = Spans.of(rows[heads], firsts[heads], lengths, gaps[heads])
+    if merged := rows.size - heads.size:
         table.notes.append(f"Merged {merged:,} interval(s) into others that they overlap or touch.")
+
+    if "censored" in roles:
+        flagged = flags(table, roles["censored"], table.options.censored_mark)
+        spans.censored = np.logical_or.reduceat(flagged[rows], heads)
+        spans.kept = ~already_running(table, spans.censored, firsts[heads], lengths)
+        # Nobody saw where the gap after a cut period began.
+        spans.gaps[spans.censored & spans.kept] = np.nan
+    if unknown.any():
+        open_ended = np.logical_or.reduceat(unknown[rows], heads)
+        spans.censored |= open_ended
+        spans.kept &= ~open_ended | (lengths > 0)
+        spans.gaps[open_ended] = np.nan
+        spans.gaps_censored = np.roll(outages[spans.rows], -1)
+    fields = _fields(table, roles, clock, groups, spans, kind)
+    if "customers" in roles:
+        if kind == "idle":
+            raise table.error(
+                f"idle intervals have no customers; --ignore {table.choice(roles['customers'])}"
+            )
+        served = np.zeros(rows.size)
+        served[~unknown] = cells.customers(table, roles["customers"], ~unknown)
+        fields["customers"] = np.add.reduceat(served[rows], heads)[spans.kept]
     return fields | {"unit": unit}
 
 
+def _unknown_rows(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
+    """The rows from whose start nothing is known until the next, and the outages among them."""
+    no_length, outages = np.zeros((2, table.rows.size), bool)
+    if "length" in roles:
+        no_length = cells.missing(table, roles["length"])
+        table.note_rows(no_length, "Skipped {} row(s) with no length, and the gap after each")
+    if "only_state" in roles:
+        outages = states(table, roles["only_state"]).outage
+        table.note_rows(outages, "Ended a record at {} outage(s)")
+    return no_length | outages, outages
+
+
 def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
-    (index,) = roles.values()
-    (times,) = readings(table, index)
+    clock, groups, unit = read_timeline(table, roles, groups)
     duration = float(table.options.event_duration or 0)
-    _note_backward_clock(table, times, times, groups)
-    rows = groups.order(times)
-    times, firsts = times[rows], groups.firsts(rows)
-    clock, with_duration = Precision(times), Precision(times, duration)
-    gaps = with_duration.tidy(clock.tidy(times - np.roll(times, 1)) - duration)
+    rows = groups.order(clock.ticks[0])
+    times, firsts = clock.ticks[0][rows], groups.firsts(rows)
+    steps = np.where(firsts, 0, clock.lengths(times - np.roll(times, 1)))
+    # Whole ticks give exact steps, so only floats bring their own error into a sum.
+    precision = Precision(steps if clock.is_whole else times, duration)
+    gaps = precision.tidy(steps - duration)
     opens = firsts | (gaps > 0)
-    spans = clock.tidy(times[lasts(opens)] - times[opens])
-    busy = np.where(spans > 0, with_duration.tidy(spans + duration), duration)
-    return _fields(rows, firsts, opens, busy, gaps, groups) | {"unit": table.unit(index)}
+    reach = clock.lengths(times[lasts(opens)] - times[opens])
+    lengths = np.where(reach > 0, precision.tidy(reach + duration), duration)
+    spans = Spans.of(rows[opens], firsts[opens], lengths, gaps[opens])
+    return _fields(table, roles, clock, groups, spans, "busy") | {"unit": unit}
 
 
 def _fields(
-    rows: np.ndarray,
-    firsts: np.ndarray,
-    opens: np.ndarray,
-    busy: np.ndarray,
-    gaps: np.ndarray,
-    groups: Groups,
+    table: Table, roles: Roles, clock: Clock, groups: Groups, spans: Spans, kind: str
 ) -> dict[str, Any]:
-    after_gap = opens & ~firsts
+    """`kind` is that of the spans. The gaps are of the other."""
+    if table.good_times is not None:
+        _end_at_good_times(table, clock, groups, spans)
+    elif table.options.clock != "continuous":
+        _end_at_holes(table, roles, clock, groups, spans, kind)
+    other, seen = "idle" if kind == "busy" else "busy", ~np.isnan(spans.gaps)
     return {
-        "busy": busy,
-        "idle": gaps[after_gap],
-        "busy_group": groups.of(rows[opens]),
-        "idle_group": groups.of(rows[after_gap]),
+        kind: spans.lengths[spans.kept],
+        f"{kind}_censored": spans.censored[spans.kept],
+        f"{kind}_group": groups.of(spans.rows[spans.kept]),
+        other: spans.gaps[seen],
+        f"{other}_censored": spans.gaps_censored[seen],
+        f"{other}_group": groups.of(spans.rows[seen]),
     }
 
 
-def _starts_and_lengths(
-    table: Table, start: int, length: int
-) -> tuple[np.ndarray, np.ndarray, str | None]:
-    (starts,) = readings(table, start)
-    lengths = cells.lengths(table, length)
-    table.refuse(np.isnan(lengths), length, cells.EMPTY)
-    if not holds_timestamps(table, start):
-        return starts, lengths, table.unit(start, length)
-    unit = table.units.get(length) or parse_heading(table.names[length]).unit or table.options.unit
-    if standard_unit(unit or "") not in SECONDS:
-        raise table.error(
-            f"beside timestamps, column {table.title(length)} needs a unit; "
-            f"give --unit as one of {', '.join(SECONDS)}"
+def _end_at_good_times(table: Table, clock: Clock, groups: Groups, spans: Spans) -> None:
+    """Censor what was running as each good time ended. To drop it would favour short periods."""
+    assert table.good_times is not None
+    last = np.flatnonzero(lasts(groups.firsts(spans.rows)))
+    rows = spans.rows[last]
+    stops = table.good_times[good_time_of(table, clock.take(rows)), 1]
+    room = stops - (clock.ticks[0][rows] + clock.origin) / clock.per_unit
+    rest = room - spans.lengths[last]
+    spans.gaps[last] = np.where((rest > 0) & ~spans.censored[last], rest, np.nan)
+    spans.censored[last] |= rest < 0
+    spans.lengths[last] = np.minimum(spans.lengths[last], room)
+    spans.kept[last] &= room > 0
+    spans.gaps_censored[last] = True
+
+
+def _end_at_holes(
+    table: Table, roles: Roles, clock: Clock, groups: Groups, spans: Spans, kind: str
+) -> None:
+    holes = np.zeros(spans.rows.size, bool)
+    if "date" in roles:
+        days = clock.ticks[0][spans.rows] // DAY
+        holes = find_nights(spans.gaps, days != np.roll(days, -1))
+    far = find_holes(np.where(holes, np.nan, spans.gaps), groups.numbers[spans.rows])
+    if kind == "busy":
+        holes |= far
+    elif far.any():  # busy periods can have so heavy a tail
+        raise table.cell_error(
+            spans.rows[far.argmax() + 1],
+            roles["start"],
+            f"comes after {spans.gaps[far.argmax()]:g} without a gap, which may be a hole in the "
+            "record; label the records with --group, or keep it with --clock continuous",
         )
-    scale = SECONDS[standard_unit(unit or "")] / cells.seconds_per_unit(table, start)
-    # Dividing by 1000 is exact where multiplying by 0.001 is not.
-    return starts, lengths * scale if scale >= 1 else lengths / round(1 / scale), table.unit(start)
-
-
-def _note_backward_clock(table: Table, start: np.ndarray, end: np.ndarray, groups: Groups) -> None:
-    """Rows sorted by start or by end, either way round, raise no doubt."""
-    rows = groups.order()
-    within = ~groups.firsts(rows)[1:]
-    for clock in (end, start):
-        steps = np.diff(clock[rows])
-        backward = (steps < 0) & within
-        if not backward.any() or not (steps > 0)[within].any():
-            return
-    table.notes.append(
-        f"The clock runs backwards {backward.sum():,} time(s), first in row "
-        f"{table.rows[rows[1:][backward.argmax()]]}. The rows were sorted and merged; "
-        "if they hold separate records, such as days, name their column with --group."
-    )
+    if holes.any():
+        table.notes.append(
+            f"Ended a record at {holes.sum():,} hole(s) of {spans.gaps[holes].min():g} or more, "
+            f"far longer than the other gaps, first before row "
+            f"{table.rows[spans.rows[holes.argmax() + 1]]}; --clock continuous keeps them as gaps."
+        )
+        spans.gaps[holes] = np.nan

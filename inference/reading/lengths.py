@@ -9,6 +9,7 @@ from . import cells
 from .clues import Roles
 from .groups import Groups
 from .names import parse_heading
+from .states import flags
 from .table import Table
 
 # So many values in order, or all 0 and 1, are no accident.
@@ -30,7 +31,7 @@ def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
             "if it holds idle periods, name it with --idle."
         )
     fields: dict[str, Any] = {"unit": table.unit(*columns.values())}
-    cut_off = cells.flags(table, roles.get("censored"))
+    cut_off = flags(table, roles.get("censored"), table.options.censored_mark)
     any_length = np.logical_or.reduce(list(present.values()))
     for kind, rows in present.items():
         # Columns may differ in length, so an empty cell is a hole only above a value.
@@ -39,18 +40,30 @@ def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
             holes, f"Skipped {{}} cell(s) with no value in {table.title(columns[kind])}"
         )
         ends_row = ~present["idle"] if kind == "busy" and "idle" in present else True
-        censored = cut_off & ends_row | cells.flags(table, roles.get(f"{kind}_censored"))
+        censored = cut_off & ends_row | flags(table, roles.get(f"{kind}_censored"))
         fields |= {
             kind: values[kind][rows],
             f"{kind}_censored": censored[rows],
             f"{kind}_group": groups.of(rows),
         }
     table.note_rows(~any_length, "Skipped {} row(s) with no length")
+    _note_zeros(table, list(values.values()))
     if "customers" in roles and "busy" in present:
         fields["customers"] = cells.customers(table, roles["customers"], present["busy"])
     elif "customers" in roles:
         table.notes.append("Ignored the customers, as there are no busy periods.")
     return fields
+
+
+def _note_zeros(table: Table, columns: list[np.ndarray]) -> None:
+    """Rounding gives fewer zeros than it gives of the next value."""
+    zeros = np.logical_and.reduce([values == 0 for values in columns])
+    if zeros.sum() < 3 or zeros.all():
+        return
+    first = columns[0]
+    if zeros.sum() > 3 * np.sum(first == first[first > 0].min(initial=np.inf)):
+        table.note_rows(zeros, "Found a pile of {} row(s) of length 0")
+        table.notes.append("If they are placeholders, leave them out with --where COLUMN!=0.")
 
 
 def _check_is_lengths(table: Table, index: int, values: np.ndarray) -> None:
@@ -65,6 +78,12 @@ def _check_is_lengths(table: Table, index: int, values: np.ndarray) -> None:
         if role == "time":
             raise table.error(
                 f"column {title} only rises: for event times give --event-duration; {remedy}"
+            )
+        # Sorted lengths crowd at their low end, while the times of events are spread evenly.
+        middle = (np.median(values) - values[0]) / (values[-1] - values[0])
+        if values.size >= 2 * TELLING and 0.35 < middle < 0.65:
+            raise table.error(
+                f"column {title} rises evenly: for event times give --event-duration; {remedy}"
             )
         if values.size >= TELLING:
             table.notes.append(

@@ -4,6 +4,7 @@ from ..errors import InputError
 
 MAX_ROWS = 20_000_000
 MAX_BYTES = 2**30
+MAX_SHEET_ROWS = 2**20
 MAX_COLUMNS = 16_384  # as in a spreadsheet
 # XML takes far longer to read than text. A full sheet of five columns fits.
 MAX_WORKBOOK_BYTES = 2**28

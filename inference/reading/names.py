@@ -24,7 +24,10 @@ WEAK_WORDS = {
     "length": "length len duration size width service",
     "time": "time t timestamp datetime clock",
 }
-FILLER = {"period", "in", "of", "is", "at", "edge", "bound", "limit", "event", "call", "sample"}
+FILLER = {
+    "period", "in", "of", "is", "at", "edge", "bound", "limit", "event", "call", "sample",
+    "inclusive", "exclusive", "incl", "excl",
+}  # fmt: skip
 COMPOUNDS = {
     ("busy", "censored"): "busy_censored",
     ("censored", "idle"): "idle_censored",
@@ -34,6 +37,9 @@ COMPOUNDS = {
     ("idle", "number"): "idle_number",
     ("busy", "start"): "start",
     ("busy", "end"): "end",
+    ("idle", "start"): "start",
+    ("end", "idle"): "end",
+    ("censored", "end"): "censored",
     ("bin", "low"): "low",
     ("bin", "start"): "low",
     ("bin", "high"): "high",
@@ -54,9 +60,18 @@ NO = {"0", "false", "f", "no", "n"}
 BUSY_STATES = YES | {"busy", "blob", "on", "high", "occupied", "active"}
 IDLE_STATES = NO | {"idle", "gap", "off", "low", "free", "empty", "inactive"}
 STATES = BUSY_STATES | IDLE_STATES
-NO_VALUE = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
+# Nobody knows what happened while the state was one of these.
+OUTAGES = {
+    "unavailable", "unknown", "offline", "outage", "no data", "no_data", "nodata", "no signal",
+    "no_signal", "disconnected", "unreachable", "maintenance", "invalid", "undefined", "error",
+    "fault", "lost",
+}  # fmt: skip
+NO_VALUE = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "?", "-", "--"}
+# What the readers of workbooks put for a formula that was never computed.
+UNSAVED = "=formula"
 
 BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+SIDE = re.compile(r"\((?:in|ex)cl[a-z.]*\)", re.IGNORECASE)  # of a bin, and no unit
 WITH_UNIT = re.compile(r"(.*\d)\s?([^\W\d_]+)")
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
@@ -88,12 +103,16 @@ def split_unit(cell: str) -> tuple[str, str | None]:
     return (found[1], found[2]) if found and standard_unit(found[2]) in UNITS else (cell, None)
 
 
+def name_words(name: str) -> list[str]:
+    """The words of a name such as `GapStart (s)`, apart from those in brackets."""
+    bare = BRACKETED.sub(" ", name[:200].translate(FULL_WIDTH))
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", bare).lower())
+
+
 @lru_cache(maxsize=4096)
 def parse_heading(name: str) -> Heading:
     """What a column such as `Blob (µm)` or `gap_length` holds."""
-    name = name.translate(FULL_WIDTH)
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", BRACKETED.sub(" ", name))
-    words = re.findall(r"[^\W_]+", spaced.lower())
+    name, words = SIDE.sub("", name.translate(FULL_WIDTH)), name_words(name)
     if words in (["min"], ["bin", "min"]):
         words[-1] = "minimum"
     unit = words.pop() if len(words) > 1 and standard_unit(words[-1]) in UNITS - {"d"} else None
@@ -110,6 +129,9 @@ def parse_heading(name: str) -> Heading:
 def _role(words: list[str]) -> str | None:
     if words in (["on"], ["on", "off"]):
         return "state"
+    if "date" in words:
+        role = _role([word for word in words if word != "date"])
+        return role if role in ("start", "end", "time") else None
     strong, weak = set(), set()
     for word in words:
         forms = {word, word.removesuffix("s")}

@@ -1,9 +1,10 @@
 """What the user said about the input, checked."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 from ..errors import InputError
 from .flags import flag
@@ -11,6 +12,17 @@ from .names import parse_heading, plain
 
 Choice = str | int
 MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
+CHOICES = {
+    "date_order": ("dmy", "mdy", "ymd"),
+    "intervals": ("busy", "idle"),
+    "clock": ("restarts", "continuous"),
+}
+
+
+class Condition(NamedTuple):
+    column: Choice
+    value: str
+    equal: bool
 
 
 @dataclass
@@ -18,32 +30,100 @@ class Options:
     columns: dict[str, Choice]
     group: list[Choice]
     ignore: list[Choice]
+    where: list[Condition]
+    intervals: str | None
+    clock: str | None
     busy_state: str | float | None
+    idle_state: str | float | None
+    threshold: float | None
+    hysteresis: float | None
     event_duration: float | None
     sample_interval: float | None
     unit: str | None
     decimal: str | None
     date_order: str | None
+    encoding: str | None
     sheet: Choice | None
+    censored_mark: str | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         for keyword in ("event_duration", "sample_interval"):
             value = getattr(self, keyword)
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            if value is not None and not (_is_finite(value) and value > 0):
                 raise InputError(f"{flag(keyword)} must be a positive number, got {value!r}")
-        if self.event_duration and self.sample_interval:
-            raise InputError("give --event-duration or --sample-interval, not both")
+        for pair in (
+            ("event_duration", "sample_interval"),
+            ("event_duration", "threshold"),
+            ("event_duration", "intervals"),
+            ("sample_interval", "intervals"),
+            ("threshold", "intervals"),
+            ("threshold", "idle_state"),
+        ):
+            if all(getattr(self, keyword) is not None for keyword in pair):
+                raise InputError(f"give {' or '.join(map(flag, pair))}, not both")
         if self.decimal not in (None, *MARKS):
             raise InputError(f"--decimal must be point or comma, got {self.decimal!r}")
-        if self.date_order not in (None, "dmy", "mdy", "ymd"):
-            raise InputError(f"--date-order must be dmy, mdy or ymd, got {self.date_order!r}")
         self.decimal = MARKS.get(self.decimal or "")
+        for keyword, (*others, last) in CHOICES.items():
+            if (value := getattr(self, keyword)) not in (None, *others, last):
+                allowed = f"{', '.join(others)} or {last}"
+                raise InputError(f"{flag(keyword)} must be {allowed}, got {value!r}")
+        self._check_threshold()
+        try:
+            "".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError, ValueError):
+            raise InputError(
+                f"--encoding {self.encoding} is unknown; give one such as cp1250 or shift_jis"
+            ) from None
+        if "=" in (censored := str(self.columns.get("censored"))):
+            self.columns["censored"], _, self.censored_mark = censored.rpartition("=")
+
+    def _check_threshold(self) -> None:
+        if self.threshold is None:
+            if self.hysteresis is not None:
+                raise InputError("--hysteresis needs --threshold")
+            return
+        if not _is_finite(self.threshold):
+            raise InputError(f"--threshold must be a number, got {self.threshold!r}")
+        width = self.hysteresis
+        if width is not None and not (_is_finite(width) and width >= 0):
+            raise InputError(f"--hysteresis must be zero or positive, got {width!r}")
+        if self.busy_state is not None and plain(str(self.busy_state)) not in ("high", "low"):
+            raise InputError(
+                f"with --threshold, --busy-state must be high or low, got {self.busy_state!r}"
+            )
+
+    @property
+    def labels(self) -> list[Choice]:
+        """The columns that say what a row belongs to."""
+        return [*self.group, *(condition.column for condition in self.where)]
 
     @property
     def names(self) -> set[str]:
         """The names that the header is expected to hold."""
-        choices = (*self.columns.values(), *self.group, *self.ignore)
+        choices = (*self.columns.values(), *self.labels, *self.ignore)
         return {plain(part) for one in choices for part in (str(one), *str(one).split(","))}
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def conditions(where: str | Iterable[str] | Mapping[Choice, Any] | None) -> list[Condition]:
+    if isinstance(where, Mapping):
+        return [
+            Condition(column, str(value), True)
+            for column, values in where.items()
+            for value in listed("" if values is None else values)
+        ]
+    found = []
+    for text in listed(where):
+        column, sign, value = str(text).partition("=")
+        if not (sign and column.removesuffix("!").strip()):
+            raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, got {text!r}")
+        equal = not column.endswith("!")
+        found.append(Condition(column.removesuffix("!"), value.removeprefix("=").strip(), equal))
+    return found
 
 
 def listed(choices: Choice | Iterable[Choice] | None) -> list[Choice]:
@@ -71,6 +151,10 @@ def find_all(names: list[str], choices: list[Choice], keyword: str, source: str)
     for choice in choices:
         parts += [choice] if _places(names, choice) else str(choice).split(",")
     return list(dict.fromkeys(find(names, part, keyword, source) for part in parts))
+
+
+def is_by_number(names: list[str], choice: Choice) -> bool:
+    return isinstance(choice, Integral) or (str(choice).isdecimal() and choice not in names)
 
 
 def numbered(names: list[str]) -> str:

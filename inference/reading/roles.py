@@ -1,13 +1,15 @@
 """Which shape a table has, and which column plays which role in it."""
 
 from collections import defaultdict
-from itertools import pairwise
 from typing import NamedTuple
 
-from .clues import COUNTS, MARKS, Candidates, Roles, lone_column, reinterpret
+from .clues import COUNTS, MARKS, Candidates, Roles, find_profile, lone_column, reinterpret
 from .flags import COLUMNS, flag
+from .marks import check_unused
+from .misnamed import date_columns, rule_out
 from .names import parse_heading
-from .options import find, find_all, numbered
+from .options import Options, find, find_all, numbered
+from .overflow import check_overflow
 from .table import Table
 
 
@@ -23,6 +25,11 @@ class Shape(NamedTuple):
 
 EVENTS = (Shape("events", ("time",)), Shape("events", ("start",)))
 SAMPLES = (Shape("trace", ("state",)),)
+PROFILES = (Shape("trace", ("state", "time")),)
+INTERVALS = (
+    Shape("intervals", ("start", "end"), "censored customers only_state"),
+    Shape("intervals", ("start", "length"), "censored customers only_state"),
+)
 # The first that the columns allow is taken.
 SHAPES = (
     Shape("histogram", ("low high", COUNTS), "state"),
@@ -35,13 +42,18 @@ SHAPES = (
     Shape("lengths", ("busy idle",), MARKS),
     Shape("runs", ("state", "length"), "censored customers"),
     Shape("runs", ("state", "start", "end"), "censored customers"),
-    Shape("intervals", ("start", "end"), "censored"),
-    Shape("intervals", ("start", "length"), "censored"),
-    Shape("trace", ("state", "time")),
+    *INTERVALS,
+    *PROFILES,
     Shape("lengths", ("length",), "censored customers"),
 )
 # These change what a row means, so to pass over one would give a wrong answer.
-MEANINGFUL = (*COUNTS.split(), "censored", "busy_censored", "idle_censored")
+MEANINGFUL = (
+    *COUNTS.split(),
+    "censored",
+    "count_beside_intervals",
+    "busy_censored",
+    "idle_censored",
+)
 
 
 def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
@@ -62,10 +74,21 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
         if (role := parse_heading(names[index]).role) and role not in chosen:
             found[role].append(index)
     found = {**found, **{role: [index] for role, index in chosen.items()}}
-    reinterpret(table, found, chosen, free)
-    shapes = EVENTS if options.event_duration else SAMPLES if options.sample_interval else SHAPES
+    selecting = [find(names, one.column, "where", source) for one in options.where]
+    # What --where has made constant cannot be the values.
+    free = [k for k in free if k not in selecting or parse_heading(names[k]).role]
+    if options.threshold is None:
+        rule_out(table, found, chosen)
+        reinterpret(table, found, chosen, free)
+    else:
+        find_profile(table, found, free)
+    shapes = _allowed_shapes(options)
     shape = _first_fit(shapes, found, chosen)
-    if shape is None and (lone := lone_column(table, found, free)) is not None:
+    if (
+        shape is None
+        and shapes is not PROFILES
+        and (lone := lone_column(table, found, free)) is not None
+    ):
         role = (
             "time" if options.event_duration else "state" if options.sample_interval else "length"
         )
@@ -75,13 +98,32 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
         raise table.error(_no_shape(table, shapes, chosen, blank))
 
     roles = {role: found[role][0] for role in shape.roles if role in found}
-    _check(table, shape, found, [k for k in free if k not in roles.values()])
-    unused = [k for k in range(len(names)) if k not in (*roles.values(), *groups)]
+    _check(table, shape, found)
+    if shape.name not in ("lengths", "histogram"):
+        roles |= date_columns(table, roles, [k for k in free if k not in roles.values()])
+    # These are not needed, but may show holes.
+    witness = "time" if shapes is SAMPLES else "start" if shape.name == "runs" else None
+    if witness and witness not in roles and len(found.get(witness, [])) == 1:
+        roles[witness] = found[witness][0]
+    table.unused = [k for k in free if k not in roles.values()]
+    check_overflow(table, [*roles.values(), *groups, *selecting])
+    check_unused(table, shape.name, roles)
+    unused = [k for k in range(len(names)) if k not in (*roles.values(), *groups, *selecting)]
     if titles := [table.title(k) for k in unused if names[k] or k not in blank]:
         table.notes.append(
             f"Ignored the column(s) {', '.join(titles[:20])}{', ...' * (len(titles) > 20)}."
         )
     return shape.name, roles, groups
+
+
+def _allowed_shapes(options: Options) -> tuple[Shape, ...]:
+    if options.event_duration:
+        return EVENTS
+    if options.sample_interval:
+        return SAMPLES
+    if options.threshold is not None:
+        return PROFILES
+    return INTERVALS if options.intervals else SHAPES
 
 
 def _first_fit(shapes: tuple[Shape, ...], found: Candidates, chosen: Roles) -> Shape | None:
@@ -104,6 +146,13 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
     if empty := [index for index in blank if parse_heading(table.names[index]).role]:
         return f"no lengths, as column {table.title(empty[0])} is empty"
     given = " and ".join(map(flag, chosen))
+    if shapes is PROFILES:
+        return (
+            "--threshold needs the levels, named with --state, and either their places, named "
+            f"with --time, or --sample-interval; {columns}"
+        )
+    if shapes is INTERVALS:
+        return f"--intervals needs the columns for --start, and --end or --length; {columns}"
     if shapes is not SHAPES:
         setting, role = (
             ("--event-duration", "time") if shapes is EVENTS else ("--sample-interval", "state")
@@ -125,6 +174,11 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
             next(r for r in need if r in COLUMNS) for need in needs if not chosen.keys() & need
         ]
         return f"beside {given}, name the column for {' and '.join(map(flag, missing))}; {columns}"
+    if any(parse_heading(name).role == "time" for name in table.names):
+        return (
+            f"no column is named busy, blob, idle or gap, and {columns}; for event times give "
+            "--event-duration, for a level --threshold, or else name --busy, --idle or --state"
+        )
     commas = "; for one column with decimal commas, give --decimal comma" * (
         table.names == ["", ""]
     )
@@ -134,31 +188,24 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
     )
 
 
-def _check(table: Table, shape: Shape, found: Candidates, unused: list[int]) -> None:
+def _check(table: Table, shape: Shape, found: Candidates) -> None:
     for role in shape.roles:
         if len(found.get(role, [])) > 1:
             titles = " and ".join(map(table.title, found[role][:2]))
             remedy = f"choose one with {flag(role)}" if role in COLUMNS else "--ignore one"
             raise table.error(f"the columns {titles} hold the same kind of value; {remedy}")
-    for role in MEANINGFUL:
+    for role in (*MEANINGFUL, "state") if table.options.intervals else MEANINGFUL:
         if role in found and role not in shape.roles:
             raise table.error(
                 f"cannot use the column {table.title(found[role][0])} beside the others; "
                 "leave it out with --ignore, or give it a role such as --customers"
             )
-    if table.options.busy_state is not None and "state" not in found.keys() & set(shape.roles):
-        raise table.error("--busy-state needs a column of states; name it with --state")
+    stateless = not found.keys() & set(shape.roles) & {"state", "only_state"}
+    for keyword in ("busy_state", "idle_state"):
+        if stateless and getattr(table.options, keyword) is not None:
+            raise table.error(f"{flag(keyword)} needs a column of states; name it with --state")
     if shape is SHAPES[-1] and "time" in found and "length" not in table.options.columns:
         raise table.error(
             f"if each row is an interval that begins at {table.title(found['time'][0])}, name that "
             f"column with --start; otherwise name the lengths with --busy or --idle"
         )
-    if "length" in shape.roles and "state" not in shape.roles:
-        for index in unused:
-            cells = table.columns[index].head()
-            changes = sum(one != other for one, other in pairwise(cells))
-            if len(set(cells)) == 2 and changes > max(0.8 * (len(cells) - 1), 2):
-                raise table.error(
-                    f"column {table.title(index)} alternates as busy and idle would; "
-                    "name it with --state, or leave it out with --ignore"
-                )

@@ -4,41 +4,136 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from . import cells
-from .clock import Precision, readings
+from .clock import read_clock
 from .clues import Roles
 from .groups import Groups, lasts
+from .precision import Precision
+from .states import flags, states
 from .table import Table
+from .timeline import lengths_beside, read_timeline
 
 
 def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
-    busy, stateless = cells.states(table, roles["state"])
-    rows = groups.order()
-    firsts = groups.firsts(rows)
     if "length" in roles:
         lengths, unit = cells.lengths(table, roles["length"]), table.unit(roles["length"])
+        rows = groups.order()
+        lengths, firsts = lengths[rows], groups.firsts(rows)
+        holes = _holes_beside_lengths(table, roles, rows, firsts)
+        # Rows of lengths may be sorted by state. They are in order of time if no state repeats.
+        classes = table.columns[roles["state"]].classes()[rows]
+        in_order = bool(((classes != np.roll(classes, 1)) | firsts).all())
     else:
-        start, end = readings(table, roles["start"], roles["end"])
-        tidy = Precision(start, end).tidy
-        lengths, unit = tidy(end - start), table.unit(roles["start"], roles["end"])
-        table.refuse(lengths < 0, roles["end"], "is before its start")
-        rows = groups.order(start)
-        if (overlaps := (tidy(start[rows[1:]] - end[rows[:-1]]) < 0) & ~firsts[1:]).any():
-            raise table.cell_error(
-                rows[1:][overlaps.argmax()],
-                roles["start"],
-                "overlaps another period; separate records with --group, "
-                f"or --ignore column {table.title(roles['state'])} to merge overlaps",
-            )
-    kept = ~np.isnan(lengths)
-    table.refuse(stateless & kept, roles["state"], cells.EMPTY)
-    table.note_rows(~kept, "Skipped {} row(s) with no length")
-    censored = cells.flags(table, roles.get("censored"))
-    kept[rows[already_running(table, censored[rows], firsts, lengths[rows])]] = False
-    fields = by_state(np.flatnonzero(kept), busy[kept], lengths[kept], censored[kept], groups)
+        clock, groups, unit = read_timeline(table, roles, groups)
+        rows = groups.order(clock.ticks[0])
+        start, end = (ticks[rows] for ticks in clock.ticks)
+        lengths, firsts = clock.lengths(end - start), groups.firsts(rows)
+        spaces = np.where(firsts, 0, clock.lengths(start - np.roll(end, 1)))
+        lengths, holes = _close_spaces(table, roles, rows, firsts, lengths, spaces)
+        in_order = True
+    busy, outage, empty = (one[rows] for one in states(table, roles["state"]))
+    unknown = np.isnan(lengths) & ~outage
+    table.refuse(_in_file(rows[empty & ~unknown], table), roles["state"], cells.EMPTY)
+    table.note_rows(_in_file(rows[unknown], table), "Skipped {} row(s) with no length")
+    table.note_rows(_in_file(rows[outage], table), "Ended a record at {} outage(s)")
+    table.note_rows(_in_file(rows[holes], table), "Began a new record after {} hole(s)")
+    breaks = (holes | outage | np.roll(outage, 1)) & ~firsts
+
+    # A period may go on over several rows, as where a log starts a row at each midnight.
+    opens = firsts | breaks | (busy != np.roll(busy, 1)) | unknown | np.roll(unknown, 1)
+    heads = np.flatnonzero(opens | (not in_order))
+    flagged = flags(table, roles.get("censored"), table.options.censored_mark)[rows]
+    if heads.size < rows.size:
+        table.notes.append(f"Joined {rows.size - heads.size:,} row(s) to one of the same state.")
+        lengths = Precision(lengths[~np.isnan(lengths)]).tidy(np.add.reduceat(lengths, heads))
+    censored, breaks = np.logical_or.reduceat(flagged, heads), breaks[heads]
+    kept = ~(unknown | outage)[heads]
+    kept &= ~already_running(table, censored, firsts[heads] | breaks, lengths)
+    if (breaks & kept).any():
+        note_already_running(table, int(np.sum(breaks & kept)))
+    kept &= ~breaks
+    censored |= np.roll(breaks, -1)
+
+    fields = by_state(rows[heads][kept], busy[heads][kept], lengths[kept], censored[kept], groups)
     if "customers" in roles:
-        fields["customers"] = cells.customers(table, roles["customers"], busy & kept)
+        served = np.zeros(rows.size)
+        needed = _in_file(rows[busy & ~unknown], table)
+        served[needed] = cells.customers(table, roles["customers"], needed)
+        fields["customers"] = np.add.reduceat(served[rows], heads)[busy[heads] & kept]
     return fields | {"unit": unit}
+
+
+def _in_file(rows: np.ndarray, table: Table) -> np.ndarray:
+    marked = np.zeros(table.rows.size, bool)
+    marked[rows] = True
+    return marked
+
+
+def _close_spaces(
+    table: Table,
+    roles: Roles,
+    rows: np.ndarray,
+    firsts: np.ndarray,
+    lengths: np.ndarray,
+    spaces: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lengths, and the rows before which some time is not accounted for."""
+    state = table.title(roles["state"])
+    if (spaces < 0).any():
+        raise table.cell_error(
+            rows[(spaces < 0).argmax()],
+            roles["start"],
+            "overlaps another period; separate records with --group, "
+            f"or --ignore column {state} to merge overlaps",
+        )
+    within = spaces[~firsts]
+    if not within.any():
+        return lengths, spaces > 0
+    usual = float(np.quantile(within, 0.5, method="lower"))
+    if usual and within.size > 1 and np.mean(within == usual) > 0.8 and usual <= np.median(lengths):
+        table.notes.append(
+            f"Took each end as the last sample of its period, which so lasts {usual:g} longer."
+        )
+        return Precision(lengths, usual).tidy(lengths + usual), spaces > usual
+    holes = spaces > _last_digit(lengths, spaces)
+    if holes.sum() > max(within.size / 2, 1):
+        raise table.cell_error(
+            rows[holes.argmax()],
+            roles["start"],
+            f"is later than the end before it, as most are, so {state} may not be a state; "
+            "--ignore it to read intervals, or name it with --censored COLUMN=VALUE",
+        )
+    return lengths, holes
+
+
+def _last_digit(lengths: np.ndarray, spaces: np.ndarray) -> float:
+    """Rounding can open a space of this size, unless the periods are hardly longer."""
+    digit = 10.0 ** -(15 if (found := Precision(lengths, spaces).decimals) is None else found)
+    return 1.5 * digit if np.median(lengths) > 10 * digit else 0.0
+
+
+def _holes_beside_lengths(
+    table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
+) -> np.ndarray:
+    """The lengths need no starts, so these count only if they show most rows to follow on."""
+    holes, noted = np.zeros(rows.size, bool), len(table.notes)
+    if "start" not in roles:
+        return holes
+    try:
+        clock = read_clock(table, roles["start"])
+        lengths = np.nan_to_num(lengths_beside(table, clock, roles["start"], roles["length"])[0])
+    except InputError:
+        return holes
+    finally:
+        del table.notes[noted:]
+    clock, lengths = clock.with_ends(lengths), lengths[rows]
+    start, end = (ticks[rows] for ticks in clock.ticks)
+    spaces = np.where(firsts, 0, clock.lengths(start - np.roll(end, 1)))
+    slack = _last_digit(lengths, spaces)
+    if np.mean(np.abs(spaces) <= slack) > 0.5:
+        holes = (spaces > slack) & (np.roll(lengths, 1) > 0)
+    return holes
 
 
 def by_state(

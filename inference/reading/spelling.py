@@ -8,6 +8,7 @@ from collections.abc import Iterable
 BARE = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)", re.IGNORECASE)
 GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([,. '’])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?")
 EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+ACCOUNTING = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
 FORTRAN = re.compile(r"(?<=\d)[dD](?=[-+]\d)")
 OTHER = {".": ",", ",": "."}
 NAMES = {".": "point", ",": "comma"}
@@ -48,6 +49,8 @@ def parse_number(cell: str, mark: str, thousands: bool) -> float:
     cell = narrow(cell)
     if OTHER[mark] not in cell and BARE.fullmatch(bare := cell.replace(mark, ".")):
         return float(bare)
+    if negative := ACCOUNTING.fullmatch(cell):
+        return -parse_number(negative[1] or negative[2], mark, thousands)
     if not is_number(cell):
         raise ValueError("is not a number")
     if EITHER.fullmatch(cell) and not thousands:

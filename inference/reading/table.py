@@ -11,6 +11,18 @@ from .options import Options
 
 
 @dataclass
+class Overflow:
+    """The cells beyond the named columns."""
+
+    widths: np.ndarray  # how many cells each row has, or 0 if it has none of these
+    first: Column
+    separator: str
+
+    def take(self, rows: np.ndarray | slice) -> "Overflow":
+        return Overflow(self.widths[rows], self.first.take(rows), self.separator)
+
+
+@dataclass
 class Table:
     source: str
     names: list[str]
@@ -20,13 +32,30 @@ class Table:
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
     units: dict[int, str] = field(default_factory=dict)  # from a row of units, or from the cells
+    # The start and stop of each stretch in which the instrument watched, sorted and apart.
+    good_times: np.ndarray | None = None
+    overflow: Overflow | None = None
+    unused: list[int] = field(default_factory=list)  # the columns that have no role or option
+
+    def keep(self, rows: np.ndarray | slice) -> None:
+        self.rows = self.rows[rows]
+        for index, column in enumerate(self.columns):
+            self.columns[index] = column.take(rows)
+        self.overflow = self.overflow and self.overflow.take(rows)
 
     def title(self, column: int) -> str:
         name = self.names[column]
         return repr(name[:60]) if name else str(column + 1)
 
-    def error(self, cause: str) -> InputError:
-        return InputError(f"{self.source}: {cause}")
+    def choice(self, column: int) -> str:
+        """How to name the column on a command line."""
+        name = self.names[column]
+        simple = name.isidentifier() and self.names.count(name) == 1
+        return name[:60] if simple else str(column + 1)
+
+    def error(self, cause: str, row: int | None = None) -> InputError:
+        place = "" if row is None else f", row {self.rows[row]}"
+        return InputError(f"{self.source}{place}: {cause}")
 
     def refuse(self, wrong: np.ndarray, column: int, cause: str) -> None:
         """Raise for the first row that is `wrong`, if there is one."""
@@ -36,9 +65,7 @@ class Table:
     def cell_error(self, row: int, column: int, cause: str) -> InputError:
         cell = self.columns[column].cell(row)
         subject = repr(cell[:40]) if cell else "the cell"
-        return InputError(
-            f"{self.source}, row {self.rows[row]}: {subject} in column {self.title(column)} {cause}"
-        )
+        return self.error(f"{subject} in column {self.title(column)} {cause}", row)
 
     def note_rows(self, rows: np.ndarray, sentence: str) -> None:
         """Note `sentence`, with the count for {}, if any rows are marked."""

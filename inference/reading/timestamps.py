@@ -16,10 +16,12 @@ TIME = re.compile(
     r" ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE,
 )
-DATE = re.compile(
-    r"(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})", re.IGNORECASE
-)
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH = f"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}"
+DATE = re.compile(
+    rf"(\d{{1,4}}|{MONTH})[-/. ]+(\d{{1,2}}|{MONTH})(?:[-/. ]+|, ?(?=\d{{4}}))(\d{{1,4}})",
+    re.IGNORECASE,
+)
 NOT_A_TIME = np.iinfo(np.int64).min
 BILLION = 10**9
 EPOCH = datetime.date(1970, 1, 1)
@@ -31,6 +33,15 @@ def is_timestamp(cell: str) -> bool:
     time = TIME.search(cell)
     date = cell[: time.start()] if time else cell
     return bool(DATE.fullmatch(date) or (time and not date))
+
+
+def is_date(cell: str) -> bool:
+    """Whether the cell is a date without a time, or at midnight."""
+    return bool(DATE.fullmatch(re.sub(r"[T ]0?0:00(?::00(?:\.0*)?)?$", "", cell[:60])))
+
+
+def is_time_of_day(cell: str) -> bool:
+    return len(cell) <= 60 and bool(TIME.fullmatch(cell))
 
 
 def nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
@@ -103,6 +114,8 @@ class _Stamps:
             if form != self.form:
                 part = "date" if form[0] != self.form[0] else "time zone"
                 raise self._error(index, code, f"is unlike the rest: give a {part} in all or none")
+            if time and not (date or time[3]) and int(time[1]) > 24:
+                raise self._error(index, code, "may count hours or minutes; write it as h:mm:ss")
             dates.append(self.dates[date])
             times.append(_since_midnight(time) if time else 0)
         return np.array(dates, np.int64), np.array(times, np.int64)

@@ -1,92 +1,140 @@
-"""A sampled on/off trace, or a log of changes of state."""
+"""A sampled on/off trace, a level that is cut at a threshold, or a log of changes of state."""
 
 from typing import Any
 
 import numpy as np
 
-from . import cells
-from .clock import Precision, readings
+from ..errors import InputError
+from .clock import Clock, read_clock
 from .clues import Roles
 from .groups import Groups, lasts
+from .holes import find_holes
+from .precision import Precision
 from .runs import by_state, note_already_running
+from .states import states
 from .table import Table
+from .threshold import cut_levels
+from .timeline import read_timeline
 
 # Samples are regular if this share of their steps is within a quarter of the usual one.
 REGULAR_SHARE = 0.8
 
 
 def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
-    busy, missing = cells.states(table, roles["state"])
-    rows = groups.order()
-    firsts = groups.firsts(rows)
-    if step := table.options.sample_interval:
-        times = np.arange(rows.size) * float(step)
-        precision, unit = Precision(step, np.ceil(rows.size * step)), table.options.unit
+    interval, fields = table.options.sample_interval, {}
+    if interval:
+        rows, unit = groups.order(), table.options.unit
+        clock = Clock([np.arange(rows.size)])
+        times = clock.ticks[0]
     else:
-        (times,) = readings(table, roles["time"])
-        precision, unit = Precision(times), table.unit(roles["time"])
-        rows = _in_time(table, roles["time"], times, rows, firsts, groups)
-        times = times[rows]
-        step = _regular_step(precision.tidy(np.diff(times)), busy[rows], firsts)
-        holes = ~firsts & (np.diff(times, prepend=times[0]) > 1.5 * step) & (step > 0)
-        if holes.any():
-            table.notes.append(
-                f"The sampling pauses {holes.sum():,} time(s), first before row "
-                f"{table.rows[rows[holes.argmax()]]}; each pause ends a record."
-            )
-        firsts |= holes
-    table.note_rows(missing, "Ended a record at {} sample(s) with no state")
-    busy, missing = busy[rows], missing[rows]
-    firsts |= missing | np.roll(missing, 1)
+        clock, groups, unit = read_timeline(table, roles, groups)
+        rows = _in_time(table, roles["time"], clock.ticks[0], groups)
+        times = clock.ticks[0][rows]
+    firsts = groups.firsts(rows)
 
-    starts = np.flatnonzero(firsts | (busy != np.roll(busy, 1)))
+    if table.options.threshold is None:
+        busy, outage, empty = (one[rows] for one in states(table, roles["state"]))
+        missing = outage | empty
+    else:
+        places = (
+            times * interval if interval else clock.origin / clock.per_unit + times / clock.per_unit
+        )
+        if clock.kind != "number":
+            places = clock.lengths(times - times[0])
+        busy, missing, fields["cut"] = cut_levels(table, roles["state"], rows, firsts, places, unit)
+    if missing.any():
+        table.notes.append(
+            f"Ended a record at {missing.sum():,} row(s) with an outage or no state, "
+            f"first in row {table.rows[rows[missing.argmax()]]}."
+        )
+    changes = (busy != np.roll(busy, 1)) | (missing != np.roll(missing, 1))
+    if interval:
+        step, pauses = 1, _pauses_beside_samples(table, roles, rows, firsts)
+    else:
+        is_log = table.options.threshold is None and changes[~firsts].all()
+        step, pauses = (0, np.zeros_like(firsts)) if is_log else _sampling(table, times, firsts)
+    if pauses.any():
+        table.notes.append(
+            f"The sampling pauses {pauses.sum():,} time(s), first before row "
+            f"{table.rows[rows[pauses.argmax()]]}; each pause ends a record."
+        )
+    firsts |= pauses
+
+    starts = np.flatnonzero(firsts | changes)
     stops = np.append(starts[1:], rows.size) - 1
-    censored = lasts(firsts)[stops]
-    ends = np.where(censored, times[stops] + step, np.roll(times[starts], -1))
-    lengths = precision.tidy(ends - times[starts])
-    if table.options.sample_interval and precision.decimals is None:
-        lengths = (stops + 1 - starts) * step
-    running = firsts[starts]
-    note_already_running(table, int(np.sum(running & ~missing[starts])))
-    if unseen := np.sum(~running & (lengths == 0)):
+    at_end = lasts(firsts)[stops]
+    ticks = np.where(at_end, times[stops] + step, np.roll(times[starts], -1)) - times[starts]
+    lengths = _sampled(ticks, interval) if interval else clock.lengths(ticks)
+    censored = at_end | np.roll(missing[starts], -1)
+    seen = ~missing[starts]
+    running = firsts[starts] | np.roll(~seen, 1)
+    note_already_running(table, int(np.sum(running & seen)))
+    if unseen := np.sum(seen & ~running & (lengths == 0)):
         table.notes.append(f"Left out {unseen:,} period(s) that began as their record ended.")
-    kept = ~running & (lengths > 0)
+    kept = seen & ~running & (lengths > 0)
     if not kept.any():
         raise table.error(
             f"no period begins within the trace in column {table.title(roles['state'])}"
         )
     starts = starts[kept]
-    return by_state(rows[starts], busy[starts], lengths[kept], censored[kept], groups) | {
-        "unit": unit
-    }
+    periods = by_state(rows[starts], busy[starts], lengths[kept], censored[kept], groups)
+    return periods | fields | {"unit": unit}
 
 
-def _in_time(
-    table: Table,
-    index: int,
-    times: np.ndarray,
-    rows: np.ndarray,
-    firsts: np.ndarray,
-    groups: Groups,
-) -> np.ndarray:
-    steps, within = np.diff(times[rows]), ~firsts[1:]
-    if (steps[within] < 0).all():  # a log with the newest row on top
-        return groups.order(times)
-    if (wrong := (steps <= 0) & within).any():
+def _sampled(samples: np.ndarray, interval: float) -> np.ndarray:
+    lengths = samples * float(interval)
+    precision = Precision(interval, np.ceil(lengths.max()))
+    return lengths if precision.decimals is None else precision.tidy(lengths)
+
+
+def _in_time(table: Table, index: int, times: np.ndarray, groups: Groups) -> np.ndarray:
+    rows = groups.order()
+    within = ~groups.firsts(rows)[1:]
+    newest_first = (np.diff(times[rows])[within] < 0).all()
+    if newest_first or table.options.clock == "continuous" or table.good_times is not None:
+        rows = groups.order(times)
+    if (wrong := (np.diff(times[rows]) <= 0) & within).any():
         raise table.cell_error(
             rows[1:][wrong.argmax()],
             index,
-            "is not later than the sample before; separate records with --group, "
-            "give --sample-interval, or name a column of lengths with --length",
+            "is not later than the sample before; separate records with --group, sort them with "
+            "--clock continuous, give --sample-interval, or name a column of lengths with --length",
         )
     return rows
 
 
-def _regular_step(steps: np.ndarray, busy: np.ndarray, firsts: np.ndarray) -> float:
-    """The time between samples, or 0 if each row's state simply holds until the next row."""
-    within = ~firsts[1:]
-    steps = steps[within]
-    if (busy[1:] != busy[:-1])[within].all():
-        return 0.0
-    usual = float(np.quantile(steps, 0.5, method="lower"))
-    return usual if np.mean(np.abs(steps - usual) <= usual / 4) >= REGULAR_SHARE else 0.0
+def _sampling(table: Table, times: np.ndarray, firsts: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The ticks between samples, or 0 if they are irregular; and the rows after a pause."""
+    steps = np.diff(times, prepend=times[0])
+    if firsts.all():
+        return 0, ~firsts
+    usual = np.quantile(steps[~firsts], 0.5, method="lower")
+    if np.mean(np.abs(steps[~firsts] - usual) <= usual / 4) >= REGULAR_SHARE and usual > 0:
+        return usual, ~firsts & ((steps > 1.5 * usual) | (steps < 0))
+    if table.options.clock == "continuous":
+        return 0, np.zeros_like(firsts)
+    return 0, find_holes(np.where(firsts, np.nan, steps), np.cumsum(firsts))
+
+
+def _pauses_beside_samples(
+    table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
+) -> np.ndarray:
+    """With --sample-interval, a column of times only tells where samples are missing."""
+    noted = len(table.notes)
+    if "time" in roles and table.options.clock != "continuous":
+        try:
+            times = read_clock(table, roles["time"]).ticks[0][rows]
+        except InputError:
+            return np.zeros_like(firsts)
+        finally:
+            del table.notes[noted:]
+        step, pauses = _sampling(table, times, firsts)
+        # A clock that is coarser than the samples stands still between its ticks.
+        steps = np.diff(times, prepend=times[0])
+        moves = steps[~firsts & (steps > 0)]
+        if not step and moves.size:
+            return ~firsts & (np.abs(steps) > 5 * np.median(moves))
+        return pauses
+    if table.options.where:  # the rows that it left out took their time too
+        return _sampling(table, table.rows[rows], firsts)[1]
+    return np.zeros_like(firsts)

@@ -8,21 +8,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...errors import InputError
-from ..column import Column
+from ..column import Column, has_long_numbers
 from ..limits import check_rows
-from ..options import Options, find_all
-from ..table import Table
+from ..options import Options, find, find_all
+from ..table import Overflow, Table
+from .asides import drop_commented_rows
 from .layout import COMMENT, HEAD_BYTES, HEAD_LINES, SEPARATORS, Layout, find_layout
 
 BLOCK = 2**22
 NEWLINE, QUOTE = b'\n"'
-COMMENT_LINE = re.compile(f"^{COMMENT}.*".encode(), re.MULTILINE)
 END_COMMENT = re.compile(rb"(?<=[^\s])[ \t]+#(?!N/A\b|[A-Z/0]+[!?]).*")
-TOTAL_LINE = re.compile(rb'(?im)^[ \t,;|"]*(?:sub|grand )?totals?:?"?(?:[ \t,;|].*)?$')
-FOOTER = re.compile(
-    rb'(?i)(?:^[ \t,;|"]*(?:sum|mean|average|median|min|max|count|std|stdev|sd)|\btotals?):?"?'
-    rb"(?:[ \t,;|]|$)"
-)
+DATE_THEN_TIME = re.compile(rb"(\d[-/.]\d\d?[-/.]\d{1,4}) (?=\d\d?:\d\d)")
+MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
 
 
 def read_delimited(
@@ -31,7 +28,12 @@ def read_delimited(
     check_rows(text.count(b"\n") - HEAD_LINES, source)
     head, breaks = _join_quoted(text[:HEAD_BYTES], separators.strip(" "))
     text = head + text[HEAD_BYTES:] if breaks else text
+    if options.sample_interval and b'\n""\n' in text:  # how pandas writes a missing sample
+        text = re.sub(rb'(?m)^""$', b"NA", text)
     layout = find_layout(text, options, source, separators)
+    if " " in separators and _splits_timestamps(text[:HEAD_BYTES], layout, options, source):
+        text = DATE_THEN_TIME.sub(rb"\1T", text)
+        layout = find_layout(text, options, source, " ")
     start, above = 0, []
     for _ in range(layout.body):
         end = text.find(b"\n", start) + 1 or len(text)
@@ -41,11 +43,16 @@ def read_delimited(
     if skipped := filled - (layout.header is not None) - (layout.units is not None):
         below = "data" if layout.header is None else "header"
         notes.append(f"Skipped {skipped} row(s) above the {below}.")
-    reader = _Reader(layout, source, find_all(layout.names, options.group, "group", source))
-    if layout.header is not None and len(layout.names) > 1:
+    if layout.numbered_header:
+        notes.append(f"Took row {layout.body} as a header of column numbers, as pandas writes one.")
+    verbatim = find_all(layout.names, options.group, "group", source)
+    verbatim += [find(layout.names, one.column, "where", source) for one in options.where]
+    reader = _Reader(layout, source, verbatim)
+    # A lone column of samples may repeat its name, `busy`, as a state.
+    is_samples = len(layout.names) == 1 and options.sample_interval
+    if layout.header is not None and any(layout.names) and not is_samples:
         reader.header = re.compile(b"^" + re.escape(above[layout.header]) + b"$", re.MULTILINE)
-    end, footer = _end_of_data(text, start)
-    for block in _blocks(text, start, end):
+    for block in _blocks(text, start, len(text)):
         reader.add(block)
     if not reader.rows:
         place = (
@@ -62,14 +69,29 @@ def read_delimited(
             f"{source}, row {row}: beside semicolons, the point in {cell!r} may mark decimals or "
             "thousands; give --decimal point or --decimal comma"
         )
-    reader.skipped["row(s) of totals"] += footer
-    notes += [f"Skipped {count:,} {what}." for what, count in reader.skipped.items() if count > 0]
-    if breaks := breaks + reader.joined:
-        notes.append(f"Read {breaks:,} line break(s) between quotes as part of a cell.")
     # Each column's blocks are released as soon as they are joined.
     columns = [Column.join(reader.parts.pop(0)) for _ in layout.names]
     units = layout.units or {}
-    return Table(source, layout.names, columns, rows, options, layout.decimal, notes, units)
+    table = Table(source, layout.names, columns, rows, options, layout.decimal, notes, units)
+    if any(one.widths.any() for one in reader.overflows):
+        widths = np.concatenate([one.widths for one in reader.overflows])
+        first = Column.join([one.first for one in reader.overflows])
+        table.overflow = Overflow(widths, first, layout.separator)
+    reader.skipped["comment row(s)"] += drop_commented_rows(table, np.concatenate(reader.hashed))
+    notes += [f"Skipped {count:,} {what}." for what, count in reader.skipped.items() if count > 0]
+    if breaks := breaks + reader.joined:
+        notes.append(f"Read {breaks:,} line break(s) between quotes as part of a cell.")
+    return table
+
+
+def _splits_timestamps(head: bytes, layout: Layout, options: Options, source: str) -> bool:
+    """Whether spaces separate the cells, yet the header has one name for a date and its time."""
+    if layout.separator == " " and layout.names_fit:
+        return False
+    if (layout.separator != " " and len(layout.names) > 1) or not DATE_THEN_TIME.search(head):
+        return False
+    joined = find_layout(DATE_THEN_TIME.sub(rb"\1T", head), options, source, " ")
+    return joined.names_fit and len(joined.names) > 1
 
 
 def _join_quoted(block: bytes, separators: str) -> tuple[bytes, int]:
@@ -81,20 +103,6 @@ def _join_quoted(block: bytes, separators: str) -> tuple[bytes, int]:
     quoted = rb'(?:^|(?<=%b)) ?"(?:[^"]|"")*+"(?= ?%b)' % (edge, edge)
     joined = re.sub(quoted, lambda cell: cell[0].replace(b"\n", b" "), block)
     return joined, block.count(b"\n") - joined.count(b"\n")
-
-
-def _end_of_data(text: bytes, start: int) -> tuple[int, int]:
-    """Where the rows of totals at the bottom begin, and how many there are."""
-    end, footer = len(text), 0
-    for _ in range(HEAD_LINES):
-        begin = max(text.rfind(b"\n", start, end), start)
-        line = text[begin:end].strip(b'\n \t,;|"')
-        label = None if COMMENT_LINE.match(line) else FOOTER.search(line)
-        # A label that also occurs higher up, such as the name Max, belongs to the data.
-        if begin == start or (line and (not label or text.find(label[0], start, begin) >= 0)):
-            break
-        end, footer = begin, footer + bool(line)
-    return end, footer
 
 
 def _blocks(text: bytes, start: int, end: int) -> Iterator[bytes]:
@@ -116,7 +124,11 @@ class _Reader:
         self.header: re.Pattern[bytes] | None = None
         self.parts: list[list[Column]] = [[] for _ in layout.names]
         self.rows: list[np.ndarray] = []
+        self.hashed: list[np.ndarray] = []
+        self.overflows: list[Overflow] = []
         self.skipped: Counter[str] = Counter()
+        data = f"(?!{layout.hashed_rows})" if layout.hashed_rows else ""
+        self.comment = re.compile(f"^{data}{COMMENT}.*".encode(), re.MULTILINE)
         self.joined = self.first_cell_end = 0
         self.next_row = layout.body + 1
         self.is_content = np.ones(256, bool)
@@ -147,28 +159,29 @@ class _Reader:
                 f"{self.source}, row {rows[widths.argmax()]}: the rows here have far fewer cells "
                 f"than the {width:,} of the longest or of the header"
             )
+        self.hashed.append((data[starts] == ord("#"))[filled] & bool(self.layout.hashed_rows))
         if rows.size < starts.size:
             data = data[np.repeat(filled, ends - starts)]
         columns = self._parse(data.tobytes(), width, rows)
-        for index in range(width - 1, len(self.parts) - 1, -1):
-            if (extra := ~columns[index].empty).any():
-                raise InputError(
-                    f"{self.source}, row {rows[extra.argmax()]}: {index + 1} cells, but the table "
-                    f"has {len(self.parts)} column(s); name each, and quote cells with separators"
-                )
+        self._keep_overflow(columns[len(self.parts) :], rows.size)
         if self.layout.separator == " ":
             self._check_indents(data.tobytes(), columns[len(self.parts) - 1].empty, rows)
         for parts, column in zip(self.parts, columns, strict=False):
             parts.append(column)
         self.rows.append(rows)
 
+    def _keep_overflow(self, extras: list[Column], rows: int) -> None:
+        widths: np.ndarray = np.broadcast_to(np.int32(0), rows)
+        for width, column in enumerate(extras, len(self.parts) + 1):
+            widths = np.where(column.empty, widths, np.int32(width))
+        first = extras[0] if extras else Column.of(np.broadcast_to(np.nan, rows))
+        self.overflows.append(Overflow(widths, first, self.layout.separator))
+
     def _blank(self, block: bytes) -> bytes:
         """Empty the lines that hold no data. They stay, so that rows keep their numbers."""
         patterns = []
         if any(sign in block for sign in (b"#", b"%", b"`", b"---", b"=")):
-            patterns.append(("comment row(s)", COMMENT_LINE))
-        if (b"t" in block or b"T" in block) and b"total" in block.lower():
-            patterns.append(("row(s) of totals", TOTAL_LINE))
+            patterns.append(("comment row(s)", self.comment))
         if self.header and self.header.search(block):
             patterns.append(("repeat(s) of the header", self.header))
         for what, pattern in patterns:
@@ -195,6 +208,20 @@ class _Reader:
                 )
 
     def _parse(self, block: bytes, width: int, rows: np.ndarray) -> list[Column]:
+        columns = self._cells(block, width, rows, self.verbatim)
+        long = [k for k, one in enumerate(columns) if self._has_lost_digits(one.numbers, block)]
+        return self._cells(block, width, rows, self.verbatim + long) if long else columns
+
+    def _has_lost_digits(self, numbers: np.ndarray, block: bytes) -> bool:
+        """As a clock has with nanoseconds since 1970: as decimals, or beside an empty cell."""
+        if numbers.dtype.kind != "f" or not (np.abs(numbers) >= 1e8).any():
+            return False
+        mark = re.escape(self.layout.decimal).encode()
+        if has_long_numbers(numbers):
+            return bool(re.search(rb"(?<![\d%b])\d{16}" % mark, block))
+        return bool(re.search(rb"\d{10}%b\d{8}|\d{9}%b\d{9}" % (mark, mark), block[: 2**16]))
+
+    def _cells(self, block: bytes, width: int, rows: np.ndarray, texts: list[int]) -> list[Column]:
         import pandas as pd
 
         # Before 3.1 the default parser may miss the last bit, which moves a length off an atom.
@@ -206,10 +233,10 @@ class _Reader:
                 sep=r"\s+" if self.layout.separator == " " else self.layout.separator,
                 names=range(width),
                 header=None,
-                dtype=dict.fromkeys(self.verbatim, object),
+                dtype=dict.fromkeys(texts, object),
                 decimal=self.layout.decimal,
                 keep_default_na=False,
-                na_values=[""],
+                na_values={k: [""] if k in self.verbatim else MISSING for k in range(width)},
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=False,

@@ -3,13 +3,15 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..durations import duration
 from ..limits import check_columns
 from ..names import NO_VALUE, STATES, is_unit, parse_heading, plain, split_unit
-from ..options import Options
-from ..spelling import EITHER, decimal_mark, is_number
+from ..options import Choice, Options
+from ..spelling import BARE, EITHER, decimal_mark, is_number
 from ..timestamps import is_timestamp
 
 SEPARATORS = "\t;|, "
@@ -18,7 +20,7 @@ HEAD_LINES = 1000
 HEAD_NUMERIC_LINES = 200
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
 COMMENT = r"[ \t]*(?:```|[|+: ]*[-=]{3}[-=|+: \t]*$|(?:#(?!N/A\b|[A-Z/0]+[!?])|%[ %]))"
-BIN = re.compile(r"[<>≤≥(\[]=? ?\d.*|\d[\d.,]* ?(?:\+|(?:-|–|to) ?\d[\d.,]*)")
+BIN = re.compile(r"[<>≤≥(\[\]]=? ?-?\d.*|\d[\d.,]* ?(?:\+|(?:-|–|to) ?\d[\d.,]*)")
 SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
 
@@ -33,6 +35,9 @@ class Layout:
     units: dict[int, str] | None = None
     doubtful_number: tuple[int, str] | None = None  # with its row
     known_names: int = 0
+    names_fit: bool = False  # there is a header, as wide as the usual row
+    numbered_header: bool = False
+    hashed_rows: str | None = None  # the pattern of lines that begin with # and may yet be data
     merit: tuple[int, ...] = ()
 
 
@@ -45,7 +50,7 @@ class _Line:
 
     @cached_property
     def values(self) -> list[str]:
-        return [cell for cell in self.cells if len(cell) < 80 and _is_value(cell)]
+        return [cell for cell in self.cells if len(cell) < 80 and is_value(cell)]
 
     @cached_property
     def is_data(self) -> bool:
@@ -58,8 +63,10 @@ class _Line:
         return not self.comment and len(self.values) == sum(map(bool, self.cells)) > 0
 
 
-def _is_value(cell: str) -> bool:
-    return is_number(split_unit(cell)[0]) or is_timestamp(cell) or bool(BIN.fullmatch(cell))
+def is_value(cell: str) -> bool:
+    if is_number(split_unit(cell)[0]) or is_timestamp(cell):
+        return True
+    return bool(BIN.fullmatch(cell)) or duration(cell) is not None
 
 
 def find_layout(text: bytes, options: Options, source: str, separators: str = SEPARATORS) -> Layout:
@@ -87,6 +94,12 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
         elif separator == " ":
             text = re.split(r"\s#", text, maxsplit=1)[0]
         lines.append(_Line(number, text, _split(text, separator), comment))
+    only_hashed = not any(line.is_data and len(line.cells) > 1 for line in lines)
+    hashed = _hashed_row(separator, spaced=only_hashed)
+    if only_hashed or "1" in map(str, options.labels):
+        for place, (number, text) in enumerate(head):
+            if lines[place].comment and re.match(hashed, text):
+                lines[place] = _Line(number, text, _split(text, separator), False)
     data = [line for line in lines if line.is_data]
     widths = Counter(len(line.cells) for line in data)
     width = max(widths, key=lambda one: (widths[one], one), default=1)
@@ -94,7 +107,10 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
         width = max(width, next((len(line.cells) for line in data if line.only_values), 0))
     header, names, known = _header(lines, width, separator, options)
     first = data[0].number if data else 0
+    if numbered := header is None and _is_numbered_header(data, options):
+        header, names = first, ["" if cell else "index" for cell in data[0].cells]
     layout = Layout(separator, names, header, first if header is None else header + 1)
+    layout.numbered_header = numbered
     below = [line for line in lines if line.number >= layout.body and not line.comment]
     if header is None:
         layout.names = [""] * max(widths, default=1)
@@ -107,6 +123,8 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
         layout.body = next(line.number for line in below if line.is_data)
     if _has_row_names(below, len(layout.names)):
         layout.names = ["", *names]
+    if len(layout.names) > 1 and _may_hold_labels(layout.names[0], options):
+        layout.hashed_rows = hashed
     values = [cell for line in below for cell in line.values]
     layout.decimal = options.decimal or decimal_mark(split_unit(cell)[0] for cell in values)
     pointed = [(line.number + 1, one) for line in below for one in line.values if "." in one]
@@ -114,15 +132,67 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
         numbers = [place for place in pointed if is_number(place[1])]
         if numbers and all(EITHER.fullmatch(cell) for _, cell in numbers):
             layout.doubtful_number = numbers[0]
-    layout.known_names = known
+    layout.known_names, layout.names_fit = known, header is not None and len(layout.names) == width
     # 1,5 is one number under a single name, but two under none or under `a,b`.
     unsplit = len(layout.names) == 1 and separator != "," and options.decimal != ","
     doubtful = unsplit and any("," in cell for cell in values)
     if doubtful and header is not None:
         doubtful = "," in names[0] and not (known and re.fullmatch(r"[^,]+, \w+", names[0]))
+    if separator == " ":  # `bin ,count` is no pair of words
+        doubtful |= any(name != name.strip(",;|") for name in names)
     explained = sum(len(cell) for line in data for cell in line.values)
     layout.merit = (not doubtful, known, explained, len(layout.names) == width, len(layout.names))
     return layout
+
+
+def _hashed_row(separator: str, spaced: bool) -> str:
+    """A short first cell that begins with #, and a value in a later one."""
+    if separator == " ":
+        return r"#[^\s#]\S{0,40}[ \t](?:[^\n]*[ \t])?[-+.]?\d"
+    mark = re.escape(separator)
+    first = "" if spaced else "(?! )"
+    return rf'#{first}[^#{mark}\n"]{{1,40}}{mark}(?:[^\n]*{mark})?[ "]*[-+.]?\d'
+
+
+def _may_hold_labels(name: str, options: Options) -> bool:
+    def among(choices: Iterable[Choice]) -> bool:
+        return bool({plain(str(choice)) for choice in choices} & {"1", plain(name)})
+
+    has_role = parse_heading(name[:200]).role not in (None, "number")
+    return among(options.labels) or not (has_role or among(options.columns.values()))
+
+
+def _is_numbered_header(data: list[_Line], options: Options) -> bool:
+    """pandas calls unnamed columns 0, 1, 2, and writes every float with a point."""
+    if len(data) < 2:
+        return False
+    first = data[0].cells
+    indexed = first[0] == ""
+    if first[indexed:] != list(map(str, range(len(first) - indexed))):
+        return False
+    if indexed:
+        return all(line.cells[0] for line in data[1:]) and len(data[1].cells) == len(first)
+    columns = [[line.cells[k] for line in data[1:] if line.cells[k:]] for k in range(len(first))]
+    unlike = [
+        cells
+        for cells in columns
+        if 0.8 * len(cells) <= sum(not one.isdecimal() for one in cells) > 0
+    ]
+    if options.sample_interval:
+        return bool(unlike)
+    if options.event_duration or options.columns.keys() & {"start", "time"}:
+        # A clock may well begin at 0, so it takes more to tell.
+        spelled = any(one.endswith(".0") or len(one) > 14 for cells in unlike for one in cells)
+        return spelled or _begins_elsewhere(columns[0])
+    return bool(unlike) or (len(first) == 1 and "0" not in columns[0])
+
+
+def _begins_elsewhere(cells: list[str]) -> bool:
+    """Whether 0 lies too far from these times to be the first of them."""
+    if len(cells) < 5 or not all(map(BARE.fullmatch, cells)):
+        return not any(map(is_number, cells))
+    first, last = float(cells[0]), float(cells[-1])
+    return last > first and not 0 <= first <= 20 * (last - first) / (len(cells) - 1)
 
 
 def _split(text: str, separator: str) -> list[str]:
@@ -163,7 +233,10 @@ def _header(
             - {None}
         )
         fits = len(names) == width
-        if line.values and not (known > 1 and below and below.only_values):
+        unnamed_series = known == 1 and line.values == ["0"]
+        if line.values and not ((known > 1 or unnamed_series) and below and below.only_values):
+            continue
+        if _is_data_without_values(line, lines):
             continue
         if (line.comment or separator == " ") and not (above_data and len(names) >= width - 1):
             continue
@@ -176,6 +249,15 @@ def _header(
         if merit > best_merit:
             best, best_merit = (line.number, names, known), merit
     return best
+
+
+def _is_data_without_values(line: _Line, lines: list[_Line]) -> bool:
+    """A row such as `gap,NA` has no number, but is no header either."""
+    if line.comment or not {plain(cell) for cell in line.cells} & NO_VALUE - {"-", "?", "missing"}:
+        return False
+    return any(one.is_data and one.number < line.number for one in lines) or any(
+        one.is_data and one.cells[0] == line.cells[0] for one in lines
+    )
 
 
 def _next_row(lines: list[_Line], place: int, width: int) -> _Line | None:

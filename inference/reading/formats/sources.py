@@ -1,5 +1,6 @@
 """From any source to a table. A file's format is told by its bytes, not by its name."""
 
+import copy
 import hashlib
 import io
 import os
@@ -11,19 +12,26 @@ from ...errors import InputError
 from .. import limits
 from ..options import Options
 from ..table import Table
-from .arrays import DAMAGED, read_arrays, read_npy, read_npz
+from .archives import choose_member, decompress, extract
+from .arrays import read_arrays, read_npy, read_npz
+from .asides import drop_summaries
 from .delimited import read_delimited
+from .excel import read_xls, read_xlsx
+from .fits import read_fits
+from .hdf5 import is_hdf5, read_hdf5
+from .libraries import damage
+from .ods import read_ods
+from .parquet import read_parquet
 from .text import plain_text
-from .workbook import read_workbook
 
 CHUNK = 2**24
+MAX_LAYERS = 3
 UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed; unpack it, or pipe it to standard input (-)",
-    b"\xfd7zXZ": "compressed; unpack it, or pipe it to standard input (-)",
-    b"\x89HDF": "an HDF5 file; save its columns as CSV or npz",
-    b"PAR1": "a Parquet file; save it as CSV, or pass a data frame to read_periods",
-    b"%PDF": "a PDF file; save its table as CSV",
+    (b"%PDF", 0): "a PDF file; save its table as CSV",
+    (b"\x28\xb5\x2f\xfd", 0): "compressed with zstd; unpack it, or pipe it to standard input (-)",
+    (b"7z\xbc\xaf", 0): "a 7z archive; unpack it",
+    (b"ustar\0", 257): "a tar archive; unpack it",
+    (b"ustar  \0", 257): "a tar archive; unpack it",
 }
 
 
@@ -61,34 +69,58 @@ def _drain(stream: IO[Any], source: str) -> bytes:
     return whole.getvalue()
 
 
-def _parse(raw: bytes, options: Options, source: str) -> Table:
+def _parse(raw: bytes, options: Options, source: str, layers: int = 0) -> Table:
+    if layers > MAX_LAYERS:
+        raise InputError(f"{source}: is packed more than {MAX_LAYERS} times over; unpack it")
+    if (unpacked := decompress(raw, source)) is not None:
+        return _parse(unpacked, options, source, layers + 1)
     if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _unpack(raw, options, source)
+        return _parse_zip(raw, options, source, layers)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        limits.check_bytes(len(raw), source, workbook=True)
+        return read_xls(raw, options, source)
+    if raw.startswith(b"SIMPLE  ="):
+        return read_fits(raw, options, source)
+    if is_hdf5(raw):
+        return read_hdf5(raw, options, source)
+    for (magic, start), what in UNREADABLE.items():
+        if raw.startswith(magic, start):
+            raise InputError(f"{source}: is {what}")
     _refuse_sheet(options, source)
     if raw.startswith(b"\x93NUMPY"):
         return read_npy(raw, options, source)
-    for magic, what in UNREADABLE.items():
-        if raw.startswith(magic):
-            raise InputError(f"{source}: is {what}")
+    if raw.startswith(b"PAR1") and b"\0" in raw[:1000]:
+        return read_parquet(raw, options, source)
     notes: list[str] = []
-    return read_delimited(plain_text(raw, source, notes), options, source, notes)
+    table = read_delimited(plain_text(raw, options.encoding, source, notes), options, source, notes)
+    drop_summaries(table)
+    return table
 
 
-def _unpack(raw: bytes, options: Options, source: str) -> Table:
-    try:
+def _parse_zip(raw: bytes, options: Options, source: str, layers: int) -> Table:
+    with damage(source, "workbook or zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(raw))
-    except DAMAGED:
-        raise InputError(f"{source}: not a text file, and damaged if it is xlsx or npz") from None
     names = archive.namelist()
-    workbook = any(name.startswith("xl/") for name in names)
-    # zipfile never unpacks more than a member declares.
-    limits.check_bytes(sum(member.file_size for member in archive.infolist()), source, workbook)
-    if workbook:
-        return read_workbook(raw, options, source)
-    if not names or not all(name.endswith(".npy") for name in names):
-        raise InputError(f"{source}: an archive, but not xlsx or npz; save the table as CSV")
-    _refuse_sheet(options, source)
-    return read_npz(archive, options, source)
+    if "xl/workbook.bin" in names:
+        raise InputError(f"{source}: is an xlsb workbook; save it as xlsx")
+    is_xlsx, is_ods = any(name.startswith("xl/") for name in names), "content.xml" in names
+    is_npz = bool(names) and all(name.endswith(".npy") for name in names)
+    if is_xlsx or is_ods or is_npz:
+        # Python never unpacks more than a member declares.
+        size = sum(member.file_size for member in archive.infolist())
+        limits.check_bytes(size, source, workbook=not is_npz)
+    if is_xlsx or is_ods:
+        return (read_xlsx if is_xlsx else read_ods)(raw, options, source)
+    if is_npz:
+        _refuse_sheet(options, source)
+        return read_npz(archive, options, source)
+    name, by_sheet = choose_member(archive, options, source)
+    if by_sheet:
+        options = copy.copy(options)
+        options.sheet = None
+    table = _parse(extract(archive, name, source), options, source, layers + 1)
+    table.notes.insert(0, f"Read {name[:80]!r} in the archive.")
+    return table
 
 
 def _refuse_sheet(options: Options, source: str) -> None:

@@ -21,11 +21,12 @@ CODE_PAGE = {
 }
 
 
-def plain_text(raw: bytes, source: str, notes: list[str]) -> bytes:
+def plain_text(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> bytes:
     """Stays in bytes, so that a large clean file is never copied."""
-    text = _utf8(raw, notes).rstrip(b"\0\x1a")
+    text = _utf8(raw, notes) if encoding is None else _decoded(raw, encoding, source)
+    text = text.rstrip(b"\0\x1a")
     if CONTROL.search(text, 0, 4096):
-        raise InputError(f"{source}: not a text file; save it as CSV, xlsx, npy or npz")
+        raise InputError(f"{source}: not a text file, nor of another known format; save it as CSV")
     if b"\x1b" in text:
         text = COLOUR.sub(b"", text)
     for odd, usual in (
@@ -40,6 +41,14 @@ def plain_text(raw: bytes, source: str, notes: list[str]) -> bytes:
     if not text or text.isspace():
         raise InputError(f"{source}: the file is empty")
     return text
+
+
+def _decoded(raw: bytes, encoding: str, source: str) -> bytes:
+    try:
+        return raw.decode(encoding).encode()
+    except UnicodeError as error:
+        row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"{source}, row {row}: this is not --encoding {encoding}") from None
 
 
 def _utf8(raw: bytes, notes: list[str]) -> bytes:
@@ -58,5 +67,6 @@ def _utf8(raw: bytes, notes: list[str]) -> bytes:
     if not repairs:
         return raw
     # Code pages agree on digits and separators, so a wrong guess can only garble a label.
-    notes.append("The file is not UTF-8, so its labels were read as Windows-1252.")
+    # Detectors do worse on so few letters: charset-normalizer takes `Blob (µm)` for Big5.
+    notes.append("The file is not UTF-8, so its labels were read as Windows-1252; see --encoding.")
     return text.encode()

@@ -1,77 +1,148 @@
-"""From an xlsx workbook to a table. A sheet becomes text, so that both follow the same rules."""
+"""From the sheets of a workbook to a table.
+
+An outline of the sheet goes through the reader of text, which finds the header and the rows of
+data by the same rules. The cells themselves are then taken as they are typed.
+"""
 
 import datetime
-import io
 import itertools
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from ...errors import InputError
-from ..limits import check_bytes
+from ..clock import DAY, SPREADSHEET_EPOCH
+from ..column import Column, spell
+from ..limits import MAX_SHEET_ROWS, check_bytes
 from ..options import Options, find, numbered
 from ..table import Table
+from .asides import drop_summaries
 from .delimited import read_delimited
 from .layout import find_layout
 
-SHEET_ROWS = 2**20
 PREVIEW_ROWS = 200
+# Day numbers below this are durations or times of day, and no dates.
+FIRST_DATE = 1000
+Row = list[Any]
+Sheets = dict[str, Callable[[], Iterator[Row]]]
+TIMES = (datetime.date, datetime.time, datetime.timedelta)
 
 
-def read_workbook(raw: bytes, options: Options, source: str) -> Table:
-    import openpyxl
+class DayNumber(float):
+    """A cell that is formatted as a date or a time: days since 1900, or a number of days."""
 
-    notes: list[str] = []
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheet = _choose(book.worksheets, options, source)
-            if others := [one.title for one in book.worksheets if one is not sheet]:
-                notes.append(
-                    f"Read the sheet {sheet.title!r}, and not {', '.join(map(repr, others))}."
-                )
-            text = b"".join(_lines(sheet, source))
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook fails in too many ways to list
-        cause = " ".join(str(error).split())[:80]
-        raise InputError(f"{source}: the workbook is damaged ({cause}); save it again") from None
-    return read_delimited(text, options, source, notes, separators="\t")
+    @classmethod
+    def of(cls, days: float, since_1904: bool) -> "DayNumber":
+        return cls(days + 1462 * (since_1904 and days >= FIRST_DATE))
 
 
-def _choose(sheets: list[Any], options: Options, source: str) -> Any:
-    titles = [sheet.title for sheet in sheets]
+def read_sheets(sheets: Sheets, options: Options, source: str) -> Table:
+    title, notes = _choose(sheets, options, source), []
+    if others := [one for one in sheets if one != title]:
+        notes.append(f"Read the sheet {title!r}, and not {', '.join(map(repr, others[:12]))}.")
+    rows = list(_limited(sheets[title](), source))
+    table = read_delimited(b"".join(map(_outline, rows)), options, source, notes, "\t")
+    rows = [rows[number - 1] for number in table.rows.tolist()]
+    for index in range(len(table.columns)):
+        table.columns[index] = _column([row[index] if index < len(row) else None for row in rows])
+    if table.overflow:  # no cell of a sheet can shift another
+        extra, table.overflow = table.overflow.widths > 0, None
+        table.note_rows(extra, "Ignored the cells beyond the named columns in {} row(s)")
+    drop_summaries(table)
+    return table
+
+
+def _choose(sheets: Sheets, options: Options, source: str) -> str:
+    titles = list(sheets)
     if options.sheet is not None:
-        return sheets[find(titles, options.sheet, "sheet", source)]
-    previews = [b"".join(itertools.islice(_lines(one, source), PREVIEW_ROWS)) for one in sheets]
-    filled = [k for k, text in enumerate(previews) if text.strip()]
+        return titles[find(titles, options.sheet, "sheet", source)]
+    previews = {
+        title: b"".join(map(_outline, itertools.islice(_limited(rows(), source), PREVIEW_ROWS)))
+        for title, rows in sheets.items()
+    }
+    filled = [title for title, text in previews.items() if text.strip()]
     if not filled:
         raise InputError(f"{source}: the workbook is empty")
-    named = [k for k in filled if find_layout(previews[k], options, source, "\t").known_names]
+    named = [one for one in filled if find_layout(previews[one], options, source, "\t").known_names]
     if len(named or filled) > 1:
         raise InputError(f"{source}: choose a sheet with --sheet: {numbered(titles)}")
-    return sheets[(named or filled)[0]]
+    return (named or filled)[0]
 
 
-def _lines(sheet: Any, source: str) -> Iterator[bytes]:
-    sheet.reset_dimensions()  # some programs declare too few rows
+def _limited(rows: Iterator[Row], source: str) -> Iterator[Row]:
     size = 0
-    for number, row in enumerate(sheet.iter_rows(values_only=True)):
-        if number == SHEET_ROWS:
-            raise InputError(f"{source}: more than the {SHEET_ROWS:,} rows that a sheet can hold")
-        line = "\t".join(map(_cell, row)).rstrip("\t").encode(errors="replace") + b"\n"
-        size += len(line) + 8 * len(row)  # empty cells take no room in the file, but time here
+    for number, row in enumerate(rows):
+        if number == MAX_SHEET_ROWS:
+            raise InputError(f"{source}: more than the {number:,} rows that a sheet can hold")
+        # Empty cells and shared strings take no room in the file, but do here.
+        size += 8 * len(row) + sum(len(cell) for cell in row if isinstance(cell, str))
         check_bytes(size, source, workbook=True)
-        yield line
+        yield row
 
 
-def _cell(value: Any) -> str:
-    if value is None:
+def _outline(row: Row) -> bytes:
+    return "\t".join(map(_stand_in, row)).rstrip("\t").encode(errors="replace") + b"\n"
+
+
+def _stand_in(cell: Any) -> str:
+    """Numbers lose their fractions, so that only text can speak for a decimal mark."""
+    if cell is None:
         return ""
-    if isinstance(value, str):
-        return " ".join(value.replace('"', "'").split())
-    if isinstance(value, datetime.timedelta) and value >= datetime.timedelta():
-        minutes, seconds = divmod(value.days * 86400 + value.seconds, 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}.{value.microseconds:06}"
-    return str(value)
+    if isinstance(cell, (DayNumber, *TIMES)):
+        return "0:00:00"
+    if isinstance(cell, float) and abs(cell) < 1e15:
+        return str(int(cell)) + "e0" * (not cell.is_integer())
+    if isinstance(cell, float):
+        return "1e15"
+    return " ".join(str(cell).replace('"', "'").replace("\0", " ").split())
+
+
+def _column(cells: Row) -> Column:
+    days = [row for row, cell in enumerate(cells) if isinstance(cell, DayNumber)]
+    for row, time in zip(days, _from_days(np.array([cells[row] for row in days])), strict=True):
+        cells[row] = time
+    cells = [_typed(cell) for cell in cells]
+    kinds = {type(cell) for cell in cells} - {type(None)}
+    if kinds in ({np.datetime64}, {np.timedelta64}):
+        dtype = "M8[ns]" if kinds == {np.datetime64} else "m8[ns]"
+        return Column.of(np.array(["NaT" if cell is None else cell for cell in cells], dtype))
+    if kinds & {np.datetime64, np.timedelta64}:
+        cells = [_spelled(cell) for cell in cells]
+    return Column.of(np.array(cells, object))
+
+
+def _typed(cell: Any) -> Any:
+    if isinstance(cell, str):
+        return " ".join(cell.split()) or None
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell, None) - datetime.datetime.min
+    if isinstance(cell, datetime.timedelta):
+        return np.timedelta64(cell)
+    if isinstance(cell, datetime.date):
+        return np.datetime64(cell) if 1700 < cell.year < 2250 else str(cell)
+    return cell
+
+
+def _spelled(cell: Any) -> Any:
+    """Beside text, times are written out in full."""
+    if isinstance(cell, np.datetime64):
+        return str(cell.astype("M8[ns]"))
+    return spell(cell) if isinstance(cell, np.timedelta64) else cell
+
+
+def _from_days(days: np.ndarray) -> list[Any]:
+    """Without the errors of binary fractions of a day, but with every digit that they can hold."""
+    valid, dated = np.abs(days) < 100_000, days >= FIRST_DATE
+    since = np.where(valid, days - SPREADSHEET_EPOCH * dated, 0)
+    whole = np.floor(since)
+    rest = (since - whole) * DAY
+    # Some programs save only 15 digits of a date, and a duration may be a difference of two.
+    blur = 6000 if dated.any() else 1300 * (np.abs(since).max(initial=0) * 86_400 >= 1)
+    on_milliseconds = (np.abs(rest - np.round(rest, -6)) <= blur).all()
+    rest = np.round(rest, -6 if on_milliseconds else -3 if dated.any() else 0)
+    ticks = whole.astype(np.int64) * DAY + rest.astype(np.int64)
+    return [
+        (np.datetime64 if is_date else np.timedelta64)(tick, "ns") if is_valid else "#NUM!"
+        for tick, is_date, is_valid in zip(ticks.tolist(), dated, valid, strict=True)
+    ]

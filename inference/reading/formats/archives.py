@@ -1,0 +1,78 @@
+"""Unpacking, within the limits on size."""
+
+import bz2
+import gzip
+import io
+import lzma
+import posixpath
+import re
+import zipfile
+from collections.abc import Callable
+from typing import IO, Any
+
+from ...errors import InputError
+from .. import limits
+from ..options import Options, find, numbered
+from .libraries import damage
+
+CHUNK = 2**22
+# Beyond this the data is first only measured, so that too much of it never fills the memory.
+KEPT_BYTES = 2**26
+PACKED: dict[str, tuple[re.Pattern[bytes], Callable[..., Any]]] = {
+    "gzip": (re.compile(rb"\x1f\x8b"), gzip.open),
+    "bzip2": (re.compile(rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)"), bz2.open),
+    "xz": (re.compile(rb"\xfd7zXZ"), lzma.open),
+}
+NO_DATA = re.compile(
+    r"\.|readme|licen[cs]e|thumbs\.db|desktop\.ini|.*\.(?:md|pdf|png|jpe?g)$", re.I
+)
+
+
+def decompress(raw: bytes, source: str) -> bytes | None:
+    """None if the bytes are not a compressed stream."""
+    for name, (magic, opener) in PACKED.items():
+        if magic.match(raw):
+            with damage(source, f"{name} file"), opener(io.BytesIO(raw)) as stream:
+                return _unpack(stream, source)
+    return None
+
+
+def choose_member(archive: zipfile.ZipFile, options: Options, source: str) -> tuple[str, bool]:
+    """Its name, and whether it took --sheet to choose it."""
+    files = [one.filename for one in archive.infolist() if not one.filename.endswith("/")]
+    files = [name for name in files if not name.startswith("__MACOSX/")]
+    names = [name for name in files if not NO_DATA.match(posixpath.basename(name))] or files
+    if not names:
+        raise InputError(f"{source}: the archive is empty")
+    if len(names) == 1:
+        return names[0], options.sheet in (names[0], posixpath.basename(names[0]))
+    if options.sheet is None:
+        raise InputError(f"{source}: choose a file in the archive with --sheet: {numbered(names)}")
+    short = names if options.sheet in names else list(map(posixpath.basename, names))
+    return names[find(short, options.sheet, "sheet", source)], True
+
+
+def extract(archive: zipfile.ZipFile, name: str, source: str) -> bytes:
+    limits.check_bytes(archive.getinfo(name).file_size, source)
+    with damage(source, "zip archive", "damaged or encrypted"), archive.open(name) as stream:
+        return _unpack(stream, source)
+
+
+def _unpack(stream: IO[bytes], source: str) -> bytes:
+    chunks, size, lines, is_text = [], 0, 0, None
+    while chunk := stream.read(CHUNK):
+        size += len(chunk)
+        is_text = b"\0" not in chunk if is_text is None else is_text
+        lines += chunk.count(b"\n") if is_text else 0
+        limits.check_bytes(size, source)
+        limits.check_rows(lines - 1000, source)  # roughly: the reader of text counts exactly
+        if size <= KEPT_BYTES:
+            chunks.append(chunk)
+    if size <= KEPT_BYTES:
+        return b"".join(chunks)
+    chunks.clear()
+    stream.seek(0)
+    whole = io.BytesIO()
+    while chunk := stream.read(CHUNK):
+        whole.write(chunk)
+    return whole.getvalue()

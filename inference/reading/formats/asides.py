@@ -1,0 +1,168 @@
+"""Rows that may be comments or totals, or may be data with an unlucky label."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from ...errors import InputError
+from .. import cells
+from ..names import plain
+from ..options import find_all
+from ..table import Table
+from .layout import is_value
+
+TOTAL = re.compile(r"(?<![^\W_])(?:sub|grand)?totals?(?![^\W_])")
+BARE_TOTAL = re.compile(r"(?:sub|sub-|sub |grand )?totals?:?")
+AVERAGE = re.compile(r"(?:sum|mean|average|avg|median|std|stdev|std dev|variance)\b:?")
+# These are also names of people and places.
+EXTREME = re.compile(r"(min|max|count|sd)(?:imum)?\b:?")
+MAX_FOOTER = 50
+
+
+def drop_commented_rows(table: Table, hashed: np.ndarray) -> int:
+    """Of the `hashed` rows, which look like data, drop those whose # is no part of a label."""
+    if hashed.all() or not hashed.any():
+        return 0
+    codes, spellings = table.columns[0].labels()
+    usual = {spellings[code] for code in np.unique(codes[~hashed]).tolist()}
+    numbered = all(map(is_value, list(usual - {""})[:1000]))
+    counts: Counter[str] = Counter()
+    for code, count in zip(*np.unique(codes[hashed], return_counts=True), strict=True):
+        counts[spellings[code]] += count
+    labels = set()
+    for label, count in counts.items():
+        rest = label.lstrip("# ")
+        if rest in usual:
+            continue
+        if numbered and rest.isdecimal() and count > 1:
+            raise table.cell_error(
+                int(np.argmax(np.array([one == label for one in spellings])[codes])),
+                0,
+                "may begin a comment or be a label; put a space after the # of a comment, "
+                "or take it out of a label",
+            )
+        common = count > 1 or hashed.mean() >= 0.5
+        if cells.is_missing(label) or (not numbered and (rest.isdecimal() or common)):
+            labels.add(label)
+    comments = hashed & ~np.array([one in labels for one in spellings])[codes]
+    table.note_rows(hashed & ~comments, "Took the # of {} row(s) as part of a label")
+    table.keep(~comments)
+    return int(comments.sum())
+
+
+def drop_summaries(table: Table) -> None:
+    """Totals anywhere, and means and the like at the bottom."""
+    dropped = _totals(table)
+    dropped |= _footer(table, dropped)
+    if dropped.all():
+        raise table.error("no lengths, but only rows of totals")
+    if dropped.any():
+        table.notes.append(f"Skipped {dropped.sum():,} row(s) of totals.")
+        table.keep(~dropped)
+
+
+def _totals(table: Table) -> np.ndarray:
+    dropped = np.zeros(table.rows.size, bool)
+    for index, column in enumerate(table.columns):
+        texts = column.texts
+        near = (np.strings.find(texts, "otal") >= 0) | (np.strings.find(texts, "OTAL") >= 0)
+        near[near] = [bool(TOTAL.search(plain(text))) for text in texts[near].tolist()]
+        rows = np.flatnonzero(column.spread(near, False))
+        if not rows.size:
+            continue
+        rows_of: dict[str, list[int]] = {}
+        for row, text in zip(rows.tolist(), texts[column.codes[rows]].tolist(), strict=True):
+            rows_of.setdefault(plain(text), []).append(row)
+        sums, holds_values = _adds_up(table, rows), _holds_values(table, index, rows)
+        sparse = _lacks_cells(table)
+        for label, own in rows_of.items():
+            alone = not (np.diff(own) == 1).any() and len(own) <= table.rows.size / 3 + 1
+            bare = bool(BARE_TOTAL.fullmatch(label))
+            if sums[own].all() or (alone and (bare or holds_values or sparse[own].all())):
+                dropped[own] = True
+    return dropped
+
+
+def _holds_values(table: Table, index: int, apart_from: np.ndarray) -> bool:
+    """Whether a word cannot be a label here, as the column holds numbers or times."""
+    if index in find_all(table.names, table.options.labels, "group", table.source):
+        return False
+    others = np.setdiff1d(np.arange(min(table.rows.size, 200)), apart_from)
+    head = [cell for row in others.tolist() if (cell := table.columns[index].cell(row))]
+    return sum(map(is_value, head)) >= len(head) / 2
+
+
+def _numeric_columns(table: Table) -> list[np.ndarray]:
+    found = []
+    for index in range(min(len(table.columns), 50)):
+        try:
+            values = cells.numbers(table, index)
+        except InputError:
+            continue
+        found.append(np.where(np.isfinite(values), values, np.nan))
+    return found
+
+
+def _adds_up(table: Table, rows: np.ndarray) -> np.ndarray:
+    """Which of these rows hold the sum of the stretch above them, below them, or of all others."""
+    matches = np.zeros(table.rows.size, bool)
+    for values in _numeric_columns(table):
+        others = np.nan_to_num(values)
+        others[rows] = 0
+        running = np.cumsum(others)
+        stretches = np.diff(running[rows], prepend=0, append=running[-1])
+        for sums in (stretches[:-1], stretches[1:], running[-1]):
+            matches[rows] |= (values[rows] > 0) & np.isclose(values[rows], sums, 1e-4, 0)
+    return matches
+
+
+def _lacks_cells(table: Table) -> np.ndarray:
+    """The rows that leave a cell empty which nearly all others fill."""
+    sparse = np.zeros(table.rows.size, bool)
+    for column in table.columns:
+        if (empty := column.empty).mean() < 0.2:
+            sparse |= empty
+    return sparse
+
+
+def _footer(table: Table, totals: np.ndarray) -> np.ndarray:
+    """From the first row at the bottom that surely is a summary."""
+    labelled: list[tuple[int, int, str]] = []
+    for row in range(table.rows.size - 1, max(table.rows.size - MAX_FOOTER, 0), -1):
+        found = [] if totals[row] else _statistics(table, row)
+        if not (found or totals[row]):
+            break
+        labelled.insert(0, (row, *(found[0] if found else (0, ""))))
+    dropped = np.zeros_like(totals)
+    rows = np.array([row for row, _, _ in labelled], int)
+    for row, index, label in labelled:
+        sure = totals[row] or AVERAGE.fullmatch(label) or _holds_values(table, index, rows)
+        if sure or _is_statistic(table, row, label, int(rows[0])):
+            dropped[row:] = True
+            break
+    return dropped
+
+
+def _statistics(table: Table, row: int) -> list[tuple[int, str]]:
+    """The cells that name one, unless they also occur higher up, as the name Max may."""
+    found = []
+    for index, column in enumerate(table.columns):
+        label = plain(column.cell(row)[:60]) if column.codes[row] >= 0 else ""
+        if AVERAGE.match(label) or EXTREME.match(label):
+            classes = column.classes()
+            found += [(index, label)] * int(np.sum(classes == classes[row]) == 1)
+    return found
+
+
+def _is_statistic(table: Table, row: int, label: str, end: int) -> bool:
+    if not (named := EXTREME.fullmatch(label)):
+        return False
+    of = {"min": np.min, "max": np.max, "count": np.size, "sd": lambda one: np.std(one, ddof=1)}
+    matches = [
+        data.size > 1 and np.isclose(values[row], of[named[1]](data), 0.01 * (named[1] == "sd"), 0)  # type: ignore[operator]
+        for values in _numeric_columns(table)
+        if not np.isnan(values[row])
+        for data in [values[:end][~np.isnan(values[:end])]]
+    ]
+    return bool(matches) and all(matches)

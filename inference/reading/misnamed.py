@@ -1,0 +1,176 @@
+"""Columns whose name suggests a role that their content rules out."""
+
+import numpy as np
+
+from .clock import holds_times_of_day
+from .clues import COUNTS, Candidates, Roles, head_numbers, is_ladder, words_of
+from .names import NO, STATES, UNSAVED, YES, name_words, parse_heading
+from .states import BLANK
+from .table import Table
+from .timestamps import is_date
+
+MEASURES = ("busy", "idle", "length", "start", "end", "time", "low", "high")
+
+
+def rule_out(table: Table, found: Candidates, chosen: Roles) -> None:
+    """Only where other columns can do the job, so that bad cells still get their own error."""
+
+    def drop(role: str, wrong: list[int], needed: bool = True) -> None:
+        rest = [index for index in found[role] if index not in wrong]
+        if rest:
+            found[role] = rest
+        elif not needed:
+            del found[role]
+
+    def has(*roles: str) -> bool:
+        return all(any(_could_measure(table, k) for k in found.get(role, [])) for role in roles)
+
+    timed = bool(table.options.event_duration or table.options.sample_interval)
+    counted = bool(found.keys() & set(COUNTS.split()))
+    for role in [role for role in found if role not in chosen]:
+        indices = found[role]
+        if role in MEASURES:
+            spare = {
+                "end": has("start", "length"),
+                "start": has("length") or has("time"),
+                "time": has("length") or has("start"),
+                "length": has("start", "end") or ("state" in found and has("time")),
+            }.get(role, role in ("low", "high") and not counted)
+            drop(role, [k for k in indices if not _could_measure(table, k)], not spare)
+        if role in ("busy", "idle") and role in found and not counted:
+            spare = has("length") or has("start", "end")
+            drop(role, [k for k in indices if _is_numbering(table, k, 4)], not spare)
+        if role in ("start", "end", "time") and role in found:
+            drop(role, [k for k in found[role] if "date" in name_words(table.names[k])])
+            drop(role, [k for k in found[role] if _is_of_gaps(table, k)])
+        if role == "end" and has("start", "end"):
+            drop(role, [k for k in found[role] if _ends_early(table, k, found["start"][0])])
+        if role == "idle" and role in found and has("start", "end"):
+            never = [k for k in found[role] if words_of(table, k) <= NO]
+            drop(role, never, needed=False)
+        if role == "length" and role in found:
+            names = {k: name_words(table.names[k]) for k in found[role]}
+            if any("duration" in words for words in names.values()):
+                drop(role, [k for k, words in names.items() if {"size", "width"} & set(words)])
+        if role == "customers":
+            drop(role, [k for k in indices if _counts_no_customers(table, k)], needed=False)
+        if role == "count":
+            beside_a_clock = timed or has("start", "end") or ("state" in found and has("time"))
+            drop(role, [k for k in indices if _is_no_count(table, k, found, beside_a_clock)], False)
+            spans = has("start", "end") and "count" in found and not found.keys() & {"low", "bin"}
+            if spans and not _are_bins(table, found):
+                found["count_beside_intervals"] = found.pop("count")
+        if role == "state" and table.options.threshold is None:
+            drop(role, [k for k in indices if not words_of(table, k) & STATES])
+            told = table.options.busy_state is not None or table.options.idle_state is not None
+            if has("length") and not told:
+                drop(role, [k for k in found[role] if _is_no_state(table, k)], needed=False)
+
+
+def _is_of_gaps(table: Table, index: int) -> bool:
+    """Beside `blob_start`, the start of the gap adds nothing."""
+    return bool({"gap", "idle", "off"} & set(name_words(table.names[index])))
+
+
+def _could_measure(table: Table, index: int) -> bool:
+    words = words_of(table, index) - BLANK
+    if UNSAVED in words or not words:
+        return True
+    # Lengths may well be 1 throughout, but the readings of a clock may not.
+    is_length = parse_heading(table.names[index]).role in ("busy", "idle", "length")
+    is_flag = words <= YES | NO and table.rows.size > 2 and not is_length
+    return not is_flag and any(character.isdigit() for word in words for character in word)
+
+
+def _is_numbering(table: Table, index: int, min_rows: int) -> bool:
+    first = head_numbers(table, index)[0]
+    return table.rows.size >= min_rows and first in (0, 1) and is_ladder(table, index, 1)
+
+
+def _counts_no_customers(table: Table, index: int) -> bool:
+    """A column may also tell who the customer was, or whether they were served."""
+    values, words = head_numbers(table, index), words_of(table, index) - BLANK
+    if UNSAVED in words:
+        return False
+    if np.isnan(values).all() or (words <= YES | NO and words & NO):
+        return True
+    singular = name_words(table.names[index]) in (
+        ["customer"],
+        ["customer", "number"],
+        ["customer", "num"],
+    )
+    return singular or _is_numbering(table, index, 10)
+
+
+def _is_no_count(table: Table, index: int, found: Candidates, beside_a_clock: bool) -> bool:
+    values = head_numbers(table, index)
+    if np.isnan(values).all():
+        return UNSAVED not in words_of(table, index)
+    if not beside_a_clock:
+        return False
+    if {"start", "end"} <= found.keys() and _are_bins(table, found):
+        return False
+    if name_words(table.names[index]) == ["weight"] or (table.columns[index].numbers == 1).all():
+        return True
+    return bool((values % 1 > 0).any()) or _is_numbering(table, index, 10)
+
+
+def _are_bins(table: Table, found: Candidates) -> bool:
+    """Bins follow each other, or else leave out whole bins of one width."""
+    start, end = (head_numbers(table, found[role][0]) for role in ("start", "end"))
+    if table.columns[found["start"][0]].numbers.dtype.kind in "Mm" or np.isnan(start).all():
+        return False
+    if np.isin(end, start).sum() >= (start.size - 1) / 2:
+        return True
+    spaces, width = np.diff(np.unique(start)), end[0] - start[0]
+    even = np.allclose((end - start)[:-1], width) and spaces.size > 0
+    steps = spaces / spaces.min(initial=np.inf)
+    return bool(even and spaces.min() <= 2 * width and np.allclose(steps, np.round(steps)))
+
+
+def _ends_early(table: Table, index: int, start: int) -> bool:
+    return bool(np.mean(head_numbers(table, index) < head_numbers(table, start)) > 0.5)
+
+
+def _is_no_state(table: Table, index: int) -> bool:
+    """A measured level, or one value throughout that is not a word for busy or idle."""
+    words = words_of(table, index)
+    if (head_numbers(table, index) % 1 > 0).any():
+        return True
+    named_status = name_words(table.names[index]) == ["status"]
+    foreign = not words & STATES or (named_status and words <= {"0", "1"})
+    return foreign and len(words) == 1 and not table.columns[index].classes().any()
+
+
+def date_columns(table: Table, roles: Roles, free: list[int]) -> Roles:
+    """The dates that belong to times of day."""
+    first = roles.get("time", roles.get("start"))
+    if first is None or not holds_times_of_day(table.columns[first]):
+        return {}
+    dates = [
+        k
+        for k in free
+        if (words := set(table.columns[k].head()) - {""}) and all(map(is_date, words))
+    ]
+    ends = [k for k in dates if {"end", "stop", "finish", "to"} & set(name_words(table.names[k]))]
+    starts = [k for k in dates if k not in ends]
+    likely = [
+        k
+        for k in starts
+        if {*name_words(table.names[k])} <= {"date", "day", "start", "begin", "from"}
+    ]
+    starts = likely or starts
+    if (
+        len(starts) == 2
+        and not ends
+        and "end" in roles
+        and starts[0] < first < starts[1] < roles["end"]
+    ):
+        starts, ends = starts[:1], starts[1:]  # each stands before its time
+    if len(starts) > 1 or len(ends) > 1 or (ends and not starts):
+        raise table.error(
+            f"it is unclear which of the dates in {' and '.join(map(table.title, dates[:4]))} "
+            f"belongs to {table.title(first)}; --ignore the others, or name it with --group"
+        )
+    found = {"date": starts, "end_date": ends if "end" in roles else []}
+    return {role: indices[0] for role, indices in found.items() if indices}

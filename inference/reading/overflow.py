@@ -1,0 +1,49 @@
+"""Rows with more cells than the header has names: harmless, unless they moved the used cells."""
+
+import numpy as np
+
+from .column import Column
+from .options import is_by_number
+from .spelling import is_number
+from .table import Table
+
+
+def check_overflow(table: Table, used: list[int]) -> None:
+    """A decimal comma or an unquoted separator splits a cell, and so shifts those after it."""
+    if table.overflow is None or not (extra := table.overflow.widths > 0).any():
+        return
+    before = table.columns[: max(used) + 1]
+    numeric = extra & _is_numeric(table.overflow.first)
+    chosen = table.options.columns.values()
+    by_number = bool(chosen) and all(is_by_number(table.names, one) for one in chosen)
+    doubtful = np.zeros_like(extra)
+    vouched = by_number and table.options.decimal is not None
+    labels = (column.texts.size and not _is_numeric(column).any() for column in before[:-1])
+    if table.overflow.separator != "\t" and any(labels):
+        # A label may have been split, and have pushed a number out, or in among words.
+        last = _is_numeric(table.columns[-1])
+        doubtful |= numeric | (extra & last & ~last[~extra].any() & ~extra.all())
+    if (table.overflow.widths == len(table.names) + 1).all() and not by_number:
+        doubtful |= numeric  # the name that is missing may be the first
+    if table.overflow.separator == "," and table.options.decimal is None:
+        fractions = [column.numbers % 1 > 0 for column in table.columns]
+        if not (by_number or any(one.any() for one in fractions)):
+            doubtful |= numeric
+        for column, fraction in zip(before, fractions, strict=False):
+            whole = extra & ~fraction & ~np.isnan(column.numbers)
+            if whole.sum() > extra.sum() / 2 and fraction[~extra].sum() > (~extra).sum() / 2:
+                doubtful |= whole
+    if doubtful.any() and not vouched:
+        row, names = int(doubtful.argmax()), len(table.names)
+        raise table.error(
+            f"{table.overflow.widths[row]:,} cells, but the table has {names} column(s), "
+            "and they may be shifted; name each column and quote cells with separators, or, if no "
+            "cell was split, choose the columns by number and give --decimal point",
+            row,
+        )
+    table.note_rows(extra, "Ignored the cells beyond the named columns in {} row(s)")
+
+
+def _is_numeric(column: Column) -> np.ndarray:
+    numeric = np.fromiter(map(is_number, column.each_text()), bool, column.texts.size)
+    return column.spread(numeric, ~np.isnan(column.numbers))

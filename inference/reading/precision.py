@@ -1,0 +1,51 @@
+"""Differences of floats that are as exact as the floats were printed."""
+
+import numpy as np
+
+
+class Precision:
+    """The decimals to which some readings were printed, if floats can tell."""
+
+    def __init__(self, *values: np.ndarray | float) -> None:
+        arrays = [np.atleast_1d(one) for one in values]
+        largest = max(float(np.abs(one).max(initial=0)) for one in arrays)
+        self.jitter = 4 * np.spacing(largest)
+        self.decimals = next(
+            (
+                decimals
+                for decimals in range(16)
+                # Beyond this a subtraction's error may pass half of the last digit.
+                if largest * 10**decimals < 2**51
+                and all(_printed(one[:100], decimals) for one in arrays)
+                and all(_printed(one, decimals) for one in arrays)
+            ),
+            None,
+        )
+
+    def tidy(self, differences: np.ndarray) -> np.ndarray:
+        """Sums or differences of the readings, without the errors of binary arithmetic."""
+        if self.decimals is None:
+            return np.where(np.abs(differences) <= self.jitter, 0.0, differences)
+        return np.round(differences, self.decimals) + 0.0  # -0.0 becomes 0.0
+
+
+def as_printed(values: np.ndarray) -> np.ndarray | None:
+    """The decimals that were rounded to these 32-bit floats, if they were such.
+
+    Else 2.005 would come back as 2.00500011, and miss the duration that it stands for.
+    """
+    if values.dtype != np.float32:
+        return None
+    spacing = np.spacing(np.abs(values[np.isfinite(values)]).max(initial=0))
+    wide = values.astype(float)
+    for decimals in range(min(int(-np.log10(2 * float(spacing))), 15) + 1):
+        if all(
+            np.array_equal(np.round(wide[part], decimals).astype(np.float32), values[part], True)
+            for part in (slice(100), slice(None))
+        ):
+            return np.round(wide, decimals)
+    return None
+
+
+def _printed(values: np.ndarray, decimals: int) -> bool:
+    return np.array_equal(np.round(values, decimals), values)

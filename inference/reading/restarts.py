@@ -1,0 +1,205 @@
+"""Whether rows that are out of order share one clock, or come from a clock that starts again."""
+
+import numpy as np
+
+from .clock import DAY, Clock
+from .groups import Groups
+from .names import name_words
+from .table import Table
+
+# Columns whose values are separate records, even beside dates.
+REPEATS = {
+    "replication", "replicate", "rep", "repeat", "repetition", "run", "trial", "seed", "sim",
+    "simulation", "realisation", "realization", "iteration", "episode", "experiment",
+}  # fmt: skip
+RECORDS = {
+    "day",
+    "date",
+    "frame",
+    "track",
+    "transect",
+    "line",
+    "record",
+    "session",
+    "sweep",
+    "shot",
+}
+NUMBERING = {"id", "no", "nr", "num", "number", "index", "idx", "name"}
+# A fall by so many usual steps is no mere lateness of a row.
+DEEP = 20
+NEIGHBOURS = 9
+
+
+def separate_records(table: Table, index: int, clock: Clock, groups: Groups) -> Groups:
+    """Carry times of day past midnight, and refuse to lay separate records over each other."""
+    if table.good_times is not None:
+        return groups.divide(good_time_of(table, clock))
+    rows = groups.order()
+    firsts = groups.firsts(rows)
+    if clock.kind == "time of day":
+        _pass_midnights(table, clock, rows, firsts)
+    if table.options.clock == "continuous":
+        return groups
+    key = _sorting_key(clock, rows, firsts)
+    falls = (np.diff(key, prepend=key[0]) < 0) & ~firsts
+    restarts = _restarts(key, falls, firsts) if falls.any() else falls
+    if table.options.clock == "restarts":
+        restarts = restarts if restarts.any() else falls
+        table.note_rows(
+            _in_file(restarts, rows), "Began a new record at {} restart(s) of the clock"
+        )
+        return groups.divide(_in_file(np.cumsum(restarts), rows))
+    _refuse_named_records(table, clock, groups)
+    if not falls.any():
+        return groups
+    suspects = restarts if restarts.any() else falls
+    column = _explaining_column(table, rows, firsts, suspects)
+    # Dates do not start again, so such rows were just sorted by that column.
+    shared = column is not None and _is_absolute(clock)
+    lengths = np.diff(clock.lengths(clock.ticks[-1][rows] - clock.ticks[0][rows]))[~firsts[1:]]
+    by_length = lengths.any() and ((lengths >= 0).all() or (lengths <= 0).all())
+    doubtful = (restarts.any() or column is not None) and not (shared or by_length)
+    if doubtful and not _fit_together(key, suspects, firsts, _is_absolute(clock)):
+        remedy = (
+            "if a record begins there, give --clock restarts or label the records with --group"
+            if column is None
+            else f"if each value of {table.title(column)} is a record, give "
+            f"--group {table.choice(column)}"
+        )
+        raise table.cell_error(
+            rows[suspects.argmax()],
+            index,
+            f"is far earlier than the row before, so the clock restarts or wraps "
+            f"({suspects.sum():,} time(s)); {remedy}; to merge the rows, give --clock continuous",
+        )
+    table.notes.append(
+        f"The clock runs backwards {falls.sum():,} time(s), first in row "
+        f"{table.rows[rows[falls.argmax()]]}. The rows were sorted; "
+        "if they hold separate records, such as days, name their column with --group."
+    )
+    return groups
+
+
+def good_time_of(table: Table, clock: Clock) -> np.ndarray:
+    """The number of the good-time interval that holds each row, or -1."""
+    assert table.good_times is not None
+    starts, stops = (table.good_times * clock.per_unit - clock.origin).T
+    number = np.searchsorted(starts, clock.ticks[0], side="right") - 1
+    return np.where(clock.ticks[0] <= stops[number], number, -1)
+
+
+def _in_file(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    placed = np.empty_like(values)
+    placed[rows] = values
+    return placed
+
+
+def _pass_midnights(table: Table, clock: Clock, rows: np.ndarray, firsts: np.ndarray) -> None:
+    """Only if that puts the rows in order, and the log runs on through the night as usual."""
+    for sign in (1, -1):
+        for ticks in clock.ticks:
+            times = ticks[rows] % DAY
+            steps = np.where(firsts, 0, sign * np.diff(times, prepend=times[0]))
+            wraps = steps < 0
+            if not wraps.any():
+                return
+            if (steps[wraps] + DAY <= np.clip(3 * steps.max(), DAY // 24, DAY // 4)).all():
+                shift = _in_file(sign * np.cumsum(wraps) * DAY + times, rows) - ticks
+                clock.ticks = [one + shift for one in clock.ticks]
+                table.note_rows(_in_file(wraps, rows), "The clock passes midnight {} time(s)")
+                return
+
+
+def _sorting_key(clock: Clock, rows: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """The starts or the ends, forwards or backwards: whichever is most nearly in order."""
+    falls = {}
+    for place, ticks in enumerate(clock.ticks):
+        steps = np.diff(ticks[rows])[~firsts[1:]]
+        falls[place, 1], falls[place, -1] = np.sum(steps < 0), np.sum(steps > 0)
+    place, sign = min(falls, key=lambda choice: falls[choice])
+    ticks = clock.ticks[place]
+    return sign * (ticks[rows] - ticks.min()).astype(float)
+
+
+def _restarts(key: np.ndarray, falls: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """None in rows that are shuffled, a little late, or in order but for a stray one."""
+    steps = np.where(firsts, 0, np.diff(key, prepend=key[0]))
+    moves, heads = np.count_nonzero(steps), np.flatnonzero(firsts)
+    # In a random order half of the steps are falls, with this variance.
+    excess = (moves / 2 - falls.sum()) / np.sqrt((moves + 2 * heads.size) / 12)
+    rising = excess > 3.3 and falls.sum() < 0.4 * moves
+    if not rising and not (key.size > 100 and np.mean(key[8:] < key[:-8]) < 0.25):
+        return np.zeros_like(falls)
+    record = np.cumsum(firsts) - 1
+    to_the_start = falls & (-steps > key - np.minimum.reduceat(key, heads)[record])
+
+    usual = np.median(np.abs(steps[steps != 0]))
+    deep = np.flatnonzero(-steps > DEEP * usual)
+    low, high = heads[record[deep]], np.append(heads[1:], key.size)[record[deep]] - 1
+    around = np.arange(NEIGHBOURS)[:, None]
+    before = np.median(key[np.maximum(deep - 1 - around, low)], axis=0)
+    after = np.median(key[np.minimum(deep + around, high)], axis=0)
+    lasting = np.zeros_like(falls)
+    lasting[deep] = (before - after > DEEP / 2 * usual) & (deep - low > 2) & (high - deep >= 2)
+
+    stretches = np.diff(np.flatnonzero(falls | firsts), append=key.size)
+    short_records = (
+        rising
+        and to_the_start.sum() > falls.sum() / 2
+        and np.quantile(stretches, 0.5, method="lower") > 1
+    )
+    return lasting | to_the_start if lasting.any() or short_records else lasting
+
+
+def _explaining_column(
+    table: Table, rows: np.ndarray, firsts: np.ndarray, restarts: np.ndarray
+) -> int | None:
+    """The column that changes at every restart, and least often elsewhere."""
+    changes = {}
+    for index in table.unused[:50]:
+        classes = table.columns[index].classes()[rows]
+        changed = (classes != np.roll(classes, 1)) & ~firsts
+        few = (changed | firsts).sum() <= rows.size / 2 and changed.sum() <= 3 * restarts.sum()
+        if few and changed[restarts].all():
+            changes[index] = changed.sum()
+    return min(changes, key=lambda index: changes[index], default=None)
+
+
+def _fit_together(
+    key: np.ndarray, restarts: np.ndarray, firsts: np.ndarray, any_distance: bool
+) -> bool:
+    """Whether the stretches are pieces of one record that were joined in the wrong order."""
+    heads = np.flatnonzero(restarts | firsts)
+    low, high = np.minimum.reduceat(key, heads), np.maximum.reduceat(key, heads)
+    record = np.cumsum(firsts)[heads]
+    order = np.lexsort((low, record))
+    spaces = (low[order][1:] - high[order][:-1])[np.diff(record[order]) == 0]
+    usual = (high - low).sum() / max(key.size - heads.size, 1)
+    return bool((spaces >= 0).all() and (any_distance or (spaces <= DEEP * usual).all()))
+
+
+def _is_absolute(clock: Clock) -> bool:
+    """Dates, and numbers such as the seconds since 1970."""
+    low, high = (clock.origin + float(end(clock.ticks[0])) for end in (np.min, np.max))
+    far = clock.kind == "number" and low >= 1e9 * clock.per_unit and high < 1.2 * low
+    return clock.kind == "date" or far
+
+
+def _refuse_named_records(table: Table, clock: Clock, groups: Groups) -> None:
+    """However the rows are sorted, replications that cover the same times are separate."""
+    import pandas as pd
+
+    known = REPEATS if _is_absolute(clock) else REPEATS | RECORDS
+    for index in table.unused:
+        words = {word.removesuffix("s") for word in name_words(table.names[index])} - NUMBERING
+        if not (words and words <= known):
+            continue
+        times = pd.Series(clock.ticks[0] - clock.ticks[0].min(), dtype=float)
+        parts = times.groupby([groups.numbers, table.columns[index].classes()])
+        records = times.groupby(groups.numbers)
+        if (parts.max() - parts.min()).sum() > 1.05 * (records.max() - records.min()).sum():
+            raise table.error(
+                f"the clock restarts for each value of column {table.title(index)}, so their rows "
+                f"cover the same times; give --group {table.choice(index)} if they are separate "
+                "records, or --clock continuous to merge them"
+            )

@@ -1,0 +1,145 @@
+"""From the columns of a clock to rows in separate records, each on a clock that only runs on."""
+
+import numpy as np
+
+from . import cells
+from .clock import DAY, Clock, holds_times_of_day, read_clock, read_nanoseconds
+from .clues import Roles
+from .groups import Groups
+from .names import SECONDS, parse_heading, standard_unit
+from .restarts import good_time_of, separate_records
+from .table import Table
+from .timestamps import NOT_A_TIME
+
+HOUR = DAY // 24
+
+
+def read_timeline(table: Table, roles: Roles, groups: Groups) -> tuple[Clock, Groups, str | None]:
+    """The starts and any ends, the records, and the unit. Rows may be dropped from `table`."""
+    columns = [roles[role] for role in ("time", "start", "end") if role in roles]
+    clock = read_clock(table, *columns)
+    unit = None
+    if "length" in roles:
+        lengths, unit = lengths_beside(table, clock, columns[0], roles["length"])
+        clock = clock.with_ends(np.nan_to_num(lengths))
+    unit = unit or table.unit(*columns)
+    kept = np.ones(table.rows.size, bool)
+    if "state" not in roles or "end" in roles:
+        kept &= ~_placeholders(table, columns[0], clock, groups)
+    if "date" in roles:
+        _add_dates(table, roles, clock)
+    if "end" in roles:
+        kept &= _mend_ends(table, roles["end"], clock, kept, "end_date" not in roles)
+    if table.good_times is not None:
+        outside = good_time_of(table, clock) < 0
+        table.notes.append(
+            f"Read {len(table.good_times):,} good-time interval(s), each as a record."
+        )
+        table.note_rows(outside, "Left out {} row(s) outside the good times")
+        kept &= ~outside
+    if not kept.any():
+        raise table.error(" ".join(["no periods are left.", *table.notes]))
+    if not kept.all():
+        table.keep(kept)
+        clock, groups = clock.take(kept), groups.take(kept)
+    return clock, separate_records(table, columns[0], clock, groups), unit
+
+
+def lengths_beside(
+    table: Table, clock: Clock, start: int, length: int
+) -> tuple[np.ndarray, str | None]:
+    """The lengths in the unit of the clock, and that unit."""
+    lengths = cells.lengths(table, length)
+    if clock.kind == "number":
+        return lengths, table.unit(start, length)
+    unit = table.units.get(length) or parse_heading(table.names[length]).unit or table.options.unit
+    if standard_unit(unit or "") not in SECONDS:
+        raise table.error(
+            f"beside timestamps, column {table.title(length)} needs a unit; "
+            f"give --unit as one of {', '.join(SECONDS)}"
+        )
+    scale = SECONDS[standard_unit(unit or "")] / cells.seconds_per_unit(table, start)
+    table.refuse(lengths * scale * clock.per_unit >= 2**60, length, "is too long for a time")
+    # Dividing by 1000 is exact where multiplying by 0.001 is not.
+    return lengths * scale if scale >= 1 else lengths / round(1 / scale), table.unit(start)
+
+
+def _placeholders(table: Table, index: int, clock: Clock, groups: Groups) -> np.ndarray:
+    """Piles of rows at the clock's zero, which logs write where they have no time."""
+    start, end = clock.ticks[0], clock.ticks[-1]
+    zero = start % DAY == 0 if clock.kind == "date" else start == -clock.origin
+    if not zero.any() or zero.all():
+        return np.zeros_like(zero)
+    pile, late = zero & (end == start), zero & (end > start)
+    if late.sum() > 1 and np.median((end - start)[late]) > 10 * (end - start)[~zero].max() > 0:
+        table.refuse(
+            late,
+            index,
+            f"looks like a placeholder, as {late.sum():,} intervals that start there are far "
+            "longer than the rest; leave them out with --where COLUMN!=VALUE",
+        )
+    if not pile.any():
+        return pile
+    # On a coarse clock, real rows share their instants too.
+    usual, tallest = (_tallest_pile(start, groups, rows) for rows in (~zero & (end == start), pile))
+    stray = clock.kind == "time of day" and len(clock.ticks) > 1 and not usual
+    if tallest < (1 if stray else 2) + 3 * usual:
+        return np.zeros_like(zero)
+    if table.options.clock == "restarts" or (len(clock.ticks) == 1 and _begin_runs(pile)):
+        return np.zeros_like(zero)
+    cell = table.columns[index].cell(int(pile.argmax()))[:40].replace("{}", "")
+    table.note_rows(pile, f"Left out {{}} placeholder row(s) that start and end at {cell}")
+    return pile
+
+
+def _tallest_pile(times: np.ndarray, groups: Groups, chosen: np.ndarray) -> int:
+    """The most chosen rows that share an instant and a record."""
+    groups, times = groups.take(chosen), times[chosen]
+    rows = groups.order(times)
+    new = groups.firsts(rows) | (times[rows] != np.roll(times[rows], 1))
+    return int(np.diff(np.flatnonzero(new), append=rows.size).max(initial=0))
+
+
+def _begin_runs(zeros: np.ndarray) -> bool:
+    """Whether each zero may be the first event of a record, and so stands alone."""
+    return bool(zeros[0] and not (zeros[1:] & zeros[:-1]).any())
+
+
+def _add_dates(table: Table, roles: Roles, clock: Clock) -> None:
+    indices = [roles["date"], roles.get("end_date", roles["date"])][: len(clock.ticks)]
+    distinct = list(dict.fromkeys(indices))
+    midnights = dict(zip(distinct, read_nanoseconds(table, distinct), strict=True))
+    for place, index in enumerate(indices):
+        table.refuse(midnights[index] == NOT_A_TIME, index, cells.EMPTY)
+        clock.ticks[place] = clock.ticks[place] + midnights[index]
+    clock.kind = "date"
+
+
+def _mend_ends(
+    table: Table, index: int, clock: Clock, kept: np.ndarray, undated: bool
+) -> np.ndarray:
+    """Move ends past midnight to the next day. Returns the rows that can be used."""
+    start, end = clock.ticks
+    early = (end < start) & kept
+    if early.any() and undated and holds_times_of_day(table.columns[index]):
+        ordinary = (end - start)[~early & kept]
+        longest = ordinary.max(initial=0)
+        # An end that is a minute early is a slip, not a call of nearly a day.
+        limit = max(12 * HOUR, 1.5 * longest)
+        if ordinary.size >= 5:
+            limit = min(limit, max(10 * longest, HOUR))
+        limits = np.where(end % DAY == 0, min(limit, max(2 * longest, HOUR)), limit)
+        overnight = early & (end + DAY - start <= limits) & (end + DAY >= start)
+        table.note_rows(overnight, "Took {} interval(s) to run past midnight")
+        clock.ticks[1] = np.where(overnight, end + DAY, end)
+        early &= ~overnight
+    if table.options.clock == "restarts":
+        table.note_rows(early, "Left out {} interval(s) within which the clock restarts")
+    else:
+        table.refuse(
+            early,
+            index,
+            "is before its start; give --clock restarts if the clock wraps there, "
+            "or leave the row out with --where COLUMN!=VALUE",
+        )
+    return ~early
