@@ -2,8 +2,10 @@
 
 import datetime
 import decimal
+import functools
 import gzip
 import io
+import os
 import re
 import subprocess
 import sys
@@ -33,7 +35,7 @@ from test_reading_faults import TICK, lengths
 
 from jaxq.inference import InputError, read_periods
 from jaxq.inference.reading import limits
-from jaxq.inference.reading.formats import archives
+from jaxq.inference.reading.formats import archives, libraries
 
 COLUMNS = {"busy": [1.5, 2.125], "idle": [0.25, 3]}
 LENGTHS = tuple(COLUMNS.values())
@@ -228,6 +230,21 @@ def test_hdf5_never_reads_other_files_or_huge_shapes(tmp_path):
     for shape in ((10**12,), (10**7, 10**3)):
         with pytest.raises(InputError, match="more than the limit"):
             read(tmp_path, hdf5_declaring(shape=shape, chunks=True))
+
+
+def test_a_broken_heap_of_texts_is_refused_before_it_hangs_the_library(tmp_path):
+    state = np.array(["busy", "idle"] * 2000, h5py.string_dtype())
+    content = bytearray(hdf5({"state": state, "length": np.ones(4000)}))
+    assert read(tmp_path, bytes(content)).counts == {"busy": 2000, "idle": 2000}
+    first_entry = content.index(b"GCOL") + 16
+    content[first_entry : first_entry + 16] = bytes(16)
+    with pytest.raises(InputError, match="damaged"):
+        read(tmp_path, bytes(content))
+
+
+def test_a_crash_of_a_library_becomes_an_error():
+    with pytest.raises(InputError, match=r"damaged.*crashed"), libraries.damage("x", "file"):
+        libraries.in_own_process(functools.partial(os._exit, 139))
 
 
 def test_members_of_an_archive(tmp_path):

@@ -1,9 +1,11 @@
 """From HDF5 to a table: a group's lists, a dataset of records or rows, or a pandas frame."""
 
+import functools
 import io
 import math
 import posixpath
 import re
+import struct
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,9 @@ from ..limits import check_bytes, check_columns, check_rows
 from ..options import Options
 from ..table import Table
 from .arrays import read_arrays
-from .libraries import choose_table, damage
+from .libraries import choose_table, damage, in_own_process
 
+HEAP = b"GCOL"
 PICKLED_NONE = "N."
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -25,19 +28,42 @@ def is_hdf5(raw: bytes) -> bool:
 
 
 def read_hdf5(raw: bytes, options: Options, source: str) -> Table:
-    import h5py
-
-    notes: list[str] = []
-    with damage(source, "HDF5 file"), h5py.File(io.BytesIO(raw), "r") as file:
-        tables = _tables(file, str(options.sheet).strip("/"))
-        names = {title: _names(datasets, source) for title, datasets in tables.items()}
-        datasets = tables[choose_table(names, options, source, notes)]
-        _check(datasets, source)
-        data, units = _load(datasets, source), {_name(one): _unit(one) for one in datasets}
+    with damage(source, "HDF5 file"):
+        # The HDF5 library trusts its texts, and a damaged one can crash the whole process.
+        load = functools.partial(_contents, raw, options, source)
+        data, units, notes = in_own_process(load) if HEAP in raw else load()
     table = read_arrays(data, options, source)
     table.units |= {k: unit for k, name in enumerate(table.names) if (unit := units.get(name))}
     table.notes[:0] = notes
     return table
+
+
+def _contents(raw: bytes, options: Options, source: str) -> tuple[Any, dict[str, str], list[str]]:
+    import h5py
+
+    notes: list[str] = []
+    with h5py.File(io.BytesIO(raw), "r") as file:
+        if file.id.get_create_plist().get_sizes()[1] == 8:
+            _check_heaps(raw)
+        tables = _tables(file, str(options.sheet).strip("/"))
+        names = {title: _names(datasets, source) for title, datasets in tables.items()}
+        datasets = tables[choose_table(names, options, source, notes)]
+        _check(datasets, source)
+        return _load(datasets, source), {_name(one): _unit(one) for one in datasets}, notes
+
+
+def _check_heaps(raw: bytes) -> None:
+    """Texts lie in heaps, and on an entry of no size the HDF5 library loops for ever."""
+    for heap in re.finditer(HEAP + b"\x01\0\0\0", raw):
+        place = heap.start() + 16
+        end = heap.start() + int.from_bytes(raw[place - 8 : place], "little")
+        while place + 16 <= end <= len(raw):
+            number, size = struct.unpack_from("<H6xQ", raw, place)
+            # Entry 0 is the free space, whose size includes its own header.
+            step = 16 + -(-size // 8) * 8 if number else size
+            if not 0 < step <= end - place:
+                raise ValueError("a heap of texts is broken")
+            place += step
 
 
 def _tables(file: Any, chosen: str) -> dict[str, list[Any]]:

@@ -2,14 +2,26 @@
 
 import contextlib
 import importlib
+import pickle
 import shlex
+import subprocess
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ...errors import InputError
 from ..names import parse_heading, plain
 from ..options import Options, find, numbered
+
+CHILD = """
+import pickle, sys
+sys.path[:] = sys.argv[1:]
+try:
+    outcome = pickle.load(sys.stdin.buffer)()
+except Exception as error:
+    outcome = error
+pickle.dump(outcome, sys.stdout.buffer, 5)
+"""
 
 
 def require(module: str, what: str, source: str) -> Any:
@@ -39,6 +51,17 @@ def damage(source: str, what: str, state: str = "damaged or cut short") -> Itera
         raise InputError(
             f"{source}: the {what} is {state} ({cause or type(error).__name__})"
         ) from None
+
+
+def in_own_process(work: Callable[[], Any]) -> Any:
+    """A crash in it becomes an error. `multiprocessing` would run the user's script again."""
+    command = [sys.executable, "-P", "-c", CHILD, *map(str, sys.path)]
+    child = subprocess.run(command, input=pickle.dumps(work, 5), capture_output=True)
+    if child.returncode:
+        raise RuntimeError(f"its library crashed with status {child.returncode}")
+    if isinstance(outcome := pickle.loads(child.stdout), Exception):
+        raise outcome
+    return outcome
 
 
 def choose_table(
