@@ -1,6 +1,7 @@
 """What every law must do. A new law joins by adding a line to CASES."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,27 +22,44 @@ class Case(NamedTuple):
     parameters: tuple
     rtol: float = 1e-8
     lattice: bool = False  # its atoms are equally spaced, and no parameter moves them
+    rounding: float = 1e-9  # by which two compilations may differ
+    step: float = 1e-6  # of a difference that rounding does not swamp
 
     @property
     def law(self):
         return self.build(*self.parameters)
 
 
-def gi_d(shape, rate, duration, order=1):
-    return jaxq.GIDInf(dist.Gamma(shape, rate), duration, order)
+def gi_d(shape, rate, duration, order=1, **solver):
+    return jaxq.GIDInf(dist.Gamma(shape, rate), duration, order, **solver)
 
 
-def mg_inf(rate, loc, scale):
-    return jaxq.MGInf(rate, dist.LogNormal(loc, scale))
+def mg_inf(rate, loc, scale, **solver):
+    return jaxq.MGInf(rate, dist.LogNormal(loc, scale), **solver)
 
 
-def mg1(rate, shape, speed):
-    return jaxq.MG1(rate, dist.Gamma(shape, speed))
+def mg1(rate, shape, speed, **solver):
+    return jaxq.MG1(rate, dist.Gamma(shape, speed), **solver)
 
 
-def with_batches(rate, share, warmup):
+def with_batches(rate, share, warmup, **solver):
     batch = jnp.stack([share, 0 * share, 1 - share], -1)
-    return jaxq.MG1(rate, dist.Gamma(2.0, 3.0), batch, dist.Exponential(1 / warmup))
+    return jaxq.MG1(rate, dist.Gamma(2.0, 3.0), batch, dist.Exponential(1 / warmup), **solver)
+
+
+def on_grids(queue, law, *parameters, lattice=False):
+    def build(*theta):
+        return getattr(queue(*theta, solver="grid"), law)()
+
+    return Case(build, parameters, 1e-5, lattice, rounding=1e-6, step=3e-4)
+
+
+def fixed(kind):
+    return lambda rate, duration=1.25, **solver: kind(rate, dist.Delta(duration), **solver)
+
+
+def log_normal(rate, scale, **solver):
+    return jaxq.MG1(rate, dist.LogNormal(-0.2, scale), **solver)
 
 
 NUMERICAL = 1e-7
@@ -94,8 +112,21 @@ CASES = {
         (1.5, 2.0, 2.0),
         NUMERICAL,
     ),
+    "grid: MDInf cycle": on_grids(jaxq.MDInf, "cycle", 1.7, 0.6),
+    "grid: GIDInf busy": on_grids(gi_d, "busy_period", 2.0, 5.0, 0.5),
+    "grid: GIDInf idle": on_grids(partial(gi_d, order=3), "idle_period", 0.7, 1.0, 0.6),
+    "grid: GIDInf time to first": on_grids(partial(gi_d, order=2), "time_to_first", 2.5, 5.0, 0.5),
+    "grid: MGInf busy": on_grids(mg_inf, "busy_period", 1.5, -0.3, 0.5),
+    "grid: MGInf cycle": on_grids(fixed(jaxq.MGInf), "cycle", 1.7, 0.6),
+    "grid: MG1 busy": on_grids(mg1, "busy_period", 0.6, 1.5, 2.0),
+    "grid: MG1 cycle": on_grids(mg1, "cycle", 0.6, 2.0, 2.0),
+    "grid: MG1 busy, batches": on_grids(with_batches, "busy_period", 0.3, 0.6, 0.7),
+    "grid: MG1 busy, LogNormal": on_grids(log_normal, "busy_period", 0.5, 0.4),
+    "grid: MG1 busy, fixed": on_grids(fixed(jaxq.MG1), "busy_period", 0.7, lattice=True),
+    "grid: MG1 customers": on_grids(with_batches, "customers_served", 0.7, 0.6, 0.7),
+    "grid: MG1 wait": on_grids(with_batches, "waiting_time", 0.5, 0.6, 0.7),
 }
-QUICK = ("MDInf busy", "MDInf idle", "MDInf customers", "Ferreira busy")
+QUICK = ("MDInf busy", "MDInf idle", "MDInf customers", "Ferreira busy", "grid: MG1 busy")
 # The extreme points here lie beyond the range of full accuracy, on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxq.AccuracyWarning")
 LEVELS = np.array([0.001, 0.05, 0.21, 0.47, 0.73, 0.9, 0.999, 1 - 1e-9])
@@ -198,7 +229,9 @@ def test_batches_broadcast_and_pass_through_jit_and_vmap(case):
     batched = case.build(firsts, *rest)
     assert isinstance(batched, dist.Distribution)
     assert batched.batch_shape == (3,)
-    assert_allclose(jax.jit(lambda law: law.log_prob(at[:, None]))(batched).T, expected, rtol=1e-9)
+    assert_allclose(
+        jax.jit(lambda law: law.log_prob(at[:, None]))(batched).T, expected, rtol=case.rounding
+    )
     mapped = jax.vmap(lambda one: case.build(one, *rest))(firsts)
     assert mapped.batch_shape == (3,)
     shape = jax.eval_shape(lambda law: law.sample(jax.random.key(0), (4, 2)), mapped).shape
@@ -243,7 +276,7 @@ def test_first_and_second_derivatives(case):
 
 
 def test_quantiles_are_differentiable(case):
-    theta, step = np.array(case.parameters), 1e-6
+    theta, step = np.array(case.parameters), case.step
     _, slope = jax.jvp(
         lambda theta: case.build(*theta).icdf(LEVELS),
         (theta,),

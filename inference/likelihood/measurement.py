@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxq.laws.law import Law, knots_of
-from jaxq.laws.single_server.served import LatticeBusy
+from jaxq.laws.single_server.served import is_lattice
 from jaxq.numerics.batching import Shape
 from jaxq.numerics.quadrature import panel_rule
 from jaxq.numerics.special import exprel, is_positive, log_subtract, safe_log
@@ -44,6 +44,10 @@ class Measured(Distribution):
         effects = (effect.shape for effect in (self.noise, self.step) if effect is not None)
         return jnp.broadcast_shapes(self.law.batch_shape, *effects)
 
+    @property
+    def has_rsample(self) -> bool:
+        return self.step is None and self.law.has_rsample
+
     def log_prob(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, float)
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, self.batch_shape))
@@ -63,7 +67,7 @@ class Measured(Distribution):
 @jax.jit
 def _log_cell(law: Law, low: Array, high: Array, noise: Array | None) -> Array:
     knots = knots_of(law)
-    if isinstance(law._formula, LatticeBusy):
+    if is_lattice(law):
         knots = lattice_near(knots, low, high)
     return log_cell(law, knots, low, high, noise)
 

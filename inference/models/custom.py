@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 
 import jaxq
 from jaxq.laws.law import knots_of
-from jaxq.laws.single_server.served import LatticeBusy
+from jaxq.laws.single_server.served import is_lattice
 from jaxq.queues.queue import LAWS
 
 from ..errors import InputError
@@ -160,7 +160,7 @@ def _edge(queue: jaxq.Queue, values: Values) -> Edge | None:
             "a fixed service time is the least length of a busy period, which a fit must know: "
             "make it one of the model's parameters, unchanged (you may still fix it)"
         )
-    if isinstance(busy._formula, LatticeBusy):
+    if is_lattice(busy):
         return Edge(name, "lattice")
     lone_arrivals = not queue._simulator().service.has_density and getattr(queue, "order", 1) == 1
     warm = getattr(queue, "warmup", None) is not None

@@ -1,7 +1,9 @@
 """Laws on the whole numbers, and on a lattice."""
 
+import abc
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +35,49 @@ def tail_grid(spacing: Array, tolerance: Array) -> Grid:
     return Grid(jnp.zeros(1), jnp.zeros(1), no_power, scale, scale, tolerance / 30, capacity=128)
 
 
+class SmoothCounts(eqx.Module):
+    """The masses of large counts over their spacing, as a smooth function of y ≥ 0."""
+
+    @abc.abstractmethod
+    def log_height(self, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def log_beyond(self, y: Array) -> Array:
+        """The integral from y on."""
+
+    @abc.abstractmethod
+    def error(self, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def transform(self, s: Array) -> tuple[Array, Array]:
+        """At a complex s, and whether it diverges."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array, count: int) -> Array: ...
+
+
+class TabulatedCounts(SmoothCounts):
+    table: Table
+    tail: Tail
+
+    def log_height(self, y: Array) -> Array:
+        return jnp.where(y >= self.tail.start, self.tail.log_density(y), self.table.log_value(y))
+
+    def log_beyond(self, y: Array) -> Array:
+        return jnp.where(y >= self.tail.start, self.tail.log_sf(y), safe_log(self.table.above(y)))
+
+    def error(self, y: Array) -> Array:
+        return self.tail.error(y)
+
+    def transform(self, s: Array) -> tuple[Array, Array]:
+        far, diverges = self.tail.transform(s)
+        near = table_transform(self.table, jnp.where(diverges, 0, s), self.tail.start)
+        return near + far, diverges
+
+    def draw(self, key: Array, count: int) -> Array:
+        return table_draws(self.table, key, count)
+
+
 class CountCurve(Curve):
     """Listed masses below `first`, and from there a smooth function at multiples of `spacing`."""
 
@@ -42,14 +87,21 @@ class CountCurve(Curve):
     spacing: Array
     # The smooth function over its spacing, in this unit, from half a spacing below `first`.
     log_unit: Array
-    table: Table
-    tail: Tail
+    smooth: SmoothCounts
     base_error: Array
     smooth_error: Array  # relative: a constant, and its growth with the count
     failed: Array  # NaN if the solve failed, else 1
 
     @classmethod
     def of(
+        cls, masses: Array, first: Array, spacing: Array, log_unit: Array, smooth: SmoothCounts
+    ) -> "CountCurve":
+        listed = jnp.where(np.arange(masses.size) < first, masses, 0)
+        unknown = jnp.zeros(()), jnp.zeros(2), jnp.ones(())
+        return cls(listed, 1.0 * first, spacing, log_unit, smooth, *unknown)
+
+    @classmethod
+    def from_table(
         cls, masses: Array, first: Array, spacing: Array, table: Table, guides: tuple[Guide, ...]
     ) -> "CountCurve":
         """The table is in units of masses[first]. The guides are for the count itself."""
@@ -58,9 +110,8 @@ class CountCurve(Curve):
             Guide(law, factor - log_unit, offset + stretch * origin, stretch)
             for law, factor, offset, stretch in guides
         )
-        listed = jnp.where(np.arange(masses.size) < first, masses, 0)
-        unknown = jnp.zeros(()), jnp.zeros(2), jnp.ones(())
-        return cls(listed, 1.0 * first, spacing, log_unit, table, Tail.of(table, guides), *unknown)
+        smooth = TabulatedCounts(table, Tail.of(table, guides))
+        return cls.of(masses, first, spacing, log_unit, smooth)
 
     @property
     def smooth_mass(self) -> Array:
@@ -84,7 +135,7 @@ class CountCurve(Curve):
     def laplace(self, s: Array) -> Array:
         turns = jnp.round(lax.stop_gradient(jnp.imag(s)) * self.spacing / (2 * np.pi))
         near = s - 2j * np.pi * turns / self.spacing
-        far, diverges = self.tail.transform(near)
+        smooth, diverges = self.smooth.transform(near)
         near, full = jnp.where(diverges, 0, near), jnp.where(diverges, 0, s + 0j)
         # The sum is the integral, but for what Euler and Maclaurin add at its start.
         here, next_ = self._log_height(self.spacing * np.arange(2))
@@ -92,7 +143,6 @@ class CountCurve(Curve):
         small, safe = jnp.abs(w) < 0.05, jnp.where(jnp.abs(w) < 0.05, 1, w)
         edge = jnp.exp(-safe / 2) / -jnp.expm1(-safe) - 1 / safe
         edge = jnp.where(small, w * (7 * w**2 / 5760 - 1 / 24), edge)
-        smooth = table_transform(self.table, near, self.tail.start) + far
         smooth += self.spacing * jnp.exp(here) * edge
         smooth *= jnp.exp(self.log_unit - near * (self.first - self.spacing / 2))
         counts = np.arange(self.masses.size) * (self.masses > 0)
@@ -108,7 +158,7 @@ class CountCurve(Curve):
     def draw(self, key: Array, count: int) -> Array:
         (kind_key, tail_key), sums = jax.random.split(key), jnp.cumsum(self.masses)
         level = jax.random.uniform(kind_key, (count,)) * (sums[-1] + self.smooth_mass)
-        far = self.first + table_draws(self.table, tail_key, count) // self.spacing * self.spacing
+        far = self.first + self.smooth.draw(tail_key, count) // self.spacing * self.spacing
         return (
             jnp.where(level < sums[-1], jnp.searchsorted(sums, level, "right"), far) * self._guard
         )
@@ -126,7 +176,9 @@ class CountCurve(Curve):
 
     def _smooth_error(self, t: Array) -> Array:
         y = jnp.maximum(t - self.first, 0)
-        return jnp.minimum(self.smooth_error[0] + y * self.smooth_error[1] + self.tail.error(y), 1)
+        return jnp.minimum(
+            self.smooth_error[0] + y * self.smooth_error[1] + self.smooth.error(y), 1
+        )
 
     def _index(self, t: Array) -> Array:
         return jnp.minimum(t, self.masses.size - 1).astype(int)
@@ -145,22 +197,11 @@ class CountCurve(Curve):
         return log_add(safe_log(jnp.where(t < self.first, listed, 0)), smooth)
 
     def _log_height(self, y: Array) -> Array:
-        def one(y: Array) -> Array:
-            return jnp.where(
-                y >= self.tail.start, self.tail.log_density(y), self.table.log_value(y)
-            )
-
-        return jnp.vectorize(one)(y)
+        return jnp.vectorize(self.smooth.log_height)(y)
 
     def _log_sum_from(self, y: Array) -> Array:
         """An integral with the factor that makes it a sum, exact for a geometric law."""
-
-        def beyond(y: Array) -> Array:
-            return jnp.where(
-                y >= self.tail.start, self.tail.log_sf(y), safe_log(self.table.above(y))
-            )
-
-        logs = jnp.vectorize(beyond)(y + self.spacing * np.arange(3))
+        logs = jnp.vectorize(self.smooth.log_beyond)(y + self.spacing * np.arange(3))
         finite = jnp.where(jnp.isfinite(logs).all(), logs, 0)
         bend = jnp.expm1(finite[0] - finite[1]) + jnp.expm1(finite[2] - finite[1])
         half = jnp.sqrt(jnp.where(bend > 1e-3, bend, 1)) / 2

@@ -63,6 +63,10 @@ class Fixed(ClosedForm, Input):
     def has_density(self) -> bool:
         return False
 
+    @property
+    def has_atoms(self) -> bool:
+        return True
+
     def valid(self) -> Array:
         return (self.value >= 0) & (self.value < jnp.inf)
 

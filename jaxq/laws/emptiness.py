@@ -1,4 +1,4 @@
-"""When an M/G/∞ system is empty, as functions of a vector of times."""
+"""When a queue with Poisson arrivals is empty, as functions of a vector of times."""
 
 import abc
 
@@ -17,11 +17,19 @@ class Emptiness(eqx.Module):
 
     @abc.abstractmethod
     def from_busy(self, t: Array) -> Array:
-        """G(t) p₀₀(t)."""
+        """The same chance, if a busy period begins at 0."""
 
     @abc.abstractmethod
     def periods_begun(self, t: Array) -> Array:
         """p₀₀(t) + λ ∫₀^t p₀₀."""
+
+    def error(self, t: Array) -> Array:
+        """An estimate of the relative error of p₀₀(t)."""
+        return jnp.zeros_like(t)
+
+    def busy_error(self, t: Array) -> Array:
+        """That of `from_busy`."""
+        return self.error(t)
 
 
 class FixedEmptiness(Emptiness):

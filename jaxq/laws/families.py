@@ -191,6 +191,10 @@ class Mixture(Input):
         return any(part.may_be_heavy for part in self.parts)
 
     @property
+    def atoms_count(self) -> int:
+        return sum(part.atoms_count for part in self.parts)
+
+    @property
     def shares(self) -> Array:
         return jnp.stack(self.weights) / sum(self.weights)
 

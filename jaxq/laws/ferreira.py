@@ -58,6 +58,10 @@ class _Family(ClosedForm):
 
 
 class _WithAtom(_Family):
+    @property
+    def has_atoms(self) -> bool:
+        return True
+
     def log_mass(self, t: Array) -> Array:
         return jnp.where(t == 0, safe_log(self.atom), -jnp.inf)
 

@@ -90,8 +90,26 @@ class Formula(eqx.Module):
         return False
 
     @property
+    def moments_solve(self) -> bool:
+        """Whether they take about as much memory as a solve."""
+        return False
+
+    @property
     def allowed_error(self) -> Array | None:
         """None for a law that is exact but for rounding."""
+        return None
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.discrete
+
+    @property
+    def has_density(self) -> bool:
+        return not self.discrete
+
+    @property
+    def sets_at_once(self) -> int | None:
+        """How many parameter sets are solved together, if a solve takes much memory."""
         return None
 
     def knots(self) -> Array:

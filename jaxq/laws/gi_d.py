@@ -74,6 +74,14 @@ class GIDPeriod(Tabulated):
     def first_law(self) -> Input | None:
         return None
 
+    @property
+    def has_atoms(self) -> bool:
+        return bool((self.first_law or self.gaps).atoms_count)
+
+    @property
+    def has_density(self) -> bool:
+        return self.gaps.has_density or (self.first_law or self.gaps).has_density
+
     def origins(self) -> list[Array]:
         """Where the law would break if no gap were added to its first part."""
         return []
@@ -174,6 +182,10 @@ class GIDPeriod(Tabulated):
 
 
 class GIDBusy(GIDPeriod):
+    @property
+    def has_atoms(self) -> bool:
+        return self.order == 1 or super().has_atoms
+
     @property
     def shift(self) -> Array:
         return self.duration

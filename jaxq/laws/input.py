@@ -39,6 +39,11 @@ class Input(eqx.Module):
         return True
 
     @property
+    def atoms_count(self) -> int:
+        """Known from the kind of law alone, so for a batch too."""
+        return int(getattr(self, "has_atoms", False))
+
+    @property
     def may_be_heavy(self) -> bool:
         """Whether the tail can fall more slowly than every exponential."""
         return False

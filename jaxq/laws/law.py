@@ -1,5 +1,6 @@
 """The NumPyro distribution that every queue hands out."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -13,12 +14,21 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from ..numerics.batching import Shape, batch_shape_of, map_batch, map_points
+from ..numerics.batching import (
+    Shape,
+    align_batch,
+    batch_shape_of,
+    map_batch,
+    map_points,
+    map_solved,
+)
 from ..numerics.tracing import current_trace, is_concrete
+from .atomic import LengthsWithAtoms, mixture_asking, on_an_atom
 from .formula import Curve, Formula
 
 Quantity = str | Callable[[Curve, Array], Array]
 Limit = Callable[[Array], Array]  # from log P(X = ∞) to a quantity's value there
+Task = Callable[[Curve, Array], Array]  # on a vector of points
 
 
 class AccuracyWarning(UserWarning):
@@ -28,16 +38,16 @@ class AccuracyWarning(UserWarning):
 class Law(Distribution):
     """The law of a length or a count. Get one from a queue; do not construct it.
 
-    Arguments broadcast against `batch_shape`. A law solves once for each parameter set and keeps
-    the result. Impossible traced parameters give NaN, and −inf from `log_prob`.
+    Arguments broadcast against `batch_shape`. A law solves once for each parameter set and, unless
+    the batch is large, keeps the result. Impossible traced parameters give NaN, and −inf from
+    `log_prob`.
     """
 
     pytree_data_fields = ("_formula", "_guard")
 
     def __init__(self, formula: Formula, valid: ArrayLike = True) -> None:
-        self._formula = formula
         # A factor rather than a mask, so that gradients are spoilt along with values.
-        self._guard = jnp.where(valid, 1.0, jnp.nan)
+        self._formula, self._guard = align_batch((formula, jnp.where(valid, 1.0, jnp.nan)))
         super().__init__(validate_args=False)
 
     @property
@@ -49,11 +59,19 @@ class Law(Distribution):
     def support(self) -> constraints.Constraint:
         if self._formula.discrete:
             return constraints.nonnegative_integer
-        return constraints.nonnegative
+        return LengthsWithAtoms() if self._formula.has_atoms else constraints.nonnegative
+
+    @property
+    def has_rsample(self) -> bool:
+        # A draw from atoms alone jumps as the parameters move, which no derivative shows.
+        return self._formula.has_density
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log-density, or at an atom the log of its mass."""
         result = self._at(_log_prob, value, -math.inf, _same)
+        if (mixture := mixture_asking()) is not None:
+            on_own = self.mass(value) > 0
+            result = jnp.where(on_an_atom(mixture, jnp.asarray(value)) & ~on_own, -jnp.inf, result)
         return jnp.where(jnp.isnan(self._guard), -jnp.inf, result)
 
     def mass(self, value: ArrayLike) -> Array:
@@ -74,12 +92,12 @@ class Law(Distribution):
 
     def error(self, value: ArrayLike) -> Array:
         """An estimate of the relative error of the density, `cdf` and `sf` at the value."""
-        return lax.stop_gradient(self._unchecked("density_error", value, 0.0, jnp.zeros_like))
+        return lax.stop_gradient(self._run(_DENSITY_ERROR, jnp.asarray(value, float)))
 
     def icdf(self, q: ArrayLike) -> Array:
         """The smallest value whose `cdf` reaches q."""
-        found = _quantiles(self._curve(), self.batch_shape, jnp.asarray(q, float)) * self._guard
-        return self._warned(found, "error", jnp.nan_to_num(found, posinf=jnp.inf))
+        found = self._run(_quantiles, jnp.asarray(q, float))
+        return self._warned(found, jnp.nan_to_num(found, posinf=jnp.inf))
 
     def moment(self, r: int) -> Array:
         """E X^r for a whole number r ≥ 0; inf if it does not exist."""
@@ -103,8 +121,7 @@ class Law(Distribution):
     def laplace(self, s: ArrayLike) -> Array:
         """E e^(−sX) for real or complex s. Where it diverges: inf, or NaN for complex s."""
         s = jnp.asarray(s, complex if jnp.iscomplexobj(s) else float)
-        transform = _laplace(self._curve(), self.batch_shape, s) * self._guard
-        return self._warned(transform, "error", None)
+        return self._warned(self._run(_transforms, s))
 
     def characteristic(self, u: ArrayLike) -> Array:
         """E e^(iuX)."""
@@ -112,10 +129,13 @@ class Law(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Independent draws, of shape `sample_shape + batch_shape`. Counts come as floats."""
-        draws = _draw(self._curve(), self.batch_shape, key, math.prod(sample_shape))
-        return self._warned(
-            draws.reshape((*sample_shape, *self.batch_shape)) * self._guard, "error", None
+        batch, count = self.batch_shape, math.prod(sample_shape)
+        key = (
+            key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
         )
+        keys = jax.random.split(key, batch) if batch else key
+        draws = self._run(_draws, jnp.broadcast_to(keys, (max(count, 1), *batch)))[:count]
+        return self._warned(draws.reshape((*sample_shape, *batch)))
 
     def _curve(self) -> Curve:
         """Solved once; but a traced result is good only within the trace that made it."""
@@ -125,29 +145,40 @@ class Law(Distribution):
             self._solved: tuple[object, Curve] = None if is_concrete(curve) else trace, curve
         return self._solved[1]
 
-    def _unchecked(self, quantity: Quantity, t: ArrayLike, below: float, above: Limit) -> Array:
-        t = jnp.asarray(t, float)
-        return _evaluate(self._curve(), self.batch_shape, t, quantity, below, above) * self._guard
+    def _run(self, task: Task, points: Array) -> Array:
+        return self._run_all((task,), points)[0]
+
+    def _run_all(self, tasks: tuple[Task, ...], points: Array) -> list[Array]:
+        at_once = self._formula.sets_at_once
+        if at_once is not None and math.prod(self.batch_shape) > at_once:
+            results = _in_chunks(self._formula, self._guard, points, tasks)
+        else:
+            results = [_on_curves(self._curve(), self.batch_shape, points, one) for one in tasks]
+        return [result * self._guard for result in results]
 
     def _at(self, quantity: Quantity, t: ArrayLike, below: float, above: Limit) -> Array:
-        estimate = "density_error" if quantity is _log_prob else "error"
-        return self._warned(self._unchecked(quantity, t, below, above), estimate, t)
-
-    def _warned(self, result: Array, estimate: str, t: ArrayLike | None) -> Array:
-        """Warn of too large an error at t or, given none, in the law as a whole."""
-        allowed = self._formula.allowed_error
-        if allowed is None or not is_concrete(result):
-            return result
-        t = 0.0 if t is None else t
-        # A count's quantile has no derivative, so it is concrete even where its law is traced.
-        if not is_concrete(estimated := self._unchecked(estimate, t, 0.0, jnp.zeros_like)):
-            return result
-        errors = np.asarray(estimated)
-        if (errors > np.max(allowed)).any():
-            worst = np.nanargmax(errors)
-            place = np.broadcast_to(t, errors.shape).flat[worst]
-            warn_inaccurate(f"at {place:g} the relative error may be {errors.flat[worst]:.1g}")
+        t, task = jnp.asarray(t, float), _Pointwise(quantity, below, above)
+        if not self._can_warn(t):
+            return self._run(task, t)
+        estimate = _DENSITY_ERROR if quantity is _log_prob else _ERROR
+        result, errors = self._run_all((task, estimate), t)
+        self._warn(errors, t)
         return result
+
+    def _can_warn(self, values: Array) -> bool:
+        if self._formula.allowed_error is None:
+            return False
+        # Under `jit` even a new constant is traced.
+        return is_concrete((self._formula, self._guard, values, self._guard + 0))
+
+    def _warned(self, result: Array, t: ArrayLike = 0.0) -> Array:
+        """Warn of too large an error at t or, given none, in the law as a whole."""
+        if self._can_warn(result):
+            self._warn(self._run(_ERROR, jnp.asarray(t, float)), t)
+        return result
+
+    def _warn(self, errors: Array, t: ArrayLike) -> None:
+        warn_beyond(np.max(self._formula.allowed_error), errors, t, stacklevel=6)  # type: ignore[arg-type]
 
     def _told(self, moment: Array) -> Array:
         if is_concrete(moment) and np.any(np.isnan(moment) & ~np.isnan(self._guard)):
@@ -155,9 +186,19 @@ class Law(Distribution):
         return moment
 
 
-def warn_inaccurate(cause: str) -> None:
+def warn_beyond(allowed: float, errors: Array, t: ArrayLike, stacklevel: int) -> None:
+    """Name the point at which the estimated error is worst, if it is more than `allowed`."""
+    estimated = np.asarray(errors)
+    if (estimated > allowed).any():
+        worst = np.nanargmax(estimated)
+        place = np.broadcast_to(t, estimated.shape).flat[worst]
+        cause = f"at {place:g} the relative error may be {estimated.flat[worst]:.1g}"
+        warn_inaccurate(cause, stacklevel)
+
+
+def warn_inaccurate(cause: str, stacklevel: int = 4) -> None:
     message = f"{cause}; see the limits in jaxq's docs/reference/accuracy.md"
-    warnings.warn(message, AccuracyWarning, stacklevel=4)
+    warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
 
 
 def knots_of(law: Law) -> Array:
@@ -183,25 +224,56 @@ def _solve(formula: Formula, guard: Array) -> Curve:
     return map_batch(lambda one: one[0].solve(), (formula, guard))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 3, 4, 5))
-def _evaluate(
-    curves: Curve, batch: Shape, t: Array, quantity: Quantity, below: float, above: Limit
-) -> Array:
-    def on_points(curve: Curve, points: Array) -> Array:
-        method = getattr(type(curve), quantity) if isinstance(quantity, str) else quantity
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _on_curves(curves: Curve, batch: Shape, points: Array, task: Task) -> Array:
+    return map_points(task, curves, batch, points)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _in_chunks(formula: Formula, guard: Array, points: Array, tasks: tuple[Task, ...]) -> list:
+    """A large batch keeps no solution: all of them together would not fit in memory."""
+
+    def run(curve: Curve, row: Array) -> list[Array]:
+        return [task(curve, row) for task in tasks]
+
+    at_once = formula.sets_at_once
+    return map_solved(lambda one: one[0].solve(), run, (formula, guard), points, at_once)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pointwise:
+    """A quantity, and its values below 0 and at ∞."""
+
+    quantity: Quantity
+    below: float
+    above: Limit
+
+    def __call__(self, curve: Curve, points: Array) -> Array:
+        named = self.quantity
+        method = getattr(type(curve), named) if isinstance(named, str) else named
         inside = (points >= 0) & (points < jnp.inf)
         values = jax.vmap(functools.partial(method, curve))(jnp.where(inside, points, 1))
-        outside = jnp.where(points > 0, above(curve.log_endless()), jnp.nan)
-        return jnp.where(inside, values, jnp.where(points < 0, below, outside))
-
-    return map_points(on_points, curves, batch, t)
+        outside = jnp.where(points > 0, self.above(curve.log_endless()), jnp.nan)
+        return jnp.where(inside, values, jnp.where(points < 0, self.below, outside))
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _quantiles(curves: Curve, batch: Shape, q: Array) -> Array:
+_ERROR = _Pointwise("error", 0.0, jnp.zeros_like)
+_DENSITY_ERROR = _Pointwise("density_error", 0.0, jnp.zeros_like)
+
+
+def _quantiles(curve: Curve, q: Array) -> Array:
     inside = (q >= 0) & (q < 1)
-    found = map_points(type(curves).quantiles, curves, batch, jnp.where(inside, q, 0))
+    found = curve.quantiles(jnp.where(inside, q, 0))
     return jnp.where(inside, found, jnp.where(q == 1, jnp.inf, jnp.nan))
+
+
+def _transforms(curve: Curve, s: Array) -> Array:
+    return curve.transforms(s)
+
+
+def _draws(curve: Curve, keys: Array) -> Array:
+    """One key serves the whole row; the others only give its length."""
+    return curve.draw(keys[0], keys.size)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -209,22 +281,12 @@ def _moments(formula: Formula, highest: int) -> Array:
     # On a CPU a large batch is faster in parts that fit its cache.
     in_parts = jax.default_backend() == "cpu" and not formula.moments_fuse(highest)
     at_once = 1000 if in_parts else None
+    if formula.moments_solve:
+        at_once = formula.sets_at_once
     return map_batch(lambda one: one.moments(highest), formula, at_once)
 
 
 @jax.jit
 def _variance(formula: Formula) -> Array:
-    return map_batch(lambda one: one.variance(), formula)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _laplace(curves: Curve, batch: Shape, s: Array) -> Array:
-    return map_points(type(curves).transforms, curves, batch, s)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 3))
-def _draw(curves: Curve, batch: Shape, key: Array, count: int) -> Array:
-    draw = functools.partial(type(curves).draw, count=count)
-    for _ in batch:
-        draw = jax.vmap(draw)  # type: ignore[assignment]
-    return jnp.moveaxis(draw(curves, jax.random.split(key, batch) if batch else key), -1, 0)
+    at_once = formula.sets_at_once if formula.moments_solve else None
+    return map_batch(lambda one: one.variance(), formula, at_once)

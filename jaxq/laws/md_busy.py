@@ -28,6 +28,10 @@ class MDBusy(Formula):
     duration: Array
 
     @property
+    def has_atoms(self) -> bool:
+        return True
+
+    @property
     def load(self) -> Array:
         return self.rate * self.duration
 

@@ -44,6 +44,9 @@ class TabulatedEmptiness(Emptiness):
     def periods_begun(self, t: Array) -> Array:
         return (1 + self.rate * t) * self.from_empty(t) + self.rate * self.kernel.partial_mean()(t)
 
+    def error(self, t: Array) -> Array:
+        return jnp.full_like(t, jnp.nan_to_num(self.service.error, nan=jnp.inf))
+
 
 def _from_empty(rate: Array, service: Measure) -> Callable[[Array], Array]:
     partial_mean = service.table.partial_mean()
@@ -59,6 +62,10 @@ def _from_empty(rate: Array, service: Measure) -> Callable[[Array], Array]:
 class MGInfBusy(Tabulated):
     rate: Array
     service: Input
+
+    @property
+    def has_atoms(self) -> bool:
+        return bool(self.service.atoms_count)
 
     def knots(self) -> Array:
         marks = [*self.service.breaks(), *self.service.atoms().place]
@@ -116,8 +123,13 @@ class MGInfBusy(Tabulated):
         if self.service.has_density:
             far = far_moments(self.service, top, highest)
             moments += self.rate * (far[1:] - far[0] * powers(top, highest)[1:]) / orders
-        terms = moments.at[0].set(jnp.expm1(load)) / factorials(highest)
-        return jnp.append(1, renewal_sequence(terms / self.rate, terms)), empty.service.error
+        return self.series_from(moments), empty.service.error
+
+    def series_from(self, moments: Array) -> Array:
+        """E X^r / r!, from e^ρ times the kernel's moments, which go up to one order less."""
+        load = self.rate * self.service.moments(1)[1]
+        terms = moments.at[0].set(jnp.expm1(load)) / factorials(moments.size)
+        return jnp.append(1, renewal_sequence(terms / self.rate, terms))
 
     def _emptiness(self) -> TabulatedEmptiness:
         grid = self._grid(1)
@@ -139,14 +151,17 @@ class MGInfBusy(Tabulated):
 
 
 class MGInfCycle(MGInfBusy):
+    @property
+    def has_atoms(self) -> bool:
+        return False
+
     def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
         busy, guides = super().measure()
         arithmetic = Measures(self._grid(SMOOTH_ENOUGH), 1)
         return arithmetic.add(busy, whole(Exponential(self.rate), self.tolerance / 100)), guides
 
-    def series(self, highest: int) -> tuple[Array, Array]:
-        busy, error = super().series(highest)
-        return product(busy, powers(1 / self.rate, highest)), error
+    def series_from(self, moments: Array) -> Array:
+        return product(super().series_from(moments), powers(1 / self.rate, moments.size))
 
 
 def _first_steep_panel(survival: Table) -> Array:

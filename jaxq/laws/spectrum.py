@@ -14,7 +14,6 @@ from ..numerics.contour import Line, wave_sums
 from ..numerics.panel import NODES
 from ..numerics.precision import is_double, negligible, same_place
 from ..numerics.quadrature import panel_rule
-from ..numerics.special import safe_log
 from .input import Input
 from .windows import whole
 
@@ -133,11 +132,8 @@ class Spectrum(eqx.Module):
         roots = np.arange(1, np.sqrt(count) + 9, 2)
         beyond = self.edges[-1:, None] * 1.15 ** np.arange(1, 17)
         place, mass = self.rule(jnp.append(roots**2 / rate, beyond))
-        # The logarithm of a smaller mean would overflow in its second derivative.
-        least = jnp.finfo(place.dtype).tiny ** 0.45
-        n, mean = np.arange(count)[:, None], jnp.maximum(rate * place, least)
-        logs = jnp.where(n > 0, n * safe_log(mean), 0) - mean - gammaln(n + 1)
-        return jnp.exp(logs) @ mass, gammainc(1.0 * count, jnp.maximum(mean, 1)) @ mass
+        more = gammainc(1.0 * count, jnp.maximum(rate * place, 1)) @ mass
+        return poisson_counts(Atoms(place, mass), rate, count), more
 
     def along(self, line: Line) -> Array:
         """The transform on a line, to a few digits."""
@@ -152,6 +148,14 @@ class Spectrum(eqx.Module):
             return closed_form(self.law, s)
         place, mass = self.rule(jnp.geomspace(2.0**-8, 64, 15) / jnp.maximum(s.max(), 1e-30))
         return Pieces(place, mass, jnp.zeros(mass.size), jnp.ones(mass.size)).transform(s, "extra")
+
+
+def poisson_counts(length: Atoms, rate: Array, count: int) -> Array:
+    """The chances of fewer than `count` Poisson events in a length given as weighted points."""
+    # The logarithm of a smaller mean would overflow in its second derivative.
+    least = jnp.finfo(length.place.dtype).tiny ** 0.45
+    n, mean = np.arange(count)[:, None], jnp.maximum(rate * length.place, least)
+    return jnp.exp(n * jnp.log(mean) - mean - gammaln(n + 1)) @ length.mass
 
 
 def closed_form(law: Input, s: Array | Line) -> Transform:

@@ -40,9 +40,13 @@ class Numerical(Formula):
     def allowed_error(self) -> Array:
         return attainable(self.tolerance)
 
+    @property
+    def sets_at_once(self) -> int:
+        return 32 if jax.default_backend() == "cpu" else 512
+
     def moments(self, highest: int) -> Array:
         def shifted(law: Numerical) -> Array:
-            moments = law._shifted(law._series(highest)) * factorials(highest + 1)
+            moments = law.shifted(law._series(highest)) * factorials(highest + 1)
             return jnp.where(jnp.isinf(moments), jnp.inf, moments)
 
         return forward_mode(shifted, self)
@@ -50,7 +54,8 @@ class Numerical(Formula):
     def variance(self) -> Array:
         return forward_mode(lambda law: variance_from(law._series(2) * factorials(3)), self)
 
-    def _shifted(self, series: Array) -> Array:
+    def shifted(self, series: Array) -> Array:
+        """The series of the whole length, from that less its shift."""
         return series
 
     def _series(self, highest: int) -> Array:
@@ -64,6 +69,10 @@ class Tabulated(Numerical):
     @abc.abstractmethod
     def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
         """The law of the length beyond the shift, and what governs its tail if that is heavy."""
+
+    @property
+    def moments_solve(self) -> bool:
+        return True
 
     @property
     def shift(self) -> Array:
@@ -80,7 +89,7 @@ class Tabulated(Numerical):
     def solve(self) -> Curve:
         return forward_mode(Tabulated._solve, self)
 
-    def _shifted(self, series: Array) -> Array:
+    def shifted(self, series: Array) -> Array:
         return product(series, Moments(series.size - 1).fixed(self.shift))
 
     def _solve(self) -> Curve:
@@ -141,7 +150,8 @@ class TabulatedCurve(Curve):
         return jnp.where(inside, log_density, -jnp.inf) * self.guard
 
     def log_mass(self, t: Array) -> Array:
-        index = jnp.maximum(self._atoms_reached(t) - 1, 0)
+        # From the left, because unused slots repeat the last place.
+        index = jnp.searchsorted(self.places[:-1], t - self._slack(t), method="scan_unrolled")
         on_atom = jnp.abs(t - self.places[index]) <= self._slack(t)
         return safe_log(jnp.where(on_atom, self.masses[index], 0))
 

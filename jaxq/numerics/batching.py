@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Tree = TypeVar("Tree")
@@ -36,6 +37,19 @@ def batch_shape_of(tree: Any) -> Shape:
     return jnp.broadcast_shapes(*shapes)
 
 
+def align_batch(tree: Tree) -> Tree:
+    """Give every parameter all of the batch's axes, so that one stacked in front lines up."""
+    rank = len(batch_shape_of(tree))
+
+    def align(leaf: Any, own: int = 0) -> Any:
+        if _is_block(leaf):
+            return Block(align(leaf.value, leaf.rank), leaf.rank)
+        missing = rank + own - jnp.ndim(leaf)
+        return leaf[(None,) * missing] if missing else leaf
+
+    return jax.tree.map(align, tree, is_leaf=_is_block)
+
+
 def flatten_batch(tree: Tree) -> Tree:
     """Give every parameter one leading axis that runs over the whole batch."""
     shape = batch_shape_of(tree)
@@ -54,29 +68,57 @@ def map_batch(function: Callable[[Tree], Any], tree: Tree, at_once: int | None =
     if not shape:
         return function(tree)
     flat, size = flatten_batch(tree), math.prod(shape)
-    if at_once is None or size <= at_once:
-        results = jax.vmap(function)(flat)
-    else:
-        results = jax.lax.map(function, flat, batch_size=at_once)
+    results = _map_rows(function, flat, size, at_once)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
 
 
+def _map_rows(function: Callable[[Any], Any], rows: Any, size: int, at_once: int | None) -> Any:
+    if at_once is None or size <= at_once:
+        return jax.vmap(function)(rows)
+    # The last chunk is filled up, or it would be compiled a second time.
+    count = -(-size // at_once)
+    index = np.minimum(np.arange(count * at_once), size - 1).reshape(count, at_once)
+    # A gradient solves each chunk again, rather than keep all that lay between.
+    each = jax.checkpoint(jax.vmap(function), prevent_cse=False)
+    results = jax.lax.map(each, jax.tree.map(lambda leaf: leaf[index], rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
+
+
 def map_points(
-    function: Callable[[Tree, Array], Array], results: Tree, batch: Shape, points: Array
-) -> Array:
+    function: Callable[[Tree, Array], Any],
+    results: Tree,
+    batch: Shape,
+    points: Array,
+    at_once: int | None = None,
+) -> Any:
     """Call `function(one result, vector of points)` on what `map_batch` gave for a `batch`.
 
     The batch broadcasts against the points, and each result is visited once with all of its own.
     """
     if not batch:
-        return function(results, points.reshape(-1)).reshape(points.shape)
+        values = function(results, points.reshape(-1))
+        return jax.tree.map(lambda leaf: leaf.reshape(points.shape), values)
     shape = jnp.broadcast_shapes(batch, points.shape)
     axes = [axis for axis in range(-len(batch), 0) if batch[axis] != 1]
     front, size = list(range(len(axes))), math.prod(batch)
     grouped = jnp.moveaxis(jnp.broadcast_to(points, shape), axes, front)
     rows = grouped.reshape(size, math.prod(grouped.shape[len(axes) :]))
     flat = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(batch) :]), results)
-    return jnp.moveaxis(jax.vmap(function)(flat, rows).reshape(grouped.shape), front, axes)
+    values = _map_rows(lambda both: function(*both), (flat, rows), size, at_once)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(grouped.shape), front, axes), values)
+
+
+def map_solved(
+    solve: Callable[[Tree], Any],
+    function: Callable[[Any, Array], Any],
+    tree: Tree,
+    points: Array,
+    at_once: int | None,
+) -> Any:
+    """`map_points` after `map_batch`, with only so many results in memory `at_once`."""
+    batch = batch_shape_of(tree)
+    full = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), flatten_batch(tree))
+    return map_points(lambda one, row: function(solve(one), row), full, batch, points, at_once)
 
 
 def map_keys(function: Callable[[Tree, Array], Any], tree: Tree, key: Array) -> Any:

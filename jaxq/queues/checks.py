@@ -14,8 +14,7 @@ from ..laws.input import Input
 from ..numerics.batching import batch_shape_of, map_batch
 from ..numerics.special import is_positive
 from ..numerics.tracing import is_concrete
-
-TOLERANCE = 1e-6
+from ..solvers.choice import input_for
 
 
 def checked(name: str, value: Any, holds: Callable[[Any], Any], requirement: str) -> Array:
@@ -61,16 +60,10 @@ def require(holds: Array, cause: str) -> None:
         raise ValueError(cause)
 
 
-def checked_tolerance(value: Any) -> float:
-    if not (isinstance(value, float | np.floating) and 1e-9 <= value <= 1e-2):
-        raise ValueError(f"tolerance must be a plain number from 1e-9 to 1e-2, got {value!r}")
-    return float(value)
-
-
-def checked_law(name: str, law: Any) -> Any:
+def checked_law(name: str, law: Any, solver: str = "adaptive") -> Any:
     """The law in a form that is safe under `jit`. Raises if it is no law of a length."""
     if isinstance(law, Input):
-        return law
+        return input_for(solver, law)
     if isinstance(law, type) or not (hasattr(law, "log_prob") and hasattr(law, "cdf")):
         raise TypeError(
             f"{name} must be a NumPyro distribution, got {law!r}; for a fixed length use Delta"
@@ -78,7 +71,7 @@ def checked_law(name: str, law: Any) -> Any:
     kind = type(law).__name__
     if getattr(law, "event_shape", ()):
         raise ValueError(f"{name} must be the law of one number, not of shape {law.event_shape}")
-    adapted = as_input(law)
+    adapted = input_for(solver, as_input(law))
     if isinstance(adapted, Own) and getattr(getattr(law, "support", None), "is_discrete", False):
         raise ValueError(f"{name}: {kind} is discrete; give it as a mixture of Delta laws")
     try:

@@ -22,12 +22,11 @@ from ..numerics.batching import Shape, batch_shape_of, map_keys
 from ..numerics.special import is_positive
 from ..numerics.stream import branch, draw_many, seed_from
 from ..numerics.tracing import is_concrete
+from ..solvers.choice import checked_solver, solved_by
 from .checks import (
-    TOLERANCE,
     check_broadcast,
     checked,
     checked_law,
-    checked_tolerance,
     is_valid,
     mean_of,
     positive,
@@ -41,13 +40,19 @@ class CompoundPoisson(eqx.Module):
     rate: Array
     jumps: Distribution
     tolerance: float = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
 
     def __init__(
-        self, rate: ArrayLike, jumps: Distribution, *, tolerance: float = TOLERANCE
+        self,
+        rate: ArrayLike,
+        jumps: Distribution,
+        *,
+        tolerance: float | None = None,
+        solver: str = "adaptive",
     ) -> None:
         self.rate = checked("rate", rate, _is_time, "finite and ≥ 0")
-        self.jumps = checked_law("jumps", jumps)
-        self.tolerance = checked_tolerance(tolerance)
+        self.jumps = checked_law("jumps", jumps, solver)
+        self.solver, self.tolerance = checked_solver(solver, tolerance)
         check_broadcast(rate=self.rate, jumps=as_input(self.jumps))
         require(mean_of(as_input(self.jumps)) > 0, "jumps must have a positive mean")
 
@@ -63,7 +68,8 @@ class CompoundPoisson(eqx.Module):
         # With no time for a jump, the least count leaves the atom a mass of 1.
         count += jnp.finfo(count.dtype).tiny ** 0.5 * (count == 0)
         law = CompoundSum(count, as_input(self.jumps), tolerance=jnp.asarray(self.tolerance))
-        return Law(law, self._valid() & _is_time(t))
+        solved = solved_by(self.solver, self.tolerance, law, "a compound Poisson sum")
+        return Law(solved, self._valid() & _is_time(t))
 
     def normal_approximation(self, t: ArrayLike) -> dist.Normal:
         """The normal law with the mean and variance of X(t), which it tends to as t grows."""
@@ -81,7 +87,9 @@ class CompoundPoisson(eqx.Module):
         if not isinstance(jumps, Mixture | Fixed):
             raise ValueError("only jumps from a mixture, such as one of Delta laws, can be split")
         return tuple(
-            CompoundPoisson(rate, as_distribution(part), tolerance=self.tolerance)
+            CompoundPoisson(
+                rate, as_distribution(part), tolerance=self.tolerance, solver=self.solver
+            )
             for rate, part in _parts(self.rate, jumps)
             if not (isinstance(part, Fixed) and _all_zero(part.value))
         )
@@ -102,7 +110,8 @@ class CompoundPoisson(eqx.Module):
                 [one.jumps.expand(shape) for one in (self, other)],
                 support=dist.constraints.nonnegative,
             )
-        return CompoundPoisson(rate, jumps, tolerance=min(self.tolerance, other.tolerance))
+        finer = min(self, other, key=lambda one: one.tolerance)
+        return CompoundPoisson(rate, jumps, tolerance=finer.tolerance, solver=finer.solver)
 
     def sample_paths(self, key: Array, times: ArrayLike, sample_shape: Shape = ()) -> Array:
         """X at a vector of times in rising order, of shape `sample_shape + batch_shape + (times,)`.

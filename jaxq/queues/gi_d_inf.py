@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 from ..laws import gi_d
 from ..laws.adapt import as_input
-from ..laws.elementary import Fixed, Geometric
+from ..laws.elementary import Exponential, Fixed, Geometric
 from ..laws.first_index import FirstIndex
 from ..laws.formula import Formula
 from ..laws.input import Input
@@ -20,17 +20,20 @@ from ..laws.law import Law
 from ..numerics.batching import Shape, batch_shape_of, map_batch
 from ..numerics.special import is_positive
 from ..simulation.infinite_servers import InfiniteServers
+from ..solvers.choice import checked_solver, solved_by
+from ..solvers.grid.gi_d import gap_chances
+from ..solvers.grid.laws import check_inputs
 from .checks import (
-    TOLERANCE,
     check_broadcast,
     checked_law,
-    checked_tolerance,
     is_valid,
     positive,
     require,
     whole_number,
 )
 from .queue import Queue
+
+CHANCES_AT_ONCE = 256
 
 
 class FixedService(Queue):
@@ -39,6 +42,7 @@ class FixedService(Queue):
     duration: eqx.AbstractVar[Array]
     order: eqx.AbstractVar[int]
     tolerance: eqx.AbstractVar[float]
+    solver: eqx.AbstractVar[str]
 
     @property
     def batch_shape(self) -> Shape:
@@ -91,8 +95,15 @@ class FixedService(Queue):
             )
         )
 
+    def _solved(self, formula: Formula) -> Formula:
+        return solved_by(self.solver, self.tolerance, formula, "this period")
+
     def _chances(self) -> tuple[Array, Array]:
-        return _gap_chances(self._gaps(), self.duration, jnp.asarray(self.tolerance))
+        gaps = self._gaps()
+        if self.solver == "grid" and not isinstance(gaps, Exponential):
+            check_inputs(gaps)
+            return _gap_chances_on_grids(gaps, self.duration)
+        return _gap_chances(gaps, self.duration, jnp.asarray(self.tolerance))
 
     def _lasting(self, formula: Formula) -> Law:
         """A law that exists only if periods of this order begin and end."""
@@ -105,7 +116,7 @@ class FixedService(Queue):
                 f"every gap is longer than the duration, so no period has order {self.order}",
             )
             valid &= begins
-        return Law(formula, valid & ends)
+        return Law(self._solved(formula), valid & ends)
 
 
 class GIDInf(FixedService):
@@ -121,6 +132,7 @@ class GIDInf(FixedService):
     first_arrival: Distribution | None
     order: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -129,15 +141,16 @@ class GIDInf(FixedService):
         order: int = 1,
         first_arrival: Distribution | None = None,
         *,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
+        solver: str = "adaptive",
     ) -> None:
-        self.gaps = checked_law("gaps", gaps)
+        self.gaps = checked_law("gaps", gaps, solver)
         self.duration = positive("duration", duration)
         self.first_arrival = (
-            None if first_arrival is None else checked_law("first_arrival", first_arrival)
+            None if first_arrival is None else checked_law("first_arrival", first_arrival, solver)
         )
         self.order = whole_number("order", order, least=1)
-        self.tolerance = checked_tolerance(tolerance)
+        self.solver, self.tolerance = checked_solver(solver, tolerance)
         check_broadcast(
             gaps=self._gaps(), duration=self.duration, first_arrival=self._first_arrival()
         )
@@ -151,7 +164,13 @@ class GIDInf(FixedService):
 
 @jax.jit
 def _gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
-    return map_batch(lambda one: gi_d.gap_chances(*one, tolerance), (gaps, duration))
+    at_once = None if isinstance(gaps, Exponential) else CHANCES_AT_ONCE
+    return map_batch(lambda one: gi_d.gap_chances(*one, tolerance), (gaps, duration), at_once)
+
+
+@jax.jit
+def _gap_chances_on_grids(gaps: Input, duration: Array) -> tuple[Array, Array]:
+    return map_batch(lambda one: gap_chances(*one), (gaps, duration), CHANCES_AT_ONCE)
 
 
 @jax.jit

@@ -1,7 +1,6 @@
 """The M/D/∞ queue."""
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,7 +10,8 @@ from ..laws.formula import Formula
 from ..laws.law import Law
 from ..laws.md_busy import MDBusy
 from ..numerics.special import is_positive
-from .checks import TOLERANCE, check_broadcast, checked_tolerance, positive, whole_number
+from ..solvers.choice import checked_solver
+from .checks import check_broadcast, positive, whole_number
 from .gi_d_inf import FixedService
 from .poisson_arrivals import PoissonArrivals
 
@@ -28,14 +28,21 @@ class MDInf(FixedService, PoissonArrivals):
     duration: Array
     order: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
 
     def __init__(
-        self, rate: ArrayLike, duration: ArrayLike, order: int = 1, *, tolerance: float = TOLERANCE
+        self,
+        rate: ArrayLike,
+        duration: ArrayLike,
+        order: int = 1,
+        *,
+        tolerance: float | None = None,
+        solver: str = "adaptive",
     ) -> None:
         self.rate = positive("rate", rate)
         self.duration = positive("duration", duration)
         self.order = whole_number("order", order, least=1)
-        self.tolerance = checked_tolerance(tolerance)
+        self.solver, self.tolerance = checked_solver(solver, tolerance)
         check_broadcast(rate=self.rate, duration=self.duration)
 
     def busy_period(self) -> Law:
@@ -63,7 +70,7 @@ class MDInf(FixedService, PoissonArrivals):
         return is_positive(self.rate) & is_positive(self.duration)
 
     def _lasting(self, formula: Formula) -> Law:
-        return self._law(formula)
+        return self._law(self._solved(formula))
 
     def _emptiness(self) -> FixedEmptiness:
-        return FixedEmptiness(*jnp.broadcast_arrays(self.rate, self.duration))
+        return FixedEmptiness(self.rate, self.duration)

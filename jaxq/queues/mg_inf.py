@@ -11,19 +11,16 @@ from ..laws.adapt import as_input
 from ..laws.elementary import Exponential
 from ..laws.emptiness import Emptiness, FerreiraEmptiness
 from ..laws.ferreira import FerreiraBusy, FerreiraCycle, FerreiraService, beta_is_possible
-from ..laws.law import Law, warn_inaccurate
-from ..laws.mg_inf import MGInfBusy, MGInfCycle, TabulatedEmptiness
-from ..numerics.batching import map_batch
-from ..numerics.precision import attainable
+from ..laws.formula import Formula
+from ..laws.law import Law
+from ..laws.mg_inf import MGInfBusy, MGInfCycle
 from ..numerics.special import is_positive
-from ..numerics.tracing import is_concrete
 from ..simulation.infinite_servers import InfiniteServers
+from ..solvers.choice import checked_solver, solved_by
 from .checks import (
-    TOLERANCE,
     check_broadcast,
     checked,
     checked_law,
-    checked_tolerance,
     is_valid,
     mean_of,
     positive,
@@ -41,31 +38,36 @@ class MGInf(PoissonArrivals):
     rate: Array
     service: Distribution
     tolerance: float = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
 
     def __init__(
-        self, rate: ArrayLike, service: Distribution, *, tolerance: float = TOLERANCE
+        self,
+        rate: ArrayLike,
+        service: Distribution,
+        *,
+        tolerance: float | None = None,
+        solver: str = "adaptive",
     ) -> None:
         self.rate = positive("rate", rate)
-        self.service = checked_law("service", service)
-        self.tolerance = checked_tolerance(tolerance)
+        self.service = checked_law("service", service, solver)
+        self.solver, self.tolerance = checked_solver(solver, tolerance)
         check_broadcast(rate=self.rate, service=as_input(service))
         require(
             is_positive(mean_of(as_input(service))), "service must have a finite, positive mean"
         )
 
     def busy_period(self) -> Law:
-        return self._law(self._busy())
+        return self._law(self._period(MGInfBusy))
 
     def idle_period(self) -> Law:
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
-        return self._law(
-            MGInfCycle(self.rate, as_input(self.service), tolerance=jnp.asarray(self.tolerance))
-        )
+        return self._law(self._period(MGInfCycle))
 
-    def _busy(self) -> MGInfBusy:
-        return MGInfBusy(self.rate, as_input(self.service), tolerance=jnp.asarray(self.tolerance))
+    def _period(self, kind: type[MGInfBusy]) -> Formula:
+        law = kind(self.rate, as_input(self.service), tolerance=jnp.asarray(self.tolerance))
+        return solved_by(self.solver, self.tolerance, law, "this period")
 
     def _valid(self) -> Array:
         service = as_input(self.service)
@@ -74,12 +76,8 @@ class MGInf(PoissonArrivals):
     def _simulator(self) -> InfiniteServers:
         return InfiniteServers(Exponential(self.rate), as_input(self.service))
 
-    def _emptiness(self) -> Emptiness:
-        emptiness = _solve_emptiness(self._busy())
-        error = emptiness.service.error
-        if is_concrete(error) and not jnp.all(error <= attainable(self.tolerance)):
-            warn_inaccurate(f"the relative error may be {error.max():.1g}")
-        return emptiness
+    def _emptiness(self) -> Formula:
+        return self._period(MGInfBusy)
 
 
 class Ferreira(PoissonArrivals):
@@ -127,8 +125,3 @@ class Ferreira(PoissonArrivals):
 
     def _emptiness(self) -> Emptiness:
         return FerreiraEmptiness(self._service())
-
-
-@jax.jit
-def _solve_emptiness(busy: MGInfBusy) -> TabulatedEmptiness:
-    return map_batch(MGInfBusy.emptiness, busy)

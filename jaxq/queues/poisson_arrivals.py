@@ -1,16 +1,20 @@
-"""What the infinite-server queues with Poisson arrivals share."""
+"""What the queues with Poisson arrivals share."""
 
 import abc
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..laws.emptiness import Emptiness
-from ..numerics.batching import Shape, map_points
+from ..laws.law import warn_beyond
+from ..numerics.batching import map_solved
+from ..numerics.tracing import is_concrete
 from .queue import Queue
 
 
@@ -31,19 +35,30 @@ class PoissonArrivals(Queue):
         return self._over_time("periods_begun", t)
 
     @abc.abstractmethod
-    def _emptiness(self) -> Emptiness:
-        """With the whole batch's axes first in every array."""
+    def _emptiness(self) -> Any:
+        """An `Emptiness` in closed form, or a formula whose `emptiness` solves for one."""
 
     def _over_time(self, quantity: str, t: ArrayLike) -> Array:
-        values = _evaluate(self._emptiness(), self.batch_shape, jnp.asarray(t, float), quantity)
-        return values * jnp.where(self._valid(), 1.0, jnp.nan)
+        source, t, valid = self._emptiness(), jnp.asarray(t, float), self._valid()
+        guard = jnp.where(valid, 1.0, jnp.nan)
+        checked = not isinstance(source, Emptiness) and is_concrete((source, t, guard))
+        values, *errors = _evaluate(source, t, quantity, checked)
+        if checked:
+            warn_beyond(np.max(source.allowed_error), errors[0] * guard, t, stacklevel=5)
+        return values * guard
 
 
-@functools.partial(jax.jit, static_argnums=(1, 3))
-def _evaluate(emptiness: Emptiness, batch: Shape, t: Array, quantity: str) -> Array:
-    largest = jnp.finfo(t.dtype).max ** 0.5
-    finite = jnp.where(t > largest, largest, jnp.where(t >= 0, t, 0))
-    values = map_points(getattr(type(emptiness), quantity), emptiness, batch, finite)
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _evaluate(source: Any, t: Array, quantity: str, with_error: bool) -> list[Array]:
+    names = [quantity, "busy_error" if quantity == "from_busy" else "error"][: 1 + with_error]
+    closed, largest = isinstance(source, Emptiness), jnp.finfo(t.dtype).max ** 0.5
+    values, *errors = map_solved(
+        lambda one: one if closed else one.emptiness(),
+        lambda emptiness, row: [getattr(emptiness, name)(row) for name in names],
+        source,
+        jnp.where(t > largest, largest, jnp.where(t >= 0, t, 0)),
+        None if closed else source.sets_at_once,
+    )
     if quantity == "periods_begun":
         values = jnp.where(t > largest, jnp.inf, values)
-    return jnp.where(t >= 0, values, jnp.nan)
+    return [jnp.where(t >= 0, values, jnp.nan), *errors]

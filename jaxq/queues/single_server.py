@@ -1,6 +1,7 @@
 """The queues with one server: M/G/1 and GI/G/1, with batches and warm-up."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -29,17 +30,18 @@ from ..numerics.forward import forward_mode
 from ..numerics.special import is_positive
 from ..numerics.tracing import is_concrete
 from ..simulation.single_server import SingleServer
+from ..solvers.choice import checked_solver, solved_by
+from ..solvers.grid.work import on_own_grids
 from .checks import (
-    TOLERANCE,
     check_broadcast,
     checked,
     checked_law,
-    checked_tolerance,
     is_valid,
     mean_of,
     positive,
     require,
 )
+from .poisson_arrivals import PoissonArrivals
 from .queue import Queue
 
 
@@ -50,6 +52,7 @@ class OneServer(Queue):
     batch: eqx.AbstractVar[Any]
     warmup: eqx.AbstractVar[Distribution | None]
     tolerance: eqx.AbstractVar[float]
+    solver: eqx.AbstractVar[str]
 
     @property
     def load(self) -> Array:
@@ -64,7 +67,7 @@ class OneServer(Queue):
         """
         if of not in ("customer", "batch", "member"):
             raise ValueError(f"of must be 'customer', 'batch' or 'member', got {of!r}")
-        return self._stationary(self._wait("batch" if self.batch is None else of))
+        return self._stationary(self._wait("batch" if self.batch is None else of), "a GI/G/1 wait")
 
     @abc.abstractmethod
     def _gaps(self) -> Input: ...
@@ -73,13 +76,13 @@ class OneServer(Queue):
     def _wait(self, of: str) -> Formula: ...
 
     def _set_up(
-        self, service: Any, batch: Any, warmup: Any, tolerance: float, **arrivals: Any
+        self, service: Any, batch: Any, warmup: Any, tolerance: Any, solver: str, **arrivals: Any
     ) -> None:
         """For a constructor, once it has set the arrivals."""
-        self.service = checked_law("service", service)
+        self.service = checked_law("service", service, solver)
         self.batch = _checked_batch(batch)
-        self.warmup = None if warmup is None else checked_law("warmup", warmup)
-        self.tolerance = checked_tolerance(tolerance)
+        self.warmup = None if warmup is None else checked_law("warmup", warmup, solver)
+        self.solver, self.tolerance = checked_solver(solver, tolerance)
         _, service, sizes, warmup = self._parts()
         check_broadcast(**arrivals, service=service, batch=sizes, warmup=warmup)
         require(mean_of(service) > 0, "service must have a positive mean")
@@ -99,17 +102,17 @@ class OneServer(Queue):
     def _valid(self) -> Array:
         return _possible(jax.lax.stop_gradient(self._simulator()))
 
-    def _stationary(self, formula: Formula) -> Law:
+    def _stationary(self, formula: Formula, name: str) -> Law:
         load = jax.lax.stop_gradient(self.load)
         if is_concrete(load) and np.any(load >= 1):
             raise ValueError(
                 f"the load is {np.nanmax(load):.6g}, so the queue is unstable: "
                 "a stationary law needs a load below 1"
             )
-        return Law(formula, load < 1)
+        return Law(solved_by(self.solver, self.tolerance, formula, name), load < 1)
 
 
-class MG1(OneServer):
+class MG1(OneServer, PoissonArrivals):
     """Poisson arrivals at `rate` to one server.
 
     With `batch`, each arrival is a batch: give the probabilities φ of the sizes 1 … R along the
@@ -122,6 +125,7 @@ class MG1(OneServer):
     batch: Array | Distribution | None
     warmup: Distribution | None
     tolerance: float = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -130,10 +134,11 @@ class MG1(OneServer):
         batch: ArrayLike | Distribution | None = None,
         warmup: Distribution | None = None,
         *,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
+        solver: str = "adaptive",
     ) -> None:
         self.rate = positive("rate", rate)
-        self._set_up(service, batch, warmup, tolerance, rate=self.rate)
+        self._set_up(service, batch, warmup, tolerance, solver, rate=self.rate)
 
     def busy_period(self) -> Law:
         """At a load above 1 it may be infinite: see `ending_probability`."""
@@ -159,11 +164,28 @@ class MG1(OneServer):
         Without batches that is also the number present at a random time.
         """
         work = self._workload(self.rate)
-        return self._stationary(QueueLength(work, tolerance=jnp.asarray(self.tolerance)))
+        return self._stationary(
+            QueueLength(work, tolerance=jnp.asarray(self.tolerance)), "a queue length"
+        )
 
     def ending_probability(self) -> Array:
         """The chance that a busy period ends: 1 up to a load of 1, and less beyond."""
-        return _ending(self._workload(self.rate)) * jnp.where(self._valid(), 1.0, jnp.nan)
+        ending = _ending(self._workload(self.rate), self.solver)
+        return ending * jnp.where(self._valid(), 1.0, jnp.nan)
+
+    def _law(self, formula: Formula) -> Law:
+        return super()._law(solved_by(self.solver, self.tolerance, formula, "this period"))
+
+    def _emptiness(self) -> Formula:
+        busy = MG1Period(self._workload(self.rate), False, tolerance=jnp.asarray(self.tolerance))
+        try:
+            return solved_by("grid", self.tolerance, busy, "this period")
+        except ValueError as error:
+            cause = str(error).split(";")[0]
+            raise NotImplementedError(
+                f"only the grid solver finds when one server is empty, and {cause}; "
+                "use simulate_customers(key, customers).present(times)"
+            ) from None
 
     def _gaps(self) -> Input:
         return Exponential(self.rate)
@@ -183,6 +205,7 @@ class GIG1(OneServer):
     batch: Array | Distribution | None
     warmup: Distribution | None
     tolerance: float = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -191,10 +214,11 @@ class GIG1(OneServer):
         batch: ArrayLike | Distribution | None = None,
         warmup: Distribution | None = None,
         *,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
+        solver: str = "adaptive",
     ) -> None:
-        self.gaps = checked_law("gaps", gaps)
-        self._set_up(service, batch, warmup, tolerance, gaps=self._gaps())
+        self.gaps = checked_law("gaps", gaps, solver)
+        self._set_up(service, batch, warmup, tolerance, solver, gaps=self._gaps())
         require(is_positive(mean_of(self._gaps())), "gaps must have a finite, positive mean")
 
     def _gaps(self) -> Input:
@@ -259,9 +283,10 @@ def _load(queue: SingleServer) -> Array:
     return map_batch(lambda one: forward_mode(load, one), queue)
 
 
-@jax.jit
-def _ending(work: Workload) -> Array:
+@functools.partial(jax.jit, static_argnums=1)
+def _ending(work: Workload, solver: str) -> Array:
     def chance(one: Workload) -> Array:
-        return jnp.exp(one.log_ending(one.spectra())[0])
+        on_grids = solver == "grid" and not any(law.breaks() for law in one.inputs)
+        return jnp.exp(one.log_ending(on_own_grids(one) if on_grids else one.spectra())[0])
 
-    return map_batch(lambda one: forward_mode(chance, one), work)
+    return map_batch(lambda one: forward_mode(chance, one), work, 256)

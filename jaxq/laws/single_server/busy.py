@@ -28,6 +28,14 @@ class MG1Period(Numerical):
     work: Workload
     with_idle: bool = eqx.field(static=True)
 
+    @property
+    def has_atoms(self) -> bool:
+        return not self.with_idle and all(law.atoms_count for law in self.work.inputs)
+
+    @property
+    def has_density(self) -> bool:
+        return self.with_idle or any(law.has_density for law in self.work.inputs)
+
     def knots(self) -> Array:
         service, warmup = self.work.service, self.work.warmup
         origins = [warmup.bounds()[0], *warmup.breaks(), *warmup.atoms().place] if warmup else [0.0]

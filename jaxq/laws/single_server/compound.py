@@ -27,6 +27,14 @@ class CompoundSum(Tabulated):
     count: Array  # the mean number of jumps
     jumps: Input
 
+    @property
+    def has_atoms(self) -> bool:
+        return True
+
+    @property
+    def has_density(self) -> bool:
+        return self.jumps.has_density
+
     def knots(self) -> Array:
         return jnp.array([0.0, *self.jumps.breaks(), *self.jumps.atoms().place])
 

@@ -78,7 +78,7 @@ class GIG1Wait(Wait):
         odds = ladder.log_stop - log1mexp(ladder.log_stop)
         height = odds + jnp.log(work.sizes.mean * work.rate / (1 - work.load))
         step = _series(
-            ladder.step, highest, work.service, jnp.where(ladder.step.mass > 0, height, 0)
+            ladder.step, highest, work.service, jnp.where(ladder.log_stop < 0, height, 0)
         )
         start = Moments(highest).zero()
         if work.warmup is not None:
@@ -114,6 +114,8 @@ class GIG1Wait(Wait):
                 ~rising,
                 lambda x: jnp.where(rising, missing(x), 0),
             )
+            # If no work outlasts a gap, no step up is ever taken, and any law may stand for it.
+            step = jax.tree.map(partial(jnp.where, log_mass > -jnp.inf), step, work)
             # Where a new high is likely, the drift gives the chance of none more accurately.
             by_drift = jnp.log(drift / state.down.mean())
             log_stop = jnp.where(log_mass < -0.7, log1mexp(jnp.minimum(log_mass, -0.7)), by_drift)

@@ -82,7 +82,9 @@ class QueueLength(Numerical):
             return jnp.exp(log_mass - lax.stop_gradient(logs[0]))
 
         grid = tail_grid(one, self.tolerance)
-        curve = CountCurve.of(masses, last, one, tabulate(asymptote, grid, Course()), guides)
+        curve = CountCurve.from_table(
+            masses, last, one, tabulate(asymptote, grid, Course()), guides
+        )
         error = jnp.nan_to_num(jnp.abs(curve.masses.sum() + curve.smooth_mass - 1), nan=jnp.inf)
         drift = jnp.abs(decay - earlier) * jnp.stack([1 / decay, 1])
         return dataclasses.replace(

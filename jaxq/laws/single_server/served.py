@@ -6,7 +6,7 @@ there when service begins, P(N = n) is the coefficient of z^(n − 1) in K′ A�
 
 import dataclasses
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -89,16 +89,19 @@ class Served(Numerical):
     def solve(self) -> Curve:
         return forward_mode(Served._solve, self)
 
+    def listed(self, in_service: Any, in_warmup: Any) -> Array:
+        """The first masses, from the chances of so many batches in a service and in a warm-up."""
+        sizes, n = self.work.sizes, np.arange(LISTED)
+        first = jnp.zeros(LISTED).at[0].set(1) if in_warmup is None else sizes.compose(in_warmup)
+        return diagonal_of_powers(sizes.times(first) * n, sizes.compose(in_service)) / np.maximum(
+            n, 1
+        )
+
     def _solve(self) -> Curve:
         work, spectra = self.work, self.work.spectra(always=True)
         log_ends, log_never = work.log_ending(spectra)
-        offspring = work.sizes.compose(spectra.service.poisson_counts(work.rate, LISTED)[0])
-        first = jnp.zeros(LISTED).at[0].set(1)
-        if spectra.warmup is not None:
-            first = work.sizes.compose(spectra.warmup.poisson_counts(work.rate, LISTED)[0])
-        n = np.arange(LISTED)
-        masses = diagonal_of_powers(work.sizes.times(first) * n, offspring) / np.maximum(n, 1)
-        masses *= jnp.exp(-log_ends)
+        counts = [one and one.poisson_counts(work.rate, LISTED)[0] for one in spectra]
+        masses = self.listed(*counts) * jnp.exp(-log_ends)
 
         spacing = work.sizes.common_factor()
         last = head_length(masses, spacing)
@@ -119,7 +122,7 @@ class Served(Numerical):
             sound = (miss < 0.01) & (table.mass < 2 * plain.mass)
             lost = ~sound & (unit < negligible() ** 0.75)
             table, miss = jax.tree.map(partial(jnp.where, lost), (plain, 1.0), (table, miss))
-        curve = CountCurve.of(masses, last, spacing, table, guides)
+        curve = CountCurve.from_table(masses, last, spacing, table, guides)
         error = jnp.nan_to_num(jnp.abs(curve.masses.sum() + curve.smooth_mass - 1), nan=jnp.inf)
         curve = dataclasses.replace(
             curve,
@@ -143,6 +146,14 @@ class LatticeBusy(Numerical):
 
     work: Workload
 
+    @property
+    def has_atoms(self) -> bool:
+        return True
+
+    @property
+    def has_density(self) -> bool:
+        return False
+
     def knots(self) -> Array:
         sizes = self.work.sizes
         counts = sizes.least() + sizes.common_factor() * np.arange(2)
@@ -154,3 +165,8 @@ class LatticeBusy(Numerical):
     def solve(self) -> Curve:
         counts = Served(self.work, tolerance=self.tolerance).solve()
         return Lattice(counts, self.work.delay, self.work.service.bounds()[0])
+
+
+def is_lattice(law: Any) -> bool:
+    """Whether a `Law` is a row of equally spaced atoms, whichever solver it has."""
+    return isinstance(getattr(law._formula, "law", law._formula), LatticeBusy)

@@ -1,6 +1,7 @@
 """Stationary waits: a start, a geometric number of ladder steps, and the services ahead."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -42,6 +43,10 @@ class Wait(Tabulated):
     def ladder_series(self, highest: int) -> tuple[Ladder, Array]:
         """And the relative error."""
 
+    @property
+    def has_atoms(self) -> bool:
+        return self.work.warmup is None or bool(self.work.warmup.atoms_count)
+
     def grid(self) -> Grid:
         return grid_for(self.laws(), *self.all_knots(), self.tolerance / 4)
 
@@ -76,14 +81,14 @@ class Wait(Tabulated):
     def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
         arithmetic, service, warmup = self.inputs()
         ladder = self.ladder(arithmetic, self.work.sizes.total(arithmetic, service), warmup)
-        return self._compose(arithmetic, ladder, service), self.work.wait_guides(ladder.start_share)
+        return self.compose(arithmetic, ladder, service), self.work.wait_guides(ladder.start_share)
 
     def series(self, highest: int) -> tuple[Array, Array]:
         ladder, error = self.ladder_series(highest)
         service = self.work.service.moments(highest) / factorials(highest + 1)
-        return self._compose(Moments(highest), ladder, service), error
+        return self.compose(Moments(highest), ladder, service), error
 
-    def _compose(self, arithmetic: Any, ladder: Ladder, service: Any) -> Any:
+    def compose(self, arithmetic: Any, ladder: Ladder, service: Any) -> Any:
         wait = arithmetic.renew(ladder.start, ladder.step, ladder.log_stop)
         if self.of == "batch" or self.work.sizes.single:
             return wait
@@ -94,11 +99,15 @@ class MG1Wait(Wait):
     """Pollaczek and Khinchine: the steps are residuals of a batch's work."""
 
     def ladder(self, arithmetic: Measures, work: Measure, warmup: Measure | None) -> Ladder:
+        return self.ladder_from(_residual, arithmetic, work, warmup)
+
+    def ladder_from(self, residual: Callable, arithmetic: Any, work: Any, warmup: Any) -> Ladder:
+        """In any arithmetic, given its way to the `residual` of a sum of lengths."""
         size, start = self.work.sizes.mean, arithmetic.zero()
-        step = _residual(arithmetic, work, self.work.service, size)
+        step = residual(arithmetic, work, self.work.service, size)
         if warmup is not None and self.work.warmup is not None:
-            residual = _residual(arithmetic, warmup, self.work.warmup, jnp.ones(()))
-            start = arithmetic.mix(warmup, residual, self._fresh)
+            rest = residual(arithmetic, warmup, self.work.warmup, jnp.ones(()))
+            start = arithmetic.mix(warmup, rest, self._fresh)
         return Ladder(start, step, self._log_stop, self.work.rate * self._fresh)
 
     def ladder_series(self, highest: int) -> tuple[Ladder, Array]:

@@ -56,8 +56,8 @@ class Workload(eqx.Module):
             Spectrum.of(self.service, always), Spectrum.of(warmup, always) if warmup else None
         )
 
-    def log_ending(self, spectra: Spectra) -> tuple[Array, Array]:
-        """The log-probabilities that a busy period ends, and that it does not."""
+    def ending_root(self, spectra: Spectra) -> Array:
+        """The u > 0 with u = λ − λŶ(u), Y being a batch's work; or λ, at loads up to 1."""
 
         def excess(work: Workload, service: Spectrum, u: Array) -> Array:
             one = service.whole(u[None])
@@ -65,13 +65,18 @@ class Workload(eqx.Module):
 
         work, service = lax.stop_gradient((self, spectra.service))
         unstable, floor = work.load > 1, jnp.finfo(work.rate.dtype).eps ** 2 * work.rate
-        root = first_true(
-            lambda u: (u >= work.rate) | ((u > floor) & (excess(work, service, u) >= 0))
+
+        def reached(u: Array) -> Array:
+            return (u >= work.rate) | ((u > floor) & (excess(work, service, u) >= 0))
+
+        root = lax.cond(unstable, lambda: first_true(reached), lambda: work.rate)
+        return implicit_root(
+            lambda u: jnp.where(unstable, excess(self, spectra.service, u), u), root
         )
-        root = implicit_root(
-            lambda u: jnp.where(unstable, excess(self, spectra.service, u), u),
-            jnp.where(unstable, root, work.rate),
-        )
+
+    def log_ending(self, spectra: Spectra, root: Array | None = None) -> tuple[Array, Array]:
+        """The log-probabilities that a busy period ends, and that it does not."""
+        unstable, root = self.load > 1, self.ending_root(spectra) if root is None else root
         one = spectra.service.whole(root[None])
         ends, endless = (one.value * self.sizes.divided(0.0, one.value))[0], root / self.rate
         if spectra.warmup is not None:

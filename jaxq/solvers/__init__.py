@@ -1,0 +1,1 @@
+"""How laws are computed. The queues and their formulas say what is computed."""

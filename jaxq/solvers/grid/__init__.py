@@ -1,0 +1,1 @@
+"""The solver of fixed shapes (see docs/background/grid-solver.md)."""

@@ -1,0 +1,100 @@
+"""A density beyond the lengths at which the grids give it well.
+
+Both ends are fitted to three nodes. They are written as products of matrices, since a few large
+operations compile much faster than many small ones.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...laws.extension import Guide
+from ...numerics.special import log_sum
+from .grids import matmul
+
+LEAST_LOG = -1e20
+
+
+class Head(NamedTuple):
+    """Near 0 the density is e^shape(x), times a series in x^power."""
+
+    shape: Callable[[Array], Array]
+    power: Array | float = 1.0
+    exact: Array | bool = False  # whether the series is known to begin with 1
+
+    def extend(self, x: Array, logs: Array, errors: Array, first: Array) -> tuple[Array, Array]:
+        """Replace the logarithms and errors at the nodes before the `first` that is trusted."""
+        steepness = lax.stop_gradient(jnp.asarray(self.power, float))
+        step, near = jnp.clip(0.4 / steepness, 0.1, 1), np.arange(x.size) < first
+        marks = _marks(x, first, jnp.exp(step * np.arange(3)), 1)
+        v = (jnp.minimum(x, x[marks[2]]) / x[first]) ** jnp.minimum(steepness, 1)
+        # The parabola in v through three points, of which the last is the origin if that is known.
+        known = 1 - self.exact * np.array([0, 0, 1])
+        at = v[marks] * known
+        one, other = at[np.array([1, 2, 0])], at[np.array([2, 0, 1])]
+        scales = known / ((at - one) * (at - other))
+        weights = (v[:, None] - one) * (v[:, None] - other) * scales
+        shape = jnp.maximum(self.shape(x), LEAST_LOG)
+        rest = _picked(marks, logs - shape)
+        bend = jnp.abs(jnp.sum(lax.stop_gradient(rest) * scales) * (v - 1) * (v - at[2]))
+        doubt = 0.5 * bend + errors[first] * (1 + 4 * (1 - v) / step)
+        # A fit to nodes that only ring must not make up any mass.
+        ceiling = lax.stop_gradient(logs[first] + 1 - jnp.log(x / x[first]))
+        return (
+            jnp.where(near, jnp.minimum(shape + matmul(weights, rest), ceiling), logs),
+            jnp.where(near, lax.stop_gradient(doubt), errors),
+        )
+
+
+class Tail(NamedTuple):
+    """Far out the density is x^(−power) e^(−θx), until one long input length outweighs that."""
+
+    guides: tuple[Guide, ...] = ()
+    power: float = 0.0
+    end: Array | float = np.inf  # of the grids
+
+    def extend(self, x: Array, logs: Array, errors: Array, last: Array) -> tuple[Array, Array]:
+        """Replace the logarithms and errors at the nodes after the `last` that is trusted."""
+        marks = _marks(x, last, np.array([1, 0.8, 0.6]), -1)
+        at, far = x[marks], np.arange(x.size) > last
+        start, distance = at[0], jnp.maximum(x - at[0], 0)
+        bent = self.power * jnp.log(x) if self.power else 0
+        columns = [logs + bent]
+        if self.guides:
+            guide = log_sum(jnp.stack([one.log_density(x) for one in self.guides], 1))
+            columns.append(jnp.maximum(guide, LEAST_LOG) + bent)
+        picked = _picked(marks, jnp.stack(columns, 1))
+        heights = lax.stop_gradient(picked[:, 0])
+        decay, earlier = -jnp.diff(heights) / jnp.diff(at)
+        # Where bumps spoil the slope, the tail must still hold little mass.
+        least = jnp.where(start > 0.8 * self.end, jnp.exp(heights[0]) / 2, 1 / start)
+        least = lax.stop_gradient(least) * (self.power <= 1)
+        steps = jnp.where(decay > least, distance / (at[0] - at[1]), 0)[:, None]
+        line = matmul(np.array([1, 0]) + steps * np.array([1, -1]), picked[:2, 0])
+        line -= jnp.where(decay > least, 0, least * distance)
+        doubt = (jnp.abs(decay - earlier) + (decay <= least) * least) * distance * x / start
+        if self.guides:
+            # The guide takes over its share at the start, and the line carries the rest.
+            excess = picked[0, 1] - picked[0, 0]
+            guide = columns[1] - jnp.maximum(excess, 0)
+            rest = line + jnp.log(-jnp.expm1(jnp.minimum(excess, -1e-12)))
+            line = jnp.logaddexp(rest, guide)
+            miss = jnp.abs(jnp.expm1(jnp.minimum(excess, 1)))
+            doubt += jnp.exp(guide - line) * distance / start
+            doubt = jnp.where(miss < 0.5, 2 * miss * distance / x, doubt)
+        doubt += errors[last] * (1 + 5 * jnp.minimum(distance / start, 20))
+        return jnp.where(far, line - bent, logs), jnp.where(far, lax.stop_gradient(doubt), errors)
+
+
+def _marks(x: Array, origin: Array, ratios: Array | np.ndarray, direction: int) -> Array:
+    """Three different nodes, near these multiples of the one at `origin`."""
+    marks = jnp.sum(x < (x[origin] * ratios)[:, None], 1)
+    apart = jnp.maximum(direction * (marks - origin), 0) * (np.arange(3) > 0) + np.arange(3)
+    return jnp.clip(origin + direction * apart, 0, x.size - 1)
+
+
+def _picked(marks: Array, values: Array) -> Array:
+    return matmul((marks[:, None] == np.arange(len(values))).astype(float), values)

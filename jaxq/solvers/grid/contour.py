@@ -1,0 +1,76 @@
+"""Inversion along a curve, which spares one server's laws a fixed point.
+
+The busy period's transform is known at s = w(u) = u − λ + λ Ŷ(u), Y being a batch's work. So with
+u on a vertical line, t f(t) = (1 / 2πi) ∫ −F′(u) e^(t w(u)) du for any law whose transform there is
+F(u). That is Takács' formula, and it needs the inputs' transforms on the line alone.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .cells import Cells
+from .deposit import NODES, READ
+from .grids import Grids, matmul
+
+SHORT = 32  # of the two runs of powers whose products give all the others
+
+
+def reach(grids: Grids, drift: Array, variance: Array) -> Array:
+    """The time up to which each grid holds the shortfall of work, given that per unit of time."""
+    root = 5 * jnp.sqrt(variance)
+    return lax.stop_gradient(
+        (2 * grids.ends / (root + jnp.sqrt(root**2 + 4 * drift * grids.ends))) ** 2
+    )
+
+
+def along(grids: Grids, ends: Array, factor: Array, exponent: Array) -> Cells:
+    """(1 / 2πi) ∫ factor · e^(t · exponent) du at equally spaced t up to each grid's end.
+
+    The last axis may hold several integrands, one after the other, whose results add up.
+    """
+    count = SHORT * int(READ * grids.size.cells / SHORT)
+    steps, band = ends / (count - NODES // 2 - 1), grids.window().size
+    exponent, repeats = exponent * steps[:, None], factor.shape[-1] // band
+
+    def sums(factor: Array, exponent: Array, narrower: bool) -> Array:
+        weights = np.tile(grids.window(narrower) * np.where(np.arange(band), 2, 1), repeats)
+        return _power_sums(factor * weights, exponent, count) / grids.periods[:, None]
+
+    rough = sums(*lax.stop_gradient((factor, exponent)), True)
+    return Cells(sums(factor, exponent, False), rough, steps, ends, 0)
+
+
+def _runs(exponent: Array, count: int) -> tuple[Array, Array]:
+    """e^(j · exponent) for j below `SHORT`, and for its multiples. An exponential each is slow."""
+
+    def powers(ratio: Array, length: int) -> tuple[Array, Array]:
+        return lax.scan(
+            lambda power, _: (power * ratio, power), jnp.ones_like(ratio), length=length
+        )
+
+    stride, short = powers(jnp.exp(exponent), SHORT)
+    return short, powers(stride, count // SHORT)[1]
+
+
+def _real_sums(factor: Array, short: Array, long: Array) -> Array:
+    left = (factor * long).transpose(1, 0, 2)
+    right = jnp.concatenate([short.real, short.imag], -1).transpose(1, 2, 0)
+    return matmul(jnp.concatenate([left.real, -left.imag], -1), right).reshape(len(factor), -1)
+
+
+def _plain_power_sums(factor: Array, exponent: Array, count: int) -> Array:
+    """Re Σ factor · e^(j · exponent) over each row, for j < count."""
+    return _real_sums(factor, *_runs(exponent, count))
+
+
+_power_sums = jax.custom_jvp(_plain_power_sums, nondiff_argnums=(2,))
+
+
+@_power_sums.defjvp
+def _power_sums_tangent(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (factor, exponent), (d_factor, d_exponent) = primals, tangents
+    runs = _runs(exponent, count)
+    moved = np.arange(float(count)) * _real_sums(factor * d_exponent, *runs)
+    return _real_sums(factor, *runs), _real_sums(d_factor, *runs) + moved

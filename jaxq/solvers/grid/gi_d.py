@@ -1,0 +1,177 @@
+"""GI/D/∞ periods on grids. Lengths are in durations, so the cut falls on an edge of the rule."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...laws.gi_d import Gaps, GIDBusy, GIDCycle, GIDIdle, GIDPeriod
+from ...laws.input import Input
+from ...numerics.atoms import Atoms
+from ...numerics.series import Moments, factorials, powers
+from ...numerics.special import safe_log
+from .arithmetic import Transforms
+from .asymptotes import Head, Tail
+from .curve import GridCurve
+from .grids import Grids, Rule, Size, matmul
+from .inputs import Spread, in_steps, masses_on, moments_on, power_sums
+from .inverse import Inverse
+from .kinks import listed_atoms
+from .table import Panels, Table
+
+
+class Split(NamedTuple):
+    """The gaps, given that they are short, and their excess, given that they are long."""
+
+    log_short: Array
+    log_long: Array
+    masses: Array  # of the two densities, on the rule
+    atoms: Atoms  # in durations, each of its own kind's law
+    is_short: Array  # for each atom
+
+    @classmethod
+    def of(cls, gaps: Input, duration: Array, rule: Rule) -> "Split":
+        scaled = Rule(duration * rule.place, duration * rule.weight)
+        masses = masses_on(gaps, scaled, duration * np.arange(2.0)[:, None, None])
+        masses = jnp.where(np.arange(2)[:, None, None] | (rule.place < 1), masses, 0)
+        place, mass = gaps.atoms()
+        is_short = place <= duration
+        kinds = jnp.stack([is_short, ~is_short])
+        totals = matmul(masses.reshape(2, -1), np.ones(rule.place.size)) + jnp.sum(kinds * mass, 1)
+        # A smaller chance would overflow in a second derivative.
+        factors = 1 / jnp.maximum(totals, jnp.finfo(totals.dtype).tiny ** 0.3)
+        atoms = Atoms(
+            jnp.where(is_short, place, place - duration) / duration,
+            mass * jnp.where(is_short, factors[0], factors[1]),
+        )
+        log_short, log_long = safe_log(totals / totals.sum())
+        return cls(log_short, log_long, masses * factors[:, None, None], atoms, is_short)
+
+
+def gap_chances(gaps: Input, duration: Array) -> tuple[Array, Array]:
+    """The log-probabilities of a short and of a long gap."""
+    return Split.of(gaps, duration, _whole_range(gaps, duration, Size(), 8).rule())[:2]
+
+
+def solve(law: GIDPeriod, size: Size) -> GridCurve:
+    duration, first, busy = law.duration, law.first_law, type(law) is GIDBusy
+    # A truncated law rings for longer than a smooth one.
+    size = Size(2 * size.cells, size.panels)
+    if busy:
+        grids = Grids.covering(1.0, jnp.asarray(500.0), 1.0, 8 if law.order < 3 else 11, size)
+    else:
+        grids = _whole_range(law.gaps, duration, size, 11)
+    rule = grids.rule()
+    split, early = Split.of(law.gaps, duration, rule), first.atoms() if first else Atoms.none()
+    masses = split.masses
+    if first is not None:
+        scaled = Rule(duration * rule.place, duration * rule.weight)
+        masses = jnp.concatenate([masses, masses_on(first, scaled)[None]])
+    lengths = jnp.concatenate([jnp.ones(1), split.atoms.place, early.place / duration])
+    odds = jnp.exp(jnp.minimum(split.log_long - jnp.maximum(split.log_short, -1e3), 18))
+
+    def transform(parts: list[Array], z: list[Array]) -> Array:
+        own, count = z[1 : 1 + split.atoms.size], split.atoms.size
+        each = [mass * one for mass, one in zip(split.atoms.mass, own, strict=True)]
+        # A short gap's density is the whole one, less the part that starts at the duration.
+        short = parts[1] + odds * (parts[0] - z[0]) * parts[2]
+        short += sum(kind * one for kind, one in zip(split.is_short, each, strict=True))
+        excess = parts[2] + sum(~kind * one for kind, one in zip(split.is_short, each, strict=True))
+        start = parts[-1] + sum(m * one for m, one in zip(early.mass, z[1 + count :], strict=True))
+        arithmetic = Transforms(jnp.broadcast_shapes(short.shape, start.shape))
+        laws = map(arithmetic.full, (short, z[0] * excess, excess))
+        return law.compose(arithmetic, Gaps(*split[:2], *laws), arithmetic.full(start))
+
+    none, atomic = [jnp.zeros((), complex)] * 4, lengths.size > 1
+    atoms = Atoms.none()
+    if atomic:
+        atoms = _atoms(law, lambda z: transform(none, z), lengths)
+    elif busy and law.order == 1:
+        atoms = Atoms(jnp.zeros(1), jnp.exp(split.log_long)[None])
+    atoms, lowest, table = (
+        Atoms(law.shift + duration * atoms.place, atoms.mass),
+        law.knots()[0],
+        None,
+    )
+    if law.gaps.has_density or (first and first.has_density):
+        parts = [jnp.exp(-grids.frequencies()), *grids.transform(masses)]
+        log_tries = split.log_long + (0 if busy else _times(law.order - 1, split.log_short))
+        gains = jnp.minimum(10 + grids.ends, jnp.exp(-log_tries))
+        inverse = Inverse.of(grids, transform, parts, lengths, atomic, gains)
+        table = _table(law, split, inverse, grids, (lowest - law.shift) / duration)
+    return GridCurve(table, atoms, lowest, law.shift, duration)
+
+
+def series(law: GIDPeriod, highest: int) -> Array:
+    """E X^r / r! of the length beyond the law's shift."""
+    duration, grids = law.duration, _whole_range(law.gaps, law.duration, Size(), 10)
+    rule, scale = grids.rule(), factorials(highest + 1)
+    split = Split.of(law.gaps, duration, rule)
+    short, excess = power_sums(split.masses[0], rule, highest), jnp.zeros(highest + 1)
+    if law.gaps.has_density:
+        scaled = Grids(duration * grids.periods, grids.size)
+        excess = moments_on(scaled, law.gaps, highest, duration, split.log_long)
+    short *= powers(duration, highest)
+    for place, mass, is_short in zip(*split.atoms, split.is_short, strict=True):
+        terms = mass * powers(duration * place, highest)
+        short, excess = short + is_short * terms, excess + ~is_short * terms
+    arithmetic, excess = Moments(highest), excess.at[0].set(1) / scale
+    gaps = Gaps(
+        *split[:2], short / scale, arithmetic.add(excess, arithmetic.fixed(duration)), excess
+    )
+    return law.compose(arithmetic, gaps, law.first_law and law.first_law.moments(highest) / scale)
+
+
+def _whole_range(gaps: Input, duration: Array, size: Size, count: int) -> Grids:
+    """Sums of many gaps are exponential, so the grids need only go well beyond a single one."""
+    spread, duration = Spread.of(gaps), lax.stop_gradient(duration)
+    reach = 100 * jnp.maximum(spread.longest / duration, 1)
+    return Grids.covering(0.01, reach, 1.0, count, size)
+
+
+def _atoms(law: GIDPeriod, generating: Callable[[list], Array], lengths: Array) -> Atoms:
+    # Only a failed try adds the duration itself.
+    if law.order > 1 and type(law) is not GIDBusy:
+        return listed_atoms(generating, lengths, not law.has_density)
+    return listed_atoms(lambda z: generating([0j, *z]), lengths[1:], not law.has_density)
+
+
+def _table(law: GIDPeriod, split: Split, inverse: Inverse, grids: Grids, lowest: Array) -> Table:
+    duration, busy = law.duration, type(law) is GIDBusy
+    scale = in_steps(Spread.of(law.gaps).mean / duration)
+    assert inverse.kinks is not None
+    panels = Panels.around(
+        jnp.minimum(scale, 1) if busy else scale, grids.ends[-1], inverse.kinks.places, grids.size
+    )
+
+    def log_gap(x: Array, source: Input = law.gaps) -> Array:
+        return source.log_density(duration * x) + jnp.log(duration) if source.has_density else 0 * x
+
+    def shape(x: Array) -> Array:
+        if law.first_law is not None:
+            return log_gap(x, law.first_law)
+        count = max(law.order - 1, 1) if busy else (law.order - 1) * (type(law) is GIDCycle)
+        shorts = count * (log_gap(x / count) + jnp.log(x)) if count else 0
+        if busy:
+            return shorts - jnp.log(x) + split.log_long - _times(law.order - 1, split.log_short)
+        return shorts + log_gap(1 + x)
+
+    x = panels.nodes().ravel()
+    if type(law) is GIDIdle and law.order == 1:
+        logs = (log_gap(1 + x) - split.log_long).reshape(len(panels.base), -1)
+        return Table.of(panels, logs, jnp.zeros_like(logs))
+    power = (law.first_law or law.gaps).power()
+    head = Head(
+        shape, 1.0 if power is None else power, busy and law.order < 3 and not split.atoms.size
+    )
+    guides = tuple(
+        one._replace(log_factor=one.log_factor + jnp.log(duration), stretch=duration)
+        for one in law.guides(Gaps(*split[:2], None, None, None))
+    )
+    return inverse.at(x).table(panels, head, Tail(guides, end=grids.ends[-1]), lowest)
+
+
+def _times(count: int, log_chance: Array) -> Array | float:
+    return count * log_chance if count else 0.0

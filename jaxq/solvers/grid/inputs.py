@@ -1,0 +1,115 @@
+"""The gap and service laws that the grids can take, and what they need to know of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...laws.adapt import Own
+from ...laws.families import Mixture
+from ...laws.input import Input
+from ...laws.windows import far_moments
+from ...numerics.precision import is_double
+from .deposit import panel_edges
+from .grids import Grids, Rule, Size
+
+
+def refusal(what: str) -> ValueError:
+    return ValueError(f'the grid solver has no rule for {what}; use solver="adaptive"')
+
+
+def check_smooth(law: Input) -> None:
+    """Raise unless the law is atoms and a density with no jump."""
+    if isinstance(law, Mixture):
+        for part in law.parts:
+            check_smooth(part)
+    elif law.breaks():
+        name = (law.parts.kind if isinstance(law, Own) else type(law)).__name__
+        raise refusal(f"a {name} law, whose density may jump at the ends of its support")
+
+
+class Smooth(Own):
+    """A user's law whose moments come from a fixed rule."""
+
+    def moments(self, highest: int) -> Array:
+        middle = self._median()
+        grids = Grids.covering(middle, 1e4 * middle, middle, 8, Size())
+        return moments_on(grids, self, highest).at[0].set(1)
+
+
+def with_fixed_rules(law: Any) -> Any:
+    """The law, with no adaptive loop left in any part that is a user's own and smooth."""
+
+    def convert(part: Any) -> Any:
+        return Smooth(part.parts) if type(part) is Own and not part.breaks() else part
+
+    if not isinstance(law, Input):
+        return law
+    return jax.tree.map(convert, law, is_leaf=lambda part: isinstance(part, Own))
+
+
+def masses_on(law: Input, rule: Rule, start: Array | float = 0.0) -> Array:
+    """Of the law's density on a rule that begins at `start`."""
+    if not law.has_density:
+        return jnp.zeros(jnp.shape(start + rule.place))
+    logs = law.log_density(start + rule.place)
+    return jnp.exp(jnp.where(logs > -1e20, logs, -1e20)) * rule.weight
+
+
+def moments_on(
+    grids: Grids,
+    law: Input,
+    highest: int,
+    start: Array | float = 0.0,
+    log_mass: Array | float = 0.0,
+) -> Array:
+    """∫ (x − start)^r g(x) dx / mass from `start` on; inf if the tail is too heavy for r."""
+    rule, (_, own, far) = grids.rule(), panel_edges(grids.size.panels, is_double())
+    rule = Rule(*(part[: 1 - far.size] for part in rule))
+    masses = masses_on(law, rule, start) * jnp.exp(-log_mass)
+    top = start + grids.periods[-1] * np.exp(own[-1])
+    return power_sums(masses, rule, highest) + far_moments(law, top, highest, log_mass, start)
+
+
+def power_sums(masses: Array, rule: Rule, highest: int) -> Array:
+    """Σ mass · x^r for r = 0 … highest."""
+    powers = jnp.where(masses != 0, rule.place, 1)[..., None] ** np.arange(highest + 1.0)
+    return jnp.sum(masses[..., None] * powers, (0, 1))
+
+
+class Spread(NamedTuple):
+    """The lengths by which grids are laid out for a law. They carry no gradient."""
+
+    mean: Array
+    longest: Array  # E X² / E X, the scale of the tail
+    heavy: bool
+    fixed: Array | None  # the longest fixed length
+
+    @classmethod
+    def of(cls, law: Input) -> "Spread":
+        law = lax.stop_gradient(law)
+        _, mean, square = law.moments(2)
+        if law.may_be_heavy:
+            mean = jnp.fmin(mean, 1e3 * jnp.array([*law.landmarks(), *law.atoms().place]).max())
+        mean = jnp.where(mean > 0, mean, 1)
+        fixed = law.atoms().place.max() if law.atoms_count else None
+        return cls(mean, jnp.clip(square / mean, mean, 1e3 * mean), law.may_be_heavy, fixed)
+
+    def anchor(self, reach: Array) -> Array:
+        """Where a grid should end: with the ripple that nearly equal lengths make, if they do.
+
+        It moves in steps, so that between them a law is a smooth function of its parameters.
+        """
+        ripple = 0.63 * self.mean / jnp.maximum(self.longest / self.mean - 1, 0.015)
+        anchor = jnp.where(ripple > 4 * self.mean, ripple, 1.2 * reach)
+        if self.fixed is None:
+            return in_steps(anchor)
+        # The kinks of a fixed length all fit one grid.
+        return 1.07 * in_steps(jnp.where(self.fixed > 0, self.fixed, anchor))
+
+
+def in_steps(length: Array) -> Array:
+    """Rounded to a third of a doubling."""
+    return lax.stop_gradient(jnp.exp2(jnp.round(3 * jnp.log2(length) + 0.1) / 3))

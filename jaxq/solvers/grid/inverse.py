@@ -1,0 +1,137 @@
+"""From a function's values on the cells of nested grids to its table."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...numerics.precision import epsilon, is_double
+from .asymptotes import Head
+from .cells import Cells
+from .deposit import NODES, RATIO, READ
+from .grids import Grids, damping
+from .kinks import Kinks, Transform
+from .table import NOTHING, Panels, Table
+
+
+class Nodes(NamedTuple):
+    """What is known of a function at the nodes of some panels."""
+
+    logs: Array
+    errors: Array  # relative
+    clarity: Array  # the value over its noise; 0 where nothing is known
+
+    def table(self, panels: Panels, head: Head, tail: Any, lowest: Array | float = 0.0) -> Table:
+        """Outside the nodes that are trusted it follows its asymptotes. Below `lowest` it is 0."""
+        x, order = panels.nodes().ravel(), np.arange(self.logs.size)
+        trusted = self.clarity > (1e3 if is_double() else 30)
+        bulk = trusted & (lax.stop_gradient(self.logs + jnp.log(x)) > np.log(1e-5))
+        # Once the function has sunk into the noise, whatever rises from it again is noise too.
+        signed = np.stack([-order, order])
+        outwards = signed > jnp.where(bulk, signed, -order.size).max(1, keepdims=True)
+        lost = jnp.where(outwards & (self.clarity < 2) & bulk.any(), signed, order.size)
+        ends = jnp.where(trusted & (signed < lost.min(1, keepdims=True)), signed, -order.size).max(
+            1
+        )
+        first, last = jnp.minimum(-ends[0], order.size - 3), ends[1]
+        logs, errors = head.extend(x, self.logs, self.errors, jnp.where(lowest > 0, 0, first))
+        logs, errors = tail.extend(x, logs, errors, jnp.maximum(last, first + 2))
+        absent = (x < lowest) | ~trusted.any()
+        return Table.of(
+            panels,
+            jnp.where(absent, NOTHING, logs).reshape(-1, NODES),
+            jnp.where(absent, 0, errors).reshape(-1, NODES),
+        )
+
+
+class Inverse(eqx.Module):
+    """A function as the grids give it."""
+
+    cells: Cells
+    # For each grid, the mass whose ringing and rounding it carries.
+    masses: Array
+    # For each grid, by how much its formula magnifies rounding.
+    gains: Array
+    kinks: Kinks | None = None
+    # Whether the cells hold x f(x).
+    weighted: bool = eqx.field(static=True, default=False)
+    # A ripple "fades" as more lengths add up, unless they are fixed and it "lasts"; or None.
+    ripple: str | None = eqx.field(static=True, default="fades")
+
+    @classmethod
+    def of(
+        cls,
+        grids: Grids,
+        transform: Transform,
+        parts: Any,
+        lengths: Array,
+        atomic: bool,
+        gains: Array,
+    ) -> "Inverse":
+        """The density of a law with this transform, given the inputs' on the grids.
+
+        The fixed `lengths` go with its z. They can add up to atoms only if it is `atomic`.
+        """
+        none = jax.tree.map(lambda _: jnp.zeros((), complex), parts)
+
+        def smooth(parts: Any, z: list[Array]) -> Array:
+            return transform(parts, z) - transform(
+                none, z if atomic else [jnp.zeros((), complex)] * len(z)
+            )
+
+        total = smooth(parts, [jnp.exp(-grids.frequencies() * length) for length in lengths])
+        masses = jnp.abs(lax.stop_gradient(total[:, 0]))
+        kinks = Kinks.of(grids, smooth, parts, lengths) if lengths.size else None
+        return cls(Cells.of(grids, total), masses, lax.stop_gradient(gains), kinks)
+
+    def read(self, x: Array, level: Array, rough: bool = False) -> Array:
+        values = self.cells.at(x, level, rough)
+        if self.kinks is not None:
+            # The pieces of a rare law are far larger than their sum, and would drown it.
+            usable = self.kinks.mass * _ringing() < (1e-5 if is_double() else 1e-3)
+            values += jnp.where(usable, self.kinks.sharpening(x, level, rough), 0)
+        return values / x if self.weighted else values
+
+    def at(self, x: Array) -> Nodes:
+        ends, level = self.cells.ends, self.cells.level(x)
+        (still, place), values = lax.stop_gradient((self, x)), self.read(x, level)
+        floor = jnp.maximum(still._noise(place, level), jnp.finfo(x.dtype).tiny ** 0.4)
+        inside = (x > ends[0] / RATIO) & (x <= ends[-1])
+        clarity = jnp.where(inside, lax.stop_gradient(values) / floor, 0)
+        values = jnp.where(values > floor, values, floor)
+        errors = still._errors(place, level, lax.stop_gradient(values))
+        return Nodes(jnp.log(values), errors, clarity)
+
+    def _noise(self, x: Array, level: Array) -> Array:
+        """Ringing and rounding, and what wraps around from one period later."""
+        later = x + self.cells.ends[level] / READ
+        wrapped = np.exp(-damping()) * jnp.abs(self.cells.nearest(later))
+        growth = jnp.exp(damping() * READ * jnp.minimum(x / self.cells.ends[level], 1))
+        own = self.masses[level] * (_ringing() + 3 * epsilon() * self.gains[level] * growth)
+        own += self.kinks.noise(x) if self.kinks else 0
+        return own / x + 2 * wrapped / (later if self.weighted else 1)
+
+    def _errors(self, x: Array, level: Array, values: Array) -> Array:
+        ends = self.cells.ends
+        blur = jnp.abs(values - self.read(x, level, True)) * (2 if self.kinks else 1)
+        blur += self._noise(x, level)
+        if self.ripple is None:
+            return blur / values
+        # A ripple too fine for a grid shows only at the end of the one before it.
+        probes = ends[:-1, None] * np.linspace(0.9, 1, 24)
+        levels = (np.indices((2, *probes.shape))[:2].sum(0)).astype(np.int32)
+        fine, coarse = self.read(jnp.stack([probes, probes]), jnp.asarray(levels))
+        noise = self._noise(probes, jnp.asarray(levels)).sum(0) + _ringing() / probes
+        ripple = jnp.maximum(jnp.abs(fine - coarse) - 30 * noise, 0).max(1)
+        ripple = jnp.minimum(1.5 * ripple / (jnp.abs(coarse) + 1e3 * noise).mean(1), 1)
+        ages = x[:, None] / ends[:-1]
+        hidden = jnp.where(ages > 1, ripple ** (1 if self.ripple == "lasts" else ages), 0).max(-1)
+        return blur / values + hidden
+
+
+def _ringing() -> float:
+    """Of x f(x) across a grid, for a unit mass at its start."""
+    return 3e-9 if is_double() else 1e-5

@@ -1,0 +1,124 @@
+"""The atoms, jumps and kinks that fixed lengths put into a law.
+
+A fixed length d enters a transform as z = e^(−sd). With z set free, the coefficient of z^k is the
+transform of a function that starts at kd, and is smooth from there on. Such coefficients come from
+the formula's values on a circle, so no formula is written a second time for them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...numerics.atoms import Atoms
+from ...numerics.precision import epsilon, is_double
+from .arithmetic import reciprocal
+from .cells import Cells
+from .deposit import NODES, RATIO
+from .grids import Grids, matmul
+
+# From the transforms of the smooth inputs, and one z for each fixed length, to the law's transform.
+Transform = Callable[[Any, list[Array]], Array]
+
+MAX_FIXED = 6
+# By the number of fixed lengths: how many of them may add up to a kink that is kept sharp.
+TERMS = {1: 4, 2: 3, 3: 2}
+LEVELS = 8  # the most grids that resolve a kink
+RADIUS = 0.4
+
+
+def circles(count: int, points: int, radius: float) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each variable's values on a product of circles, and the powers that an FFT then gives."""
+    powers = np.indices((points,) * count).reshape(count, -1)
+    return list(radius * np.exp(2j * np.pi * powers / points)), powers.T
+
+
+def listed_atoms(generating: Callable[[list[Any]], Array], places: Array, many: bool) -> Atoms:
+    """The heaviest atoms, from the generating function of how often each place is added.
+
+    A law with no density needs `many`.
+    """
+    points = min(int((65536 if many else 4096) ** (1 / places.size) + 1e-9), 512)
+    radius = epsilon() ** (0.3 / points / places.size)
+    z, powers = circles(places.size, points, radius)
+    values = jnp.broadcast_to(generating(z), z[0].shape).reshape((points,) * places.size)
+    masses = values
+    for axis in range(places.size):
+        masses = jnp.fft.fft(masses, axis=axis) / points
+    noise = radius ** -powers.sum(1)
+    masses = masses.real.ravel() * noise
+    masses = jnp.where(masses > 30 * epsilon() * noise, masses, 0)
+    atoms = Atoms(matmul(places, 1.0 * powers.T), masses)
+    # An atom of no mass is moved out of the way, so that it pulls no other along.
+    return Atoms(jnp.where(masses > 0, atoms.place, 0), masses).merged(
+        min(1024 if many else 128, len(powers))
+    )
+
+
+class Kinks(eqx.Module):
+    """The functions that start at each of the `places`, on the grids from `first` on."""
+
+    places: Array
+    cells: Cells
+    first: Array
+    finest: Array  # for each function, the finest of these grids on which it stands out of rounding
+    mass: Array  # whose ringing they carry
+    magnified: tuple[float, ...] = eqx.field(static=True)  # each one's rounding, by the circle
+
+    @classmethod
+    def of(cls, grids: Grids, transform: Transform, parts: Any, lengths: Array) -> "Kinks":
+        count = min(LEVELS, grids.periods.size - 2)
+        terms = TERMS.get(lengths.size, 1) + 2 * (lengths.size == 1 and count == LEVELS)
+        z, powers = circles(lengths.size, terms + 1, RADIUS)
+        kept = powers[(powers.sum(1) > 0) & (powers.sum(1) <= terms)]
+        places, magnified = matmul(lengths, 1.0 * kept.T), RADIUS ** -kept.sum(1)
+        first = jnp.sum(1.2 * places.max() > grids.ends[:-1], dtype=jnp.int32) + 1 - count
+        first = jnp.maximum(first, 0)
+        periods, parts = jax.tree.map(
+            lambda rows: lax.dynamic_slice_in_dim(rows, first, count), (grids.periods, parts)
+        )
+        # Only the fast part of each z is set free. With the slow part, the functions would grow.
+        near = Grids(periods, grids.size)
+        delays = near.frequencies() * lengths[:, None, None]
+        slow = reciprocal(1 + delays * (48 / grids.size.cells)) ** 6
+        held = slow * jnp.exp(-delays)
+        values = lax.map(
+            lambda one: transform(parts, list(held + (1 - slow) * one[:, None, None])),
+            np.stack(z, 1),
+        )
+        weights = np.prod(np.stack(z) ** -kept[:, :, None], 1) / len(powers)
+        spectra = matmul(weights, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        sizes = jnp.abs(lax.stop_gradient(spectra[:, :, 0].real))
+        drowned = sizes[:, :-1] < epsilon() ** 0.72
+        cells, finest = Cells.of(near, spectra), drowned.sum(1, jnp.int32)
+        return cls(places, cells, first, finest, sizes[:, -1].sum(), tuple(map(float, magnified)))
+
+    def noise(self, x: Array) -> Array:
+        """Of x f(x), from rounding."""
+        since = (x[..., None] - self.places) / self.places[0]
+        rounding = epsilon() ** (0.68 if is_double() else 0.9) * np.array(self.magnified)
+        return jnp.sum(jnp.where((since >= 0) & (since < 1), rounding, 0), -1)
+
+    def sharpening(self, x: Array, level: Array, rough: bool) -> Array:
+        """What the grid of this level blurs: each function from its finest grid, less from this."""
+        cells, since = self.cells, x[..., None] - self.places
+        function = jnp.arange(self.places.size, dtype=jnp.int32)
+        level = (level - self.first)[..., None] + 0 * function
+        known, nearest = jnp.clip(level, 0, cells.ends.size - 1), cells.ends[self.finest] / RATIO
+        after, still = jnp.maximum(since, nearest), lax.stop_gradient(cells.values)
+        own = jnp.maximum(cells.level(after), self.finest)
+        sharp, blurred = cells.at(
+            jnp.stack([after, since]), jnp.stack([own, known]), rough, function
+        )
+        # Nearer than its finest grid reads, each function is a power of the time since its start.
+        marks = cells.margin + (cells.margin - NODES) * np.array([1, 4 if rough else 2])
+        low, high = still[:, :, marks][function, self.finest].T
+        power = jnp.nan_to_num(jnp.log2(high / low) / (2 if rough else 1), nan=1)
+        sharp *= jnp.exp(jnp.clip(power, -0.9, 6) * jnp.log(jnp.clip(since / nearest, 1e-9, 1)))
+        near = (level == known) & (level >= self.finest)
+        near &= jnp.abs(since) < cells.ends[known] / RATIO
+        return jnp.sum(jnp.where(near, jnp.where(since >= 0, sharp, 0) - blurred, 0), -1)

@@ -1,0 +1,124 @@
+"""M/G/∞ on grids: the busy period, the cycle, and the chance of being empty."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...laws.extension import Guide
+from ...laws.mg_inf import MGInfBusy, MGInfCycle
+from ...numerics.atoms import Atoms
+from ...numerics.special import exprel
+from .arithmetic import reciprocal
+from .asymptotes import Head, Tail
+from .curve import GridCurve
+from .deposit import NODES
+from .grids import Grids, Rule, Size, above
+from .inputs import Spread, in_steps, masses_on, power_sums
+from .inverse import Inverse
+from .table import Panels
+
+
+class Pieces(NamedTuple):
+    """The density's equation f = source + kernel ∗ f, as masses on a rule.
+
+    Both are sums of smooth pieces: one from 0, and one from each fixed service time.
+    """
+
+    kernel: Array  # λ Ḡ p₀₀
+    source: Array
+    atoms: Atoms  # of the source, and so of the busy period
+    survival: Array  # of the service's density, from 0
+
+    @classmethod
+    def of(cls, law: MGInfBusy, rule: Rule) -> "Pieces":
+        rate, (places, chances) = law.rate, law.service.atoms()
+        starts = jnp.append(0, places)[:, None, None]
+        density = masses_on(law.service, rule, starts)
+        survival = above(density)
+        left = survival * rule.weight
+        served = left[0].sum() - above(left)
+
+        def branch(passed: Array) -> Array:
+            """As if just these fixed services were over."""
+            waiting, over = (~passed @ chances)[:, None, None], (passed @ (chances * places))
+            empty = jnp.exp(
+                -rate * (served + over[:, None, None] + waiting * (starts + rule.place))
+            )
+            kernel = rate * (left + waiting * rule.weight) * empty
+            return jnp.stack([kernel, density * empty - (1 - survival - waiting) * kernel])
+
+        order = np.arange(places.size)
+        earlier = (places < places[:, None]) | (
+            (places == places[:, None]) & (order < order[:, None])
+        )
+        before = jnp.vstack([np.zeros(places.size, bool), earlier])
+        if not places.size:
+            kernel, source = branch(before)
+            return cls(kernel, source, Atoms.none(), left[0])
+        own = np.eye(places.size + 1, places.size, -1, bool)
+        kernel, source = branch(before | own) - own.sum(1)[:, None, None] * branch(before)
+        shorter = jnp.where(earlier, places, places[:, None]) @ chances
+        empty = jnp.exp(-rate * (left[0].sum() - left[1:].sum((1, 2)) + shorter))
+        return cls(kernel, source, Atoms(places, chances * empty), left[0])
+
+
+def grids_for(law: MGInfBusy, size: Size, count: int) -> Grids:
+    spread, rate = Spread.of(law.service), lax.stop_gradient(law.rate)
+    period = spread.mean * exprel(jnp.minimum(rate * spread.mean, 30))
+    reach = 25 * (period + spread.longest) * (8 if spread.heavy else 1)
+    if type(law) is MGInfCycle:
+        reach += 25 / rate
+    return Grids.covering(spread.mean / 50, reach, spread.anchor(reach), count, size)
+
+
+def solve(law: MGInfBusy, size: Size) -> GridCurve:
+    rate, service, cycle = law.rate, law.service, type(law) is MGInfCycle
+    grids = grids_for(law, size, 7 + 2 * cycle + 3 * bool(service.atoms().size))
+    pieces = Pieces.of(law, grids.rule())
+    kernels, sources = grids.transform(jnp.stack([pieces.kernel, pieces.source]))
+    idle = rate * reciprocal(rate + grids.frequencies()) if cycle else None
+
+    def transform(parts: tuple, z: list[Array]) -> Array:
+        kernels, sources, idle = parts
+        kernel = kernels[0] + sum(one * part for one, part in zip(z, kernels[1:], strict=True))
+        source = sources[0] + sum(
+            one * (part + mass)
+            for one, part, mass in zip(z, sources[1:], pieces.atoms.mass, strict=True)
+        )
+        busy = source * reciprocal(1 - kernel)
+        return busy * idle if cycle else busy
+
+    parts = list(kernels), list(sources), idle
+    gains = jnp.minimum(1 + rate * grids.ends, jnp.exp(rate * service.moments(1)[1]))
+    inverse = Inverse.of(grids, transform, parts, pieces.atoms.place, True, gains)
+    kinks = inverse.kinks.places if inverse.kinks else jnp.zeros(0)
+    panels = Panels.around(in_steps(Spread.of(service).mean), grids.ends[-1], kinks, size)
+
+    def lone(x: Array) -> Array:
+        """One customer, whom nobody joins."""
+        if not service.has_density:
+            return 0 * x
+        return service.log_density(x) - rate * x + (jnp.log(x) if cycle else 0)
+
+    load, lowest = rate * service.moments(1)[1], law.knots()[0]
+    guides = (Guide(service, load, jnp.zeros(())),) if service.may_be_heavy else ()
+    head = Head(lone, exact=not cycle and not pieces.atoms.size)
+    nodes = inverse.at(panels.nodes().ravel())
+    table = nodes.table(panels, head, Tail(guides, end=grids.ends[-1]), lowest)
+    return GridCurve(table, Atoms.none() if cycle else pieces.atoms, lowest)
+
+
+def series(law: MGInfBusy, highest: int) -> Array:
+    """E X^r / r!."""
+    rule, (place, mass) = grids_for(law, Size(), 8).rule(), law.service.atoms()
+    pieces, orders = Pieces.of(law, rule), np.arange(1, highest + 1)
+    nodes = Rule((jnp.append(0, place)[:, None, None] + rule.place).reshape(-1, NODES), rule.weight)
+    exact = law.service.moments(highest)[1:]
+    moments = power_sums(pieces.kernel.reshape(-1, NODES), nodes, highest - 1)
+    # Far out the kernel is λ e^(−ρ) Ḡ, so the service's moments tell what the rule leaves out.
+    seen = power_sums(pieces.survival, rule, highest - 1) + mass @ place[:, None] ** orders / orders
+    return law.series_from(
+        moments * jnp.exp(law.rate * exact[0]) + law.rate * (exact / orders - seen)
+    )

@@ -1,0 +1,131 @@
+"""The number served by one server: listed exactly at first, and then a smooth function."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...laws.counts import CountCurve, SmoothCounts, head_length
+from ...laws.defective import Defective
+from ...laws.single_server.served import LISTED, Served
+from ...laws.spectrum import poisson_counts
+from ...numerics.atoms import Atoms
+from ...numerics.precision import epsilon
+from ...numerics.special import safe_log
+from .asymptotes import Head, Tail
+from .contour import along, reach
+from .curve import GridCurve
+from .grids import Size
+from .inverse import Inverse, Nodes
+from .mg1 import Server
+from .table import Panels, Table
+
+
+class GridCounts(SmoothCounts):
+    """The table is of the count itself."""
+
+    table: Table
+    origin: Array
+
+    def log_height(self, y: Array) -> Array:
+        return self.table.log_value(self.origin + y)
+
+    def log_beyond(self, y: Array) -> Array:
+        return self.table.log_integrals(self.origin + y, self.table.sums())[1]
+
+    def error(self, y: Array) -> Array:
+        return self.table.error(self.origin + y)
+
+    def transform(self, s: Array) -> tuple[Array, Array]:
+        value = self._curve().laplace(s)
+        return jnp.where(jnp.isnan(value), 0, value), jnp.isnan(value)
+
+    def draw(self, key: Array, count: int) -> Array:
+        return lax.stop_gradient(self._curve()).draw(key, count)
+
+    def _curve(self) -> GridCurve:
+        return GridCurve(self.table, Atoms.none(), jnp.zeros(()), -self.origin)
+
+
+def solve(law: Served, size: Size) -> Defective:
+    work = law.work
+    server = Server.of(work, size, 7, lax.stop_gradient(LISTED / 5 / work.rate * _drift(law)))
+    counts = [one and poisson_counts(one.points(), work.rate, LISTED) for one in server.spectra]
+    masses = law.listed(*counts) * jnp.exp(-server.log_ends)
+    spacing = work.sizes.common_factor()
+    last = head_length(masses, spacing)
+    origin, inverse = last - spacing / 2, _inverse(server)
+    panels = Panels.around(jnp.asarray(LISTED / 8), inverse.cells.ends[-1], origin[None], size)
+    x = panels.nodes().ravel()
+    far = inverse.at(jnp.append(x, last))
+    # The listed masses, joined up, carry the tail where the grids' are lost in their noise.
+    index = jnp.clip(jnp.floor(x / spacing), 0, last / spacing - 1)
+    ends = masses[(spacing * jnp.stack([index, index + 1])).astype(int)] / spacing
+    low, high = jnp.log(jnp.where(ends > 0, ends, 1))
+    listed, joined = x < last, low + (high - low) * (x / spacing - index)
+    nodes = Nodes(
+        jnp.where(listed, joined, far.logs[:-1]),
+        jnp.where(listed, 1 / LISTED**2, far.errors[:-1]),
+        jnp.where(
+            listed, 1e9 * (ends > 0).all(0), far.clarity[:-1] * (last > LISTED - 1 - spacing)
+        ),
+    )
+    tail = Tail(work.tail_guides(counting=True), 1.5)
+    table = nodes.table(panels, Head(jnp.zeros_like), tail, origin)
+    curve = CountCurve.of(masses, last, spacing, jnp.zeros(()), GridCounts(table, origin))
+    # Where both are known, they differ by the ripple.
+    miss = jnp.abs(jnp.expm1(far.logs[-1] + jnp.log(spacing) - safe_log(masses[last])))
+    miss = lax.stop_gradient(jnp.where(far.clarity[-1] > 1e3, miss, 0))
+    still = lax.stop_gradient(curve)
+    error = jnp.abs(still.masses.sum() + still.smooth_mass - 1) + 1e3 * epsilon()
+    curve = dataclasses.replace(
+        curve,
+        base_error=jnp.nan_to_num(error + server.error(), nan=jnp.inf),
+        smooth_error=jnp.stack([2 * miss, 0]),
+    )
+    return Defective(curve, server.log_ends, server.log_never)
+
+
+def _drift(law: Served) -> Array:
+    load = law.work.load
+    return 1 - jnp.minimum(load, 1 / load)
+
+
+def _inverse(server: Server) -> Inverse:
+    """Lagrange's inversion, with the variable u = λ − λφ(z) on the grids' line."""
+    work, grids, (line, service, *warmup), slopes = server.work, server.grids, *_with_delay(server)
+    # Beyond the list, only slow waves are left.
+    slow = (line.imag < work.rate / 2) & (line.real < 0.9 * work.rate)
+    batch = 1 - jnp.where(slow, line, 0) / work.rate
+    _, size, pairs = work.sizes.around_one(2)
+
+    def log_batch(log_z: Array) -> Array:
+        return log_z + jnp.log(work.sizes.divided(0.0, jnp.exp(log_z)))
+
+    def newton(_: int, log_z: Array) -> Array:
+        value, slope = jax.jvp(log_batch, (log_z,), (jnp.ones_like(log_z),))
+        return log_z - (value - jnp.log(batch)) / slope
+
+    log_z = jnp.log(batch) / size
+    log_z = log_z if work.sizes.single else lax.fori_loop(0, 5, newton, log_z)
+    exponent = jnp.log(jnp.where(slow & (jnp.abs(service) > 1e-10), service, 1e-10)) - log_z
+    factor = warmup[0] / work.rate - batch * slopes[2] if warmup else 1 / work.rate
+    slow &= exponent.real < 2 * exponent.real[:, :1]
+    factor = jnp.where(slow, factor * jnp.exp(-server.log_ends), 0j)
+    each, spread = lax.stop_gradient(1 / (work.rate * size)), server.layout.service
+    variance = spread.mean * (spread.longest - spread.mean) + each**2 * (1 + 2 * pairs / size)
+    ends = reach(grids, server.layout.drift * each, variance)
+    masses = jnp.abs(lax.stop_gradient(factor[:, 0])) / grids.ends
+    return Inverse(
+        along(grids, ends, factor, jnp.where(slow, exponent, 0)), masses, ends, None, True, None
+    )
+
+
+def _with_delay(server: Server) -> tuple[tuple, tuple]:
+    """The inputs' transforms, with a fixed warm-up like any other."""
+    values, slopes = server.inputs()
+    if server.work.warmup is None or server.work.random_warmup:
+        return values, slopes
+    value, slope = server.spectra.warmup.atomic(server.line)
+    return (*values, value), (*slopes, slope)

@@ -1,0 +1,231 @@
+"""A positive function on all of (0, ∞), as one polynomial for each of a fixed number of panels."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+from scipy.special import roots_laguerre
+
+from ...numerics.polynomial import horner
+from ...numerics.precision import epsilon, is_double
+from ...numerics.quadrature import unit_rule
+from ...numerics.special import log_add, log_sum, safe_log
+from .deposit import NODES
+from .grids import Size, matmul
+
+# Stands for log 0 wherever differences are taken.
+NOTHING = -1e30
+
+
+class Panels(NamedTuple):
+    """On each, z runs from −1 to 1 with the logarithm of the distance from its `base`."""
+
+    edges: Array
+    base: Array
+    centre: Array
+    half: Array
+
+    @classmethod
+    def around(cls, scale: Array, top: Array, kinks: Array, size: Size) -> "Panels":
+        """Narrow where sums of a few lengths of this `scale` make bumps, and after each kink."""
+        # No edge that stays may fall on a kink that moves.
+        scale, top = lax.stop_gradient((1.0123 * scale, top))
+        low = np.cumsum([0, *[0.2] * 4, *[0.5] * 4, 1, 1, 1.5, 2, 2, 3, 4, 6, 8, 12, 20, 30, 50])
+        low = np.exp(-low[low < (200 if is_double() else 35)]) / 4
+        far = np.cumsum([*[0.25] * 4, 0.5, 0.5, 1, 1, 1, *[2] * (8 if is_double() else 4)])
+        dense = np.linspace(0.25**0.25, 64**0.25, 6 * size.panels + 1)[1:] ** 4
+        span = jnp.log(jnp.maximum(top / scale / 64, 16))
+        upper = jnp.exp(span * np.append(np.linspace(0, 1, 33)[1:] ** 1.3, 1 + 0 * far))
+        upper *= 64 * np.append(np.ones(32), np.exp(far))
+        edges = scale * jnp.concatenate([low[::-1], dense, upper])
+        base = jnp.zeros(edges.size - 1)
+        if kinks.size:
+            # Later kinks are faint, and need only an edge.
+            edges = jnp.append(
+                edges, jnp.maximum(kinks[0] * np.arange(5, 13), edges[0]) * (1 + 1e-6)
+            )
+            nearest = epsilon() ** 0.45
+            steps = np.append(0, np.geomspace(0.1, 20 * nearest, 6))
+            kinks = jnp.where(kinks > 0, kinks, edges[-1] / 3)
+            edges = jnp.sort(jnp.append(edges, kinks[:, None] * (1 + steps)))
+            base = jnp.where(kinks <= edges[:-1, None], kinks, 0).max(1) * (1 - nearest)
+        left, right = jnp.log(edges[:-1] - base), jnp.log(edges[1:] - base)
+        return cls(edges, base, (left + right) / 2, (right - left) / 2)
+
+    def nodes(self) -> Array:
+        z = 2 * unit_rule(NODES)[0] - 1
+        return self.base[:, None] + jnp.exp(self.centre[:, None] + self.half[:, None] * z)
+
+
+class Row(NamedTuple):
+    """One panel. It holds the function's logarithm, unless the function itself is smoother."""
+
+    base: Array
+    centre: Array
+    half: Array
+    plain: Array
+    log_unit: Array
+    series: Array
+
+    def locate(self, x: Array) -> Array:
+        tiny = jnp.finfo(x.dtype).tiny ** 0.45
+        return (jnp.log(jnp.maximum(x - self.base, tiny)) - self.centre) / self.half
+
+    def log_value(self, z: Array) -> Array:
+        value, plain = horner(self.series, z), self.plain > 0
+        positive = jnp.where(plain, jnp.maximum(value, epsilon() ** 2), 1)
+        return self.log_unit + jnp.where(plain, jnp.log(positive), value)
+
+    def log_height(self, z: Array) -> Array:
+        """Of the function times dx / d log x."""
+        return self.log_value(z) + self.centre + self.half * z
+
+    def log_integral(self, low: Array | float, high: Array | float) -> Array:
+        """Between two z. Where the function is steep, the nodes gather at its higher end."""
+        ends = jnp.stack([low, high]).astype(float)
+        still, still_ends = lax.stop_gradient((self, ends))
+        heights, slopes = jax.jvp(still.log_height, (still_ends,), (jnp.ones(2),))
+        rising = heights[1] > heights[0]
+        fall = jnp.where(rising, slopes[1], -slopes[0]) * (still_ends[1] - still_ends[0])
+        share = jnp.where((self.plain == 0) & (fall > 30), 30 / jnp.maximum(fall, 30), 1)
+        (points, weights), width = unit_rule(2 * NODES), share * (ends[1] - ends[0])
+        z = jnp.where(rising, ends[1] - width * points, ends[0] + width * points)
+        return log_sum(self.log_height(z) + np.log(weights)) + safe_log(width * self.half)
+
+    def log_outside(self, z: Array) -> Array:
+        """The integral outwards from a z at or beyond an end of the table, as for a power of x."""
+        end, slope = jnp.clip(z, -1, 1), self.series[1] / self.half + 1
+        steepness = jnp.maximum(jnp.sign(end) * -slope, 1e-3)
+        return self.log_height(end) - steepness * self.half * jnp.abs(z - end) - jnp.log(steepness)
+
+    def transform(self, s: Array) -> Array:
+        """∫ e^(−sx) f(x) dx over the panel. Fast waves go along rays on which they only fall."""
+        speed = jnp.where(s.real < -jnp.abs(s.imag), 0, jnp.abs(s))
+        slow = (24 + 8 * jnp.abs(self.series[1:]).sum()) / (speed * jnp.minimum(2 * self.half, 1))
+        turn = lax.stop_gradient(jnp.clip((jnp.log(slow) - self.centre) / self.half, -1, 1))
+        fast, (points, weights) = turn < 1, unit_rule(4 * NODES)
+        turn = jnp.where(fast, turn, 1)
+        z = (turn + 1) * points - 1
+        waves = jnp.exp(self.log_height(z) - s * (self.base + jnp.exp(self.centre + self.half * z)))
+        depths, ray_weights = (part[:, None] for part in roots_laguerre(NODES))
+        ends = jnp.exp(self.centre + self.half * jnp.stack([turn, 1]))
+        reach, half = jnp.where(fast, 1 / jnp.where(fast, s, 1), 0), jnp.where(fast, self.half, 1)
+        value = horner(self.series, (jnp.log(ends + depths * reach) - self.centre) / half)
+        logs = jnp.where(fast, self.log_unit - s * (self.base + ends), 0)
+        value = jnp.where(self.plain > 0, value, 1) * jnp.exp(
+            logs + jnp.where(fast & (self.plain == 0), value, 0)
+        )
+        rays = reach * jnp.sum(ray_weights * value, 0)
+        return jnp.sum(waves * weights) * (turn + 1) * self.half + rays[0] - rays[1]
+
+
+class Sums(NamedTuple):
+    """The logarithms of the integral below and above each edge, and of its error."""
+
+    below: Array
+    above: Array
+    below_error: Array
+    above_error: Array
+
+
+class Table(eqx.Module):
+    """Beyond its panels, the function goes on as a power of x."""
+
+    edges: Array
+    rows: Row
+    errors: Array  # relative to the function, or on a plain panel to its unit
+
+    @classmethod
+    def of(cls, panels: Panels, logs: Array, errors: Array) -> "Table":
+        """From the function's logarithm at the nodes, and the relative error there."""
+        z = 2 * unit_rule(NODES)[0] - 1
+        logs = jnp.maximum(logs, NOTHING)
+        log_unit = lax.stop_gradient(logs.max(1))
+        logs -= log_unit[:, None]
+        values, still = jnp.exp(logs), lax.stop_gradient(logs)
+        last = np.linalg.inv(legendre.legvander(z, NODES - 1)).T[:, -2:] * [0.1, 0.4]
+        rough = jnp.abs(matmul(jnp.stack([still, jnp.exp(still)]), last)).sum(-1)
+        plain = (rough[1] < rough[0] * jnp.exp(still).mean(1)) & (rough[0] > 1e3 * epsilon())
+        # Far out, one panel spans many powers of ten, and its logarithm is all that counts.
+        plain &= still.min(1) > 2 * np.log(epsilon())
+        series = matmul(
+            jnp.where(plain[:, None], values, logs), np.linalg.inv(np.vander(z, increasing=True)).T
+        )
+        errors = jnp.where(plain[:, None], errors * jnp.exp(still), errors).max(1)
+        rows = Row(*panels[1:], plain.astype(float), log_unit, series)
+        return cls(panels.edges, rows, errors + jnp.where(plain, rough[1], rough[0]))
+
+    def index(self, x: Array) -> Array:
+        """Of the panel that holds x. Two rounds of counting compile faster than a bisection."""
+        starts = lax.stop_gradient(self.edges[:-1])
+        blocks = jnp.pad(starts, (0, -starts.size % 16), constant_values=np.nan).reshape(-1, 16)
+        block = jnp.sum(x >= blocks[1:, 0], dtype=jnp.int32)
+        return 16 * block + jnp.sum(x >= blocks.at[block].get(mode="clip")[1:], dtype=jnp.int32)
+
+    def row(self, index: Array | int) -> Row:
+        layout = jnp.stack(self.rows[:-1], 1).at[index].get(mode="clip")
+        return Row(*layout, self.rows.series.at[index].get(mode="clip"))  # type: ignore[call-arg]
+
+    def log_value(self, x: Array) -> Array:
+        row = self.row(self.index(x))
+        z, slope = row.locate(x), row.series[1]
+        # Not a clip, whose derivative is halved on an edge.
+        inside = jnp.where(jnp.abs(z) < 1.001, z, jnp.sign(z))
+        flat = jnp.abs(slope) < epsilon() ** 0.3 * row.half
+        value = row.log_value(inside) + jnp.where(flat, 0, slope) * (z - inside)
+        value = jnp.where((x > 0) | flat, value, jnp.where(slope > 0, -jnp.inf, jnp.inf))
+        return jnp.where(row.log_unit > NOTHING, value, -jnp.inf)
+
+    def error(self, x: Array) -> Array:
+        index = self.index(x)
+        row = self.row(index)
+        return self.errors[index] * jnp.where(
+            row.plain > 0, jnp.exp(row.log_unit - self.log_value(x)), 1
+        )
+
+    def log_masses(self) -> Array:
+        """Below the table, on each panel, and beyond."""
+        inside = jax.vmap(lambda row: row.log_integral(-1.0, 1.0))(self.rows)
+        first, last = (self.row(index) for index in (0, inside.size - 1))
+        ends = first.log_outside(-jnp.ones(())), last.log_outside(jnp.ones(()))
+        masses = jnp.hstack([ends[0], inside, ends[1]])
+        return jnp.where(masses > NOTHING / 2, masses, -jnp.inf)
+
+    def sums(self) -> Sums:
+        masses = self.log_masses()
+        spans = self.rows.log_unit + safe_log(jnp.diff(self.edges))
+        weights = jnp.where(self.rows.plain > 0, spans, masses[1:-1])
+        errors = lax.stop_gradient(
+            jnp.pad(weights + safe_log(jnp.minimum(self.errors, 1)), 1, "edge")
+        )
+        earlier = np.arange(masses.size) <= np.arange(masses.size - 1)[:, None]
+        return Sums(
+            *(
+                log_sum(jnp.where(side, terms, -jnp.inf))
+                for terms in (masses, errors)
+                for side in (earlier, ~earlier)
+            )
+        )
+
+    def log_integrals(self, x: Array, sums: Sums) -> tuple[Array, Array]:
+        """Below x and above it."""
+        index = self.index(x)
+        row = self.row(index)
+        z = row.locate(x)
+        inside = jnp.where(jnp.abs(z) < 1.001, z, jnp.sign(z))
+        parts = jax.vmap(row.log_integral)(jnp.stack([-1, inside]), jnp.stack([inside, 1]))
+        parts = jnp.where(row.log_unit > NOTHING, parts, -jnp.inf)
+        outside = jnp.where((row.log_unit > NOTHING) & (x > 0), row.log_outside(z), -jnp.inf)
+        return (
+            jnp.where(x < self.edges[0], outside, log_add(sums.below[index], parts[0])),
+            jnp.where(x > self.edges[-1], outside, log_add(sums.above[index + 1], parts[1])),
+        )
+
+    def transform(self, s: Array) -> Array:
+        """∫ e^(−sx) f(x) dx for a complex s."""
+        inside = jax.vmap(lambda row: row.transform(s))(self.rows).sum()
+        return inside + jnp.exp(self.row(0).log_outside(-jnp.ones(())))
