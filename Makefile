@@ -25,11 +25,15 @@ test-oldest:
 		$$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
 	.venv-oldest/bin/python -m pytest -n 2 --dist loadgroup -m "not slow"
 
+# Some benchmarks start others, and a GPU's memory must then be free for both.
+bench: export XLA_PYTHON_CLIENT_PREALLOCATE = false
 bench: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[bench]"
+	$(BIN)/python benchmarks/throughput.py
 	$(BIN)/python benchmarks/law_peers.py
 	$(BIN)/python benchmarks/fit_peers.py
 	$(BIN)/python benchmarks/simulators.py
+	$(BIN)/python benchmarks/gradients.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

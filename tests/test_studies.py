@@ -1,5 +1,7 @@
 """Simulated gradients, sensitivities by name, and Fisher information."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,13 @@ import numpyro.distributions as dist
 import pytest
 from comparisons import mixture, slow_but
 from numpy.testing import assert_allclose
+from scipy import integrate, special
 
 import jaxq
+from jaxq.inference.cli import exact_study, main
 from jaxq.simulation import workers
 from jaxq.simulation.statistic import traced
+from jaxq.studies.grids import quickest
 
 KEY = jax.random.key(0)
 
@@ -222,6 +227,90 @@ def test_sensitivities_over_a_grid():
     assert_allclose(high.elasticities["duration"] - high.elasticities["rate"], 1)
     with pytest.raises(ValueError, match="there are: rate, duration"):
         jaxq.sensitivity(lambda queue: queue.rate, jaxq.MDInf(1.0, 1.0), names=["lambda"])
+
+
+def busy_tail(rate, speed, t):
+    """Of M/M/1, by quadrature of its Bessel density."""
+    root = np.sqrt(rate * speed)
+
+    def density(x):
+        return (
+            speed / root / x * special.ive(1, 2 * root * x) * np.exp((2 * root - rate - speed) * x)
+        )
+
+    return 1 - integrate.quad(density, 0, t, epsabs=1e-13)[0]
+
+
+def assert_tails(value, by_rate, rates, rtol):
+    at = np.vectorize(busy_tail)
+    assert_allclose(value, at(rates, 1.0, 3.0), rtol=rtol)
+    slopes = (at(rates + 1e-4, 1.0, 3.0) - at(rates - 1e-4, 1.0, 3.0)) / 2e-4
+    assert_allclose(by_rate, slopes, rtol=rtol)
+
+
+def test_a_batch_uses_the_grids_only_where_they_are_known_to_meet_the_tolerance():
+    def tail(queue):
+        return queue.busy_period().sf(3.0)
+
+    rates, service = np.array([0.3, 0.5, 0.7]), dist.Gamma(1.0, 1.0)
+    queue = jaxq.MG1(rates, service, tolerance=1e-4)
+    assert quickest(tail, queue).solver == "grid"
+    found = jaxq.sensitivity(tail, queue, names="rate")
+    assert_tails(found.value, found.derivatives["rate"], rates, 1e-4)
+    for function, other in (
+        (lambda queue: queue.busy_period().sf(1e5), queue),
+        (lambda queue: queue.busy_period().variance, queue),
+        (jax.jit(lambda queue: queue.busy_period().mean), queue),
+        (tail, jaxq.MG1(rates, dist.Uniform(0.5, 1.5), tolerance=1e-4)),
+        (tail, jaxq.MG1(0.5, service, tolerance=1e-4)),
+    ):
+        assert quickest(function, other) is other
+
+
+def study(capsys, *arguments):
+    status = main(["sensitivity", "--json", *arguments])
+    return status, json.loads(capsys.readouterr().out)
+
+
+TAILS = [
+    "--model=M/Gamma/1",
+    "--set=service_mean=1",
+    "--set=service_cv=1",
+    "--grid=rate=0.3:0.7:3",
+    "--quantity=tail:3",
+]
+
+
+def test_the_command_line_uses_the_grids_and_gives_their_error(capsys):
+    status, found = study(capsys, *TAILS)
+    assert (status, found["warnings"]) == (0, [])
+    assert all(0 < error <= 1e-4 for error in found["law_error"])
+    assert_tails(found["value"], found["derivatives"]["rate"], np.array([0.3, 0.5, 0.7]), 1e-4)
+
+
+@pytest.mark.slow
+def test_the_adaptive_solver_takes_the_points_that_the_grids_miss(capsys, monkeypatch):
+    errors = study(capsys, *TAILS)[1]["law_error"]
+    is_good = exact_study._is_good
+    monkeypatch.setattr(
+        exact_study, "_is_good", lambda one: is_good(one) and one.value[1] != errors[1]
+    )
+    status, found = study(capsys, *TAILS)
+    assert status == 0
+    assert [new == old for new, old in zip(found["law_error"], errors, strict=True)] == [1, 0, 1]
+    assert_tails(found["value"][1], found["derivatives"]["rate"][1], 0.5, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_command_line_names_the_points_that_lost_accuracy(capsys):
+    status, found = study(
+        capsys,
+        *["--model=M/Gamma/1", "--set=service_mean=1", "--set=rate=0.9", "--quantity=tail:20"],
+        "--grid=service_cv=0.01:1:2",
+    )
+    assert status != 0
+    assert found["warnings"][0].startswith("at service_cv = 0.01 the")
+    assert found["value"][1] == pytest.approx(busy_tail(0.9, 1.0, 20.0), rel=1e-4)
 
 
 @pytest.mark.slow

@@ -28,9 +28,11 @@ def render_study(study: "Study") -> str:
         for (name, given), elasticity in zip(study.parameters.items(), elasticities, strict=True):
             slope = _cell(result.derivatives[name], result.errors and result.errors[name], 0)
             rows.append([name, f"{given[0]:.6g}", slope, elasticity])
-    return "\n".join(
-        [*lines, *aligned(rows), "", MEANING, *(f"Warning: {one}" for one in study.warnings)]
-    )
+    lines += [*aligned(rows), "", MEANING]
+    # Below this, all the digits that are shown hold.
+    if (worst := np.fmax.reduce(study.law_error)) > 1e-6:
+        lines.append(f"The law's estimated relative error is up to {worst:.1g}.")
+    return "\n".join([*lines, *(f"Warning: {one}" for one in study.warnings)])
 
 
 def draw_study(study: "Study") -> "Figure":

@@ -13,6 +13,7 @@ from jaxq.studies.sensitivity import simulated_by_name
 
 from ..errors import InputError, as_input_error
 from ..models.kendall import Kendall, checked_value
+from .exact_study import Quantity, exact_study
 
 # The queue's method, the words for it, and the same from a trace if there is one.
 LAWS: dict[str, tuple[str, str, Callable[[jaxq.Trace], Any] | None]] = {
@@ -24,6 +25,7 @@ LAWS: dict[str, tuple[str, str, Callable[[jaxq.Trace], Any] | None]] = {
     "queue": ("queue_length", "queue length", None),
 }
 QUANTITIES = "mean, variance, quantile:LEVEL or tail:LENGTH"
+LIMITS = "see the limits in docs/reference/accuracy.md"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Study:
     varied: str | None
     result: Any  # a Sensitivity of NumPy arrays
     periods: int | None  # if it was simulated
+    law_error: np.ndarray  # the estimated relative error of the law; NaN where there is none
     warnings: list[str]
 
     def to_dict(self) -> dict[str, Any]:
@@ -43,7 +46,11 @@ class Study:
             numbers = [float(one) if np.isfinite(one) else None for one in values]
             return numbers if self.varied else numbers[0]
 
-        arrays = {"parameters": self.parameters, **self.result._asdict()}
+        arrays = {
+            "parameters": self.parameters,
+            **self.result._asdict(),
+            "law_error": self.law_error,
+        }
         head = {"format": 1, "model": self.model, "quantity": self.quantity, "varied": self.varied}
         body = {name: _each(plain, found) for name, found in arrays.items()}
         return head | {"simulated_periods": self.periods} | body | {"warnings": self.warnings}
@@ -77,20 +84,18 @@ def study(
     values |= {varied: points} if varied else {}
     (method, words, lengths), (kind, argument) = LAWS[law], _quantity(quantity)
 
-    def exact(values: dict[str, Any]) -> Any:
-        found = getattr(model.build(values), method)()
-        if kind in ("mean", "variance"):
-            return getattr(found, kind)
-        return found.icdf(argument) if kind == "quantile" else found.sf(argument)
+    def along_grid(array: Any) -> np.ndarray:
+        return np.broadcast_to(np.asarray(array, float), points.shape)
 
+    parameters, error, poor = _each(along_grid, values), along_grid(np.nan), np.zeros(1, bool)
     with jax.enable_x64(True), as_input_error(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxq.AccuracyWarning)
-        if not hasattr(model.build(values), method):
+        # Traced, because each operation on concrete values would compile.
+        if not hasattr(jax.eval_shape(model.build, values), method):
             raise InputError(f"{model} has no law of the {words}")
         try:
-            # Only concrete values are checked, and warned of.
-            exact(values)
-            result, simulated = jaxq.sensitivity(exact, values), None
+            result, error, poor = exact_study(Quantity(model, method, kind), argument, parameters)
+            simulated = None
         except NotImplementedError:
             if lengths is None or kind not in ("mean", "tail"):
                 raise InputError(
@@ -103,11 +108,15 @@ def study(
                 periods,
             )
 
-    def along_grid(array: Any) -> np.ndarray:
-        return np.broadcast_to(np.asarray(array), points.shape)
-
     result = jaxq.Sensitivity._make(_each(along_grid, part) for part in result)
     remarks = [str(one.message) for one in caught if one.category is jaxq.AccuracyWarning]
+    if poor.any():
+        remarks.append(
+            f"{_where(poor, varied, points)}the law's relative error may reach "
+            f"{error[poor].max():.1g}, and that of the derivatives more; {LIMITS}"
+        )
+    if simulated is None and (failed := np.isnan(result.value)).any():
+        remarks.append(f"{_where(failed, varied, points)}the solver failed; {LIMITS}")
     if np.isinf(result.value).any():
         remarks.append("the value is infinite, so it has no derivatives: is the queue stable?")
     if any(np.isnan(one).any() for one in result.derivatives.values()) and not remarks:
@@ -121,12 +130,22 @@ def study(
     return Study(
         str(model),
         title,
-        _each(along_grid, values),
+        parameters,
         varied,
         result,
         simulated,
+        error,
         list(dict.fromkeys(remarks)),
     )
+
+
+def _where(marked: np.ndarray, varied: str | None, points: np.ndarray) -> str:
+    if not varied:
+        return ""
+    low, high = points[marked].min(), points[marked].max()
+    if marked.sum() == 1:
+        return f"at {varied} = {low:.6g} "
+    return f"at {marked.sum()} points from {varied} = {low:.6g} to {high:.6g} "
 
 
 def _each(function: Callable[[Any], Any], found: Any) -> Any:

@@ -17,6 +17,7 @@ from ..queues.checks import whole_number
 from ..queues.queue import MOST_CUSTOMERS, Queue
 from ..simulation.estimator import estimate
 from ..simulation.statistic import Statistic
+from .grids import quickest
 from .names import chosen, moved
 
 Names = Iterable[str] | None
@@ -36,12 +37,13 @@ class Sensitivity(NamedTuple):
 def sensitivity(
     function: Callable[[Any], ArrayLike], queue: Any, *, names: Names = None
 ) -> Sensitivity:
-    """How `function(queue)` moves with each parameter, or with those that are named.
+    """How `function(queue)` moves with each parameter, or with those in `names`.
 
-    A queue with arrays for parameters gives the whole grid at once. A dict of parameters may stand
-    in for the queue. A probability such as `phi_2` moves with the others scaled to keep the sum.
+    A queue with arrays for parameters gives the whole grid at once, from the grid solver if that
+    meets the queue's tolerance at every point. A dict of parameters may stand in for the queue.
+    A probability such as `phi_2` moves with the others scaled to keep the sum.
     """
-    values = chosen(queue, names)
+    values, queue = chosen(queue, names), quickest(function, queue)
     slopes, value = _by_name(lambda one: jnp.asarray(function(one), float), queue, values)
     return Sensitivity(value, slopes, _elasticities(value, slopes, values))
 
@@ -56,8 +58,10 @@ def expectation(
 ) -> Array:
     """The mean of `statistic(trace)` over simulated periods, with an unbiased gradient.
 
-    The statistic has one entry a period, which depends on that period alone. The mean is NaN if a
-    period was cut off. docs/background/simulation.md has the method and its limits.
+    The `queue`, `key`, `periods` and `max_customers` are as for `queue.simulate`, and give the same
+    periods. The mean is NaN if one was cut off. JAX traces the statistic, and calls it on a block
+    of periods at a time. It has one entry a period, which depends on that period alone.
+    docs/background/simulation.md has the method and its limits.
     """
     return _estimate(statistic, queue, key, periods, max_customers)[0]
 
@@ -71,7 +75,10 @@ def simulated_sensitivity(
     names: Names = None,
     max_customers: int = MOST_CUSTOMERS,
 ) -> Sensitivity:
-    """`expectation` and its derivatives by name, with their standard errors."""
+    """`expectation` of the same arguments and its derivatives, with their standard errors.
+
+    The derivatives are by all the queue's parameters, or by those in `names`.
+    """
     return simulated_by_name(
         statistic, lambda same: same, queue, key, periods, names, max_customers
     )
