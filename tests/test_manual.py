@@ -8,11 +8,13 @@ from pathlib import Path
 
 import matplotlib.image
 import pytest
+from numpyro.diagnostics import summary
 
 from jaxq.inference.cli.arguments import _parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NUTS = ROOT / "examples" / "own_nuts.py"
 SLOW = {"batch_sizes", "queues", "sensitivity_study", "own-models", "sensitivity"}
 
 
@@ -54,9 +56,17 @@ def test_the_commands_parse_and_the_links_hold():
                 ], (page, anchor)
 
 
-@pytest.mark.parametrize("script", marked(sorted((ROOT / "examples").glob("*.py"))))
+@pytest.mark.parametrize("script", marked(sorted(set((ROOT / "examples").glob("*.py")) - {NUTS})))
 def test_an_example_draws_its_figure(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name, str(tmp_path / "figure.png")])
     runpy.run_path(str(script), run_name="__main__")
     assert matplotlib.image.imread(tmp_path / "figure.png").std() > 0
     assert "Do not trust" not in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_stock_nuts_finds_the_truth():
+    found = summary(runpy.run_path(str(NUTS))["mcmc"].get_samples(group_by_chain=True))
+    for name, truth in {"rate": 1.5, "loc": -0.3, "scale": 0.5}.items():
+        assert abs(found[name]["mean"] - truth) < 4 * found[name]["std"] < 0.15
+        assert found[name]["n_eff"] > 500

@@ -53,7 +53,8 @@ class MGInf(PoissonArrivals):
         self.solver, self.tolerance = checked_solver(solver, tolerance)
         check_broadcast(rate=self.rate, service=as_input(service))
         require(
-            is_positive(mean_of(as_input(service))), "service must have a finite, positive mean"
+            is_positive(mean_of(as_input(self.service))),
+            "service must have a finite, positive mean",
         )
 
     def busy_period(self) -> Law:

@@ -76,6 +76,9 @@ class Tail(NamedTuple):
         line = matmul(np.array([1, 0]) + steps * np.array([1, -1]), picked[:2, 0])
         line -= jnp.where(decay > least, 0, least * distance)
         doubt = (jnp.abs(decay - earlier) + (decay <= least) * least) * distance * x / start
+        # A ripple that is still there goes on, and the line leaves it out.
+        ripple = jnp.abs(columns[0] - heights[0] + decay * (x - start))
+        doubt += 2 * jnp.where((x > at[1]) & ~far, ripple, 0).max()
         if self.guides:
             # The guide takes over its share at the start, and the line carries the rest.
             excess = picked[0, 1] - picked[0, 0]

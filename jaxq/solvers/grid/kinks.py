@@ -72,7 +72,7 @@ class Kinks(eqx.Module):
     @classmethod
     def of(cls, grids: Grids, transform: Transform, parts: Any, lengths: Array) -> "Kinks":
         count = min(LEVELS, grids.periods.size - 2)
-        terms = TERMS.get(lengths.size, 1) + 2 * (lengths.size == 1 and count == LEVELS)
+        terms = TERMS.get(lengths.size, 1) + 2 * (lengths.size == 1 and count >= LEVELS - 1)
         z, powers = circles(lengths.size, terms + 1, RADIUS)
         kept = powers[(powers.sum(1) > 0) & (powers.sum(1) <= terms)]
         places, magnified = matmul(lengths, 1.0 * kept.T), RADIUS ** -kept.sum(1)

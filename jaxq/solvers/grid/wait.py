@@ -22,7 +22,8 @@ from .work import Layout, ruled
 
 def solve(law: MG1Wait, size: Size) -> GridCurve:
     work, layout = law.work, Layout.of(law.work, kinks=True)
-    grids = layout.grids(10, size)
+    # On still finer grids, the rounding of the atom at 0 would drown the density.
+    grids = layout.grids(9, size, 40 * layout.service.mean)
     inputs = [one for one in ruled(work, grids) if one]
     fixed = [one.law.atoms() for one in inputs]
     lengths = jnp.concatenate([one.place for one in fixed])
