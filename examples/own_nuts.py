@@ -20,7 +20,7 @@ def model(busy, idle):
     numpyro.sample("idle", queue.idle_period(), obs=idle)
 
 
-kernel = NUTS(model, dense_mass=True, init_strategy=init_to_median)
-mcmc = MCMC(kernel, num_warmup=300, num_samples=1200, progress_bar=False)
+kernel = NUTS(model, dense_mass=True, regularize_mass_matrix=False, init_strategy=init_to_median)
+mcmc = MCMC(kernel, num_warmup=300, num_samples=1500, progress_bar=False)
 mcmc.run(jax.random.key(1), periods.busy, periods.idle)
 mcmc.print_summary()

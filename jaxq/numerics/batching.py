@@ -75,10 +75,12 @@ def map_batch(function: Callable[[Tree], Any], tree: Tree, at_once: int | None =
 def _map_rows(function: Callable[[Any], Any], rows: Any, size: int, at_once: int | None) -> Any:
     if at_once is None or size <= at_once:
         return jax.vmap(function)(rows)
+    # A gradient solves each chunk again, rather than keep all that lay between.
+    if at_once == 1:
+        return jax.lax.map(jax.checkpoint(function, prevent_cse=False), rows)
     # The last chunk is filled up, or it would be compiled a second time.
     count = -(-size // at_once)
     index = np.minimum(np.arange(count * at_once), size - 1).reshape(count, at_once)
-    # A gradient solves each chunk again, rather than keep all that lay between.
     each = jax.checkpoint(jax.vmap(function), prevent_cse=False)
     results = jax.lax.map(each, jax.tree.map(lambda leaf: leaf[index], rows))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
