@@ -1,5 +1,6 @@
 """Run code written for one parameter set and one point over arrays of both."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .forward import forgetful
 
 Tree = TypeVar("Tree")
 Shape = tuple[int, ...]
@@ -63,7 +66,10 @@ def flatten_batch(tree: Tree) -> Tree:
 
 
 def map_batch(function: Callable[[Tree], Any], tree: Tree, at_once: int | None = None) -> Any:
-    """Call `function` on each parameter set, so many `at_once`. The batch's axes come first."""
+    """Call `function` on each parameter set, so many `at_once`. The batch's axes come first.
+
+    With `at_once`, it must give float arrays, and close over nothing that is traced.
+    """
     shape = batch_shape_of(tree)
     if not shape:
         return function(tree)
@@ -75,14 +81,14 @@ def map_batch(function: Callable[[Tree], Any], tree: Tree, at_once: int | None =
 def _map_rows(function: Callable[[Any], Any], rows: Any, size: int, at_once: int | None) -> Any:
     if at_once is None or size <= at_once:
         return jax.vmap(function)(rows)
-    # A gradient solves each chunk again, rather than keep all that lay between.
+    # A gradient keeps nothing of a chunk, or the chunks together would fill the memory.
+    each = functools.partial(forgetful, function)
     if at_once == 1:
-        return jax.lax.map(jax.checkpoint(function, prevent_cse=False), rows)
+        return jax.lax.map(each, rows)
     # The last chunk is filled up, or it would be compiled a second time.
     count = -(-size // at_once)
     index = np.minimum(np.arange(count * at_once), size - 1).reshape(count, at_once)
-    each = jax.checkpoint(jax.vmap(function), prevent_cse=False)
-    results = jax.lax.map(each, jax.tree.map(lambda leaf: leaf[index], rows))
+    results = jax.lax.map(jax.vmap(each), jax.tree.map(lambda leaf: leaf[index], rows))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
 
 

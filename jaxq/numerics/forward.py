@@ -10,6 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
+# Up to so many numbers that move cost less in forward mode than a second evaluation does.
+MAX_FORWARD = 2
 
 
 def forward_mode(function: Callable[[Tree], Result], tree: Tree) -> Result:
@@ -25,13 +27,36 @@ def forward_mode(function: Callable[[Tree], Result], tree: Tree) -> Result:
     )
 
 
-def _through_jacobian(function: Callable[..., Any]) -> Callable[..., Any]:
+def forgetful(function: Callable[[Tree], Result], tree: Tree) -> Result:
+    """`function(tree)`, whose gradient keeps nothing that lay between.
+
+    It comes from the Jacobian if few numbers move, and otherwise from a second evaluation.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    again = jax.checkpoint(
+        lambda *leaves: function(jax.tree.unflatten(structure, leaves)), prevent_cse=False
+    )
+    return _through_jacobian(again, MAX_FORWARD)(*leaves)
+
+
+def _through_jacobian(function: Callable[..., Any], most: int | None = None) -> Callable[..., Any]:
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = [
             index
             for index, tangent in enumerate(tangents)
             if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
         ]
+
+        changes = [tangents[index] for index in moving]
+        if most is not None and (
+            sum(map(jnp.size, changes)) > most or any(map(jnp.iscomplexobj, changes))
+        ):
+
+            def of_moving(*values: Array) -> Any:
+                moved = dict(enumerate(primals)) | dict(zip(moving, values, strict=True))
+                return _batched_like(primals, function(*moved.values()))
+
+            return jax.jvp(of_moving, [primals[index] for index in moving], changes)
 
         def with_jacobian(*leaves: Array) -> tuple[Any, Any]:
             def twice(flat: Array) -> tuple[Any, Any]:
@@ -47,9 +72,18 @@ def _through_jacobian(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.jacfwd(twice, has_aux=True)(flat)
 
         jacobian, result = _through_jacobian(with_jacobian)(*primals)
-        direction = jnp.concatenate([jnp.ravel(tangents[index]) for index in moving])
+        direction = jnp.concatenate([jnp.ravel(change) for change in changes])
         return result, jax.tree.map(lambda columns: columns @ direction, jacobian)
 
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(lambda *leaves: _batched_like(leaves, function(*leaves)))
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def _batched_like(leaves: tuple[Array, ...], result: Any) -> Any:
+    """The result, which under `vmap` now has the batch's axis first even where it is constant.
+
+    JAX takes for granted that a function and its derivative rule agree on that axis.
+    """
+    either = jnp.array([jnp.any(leaf != leaf) for leaf in leaves]).any()
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), result)

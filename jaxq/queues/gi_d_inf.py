@@ -125,6 +125,10 @@ class GIDInf(FixedService):
     A busy period of `order` n is one in which at least n customers are served; it is not the time
     with n present at once. A gap of exactly the duration continues the period. `first_arrival` is
     the law of the time to the first customer, by default that of a gap.
+
+    `solver` says how laws with no closed form are computed: "adaptive" is accurate far into the
+    tails, and "grid" compiles and runs much faster. A law warns where its relative error may exceed
+    `tolerance`, which is 1e-6 and 1e-3 for the two by default.
     """
 
     gaps: Distribution
@@ -165,7 +169,7 @@ class GIDInf(FixedService):
 @jax.jit
 def _gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
     at_once = None if isinstance(gaps, Exponential) else CHANCES_AT_ONCE
-    return map_batch(lambda one: gi_d.gap_chances(*one, tolerance), (gaps, duration), at_once)
+    return map_batch(lambda one: gi_d.gap_chances(*one), (gaps, duration, tolerance), at_once)
 
 
 @jax.jit
