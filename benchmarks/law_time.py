@@ -51,7 +51,7 @@ LAWS = {
 }
 
 
-def seconds(call, repeats=200):
+def seconds(call, repeats=30):
     return min(timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=repeats))
 
 
@@ -78,13 +78,13 @@ def one_set(name, solver, hessian):
     derivative = jax.hessian if hessian else jax.value_and_grad
     score, compiling, megabytes = compiled(derivative(function), theta, x)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(score(theta, x)))
-    ours, plain = seconds(lambda: score(theta, x)), np.asarray(x)
-    peer = seconds(lambda: stats.gamma.logpdf(plain, 2.5))
+    ours, plain = seconds(lambda: score(theta, x), 200), np.asarray(x)
+    peer = seconds(lambda: stats.gamma.logpdf(plain, 2.5), 200)
     return f"| {name} | {1e3 * ours:.1f} | {ours / peer:.0f} | {compiling:.1f} | {megabytes:.1f} |"
 
 
 def many_sets(name, solver, _):
-    """At 100 lengths for each set."""
+    """At 100 lengths for each set, with the gradient by the first parameter."""
     function, (first, *rest), x = problem(name, solver)
     score, cells = jax.jit(jax.value_and_grad(lambda a, x: function((a, *rest), x))), []
     for count in (1, 1000, 10_000):

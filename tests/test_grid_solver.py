@@ -215,7 +215,9 @@ def test_a_fixed_service_after_a_random_warm_up():
     queue = jaxq.MG1(0.4, dist.Delta(1.0), [0.5, 0.5], dist.Gamma(2.0, 4.0), **GRID)
     with pytest.warns(jaxq.AccuracyWarning):
         queue.busy_period().log_prob(150.5)
-    assert_sample_fits(queue.busy_period(), run["busy"])
+    # The last quantile's tail reaches beyond the steps that are exact.
+    with pytest.warns(jaxq.AccuracyWarning):
+        assert_sample_fits(queue.busy_period(), run["busy"])
 
 
 def primitives(jaxpr):
@@ -265,9 +267,10 @@ def test_an_unknown_solver_is_refused():
         jaxq.MDInf(1.0, 1.0, solver="fft")
 
 
-@pytest.mark.parametrize("solver", slow_but(("adaptive", "grid"), "grid"))
-def test_a_large_batch_is_solved_in_chunks(solver):
-    rates, x = np.linspace(0.2, 0.9, 37), np.array([[0.5], [3.0]])
+@pytest.mark.parametrize("batch", slow_but(("adaptive 3", "adaptive 37", "grid 37"), "grid 37"))
+def test_a_batch_has_its_gradient_whether_in_chunks_or_not(batch):
+    solver, sets = batch.split()
+    rates, x = np.linspace(0.2, 0.9, int(sets)), np.array([[0.5], [3.0]])
 
     def logs(rates):
         return jaxq.MG1(rates, dist.Gamma(4.0, 4.0), solver=solver).busy_period().log_prob(x)
@@ -280,6 +283,18 @@ def test_a_large_batch_is_solved_in_chunks(solver):
     )(rates)
     assert_allclose(values, exact(rates), atol=1e-6)
     assert_allclose(slopes, (exact(rates + 1e-6) - exact(rates - 1e-6)).sum(0) / 2e-6, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_chunks_have_a_gradient_by_many_numbers():
+    def total(rates, shape, rate, x):
+        return jaxq.MGInf(rates, dist.Gamma(shape, rate), **GRID).busy_period().log_prob(x).sum()
+
+    given = np.linspace(0.5, 2, 37), np.full(37, 2.0), np.full(37, 3.0), np.linspace(0.3, 4, 37)
+    slopes = jax.grad(total, (0, 1, 2, 3))
+    alone = jax.jit(slopes)
+    each = np.array([alone(*one) for one in zip(*given, strict=True)])
+    assert_allclose(jax.jit(slopes)(*given), each.T, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.slow

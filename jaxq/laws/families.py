@@ -6,12 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from ..numerics.atoms import Atoms
 from ..numerics.precision import is_double
 from ..numerics.series import powers, product, running_products
-from ..numerics.special import is_positive, log_sum, safe_log
+from ..numerics.special import is_positive, log_gamma, log_sum, safe_log
 from ..numerics.stream import Draws, pick, quick_exp, quick_log
 from .elementary import Exponential
 from .input import Input, Proposal
@@ -27,7 +26,7 @@ class Gamma(Input):
 
     def log_density(self, t: Array) -> Array:
         shape, x = self.concentration, self.rate * t
-        return (shape - 1) * jnp.log(x) - x + jnp.log(self.rate) - gammaln(shape)
+        return (shape - 1) * jnp.log(x) - x + jnp.log(self.rate) - log_gamma(shape)
 
     def moments(self, highest: int) -> Array:
         return running_products((self.concentration + np.arange(highest)) * (1 / self.rate))
@@ -108,7 +107,8 @@ class Weibull(Input):
 
     def moments(self, highest: int) -> Array:
         order = np.arange(highest + 1)
-        return jnp.exp(order * jnp.log(self.scale) + gammaln(1 + order / self.concentration))
+        logs = order * jnp.log(self.scale) + log_gamma(1 + 1 / self.concentration * order)
+        return jnp.exp(jnp.where(order > 0, logs, 0))
 
     def propose(self, draws: Draws) -> Proposal:
         return self.scale * quick_exp(quick_log(draws.exponential()) / self.concentration), True

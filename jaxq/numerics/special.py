@@ -66,16 +66,27 @@ def is_positive(value: Any) -> Any:
     return (value > 0) & (value < math.inf)
 
 
+def log_gamma(x: Array) -> Array:
+    """log Γ(x) for x > 0, to about 1e-14. Its derivatives compile faster than `gammaln`'s."""
+    many, steps = x + 12, jnp.log(x[..., None] + np.arange(12))
+    leading = (many - 0.5) * jnp.log(many) - many + math.log(2 * math.pi) / 2
+    return leading + _stirling(many) - steps.sum(-1)
+
+
+def _stirling(x: Array) -> Array:
+    """What Stirling's formula lacks of log x!, from x = 12 on."""
+    inverse = 1 / x**2
+    inner = 1 / 360 - inverse * (1 / 1260 - inverse * (1 / 1680 - inverse / 1188))
+    return (1 / 12 - inverse * inner) / x
+
+
 def log_poisson(count: Array | np.ndarray, mean: Array) -> Array:
     """log(mean^count e^(−mean) / count!) for any count ≥ 0, without cancellation if it is large."""
     large = count >= 12
     # Stirling's series is taken further on for a small count. `gammaln` is ten times slower.
     few, many = jnp.where(large, 0.0, count), jnp.where(large, count, count + 12)
-    log_mean, log_many, inverse = safe_log(mean), jnp.log(many), 1 / many**2
-    stirling = 1 / 12 - inverse * (
-        1 / 360 - inverse * (1 / 1260 - inverse * (1 / 1680 - inverse / 1188))
-    )
-    log_root = stirling / many + (math.log(2 * math.pi) + log_many) / 2
+    log_mean, log_many = safe_log(mean), jnp.log(many)
+    log_root = _stirling(many) + (math.log(2 * math.pi) + log_many) / 2
     rising = jnp.log(math.prod(few + step for step in range(1, 13)))
     plain = few * jnp.where(few > 0, log_mean, 0) - mean - many * (log_many - 1) + rising
     ratio = (mean - many) / (mean + many)

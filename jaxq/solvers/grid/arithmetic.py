@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,6 +31,13 @@ class Transforms(NamedTuple):
         return jnp.exp(log_stop) * first * reciprocal(1 + jnp.expm1(log_stop) * step)
 
 
+@jax.custom_jvp
 def reciprocal(value: Array) -> Array:
-    """Of a complex number of moderate size. XLA's division guards against overflow, slowly."""
-    return value.conj() * (1 / (value.real**2 + value.imag**2))
+    """Of a complex number. Its derivative needs no second division, which is slow."""
+    return 1 / value
+
+
+@reciprocal.defjvp
+def _reciprocal_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = reciprocal(*primals)
+    return inverse, -(inverse * inverse) * tangents[0]

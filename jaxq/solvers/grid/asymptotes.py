@@ -4,6 +4,7 @@ Both ends are fitted to three nodes. They are written as products of matrices, s
 operations compile much faster than many small ones.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...laws.extension import Guide
-from ...numerics.special import log_sum
+from ...numerics.special import log_add
 from .grids import matmul
 
 LEAST_LOG = -1e20
@@ -34,9 +35,9 @@ class Head(NamedTuple):
         # The parabola in v through three points, of which the last is the origin if that is known.
         known = 1 - self.exact * np.array([0, 0, 1])
         at = v[marks] * known
-        one, other = at[np.array([1, 2, 0])], at[np.array([2, 0, 1])]
+        one, other = jnp.roll(at, -1), jnp.roll(at, 1)
         scales = known / ((at - one) * (at - other))
-        weights = (v[:, None] - one) * (v[:, None] - other) * scales
+        weights = (v - one[:, None]) * (v - other[:, None]) * scales[:, None]
         shape = jnp.maximum(self.shape(x), LEAST_LOG)
         rest = _picked(marks, logs - shape)
         bend = jnp.abs(jnp.sum(lax.stop_gradient(rest) * scales) * (v - 1) * (v - at[2]))
@@ -44,7 +45,7 @@ class Head(NamedTuple):
         # A fit to nodes that only ring must not make up any mass.
         ceiling = lax.stop_gradient(logs[first] + 1 - jnp.log(x / x[first]))
         return (
-            jnp.where(near, jnp.minimum(shape + matmul(weights, rest), ceiling), logs),
+            jnp.where(near, jnp.minimum(shape + matmul(rest, weights), ceiling), logs),
             jnp.where(near, lax.stop_gradient(doubt), errors),
         )
 
@@ -64,16 +65,16 @@ class Tail(NamedTuple):
         bent = self.power * jnp.log(x) if self.power else 0
         columns = [logs + bent]
         if self.guides:
-            guide = log_sum(jnp.stack([one.log_density(x) for one in self.guides], 1))
+            guide = functools.reduce(log_add, [one.log_density(x) for one in self.guides])
             columns.append(jnp.maximum(guide, LEAST_LOG) + bent)
-        picked = _picked(marks, jnp.stack(columns, 1))
+        picked = _picked(marks, jnp.stack(columns)).T
         heights = lax.stop_gradient(picked[:, 0])
         decay, earlier = -jnp.diff(heights) / jnp.diff(at)
         # Where bumps spoil the slope, the tail must still hold little mass.
         least = jnp.where(start > 0.8 * self.end, jnp.exp(heights[0]) / 2, 1 / start)
         least = lax.stop_gradient(least) * (self.power <= 1)
-        steps = jnp.where(decay > least, distance / (at[0] - at[1]), 0)[:, None]
-        line = matmul(np.array([1, 0]) + steps * np.array([1, -1]), picked[:2, 0])
+        steps = jnp.where(decay > least, distance / (at[0] - at[1]), 0)
+        line = matmul(picked[:2, 0], np.array([[1], [0]]) + steps * np.array([[1], [-1]]))
         line -= jnp.where(decay > least, 0, least * distance)
         doubt = (jnp.abs(decay - earlier) + (decay <= least) * least) * distance * x / start
         # A ripple that is still there goes on, and the line leaves it out.
@@ -94,10 +95,11 @@ class Tail(NamedTuple):
 
 def _marks(x: Array, origin: Array, ratios: Array | np.ndarray, direction: int) -> Array:
     """Three different nodes, near these multiples of the one at `origin`."""
-    marks = jnp.sum(x < (x[origin] * ratios)[:, None], 1)
+    beyond = (x >= (x[origin] * ratios)[:, None]) | (jnp.arange(x.size) == x.size - 1)
+    marks = jnp.argmax(beyond, 1)
     apart = jnp.maximum(direction * (marks - origin), 0) * (np.arange(3) > 0) + np.arange(3)
     return jnp.clip(origin + direction * apart, 0, x.size - 1)
 
 
 def _picked(marks: Array, values: Array) -> Array:
-    return matmul((marks[:, None] == np.arange(len(values))).astype(float), values)
+    return values.at[..., marks].get(mode="promise_in_bounds")

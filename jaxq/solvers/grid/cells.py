@@ -22,7 +22,7 @@ class Cells(eqx.Module):
     def of(cls, grids: Grids, transform: Array) -> "Cells":
         """A leading axis of the transform runs over several functions."""
         values, rough = grids.invert(transform), grids.invert(lax.stop_gradient(transform), True)
-        return cls(values, rough, grids.periods / grids.size.cells, grids.ends, grids.margin)
+        return cls(values, rough, grids.periods / grids.size.points, grids.ends, grids.margin)
 
     def level(self, x: Array) -> Array:
         """The finest grid that holds x."""

@@ -5,6 +5,8 @@ u on a vertical line, t f(t) = (1 / 2πi) ∫ −F′(u) e^(t w(u)) du for any l
 F(u). That is Takács' formula, and it needs the inputs' transforms on the line alone.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +15,7 @@ from jax import Array, lax
 from .cells import Cells
 from .deposit import NODES, READ
 from .grids import Grids, matmul
-
-SHORT = 32  # of the two runs of powers whose products give all the others
+from .kernels import stored
 
 
 def reach(grids: Grids, drift: Array, variance: Array) -> Array:
@@ -30,39 +31,37 @@ def along(grids: Grids, ends: Array, factor: Array, exponent: Array) -> Cells:
 
     The last axis may hold several integrands, one after the other, whose results add up.
     """
-    count = SHORT * int(READ * grids.size.cells / SHORT)
+    count = math.isqrt(int(READ * grids.size.cells)) ** 2
     steps, band = ends / (count - NODES // 2 - 1), grids.window().size
     exponent, repeats = exponent * steps[:, None], factor.shape[-1] // band
 
     def sums(factor: Array, exponent: Array, narrower: bool) -> Array:
         weights = np.tile(grids.window(narrower) * np.where(np.arange(band), 2, 1), repeats)
-        return _power_sums(factor * weights, exponent, count) / grids.periods[:, None]
+        return _power_sums(stored(factor * weights), exponent, count) / grids.periods[:, None]
 
     rough = sums(*lax.stop_gradient((factor, exponent)), True)
     return Cells(sums(factor, exponent, False), rough, steps, ends, 0)
 
 
-def _runs(exponent: Array, count: int) -> tuple[Array, Array]:
-    """e^(j · exponent) for j below `SHORT`, and for its multiples. An exponential each is slow."""
-
-    def powers(ratio: Array, length: int) -> tuple[Array, Array]:
-        return lax.scan(
-            lambda power, _: (power * ratio, power), jnp.ones_like(ratio), length=length
-        )
-
-    stride, short = powers(jnp.exp(exponent), SHORT)
-    return short, powers(stride, count // SHORT)[1]
+def _runs(exponent: Array, count: int) -> Array:
+    """e^(j · exponent) for j below √count, and for its multiples. An exponential each is slow."""
+    side = math.isqrt(count)
+    ratios = jnp.exp(exponent * np.array([1, side])[:, None, None])
+    runs = lax.scan(lambda power, _: (power * ratios, power), jnp.ones_like(ratios), length=side)
+    return jnp.moveaxis(runs[1], 0, 2)
 
 
-def _real_sums(factor: Array, short: Array, long: Array) -> Array:
-    left = (factor * long).transpose(1, 0, 2)
-    right = jnp.concatenate([short.real, short.imag], -1).transpose(1, 2, 0)
-    return matmul(jnp.concatenate([left.real, -left.imag], -1), right).reshape(len(factor), -1)
+def _real_sums(factors: Array, runs: Array) -> Array:
+    """For a row of factors on each grid."""
+    (short, long), (grids, rows, length) = runs, factors.shape
+    left = (factors[:, :, None] * long[:, None]).reshape(grids, -1, length)
+    right = jnp.concatenate([short.real, short.imag], -1).swapaxes(1, 2)
+    return matmul(jnp.concatenate([left.real, -left.imag], -1), right).reshape(grids, rows, -1)
 
 
 def _plain_power_sums(factor: Array, exponent: Array, count: int) -> Array:
     """Re Σ factor · e^(j · exponent) over each row, for j < count."""
-    return _real_sums(factor, *_runs(exponent, count))
+    return _real_sums(factor[:, None], _runs(exponent, count))[:, 0]
 
 
 _power_sums = jax.custom_jvp(_plain_power_sums, nondiff_argnums=(2,))
@@ -72,5 +71,6 @@ _power_sums = jax.custom_jvp(_plain_power_sums, nondiff_argnums=(2,))
 def _power_sums_tangent(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (factor, exponent), (d_factor, d_exponent) = primals, tangents
     runs = _runs(exponent, count)
-    moved = np.arange(float(count)) * _real_sums(factor * d_exponent, *runs)
-    return _real_sums(factor, *runs), _real_sums(d_factor, *runs) + moved
+    changes = _real_sums(jnp.stack([d_factor, factor * d_exponent], 1), runs)
+    direct, moved = jnp.unstack(changes, axis=1)
+    return _real_sums(factor[:, None], runs)[:, 0], direct + np.arange(float(count)) * moved

@@ -21,11 +21,15 @@ OUTER = (0.25, 0.25, 0.5, 0.5, 0.5, 1, 1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8, 8, 10, 1
 
 
 class Deposit(NamedTuple):
-    """The cells begin `SPREAD` before 0. Those `below` hold all that finer grids have seen."""
+    """The cells begin `SPREAD` before 0.
+
+    Those `below` hold what the next finer grid has seen, and the `far` ones what all others have.
+    """
 
     own_to_cells: np.ndarray
     own_to_below: np.ndarray
-    below_to_below: np.ndarray
+    below_to_far: np.ndarray
+    far_to_far: np.ndarray  # from all grids to all
     head_to_below: np.ndarray
 
 
@@ -61,12 +65,18 @@ def spline(x: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def deposit(cells: int, panels: int, double: bool) -> Deposit:
+def deposit(cells: int, panels: int, count: int, double: bool) -> Deposit:
     head, own, _ = panel_edges(panels, double)
     size = int(np.exp(own[-1]) * cells) + 2 * SPREAD
     below = size // RATIO + 2 * SPREAD
     placed, coarsening = _onto_cells(own, cells, size), _coarsening(size, below)
-    return Deposit(placed, placed @ coarsening, coarsening[:below], _onto_cells(head, cells, below))
+    far = below // RATIO + 2 * SPREAD
+    onwards = sum(
+        np.kron(np.eye(count, k=steps + 1), np.linalg.matrix_power(coarsening[:far, :far], steps))
+        for steps in range(count)
+    )
+    first = _onto_cells(head, cells, below)
+    return Deposit(placed, placed @ coarsening, coarsening[:below, :far], np.array(onwards), first)
 
 
 def _onto_cells(edges: np.ndarray, cells: int, size: int) -> np.ndarray:

@@ -13,7 +13,6 @@ from ...numerics.atoms import Atoms
 from ...numerics.special import safe_log
 from .arithmetic import reciprocal
 from .asymptotes import Head, Tail
-from .deposit import NODES
 from .grids import Size
 from .inputs import Spread, in_steps
 from .mg1 import Server, head
@@ -26,7 +25,7 @@ def _integrals(table: Table, t: Array) -> Array:
 
 
 def _exact(panels: Panels, logs: Array) -> Table:
-    return Table.of(panels, logs.reshape(-1, NODES), jnp.zeros_like(logs).reshape(-1, NODES))
+    return Table.of(panels, logs, jnp.zeros_like(logs))
 
 
 class InfiniteEmptiness(Emptiness):
@@ -60,7 +59,7 @@ class InfiniteEmptiness(Emptiness):
         )
 
     def periods_begun(self, t: Array) -> Array:
-        empty = _exact(self.panels, safe_log(self.from_empty(self.panels.nodes().ravel())))
+        empty = _exact(self.panels, safe_log(self.from_empty(self.panels.nodes())))
         return self.from_empty(t) + self.rate * _time_empty(empty, t)
 
     def error(self, t: Array) -> Array:
@@ -95,7 +94,7 @@ class ServerEmptiness(Emptiness):
 
             inverse = server.inverse(by_parts if work.warmup else derived)
             panels, lowest = server.panels(inverse, jnp.zeros(0)), law.knots()[0] - work.delay
-            nodes = inverse.at(panels.nodes().ravel())
+            nodes = inverse.at(panels.nodes())
             nodes = nodes._replace(errors=nodes.errors + server.error())
             near = head(server, True) if start_busy else Head(lambda x: -work.rate * x, exact=True)
             return nodes.table(panels, near, Settling(limit), lowest * start_busy)

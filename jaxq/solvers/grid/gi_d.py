@@ -57,8 +57,9 @@ def gap_chances(gaps: Input, duration: Array) -> tuple[Array, Array]:
 
 def solve(law: GIDPeriod, size: Size) -> GridCurve:
     duration, first, busy = law.duration, law.first_law, type(law) is GIDBusy
-    # A truncated law rings for longer than a smooth one.
-    size = Size(2 * size.cells, size.panels)
+    size = size.for_jumps()
+    if law.gaps.atoms_count or (first and first.atoms_count):
+        size = size.between_cells()
     if busy:
         grids = Grids.covering(1.0, jnp.asarray(500.0), 1.0, 8 if law.order < 3 else 11, size)
     else:
@@ -69,7 +70,7 @@ def solve(law: GIDPeriod, size: Size) -> GridCurve:
     if first is not None:
         scaled = Rule(duration * rule.place, duration * rule.weight)
         masses = jnp.concatenate([masses, masses_on(first, scaled)[None]])
-    lengths = jnp.concatenate([jnp.ones(1), split.atoms.place, early.place / duration])
+    lengths = jnp.array([1.0, *split.atoms.place, *(early.place / duration)])
     odds = jnp.exp(jnp.minimum(split.log_long - jnp.maximum(split.log_short, -1e3), 18))
 
     def transform(parts: list[Array], z: list[Array]) -> Array:
@@ -99,7 +100,10 @@ def solve(law: GIDPeriod, size: Size) -> GridCurve:
         parts = [jnp.exp(-grids.frequencies()), *grids.transform(masses)]
         log_tries = split.log_long + (0 if busy else _times(law.order - 1, split.log_short))
         gains = jnp.minimum(10 + grids.ends, jnp.exp(-log_tries))
-        inverse = Inverse.of(grids, transform, parts, lengths, atomic, gains)
+        lone = 0 if atomic else atoms.mass.sum()
+        inverse = Inverse.of(
+            grids, lambda *at: transform(*at) - lone, parts, lengths, atomic, gains
+        )
         table = _table(law, split, inverse, grids, (lowest - law.shift) / duration)
     return GridCurve(table, atoms, lowest, law.shift, duration)
 
@@ -158,9 +162,9 @@ def _table(law: GIDPeriod, split: Split, inverse: Inverse, grids: Grids, lowest:
             return shorts - jnp.log(x) + split.log_long - _times(law.order - 1, split.log_short)
         return shorts + log_gap(1 + x)
 
-    x = panels.nodes().ravel()
+    x = panels.nodes()
     if type(law) is GIDIdle and law.order == 1:
-        logs = (log_gap(1 + x) - split.log_long).reshape(len(panels.base), -1)
+        logs = log_gap(1 + x) - split.log_long
         return Table.of(panels, logs, jnp.zeros_like(logs))
     power = (law.first_law or law.gaps).power()
     head = Head(

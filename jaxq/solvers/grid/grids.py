@@ -22,13 +22,13 @@ BAND = 3 / 8  # frequencies for each cell
 def matmul(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
     """In full precision, which is not the default for float32 on every GPU."""
     # A fresh view: JAX remembers a NumPy array's dtype, which breaks when float64 is switched.
-    second = second.view() if isinstance(second, np.ndarray) else second
+    first, second = (one.view() if isinstance(one, np.ndarray) else one for one in (first, second))
     return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
 
 
 def damping() -> float:
     """Over one period. More would let less wrap around, but would magnify rounding."""
-    return -0.55 * np.log(epsilon())
+    return -(0.55 if is_double() else 0.75) * np.log(epsilon())
 
 
 class Size(NamedTuple):
@@ -36,26 +36,41 @@ class Size(NamedTuple):
 
     cells: int = 1024
     panels: int = 24  # on which the inputs are taken
+    readings: int = 1  # of a result, for each cell
 
     def times(self, factor: int) -> "Size":
-        return Size(self.cells * factor, self.panels * factor)
+        return self._replace(cells=self.cells * factor, panels=self.panels * factor)
+
+    def for_jumps(self) -> "Size":
+        """A density that jumps rings for longer than a smooth one."""
+        return self._replace(cells=2 * self.cells)
+
+    def between_cells(self) -> "Size":
+        """For kinks that fall between cells, whose ringing must be read closely to cancel."""
+        return self._replace(readings=4)
+
+    @property
+    def points(self) -> int:
+        return self.cells * self.readings
 
 
 class Rule(NamedTuple):
-    """Gauss panels in rising order, a row for each, from near 0 to far beyond the last grid."""
+    """Gauss panels in rising order, a column for each, from near 0 to far beyond the last grid."""
 
     place: Array
     weight: Array
 
 
-def above(masses: Array) -> Array:
-    """The integral from each node of a rule to ∞: from the right, so a tail keeps its digits."""
+def integral(masses: Array, to_infinity: bool) -> Array:
+    """From 0 to each node of a rule; or from there on, so that a tail keeps its digits."""
     points, weights = unit_rule(NODES)
     degrees = np.arange(1, NODES + 1)[:, None]
     areas = (1 - (2 * points - 1) ** degrees) / degrees / 2
-    within = np.linalg.solve((2 * points - 1) ** (degrees - 1), areas) / weights[:, None]
-    later = matmul(masses.sum(-1), np.tri(masses.shape[-2], k=-1))
-    return later[..., None] + matmul(masses, within)
+    within = np.linalg.solve((2 * points - 1) ** (degrees - 1), areas).T / weights
+    later = np.tri(masses.shape[-1], k=-1)
+    within, others = (within, later) if to_infinity else (1 - within, later.T)
+    sums = matmul(np.vstack([within, np.ones(NODES)]), masses)
+    return sums[..., :-1, :] + matmul(sums[..., -1:, :], others)
 
 
 class Grids(eqx.Module):
@@ -85,7 +100,7 @@ class Grids(eqx.Module):
     @property
     def margin(self) -> int:
         """The cells before 0 that are kept, for what rings there."""
-        return int(READ * self.size.cells) // RATIO + NODES
+        return int(READ * self.size.points) // RATIO + NODES
 
     def frequencies(self) -> Array:
         """The points s at which transforms are taken: a row for each grid."""
@@ -93,27 +108,26 @@ class Grids(eqx.Module):
 
     def rule(self) -> Rule:
         head, own, far = map(log_nodes, panel_edges(self.size.panels, is_double()))
-        first, last, periods = self.periods[0], self.periods[-1], self.periods[:, None, None]
+        count = self.periods.size
+        levels = np.repeat(np.arange(count), self.size.panels)
+        periods = self.periods[np.pad(levels, (len(head[0]), len(far[0])), "edge")]
+        parts = zip(head, own, far, strict=True)
         return Rule(
-            *(
-                jnp.concatenate([first * low, (periods * middle).reshape(-1, NODES), last * high])
-                for low, middle, high in zip(head, own, far, strict=True)
-            )
+            *(periods * np.vstack([low, *[one] * count, high]).T for low, one, high in parts)
         )
 
     def transform(self, masses: Array) -> Array:
         """Of the masses at the rule's nodes. Any leading axes stay."""
-        matrices, cells = deposit(*self.size, is_double()), self.size.cells
-        flat, count = masses.reshape(*masses.shape[:-2], -1), self.periods.size
+        cells, count, leading = self.size.cells, self.periods.size, masses.shape[:-2]
+        matrices = deposit(cells, self.size.panels, count, is_double())
+        flat = masses.swapaxes(-1, -2).reshape(*leading, -1)
         low, (each, size) = len(matrices.head_to_below), matrices.own_to_cells.shape
-        own = flat[..., low : low + count * each].reshape(*flat.shape[:-1], count, each)
-
-        def coarsen(below: Array, here: Array) -> tuple[Array, Array]:
-            return matmul(below, matrices.below_to_below) + here, below
-
-        head = matmul(flat[..., :low], matrices.head_to_below)
-        below = lax.scan(coarsen, head, jnp.moveaxis(matmul(own, matrices.own_to_below), -2, 0))[1]
-        below = _pad(jnp.moveaxis(below, 0, -2), size - below.shape[-1])
+        own = flat[..., low : low + count * each].reshape(*leading, count, each)
+        head = matmul(flat[..., None, :low], matrices.head_to_below)
+        near = jnp.concatenate([head, matmul(own, matrices.own_to_below)[..., :-1, :]], -2)
+        far = matmul(near, matrices.below_to_far)
+        far = matmul(far.reshape(*leading, -1), matrices.far_to_far).reshape(far.shape)
+        below = _pad(near, size - near.shape[-1]) + _pad(far, size - far.shape[-1])
         decay = np.exp(-damping() * np.arange(size) / cells)
         spectrum = jnp.fft.rfft((matmul(own, matrices.own_to_cells) + below) * decay, cells)
         offsets = np.arange(2 * SPREAD)
@@ -128,7 +142,7 @@ class Grids(eqx.Module):
 
     def invert(self, transform: Array, narrower: bool = False) -> Array:
         """The function on the cells, from `margin` before 0 to a little beyond each grid's end."""
-        cells = self.size.cells
+        cells = self.size.points
         kept = np.arange(-self.margin, int(READ * cells) + NODES)
         delay = np.exp(-1j * self._turns().imag * self.margin / cells)
         values = jnp.fft.irfft(transform * (self.window(narrower) * delay), cells)

@@ -67,7 +67,7 @@ def moments_on(
 ) -> Array:
     """∫ (x − start)^r g(x) dx / mass from `start` on; inf if the tail is too heavy for r."""
     rule, (_, own, far) = grids.rule(), panel_edges(grids.size.panels, is_double())
-    rule = Rule(*(part[: 1 - far.size] for part in rule))
+    rule = Rule(*(part[:, : 1 - far.size] for part in rule))
     masses = masses_on(law, rule, start) * jnp.exp(-log_mass)
     top = start + grids.periods[-1] * np.exp(own[-1])
     return power_sums(masses, rule, highest) + far_moments(law, top, highest, log_mass, start)
@@ -97,13 +97,15 @@ class Spread(NamedTuple):
         fixed = law.atoms().place.max() if law.atoms_count else None
         return cls(mean, jnp.clip(square / mean, mean, 1e3 * mean), law.may_be_heavy, fixed)
 
-    def anchor(self, reach: Array) -> Array:
+    def anchor(self, reach: Array, size: Size) -> Array:
         """Where a grid should end: with the ripple that nearly equal lengths make, if they do.
 
         It moves in steps, so that between them a law is a smooth function of its parameters.
         """
         ripple = 0.63 * self.mean / jnp.maximum(self.longest / self.mean - 1, 0.015)
-        anchor = jnp.where(ripple > 4 * self.mean, ripple, 1.2 * reach)
+        # Finer grids spend half of their gain on following it further.
+        further = (size.panels / Size().panels) ** 0.5
+        anchor = jnp.where(ripple > 4 * self.mean, further * ripple, 1.2 * reach)
         if self.fixed is None:
             return in_steps(anchor)
         # The kinks of a fixed length all fit one grid.

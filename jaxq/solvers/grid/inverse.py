@@ -11,8 +11,9 @@ from jax import Array, lax
 from ...numerics.precision import epsilon, is_double
 from .asymptotes import Head
 from .cells import Cells
-from .deposit import NODES, RATIO, READ
+from .deposit import RATIO, READ
 from .grids import Grids, damping
+from .kernels import first_and_last
 from .kinks import Kinks, Transform
 from .table import NOTHING, Panels, Table
 
@@ -26,25 +27,19 @@ class Nodes(NamedTuple):
 
     def table(self, panels: Panels, head: Head, tail: Any, lowest: Array | float = 0.0) -> Table:
         """Outside the nodes that are trusted it follows its asymptotes. Below `lowest` it is 0."""
-        x, order = panels.nodes().ravel(), np.arange(self.logs.size)
+        x, order = panels.nodes(), jnp.arange(self.logs.size, dtype=jnp.int32)
         trusted = self.clarity > (1e3 if is_double() else 30)
         bulk = trusted & (lax.stop_gradient(self.logs + jnp.log(x)) > np.log(1e-5))
         # Once the function has sunk into the noise, whatever rises from it again is noise too.
-        signed = np.stack([-order, order])
-        outwards = signed > jnp.where(bulk, signed, -order.size).max(1, keepdims=True)
-        lost = jnp.where(outwards & (self.clarity < 2) & bulk.any(), signed, order.size)
-        ends = jnp.where(trusted & (signed < lost.min(1, keepdims=True)), signed, -order.size).max(
-            1
-        )
-        first, last = jnp.minimum(-ends[0], order.size - 3), ends[1]
+        start, end = first_and_last(bulk, bulk)
+        lost = (self.clarity < 2) & (end >= 0)
+        after, before = first_and_last(lost & (order > end), lost & (order < start))
+        first, last = first_and_last(trusted & (order > before), trusted & (order < after))
+        first = jnp.minimum(first, order.size - 3)
         logs, errors = head.extend(x, self.logs, self.errors, jnp.where(lowest > 0, 0, first))
         logs, errors = tail.extend(x, logs, errors, jnp.maximum(last, first + 2))
-        absent = (x < lowest) | ~trusted.any()
-        return Table.of(
-            panels,
-            jnp.where(absent, NOTHING, logs).reshape(-1, NODES),
-            jnp.where(absent, 0, errors).reshape(-1, NODES),
-        )
+        absent = (x < lowest) | (last < 0)
+        return Table.of(panels, jnp.where(absent, NOTHING, logs), jnp.where(absent, 0, errors))
 
 
 class Inverse(eqx.Module):
@@ -73,14 +68,12 @@ class Inverse(eqx.Module):
     ) -> "Inverse":
         """The density of a law with this transform, given the inputs' on the grids.
 
-        The fixed `lengths` go with its z. They can add up to atoms only if it is `atomic`.
+        The fixed `lengths` go with its z. Only if it is `atomic` has it any atoms to take out.
         """
         none = jax.tree.map(lambda _: jnp.zeros((), complex), parts)
 
         def smooth(parts: Any, z: list[Array]) -> Array:
-            return transform(parts, z) - transform(
-                none, z if atomic else [jnp.zeros((), complex)] * len(z)
-            )
+            return transform(parts, z) - (transform(none, z) if atomic else 0)
 
         total = smooth(parts, [jnp.exp(-grids.frequencies() * length) for length in lengths])
         masses = jnp.abs(lax.stop_gradient(total[:, 0]))
@@ -105,6 +98,8 @@ class Inverse(eqx.Module):
         errors = still._errors(place, level, lax.stop_gradient(values))
         return Nodes(jnp.log(values), errors, clarity)
 
+    # Compiled apart, so that a derivative passes over them in one step.
+    @jax.jit
     def _noise(self, x: Array, level: Array) -> Array:
         """Ringing and rounding, and what wraps around from one period later."""
         later = x + self.cells.ends[level] / READ
@@ -112,8 +107,9 @@ class Inverse(eqx.Module):
         growth = jnp.exp(damping() * READ * jnp.minimum(x / self.cells.ends[level], 1))
         own = self.masses[level] * (_ringing() + 3 * epsilon() * self.gains[level] * growth)
         own += self.kinks.noise(x) if self.kinks else 0
-        return own / x + 2 * wrapped / (later if self.weighted else 1)
+        return own / x + 2 * wrapped / (x if self.weighted else 1)
 
+    @jax.jit
     def _errors(self, x: Array, level: Array, values: Array) -> Array:
         ends = self.cells.ends
         blur = jnp.abs(values - self.read(x, level, True)) * (2 if self.kinks else 1)

@@ -85,11 +85,8 @@ class Kinks(eqx.Module):
         near = Grids(periods, grids.size)
         delays = near.frequencies() * lengths[:, None, None]
         slow = reciprocal(1 + delays * (48 / grids.size.cells)) ** 6
-        held = slow * jnp.exp(-delays)
-        values = lax.map(
-            lambda one: transform(parts, list(held + (1 - slow) * one[:, None, None])),
-            np.stack(z, 1),
-        )
+        held, circle = slow * jnp.exp(-delays), np.stack(z)[..., None, None]
+        values = transform(parts, list(held[:, None] + (1 - slow[:, None]) * circle))
         weights = np.prod(np.stack(z) ** -kept[:, :, None], 1) / len(powers)
         spectra = matmul(weights, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         sizes = jnp.abs(lax.stop_gradient(spectra[:, :, 0].real))

@@ -54,7 +54,7 @@ class OnGrids(Numerical):
         if _lookup(SOLVES, law) is None:
             raise refusal(name)
         check_inputs(law)
-        finer = 1 if tolerance >= 1e-4 else 2 if tolerance >= 1e-6 else 4
+        finer = 1 if tolerance >= 1e-4 else 2 if tolerance > 1e-6 else 4
         return cls(law, Size().times(finer), tolerance=law.tolerance)
 
     @property
@@ -71,8 +71,16 @@ class OnGrids(Numerical):
 
     @property
     def sets_at_once(self) -> int:
-        # On a CPU, a few sets fit its cache.
-        return 8 if jax.default_backend() == "cpu" else 512
+        if jax.default_backend() != "cpu":
+            return 512
+        # As many as fit its cache. One server's busy period and counts fill it alone.
+        return (
+            32
+            if isinstance(self.law, MGInfBusy)
+            else 8
+            if isinstance(self.law, GIDPeriod | MG1Wait)
+            else 1
+        )
 
     @property
     def moments_solve(self) -> bool:

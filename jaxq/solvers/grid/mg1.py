@@ -111,10 +111,10 @@ def solve(law: MG1Period, size: Size) -> Defective:
         kinks = start[None] if work.service.atoms_count else jnp.zeros(0)
         panels = server.panels(inverse, steps_of(work) if steps else kinks)
         guides = tuple(one._replace(offset=one.stretch * work.delay) for one in work.tail_guides())
-        nodes = inverse.at(panels.nodes().ravel())
+        nodes = inverse.at(panels.nodes())
         nodes = nodes._replace(errors=nodes.errors + server.error())
         if steps:
-            nodes = with_steps(nodes, work, panels.nodes().ravel(), share)
+            nodes = with_steps(nodes, work, panels.nodes(), share)
         table = nodes.table(panels, head(server, cycle), Tail(guides, 1.5), start)
     curve = GridCurve(table, atoms, lowest, work.delay)
     return Defective(curve, server.log_ends, server.log_never)

@@ -9,12 +9,11 @@ from jax import Array, lax
 from ...laws.extension import Guide
 from ...laws.mg_inf import MGInfBusy, MGInfCycle
 from ...numerics.atoms import Atoms
-from ...numerics.special import exprel
+from ...numerics.special import exprel, log_add, safe_log
 from .arithmetic import reciprocal
 from .asymptotes import Head, Tail
 from .curve import GridCurve
-from .deposit import NODES
-from .grids import Grids, Rule, Size, above
+from .grids import Grids, Rule, Size, integral
 from .inputs import Spread, in_steps, masses_on, power_sums
 from .inverse import Inverse
 from .table import Panels
@@ -36,9 +35,11 @@ class Pieces(NamedTuple):
         rate, (places, chances) = law.rate, law.service.atoms()
         starts = jnp.append(0, places)[:, None, None]
         density = masses_on(law.service, rule, starts)
-        survival = above(density)
+        survival = integral(density, True)
         left = survival * rule.weight
-        served = left[0].sum() - above(left)
+        served = integral(left, False)
+        if places.size:
+            served += left[0].sum() - left.sum((1, 2), keepdims=True)
 
         def branch(passed: Array) -> Array:
             """As if just these fixed services were over."""
@@ -70,11 +71,12 @@ def grids_for(law: MGInfBusy, size: Size, count: int) -> Grids:
     reach = 25 * (period + spread.longest) * (8 if spread.heavy else 1)
     if type(law) is MGInfCycle:
         reach += 25 / rate
-    return Grids.covering(spread.mean / 50, reach, spread.anchor(reach), count, size)
+    return Grids.covering(spread.mean / 50, reach, spread.anchor(reach, size), count, size)
 
 
 def solve(law: MGInfBusy, size: Size) -> GridCurve:
     rate, service, cycle = law.rate, law.service, type(law) is MGInfCycle
+    size = size.for_jumps().between_cells() if service.atoms().size else size
     grids = grids_for(law, size, 7 + 2 * cycle + 3 * bool(service.atoms().size))
     pieces = Pieces.of(law, grids.rule())
     kernels, sources = grids.transform(jnp.stack([pieces.kernel, pieces.source]))
@@ -100,12 +102,15 @@ def solve(law: MGInfBusy, size: Size) -> GridCurve:
         """One customer, whom nobody joins."""
         if not service.has_density:
             return 0 * x
-        return service.log_density(x) - rate * x + (jnp.log(x) if cycle else 0)
+        logs = service.log_density(x) - rate * x + (jnp.log(x) if cycle else 0)
+        if cycle and pieces.atoms.size:
+            return log_add(logs, safe_log(jnp.sum(pieces.atoms.mass * (pieces.atoms.place == 0))))
+        return logs
 
     load, lowest = rate * service.moments(1)[1], law.knots()[0]
     guides = (Guide(service, load, jnp.zeros(())),) if service.may_be_heavy else ()
     head = Head(lone, exact=not cycle and not pieces.atoms.size)
-    nodes = inverse.at(panels.nodes().ravel())
+    nodes = inverse.at(panels.nodes())
     table = nodes.table(panels, head, Tail(guides, end=grids.ends[-1]), lowest)
     return GridCurve(table, Atoms.none() if cycle else pieces.atoms, lowest)
 
@@ -114,9 +119,9 @@ def series(law: MGInfBusy, highest: int) -> Array:
     """E X^r / r!."""
     rule, (place, mass) = grids_for(law, Size(), 8).rule(), law.service.atoms()
     pieces, orders = Pieces.of(law, rule), np.arange(1, highest + 1)
-    nodes = Rule((jnp.append(0, place)[:, None, None] + rule.place).reshape(-1, NODES), rule.weight)
+    nodes = Rule(jnp.hstack(jnp.append(0, place)[:, None, None] + rule.place), rule.weight)
     exact = law.service.moments(highest)[1:]
-    moments = power_sums(pieces.kernel.reshape(-1, NODES), nodes, highest - 1)
+    moments = power_sums(jnp.hstack(pieces.kernel), nodes, highest - 1)
     # Far out the kernel is λ e^(−ρ) Ḡ, so the service's moments tell what the rule leaves out.
     seen = power_sums(pieces.survival, rule, highest - 1) + mass @ place[:, None] ** orders / orders
     return law.series_from(

@@ -57,7 +57,7 @@ def solve(law: Served, size: Size) -> Defective:
     last = head_length(masses, spacing)
     origin, inverse = last - spacing / 2, _inverse(server)
     panels = Panels.around(jnp.asarray(LISTED / 8), inverse.cells.ends[-1], origin[None], size)
-    x = panels.nodes().ravel()
+    x = panels.nodes()
     far = inverse.at(jnp.append(x, last))
     # The listed masses, joined up, carry the tail where the grids' are lost in their noise.
     index = jnp.clip(jnp.floor(x / spacing), 0, last / spacing - 1)
@@ -113,7 +113,9 @@ def _inverse(server: Server) -> Inverse:
     factor = warmup[0] / work.rate - batch * slopes[2] if warmup else 1 / work.rate
     slow &= exponent.real < 2 * exponent.real[:, :1]
     factor = jnp.where(slow, factor * jnp.exp(-server.log_ends), 0j)
-    each, spread = lax.stop_gradient(1 / (work.rate * size)), server.layout.service
+    # Given that the period ends, fewer batches come.
+    rate = jnp.maximum(work.rate - server.tilt, 1e-6 * work.rate)
+    each, spread = lax.stop_gradient(1 / (rate * size)), server.layout.service
     variance = spread.mean * (spread.longest - spread.mean) + each**2 * (1 + 2 * pairs / size)
     ends = reach(grids, server.layout.drift * each, variance)
     masses = jnp.abs(lax.stop_gradient(factor[:, 0])) / grids.ends

@@ -16,6 +16,7 @@ from ...numerics.quadrature import unit_rule
 from ...numerics.special import log_add, log_sum, safe_log
 from .deposit import NODES
 from .grids import Size, matmul
+from .kernels import row_of, stored
 
 # Stands for log 0 wherever differences are taken.
 NOTHING = -1e30
@@ -35,13 +36,14 @@ class Panels(NamedTuple):
         # No edge that stays may fall on a kink that moves.
         scale, top = lax.stop_gradient((1.0123 * scale, top))
         low = np.cumsum([0, *[0.2] * 4, *[0.5] * 4, 1, 1, 1.5, 2, 2, 3, 4, 6, 8, 12, 20, 30, 50])
-        low = np.exp(-low[low < (200 if is_double() else 35)]) / 4
+        low = -low[low < (200 if is_double() else 35)] - np.log(4)
         far = np.cumsum([*[0.25] * 4, 0.5, 0.5, 1, 1, 1, *[2] * (8 if is_double() else 4)])
-        dense = np.linspace(0.25**0.25, 64**0.25, 6 * size.panels + 1)[1:] ** 4
-        span = jnp.log(jnp.maximum(top / scale / 64, 16))
-        upper = jnp.exp(span * np.append(np.linspace(0, 1, 33)[1:] ** 1.3, 1 + 0 * far))
-        upper *= 64 * np.append(np.ones(32), np.exp(far))
-        edges = scale * jnp.concatenate([low[::-1], dense, upper])
+        dense = 4 * np.log(np.linspace(0.25**0.25, 64**0.25, 6 * size.panels + 1)[1:])
+        fixed = np.concatenate([low[::-1], dense, np.log(64) + np.append(np.zeros(32), far)])
+        ramp = np.clip(np.arange(1 - low.size - dense.size, 33 + far.size) / 32, 0, 1) ** 1.3
+        span = jnp.maximum(jnp.log(top / 64) - jnp.log(scale), np.log(16))
+        logs = jnp.log(scale) + fixed + span * ramp
+        edges, left, right = jnp.exp(logs), logs[:-1], logs[1:]
         base = jnp.zeros(edges.size - 1)
         if kinks.size:
             # Later kinks are faint, and need only an edge.
@@ -53,12 +55,14 @@ class Panels(NamedTuple):
             kinks = jnp.where(kinks > 0, kinks, edges[-1] / 3)
             edges = jnp.sort(jnp.append(edges, kinks[:, None] * (1 + steps)))
             base = jnp.where(kinks <= edges[:-1, None], kinks, 0).max(1) * (1 - nearest)
-        left, right = jnp.log(edges[:-1] - base), jnp.log(edges[1:] - base)
+            left, right = jnp.log(edges[:-1] - base), jnp.log(edges[1:] - base)
         return cls(edges, base, (left + right) / 2, (right - left) / 2)
 
     def nodes(self) -> Array:
-        z = 2 * unit_rule(NODES)[0] - 1
-        return self.base[:, None] + jnp.exp(self.centre[:, None] + self.half[:, None] * z)
+        """In rising order."""
+        z = np.tile(2 * unit_rule(NODES)[0] - 1, self.base.size)
+        base, centre, half = (jnp.repeat(part, NODES) for part in self[1:])
+        return base + jnp.exp(centre + half * z)
 
 
 class Row(NamedTuple):
@@ -76,7 +80,7 @@ class Row(NamedTuple):
         return (jnp.log(jnp.maximum(x - self.base, tiny)) - self.centre) / self.half
 
     def log_value(self, z: Array) -> Array:
-        value, plain = horner(self.series, z), self.plain > 0
+        value, plain = stored(horner(self.series, z)), self.plain > 0
         positive = jnp.where(plain, jnp.maximum(value, epsilon() ** 2), 1)
         return self.log_unit + jnp.where(plain, jnp.log(positive), value)
 
@@ -143,19 +147,26 @@ class Table(eqx.Module):
     def of(cls, panels: Panels, logs: Array, errors: Array) -> "Table":
         """From the function's logarithm at the nodes, and the relative error there."""
         z = 2 * unit_rule(NODES)[0] - 1
-        logs = jnp.maximum(logs, NOTHING)
-        log_unit = lax.stop_gradient(logs.max(1))
-        logs -= log_unit[:, None]
-        values, still = jnp.exp(logs), lax.stop_gradient(logs)
-        last = np.linalg.inv(legendre.legvander(z, NODES - 1)).T[:, -2:] * [0.1, 0.4]
-        rough = jnp.abs(matmul(jnp.stack([still, jnp.exp(still)]), last)).sum(-1)
-        plain = (rough[1] < rough[0] * jnp.exp(still).mean(1)) & (rough[0] > 1e3 * epsilon())
+        logs = stored(jnp.maximum(logs, NOTHING)).reshape(-1, NODES).T
+        log_unit = lax.stop_gradient(logs.max(0))
+        logs -= log_unit
+        values, errors = jnp.exp(logs), errors.reshape(-1, NODES).T
+        still, heights = lax.stop_gradient((logs, values))
         # Far out, one panel spans many powers of ten, and its logarithm is all that counts.
-        plain &= still.min(1) > 2 * np.log(epsilon())
-        series = matmul(
-            jnp.where(plain[:, None], values, logs), np.linalg.inv(np.vander(z, increasing=True)).T
+        steep = 1.0 * (still <= 2 * np.log(epsilon()))
+        last = np.linalg.inv(legendre.legvander(z, NODES - 1))[-2:] * [[0.1], [0.4]]
+        sums = matmul(
+            np.vstack([last, np.full(NODES, 1 / NODES)]), jnp.hstack([still, heights, steep])
         )
-        errors = jnp.where(plain[:, None], errors * jnp.exp(still), errors).max(1)
+        sums = sums.reshape(3, 3, -1)
+        rough = jnp.abs(sums[0]) + jnp.abs(sums[1])
+        plain = (
+            (rough[1] < rough[0] * sums[2, 1]) & (rough[0] > 1e3 * epsilon()) & (sums[2, 2] == 0)
+        )
+        series = matmul(
+            np.linalg.inv(np.vander(z, increasing=True)), jnp.where(plain, values, logs)
+        ).T
+        errors = jnp.where(plain, errors * heights, errors).max(0)
         rows = Row(*panels[1:], plain.astype(float), log_unit, series)
         return cls(panels.edges, rows, errors + jnp.where(plain, rough[1], rough[0]))
 
@@ -164,11 +175,11 @@ class Table(eqx.Module):
         starts = lax.stop_gradient(self.edges[:-1])
         blocks = jnp.pad(starts, (0, -starts.size % 16), constant_values=np.nan).reshape(-1, 16)
         block = jnp.sum(x >= blocks[1:, 0], dtype=jnp.int32)
-        return 16 * block + jnp.sum(x >= blocks.at[block].get(mode="clip")[1:], dtype=jnp.int32)
+        return 16 * block + jnp.sum(x >= row_of(blocks, block)[1:], dtype=jnp.int32)
 
     def row(self, index: Array | int) -> Row:
-        layout = jnp.stack(self.rows[:-1], 1).at[index].get(mode="clip")
-        return Row(*layout, self.rows.series.at[index].get(mode="clip"))  # type: ignore[call-arg]
+        layout = row_of(jnp.stack(self.rows[:-1], 1), index)
+        return Row(*layout, row_of(self.rows.series, index))  # type: ignore[call-arg]
 
     def log_value(self, x: Array) -> Array:
         row = self.row(self.index(x))

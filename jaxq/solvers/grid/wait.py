@@ -22,6 +22,8 @@ from .work import Layout, ruled
 
 def solve(law: MG1Wait, size: Size) -> GridCurve:
     work, layout = law.work, Layout.of(law.work, kinks=True)
+    if work.service.atoms_count or (work.warmup and work.warmup.atoms_count):
+        size = size.between_cells()
     # On still finer grids, the rounding of the atom at 0 would drown the density.
     grids = layout.grids(9, size, 40 * layout.service.mean)
     inputs = [one for one in ruled(work, grids) if one]
@@ -63,7 +65,7 @@ def solve(law: MG1Wait, size: Size) -> GridCurve:
         return log_sum(jnp.stack(terms, -1))
 
     power = (whole[0] if whole else work.service).power()
-    nodes = inverse.at(panels.nodes().ravel())
+    nodes = inverse.at(panels.nodes())
     error = sum(one.error() for one in inputs) * 10 / layout.drift
     table = nodes._replace(errors=nodes.errors + error).table(
         panels,

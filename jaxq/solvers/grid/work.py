@@ -101,7 +101,7 @@ class Layout(NamedTuple):
         """For sums of work, and `more` time that adds to them."""
         reach = 25 * (self.longest * (8 if self.heavy else 1) + more)
         return Grids.covering(
-            self.service.mean / 50, reach, self.service.anchor(reach), count, size
+            self.service.mean / 50, reach, self.service.anchor(reach, size), count, size
         )
 
 
