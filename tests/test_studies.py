@@ -180,6 +180,22 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_periods():
     assert memory(512 * 1000) < 1.05 * memory(512)
 
 
+def test_a_statistic_may_use_numpy_on_counts_and_comparisons():
+    def statistic(module):
+        return lambda trace: module.log(trace.customers) + module.where(trace.busy > 1, 2.0, 0.0)
+
+    def results(module):
+        def mean(rates):
+            return jaxq.expectation(statistic(module), jaxq.MDInf(rates, 0.7), KEY, 150).sum()
+
+        rates = np.array([1.0, 1.5])
+        found = jaxq.simulated_sensitivity(statistic(module), jaxq.MDInf(rates, 0.7), KEY, 150)
+        return jax.tree.leaves((found, jax.value_and_grad(mean)(rates)))
+
+    for plain, compiled in zip(results(np), results(jnp), strict=True):
+        assert_allclose(plain, compiled, rtol=1e-9)
+
+
 def test_compiled_code_is_used_again_only_for_the_same_statistic():
     queue = jaxq.MDInf(1.0, 1.0)
     busy = np.asarray(queue.simulate(KEY, 50).busy)
@@ -263,6 +279,7 @@ def test_a_batch_uses_the_grids_only_where_they_are_known_to_meet_the_tolerance(
         (jax.jit(lambda queue: queue.busy_period().mean), queue),
         (tail, jaxq.MG1(rates, dist.Uniform(0.5, 1.5), tolerance=1e-4)),
         (tail, jaxq.MG1(0.5, service, tolerance=1e-4)),
+        (tail, jaxq.MG1(rates, service)),
     ):
         assert quickest(function, other) is other
 

@@ -1,6 +1,7 @@
 """A statistic of each simulated cycle, with derivatives whose mean is that of its expectation."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics.batching import batch_shape_of
+from ..numerics.forward import forward_mode
 from .blocks import Blocks, total
-from .lanes import Work, check_countable, limit, scored_cycles, work_of
+from .lanes import Scored, Work, check_countable, limit, scored_cycles, work_of
 from .simulator import Simulator
-from .statistic import Program, Statistic, traced
-from .trace import Trace
+from .statistic import NEEDS_VALUES, Statistic, traced, untraced
+from .trace import KINDS, Trace
 
 # A jump of the statistic is seen from lengths within this share of it.
 WINDOW = 0.01
@@ -38,9 +40,16 @@ def estimate(
     batch = batch_shape_of((simulator, valid))
     blocks = Blocks.of(math.prod(batch), periods)
     check_countable(max(periods, blocks.sets * blocks.width))
-    program, numbers = traced(statistic, (*batch, blocks.width))
-    own, shared = (work_of(simulator, valid, key), directions), (numbers, limit(most))
-    sums = total(_Summary(program, blocks), blocks, own, shared)
+    own = work_of(simulator, valid, key), directions
+    try:
+        program, numbers = traced(statistic, (*batch, blocks.width))
+    except NEEDS_VALUES:
+        # Such a statistic is called as it stands, on all the periods at once.
+        check_countable(blocks.sets * periods)
+        whole = _Summary(untraced(statistic, (*batch, periods)), blocks._replace(number=1), _kept)
+        sums = whole(own, ([], limit(most)), jnp.zeros((), int))
+    else:
+        sums = total(_Summary(program, blocks), blocks, own, (numbers, limit(most)))
     mean, variance, cut = jax.tree.map(lambda one: one.reshape(one.shape[:-1] + batch), sums)
     return mean, None if variance is None else jnp.sqrt(variance), cut > 0
 
@@ -49,8 +58,9 @@ def estimate(
 class _Summary:
     """What one block adds to the mean, to the mean's variance, and to the cycles cut off."""
 
-    program: Program
+    program: Callable[[list[Array], Trace], Array]
     blocks: Blocks
+    simulate: Callable[[Work, Array, int, Array], Scored] = scored_cycles
 
     def __call__(self, own: Any, shared: Any, index: Array) -> tuple[Array, Array | None, Array]:
         (work, directions), (numbers, most) = own, shared
@@ -60,7 +70,8 @@ class _Summary:
 
         def each_period(*leaves: Array) -> tuple[Array, Array]:
             moved = work._replace(simulator=jax.tree.unflatten(structure, leaves))
-            return _terms(lambda trace: self.program(numbers, trace), moved, first, counted, most)
+            cycles = self.simulate(moved, first, counted.size, most)
+            return _terms(lambda trace: self.program(numbers, trace), moved, cycles, counted)
 
         def added(terms: Array) -> Array:
             return jnp.where(counted, terms, 0).sum(-1)
@@ -80,11 +91,26 @@ class _Summary:
         return sums / periods, variance / periods**2, added(1.0 - complete)
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _kept(work: Work, first: Array, periods: int, most: Array) -> Scored:
+    """`scored_cycles` for derivatives in either mode, with each cycle's kept in memory."""
+
+    def in_floats(given: tuple[Work, Array, Array]) -> Scored:
+        one, first, most = given
+        cycles = scored_cycles(jax.tree.map(lambda leaf: leaf[None], one), first, periods, most)
+        return jax.tree.map(lambda leaf: leaf[0].astype(float), cycles)
+
+    trace, log_weight, spread = lax.map(
+        lambda one: forward_mode(in_floats, (one, first, most)), work
+    )
+    return Scored(Trace._make(map(jnp.astype, trace, KINDS)), log_weight, spread > 0)
+
+
 def _terms(
-    evaluate: Callable[[Trace], Array], work: Work, first: Array, counted: Array, most: Array
+    evaluate: Callable[[Trace], Array], work: Work, cycles: Scored, counted: Array
 ) -> tuple[Array, Array]:
     """One term for each cycle, and whether the cycle is complete."""
-    trace, log_weight, spread = scored_cycles(work, first, counted.size, most)
+    trace, log_weight, spread = cycles
     values, still, weight = evaluate(trace), lax.stop_gradient(trace), jnp.exp(log_weight)
     shortest = jax.vmap(lambda one: one.shortest())(lax.stop_gradient(work.simulator))
     by_busy = _jumps(evaluate, still, "busy", spread * shortest[:, None])

@@ -1,6 +1,7 @@
 """A user's statistic as a traced program, so that compiled code can be used again."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,8 @@ from ..numerics.batching import Shape
 from .trace import KINDS, Trace
 
 Statistic = Callable[[Trace], ArrayLike]
+# What tracing raises where a statistic hands an array to NumPy, or branches on it.
+NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,33 +35,41 @@ class Program:
 
     def __call__(self, numbers: list[Array], trace: Trace) -> Array:
         """For a trace of shape (sets, periods). The result ends in the same two axes."""
-        fields = (field.reshape(self.shape) for field in trace)
-        (values,) = core.jaxpr_as_fun(self.jaxpr)(*numbers, *fields)
-        own = values.shape[: values.ndim - len(self.shape)]
-        return values.reshape(*own, math.prod(self.shape[:-1]), self.shape[-1])
+        run = core.jaxpr_as_fun(self.jaxpr)
+        return _by_sets(lambda shaped: run(*numbers, *shaped)[0], self.shape, trace)
 
 
 def traced(statistic: Statistic, shape: Shape) -> tuple[Program, list[Array]]:
     """The program for a trace of this shape, and its numbers."""
-
-    def checked(trace: Trace) -> Array:
-        try:
-            values = jnp.asarray(statistic(trace), float)
-        except Exception as error:
-            error.add_note(
-                f"The statistic is traced by JAX, for periods in blocks of shape {shape}."
-            )
-            raise
-        if values.shape[values.ndim - len(shape) :] != shape:
-            raise ValueError(
-                f"the statistic must return one entry a period, of shape {shape}; "
-                f"it returned the shape {values.shape}"
-            )
-        return values
-
     blank = Trace._make(jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for kind in KINDS)
-    jaxpr, numbers = _opened(jax.make_jaxpr(checked)(blank))
+    jaxpr, numbers = _opened(jax.make_jaxpr(functools.partial(_checked, statistic))(blank))
     return Program(jaxpr, shape, _fingerprint(jaxpr)), numbers
+
+
+def untraced(statistic: Statistic, shape: Shape) -> Callable[[list[Array], Trace], Array]:
+    """In the place of a program, for a statistic that needs the trace's values, as NumPy does."""
+    return lambda _, trace: _by_sets(functools.partial(_checked, statistic), shape, trace)
+
+
+def _by_sets(function: Callable[[Trace], Array], shape: Shape, trace: Trace) -> Array:
+    values = function(Trace._make(field.reshape(shape) for field in trace))
+    own = values.shape[: values.ndim - len(shape)]
+    return values.reshape(*own, math.prod(shape[:-1]), shape[-1])
+
+
+def _checked(statistic: Statistic, trace: Trace) -> Array:
+    shape = trace.busy.shape
+    try:
+        values = jnp.asarray(statistic(trace), float)
+    except Exception as error:
+        error.add_note(f"The statistic is traced by JAX, for periods in blocks of shape {shape}.")
+        raise
+    if values.shape[values.ndim - len(shape) :] != shape:
+        raise ValueError(
+            f"the statistic must return one entry a period, of shape {shape}; "
+            f"it returned the shape {values.shape}"
+        )
+    return values
 
 
 def _opened(closed: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[Array]]:

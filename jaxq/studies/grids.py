@@ -13,6 +13,9 @@ from jax.typing import ArrayLike
 from ..laws.law import AccuracyWarning
 from ..numerics.tracing import is_concrete
 
+# Below this tolerance the grids' estimate of their error seldom passes, and a try is wasted.
+WORTH_TRYING = 1e-5
+
 
 def on_grids(queue: Any, tolerance: float) -> Any:
     """The queue with the grid solver, if it has solvers. A law that has no rule there raises."""
@@ -28,7 +31,7 @@ def quickest(function: Callable[[Any], ArrayLike], subject: Any) -> Any:
     """
     if getattr(subject, "solver", None) != "adaptive" or not subject.batch_shape:
         return subject
-    if not is_concrete((subject, jnp.zeros(()))):
+    if subject.tolerance < WORTH_TRYING or not is_concrete((subject, jnp.zeros(()))):
         return subject
     try:
         with warnings.catch_warnings():

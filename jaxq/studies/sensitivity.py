@@ -39,9 +39,9 @@ def sensitivity(
 ) -> Sensitivity:
     """How `function(queue)` moves with each parameter, or with those in `names`.
 
-    A queue with arrays for parameters gives the whole grid at once, from the grid solver if that
-    meets the queue's tolerance at every point. A dict of parameters may stand in for the queue.
-    A probability such as `phi_2` moves with the others scaled to keep the sum.
+    A queue with arrays for parameters gives the whole grid at once: from the grid solver, if the
+    queue's tolerance is 1e-5 or more and is met at every point. A dict of parameters may stand in
+    for the queue. A probability such as `phi_2` moves with the others scaled to keep the sum.
     """
     values, queue = chosen(queue, names), quickest(function, queue)
     slopes, value = _by_name(lambda one: jnp.asarray(function(one), float), queue, values)
@@ -60,7 +60,8 @@ def expectation(
 
     The `queue`, `key`, `periods` and `max_customers` are as for `queue.simulate`, and give the same
     periods. The mean is NaN if one was cut off. JAX traces the statistic, and calls it on a block
-    of periods at a time. It has one entry a period, which depends on that period alone.
+    of periods at a time; one that needs concrete counts gets them all at once. It has one entry a
+    period, which depends on that period alone.
     docs/background/simulation.md has the method and its limits.
     """
     return _estimate(statistic, queue, key, periods, max_customers)[0]
