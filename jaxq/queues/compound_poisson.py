@@ -35,7 +35,11 @@ from .checks import (
 
 
 class CompoundPoisson(eqx.Module):
-    """X(t), the sum of independent `jumps` ≥ 0 that come at `rate`. Two processes add with +."""
+    """X(t), the sum of independent `jumps` ≥ 0 that come at `rate`. Two processes add with +.
+
+    The law of X(t) needs the default `solver`, "adaptive", and warns where its relative error may
+    exceed `tolerance` (1e-6).
+    """
 
     rate: Array
     jumps: Distribution

@@ -22,6 +22,10 @@ class MDInf(FixedService, PoissonArrivals):
     On a track the arrivals are bubbles of diameter p, a busy period is a blob and an idle
     period is a gap. The busy period has an atom of mass e^(−λp) at p. A busy period of `order` n
     is one in which at least n customers are served; it is not the time with n present at once.
+
+    `solver` says how laws with no closed form are computed: "adaptive" is accurate far into the
+    tails, and "grid" compiles and runs much faster. A law warns where its relative error may exceed
+    `tolerance`, which is 1e-6 and 1e-3 for the two by default.
     """
 
     rate: Array

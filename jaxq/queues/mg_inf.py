@@ -33,6 +33,10 @@ class MGInf(PoissonArrivals):
     """Poisson arrivals at `rate`, each staying for its own `service` time, with no waiting.
 
     The service time needs a finite, positive mean.
+
+    `solver` says how laws with no closed form are computed: "adaptive" is accurate far into the
+    tails, and "grid" compiles and runs much faster. A law warns where its relative error may exceed
+    `tolerance`, which is 1e-6 and 1e-3 for the two by default.
     """
 
     rate: Array

@@ -118,6 +118,10 @@ class MG1(OneServer, PoissonArrivals):
     With `batch`, each arrival is a batch: give the probabilities φ of the sizes 1 … R along the
     last axis, or a NumPyro `Geometric` law of the size less 1. A batch that finds the server idle
     first waits for a `warmup`, which counts as busy time.
+
+    `solver` says how laws with no closed form are computed: "adaptive" is accurate far into the
+    tails, and "grid" compiles and runs much faster. A law warns where its relative error may exceed
+    `tolerance`, which is 1e-6 and 1e-3 for the two by default.
     """
 
     rate: Array
@@ -197,7 +201,8 @@ class MG1(OneServer, PoissonArrivals):
 class GIG1(OneServer):
     """Arrivals with independent `gaps` to one server; `batch` and `warmup` are as in `MG1`.
 
-    A batch that comes just as the server finishes finds it idle.
+    A batch that comes just as the server finishes finds it idle. The wait needs the default
+    `solver`, "adaptive", and warns where its relative error may exceed `tolerance` (1e-6).
     """
 
     gaps: Distribution
