@@ -102,7 +102,7 @@ def errors(name, *case):
 def report(name, family, verbose):
     cases = list(itertools.product([family], CVS, laws()[name][1]))
     table = np.array([errors(name, *case) for case in cases])
-    worst = " | ".join(f"{value:.0e}" for value in table[:, :2].max(0))
+    worst = " | ".join(f"{value:.1e}" for value in table[:, :2].max(0))
     shares = " | ".join(f"{value:.2%}" for value in table[:, 2:].mean(0))
     print(f"| {name} | {family} | {worst} | {shares} |")
     for case, row in zip(cases, table, strict=True):

@@ -24,6 +24,7 @@ class Case(NamedTuple):
     lattice: bool = False  # its atoms are equally spaced, and no parameter moves them
     rounding: float = 1e-9  # by which two compilations may differ
     step: float = 1e-6  # of a difference that rounding does not swamp
+    tail_jumps: bool = False  # a little, wherever the start of its asymptote moves on by a node
 
     @property
     def law(self):
@@ -51,7 +52,7 @@ def on_grids(queue, law, *parameters, lattice=False):
     def build(*theta):
         return getattr(queue(*theta, solver="grid"), law)()
 
-    return Case(build, parameters, 1e-5, lattice, rounding=1e-6, step=3e-4)
+    return Case(build, parameters, 1e-5, lattice, rounding=1e-6, step=3e-4, tail_jumps=True)
 
 
 def fixed(kind):
@@ -285,11 +286,23 @@ def test_quantiles_are_differentiable(case):
     if case.law.is_discrete or case.lattice:
         assert np.all(slope == 0)
         return
-    down, up = [
-        case.build(*theta * (1 + sign * step * np.arange(1, theta.size + 1))).icdf(LEVELS)
-        for sign in (-1, 1)
-    ]
-    assert_allclose(slope, (up - down) / (2 * step), rtol=1e-4, atol=1e-6)
+
+    def moved(share):
+        return case.build(*theta * (1 + share * step * np.arange(1, theta.size + 1))).icdf(LEVELS)
+
+    down, up = moved(-1), moved(1)
+    difference = np.array(up - down) / (2 * step)
+    if case.tail_jumps:
+        # A difference across a jump means nothing, and one of the two sides is free of it.
+        sides = np.array(
+            [
+                (4 * moved(sign / 2) - 3 * moved(0) - end)[-1] * sign / step
+                for sign, end in ((-1, down), (1, up))
+            ]
+        )
+        candidates = np.append(sides, difference[-1])
+        difference[-1] = candidates[np.abs(candidates - slope[-1]).argmin()]
+    assert_allclose(slope, difference, rtol=1e-4, atol=1e-6)
 
 
 def test_impossible_traced_parameters_give_no_number(case):

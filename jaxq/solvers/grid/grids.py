@@ -47,7 +47,7 @@ class Size(NamedTuple):
 
     def between_cells(self) -> "Size":
         """For kinks that fall between cells, whose ringing must be read closely to cancel."""
-        return self._replace(readings=4)
+        return self._replace(readings=6)
 
     @property
     def points(self) -> int:
