@@ -20,6 +20,7 @@ from .arithmetic import reciprocal
 from .cells import Cells
 from .deposit import NODES, RATIO
 from .grids import Grids, matmul
+from .kernels import stored
 
 # From the transforms of the smooth inputs, and one z for each fixed length, to the law's transform.
 Transform = Callable[[Any, list[Array]], Array]
@@ -85,8 +86,9 @@ class Kinks(eqx.Module):
         near = Grids(periods, grids.size)
         delays = near.frequencies() * lengths[:, None, None]
         slow = reciprocal(1 + delays * (48 / grids.size.cells)) ** 6
-        held, circle = slow * jnp.exp(-delays), np.stack(z)[..., None, None]
-        values = transform(parts, list(held[:, None] + (1 - slow[:, None]) * circle))
+        parts, held, fast = jax.tree.map(stored, (parts, slow * jnp.exp(-delays), 1 - slow))
+        circle = np.stack(z)[..., None, None]
+        values = transform(parts, list(held[:, None] + fast[:, None] * circle))
         weights = np.prod(np.stack(z) ** -kept[:, :, None], 1) / len(powers)
         spectra = matmul(weights, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         sizes = jnp.abs(lax.stop_gradient(spectra[:, :, 0].real))
