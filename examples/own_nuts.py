@@ -3,6 +3,7 @@
 import jax
 import numpyro
 import numpyro.distributions as dist
+from numpyro.diagnostics import print_summary
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import jaxq
@@ -21,6 +22,7 @@ def model(busy, idle):
 
 
 kernel = NUTS(model, dense_mass=True, regularize_mass_matrix=False, init_strategy=init_to_median)
-mcmc = MCMC(kernel, num_warmup=300, num_samples=1500, progress_bar=False)
-mcmc.run(jax.random.key(1), periods.busy, periods.idle)
-mcmc.print_summary()
+mcmc = MCMC(kernel, num_warmup=300, num_samples=1700, progress_bar=False)
+# Under `jit`, the start and the sampler compile together.
+draws = jax.jit(lambda: mcmc.run(jax.random.key(1), *periods[:2]) or mcmc.get_samples(True))()
+print_summary(draws)

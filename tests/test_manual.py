@@ -66,7 +66,7 @@ def test_an_example_draws_its_figure(script, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_stock_nuts_finds_the_truth():
-    found = summary(runpy.run_path(str(NUTS))["mcmc"].get_samples(group_by_chain=True))
+    found = summary(runpy.run_path(str(NUTS))["draws"])
     for name, truth in {"rate": 1.5, "loc": -0.3, "scale": 0.5}.items():
         assert abs(found[name]["mean"] - truth) < 4 * found[name]["std"] < 0.15
         assert found[name]["n_eff"] > 500
