@@ -1,40 +1,63 @@
-"""Put a fit's numbers and words together as its result."""
+"""Run a prepared fit to its end, and put its numbers and words together."""
 
 import functools
-
-import numpy as np
+from dataclasses import replace
 
 from . import remarks
-from .methods.estimates import DERIVED, quantities, with_edge
-from .methods.hierarchy import record_estimates
-from .methods.identify import Doubts
-from .methods.outcomes import Outcome
-from .methods.settled import Settled
-from .report.curves import fitted_curves
-from .result import Estimate, FitResult, Provenance
+from .batching import gather, run
+from .estimate.chains import Progress
+from .estimate.curves import fitted_curves
+from .estimate.estimates import DERIVED, with_edge
+from .estimate.goodness import check_fit
+from .estimate.hierarchy import record_estimates
+from .estimate.identify import Doubts, find_doubts
+from .estimate.methods import Outcome, run_method
+from .estimate.prepared import PreparedFit
+from .findings import Estimate, Provenance
+from .result import FitResult
 
 CLIFF = "The search ended at a cliff of the likelihood. Check the model and the step."
+# With more than this, in sd, the solver's error is a reason not to trust a result.
+MAX_SOLVER_SHIFT = 2.0
 
 
-def assemble(
-    settled: Settled, doubts: Doubts, outcome: Outcome, p_value: float | None, seed: int
+async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = True) -> FitResult:
+    """Unless it is to be `whole`, the result holds only what its JSON does."""
+    doubts, p_value = await gather([find_doubts(fit), check_fit(fit)])
+    outcome = await run_method(fit, doubts.spare, seed, progress)
+    result = _assemble(fit, doubts, outcome, p_value, seed)
+    if not whole:
+        return result
+    points, periods = outcome.draw(), fit.request.periods
+    draws, flat = fit.space.parameters(points), points.reshape(-1, points.shape[-1])
+    return replace(
+        result,
+        groups=await record_estimates(fit, flat[:: len(flat) // 24]) if fit.request.vary else {},
+        draws={name: draws[name] for name in result.parameters if name not in fit.space.fixed},
+        provenance=Provenance(periods.source, periods.checksum),
+        _curves=functools.cache(lambda: run(fitted_curves(fit))),
+        _family=fit.request.model,
+    )
+
+
+def _assemble(
+    fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_value: float | None, seed: int
 ) -> FitResult:
-    request, model, periods = settled.request, settled.request.model, settled.request.periods
-    found = with_edge(request, settled.hypothesis, outcome.estimates)
+    request, model, periods = fit.request, fit.request.model, fit.request.periods
+    found = with_edge(request, fit.measurement, outcome.estimates)
     found |= {name: Estimate(value, 0.0, value, value) for name, value in request.fixed.items()}
     names = [*model.parameters, *([f"{request.vary}_spread"] if request.vary else []), "noise"]
-    rivals = [] if doubts.spare else _outside(settled.rivals, found)
+    rivals = [] if doubts.spare else _outside(fit.rivals, found)
     doubted = {*doubts.names, *(name for rival in rivals for name in rival)}
     unidentified = [name for name in model.parameters if name not in found or name in doubted]
-    failures = settled.failures + [CLIFF] * bool(settled.mode.sd.min() < 1e-9)
+    failures = [*fit.failures, CLIFF] if fit.mode.sd.min() < 1e-9 else fit.failures
     warnings = [*failures, *outcome.warnings]
-    warnings += remarks.data_warnings(settled, p_value)
-    warnings += remarks.doubt_warnings(settled, unidentified, rivals)
-    flat = outcome.points.reshape(-1, outcome.points.shape[-1])
-    draws = quantities(request, settled.space, outcome.points) if flat.size else {}
+    warnings += remarks.data_warnings(fit, p_value)
+    warnings += remarks.doubt_warnings(fit, unidentified, rivals)
+    measurement = remarks.describe_measurement(fit)
     options = model.options | {f"min_{kind}": one for kind, one in request.thresholds.items()}
     options |= {name: one for name in ("short_busy", "vary") if (one := getattr(request, name))}
-    converged = bool(outcome.converged and not failures)
+    converged = outcome.converged and not failures and fit.solver_shift <= MAX_SOLVER_SHIFT
     return FitResult(
         model=model.name,
         options=options,
@@ -46,22 +69,18 @@ def assemble(
             for name, one in found.items()
             if name.startswith(DERIVED) and name.removeprefix(DERIVED) not in names
         },
-        groups=record_estimates(settled, flat[:: len(flat) // 24]) if request.vary else {},
+        groups={},
         status="ok" if converged else "unconverged",
         converged=converged,
         fit_p_value=p_value,
         unidentified=unidentified,
         warnings=warnings,
-        assumptions=remarks.assumptions(settled),
+        assumptions=remarks.assumptions(fit, measurement),
         fixed=list(request.fixed),
-        measurement=remarks.describe_measurement(settled),
+        measurement=measurement,
         diagnostics=outcome.diagnostics,
         unit=periods.unit,
         seed=seed,
-        draws={name: np.array(draws[name]) for name in names if name in draws},
-        provenance=Provenance(periods.source, periods.checksum),
-        _curves=functools.cache(functools.partial(fitted_curves, settled.hypothesis, model)),
-        _family=model,
     )
 
 

@@ -7,22 +7,27 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from .assembly import finish
+from .batching import gather, run
 from .compiling import searching
+from .data.cells import Cells
+from .data.columns import make_columns
+from .data.measurement_models import MAX_STRAYS
+from .data.request import Data, Family, FitOptions, Request, about, checked_seed, settings
 from .errors import InputError
-from .fitting import finish, progress_bar
-from .likelihood.column import Cells
-from .likelihood.columns import make_columns
-from .likelihood.hypotheses import MOST_STRAYS
-from .methods.goodness import PROBE
-from .methods.mode import rise
-from .methods.settle import settle
-from .methods.settled import Settled
+from .estimate.chains import Progress
+from .estimate.evaluate import log_cells
+from .estimate.goodness import PROBE
+from .estimate.prepare import prepare
+from .estimate.prepared import PreparedFit
+from .estimate.search import slopes
+from .findings import FORMAT
+from .fitting import progress_bar
 from .periods import KINDS
 from .report.text import POOR_FIT, aligned, model_name, wrapped
-from .request import Data, Family, Options, Request, about, checked_seed, settings
-from .result import FORMAT, FitResult
+from .result import FitResult
 
-MOST_BINS = 200
+MAX_BINS = 200
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ def compare(
     method: str | None = None,
     seed: int = 0,
     progress: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[FitOptions],
 ) -> Comparison:
     """Fit each model, by default with "map", and score it on the busy and idle lengths.
 
@@ -99,10 +104,14 @@ def compare(
                 raise InputError(f"none of the models has a parameter {name!r}")
         if requests[0].periods.summaries:
             raise InputError("a comparison needs lengths or a histogram, not a mean and variance")
-        fits = [_settle_plainly(request, seed) for request in requests]
-        results = [finish(settled, seed, advance) for settled in fits]
-        cells = _common_cells(fits)
-        scores = np.array([_scores(settled, cells) for settled in fits])
+        return run(_compare(requests, seed, advance))
+
+
+async def _compare(requests: list[Request], seed: int, progress: Progress) -> Comparison:
+    fits = await gather(_prepare_plainly(request, seed) for request in requests)
+    results = await gather(finish(fit, seed, progress) for fit in fits)
+    cells = _common_cells(fits)
+    scores = np.array(await gather(_scores(fit, cells) for fit in fits))
     weights = np.concatenate([one.weight for one in cells.values()])
     order = np.argsort(-scores @ weights, kind="stable")
     ranking = [
@@ -118,33 +127,33 @@ def compare(
     return Comparison(ranking, [results[index] for index in order])
 
 
-def _request(periods: Data, model: Family, method: str | None, options: Options) -> Request:
+def _request(periods: Data, model: Family, method: str | None, options: FitOptions) -> Request:
     request = about(settings(model, method, options, only_own=True), periods)
     return replace(request, method="map") if not method and request.method == "nuts" else request
 
 
-def _settle_plainly(request: Request, seed: int) -> Settled:
+async def _prepare_plainly(request: Request, seed: int) -> PreparedFit:
     """A model may not pass for another by blaming its misfit on the instrument."""
     try:
-        settled = settle(request, seed)
-        edge, found = request.model.edge, request.noisy is None and settled.hypothesis.noisy
-        absurd = settled.noise_is_absurd or settled.stray_share > MOST_STRAYS
+        fit = await prepare(request, seed)
+        edge, found = request.model.edge, request.noisy is None and fit.measurement.noisy
+        absurd = fit.noise_is_absurd or fit.stray_share > MAX_STRAYS
         if found and absurd and edge and edge.kind == "atom":
-            return settle(replace(request, noisy=False), seed)
+            return await prepare(replace(request, noisy=False), seed)
     except InputError as error:
         raise InputError(f"with {request.model.name}: {error}") from None
-    return settled
+    return fit
 
 
-def _common_cells(fits: Sequence[Settled]) -> dict[str, Cells]:
+def _common_cells(fits: Sequence[PreparedFit]) -> dict[str, Cells]:
     """Probabilities of bins can be compared where an atom's mass and a density cannot."""
     cells = {}
     for kind, column in make_columns(fits[0].request).items():
-        if kind not in KINDS or not all(kind in one.hypothesis.columns for one in fits):
+        if kind not in KINDS or not all(kind in one.measurement.columns for one in fits):
             continue
-        if highest := max(one.hypothesis.columns[kind].least for one in fits):
+        if highest := max(one.measurement.columns[kind].least for one in fits):
             column = column.above(highest)
-        edges = column.bins(column.lengths.weights.sum() / MOST_BINS, 5)
+        edges = column.bins(column.lengths.weights.sum() / MAX_BINS, 5)
         if edges.size > 2 and column.edges is None and not column.step:
             # Else an atom would share its bin with all the empty lengths below it.
             edges[0] = max(edges[0], 2 * column.lengths.values[0] - edges[1])
@@ -157,18 +166,12 @@ def _common_cells(fits: Sequence[Settled]) -> dict[str, Cells]:
     return cells
 
 
-def _scores(settled: Settled, cells: Mapping[str, Cells]) -> np.ndarray:
+async def _scores(fit: PreparedFit, cells: Mapping[str, Cells]) -> np.ndarray:
     """Each cell's log-probability, less its posterior variance, which is the fit's optimism."""
-    observation, mode = settled.hypothesis.observation, settled.mode
-    terms = np.array(
-        [
-            np.concatenate([one.log_terms(observation, kind, at) for kind, one in cells.items()])
-            for at in map(settled.space.at, np.vstack([mode.centre, mode.around(PROBE)]))
-        ]
-    )
-    terms = np.nan_to_num(terms, nan=-700).clip(-700)
-    slopes = rise(terms[1:]) / (2 * PROBE)
-    return terms[0] - np.sum(slopes**2, 0)
+    near = fit.space.parameters(fit.mode.around(PROBE))
+    terms = await gather(log_cells(fit.observation, near, *pair) for pair in cells.items())
+    terms = np.nan_to_num(np.hstack(terms), nan=-700).clip(-700)
+    return terms[0] - np.sum(slopes(terms, PROBE) ** 2, 0)
 
 
 def _total(scores: np.ndarray, weights: np.ndarray) -> tuple[float, float]:

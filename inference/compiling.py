@@ -3,9 +3,9 @@
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -16,17 +16,22 @@ Result = TypeVar("Result")
 
 
 class quick_jit:
-    """`jax.jit` for the outermost call. Inside another transformation, call `.plain`."""
+    """`jax.jit` for the outermost call. Threads wait for the first one to compile it."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self.plain, self._options = function, options
+        self._function, self._options = function, options
+        self._jitted: Callable[..., Any] | None = None
+        self._compiling = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
+        with self._compiling:
+            if self._jitted is None:
+                jitted = jax.jit(
+                    self._function, compiler_options=_compiler_options(), **self._options
+                )
+                found, self._jitted = jitted(*arguments), jitted
+                return found
         return self._jitted(*arguments)
-
-    @functools.cached_property
-    def _jitted(self) -> Callable[..., Any]:
-        return jax.jit(self.plain, compiler_options=_compiler_options(), **self._options)
 
 
 @contextlib.contextmanager
@@ -37,7 +42,7 @@ def searching() -> Iterator[None]:
 
 
 def on_all_cores(
-    function: Callable[[Item], Result], items: Iterable[Item], most: int = 1024
+    function: Callable[[Item], Result], items: Iterable[Item], at_once: int = 1024
 ) -> list[Result]:
     """Compiled code and the compiler both release Python's lock."""
 
@@ -46,10 +51,10 @@ def on_all_cores(
             return function(item)
 
     items = list(items)
-    if min(len(items), most) < 2:
+    if min(len(items), at_once) < 2:
         return list(map(function, items))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(max(cores or 1, jax.local_device_count()), most)) as pool:
+    with ThreadPoolExecutor(min(max(cores or 1, jax.local_device_count()), at_once)) as pool:
         return list(pool.map(in_double, items))
 
 
@@ -57,20 +62,6 @@ def on_device(turn: int, tree: Item) -> Item:
     """Calls take turns on this machine's devices, by where their arguments lie."""
     devices = jax.local_devices()
     return tree if len(devices) == 1 else jax.device_put(tree, devices[turn % len(devices)])
-
-
-def keep_compilations() -> None:
-    """Turn on JAX's persistent cache, unless the user has set it up or it cannot be written."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxq"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @functools.cache

@@ -1,23 +1,22 @@
 """`fit`, and the NumPyro model behind it."""
 
 import contextlib
-import threading
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Unpack
 
 import jax
 from tqdm.auto import tqdm
 
-from .assembly import assemble
+from .assembly import finish
+from .batching import run
 from .compiling import searching
-from .errors import InputError
-from .likelihood.model import PeriodModel
-from .methods import nuts
-from .methods.check import check_fit
-from .methods.outcomes import conclude
-from .methods.settle import settle
-from .methods.settled import Settled
-from .request import Data, Family, Options, checked_seed, make_request
+from .data.request import Data, Family, FitOptions, Request, checked_seed, make_request
+from .estimate.chains import Progress
+from .estimate.exact import condensed, instrument_for
+from .estimate.prepare import prepare
+from .instruments.instrument import Instrument
+from .likelihood.posterior import PeriodModel, Posterior
 from .result import FitResult
 
 
@@ -28,7 +27,7 @@ def fit(
     method: str | None = None,
     seed: int = 0,
     progress: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[FitOptions],
 ) -> FitResult:
     """Estimate a model's parameters from measured periods, in float64 whatever JAX's setting.
 
@@ -40,16 +39,17 @@ def fit(
     """
     seed = checked_seed(seed)
     with searching(), progress_bar(progress) as advance:
-        return finish(settle(make_request(periods, model, method, options), seed), seed, advance)
+        return run(fit_record(make_request(periods, model, method, options), seed, advance))
 
 
-def finish(settled: Settled, seed: int, progress: nuts.Progress) -> FitResult:
-    outcome = conclude(settled, seed, progress)
-    return assemble(settled, settled.doubts, outcome, check_fit(settled), seed)
+async def fit_record(
+    request: Request, seed: int, progress: Progress, whole: bool = True
+) -> FitResult:
+    return await finish(await prepare(request, seed), seed, progress, whole)
 
 
 def numpyro_model(
-    periods: Data, model: Family = "M/D/inf", **options: Unpack[Options]
+    periods: Data, model: Family = "M/D/inf", **options: Unpack[FitOptions]
 ) -> PeriodModel:
     """The NumPyro model that `fit` samples with the same arguments, for use in a larger one.
 
@@ -58,27 +58,34 @@ def numpyro_model(
     """
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError("a sum over many periods needs float64: call numpyro.enable_x64() first")
-    request = make_request(periods, model, None, options)
-    if request.uses_customers:
-        raise InputError("counts of customers depend on the lengths; leave them out of this model")
     with searching():
-        posterior = settle(request, 0).posterior
-    return PeriodModel(posterior.space, posterior.likelihood)
+        return PeriodModel(run(_wide_posterior(make_request(periods, model, None, options))))
+
+
+async def _wide_posterior(request: Request) -> Posterior:
+    """A larger model may lead far from the mode, where a fit's own shortcuts do not hold."""
+    fit = await prepare(request, 0)
+    if request.method == "moments" or not isinstance((fit.pooled or fit).observation, Instrument):
+        return fit.posterior
+    instrument = instrument_for(request := fit.request, replace(fit.measurement, loud=True))
+    if request.vary:
+        return replace(
+            fit.posterior, problem=replace(fit.posterior.problem, observation=instrument)
+        )  # type: ignore[call-arg]
+    return replace(fit.posterior, problem=await condensed(fit, instrument, far=True))
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool) -> Iterator[nuts.Progress]:
-    lock = threading.Lock()
+def progress_bar(shown: bool) -> Iterator[Progress]:
     with tqdm(
         desc="finding the mode", bar_format="{desc} ...", disable=not shown, leave=False
     ) as bar:
 
         def advance(done: int, planned: int) -> None:
-            with lock:
-                if shown and planned:
-                    bar.total = (bar.total or 0) + planned
-                    bar.bar_format = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} draws"
-                    bar.set_description_str("sampling")
-                bar.update(done)
+            if shown and planned:
+                bar.total = (bar.total or 0) + planned
+                bar.bar_format = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} draws"
+                bar.set_description_str("sampling")
+            bar.update(done)
 
         yield advance

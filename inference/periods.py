@@ -2,15 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .report.cut import Cut
 
 KINDS = ("busy", "idle")
 
@@ -59,31 +57,6 @@ class Summary:
             raise InputError("a summary needs a positive mean, variance and count")
         if self.count != int(self.count):
             raise InputError(f"a summary's count must be a whole number, got {self.count}")
-
-
-@dataclass(frozen=True, eq=False)
-class Cut:
-    """How a threshold cut the levels called `name` into periods.
-
-    `places` (in `unit`), `levels` and `busy` are an excerpt of the samples. `counts` and `edges`
-    tally all the levels. `hysteresis` is the width of the band around the `threshold`.
-    """
-
-    name: str
-    unit: str | None
-    threshold: float
-    hysteresis: float
-    places: np.ndarray
-    levels: np.ndarray
-    busy: np.ndarray
-    counts: np.ndarray
-    edges: np.ndarray
-
-    def plot(self) -> "Figure":
-        """The levels with the threshold and the busy periods, as a Matplotlib figure."""
-        from .report.cut import draw_cut
-
-        return draw_cut(self)
 
 
 Lengths = ArrayLike | Histogram | Summary | None

@@ -1,43 +1,48 @@
 """What a fit assumed and what it warns of, in words."""
 
+import math
 from typing import Any
 
-from .likelihood.columns import SAFE_SDS
-from .likelihood.hypotheses import MOST_STRAYS
-from .methods.settled import Settled
-from .models.custom import Custom
+from .data.columns import SAFE_SDS
+from .data.measurement_models import MAX_STRAYS
+from .estimate.prepared import PreparedFit
 from .periods import KINDS
 from .report.text import POOR_FIT
 
 
-def describe_measurement(settled: Settled) -> dict[str, Any]:
-    request, columns = settled.request, settled.hypothesis.columns
-    noise = (
-        "given" if "noise" in request.fixed else "fitted" if settled.hypothesis.noisy else "none"
-    )
+def describe_measurement(fit: PreparedFit) -> dict[str, Any]:
+    request, columns = fit.request, fit.measurement.columns
+    noise = "given" if "noise" in request.fixed else "fitted" if fit.measurement.noisy else "none"
     used = {kind: columns[kind].count if kind in columns else 0 for kind in KINDS}
     used |= {kind: summary.count for kind, summary in request.periods.summaries.items()}
-    return {
+    described: dict[str, Any] = {
         "noise": noise,
         "step": {
             kind: column.step
             for kind, column in columns.items()
             if kind in KINDS and column.edges is None
         },
-        "strays": settled.strays,
+        "strays": fit.strays,
         "censored": {
             kind: int(getattr(request.periods, f"{kind}_censored").sum()) for kind in KINDS
         },
         "unused": {kind: int(request.periods.counts[kind] - used[kind]) for kind in KINDS},
         "customers": "customers" in columns,
     }
+    for kind, column in columns.items():
+        if kind in KINDS and column.censored.values.size:
+            described.setdefault("censoring_limits", {})[kind] = column.censoring_limits()
+    for kind, bins in request.periods.histograms.items():
+        edges = [edge if edge < math.inf else None for edge in bins.edges.tolist()]
+        described.setdefault("bins", {})[kind] = {"edges": edges, "closed": bins.closed}
+    return described
 
 
-def assumptions(settled: Settled) -> list[str]:
-    request, measurement = settled.request, describe_measurement(settled)
-    remarks = [*request.periods.notes, *_rounding(settled, measurement["step"])]
+def assumptions(fit: PreparedFit, measurement: dict[str, Any]) -> list[str]:
+    request = fit.request
+    remarks = [*request.periods.notes, *_rounding(fit, measurement["step"])]
     remarks += [f"{kind.title()} lengths are binned." for kind in request.periods.histograms]
-    remarks.append(_noise(settled, measurement["noise"]))
+    remarks.append(_noise(fit, measurement["noise"]))
     if censored := sum(measurement["censored"].values()):
         remarks.append(f"{censored:,} censored period(s) lasted at least their length.")
     if least := request.thresholds.get("idle"):
@@ -47,7 +52,7 @@ def assumptions(settled: Settled) -> list[str]:
             request.short_busy, "; the idle periods beside them stay apart"
         )
         remarks.append(f"Busy periods below {least:g} go unrecorded{fate}.")
-    reason = "too short" + f" for the noise (about {SAFE_SDS:g} sd)" * settled.hypothesis.noisy
+    reason = "too short" + f" for the noise (about {SAFE_SDS:g} sd)" * fit.measurement.noisy
     remarks += [
         f"{count:,} {kind} period(s) are {reason} and are not used; the likelihood allows for that."
         for kind, count in measurement["unused"].items()
@@ -62,14 +67,14 @@ def assumptions(settled: Settled) -> list[str]:
         )
     elif request.periods.busy_group is not None or request.periods.idle_group is not None:
         remarks.append("All records share the parameters.")
-    unsaid = [name for name in settled.space.names if name not in (*request.priors, "noise")]
-    if isinstance(request.model, Custom) and unsaid:
+    unsaid = [name for name in fit.space.names if name not in (*request.priors, "noise")]
+    if request.model.assumes_positive and unsaid:
         remarks.append(f"Having no prior, {', '.join(unsaid)} must be positive.")
     return remarks
 
 
-def _rounding(settled: Settled, steps: dict[str, float]) -> list[str]:
-    origin = "found in the data" if settled.request.step is None else "given"
+def _rounding(fit: PreparedFit, steps: dict[str, float]) -> list[str]:
+    origin = "found in the data" if fit.request.step is None else "given"
     subjects = {f"{kind.title()} lengths": step for kind, step in steps.items()}
     if len({f"{step:.3g}" for step in steps.values()}) == 1:
         subjects = {"Lengths": max(steps.values())}
@@ -81,42 +86,48 @@ def _rounding(settled: Settled, steps: dict[str, float]) -> list[str]:
     ]
 
 
-def _noise(settled: Settled, noise: str) -> str:
-    request, hypothesis = settled.request, settled.hypothesis
+def _noise(fit: PreparedFit, noise: str) -> str:
+    request, measurement = fit.request, fit.measurement
     if noise == "given":
         return f"They carry Gaussian noise of the given sd, {request.fixed['noise']:g}."
     if noise == "fitted":
         reason = "" if request.noisy else ": the shortest busy periods have no sharp edge"
         return f"They carry Gaussian noise, whose sd is fitted{reason}."
     edge = request.model.edge
-    shown = hypothesis.pinned or any(low for low, _ in hypothesis.bounds.values())
+    shown = measurement.pinned or any(low for low, _ in measurement.bounds.values())
     if request.noisy is None and edge and shown:
         return f"They carry no noise: busy periods pile up at the {edge.name}."
     return "They carry no noise" + ("." if request.noisy is False else " (--noise adds it).")
 
 
-def data_warnings(settled: Settled, p_value: float | None) -> list[str]:
-    request, fitted, remarks = settled.request, settled.hypothesis.start, []
+def data_warnings(fit: PreparedFit, p_value: float | None) -> list[str]:
+    request, fitted, remarks = fit.request, fit.measurement.start, []
     edge = request.model.edge.name if request.model.edge else ""
-    if settled.strays:
-        share = settled.stray_share
+    if fit.strays:
+        share = fit.stray_share
         remarks.append(
-            f"{settled.strays} stray busy period(s) ({share:.2%}) are too short for the {edge} and "
+            f"{fit.strays} stray busy period(s) ({share:.2%}) are too short for the {edge} and "
             "were treated as outliers."
             + " That is too many for chance faults: doubt the model."
-            * (share > MOST_STRAYS)
+            * (share > MAX_STRAYS)
         )
-    if settled.hypothesis.lone_edge is not None:
+    if fit.measurement.lone_edge is not None:
         remarks.append(
             f"No two busy periods share the shortest length, so the {edge} rests on that one "
             "period, and noise or a stray could not be seen. If there is noise, give it (--noise)."
         )
-    if settled.noise_is_absurd:
+    if fit.noise_is_absurd:
         remarks.append(
             f"The fitted noise is {fitted['noise'] / fitted[edge]:.0%} of the {edge}. If the "
             f"instrument is better than that, the {edge} is not constant and the model is wrong."
         )
-    remarks += _threshold_warnings(settled)
+    remarks += _threshold_warnings(fit)
+    if fit.solver_shift:
+        remarks.append(
+            f"The law could not be computed accurately enough at these parameters: its error may "
+            f"move the estimates by up to {fit.solver_shift:.2g} sd. The method simulation needs no "
+            "formula."
+        )
     if p_value is None:
         few = "moments" if request.method == "moments" else "distinct lengths"
         remarks.append(f"There are too few {few} to test the fit.")
@@ -128,17 +139,17 @@ def data_warnings(settled: Settled, p_value: float | None) -> list[str]:
     return remarks
 
 
-def _threshold_warnings(settled: Settled) -> list[str]:
-    request, hypothesis, remarks = settled.request, settled.hypothesis, []
-    periods, idle = request.periods, hypothesis.columns.get("idle")
-    if idle and not hypothesis.noisy and (least := request.thresholds.get("idle")):
+def _threshold_warnings(fit: PreparedFit) -> list[str]:
+    request, measurement, remarks = fit.request, fit.measurement, []
+    periods, idle = request.periods, measurement.columns.get("idle")
+    if idle and not measurement.noisy and (least := request.thresholds.get("idle")):
         short = (periods.idle < least * (1 - 1e-9) - idle.step / 2) & ~periods.idle_censored
         if short.any():
             remarks.append(
                 f"{short.sum():,} idle period(s) are shorter than --min-idle, so such gaps were "
                 "seen after all and the estimates are biased. Lower it."
             )
-    zeros = "Ferreira" in request.model.name and "busy" not in request.thresholds
+    zeros = request.model.has_empty_periods and "busy" not in request.thresholds
     if zeros and periods.busy.size and periods.busy.all():
         remarks.append(
             "No busy period has length 0, which puts beta at the top of its range. If such "
@@ -147,7 +158,7 @@ def _threshold_warnings(settled: Settled) -> list[str]:
     return remarks
 
 
-def doubt_warnings(settled: Settled, names: list[str], rivals: list[dict[str, float]]) -> list[str]:
+def doubt_warnings(fit: PreparedFit, names: list[str], rivals: list[dict[str, float]]) -> list[str]:
     remarks = [
         "Another mode fits nearly as well, at "
         + ", ".join(f"{name} {value:.3g}" for name, value in rival.items())
@@ -155,23 +166,23 @@ def doubt_warnings(settled: Settled, names: list[str], rivals: list[dict[str, fl
         for rival in rivals
     ]
     if names:
-        shown = any(name not in settled.space.fixed for name in names) and not rivals
+        shown = any(name not in fit.space.fixed for name in names) and not rivals
         remarks.append(
             f"The data cannot fix {', '.join(names)}"
             + ": the values shown come largely from the priors" * shown
-            + f". {_remedy(settled, names)}"
+            + f". {_remedy(fit, names)}"
         )
     return remarks
 
 
-def _remedy(settled: Settled, names: list[str]) -> str:
-    request, counts = settled.request, settled.request.periods.counts
+def _remedy(fit: PreparedFit, names: list[str]) -> str:
+    request, counts = fit.request, fit.request.periods.counts
     batched = any(name.startswith(("phi_", "batch")) for name in names)
     if not counts["busy"]:
         return "Measure busy periods too."
     if request.method == "moments":
         return "Fit the single lengths with the method nuts, or fix one of them."
-    if batched and "customers" not in settled.hypothesis.columns:
+    if batched and "customers" not in fit.measurement.columns:
         return "Count the customers in each busy period, or fix the mean service time."
     if "beta" in names and "busy" in request.thresholds:
         return "Record the busy periods of length 0 too, or measure the rate by other means."

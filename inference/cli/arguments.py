@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from ..errors import InputError
 from ..reading.flags import add_reading_flags
+from ..report.text import printable
 
 BAD_INPUT, INTERRUPTED = 2, 130
 FILE = "a table of lengths, intervals, events or samples; - reads standard input"
@@ -31,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         return getattr(commands, options.command)(options)
     except InputError as error:
-        print("jaxq:", " ".join(str(error).splitlines()), file=sys.stderr)
+        print("jaxq:", printable(str(error)), file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("jaxq: interrupted", file=sys.stderr)

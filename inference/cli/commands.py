@@ -15,6 +15,7 @@ from ..periods import KINDS, Periods, Summary
 from ..reading.flags import reading_keywords
 from ..reading.read import read_periods
 from ..report.files import check_writable, png, to_json, write_files
+from ..report.text import printable
 
 RESULT, UNTRUSTED = 0, 1
 FIT_KEYWORDS = (
@@ -99,7 +100,7 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
         results = fit_many(list(tracks.values()), options.model, checkpoint=unfinished, **keywords)
     if jax.process_index() == 0:
         table = RecordTable(" ".join(options.group), dict(zip(tracks, results, strict=True)))
-        print("jaxq:", *periods.notes, file=sys.stderr)
+        print("jaxq:", *map(printable, periods.notes), file=sys.stderr)
         _show(to_json(table) if options.json else table.to_csv()[:-1])
         if options.out:
             files = {"results.csv": table.to_csv().encode(), "results.json": _json_file(table)}
@@ -163,7 +164,7 @@ def _kendall(options: Namespace) -> Any:
 
 
 def _keep_compilations() -> None:
-    from ..compiling import keep_compilations
+    from .cache import keep_compilations
 
     keep_compilations()
 

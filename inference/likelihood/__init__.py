@@ -1,1 +1,1 @@
-"""From periods to a NumPyro model."""
+"""The one traced function that every method calls, and the NumPyro model around it."""

@@ -5,83 +5,99 @@ are. The laws are solved at a few values, and each record's log-likelihood is a 
 through those.
 """
 
-from types import ModuleType
+from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from jaxq.numerics.special import log_sum, safe_log
+
+from ..data.cells import Capacity, Cells, PaddedCells
+from ..data.column import Column
+from ..data.resolution import Tally
+from ..instruments.instrument import Observation
+from ..instruments.lengths import RecordedLaw
 from ..models.model import Values
 from ..periods import Periods
 from ..trees import static
-from .column import Cells, Column
-from .model import Likelihood
-from .observation import Observation
-from .resolution import Tally
+from .problem import Problem, Terms, log_cells
 
 NODES = 14
 GAUSS_NODES = 11
 
 
-class GroupLikelihood(Likelihood):
+class GroupProblem(Problem):
     observation: Observation
-    cells: dict[str, Cells]  # with a row of weights for each record
+    cells: dict[str, PaddedCells]  # with a row of weights for each record
     span: tuple[float, float]  # of the parameter's logarithm: the middle, and half the width
     name: str = static()
 
-    def evaluate(self, parameters: Values, xp: ModuleType = np) -> tuple[Any, Any]:
-        log_weights = self._integrand(parameters, xp)[1]
-        top = log_weights.max(0)
-        terms = top + xp.log(xp.exp(log_weights - top).sum(0))
-        return terms.sum(), terms
+    def terms(self, values: Values) -> Terms:
+        """One for each record."""
+        terms = log_sum(self._integrand(self._polynomials(values), values)[1].T)
+        return Terms(terms.sum(), terms, jnp.ones_like(terms))
 
-    def weights(self, xp: ModuleType = np) -> Any:
-        return xp.ones(len(next(iter(self.cells.values())).weight))
+    def records(self, values: Values) -> tuple[Array, Array, Array]:
+        """Each record's posterior of the logarithm: points and their chances, by column. And
+        the largest error of a record's log-likelihood, from its last Chebyshev coefficient."""
+        coefficients = self._polynomials(values)
+        x, log_weights = self._integrand(coefficients, values)
+        error = jnp.abs(coefficients[0]).max() / 2 ** (NODES - 2)
+        return self.span[0] + self.span[1] * x, jax.nn.softmax(log_weights, 0), error
 
-    def records(self, parameters: Values) -> tuple[np.ndarray, np.ndarray]:
-        """Each record's posterior of the logarithm: points and their chances, by column."""
-        x, log_weights = self._integrand(parameters, np)
-        chances = np.exp(log_weights - log_weights.max(0))
-        return self.span[0] + self.span[1] * x, chances / chances.sum(0)
-
-    def polynomials(self, parameters: Values, xp: ModuleType = np) -> Any:
+    def _polynomials(self, values: Values) -> Array:
         """Coefficients by row, from the highest, of a column for each record; on [−1, 1]."""
         nodes = np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES)
-        total = 0.0
-        for kind, (low, high, weight) in self.cells.items():
-            cells = Cells(low, high, weight[0])
-            terms = [
-                cells.log_terms(self.observation, kind, {**parameters, self.name: value}, xp)
-                for value in xp.exp(self.span[0] + self.span[1] * nodes)
+
+        def at(value: Array) -> list[Array]:
+            own = {**values, self.name: value}
+            return [
+                log_cells(self.observation.law(kind, own), self.cells[kind]) for kind in self.cells
             ]
-            total = total + xp.stack(terms) @ weight.T
+
+        terms = lax.map(at, jnp.exp(self.span[0] + self.span[1] * nodes))
+        total = sum(
+            part @ cells.weight.T for part, cells in zip(terms, self.cells.values(), strict=True)
+        )
         return np.linalg.inv(np.vander(nodes)) @ total
 
-    def _integrand(self, parameters: Values, xp: ModuleType) -> tuple[Any, Any]:
+    def _integrand(self, coefficients: Array, values: Values) -> tuple[Array, Array]:
         """A Gauss–Hermite rule around each record's own peak."""
-        coefficients = self.polynomials(parameters, xp)
         powers = np.arange(NODES - 1.0, 0, -1)[:, None]
         slope = coefficients[:-1] * powers
-        bend = slope[:-1] * powers[1:]
-        middle = (xp.log(parameters[self.name]) - self.span[0]) / self.span[1]
-        precision = (self.span[1] / parameters[f"{self.name}_spread"]) ** 2
-        x = xp.clip(middle, -1, 1) + 0 * coefficients[0]
-        for _ in range(12):
-            curvature = precision + xp.maximum(-_horner(bend, x), 0)
-            step = (_horner(slope, x) - precision * (x - middle)) / curvature
-            x = xp.clip(x + xp.clip(step, -0.3, 0.3), -1, 1)
-        z, weights = (one[:, None] for one in np.polynomial.hermite_e.hermegauss(GAUSS_NODES))
-        x = x + z / xp.sqrt(curvature)
-        inside = xp.clip(x, -1, 1)
+        middle = (jnp.log(values[self.name]) - self.span[0]) / self.span[1]
+        precision = (self.span[1] / values[f"{self.name}_spread"]) ** 2
+        x, curvature = _peaks(
+            *lax.stop_gradient((slope, slope[:-1] * powers[1:], middle, precision))
+        )
+        z, weights = (part[:, None] for part in np.polynomial.hermite_e.hermegauss(GAUSS_NODES))
+        x = x + z / jnp.sqrt(curvature)
+        inside = jnp.clip(x, -1, 1)
         # Beyond the span a record's log-likelihood goes on in a straight line, but never rises.
-        beyond = xp.minimum(_horner(slope, inside) * (x - inside), 0)
-        log_prior = (xp.log(precision / curvature) + z**2 - precision * (x - middle) ** 2) / 2
+        beyond = jnp.minimum(_horner(slope, inside) * (x - inside), 0)
+        log_prior = (jnp.log(precision / curvature) + z**2 - precision * (x - middle) ** 2) / 2
         return x, _horner(coefficients, inside) + beyond + log_prior + np.log(
             weights / weights.sum()
         )
 
 
-class Mixed(Observation):
-    """The records pooled, each at its own value. Cells are conditional on their column's floor."""
+def _peaks(slope: Array, bend: Array, middle: Array, precision: Array) -> tuple[Array, Array]:
+    def curvature(x: Array) -> Array:
+        return precision + jnp.maximum(-_horner(bend, x), 0)
+
+    def newton(_: int, x: Array) -> Array:
+        step = (_horner(slope, x) - precision * (x - middle)) / curvature(x)
+        return jnp.clip(x + jnp.clip(step, -0.3, 0.3), -1, 1)
+
+    x = lax.fori_loop(0, 12, newton, jnp.full(slope.shape[1], jnp.clip(middle, -1, 1)))
+    return x, curvature(x)
+
+
+class Pooled(Observation):
+    """The records together, each at its own value."""
 
     observation: Observation
     floors: dict[str, float | None]
@@ -90,30 +106,44 @@ class Mixed(Observation):
     name: str = static()
 
     @classmethod
-    def of(cls, likelihood: GroupLikelihood, columns: dict[str, Column], at: Values) -> "Mixed":
-        name = likelihood.name
-        logs, chances = likelihood.records(at)
-        scores = (logs - np.log(at[name])) / at[f"{name}_spread"]
+    def of(
+        cls, problem: GroupProblem, floors: dict, scores: np.ndarray, chances: np.ndarray
+    ) -> "Pooled":
+        """From each record's posterior of its score."""
         grid = np.linspace(scores[chances > 1e-3].min(), scores[chances > 1e-3].max(), 40)
         shares = {}
-        for kind, cells in likelihood.cells.items():
+        for kind, cells in problem.cells.items():
             weights = (chances * cells.weight.sum(1)).ravel()
             shares[kind] = _share_out(grid, scores.ravel(), weights, 0, 1)[0] / weights.sum()
-        floors = {kind: column.floor for kind, column in columns.items()}
-        return cls(likelihood.observation, floors, grid, shares, name)
+        return cls(problem.observation, floors, grid, shares, problem.name)
 
-    def log_cells(
-        self, kind: str, parameters: Values, low: Any, high: Any, xp: ModuleType = np
-    ) -> Any:
-        cells, floor = Cells(low, high, low), self.floors[kind]
-        if floor is not None:
-            cells = Cells(np.append(low, floor), np.append(high, np.inf), low)
-        values = parameters[self.name] * np.exp(parameters[f"{self.name}_spread"] * self.scores)
-        terms = [
-            cells.log_terms(self.observation, kind, {**parameters, self.name: value})
-            for value in values
-        ]
-        return np.log(self.shares[kind] @ np.exp(terms))
+    def law(self, kind: str, values: Values) -> RecordedLaw:
+        return _PooledLaw(self, kind, values)
+
+    @property
+    def capacity(self) -> Capacity:
+        return self.observation.capacity
+
+
+@dataclass(frozen=True)
+class _PooledLaw(RecordedLaw):
+    """Each record is conditional on the floor."""
+
+    pooled: Pooled
+    kind: str
+    values: Values
+
+    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
+        pooled, floor = self.pooled, self.pooled.floors[self.kind]
+        ends = (low, high) if floor is None else (jnp.append(low, floor), jnp.append(high, jnp.inf))
+
+        def at(score: Array) -> Array:
+            value = self.values[pooled.name] * jnp.exp(self.values[f"{pooled.name}_spread"] * score)
+            law = pooled.observation.law(self.kind, {**self.values, pooled.name: value})
+            terms = law.log_cells(points, *ends)
+            return terms if floor is None else terms[:-1] - terms[-1]
+
+        return log_sum(lax.map(at, pooled.scores).T + safe_log(pooled.shares[self.kind]))
 
 
 def grouped_cells(periods: Periods, column: Column) -> Cells:
@@ -132,7 +162,7 @@ def grouped_cells(periods: Periods, column: Column) -> Cells:
 
 
 def _nodes(lengths: Tally, every: bool) -> np.ndarray:
-    size, count = lengths.values.size, 300 if lengths.weights.sum() < 1e5 else 700
+    size, count = lengths.values.size, 275 if lengths.weights.sum() < 1e5 else 700
     if every or size <= count:
         return lengths.values
     ends = np.geomspace(1, size, count // 5).astype(int) - 1

@@ -3,7 +3,6 @@ those are too few for the parameters, the mean cube. Its covariance is the model
 
 import functools
 import math
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,14 +12,14 @@ from jax import Array
 
 from jaxq.queues.queue import LAWS
 
-from ..compiling import quick_jit
+from ..instruments.instrument import TOLERANCES
 from ..models.model import Model, Values
-from ..periods import KINDS, Periods
+from ..periods import Periods
 from ..trees import static
-from .model import Likelihood
+from .problem import Problem, Terms
 
 
-class MomentLikelihood(Likelihood):
+class MomentProblem(Problem):
     statistics: dict[str, np.ndarray]
     counts: dict[str, float]
     steps: dict[str, float]
@@ -29,7 +28,7 @@ class MomentLikelihood(Likelihood):
     @classmethod
     def of(
         cls, periods: Periods, model: Model, steps: dict[str, float], free: int
-    ) -> "MomentLikelihood":
+    ) -> "MomentProblem":
         counts = {kind: float(count) for kind, count in periods.counts.items() if count}
         # Exponential idle periods fix one number, however many moments are taken.
         plain_idle = "idle" in counts and bool(model.busy_only)
@@ -46,38 +45,24 @@ class MomentLikelihood(Likelihood):
             statistics[kind] = np.log(found)
         return cls(statistics, counts, {kind: steps.get(kind, 0.0) for kind in counts}, model)
 
-    def evaluate(self, parameters: Values, xp: ModuleType = np) -> tuple[Any, Any]:
-        if xp is not np:
-            return _evaluate.plain(self, dict(parameters))
-        value, terms = _evaluate(self, {name: float(one) for name, one in parameters.items()})
-        return float(value), np.asarray(terms)
-
-    def weights(self, xp: ModuleType = np) -> Any:
-        return xp.ones(sum(one.size for one in self.statistics.values()))
-
-
-@quick_jit
-def _evaluate(likelihood: MomentLikelihood, parameters: dict[str, Array]) -> tuple[Array, Array]:
-    queue = likelihood.model.build(parameters)
-    residuals, log_determinant = [], jnp.zeros(())
-    for kind in (kind for kind in KINDS if kind in likelihood.statistics):
-        seen = likelihood.statistics[kind]
-        law, size = getattr(queue, LAWS[kind])(), seen.size
-        unit = jnp.exp(seen[0])
-        moments = law._formula.moments(2 * size) * law._guard / unit ** np.arange(2 * size + 1)
-        moments = _measured(
-            moments, parameters.get("noise", 0.0) / unit, likelihood.steps[kind] / unit
-        )
-        powers = np.arange(1, size + 1)
-        first = moments[powers]
-        covariance = moments[powers + powers[:, None]] - jnp.outer(first, first)
-        slopes = jax.jacfwd(_statistics)(first)
-        root = jnp.linalg.cholesky(slopes @ covariance @ slopes.T / likelihood.counts[kind])
-        miss = seen - powers * seen[0] - _statistics(first)
-        residuals.append(jax.scipy.linalg.solve_triangular(root, miss, lower=True))
-        log_determinant += jnp.log(jnp.diag(root)).sum()
-    terms = jnp.concatenate(residuals)
-    return -terms @ terms / 2 - log_determinant, terms
+    def terms(self, values: Values) -> Terms:
+        """The terms are independent standard normal residuals."""
+        queue = self.model.queue(values, TOLERANCES[0])
+        residuals, log_determinant = [], jnp.zeros(())
+        for kind, seen in self.statistics.items():
+            law, size, unit = getattr(queue, LAWS[kind])(), seen.size, jnp.exp(seen[0])
+            moments = law._formula.moments(2 * size) * law._guard / unit ** np.arange(2 * size + 1)
+            moments = _measured(moments, values.get("noise", 0.0) / unit, self.steps[kind] / unit)
+            powers = np.arange(1, size + 1)
+            first = moments[powers]
+            covariance = moments[powers + powers[:, None]] - jnp.outer(first, first)
+            slopes = jax.jacfwd(_statistics)(first)
+            root = jnp.linalg.cholesky(slopes @ covariance @ slopes.T / self.counts[kind])
+            miss = seen - powers * seen[0] - _statistics(first)
+            residuals.append(jax.scipy.linalg.solve_triangular(root, miss, lower=True))
+            log_determinant += jnp.log(jnp.diag(root)).sum()
+        terms = jnp.concatenate(residuals)
+        return Terms(-terms @ terms / 2 - log_determinant, terms, jnp.ones_like(terms))
 
 
 def _statistics(moments: Array) -> Array:

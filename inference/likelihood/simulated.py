@@ -4,103 +4,82 @@ Simulated periods are counted in a few bins. Near the posterior's mode, a polyno
 parameters smooths each bin's log-hazard, which gives a likelihood with a gradient.
 """
 
-import abc
-import dataclasses
-import functools
 import itertools
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..compiling import quick_jit
-from ..models.model import Model, Values
+from jaxq.numerics.special import log1mexp
+
+from ..data.cells import Cells
+from ..data.column import Column
+from ..instruments.cycles import simulate_cycles
+from ..instruments.instrument import Instrument, Observation
+from ..instruments.lengths import RecordedLaw
+from ..models.model import Values
 from ..models.space import Space
-from ..trees import static
-from .column import Cells, Column
-from .observation import Observation, Unseen
-from .recording import Cycles, seen
 
-CHUNK = 2**15  # periods in one call of the simulator
 BINS = 24
 # Beyond this distance from the design's centre, in its radii, only the linear terms go on.
 TRUSTED = 1.3
 
 
-class Binned(Observation):
-    """The log-survival is straight between the edges; the last is not an edge but inf."""
+@dataclass(frozen=True)
+class Simulation:
+    instrument: Instrument
+    edges: dict[str, np.ndarray]  # the last is inf
+    seed: int
+    max_customers: int
 
-    edges: dict[str, np.ndarray]
-
-    @abc.abstractmethod
-    def log_hazards(self, kind: str, parameters: Values, xp: ModuleType) -> Any: ...
-
-    def log_cells(
-        self, kind: str, parameters: Values, low: Any, high: Any, xp: ModuleType = np
-    ) -> Any:
-        edges, hazards = self.edges[kind][:-1], xp.exp(self.log_hazards(kind, parameters, xp))
-        # The first bin holds all below it, but nothing lies much below 0.
-        edges = xp.concatenate([xp.maximum(edges[:1], -1e-3 * xp.abs(edges[1])), edges[1:]])
-        slope = hazards[-1] / (edges[-1] - edges[-2])
-        total = xp.concatenate([xp.zeros(1), xp.cumsum(hazards)])
-
-        def reached(t: Any) -> Any:
-            return xp.interp(t, edges, total) + slope * xp.maximum(t - edges[-1], 0)
-
-        closed = high < np.inf
-        below, above = reached(low), reached(xp.where(closed, high, edges[-1]))
-        return xp.log(xp.where(closed, -xp.expm1(below - above), 1)) - below
-
-
-class Simulated(Binned):
-    """From the same random numbers at every call."""
-
-    unseen: Unseen
-    min_busy: float | None
-    model: Model = static()
-    seed: int = static()
-    chunks: int = static()
-    most_customers: int = static()
-    first_chunk: int = static(default=0)
-    _runs: dict = dataclasses.field(default_factory=dict)
-
-    def log_hazards(self, kind: str, parameters: Values, xp: ModuleType = np) -> np.ndarray:
-        key = self.first_chunk, self.chunks, *sorted(parameters.items())
-        if key not in self._runs:
-            self._runs[key] = self._all_log_hazards(parameters)
-        return self._runs[key][kind]
-
-    def _all_log_hazards(self, parameters: Values) -> dict[str, np.ndarray]:
-        values = {name: float(parameters[name]) for name in self.model.parameters}
+    def log_hazards(self, values: Values, chunks: range) -> dict[str, np.ndarray]:
+        """Of each bin but the last; NaN if periods do not end. Equal chunks share random numbers."""
         counts = {kind: np.zeros(edges.size - 1) for kind, edges in self.edges.items()}
-        for chunk in range(self.first_chunk, self.first_chunk + self.chunks):
-            cycles, endless = run(self.model, values, self.seed, chunk, self.most_customers)
+        for chunk in chunks:
+            model, rng = self.instrument.model, np.random.default_rng([self.seed, chunk])
+            cycles, endless = simulate_cycles(model, values, self.seed, chunk, self.max_customers)
             if endless > 0.02:
-                return {kind: np.full(one.size - 1, np.nan) for kind, one in counts.items()}
-            cycles = seen(cycles, self.unseen.idle, self.min_busy, self.unseen.busy is not None)
-            rng = np.random.default_rng([self.seed, chunk])
+                return {kind: np.full(bins.size - 1, np.nan) for kind, bins in counts.items()}
+            cycles = self.instrument.record(cycles, values, rng)
             for kind, edges in self.edges.items():
-                lengths = getattr(cycles, kind)
-                if "noise" in parameters and kind != "customers":
-                    lengths = lengths + parameters["noise"] * rng.standard_normal(lengths.size)
-                counts[kind] += np.bincount(edges.searchsorted(lengths), minlength=edges.size + 1)[
-                    1 : edges.size
-                ]
-        beyond = {kind: np.cumsum(one[::-1] + 0.5)[::-1] for kind, one in counts.items()}
-        return {kind: np.log(np.log(one[:-1] / one[1:])) for kind, one in beyond.items()}
+                bins = edges.searchsorted(getattr(cycles, kind))
+                counts[kind] += np.bincount(bins, minlength=edges.size + 1)[1 : edges.size]
+        beyond = {kind: np.cumsum(bins[::-1] + 0.5)[::-1] for kind, bins in counts.items()}
+        return {kind: np.log(np.log(left[:-1] / left[1:])) for kind, left in beyond.items()}
 
 
-class Smoothed(Binned):
+class Smoothed(Observation):
+    edges: dict[str, np.ndarray]
     space: Space
     centre: np.ndarray
     whitening: np.ndarray
-    coefficients: dict[str, np.ndarray]
+    coefficients: dict[str, np.ndarray]  # by feature and bin
 
-    def log_hazards(self, kind: str, parameters: Values, xp: ModuleType) -> Any:
-        z = self.whitening @ (self.space.coordinates(parameters, xp) - self.centre)
-        return features(z, xp) @ self.coefficients[kind]
+    def law(self, kind: str, values: Values) -> RecordedLaw:
+        z = self.whitening @ (self.space.coordinates(values, jnp) - self.centre)
+        return _Binned(self.edges[kind][:-1], jnp.exp(features(z, jnp) @ self.coefficients[kind]))
+
+
+@dataclass(frozen=True)
+class _Binned(RecordedLaw):
+    """The log-survival is straight between the edges, and goes on so beyond the last."""
+
+    edges: Any
+    hazards: Array
+
+    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
+        # The first bin holds all below it, but nothing lies much below 0.
+        edges = jnp.append(
+            jnp.maximum(self.edges[0], -1e-3 * jnp.abs(self.edges[1])), self.edges[1:]
+        )
+        shares = (jnp.stack([low, high])[..., None] - edges[:-1]) / jnp.diff(edges)
+        reached = (
+            jnp.clip(shares, 0, np.append(np.ones(self.hazards.size - 1), 1e30)) @ self.hazards
+        )
+        return jnp.where(high < jnp.inf, log1mexp(reached[0] - reached[1]), 0) - reached[0]
 
 
 def features(z: Any, xp: ModuleType = np) -> Any:
@@ -123,18 +102,3 @@ def binned_cells(column: Column, edges: np.ndarray, weight: float) -> Cells:
     counts = np.append(column.counts(edges), column.thinned_censored.weights)
     ends = np.append(edges[1:], np.full(cut.size, np.inf))
     return Cells(np.append(edges[:-1], cut), ends, weight * counts)
-
-
-def run(model: Model, values: Values, seed: int, chunk: int, most: int) -> tuple[Cycles, float]:
-    """Cycles, in which a period that was cut off is very long; and the share of those."""
-    trace = jax.device_get(
-        _simulate(model, most, dict(values), np.array([seed % 2**32, chunk], np.uint32))
-    )
-    busy = np.where(trace.complete, trace.busy, 1e100)
-    return Cycles(busy, trace.idle, trace.customers), 1 - trace.complete.mean()
-
-
-@functools.partial(quick_jit, static_argnums=(0, 1))
-def _simulate(model: Model, most: int, values: Values, words: jnp.ndarray) -> Any:
-    key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return model.build(values).simulate(key, CHUNK, max_customers=most)

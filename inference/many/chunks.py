@@ -3,33 +3,42 @@
 import hashlib
 import json
 import os
+import re
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+from numpyro.distributions import Distribution
 
-from ..models.custom import Custom
+from ..data.request import Request
+from ..models.model import Values
 from ..periods import Periods
 from ..report.files import check_writable, write_files
-from ..request import Request
 
-MOST_PERIODS = 2_000_000
+MAX_PERIODS = 2_000_000
 SUFFIX = ".chunk.json"
 
 
 def split_up(tracks: list[Periods], common: Request) -> list[list[Periods]]:
     """Each takes some seconds. They do not depend on the machine, so neither do the results."""
-    most = (500 if common.method == "map" else 32) if common.model.is_quick else 4
+    most = (512 if common.model.has_closed_form else 64) if common.method == "map" else 4
     chunks: list[list[Periods]] = []
     periods = 0
     for track in tracks:
         periods += (size := track.busy.size + track.idle.size)
-        if not chunks or len(chunks[-1]) == most or periods > MOST_PERIODS:
+        if not chunks or len(chunks[-1]) == most or periods > MAX_PERIODS:
             chunks.append([])
             periods = size
         chunks[-1].append(track)
     return chunks
+
+
+def lanes_for(common: Request, records: int) -> int:
+    """Records in one compiled call. On a CPU, a single solve already fills a core's cache."""
+    on_cpu = 16 if common.model.has_closed_form else 1
+    return min(on_cpu if jax.default_backend() == "cpu" else 256, 4 ** (records // 2).bit_length())
 
 
 class Checkpoint:
@@ -38,12 +47,8 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], common: Request, seed: int) -> None:
         self._folder = Path(folder)
         check_writable(self._folder)
-        model = common.model
-        made = model.trial_queue(common.fixed) if isinstance(model, Custom) else model
-        described = vars(common) | {"periods": None, "model": made, "seed": seed}
-        leaves, structure = jax.tree.flatten(described | {"version": version("jaxq")})
-        numbers = [one.tolist() if hasattr(one, "tolist") else one for one in leaves]
-        self._settings = f"{structure}{numbers}".encode()
+        options = vars(common) | {"periods": None, "model": common.model.name, "priors": None}
+        self._settings = f"{options}{seed}{version('jaxq')}{_computation(common)}".encode()
 
     def load(self, chunk: list[Periods]) -> list[dict] | None:
         try:
@@ -58,8 +63,41 @@ class Checkpoint:
     def _name(self, chunk: list[Periods]) -> str:
         digest = hashlib.sha256(self._settings)
         for track in chunk:
-            binned = [part for one in track.histograms.values() for part in (one.edges, one.counts)]
+            binned = [part for bins in track.histograms.values() for part in vars(bins).values()]
             for part in (*vars(track).values(), *binned):
                 text = part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
                 digest.update(len(text).to_bytes(8) + text)
         return digest.hexdigest()[:32] + SUFFIX
+
+
+def _computation(common: Request) -> str:
+    """The program that makes the queue and the priors, the same in every process.
+
+    Neither a function's name nor its value at one point tells it from another.
+    """
+    kinds: list[Any] = []
+
+    def numbers(part: Any) -> list[Any]:
+        """NumPyro's own order of a law's leaves differs between processes."""
+        if isinstance(part, Distribution):
+            kinds.append(type(part).__qualname__)
+            names = sorted(part.gather_pytree_data_fields())
+            own = (
+                []
+                if type(part).__module__.startswith(("numpyro", "jaxq"))
+                else [part.log_prob(1.0)]
+            )
+            return own + numbers([vars(part).get(name) for name in names])
+        leaves, structure = jax.tree.flatten(part, lambda leaf: isinstance(leaf, Distribution))
+        kinds.append(re.sub(r" at 0x\w+", "", str(structure)))
+        return [
+            each
+            for leaf in leaves
+            for each in (numbers(leaf) if isinstance(leaf, Distribution) else [leaf])
+        ]
+
+    def made(values: Values) -> list[Any]:
+        return numbers([common.model.build(values), common.priors])
+
+    program = jax.jit(made).lower(dict.fromkeys(common.model.parameters, 1.0)).as_text()
+    return f"{common.model.options}{kinds}{program}"

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -10,13 +9,18 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..batching import gather, run
 from ..compiling import on_all_cores, searching
+from ..data.request import Data, Family, FitOptions, Request, about, checked_seed, settings
 from ..errors import InputError
+from ..findings import stored_fields
+from ..fitting import fit_record
 from ..periods import Periods
-from ..request import Data, Family, Options, Request, about, checked_seed, settings
-from ..result import FORMAT, FitResult, from_dict
-from .chunks import Checkpoint, split_up
-from .together import fit_alone, fit_together
+from ..result import FitResult
+from .chunks import Checkpoint, lanes_for, split_up
+
+# The processes of a cluster exchange results after so many chunks each, so that none waits long.
+CHUNKS_PER_ROUND = 8
 
 
 def fit_many(
@@ -27,7 +31,7 @@ def fit_many(
     seed: int = 0,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[FitOptions],
 ) -> list[FitResult]:
     """Fit each record by itself, as `fit` would, by default with "map". Draws are not kept.
 
@@ -45,26 +49,31 @@ def fit_many(
         common = settings(model, method, options)
         if not method and common.model.laws:
             common = replace(common, method="map")
-        chunks = split_up(tracks, common)
+        chunks, lanes = split_up(tracks, common), lanes_for(common, len(tracks))
         store = None if checkpoint is None else Checkpoint(checkpoint, common, seed)
-        own = range(jax.process_index(), len(chunks), jax.process_count())
-        total = sum(len(chunks[index]) for index in own)
-        with tqdm(total=total, unit=" records", disable=not progress, leave=False) as bar:
+    own = range(jax.process_index(), len(chunks), jax.process_count())
+    total = sum(len(chunks[index]) for index in own)
 
-            def rows_of(index: int) -> list[dict]:
-                rows = store and store.load(chunks[index])
-                if not rows:
-                    rows = _fit_chunk(common, chunks[index], seed)
-                    if store:
-                        store.save(chunks[index], rows)
-                bar.update(len(rows))
-                return rows
+    def results_of(index: int) -> list[FitResult]:
+        if store and (rows := store.load(chunks[index])):
+            results = [FitResult(**stored_fields(row)) for row in rows]
+        else:
+            results = _fit_chunk(common, chunks[index], seed, lanes)
+            if store:
+                store.save(chunks[index], [result.to_dict() for result in results])
+        bar.update(len(results))
+        return results
 
-            # One chunk's Python runs while another waits for compiled code. A slow law keeps the
-            # cores busy by itself, and must not be compiled twice.
-            found = on_all_cores(rows_of, own, 2 if common.model.is_quick else 1)
-        done = _from_all_processes(dict(zip(own, found, strict=True)))
-    return [from_dict(row) for index in range(len(chunks)) for row in done[index]]
+    # The first exchange gives up after 30 s, so it comes before any work.
+    done, size = _from_all_processes({}), CHUNKS_PER_ROUND * jax.process_count()
+    with tqdm(total=total, unit=" records", disable=not progress, leave=False) as bar:
+        for start in range(0, len(chunks), size):
+            turn = [index for index in own if start <= index < start + size]
+            # One chunk's Python runs while another waits for compiled code.
+            done |= _from_all_processes(
+                dict(zip(turn, on_all_cores(results_of, turn, 2), strict=True))
+            )
+    return [result for index in range(len(chunks)) for result in done[index]]
 
 
 def _listed(records: Any) -> list[Periods]:
@@ -75,52 +84,54 @@ def _listed(records: Any) -> list[Periods]:
     return tracks
 
 
-def _fit_chunk(common: Request, tracks: list[Periods], seed: int) -> list[dict]:
-    rows, requests = {}, {}
-    for index, track in enumerate(tracks):
-        try:
-            requests[index] = about(common, track)
-        except InputError as error:
-            rows[index] = _failure(common, track, seed, error)
+def _fit_chunk(common: Request, tracks: list[Periods], seed: int, lanes: int) -> list[FitResult]:
+    """Short of memory, it tries again in halves. Any other error is no record's own fault."""
+
+    async def fit_all() -> list[FitResult]:
+        return await gather(_fit_or_fail(common, track, seed) for track in tracks)
+
     try:
-        results = fit_together(requests, seed)
-    except Exception as error:  # one record's trouble must not be the others'
-        warnings.warn(f"fitting a chunk record by record, after {error!r}", RuntimeWarning, 2)
-        results = {}
-    for index, request in requests.items():
-        try:
-            result = results.get(index) or fit_alone(request, seed)
-            rows[index] = result.to_dict()
-        except Exception as error:
-            rows[index] = _failure(common, request.periods, seed, error)
-    return [rows[index] for index in range(len(tracks))]
+        return run(fit_all(), lanes)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if len(tracks) == 1 or not (isinstance(error, MemoryError) or "EXHAUSTED" in str(error)):
+            raise
+    halves = tracks[: len(tracks) // 2], tracks[len(tracks) // 2 :]
+    return [result for half in halves for result in _fit_chunk(common, half, seed, -(-lanes // 2))]
 
 
-def _failure(common: Request, track: Periods, seed: int, error: Exception) -> dict:
-    model = common.model
-    return {
+async def _fit_or_fail(common: Request, track: Periods, seed: int) -> FitResult:
+    try:
+        return await fit_record(about(common, track), seed, lambda *_: None, whole=False)
+    except InputError as error:
+        cause = str(error)
+    empty: dict[str, Any] = {
         **{name: {} for name in ("parameters", "derived", "groups", "measurement", "diagnostics")},
         **{name: [] for name in ("unidentified", "assumptions", "fixed")},
-        "format": FORMAT,
-        "model": model.name,
-        "options": model.options,
-        "method": common.method or "simulation",
-        "counts": track.counts,
-        "status": "failed",
-        "converged": False,
-        "fit_p_value": None,
-        "warnings": [str(error) if isinstance(error, InputError) else f"The fit failed: {error!r}"],
-        "unit": track.unit,
-        "seed": seed,
     }
+    return FitResult(
+        model=common.model.name,
+        options=common.model.options,
+        method=common.method or "simulation",
+        counts=track.counts,
+        status="failed",
+        converged=False,
+        fit_p_value=None,
+        warnings=[cause],
+        unit=track.unit,
+        seed=seed,
+        **empty,
+    )
 
 
-def _from_all_processes(own: dict[int, list[dict]]) -> dict[int, list[dict]]:
+def _from_all_processes(own: dict[int, list[FitResult]]) -> dict[int, list[FitResult]]:
     if jax.process_count() == 1:
         return own
     from jax.experimental.multihost_utils import process_allgather
 
-    text = json.dumps(own).encode()
-    longest = int(process_allgather(np.array(len(text))).max())
-    texts = process_allgather(np.frombuffer(text.ljust(longest), np.uint8))
-    return {int(key): rows for one in texts for key, rows in json.loads(one.tobytes()).items()}
+    text = json.dumps({key: [row.to_dict() for row in rows] for key, rows in own.items()}).encode()
+    longest = 1 << int(process_allgather(np.array(len(text))).max()).bit_length()
+    return {
+        int(key): [FitResult(**stored_fields(row)) for row in rows]
+        for other in process_allgather(np.frombuffer(text.ljust(longest), np.uint8))
+        for key, rows in json.loads(other.tobytes()).items()
+    }

@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import jax
@@ -12,12 +12,13 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 import jaxq
+from jaxq.laws.elementary import Exponential
 from jaxq.laws.law import knots_of
 from jaxq.laws.single_server.served import is_lattice
 from jaxq.queues.queue import LAWS
 
 from ..errors import InputError
-from .model import Edge, Model, Values
+from .model import Edge, Model, Values, on_grids
 
 STARTS = 48
 
@@ -25,12 +26,17 @@ STARTS = 48
 @dataclass(frozen=True)
 class Custom(Model):
     scouted_starts: ClassVar[int] = STARTS // 2
+    assumes_positive: ClassVar[bool] = True
     function: Callable[..., jaxq.Queue]
     names: tuple[str, ...]
-    found_edge: Edge | None
-    found_laws: tuple[str, ...]
     # Draws from the priors that were given.
     draws: Mapping[str, np.ndarray] = field(compare=False)
+    # What a trial of the function shows.
+    edge: Edge | None = None
+    laws: tuple[str, ...] = ()
+    has_closed_form: bool = False
+    has_poisson_arrivals: bool = False
+    suits_grids: bool = False
 
     @classmethod
     def of(
@@ -43,12 +49,20 @@ class Custom(Model):
             for index, name in enumerate(names)
             if name in priors
         }
-        model = cls(function, names, None, (), draws)
+        model = cls(function, names, draws)
         queue, values = model._trial(fixed)
         if not isinstance(queue, jaxq.Queue) or queue.batch_shape:
             raise InputError(f"the model {model.name} must return one jaxq queue")
         laws = tuple(kind for kind in LAWS if _has_law(queue, kind))
-        return cls(function, names, _edge(queue, values) if laws else None, laws, draws)
+        closed = isinstance(queue, jaxq.MDInf | jaxq.Ferreira) and getattr(queue, "order", 1) == 1
+        return replace(
+            model,
+            edge=_edge(queue, values) if laws else None,
+            laws=laws,
+            has_closed_form=closed,
+            has_poisson_arrivals=isinstance(queue._simulator().gaps, Exponential),
+            suits_grids=all(_has_law(on_grids(queue, 1e-3), kind) for kind in laws),
+        )
 
     @property
     def name(self) -> str:
@@ -58,22 +72,11 @@ class Custom(Model):
     def parameters(self) -> list[str]:
         return list(self.names)
 
-    @property
-    def edge(self) -> Edge | None:
-        return self.found_edge
-
-    @property
-    def laws(self) -> tuple[str, ...]:
-        return self.found_laws
-
     def build(self, values: Values) -> jaxq.Queue:
         return self.function(**{name: values[name] for name in self.names})
 
-    def trial_queue(self, fixed: Values) -> jaxq.Queue:
-        """The queue at the first trial values that the function accepts."""
-        return self._trial(fixed)[0]
-
     def _trial(self, fixed: Values) -> tuple[jaxq.Queue, Values]:
+        """The queue at the first trial values that the function accepts."""
         cause: Exception | None = None
         for values in self.guesses({"busy": 0.83, "idle": 1.3}, fixed):
             try:
@@ -144,6 +147,10 @@ def _has_law(queue: jaxq.Queue, kind: str) -> bool:
         getattr(queue, LAWS[kind])()
     except NotImplementedError:
         return False
+    except ValueError:
+        if getattr(queue, "solver", None) == "grid":  # which has no rule for it
+            return False
+        raise
     return True
 
 

@@ -3,17 +3,15 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .kendall import Kendall
-
 Numbers = Mapping[str, float]
+Notation = Any  # a `Kendall`
 
 
-def guesses(model: "Kendall", means: Numbers, known: Numbers) -> list[dict]:
+def guesses(model: Notation, means: Numbers, known: Numbers) -> list[dict]:
     """Parameters that match the mean lengths, for a spread of shapes. The first is typical."""
     busy = means.get("busy") or means["idle"]
     shapes = {
@@ -32,7 +30,7 @@ def guesses(model: "Kendall", means: Numbers, known: Numbers) -> list[dict]:
     return list({tuple(guess.values()): guess for guess in found}.values())
 
 
-def _rates(model: "Kendall", busy: float, idle: float | None, known: Numbers) -> list[float]:
+def _rates(model: Notation, busy: float, idle: float | None, known: Numbers) -> list[float]:
     if "rate" in known:
         return [known["rate"]]
     plain = model.arrivals == "M" and model.order == 1
@@ -49,11 +47,11 @@ def _rates(model: "Kendall", busy: float, idle: float | None, known: Numbers) ->
     return [odds / busy for odds in (1.5, 0.4, 6.0)]
 
 
-def _infinite_servers(model: "Kendall", busy: float, rate: float, _: Numbers) -> Iterator[dict]:
+def _infinite_servers(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[dict]:
     yield _service(model, math.log1p(rate * busy / model.order) / rate, rate)
 
 
-def _one_server(model: "Kendall", busy: float, rate: float, known: Numbers) -> Iterator[dict]:
+def _one_server(model: Notation, busy: float, rate: float, known: Numbers) -> Iterator[dict]:
     warmups = [share * busy / (1 + rate * busy) for share in (0.5, 0.15, 0.85)]
     if "warmup_mean" in known:
         warmups = [min(known["warmup_mean"], 0.95 * busy)]
@@ -64,7 +62,7 @@ def _one_server(model: "Kendall", busy: float, rate: float, known: Numbers) -> I
             yield _service(model, work / size, rate) | batch | extra
 
 
-def _batches(model: "Kendall") -> Iterator[tuple[float, dict]]:
+def _batches(model: Notation) -> Iterator[tuple[float, dict]]:
     """Mean sizes and their parameters: one batch's work can be cut up in many ways."""
     if model.batch == "geometric":
         yield from ((size, {"batch_mean": size}) for size in (2.0, 1.3, 4.0))
@@ -78,7 +76,7 @@ def _batches(model: "Kendall") -> Iterator[tuple[float, dict]]:
         yield 1.0, dict.fromkeys(model.simplex, 1.0)
 
 
-def _service(model: "Kendall", mean: float, rate: float) -> dict:
+def _service(model: Notation, mean: float, rate: float) -> dict:
     return {model.service_scale: mean * rate if model.service == "Ferreira" else mean}
 
 

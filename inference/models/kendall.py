@@ -165,11 +165,20 @@ class Kendall(Model):
         return self.parameters[1:] if self.arrivals == "M" and self.order == 1 else []
 
     @property
-    def is_quick(self) -> bool:
-        return self.name in ("M/D/inf", "M/Ferreira/inf") and self.order == 1
+    def has_closed_form(self) -> bool:
+        plain = self.has_poisson_arrivals and (self.servers, self.order) == ("inf", 1)
+        return plain and self.service in ("D", "Ferreira")
 
     @property
-    def has_rigid_periods(self) -> bool:
+    def has_poisson_arrivals(self) -> bool:
+        return self.arrivals == "M"
+
+    @property
+    def has_empty_periods(self) -> bool:
+        return self.service == "Ferreira"
+
+    @property
+    def has_fixed_duration(self) -> bool:
         return self.edge == ("duration", "atom")
 
     @property

@@ -1,12 +1,14 @@
 """What a fit must know of a family of queues."""
 
 import abc
+import copy
 import math
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jaxq
+from jaxq.solvers.choice import input_for
 
 Values = Mapping[str, Any]
 Range = tuple[Any, Any]
@@ -25,6 +27,8 @@ class Model(abc.ABC):
 
     # Of the best starts, so many are checked for lying in another basin than those climbed.
     scouted_starts: ClassVar[int] = 0
+    # Whether it is only an assumption that a parameter without a prior is positive.
+    assumes_positive: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -54,6 +58,11 @@ class Model(abc.ABC):
     def traffic(self, values: Values) -> tuple[Any, Any]:
         """Customers in unit time, and the load, for NumPy arrays of parameters."""
 
+    def queue(self, values: Values, tolerance: float) -> jaxq.Queue:
+        """The queue as a fit solves it: on grids for this tolerance, if it can be."""
+        queue = self.build(values)
+        return on_grids(queue, tolerance) if self.suits_grids else queue
+
     @property
     def options(self) -> dict[str, Any]:
         """What the name leaves unsaid."""
@@ -65,12 +74,26 @@ class Model(abc.ABC):
         return []
 
     @property
-    def is_quick(self) -> bool:
-        """Whether its laws have closed forms, so that many can be evaluated side by side."""
+    def has_closed_form(self) -> bool:
+        """Whether its laws need no solver."""
         return False
 
     @property
-    def has_rigid_periods(self) -> bool:
+    def has_poisson_arrivals(self) -> bool:
+        return False
+
+    @property
+    def has_empty_periods(self) -> bool:
+        """Whether a busy period can have the length 0."""
+        return False
+
+    @property
+    def suits_grids(self) -> bool:
+        """Whether the grid solver has a rule for its laws."""
+        return True
+
+    @property
+    def has_fixed_duration(self) -> bool:
         """Whether closing the gaps below δ is the same as adding δ to the `duration`."""
         return False
 
@@ -91,3 +114,12 @@ class Model(abc.ABC):
     def loading(self) -> list[str]:
         """Parameters to which a load that must stay below 1 is proportional."""
         return []
+
+
+def on_grids(queue: jaxq.Queue, tolerance: float) -> jaxq.Queue:
+    """A copy that uses the grid solver, whichever one it was made with."""
+    if hasattr(queue, "solver"):
+        parts = {name: input_for("grid", part) for name, part in vars(queue).items()}
+        queue = copy.copy(queue)
+        vars(queue).update(parts, solver="grid", tolerance=tolerance)
+    return queue

@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -75,8 +76,19 @@ class Confined(dist.Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         if self.relative:
             return self.low + (self.high - self.low) * self.prior.sample(key, sample_shape)
-        levels = dist.Uniform(self.prior.cdf(self.low), self.prior.cdf(self.high))
-        return self.prior.icdf(levels.sample(key, sample_shape))
+        # Few laws have quantiles. Most intervals catch one of many draws; any other is so
+        # narrow or remote that a table of the density serves.
+        draw_key, table_key = jax.random.split(key)
+        drawn = self.prior.sample(draw_key, (256, *sample_shape))
+        inside = self.support(drawn)
+        first = jnp.take_along_axis(drawn, inside.argmax(0)[None], 0)[0]
+        x = jnp.linspace(-20, 20, 4001)
+        places = self.low + (self.high - self.low) * jax.nn.sigmoid(x)
+        chances = jax.nn.softmax(self.log_prob(places) - jnp.logaddexp(0, x) - jnp.logaddexp(0, -x))
+        levels = jax.random.uniform(table_key, sample_shape)
+        return jnp.where(
+            inside.any(0), first, jnp.interp(levels, chances.cumsum() - chances / 2, places)
+        )
 
 
 def prior_range(prior: Prior) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 Most methods take `xp`, which is NumPy for concrete values and `jax.numpy` for traced ones.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -69,6 +70,9 @@ class Space(Tree):
 
     def at(self, u: np.ndarray) -> dict[str, float]:
         return {name: float(value) for name, value in self.parameters(u).items()}
+
+    def log_jacobian(self, u: Array) -> Array:
+        return self._walk(u, jnp)[1]
 
     def log_prior(self, u: Array) -> Array:
         """The log-density of the coordinates."""
@@ -182,8 +186,7 @@ def make_space(
         low, high = allowed_range(model, name, priors[name], bounds.get(name))
         scales[name] = "probit" if dependent or math.isfinite(high - low) else "log"
         if low == -math.inf and not dependent:
-            drawn = law_of(priors[name]).sample(jax.random.key(0), (256,))
-            low, high = np.quantile(drawn, [0.5, 0.84]).tolist()
+            low, high = _typical(law_of(priors[name]))
             scales[name] = "real"
         limits[name] = low, high
     scales |= dict.fromkeys(loading, "load")
@@ -204,6 +207,12 @@ def allowed_range(model: Model, name: str, prior: Prior, bound: Range | None) ->
             f"the data puts {name} between {bound[0]:g} and {bound[1]:g}, outside its prior"
         )
     return (max(low, bound[0]), min(high, bound[1])) if bound else (low, high)
+
+
+@functools.lru_cache(32)
+def _typical(prior: dist.Distribution) -> Range:
+    """A typical value, and that plus a typical deviation."""
+    return tuple(np.quantile(prior.sample(jax.random.key(0), (256,)), [0.5, 0.84]).tolist())
 
 
 def _special(xp: ModuleType) -> Any:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..periods import Cut
+from ..report.cut import Cut
 from . import cells
 from .names import plain
 from .table import Table

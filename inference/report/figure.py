@@ -1,25 +1,22 @@
 """Figures of the data against the fitted law, and of the posterior."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import kl_div
 
+from ..findings import Curves, Findings
 from .text import digits, model_name, printable
-
-if TYPE_CHECKING:
-    from ..result import FitResult
-    from .curves import Curves
 
 DATA, LAW, ATOM = "#a9c4de", "#b5341c", "#1f4e79"
 NAMES = {"busy": "busy period (blob)", "idle": "idle period (gap)", "customers": "customers served"}
-MOST_IN_JOINT = 6
+MAX_IN_JOINT = 6
 
 
-def draw_fit(result: "FitResult") -> Figure:
+def draw_fit(result: Findings) -> Figure:
     """With no lengths to draw it shows the posterior, and with no draws either, the table."""
     if not (curves := result._curves()):
         return draw_joint(result) if result.draws else _draw_text(result)
@@ -40,7 +37,7 @@ def draw_fit(result: "FitResult") -> Figure:
     return figure
 
 
-def draw_survival(result: "FitResult") -> Figure:
+def draw_survival(result: Findings) -> Figure:
     figure = _figure(len(result._curves()), 3.8)
     for axes, label, one in _panels(figure, result):
         seen = one.observed_sf > 0
@@ -54,7 +51,7 @@ def draw_survival(result: "FitResult") -> Figure:
     return figure
 
 
-def draw_quantiles(result: "FitResult") -> Figure:
+def draw_quantiles(result: Findings) -> Figure:
     figure = _figure(len(result._curves()), 3.8)
     for axes, label, one in _panels(figure, result):
         with np.errstate(divide="ignore"):
@@ -69,8 +66,8 @@ def draw_quantiles(result: "FitResult") -> Figure:
     return figure
 
 
-def draw_joint(result: "FitResult") -> Figure:
-    draws = [(name, one.ravel()) for name, one in result.draws.items()][:MOST_IN_JOINT]
+def draw_joint(result: Findings) -> Figure:
+    draws = [(name, one.ravel()) for name, one in result.draws.items()][:MAX_IN_JOINT]
     size = max(len(draws), 1)
     figure = Figure(figsize=(max(5, 2 * size), max(3.5, 1.8 * size)), dpi=110, layout="constrained")
     grid = figure.subplots(size, size, sharex="col", squeeze=False)
@@ -99,7 +96,7 @@ def draw_joint(result: "FitResult") -> Figure:
     return figure
 
 
-def _draw_text(result: "FitResult") -> Figure:
+def _draw_text(result: Findings) -> Figure:
     figure = _figure(1, 4.8)
     figure.text(0.03, 0.95, str(result), va="top", family="monospace", size=8, parse_math=False)
     return figure
@@ -110,7 +107,7 @@ def _figure(columns: int, height: float) -> Figure:
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
 
 
-def _panels(figure: Figure, result: "FitResult") -> Iterator[tuple[Axes, str, "Curves"]]:
+def _panels(figure: Figure, result: Findings) -> Iterator[tuple[Axes, str, Curves]]:
     curves = result._curves()
     row = figure.subplots(1, len(curves), squeeze=False)[0]
     for axes, (kind, one) in zip(row, curves.items(), strict=True):
@@ -122,12 +119,12 @@ def _shorten_ticks(axes: Axes, which: Literal["x", "both"]) -> None:
     axes.ticklabel_format(axis=which, scilimits=(-2, 4), useMathText=True)
 
 
-def _label(result: "FitResult", kind: str) -> str:
+def _label(result: Findings, kind: str) -> str:
     unit = f" [{printable(result.unit)[:30]}]" if result.unit and kind != "customers" else ""
     return NAMES[kind] + unit
 
 
-def _draw_bins(main: Axes, lower: Axes, curves: "Curves") -> None:
+def _draw_bins(main: Axes, lower: Axes, curves: Curves) -> None:
     edges, observed, fitted = curves.edges, curves.observed.copy(), curves.fitted.copy()
     widths, (place, own_bin) = np.diff(edges), curves.atom
     # Differences of counts in units of their sd, close to normal even for small counts.

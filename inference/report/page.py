@@ -2,15 +2,12 @@
 
 import base64
 from html import escape
-from typing import TYPE_CHECKING
 
+from ..findings import Findings
 from .files import png
 from .text import POOR_FIT, group_table, table, title, verdict
 
-if TYPE_CHECKING:
-    from ..result import FitResult
-
-MOST_RECORDS = 500
+MAX_RECORDS = 500
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere; }
@@ -26,14 +23,14 @@ img { max-width: 100%; } figure { margin: 0; } figcaption { color: #55616e; font
 """
 
 
-def summary_html(result: "FitResult") -> str:
+def summary_html(result: Findings) -> str:
     heading = f"<p><b>{escape(title(result))}</b></p>"
     return (
         f"{heading}{_table(table(result))}<p>{escape(verdict(result))}</p>{_list(result.warnings)}"
     )
 
 
-def report_html(result: "FitResult") -> str:
+def report_html(result: Findings) -> str:
     p_value = 1 if result.fit_p_value is None else result.fit_p_value
     doubt = not result.converged or result.unidentified or p_value < POOR_FIT
     parts = [
@@ -45,8 +42,8 @@ def report_html(result: "FitResult") -> str:
         *_figures(result),
     ]
     if result.groups:
-        more = len(result.groups) - MOST_RECORDS
-        parts.append(f"<h2>Records</h2>{_table(group_table(result)[: MOST_RECORDS + 1])}")
+        more = len(result.groups) - MAX_RECORDS
+        parts.append(f"<h2>Records</h2>{_table(group_table(result)[: MAX_RECORDS + 1])}")
         parts += [f"<p>{more:,} more are in result.json.</p>"] * (more > 0)
     parts.append(f"<h2>Diagnostics</h2>{_facts(_diagnostics(result))}")
     parts.append(f"<h2>To repeat this fit</h2>{_facts(_provenance(result))}")
@@ -63,7 +60,7 @@ def report_html(result: "FitResult") -> str:
     )
 
 
-def _figures(result: "FitResult") -> list[str]:
+def _figures(result: Findings) -> list[str]:
     from . import figure
 
     sections = [
@@ -85,7 +82,7 @@ def _figures(result: "FitResult") -> list[str]:
     ]
 
 
-def _diagnostics(result: "FitResult") -> dict[str, object]:
+def _diagnostics(result: Findings) -> dict[str, object]:
     def shown(value: object) -> str:
         if isinstance(value, dict):
             return ", ".join(f"{name} {shown(one)}" for name, one in value.items())
@@ -97,7 +94,7 @@ def _diagnostics(result: "FitResult") -> dict[str, object]:
     }
 
 
-def _provenance(result: "FitResult") -> dict[str, object]:
+def _provenance(result: Findings) -> dict[str, object]:
     origin = result.provenance
     call = {"model": result.model, "method": result.method, **result.options}
     return {

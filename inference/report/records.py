@@ -2,14 +2,16 @@
 
 import csv
 import io
+import re
 from dataclasses import astuple
 from typing import Any
 
-from ..result import FORMAT, FitResult
+from ..findings import FORMAT, Findings
+from .text import printable
 
 
 class RecordTable:
-    def __init__(self, column: str, results: dict[str, FitResult]) -> None:
+    def __init__(self, column: str, results: dict[str, Findings]) -> None:
         self._column, self._results = column, results
 
     def to_dict(self) -> dict[str, Any]:
@@ -40,8 +42,10 @@ class RecordTable:
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula. A plain number is none."""
-    cell = cell.replace("\r", " ")
-    is_number = cell[1:].replace(".", "", 1).isdecimal() and cell[0] in "+-"
-    risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t")
-    return f"'{cell}" if risky and not is_number else cell
+    """A spreadsheet would run a cell that begins like a formula. A plain number is none.
+
+    Some take a semicolon for the separator, so what follows one may become a cell as well.
+    """
+    if re.fullmatch(r"[+-]\d*\.?\d+", cell):
+        return cell
+    return re.sub(r"""(^|;)(?=[ "]*[=+@-])""", r"\1'", printable(cell))

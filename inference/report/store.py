@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
-from ..result import FORMAT, FitResult, Provenance, from_dict
+from ..findings import FORMAT, Curves, Findings, Provenance, stored_fields
 from .files import check_writable, png, to_json, unwritable, write_files
 from .page import report_html
+from .text import what_ran
 
 if TYPE_CHECKING:
     import xarray
@@ -24,7 +25,9 @@ RESULT, POSTERIOR = "result.json", "posterior.nc"
 CURVES = "curves_"
 
 
-def save_result(result: FitResult, folder: str | os.PathLike[str]) -> list[Path]:
+def save_result(result: Findings, folder: str | os.PathLike[str]) -> list[Path]:
+    from .figure import draw_fit  # Matplotlib is slow to import
+
     check_writable(folder := Path(folder))
     if not result.provenance.versions:
         versions = {name: version(name) for name in ("jaxq", "jax", "numpyro", "numpy")}
@@ -33,14 +36,14 @@ def save_result(result: FitResult, folder: str | os.PathLike[str]) -> list[Path]
     files = {
         POSTERIOR: _netcdf(result, folder),
         "report.html": report_html(result).encode(errors="replace"),
-        "fit.png": png(result.plot()),
+        "fit.png": png(draw_fit(result)),
         RESULT: (to_json(result) + "\n").encode(),
     }
     return write_files(folder, files)
 
 
-def load_result(path: str | os.PathLike[str]) -> FitResult:
-    """A saved result, from its folder or from one of its files. A lone JSON file has no draws."""
+def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of a saved result."""
     path = Path(path)
     if path.is_dir():
         path = path / (POSTERIOR if (path / POSTERIOR).exists() else RESULT)
@@ -50,9 +53,9 @@ def load_result(path: str | os.PathLike[str]) -> FitResult:
         stored = _known_format(json.loads(path.read_bytes()), path)
         if path.name == RESULT and (beside := path.with_name(POSTERIOR)).exists():
             whole = _from_netcdf(beside)
-            if whole.to_dict() == from_dict(stored).to_dict():
+            if stored_fields(stored).items() <= whole.items():
                 return whole
-        return from_dict(stored)
+        return stored_fields(stored)
     except InputError:
         raise
     except FileNotFoundError:
@@ -61,7 +64,7 @@ def load_result(path: str | os.PathLike[str]) -> FitResult:
         raise InputError(f"{path}: not a saved fit, or damaged ({error!r})") from None
 
 
-def to_arviz(result: FitResult) -> Any:
+def to_arviz(result: Findings) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # it announces its next version
         import arviz
@@ -72,18 +75,24 @@ def to_arviz(result: FitResult) -> Any:
     return xarray.DataTree.from_dict({"posterior": _posterior(result)})
 
 
-def _posterior(result: FitResult) -> "xarray.Dataset":
+def _posterior(result: Findings) -> "xarray.Dataset":
     import xarray
 
+    attributes = {"inference_library": "jaxq", "method": what_ran(result)}
+    if "sampler" not in result.diagnostics:
+        attributes["approximation"] = (
+            f"These are independent draws from an approximation ({what_ran(result)}), not from a "
+            "chain. Their ESS and R-hat say nothing of the fit."
+        )
     shape = next(iter(result.draws.values())).shape if result.draws else (0, 0)
     return xarray.Dataset(
         {name: (("chain", "draw"), draws) for name, draws in result.draws.items()},
         {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])},
-        {"inference_library": "jaxq"},
+        attributes,
     )
 
 
-def _netcdf(result: FitResult, folder: Path) -> bytes:
+def _netcdf(result: Findings, folder: Path) -> bytes:
     """It holds the whole result, so that no mix of old and new files can mislead."""
     import xarray
 
@@ -108,10 +117,8 @@ def _netcdf(result: FitResult, folder: Path) -> bytes:
         raise unwritable(folder, error) from None
 
 
-def _from_netcdf(path: Path) -> FitResult:
+def _from_netcdf(path: Path) -> dict[str, Any]:
     import xarray
-
-    from .curves import Curves
 
     with xarray.open_datatree(path, engine="h5netcdf") as tree:
         groups = {
@@ -127,9 +134,8 @@ def _from_netcdf(path: Path) -> FitResult:
         for kind in ("busy", "idle", "customers")
         if CURVES + kind in groups
     }
-    return from_dict(
-        stored, draws=groups["posterior"], provenance=Provenance(**provenance), _curves=curves.copy
-    )
+    rest = {"draws": groups["posterior"], "provenance": Provenance(**provenance)}
+    return stored_fields(stored) | rest | {"_curves": curves.copy}
 
 
 def _known_format(stored: dict, path: Path) -> dict:

@@ -2,23 +2,21 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from ..result import Estimate, FitResult
+from ..findings import Estimate, Findings
 
 POOR_FIT = 0.01
 WIDTH = 88
-MOST_GROUPS = 20
+MAX_GROUPS = 20
 
 
-def render(result: "FitResult") -> str:
+def render(result: Findings) -> str:
     lines = [title(result), "", *aligned(table(result)), ""]
     remarks = [("Verdict", verdict(result)), ("Assumed", " ".join(result.assumptions))]
     if result.groups:
-        lines += [*aligned(group_table(result)[: MOST_GROUPS + 1]), ""]
-        if len(result.groups) > MOST_GROUPS:
-            lines[-1:-1] = [f"... and {len(result.groups) - MOST_GROUPS:,} more, in the JSON"]
+        lines += [*aligned(group_table(result)[: MAX_GROUPS + 1]), ""]
+        if len(result.groups) > MAX_GROUPS:
+            lines[-1:-1] = [f"... and {len(result.groups) - MAX_GROUPS:,} more, in the JSON"]
     return "\n".join(lines + wrapped(remarks + [("Warning", one) for one in result.warnings]))
 
 
@@ -27,26 +25,38 @@ def wrapped(remarks: list[tuple[str, str]]) -> list[str]:
         line
         for label, remark in remarks
         for line in textwrap.wrap(
-            remark, WIDTH, initial_indent=f"{label}: ", subsequent_indent=" " * 9
+            printable(remark), WIDTH, initial_indent=f"{label}: ", subsequent_indent=" " * 9
         )
     ]
 
 
-def model_name(result: "FitResult") -> str:
+def model_name(result: Findings) -> str:
     shape = (name for name in ("order", "batch", "warmup") if name in result.options)
     return ", ".join([result.model, *(f"{name} {result.options[name]}" for name in shape)])
 
 
-def title(result: "FitResult") -> str:
+def title(result: Findings) -> str:
     counts = " and ".join(f"{count:,} {kind}" for kind, count in result.counts.items() if count)
-    unit = f", lengths in {result.unit}" if result.unit else ""
-    return f"{model_name(result)} fitted to {counts} periods ({result.method}{unit})"
+    unit = f", lengths in {printable(result.unit)}" if result.unit else ""
+    return f"{model_name(result)} fitted to {counts} periods ({what_ran(result)}{unit})"
 
 
-def verdict(result: "FitResult") -> str:
+def what_ran(result: Findings) -> str:
+    """The method, with whatever stood in for its sampler."""
+    ridge = result.diagnostics.get("intervals") == "ridge"
+    sampler = "importance sampling along a ridge" if ridge else result.diagnostics.get("sampler")
+    if sampler in (None, "nuts"):
+        return result.method
+    name = sampler if ridge else f"{sampler} MCMC"
+    return f"{result.method} by {name}" if result.method in ("moments", "simulation") else name
+
+
+def verdict(result: Findings) -> str:
     if not result.converged:
         return "Do not trust these numbers: the fit did not converge."
-    if "divergences" in result.diagnostics:
+    if result.diagnostics.get("sampler", "nuts") != "nuts":
+        search = "The chains agree"
+    elif "divergences" in result.diagnostics:
         search = f"The chains agree, with {result.diagnostics['divergences'] or 'no'} divergences"
     elif result.diagnostics.get("intervals") == "ridge":
         search = "The posterior is a ridge, which was followed"
@@ -61,7 +71,7 @@ def verdict(result: "FitResult") -> str:
     return f"{search}, {outcome} (p = {result.fit_p_value:.2g}).{doubt}"
 
 
-def digits(value: float, estimate: "Estimate") -> str:
+def digits(value: float, estimate: Estimate) -> str:
     """A number written as far as the second digit of the estimate's sd."""
     if not (0 < estimate.sd < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.10g}"
@@ -73,7 +83,7 @@ def digits(value: float, estimate: "Estimate") -> str:
     return f"{value:.{max(1, first - last)}e}"
 
 
-def table(result: "FitResult") -> list[list[str]]:
+def table(result: Findings) -> list[list[str]]:
     sampled = result.diagnostics.get("r_hat", {})
     rows = [["parameter", "estimate", "sd", "95% interval", *["R-hat", "ESS"] * bool(sampled)]]
     for name, one in result.parameters.items():
@@ -86,7 +96,7 @@ def table(result: "FitResult") -> list[list[str]]:
     return rows + [_row(f"{name} (derived)", one) for name, one in result.derived.items()]
 
 
-def group_table(result: "FitResult") -> list[list[str]]:
+def group_table(result: Findings) -> list[list[str]]:
     name = result.options["vary"]
     rows = [_row(printable(label), one[name]) for label, one in result.groups.items()]
     return [["record", name, "sd", "95% interval"], *rows]
@@ -97,7 +107,7 @@ def printable(text: str) -> str:
     return "".join(one if one.isprintable() else " " for one in text)
 
 
-def _row(label: str, one: "Estimate") -> list[str]:
+def _row(label: str, one: Estimate) -> list[str]:
     estimate, sd, low, high = (digits(x, one) for x in (one.estimate, one.sd, one.low, one.high))
     return [label, estimate, sd, f"{low} to {high}"]
 

@@ -1,0 +1,159 @@
+"""Code that is written for one record, run for many side by side.
+
+A fit is a coroutine that awaits kernels. `run` collects the calls that all records are waiting
+for, and serves those of one kernel and shape as one batch. A single fit is the batch of one.
+"""
+
+import functools
+import threading
+import types
+from collections import defaultdict
+from collections.abc import Callable, Coroutine, Generator, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .compiling import on_all_cores, on_device, quick_jit, searching
+
+Result = TypeVar("Result")
+Work = Coroutine[Any, None, Result]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A function of pytrees, to be awaited. Its keywords are plain numbers that a batch shares.
+
+    A traced function is written for one record, and runs under `vmap`. One that is not `traced`
+    is given NumPy arrays with a first axis of records.
+    """
+
+    function: Callable[..., Any]
+    traced: bool = True
+    # Whether its loops differ so much in length that a CPU does better with one record at a time.
+    uneven: bool = False
+
+    @classmethod
+    def uneven_loops(cls, function: Callable[..., Any]) -> "Kernel":
+        return cls(function, uneven=True)
+
+    def __call__(self, *arguments: Any, **shared: Any) -> "Call":
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        return Call(leaves, (self, structure, shapes, tuple(shared.items())))
+
+
+@dataclass(eq=False)
+class Call:
+    leaves: list[Any]
+    key: tuple  # equal for the calls that can be batched
+    result: Any = None
+
+    def __await__(self) -> Generator[list["Call"], None, Any]:
+        yield [self]
+        return self.result
+
+
+@types.coroutine
+def gather(works: Iterable[Any]) -> Generator[list[Call], None, list[Any]]:
+    """The results of several coroutines or calls, which advance together."""
+    waiting = {index: work.__await__() for index, work in enumerate(works)}
+    results: list[Any] = [None] * len(waiting)
+    try:
+        while waiting:
+            calls = []
+            for index, work in list(waiting.items()):
+                try:
+                    calls += work.send(None)
+                except StopIteration as finished:
+                    results[index] = finished.value
+                    del waiting[index]
+            if calls:
+                yield calls
+    finally:
+        for work in waiting.values():
+            work.close()
+    return results
+
+
+def run(work: Work[Result], lanes: int = 1) -> Result:
+    """Finish a coroutine. A compiled call serves so many `lanes`, padded if need be."""
+    with searching():
+        while True:
+            try:
+                calls = work.send(None)
+            except StopIteration as finished:
+                return finished.value
+            on_all_cores(lambda batch: _serve(*batch), _batches(calls, lanes))
+
+
+def first_rows(function: Callable[[Any], Any], rows: Any, count: Array) -> Any:
+    """`lax.map` over the first `count` rows only, with zeros for the others."""
+    size, function = len(jax.tree.leaves(rows)[0]), jax.jit(function)
+    shapes = function.eval_shape(jax.tree.map(lambda leaf: leaf[0], rows))
+
+    def fill(index: Array, found: Any) -> Any:
+        new = function(jax.tree.map(lambda leaf: leaf[index], rows))
+        return jax.tree.map(lambda whole, row: whole.at[index].set(row), found, new)
+
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(0, count, fill, zeros)
+
+
+def batched(function: Callable[..., Any], structure: Any, lanes: int) -> Callable[..., Any]:
+    """The function of leaves that have a first axis of lanes."""
+
+    def program(leaves: list[Array], shared: dict[str, Any]) -> Any:
+        arguments, alone = (
+            jax.tree.unflatten(structure, leaves),
+            functools.partial(function, **shared),
+        )
+        if lanes > 1:
+            return jax.vmap(alone)(*arguments)
+        # Under `vmap` a `cond` would run both branches.
+        found = alone(*jax.tree.map(lambda leaf: leaf[0], arguments))
+        return jax.tree.map(lambda leaf: leaf[None], found)
+
+    program.__name__ = function.__name__
+    return program
+
+
+def _batches(calls: list[Call], lanes: int) -> list[tuple[list[Call], int, int]]:
+    """Each with its lanes, and its turn on the devices."""
+    alike = defaultdict(list)
+    for call in calls:
+        alike[call.key].append(call)
+    batches = []
+    for (kernel, *_), group in alike.items():
+        width = 1 if kernel.uneven and jax.default_backend() == "cpu" else lanes
+        width = width if kernel.traced else len(group)
+        for turn, start in enumerate(range(0, len(group), width)):
+            batches.append((group[start : start + width], width, turn * (width > 1)))
+    # Kernels that are yet to be compiled should not wait for each other.
+    return sorted(batches, key=lambda batch: batch[0][0] is not alike[batch[0][0].key][0])
+
+
+def _serve(calls: list[Call], lanes: int, turn: int) -> None:
+    kernel, structure, shapes, shared = calls[0].key
+    rows = [call.leaves for call in calls] + [calls[0].leaves] * (lanes - len(calls))
+    leaves = [np.array(column) for column in zip(*rows, strict=True)]
+    if kernel.traced:
+        with _FINDING:
+            program = _program(kernel.function, structure, shapes, lanes)
+        found = program(on_device(turn, leaves), dict(shared))
+    else:
+        found = kernel.function(*jax.tree.unflatten(structure, leaves), **dict(shared))
+    columns, layout = jax.tree.flatten(found)
+    for call, row in zip(calls, zip(*map(np.asarray, columns), strict=True), strict=False):
+        call.result = layout.unflatten(row)
+
+
+_FINDING = threading.Lock()
+
+
+@functools.lru_cache(128)
+def _program(function: Callable[..., Any], structure: Any, _: tuple, lanes: int) -> quick_jit:
+    return quick_jit(batched(function, structure, lanes))

@@ -1,0 +1,50 @@
+"""The folder in which the command keeps compiled code."""
+
+import contextlib
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+DAMAGED = r"Error reading persistent compilation cache entry for '([\w<>-]+)'"
+
+
+def keep_compilations() -> None:
+    """Turn on JAX's persistent cache, unless the user has set it up or it is not safe."""
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = platformdirs.user_cache_path("jaxq", appauthor=False)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        usable = _is_private(folder) and os.access(folder, os.W_OK)
+    except (OSError, RuntimeError):
+        return
+    if usable:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        _mend_entries(folder)
+
+
+def _is_private(folder: Path) -> bool:
+    """JAX runs whatever it finds there."""
+    found = folder.stat()
+    return not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
+
+
+def _mend_entries(folder: Path) -> None:
+    """JAX warns of a damaged entry and compiles again, but never overwrites it."""
+    show = warnings.showwarning
+
+    def remove_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if not (match := re.match(DAMAGED, str(message))):
+            return show(message, *details, **more)
+        for path in folder.glob(f"{match[1]}-*"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+    warnings.filterwarnings("always", DAMAGED)
+    warnings.showwarning = remove_or_show

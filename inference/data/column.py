@@ -1,0 +1,198 @@
+"""One kind of measurement as it enters the likelihood."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .cells import Capacity, Cells
+from .condense import condense, thin
+from .resolution import Tally, kaplan_meier, tally
+
+LIMITS = 64
+NO_LENGTHS = tally(np.zeros(0))
+# From cells to their log-probabilities, in a row for each of some parameter sets.
+LogCells = Callable[[Cells], Awaitable[np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Column:
+    kind: str
+    lengths: Tally  # of whole periods
+    step: float
+    censored: Tally = NO_LENGTHS
+    # The likelihood is conditional on a measurement above this.
+    floor: float | None = None
+    # Of a histogram. Each length then stands for its bin, and the step is the narrowest.
+    edges: np.ndarray | None = None
+    # Whether the values between the measured ones are impossible.
+    discrete: bool = False
+    # Whether the likelihood takes the lengths in bins. It must where a parameter drags a jump of
+    # the density across them, or it would have a step at each.
+    coarse: bool = False
+
+    @cached_property
+    def count(self) -> int:
+        return round(self.lengths.weights.sum() + self.censored.weights.sum())
+
+    @cached_property
+    def mean(self) -> float:
+        """Rough: it allows for censoring as if lengths were exponential."""
+        total = sum(part.values @ part.weights for part in (self.lengths, self.censored))
+        return float(total / self.lengths.weights.sum())
+
+    @property
+    def longest(self) -> float:
+        return float(self.censored.values.max(initial=self.lengths.values[-1]))
+
+    @cached_property
+    def atom(self) -> int | None:
+        """The index of the one unrounded length that repeats too often for chance, if any."""
+        counts = self.lengths.weights * (self.lengths.values > 0)
+        index = int(counts.argmax())
+        most, counts[index] = counts[index], 0
+        factor = 3 if counts[:index].any() else 2
+        return index if not self.step and most >= factor * counts.max(initial=1) else None
+
+    @cached_property
+    def outline(self) -> Tally:
+        """The lengths, thinned if they are very many."""
+        return self._thin(self.lengths, 20_000)
+
+    @cached_property
+    def thinned_censored(self) -> Tally:
+        return self._thin(self.censored, 120)
+
+    @cached_property
+    def every_cell(self) -> Cells:
+        if not self.coarse or self.edges is not None:
+            return self.cells(self.lengths, self.censored)
+        # The shortest lengths stay as they are, because they tell where the law begins.
+        whole = self.lengths.weights.sum()
+        first = self.lengths.where(np.cumsum(self.lengths.weights) - self.lengths.weights < 6)
+        low, high = self.bounds(first.values)
+        edges = self.bins(whole / np.clip(whole**0.5 / 2, 8, 80), 5, rising=True)[1:]
+        edges = np.append(high[-1], edges[edges > high[-1] * (1 + 1e-9)])
+        counts, (cut, cut_counts) = self.counts(edges), self.thinned_censored
+        return self.within(
+            np.concatenate([low, edges[:-1][counts > 0], cut]),
+            np.concatenate([high, edges[1:][counts > 0], np.full(cut.size, np.inf)]),
+            np.concatenate([first.weights, counts[counts > 0], cut_counts]),
+        )
+
+    @property
+    def least(self) -> float:
+        """The floor, if it hides any true lengths; else 0."""
+        return max(self.floor or 0.0, 0.0)
+
+    def bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell that each recorded value stands for."""
+        if self.edges is not None:
+            bins = np.searchsorted(self.edges[1:-1], values)
+            return self.edges[bins], self.edges[bins + 1]
+        if self.step or self.lengths.values[0] > 0 or self.lengths.values.size == 1:
+            return values - self.step / 2, values + self.step / 2
+        # A density may vanish or diverge at 0, so a length of 0 is just a very short one.
+        short = self.lengths.values[1] / 2 * (values == 0)
+        return values - short, values + short
+
+    def above(self, least: float) -> "Column":
+        """Only the lengths of at least `least`."""
+        if self.floor is not None and least <= self.floor:
+            return self
+        kept = self.lengths.where(self.lengths.values >= least)
+        if self.edges is not None:
+            least = self.edges[:-1][self.edges[:-1] >= least - 1e-6 * self.step].min(initial=np.inf)
+            kept = self.lengths.where(self.lengths.values > least)
+        elif self.step and kept.values.size:
+            spare_cells = np.floor((kept.values[0] - least) / self.step + 1e-6)
+            least = kept.values[0] - self.step * (spare_cells + 0.5)
+        censored = self.censored.where(self.censored.values > least)
+        return replace(self, lengths=kept, censored=censored, floor=float(least))
+
+    def cells(self, whole: Tally, censored: Tally) -> Cells:
+        low, high = self.bounds(whole.values)
+        if not censored.values.size:
+            return self.within(low, high, whole.weights)
+        return self.within(
+            np.append(low, censored.values),
+            np.append(high, np.full(censored.values.size, np.inf)),
+            np.append(whole.weights, censored.weights),
+        )
+
+    def within(self, low: np.ndarray, high: np.ndarray, weight: np.ndarray | None = None) -> Cells:
+        """Any cells, conditional on the floor."""
+        weight = np.ones(low.size) if weight is None else weight
+        return Cells(low, high, weight, self.floor)
+
+    def beyond(self, lengths: np.ndarray) -> Cells:
+        """The cells whose probabilities are the survivals at these lengths."""
+        return self.within(lengths, np.full(lengths.size, np.inf))
+
+    def sketch(self, capacity: Capacity) -> Cells:
+        """Cells that fit the capacity: good for choosing between starts, or measurement models."""
+        if not (room := self._room(capacity)):
+            return self.every_cell
+        return self.cells(thin(self.outline, room[0]), thin(self.censored, room[1]))
+
+    async def condensed(self, log_cells: LogCells, capacity: Capacity) -> Cells:
+        """Few cells that give this column's log-likelihood at some parameter sets, and near."""
+        if not (room := self._room(capacity)):
+            return self.every_cell
+        # Where each cell is dear, noise has made the density smooth.
+        whole = self.outline if capacity.points else thin(self.outline, 1500)
+        whole = await condense(whole, lambda t: log_cells(self.within(*self.bounds(t))), room[0])
+        cut = await condense(
+            thin(self.censored, 1500), lambda t: log_cells(self.beyond(t)), room[1]
+        )
+        return self.cells(whole, cut)
+
+    def counts(self, edges: np.ndarray) -> np.ndarray:
+        """How many whole lengths lie in each bin between increasing edges."""
+        return self.lengths.binned(edges)
+
+    def censoring_limits(self) -> list[float | None]:
+        """Equally likely lengths at which a period is cut off. None is beyond all periods."""
+        places = self.censored.values
+        left = kaplan_meier(self.censored, self.lengths, places)[0]
+        index = (1 - left).searchsorted((np.arange(LIMITS) + 0.5) / LIMITS)
+        return [float(places[at]) if at < places.size else None for at in index]
+
+    def bins(self, usual: float, least: int, rising: bool = False) -> np.ndarray:
+        """Edges of bins that hold about `usual` whole lengths, but fewer in the tail and, if
+        `rising`, at the start."""
+        values, weights = self.lengths
+        cumulative = np.cumsum(weights)
+        lasts, binned, total = [], 0.0, cumulative[-1]
+        while True:
+            wanted = min(max(usual, least), max((total - binned) / 2, 4 * least))
+            wanted = min(wanted, binned + 4 * least) if rising else wanted
+            last = int(cumulative.searchsorted(binned + wanted - 1e-9))
+            if last >= values.size or total - cumulative[last] < least:
+                break
+            lasts.append(last)
+            binned = cumulative[last]
+        index = np.array(lasts, int)
+        below, above = values[index], values[index + 1]
+        inner = (below + above) / 2
+        if self.edges is not None:
+            inner = self.bounds(below)[1]
+        elif self.step:
+            lattice = below + self.step * (np.floor((above - below) / self.step / 2 - 0.25) + 0.5)
+            inner = np.where((lattice > below) & (lattice < above), lattice, inner)
+        return np.array([-self.mean if self.floor is None else self.floor, *inner, np.inf])
+
+    def _thin(self, lengths: Tally, size: int) -> Tally:
+        return lengths if self.discrete or self.edges is not None else thin(lengths, size)
+
+    def _room(self, capacity: Capacity) -> tuple[int, int] | None:
+        """For whole and for censored lengths; None if they fit, or cannot be condensed."""
+        if self.coarse or self.discrete or self.edges is not None:
+            return None
+        apart = capacity.points and not self.step
+        # The floor takes one place, and the length 0 another.
+        cut = min(self.censored.values.size, (capacity.intervals - 2) // (1 if apart else 3))
+        whole = capacity.points if apart else capacity.intervals - 2 - cut
+        fits = self.lengths.values.size <= whole and self.censored.values.size <= cut
+        return None if fits else (whole, cut)

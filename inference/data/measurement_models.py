@@ -1,0 +1,179 @@
+"""The ways in which the shortest busy periods may have been measured: a sharp edge, a blurred
+one, or none in sight."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..models.model import Range
+from .column import Column
+from .columns import Columns
+from .request import Request
+from .resolution import Tally
+
+STRAY_SHARE = 1e-3
+MAX_STRAYS = 0.02
+
+
+@dataclass(frozen=True)
+class MeasurementModel:
+    """How the data was measured, with rough parameters to start from."""
+
+    columns: Columns
+    start: dict[str, float]
+    other_starts: list[dict[str, float]] = field(default_factory=list)
+    # Limits that the data puts on a parameter, which no gradient would reveal.
+    bounds: dict[str, Range] = field(default_factory=dict)
+    # Parameters so narrowly limited that they are held at the middle of their range.
+    pinned: dict[str, Range] = field(default_factory=dict)
+    # Set if no two busy periods share the shortest length: the most that the edge can be.
+    lone_edge: float | None = None
+    # A share of outliers, which are spread evenly from 0 up to a length.
+    stray_share: float = 0.0
+    stray_top: float = 1.0
+    # Whether the likelihood jumps as the edge moves.
+    has_jumps: bool = False
+    # Whether the noise is too large for a closed form, and how often the grids were doubled.
+    loud: bool = False
+    refinements: int = 0
+
+    @property
+    def noisy(self) -> bool:
+        return "noise" in self.start
+
+
+def rough_parameters(request: Request, columns: Columns) -> dict[str, float]:
+    """Where the default priors are centred. No search goes into it."""
+    first, edge = columns.get("busy") or columns["idle"], request.model.edge
+    positive = first.lengths.where(first.lengths.values > 0)
+    short = float(positive.quantile(0.1 if edge else 0.5))
+    known = {edge.name: short} if edge and edge.name == "duration" else {}
+    return {"noise": 0.05 * short} | _guesses(request, columns, known)[0]
+
+
+def smooth(request: Request, columns: Columns) -> MeasurementModel:
+    """No edge shows."""
+    noise = {"noise": rough_parameters(request, columns)["noise"]} if request.noisy else {}
+    return starting_at(request, columns, noise)
+
+
+def below_shortest(request: Request, columns: Columns, hidden: bool) -> MeasurementModel:
+    """No busy period lies on the edge: the law has no atom there, or it is `hidden` by a floor."""
+    busy, name = columns["busy"], edge_name(request)
+    shortest = float(busy.bounds(busy.lengths.values[:1])[1][0])
+    if request.fixed.get(name, 0) > shortest or not shortest:
+        raise request.error(
+            f"a busy period of {shortest:g} is shorter than the {name}; if lengths are noisy, "
+            "say so with --noise"
+        )
+    columns = columns | {"busy": replace(busy, coarse=name not in request.fixed)}
+    shares = (0.7, 0.9, 0.45, 0.2) if hidden else (1 - 2 / (busy.count + 4), 0.97, 0.85, 0.5)
+    first, *others = (starting_at(request, columns, {name: share * shortest}) for share in shares)
+    starts = first.other_starts + [s for one in others for s in (one.start, *one.other_starts)]
+    bounds = {} if name in request.fixed else {name: (0.0, shortest)}
+    return replace(first, other_starts=starts, bounds=bounds)
+
+
+def plainly_blurred(request: Request, columns: Columns) -> MeasurementModel | None:
+    """If the shortest tenth of the lengths looks like part of an atom under slight noise."""
+    busy, name = columns["busy"], edge_name(request)
+    low, edge = busy.lengths.quantile(np.array([0.02, 0.1])).tolist()
+    crowded = busy.count >= 30 and low > 0.65 * edge and busy.step < 0.05 * edge
+    if busy.least or busy.edges is not None or not crowded or low == edge:
+        return None
+    known = {name: edge, "noise": max(edge - low, busy.step)}
+    return starting_at(request, columns | {"busy": busy.above(0)}, known, edge)
+
+
+def blurred(request: Request, columns: Columns) -> list[MeasurementModel]:
+    """Noise spreads the atom evenly to both sides, so its lower half tells its place and width."""
+    busy, name = columns["busy"].above(0), edge_name(request)
+    lengths, columns = busy.lengths, columns | {"busy": busy}
+    levels = np.geomspace(min(2 / busy.count, 0.25), 0.5, 16)
+    edges = np.unique(lengths.where(lengths.values > 0).quantile(levels))
+    if busy.least:
+        edges = np.append(busy.least * np.array([0.4, 0.7, 0.9]), edges)
+    trials = []
+    for edge in [request.fixed[name]] if name in request.fixed else edges.tolist():
+        below = lengths.where(lengths.values < edge)
+        spread = (edge - below.quantile(0.5)) / 0.6745 if below.values.size else 0.02 * edge
+        for noise in (float(spread), 0.3 * busy.step or float(spread) / 3):
+            trials.append(starting_at(request, columns, {name: edge, "noise": noise}, edge))
+    return trials
+
+
+def sharp(request: Request, columns: Columns) -> list[MeasurementModel]:
+    """Without noise the atom shows as a length that repeats, with only strays below it."""
+    busy, name = columns["busy"], edge_name(request)
+    values, counts = busy.lengths
+    atom = busy.atom
+    if name in request.fixed:
+        edge = request.fixed[name]
+        if atom is not None:
+            if not math.isclose(values[atom], edge, rel_tol=1e-6):
+                raise request.error(
+                    f"{counts[atom]:.0f} busy periods have the length {values[atom]:.10g}, which "
+                    f"contradicts the fixed {name} {edge:.10g}; fix it there, or not at all"
+                )
+            snapped = Tally(np.where(values == values[atom], edge, values), counts)
+            columns = columns | {"busy": replace(busy, lengths=snapped)}
+        return [starting_at(request, columns, {}, edge)]
+
+    possible = np.flatnonzero(values > (busy.step / 2 if busy.edges is None else 0))
+    if not possible.size:
+        raise request.error(f"the step {busy.step:g} is too coarse for these busy periods")
+    if not busy.step:
+        return [_sharp_at(request, columns, possible[0] if atom is None else atom)]
+    if shows_atom(busy):
+        return [_sharp_at(request, columns, 0)]
+    low = possible[np.cumsum(counts[possible]) - counts[possible] <= MAX_STRAYS * busy.count]
+    crowded = low[np.argsort(-counts[low], kind="stable")[:6]]
+    indices = np.unique([*low[:4], *crowded, possible[counts[possible].argmax()]])
+    return [_sharp_at(request, columns, index) for index in indices]
+
+
+def shows_atom(busy: Column) -> bool:
+    """Whether the lengths by themselves show an atom, and no noise on it."""
+    values, counts = busy.lengths
+    if not busy.step or busy.edges is not None or values[0] < busy.step:
+        return busy.atom is not None
+    beside, *further = busy.counts(values[0] + busy.step * np.arange(0.5, 5))
+    usual = sum(further) / len(further)
+    return bool(counts[0] >= 8 * (usual + 1) and beside <= usual + 2 * math.sqrt(usual + 0.25))
+
+
+def edge_name(request: Request) -> str:
+    assert request.model.edge
+    return request.model.edge.name
+
+
+def starting_at(
+    request: Request, columns: Columns, known: dict[str, float], stray_top: float = 0.0
+) -> MeasurementModel:
+    start, *others = _guesses(request, columns, known)
+    strays = {"stray_share": STRAY_SHARE, "stray_top": stray_top} if stray_top > 0 else {}
+    return MeasurementModel(columns, start, others, **strays)  # type: ignore[arg-type]
+
+
+def _guesses(request: Request, columns: Columns, known: dict[str, float]) -> list[dict]:
+    means = {kind: column.mean for kind, column in columns.items()}
+    if "idle" in means:
+        means["idle"] -= min(columns["idle"].least, 0.99 * means["idle"])
+    return request.model.guesses(means, known | request.fixed)
+
+
+def _sharp_at(request: Request, columns: Columns, index: int) -> MeasurementModel:
+    busy, name = columns["busy"], edge_name(request)
+    edge, ties = float(busy.lengths.values[index]), busy.lengths.weights[index]
+    low, high = (max(float(end[0]), 0.0) for end in busy.bounds(np.array([edge])))
+    if ties < 2 or not (busy.step or index == busy.atom):
+        start = (low or edge) * (1 - min(0.3, 2 / busy.count))
+        trial = starting_at(request, columns, {name: start}, low)
+        return replace(trial, bounds={name: (0.0, low or high)}, lone_edge=high)
+    trial = starting_at(request, columns, {name: edge}, low)
+    # How far the edge's uncertainty within its cell moves the other estimates, in their sd.
+    load = max(1, -math.log(ties / busy.count))
+    if (high - low) / edge * load * math.sqrt(busy.count / 12) < 0.15:
+        return replace(trial, pinned={name: (low, high)})
+    return replace(trial, bounds={name: (low, high)})

@@ -1,0 +1,99 @@
+"""How finely lengths were recorded: their distinct values, and the step between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Lengths made by subtracting clock readings differ by rounding errors of about this share.
+JITTER = 1e-8
+# A lattice with more cells than this below the longest length is as good as none.
+MAX_CELLS = 1e7
+
+
+class Tally(NamedTuple):
+    """Increasing values, and how much each counts."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Tally":
+        return Tally(self.values[keep], self.weights[keep])
+
+    def mean(self) -> float:
+        return float(np.average(self.values, weights=self.weights))
+
+    def binned(self, edges: np.ndarray) -> np.ndarray:
+        return np.bincount(edges.searchsorted(self.values), self.weights, edges.size + 1)[1:-1]
+
+    def quantile(self, levels: np.ndarray | float) -> np.ndarray:
+        cumulative = self.weights.cumsum()
+        return self.values[cumulative.searchsorted(levels * cumulative[-1] * (1 - 1e-12))]
+
+    def nearest(self, lengths: np.ndarray) -> np.ndarray:
+        """The value under which each length was tallied."""
+        return self.values[((self.values[1:] + self.values[:-1]) / 2).searchsorted(lengths)]
+
+
+def tally(lengths: np.ndarray) -> Tally:
+    """The distinct lengths with their counts. Those that differ by jitter alone are one."""
+    if not lengths.size:
+        return Tally(np.zeros(0), np.zeros(0))
+    lengths = np.sort(lengths)
+    ends = np.concatenate([[0], (lengths[1:] != lengths[:-1]).nonzero()[0] + 1, [lengths.size]])
+    values, counts = lengths[ends[:-1]], ends[1:] - ends[:-1]
+    apart = values[1:] - values[:-1] > JITTER * lengths[lengths.size // 2]
+    if apart.all():
+        return Tally(values, counts.astype(float))
+    starts = np.flatnonzero(np.append(True, apart))
+    most_often = np.lexsort((-counts, np.searchsorted(starts, np.arange(values.size), "right")))
+    return Tally(values[most_often[starts]], np.add.reduceat(counts, starts).astype(float))
+
+
+def find_step(lengths: Tally) -> float:
+    """The spacing of the lattice on which the lengths lie, or 0 if there is none."""
+    repeated = lengths.values[lengths.weights > 1]
+    if lengths.values.size == 2 == repeated.size:
+        return float(repeated[1] - repeated[0])
+    step = _lattice(lengths.values)
+    # A few lengths off the lattice must not hide it.
+    if not step and repeated.size >= 5:
+        step = _lattice(repeated)
+    return float(f"{step:.9g}")
+
+
+def _lattice(values: np.ndarray) -> float:
+    if values.size < 3:
+        return 0.0
+    gaps = np.diff(values)
+    shortest = np.sort(gaps)[:32]
+    # The closest two values may be many steps apart.
+    most = min(shortest[0] * MAX_CELLS / (values[-1] - values[0]), 1001)
+    steps = shortest[0] / np.arange(1, most)
+    for gap in shortest[:0:-1]:
+        steps = steps[np.abs(gap / steps - np.rint(gap / steps)) < 1e-6]
+        if not steps.size:
+            break
+    trials = [(step, 1e-3) for step in steps[:20]]
+    # A step such as 1/3 or a pixel's size is blurred when it is printed.
+    neighbours = gaps[gaps < 1.5 * shortest[0]]
+    if neighbours.size >= 5 and most > 1:
+        trials.append((neighbours.mean(), 0.12))
+    for step, slack in trials:
+        cells = np.append(0, np.cumsum(np.round(gaps / step)))
+        slope, intercept = np.polyfit(cells, (values - values[0]) / step, 1)
+        if np.abs(intercept + slope * cells - (values - values[0]) / step).max() < slack:
+            return step * slope
+    return 0.0
+
+
+def kaplan_meier(whole: Tally, censored: Tally, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The survival beyond each t, and how many periods are known to get there."""
+    (values, ended), (cut, counts) = whole, censored
+
+    def beyond(places: np.ndarray, weights: np.ndarray, at: np.ndarray, side: str) -> np.ndarray:
+        return np.append(np.cumsum(weights[::-1])[::-1], 0)[places.searchsorted(at, side)]  # type: ignore[call-overload]
+
+    at_risk = beyond(values, ended, values, "left") + beyond(cut, counts, values, "left")
+    survival = np.append(1, np.cumprod(1 - ended / at_risk))
+    known = beyond(values, ended, t, "right") + beyond(cut, counts, t, "right")
+    return survival[values.searchsorted(t, "right")], known

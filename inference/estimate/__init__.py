@@ -1,0 +1,1 @@
+"""From a likelihood to modes, draws and checks. All of it is written for one record."""

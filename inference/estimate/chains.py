@@ -1,0 +1,189 @@
+"""NumPyro's samplers on the exact posterior, in the frame of its mode and curvature."""
+
+import importlib
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer import SA
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
+
+from ..batching import Kernel, gather
+from ..likelihood.posterior import Posterior
+from .evaluate import potentials
+from .search import Mode
+
+CHAINS = 4
+BLOCK = 50  # draws in one compiled call. The first block is the warm-up.
+WANTED_ESS = 1000
+MIN_ESS = 400
+MAX_R_HAT = 1.01
+MAX_DIVERGENT_SHARE = 0.002
+MAX_DRAWS = 5000  # of a chain
+# Told the number of draws just made, and of draws newly planned.
+Progress = Callable[[int, int], None]
+Frame = tuple[Any, Any]  # a centre and axes
+
+
+class Chains(NamedTuple):
+    sampler: str
+    draws: np.ndarray  # chain, draw, coordinate
+    r_hat: np.ndarray
+    ess: np.ndarray
+    divergences: int
+
+    @property
+    def diverged(self) -> bool:
+        return self.divergences > MAX_DIVERGENT_SHARE * self.draws[..., 0].size
+
+    @property
+    def mixed(self) -> bool:
+        return bool(self.r_hat.max() <= MAX_R_HAT and self.ess.min() >= MIN_ESS)
+
+    @property
+    def trusted(self) -> bool:
+        return self.mixed and not self.diverged
+
+
+class ChainState(NamedTuple):
+    z: Any
+    potential: Any
+    gradient: Any
+    step_size: Any = 0.5
+
+
+@Kernel.uneven_loops
+def _nuts(
+    posterior: Posterior,
+    frame: Frame,
+    at: ChainState,
+    words: Array,
+    *,
+    acceptance: Array,
+    warm: Array,
+) -> tuple[ChainState, Array, Array]:
+    initialise, transition = hmc(
+        lambda z: posterior.potential(frame[0] + frame[1] @ z), algo="NUTS"
+    )
+    # The state brings its value and gradient, so that the likelihood is compiled only once.
+    state = initialise(
+        ParamInfo(*at[:3]),
+        BLOCK,
+        step_size=at.step_size,
+        adapt_mass_matrix=False,
+        target_accept_prob=acceptance,
+        max_tree_depth=7,
+        trajectory_length=None,
+        rng_key=jax.random.wrap_key_data(words, impl="threefry2x32"),
+    )
+
+    def draw(state: Any, _: None) -> Any:
+        state = transition(state)
+        return state, (state.z, state.diverging)
+
+    state, (z, diverging) = lax.scan(
+        draw, state._replace(i=jnp.where(warm, BLOCK, 0)), length=BLOCK
+    )
+    return (
+        ChainState(state.z, state.potential_energy, state.z_grad, state.adapt_state.step_size),
+        z,
+        diverging,
+    )
+
+
+@Kernel.uneven_loops
+def _sample_adaptive(
+    posterior: Posterior, frame: Frame, at: ChainState, words: Array, **_: Array
+) -> tuple[ChainState, Array, Array]:
+    """Zhu's sampler, which needs no gradient. Each block has its own warm-up."""
+    size = 4 * at.z.size + 4
+    kernel = SA(
+        potential_fn=lambda z: posterior.potential(frame[0] + frame[1] @ z), adapt_state_size=size
+    )
+    state = kernel.init(jax.random.wrap_key_data(words, impl="threefry2x32"), 0, at.z / 2)
+
+    def draw(state: Any, _: None) -> Any:
+        state = lax.fori_loop(0, size, lambda _, state: kernel.sample(state, (), {}), state)
+        return state, state.z
+
+    state, z = lax.scan(draw, state, length=BLOCK + 20)
+    return at._replace(z=state.z), z[-BLOCK:], jnp.zeros(BLOCK, bool)
+
+
+SAMPLERS = {"nuts": _nuts, "sample-adaptive": _sample_adaptive}
+
+
+async def sample(
+    posterior: Posterior, mode: Mode, draws: int, has_jumps: bool, seed: int, progress: Progress
+) -> Chains:
+    """At least so many draws of each chain, and more until enough of them are effective.
+
+    After trouble it starts again with smaller steps, and then without gradients.
+    """
+    # ArviZ is imported while the sampler is compiled.
+    threading.Thread(target=importlib.import_module, args=["arviz_stats.base"]).start()
+    rng, frame, tried = np.random.default_rng(seed), mode[:2], []
+    attempts = [("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
+    for sampler, acceptance in attempts[2:] * 2 if has_jumps else attempts:
+        tried.append(await _run(sampler, posterior, frame, draws, acceptance, rng, progress))
+        if tried[-1].trusted:
+            return tried[-1]
+        flat = tried[-1].draws.reshape(-1, mode.centre.size)
+        covariance = np.cov(flat.T) + 0.01 * mode.scale @ mode.scale.T
+        frame = np.median(flat, 0), np.linalg.cholesky(covariance)
+    return min(tried, key=lambda chains: chains.r_hat.max())
+
+
+async def _run(
+    sampler: str,
+    posterior: Posterior,
+    frame: Frame,
+    draws: int,
+    acceptance: float,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Chains:
+    centre, scale = frame
+    z = np.vstack([rng.standard_normal((CHAINS, centre.size)), 0 * centre])
+    values = await potentials(posterior, centre + z @ scale.T)
+    # The normal law's gradient serves for the first step of the warm-up.
+    starts = [index if values[index] < values[-1] + 50 else -1 for index in range(CHAINS)]
+    states = [ChainState(z[index], values[index], z[index]) for index in starts]
+    blocks: list[tuple] = []
+    more = 1 + draws // BLOCK
+    while True:
+        progress(0, CHAINS * BLOCK * more)
+        for _ in range(more):
+            keys = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+            found = await gather(
+                SAMPLERS[sampler](posterior, frame, *own, acceptance=acceptance, warm=bool(blocks))
+                for own in zip(states, keys, strict=True)
+            )
+            states, *block = zip(*found, strict=True)  # type: ignore[assignment]
+            blocks.append(tuple(block))
+            progress(CHAINS * BLOCK, 0)
+        z, diverging = (np.concatenate(part, 1) for part in zip(*blocks[1:], strict=True))
+        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()))
+        lacking, made = WANTED_ESS / max(chains.ess.min(), 1), z.shape[1]
+        hopeless = made * lacking * MIN_ESS / WANTED_ESS > MAX_DRAWS
+        if chains.diverged or hopeless or made >= MAX_DRAWS or (chains.mixed and lacking <= 1):
+            return chains
+        more = math.ceil(made * np.clip(1.1 * lacking - 1, 0.15, 1) / BLOCK)
+
+
+def _diagnose(sampler: str, draws: np.ndarray, divergences: int) -> Chains:
+    """Rank-normalised split R-hat, and the bulk's effective size."""
+    from arviz_stats.base import array_stats
+
+    r_hat, ess = (
+        find(draws, chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess)
+    )
+    return Chains(
+        sampler, draws, np.nan_to_num(r_hat, nan=99, posinf=99), np.nan_to_num(ess), divergences
+    )

@@ -1,0 +1,121 @@
+"""Estimates with intervals, of the parameters and of what follows from them."""
+
+import math
+import sys
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..batching import Kernel
+from ..data.measurement_models import MeasurementModel
+from ..data.request import Request
+from ..findings import Estimate
+from ..models.space import Space
+from ..periods import KINDS
+from .importance import WeightedSamples
+from .search import Mode, slopes
+
+LEVELS = np.array([0.025, 0.5, 0.975])
+SCORES, WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+DERIVED = "derived "
+LOAD, EVENTS = f"{DERIVED}load", f"{DERIVED}events"
+Estimates = dict[str, Estimate]
+
+
+class Exposure(NamedTuple):
+    """A time in which arrivals went on unseen, and how many more were seen; 0 if unknown."""
+
+    time: Any = 0.0
+    openers: Any = 0
+
+
+def from_samples(request: Request, space: Space, samples: WeightedSamples) -> Estimates:
+    kept, exposure = samples.weights > 1e-12, _exposure(request)
+    weights, found = samples.weights[kept], _quantities(space, samples.points, exposure)
+    values = np.array(list(found.values()))[:, kept]
+    quantiles = [np.quantile(row, LEVELS, weights=weights, method="inverted_cdf") for row in values]
+    rows = _summaries(np.array(quantiles), values, weights)
+    return _known(request, exposure, dict(zip(found, rows, strict=True)))
+
+
+async def from_normal(request: Request, space: Space, mode: Mode) -> Estimates:
+    exposure = _exposure(request)
+    return _known(request, exposure, await _normal_rows(space, mode[:2], exposure))
+
+
+def _along_lines(spaces: Space, frames: Any, exposures: Exposure) -> dict[str, np.ndarray]:
+    """Each quantity along the line on which it changes fastest under the normal approximation."""
+    modes = Mode(*frames)
+    near = _quantities(spaces, modes.around(1e-3).swapaxes(0, 1), exposures)
+    lines = np.array([slopes(values, 1e-3).T for values in near.values()])  # name, record, axis
+    lines /= np.maximum(np.abs(lines).max(-1, keepdims=True), 1e-300)
+    lines /= np.maximum(np.linalg.norm(lines, axis=-1, keepdims=True), 1e-300)
+    z = np.append(ndtri(LEVELS), SCORES)[:, None, None]
+    points = modes.centre + z * (modes.scale @ lines[..., None])[:, None, ..., 0]
+    found = _quantities(spaces, points, exposures)
+    values = np.stack([own[row].T for row, own in enumerate(found.values())])
+    rows = _summaries(np.sort(values[..., :3]), values[..., 3:], WEIGHTS)
+    return dict(zip(found, rows, strict=True))
+
+
+_normal_rows = Kernel(_along_lines, traced=False)
+
+
+def _quantities(space: Space, u: np.ndarray, exposure: Exposure) -> dict[str, np.ndarray]:
+    """The free parameters and, with the prefix `DERIVED`, what follows from them."""
+    values = space.parameters(u)
+    found = {name: value for name, value in values.items() if name not in space.fixed}
+    arrivals, found[LOAD] = space.model.traffic(values)
+    seen = exposure.openers / values["rate"] if np.any(exposure.openers) else 0
+    found[EVENTS] = arrivals * (exposure.time + seen)
+    return {name: np.broadcast_to(value, u.shape[:-1]) for name, value in found.items()}
+
+
+def _known(request: Request, exposure: Exposure, rows: dict[str, np.ndarray]) -> Estimates:
+    estimates = {name: Estimate(*row.tolist()) for name, row in rows.items()}
+    load, events = estimates.pop(LOAD), estimates.pop(EVENTS)
+    if request.periods.counts["busy"] or not request.model.busy_only:
+        estimates[LOAD] = load
+    return estimates | {EVENTS: events} if exposure.time else estimates
+
+
+def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates) -> Estimates:
+    """Add what follows from where the busy periods begin."""
+    estimates = dict(fitted)
+    for name, (low, high) in measurement.pinned.items():
+        ends = low + (high - low) * LEVELS[::2]
+        sd = (high - low) / math.sqrt(12)
+        estimates[name] = Estimate(measurement.start[name], sd, *ends.tolist())
+    if request.model.edge and measurement.lone_edge is not None:
+        # The shortest period may itself be a lone arrival, and then it is the edge exactly.
+        name = request.model.edge.name
+        estimates[name] = replace(fitted[name], high=measurement.lone_edge)
+    return estimates
+
+
+def _exposure(request: Request) -> Exposure:
+    busy, idle = (_total_time(request, kind) for kind in KINDS)
+    counts = request.periods.counts
+    if not busy or request.vary or "busy" in request.thresholds:
+        return Exposure()
+    if request.model.busy_only and not request.thresholds:
+        # Each busy period begins with an arrival, and the others fall within them.
+        return Exposure(busy, counts["busy"])
+    matched = abs(counts["busy"] - counts["idle"]) <= 0.02 * counts["busy"] + 1
+    return Exposure(busy + idle) if idle and matched else Exposure()
+
+
+def _total_time(request: Request, kind: str) -> float:
+    summary = request.periods.summaries.get(kind)
+    return summary.mean * summary.count if summary else float(getattr(request.periods, kind).sum())
+
+
+def _summaries(quantiles: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The fields of estimates, from quantiles at `LEVELS` and weighted values on a last axis."""
+    low, median, high = np.moveaxis(quantiles, -1, 0)
+    weights = weights / weights.sum()
+    sd = np.sqrt((values - (values @ weights)[..., None]) ** 2 @ weights)
+    table = np.stack([median, sd, low, high], -1)
+    return np.where(np.isfinite(table), table, sys.float_info.max)  # JSON has no infinity

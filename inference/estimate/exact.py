@@ -1,0 +1,164 @@
+"""Find the mode of the exact likelihood under one measurement model."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..batching import gather
+from ..data.cells import Cells
+from ..data.columns import usable
+from ..data.measurement_models import STRAY_SHARE, MeasurementModel
+from ..data.request import Request
+from ..instruments.closed_form_noise import MAX_NOISE
+from ..instruments.instrument import TOLERANCES, Instrument
+from ..instruments.noise import Noise
+from ..instruments.row import make_instrument
+from ..instruments.strays import Strays
+from ..likelihood.posterior import Posterior
+from ..likelihood.problem import CellProblem
+from .evaluate import evaluate, log_cells, potentials
+from .importance import even_levels
+from .prepared import PreparedFit
+from .search import fisher_scoring, newton_refine
+from .starts import best_climbs, rivals_of, space_of
+
+# The most, in sd, by which the solver's error may be able to move an estimate.
+MAX_SHIFT = 0.5
+
+
+def instrument_for(request: Request, measurement: MeasurementModel) -> Instrument:
+    model, noise, strays = request.model, None, None
+    if measurement.noisy:
+        noise = Noise(_uses_closed_form(request, measurement))
+    if model.edge:
+        strays = Strays(measurement.stray_share, measurement.stray_top)
+    longest = 2 * max(
+        column.longest for kind, column in measurement.columns.items() if kind != "customers"
+    )
+    instrument = make_instrument(
+        model, request.thresholds, request.short_busy, noise, strays, longest
+    )
+    return replace(instrument, tolerance=TOLERANCES[measurement.refinements])
+
+
+async def fit_exactly(request: Request, measurement: MeasurementModel) -> PreparedFit:
+    """It starts again where the way of computing the law proves too rough for the result."""
+    model, instrument = request.model, instrument_for(request, measurement)
+    columns = usable(request, measurement.columns, measurement.start.get("noise"))
+    sketches = {kind: column.sketch(instrument.capacity) for kind, column in columns.items()}
+    draft = Posterior(space_of(request, measurement), CellProblem.of(instrument, sketches))
+    climbs = await best_climbs(
+        request,
+        draft.space,
+        measurement,
+        partial(potentials, draft),
+        partial(fisher_scoring, draft),
+    )
+    rivals = rivals_of(draft.space, climbs)
+    fit = PreparedFit(request, measurement, instrument, draft, climbs[0], rivals=rivals).moved(
+        climbs[0]
+    )
+    if _uses_closed_form(request, measurement) and _is_loud(fit):
+        return await fit_exactly(request, replace(measurement, loud=True))
+    fit = await _refine(fit, measurement)
+    if model.has_closed_form or not (shift := await _possible_shift(fit)) > MAX_SHIFT:
+        return fit
+    if model.suits_grids and measurement.refinements + 1 < len(TOLERANCES):
+        finer = replace(measurement, start=fit.measurement.start, other_starts=[])
+        return await fit_exactly(request, replace(finer, refinements=measurement.refinements + 1))
+    return replace(fit, solver_shift=shift)
+
+
+def _uses_closed_form(request: Request, measurement: MeasurementModel) -> bool:
+    model = request.model
+    return measurement.noisy and model.has_closed_form and bool(model.edge) and not measurement.loud
+
+
+def _is_loud(fit: PreparedFit) -> bool:
+    """Whether the noise is beyond the closed form's limit, or may be far beyond it."""
+    assert fit.request.model.edge
+    at, sds = fit.measurement.start, dict(zip(fit.space.names, fit.mode.sd, strict=True))
+    share = at["noise"] / at[fit.request.model.edge.name] / MAX_NOISE
+    return share > 1 or share * math.exp(2 * sds.get("noise", 0)) > 2
+
+
+async def _possible_shift(fit: PreparedFit) -> float:
+    """By Cauchy and Schwarz, errors in the terms move an estimate by at most so many sd."""
+    found = await gather(
+        evaluate(part, fit.measurement.start) for part in fit.posterior.problem.parts()
+    )
+    return math.sqrt(sum(part.squared_error[0] for part in found))
+
+
+async def _refine(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
+    """Update the cuts, the outlier share and the cells, then refit, until nothing changes."""
+    anchor = None
+    for round_ in range(5):
+        columns = usable(fit.request, whole.columns, fit.measurement.start.get("noise"))
+        new = await _weigh_strays(
+            replace(fit, measurement=replace(fit.measurement, columns=columns)), whole
+        )
+        if (
+            anchor is not None
+            and _same(new.measurement, fit.measurement)
+            and fit.mode.sds_to(anchor) < 1.5
+        ):
+            break
+        instrument, anchor = instrument_for(fit.request, new.measurement), fit.mode.centre
+        posterior = Posterior(fit.space, await condensed(new, instrument))
+        fit = replace(new, observation=instrument, posterior=posterior)
+        fit = fit.moved(await newton_refine(posterior, fit.mode))
+        if round_ and not fit.mode.found:
+            break
+    return fit
+
+
+async def condensed(fit: PreparedFit, instrument: Instrument, far: bool = False) -> CellProblem:
+    """In few cells that are right near the mode or, if `far`, wherever a prior may lead."""
+    mode, size = fit.mode, fit.mode.centre.size
+
+    async def at_probes(kind: str, cells: Cells) -> np.ndarray:
+        points = [mode.around(3.0 / max(1, 3 * mode.sd.max()))[1:]]
+        if fit.measurement.bounds:
+            # A free edge drags the density's jumps across the lengths, so more places must match.
+            points.append(mode.centre + (8 * even_levels(16, size) - 4) @ mode.scale.T)
+        if far:
+            points += [mode.centre + step * np.eye(size) for step in (-2, -0.7, -0.2, 0.2, 0.7, 2)]
+        return await log_cells(instrument, fit.space.parameters(np.vstack(points)), kind, cells)
+
+    columns, capacity = fit.measurement.columns, instrument.capacity
+    cells = await gather(
+        columns[kind].condensed(partial(at_probes, kind), capacity) for kind in columns
+    )
+    return CellProblem.of(instrument, dict(zip(columns, cells, strict=True)))
+
+
+def _same(new: MeasurementModel, old: MeasurementModel) -> bool:
+    floors = [{kind: own.floor for kind, own in each.columns.items()} for each in (new, old)]
+    pairs = (new.stray_share, old.stray_share), (new.stray_top, old.stray_top)
+    return floors[0] == floors[1] and all(math.isclose(*pair, rel_tol=0.1) for pair in pairs)
+
+
+async def _weigh_strays(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
+    """The share of outliers by EM, and their likely number. With none, the model has none."""
+    measurement, edge = fit.measurement, fit.request.model.edge
+    if not (whole.stray_share and edge):
+        return fit
+    at, busy = measurement.start, measurement.columns["busy"]
+    top = at[edge.name] if measurement.noisy else whole.stray_top
+    low, high = busy.bounds(busy.outline.values)
+    share, count = 0.0, 0
+    if low[0] < top * (1 - 1e-12) - 3 * at.get("noise", 0):
+        suspects = Cells(low, high, busy.outline.weights).where(low < top * (1 - 1e-12))
+        plain = instrument_for(fit.request, replace(measurement, stray_share=0.0))
+        regular = np.exp((await log_cells(plain, at, "busy", suspects))[0]) * top
+        regular /= np.where(suspects.high > suspects.low, suspects.high - suspects.low.clip(0), 1)
+        share = STRAY_SHARE
+        for _ in range(30):
+            chances = share / (share + (1 - share) * regular)
+            share = min(max(suspects.weight @ chances, 0.5) / busy.count, 0.5)
+        count = round(suspects.weight @ (chances > 0.5))
+    measurement = replace(measurement, stray_share=share if count else 0.0, stray_top=top)
+    return replace(fit, measurement=measurement, strays=count)

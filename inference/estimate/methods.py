@@ -1,0 +1,130 @@
+"""The methods: each turns a prepared fit into estimates and draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from . import chains
+from .estimates import Estimates, from_normal, from_samples
+from .evaluate import potentials
+from .importance import WeightedSamples, along_ridge, around_mode, even_levels
+from .prepared import PreparedFit
+from .search import Mode
+
+REMEDY = "Fix a parameter or narrow a prior."
+DRAWS = 1000  # of an approximation
+MIN_EFFECTIVE = 100
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimates: Estimates
+    # It gives coordinates by chain and draw. Most results of many records never need them.
+    draw: Callable[[], np.ndarray]
+    converged: bool
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+async def run_method(
+    fit: PreparedFit, spare: list[int], seed: int, progress: chains.Progress
+) -> Outcome:
+    """`spare` are the coordinates along a ridge, if the posterior is one."""
+    if spare:
+        samples = await along_ridge(fit.posterior, fit.mode, spare)
+        failure = (
+            None if samples.effective >= MIN_EFFECTIVE / 2 else f"The ridge was lost. {REMEDY}"
+        )
+        return _of_samples(fit, samples, seed, "ridge", failure)
+    if fit.request.method == "map":
+        return await _by_map(fit, seed)
+    if fit.request.method == "svi":
+        return await _by_svi(fit, seed)
+    return await _by_chains(fit, seed, progress)
+
+
+def _is_cheap(fit: PreparedFit) -> bool:
+    """Whether a value takes so little time that more than the fewest should be used."""
+    return fit.observation.capacity.few > 1 and not fit.pooled
+
+
+async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
+    names, warnings, draws = fit.space.names, [], 1000 if _is_cheap(fit) else 250
+    found = await chains.sample(
+        fit.posterior, fit.mode, draws, fit.measurement.has_jumps, seed, progress
+    )
+    if not found.mixed:
+        warnings.append(
+            f"The chains did not mix (R-hat {found.r_hat.max():.3f}, {found.ess.min():.0f} "
+            f"effective draws). {REMEDY}"
+        )
+    if found.divergences:
+        effect = f"may be too narrow. {REMEDY}" if found.diverged else "are hardly affected."
+        warnings.append(f"{found.divergences} of the draws diverged; the intervals {effect}")
+    diagnostics = {
+        "r_hat": dict(zip(names, found.r_hat.tolist(), strict=True)),
+        "ess": dict(zip(names, found.ess.tolist(), strict=True)),
+        "sampler": found.sampler,
+        "divergences": found.divergences,
+        "emulator_error": None,  # programs may still look for this key
+    }
+    points = found.draws.reshape(-1, len(names))
+    samples = WeightedSamples(points, np.full(len(points), 1 / len(points)))
+    estimates = from_samples(fit.request, fit.space, samples)
+    return Outcome(estimates, lambda: found.draws, found.trusted, diagnostics, warnings)
+
+
+async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
+    # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
+    if fit.mode.found and fit.mode.is_normal and not fit.measurement.bounds:
+        return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
+    count = 1024 if _is_cheap(fit) else 256
+    samples = await around_mode(fit.posterior, fit.mode, count, max(count / 4, MIN_EFFECTIVE))
+    if samples and samples.effective >= MIN_EFFECTIVE:
+        return _of_samples(fit, samples, seed, "reweighted")
+    failure = "The posterior has no clear, near-normal peak. Use the method nuts."
+    return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"}, failure)
+
+
+async def _by_svi(fit: PreparedFit, seed: int) -> Outcome:
+    from .svi import nearest_normal  # optax is slow to import
+
+    normal = Mode(*await nearest_normal(fit.posterior, *fit.mode[:2], seed % 2**32))
+    z = ndtri(even_levels(256, normal.centre.size))
+    values = await potentials(fit.posterior, normal.centre + z @ normal.scale.T)
+    overlap = WeightedSamples(z, softmax(np.sum(z**2, 1) / 2 - values)).effective / len(z)
+    failure = (
+        None if overlap > 0.3 else "No normal law is close to the posterior. Use the method nuts."
+    )
+    diagnostics = {
+        "intervals": "variational",
+        "overlap": np.nan_to_num(overlap).item(),
+        "emulator_error": None,
+    }
+    return await _of_normal(fit, normal, seed, diagnostics, failure)
+
+
+async def _of_normal(
+    fit: PreparedFit, normal: Mode, seed: int, diagnostics: dict, failure: str | None = None
+) -> Outcome:
+    def draw() -> np.ndarray:
+        z = np.random.default_rng(seed).standard_normal((1, DRAWS, normal.centre.size))
+        return normal.centre + z @ normal.scale.T
+
+    estimates = await from_normal(fit.request, fit.space, normal)
+    return Outcome(estimates, draw, not failure, diagnostics, [failure] if failure else [])
+
+
+def _of_samples(
+    fit: PreparedFit, samples: WeightedSamples, seed: int, name: str, failure: str | None = None
+) -> Outcome:
+    return Outcome(
+        from_samples(fit.request, fit.space, samples),
+        lambda: samples.resampled(DRAWS, np.random.default_rng(seed))[None],
+        not failure,
+        {"intervals": name, "effective_points": round(samples.effective)},
+        [failure] if failure else [],
+    )

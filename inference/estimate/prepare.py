@@ -1,0 +1,196 @@
+"""Decide how the data was measured, by fitting each measurement model up to its mode."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..batching import gather
+from ..data import measurement_models as models
+from ..data.cells import Cells
+from ..data.columns import SAFE_SDS, Columns, make_columns
+from ..data.lattice import on_lattice
+from ..data.measurement_models import MAX_STRAYS, MeasurementModel
+from ..data.request import Request
+from ..instruments.closed_form_noise import MAX_NOISE
+from .dependence import allow_for_dependence
+from .evaluate import log_cells, log_likelihood
+from .exact import fit_exactly, instrument_for
+from .from_moments import fit_moments
+from .from_simulation import fit_simulated
+from .goodness import check_fit
+from .hierarchy import let_vary
+from .prepared import PreparedFit
+
+# What an effect must add to the log-likelihood to be believed: chance does so under 1% of the time.
+EVIDENCE = 3.0
+# With fewer lone arrivals than this, the lack of a repeated length says nothing about noise.
+MIN_ATOMS = 3.0
+# With so many lengths below the edge, noise of this share of the step cannot be mistaken for none.
+PLAIN_BELOW, PLAIN_NOISE = 8, 0.8
+
+
+async def prepare(request: Request, seed: int) -> PreparedFit:
+    columns = make_columns(request)
+    if request.method == "moments":
+        return await fit_moments(request, columns)
+    fates = [replace(request, short_busy=fate) for fate in _short_busy_fates(request, columns)]
+    if request.method == "simulation":
+        fits = [await fit_simulated(own, guess_measurement(own, columns), seed) for own in fates]
+    else:
+        fits = [await _weigh_measurements(own, columns) for own in fates]
+    best = fits[0]
+    if len(fits) > 1:
+        if request.method == "simulation":
+            gain = float(best.mode.potential - fits[1].mode.potential)
+        else:
+            kinds = [kind for kind in best.measurement.columns if kind != "customers"]
+            gain = await _gain(fits[1], best, best.measurement.columns, kinds)
+        best = fits[1] if gain > EVIDENCE else best
+    return await (let_vary(best) if request.vary else allow_for_dependence(best))
+
+
+def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
+    """What the lengths suggest by themselves, with no law to weigh it by."""
+    edge, busy = request.model.edge, columns.get("busy")
+    if edge is None or busy is None:
+        return models.smooth(request, columns)
+    if edge.kind == "lattice":
+        return on_lattice(request, columns)
+    if edge.kind == "atom" and not request.noisy and models.shows_atom(busy):
+        return models.sharp(request, columns)[0]
+    blurred = edge.kind == "atom" and not busy.step and request.noisy is None and not busy.least
+    if request.noisy or blurred:
+        rough = models.rough_parameters(request, columns)
+        known = {"noise": rough["noise"], edge.name: rough[edge.name]}
+        return models.starting_at(request, columns, known)
+    return models.below_shortest(request, columns, hidden=bool(busy.least))
+
+
+def _short_busy_fates(request: Request, columns: Columns) -> list[str | None]:
+    """Whether an unrecorded busy period joins the idle periods beside it; the likelier first."""
+    periods, least = request.periods, request.thresholds.get("busy")
+    if least is None or not periods.counts["idle"]:
+        return [None]
+    if request.short_busy:
+        return [request.short_busy]
+    records = 1 if periods.busy_group is None else np.unique(periods.busy_group).size
+    spare_idle = periods.counts["idle"] - periods.counts["busy"] > 1 + records
+    # If short ones are in the data, none was missed. But a cut, noise or rounding shortens too.
+    whole, step = (
+        periods.busy[~periods.busy_censored],
+        columns["busy"].step if "busy" in columns else 0,
+    )
+    blur = 0.0 if request.noisy is False else least / 4
+    blur = SAFE_SDS * request.fixed["noise"] if "noise" in request.fixed else blur
+    recorded = np.sum(whole < least - step / 2 - blur) > 0.02 * whole.size
+    return ["drop"] if spare_idle or recorded else ["merge", "drop"]
+
+
+async def _weigh_measurements(request: Request, columns: Columns) -> PreparedFit:
+    edge, busy = request.model.edge, columns.get("busy")
+    if edge is None or busy is None or edge.kind == "lattice":
+        return await fit_exactly(request, guess_measurement(request, columns))
+    if not request.noisy and (edge.kind == "start" or models.shows_atom(busy)):
+        return await fit_exactly(request, guess_measurement(request, columns))
+    if request.noisy is not False and (plain := await _plainly_blurred(request, columns)):
+        return plain
+    if request.noisy:
+        return await fit_exactly(
+            request, (await _best(request, models.blurred(request, columns)))[0]
+        )
+    if not _reaches_floor(columns) or request.fixed.get(edge.name, 0) > busy.least:
+        return await _sharp_or_blurred(request, columns)
+    hidden = await fit_exactly(request, models.below_shortest(request, columns, hidden=True))
+    well_below = hidden.measurement.start[edge.name] < 0.97 * busy.least
+    if well_below and (await check_fit(hidden) or 0) > 0.01:
+        return hidden
+    shown = await _sharp_or_blurred(request, columns)
+    at = shown.measurement.start
+    in_sight = at[edge.name] + 3 * at.get("noise", 0) > busy.least
+    better = in_sight and await _gain(shown, hidden, shown.measurement.columns) > EVIDENCE
+    return shown if better else hidden
+
+
+async def _plainly_blurred(request: Request, columns: Columns) -> PreparedFit | None:
+    """A fit that shows slight noise on an atom so plainly that nothing else need be tried."""
+    edge, busy = request.model.edge, columns["busy"]
+    if not (edge and edge.kind == "atom" and (guess := models.plainly_blurred(request, columns))):
+        return None
+    fit = await fit_exactly(request, guess)
+    place, noise = (fit.measurement.start[name] for name in (edge.name, "noise"))
+    below = busy.lengths.weights[busy.lengths.values < place].sum()
+    shows = below >= PLAIN_BELOW and PLAIN_NOISE * busy.step < noise < MAX_NOISE * place
+    return fit if shows and fit.mode.found and fit.stray_share <= MAX_STRAYS else None
+
+
+def _reaches_floor(columns: Columns) -> bool:
+    """Whether busy periods go right down to a floor, below which the edge may lie."""
+    busy = columns["busy"]
+    if not busy.least:
+        return False
+    lowest = busy.lengths.where(np.cumsum(busy.lengths.weights) - busy.lengths.weights < 10)
+    low, high = busy.bounds(lowest.values)
+    spacing = (high[-1] - low[0]) / lowest.weights.sum()
+    return bool(low[0] - busy.least <= 8 * spacing)
+
+
+async def _sharp_or_blurred(request: Request, columns: Columns) -> PreparedFit:
+    (sharp, sharp_score), busy = (
+        await _best(request, models.sharp(request, columns)),
+        columns["busy"],
+    )
+    if request.noisy is False or busy.lengths.values.size == 1:
+        return await fit_exactly(request, sharp)
+    blurred, blurred_score = await _best(request, models.blurred(request, columns))
+    if not busy.step or sharp.lone_edge is not None:
+        at = {name: blurred.start[name] for name in sharp.start}
+        edge = np.array([at[models.edge_name(request)]])
+        log_mass = await log_cells(
+            instrument_for(request, sharp), at, "busy", Cells(edge, edge, edge)
+        )
+        visible = busy.count * math.exp(log_mass[0, 0]) >= MIN_ATOMS
+        return await fit_exactly(request, blurred if visible else sharp)
+    if sharp_score < blurred_score - 10 * EVIDENCE and not sharp.other_starts:
+        return await fit_exactly(request, blurred)
+    without = await fit_exactly(request, sharp)
+    if await _atom_is_whole(without):
+        return without
+    with_noise = await fit_exactly(request, blurred)
+    gain = await _gain(with_noise, without, with_noise.measurement.columns)
+    return with_noise if gain > EVIDENCE else without
+
+
+async def _atom_is_whole(sharp: PreparedFit) -> bool:
+    """Whether the atom is large and none of it shows in the cells beside its own."""
+    busy, at = sharp.measurement.columns["busy"], sharp.measurement.start
+    if busy.edges is not None:
+        return False
+    values = busy.lengths.values
+    own = values[np.abs(values - at[models.edge_name(sharp.request)]).argmin()]
+    edges = own + busy.step * np.arange(-1.5, 2)
+    terms = await log_cells(sharp.observation, at, "busy", busy.within(edges[:-1], edges[1:]))
+    observed, expected = busy.counts(edges), busy.count * np.exp(terms[0])
+    excess = (observed - expected) / np.sqrt(expected + 0.25)
+    return bool(min(observed[1], expected[1]) >= 30 and excess[::2].max() < 2)
+
+
+async def _best(request: Request, trials: list[MeasurementModel]) -> tuple[MeasurementModel, float]:
+    """The one that gives the busy periods the highest log-likelihood at its start, and that."""
+    cells = {"busy": trials[0].columns["busy"].sketch(instrument_for(request, trials[0]).capacity)}
+    scores = await gather(
+        log_likelihood(instrument_for(request, trial), trial.start, cells) for trial in trials
+    )
+    return trials[np.argmax(scores)], max(scores)
+
+
+async def _gain(
+    fit: PreparedFit, rival: PreparedFit, columns: Columns, kinds: Sequence[str] = ("busy",)
+) -> float:
+    """In the log-likelihood of the same cells."""
+    cells = {kind: columns[kind].sketch(fit.observation.capacity) for kind in kinds}
+    scores = await gather(
+        log_likelihood(own.observation, own.measurement.start, cells) for own in (fit, rival)
+    )
+    return scores[0] - scores[1]

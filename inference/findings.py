@@ -1,0 +1,95 @@
+"""What a fit found, as plain data."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A posterior median or mode, with its sd and a 95% interval."""
+
+    estimate: float
+    sd: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What is needed to repeat a fit. `versions` are filled in when it is saved."""
+
+    source: str | None = None
+    checksum: str | None = None
+    command: str | None = None
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+class Curves(NamedTuple):
+    """Of one kind of measurement. The data's chances allow for censoring (Kaplan and Meier)."""
+
+    edges: np.ndarray
+    observed: np.ndarray  # the chance of each bin
+    fitted: np.ndarray
+    periods: np.ndarray  # the number of periods behind each bin's chance
+    lengths: np.ndarray
+    observed_sf: np.ndarray
+    fitted_sf: np.ndarray
+    # The place of the law's atom, if any; and whether the atom has a bin to itself.
+    atom: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings:
+    """The fields of a result. docs/reference/results.md lists them."""
+
+    model: str
+    options: dict[str, Any]
+    method: str
+    counts: dict[str, int]
+    parameters: dict[str, Estimate]
+    derived: dict[str, Estimate]
+    groups: dict[str, dict[str, Estimate]]
+    status: str
+    converged: bool
+    fit_p_value: float | None
+    unidentified: list[str]
+    warnings: list[str]
+    assumptions: list[str]
+    fixed: list[str]
+    measurement: dict[str, Any]
+    diagnostics: dict[str, Any]
+    unit: str | None
+    seed: int
+    # The fields that are not in the JSON.
+    draws: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
+    provenance: Provenance = field(repr=False, default=Provenance())
+    _curves: Callable[[], dict[str, Curves]] = field(repr=False, default=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jaxq fit --json` prints."""
+        stored = {one.name: getattr(self, one.name) for one in fields(self) if one.repr}
+        return {"format": FORMAT} | _plain(stored)
+
+
+def stored_fields(stored: dict[str, Any]) -> dict[str, Any]:
+    """The reverse of `Findings.to_dict`."""
+
+    def estimates(rows: dict[str, dict]) -> dict[str, Estimate]:
+        return {name: Estimate(**row) for name, row in rows.items()}
+
+    values = {one.name: stored[one.name] for one in fields(Findings) if one.repr}
+    values |= {name: estimates(stored[name]) for name in ("parameters", "derived")}
+    values["groups"] = {label: estimates(rows) for label, rows in stored["groups"].items()}
+    return values
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(one) for key, one in value.items()}
+    return dict(vars(value)) if isinstance(value, Estimate) else copy.copy(value)

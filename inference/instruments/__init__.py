@@ -1,0 +1,1 @@
+"""What an instrument records of a queue: for each effect, its law and its sampler."""

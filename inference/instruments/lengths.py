@@ -1,0 +1,110 @@
+"""What the likelihood asks of a law, for one set of parameters and within one trace."""
+
+import abc
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.laws.counts import Lattice
+from jaxq.laws.formula import Curve
+from jaxq.laws.law import Law, knots_of
+from jaxq.laws.md_busy import MDBusy
+from jaxq.numerics.special import log_subtract
+
+# With so many pieces the M/D/∞ busy law is ten times as quick. Its log-density is then within
+# 1e-6 down to probabilities of 1e-12.
+PIECES = 12
+
+
+class RecordedLaw(abc.ABC):
+    @abc.abstractmethod
+    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
+        """The log-density or log-mass at each point, then log P(low < length ≤ high)."""
+
+    def error(self, t: Array) -> Array:
+        """The solver's estimate of its relative error."""
+        return jnp.zeros_like(t)
+
+
+class LengthLaw(RecordedLaw):
+    """A law to which further effects can be added."""
+
+    @abc.abstractmethod
+    def log_sf(self, t: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def log_mass(self, t: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def log_density(self, t: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def knots_near(self, low: Array, high: Array) -> Array:
+        """The lower end of the support, then atoms and kinks, along a last axis."""
+
+    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
+        found = []
+        if points.size:
+            log_mass = self.log_mass(points)
+            found.append(jnp.where(log_mass > -jnp.inf, log_mass, self.log_density(points)))
+        if low.size:
+            found.append(log_between(self, low, high))
+        return jnp.concatenate(found)
+
+
+@dataclass(frozen=True)
+class Solved(LengthLaw):
+    """A queue's own law, less a `shift`."""
+
+    curve: Curve
+    knots: Array
+    guard: Array
+    shift: Any = 0.0
+
+    @classmethod
+    def of(cls, law: Law) -> "Solved":
+        formula = law._formula
+        curve = formula.solve(PIECES) if isinstance(formula, MDBusy) else law._curve()
+        return cls(curve, knots_of(law), law._guard)
+
+    def log_sf(self, t: Array) -> Array:
+        return self._at("log_sf", t, 0.0, -jnp.inf)
+
+    def log_mass(self, t: Array) -> Array:
+        return self._at("log_mass", t, -jnp.inf, -jnp.inf)
+
+    def log_density(self, t: Array) -> Array:
+        return self._at("log_density", t, -jnp.inf, -jnp.inf)
+
+    def error(self, t: Array) -> Array:
+        return self._at("density_error", t, 0.0, 0.0)
+
+    def knots_near(self, low: Array, high: Array) -> Array:
+        knots = self.knots - self.shift
+        return lattice_near(knots, low, high) if isinstance(self.curve, Lattice) else knots
+
+    def _at(self, quantity: str, t: Array, below: float, above: float) -> Array:
+        t = jnp.asarray(t + self.shift)
+        inside = (t >= 0) & (t < jnp.inf)
+        values = jax.vmap(getattr(self.curve, quantity))(jnp.where(inside, t, 1).ravel())
+        found = jnp.where(inside, values.reshape(t.shape), jnp.where(t < 0, below, above))
+        return found + jax.lax.stop_gradient(self.guard - 1)
+
+
+def log_between(law: Any, low: Array, high: Array) -> Array:
+    """log P(low < length ≤ high), where `high` may be inf, and so may the length."""
+    above_low, above_high = law.log_sf(jnp.stack([low, high]))
+    return log_subtract(above_low, jnp.where(high < jnp.inf, above_high, -jnp.inf))
+
+
+def lattice_near(first_two: Array, low: Array, high: Array) -> Array:
+    """The first atom of a row, and those around the ends of each cell."""
+    first = first_two[..., :1]
+    spacing = first_two[..., 1:] - first
+    ends = jnp.stack([low, jnp.where(high < jnp.inf, high, low)], -1).repeat(5, -1)
+    nearest = jnp.round((ends - first) / spacing) + np.tile(np.arange(-2, 3), 2)
+    return first + spacing * jnp.concatenate([0 * nearest[..., :1], jnp.maximum(nearest, 0)], -1)

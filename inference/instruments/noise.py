@@ -1,0 +1,97 @@
+"""Gaussian noise on each length. Its sd is the parameter `noise`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.numerics.quadrature import panel_rule
+from jaxq.numerics.special import exprel, safe_log
+
+from ..models.model import Values
+from ..trees import static
+from .closed_form_noise import has_closed_form, log_blurred_cells
+from .instrument import Cycles, Effect, Instrument
+from .lengths import LengthLaw, RecordedLaw
+
+REACH = 6.0  # of the noise, in standard deviations
+NODES = 10  # on each panel
+
+
+class Noise(Effect):
+    # It promises that the noise is within the closed form's limit, where the law has one.
+    use_closed_form: bool = static(default=False)
+
+    def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
+        law = before.length_law(kind, values)
+        return law if kind == "customers" else Noisy(law, values["noise"], self.use_closed_form)
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        busy, idle = (
+            rng.normal(lengths, values["noise"]) for lengths in (cycles.busy, cycles.idle)
+        )
+        return cycles._replace(busy=busy, idle=idle)
+
+    @property
+    def is_dear(self) -> bool:
+        return not self.use_closed_form
+
+
+@dataclass(frozen=True)
+class Noisy(RecordedLaw):
+    law: LengthLaw
+    noise: Array
+    use_closed_form: bool
+
+    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
+        noise = jnp.asarray(self.noise)
+        if self.use_closed_form and has_closed_form(self.law):
+            return log_blurred_cells(self.law, points, low, high, noise)
+        low, high = jnp.append(points, low), jnp.append(points, high)
+        return log_noisy_cell(self.law, self.law.knots_near(low, high), low, high, noise)
+
+    def error(self, t: Array) -> Array:
+        return self.law.error(t)
+
+
+def log_noisy_cell(law: Any, knots: Array, low: Array, high: Array, noise: Array) -> Array:
+    """log P(low < length + noise ≤ high), or where `low == high` the log-density.
+
+    It integrates by parts: ∫ (S(t) − S(c)) (φ(t − low) − φ(t − high)) dt, c the cell's centre. The
+    integrand is never negative, and atoms are just jumps of S. Panels end on the `knots`: the lower
+    end of the support, then atoms and kinks, along a last axis.
+    """
+    knots = jnp.broadcast_to(knots, (*low.shape, knots.shape[-1]))
+    is_open = jnp.isinf(high)
+    width = jnp.where(is_open, 0, high - low)
+    centre, half = low + width / 2, width / (2 * noise)
+
+    # Below the support only the Gaussian's far tail reaches the law: move the window there.
+    lowest = (knots[..., 0] - centre) / noise
+    distance = jnp.where(is_open, 0, jnp.maximum(lowest - half, 0))
+    end = half + jnp.sqrt(distance**2 + REACH**2)
+    start = jnp.where(distance > 0, lowest - 0.01, -half - REACH)
+    inner = jnp.maximum(half - REACH, 0)
+    middle = jnp.where(distance > 0, (start + end) / 2, inner)
+    left = jnp.where(distance > 0, middle, -inner)
+    cuts = jnp.stack([start, (start + left) / 2, left, middle, (middle + end) / 2, end], -1)
+    cuts = lax.stop_gradient(cuts)
+    kinks = jnp.clip((knots - centre[..., None]) / noise[..., None], cuts[..., :1], cuts[..., -1:])
+    z, weights = (
+        jnp.moveaxis(rule, -1, 0)
+        for rule in panel_rule(jnp.sort(jnp.concatenate([cuts, kinks], -1)), NODES)
+    )
+
+    log_sf = law.log_sf(jnp.concatenate([centre[None], centre + noise * z]))
+    top = lax.stop_gradient(log_sf.max(0))
+    top = jnp.where(jnp.isneginf(top), 0, top)
+    relative = jnp.expm1(log_sf - top)
+    # Per unit of width, so that a cell of no width gives the density.
+    closed = (relative[0] - relative[1:]) * z * exprel(-2 * half * jnp.abs(z))
+    gaussian = jnp.exp((distance**2 - (jnp.abs(z) - half) ** 2) / 2)
+    total = jnp.sum(weights * gaussian * jnp.where(is_open, relative[1:] + 1, closed), 0)
+    scale = jnp.where(is_open, 1, jnp.where(width > 0, width, 1) / noise)
+    return safe_log(total * scale) + top - (distance**2 + math.log(2 * math.pi)) / 2

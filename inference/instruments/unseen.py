@@ -1,0 +1,147 @@
+"""Periods that are too short to be seen, and join their neighbours."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.numerics.special import log_add, safe_log
+
+from ..models.model import Values
+from ..trees import static
+from .instrument import Cycles, Effect, Instrument
+from .lengths import LengthLaw, Solved
+
+# The ladder of grids on which periods are merged: each is RATIO times as coarse as the last.
+LEVELS, RATIO, CELLS = 7, 4, 1024
+
+
+class UnseenIdle(Effect):
+    least: float
+    longest: float  # beyond any measured length
+
+    def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
+        if kind != "idle" and before.model.has_fixed_duration:
+            law = before.law(kind, {**values, "duration": values["duration"] + self.least})
+            assert isinstance(law, Solved)
+            return replace(law, shift=self.least) if kind == "busy" else law
+        law = before.length_law(kind, values)
+        if kind != "busy":
+            return law
+        return Merged.of(law, 0.0, before.length_law("idle", values), self.least, self.longest)
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        busy, idle, customers = cycles[:3]
+        ends = np.flatnonzero(idle >= self.least)
+        starts, stop = np.append(0, ends + 1)[:-1], ends.max(initial=-1) + 1
+        bridged = busy + np.where(idle < self.least, idle, 0)
+        busy, customers = (np.add.reduceat(part[:stop], starts) for part in (bridged, customers))
+        return Cycles(busy, idle[ends], customers)
+
+
+class UnseenBusy(Effect):
+    least: float
+    least_idle: float
+    longest: float
+    # Whether the idle periods beside an unrecorded busy one become one.
+    merges: bool = static()
+
+    def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
+        law = before.length_law(kind, values)
+        if kind != "idle" or not self.merges:
+            return law
+        busy = before.length_law("busy", values)
+        return Merged.of(law, self.least_idle, busy, self.least, self.longest)
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        busy, idle, customers = cycles[:3]
+        kept = np.flatnonzero(busy >= self.least)
+        if self.merges and kept.size:
+            idle = np.add.reduceat(idle + np.where(busy < self.least, busy, 0), kept)[:-1]
+            kept = kept[:-1]
+        return Cycles(busy[kept], idle, customers[kept])
+
+
+@dataclass(frozen=True)
+class Merged(LengthLaw):
+    """Periods of at least `least`, joined across each period of the other kind that is too short.
+
+    A lone period keeps its exact law. The density of two or more is a table of straight pieces.
+    """
+
+    law: LengthLaw
+    least: Array
+    log_lone: Array  # the weight of `law`
+    places: Array
+    density: Array
+    above: Array
+
+    @classmethod
+    def of(cls, law: LengthLaw, least: Any, other: LengthLaw, threshold: Any, top: Any) -> "Merged":
+        """The table ends at `top`."""
+        log_kept = law.log_sf(least * (1 - 1e-12) - 1e-300)
+        log_long = other.log_sf(threshold * (1 - 1e-12))
+        widths = top / CELLS * float(RATIO) ** np.arange(1 - LEVELS, 1)
+        t = widths[:, None, None] * (
+            np.arange(CELLS + 1)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5
+        )
+        own = _hat_masses(jnp.exp(jnp.minimum(law.log_sf(t) - log_kept, 0)), 1.0)
+        long = jnp.exp(log_long)
+        short = _hat_masses(jnp.maximum(jnp.exp(other.log_sf(t)) - long, 0), 1 - long)
+
+        # The damping keeps what lies beyond the transform's end from folding back.
+        damping = np.exp(-7.0 * np.arange(CELLS + 1) / CELLS)
+        one, gap = (jnp.fft.rfft(masses * damping, 4 * CELLS) for masses in (own, short))
+        several = jnp.fft.irfft(long * one * one * gap / (1 - one * gap))[:, : CELLS + 1] / damping
+        heights = several.at[:, 0].multiply(2) / widths[:, None]
+        beyond = 1 - long - several[-1].sum() + several[-1, -1] / 2
+
+        def join(rows: Array) -> Array:
+            return jnp.append(rows[0], rows[1:, CELLS // RATIO + 1 :])
+
+        places = join(widths[:, None] * np.arange(CELLS + 1))
+        density = jnp.maximum(join(heights), 1e-14 / top)
+        areas = jnp.diff(places) * (density[1:] + density[:-1]) / 2
+        above = jax.lax.cumsum(jnp.append(areas, jnp.maximum(beyond, 1e-14)), reverse=True)
+        scale = jnp.maximum(1 - long, 1e-300) / above[0]
+        return cls(law, least, log_long - log_kept, places, density * scale, above * scale)
+
+    def log_sf(self, t: Array) -> Array:
+        index, rest, height = self._piece(t)
+        several = self.above[index + 1] + rest * (height + self.density[index + 1]) / 2
+        lone = self.law.log_sf(jnp.maximum(t, self.least * (1 - 1e-12) - 1e-300))
+        return jnp.where(t < jnp.inf, log_add(self.log_lone + lone, safe_log(several)), -jnp.inf)
+
+    def log_mass(self, t: Array) -> Array:
+        return self.log_lone + self.law.log_mass(t)
+
+    def log_density(self, t: Array) -> Array:
+        lone = jnp.where(t < self.least * (1 - 1e-12), -jnp.inf, self.law.log_density(t))
+        return log_add(self.log_lone + lone, safe_log(jnp.where(t < 0, 0, self._piece(t)[2])))
+
+    def knots_near(self, low: Array, high: Array) -> Array:
+        return jnp.maximum(self.law.knots_near(low, high), self.least)
+
+    def error(self, t: Array) -> Array:
+        return self.law.error(t)
+
+    def _piece(self, t: Array) -> tuple[Array, Array, Array]:
+        """Its index, how much of it lies beyond t, and the density at t."""
+        t = jnp.clip(t, 0, self.places[-1])
+        index = jnp.searchsorted(self.places[1:-1], t, "right", method="scan_unrolled")
+        rest = self.places[index + 1] - t
+        share = rest / (self.places[index + 1] - self.places[index])
+        return index, rest, share * self.density[index] + (1 - share) * self.density[index + 1]
+
+
+def _hat_masses(survival: Array, mass: Array | float) -> Array:
+    """On each grid, masses at the nodes that keep a law's mean, from its survival in each cell."""
+    means = [survival[0].mean(-1)]
+    for coarse in survival[1:]:
+        # A finer grid knows the first cells better.
+        known = means[-1][:CELLS].reshape(-1, RATIO).mean(-1)
+        means.append(jnp.append(known, coarse[CELLS // RATIO :].mean(-1)))
+    return -jnp.diff(jnp.stack(means), axis=1, prepend=mass)

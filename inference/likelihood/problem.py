@@ -1,0 +1,89 @@
+"""`log_terms`: the one traced function behind every method."""
+
+import abc
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..data.cells import Cells, PaddedCells
+from ..instruments.instrument import Observation
+from ..instruments.lengths import RecordedLaw
+from ..models.model import Values
+from ..trees import Tree
+
+# A period whose term is more doubtful than this still has only one period's pull.
+MAX_ERROR = 0.1
+PROBES = 32  # cells of each block at which the solver's error is asked for
+
+
+class Terms(NamedTuple):
+    log_likelihood: Array
+    # The weighted squares of their slopes add up to the information.
+    terms: Array
+    weights: Array
+    # The weighted sum of the terms' squared errors. It is traced only if it is called.
+    squared_error: Callable[[], Array] = functools.partial(jnp.zeros, ())
+
+
+class Problem(Tree, abc.ABC):
+    """A family of queues, an instrument and data, frozen into a pytree."""
+
+    @abc.abstractmethod
+    def terms(self, values: Values) -> Terms: ...
+
+    def parts(self) -> list["Problem"]:
+        """Problems whose log-likelihoods add up to this one's, and that share compilations."""
+        return [self]
+
+
+def log_terms(problem: Problem, values: Values) -> Terms:
+    """At a value for each parameter. An impossible one has the log-likelihood −inf."""
+    found = problem.terms({name: jnp.asarray(value, float) for name, value in values.items()})
+    total = found.log_likelihood
+    return found._replace(log_likelihood=jnp.where(jnp.isnan(total), -jnp.inf, total))
+
+
+class CellProblem(Problem):
+    """Independent measurements."""
+
+    observation: Observation
+    cells: dict[str, PaddedCells]
+
+    @classmethod
+    def of(cls, observation: Observation, cells: Mapping[str, Cells]) -> "CellProblem":
+        capacity = observation.capacity
+        return cls(observation, {kind: PaddedCells.of(cells[kind], capacity) for kind in cells})
+
+    def terms(self, values: Values) -> Terms:
+        pairs = [(self.observation.law(kind, values), self.cells[kind]) for kind in self.cells]
+        terms = jnp.concatenate([log_cells(*pair) for pair in pairs])
+        weights = jnp.concatenate([cells.weight for _, cells in pairs])
+        return Terms(
+            jnp.sum(jnp.where(weights > 0, terms, 0) * weights),
+            terms,
+            weights,
+            lambda: jnp.sum(jnp.array([_squared_error(*pair) for pair in pairs])),
+        )
+
+    def parts(self) -> list[Problem]:
+        capacity = self.observation.capacity
+        return [
+            replace(self, cells={kind: cells if capacity.few > 1 else cells.filled(capacity)})
+            for kind, cells in self.cells.items()
+        ]
+
+
+def log_cells(law: RecordedLaw, cells: PaddedCells) -> Array:
+    terms = law.log_cells(cells.points, cells.low, cells.high)
+    return terms - jnp.where(cells.floored, terms[-1], 0) if cells.low.size else terms
+
+
+def _squared_error(law: RecordedLaw, cells: PaddedCells) -> Array:
+    """From the cells at even shares of the weight."""
+    places, sums = jnp.append(cells.points, cells.low), jnp.cumsum(cells.weight)
+    index = jnp.sum(sums < sums[-1] * (jnp.arange(PROBES)[:, None] + 0.5) / PROBES, 1)
+    return sums[-1] * jnp.mean(jnp.fmin(law.error(places[index]), MAX_ERROR) ** 2)

@@ -1,1 +1,0 @@
-"""From a NumPyro model to estimates, and checks on them."""
