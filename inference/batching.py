@@ -43,7 +43,7 @@ class Kernel:
     def __call__(self, *arguments: Any, **shared: Any) -> "Call":
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        return Call(leaves, (self, structure, shapes, tuple(shared.items())))
+        return Call(leaves, (self, structure, shapes, tuple(shared.items()), False))
 
 
 @dataclass(eq=False)
@@ -52,13 +52,16 @@ class Call:
     key: tuple  # equal for the calls that can be batched
     result: Any = None
 
+    def only_compile(self) -> "Call":
+        """For a kernel that will be needed soon, while a core is free."""
+        return Call(self.leaves, (*self.key[:-1], True))
+
     def __await__(self) -> Generator[list["Call"], None, Any]:
         yield [self]
         return self.result
 
 
-@types.coroutine
-def gather(works: Iterable[Any]) -> Generator[list[Call], None, list[Any]]:
+async def gather(works: Iterable[Any]) -> list[Any]:
     """The results of several coroutines or calls, which advance together."""
     waiting = {index: work.__await__() for index, work in enumerate(works)}
     results: list[Any] = [None] * len(waiting)
@@ -72,11 +75,16 @@ def gather(works: Iterable[Any]) -> Generator[list[Call], None, list[Any]]:
                     results[index] = finished.value
                     del waiting[index]
             if calls:
-                yield calls
+                await _pause(calls)
     finally:
         for work in waiting.values():
             work.close()
     return results
+
+
+@types.coroutine
+def _pause(calls: list[Call]) -> Generator[list[Call], None, None]:
+    yield calls
 
 
 def run(work: Work[Result], lanes: int = 1) -> Result:
@@ -122,7 +130,8 @@ def batched(function: Callable[..., Any], structure: Any, lanes: int) -> Callabl
 
 
 def _batches(calls: list[Call], lanes: int) -> list[tuple[list[Call], int, int]]:
-    """Each with its lanes, and its turn on the devices."""
+    """Each with its lanes and its turn. A kernel's first batch may have to compile it, so the
+    first ones of all kernels come before the others."""
     alike = defaultdict(list)
     for call in calls:
         alike[call.key].append(call)
@@ -131,19 +140,20 @@ def _batches(calls: list[Call], lanes: int) -> list[tuple[list[Call], int, int]]
         width = 1 if kernel.uneven and jax.default_backend() == "cpu" else lanes
         width = width if kernel.traced else len(group)
         for turn, start in enumerate(range(0, len(group), width)):
-            batches.append((group[start : start + width], width, turn * (width > 1)))
-    # Kernels that are yet to be compiled should not wait for each other.
-    return sorted(batches, key=lambda batch: batch[0][0] is not alike[batch[0][0].key][0])
+            batches.append((group[start : start + width], width, turn))
+    return sorted(batches, key=lambda batch: batch[2])
 
 
 def _serve(calls: list[Call], lanes: int, turn: int) -> None:
-    kernel, structure, shapes, shared = calls[0].key
+    kernel, structure, shapes, shared, only_compile = calls[0].key
     rows = [call.leaves for call in calls] + [calls[0].leaves] * (lanes - len(calls))
     leaves = [np.array(column) for column in zip(*rows, strict=True)]
     if kernel.traced:
         with _FINDING:
             program = _program(kernel.function, structure, shapes, lanes)
-        found = program(on_device(turn, leaves), dict(shared))
+        if only_compile:
+            return program.compile(leaves, dict(shared))
+        found = program(on_device(turn, leaves) if lanes > 1 else leaves, dict(shared))
     else:
         found = kernel.function(*jax.tree.unflatten(structure, leaves), **dict(shared))
     columns, layout = jax.tree.flatten(found)

@@ -20,18 +20,21 @@ class quick_jit:
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         self._function, self._options = function, options
-        self._jitted: Callable[..., Any] | None = None
+        self._jitted: Any = None
         self._compiling = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
+        self.compile(*arguments)
+        return self._jitted(*arguments)
+
+    def compile(self, *arguments: Any) -> None:
         with self._compiling:
             if self._jitted is None:
                 jitted = jax.jit(
                     self._function, compiler_options=_compiler_options(), **self._options
                 )
-                found, self._jitted = jitted(*arguments), jitted
-                return found
-        return self._jitted(*arguments)
+                jitted.lower(*arguments).compile()
+                self._jitted = jitted
 
 
 @contextlib.contextmanager

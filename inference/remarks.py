@@ -125,8 +125,8 @@ def data_warnings(fit: PreparedFit, p_value: float | None) -> list[str]:
     if fit.solver_shift:
         remarks.append(
             f"The law could not be computed accurately enough at these parameters: its error may "
-            f"move the estimates by up to {fit.solver_shift:.2g} sd. The method simulation needs no "
-            "formula."
+            f"move the estimates by up to {fit.solver_shift:.2g} sd. The method simulation needs "
+            "no formula."
         )
     if p_value is None:
         few = "moments" if request.method == "moments" else "distinct lengths"

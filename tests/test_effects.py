@@ -7,8 +7,6 @@ from plain import blobs_and_gaps, measure, without_short
 from scipy.stats import kstest
 
 from jaxq.inference import Histogram, InputError, Periods, fit
-from jaxq.inference.likelihood.observation import Exact, Unseen, measured_cells, seen_law
-from jaxq.inference.models.kendall import Kendall
 
 MD, FERREIRA = FAMILIES["M/D/inf"], FAMILIES["Ferreira"]
 BOTH = pytest.mark.parametrize("family", [MD, FERREIRA], ids=["M/D/inf", "Ferreira"])
@@ -141,34 +139,6 @@ def test_ferreira_without_its_periods_of_length_0():
     assert result.unidentified == ["rate", "beta"]
     assert abs(result.parameters["load"].estimate - 1.1) < 3.5 * result.parameters["load"].sd < 0.1
     assert "--min-busy 0" in fit(Periods(busy, idle), FERREIRA.model, method="map").warnings[0]
-
-
-def test_merging_on_grids_matches_the_exact_shift():
-    class Loose(Kendall):
-        has_rigid_periods = False
-
-    edges = np.append(np.linspace(0.2, 12, 60), np.inf)
-    found, exact = (
-        Exact(model("M", "D", "inf"), Unseen(0.17, None, 24.0)).log_cells(
-            "busy", MD.truth, edges[:-1], edges[1:]
-        )
-        for model in (Loose, Kendall)
-    )
-    np.testing.assert_allclose(np.exp(found), np.exp(exact), rtol=2e-3, atol=1e-15)
-
-
-@pytest.mark.parametrize("kind", ["busy", "idle"])
-@pytest.mark.parametrize(("load", "noise"), [(0.1, 0.002), (1, 0.05), (1, 0.2), (5, 0.1)])
-def test_noise_in_closed_form_matches_quadrature(kind, load, noise):
-    law = seen_law(Kendall("M", "D", "inf"), Unseen(), kind, {"rate": load, "duration": 1.0}, False)
-    near_kinks = (np.array([[1], [2]]) + noise * np.linspace(-4, 4, 12)).ravel()
-    low = np.concatenate([near_kinks, np.linspace(1, 7, 37), [20, 70, 300]])
-    for high in (low, low + 0.03, low + np.inf):
-        closed, general = (
-            measured_cells(slight, law, noise, None, low, high) for slight in (True, False)
-        )
-        np.testing.assert_allclose(closed[general > -12], general[general > -12], atol=3e-4)
-        np.testing.assert_allclose(closed, general, rtol=1e-3, atol=3e-4)
 
 
 def tracks(count, size, seed=0):

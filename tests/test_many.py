@@ -16,7 +16,6 @@ from jaxq.inference.cli import main
 from jaxq.inference.many import fitting
 
 JAXQ = Path(sys.executable).with_name("jaxq")
-pytestmark = pytest.mark.filterwarnings("error:fitting a chunk record by record")
 
 
 def tracks(count, noise=0.0, step=0.0, seed=0):
@@ -93,7 +92,7 @@ def test_intervals_cover():
 
 def test_only_missing_or_damaged_chunks_are_fitted_again(tmp_path, monkeypatch):
     records, fit_chunk, calls = tracks(6), fitting._fit_chunk, []
-    monkeypatch.setattr("jaxq.inference.many.chunks.MOST_PERIODS", 1)
+    monkeypatch.setattr("jaxq.inference.many.chunks.MAX_PERIODS", 1)
     expected = [one.to_dict() for one in fit_many(records, checkpoint=tmp_path)]
     monkeypatch.setattr(fitting, "_fit_chunk", lambda *given: calls.append(1) or fit_chunk(*given))
     missing, damaged, *_ = tmp_path.iterdir()

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -9,9 +11,11 @@ from scipy.special import roots_legendre
 
 import jaxq
 from jaxq.inference import Measured
-from jaxq.inference.likelihood.condense import condense, thin
-from jaxq.inference.likelihood.observation import Unseen, measured_cells, measured_points, seen_law
-from jaxq.inference.likelihood.resolution import find_step, tally
+from jaxq.inference.batching import run
+from jaxq.inference.data.condense import condense, thin
+from jaxq.inference.data.resolution import find_step, tally
+from jaxq.inference.instruments.noise import Noise
+from jaxq.inference.instruments.row import make_instrument
 from jaxq.inference.models.kendall import Kendall
 
 
@@ -101,17 +105,30 @@ def test_condensing_keeps_a_sum_with_a_spike_and_a_jump():
 
     rng = np.random.default_rng(0)
     lengths = tally(measure(rng, blobs_and_gaps(rng, 1.0, 1.0, 100_000)[0], 0.01))
-    nodes = condense(lengths, terms)
-    assert nodes.values.size < 256
+
+    async def awaited(y):
+        return terms(y)
+
+    nodes = run(condense(lengths, awaited, 64))
+    assert nodes.values.size <= 256
     assert abs(terms(nodes.values) @ nodes.weights - terms(lengths.values) @ lengths.weights) < 0.03
-    thinned = thin(lengths, 50)
+    thinned = thin(lengths, 200)
+    assert thinned.values.size <= 200
     assert thinned.weights @ thinned.values**7 == pytest.approx(lengths.weights @ lengths.values**7)
+
+
+MD, NONE = Kendall.parse("M/D/inf"), np.zeros(0)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def log_cells(instrument, kind, values, points=NONE, low=NONE, high=NONE):
+    return instrument.law(kind, values).log_cells(points, low, high)
 
 
 @pytest.mark.parametrize("load", [0.05, 0.4, 1.0, 5.0])
 @pytest.mark.parametrize("noise", [None, 0.02, 0.16])
 def test_the_quick_forms_of_the_blob_law_equal_its_quadrature(load, noise):
-    law, model = jaxq.MDInf(load, 1.0).busy_period(), Kendall.parse("M/D/inf")
+    law = jaxq.MDInf(load, 1.0).busy_period()
     x = np.append(np.linspace(1 - 4 * (noise or 0), 5.5, 60), np.linspace(5.6, 30, 40))
     expected = law.log_prob(x)
     if noise:
@@ -120,9 +137,42 @@ def test_the_quick_forms_of_the_blob_law_equal_its_quadrature(load, noise):
         chances = np.exp(law.log_prob(t)) * np.resize(0.0125 * weights, t.size)
         atom = np.exp(-load) * stats.norm.pdf(x, 1, noise)
         expected = np.log(stats.norm.pdf(x[:, None], t, noise) @ chances + atom)
-    quick = seen_law(model, Unseen(), "busy", {"rate": load, "duration": 1.0}, False)
-    points = jax.jit(measured_points)(quick, noise, None, x)
-    for found in (points, measured_cells(True, quick, noise, None, x, x)):
-        assert_allclose(
-            found[expected > -28], expected[expected > -28], atol=1e-5 if noise else 1e-6
-        )
+    instrument = make_instrument(MD, {}, None, noise and Noise(use_closed_form=True))
+    found = log_cells(instrument, "busy", {"rate": load, "duration": 1.0, "noise": noise}, x)
+    assert_allclose(found[expected > -28], expected[expected > -28], atol=1e-5 if noise else 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["busy", "idle"])
+@pytest.mark.parametrize(("load", "noise"), [(0.1, 0.002), (1, 0.05), (1, 0.16), (5, 0.1)])
+def test_noise_in_closed_form_matches_quadrature(kind, load, noise):
+    values = {"rate": float(load), "duration": 1.0, "noise": noise}
+    near_kinks = (np.array([[1], [2]]) + noise * np.linspace(-4, 4, 12)).ravel()
+    t = np.concatenate([near_kinks, np.linspace(1, 7, 37), [20, 70, 300]])
+    cells = t, np.tile(t, 2), np.append(t + 0.03, t + np.inf)
+    instruments = [make_instrument(MD, {}, None, Noise(closed)) for closed in (True, False)]
+    closed, general = (log_cells(one, kind, values, *cells) for one in instruments)
+    assert_allclose(closed[general > -12], general[general > -12], atol=3e-4)
+    assert_allclose(closed, general, rtol=1e-3, atol=3e-4)
+
+    def total(values):
+        return log_cells(instruments[0], kind, values, *cells) @ np.exp(general)
+
+    for name, slope in jax.grad(total)(values).items():
+        step = 1e-4 * (load if name == "rate" else noise)
+        ends = [total(values | {name: values[name] + sign * step}) for sign in (1, -1)]
+        assert float(slope) == pytest.approx(float(ends[0] - ends[1]) / (2 * step), rel=1e-4, abs=1e-6)
+
+
+def test_merging_on_grids_matches_the_exact_shift():
+    class Loose(Kendall):
+        has_fixed_duration = False
+
+    edges, values = np.append(np.linspace(0.2, 12, 60), np.inf), {"rate": 2.3, "duration": 0.5}
+    instruments = (
+        make_instrument(model("M", "D", "inf"), {"idle": 0.17}, None, None, longest=24.0)
+        for model in (Loose, Kendall)
+    )
+    found, exact = (
+        log_cells(one, "busy", values, NONE, edges[:-1], edges[1:]) for one in instruments
+    )
+    assert_allclose(np.exp(found), np.exp(exact), rtol=2e-3, atol=1e-15)

@@ -42,7 +42,7 @@ def test_the_methods_agree(method):
         assert 0.93 < other.sd / one.sd < 1 + spread
 
 
-def test_nuts_on_the_emulator_matches_a_grid_of_the_exact_posterior():
+def test_nuts_matches_a_grid_of_the_exact_posterior():
     busy, idle, _ = FERREIRA.cycles(25)
     priors = {"rate": dist.Gamma(2.0, 1.0), "load": dist.Gamma(2.0, 1.0)}
     result = fit(Periods(busy, idle), FERREIRA.model, priors=priors)
@@ -64,10 +64,12 @@ def test_nuts_on_the_emulator_matches_a_grid_of_the_exact_posterior():
 def test_the_sampler_for_rough_posteriors_agrees(monkeypatch):
     periods = FERREIRA.periods(100)
     expected = fit(periods, FERREIRA.model)
-    monkeypatch.setattr("jaxq.inference.methods.outcomes.MOST_ERROR", 0)
+    monkeypatch.setattr("jaxq.inference.estimate.chains.ATTEMPTS", [("sample-adaptive", 0.0)])
     result = fit(periods, FERREIRA.model)
     assert result.converged
-    assert result.diagnostics["sampler"] == "metropolis"
+    assert result.diagnostics["sampler"] == "sample-adaptive"
+    assert "(sample-adaptive MCMC)" in str(result)
+    assert "divergences" not in str(result)
     for name, one in expected.parameters.items():
         assert result.parameters[name].estimate == pytest.approx(one.estimate, abs=0.2 * one.sd)
         assert result.parameters[name].sd == pytest.approx(one.sd, rel=0.12)

@@ -1,7 +1,7 @@
 """A row of atoms in a histogram.
 
-The likelihood jumps wherever an atom crosses an edge, which no gradient can follow. So every stretch
-of spacings between two such crossings is scored beforehand.
+The likelihood jumps wherever an atom crosses an edge, which no gradient can follow. So every
+stretch of spacings between two such crossings is scored beforehand.
 """
 
 import functools

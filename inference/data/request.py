@@ -51,6 +51,7 @@ class Request:
     thresholds: dict[str, float]  # by kind: shorter periods go unrecorded
     short_busy: str | None
     vary: str | None
+    alone: bool = True  # and not one of many records
 
     def error(self, cause: str) -> InputError:
         """An error in the data, named after its file."""

@@ -1,8 +1,6 @@
 """NumPyro's samplers on the exact posterior, in the frame of its mode and curvature."""
 
-import importlib
 import math
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -117,6 +115,8 @@ def _sample_adaptive(
 
 
 SAMPLERS = {"nuts": _nuts, "sample-adaptive": _sample_adaptive}
+# Each with the share of its proposals that it aims to accept.
+ATTEMPTS = [("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
 
 
 async def sample(
@@ -126,11 +126,8 @@ async def sample(
 
     After trouble it starts again with smaller steps, and then without gradients.
     """
-    # ArviZ is imported while the sampler is compiled.
-    threading.Thread(target=importlib.import_module, args=["arviz_stats.base"]).start()
     rng, frame, tried = np.random.default_rng(seed), mode[:2], []
-    attempts = [("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
-    for sampler, acceptance in attempts[2:] * 2 if has_jumps else attempts:
+    for sampler, acceptance in ATTEMPTS[-1:] * 2 if has_jumps else ATTEMPTS:
         tried.append(await _run(sampler, posterior, frame, draws, acceptance, rng, progress))
         if tried[-1].trusted:
             return tried[-1]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..batching import Kernel, first_rows, gather
+from ..batching import Call, Kernel, first_rows, gather
 from ..data.cells import Cells
 from ..instruments.instrument import Observation
 from ..likelihood.posterior import Posterior
@@ -29,19 +29,23 @@ class Evaluations(NamedTuple):
 
 async def evaluate(problem: Problem, values: Values) -> Evaluations:
     """Each value is a number or a vector, of one length."""
+    size, blocks = max(map(np.size, values.values())), await gather(evaluations(problem, values))
+    return Evaluations._make(np.concatenate(part)[:size] for part in zip(*blocks, strict=True))
+
+
+def evaluations(problem: Problem, values: Values) -> list[Call]:
     size = max(map(np.size, values.values()))
     table = np.zeros((len(values), -(-size // ROWS) * ROWS))
     for row, value in zip(table, values.values(), strict=True):
         row[:size] = value
-    blocks = await gather(
+    return [
         _evaluate(
             problem,
             dict(zip(values, table[:, start : start + ROWS], strict=True)),
             count=min(size - start, ROWS),
         )
         for start in range(0, size, ROWS)
-    )
-    return Evaluations._make(np.concatenate(part)[:size] for part in zip(*blocks, strict=True))
+    ]
 
 
 @Kernel

@@ -18,6 +18,7 @@ from ..instruments.row import make_instrument
 from ..instruments.strays import Strays
 from ..likelihood.posterior import Posterior
 from ..likelihood.problem import CellProblem
+from .ahead import compile_ahead
 from .evaluate import evaluate, log_cells, potentials
 from .importance import even_levels
 from .prepared import PreparedFit
@@ -49,6 +50,8 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
     columns = usable(request, measurement.columns, measurement.start.get("noise"))
     sketches = {kind: column.sketch(instrument.capacity) for kind, column in columns.items()}
     draft = Posterior(space_of(request, measurement), CellProblem.of(instrument, sketches))
+    if request.alone:
+        await compile_ahead(request, draft, measurement.start)
     climbs = await best_climbs(
         request,
         draft.space,

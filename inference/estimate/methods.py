@@ -52,7 +52,7 @@ def _is_cheap(fit: PreparedFit) -> bool:
 
 
 async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
-    names, warnings, draws = fit.space.names, [], 1000 if _is_cheap(fit) else 250
+    names, warnings, draws = fit.space.names, [], 1000 if _is_cheap(fit) else 200
     found = await chains.sample(
         fit.posterior, fit.mode, draws, fit.measurement.has_jumps, seed, progress
     )

@@ -68,6 +68,11 @@ class Search(NamedTuple):
     steps: Any = 0
     done: Any = False
 
+    @classmethod
+    def at(cls, start: Mode, free: np.ndarray) -> "Search":
+        mode = Mode(start.centre, start.scale, information=0 * start.scale)
+        return cls(mode, start.centre, 0 * free, free)
+
 
 async def fisher_scoring(
     posterior: Posterior, start: np.ndarray, steps: int = 64, held: Sequence[int] = ()
@@ -84,8 +89,7 @@ async def newton_refine(posterior: Posterior, rough: Mode) -> Mode:
 
 
 async def _finish(posterior: Posterior, rough: Mode, free: Any, steps: int, newton: bool) -> Mode:
-    mode = Mode(rough.centre, rough.scale, information=0 * rough.scale)
-    state = Search(mode, rough.centre, 0 * free, free)
+    state = Search.at(rough, free)
     while not state.done and state.steps < steps:
         more = min(1 if newton else STEPS, steps - int(state.steps))
         state = await search(posterior, state, steps=more, newton=newton)
@@ -117,7 +121,7 @@ class Expansion(NamedTuple):
 
 
 def _expand(posterior: Posterior, u: Array) -> Expansion:
-    """One forward pass gives the gradient and the information."""
+    """The slopes of the terms give both the gradient and the information."""
 
     def parts(u: Array) -> Any:
         found = log_terms(posterior.problem, posterior.likelihood_values(u, jnp))
@@ -125,9 +129,13 @@ def _expand(posterior: Posterior, u: Array) -> Expansion:
         potential = -found.log_likelihood - log_prior
         return (potential, found.terms, prior_slope), (potential, found.weights)
 
-    (gradient, scores, bends), (potential, weights) = jax.jacfwd(parts, has_aux=True)(u)
-    scores = jnp.where(weights[:, None] > 0, scores, 0)
-    information = jnp.matmul(scores.T * weights, scores, precision="highest")
+    # One coordinate at a time: `jacfwd` has them all in memory at once, and is slower for it.
+    _, (gradient, scores, bends), still = lax.map(
+        lambda direction: jax.jvp(parts, (u,), (direction,), has_aux=True), np.eye(u.size)
+    )
+    potential, weights = (part[0] for part in still)
+    scores = jnp.where(weights > 0, scores, 0)
+    information = jnp.matmul(scores * weights, scores.T, precision="highest")
     usable = jnp.isfinite(potential + gradient.sum() + information.sum())
     return Expansion(
         jnp.where(usable, potential, jnp.inf),

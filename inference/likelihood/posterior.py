@@ -41,7 +41,8 @@ class Posterior(Tree):
         """Minus the log-density of the NumPyro model, in coordinates."""
         values = self.space.parameters(u, jnp)
         free = {name: values[name] for name in self.space.names}
-        total = log_density(PeriodModel(self), (), {}, free)[0] + self.space.log_jacobian(u)
+        with numpyro.handlers.block():  # or a model around this one would count its sites again
+            total = log_density(PeriodModel(self), (), {}, free)[0] + self.space.log_jacobian(u)
         return jnp.where(jnp.isfinite(total), -total, jnp.inf)
 
 

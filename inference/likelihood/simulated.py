@@ -36,7 +36,7 @@ class Simulation:
     max_customers: int
 
     def log_hazards(self, values: Values, chunks: range) -> dict[str, np.ndarray]:
-        """Of each bin but the last; NaN if periods do not end. Equal chunks share random numbers."""
+        """Of each bin but the last; NaN if periods do not end. Each chunk has its own stream."""
         counts = {kind: np.zeros(edges.size - 1) for kind, edges in self.edges.items()}
         for chunk in chunks:
             model, rng = self.instrument.model, np.random.default_rng([self.seed, chunk])

@@ -46,7 +46,7 @@ def fit_many(
             "--vary ties the records together, and --each keeps them apart; choose one"
         )
     with searching():
-        common = settings(model, method, options)
+        common = replace(settings(model, method, options), alone=False)
         if not method and common.model.laws:
             common = replace(common, method="map")
         chunks, lanes = split_up(tracks, common), lanes_for(common, len(tracks))
