@@ -42,7 +42,7 @@ class Kernel:
 
     def __call__(self, *arguments: Any, **shared: Any) -> "Call":
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        shapes = tuple([leaf.shape if type(leaf) is np.ndarray else () for leaf in leaves])
         return Call(leaves, (self, structure, shapes, tuple(shared.items()), False))
 
 

@@ -70,7 +70,7 @@ def on_device(turn: int, tree: Item) -> Item:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """XLA's older CPU emitters compile twice as fast, where they still exist."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options = {"xla_cpu_use_fusion_emitters": False} | eval(os.environ.get("O", "{}"))
     if jax.default_backend() != "cpu":
         return {}
     try:

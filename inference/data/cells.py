@@ -26,16 +26,6 @@ class Capacity(NamedTuple):
 
     points: int
     intervals: int
-    # A small size that is worth its own compilation.
-    few: int = 1
-
-    def is_point(self, cells: Cells) -> np.ndarray:
-        return (cells.low == cells.high) & bool(self.points)
-
-    def size_for(self, count: int, usual: int) -> int:
-        if count <= self.few:
-            return count if count < 2 else self.few
-        return usual << (-(-count // usual) - 1).bit_length()
 
 
 class PaddedCells(NamedTuple):
@@ -52,36 +42,50 @@ class PaddedCells(NamedTuple):
 
     @classmethod
     def of(cls, cells: Cells, capacity: Capacity) -> "PaddedCells":
-        is_point = capacity.is_point(cells)
-        points, spans = cells.where(is_point), cells.where(~is_point)
-        count, floored = spans.low.size, cells.floor is not None
-        size = capacity.size_for(points.low.size, capacity.points)
-        room = capacity.size_for(count + floored, capacity.intervals)
+        """The capacity is doubled as often as need be. A block with no cells stays empty."""
+        points, spans = _blocks(cells, capacity)
+        size = _doubled(capacity.points, points.size)
+        floors = int(cells.floor is not None)
+        room = _doubled(capacity.intervals, spans.size + floors) if spans.size else floors
+        return cls._padded(cells, points, spans, size, room)
+
+    @classmethod
+    def pages(cls, cells: Cells, capacity: Capacity) -> list[tuple[np.ndarray, "PaddedCells"]]:
+        """In parts of just this size, which share one compilation. Each comes with its index."""
+        (points, spans), size, room = _blocks(cells, capacity), *capacity
+        # The floor takes the place of one interval.
+        count = max(-(-points.size // max(size, 1)), -(-spans.size // (room - 1)))
+        parts = [
+            (points[k * size :][:size], spans[k * (room - 1) :][: room - 1]) for k in range(count)
+        ]
+        return [(np.concatenate(part), cls._padded(cells, *part, size, room)) for part in parts]
+
+    @classmethod
+    def _padded(
+        cls, cells: Cells, points: np.ndarray, spans: np.ndarray, size: int, room: int
+    ) -> "PaddedCells":
+        index = np.full(size + room, points[0] if points.size else spans[0])
         weight = np.zeros((*cells.weight.shape[:-1], size + room))
-        weight[..., : points.low.size], weight[..., size : size + count] = points[2], spans[2]
-        low, high = (
-            _padded(ends, room, last if floored else None)
-            for ends, last in ((spans.low, cells.floor), (spans.high, np.inf))
-        )
-        return cls(_padded(points.low, size, None), low, high, weight, floored)
+        for start, own in ((0, points), (size, spans)):
+            index[start : start + own.size] = own
+            weight[..., start : start + own.size] = cells.weight[..., own]
+        low, high = cells.low[index], cells.high[index[size:]]
+        high[spans.size :] = np.inf
+        if cells.floor is not None:
+            low[-1] = cells.floor
+        return cls(low[:size], low[size:], high, weight, cells.floor is not None)
 
-    def filled(self, capacity: Capacity) -> "PaddedCells":
-        """With at least as many points and intervals as the capacity, so that one compilation
-        serves any cells. The new intervals go first."""
-        more = max(capacity.intervals - self.low.size, 0)
-        some = self.low[0] if self.low.size else self.points[0]
-        points = np.append(self.points, np.full(max(capacity.points - self.points.size, 0), some))
-        between = np.zeros(points.size - self.points.size + more)
-        return PaddedCells(
-            points,
-            np.append(np.full(more, some), self.low),
-            np.append(np.full(more, np.inf), self.high),
-            np.insert(self.weight, self.points.size, between),
-            self.floored,
+    def unpadded(self) -> Cells:
+        low, high = (np.append(self.points, ends) for ends in (self.low, self.high))
+        return Cells(low, high, self.weight, low[-1] if self.floored else None).where(
+            self.weight > 0
         )
 
 
-def _padded(values: np.ndarray, size: int, filler: float | None) -> np.ndarray:
-    padded = np.empty(size)
-    padded[: values.size], padded[values.size :] = values, values[:1] if filler is None else filler
-    return padded
+def _blocks(cells: Cells, capacity: Capacity) -> tuple[np.ndarray, np.ndarray]:
+    is_point = (cells.low == cells.high) & bool(capacity.points)
+    return is_point.nonzero()[0], (~is_point).nonzero()[0]
+
+
+def _doubled(usual: int, count: int) -> int:
+    return count and usual << (-(-count // usual) - 1).bit_length()

@@ -23,5 +23,5 @@ async def compile_ahead(request: Request, draft: Posterior, start: Values) -> No
         threading.Thread(target=importlib.import_module, args=["arviz_stats.base"]).start()
         state, words = ChainState(zeros, 0.0, zeros), np.zeros(2, np.uint32)
         calls.append(SAMPLERS["nuts"](draft, mode[:2], state, words, acceptance=0.8, warm=False))
-    calls += [call for part in draft.problem.parts() for call in evaluations(part, start)]
+    calls += [evaluations(part, start)[0] for part in draft.problem.parts()]
     await gather(call.only_compile() for call in calls)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..batching import Call, Kernel, first_rows, gather
-from ..data.cells import Cells
+from ..data.cells import Cells, PaddedCells
 from ..instruments.instrument import Observation
 from ..likelihood.posterior import Posterior
 from ..likelihood.problem import CellProblem, Problem, log_terms
@@ -29,12 +29,12 @@ class Evaluations(NamedTuple):
 
 async def evaluate(problem: Problem, values: Values) -> Evaluations:
     """Each value is a number or a vector, of one length."""
-    size, blocks = max(map(np.size, values.values())), await gather(evaluations(problem, values))
+    size, blocks = _size(values), await gather(evaluations(problem, values))
     return Evaluations._make(np.concatenate(part)[:size] for part in zip(*blocks, strict=True))
 
 
 def evaluations(problem: Problem, values: Values) -> list[Call]:
-    size = max(map(np.size, values.values()))
+    size = _size(values)
     table = np.zeros((len(values), -(-size // ROWS) * ROWS))
     for row, value in zip(table, values.values(), strict=True):
         row[:size] = value
@@ -46,6 +46,10 @@ def evaluations(problem: Problem, values: Values) -> list[Call]:
         )
         for start in range(0, size, ROWS)
     ]
+
+
+def _size(values: Values) -> int:
+    return max(getattr(value, "size", 1) for value in values.values())
 
 
 @Kernel
@@ -80,23 +84,14 @@ async def log_cells(
     observation: Observation, values: Values, kind: str, cells: Cells
 ) -> np.ndarray:
     """The log-probability of any number of cells, in a row for each parameter set."""
-    capacity = observation.capacity
-    is_point = capacity.is_point(cells)
-    # The floor takes the place of one interval.
-    blocks = (is_point, capacity.points or 1), (~is_point, capacity.intervals - 1)
-    page_of = sum(chosen * ((chosen.cumsum() - 1) // room) for chosen, room in blocks)
-    order, ones = (
-        np.argsort(~is_point, kind="stable"),
-        cells._replace(weight=np.ones(is_point.size)),
+    ones = cells._replace(weight=np.ones(cells.low.size))
+    pages = PaddedCells.pages(ones, observation.page)
+    found = await gather(
+        evaluate(CellProblem(observation, {kind: page}), values) for _, page in pages
     )
-    pages = [order[page_of[order] == page] for page in range(np.max(page_of) + 1)]
-    problems: list = [
-        CellProblem.of(observation, {kind: ones.where(page)}).parts()[0] for page in pages
-    ]
-    found = await gather(evaluate(problem, values) for problem in problems)
-    terms = np.empty((len(found[0].terms), is_point.size))
-    for page, problem, own in zip(pages, problems, found, strict=True):
-        terms[:, page] = own.terms[:, problem.cells[kind].weight > 0]
+    terms = np.empty((len(found[0].terms), cells.low.size))
+    for (index, page), own in zip(pages, found, strict=True):
+        terms[:, index] = own.terms[:, page.weight > 0]
     return terms
 
 

@@ -46,13 +46,8 @@ async def run_method(
     return await _by_chains(fit, seed, progress)
 
 
-def _is_cheap(fit: PreparedFit) -> bool:
-    """Whether a value takes so little time that more than the fewest should be used."""
-    return fit.observation.capacity.few > 1 and not fit.pooled
-
-
 async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
-    names, warnings, draws = fit.space.names, [], 1000 if _is_cheap(fit) else 200
+    names, warnings, draws = fit.space.names, [], 1000 if fit.observation.is_cheap else 200
     found = await chains.sample(
         fit.posterior, fit.mode, draws, fit.measurement.has_jumps, seed, progress
     )
@@ -81,7 +76,7 @@ async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
     # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
     if fit.mode.found and fit.mode.is_normal and not fit.measurement.bounds:
         return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
-    count = 1024 if _is_cheap(fit) else 256
+    count = 1024 if fit.observation.is_cheap else 256
     samples = await around_mode(fit.posterior, fit.mode, count, max(count / 4, MIN_EFFECTIVE))
     if samples and samples.effective >= MIN_EFFECTIVE:
         return _of_samples(fit, samples, seed, "reweighted")

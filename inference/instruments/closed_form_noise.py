@@ -34,11 +34,10 @@ def log_blurred_cells(law: Solved, points: Array, low: Array, high: Array, noise
     blur = _busy if isinstance(law.curve, MDBusyCurve) else _idle
     log_factor, base, extra = blur(law.curve, t, is_point, noise)  # type: ignore[arg-type]
     # Less the survival at the upper end, for a cell that has one.
-    closed, cells = jnp.append(np.zeros(size, bool), ~is_open), size + low.size
-    first, upper = base[:cells], jnp.append(jnp.zeros(size), base[cells:])
-    fall = jnp.where(closed, jnp.minimum(upper - first, 0), -jnp.inf)
-    log_base = first + log1mexp(fall) if low.size else first
-    extra = extra[:cells] - jnp.where(closed, jnp.append(jnp.zeros(size), extra[cells:]), 0)
+    cells = size + low.size
+    fall = jnp.where(is_open, -jnp.inf, jnp.minimum(base[cells:] - base[size:cells], 0))
+    log_base = base[:cells] + jnp.pad(log1mexp(fall), (size, 0))
+    extra = extra[:cells] - jnp.pad(jnp.where(is_open, 0, extra[cells:]), (size, 0))
     far = (log_base < -300) & (log_base > -jnp.inf)
     found = jnp.where(far, log_base, safe_log(jnp.where(far, 1, jnp.exp(log_base) + extra)))
     return found + log_factor * is_point[:cells] + lax.stop_gradient(law.guard - 1)

@@ -35,7 +35,18 @@ class Observation(Tree, abc.ABC):
 
     @property
     def capacity(self) -> Capacity:
+        """The cells of one kind in a search or a sampler."""
         return Capacity(0, 256)
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether it takes neither a solve nor a quadrature."""
+        return False
+
+    @property
+    def page(self) -> Capacity:
+        """The cells in one evaluation without derivatives."""
+        return Capacity(64, 32) if self.is_cheap else self.capacity
 
 
 class Effect(Tree):
@@ -53,6 +64,10 @@ class Effect(Tree):
     def is_dear(self) -> bool:
         """Whether each cell takes a quadrature."""
         return False
+
+    def solves(self, model: Model) -> bool:
+        """Whether it takes numerical work, even for a law in closed form."""
+        return self.is_dear
 
 
 class Instrument(Observation):
@@ -80,4 +95,10 @@ class Instrument(Observation):
         """Beside a solve, many cells cost nothing, and a second compilation costs seconds."""
         if any(effect.is_dear for effect in self.effects):
             return Capacity(0, 128)
-        return Capacity(256, 256, 32) if self.model.has_closed_form else Capacity(1024, 256)
+        return Capacity(256, 128) if self.is_cheap else Capacity(1024, 256)
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.model.has_closed_form and not any(
+            effect.solves(self.model) for effect in self.effects
+        )

@@ -63,13 +63,14 @@ class Solved(LengthLaw):
     curve: Curve
     knots: Array
     guard: Array
+    is_exact: bool
     shift: Any = 0.0
 
     @classmethod
     def of(cls, law: Law) -> "Solved":
         formula = law._formula
         curve = formula.solve(PIECES) if isinstance(formula, MDBusy) else law._curve()
-        return cls(curve, knots_of(law), law._guard)
+        return cls(curve, knots_of(law), law._guard, formula.allowed_error is None)
 
     def log_sf(self, t: Array) -> Array:
         return self._at("log_sf", t, 0.0, -jnp.inf)
@@ -81,7 +82,7 @@ class Solved(LengthLaw):
         return self._at("log_density", t, -jnp.inf, -jnp.inf)
 
     def error(self, t: Array) -> Array:
-        return self._at("density_error", t, 0.0, 0.0)
+        return 0 * t if self.is_exact else self._at("density_error", t, 0.0, 0.0)
 
     def knots_near(self, low: Array, high: Array) -> Array:
         knots = self.knots - self.shift

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxq.numerics.special import log_add, safe_log
 
-from ..models.model import Values
+from ..models.model import Model, Values
 from ..trees import static
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, Solved
@@ -32,6 +32,9 @@ class UnseenIdle(Effect):
         if kind != "busy":
             return law
         return Merged.of(law, 0.0, before.length_law("idle", values), self.least, self.longest)
+
+    def solves(self, model: Model) -> bool:
+        return not model.has_fixed_duration
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         busy, idle, customers = cycles[:3]
@@ -55,6 +58,9 @@ class UnseenBusy(Effect):
             return law
         busy = before.length_law("busy", values)
         return Merged.of(law, self.least_idle, busy, self.least, self.longest)
+
+    def solves(self, model: Model) -> bool:
+        return self.merges
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         busy, idle, customers = cycles[:3]

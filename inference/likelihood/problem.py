@@ -70,10 +70,10 @@ class CellProblem(Problem):
         )
 
     def parts(self) -> list[Problem]:
-        capacity = self.observation.capacity
         return [
-            replace(self, cells={kind: cells if capacity.few > 1 else cells.filled(capacity)})
+            replace(self, cells={kind: page})
             for kind, cells in self.cells.items()
+            for _, page in PaddedCells.pages(cells.unpadded(), self.observation.page)
         ]
 
 
