@@ -13,6 +13,12 @@ import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# Together they compile for a CPU over twice as fast, and the code runs about as fast.
+QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 class quick_jit:
@@ -69,12 +75,10 @@ def on_device(turn: int, tree: Item) -> Item:
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile twice as fast, where they still exist."""
-    options = {"xla_cpu_use_fusion_emitters": False} | eval(os.environ.get("O", "{}"))
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    """Those of `QUICK` that this XLA knows, and that the user has not set."""
+    known = {}
+    for name, value in QUICK.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+            known[name] = value
+    return {name: known[name] for name in known if name not in os.environ.get("XLA_FLAGS", "")}

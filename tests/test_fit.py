@@ -3,14 +3,12 @@ import json
 import families
 import jax
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 import pytest
 from plain import blobs_and_gaps, measure
 from scipy.stats import kstest
 
-import jaxq
-from jaxq.inference import InputError, Measured, Periods, fit, numpyro_model, read_periods
+from jaxq.inference import InputError, Periods, fit, read_periods
 
 TRUTH = {"rate": 2.3, "duration": 0.517, "noise": 0.04}
 
@@ -164,27 +162,6 @@ def test_fit_uses_float64_without_switching_it_on():
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
         fit(simulated(), **options)
-
-
-def test_the_numpyro_model_matches_the_full_likelihood_inside_a_larger_one():
-    periods = simulated(noise=0.04, gaps=False)
-    track = numpyro_model(periods)
-
-    def larger():
-        numpyro.handlers.scope(track, "track")(rate=2 * numpyro.sample("half", dist.Exponential(1)))
-
-    values = {"half": 1.15, "track/duration": 0.517, "track/noise": 0.04}
-    trace = numpyro.handlers.trace(numpyro.handlers.substitute(larger, values)).get_trace()
-    assert list(trace) == [*values, "track/periods"]
-
-    def full(rate, duration, noise):
-        return (
-            Measured(jaxq.MDInf(rate, duration).busy_period(), noise).log_prob(periods.busy).sum()
-        )
-
-    other = {"rate": 2.2, "duration": 0.519, "noise": 0.042}
-    change = track.log_likelihood(**other) - trace["track/periods"]["fn"].log_factor
-    assert change == pytest.approx(float(full(**other) - full(**TRUTH)), abs=0.05)
 
 
 def test_real_detector_data(real_data):

@@ -6,13 +6,17 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from families import FAMILIES
 from plain import blobs_and_gaps, measure
 
-from jaxq.inference import InputError, Periods, fit, fit_many
+import jaxq
+from jaxq.inference import Histogram, InputError, Periods, batching, fit, fit_many
 from jaxq.inference.cli import main
+from jaxq.inference.estimate.chains import SAMPLERS
+from jaxq.inference.estimate.search import search
 from jaxq.inference.many import fitting
 
 JAXQ = Path(sys.executable).with_name("jaxq")
@@ -104,12 +108,151 @@ def test_only_missing_or_damaged_chunks_are_fitted_again(tmp_path, monkeypatch):
     assert len(calls) == 2 + 6
 
 
+@pytest.fixture
+def batches(monkeypatch):
+    """Those that were served, as lists of calls."""
+    served, serve = [], batching._serve
+    monkeypatch.setattr(
+        batching, "_serve", lambda calls, *rest: served.append(calls) or serve(calls, *rest)
+    )
+    return served
+
+
+def assert_batched(batches, kernel, count):
+    """And the whole of it lowers for a GPU, with no call back to the host."""
+    calls = max((calls for calls in batches if calls[0].key[0] is kernel), key=len)
+    assert len(calls) == count
+    _, structure, _, shared, _ = calls[0].key
+    leaves = [np.array(column) for column in zip(*(call.leaves for call in calls), strict=True)]
+    program = jax.jit(batching.batched(kernel.function, structure, count))
+    text = program.trace(leaves, dict(shared)).lower(lowering_platforms=["cuda"]).as_text()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+
+
+def test_records_are_searched_in_one_call(batches):
+    fit_many(tracks(5, 0.04))
+    assert_batched(batches, search, 5)
+
+
+def own_queue(rate, diameter):
+    return jaxq.MDInf(rate, diameter)
+
+
+def test_a_users_function_with_histograms_is_batched(batches):
+    edges = np.append(np.arange(0, 2, 0.2), np.inf)
+    records = [
+        Periods(one.busy[:60], Histogram(edges, np.histogram(one.idle, edges)[0]))
+        for one in tracks(3)
+    ]
+    results = fit_many(records, own_queue)
+    assert_batched(batches, search, 3)
+    for result, record in zip(results, records, strict=True):
+        assert result.parameters["rate"].estimate == pytest.approx(
+            2.3, abs=3.5 * result.parameters["rate"].sd
+        )
+        assert result.counts == record.counts
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "method", "least"),
+    [("M/Gamma/1", "map", None), ("M/LogNormal/inf", "map", 30), ("Ferreira", "nuts", None)],
+)
+def test_the_lanes_of_a_gpu_give_the_results_of_a_cpu(name, method, least, batches, monkeypatch):
+    family = FAMILIES[name]
+    records = [family.periods(400, seed) for seed in range(3)]
+    expected = fit_many(records, family.model, method=method, min_idle=least)
+    monkeypatch.setattr(fitting, "lanes_for", lambda *_: 3)
+    monkeypatch.setitem(vars(SAMPLERS["nuts"]), "uneven", False)
+    results = fit_many(records, family.model, method=method, min_idle=least)
+    assert_batched(batches, search if method == "map" else SAMPLERS["nuts"], 3)
+    for result, other in zip(results, expected, strict=True):
+        assert_same(result, other, 0.02 if method == "map" else 0.25)
+
+
+CHECKPOINT_NAMES = """
+import sys, jax.numpy as jnp, numpyro.distributions as dist, jaxq
+from jaxq.inference import Periods
+from jaxq.inference.data.request import settings
+from jaxq.inference.many.chunks import Checkpoint
+
+def name(model, **options):
+    return Checkpoint(sys.argv[1], settings(model, "map", options), 0)._name([Periods([1.0])])
+
+for prior in "Gamma(2, 4)", "Gamma(4, 2)", "Weibull(2, 4)":
+    print(name("M/D/inf", priors={"rate": prior}))
+for rate in lambda a: a, lambda a: a**2, lambda a: jnp.minimum(a, 1e3):
+    print(name(lambda a, duration: jaxq.MDInf(rate(a), duration)))
+"""
+
+
+def test_a_checkpoint_is_named_after_what_is_computed_in_any_process(tmp_path):
+    command = [sys.executable, "-c", CHECKPOINT_NAMES, tmp_path]
+    first, second = (
+        subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": seed}).split()
+        for seed in "12"
+    )
+    assert first == second
+    assert len(set(first)) == 6
+
+
+@pytest.mark.parametrize("error", [MemoryError, KeyError])
+def test_a_lack_of_memory_is_tried_again_and_a_bug_is_raised(error, tmp_path, monkeypatch):
+    records, troubles, run = tracks(6), [error()], fitting.run
+
+    def run_or_fail(work, lanes):
+        if troubles:
+            work.close()
+            raise troubles.pop()
+        return run(work, 16)
+
+    monkeypatch.setattr(fitting, "run", run_or_fail)
+    if error is KeyError:
+        with pytest.raises(KeyError):
+            fit_many(records, checkpoint=tmp_path)
+    assert [one.status for one in fit_many(records, checkpoint=tmp_path)] == ["ok"] * 6
+
+
+LATE_PROCESS = """
+import sys, time, jax, numpy as np
+address, index = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate")
+from jaxq.inference import Periods, fit_many
+from jaxq.inference.many import fitting
+fit_chunk = fitting._fit_chunk
+fitting._fit_chunk = lambda *given: time.sleep(45) or fit_chunk(*given)
+assert fit_many([Periods(idle=np.random.default_rng(0).exponential(1, 50))])[0].status == "ok"
+"""
+
+
+def local_address():
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{spare.getsockname()[1]}"
+
+
+@pytest.mark.slow
+def test_a_process_waits_for_one_that_finishes_much_later():
+    command, environment = (
+        [sys.executable, "-c", LATE_PROCESS, local_address()],
+        os.environ | {"no_proxy": "127.0.0.1"},
+    )
+    processes = [subprocess.Popen([*command, index], env=environment) for index in "01"]
+    try:
+        assert [process.wait(timeout=600) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+
+
 def each_track(folder, count):
     rows = [f"{k},{x!r}" for k, one in enumerate(tracks(count)) for x in one.busy[:40].tolist()]
     (path := folder / "tracks.csv").write_text("\n".join(["track,blob", *rows]))
     return ["fit", str(path), "--group", "track", "--each", "--json"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_the_same_results(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     command, out = each_track(tmp_path, 3000), tmp_path / "out"
@@ -124,15 +267,13 @@ def test_a_killed_run_resumes_with_the_same_results(tmp_path, capsys, monkeypatc
     assert resumed == json.loads(capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each_give_the_results_of_one(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    command = each_track(tmp_path, 520)
-    with socket.socket() as spare:
-        spare.bind(("127.0.0.1", 0))
-        port = spare.getsockname()[1]
+    command, address = each_track(tmp_path, 520), local_address()
     processes = [
         subprocess.Popen(
-            [JAXQ, *command, f"--cluster=127.0.0.1:{port},2,{k}"],
+            [JAXQ, *command, f"--cluster={address},2,{k}"],
             stdout=subprocess.PIPE,
             env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "no_proxy": "127.0.0.1"},
         )

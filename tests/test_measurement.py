@@ -160,7 +160,9 @@ def test_noise_in_closed_form_matches_quadrature(kind, load, noise):
     for name, slope in jax.grad(total)(values).items():
         step = 1e-4 * (load if name == "rate" else noise)
         ends = [total(values | {name: values[name] + sign * step}) for sign in (1, -1)]
-        assert float(slope) == pytest.approx(float(ends[0] - ends[1]) / (2 * step), rel=1e-4, abs=1e-6)
+        assert float(slope) == pytest.approx(
+            float(ends[0] - ends[1]) / (2 * step), rel=1e-4, abs=1e-6
+        )
 
 
 def test_merging_on_grids_matches_the_exact_shift():

@@ -2,14 +2,13 @@
 
 import jax
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 import pytest
-from families import FAMILIES, assert_recovers
+from families import FAMILIES, Family, assert_recovers
 from scipy.stats import kstest
 
 import jaxq
-from jaxq.inference import InputError, Periods, Summary, compare, fit, numpyro_model
+from jaxq.inference import InputError, Periods, Summary, compare, fit
 
 QUICK = ("M/D/inf", "Ferreira", "M/Gamma/1")
 MD, FERREIRA = FAMILIES["M/D/inf"], FAMILIES["Ferreira"]
@@ -79,6 +78,8 @@ def test_ferreira_from_busy_periods_alone_is_unidentified():
     result = fit(Periods(FERREIRA.cycles(5000)[0]), FERREIRA.model)
     assert result.unidentified == ["rate", "load", "beta"]
     assert "Measure idle periods too" in result.warnings[-1]
+    assert result.converged
+    assert "(importance sampling along a ridge)" in str(result)
     for name, truth in FERREIRA.truth.items():
         assert result.parameters[name].low < truth < result.parameters[name].high
 
@@ -140,15 +141,6 @@ def test_a_second_mode_is_reported():
     assert any(f"root {-root:.3g}" in warning for warning in result.warnings)
 
 
-def test_the_numpyro_model_keeps_beta_in_its_range():
-    model = numpyro_model(FERREIRA.periods(200), FERREIRA.model)
-    for seed in range(10):
-        drawn = numpyro.handlers.seed(model, seed)()
-        assert -drawn["rate"] <= drawn["beta"] <= drawn["rate"] / np.expm1(drawn["load"])
-    gradient = jax.jit(jax.grad(lambda values: model.log_likelihood(**values)))
-    assert jax.export.export(gradient, platforms=["cuda"])(FERREIRA.truth).platforms == ("cuda",)
-
-
 def test_intervals_cover_and_p_values_are_uniform():
     results = [fit(FERREIRA.periods(500, seed), FERREIRA.model, method="map") for seed in range(60)]
     for name, value in FERREIRA.truth.items():
@@ -170,3 +162,21 @@ def test_compare_prefers_the_true_model_in_any_unit(family):
     assert other.fit_p_value < 1e-6
     # A density in the score would make it depend on the unit.
     assert rankings[1][0].score == pytest.approx(best.score, abs=0.01)
+
+
+@pytest.mark.slow
+def test_nearly_fixed_services_at_a_heavy_load_give_a_result():
+    family = Family("M/Gamma/1", {"rate": 0.9, "service_mean": 1.0, "service_cv": 0.03})
+    assert_recovers(fit(family.periods(3000), family.model, method="map"), family.truth)
+
+
+@pytest.mark.slow
+def test_a_solver_that_is_too_rough_is_refined_and_then_named(monkeypatch):
+    family = FAMILIES["M/LogNormal/inf"]
+    expected = fit(family.periods(300), family.model, method="map")
+    monkeypatch.setattr("jaxq.inference.estimate.exact.MAX_SHIFT", 0)
+    result = fit(family.periods(300), family.model, method="map")
+    assert "could not be computed accurately" in " ".join(result.warnings)
+    for name, one in expected.parameters.items():
+        assert result.parameters[name].estimate != one.estimate
+        assert result.parameters[name].estimate == pytest.approx(one.estimate, abs=0.05 * one.sd)

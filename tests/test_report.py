@@ -1,3 +1,4 @@
+import csv
 import errno
 import json
 from dataclasses import replace
@@ -9,7 +10,8 @@ import pytest
 from families import FAMILIES
 from scipy.stats import ks_2samp
 
-from jaxq.inference import InputError, Periods, Summary, fit, load_result
+from jaxq.inference import Histogram, InputError, Periods, Summary, fit, load_result
+from jaxq.inference.report.records import RecordTable
 
 MD = FAMILIES["M/D/inf"]
 HOSTILE = "<script>alert(1)</script>$\\frac{$"
@@ -124,3 +126,37 @@ def test_predictive_records_resemble_the_data():
     assert [record.counts for record in records] == [{"busy": 1000, "idle": 1000}] * 3
     for kind in ("busy", "idle"):
         assert ks_2samp(getattr(records[0], kind), getattr(periods, kind)).pvalue > 1e-3
+
+
+def test_predictive_records_are_censored_binned_and_have_strays():
+    rng, (busy, idle, _) = np.random.default_rng(0), MD.cycles(4000)
+    busy[:40], limits = rng.uniform(0, 0.5, 40), rng.exponential(4, 4000)
+    limits[:40] = np.inf
+    edges = np.append(np.arange(0, 1.5, 0.1), np.inf)
+    gaps = Histogram(edges, np.histogram(idle, edges)[0])
+    data = Periods(np.minimum(busy, limits), gaps, busy_censored=busy > limits)
+    (made,) = fit(data, method="map").predictive(4000, draws=1)
+    assert made.busy_censored.mean() == pytest.approx(data.busy_censored.mean(), abs=0.03)
+    assert 20 < np.sum((made.busy < 0.5) & ~made.busy_censored) < 60
+    assert ks_2samp(made.busy, data.busy).pvalue > 1e-3
+    np.testing.assert_array_equal(made.histograms["idle"].edges, edges)
+    assert np.all(np.abs(made.histograms["idle"].counts - gaps.counts) < 6 * gaps.counts**0.5)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_draws_from_an_approximation_are_marked(result):
+    assert "approximation" not in result.to_arviz().posterior.attrs
+    attributes = fit(MD.periods(900), method="map").to_arviz().posterior.attrs
+    assert "not from a chain" in attributes["approximation"]
+
+
+@pytest.mark.parametrize("label", ["a;=1+1", "=1;+2", 'a;"@x', "a\t=1", "a\n-1+1", "\x1b[2J\x9b"])
+def test_a_label_stays_text(label, result):
+    table = RecordTable(label, {label: replace(result, warnings=[label])}).to_csv()
+    shown = str(replace(result, unit=label, warnings=[label], assumptions=[label]))
+    assert (table + shown).replace("\n", "").isprintable()
+    for separator in ",;\t":
+        cells = [
+            cell for row in csv.reader(table.splitlines(), delimiter=separator) for cell in row
+        ]
+        assert not [cell for cell in cells if cell.lstrip(' "').startswith(("=", "+", "-", "@"))]

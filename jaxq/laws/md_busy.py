@@ -127,14 +127,9 @@ class MDBusyCurve(Curve):
         spread = jax.random.exponential(kind_key, (count,)) < self.load
         return jnp.where(spread, following(self, lengths, spread), self.duration)
 
-    def continued_log_sf(self, t: Array, start: Array) -> Array:
-        """By the polynomial of the piece in which `start` lies."""
-        x = t / self.duration
-        return self._log_sf_in_durations(x, t < self.duration, start / self.duration)
-
-    def _log_sf_in_durations(self, x: Array, certain: Array, start: Array | None = None) -> Array:
+    def _log_sf_in_durations(self, x: Array, certain: Array) -> Array:
         decay = jnp.exp(self.log_decay)
-        piece = jnp.maximum(jnp.floor(x if start is None else start), 1)
+        piece = jnp.maximum(jnp.floor(x), 1)
         remaining = jnp.where(certain | (x >= self.last + 1), 0, piece + 1 - x)
         polynomial = self._polynomial(jnp.minimum(piece, self.last), decay * remaining, 0)
         tilt = jnp.where(x >= self.last + 1, x - 1, piece)
