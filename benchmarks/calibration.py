@@ -1,6 +1,6 @@
 """Do 95% intervals cover 95% of the time, and is fit_p_value uniform? On simulated data.
 
-python benchmarks/calibration.py [--sets 200] [STUDY ...]
+python benchmarks/calibration.py [--sets 1000] [STUDY ...]
 
 A study is a family of models, a way of measuring M/D/inf, "ranks" or "estimators".
 """
@@ -66,7 +66,7 @@ MEASUREMENTS = {
 }
 
 
-def measured_fit(how, seed):
+def measured_set(how, seed):
     rng = np.random.default_rng(seed)
     # The duration varies against the step, as it does for an instrument.
     duration = rng.uniform(0.85, 1.15)
@@ -76,14 +76,29 @@ def measured_fit(how, seed):
     )
     busy[: how.strays] = rng.uniform(0.1, 0.7, how.strays)
     busy, idle = (measure(rng, column, how.noise, how.step) for column in (busy, idle))
-    periods = Periods(busy, idle if how.gaps else None)
-    return truth, fit(periods, method="map", min_idle=how.min_idle, seed=seed)
+    return truth, Periods(busy, idle if how.gaps else None)
 
 
-def family_fit(study, seed):
+def measured_fits(how, sets):
+    truths, records = zip(*(measured_set(how, seed) for seed in range(sets)), strict=True)
+    return list(zip(truths, fit_many(records, min_idle=how.min_idle), strict=True))
+
+
+def family_fits(study, sets):
     family, method = FAMILIES[study[0]], study[1]
-    periods = family.periods(PERIODS, seed)
-    return family.truth, fit(periods, family.model, method=method, seed=seed, **family.shape)
+    if method == "map":
+        records = [family.periods(PERIODS, seed) for seed in range(sets)]
+        results = fit_many(records, family.model, **family.shape)
+    else:
+        results = [
+            fit(family.periods(PERIODS, seed), family.model, method=method, seed=seed)
+            for seed in range(sets)
+        ]
+    return [(family.truth, result) for result in results]
+
+
+def varying_fits(method, sets):
+    return [varying_fit(method, seed) for seed in range(sets)]
 
 
 def varying_fit(method, seed):
@@ -95,14 +110,14 @@ def varying_fit(method, seed):
 
 
 STUDIES = {
-    **{name: partial(measured_fit, how) for name, how in MEASUREMENTS.items()},
-    **{name: partial(family_fit, study) for name, study in STUDIED.items()},
-    **{f"varying rate, {method}": partial(varying_fit, method) for method in ("map", "svi")},
+    **{name: partial(measured_fits, how) for name, how in MEASUREMENTS.items()},
+    **{name: partial(family_fits, study) for name, study in STUDIED.items()},
+    **{f"varying rate, {method}": partial(varying_fits, method) for method in ("map", "svi")},
 }
 
 
 def coverage(name, sets):
-    fits, shares = [STUDIES[name](seed) for seed in range(sets)], []
+    fits, shares = STUDIES[name](sets), []
     for parameter in fits[0][0]:
         covered = [
             one.low <= truth[parameter] <= one.high
@@ -195,7 +210,7 @@ if __name__ == "__main__":
     others = {"ranks": ranks, "estimators": estimators}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=[*STUDIES, *others])
-    parser.add_argument("--sets", type=int, default=200)
+    parser.add_argument("--sets", type=int, default=1000)
     options = parser.parse_args()
     print("| Data | Sets | Coverage, % | Converged | p < 0.05 | Uniform p-values, p |")
     print("|---" * 6 + "|")

@@ -22,14 +22,15 @@ def compile_in(home):
         [sys.executable, "-c", SCRIPT], env=environment, capture_output=True, check=True
     )
     assert run.stderr == b""
-    return list((home / "jaxq").glob("*-cache"))
+    return sorted((home / "jaxq").glob("*-cache"))
 
 
 def test_a_truncated_entry_is_repaired(tmp_path):
-    (entry,) = compile_in(tmp_path)
-    entry.write_bytes(entry.read_bytes()[:100])
-    assert compile_in(tmp_path) == [entry]
-    assert entry.stat().st_size > 100
+    entries = compile_in(tmp_path)
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert compile_in(tmp_path) == entries
+    assert min(entry.stat().st_size for entry in entries) > 100
 
 
 def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):

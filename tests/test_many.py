@@ -125,7 +125,7 @@ def assert_batched(batches, kernel, count):
     _, structure, _, shared, _ = calls[0].key
     leaves = [np.array(column) for column in zip(*(call.leaves for call in calls), strict=True)]
     program = jax.jit(batching.batched(kernel.function, structure, count))
-    text = program.trace(leaves, dict(shared)).lower(lowering_platforms=["cuda"]).as_text()
+    text = program.trace(leaves, dict(shared)).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert "callback" not in text
 
@@ -172,7 +172,8 @@ def test_the_lanes_of_a_gpu_give_the_results_of_a_cpu(name, method, least, batch
 
 
 CHECKPOINT_NAMES = """
-import sys, jax.numpy as jnp, numpyro.distributions as dist, jaxq
+import sys, jax, jax.numpy as jnp, jaxq
+jax.config.update("jax_enable_x64", True)
 from jaxq.inference import Periods
 from jaxq.inference.data.request import settings
 from jaxq.inference.many.chunks import Checkpoint
@@ -217,7 +218,9 @@ def test_a_lack_of_memory_is_tried_again_and_a_bug_is_raised(error, tmp_path, mo
 LATE_PROCESS = """
 import sys, time, jax, numpy as np
 address, index = sys.argv[1], int(sys.argv[2])
-jax.distributed.initialize(address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate")
+jax.distributed.initialize(
+    address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
 from jaxq.inference import Periods, fit_many
 from jaxq.inference.many import fitting
 fit_chunk = fitting._fit_chunk

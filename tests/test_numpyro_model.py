@@ -36,7 +36,10 @@ def test_it_is_the_full_likelihood_near_the_mode_and_far_from_it():
         return trace["track/periods"]["fn"].log_factor
 
     def full(rate, duration, noise):
-        return Measured(jaxq.MDInf(rate, duration).busy_period(), noise).log_prob(blobs).sum()
+        """Given that no length came out negative."""
+        law = jaxq.MDInf(rate, duration).busy_period()
+        log_positive = Measured(law, noise, step=2e6).log_prob(1e6)
+        return (Measured(law, noise).log_prob(blobs) - log_positive).sum()
 
     here = float(in_larger(values)), float(full(**TRUTH))
     near = {"rate": 2.2, "duration": 0.519, "noise": 0.042}

@@ -95,7 +95,7 @@ class Instrument(Observation):
         """Beside a solve, many cells cost nothing, and a second compilation costs seconds."""
         if any(effect.is_dear for effect in self.effects):
             return Capacity(0, 128)
-        return Capacity(256, 128) if self.is_cheap else Capacity(1024, 256)
+        return Capacity(256, 128) if self.is_cheap else Capacity(1024, 128)
 
     @property
     def is_cheap(self) -> bool:
