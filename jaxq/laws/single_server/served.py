@@ -19,10 +19,11 @@ from ...numerics.grid import Grid
 from ...numerics.marching import Course, Equation, march, tabulate
 from ...numerics.precision import epsilon, negligible
 from ...numerics.series import diagonal_of_powers
-from ...numerics.special import safe_log
+from ...numerics.special import log_poisson, safe_log
 from ...numerics.table import Table
 from ..counts import CountCurve, Lattice, head_length, tail_grid
 from ..defective import Defective
+from ..elementary import Fixed
 from ..formula import Curve
 from ..spectrum import Transform
 from ..tabulated import Numerical, failure_guard
@@ -91,7 +92,13 @@ class Served(Numerical):
 
     def listed(self, in_service: Any, in_warmup: Any) -> Array:
         """The first masses, from the chances of so many batches in a service and in a warm-up."""
-        sizes, n = self.work.sizes, np.arange(LISTED)
+        work, sizes, n = self.work, self.work.sizes, np.arange(LISTED)
+        if isinstance(work.service, Fixed) and sizes.single and work.random_warmup is None:
+            # Borel and Tanner's law: the arrivals in n services and the warm-up are Poisson.
+            early = work.rate * work.delay
+            mean = early + n[1:] * work.rate * work.service.bounds()[0]
+            chance = jnp.exp(log_poisson(n[:-1] * 1.0, mean))
+            return jnp.append(0, chance * (1 + early * n[:-1] / mean) / n[1:])
         first = jnp.zeros(LISTED).at[0].set(1) if in_warmup is None else sizes.compose(in_warmup)
         return diagonal_of_powers(sizes.times(first) * n, sizes.compose(in_service)) / np.maximum(
             n, 1
