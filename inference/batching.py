@@ -158,7 +158,7 @@ def _serve(calls: list[Call], lanes: int, turn: int) -> None:
         found = kernel.function(*jax.tree.unflatten(structure, leaves), **dict(shared))
     columns, layout = jax.tree.flatten(found)
     for call, row in zip(calls, zip(*map(np.asarray, columns), strict=True), strict=False):
-        call.result = layout.unflatten(row)
+        call.result = jax.tree.unflatten(layout, row)
 
 
 _FINDING = threading.Lock()

@@ -15,7 +15,7 @@ from .data.request import Data, Family, FitOptions, Request, checked_seed, make_
 from .estimate.chains import Progress
 from .estimate.exact import condensed, instrument_for
 from .estimate.prepare import prepare
-from .instruments.instrument import Instrument
+from .likelihood.groups import GroupProblem
 from .likelihood.posterior import PeriodModel, Posterior
 from .result import FitResult
 
@@ -65,13 +65,11 @@ def numpyro_model(
 async def _wide_posterior(request: Request) -> Posterior:
     """A larger model may lead far from the mode, where a fit's own shortcuts do not hold."""
     fit = await prepare(request, 0)
-    if request.method == "moments" or not isinstance((fit.pooled or fit).observation, Instrument):
+    if request.method in ("moments", "simulation"):
         return fit.posterior
-    instrument = instrument_for(request := fit.request, replace(fit.measurement, loud=True))
-    if request.vary:
-        return replace(
-            fit.posterior, problem=replace(fit.posterior.problem, observation=instrument)
-        )  # type: ignore[call-arg]
+    instrument = instrument_for(fit.request, replace(fit.measurement, loud=True))
+    if isinstance(problem := fit.posterior.problem, GroupProblem):
+        return replace(fit.posterior, problem=replace(problem, observation=instrument))
     return replace(fit.posterior, problem=await condensed(fit, instrument, far=True))
 
 

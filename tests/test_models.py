@@ -63,7 +63,7 @@ def test_nuts_matches_a_grid_of_the_exact_posterior():
 def test_the_sampler_for_rough_posteriors_agrees(monkeypatch):
     periods = FERREIRA.periods(100)
     expected = fit(periods, FERREIRA.model)
-    monkeypatch.setattr("jaxq.inference.estimate.chains.ATTEMPTS", [("sample-adaptive", 0.0)])
+    monkeypatch.setattr("jaxq.inference.estimate.chains.ATTEMPTS", [("sample-adaptive", 0.0)] * 2)
     result = fit(periods, FERREIRA.model)
     assert result.converged
     assert result.diagnostics["sampler"] == "sample-adaptive"

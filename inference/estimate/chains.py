@@ -18,7 +18,8 @@ from .evaluate import potentials
 from .search import Mode
 
 CHAINS = 4
-BLOCK = 50  # draws in one compiled call. The first block is the warm-up.
+BLOCK = 50  # draws in one compiled call. The first block adapts the step size.
+SHORT_WARMUP = 10  # if it does not
 WANTED_ESS = 1000
 MIN_ESS = 400
 MAX_R_HAT = 1.01
@@ -115,19 +116,21 @@ def _sample_adaptive(
 
 
 SAMPLERS = {"nuts": _nuts, "sample-adaptive": _sample_adaptive}
-# Each with the share of its proposals that it aims to accept.
-ATTEMPTS = [("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
+# Each with the share of its proposals that it aims to accept. With none, it takes the step that is
+# best for a normal law, which needs half as many gradients as one found in a short warm-up.
+ATTEMPTS = [("nuts", 0.0), ("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
 
 
 async def sample(
     posterior: Posterior, mode: Mode, draws: int, has_jumps: bool, seed: int, progress: Progress
 ) -> Chains:
-    """At least so many draws of each chain, and more until enough of them are effective.
+    """About so many draws of each chain, and more until enough of them are effective.
 
     After trouble it starts again with smaller steps, and then without gradients.
     """
     rng, frame, tried = np.random.default_rng(seed), mode[:2], []
-    for sampler, acceptance in ATTEMPTS[-1:] * 2 if has_jumps else ATTEMPTS:
+    attempts = ATTEMPTS if mode.is_normal else ATTEMPTS[1:]
+    for sampler, acceptance in ATTEMPTS[-1:] * 2 if has_jumps else attempts:
         tried.append(await _run(sampler, posterior, frame, draws, acceptance, rng, progress))
         if tried[-1].trusted:
             return tried[-1]
@@ -151,21 +154,28 @@ async def _run(
     values = await potentials(posterior, centre + z @ scale.T)
     # The normal law's gradient serves for the first step of the warm-up.
     starts = [index if values[index] < values[-1] + 50 else -1 for index in range(CHAINS)]
-    states = [ChainState(z[index], values[index], z[index]) for index in starts]
+    step, warmup = (0.5, BLOCK) if acceptance else (1.5 / centre.size**0.25, SHORT_WARMUP)
+    states = [ChainState(z[index], values[index], z[index], step) for index in starts]
     blocks: list[tuple] = []
-    more = 1 + draws // BLOCK
+    more = (warmup + draws) // BLOCK
     while True:
         progress(0, CHAINS * BLOCK * more)
         for _ in range(more):
             keys = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
             found = await gather(
-                SAMPLERS[sampler](posterior, frame, *own, acceptance=acceptance, warm=bool(blocks))
+                SAMPLERS[sampler](
+                    posterior,
+                    frame,
+                    *own,
+                    acceptance=acceptance,
+                    warm=bool(blocks) or not acceptance,
+                )
                 for own in zip(states, keys, strict=True)
             )
             states, *block = zip(*found, strict=True)  # type: ignore[assignment]
             blocks.append(tuple(block))
             progress(CHAINS * BLOCK, 0)
-        z, diverging = (np.concatenate(part, 1) for part in zip(*blocks[1:], strict=True))
+        z, diverging = (np.concatenate(part, 1)[:, warmup:] for part in zip(*blocks, strict=True))
         chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()))
         lacking, made = WANTED_ESS / max(chains.ess.min(), 1), z.shape[1]
         hopeless = made * lacking * MIN_ESS / WANTED_ESS > MAX_DRAWS

@@ -62,7 +62,7 @@ class GroupProblem(Problem):
         total = sum(
             part @ cells.weight.T for part, cells in zip(terms, self.cells.values(), strict=True)
         )
-        return np.linalg.inv(np.vander(nodes)) @ total
+        return jnp.matmul(np.linalg.inv(np.vander(nodes)), total)
 
     def _integrand(self, coefficients: Array, values: Values) -> tuple[Array, Array]:
         """A Gauss–Hermite rule around each record's own peak."""
