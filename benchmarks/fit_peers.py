@@ -1,6 +1,7 @@
 """Fits of noisy M/D/inf blobs beside emcee and iminuit on a NumPy likelihood.
 
-Each of our runs is a fresh process without a compilation cache, timed from before its import.
+Each of our runs is a fresh process without a compilation cache, timed from before its import. The
+peers run on one core, so their time is CPU time too.
 """
 
 import json
@@ -94,18 +95,50 @@ def with_iminuit(noise):
 def ours(work):
     noise = 0.0 if work == "exact" else NOISE
     data = blobs(np.random.default_rng(0), 10_000) if work == "draws" else tracks(TRACKS, noise)
-    start = time.perf_counter()
+    start, cpu = time.perf_counter(), time.process_time()
     from jaxq.inference import Periods, fit, fit_many
 
     results = [fit(Periods(data))] if work == "draws" else fit_many([Periods(one) for one in data])
     rates = [result.parameters["rate"] for result in results]
+    seconds, cpu, start = (
+        time.perf_counter() - start,
+        time.process_time() - cpu,
+        time.perf_counter(),
+    )
+    if work == "draws":
+        fit(Periods(data))
     return {
-        "seconds": time.perf_counter() - start,
+        "seconds": seconds,
+        "cpu": cpu,
+        "again": time.perf_counter() - start,
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
         "rates": [[one.estimate, one.sd] for one in rates[:PEER_TRACKS]],
         "covered": np.mean([one.low < RATE < one.high for one in rates]),
         "draws": min(results[0].diagnostics.get("ess", {"": 0}).values()),
     }
+
+
+def solved_records(name):
+    """1,000 records of 200 busy and idle periods, of a model without a closed form."""
+    start = time.perf_counter()
+    from families import FAMILIES
+
+    from jaxq.inference import fit_many
+
+    imported, family = time.perf_counter() - start, FAMILIES[name]
+    records = [family.periods(200, seed) for seed in range(1000)]
+    start, cpu = time.perf_counter(), time.process_time()
+    rates = [result.parameters["rate"] for result in fit_many(records, name)]
+    return {
+        "seconds": imported + time.perf_counter() - start,
+        "cpu": imported + time.process_time() - cpu,
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        "covered": np.mean([one.low < family.truth["rate"] < one.high for one in rates]),
+    }
+
+
+def times(found):
+    return f"{found['seconds']:.0f} s ({found['cpu']:.0f} CPU s)"
 
 
 def in_fresh_process(work):
@@ -140,19 +173,27 @@ def main():
     print("| Work | jaxq | Peer | Ratio | Peak memory |\n" + "|---" * 5 + "|")
     found, (peer, rate) = in_fresh_process("draws"), with_emcee()
     agree(found, rate)
-    speed = found["draws"] / found["seconds"]
-    print(
-        f"| Effective draws a second, 10,000 noisy blobs | {speed:.0f} ({found['seconds']:.0f} s) "
-        f"| emcee: {peer:.0f} | {speed / peer:.1f} | {found['memory']:.1f} GB |",
-        flush=True,
-    )
+    for label, seconds in (("10,000 noisy blobs", "seconds"), ("once compiled", "again")):
+        speed = found["draws"] / found[seconds]
+        print(
+            f"| Effective draws a second, {label} | {speed:.0f} ({found[seconds]:.1f} s) "
+            f"| emcee: {peer:.0f} | {speed / peer:.1f} | {found['memory']:.1f} GB |",
+            flush=True,
+        )
     for work, noise in (("exact", 0.0), ("noisy", NOISE)):
         found, (peer, rates) = in_fresh_process(work), with_iminuit(noise)
         agree(found, rates)
         print(
             f"| {TRACKS:,} {work} tracks, {found['covered']:.1%} covered "
-            f"| {found['seconds']:.0f} s | iminuit: {peer:.0f} s "
+            f"| {times(found)} | iminuit: {peer:.0f} s "
             f"| {peer / found['seconds']:.1f} | {found['memory']:.1f} GB |",
+            flush=True,
+        )
+    for name in ("M/LogNormal/inf", "M/Gamma/1"):
+        found = in_fresh_process(name)
+        print(
+            f"| 1,000 records of {name}, {found['covered']:.1%} covered | {times(found)} | | "
+            f"| {found['memory']:.1f} GB |",
             flush=True,
         )
     small, large = gradient_times()
@@ -163,4 +204,7 @@ def main():
 
 
 if __name__ == "__main__":
-    print(json.dumps(ours(sys.argv[1]))) if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        print(json.dumps((solved_records if "/" in sys.argv[1] else ours)(sys.argv[1])))
+    else:
+        main()

@@ -13,7 +13,7 @@ from numpyro.diagnostics import summary
 from jaxq.inference.cli.arguments import _parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 NUTS = ROOT / "examples" / "own_nuts.py"
 SLOW = {"batch_sizes", "queues", "sensitivity_study", "own-models", "sensitivity"}
 
