@@ -9,7 +9,7 @@ import numpy as np
 from ..batching import gather
 from ..data.cells import Cells
 from ..data.columns import usable
-from ..data.measurement_models import STRAY_SHARE, MeasurementModel
+from ..data.measurement_models import STRAY_SHARE, MeasurementModel, edge_name
 from ..data.request import Request
 from ..instruments.closed_form_noise import MAX_NOISE
 from ..instruments.instrument import TOLERANCES, Instrument
@@ -63,8 +63,11 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
     fit = PreparedFit(request, measurement, instrument, draft, climbs[0], rivals=rivals).moved(
         climbs[0]
     )
-    if _uses_closed_form(request, measurement) and _is_loud(fit):
-        return await fit_exactly(request, replace(measurement, loud=True))
+    log_sd = dict(zip(fit.space.names, fit.mode.sd, strict=True)).get("noise", 0)
+    if not _uses_closed_form(request, fit.measurement, log_sd):
+        if _uses_closed_form(request, measurement):
+            return await fit_exactly(request, replace(measurement, loud=True))
+        fit = replace(fit, measurement=replace(fit.measurement, loud=True))
     fit = await _refine(fit, measurement)
     if model.has_closed_form or not (shift := await _possible_shift(fit)) > MAX_SHIFT:
         return fit
@@ -74,17 +77,12 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
     return replace(fit, solver_shift=shift)
 
 
-def _uses_closed_form(request: Request, measurement: MeasurementModel) -> bool:
-    model = request.model
-    return measurement.noisy and model.has_closed_form and bool(model.edge) and not measurement.loud
-
-
-def _is_loud(fit: PreparedFit) -> bool:
-    """Whether the noise is beyond the closed form's limit, or may be far beyond it."""
-    assert fit.request.model.edge
-    at, sds = fit.measurement.start, dict(zip(fit.space.names, fit.mode.sd, strict=True))
-    share = at["noise"] / at[fit.request.model.edge.name] / MAX_NOISE
-    return share > 1 or share * math.exp(2 * sds.get("noise", 0)) > 2
+def _uses_closed_form(request: Request, measurement: MeasurementModel, log_sd: float = 0) -> bool:
+    """If the noise is within its limit, and with this uncertainty cannot be far beyond it."""
+    model, at = request.model, measurement.start
+    if not (measurement.noisy and model.has_closed_form and model.edge) or measurement.loud:
+        return False
+    return bool(at["noise"] * max(1, math.exp(2 * log_sd) / 2) <= MAX_NOISE * at[model.edge.name])
 
 
 async def _possible_shift(fit: PreparedFit) -> float:
@@ -97,25 +95,28 @@ async def _possible_shift(fit: PreparedFit) -> float:
 
 async def _refine(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
     """Update the cuts, the outlier share and the cells, then refit, until nothing changes."""
-    anchor = None
+    new = await _updated(fit, whole)
     for round_ in range(5):
-        columns = usable(fit.request, whole.columns, fit.measurement.start.get("noise"))
-        new = await _weigh_strays(
-            replace(fit, measurement=replace(fit.measurement, columns=columns)), whole
-        )
-        if (
-            anchor is not None
-            and _same(new.measurement, fit.measurement)
-            and fit.mode.sds_to(anchor) < 1.5
-        ):
-            break
         instrument, anchor = instrument_for(fit.request, new.measurement), fit.mode.centre
         posterior = Posterior(fit.space, await condensed(new, instrument))
         fit = replace(new, observation=instrument, posterior=posterior)
         fit = fit.moved(await newton_refine(posterior, fit.mode))
-        if round_ and not fit.mode.found:
+        # Without noise, neither the cuts nor the outliers depend on the mode.
+        new = await _updated(fit, whole) if whole.noisy else fit
+        at_rest = _same(new.measurement, fit.measurement) and fit.mode.sds_to(anchor) < 1.5
+        if at_rest or (round_ and not fit.mode.found):
             break
     return fit
+
+
+async def _updated(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
+    columns = usable(fit.request, whole.columns, fit.measurement.start.get("noise"))
+    measurement, count = replace(fit.measurement, columns=columns), 0
+    if whole.stray_share:
+        top = measurement.start[edge_name(fit.request)] if whole.noisy else whole.stray_top
+        share, count = await _weigh_strays(fit.request, measurement, top)
+        measurement = replace(measurement, stray_share=share, stray_top=top)
+    return replace(fit, measurement=measurement, strays=count)
 
 
 async def condensed(fit: PreparedFit, instrument: Instrument, far: bool = False) -> CellProblem:
@@ -144,24 +145,22 @@ def _same(new: MeasurementModel, old: MeasurementModel) -> bool:
     return floors[0] == floors[1] and all(math.isclose(*pair, rel_tol=0.1) for pair in pairs)
 
 
-async def _weigh_strays(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
+async def _weigh_strays(
+    request: Request, measurement: MeasurementModel, top: float
+) -> tuple[float, int]:
     """The share of outliers by EM, and their likely number. With none, the model has none."""
-    measurement, edge = fit.measurement, fit.request.model.edge
-    if not (whole.stray_share and edge):
-        return fit
     at, busy = measurement.start, measurement.columns["busy"]
-    top = at[edge.name] if measurement.noisy else whole.stray_top
     low, high = busy.bounds(busy.outline.values)
-    share, count = 0.0, 0
-    if low[0] < top * (1 - 1e-12) - 3 * at.get("noise", 0):
-        suspects = Cells(low, high, busy.outline.weights).where(low < top * (1 - 1e-12))
-        plain = instrument_for(fit.request, replace(measurement, stray_share=0.0))
-        regular = np.exp((await log_cells(plain, at, "busy", suspects))[0]) * top
-        regular /= np.where(suspects.high > suspects.low, suspects.high - suspects.low.clip(0), 1)
-        share = STRAY_SHARE
-        for _ in range(30):
-            chances = share / (share + (1 - share) * regular)
-            share = min(max(suspects.weight @ chances, 0.5) / busy.count, 0.5)
-        count = round(suspects.weight @ (chances > 0.5))
-    measurement = replace(measurement, stray_share=share if count else 0.0, stray_top=top)
-    return replace(fit, measurement=measurement, strays=count)
+    if low[0] >= top * (1 - 1e-12) - 3 * at.get("noise", 0):
+        return 0.0, 0
+    suspects = Cells(low, high, busy.outline.weights).where(low < top * (1 - 1e-12))
+    plain = instrument_for(request, replace(measurement, stray_share=0.0))
+    # The density of regular periods, as a multiple of the outliers' own.
+    regular = np.exp((await log_cells(plain, at, "busy", suspects))[0]) * top
+    regular /= np.where(suspects.high > suspects.low, suspects.high - suspects.low.clip(0), 1)
+    share = STRAY_SHARE
+    for _ in range(30):
+        chances = share / (share + (1 - share) * regular)
+        share = min(max(suspects.weight @ chances, 0.5) / busy.count, 0.5)
+    count = round(suspects.weight @ (chances > 0.5))
+    return share if count else 0.0, count

@@ -104,6 +104,8 @@ async def _fit_or_fail(common: Request, track: Periods, seed: int) -> FitResult:
         return await fit_record(about(common, track), seed, lambda *_: None, whole=False)
     except InputError as error:
         cause = str(error)
+    except np.linalg.LinAlgError as error:
+        cause = f"The posterior is too degenerate to be fitted: {error}"
     empty: dict[str, Any] = {
         **{name: {} for name in ("parameters", "derived", "groups", "measurement", "diagnostics")},
         **{name: [] for name in ("unidentified", "assumptions", "fixed")},
