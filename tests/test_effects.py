@@ -108,7 +108,8 @@ def test_noise_on_a_law_without_an_edge():
     check(periods, FERREIRA, {"noise": 0.05}, noise=0.05, fixed={"beta": 0.2})
 
 
-@pytest.mark.parametrize("fate", ["merge", pytest.param("drop", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("fate", ["merge", "drop"])
 def test_short_busy_periods_that_hide_the_duration(fate):
     busy, idle = without_short(*MD.cycles(12_000)[:2], 0.1)
     if fate == "merge":
@@ -120,7 +121,9 @@ def test_short_busy_periods_that_hide_the_duration(fate):
     assert result.options["short_busy"] == fate
 
 
-@pytest.mark.parametrize("shortened_by", ["a cut", "rounding"])
+@pytest.mark.parametrize(
+    "shortened_by", [pytest.param("a cut", marks=pytest.mark.slow), "rounding"]
+)
 def test_a_length_below_the_threshold_need_not_mean_that_short_ones_were_recorded(shortened_by):
     rng, (busy, idle, _) = np.random.default_rng(0), MD.cycles(6000)
     idle, busy = without_short(idle[:-1], busy[1:], 0.62)
@@ -132,6 +135,7 @@ def test_a_length_below_the_threshold_need_not_mean_that_short_ones_were_recorde
     assert check(periods, MD, min_busy=0.62).options["short_busy"] == "merge"
 
 
+@pytest.mark.slow
 def test_ferreira_without_its_periods_of_length_0():
     busy, idle, _ = FERREIRA.cycles(8000)
     idle, busy = without_short(idle[:-1], busy[1:], 1e-12)

@@ -10,7 +10,7 @@ from scipy.stats import kstest
 import jaxq
 from jaxq.inference import InputError, Periods, Summary, compare, fit
 
-QUICK = ("M/D/inf", "Ferreira", "M/Gamma/1")
+QUICK = ("M/D/inf", "Ferreira")
 MD, FERREIRA = FAMILIES["M/D/inf"], FAMILIES["Ferreira"]
 
 
@@ -39,6 +39,11 @@ def test_the_methods_agree(method):
         other = result.parameters[name]
         assert abs(other.estimate - one.estimate) < spread * other.sd
         assert 0.93 < other.sd / one.sd < 1 + spread
+
+
+def test_a_law_on_grids_is_fitted():
+    family = FAMILIES["M/Gamma/1"]
+    assert_recovers(fit(family.periods(10_000), family.model, method="map"), family.truth)
 
 
 def test_nuts_matches_a_grid_of_the_exact_posterior():
