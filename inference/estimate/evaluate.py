@@ -17,6 +17,7 @@ from ..models.space import Space
 
 # Parameter sets in one call: of the likelihood, and of the prior.
 ROWS, PRIOR_ROWS = 8, 64
+AT_ONCE = 64  # of one record, since all records hold their terms at the same time
 
 
 class Evaluations(NamedTuple):
@@ -63,6 +64,9 @@ def _evaluate(problem: Problem, values: Values, *, count: Array) -> Evaluations:
 
 async def potentials(posterior: Posterior, points: np.ndarray) -> np.ndarray:
     """`Posterior.potential` at each row of coordinates."""
+    if len(points) > AT_ONCE:
+        turns = np.split(points, range(AT_ONCE, len(points), AT_ONCE))
+        return np.concatenate([await potentials(posterior, turn) for turn in turns])
     values, parts = posterior.likelihood_values(points), posterior.problem.parts()
     padded = np.resize(points, (-(-len(points) // PRIOR_ROWS), PRIOR_ROWS, points.shape[1]))
     log_priors, found = await gather(

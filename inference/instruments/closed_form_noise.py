@@ -76,7 +76,7 @@ def _log_pieces(curve: MDBusyCurve, x: Array, s: Array) -> Array:
     piece = jnp.clip(jnp.floor(x), 1, count - 1)
     # A product rather than an index, whose derivative is slow.
     rows = (piece[:, None] == np.arange(count)) @ table
-    polynomial = horner(rows, decay * jnp.clip(piece + 1 - x, 0, 1))
+    polynomial = horner(rows, decay * jnp.where((x < 1) | (x >= count), 0, piece + 1 - x))
     return jnp.where(x < 1, 0, jnp.log(polynomial) - decay * jnp.maximum(piece, x - 1))
 
 
