@@ -121,9 +121,8 @@ def test_short_busy_periods_that_hide_the_duration(fate):
     assert result.options["short_busy"] == fate
 
 
-@pytest.mark.parametrize(
-    "shortened_by", [pytest.param("a cut", marks=pytest.mark.slow), "rounding"]
-)
+@pytest.mark.parametrize("shortened_by", ["a cut", "rounding"])
+@pytest.mark.slow
 def test_a_length_below_the_threshold_need_not_mean_that_short_ones_were_recorded(shortened_by):
     rng, (busy, idle, _) = np.random.default_rng(0), MD.cycles(6000)
     idle, busy = without_short(idle[:-1], busy[1:], 0.62)

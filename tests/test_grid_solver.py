@@ -251,7 +251,11 @@ def test_no_loop_adapts_and_nothing_calls_the_host(name):
     [
         (lambda: jaxq.MGInf(1.0, dist.Uniform(0.0, 1.0), **GRID).busy_period(), "Uniform"),
         (lambda: jaxq.GIDInf(dist.Pareto(1.0, 3.0), 2.0, **GRID).customers_served(), "Pareto"),
-        (lambda: jaxq.MG1(0.5, dist.Beta(2.0, 2.0), **GRID).waiting_time(), "Beta"),
+        pytest.param(
+            lambda: jaxq.MG1(0.5, dist.Beta(2.0, 2.0), **GRID).waiting_time(),
+            "Beta",
+            marks=pytest.mark.slow,
+        ),
         (lambda: jaxq.MG1(0.5, dist.Delta(1.0), **GRID).queue_length(), "queue length"),
         (lambda: jaxq.GIG1(dist.Delta(2.0), dist.Exponential(1.0), **GRID).waiting_time(), "GI/G"),
         (lambda: jaxq.CompoundPoisson(1.0, dist.Exponential(1.0), **GRID).at(1.0), "compound"),

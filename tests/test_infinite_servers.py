@@ -17,6 +17,7 @@ import jaxq
 
 
 @pytest.mark.parametrize("load", [0.01, 0.3, 1.0, 6.0])
+@pytest.mark.slow
 def test_both_general_queues_give_md_inf(load):
     exact = jaxq.MDInf(load / 0.7, 0.7)
     by_gaps = jaxq.GIDInf(dist.Gamma(1.0, load / 0.7), 0.7)

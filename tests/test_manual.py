@@ -15,7 +15,15 @@ from jaxq.inference.cli.arguments import _parser
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 NUTS = ROOT / "examples" / "own_nuts.py"
-SLOW = {"batch_sizes", "queues", "sensitivity_study", "own-models", "sensitivity"}
+SLOW = {
+    "design_by_gradient",
+    "tutorial",
+    "batch_sizes",
+    "queues",
+    "sensitivity_study",
+    "own-models",
+    "sensitivity",
+}
 
 
 def marked(paths):

@@ -28,7 +28,9 @@ def test_each_parameter_is_recovered(name):
     assert min(result.diagnostics["ess"].values()) >= 1000
 
 
-@pytest.mark.parametrize("method", ["map", "svi", "moments", "simulation"])
+@pytest.mark.parametrize(
+    "method", ["map", "svi", "moments", pytest.param("simulation", marks=pytest.mark.slow)]
+)
 def test_the_methods_agree(method):
     periods = FERREIRA.periods(4000)
     result, exact = fit(periods, FERREIRA.model, method=method), fit(periods, FERREIRA.model)
@@ -65,6 +67,7 @@ def test_nuts_matches_a_grid_of_the_exact_posterior():
         assert result.draws[name].std() == pytest.approx(sd, rel=0.06)
 
 
+@pytest.mark.slow
 def test_the_sampler_for_rough_posteriors_agrees(monkeypatch):
     periods = FERREIRA.periods(100)
     expected = fit(periods, FERREIRA.model)

@@ -28,10 +28,10 @@ def evaluate(subject, quantity, arguments):
 
 
 def marked(case):
-    """Waits that nest one solve in another take the longest to compile."""
-    nested = "batch" in case["args"] or case["queue"] == "GIG1"
-    first = case is next(one for one in CASES if one["queue"] == "GIG1")
-    slow = case["law"] == "waiting_time" and nested and not first
+    """Each numerical law takes seconds to compile, so only the first of each queue is quick."""
+    first = case is next(one for one in CASES if one["queue"] == case["queue"])
+    closed = case["queue"] in ("MDInf", "Ferreira") and case["args"].get("order", 1) == 1
+    slow = not (closed or first) or case["queue"] == "GIG1"
     return pytest.param(
         case, marks=pytest.mark.slow if slow else (), id=f"{case['queue']}-{case['law']}"
     )

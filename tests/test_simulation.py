@@ -102,7 +102,7 @@ def test_mixtures_and_own_laws_are_drawn_correctly():
     assert stats.kstest(service[service != 1], cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("name", slow_but(QUEUES, "MDInf", "MGInf", "Ferreira"))
+@pytest.mark.parametrize("name", slow_but(QUEUES, "MDInf", "Ferreira"))
 def test_periods_follow_the_exact_laws(name):
     queue = QUEUES[name]()
     trace = jax.tree.map(np.asarray, queue.simulate(KEY, 300_000))
@@ -317,6 +317,7 @@ with jax.enable_x64(True):
 """
 
 
+@pytest.mark.slow
 def test_any_number_of_cores_and_devices_gives_the_same_bits(tmp_path):
     for devices in ("1", "3"):
         subprocess.run(

@@ -97,6 +97,7 @@ def test_geometric_batches_of_exponential_services_have_exponential_work():
 
 
 @pytest.mark.parametrize("load", [0.01, 0.6, 0.99])
+@pytest.mark.slow
 def test_pollaczek_khinchine_in_closed_form(load):
     queue, n = jaxq.MG1(load, dist.Exponential(1.0)), np.array([0, 1, 5, 27 // -np.log(load)])
     assert_allclose(queue.waiting_time().sf(n), load * np.exp((load - 1) * n), rtol=1e-6)

@@ -264,6 +264,7 @@ def assert_tails(value, by_rate, rates, rtol):
     assert_allclose(by_rate, slopes, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_a_batch_uses_the_grids_only_where_they_are_known_to_meet_the_tolerance():
     def tail(queue):
         return queue.busy_period().sf(3.0)
@@ -298,6 +299,7 @@ TAILS = [
 ]
 
 
+@pytest.mark.slow
 def test_the_command_line_uses_the_grids_and_gives_their_error(capsys):
     status, found = study(capsys, *TAILS)
     assert (status, found["warnings"]) == (0, [])
