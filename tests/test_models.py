@@ -5,6 +5,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from families import FAMILIES, Family, assert_recovers
+from plain import infinite_server_periods
 from scipy.stats import kstest
 
 import jaxq
@@ -136,6 +137,18 @@ def test_a_users_own_function():
     assert np.exp(result.parameters["log_density"].low) == pytest.approx(expected.low, rel=1e-3)
     with pytest.raises(InputError, match="make it one of the model's parameters"):
         fit(periods, lambda rate, radius: jaxq.MDInf(rate, 2 * radius))
+
+
+@pytest.mark.slow
+def test_a_users_law_whose_density_jumps():
+    rng = np.random.default_rng(1)
+    run = infinite_server_periods(rng.exponential(0.5, 9000), rng.uniform(0, 1, 9000))
+
+    def queue(rate, width):
+        return jaxq.MGInf(rate, dist.Uniform(0.0, width))
+
+    result = fit(Periods(run["busy"], run["idle"]), queue, method="map")
+    assert_recovers(result, {"rate": 2.0, "width": 1.0})
 
 
 def test_a_second_mode_is_reported():

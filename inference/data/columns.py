@@ -25,7 +25,9 @@ def make_columns(request: Request) -> Columns:
         elif lengths.size:
             whole = tally(lengths[~censored])
             step = find_step(whole) if request.step is None else request.step
-            columns[kind] = Column(kind, whole, step, tally(lengths[censored]))
+            # The grids refuse inputs whose density jumps, and a parameter may move those jumps.
+            coarse = bool(request.model.laws) and not request.model.suits_grids
+            columns[kind] = Column(kind, whole, step, tally(lengths[censored]), coarse=coarse)
     if request.step is None and len(columns) == 2:
         columns = _share_step(columns)
     for kind, least in request.thresholds.items():

@@ -67,7 +67,7 @@ def below_shortest(request: Request, columns: Columns, hidden: bool) -> Measurem
             f"a busy period of {shortest:g} is shorter than the {name}; if lengths are noisy, "
             "say so with --noise"
         )
-    columns = columns | {"busy": replace(busy, coarse=name not in request.fixed)}
+    columns = columns | {"busy": replace(busy, coarse=busy.coarse or name not in request.fixed)}
     shares = (0.7, 0.9, 0.45, 0.2) if hidden else (1 - 2 / (busy.count + 4), 0.97, 0.85, 0.5)
     first, *others = (starting_at(request, columns, {name: share * shortest}) for share in shares)
     starts = first.other_starts + [s for one in others for s in (one.start, *one.other_starts)]
