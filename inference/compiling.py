@@ -19,6 +19,9 @@ QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+# Two threads must not trace at once: JAX's cached derivative rules and NumPyro's handlers are
+# shared between them.
+_TRACING = threading.Lock()
 
 
 class quick_jit:
@@ -39,7 +42,9 @@ class quick_jit:
                 jitted = jax.jit(
                     self._function, compiler_options=_compiler_options(), **self._options
                 )
-                jitted.lower(*arguments).compile()
+                with _TRACING:
+                    lowered = jitted.lower(*arguments)
+                lowered.compile()
                 self._jitted = jitted
 
 

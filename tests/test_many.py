@@ -15,6 +15,7 @@ from plain import blobs_and_gaps, measure
 import jaxq
 from jaxq.inference import Histogram, InputError, Periods, batching, fit, fit_many
 from jaxq.inference.cli import main
+from jaxq.inference.compiling import on_all_cores, quick_jit
 from jaxq.inference.estimate.chains import SAMPLERS
 from jaxq.inference.estimate.search import search
 from jaxq.inference.many import fitting
@@ -290,3 +291,17 @@ def test_two_processes_with_two_devices_each_give_the_results_of_one(tmp_path, c
     assert main(command) == 0
     assert json.loads(outputs[0]) == json.loads(capsys.readouterr().out)
     assert outputs[1] == b""
+
+
+def test_programs_are_traced_one_at_a_time():
+    """JAX can fail with "Store occupied" when two threads differentiate the same function."""
+    tracing, overlaps = [], []
+
+    def function(x):
+        tracing.append(x)
+        time.sleep(0.05)
+        overlaps.append(len(tracing))
+        return tracing.pop()
+
+    on_all_cores(lambda k: quick_jit(lambda x: function(x) + k)(1.0), range(4))
+    assert overlaps == [1] * 4
