@@ -15,8 +15,7 @@ from ..likelihood.problem import CellProblem, Problem, log_terms
 from ..models.model import Values
 from ..models.space import Space
 
-# Parameter sets in one call: of the likelihood, and of the prior.
-ROWS, PRIOR_ROWS = 8, 64
+ROWS = 8  # parameter sets in one call of the likelihood
 AT_ONCE = 64  # of one record, since all records hold their terms at the same time
 
 
@@ -62,20 +61,22 @@ def _evaluate(problem: Problem, values: Values, *, count: Array) -> Evaluations:
     return first_rows(at, values, count)
 
 
+async def totals(parts: list[Problem], values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood and the squared error of a problem, from its `parts`."""
+    found = await gather(evaluate(part, values) for part in parts)
+    log_likelihoods, _, squared_errors = zip(*found, strict=True)
+    return np.sum(log_likelihoods, 0), np.sum(squared_errors, 0)
+
+
 async def potentials(posterior: Posterior, points: np.ndarray) -> np.ndarray:
     """`Posterior.potential` at each row of coordinates."""
-    if len(points) > AT_ONCE:
-        turns = np.split(points, range(AT_ONCE, len(points), AT_ONCE))
-        return np.concatenate([await potentials(posterior, turn) for turn in turns])
-    values, parts = posterior.likelihood_values(points), posterior.problem.parts()
-    padded = np.resize(points, (-(-len(points) // PRIOR_ROWS), PRIOR_ROWS, points.shape[1]))
-    log_priors, found = await gather(
-        [
-            gather(_log_priors(posterior.space, block) for block in padded),
-            gather(evaluate(part, values) for part in parts),
-        ]
-    )
-    total = np.concatenate(log_priors)[: len(points)] + sum(part.log_likelihood for part in found)
+    parts, heights = posterior.problem.parts(), []
+    for turn in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
+        priors = _log_priors(posterior.space, np.resize(turn, (AT_ONCE, turn.shape[1])))
+        likelihoods = totals(parts, posterior.likelihood_values(turn))
+        log_priors, (log_likelihoods, _) = await gather([priors, likelihoods])
+        heights.append(log_priors[: len(turn)] + log_likelihoods)
+    total = np.concatenate(heights)
     return np.where(np.isfinite(total), -total, np.inf)
 
 
@@ -100,7 +101,5 @@ async def log_cells(
 
 
 async def log_likelihood(observation: Observation, at: Values, cells: Mapping[str, Cells]) -> float:
-    parts = CellProblem.of(observation, cells).parts()
-    return sum(
-        float(own.log_likelihood[0]) for own in await gather(evaluate(part, at) for part in parts)
-    )
+    log_likelihoods, _ = await totals(CellProblem.of(observation, cells).parts(), at)
+    return float(log_likelihoods[0])

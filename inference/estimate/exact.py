@@ -19,7 +19,7 @@ from ..instruments.strays import Strays
 from ..likelihood.posterior import Posterior
 from ..likelihood.problem import CellProblem
 from .ahead import compile_ahead
-from .evaluate import evaluate, log_cells, potentials
+from .evaluate import log_cells, potentials, totals
 from .importance import even_levels
 from .prepared import PreparedFit
 from .search import fisher_scoring, newton_refine
@@ -87,10 +87,8 @@ def _uses_closed_form(request: Request, measurement: MeasurementModel, log_sd: f
 
 async def _possible_shift(fit: PreparedFit) -> float:
     """By Cauchy and Schwarz, errors in the terms move an estimate by at most so many sd."""
-    found = await gather(
-        evaluate(part, fit.measurement.start) for part in fit.posterior.problem.parts()
-    )
-    return math.sqrt(sum(part.squared_error[0] for part in found))
+    _, squared_errors = await totals(fit.posterior.problem.parts(), fit.measurement.start)
+    return math.sqrt(squared_errors[0])
 
 
 async def _refine(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:

@@ -74,13 +74,9 @@ class OnGrids(Numerical):
         if jax.default_backend() != "cpu":
             return 512
         # As many as fit its cache. One server's busy period and counts fill it alone.
-        return (
-            32
-            if isinstance(self.law, MGInfBusy)
-            else 8
-            if isinstance(self.law, GIDPeriod | MG1Wait)
-            else 1
-        )
+        if isinstance(self.law, MGInfBusy):
+            return 32
+        return 8 if isinstance(self.law, GIDPeriod | MG1Wait) else 1
 
     @property
     def moments_solve(self) -> bool:
