@@ -32,15 +32,30 @@ Task = Callable[[Curve, Array], Array]  # on a vector of points
 
 
 class AccuracyWarning(UserWarning):
-    """A result may be less accurate than the queue's `tolerance`."""
+    """A result may be less accurate than the queue's `tolerance`, or is NaN for a stated cause.
+
+    Only concrete results can warn. Under `jit` or `grad`, check `Law.error`.
+    """
 
 
 class Law(Distribution):
-    """The law of a length or a count. Get one from a queue; do not construct it.
+    """The law of a length or a count, as a NumPyro distribution. Get one from a queue.
 
-    Arguments broadcast against `batch_shape`. A law solves once for each parameter set and, unless
-    the batch is large, keeps the result. Impossible traced parameters give NaN, and −inf from
-    `log_prob`.
+    A law solves once for each parameter set and, unless the batch is large, keeps the result.
+    Impossible traced parameters give NaN, and −inf from `log_prob`. Where the estimated error of a
+    concrete result exceeds the queue's tolerance, the law issues an `AccuracyWarning`.
+
+    Args:
+        formula: How the law is computed. Only a queue passes this.
+        valid: Where the queue's parameters are possible.
+
+    Examples:
+        >>> import jaxq
+        >>> blobs = jaxq.MDInf(rate=1.0, duration=1.0).busy_period()
+        >>> print(f"{blobs.mass(1.0):.3f}")  # a lone bubble
+        0.368
+        >>> print(f"{blobs.sf(2.0):.3f}")  # 1 − 2/e
+        0.264
     """
 
     pytree_data_fields = ("_formula", "_guard")
@@ -52,22 +67,32 @@ class Law(Distribution):
 
     @property
     def batch_shape(self) -> Shape:
+        """The shape to which the queue's parameters broadcast."""
         # Read from the parameters each time: a stored shape goes stale under vmap.
         return batch_shape_of((self._formula, self._guard))
 
     @property
     def support(self) -> constraints.Constraint:
+        """The whole numbers for a count, and [0, ∞) for a length."""
         if self._formula.discrete:
             return constraints.nonnegative_integer
         return LengthsWithAtoms() if self._formula.has_atoms else constraints.nonnegative
 
     @property
     def has_rsample(self) -> bool:
+        """Whether draws have derivatives: true if the law has a density."""
         # A draw from atoms alone jumps as the parameters move, which no derivative shows.
         return self._formula.has_density
 
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log-density, or at an atom the log of its mass."""
+        """The log-density, or at an atom the log of its mass.
+
+        Args:
+            value: Lengths or counts, which broadcast against `batch_shape`.
+
+        Returns:
+            The logarithm at each value; −inf outside the support.
+        """
         result = self._at(_log_prob, value, -math.inf, _same)
         if (mixture := mixture_asking()) is not None:
             on_own = self.mass(value) > 0
@@ -75,32 +100,85 @@ class Law(Distribution):
         return jnp.where(jnp.isnan(self._guard), -jnp.inf, result)
 
     def mass(self, value: ArrayLike) -> Array:
-        """P(X = value)."""
+        """The probability of exactly this value.
+
+        Args:
+            value: Lengths or counts, which broadcast against `batch_shape`.
+
+        Returns:
+            P(X = value), which is 0 except at an atom.
+        """
         return jnp.exp(self._at("log_mass", value, -math.inf, _same))
 
     def cdf(self, value: ArrayLike) -> Array:
-        """P(X ≤ value)."""
+        """The distribution function.
+
+        Args:
+            value: Lengths or counts, which broadcast against `batch_shape`.
+
+        Returns:
+            P(X ≤ value).
+        """
         return self._at("cdf", value, 0.0, _complement)
 
     def sf(self, value: ArrayLike) -> Array:
-        """P(X > value)."""
+        """The survival function.
+
+        Args:
+            value: Lengths or counts, which broadcast against `batch_shape`.
+
+        Returns:
+            P(X > value).
+        """
         return self._at("sf", value, 1.0, jnp.exp)
 
     def log_sf(self, value: ArrayLike) -> Array:
-        """log P(X > value), accurate far beyond where `sf` underflows."""
+        """The logarithm of the survival function, usable far beyond where `sf` underflows.
+
+        Args:
+            value: Lengths or counts, which broadcast against `batch_shape`.
+
+        Returns:
+            log P(X > value).
+        """
         return self._at("log_sf", value, 0.0, _same)
 
     def error(self, value: ArrayLike) -> Array:
-        """An estimate of the relative error of the density, `cdf` and `sf` at the value."""
+        """An estimate of the relative error of the density, `cdf` and `sf`.
+
+        Args:
+            value: Lengths or counts, which broadcast against `batch_shape`.
+
+        Returns:
+            The estimate at each value, with no gradient. It is not a bound, and says nothing of
+            moments or derivatives.
+        """
         return lax.stop_gradient(self._run(_DENSITY_ERROR, jnp.asarray(value, float)))
 
     def icdf(self, q: ArrayLike) -> Array:
-        """The smallest value whose `cdf` reaches q."""
+        """The quantile function.
+
+        Args:
+            q: Probabilities, which broadcast against `batch_shape`.
+
+        Returns:
+            The smallest value whose `cdf` reaches q; inf for q = 1, and NaN outside [0, 1].
+        """
         found = self._run(_quantiles, jnp.asarray(q, float))
         return self._warned(found, jnp.nan_to_num(found, posinf=jnp.inf))
 
     def moment(self, r: int) -> Array:
-        """E X^r for a whole number r ≥ 0; inf if it does not exist."""
+        """A moment about 0.
+
+        Args:
+            r: Its order, a concrete whole number ≥ 0.
+
+        Returns:
+            E X^r, of shape `batch_shape`; inf if it does not exist.
+
+        Raises:
+            ValueError: If r is not such a number.
+        """
         try:
             order = operator.index(r)
         except TypeError:
@@ -112,23 +190,47 @@ class Law(Distribution):
 
     @property
     def mean(self) -> Array:
+        """E X, of shape `batch_shape`; inf if it does not exist."""
         return self.moment(1)
 
     @property
     def variance(self) -> Array:
+        """Var X, of shape `batch_shape`; inf if it does not exist."""
         return self._told(_variance(self._formula) * self._guard)
 
     def laplace(self, s: ArrayLike) -> Array:
-        """E e^(−sX) for real or complex s. Where it diverges: inf, or NaN for complex s."""
+        """The Laplace transform.
+
+        Args:
+            s: Real or complex numbers, which broadcast against `batch_shape`.
+
+        Returns:
+            E e^(−sX). Where that diverges: inf, or NaN for complex s.
+        """
         s = jnp.asarray(s, complex if jnp.iscomplexobj(s) else float)
         return self._warned(self._run(_transforms, s))
 
     def characteristic(self, u: ArrayLike) -> Array:
-        """E e^(iuX)."""
+        """The characteristic function.
+
+        Args:
+            u: Real numbers, which broadcast against `batch_shape`.
+
+        Returns:
+            E e^(iuX).
+        """
         return self.laplace(-1j * jnp.asarray(u, float))
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        """Independent draws, of shape `sample_shape + batch_shape`. Counts come as floats."""
+        """Independent draws from the solved law.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The shape of the draws for each parameter set.
+
+        Returns:
+            An array of shape `sample_shape + batch_shape`. Counts come as floats.
+        """
         batch, count = self.batch_shape, math.prod(sample_shape)
         key = (
             key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)

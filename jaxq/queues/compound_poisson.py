@@ -35,10 +35,27 @@ from .checks import (
 
 
 class CompoundPoisson(eqx.Module):
-    """X(t), the sum of independent `jumps` ≥ 0 that come at `rate`. Two processes add with +.
+    """The process X(t): the sum of the independent jumps that have come by time t.
 
-    The law of X(t) needs the default `solver`, "adaptive", and warns where its relative error may
-    exceed `tolerance` (1e-6).
+    It is a pytree that broadcasts like a queue. `first + second` is the sum of two independent
+    processes, with the smaller of their tolerances.
+
+    Args:
+        rate: The mean number of jumps in a unit of time, λ ≥ 0.
+        jumps: The law of a jump, on [0, ∞). It needs a positive mean.
+        tolerance: The relative error, from 1e-9 to 1e-2, beyond which the law of X(t) warns. By
+            default it is 1e-6.
+        solver: The law of X(t) needs the default, "adaptive".
+
+    Raises:
+        TypeError: If a parameter is not a number, or a law is not a NumPyro distribution.
+        ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxq, numpyro.distributions as dist
+        >>> total = jaxq.CompoundPoisson(2.0, dist.Exponential(0.5)).at(3.0)
+        >>> print(f"{total.mean:.1f} {total.variance:.1f}")
+        12.0 48.0
     """
 
     rate: Array
@@ -62,10 +79,21 @@ class CompoundPoisson(eqx.Module):
 
     @property
     def batch_shape(self) -> Shape:
+        """The shape to which the parameters broadcast."""
         return batch_shape_of((self.rate, as_input(self.jumps)))
 
     def at(self, t: ArrayLike) -> Law:
-        """The law of X(t). It has an atom at 0."""
+        """The law of X(t).
+
+        Args:
+            t: A time ≥ 0, or an array that broadcasts against `batch_shape`.
+
+        Returns:
+            A `Law` with an atom at 0.
+
+        Raises:
+            ValueError: If t is negative or not finite, or the solver is "grid".
+        """
         t = checked("t", t, _is_time, "finite and ≥ 0")
         check_broadcast(t=t, process=(self.rate, as_input(self.jumps)))
         count = self.rate * t
@@ -76,16 +104,32 @@ class CompoundPoisson(eqx.Module):
         return Law(solved, self._valid() & _is_time(t))
 
     def normal_approximation(self, t: ArrayLike) -> dist.Normal:
-        """The normal law with the mean and variance of X(t), which it tends to as t grows."""
+        """The normal law that X(t) tends to as t grows.
+
+        Args:
+            t: A time > 0, or an array that broadcasts against `batch_shape`.
+
+        Returns:
+            NumPyro's `Normal` with the mean and variance of X(t).
+
+        Raises:
+            ValueError: If t is not positive and finite, the jumps have no finite variance, or the
+                solver is "grid".
+        """
         law = self.at(positive("t", t))
         variance = law.variance
         require(~jnp.isinf(variance), "the jumps have no variance, so X(t) tends to no normal law")
         return dist.Normal(law.mean, jnp.sqrt(jnp.where(jnp.isinf(variance), jnp.nan, variance)))
 
     def split(self) -> tuple["CompoundPoisson", ...]:
-        """Independent processes that add up to this one: one for each law in a mixture of jumps.
+        """Independent processes that add up to this one.
 
-        For a mixture of `Delta` laws, each is a Poisson process of jumps of one size.
+        Returns:
+            One process for each law in a mixture of jumps, except jumps of size 0. For a mixture
+            of `Delta` laws, each is a Poisson process of jumps of one size.
+
+        Raises:
+            ValueError: If the law of the jumps is neither a mixture nor a `Delta`.
         """
         jumps = as_input(self.jumps)
         if not isinstance(jumps, Mixture | Fixed):
@@ -118,9 +162,20 @@ class CompoundPoisson(eqx.Module):
         return CompoundPoisson(rate, jumps, tolerance=finer.tolerance, solver=finer.solver)
 
     def sample_paths(self, key: Array, times: ArrayLike, sample_shape: Shape = ()) -> Array:
-        """X at a vector of times in rising order, of shape `sample_shape + batch_shape + (times,)`.
+        """Simulate X at the given times.
 
         The result carries no gradient: a pathwise one would miss the jumps that come and go.
+
+        Args:
+            key: A JAX random key.
+            times: A vector of times ≥ 0, in rising order.
+            sample_shape: The shape of the independent paths for each parameter set.
+
+        Returns:
+            An array of shape `sample_shape + batch_shape + (times,)`.
+
+        Raises:
+            ValueError: If the times are not such a vector.
         """
         times = checked("times", times, _is_time, "finite and ≥ 0")
         if times.ndim != 1:

@@ -46,30 +46,82 @@ class FixedService(Queue):
 
     @property
     def batch_shape(self) -> Shape:
+        """The shape to which the parameters broadcast."""
         return batch_shape_of((self._simulator(), self._first_arrival()))
 
     def busy_period(self) -> Law:
+        """The law of the length of a busy period of this order.
+
+        Returns:
+            A `Law`. At order 1 it has an atom at the duration, from customers who are alone.
+
+        Raises:
+            ValueError: If periods of this order never begin or never end, or if the solver is
+                "grid" and does not cover the law of the gaps.
+        """
         return self._period(gi_d.GIDBusy)
 
     def idle_period(self) -> Law:
-        """The law of all the time between two busy periods of this order."""
+        """The law of all the time between two busy periods of this order.
+
+        Returns:
+            A `Law`. It includes the periods in between that serve too few customers.
+
+        Raises:
+            ValueError: If periods of this order never begin or never end, or if the solver is
+                "grid" and does not cover the law of the gaps.
+        """
         return self._period(gi_d.GIDIdle)
 
     def cycle(self) -> Law:
+        """The law of a busy period of this order plus the idle period that follows it.
+
+        Returns:
+            The `Law` of the time from one period's start to the next.
+
+        Raises:
+            ValueError: If periods of this order never begin or never end, or if the solver is
+                "grid" and does not cover the law of the gaps.
+        """
         return self._period(gi_d.GIDCycle)
 
     def customers_served(self) -> Law:
+        """The law of the number of customers in one busy period of this order.
+
+        Returns:
+            A geometric `Law` that starts at the order.
+
+        Raises:
+            ValueError: If periods of this order never begin or never end, or if the solver is
+                "grid" and does not cover the law of the gaps.
+        """
         _, log_long = self._chances()
         return self._lasting(Geometric(log_long, jnp.full((), float(self.order))))
 
     def first_index(self) -> Law:
-        """The law of the index, from 1, of the customer who begins the first busy period."""
+        """The law of the index of the customer who begins the first busy period of this order.
+
+        Returns:
+            A `Law` on 1, 2, …. At order 1 the index is always 1.
+
+        Raises:
+            ValueError: If periods of this order never begin or never end, or if the solver is
+                "grid" and does not cover the law of the gaps.
+        """
         if self.order == 1:
             return self._law(Geometric(jnp.zeros(()), jnp.ones(())))
         return self._lasting(FirstIndex(*self._chances(), self.order))
 
     def time_to_first(self) -> Law:
-        """The law of the time at which the first busy period begins, starting empty."""
+        """The law of the time at which the first busy period of this order begins.
+
+        Returns:
+            A `Law`, for a system that is empty at time 0.
+
+        Raises:
+            ValueError: If periods of this order never begin or never end, or if the solver is
+                "grid" and does not cover the law of the gaps.
+        """
         return self._period(gi_d.GIDTimeToFirst, self._first_arrival())
 
     @abc.abstractmethod
@@ -120,15 +172,29 @@ class FixedService(Queue):
 
 
 class GIDInf(FixedService):
-    """Arrivals with independent `gaps`, each staying for `duration`, with no waiting.
+    """GI/D/∞: arrivals with independent gaps, each staying for a fixed time, with no waiting.
 
-    A busy period of `order` n is one in which at least n customers are served; it is not the time
-    with n present at once. A gap of exactly the duration continues the period. `first_arrival` is
-    the law of the time to the first customer, by default that of a gap.
+    Args:
+        gaps: The law of the time from one arrival to the next. A gap of exactly the duration
+            continues the period.
+        duration: The time p > 0 for which each customer stays.
+        order: A busy period of order n is one in which at least n customers are served. It is not
+            the time with n present at once: for that, see `Customers.spells`.
+        first_arrival: The law of the time to the first customer, by default that of a gap.
+        tolerance: The relative error, from 1e-9 to 1e-2, beyond which a law warns. By default it
+            is 1e-6 for the adaptive solver and 1e-3 for the grids.
+        solver: How laws with no closed form are computed. "adaptive" is accurate far into the
+            tails, and "grid" compiles and runs much faster.
 
-    `solver` says how laws with no closed form are computed: "adaptive" is accurate far into the
-    tails, and "grid" compiles and runs much faster. A law warns where its relative error may exceed
-    `tolerance`, which is 1e-6 and 1e-3 for the two by default.
+    Raises:
+        TypeError: If a parameter is not a number, or a law is not a NumPyro distribution.
+        ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxq, numpyro.distributions as dist
+        >>> queue = jaxq.GIDInf(dist.Uniform(0.0, 2.0), duration=1.5)
+        >>> print(f"{queue.customers_served().mean:.2f}")  # one gap in four ends a period
+        4.00
     """
 
     gaps: Distribution

@@ -11,9 +11,26 @@ from .queue import Queue
 
 
 class GIGInf(Queue):
-    """Arrivals with independent `gaps`, each staying for its own `service` time, with no waiting.
+    """GI/G/∞: arrivals with independent gaps, each staying for its own time, with no waiting.
 
-    A busy period of `order` n is one in which at least n customers are served.
+    It can only be simulated: the methods that return laws raise `NotImplementedError`.
+
+    Args:
+        gaps: The law of the time from one arrival to the next.
+        service: The law of a service time.
+        order: A busy period of order n is one in which at least n customers are served. It is not
+            the time with n present at once: for that, see `Customers.spells`.
+
+    Raises:
+        TypeError: If a parameter is not a number, or a law is not a NumPyro distribution.
+        ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jax, jaxq, numpyro.distributions as dist
+        >>> queue = jaxq.GIGInf(dist.Uniform(0.0, 2.0), dist.Exponential(1.0), order=2)
+        >>> trace = queue.simulate(jax.random.key(0), 1000)
+        >>> trace.busy.shape, int(trace.customers.min())
+        ((1000,), 2)
     """
 
     gaps: Distribution

@@ -30,13 +30,25 @@ from .poisson_arrivals import PoissonArrivals
 
 
 class MGInf(PoissonArrivals):
-    """Poisson arrivals at `rate`, each staying for its own `service` time, with no waiting.
+    """M/G/∞: Poisson arrivals, each staying for its own service time, with no waiting.
 
-    The service time needs a finite, positive mean.
+    Args:
+        rate: The mean number of arrivals in a unit of time, λ > 0.
+        service: The law of a service time. It needs a finite, positive mean.
+        tolerance: The relative error, from 1e-9 to 1e-2, beyond which a law warns. By default it
+            is 1e-6 for the adaptive solver and 1e-3 for the grids.
+        solver: How laws with no closed form are computed. "adaptive" is accurate far into the
+            tails, and "grid" compiles and runs much faster.
 
-    `solver` says how laws with no closed form are computed: "adaptive" is accurate far into the
-    tails, and "grid" compiles and runs much faster. A law warns where its relative error may exceed
-    `tolerance`, which is 1e-6 and 1e-3 for the two by default.
+    Raises:
+        TypeError: If a parameter is not a number, or a law is not a NumPyro distribution.
+        ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxq, numpyro.distributions as dist
+        >>> queue = jaxq.MGInf(1.5, dist.Gamma(2.0, 4.0), solver="grid")
+        >>> print(f"{queue.busy_period().mean:.3f}")  # (e^0.75 − 1) / 1.5
+        0.745
     """
 
     rate: Array
@@ -62,12 +74,33 @@ class MGInf(PoissonArrivals):
         )
 
     def busy_period(self) -> Law:
+        """The law of the time for which at least one customer is present.
+
+        Returns:
+            A `Law`, with an atom wherever the service has one.
+
+        Raises:
+            ValueError: If the solver is "grid" and does not cover the queue's laws.
+        """
         return self._law(self._period(MGInfBusy))
 
     def idle_period(self) -> Law:
+        """The law of the time between two busy periods.
+
+        Returns:
+            The exponential `Law` of the queue's `rate`.
+        """
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
+        """The law of a busy period plus the idle period that follows it.
+
+        Returns:
+            A `Law` with no atoms.
+
+        Raises:
+            ValueError: If the solver is "grid" and does not cover the queue's laws.
+        """
         return self._law(self._period(MGInfCycle))
 
     def _period(self, kind: type[MGInfBusy]) -> Formula:
@@ -88,8 +121,24 @@ class MGInf(PoissonArrivals):
 class Ferreira(PoissonArrivals):
     """M/G/∞ with the service laws for which the busy period is exponential but for an atom at 0.
 
-    `load` is ρ, the rate times the mean service time, and −rate ≤ `beta` ≤ rate / (e^ρ − 1).
-    At the lower end every service and busy period has length 0, and so has their mean.
+    Its laws have closed forms, so it takes no solver.
+
+    Args:
+        rate: The mean number of arrivals in a unit of time, λ > 0.
+        load: The rate times the mean service time, ρ > 0.
+        beta: The shape β of the service law, from −λ to λ / (e^ρ − 1). At the upper end there is
+            no atom at 0. At the lower end every service and busy period has length 0, and so has
+            their mean.
+
+    Raises:
+        TypeError: If a parameter is not a number.
+        ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxq
+        >>> busy = jaxq.Ferreira(rate=1.0, load=1.0, beta=0.0).busy_period()
+        >>> print(f"{busy.mass(0.0):.3f} {busy.mean:.3f}")  # 1/e and e − 1
+        0.368 1.718
     """
 
     rate: Array
@@ -107,16 +156,31 @@ class Ferreira(PoissonArrivals):
 
     @property
     def service(self) -> Law:
-        """The law of a service time. It can be given to any other queue."""
+        """The `Law` of a service time. It can be given to any other queue."""
         return self._law(self._service())
 
     def busy_period(self) -> Law:
+        """The law of the time for which at least one customer is present.
+
+        Returns:
+            A `Law`: an atom at 0, and beyond it an exponential of rate (λ + β) e^(−ρ).
+        """
         return self._law(FerreiraBusy(self.rate, self.load, self.beta))
 
     def idle_period(self) -> Law:
+        """The law of the time between two busy periods.
+
+        Returns:
+            The exponential `Law` of the queue's `rate`.
+        """
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
+        """The law of a busy period plus the idle period that follows it.
+
+        Returns:
+            A `Law` with no atoms.
+        """
         return self._law(FerreiraCycle(self.rate, self.load, self.beta))
 
     def _service(self) -> FerreiraService:

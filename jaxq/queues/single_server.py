@@ -62,8 +62,17 @@ class OneServer(Queue):
     def waiting_time(self, of: str = "customer") -> Law:
         """The stationary law of the time from arrival to the start of service.
 
-        It is that `of` a "batch", whose first customer waits so long; of a "customer" picked from
-        all customers, as a log shows it; or of a "member" picked from a batch picked at random.
+        Args:
+            of: Who waits: a "customer" picked from all customers, as a log shows it; a "batch",
+                whose first customer waits so long; or a "member" picked from a batch picked at
+                random. Without batches the three agree.
+
+        Returns:
+            A `Law`. Without a warm-up, it has an atom at 0 from those who find the server idle.
+
+        Raises:
+            ValueError: If `of` is none of these, the load is 1 or more, or the solver is "grid"
+                and does not cover the queue.
         """
         if of not in ("customer", "batch", "member"):
             raise ValueError(f"of must be 'customer', 'batch' or 'member', got {of!r}")
@@ -113,15 +122,31 @@ class OneServer(Queue):
 
 
 class MG1(OneServer, PoissonArrivals):
-    """Poisson arrivals at `rate` to one server.
+    """M/G/1: Poisson arrivals to one server, who serves them in the order of their arrival.
 
-    With `batch`, each arrival is a batch: give the probabilities φ of the sizes 1 … R along the
-    last axis, or a NumPyro `Geometric` law of the size less 1. A batch that finds the server idle
-    first waits for a `warmup`, which counts as busy time.
+    Args:
+        rate: The mean number of arrivals, or of batches, in a unit of time, λ > 0.
+        service: The law of one customer's service time. It needs a positive mean.
+        batch: Makes each arrival a batch. Give the probabilities φ of the sizes 1 … R along the
+            last axis, zeros allowed, or a NumPyro `Geometric` law of the size less 1.
+        warmup: The law of the delay before an idle server starts. It counts as busy time, and
+            needs a finite mean.
+        tolerance: The relative error, from 1e-9 to 1e-2, beyond which a law warns. By default it
+            is 1e-6 for the adaptive solver and 1e-3 for the grids.
+        solver: How laws with no closed form are computed. "adaptive" is accurate far into the
+            tails, and "grid" compiles and runs much faster.
 
-    `solver` says how laws with no closed form are computed: "adaptive" is accurate far into the
-    tails, and "grid" compiles and runs much faster. A law warns where its relative error may exceed
-    `tolerance`, which is 1e-6 and 1e-3 for the two by default.
+    Raises:
+        TypeError: If a parameter is not a number, or a law is not a NumPyro distribution.
+        ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxq, numpyro.distributions as dist
+        >>> queue = jaxq.MG1(0.8, dist.Exponential(1.0))
+        >>> print(f"{queue.load:.2f} {queue.busy_period().mean:.2f}")
+        0.80 5.00
+        >>> print(f"{queue.waiting_time().mean:.2f}")
+        4.00
     """
 
     rate: Array
@@ -145,27 +170,62 @@ class MG1(OneServer, PoissonArrivals):
         self._set_up(service, batch, warmup, tolerance, solver, rate=self.rate)
 
     def busy_period(self) -> Law:
-        """At a load above 1 it may be infinite: see `ending_probability`."""
+        """The law of the time for which the server stays busy, warm-up included.
+
+        Returns:
+            A `Law`. At a load of 1 or more its mean is infinite. Above 1 the period itself is
+            infinite with the chance `mass(inf)`: see `ending_probability`.
+
+        Raises:
+            ValueError: If the solver is "grid" and does not cover the queue's laws.
+        """
         work, tolerance = self._workload(self.rate), jnp.asarray(self.tolerance)
         if isinstance(work.service, Fixed) and work.random_warmup is None:
             return self._law(LatticeBusy(work, tolerance=tolerance))
         return self._law(MG1Period(work, False, tolerance=tolerance))
 
     def idle_period(self) -> Law:
+        """The law of the time between two busy periods.
+
+        Returns:
+            The exponential `Law` of the queue's `rate`.
+        """
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
+        """The law of a busy period plus the idle period that follows it.
+
+        Returns:
+            The `Law` of the time from one period's start to the next.
+
+        Raises:
+            ValueError: If the solver is "grid" and does not cover the queue's laws.
+        """
         return self._law(
             MG1Period(self._workload(self.rate), True, tolerance=jnp.asarray(self.tolerance))
         )
 
     def customers_served(self) -> Law:
+        """The law of the number of customers in one busy period.
+
+        Returns:
+            A `Law` on 1, 2, …. It counts customers, not batches.
+
+        Raises:
+            ValueError: If the solver is "grid" and does not cover the queue's laws.
+        """
         return self._law(Served(self._workload(self.rate), tolerance=jnp.asarray(self.tolerance)))
 
     def queue_length(self) -> Law:
         """The stationary law of the number that a departing customer leaves behind.
 
         Without batches that is also the number present at a random time.
+
+        Returns:
+            A `Law` on 0, 1, ….
+
+        Raises:
+            ValueError: If the load is 1 or more, or the solver is "grid".
         """
         work = self._workload(self.rate)
         return self._stationary(
@@ -173,7 +233,11 @@ class MG1(OneServer, PoissonArrivals):
         )
 
     def ending_probability(self) -> Array:
-        """The chance that a busy period ends: 1 up to a load of 1, and less beyond."""
+        """The chance that a busy period ends.
+
+        Returns:
+            An array of shape `batch_shape`: 1 up to a load of 1, and less beyond.
+        """
         ending = _ending(self._workload(self.rate), self.solver)
         return ending * jnp.where(self._valid(), 1.0, jnp.nan)
 
@@ -199,10 +263,31 @@ class MG1(OneServer, PoissonArrivals):
 
 
 class GIG1(OneServer):
-    """Arrivals with independent `gaps` to one server; `batch` and `warmup` are as in `MG1`.
+    """GI/G/1: arrivals with independent gaps to one server, served in the order of their arrival.
 
-    A batch that comes just as the server finishes finds it idle. The wait needs the default
-    `solver`, "adaptive", and warns where its relative error may exceed `tolerance` (1e-6).
+    Only the wait has a law here. Simulate the periods: their methods raise `NotImplementedError`.
+
+    Args:
+        gaps: The law of the time from one arrival, or batch, to the next. It needs a finite,
+            positive mean. Whoever comes just as the server finishes finds it idle.
+        service: The law of one customer's service time. It needs a positive mean.
+        batch: Makes each arrival a batch. Give the probabilities φ of the sizes 1 … R along the
+            last axis, zeros allowed, or a NumPyro `Geometric` law of the size less 1.
+        warmup: The law of the delay before an idle server starts. It counts as busy time, and
+            needs a finite mean.
+        tolerance: The relative error, from 1e-9 to 1e-2, beyond which the law of the wait warns.
+            By default it is 1e-6.
+        solver: The law of the wait needs the default, "adaptive".
+
+    Raises:
+        TypeError: If a parameter is not a number, or a law is not a NumPyro distribution.
+        ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxq, numpyro.distributions as dist
+        >>> queue = jaxq.GIG1(dist.Gamma(2.0, 1.0), dist.Exponential(1.0), batch=[0.5, 0.5])
+        >>> print(f"{queue.load:.2f}")  # 1.5 units of work in a mean gap of 2
+        0.75
     """
 
     gaps: Distribution

@@ -12,24 +12,55 @@ KINDS = float, float, int, bool  # of a trace's fields
 
 
 class Trace(NamedTuple):
-    """Simulated cycles. Each field has shape `batch_shape + (periods,)`."""
+    """Independent cycles, from `Queue.simulate`. Each field has shape `batch_shape + (periods,)`.
+
+    Attributes:
+        busy: The length of each busy period.
+        idle: The length of the idle period that follows it.
+        customers: The number served in the busy period.
+        complete: False where the cycle was cut off at `max_customers`. Its values are then lower
+            bounds.
+    """
 
     busy: Array
-    idle: Array  # the idle period that follows each busy one
+    idle: Array
     customers: Array
-    complete: Array  # False where the work limit cut the cycle off: its values are lower bounds
+    complete: Array
 
 
 class Spells(NamedTuple):
-    """Stretches of time, in order along the last axis, and then NaN."""
+    """Stretches of time, from `Customers.spells`: in order along the last axis, and then NaN.
+
+    Attributes:
+        start: The time at which each begins.
+        length: How long it lasts.
+        complete: False for the padding, and where a later arrival might have prolonged the spell.
+    """
 
     start: Array
     length: Array
-    complete: Array  # False for the padding, and where a later arrival might have prolonged one
+    complete: Array
 
 
 class Customers(NamedTuple):
-    """One run from an empty start. Each field has shape `batch_shape + (customers,)`."""
+    """One run from an empty start, from `Queue.simulate_customers`.
+
+    Each field has shape `batch_shape + (customers,)`.
+
+    Attributes:
+        arrival: The time at which each customer comes, in rising order.
+        wait: The time from arrival to the start of service.
+        service: The length of the service.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxq
+        >>> run = jaxq.Customers(jnp.array([0.0, 1.0, 5.0]), jnp.zeros(3), jnp.full(3, 2.0))
+        >>> run.present([0.5, 1.5, 4.0]).tolist()
+        [1.0, 2.0, 0.0]
+        >>> crowded = run.spells(at_least=2)
+        >>> crowded.length[crowded.complete].tolist()
+        [1.0]
+    """
 
     arrival: Array
     wait: Array
@@ -37,17 +68,23 @@ class Customers(NamedTuple):
 
     @property
     def start(self) -> Array:
+        """The time at which each service begins."""
         return self.arrival + self.wait
 
     @property
     def departure(self) -> Array:
+        """The time at which each customer leaves."""
         return self.start + self.service
 
     def present(self, times: ArrayLike) -> Array:
-        """How many wait or are served at each of a vector of times, along a last axis.
+        """How many wait or are served. Whoever comes at a time counts then, and whoever leaves not.
 
-        Whoever comes at a time is counted then, and whoever leaves is not. After the last arrival
-        it is NaN, because the run says nothing of those who come later.
+        Args:
+            times: The times to look at, the same for every parameter set.
+
+        Returns:
+            Counts as floats, of shape `batch_shape + times.shape`. After the last arrival they are
+            NaN, because the run says nothing of those who come later.
         """
         times = jnp.asarray(times, float)
 
@@ -62,9 +99,18 @@ class Customers(NamedTuple):
         return counts.reshape(self.arrival.shape[:-1] + times.shape)
 
     def spells(self, at_least: int = 1) -> Spells:
-        """The periods with `at_least` so many present at once: Glaz's periods of that order.
+        """The periods with at least so many present at once: Glaz's periods of that order.
 
         A customer who comes just as another leaves continues a spell, but does not begin one.
+
+        Args:
+            at_least: The number that must be present.
+
+        Returns:
+            `Spells` whose fields have this run's shape, padded with NaN.
+
+        Raises:
+            ValueError: If `at_least` is below 1.
         """
         if at_least < 1:
             raise ValueError(f"at_least must be 1 or more, got {at_least}")

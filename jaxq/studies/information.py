@@ -17,10 +17,12 @@ LEVELS = 4096
 
 
 class Information(NamedTuple):
-    """Of one period. The matrix has shape `batch_shape + (names, names)`.
+    """The Fisher information in one period, from `fisher_information`.
 
-    A parameter that is the place of an atom or a jump is learnt faster than any finite information
-    says: its diagonal entry is inf.
+    Attributes:
+        parameters: The queue's parameters by name, in the order of the matrix.
+        matrix: Of shape `batch_shape + (names, names)`. The place of an atom or a jump is learnt
+            faster than any finite information says, so its diagonal entry is inf.
     """
 
     parameters: dict[str, Array]
@@ -29,9 +31,20 @@ class Information(NamedTuple):
     def periods_for(
         self, name: str, precision: float = 0.01, known: Iterable[str] = ()
     ) -> np.ndarray:
-        """How many periods give this relative standard error, if the `known` need no fitting.
+        """How many periods it takes to estimate a parameter to a given precision.
 
-        It is inf where the data cannot fix the parameter, and 0 for the place of an atom or jump.
+        Args:
+            name: The parameter, one of `parameters`.
+            precision: The standard error wanted, as a share of the parameter's value.
+            known: The names of the parameters that need no fitting.
+
+        Returns:
+            Whole numbers as floats, of shape `batch_shape`: inf where the data cannot fix the
+            parameter, and 0 for the place of an atom or a jump.
+
+        Raises:
+            ValueError: If a name is no parameter, `name` is among the `known`, or the precision
+                is not positive.
         """
         known, names = [known] if isinstance(known, str) else list(known), list(self.parameters)
         chosen(self.parameters, [name, *known])
@@ -61,10 +74,25 @@ class Information(NamedTuple):
 
 
 def fisher_information(queue: Queue, observed: Iterable[str] = ("busy", "idle")) -> Information:
-    """The information in one "busy" period, one "idle" period or both; or in the "customers".
+    """The Fisher information about a queue's parameters in one period, measured exactly.
 
-    The lengths are taken as exact. Busy periods and counts are not independent, and there is no
-    formula for the two together.
+    Args:
+        queue: A queue that has laws for what is observed.
+        observed: "idle", one of "busy" and "customers", or both. Busy periods and counts are not
+            independent, and there is no formula for the two together.
+
+    Returns:
+        The `Information` in one observation of each kind.
+
+    Raises:
+        ValueError: If `observed` is none of these.
+        NotImplementedError: If the queue has no formula for one of them.
+
+    Examples:
+        >>> import jaxq
+        >>> information = jaxq.fisher_information(jaxq.MDInf(2.0, 1.0), observed="idle")
+        >>> print(f"{information.periods_for('rate', precision=0.03):.0f}")  # 1 / 0.03²
+        1112
     """
     kinds = [observed] if isinstance(observed, str) else list(observed)
     if not kinds or set(kinds) - set(LAWS) or {"busy", "customers"} <= set(kinds):

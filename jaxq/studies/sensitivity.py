@@ -24,12 +24,19 @@ Names = Iterable[str] | None
 
 
 class Sensitivity(NamedTuple):
-    """Every array has the value's shape. An elasticity is the change in % for 1% of a parameter."""
+    """A value, and how it moves with each parameter. Every array has the value's shape.
+
+    Attributes:
+        value: The quantity itself.
+        derivatives: Its derivative by each parameter, by name.
+        elasticities: Its change in % when a parameter rises by 1%, by name.
+        value_error: The standard error of the value; None if nothing was simulated.
+        errors: The standard errors of the derivatives, by name; None if nothing was simulated.
+    """
 
     value: Array
     derivatives: dict[str, Array]
     elasticities: dict[str, Array]
-    # Standard errors of the value and of the derivatives; None if nothing was simulated.
     value_error: Array | None = None
     errors: dict[str, Array] | None = None
 
@@ -37,11 +44,29 @@ class Sensitivity(NamedTuple):
 def sensitivity(
     function: Callable[[Any], ArrayLike], queue: Any, *, names: Names = None
 ) -> Sensitivity:
-    """How `function(queue)` moves with each parameter, or with those in `names`.
+    """How an exact quantity moves with each parameter of a queue.
 
-    A queue with arrays for parameters gives the whole grid at once: from the grid solver, if the
-    queue's tolerance is 1e-5 or more and is met at every point. A dict of parameters may stand in
-    for the queue. A probability such as `phi_2` moves with the others scaled to keep the sum.
+    A probability such as `phi_2` moves with the others scaled to keep the sum.
+
+    Args:
+        function: Takes the queue, and returns an array whose shape ends in its `batch_shape`.
+        queue: A queue, or a dict of parameters from which the function builds one. Arrays for
+            parameters give a whole sweep at once: from the grid solver, if the queue's tolerance
+            is 1e-5 or more and is met at every point.
+        names: The parameters to move, such as "rate" or "service.scale"; by default all.
+
+    Returns:
+        The `Sensitivity` of `function(queue)`. Where that is not finite, derivatives are NaN.
+
+    Raises:
+        TypeError: If `queue` is neither a queue nor a dict.
+        ValueError: If a name is no parameter, or the result's shape does not fit the parameters'.
+
+    Examples:
+        >>> import jaxq
+        >>> found = jaxq.sensitivity(lambda queue: queue.busy_period().mean, jaxq.MDInf(1.0, 1.0))
+        >>> print(f"{found.derivatives['rate']:.3f} {found.elasticities['duration']:.3f}")
+        1.000 1.582
     """
     values, queue = chosen(queue, names), quickest(function, queue)
     slopes, value = _by_name(lambda one: jnp.asarray(function(one), float), queue, values)
@@ -56,13 +81,33 @@ def expectation(
     *,
     max_customers: int = MOST_CUSTOMERS,
 ) -> Array:
-    """The mean of `statistic(trace)` over simulated periods, with an unbiased gradient.
+    """The mean of a statistic over simulated periods, with an unbiased gradient.
 
-    The `queue`, `key`, `periods` and `max_customers` are as for `queue.simulate`, and give the same
-    periods. The mean is NaN if one was cut off. JAX traces the statistic, and calls it on a block
-    of periods at a time; one that needs concrete counts gets them all at once. It has one entry a
-    period, which depends on that period alone.
     docs/background/simulation.md has the method and its limits.
+
+    Args:
+        statistic: Takes a `Trace` and returns one entry a period, along the last axis, which
+            depends on that period alone. JAX traces it, and calls it on a block of periods at a
+            time; one that needs concrete counts gets them all at once.
+        queue: The queue to simulate.
+        key: A JAX random key. It gives the same periods as in `Queue.simulate`.
+        periods: The number of cycles for each parameter set.
+        max_customers: The number of customers at which a cycle is cut off.
+
+    Returns:
+        The mean. It is NaN if a cycle was cut off, with an `AccuracyWarning` if it is concrete.
+
+    Raises:
+        ValueError: If `periods` or `max_customers` is not a concrete whole number ≥ 1, or the
+            statistic has not one entry a period.
+
+    Examples:
+        >>> import jax, jaxq
+        >>> def mean_busy(rate):
+        ...     queue = jaxq.MDInf(rate, 1.0)
+        ...     return jaxq.expectation(lambda trace: trace.busy, queue, jax.random.key(0), 200_000)
+        >>> print(f"{jax.grad(mean_busy)(1.0):.1f}")  # the exact derivative is 1
+        1.0
     """
     return _estimate(statistic, queue, key, periods, max_customers)[0]
 
@@ -76,9 +121,29 @@ def simulated_sensitivity(
     names: Names = None,
     max_customers: int = MOST_CUSTOMERS,
 ) -> Sensitivity:
-    """`expectation` of the same arguments and its derivatives, with their standard errors.
+    """How a simulated mean moves with each parameter, with standard errors.
 
-    The derivatives are by all the queue's parameters, or by those in `names`.
+    Args:
+        statistic: Takes a `Trace` and returns one entry a period, as for `expectation`.
+        queue: The queue to simulate.
+        key: A JAX random key. It gives the same periods as in `Queue.simulate`.
+        periods: The number of cycles for each parameter set, at least 2.
+        names: The parameters to move, such as "rate" or "service.scale"; by default all.
+        max_customers: The number of customers at which a cycle is cut off.
+
+    Returns:
+        The `Sensitivity` of the statistic's `expectation`. It is NaN if a cycle was cut off.
+
+    Raises:
+        ValueError: If a name is no parameter, `periods` or `max_customers` is too small or not a
+            concrete whole number, or the statistic has not one entry a period.
+
+    Examples:
+        >>> import jax, jaxq
+        >>> queue, key = jaxq.MDInf(1.0, 1.0), jax.random.key(0)
+        >>> found = jaxq.simulated_sensitivity(lambda trace: trace.busy, queue, key, 200_000)
+        >>> print(f"{found.derivatives['rate']:.1f} ± {found.errors['rate']:.2f}")
+        1.0 ± 0.01
     """
     return simulated_by_name(
         statistic, lambda same: same, queue, key, periods, names, max_customers
