@@ -1,6 +1,7 @@
 from .laws.law import AccuracyWarning as AccuracyWarning
 from .laws.law import Law as Law
 from .queues.compound_poisson import CompoundPoisson as CompoundPoisson
+from .queues.counter import MG11 as MG11
 from .queues.gi_d_inf import GIDInf as GIDInf
 from .queues.gi_g_inf import GIGInf as GIGInf
 from .queues.md_inf import MDInf as MDInf

@@ -35,6 +35,14 @@ def gi_d(shape, rate, duration, order=1, **solver):
     return jaxq.GIDInf(dist.Gamma(shape, rate), duration, order, **solver)
 
 
+def poisson_gaps(rate, duration, **solver):
+    return jaxq.GIDInf(dist.Exponential(rate), duration, **solver)
+
+
+def counter(rate, shape, speed, **solver):
+    return jaxq.MG11(rate, dist.Gamma(shape, speed), **solver)
+
+
 def mg_inf(rate, loc, scale, **solver):
     return jaxq.MGInf(rate, dist.LogNormal(loc, scale), **solver)
 
@@ -69,7 +77,9 @@ CASES = {
     "MDInf idle": Case(lambda a, p: jaxq.MDInf(a, p).idle_period(), (1.7, 0.6)),
     "MDInf customers": Case(lambda a, p: jaxq.MDInf(a, p).customers_served(), (1.7, 0.6)),
     "MDInf first index": Case(lambda a, p: jaxq.MDInf(a, p, 4).first_index(), (1.7, 0.6)),
-    "MDInf cycle": Case(lambda a, p: jaxq.MDInf(a, p).cycle(), (1.7, 0.6), NUMERICAL),
+    "MDInf cycle": Case(lambda a, p: jaxq.MDInf(a, p).cycle(), (1.7, 0.6)),
+    "MDInf cycle, light": Case(lambda a, p: jaxq.MDInf(a, p).cycle(), (0.4, 0.6)),
+    "GIDInf cycle": Case(lambda *theta: poisson_gaps(*theta).cycle(), (1.7, 0.6), NUMERICAL),
     "GIDInf busy": Case(lambda *theta: gi_d(*theta).busy_period(), (2.0, 5.0, 0.5), NUMERICAL),
     "GIDInf idle": Case(lambda *theta: gi_d(*theta, 3).idle_period(), (0.7, 1.0, 0.6), NUMERICAL),
     "GIDInf customers": Case(lambda *theta: gi_d(*theta, 2).customers_served(), (2.5, 5.0, 0.5)),
@@ -113,7 +123,12 @@ CASES = {
         (1.5, 2.0, 2.0),
         NUMERICAL,
     ),
-    "grid: MDInf cycle": on_grids(jaxq.MDInf, "cycle", 1.7, 0.6),
+    "MG11 busy": Case(lambda *theta: counter(*theta).busy_period(), (1.5, 6.0, 9.0), NUMERICAL),
+    "MG11 cycle": Case(lambda *theta: counter(*theta).cycle(), (1.5, 6.0, 9.0), NUMERICAL),
+    "MG11 cycle, fixed": Case(lambda *theta: fixed(jaxq.MG11)(*theta).cycle(), (1.7, 0.6)),
+    "grid: MG11 busy": on_grids(counter, "busy_period", 1.5, 6.0, 9.0),
+    "grid: MG11 cycle": on_grids(counter, "cycle", 1.5, 6.0, 9.0),
+    "grid: GIDInf cycle": on_grids(poisson_gaps, "cycle", 1.7, 0.6),
     "grid: GIDInf busy": on_grids(gi_d, "busy_period", 2.0, 5.0, 0.5),
     "grid: GIDInf idle": on_grids(partial(gi_d, order=3), "idle_period", 0.7, 1.0, 0.6),
     "grid: GIDInf time to first": on_grids(partial(gi_d, order=2), "time_to_first", 2.5, 5.0, 0.5),

@@ -36,7 +36,7 @@ class MDBusy(Formula):
         return self.rate * self.duration
 
     def solve(self, pieces: int = PIECES) -> "MDBusyCurve":
-        log_decay = _log_decay(self.load)
+        log_decay = log_decay_of(self.load)
         decay = jnp.exp(log_decay)
         lag = np.arange(pieces + 1)
         log_factor = decay + np.maximum(lag - 1, 0) * log_decay - gammaln(lag + 1)
@@ -151,7 +151,7 @@ class MDBusyCurve(Curve):
         return lax.scan(horner, jnp.zeros(index.shape), table, reverse=True, unroll=unroll)[0]
 
 
-def _log_decay(load: Array) -> Array:
+def log_decay_of(load: Array) -> Array:
     """The log of the tail's decay rate θ, where θ e^(−θ) = ρ e^(−ρ) and θ ≠ ρ.
 
     Dividing out the root θ = ρ leaves an equation in log(θ / ρ) that is regular at ρ = 1.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...laws.counter import DeadTime
 from ...laws.counts import Lattice
 from ...laws.emptiness import Emptiness
 from ...laws.formula import Curve
@@ -18,7 +19,7 @@ from ...laws.single_server.busy import MG1Period
 from ...laws.single_server.served import LatticeBusy, Served
 from ...laws.single_server.waits import MG1Wait
 from ...laws.tabulated import Numerical
-from . import gi_d, mg1, mg_inf, served, wait
+from . import counter, gi_d, mg1, mg_inf, served, wait
 from .emptiness import InfiniteEmptiness, ServerEmptiness
 from .grids import Size
 from .inputs import check_smooth, refusal
@@ -31,6 +32,7 @@ def _lattice(law: LatticeBusy, size: Size) -> Curve:
 
 
 SOLVES: dict[type, Callable[[Any, Size], Curve]] = {
+    DeadTime: counter.solve,
     GIDPeriod: gi_d.solve,
     MGInfBusy: mg_inf.solve,
     MG1Period: mg1.solve,
@@ -74,7 +76,7 @@ class OnGrids(Numerical):
         if jax.default_backend() != "cpu":
             return 512
         # As many as fit its cache. One server's busy period and counts fill it alone.
-        if isinstance(self.law, MGInfBusy):
+        if isinstance(self.law, MGInfBusy | DeadTime):
             return 32
         return 8 if isinstance(self.law, GIDPeriod | MG1Wait) else 1
 

@@ -88,17 +88,28 @@ class Row(NamedTuple):
         """Of the function times dx / d log x."""
         return self.log_value(z) + self.centre + self.half * z
 
-    def log_integral(self, low: Array | float, high: Array | float) -> Array:
-        """Between two z. Where the function is steep, the nodes gather at its higher end."""
-        ends = jnp.stack([low, high]).astype(float)
-        still, still_ends = lax.stop_gradient((self, ends))
-        heights, slopes = jax.jvp(still.log_height, (still_ends,), (jnp.ones(2),))
+    def log_integral(
+        self, low: Array | float, high: Array | float, decay: Array | None = None
+    ) -> Array:
+        """Between two z. Where the function is steep, the nodes gather at its higher end.
+
+        Given a `decay`, the function is weighted by e^(−decay · the distance to the upper end).
+        """
+        span = jnp.asarray(high - low, float)
+        still, ends = lax.stop_gradient((self, jnp.stack([low, high]).astype(float)))
+        heights, slopes = jax.jvp(still.log_height, (ends,), (jnp.ones(2),))
+        slopes = jnp.where(self.plain == 0, slopes, 0)
+        if decay is not None:
+            folds = lax.stop_gradient(decay) * jnp.exp(still.centre + still.half * ends)
+            heights, slopes = heights + (folds - folds[1]), slopes + folds * still.half
         rising = heights[1] > heights[0]
-        fall = jnp.where(rising, slopes[1], -slopes[0]) * (still_ends[1] - still_ends[0])
-        share = jnp.where((self.plain == 0) & (fall > 30), 30 / jnp.maximum(fall, 30), 1)
-        (points, weights), width = unit_rule(2 * NODES), share * (ends[1] - ends[0])
-        z = jnp.where(rising, ends[1] - width * points, ends[0] + width * points)
-        return log_sum(self.log_height(z) + np.log(weights)) + safe_log(width * self.half)
+        fall = jnp.where(rising, slopes[1], -slopes[0]) * (ends[1] - ends[0])
+        (points, weights), width = unit_rule(2 * NODES), span * (30 / jnp.fmax(fall, 30))
+        back = jnp.where(rising, width * points, span - width * points)
+        terms = self.log_height(jnp.where(rising, high - back, low + width * points))
+        if decay is not None:
+            terms += decay * jnp.exp(self.centre + self.half * high) * jnp.expm1(-self.half * back)
+        return log_sum(terms + np.log(weights)) + safe_log(width * self.half)
 
     def log_outside(self, z: Array) -> Array:
         """The integral outwards from a z at or beyond an end of the table, as for a power of x."""

@@ -1,0 +1,109 @@
+"""The M/D/∞ cycle, which a paralysable counter records (see docs/background/counters.md).
+
+Time is in units of the duration, and m = ρ e^(−ρ). The survival function solves
+S′(x) = −m S(x − 1). Early on it is a short sum, and later two exponentials.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from scipy.special import bernoulli
+
+from ..numerics.polynomial import horner
+from ..numerics.precision import is_double
+from ..numerics.series import factorials
+from ..numerics.special import exprel
+from .counter import moments_with_idle
+from .formula import Curve, Formula, diverges_where
+from .md_busy import MDBusy, log_decay_of
+
+
+class MDCycle(Formula):
+    rate: Array
+    duration: Array
+
+    @property
+    def busy(self) -> MDBusy:
+        return MDBusy(self.rate, self.duration)
+
+    def solve(self) -> "MDCycleCurve":
+        load = self.busy.load
+        # The two decay rates differ by the logarithm of their ratio.
+        log_load, log_other = jnp.log(load), log_decay_of(load)
+        light = load < 1
+        slow = jnp.exp(jnp.where(light, log_load, log_other))
+        split = jnp.where(light, log_other - log_load, log_load - log_other)
+        # Where they nearly meet, their two terms cancel, and are taken as one.
+        near = split < 1
+        small, apart = jnp.where(near, split, 0), jnp.where(near, 0.5, slow)
+        offset = horner(2 * (bernoulli(20) / factorials(21))[2::2], small**2)
+        share = (1 - small * offset) / 2
+        log_size = jnp.where(near, jnp.log(offset / (share * (1 - share))), -jnp.log1p(-apart))
+        weight = jnp.where(
+            near, share / offset, (apart - 1) / (jnp.where(near, 1, split) + apart - 1)
+        )
+        return MDCycleCurve(self.duration, load, slow, split, log_size, weight)
+
+    def knots(self) -> Array:
+        return self.busy.knots()
+
+    def moments(self, highest: int) -> Array:
+        return moments_with_idle(self.busy.moments(highest), self.rate)
+
+    def variance(self) -> Array:
+        return self.busy.variance() + self.rate**-2
+
+
+class MDCycleCurve(Curve):
+    duration: Array
+    load: Array
+    slow: Array  # the lesser decay rate
+    split: Array  # from there to the greater
+    log_size: Array  # of the slow exponential
+    weight: Array  # of the other term, relative to that
+
+    @property
+    def log_recorded(self) -> Array:
+        """log m."""
+        return jnp.log(self.load) - self.load
+
+    def log_sf(self, t: Array) -> Array:
+        return self._log_sf_in_durations(t / self.duration)
+
+    def log_density(self, t: Array) -> Array:
+        earlier = self._log_sf_in_durations(t / self.duration - 1)
+        log_density = self.log_recorded - jnp.log(self.duration) + earlier
+        return jnp.where(t < self.duration, -jnp.inf, log_density)
+
+    def error(self, t: Array) -> Array:
+        return super().error(t) + (1e-10 if is_double() else 1e-5)
+
+    def laplace(self, s: Array) -> Array:
+        scaled = s * self.duration
+        first = jnp.exp(self.log_recorded - scaled)
+        diverges = (scaled.real < 0) & (-scaled.real >= self.slow)
+        return diverges_where(diverges, first / (scaled + first))
+
+    def stops(self) -> Array:
+        return self.duration[None]
+
+    def draw(self, key: Array, count: int) -> Array:
+        (busy_key, idle_key), rate = jax.random.split(key), self.load / self.duration
+        busy = MDBusy(rate, self.duration).solve().draw(busy_key, count)
+        return busy + jax.random.exponential(idle_key, (count,)) / rate
+
+    def _log_sf_in_durations(self, x: Array) -> Array:
+        # Here the sum's rounding has grown to what the two exponentials leave out.
+        switch = 10 if is_double() else 5
+        early, m = x < switch, jnp.exp(self.log_recorded)
+        few, many = jnp.where(early, x, 0), jnp.where(early, switch, x)
+        terms = (
+            jnp.where(few >= k, m * (k - few), 0) ** k * (1 / math.factorial(k))
+            for k in range(1, switch)
+        )
+        fade = -self.split * many
+        other = self.weight * jnp.where(self.split < 1, many * exprel(fade), jnp.exp(fade))
+        line = jnp.where(early, 0, self.log_size - self.slow * many)
+        return line + jnp.log1p(jnp.where(early, sum(terms), other))
