@@ -1,0 +1,79 @@
+"""The HTML report in a real browser, at a phone's width and a desktop's."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from families import FAMILIES
+from playwright.sync_api import sync_playwright
+
+from jaxq.inference import Periods, fit
+
+NAMES = ["chromium", "chromium-browser", "google-chrome", "google-chrome-stable", "microsoft-edge"]
+BROWSER = os.environ.get("JAXQ_TEST_BROWSER") or next(filter(None, map(shutil.which, NAMES)), None)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        BROWSER is None,
+        reason="no browser: install Chromium or Chrome, or set JAXQ_TEST_BROWSER to its path",
+    ),
+]
+
+# What reaches beyond the screen or is cut off, except within a box that the reader can scroll.
+OVERFLOWING = """width => {
+    const scrolls = box => ["auto", "scroll"].includes(getComputedStyle(box).overflowX);
+    const inScroller = box => box && (scrolls(box) || inScroller(box.parentElement));
+    return [...document.querySelectorAll("body, body *")].filter(box => {
+        const {left, right} = box.getBoundingClientRect();
+        const spills = !scrolls(box) && box.scrollWidth > box.clientWidth + 1;
+        return !inScroller(box.parentElement) && (left < 0 || right > width + 0.5 || spills);
+    }).map(box => box.outerHTML.slice(0, 80));
+}"""
+FIGURES = """() => Promise.all([...document.images].map(async image => {
+    await image.decode();
+    return [image.naturalWidth, image.naturalHeight, image.width, image.height];
+}))"""
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    """With every section, and with long words that have no place to break."""
+    busy, idle, _ = FAMILIES["M/D/inf"].cycles(600)
+    groups = np.repeat(["morning", "noon", "a_record_with_a_very_long_name_" * 3], 200)
+    labels = {"source": "measurements_" * 12 + ".csv", "checksum": "0123456789abcdef" * 4}
+    periods = Periods(busy, idle, busy_group=groups, idle_group=groups, unit="µm", **labels)
+    folder = tmp_path_factory.mktemp("report")
+    fit(periods, vary="rate", method="map").save(folder)
+    return folder / "report.html"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        # The report needs no network, so the browser gets none.
+        offline = ["--host-resolver-rules=MAP * ~NOTFOUND"]
+        yield playwright.chromium.launch(executable_path=BROWSER, args=offline)
+
+
+@pytest.mark.parametrize(("width", "phone"), [(360, True), (1280, False)], ids=["phone", "desktop"])
+def test_the_figures_load_and_nothing_overflows(report, browser, width, phone, tmp_path):
+    page, faults = browser.new_page(viewport={"width": width, "height": 800}, is_mobile=phone), []
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("requestfailed", lambda request: faults.append(request.url))
+    page.goto(report.as_uri())
+    page.screenshot(path=tmp_path / "report.png", full_page=True)
+
+    figures = page.evaluate(FIGURES)
+    assert len(figures) == page.locator("figure").count() >= 4
+    for full_width, full_height, shown_width, shown_height in figures:
+        assert shown_width >= min(full_width, width / 2)
+        assert shown_width / shown_height == pytest.approx(full_width / full_height, rel=0.02)
+    assert not faults
+    assert page.locator(".verdict").bounding_box()["y"] < 400
+    assert page.evaluate("document.documentElement.scrollWidth") == width
+    assert page.evaluate(OVERFLOWING, width) == []
+
+    # The same check does see a line that is too long.
+    page.evaluate("document.querySelector('h1').style.cssText = 'white-space: pre; font-size: 9em'")
+    assert page.evaluate(OVERFLOWING, width)
