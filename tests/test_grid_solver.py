@@ -51,6 +51,20 @@ def test_beyond_its_range_the_error_says_so(cv, load):
     assert_right_or_told(law.busy_period(), x, takacs(x, load, cv), np.zeros(x.size, bool))
 
 
+@pytest.mark.parametrize(("cv", "load"), [(0.1, 0.3), (0.35, 0.95), (2.0, 0.6)])
+def test_narrow_cells_have_their_probability_at_the_panels_edges_too(cv, load):
+    law = jaxq.MG1(load, dist.Gamma(cv**-2, cv**-2), **GRID).busy_period()
+    edges = np.asarray(law._curve().finite.table.edges)
+    x = np.append(edges, np.sqrt(edges[1:] * edges[:-1]))
+    x = x[(x > 1e-9) & (x < 3000)]
+    x = np.resize(x[takacs(x, load, cv) + np.log(x) > np.log(3e-3)], 400)
+    low, high = np.asarray(jax.jit(lambda law: law.log_sf(np.outer([0.9995, 1.0005], x)))(law))
+    cells = low + np.log(-np.expm1(high - low))
+    nodes, weights = special.roots_legendre(3)
+    exact = weights @ np.exp([takacs(x * (1 + 5e-4 * node), load, cv) for node in nodes])
+    assert_allclose(cells, np.log(5e-4 * x * exact), atol=1e-3)
+
+
 def test_a_law_warns_beyond_its_tolerance():
     law = jaxq.MG1(0.9, dist.Gamma(2500.0, 2500.0), **GRID).busy_period()
     with pytest.warns(jaxq.AccuracyWarning, match="at 60"):

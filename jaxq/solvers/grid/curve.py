@@ -138,8 +138,8 @@ class GridCurve(Curve):
         log_above = log_add(safe_log(jnp.sum(~reached * self.atoms.mass)), self.log_never)
         if self.table is None:
             return below, log_above
-        left, right = self.table.log_integrals(self._scaled(t), self._sums())
-        return below + jnp.where(t > self.lowest, jnp.exp(left), 0), log_add(log_above, right)
+        left, right = self.table.integrals(self._scaled(t), self._sums())
+        return below + jnp.where(t > self.lowest, left, 0), log_add(log_above, right)
 
     def _decay(self) -> Array:
         """Of the table's far end: next to nothing for a heavy tail."""

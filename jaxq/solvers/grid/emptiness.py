@@ -21,7 +21,8 @@ from .table import Panels, Table
 
 def _integrals(table: Table, t: Array) -> Array:
     """Below and above each of a vector of times."""
-    return jnp.exp(jnp.stack(jax.vmap(table.log_integrals, (0, None))(t, table.sums())))
+    below, log_above = jax.vmap(table.integrals, (0, None))(t, table.sums())
+    return jnp.stack([below, jnp.exp(log_above)])
 
 
 def _exact(panels: Panels, logs: Array) -> Table:
@@ -66,7 +67,7 @@ class InfiniteEmptiness(Emptiness):
         if not self.tables:
             return jnp.zeros_like(t)
         masses, means = (jnp.exp(table.sums().below_error[-1]) for table in self.tables)
-        total = jnp.exp(self.tables[0].log_masses()).sum() + self.atoms.mass.sum()
+        total = _integrals(self.tables[0], jnp.zeros(1))[1, 0] + self.atoms.mass.sum()
         return jnp.full_like(t, jnp.abs(total - 1) + masses + self.rate * means)
 
 

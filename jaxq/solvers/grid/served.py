@@ -32,7 +32,7 @@ class GridCounts(SmoothCounts):
         return self.table.log_value(self.origin + y)
 
     def log_beyond(self, y: Array) -> Array:
-        return self.table.log_integrals(self.origin + y, self.table.sums())[1]
+        return self.table.integrals(self.origin + y, self.table.sums())[1]
 
     def error(self, y: Array) -> Array:
         return self.table.error(self.origin + y)

@@ -20,6 +20,7 @@ from .kernels import row_of, stored
 
 # Stands for log 0 wherever differences are taken.
 NOTHING = -1e30
+FOLDS = 20  # over so many e-folds, 12 Gauss nodes miss as little as lies beyond: 2e-9
 
 
 class Panels(NamedTuple):
@@ -104,18 +105,59 @@ class Row(NamedTuple):
             heights, slopes = heights + (folds - folds[1]), slopes + folds * still.half
         rising = heights[1] > heights[0]
         fall = jnp.where(rising, slopes[1], -slopes[0]) * (ends[1] - ends[0])
-        (points, weights), width = unit_rule(2 * NODES), span * (30 / jnp.fmax(fall, 30))
+        (points, weights), width = unit_rule(12), span * (FOLDS / jnp.fmax(fall, FOLDS))
         back = jnp.where(rising, width * points, span - width * points)
-        terms = self.log_height(jnp.where(rising, high - back, low + width * points))
+        z, plain = jnp.where(rising, high - back, low + width * points), self.plain > 0
+        value = stored(horner(self.series, z))
+        terms = jnp.where(plain, 0, value) + self.half * z
         if decay is not None:
             terms += decay * jnp.exp(self.centre + self.half * high) * jnp.expm1(-self.half * back)
-        return log_sum(terms + np.log(weights)) + safe_log(width * self.half)
+        # A plain panel's values stay factors: their logarithms would take half of the time.
+        top = lax.stop_gradient(terms).max()
+        values = jnp.exp(terms - top) * jnp.where(plain, jnp.maximum(value, epsilon() ** 2), 1)
+        return (
+            self.log_unit
+            + self.centre
+            + top
+            + safe_log(jnp.sum(values * weights) * width * self.half)
+        )
 
     def log_outside(self, z: Array) -> Array:
         """The integral outwards from a z at or beyond an end of the table, as for a power of x."""
-        end, slope = jnp.clip(z, -1, 1), self.series[1] / self.half + 1
-        steepness = jnp.maximum(jnp.sign(end) * -slope, 1e-3)
-        return self.log_height(end) - steepness * self.half * jnp.abs(z - end) - jnp.log(steepness)
+        end = jnp.clip(z, -1, 1)
+        return self.log_height(end) - self.fall_outside(z) - jnp.log(self._steepness(end))
+
+    def fall_outside(self, z: Array) -> Array:
+        """Of that logarithm, from the table's end to z."""
+        end = jnp.clip(z, -1, 1)
+        return self._steepness(end) * self.half * jnp.abs(z - end)
+
+    def _steepness(self, end: Array) -> Array:
+        return jnp.maximum(jnp.sign(end) * -(self.series[1] / self.half + 1), 1e-3)
+
+    def primitive(self) -> tuple["Primitive", Array]:
+        """The integral from the panel's lower end, and the logarithm of the whole."""
+        bare, plain = self._replace(log_unit=jnp.zeros(())), self.plain > 0
+        left, right = lax.stop_gradient(bare).log_height(jnp.array([-1.0, 1]))
+        sign = jnp.where(right > left, 1.0, -1.0)
+        degrees = np.arange(NODES)
+        slope = jnp.sum(self.series * degrees * jnp.where(degrees % 2, 1, -sign)) * ~plain
+        steepness = jnp.maximum(sign * (slope + self.half), 1e-3)
+        # Both ends are nodes, so the integral is continuous from one panel to the next.
+        nodes = -np.cos(np.linspace(0, np.pi, NODES))
+        z = sign * nodes
+        low, high = jnp.where(sign > 0, -1, z[1:]), jnp.where(sign > 0, z[1:], 1)
+        integrals = jax.vmap(bare.log_integral)(low, high)
+        shape = safe_log(-jnp.expm1(-steepness * (1 + nodes[1:])) / steepness * self.half)
+        own = bare.log_value(z)
+        # A panel between two equal edges has nothing to integrate.
+        means = jnp.where(self.half > 0, integrals - shape - self.centre - self.half * z[1:], 0)
+        means = jnp.append(own[0], means)
+        values = jnp.where(plain, jnp.exp(jnp.where(plain, means, 0)), means - own)
+        series = matmul(np.linalg.inv(np.vander(nodes, increasing=True)), values)
+        series *= jnp.where(degrees % 2, sign, 1)
+        series += jnp.where(plain, 0, self.series)
+        return Primitive(sign, steepness, series), self.log_unit + integrals[-1]
 
     def transform(self, s: Array) -> Array:
         """∫ e^(−sx) f(x) dx over the panel. Fast waves go along rays on which they only fall."""
@@ -138,6 +180,26 @@ class Row(NamedTuple):
         return jnp.sum(waves * weights) * (turn + 1) * self.half + rays[0] - rays[1]
 
 
+class Primitive(NamedTuple):
+    """A panel's integral from the end at which the function is lower, over a distance d of z.
+
+    It is (1 − e^(−kd)) / k times a mean height, which is held as the function is. For an
+    exponential that is exact, and so the integral keeps its digits however steep the panel is.
+    """
+
+    sign: Array  # 1 if the function rises
+    steepness: Array  # k
+    series: Array
+
+    def at(self, row: Row, z: Array) -> tuple[Array, Array]:
+        """As a factor, and the logarithm of another."""
+        distance, value = 1 + self.sign * z, stored(horner(self.series, z))
+        reach = -jnp.expm1(-self.steepness * jnp.where(distance < 0, 0, distance))
+        factor = reach * row.half / self.steepness
+        factor *= jnp.where(row.plain > 0, jnp.maximum(value, epsilon() ** 2), 1)
+        return factor, row.log_unit + row.centre + row.half * z + jnp.where(row.plain > 0, 0, value)
+
+
 class Sums(NamedTuple):
     """The logarithms of the integral below and above each edge, and of its error."""
 
@@ -145,6 +207,7 @@ class Sums(NamedTuple):
     above: Array
     below_error: Array
     above_error: Array
+    within: Primitive  # each panel
 
 
 class Table(eqx.Module):
@@ -209,45 +272,62 @@ class Table(eqx.Module):
             row.plain > 0, jnp.exp(row.log_unit - self.log_value(x)), 1
         )
 
-    def log_masses(self) -> Array:
-        """Below the table, on each panel, and beyond."""
-        inside = jax.vmap(lambda row: row.log_integral(-1.0, 1.0))(self.rows)
-        first, last = (self.row(index) for index in (0, inside.size - 1))
-        ends = first.log_outside(-jnp.ones(())), last.log_outside(jnp.ones(()))
-        masses = jnp.hstack([ends[0], inside, ends[1]])
-        return jnp.where(masses > NOTHING / 2, masses, -jnp.inf)
-
     def sums(self) -> Sums:
-        masses = self.log_masses()
+        within, inside = jax.vmap(Row.primitive)(self.rows)
+        outer = jax.tree.map(lambda leaf: leaf[:: inside.size - 1], self.rows)
+        ends = jax.vmap(Row.log_outside)(outer, jnp.array([-1.0, 1]))
+        masses = jnp.hstack([ends[0], inside, ends[1]])
+        masses = jnp.where(masses > NOTHING / 2, masses, -jnp.inf)
         spans = self.rows.log_unit + safe_log(jnp.diff(self.edges))
         weights = jnp.where(self.rows.plain > 0, spans, masses[1:-1])
         errors = lax.stop_gradient(
             jnp.pad(weights + safe_log(jnp.minimum(self.errors, 1)), 1, "edge")
         )
-        earlier = np.arange(masses.size) <= np.arange(masses.size - 1)[:, None]
-        return Sums(
-            *(
-                log_sum(jnp.where(side, terms, -jnp.inf))
-                for terms in (masses, errors)
-                for side in (earlier, ~earlier)
-            )
-        )
+        return Sums(*_log_sides(masses), *_log_sides(errors), within)
 
-    def log_integrals(self, x: Array, sums: Sums) -> tuple[Array, Array]:
-        """Below x and above it."""
-        index = self.index(x)
+    def integrals(self, x: Array, sums: Sums) -> tuple[Array, Array]:
+        """The integral below x, and the logarithm of that above it."""
+        index, rising = self.index(x), sums.within.sign > 0
+        # The sums at each panel's lower end.
+        below = jnp.exp(jnp.where(rising, sums.below[:-1], sums.below[1:]))
+        above = jnp.maximum(jnp.where(rising, sums.above[:-1], sums.above[1:]), NOTHING)
+        below, above, sign, steepness = row_of(
+            jnp.stack([below, above, *sums.within[:2]], 1), index
+        )
         row = self.row(index)
         z = row.locate(x)
         inside = jnp.where(jnp.abs(z) < 1.001, z, jnp.sign(z))
-        parts = jax.vmap(row.log_integral)(jnp.stack([-1, inside]), jnp.stack([inside, 1]))
-        parts = jnp.where(row.log_unit > NOTHING, parts, -jnp.inf)
-        outside = jnp.where((row.log_unit > NOTHING) & (x > 0), row.log_outside(z), -jnp.inf)
-        return (
-            jnp.where(x < self.edges[0], outside, log_add(sums.below[index], parts[0])),
-            jnp.where(x > self.edges[-1], outside, log_add(sums.above[index + 1], parts[1])),
+        factor, log_size = Primitive(sign, steepness, row_of(sums.within.series, index)).at(
+            row, inside
         )
+        top = lax.stop_gradient(jnp.maximum(above, log_size))
+        above = top + safe_log(jnp.exp(above - top) - sign * factor * jnp.exp(log_size - top))
+        # Before the table, the same exponential serves for the power of x.
+        early, late = x < self.edges[0], x > self.edges[-1]
+        fall = row.fall_outside(z)
+        size = jnp.exp(jnp.where(early, sums.below[0] - fall, log_size))
+        below = jnp.where(early, size * (x > 0), jnp.maximum(below + sign * factor * size, 0))
+        above = jnp.where(late, sums.above[-1] - fall, above)
+        return below, jnp.where(above < NOTHING / 2, -jnp.inf, above)
 
     def transform(self, s: Array) -> Array:
         """∫ e^(−sx) f(x) dx for a complex s."""
         inside = jax.vmap(lambda row: row.transform(s))(self.rows).sum()
         return inside + jnp.exp(self.row(0).log_outside(-jnp.ones(())))
+
+
+def _log_sides(masses: Array) -> tuple[Array, Array]:
+    """The log-sums before and after each boundary between these log-masses.
+
+    Within blocks and then across them, which takes a tenth of the exponentials.
+    """
+    both = jnp.stack([masses[:-1], masses[:0:-1]])
+    count = both.shape[1]
+    blocks = jnp.pad(both, ((0, 0), (0, -count % 16)), constant_values=-np.inf).reshape(
+        2, -1, 1, 16
+    )
+    within = log_sum(jnp.where(np.tri(16, dtype=bool), blocks, -jnp.inf))
+    earlier = np.tri(within.shape[1], k=-1, dtype=bool)
+    across = log_sum(jnp.where(earlier, within[:, None, :, -1], -jnp.inf))
+    below, above = log_add(within, across[..., None]).reshape(2, -1)[:, :count]
+    return below, above[::-1]
