@@ -16,6 +16,7 @@ from . import families
 from .elementary import Exponential, Fixed
 from .input import Input, Proposal
 from .law import Law
+from .stacked import Stacked
 from .windows import whole, window_moments
 
 BUILT_IN: dict[type, tuple[Any, ...]] = {
@@ -38,14 +39,16 @@ def as_input(law: Any) -> Input:
     if isinstance(law, Law) and isinstance(law._formula, Input):
         return jax.tree.map(lambda leaf: leaf * law._guard, law._formula)
     if type(law) is dist.ExpandedDistribution:
-        zeros = jnp.zeros(law.batch_shape)
-        return jax.tree.map(lambda leaf: leaf + zeros, as_input(law.base_dist))
+        return _expanded(as_input(law.base_dist), law.batch_shape)
     if type(law) in (dist.MixtureGeneral, dist.MixtureSameFamily):
-        weights = tuple(jnp.moveaxis(jnp.asarray(law.mixing_distribution.probs, float), -1, 0))
+        probs = jnp.asarray(law.mixing_distribution.probs, float)
         if type(law) is dist.MixtureGeneral:
-            return families.Mixture(weights, tuple(map(as_input, law.component_distributions)))
-        stacked = as_input(law.component_distribution)
-        return families.Mixture(weights, tuple(_component(stacked, k) for k in range(len(weights))))
+            parts = tuple(map(as_input, law.component_distributions))
+        elif Stacked.suits(stacked := as_input(law.component_distribution), probs.shape[-1]):
+            return Stacked.of(probs, stacked)
+        else:
+            parts = tuple(_component(stacked, k) for k in range(probs.shape[-1]))
+        return families.Mixture(tuple(jnp.moveaxis(probs, -1, 0)), parts)
     return Own(_Parts.of(law, tuple(getattr(law, "batch_shape", ()))))
 
 
@@ -55,6 +58,15 @@ def as_distribution(law: Input) -> Any:
         if type(law) is family:
             return kind(*jax.tree.leaves(law), validate_args=False)
     return law
+
+
+def _expanded(law: Input, batch: Shape) -> Input:
+    def expand(leaf: Any) -> Any:
+        if isinstance(leaf, Block):
+            return Block(leaf.value + jnp.zeros(batch + (1,) * leaf.rank), leaf.rank)
+        return leaf + jnp.zeros(batch)
+
+    return jax.tree.map(expand, law, is_leaf=lambda leaf: isinstance(leaf, Block))
 
 
 def _component(stacked: Input, index: int) -> Input:

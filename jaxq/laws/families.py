@@ -177,6 +177,16 @@ class Pareto(Input):
         return self.scale, jnp.full((), jnp.inf)
 
 
+def are_shares(weights: Array) -> Array:
+    return (weights >= 0).all() & (jnp.abs(weights.sum() - 1) < 1e-4)
+
+
+def mixed_moments(terms: Array, shares: Array) -> Array:
+    """From those of the parts, which run along the last axis."""
+    finite = jnp.sum(shares * jnp.where(jnp.isinf(terms), 0, terms), -1)
+    return jnp.where((jnp.isinf(terms) & (shares > 0)).any(-1), jnp.inf, finite)
+
+
 class Mixture(Input):
     needs: ClassVar[str] = "weights that add up to 1, and possible laws on [0, ∞) to mix"
     weights: tuple[Array, ...]
@@ -199,18 +209,16 @@ class Mixture(Input):
         return jnp.stack(self.weights) / sum(self.weights)
 
     def valid(self) -> Array:
-        weights = jnp.stack(self.weights)
         parts = jnp.stack([part.valid() for part in self.parts])
-        return parts.all() & (weights >= 0).all() & (jnp.abs(weights.sum() - 1) < 1e-4)
+        return parts.all() & are_shares(jnp.stack(self.weights))
 
     def log_density(self, t: Array) -> Array:
         terms = jnp.stack([part.log_density(t) for part in self.parts], -1)
         return log_sum(terms + safe_log(self.shares))
 
     def moments(self, highest: int) -> Array:
-        terms, shares = jnp.stack([part.moments(highest) for part in self.parts], -1), self.shares
-        finite = jnp.sum(shares * jnp.where(jnp.isinf(terms), 0, terms), -1)
-        return jnp.where((jnp.isinf(terms) & (shares > 0)).any(-1), jnp.inf, finite)
+        terms = jnp.stack([part.moments(highest) for part in self.parts], -1)
+        return mixed_moments(terms, self.shares)
 
     def propose(self, draws: Draws) -> Proposal:
         values, accepted = zip(*(part.propose(draws) for part in self.parts), strict=True)

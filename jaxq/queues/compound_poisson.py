@@ -18,6 +18,7 @@ from ..laws.families import Mixture
 from ..laws.input import Input
 from ..laws.law import Law
 from ..laws.single_server.compound import CompoundSum
+from ..laws.stacked import unrolled
 from ..numerics.batching import Shape, batch_shape_of, map_keys
 from ..numerics.special import is_positive
 from ..numerics.stream import branch, draw_many, seed_from
@@ -131,7 +132,7 @@ class CompoundPoisson(eqx.Module):
         Raises:
             ValueError: If the law of the jumps is neither a mixture nor a `Delta`.
         """
-        jumps = as_input(self.jumps)
+        jumps = unrolled(as_input(self.jumps))
         if not isinstance(jumps, Mixture | Fixed):
             raise ValueError("only jumps from a mixture, such as one of Delta laws, can be split")
         return tuple(
@@ -199,6 +200,7 @@ def _all_zero(value: Array) -> bool:
 
 
 def _parts(rate: Array, jumps: Input) -> list[tuple[Array, Input]]:
+    jumps = unrolled(jumps)
     if not isinstance(jumps, Mixture):
         return [(rate, jumps)]
     pairs = zip(jumps.weights, jumps.parts, strict=True)

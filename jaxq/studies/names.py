@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, Geometric, constraints
 from ..laws.adapt import Own, as_distribution, as_input
 from ..laws.families import Mixture
 from ..laws.input import Input
+from ..laws.stacked import Stacked
 from ..numerics.batching import Block
 
 Visit = Callable[[str, Array], Array]
@@ -80,9 +81,10 @@ def _shares(stem: str, shares: Any, visit: Visit) -> tuple[Array, ...]:
 
 
 def _law(prefix: str, law: Input, visit: Visit) -> Input:
+    if isinstance(law, Stacked):
+        return Stacked.rolled(_mixture(prefix, law.unrolled(), visit))
     if isinstance(law, Mixture):
-        parts = (_law(f"{prefix}.{index}", part, visit) for index, part in enumerate(law.parts, 1))
-        return Mixture(_shares(f"{prefix}.weight", law.weights, visit), tuple(parts))
+        return _mixture(prefix, law, visit)
     if isinstance(law, Own) and _arguments(own := law.parts.build()):
         return as_input(_constructed(prefix, own, visit))
     leaves, structure = jax.tree.flatten(law, lambda leaf: isinstance(leaf, Block))
@@ -96,6 +98,11 @@ def _law(prefix: str, law: Input, visit: Visit) -> Input:
         return value if value.rank else Block(visit(f"{prefix}.{name}", value.value), 0)
 
     return jax.tree.unflatten(structure, [leaf(*pair) for pair in zip(names, leaves, strict=True)])
+
+
+def _mixture(prefix: str, law: Mixture, visit: Visit) -> Mixture:
+    parts = (_law(f"{prefix}.{index}", part, visit) for index, part in enumerate(law.parts, 1))
+    return Mixture(_shares(f"{prefix}.weight", law.weights, visit), tuple(parts))
 
 
 def _arguments(law: Any) -> dict[str, Any]:

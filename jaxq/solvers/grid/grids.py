@@ -37,6 +37,7 @@ class Size(NamedTuple):
     cells: int = 1024
     panels: int = 24  # on which the inputs are taken
     readings: int = 1  # of a result, for each cell
+    bumpy: bool = False  # whether an input may have narrow bumps far below its mean
 
     def times(self, factor: int) -> "Size":
         return self._replace(cells=self.cells * factor, panels=self.panels * factor)

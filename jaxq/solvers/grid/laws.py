@@ -18,6 +18,7 @@ from ...laws.mg_inf import MGInfBusy
 from ...laws.single_server.busy import MG1Period
 from ...laws.single_server.served import LatticeBusy, Served
 from ...laws.single_server.waits import MG1Wait
+from ...laws.stacked import Stacked
 from ...laws.tabulated import Numerical
 from . import counter, gi_d, mg1, mg_inf, served, wait
 from .emptiness import InfiniteEmptiness, ServerEmptiness
@@ -57,7 +58,8 @@ class OnGrids(Numerical):
             raise refusal(name)
         check_inputs(law)
         finer = 1 if tolerance >= 1e-4 else 2 if tolerance > 1e-6 else 4
-        return cls(law, Size().times(finer), tolerance=law.tolerance)
+        bumpy = any(isinstance(one, Stacked) for one in _inputs(law))
+        return cls(law, Size(bumpy=bumpy).times(finer), tolerance=law.tolerance)
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]
@@ -107,11 +109,15 @@ class OnGrids(Numerical):
         return self.law.shifted(series)
 
 
-def check_inputs(tree: Any) -> None:
+def _inputs(tree: Any) -> list[Input]:
     def is_input(part: Any) -> bool:
         return isinstance(part, Input)
 
-    inputs = list(filter(is_input, jax.tree.leaves(tree, is_input)))
+    return list(filter(is_input, jax.tree.leaves(tree, is_input)))
+
+
+def check_inputs(tree: Any) -> None:
+    inputs = _inputs(tree)
     for law in inputs:
         check_smooth(law)
     if sum(law.atoms_count for law in inputs) > MAX_FIXED:

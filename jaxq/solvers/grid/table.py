@@ -36,7 +36,8 @@ class Panels(NamedTuple):
         """Narrow where sums of a few lengths of this `scale` make bumps, and after each kink."""
         # No edge that stays may fall on a kink that moves.
         scale, top = lax.stop_gradient((1.0123 * scale, top))
-        low = np.cumsum([0, *[0.2] * 4, *[0.5] * 4, 1, 1, 1.5, 2, 2, 3, 4, 6, 8, 12, 20, 30, 50])
+        near = [0.12] * 36 + [0.5] if size.bumpy else [0.2] * 4 + [0.5] * 4 + [1, 1]
+        low = np.cumsum([0, *near, 1.5, 2, 2, 3, 4, 6, 8, 12, 20, 30, 50])
         low = -low[low < (200 if is_double() else 35)] - np.log(4)
         far = np.cumsum([*[0.25] * 4, 0.5, 0.5, 1, 1, 1, *[2] * (8 if is_double() else 4)])
         dense = 4 * np.log(np.linspace(0.25**0.25, 64**0.25, 6 * size.panels + 1)[1:])
