@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint docs test-oldest bench
+.PHONY: demo test test-all lint docs test-oldest test-installs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxq fit examples/track_chamber.csv --out demo-output
@@ -30,6 +30,9 @@ test-oldest:
 	.venv-oldest/bin/python -m pip install --quiet -e ".[test]" \
 		$$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
 	.venv-oldest/bin/python -m pytest -n 2 --dist loadgroup -m "not slow"
+
+test-installs:
+	tests/installs.sh $(PYTHON)
 
 # Some benchmarks start others, and a GPU's memory must then be free for both.
 bench: export XLA_PYTHON_CLIENT_PREALLOCATE = false
