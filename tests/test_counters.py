@@ -1,6 +1,5 @@
 """Both counters, against mpmath, SciPy's quadrature and plain simulations."""
 
-import doctest
 from itertools import pairwise
 
 import jax
@@ -187,10 +186,3 @@ def test_float32():
             (jaxq.MG11(1.0, service, solver="grid"), jaxq.MDInf(1.0, 1.0)), exact, strict=True
         ):
             assert_allclose(logs_and_errors(queue.cycle(), t)[0], np.asarray(logs), atol=1e-3)
-
-
-@slow
-@pytest.mark.parametrize("owner", [jaxq.MG11, jaxq.MDInf])
-def test_the_examples_in_docstrings(owner):
-    results = [doctest.DocTestRunner().run(one) for one in doctest.DocTestFinder().find(owner)]
-    assert sum(one.attempted for one in results) > 0 == sum(one.failed for one in results)

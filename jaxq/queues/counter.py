@@ -39,7 +39,7 @@ class MG11(PoissonArrivals):
         TypeError: If `rate` is not a number or `service` is not a distribution.
         ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
 
-    Example:
+    Examples:
         >>> import jaxq
         >>> import numpyro.distributions as dist
         >>> counter = jaxq.MG11(2.0, dist.Delta(0.3))

@@ -39,7 +39,7 @@ class MDInf(FixedService, PoissonArrivals):
         TypeError: If `rate` or `duration` is not a number.
         ValueError: If a concrete parameter is impossible, or the shapes do not broadcast.
 
-    Example:
+    Examples:
         >>> import jaxq
         >>> track = jaxq.MDInf(rate=2.0, duration=0.5)
         >>> print(f"{track.busy_period().mass(0.5):.3f} of the blobs are single bubbles")

@@ -22,16 +22,35 @@ class PoissonArrivals(Queue):
     rate: eqx.AbstractVar[Array]
 
     def empty_probability(self, t: ArrayLike, start: str = "empty") -> Array:
-        """The chance that nobody is present at time t ≥ 0.
+        """The chance that nobody is present at time t.
 
-        At time 0 the system is "empty", or it is "busy": a busy period has just begun.
+        Args:
+            t: Times, which broadcast against `batch_shape`.
+            start: At time 0 the system is "empty", or it is "busy": a busy period has just begun.
+
+        Returns:
+            The chance at each time, and NaN before 0.
+
+        Raises:
+            ValueError: If `start` is neither "empty" nor "busy".
+            NotImplementedError: If the queue has no formula for it.
         """
         if start not in ("empty", "busy"):
             raise ValueError(f"start must be 'empty' or 'busy', got {start!r}")
         return self._over_time(f"from_{start}", t)
 
     def renewal_function(self, t: ArrayLike) -> Array:
-        """The mean number of busy periods begun in [0, t], the one that begins at 0 included."""
+        """The mean number of busy periods begun in [0, t], the one that begins at 0 included.
+
+        Args:
+            t: Times, which broadcast against `batch_shape`.
+
+        Returns:
+            The mean at each time, and NaN before 0.
+
+        Raises:
+            NotImplementedError: If the queue has no formula for it.
+        """
         return self._over_time("periods_begun", t)
 
     @abc.abstractmethod

@@ -2,22 +2,26 @@
 
 import abc
 import functools
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..laws.formula import Formula
 from ..laws.law import Law
-from ..numerics.batching import Shape, batch_shape_of, map_keys
+from ..numerics.batching import Block, Shape, batch_shape_of, map_keys
 from ..numerics.stream import seed_from
+from ..numerics.tracing import is_concrete
 from ..simulation.lanes import Work, work_of
 from ..simulation.simulator import Simulator
 from ..simulation.tiles import simulate
 from ..simulation.trace import Customers, TiedCustomers, Trace
-from .checks import whole_number
+from ..simulation.trend import Trend
+from .checks import check_broadcast, checked, whole_number
 
 MOST_CUSTOMERS = 1_000_000
 # The method that gives the law of each kind of measurement.
@@ -29,44 +33,122 @@ class Queue(eqx.Module):
 
     @property
     def batch_shape(self) -> Shape:
+        """The shape to which the parameters broadcast."""
         return batch_shape_of(self._simulator())
 
     def busy_period(self) -> Law:
-        """The law of the time for which the system stays busy."""
+        """The time for which the system stays busy.
+
+        Returns:
+            Its law, with the queue's `batch_shape`.
+
+        Raises:
+            NotImplementedError: If the queue has no formula for it.
+        """
         self._no_formula("busy period", ".busy")
 
     def idle_period(self) -> Law:
-        """The law of the time between two busy periods."""
+        """The time between two busy periods.
+
+        Returns:
+            Its law, with the queue's `batch_shape`.
+
+        Raises:
+            NotImplementedError: If the queue has no formula for it.
+        """
         self._no_formula("idle period", ".idle")
 
     def cycle(self) -> Law:
-        """The law of a busy period plus the idle period that follows it."""
+        """A busy period plus the idle period that follows it.
+
+        Returns:
+            Its law, with the queue's `batch_shape`.
+
+        Raises:
+            NotImplementedError: If the queue has no formula for it.
+        """
         self._no_formula("cycle", ", and add .busy and .idle")
 
     def customers_served(self) -> Law:
-        """The law of the number of customers in one busy period."""
+        """The number of customers in one busy period.
+
+        Returns:
+            Its law, with the queue's `batch_shape`.
+
+        Raises:
+            NotImplementedError: If the queue has no formula for it.
+        """
         self._no_formula("customers served", ".customers")
 
     def simulate(self, key: Array, periods: int, *, max_customers: int = MOST_CUSTOMERS) -> Trace:
-        """Simulate so many independent cycles (`periods`) of each parameter set, from a JAX `key`.
+        """Simulate independent cycles.
 
-        A cycle that reaches `max_customers` is cut off there and marked in `.complete`.
         Outside `jit` and `vmap` all cores and devices work on it; their number changes nothing.
         The result carries no gradient: a pathwise one would be biased, because periods merge
         as the parameters move. `jaxq.expectation` has an unbiased one.
+
+        Args:
+            key: A JAX random key.
+            periods: The number of cycles for each parameter set.
+            max_customers: A cycle that reaches so many is cut off there, and marked in `.complete`.
+
+        Returns:
+            A `Trace` whose fields have the shape `batch_shape + (periods,)`.
+
+        Raises:
+            ValueError: If `periods` is not a concrete whole number ≥ 0, or `max_customers` not one
+                ≥ 1.
+
+        Examples:
+            >>> import jax, jaxq
+            >>> trace = jaxq.MDInf(1.0, 1.0).simulate(jax.random.key(0), 100_000)
+            >>> print(f"{trace.busy.mean():.1f}")  # e − 1
+            1.7
         """
         periods = whole_number("periods", periods, least=0)
         max_customers = whole_number("max_customers", max_customers, least=1)
         work, valid = _work(self, key)
         return simulate(work, valid.shape, periods, max_customers)
 
-    def simulate_customers(self, key: Array, customers: int) -> Customers:
-        """Simulate one run of so many `customers` from a JAX `key`. The first comes at time 0.
+    def simulate_customers(
+        self, key: Array, customers: int, *, trend: tuple[ArrayLike, ArrayLike] | None = None
+    ) -> Customers:
+        """Simulate one run from an empty start. It carries no gradient.
 
-        It carries no gradient.
+        The first customer comes at time 0. With a `trend`, the run starts at its first time, and
+        the first customer comes one gap later. A customer whom `MG11` loses has a wait and a
+        service of 0, so `spells()` gives the dead times and `service > 0` marks the recorded.
+
+        Args:
+            key: A JAX random key.
+            customers: The number of arrivals, lost ones included.
+            trend: A pair `(times, factors)`. The arrival rate is multiplied by the piecewise-linear
+                function through these points, which stays constant after the last. A time that is
+                given twice makes a step. The gaps keep their law on a clock that runs at the speed
+                of the factor, so Poisson arrivals become an inhomogeneous Poisson process. Any axes
+                before the last broadcast against `batch_shape`. If the last factor is 0, those who
+                never come have the arrival inf, and a wait and a service of 0.
+
+        Returns:
+            `Customers` whose fields have the shape `batch_shape + (customers,)`. Impossible traced
+            parameters or trends give NaN.
+
+        Raises:
+            TypeError: If `trend` is not a pair of arrays of numbers.
+            ValueError: If `customers` is not a concrete whole number ≥ 1; or if the trend's times
+                fall or are not finite, a factor is negative, or the shapes do not match.
+
+        Examples:
+            >>> import jax, jaxq
+            >>> queue, rising = jaxq.MDInf(100.0, 0.001), ([0.0, 100.0], [0.0, 2.0])
+            >>> run = queue.simulate_customers(jax.random.key(0), 10_000, trend=rising)
+            >>> print(f"{(run.arrival < 50).mean():.2f}")
+            0.25
         """
         count = whole_number("customers", customers, least=1)
-        return _run_customers(lax.stop_gradient(self._simulator()), self._valid(), key, count)
+        simulator, valid = self._simulator(), self._valid()
+        varying = None if trend is None else _checked_trend(trend, (simulator, valid))
+        return _run_customers(*lax.stop_gradient((simulator, varying)), valid, key, count)
 
     @abc.abstractmethod
     def _valid(self) -> Array:
@@ -94,11 +176,39 @@ def _work(queue: Queue, key: Array) -> tuple[Work, Array]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _run_customers(simulator: Simulator, valid: Array, key: Array, count: int) -> Customers:
-    def run(one: tuple[Simulator, Array], key: Array) -> Customers:
-        customers = one[0].run_customers(seed_from(key), count)
-        kind = TiedCustomers if one[0].can_tie else Customers
-        return kind._make(jnp.where(one[1], times, jnp.nan) for times in customers)
+def _checked_trend(trend: Any, queue: Any) -> Trend:
+    try:
+        times, factors = trend
+    except (TypeError, ValueError):
+        raise TypeError(f"trend must be a pair (times, factors), got {trend!r}") from None
+    times = checked("the trend's times", times, np.isfinite, "finite")
+    factors = checked(
+        "the trend's factors", factors, lambda one: np.isfinite(one) & (one >= 0), "finite and ≥ 0"
+    )
+    if times.shape[-1:] != factors.shape[-1:] or times.shape[-1:] in ((), (0,)):
+        raise ValueError(
+            "a trend needs one or more times and as many factors, along a last axis; "
+            f"got the shapes {times.shape} and {factors.shape}"
+        )
+    if is_concrete(times) and np.any(np.diff(np.asarray(times)) < 0):
+        raise ValueError("the trend's times must be in rising order")
+    result = Trend(Block(times, 1), Block(factors, 1))
+    check_broadcast(queue=queue, times=result.times, factors=result.factors)
+    return result
 
-    return map_keys(run, (simulator, valid), key)
+
+@functools.partial(jax.jit, static_argnums=4)
+def _run_customers(
+    simulator: Simulator, trend: Trend | None, valid: Array, key: Array, count: int
+) -> Customers:
+    def run(one: tuple[Simulator, Trend | None, Array], key: Array) -> Customers:
+        simulator, trend, valid = one
+        customers = simulator.run_customers(seed_from(key), count, trend)
+        if trend is not None:
+            (arrival, wait, service), valid = customers, valid & trend.valid()
+            wait, service = jnp.where(jnp.isinf(arrival), 0, jnp.stack([wait, service]))
+            customers = Customers(trend.origin + arrival, wait, service)
+        kind = TiedCustomers if simulator.can_tie else Customers
+        return kind._make(jnp.where(valid, times, jnp.nan) for times in customers)
+
+    return map_keys(run, (simulator, trend, valid), key)

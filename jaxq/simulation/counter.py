@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics.stream import Seed, branch, draw_many
-from .simulator import Cycle, Drawn, Simulator, Step
-from .trace import Customers, arrival_times
+from .simulator import Cycle, Drawn, Simulator, Step, arrivals
+from .trace import Customers
+from .trend import Trend
 
 
 class Counter(Simulator):
@@ -25,8 +26,8 @@ class Counter(Simulator):
         )
         return Step(after, idle.length, jnp.ones((), bool))
 
-    def run_customers(self, seed: Seed, count: int) -> Customers:
-        gaps = draw_many(self.gaps.propose, branch(seed, 0), count).at[0].set(0)
+    def run_customers(self, seed: Seed, count: int, trend: Trend | None) -> Customers:
+        times, gaps = arrivals(draw_many(self.gaps.propose, branch(seed, 0), count), trend)
         service = draw_many(self.service.propose, branch(seed, 1), count)
 
         def admit(left: Array, customer: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -34,4 +35,4 @@ class Counter(Simulator):
             return jnp.where(gap >= left, dead, left - gap), jnp.where(gap >= left, dead, 0)
 
         _, served = lax.scan(admit, jnp.zeros(()), (gaps, service))
-        return Customers(arrival_times(gaps), jnp.zeros(count), served)
+        return Customers(times, jnp.zeros(count), served)

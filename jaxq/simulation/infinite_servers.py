@@ -5,8 +5,9 @@ import jax.numpy as jnp
 
 from ..laws.elementary import Fixed
 from ..numerics.stream import Seed, branch, draw_many
-from .simulator import Cycle, Drawn, Simulator, Step
-from .trace import Customers, arrival_times
+from .simulator import Cycle, Drawn, Simulator, Step, arrivals
+from .trace import Customers
+from .trend import Trend
 
 
 class InfiniteServers(Simulator):
@@ -44,7 +45,8 @@ class InfiniteServers(Simulator):
         idle = cycle.pending + jnp.where(emptied, gap.length - room, 0)
         return Step(after, idle, emptied & (customers >= self.order))
 
-    def run_customers(self, seed: Seed, count: int) -> Customers:
-        gaps = draw_many(self.gaps.propose, branch(seed, 0), count - 1)
+    def run_customers(self, seed: Seed, count: int, trend: Trend | None) -> Customers:
+        # Each gap is drawn for the customer whom it follows, and the last is put first.
+        gaps = jnp.roll(draw_many(self.gaps.propose, branch(seed, 0), count), 1)
         service = draw_many(self.service.propose, branch(seed, 1), count)
-        return Customers(arrival_times(jnp.append(0, gaps)), jnp.zeros(count), service)
+        return Customers(arrivals(gaps, trend)[0], jnp.zeros(count), service)

@@ -12,7 +12,8 @@ from ..laws.input import Input
 from ..numerics.precision import same_place
 from ..numerics.stream import Draws, Seed
 from .scores import Moved, carried, has_places, scaled, unknown_derivative
-from .trace import Customers
+from .trace import Customers, arrival_times
+from .trend import Trend
 
 
 class Cycle(NamedTuple):
@@ -55,7 +56,8 @@ class Simulator(eqx.Module):
         """With `scoring`, lengths move with the parameters and the weight follows their law."""
 
     @abc.abstractmethod
-    def run_customers(self, seed: Seed, count: int) -> Customers: ...
+    def run_customers(self, seed: Seed, count: int, trend: Trend | None) -> Customers:
+        """Times count from the first arrival, or from the origin of a `trend`."""
 
     @property
     @abc.abstractmethod
@@ -115,6 +117,18 @@ class Simulator(eqx.Module):
     def _scales_with_gap(self) -> bool:
         """A fixed gap cannot give way, but smooth laws can be stretched along with it."""
         return isinstance(self.gaps, Fixed) and not any(map(has_places, self.lengths))
+
+
+def arrivals(gaps: Array, trend: Trend | None) -> tuple[Array, Array]:
+    """The arrival times and the gaps before them, given the gaps at a steady rate.
+
+    Without a trend, the first gap is left out.
+    """
+    if trend is None:
+        gaps = gaps.at[0].set(0)
+        return arrival_times(gaps), gaps
+    times = trend.elapsed(arrival_times(gaps))
+    return times, jnp.diff(times, prepend=0)
 
 
 def _drawn(law: Input, draws: Draws) -> Drawn:

@@ -7,8 +7,9 @@ from ..laws.input import Input
 from ..laws.single_server.sizes import Sizes
 from ..numerics.stream import Draws, Seed, branch, draw_many
 from .scores import Moved, unknown_derivative
-from .simulator import Cycle, Drawn, Simulator, Step
-from .trace import Customers, arrival_times
+from .simulator import Cycle, Drawn, Simulator, Step, arrivals
+from .trace import Customers
+from .trend import Trend
 
 
 class SingleServer(Simulator):
@@ -62,7 +63,7 @@ class SingleServer(Simulator):
         idle = jnp.where(last & (gap.length > room + slack), gap.length - room, 0)
         return Step(after, idle, complete)
 
-    def run_customers(self, seed: Seed, count: int) -> Customers:
+    def run_customers(self, seed: Seed, count: int, trend: Trend | None) -> Customers:
         laws = self.gaps, self.service, self.warmup
         gaps, service, warmup = (
             draw_many(law.propose, branch(seed, index), count) if law else jnp.zeros(count)
@@ -70,14 +71,17 @@ class SingleServer(Simulator):
         )
         sizes = draw_many(lambda draws: (self.sizes.draw(draws), True), branch(seed, 3), count)
         opens = jnp.zeros(count, bool).at[jnp.cumsum(sizes.astype(int))].set(True, mode="drop")
-        gaps = jnp.where(opens, gaps, 0)
+        opens = opens.at[0].set(True)
+        times, gaps = arrivals(jnp.where(opens, gaps, 0), trend)
+        # A trend's gaps are differences of times, and carry their rounding.
+        scales = jnp.zeros(count) if trend is None else times
 
         def admit(carry: tuple[Array, Array], customer: tuple[Array, ...]) -> tuple[tuple, Array]:
-            (backlog, elapsed), (gap, work, fresh, may_start) = carry, customer
-            idle = may_start & (gap >= backlog - self._slack(elapsed + backlog))
+            (backlog, elapsed), (gap, work, fresh, may_start, scale) = carry, customer
+            idle = may_start & (gap >= backlog - self._slack(elapsed + backlog + scale))
             wait = jnp.where(idle, fresh, backlog - gap)
             return (wait + work, jnp.where(idle, 0, elapsed + gap)), wait
 
-        customers = gaps, service, warmup, opens.at[0].set(True)
+        customers = gaps, service, warmup, opens, scales
         _, waits = lax.scan(admit, (jnp.zeros(()), jnp.zeros(())), customers)
-        return Customers(arrival_times(gaps), waits, service)
+        return Customers(times, waits, service)
