@@ -6,7 +6,6 @@ import shutil
 import numpy as np
 import pytest
 from families import FAMILIES
-from playwright.sync_api import sync_playwright
 
 from jaxq.inference import Periods, fit
 
@@ -50,14 +49,15 @@ def report(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    with sync_playwright() as playwright:
+    api = pytest.importorskip("playwright.sync_api", reason="no Playwright: install .[test]")
+    with api.sync_playwright() as playwright:
         # The report needs no network, so the browser gets none.
         offline = ["--host-resolver-rules=MAP * ~NOTFOUND"]
         yield playwright.chromium.launch(executable_path=BROWSER, args=offline)
 
 
 @pytest.mark.parametrize(("width", "phone"), [(360, True), (1280, False)], ids=["phone", "desktop"])
-def test_the_figures_load_and_nothing_overflows(report, browser, width, phone, tmp_path):
+def test_the_figures_load_and_nothing_overflows(browser, report, width, phone, tmp_path):
     page, faults = browser.new_page(viewport={"width": width, "height": 800}, is_mobile=phone), []
     page.on("console", lambda message: faults.append(message.text))
     page.on("requestfailed", lambda request: faults.append(request.url))
