@@ -140,8 +140,8 @@ class Queue(eqx.Module):
 
         Examples:
             >>> import jax, jaxq
-            >>> queue, rising = jaxq.MDInf(100.0, 0.001), ([0.0, 100.0], [0.0, 2.0])
-            >>> run = queue.simulate_customers(jax.random.key(0), 10_000, trend=rising)
+            >>> queue, rising = jaxq.MDInf(1e4, 1e-5), ([0.0, 100.0], [0.0, 2.0])
+            >>> run = queue.simulate_customers(jax.random.key(0), 1_000_000, trend=rising)
             >>> print(f"{(run.arrival < 50).mean():.2f}")
             0.25
         """
