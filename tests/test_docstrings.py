@@ -1,15 +1,18 @@
-"""The examples in the public docstrings run."""
+"""Every public docstring explains its arguments, and its examples run."""
 
 import doctest
 import functools
 import importlib
 import inspect
+import re
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ["jaxq", "jaxq.inference"]
+EXPLAINED = ["jaxq"]
 # An example compiles for seconds, so it is among the slow tests unless it is named here.
 QUICK = {"jaxq.Ferreira", "jaxq.Law", "jaxq.MG1", "jaxq.MGInf", "jaxq.sensitivity"}
 
@@ -46,6 +49,61 @@ def examples():
     ]
 
 
+def unexplained(one):
+    """What the docstring lacks. A record may list its fields as attributes."""
+    text = inspect.cleandoc(one.__doc__ or "") if inspect.isclass(one) else inspect.getdoc(one)
+    if not text:
+        return ["a docstring"]
+    if not callable(one) or (inspect.isclass(one) and issubclass(one, BaseException)):
+        return []
+    sections = re.findall(r"^(?:Args|Keyword Args|Attributes):\n((?: .*\n|\n)+)", text + "\n", re.M)
+    entries = re.findall(r"^    (\*{0,2}\w[\w, ]*)(?:\(.*?\))?:\s+\S", "".join(sections), re.M)
+    explained = set(re.findall(r"\w+", " ".join(entries)))
+    arguments = inspect.signature(one.__init__ if has_own_init(one) else one).parameters
+    return [
+        name
+        for name in arguments
+        if name != "self" and not name.startswith("_") and name not in explained
+    ]
+
+
+def has_own_init(one):
+    """A metaclass, such as NumPyro's, can hide it from `inspect.signature`."""
+    return inspect.isclass(one) and one.__init__ is not object.__init__
+
+
+@pytest.mark.parametrize("package", EXPLAINED)
+def test_every_argument_is_explained(package):
+    lacking = {name: unexplained(one) for name, one in public(package)}
+    assert len(lacking) > len(importlib.import_module(package).__all__)
+    assert not {name: missing for name, missing in lacking.items() if missing}
+
+
+def test_a_mere_mention_explains_no_argument():
+    def scaled(length, factor, *, unit):
+        """The `length` times the `factor`.
+
+        Args:
+            length: What was measured, in the
+                unit: see above.
+
+        Returns:
+            factor: Not an argument here.
+        """
+
+    assert unexplained(scaled) == ["factor", "unit"]
+    assert unexplained(lambda: None) == ["a docstring"]
+
+
+@pytest.fixture
+def default_precision():
+    """Float32, as in a user's new session. An example may switch to float64 itself."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.usefixtures("default_precision")
 @pytest.mark.parametrize(("name", "text"), examples())
 def test_an_example_prints_what_it_shows(name, text, tmp_path, monkeypatch):
     """It starts with no names defined, in an empty folder that has `examples`."""
