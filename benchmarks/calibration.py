@@ -2,7 +2,7 @@
 
 python benchmarks/calibration.py [--sets 1000] [STUDY ...]
 
-A study is a family of models, a way of measuring M/D/inf, "ranks" or "estimators".
+A study is a family of models, a way of measuring, "ranks" or "estimators".
 """
 
 import argparse
@@ -20,8 +20,9 @@ from jaxq.inference import Periods, fit, fit_many
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from families import FAMILIES
 from plain import blobs_and_gaps, measure, without_short
+from recordings import RECORDINGS
 
-PERIODS = 1000
+PERIODS, ARRIVALS = 1000, 3000
 # Each study's family and method.
 STUDIED = {
     name: (name, "map")
@@ -97,6 +98,11 @@ def family_fits(study, sets):
     return [(family.truth, result) for result in results]
 
 
+def recorded_fits(case, sets):
+    truths, records = zip(*(case.simulate(ARRIVALS, seed) for seed in range(sets)), strict=True)
+    return list(zip(truths, fit_many(records, case.model, **case.options), strict=True))
+
+
 def varying_fits(method, sets):
     return [varying_fit(method, seed) for seed in range(sets)]
 
@@ -111,6 +117,7 @@ def varying_fit(method, seed):
 
 STUDIES = {
     **{name: partial(measured_fits, how) for name, how in MEASUREMENTS.items()},
+    **{name: partial(recorded_fits, case) for name, case in RECORDINGS.items()},
     **{name: partial(family_fits, study) for name, study in STUDIED.items()},
     **{f"varying rate, {method}": partial(varying_fits, method) for method in ("map", "svi")},
 }

@@ -8,11 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 FORMAT = 1
+OPTIONAL = ("rate_curve", "service_curve")
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A posterior median or mode, with its sd and a 95% interval."""
+    """One quantity of a fit.
+
+    Args:
+        estimate: The posterior's median, or its mode.
+        sd: The posterior's standard deviation; 0 for a value that is fixed or exact.
+        low, high: The ends of a 95% interval.
+    """
 
     estimate: float
     sd: float
@@ -66,14 +73,24 @@ class Findings:
     diagnostics: dict[str, Any]
     unit: str | None
     seed: int
+    # The JSON has these only where they apply.
+    rate_curve: dict[str, list[float]] | None = None
+    service_curve: dict[str, list[float]] | None = None
     # The fields that are not in the JSON.
     draws: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
     provenance: Provenance = field(repr=False, default=Provenance())
     _curves: Callable[[], dict[str, Curves]] = field(repr=False, default=dict)
+    # Some draws of those two curves, for predictions.
+    _curve_draws: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `jaxq fit --json` prints."""
+        """The result as plain data.
+
+        Returns:
+            What `jaxq fit --json` prints.
+        """
         stored = {one.name: getattr(self, one.name) for one in fields(self) if one.repr}
+        stored = {name: own for name, own in stored.items() if own or name not in OPTIONAL}
         return {"format": FORMAT} | _plain(stored)
 
 
@@ -83,6 +100,7 @@ def stored_fields(stored: dict[str, Any]) -> dict[str, Any]:
     def estimates(rows: dict[str, dict]) -> dict[str, Estimate]:
         return {name: Estimate(**row) for name, row in rows.items()}
 
+    stored = dict.fromkeys(OPTIONAL) | stored
     values = {one.name: stored[one.name] for one in fields(Findings) if one.repr}
     values |= {name: estimates(stored[name]) for name in ("parameters", "derived")}
     values["groups"] = {label: estimates(rows) for label, rows in stored["groups"].items()}

@@ -1,22 +1,25 @@
 """`fit`, and the NumPyro model behind it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, Literal, Unpack, cast
 
 import jax
+from numpyro.distributions import Distribution
 from tqdm.auto import tqdm
 
 from .assembly import finish
 from .batching import run
 from .compiling import searching
-from .data.request import Data, Family, FitOptions, Request, checked_seed, make_request
+from .data.applying import make_request
+from .data.request import Data, Family, FitOptions, Request, checked_seed
 from .estimate.chains import Progress
 from .estimate.exact import condensed, instrument_for
 from .estimate.prepare import prepare
 from .likelihood.groups import GroupProblem
 from .likelihood.posterior import PeriodModel, Posterior
+from .models.trends import TrendOption
 from .result import FitResult
 
 
@@ -27,16 +30,72 @@ def fit(
     method: str | None = None,
     seed: int = 0,
     progress: bool = False,
-    **options: Unpack[FitOptions],
+    fixed: Mapping[str, float] | None = None,
+    priors: Mapping[str, Distribution | str] | None = None,
+    order: int = 1,
+    batch: int | str | None = None,
+    warmup: str | None = None,
+    noise: float | Literal["fit"] | None = None,
+    noise_on: Literal["edges", "lengths"] | None = None,
+    step: float | None = None,
+    sampled: float | None = None,
+    window: tuple[float, float] | str | None = None,
+    min_idle: float | None = None,
+    min_busy: float | None = None,
+    short_busy: Literal["merge", "drop"] | None = None,
+    vary: str | None = None,
+    trend: TrendOption = None,
 ) -> FitResult:
     """Estimate a model's parameters from measured periods, in float64 whatever JAX's setting.
 
-    `model` is Kendall's notation or a function from named parameters to a queue. `method` is
-    "nuts", "map", "svi", "moments" or "simulation"; by default "nuts" wherever that applies.
-    The options are `fixed`, `priors`; `order`, `batch`, `warmup`; `noise`, `step`, `min_idle`,
-    `min_busy`, `short_busy`; and `vary`. Raises `InputError` for bad data or options. Check
-    `converged`, `unidentified` and `warnings` in the result.
+    Args:
+        periods: The data: `Periods`, or a list or mapping of records. The rate depends on any
+            covariates that they have.
+        model: Kendall's notation, such as "M/Gamma/1", "M/D/1/1" or "M/G/inf"; or a function from
+            named parameters to a queue.
+        method: "nuts", "map", "svi", "moments" or "simulation". By default "nuts", wherever that
+            applies.
+        seed: For all random numbers. The same seed gives the same result.
+        progress: Whether to show a progress bar on standard error.
+        fixed: Values at which to hold parameters, by name.
+        priors: By name, NumPyro laws or text such as "Gamma(2, 4)". The defaults are weak, and
+            follow the data's unit.
+        order: With infinite servers, count only the busy periods that serve so many or more.
+        batch: For one server, the largest size of a batch, or "geometric".
+        warmup: For one server, the law of a warm-up: "M", "D" or "Gamma".
+        noise: The sd of Gaussian noise on a length; 0 for none, or "fit". By default it is fitted
+            where the shortest busy periods show it.
+        noise_on: "edges" if each start and end moves, so that short gaps close; or "lengths". By
+            default it is on the edges if the data came as starts and ends, or as samples.
+        step: The step to which lengths were rounded, or 0. By default it is found in the data.
+        sampled: The distance between samples or pixels, if lengths are runs of those; or 0. A
+            regular trace and a coarse clock imply it.
+        window: The stretch (low, high) of the clock in which each record was observed. The data
+            shows whether the periods that it cut were kept or dropped.
+        min_idle: Shorter gaps go unseen, and join their neighbours. Any in the data are closed.
+        min_busy: Shorter busy periods go unrecorded.
+        short_busy: Whether those "merge" the gaps beside them, or just "drop" out. By default the
+            data decides.
+        vary: A parameter that differs between records, and is log-normal among them.
+        trend: How the rate changes along the record: "linear", "smooth", "periodic:24h", a
+            function `rate(position, **parameters)` written with `jax.numpy`, or a list of those.
+
+    Returns:
+        The estimates. Check `converged`, `fit_p_value`, `unidentified` and `warnings`.
+
+    Raises:
+        InputError: For bad data or options, with the cause.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxq.inference import Periods, fit
+        >>> cycles = 0.5 + np.random.default_rng(0).exponential(1 / 4, 5000)  # simulated
+        >>> result = fit(Periods(cycle=cycles), "M/D/1/1", method="map", fixed={"duration": 0.5})
+        >>> round(result.parameters["rate"].estimate, 1)
+        4.0
     """
+    given = locals()
+    options = cast(FitOptions, {name: given[name] for name in FitOptions.__annotations__})
     seed = checked_seed(seed)
     with searching(), progress_bar(progress) as advance:
         return run(fit_record(make_request(periods, model, method, options), seed, advance))
@@ -53,8 +112,18 @@ def numpyro_model(
 ) -> PeriodModel:
     """The NumPyro model that `fit` samples with the same arguments, for use in a larger one.
 
-    Call it with no arguments to sample its parameters from `.priors`, or pass any of them by
-    name. It needs float64: call `numpyro.enable_x64()` first.
+    Args:
+        periods: The data, as for `fit`.
+        model: The family of queues, as for `fit`.
+        **options: The keywords of `fit`, from `fixed` on.
+
+    Returns:
+        A model. Call it with no arguments to sample its parameters from `.priors`, or pass any of
+        them by name. `.log_likelihood(**parameters)` is the likelihood alone.
+
+    Raises:
+        InputError: For bad data or options.
+        RuntimeError: Without float64. Call `numpyro.enable_x64()` first.
     """
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError("a sum over many periods needs float64: call numpyro.enable_x64() first")
@@ -68,7 +137,14 @@ async def _wide_posterior(request: Request) -> Posterior:
     if request.method in ("moments", "simulation"):
         return fit.posterior
     instrument = instrument_for(fit.request, replace(fit.measurement, loud=True))
-    if isinstance(problem := fit.posterior.problem, GroupProblem):
+    problem: Any = fit.posterior.problem
+    if isinstance(problem, GroupProblem):
+        records: Any = problem.records
+        return replace(
+            fit.posterior,
+            problem=replace(problem, records=replace(records, observation=instrument)),
+        )
+    if fit.flexible:
         return replace(fit.posterior, problem=replace(problem, observation=instrument))
     return replace(fit.posterior, problem=await condensed(fit, instrument, far=True))
 

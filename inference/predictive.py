@@ -1,24 +1,25 @@
 """Records simulated from a fit's posterior."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
-from .data.request import checked_seed
+from .data.request import Setup, Ticks, checked_seed
 from .errors import InputError
 from .findings import Findings
 from .instruments.coarse import Censoring, Rounding
-from .instruments.cycles import simulate_cycles
 from .instruments.instrument import Cycles, Instrument
 from .instruments.noise import Noise
+from .instruments.records import Window, placed_records, recorded_cycles
 from .instruments.row import make_instrument
 from .instruments.strays import Strays
+from .models import free_service
 from .models.kendall import Kendall
 from .models.model import Model
 from .periods import KINDS, Histogram, Periods
-
-MAX_CUSTOMERS = 2**20
+from .recording import Recording
 
 
 def predictive(
@@ -34,50 +35,74 @@ def predictive(
         raise InputError(f"the data said nothing of {', '.join(missing)}, so nothing follows")
     if not result.draws:
         raise InputError("this result holds no draws; fit its record with `fit`")
-    rng, records = np.random.default_rng(checked_seed(seed)), []
-    for index in rng.integers(next(iter(result.draws.values())).size, size=draws):
-        values = {name: one.estimate for name, one in result.parameters.items()}
-        values |= {name: float(one.flat[index]) for name, one in result.draws.items()}
-        if name := result.options.get("vary"):
-            values[name] *= float(np.exp(values[f"{name}_spread"] * rng.standard_normal()))
-        with jax.enable_x64(True):
-            cycles = _cycles(_instrument(result, model, values), values, periods, rng)
-        records.append(_as_periods(result, cycles))
-    return records
+    rng, curves = np.random.default_rng(checked_seed(seed)), result._curve_draws
+    rows = curves.get("row", np.arange(next(iter(result.draws.values())).size))
+    with jax.enable_x64(True):
+        turns = rng.integers(rows.size, size=draws)
+        return [_record(result, model, turn, rows[turn], periods, rng) for turn in turns]
 
 
-def _instrument(result: Findings, model: Model, values: dict[str, float]) -> Instrument:
+def _record(
+    result: Findings, model: Model, turn: int, row: int, count: int, rng: np.random.Generator
+) -> Periods:
+    """From this `row` of the parameters' draws, and this `turn` of the curves'."""
+    curves, measurement, curve = result._curve_draws, result.measurement, None
+    values: dict[str, Any] = {name: one.estimate for name, one in result.parameters.items()}
+    values |= {name: float(one.flat[row]) for name, one in result.draws.items()}
+    if "time" in curves:
+        curve = curves["time"], curves["rate"][turn] / values["rate"]
+    if model.has_free_service:
+        values |= {name: curves[name] for name in (free_service.PLACES, free_service.WIDTHS)}
+        values[free_service.WEIGHTS] = curves[free_service.WEIGHTS][turn]
+    if name := result.options.get("vary"):
+        values[name] *= float(np.exp(values[f"{name}_spread"] * rng.standard_normal()))
+    window = None
+    if "window" in measurement:
+        low, high = measurement["window"]
+        window = Window(low, high, measurement["whole_only"])
+    instrument = _instrument(result, model, values, censors=not (window or curve))
+    if not (window or curve):
+        return _as_periods(result, recorded_cycles(instrument, values, count, rng))
+    record = placed_records(instrument, values, count, rng, window, curve)
+    vars(record).update(unit=result.unit, recording=_recording(result))
+    return record
+
+
+def _instrument(result: Findings, model: Model, values: dict, censors: bool) -> Instrument:
     options, measurement = result.options, result.measurement
-    thresholds = {kind: options[f"min_{kind}"] for kind in KINDS if f"min_{kind}" in options}
+    setup = Setup(
+        {kind: options[f"min_{kind}"] for kind in KINDS if f"min_{kind}" in options},
+        options.get("short_busy"),
+        Ticks(measurement.get("sampled", 0.0), duration=measurement.get("sampled_duration")),
+        measurement.get("noise_on") == "edges",
+        "cycle" in result.counts,
+    )
     noise, strays = Noise() if "noise" in values else None, None
     if model.edge and measurement["strays"]:
         strays = Strays(measurement["strays"] / result.counts["busy"], values[model.edge.name])
-    instrument = make_instrument(model, thresholds, options.get("short_busy"), noise, strays)
-    coarse = Censoring(measurement.get("censoring_limits", {})), Rounding(measurement["step"])
+    instrument = make_instrument(model, setup, noise, strays)
+    limits = measurement.get("censoring_limits", {}) if censors else {}
+    coarse = Censoring(limits), Rounding(measurement["step"])
     return replace(instrument, effects=instrument.effects + coarse)
 
 
-def _cycles(instrument: Instrument, values: dict, periods: int, rng: np.random.Generator) -> Cycles:
-    parts: list[Cycles] = []
-    seed = int(rng.integers(2**32))
-    while sum(part.busy.size for part in parts) < periods:
-        cycles, endless = simulate_cycles(instrument.model, values, seed, len(parts), MAX_CUSTOMERS)
-        parts.append(instrument.record(cycles, values, rng))
-        if endless or not parts[-1].busy.size:
-            raise InputError("at these parameters periods do not end, or are never recorded")
-    columns = zip(*parts, strict=True)
-    return Cycles._make(
-        None if own[0] is None else np.concatenate(own)[:periods] for own in columns
+def _recording(result: Findings) -> Recording:
+    """So that a fit of the record takes it as this one took the data."""
+    step, on_edges = (
+        result.measurement.get("sampled"),
+        result.measurement.get("noise_on") == "edges",
     )
+    return Recording(step or 0.0, has_edges=bool(step or on_edges))
 
 
 def _as_periods(result: Findings, cycles: Cycles) -> Periods:
-    fields = cycles._asdict() | {kind: getattr(cycles, kind).clip(0) for kind in KINDS}
+    fields = {kind: getattr(cycles, kind).clip(0) for kind in cycles.kinds}
+    fields |= {f"{kind}_censored": getattr(cycles, f"{kind}_censored") for kind in cycles.kinds}
+    if cycles.cycle is None and "busy" not in result.measurement.get("bins", {}):
+        fields["customers"] = cycles.customers
     for kind, bins in result.measurement.get("bins", {}).items():
         edges = np.array([np.inf if edge is None else edge for edge in bins["edges"]])
         index = edges.searchsorted(fields[kind], "left" if bins["closed"] == "right" else "right")
         counts = np.bincount(index, minlength=edges.size + 1)[1:-1]
         fields[kind] = Histogram(edges, counts, bins["closed"])
-        if kind == "busy":
-            del fields["customers"]
-    return Periods(**fields, unit=result.unit)
+    return Periods(**fields, unit=result.unit, recording=_recording(result))

@@ -3,48 +3,78 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from .data.columns import SAFE_SDS
 from .data.measurement_models import MAX_STRAYS
+from .estimate.estimates import OTHER_RATE, Estimates
+from .estimate.flexible import change_within_periods, trend_p_value
 from .estimate.prepared import PreparedFit
-from .periods import KINDS
+from .periods import LENGTHS
 from .report.text import POOR_FIT
+from .wording import counted
+
+MAX_CHANGE = 0.3  # of the log-rate within a period
 
 
 def describe_measurement(fit: PreparedFit) -> dict[str, Any]:
     request, columns = fit.request, fit.measurement.columns
     noise = "given" if "noise" in request.fixed else "fitted" if fit.measurement.noisy else "none"
-    used = {kind: columns[kind].count if kind in columns else 0 for kind in KINDS}
+    kinds = request.periods.counts
+    used = {kind: columns[kind].count if kind in columns else 0 for kind in kinds}
     used |= {kind: summary.count for kind, summary in request.periods.summaries.items()}
     described: dict[str, Any] = {
         "noise": noise,
         "step": {
             kind: column.step
             for kind, column in columns.items()
-            if kind in KINDS and column.edges is None
+            if kind in LENGTHS and column.edges is None
         },
         "strays": fit.strays,
         "censored": {
-            kind: int(getattr(request.periods, f"{kind}_censored").sum()) for kind in KINDS
+            kind: int(getattr(request.periods, f"{kind}_censored").sum()) for kind in kinds
         },
-        "unused": {kind: int(request.periods.counts[kind] - used[kind]) for kind in KINDS},
+        "unused": {kind: int(request.periods.counts[kind] - used[kind]) for kind in kinds},
         "customers": "customers" in columns,
     }
     for kind, column in columns.items():
-        if kind in KINDS and column.censored.values.size:
+        if kind in LENGTHS and column.censored.values.size:
             described.setdefault("censoring_limits", {})[kind] = column.censoring_limits()
     for kind, bins in request.periods.histograms.items():
         edges = [edge if edge < math.inf else None for edge in bins.edges.tolist()]
         described.setdefault("bins", {})[kind] = {"edges": edges, "closed": bins.closed}
+    if fit.measurement.noisy:
+        described["noise_on"] = "edges" if request.noise_on_edges else "lengths"
+    if request.ticks.step:
+        described["sampled"] = request.ticks.step
+    if request.ticks.duration:
+        described["sampled_duration"] = request.ticks.duration
+    if request.window:
+        described["window"] = list(request.window)
+        described["whole_only"] = request.truncation.kind if request.truncation else None
+    if design := fit.flexible and fit.flexible.design:
+        described |= {"covariate_means": design.means} if design.means else {}
+        described |= {"dated": True} if request.periods.recording.is_dated else {}
+        described |= {"periods": list(design.clock.periods.values())} if design.clock else {}
     return described
 
 
 def assumptions(fit: PreparedFit, measurement: dict[str, Any]) -> list[str]:
     request = fit.request
-    remarks = [*request.periods.notes, *_rounding(fit, measurement["step"])]
+    remarks = list(request.periods.notes)
+    remarks += _ticks(fit) if request.ticks.step else _rounding(fit, measurement["step"])
     remarks += [f"{kind.title()} lengths are binned." for kind in request.periods.histograms]
     remarks.append(_noise(fit, measurement["noise"]))
     if censored := sum(measurement["censored"].values()):
-        remarks.append(f"{censored:,} censored period(s) lasted at least their length.")
+        remarks.append(f"For {counted(censored, 'censored period')}, the length is a lower bound.")
+    if cut := request.truncation:
+        remarks.append(
+            f"Each window holds only its whole {cut.kind} periods; the fit allows for that."
+        )
+    if request.is_recorded:
+        remarks.append("The rate is the true one, before the dead time's losses.")
+    if request.periods.recording.event_duration == request.fixed.get("duration", 0):
+        remarks.append("The duration is the one given for the events.")
     if least := request.thresholds.get("idle"):
         remarks.append(f"Idle periods below {least:g} go unseen, and join their neighbours.")
     if least := request.thresholds.get("busy"):
@@ -54,7 +84,7 @@ def assumptions(fit: PreparedFit, measurement: dict[str, Any]) -> list[str]:
         remarks.append(f"Busy periods below {least:g} go unrecorded{fate}.")
     reason = "too short" + f" for the noise (about {SAFE_SDS:g} sd)" * fit.measurement.noisy
     remarks += [
-        f"{count:,} {kind} period(s) are {reason} and are not used; the likelihood allows for that."
+        f"Left out {counted(count, f'{kind} period')} as {reason}; the fit allows for that."
         for kind, count in measurement["unused"].items()
         if count
     ]
@@ -65,12 +95,44 @@ def assumptions(fit: PreparedFit, measurement: dict[str, Any]) -> list[str]:
             f"The {request.vary} is log-normal among the records: the table gives its median, and "
             f"{request.vary}_spread is the sd of its logarithm."
         )
-    elif request.periods.busy_group is not None or request.periods.idle_group is not None:
+    elif request.periods._is_grouped:
         remarks.append("All records share the parameters.")
-    unsaid = [name for name in fit.space.names if name not in (*request.priors, "noise")]
-    if request.model.assumes_positive and unsaid:
+    remarks += _terms(fit)
+    own = list(request.model.parameters if request.model.assumes_positive else ())
+    own += fit.flexible.rate.arguments if fit.flexible and fit.flexible.rate else ()
+    if unsaid := [name for name in fit.space.names if name in own and name not in request.priors]:
         remarks.append(f"Having no prior, {', '.join(unsaid)} must be positive.")
     return remarks
+
+
+def _terms(fit: PreparedFit) -> list[str]:
+    request, remarks = fit.request, []
+    if request.model.has_free_service:
+        remarks.append("The service law has a free form, as smooth as the data suggests.")
+    if request.trends:
+        shapes = " and ".join(map(str, request.trends))
+        remarks.append(f"The rate follows a trend ({shapes}), and the table gives its mean.")
+    if (p_value := trend_p_value(fit)) is not None:
+        found = "shows a trend" if p_value < 0.05 else "is consistent with a constant rate"
+        remarks.append(
+            f"The data {found} (p {'< 0.001' if p_value < 1e-3 else f'= {p_value:.2g}'})."
+        )
+    if request.periods.covariates:
+        remarks.append("Each effect is a slope of log(rate); the rate is at the covariates' means.")
+    for name, column in request.periods.covariates.items():
+        if (values := np.concatenate(list(column.values()))).dtype.kind not in "biuf":
+            remarks.append(
+                f"The categories of {name} are compared with {str(np.unique(values)[0])!r}."
+            )
+    return remarks
+
+
+def _ticks(fit: PreparedFit) -> list[str]:
+    request, step = fit.request, fit.request.ticks.step
+    if request.is_recorded:
+        return [f"The times are cut to ticks of {step:.4g}."]
+    origin = "given" if request.sampled else "--sampled 0 says otherwise"
+    return [f"Lengths are runs of samples {step:.4g} apart ({origin})."]
 
 
 def _rounding(fit: PreparedFit, steps: dict[str, float]) -> list[str]:
@@ -88,16 +150,17 @@ def _rounding(fit: PreparedFit, steps: dict[str, float]) -> list[str]:
 
 def _noise(fit: PreparedFit, noise: str) -> str:
     request, measurement = fit.request, fit.measurement
+    where = "Starts and ends carry" if request.noise_on_edges else "Lengths carry"
     if noise == "given":
-        return f"They carry Gaussian noise of the given sd, {request.fixed['noise']:g}."
+        return f"{where} Gaussian noise, which gives a length the sd {request.fixed['noise']:g}."
     if noise == "fitted":
         reason = "" if request.noisy else ": the shortest busy periods have no sharp edge"
-        return f"They carry Gaussian noise, whose sd is fitted{reason}."
+        return f"{where} Gaussian noise, whose size is fitted{reason}."
     edge = request.model.edge
     shown = measurement.pinned or any(low for low, _ in measurement.bounds.values())
     if request.noisy is None and edge and shown:
-        return f"They carry no noise: busy periods pile up at the {edge.name}."
-    return "They carry no noise" + ("." if request.noisy is False else " (--noise adds it).")
+        return f"There is no noise: busy periods pile up at the {edge.name}."
+    return "There is no noise" + ("." if request.noisy is False else " (--noise adds it).")
 
 
 def data_warnings(fit: PreparedFit, p_value: float | None) -> list[str]:
@@ -106,8 +169,8 @@ def data_warnings(fit: PreparedFit, p_value: float | None) -> list[str]:
     if fit.strays:
         share = fit.stray_share
         remarks.append(
-            f"{fit.strays} stray busy period(s) ({share:.2%}) are too short for the {edge} and "
-            "were treated as outliers."
+            f"Treated {counted(fit.strays, 'stray busy period')} ({share:.2%}) as too short for "
+            f"the {edge}, and so as outliers."
             + " That is too many for chance faults: doubt the model."
             * (share > MAX_STRAYS)
         )
@@ -130,7 +193,9 @@ def data_warnings(fit: PreparedFit, p_value: float | None) -> list[str]:
         )
     if p_value is None:
         few = "moments" if request.method == "moments" else "distinct lengths"
-        remarks.append(f"There are too few {few} to test the fit.")
+        untestable = request.vary and (request.rate_varies or request.truncation)
+        cause = "Too much varies at once" if untestable else f"There are too few {few}"
+        remarks.append(f"{cause} to test the fit.")
     elif p_value < POOR_FIT:
         remarks.append(
             f"{request.model.name} does not describe this data (p = {p_value:.2g}), so the "
@@ -146,14 +211,38 @@ def _threshold_warnings(fit: PreparedFit) -> list[str]:
         short = (periods.idle < least * (1 - 1e-9) - idle.step / 2) & ~periods.idle_censored
         if short.any():
             remarks.append(
-                f"{short.sum():,} idle period(s) are shorter than --min-idle, so such gaps were "
-                "seen after all and the estimates are biased. Lower it."
+                f"The data holds {counted(short.sum(), 'gap')} shorter than --min-idle, so the "
+                "estimates are biased. Lower it, or give the periods in order so that they can be "
+                "joined."
             )
     zeros = request.model.has_empty_periods and "busy" not in request.thresholds
     if zeros and periods.busy.size and periods.busy.all():
         remarks.append(
             "No busy period has length 0, which puts beta at the top of its range. If such "
             "periods go unrecorded, say so with --min-busy 0."
+        )
+    return remarks
+
+
+def rate_warnings(fit: PreparedFit, estimates: Estimates) -> list[str]:
+    request, remarks = fit.request, []
+    if other := estimates.get(OTHER_RATE):
+        chosen = (
+            "The prior" if "rate" in request.priors else "This is the lower; a --prior on the rate"
+        )
+        remarks.append(
+            f"A paralysable counter records just the same at the rate {other.estimate:.4g}. "
+            f"{chosen} chooses between the two."
+        )
+    elif request.has_two_rates and request.rate_varies:
+        remarks.append(
+            "A paralysable counter records the same at a rate on either side of 1 / duration. "
+            "Unless a --prior says otherwise, this is the lower."
+        )
+    if (change := change_within_periods(fit)) > MAX_CHANGE:
+        remarks.append(
+            f"The rate changes by about {math.expm1(change):.0%} within one busy period, and the "
+            "likelihood takes it as constant there. The estimates may be biased."
         )
     return remarks
 
@@ -178,6 +267,8 @@ def doubt_warnings(fit: PreparedFit, names: list[str], rivals: list[dict[str, fl
 def _remedy(fit: PreparedFit, names: list[str]) -> str:
     request, counts = fit.request, fit.request.periods.counts
     batched = any(name.startswith(("phi_", "batch")) for name in names)
+    if request.is_recorded:
+        return "Record more events, or give the dead time."
     if not counts["busy"]:
         return "Measure busy periods too."
     if request.method == "moments":

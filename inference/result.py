@@ -18,28 +18,82 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitResult(Findings):
-    """Estimates, and whether to trust them. docs/reference/results.md lists the fields."""
+    """Estimates, and whether to trust them. `print` shows them as a table.
+
+    Args:
+        model: The model's name.
+        options: What the name leaves unsaid, such as the order, thresholds and trends.
+        method: The method that was asked for, or chosen.
+        counts: How many periods of each kind were fitted.
+        parameters: An `Estimate` for each parameter.
+        derived: Those of what follows from them, such as the load and the number of events.
+        groups: With `vary`, each record's own value.
+        status: "ok", "unconverged", or in `fit_many` "failed".
+        converged: Whether the search and any sampler can be trusted.
+        fit_p_value: Of the tests of fit together; None if nothing could be tested.
+        unidentified: The parameters that the data cannot fix.
+        warnings: Reasons for doubt, each with a remedy.
+        assumptions: What was read, and how it was taken to be measured.
+        fixed: The parameters that were held.
+        measurement: Those assumptions as data.
+        diagnostics: R-hat, ESS and the single tests' p-values.
+        unit: That of the lengths.
+        seed: That of the fit.
+        rate_curve: With a trend, the lists "time", "estimate", "low" and "high".
+        service_curve: With a service law G, the lists "length", "estimate", "low" and "high" of its
+            survival function.
+        draws: For each free parameter, draws by chain.
+        provenance: What is needed to repeat the fit.
+    """
 
     _family: "Model | None" = field(repr=False, default=None)
 
     def plot(self) -> "Figure":
-        """The data against the fitted law, with residuals."""
+        """The data against the fitted law, with residuals, below any curve with its band.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from .report.figure import draw_fit
 
         return draw_fit(self)
 
     def predictive(self, periods: int, draws: int = 20, seed: int = 0) -> list["Periods"]:
-        """Simulated records of so many periods, as measured, one for each posterior draw."""
+        """Simulate records from the posterior, measured as the data was.
+
+        Args:
+            periods: How many busy periods each holds. With a trend or a window it holds about so
+                many, in as many passes as that takes. Covariates stand at their means.
+            draws: How many records to make, each from its own posterior draw.
+            seed: For the random numbers.
+
+        Returns:
+            The simulated records.
+
+        Raises:
+            InputError: If the result holds no draws, or lacks a parameter.
+        """
         from .predictive import predictive
 
         return predictive(self, self._family, periods, draws, seed)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ: `InferenceData` before its version 1, and then a `DataTree`."""
+        """The draws for ArviZ.
+
+        Returns:
+            `InferenceData` before its version 1, and then a `DataTree`.
+        """
         return to_arviz(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write result.json, posterior.nc, report.html and fit.png. `load_result` reads them."""
+        """Write result.json, posterior.nc, report.html and fit.png. `load_result` reads them.
+
+        Args:
+            folder: Where to write them. It is made if need be.
+
+        Raises:
+            InputError: If the folder cannot be written.
+        """
         save_result(self, folder)
 
     def __str__(self) -> str:
@@ -50,5 +104,15 @@ class FitResult(Findings):
 
 
 def load_result(path: str | os.PathLike[str]) -> FitResult:
-    """A saved result, from its folder or from one of its files. A lone JSON file has no draws."""
+    """Open a saved result.
+
+    Args:
+        path: Its folder, or one of its files. A lone JSON file has no draws.
+
+    Returns:
+        The result as it was saved.
+
+    Raises:
+        InputError: If there is no such result, or it is damaged.
+    """
     return FitResult(**read_result(path))

@@ -12,7 +12,6 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ["jaxq", "jaxq.inference"]
-EXPLAINED = ["jaxq"]
 # An example compiles for seconds, so it is among the slow tests unless it is named here.
 QUICK = {"jaxq.Ferreira", "jaxq.Law", "jaxq.MG1", "jaxq.MGInf", "jaxq.sensitivity"}
 
@@ -72,7 +71,7 @@ def has_own_init(one):
     return inspect.isclass(one) and one.__init__ is not object.__init__
 
 
-@pytest.mark.parametrize("package", EXPLAINED)
+@pytest.mark.parametrize("package", PACKAGES)
 def test_every_argument_is_explained(package):
     lacking = {name: unexplained(one) for name, one in public(package)}
     assert len(lacking) > len(importlib.import_module(package).__all__)

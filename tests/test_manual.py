@@ -23,6 +23,9 @@ SLOW = {
     "sensitivity_study",
     "own-models",
     "sensitivity",
+    "varying-rates",
+    "varying_rate",
+    "free_service",
 }
 
 

@@ -13,6 +13,7 @@ import jaxq
 from jaxq.inference import Measured
 from jaxq.inference.batching import run
 from jaxq.inference.data.condense import condense, thin
+from jaxq.inference.data.request import Setup
 from jaxq.inference.data.resolution import find_step, tally
 from jaxq.inference.instruments.noise import Noise
 from jaxq.inference.instruments.row import make_instrument
@@ -137,7 +138,7 @@ def test_the_quick_forms_of_the_blob_law_equal_its_quadrature(load, noise):
         chances = np.exp(law.log_prob(t)) * np.resize(0.0125 * weights, t.size)
         atom = np.exp(-load) * stats.norm.pdf(x, 1, noise)
         expected = np.log(stats.norm.pdf(x[:, None], t, noise) @ chances + atom)
-    instrument = make_instrument(MD, {}, None, noise and Noise(use_closed_form=True))
+    instrument = make_instrument(MD, Setup(), noise and Noise(use_closed_form=True))
     found = log_cells(instrument, "busy", {"rate": load, "duration": 1.0, "noise": noise}, x)
     assert_allclose(found[expected > -28], expected[expected > -28], atol=1e-5 if noise else 1e-6)
 
@@ -148,8 +149,9 @@ def test_noise_in_closed_form_matches_quadrature(kind, load, noise):
     values = {"rate": float(load), "duration": 1.0, "noise": noise}
     near_kinks = (np.array([[1], [2]]) + noise * np.linspace(-4, 4, 12)).ravel()
     t = np.concatenate([near_kinks, np.linspace(1, 7, 37), [20, 70, 300]])
+    t = np.append(t, noise * np.array([0.1, 1, 2.5])) if kind == "idle" else t
     cells = t, np.tile(t, 2), np.append(t + 0.03, t + np.inf)
-    instruments = [make_instrument(MD, {}, None, Noise(closed)) for closed in (True, False)]
+    instruments = [make_instrument(MD, Setup(), Noise(closed)) for closed in (True, False)]
     closed, general = (log_cells(one, kind, values, *cells) for one in instruments)
     assert_allclose(closed[general > -12], general[general > -12], atol=3e-4)
     assert_allclose(closed, general, rtol=1e-3, atol=3e-4)
@@ -171,7 +173,7 @@ def test_merging_on_grids_matches_the_exact_shift():
 
     edges, values = np.append(np.linspace(0.2, 12, 60), np.inf), {"rate": 2.3, "duration": 0.5}
     instruments = (
-        make_instrument(model("M", "D", "inf"), {"idle": 0.17}, None, None, longest=24.0)
+        make_instrument(model("M", "D", "inf"), Setup({"idle": 0.17}), None, longest=24.0)
         for model in (Loose, Kendall)
     )
     found, exact = (

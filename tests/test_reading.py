@@ -104,14 +104,14 @@ def test_whatever_is_skipped_is_reported(tmp_path):
     assert periods.unit == "mm"
     assert periods.checksum == hashlib.sha256(content.encode()).hexdigest()
     assert periods.notes == (
-        "Read 4 row(s) of column(s) 'blob [mm]', 'gap' as lengths: 2 busy and 2 idle period(s).",
-        "Skipped 1 row(s) above the header.",
-        "Skipped 1 comment row(s).",
-        "Skipped 1 empty row(s).",
-        "Skipped 1 row(s) of totals.",
-        "Ignored the column(s) 'track'.",
-        "Skipped 1 cell(s) with no value in 'gap', first in row 3.",
-        "Skipped 1 row(s) with no length, first in row 7.",
+        "Read 4 rows of columns 'blob [mm]', 'gap' as lengths: 2 busy and 2 idle periods.",
+        "Skipped 1 row above the header.",
+        "Skipped 1 comment row.",
+        "Skipped 1 empty row.",
+        "Skipped 1 row of totals.",
+        "Ignored the column 'track'.",
+        "Skipped 1 cell with no value in 'gap', first in row 3.",
+        "Skipped 1 row with no length, first in row 7.",
     )
 
 

@@ -149,7 +149,7 @@ def test_each_good_time_is_a_record(tmp_path):
         assert periods.busy_censored.tolist() == [False, False, True, False, False]
         assert periods.idle_censored.tolist() == [False, False, False, True]
         assert periods.unit == "s"
-        assert "Left out 1 row(s) outside the good times, first in row 5." in periods.notes
+        assert "Left out 1 row outside the good times, first in row 5." in periods.notes
 
 
 def test_many_short_good_times_give_the_true_rate(tmp_path):

@@ -130,7 +130,7 @@ def test_a_hole_among_events_ends_a_record():
     data = {"time": np.append(before, after)}
     periods = read_periods(data, event_duration=1, unit="s")
     assert lengths(periods) == merged(before, after)
-    assert "1 hole(s)" in periods.notes[-1]
+    assert "1 hole " in periods.notes[-1]
     assert read_periods(data, event_duration=1, clock="continuous").idle.max() > 40_000
 
 
@@ -329,9 +329,9 @@ def test_untidy_files(tmp_path, content, options):
 
 def test_what_is_left_out_is_counted(tmp_path):
     notes = read(tmp_path, "blob,gap\n1,NA\nNaN,2\nNA,3\n4,5\n").notes
-    assert "Skipped 2 cell(s) with no value in 'blob', first in row 3." in notes
+    assert "Skipped 2 cells with no value in 'blob', first in row 3." in notes
     notes = read(tmp_path, "start,end\n5,7\n0,0\n0,0\n0,0\n8,9\n").notes
-    assert "Left out 3 placeholder row(s) that start and end at 0, first in row 3." in notes
+    assert "Left out 3 placeholder rows, starting and ending at 0, first in row 3." in notes
     assert "pile of 4" in read(tmp_path, "blob\n1.5\n0\n0\n0\n0\n2\n").notes[-2]
     blobs = np.arange(1.5, 20)[::-1]
     assert read_periods([*blobs, blobs.sum()]).busy.tolist() == blobs.tolist()

@@ -26,8 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a header's µ on an ASCII terminal
     try:
-        options = _parser().parse_args(arguments)
-        options.arguments = sys.argv[1:] if arguments is None else list(arguments)
+        arguments = sys.argv[1:] if arguments is None else list(arguments)
+        options = _parser().parse_args(_with_windows_attached(arguments))
+        options.arguments = arguments
         from . import commands
 
         return getattr(commands, options.command)(options)
@@ -37,6 +38,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxq: interrupted", file=sys.stderr)
         return INTERRUPTED
+
+
+def _with_windows_attached(arguments: list[str]) -> list[str]:
+    """Else argparse takes a window such as -20:80 for a flag."""
+    joined: list[str] = []
+    for one in arguments:
+        if joined[-1:] == ["--window"] and re.match(r"-[\d.]", one):
+            one = f"{joined.pop()}={one}"
+        joined.append(one)
+    return joined
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -82,12 +93,30 @@ def _add_fit_options(command: argparse.ArgumentParser, out: str) -> None:
     add("--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a parameter fixed")
     add("--prior", action="append", default=[], metavar="NAME=LAW", help="as in 'rate=Gamma(2, 4)'")
     add("--vary", metavar="NAME", help="let one parameter differ between the --group records")
+    add(
+        "--trend",
+        action="append",
+        metavar="SHAPE",
+        help="of the rate: linear, smooth or periodic:PERIOD, as in periodic:24h; may be repeated",
+    )
     _add_shape(command)
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--out", type=Path, metavar="DIR", help=out)
     add = command.add_argument_group("how the periods were measured").add_argument
     add("--noise", type=_noise, metavar="SD", help="Gaussian noise: its sd, 0 or 'fit'")
+    add(
+        "--noise-on",
+        choices=("edges", "lengths"),
+        help="default: edges, if the file has starts and ends",
+    )
     add("--step", type=float, metavar="H", help="the rounding step, or 0 (default: detect)")
+    add(
+        "--sampled",
+        type=float,
+        metavar="DT",
+        help="lengths are runs of samples or pixels DT apart (default: as a trace shows)",
+    )
+    add("--window", metavar="LOW:HIGH", help="the stretch in which each record was observed")
     add("--min-idle", type=float, metavar="X", help="shorter gaps go unseen, and join two blobs")
     add("--min-busy", type=float, metavar="X", help="shorter busy periods go unrecorded")
     add(
@@ -111,6 +140,28 @@ def _add_simulate(commands: Any) -> None:
     add("--noise", type=float, default=0, metavar="SD", help="add Gaussian noise to each length")
     add("--step", type=float, default=0, metavar="H", help="round each length to this step")
     add("--out", type=Path, metavar="FILE", help="default: standard output")
+    add("--noise-on", choices=("edges", "lengths"), help="edges: write noisy starts and ends")
+    add("--sampled", type=float, default=0, metavar="DT", help="see the state only every DT")
+    add("--min-idle", type=float, default=0, metavar="X", help="close the gaps below X")
+    add("--recorded", action="store_true", help="write the times at which busy periods start")
+    add("--window", metavar="LOW:HIGH", help="write many records, each seen in this stretch")
+    add(
+        "--cut",
+        choices=("keep", "drop"),
+        default="drop",
+        help="a blob that a window cuts (default: %(default)s)",
+    )
+    add(
+        "--trend",
+        action="append",
+        metavar="SHAPE",
+        help="linear, periodic:PERIOD or smooth; --set rate_slope, _amplitude or _roughness",
+    )
+    add(
+        "--covariate",
+        metavar="NAME",
+        help="write records that differ in it; --set rate_effect_NAME",
+    )
 
 
 def _add_sensitivity(commands: Any) -> None:

@@ -16,11 +16,12 @@ from ..reading.flags import reading_keywords
 from ..reading.read import read_periods
 from ..report.files import check_writable, png, to_json, write_files
 from ..report.text import printable
+from ..wording import counted
 
 RESULT, UNTRUSTED = 0, 1
 FIT_KEYWORDS = (
     "method", "seed", "order", "batch", "warmup", "noise", "step", "min_idle", "min_busy",
-    "short_busy", "vary",
+    "short_busy", "vary", "noise_on", "sampled", "window", "trend",
 )  # fmt: skip
 
 
@@ -57,16 +58,16 @@ def simulate(options: Namespace) -> int:
     from .simulating import simulate_file
 
     model, path = _kendall(options), options.out
-    values = model.values(_assignments("--set", options.set))
+    texts = _assignments("--set", options.set)
     if path:
         path = path / "simulated.csv" if path.is_dir() else path
         check_writable(path.parent)
-    made = simulate_file(model, values, options.periods, options.seed, options.noise, options.step)
+    made = simulate_file(model, texts, options)
     for warning in made.warnings:
         print("jaxq: warning:", warning, file=sys.stderr)
     if path:
         write_files(path.parent, {path.name: made.text.encode()})
-    _show(f"Wrote {options.periods:,} simulated periods to {path}" if path else made.text[:-1])
+    _show(f"Wrote {counted(made.rows, 'simulated period')} to {path}" if path else made.text[:-1])
     return RESULT
 
 
@@ -100,7 +101,8 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
         results = fit_many(list(tracks.values()), options.model, checkpoint=unfinished, **keywords)
     if jax.process_index() == 0:
         table = RecordTable(" ".join(options.group), dict(zip(tracks, results, strict=True)))
-        print("jaxq:", *map(printable, periods.notes), file=sys.stderr)
+        for note in periods.notes:
+            print("jaxq:", printable(note), file=sys.stderr)
         _show(to_json(table) if options.json else table.to_csv()[:-1])
         if options.out:
             files = {"results.csv": table.to_csv().encode(), "results.json": _json_file(table)}

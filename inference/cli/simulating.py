@@ -1,55 +1,188 @@
 """A file of simulated periods, as an instrument would record them."""
 
 import math
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..errors import InputError, as_input_error
+from ..data.request import Setup, Ticks, checked_window
+from ..errors import InputError, as_input_error, finite
+from ..instruments.coarse import Rounding
+from ..instruments.cycles import RateCurve
+from ..instruments.instrument import Cycles, Instrument
+from ..instruments.noise import Noise
+from ..instruments.records import Window, placed_records, recorded_cycles
+from ..instruments.row import make_instrument
 from ..models.kendall import Kendall
+from ..models.trends import Trend, parse_trends, spline_basis
+from ..periods import Periods
+from ..wording import counted
 
-MOST_PERIODS = 20_000_000
+MAX_PERIODS = 20_000_000
+RECORDS = 20  # with a covariate
+SIZES = {"linear": "rate_slope", "smooth": "rate_roughness", "periodic": "rate_amplitude"}
+Columns = dict[str, list[str]]
 
 
 class Simulated(NamedTuple):
     text: str
+    rows: int
     warnings: list[str]
 
 
-def simulate_file(
-    model: Kendall, values: dict[str, float], periods: int, seed: int, noise: float, step: float
-) -> Simulated:
-    if not 1 <= periods <= MOST_PERIODS:
-        raise InputError(f"--periods must be from 1 to {MOST_PERIODS:,}, got {periods}")
-    for flag, value in (("--noise", noise), ("--step", step)):
+def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> Simulated:
+    if not 1 <= options.periods <= MAX_PERIODS:
+        raise InputError(f"--periods must be from 1 to {MAX_PERIODS:,}, got {options.periods}")
+    amounts = {name: getattr(options, name) for name in ("noise", "step", "sampled", "min_idle")}
+    for name, value in amounts.items():
         if not 0 <= value < math.inf:
-            raise InputError(f"{flag} must be a finite number ≥ 0, got {value}")
+            raise InputError(f"--{name.replace('_', '-')} must be a finite number ≥ 0, got {value}")
+    trends, covariate = parse_trends(options.trend), options.covariate
+    names = [SIZES[trend.kind] for trend in trends] + [f"rate_effect_{covariate}"] * bool(covariate)
+    if missing := [name for name in names if name not in texts]:
+        raise InputError(f"this rate needs --set for {', '.join(missing)}")
+    values = model.values({name: text for name, text in texts.items() if name not in names})
+    values |= {name: finite(name, texts[name]) for name in names} | {"noise": options.noise}
+    instrument, rng = _instrument(model, options), np.random.default_rng(options.seed)
+    placed = (
+        options.window or options.recorded or trends or covariate or options.noise_on == "edges"
+    )
     with jax.enable_x64(True), as_input_error():
-        period_key, noise_key = jax.random.split(jax.random.key(seed))
-        trace = jax.tree.map(np.asarray, model.build(values).simulate(period_key, periods))
-        lengths = np.stack([trace.busy, np.where(trace.complete, trace.idle, np.nan)])
-        if noise:
-            lengths += noise * np.asarray(jax.random.normal(noise_key, lengths.shape))
-
-    warnings = []
-    if lost := np.sum(lengths < 0):
-        warnings.append(f"the noise made {lost:,} length(s) negative; their cells are empty")
-    columns = {
-        name: _cells(column, step) for name, column in zip(("busy", "idle"), lengths, strict=True)
-    }
-    columns["customers"] = list(map(str, trace.customers.tolist()))
-    if cut := np.sum(~trace.complete):
-        warnings.append(f"{cut:,} period(s) did not end; the column 'censored' marks them")
-        columns["censored"] = ["0" if whole else "1" for whole in trace.complete]
-    settings = {**values, **{"noise": noise, "step": step, "seed": seed}}
-    origin = " ".join(f"{name}={value:.12g}" for name, value in settings.items())
-    lines = [f"# simulated: {model} {origin}".replace(",", ""), ",".join(columns)]
+        model.build(values)  # for its checks
+        warnings: list[str] = []
+        if placed:
+            columns = _with_places(instrument, values, options, trends, rng)
+        else:
+            columns = _lengths(instrument, values, options, rng, warnings)
+    settings = values | {name: value for name, value in amounts.items() if value or name == "step"}
+    origin = [f"{name}={value:.12g}" for name, value in settings.items()] + [f"seed={options.seed}"]
+    lines = [f"# simulated: {model} {' '.join(origin)}".replace(",", ""), ",".join(columns)]
     lines += map(",".join, zip(*columns.values(), strict=True))
-    return Simulated("\n".join(lines) + "\n", warnings)
+    return Simulated("\n".join(lines) + "\n", len(lines) - 2, warnings)
 
 
-def _cells(lengths: np.ndarray, step: float) -> list[str]:
-    """Unrounded lengths keep every digit, so that those on an atom stay on it."""
-    write = (lambda length: f"{step * round(length / step):.15g}") if step else repr
-    return [write(length) if length >= 0 else "" for length in lengths.tolist()]
+def _instrument(model: Kendall, options: Namespace) -> Instrument:
+    if options.recorded and options.min_idle:
+        raise InputError("--min-idle needs busy and idle periods, not recorded events")
+    if options.sampled and options.step:
+        raise InputError("runs of samples are not rounded again; give --sampled or --step")
+    if options.covariate and not options.covariate.isidentifier():
+        raise InputError("--covariate takes a name of letters, digits and underscores")
+    on_edges = options.noise_on == "edges" or bool(options.sampled or options.window)
+    setup = Setup(
+        {"idle": options.min_idle},
+        ticks=Ticks(options.sampled),
+        noise_on_edges=on_edges and options.noise_on != "lengths",
+        is_recorded=options.recorded,
+    )
+    instrument = make_instrument(model, setup, Noise() if options.noise else None)
+    kinds = ("cycle",) if options.recorded else ("busy", "idle")
+    rounding = Rounding(dict.fromkeys(kinds, options.step or options.sampled))
+    return replace(instrument, effects=(*instrument.effects, rounding))
+
+
+def _lengths(
+    instrument: Instrument,
+    values: dict[str, float],
+    options: Namespace,
+    rng: np.random.Generator,
+    warnings: list[str],
+) -> Columns:
+    if options.sampled or options.min_idle:
+        cycles = recorded_cycles(instrument, values, options.periods, rng)
+        complete = np.ones(options.periods, bool)
+    else:
+        key = jax.random.split(jax.random.key(options.seed))[0]
+        trace = jax.device_get(instrument.model.build(values).simulate(key, options.periods))
+        complete, idle = trace.complete, np.where(trace.complete, trace.idle, np.nan)
+        cycles = instrument.record(Cycles(trace.busy, idle, trace.customers), values, rng)
+    if lost := np.sum(cycles.busy < 0) + np.sum(cycles.idle < 0):
+        warnings.append(f"the noise made {counted(lost, 'length')} negative; such cells are empty")
+    # Unrounded lengths keep every digit, so that those on an atom stay on it.
+    write = _writer(options.step or options.sampled)
+    columns = {
+        kind: [write(abs(one)) if one >= 0 else "" for one in getattr(cycles, kind).tolist()]
+        for kind in cycles.kinds
+    }
+    columns["customers"] = list(map(str, cycles.customers.tolist()))
+    if cut := np.sum(~complete):
+        warnings.append(f"{counted(cut, 'period')} did not end; see the column 'censored'")
+        columns["censored"] = ["0" if whole else "1" for whole in complete]
+    return columns
+
+
+def _with_places(
+    instrument: Instrument,
+    values: dict[str, float],
+    options: Namespace,
+    trends: tuple[Trend, ...],
+    rng: np.random.Generator,
+) -> Columns:
+    """Starts and ends, or the times of events."""
+    ends, window, curve = checked_window(options.window), None, None
+    if ends:
+        window = Window(*ends, "busy" if options.cut == "drop" and not options.recorded else None)
+    count = options.periods / (RECORDS if options.covariate else 1)
+    if trends:
+        if not ends:  # one record, which is about long enough
+            pilot = recorded_cycles(instrument, values, 4000, rng)
+            ends, count = (0.0, count * sum(getattr(pilot, kind).mean() for kind in pilot.kinds)), 1
+        curve = _curve(trends, values, *ends, rng)
+    parts = []
+    for level in np.linspace(-1, 1, RECORDS) if options.covariate else [0.0]:
+        effect = values.get(f"rate_effect_{options.covariate}", 0.0)
+        own = values | {"rate": values["rate"] * math.exp(effect * level)}
+        parts.append((level, placed_records(instrument, own, count, rng, window, curve)))
+    return _table(parts, options)
+
+
+def _curve(
+    trends: tuple[Trend, ...], values: dict, low: float, high: float, rng: np.random.Generator
+) -> RateCurve:
+    """Its mean is 1. A smooth one is drawn at random."""
+    periods = [trend.period_in("s") for trend in trends if trend.period]
+    count = max([2000, *(100 * (high - low) / period for period in periods)])
+    times = np.linspace(low, high, min(round(count), 10**7))
+    logs = values.get("rate_slope", 0.0) * (times - times.mean())
+    for period in periods:
+        logs += values["rate_amplitude"] * np.sin(2 * np.pi * times / period)
+    if "rate_roughness" in values:
+        wiggles = spline_basis((times - low) / (high - low), 16) @ rng.standard_normal(14)
+        logs += values["rate_roughness"] * wiggles
+    factors = np.exp(logs - logs.max())
+    return times, factors / factors.mean()
+
+
+def _table(parts: list[tuple[float, Periods]], options: Namespace) -> Columns:
+    kind, step = "cycle" if options.recorded else "busy", options.step or options.sampled
+    rows, records = [], 0
+    for level, periods in parts:
+        starts, lengths, group = (
+            getattr(periods, kind + mark) for mark in ("_start", "", "_group")
+        )
+        if not lengths.size:
+            raise InputError("no period fits into the window; widen it, or ask for more periods")
+        group = np.ones(starts.size, int) if group is None else group
+        rows.append([records + group, np.full(starts.size, level), starts, lengths])
+        records += group.max()
+    record, levels, starts, lengths = (np.concatenate(part) for part in zip(*rows, strict=True))
+    # Ends that are sums of rounded numbers keep equal lengths equal.
+    digits = 12 - math.ceil(math.log10(np.abs(starts + lengths).max()))
+    starts = step * np.round(starts / step) if step else starts.round(digits)
+    columns = {"record": list(map(str, record.tolist()))} if records > 1 else {}
+    if options.covariate:
+        columns[options.covariate] = [f"{one:.6g}" for one in levels.tolist()]
+    places = (
+        {"time": starts}
+        if options.recorded
+        else {"start": starts, "end": starts + lengths.round(digits)}
+    )
+    return columns | {name: list(map(_writer(1), own.tolist())) for name, own in places.items()}
+
+
+def _writer(step: float) -> Callable[[float], str]:
+    return "{:.15g}".format if step else repr

@@ -31,6 +31,8 @@ class Column:
     # Whether the likelihood takes the lengths in bins. It must where a parameter drags a jump of
     # the density across them, or it would have a step at each.
     coarse: bool = False
+    # If only those periods are in the data that had room: the length and the room of each.
+    truncated: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def count(self) -> int:
@@ -151,6 +153,13 @@ class Column:
     def counts(self, edges: np.ndarray) -> np.ndarray:
         """How many whole lengths lie in each bin between increasing edges."""
         return self.lengths.binned(edges)
+
+    def rooms(self) -> tuple[np.ndarray, np.ndarray]:
+        """`truncated`, of the periods above the floor."""
+        assert self.truncated
+        lengths, rooms = self.truncated
+        used = lengths > (-np.inf if self.floor is None else self.floor)
+        return self.lengths.nearest(lengths[used]), np.maximum(rooms, lengths)[used]
 
     def censoring_limits(self) -> list[float | None]:
         """Equally likely lengths at which a period is cut off. None is beyond all periods."""

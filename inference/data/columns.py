@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..periods import KINDS, Histogram
+from ..periods import KINDS, LENGTHS, Histogram
 from .column import Column
 from .request import Request
 from .resolution import Tally, find_step, tally
@@ -18,22 +18,33 @@ Columns = dict[str, Column]
 
 def make_columns(request: Request) -> Columns:
     periods, columns = request.periods, {}
-    for kind in KINDS:
+    tick, first = request.ticks.step, 0
+    for kind in LENGTHS:
         lengths, censored = getattr(periods, kind), getattr(periods, f"{kind}_censored")
         if kind in periods.histograms:
-            columns[kind] = _from_histogram(kind, periods.histograms[kind])
+            columns[kind] = _from_histogram(kind, periods.histograms[kind], tick)
         elif lengths.size:
             whole = tally(lengths[~censored])
-            step = find_step(whole) if request.step is None else request.step
+            step = tick or (find_step(whole) if request.step is None else request.step)
             # The grids refuse inputs whose density jumps, and a parameter may move those jumps.
             coarse = bool(request.model.laws) and not request.model.suits_grids
-            columns[kind] = Column(kind, whole, step, tally(lengths[censored]), coarse=coarse)
-    if request.step is None and len(columns) == 2:
+            # A run that was cut off has at least its samples, not more than those.
+            cut = tally(lengths[censored] - tick / 2)
+            columns[kind] = Column(kind, whole, step, cut, coarse=coarse)
+            if request.truncation:
+                rooms = request.truncation.rooms[first : first + lengths.size] - tick / 2
+                columns[kind] = replace(columns[kind], truncated=(lengths, rooms))
+            first += lengths.size
+        if tick and kind in columns and kind != "cycle":
+            columns[kind] = columns[kind].above(tick / 2)
+    if request.step is None and not tick and len(columns) == 2:
         columns = _share_step(columns)
+    if request.false_gaps and "idle" in columns:
+        columns["idle"] = columns["idle"].above(request.false_gaps)
     for kind, least in request.thresholds.items():
         if kind in columns:
             # A cell that the threshold cuts through is only partly seen.
-            margin = columns[kind].step / 2 * (columns[kind].edges is None)
+            margin = columns[kind].step / 2 * (columns[kind].edges is None and not tick)
             columns[kind] = columns[kind].above((least + margin) * (1 - 1e-9))
             if not columns[kind].lengths.values.size:
                 raise request.error(f"no whole {kind} period is as long as --min-{kind} {least:g}")
@@ -48,19 +59,25 @@ def usable(request: Request, columns: Columns, noise: float | None) -> Columns:
     """Without the shortest periods, whose fate depends on the instrument."""
     kept = {}
     for kind, column in columns.items():
-        has_edge = kind == "busy" and request.model.edge is not None
+        has_edge = kind == request.main and request.edge is not None
         least = request.thresholds.get(kind, 0.0)
         # A threshold on the measured length needs no margin. Lengths then end right at it.
         on_measured = kind == "busy" and least and _ends_at(request, column, least)
-        if noise and kind != "customers" and not on_measured and (least or not has_edge):
+        closes = noise and request.noise_on_edges and not request.is_recorded
+        if closes and (kind == "idle" or (request.truncation and not has_edge)):
+            # A period that the noise closes is not there, so the rest need no margin.
+            column = column.above(max(least, column.step / 2, 1e-9 * column.mean))
+        elif noise and kind == "customers" and request.noise_on_edges:
+            continue
+        elif noise and kind != "customers" and not on_measured and (least or not has_edge):
             # Rounded up, so that the last digits of a fitted noise decide no period's fate.
             rounded = column.mean * 1.15 ** math.ceil(math.log(noise / column.mean, 1.15))
             column = column.above(least + SAFE_SDS * request.fixed.get("noise", rounded))
-        elif kind != "customers" and not has_edge and _lacks_zeros(column):
+        elif kind in KINDS and not has_edge and _lacks_zeros(column):
             column = column.above(column.step / 2)
         if column.lengths.values.size:
             kept[kind] = column
-    if not kept.keys() & set(KINDS):
+    if not kept.keys() & set(LENGTHS):
         raise request.error("every period is lost in the noise")
     return kept
 
@@ -76,7 +93,7 @@ def _lacks_zeros(column: Column) -> bool:
     return column.edges is None and 0 < 0.6 * column.step < column.lengths.values[0]
 
 
-def _from_histogram(kind: str, histogram: Histogram) -> Column:
+def _from_histogram(kind: str, histogram: Histogram, tick: float) -> Column:
     edges, counts = histogram.edges, histogram.counts
     widths = np.diff(edges)
     ends = np.where(edges[1:] < np.inf, edges[1:], edges[-2] + 2 * widths[-2])
@@ -84,6 +101,9 @@ def _from_histogram(kind: str, histogram: Histogram) -> Column:
     step = float(widths.min())
     # An atom on an edge must fall on the closed side, whatever its last digit.
     moved = edges + 1e-9 * step * np.where((histogram.closed == "right") & (edges > 0), 1, -1)
+    if tick:  # a bin holds whole runs
+        moved = tick * (np.floor(moved / tick) + 0.5)
+        middles = (moved[:-1] + np.where(moved[1:] < np.inf, moved[1:], ends + tick)) / 2
     lengths = Tally(middles, counts).where(counts > 0)
     return Column(kind, lengths, step, floor=moved[0] if edges[0] > 0 else None, edges=moved)
 

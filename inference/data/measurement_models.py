@@ -3,8 +3,10 @@ one, or none in sight."""
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from scipy.special import lambertw
 
 from ..models.model import Range
 from .column import Column
@@ -21,7 +23,7 @@ class MeasurementModel:
     """How the data was measured, with rough parameters to start from."""
 
     columns: Columns
-    start: dict[str, float]
+    start: dict[str, Any]
     other_starts: list[dict[str, float]] = field(default_factory=list)
     # Limits that the data puts on a parameter, which no gradient would reveal.
     bounds: dict[str, Range] = field(default_factory=dict)
@@ -45,7 +47,7 @@ class MeasurementModel:
 
 def rough_parameters(request: Request, columns: Columns) -> dict[str, float]:
     """Where the default priors are centred. No search goes into it."""
-    first, edge = columns.get("busy") or columns["idle"], request.model.edge
+    first, edge = columns.get(request.main) or columns["idle"], request.edge
     positive = first.lengths.where(first.lengths.values > 0)
     short = float(positive.quantile(0.1 if edge else 0.5))
     known = {edge.name: short} if edge and edge.name == "duration" else {}
@@ -60,14 +62,16 @@ def smooth(request: Request, columns: Columns) -> MeasurementModel:
 
 def below_shortest(request: Request, columns: Columns, hidden: bool) -> MeasurementModel:
     """No busy period lies on the edge: the law has no atom there, or it is `hidden` by a floor."""
-    busy, name = columns["busy"], edge_name(request)
-    shortest = float(busy.bounds(busy.lengths.values[:1])[1][0])
+    busy, name = columns[request.main], edge_name(request)
+    shortest = float(busy.bounds(busy.lengths.values[:1])[1][0]) + request.ticks.step / 2
     if request.fixed.get(name, 0) > shortest or not shortest:
+        what = "cycle" if request.is_recorded else "busy period"
         raise request.error(
-            f"a busy period of {shortest:g} is shorter than the {name}; if lengths are noisy, "
-            "say so with --noise"
+            f"a {what} of {busy.lengths.values[0]:g} is shorter than the {name}; if lengths are "
+            "noisy, say so with --noise"
         )
-    columns = columns | {"busy": replace(busy, coarse=busy.coarse or name not in request.fixed)}
+    coarse = busy.coarse or name not in request.fixed
+    columns = columns | {request.main: replace(busy, coarse=coarse)}
     shares = (0.7, 0.9, 0.45, 0.2) if hidden else (1 - 2 / (busy.count + 4), 0.97, 0.85, 0.5)
     first, *others = (starting_at(request, columns, {name: share * shortest}) for share in shares)
     starts = first.other_starts + [s for one in others for s in (one.start, *one.other_starts)]
@@ -133,6 +137,30 @@ def sharp(request: Request, columns: Columns) -> list[MeasurementModel]:
     return [_sharp_at(request, columns, index) for index in indices]
 
 
+def on_ticks(request: Request, columns: Columns) -> list[MeasurementModel]:
+    """A lone arrival covers one of two numbers of samples. Shorter runs are strays."""
+    busy, name, step = columns["busy"], edge_name(request), request.ticks.step
+    values, counts = busy.lengths
+    if name in request.fixed:
+        top = step * (
+            math.floor((request.ticks.duration or request.fixed[name]) / step + 1e-6) - 0.5
+        )
+        return [starting_at(request, columns, {}, top * (values[0] < top))]
+    low = np.flatnonzero(np.cumsum(counts) - counts <= MAX_STRAYS * busy.count)
+    trials = []
+    for index in np.unique([*low[:3], *low[np.argsort(-counts[low], kind="stable")[:3]]]):
+        first = float(busy.bounds(values[index : index + 1])[1][0]) - step / 2
+        lone, longer = busy.counts(first + step * np.array([-0.5, 0.5, 1.5]))
+        shares = [*np.array([1, 0.5, 0.1]) * (longer + 0.1) / (lone + longer + 0.2), -0.3]
+        known = [{name: first + share * step} for share in shares]
+        known += [{name: share * first} for share in (0.9, 0.6, 0.3)]
+        top = (first - step / 2) * bool(index)
+        trial, *others = (starting_at(request, columns, own, top) for own in known)
+        starts = trial.other_starts + [s for own in others for s in (own.start, *own.other_starts)]
+        trials.append(replace(trial, other_starts=starts, bounds={name: (0.0, first + step)}))
+    return trials
+
+
 def shows_atom(busy: Column) -> bool:
     """Whether the lengths by themselves show an atom, and no noise on it."""
     values, counts = busy.lengths
@@ -144,8 +172,8 @@ def shows_atom(busy: Column) -> bool:
 
 
 def edge_name(request: Request) -> str:
-    assert request.model.edge
-    return request.model.edge.name
+    assert request.edge
+    return request.edge.name
 
 
 def starting_at(
@@ -157,10 +185,49 @@ def starting_at(
 
 
 def _guesses(request: Request, columns: Columns, known: dict[str, float]) -> list[dict]:
+    if request.is_recorded:
+        return guesses_from_cycles(request, columns["cycle"].mean, _tail(columns["cycle"]), known)
     means = {kind: column.mean for kind, column in columns.items()}
     if "idle" in means:
         means["idle"] -= min(columns["idle"].least, 0.99 * means["idle"])
     return request.model.guesses(means, known | request.fixed)
+
+
+def guesses_from_cycles(request: Request, mean: float, idle: float, known: dict) -> list[dict]:
+    """`idle` is a rough mean of the part that is."""
+    model, known = request.model, known | request.fixed
+    idle = min(idle, 0.98 * mean)
+    found = model.guesses({"busy": mean - idle, "idle": idle}, known)
+    for share in (0.05, 0.3, 0.7):
+        found += model.guesses({"busy": share * mean, "idle": (1 - share) * mean}, known)
+    if not model.is_paralysable or "rate" in known:
+        return found
+    mirrored = [
+        guess | {"rate": guess["rate"] * mirror(model.traffic(guess)[1])} for guess in found
+    ]
+    if request.has_two_rates and "rate" not in request.priors:
+        return [
+            min(pair, key=lambda own: own["rate"]) for pair in zip(found, mirrored, strict=True)
+        ]
+    return found + mirrored
+
+
+def mirror(load: Any) -> Any:
+    """The ratio to it of the other load at which a paralysable counter records as many events."""
+    scaled = np.maximum(-load * np.exp(-load), 1e-15 - 1 / math.e)
+    return -lambertw(scaled, np.where(load < 1, -1, 0)).real / load
+
+
+def _tail(cycles: Column) -> float:
+    """The mean excess over the median."""
+    middle = cycles.lengths.quantile(0.5)
+    excess = sum(
+        (own.values - middle).clip(0) @ own.weights for own in (cycles.lengths, cycles.censored)
+    )
+    return (
+        float(excess / max(cycles.lengths.weights[cycles.lengths.values > middle].sum(), 1))
+        or cycles.mean
+    )
 
 
 def _sharp_at(request: Request, columns: Columns, index: int) -> MeasurementModel:

@@ -1,8 +1,9 @@
 """What the user asked to fit, checked."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, TypedDict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -12,11 +13,11 @@ import jaxq
 from ..errors import InputError, finite
 from ..models.custom import Custom
 from ..models.kendall import Kendall, checked_value
-from ..models.model import Model
+from ..models.model import Edge, Model
 from ..models.priors import as_prior
-from ..periods import KINDS, Periods
+from ..models.trends import Trend, TrendOption, parse_trends
+from ..periods import Periods
 
-MIN_PERIODS = 10
 MAX_BATCH_SIZES = 12
 METHODS = ("nuts", "map", "svi", "moments", "simulation")
 Data = Periods | Sequence[Periods] | Mapping[Any, Periods]
@@ -24,7 +25,7 @@ Family = str | Callable[..., jaxq.Queue]
 
 
 class FitOptions(TypedDict, total=False):
-    """The keywords that every kind of fit takes. docs/reference/fitting.md explains them."""
+    """The keywords that every kind of fit takes. `fit` explains them."""
 
     fixed: Mapping[str, float] | None
     priors: Mapping[str, Distribution | str] | None
@@ -32,11 +33,50 @@ class FitOptions(TypedDict, total=False):
     batch: int | str | None
     warmup: str | None
     noise: float | Literal["fit"] | None
+    noise_on: Literal["edges", "lengths"] | None
     step: float | None
+    sampled: float | None
+    window: tuple[float, float] | str | None
     min_idle: float | None
     min_busy: float | None
     short_busy: Literal["merge", "drop"] | None
     vary: str | None
+    trend: TrendOption
+
+
+class Ticks(NamedTuple):
+    """The samples, or the clock, at which the state was seen."""
+
+    step: float = 0.0
+    # Of the exact law's lattice, if it is needed; and a number of samples beyond the longest run.
+    cells: int = 0
+    samples: int = 0
+    duration: float | None = None  # for which events seem to last, if that is not their own
+
+
+class Truncation(NamedTuple):
+    """Windows that hold only the whole periods of one kind, and the gaps between those.
+
+    Periods are numbered through all kinds in turn.
+    """
+
+    kind: str
+    rooms: np.ndarray  # how long each period could have been, and still be in the data
+    firsts: np.ndarray  # of each record
+    lasts: np.ndarray
+    remainders: np.ndarray  # from each last period to the window's end
+
+
+class Setup(NamedTuple):
+    """What is known of the instrument before the fit."""
+
+    thresholds: Mapping[str, float] = {}
+    short_busy: str | None = None
+    ticks: Ticks = Ticks()
+    noise_on_edges: bool = False
+    is_recorded: bool = False
+    dropped: str | None = None  # the kind of a `Truncation`
+    longest_remainder: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +91,58 @@ class Request:
     thresholds: dict[str, float]  # by kind: shorter periods go unrecorded
     short_busy: str | None
     vary: str | None
+    noise_on: str | None = None
+    sampled: float | None = None
+    window: tuple[float, float] | None = None
+    trends: tuple[Trend, ...] = ()
+    method_is_given: bool = False
     alone: bool = True  # and not one of many records
+    # What follows from the data.
+    ticks: Ticks = Ticks()  # noqa: RUF009
+    truncation: Truncation | None = None
+    # Gaps below this were closed, but so few were real that the laws need not allow for it.
+    false_gaps: float = 0.0
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def rate_varies(self) -> bool:
+        return bool(self.trends or self.periods.covariates)
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.main == "cycle"
+
+    @cached_property
+    def main(self) -> str:
+        """The kind of length that tells of the service."""
+        return "cycle" if "cycle" in self.periods.counts else "busy"
+
+    @property
+    def edge(self) -> Edge | None:
+        """Of the main kind of length. An idle period smooths any atom."""
+        edge = self.model.edge
+        return Edge(edge.name, "start") if edge and self.is_recorded else edge
+
+    @property
+    def has_two_rates(self) -> bool:
+        """Whether a rate on each side of 1 / duration gives the very same law."""
+        return self.is_recorded and self.model.has_fixed_duration and self.model.has_renewals
+
+    @property
+    def noise_on_edges(self) -> bool:
+        if self.noise_on or self.method == "moments":
+            return self.noise_on == "edges"
+        return bool(self.periods.recording.has_edges or self.ticks.step or self.window)
+
+    @property
+    def setup(self) -> Setup:
+        found = Setup(
+            self.thresholds, self.short_busy, self.ticks, self.noise_on_edges, self.is_recorded
+        )
+        if (truncation := self.truncation) is None:
+            return found
+        longest = max(float(truncation.remainders.max()), 1e-3 * float(truncation.rooms.max()))
+        return found._replace(dropped=truncation.kind, longest_remainder=longest)
 
     def error(self, cause: str) -> InputError:
         """An error in the data, named after its file."""
@@ -65,21 +156,25 @@ class Request:
     def why_no_customers(self) -> str | None:
         if self.model.edge and self.model.edge.kind == "lattice":
             return "the lengths already tell them"
-        if self.method == "moments" or self.vary:
-            return "this method takes lengths only" if not self.vary else "a parameter varies"
+        if self.vary or self.rate_varies or self.model.has_free_service:
+            return (
+                "the service has a free form"
+                if self.model.has_free_service
+                else "a parameter varies"
+            )
+        if self.method == "moments":
+            return "this method takes lengths only"
         if self.periods.busy_censored.mean() > 0.01:
             return "too many periods are censored"
         if self.method == "simulation":
             return None
+        if self.ticks.step or self.truncation:
+            return "sampling joins periods" if self.ticks.step else "the window selects periods"
         if "customers" not in self.model.laws:
             return "the model has no formula for them; --method simulation uses them"
         if "busy" in self.thresholds or (self.thresholds and not self.model.has_fixed_duration):
             return "short periods go unrecorded; --method simulation uses them"
         return None
-
-
-def make_request(data: Data, family: Family, method: str | None, options: FitOptions) -> Request:
-    return about(settings(family, method, options), data)
 
 
 def settings(
@@ -95,7 +190,13 @@ def settings(
     priors = {name: as_prior(name, one) for name, one in (options.get("priors") or {}).items()}
     fixed = dict(options.get("fixed") or {})
     model, vary = _model(family, options, priors, fixed), options.get("vary")
-    known = (*model.parameters, "noise", *([f"{vary}_spread"] if vary else []))
+    trends, mentioned = parse_trends(options.get("trend")), [*fixed, *priors]
+    known = [*model.parameters, "noise", *([f"{vary}_spread"] if vary else [])]
+    known += [name for trend in trends for name in trend.parameters(mentioned)]
+    # The data will tell which effects there are.
+    known += [name for name in mentioned if name.startswith("rate_effect_")]
+    if model.has_free_service:
+        known = [name for name in known if name not in ("service_mean", "service_cv")]
     if only_own:
         fixed = {name: one for name, one in fixed.items() if name in known}
         priors = {name: one for name, one in priors.items() if name in known}
@@ -108,6 +209,11 @@ def settings(
     short_busy, step = options.get("short_busy"), options.get("step")
     if short_busy not in (None, "merge", "drop"):
         raise InputError(f"short_busy must be 'merge' or 'drop', got {short_busy!r}")
+    noise_on, sampled = options.get("noise_on"), options.get("sampled")
+    if noise_on not in (None, "edges", "lengths"):
+        raise InputError(f"noise_on must be 'edges' or 'lengths', got {noise_on!r}")
+    if sampled and step and step != sampled:
+        raise InputError("runs of samples are not rounded again; give --sampled or --step")
     least: dict[str, Any] = {"busy": options.get("min_busy"), "idle": options.get("min_idle")}
     if not model.laws and method not in (None, "simulation"):
         raise InputError(f"{model.name} has no formula for its periods; use the method simulation")
@@ -122,24 +228,12 @@ def settings(
         {kind: _not_negative(f"min_{kind}", one) for kind, one in least.items() if one is not None},
         short_busy,
         vary,
+        noise_on,
+        None if sampled is None else _not_negative("sampled", sampled),
+        checked_window(options.get("window")),
+        trends,
+        method_is_given=method is not None,
     )
-
-
-def about(request: Request, data: Data) -> Request:
-    """The settings applied to some data."""
-    if not isinstance(data, Periods | Mapping | list | tuple):
-        raise InputError("the data must be given as Periods(busy=..., idle=...) or by read_periods")
-    periods = data if isinstance(data, Periods) else Periods.join(data)
-    usual = "moments" if periods.summaries else "nuts" if request.model.laws else "simulation"
-    thresholds = {kind: least for kind, least in request.thresholds.items() if least}
-    if request.thresholds.get("busy") == 0 and periods.busy.size and periods.busy.all():
-        thresholds["busy"] = 1e-6 * float(periods.busy.min())  # it loses the periods of length 0
-    request = replace(
-        request, periods=periods, method=request.method or usual, thresholds=thresholds
-    )
-    _check_data(request)
-    _check_method(request)
-    return request
 
 
 def checked_seed(seed: Any) -> int:
@@ -177,8 +271,12 @@ def _take_noise(noise: Any, fixed: dict, priors: dict) -> bool | None:
 
 
 def _fixed_values(model: Model, fixed: dict) -> dict[str, float]:
-    check = checked_value if isinstance(model, Kendall) else finite
-    values = {name: check(name, value) for name, value in fixed.items()}
+    values = {
+        name: (checked_value if isinstance(model, Kendall) and model.least(name) >= 0 else finite)(
+            name, value
+        )
+        for name, value in fixed.items()
+    }
     total = sum(values.get(name, 0.0) for name in model.simplex)
     free = [name for name in model.simplex if name not in values]
     if model.simplex and (total > 1 + 1e-6 or (not free and total < 1 - 1e-6)):
@@ -194,48 +292,13 @@ def _not_negative(name: str, value: Any) -> float:
     return number
 
 
-def _check_data(request: Request) -> None:
-    periods = request.periods
-    total = sum(periods.counts.values())
-    if total < MIN_PERIODS:
-        raise request.error(f"too few periods: {total}, and a fit needs at least {MIN_PERIODS}")
-    for kind in KINDS:
-        lengths = getattr(periods, kind)
-        if kind in periods.histograms and np.count_nonzero(periods.histograms[kind].counts) < 2:
-            raise request.error(f"the histogram of {kind} periods has fewer than 2 filled bins")
-        if not lengths.size:
-            continue
-        if getattr(periods, f"{kind}_censored").all():
-            raise request.error(f"every {kind} period is censored; a fit needs some whole ones")
-        if not lengths[~getattr(periods, f"{kind}_censored")].any():
-            raise request.error(f"every {kind} period has length 0")
-        if not 1e-100 < lengths.max() < 1e100:
-            raise request.error(f"a {kind} length of {lengths.max():g} is out of range; rescale")
-    if total == periods.busy.size and periods.busy.min() == periods.busy.max():
-        raise request.error("all busy periods are equally long, so they hold no rate; add the gaps")
-    if not periods.counts["busy"] and request.noisy and "noise" not in request.fixed:
-        raise request.error("the noise cannot be fitted from idle periods alone; give its size")
-
-
-def _check_method(request: Request) -> None:
-    periods, model, method, vary = request.periods, request.model, request.method, request.vary
-    if periods.summaries and method != "moments":
-        raise InputError("a mean and variance can only be fitted by the method moments")
-    partial = periods.busy_censored.any() or periods.idle_censored.any() or request.thresholds
-    if method == "moments" and (partial or periods.histograms):
-        raise InputError(
-            "censored, binned or unrecorded periods spoil the moments; use the method nuts or map"
-        )
-    if vary is None:
-        return
-    smooth = [name for name in model.parameters if not model.edge or name != model.edge.name]
-    allowed = [name for name in smooth if name not in ("beta", "batch_mean", *model.simplex)]
-    if vary not in allowed or vary in request.fixed:
-        raise InputError(
-            f"--vary takes a parameter that is not fixed, from {', '.join(allowed)}; got {vary!r}. "
-            "--each lets all differ"
-        )
-    if method in ("moments", "simulation"):
-        raise InputError("--vary needs a model with a formula, and the method nuts, map or svi")
-    if periods.busy_group is None and periods.idle_group is None:
-        raise InputError("--vary needs several records: name their column with --group")
+def checked_window(given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    ends = given.split(":") if isinstance(given, str) else given
+    if np.shape(ends) != (2,):
+        raise InputError(f"--window takes LOW:HIGH, as numbers on the file's clock; got {given!r}")
+    low, high = (finite("each end of --window", end) for end in ends)
+    if low >= high:
+        raise InputError(f"--window must end after it begins, got {low:g}:{high:g}")
+    return low, high

@@ -97,3 +97,14 @@ def kaplan_meier(whole: Tally, censored: Tally, t: np.ndarray) -> tuple[np.ndarr
     survival = np.append(1, np.cumprod(1 - ended / at_risk))
     known = beyond(values, ended, t, "right") + beyond(cut, counts, t, "right")
     return survival[values.searchsorted(t, "right")], known
+
+
+def lynden_bell(lengths: np.ndarray, rooms: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For periods that are seen only if they have room: the share up to each t of those up to the
+    longest, and how many periods that share stands for there."""
+    values, ended = np.unique(lengths, return_counts=True)
+    rooms = np.sort(rooms)
+    at_risk = ended.cumsum() - rooms.searchsorted(values * (1 - 1e-9))
+    below = np.append(np.cumprod((1 - ended / np.maximum(at_risk, ended + 0.5))[:0:-1])[::-1], 1)
+    index = values.searchsorted(t, "right") - 1
+    return np.where(index < 0, 0, below[index]), (at_risk / below)[index.clip(0)]

@@ -27,6 +27,7 @@ MAX_DIVERGENT_SHARE = 0.002
 MAX_DRAWS = 5000  # of a chain
 # Told the number of draws just made, and of draws newly planned.
 Progress = Callable[[int, int], None]
+Watch = Callable[[np.ndarray], np.ndarray]
 Frame = tuple[Any, Any]  # a centre and axes
 
 
@@ -119,19 +120,28 @@ SAMPLERS = {"nuts": _nuts, "sample-adaptive": _sample_adaptive}
 # Each with the share of its proposals that it aims to accept. With none, it takes the step that is
 # best for a normal law, which needs half as many gradients as one found in a short warm-up.
 ATTEMPTS = [("nuts", 0.0), ("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
+WITH_GRADIENTS = [("nuts", 0.85), ("nuts", 0.97)]
 
 
 async def sample(
-    posterior: Posterior, mode: Mode, draws: int, has_jumps: bool, seed: int, progress: Progress
+    posterior: Posterior,
+    mode: Mode,
+    draws: int,
+    has_jumps: bool,
+    seed: int,
+    progress: Progress,
+    watch: Watch | None = None,
 ) -> Chains:
     """About so many draws of each chain, and more until enough of them are effective.
 
-    After trouble it starts again with smaller steps, and then without gradients.
+    After trouble it starts again with smaller steps, and then without gradients. Where there
+    are many coordinates, only what `watch` makes of them must mix, and gradients are needed.
     """
     rng, frame, tried = np.random.default_rng(seed), mode[:2], []
     attempts = ATTEMPTS if mode.is_normal else ATTEMPTS[1:]
-    for sampler, acceptance in ATTEMPTS[-1:] * 2 if has_jumps else attempts:
-        tried.append(await _run(sampler, posterior, frame, draws, acceptance, rng, progress))
+    attempts = WITH_GRADIENTS if watch else ATTEMPTS[-1:] * 2 if has_jumps else attempts
+    for sampler, acceptance in attempts:
+        tried.append(await _run(sampler, posterior, frame, draws, acceptance, rng, progress, watch))
         if tried[-1].trusted:
             return tried[-1]
         flat = tried[-1].draws.reshape(-1, mode.centre.size)
@@ -148,6 +158,7 @@ async def _run(
     acceptance: float,
     rng: np.random.Generator,
     progress: Progress,
+    watch: Watch | None,
 ) -> Chains:
     centre, scale = frame
     z = np.vstack([rng.standard_normal((CHAINS, centre.size)), 0 * centre])
@@ -176,20 +187,22 @@ async def _run(
             blocks.append(tuple(block))
             progress(CHAINS * BLOCK, 0)
         z, diverging = (np.concatenate(part, 1)[:, warmup:] for part in zip(*blocks, strict=True))
-        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()))
-        lacking, made = WANTED_ESS / max(chains.ess.min(), 1), z.shape[1]
-        hopeless = made * lacking * MIN_ESS / WANTED_ESS > MAX_DRAWS
+        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()), watch)
+        wanted = MIN_ESS if watch else WANTED_ESS
+        lacking, made = wanted / max(chains.ess.min(), 1), z.shape[1]
+        hopeless = made * lacking * MIN_ESS / wanted > MAX_DRAWS
         if chains.diverged or hopeless or made >= MAX_DRAWS or (chains.mixed and lacking <= 1):
             return chains
         more = math.ceil(made * np.clip(1.1 * lacking - 1, 0.15, 1) / BLOCK)
 
 
-def _diagnose(sampler: str, draws: np.ndarray, divergences: int) -> Chains:
+def _diagnose(sampler: str, draws: np.ndarray, divergences: int, watch: Watch | None) -> Chains:
     """Rank-normalised split R-hat, and the bulk's effective size."""
     from arviz_stats.base import array_stats
 
+    watched = watch(draws) if watch else draws
     r_hat, ess = (
-        find(draws, chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess)
+        find(watched, chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess)
     )
     return Chains(
         sampler, draws, np.nan_to_num(r_hat, nan=99, posinf=99), np.nan_to_num(ess), divergences

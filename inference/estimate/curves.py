@@ -4,7 +4,7 @@ import numpy as np
 
 from ..batching import gather
 from ..data.column import Column
-from ..data.resolution import kaplan_meier
+from ..data.resolution import kaplan_meier, lynden_bell
 from ..findings import Curves
 from ..likelihood.simulated import Smoothed
 from .evaluate import log_cells
@@ -25,7 +25,7 @@ async def _curves(fit: PreparedFit, column: Column) -> Curves:
         place = place if place > (column.floor or 0) else None
     elif column.kind == "busy" and column.lengths.values[0] == 0 < column.lengths.weights[0] - 2:
         place = None if column.step or noise else 0.0
-    own_bin = place is not None and noise is None
+    own_bin = place is not None and noise is None and not fit.request.ticks.step
     if isinstance(observation, Smoothed) or column.edges is not None:
         edges = column.edges if column.edges is not None else observation.edges[column.kind]  # type: ignore[attr-defined]
         lengths = edges = edges[np.isfinite(edges) & (edges >= (column.floor or -np.inf))]
@@ -40,17 +40,28 @@ async def _curves(fit: PreparedFit, column: Column) -> Curves:
     log_bins, log_sf = await gather(
         log_cells(observation, parameters, column.kind, part) for part in cells
     )
-    survival, at_risk = kaplan_meier(column.lengths, column.censored, edges)
+    # Truncated data cannot tell what lies beyond its longest period, so that is the model's.
+    reached = -np.expm1(log_sf[0, -1])
+    survival, periods = _observed(column, edges, reached)
     return Curves(
         edges,
         -np.diff(survival),
         np.exp(log_bins[0]),
-        np.where(survival > 0, at_risk / np.maximum(survival, 1e-300), column.count)[:-1],
+        periods[:-1],
         lengths,
-        kaplan_meier(column.lengths, column.censored, lengths)[0],
+        _observed(column, lengths, reached)[0],
         np.exp(log_sf[0]),
         np.array([np.nan if place is None else place, own_bin]),
     )
+
+
+def _observed(column: Column, t: np.ndarray, reached: float) -> tuple[np.ndarray, np.ndarray]:
+    """The data's survival, and the number of periods that it stands for."""
+    if column.truncated:
+        below, periods = lynden_bell(*column.rooms(), t)
+        return 1 - reached * below, periods / reached
+    survival, at_risk = kaplan_meier(column.lengths, column.censored, t)
+    return survival, np.where(survival > 0, at_risk / np.maximum(survival, 1e-300), column.count)
 
 
 def _edges(column: Column, edge: float | None, noise: float | None) -> np.ndarray:

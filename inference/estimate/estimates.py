@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..batching import Kernel
-from ..data.measurement_models import MeasurementModel
+from ..data.measurement_models import MeasurementModel, mirror
 from ..data.request import Request
 from ..findings import Estimate
+from ..models.model import Model, Values
 from ..models.space import Space
 from ..periods import KINDS
 from .importance import WeightedSamples
@@ -21,6 +22,7 @@ LEVELS = np.array([0.025, 0.5, 0.975])
 SCORES, WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 DERIVED = "derived "
 LOAD, EVENTS = f"{DERIVED}load", f"{DERIVED}events"
+OTHER_RATE = f"{DERIVED}other_rate"
 Estimates = dict[str, Estimate]
 
 
@@ -32,29 +34,38 @@ class Exposure(NamedTuple):
 
 
 def from_samples(request: Request, space: Space, samples: WeightedSamples) -> Estimates:
-    kept, exposure = samples.weights > 1e-12, _exposure(request)
-    weights, found = samples.weights[kept], _quantities(space, samples.points, exposure)
-    values = np.array(list(found.values()))[:, kept]
+    found = _quantities(space, samples.points, _exposure(request), _counter(request))
+    return from_quantities(request, found, samples.weights)
+
+
+def from_quantities(
+    request: Request, found: dict[str, np.ndarray], weights: np.ndarray
+) -> Estimates:
+    """From weighted draws of each."""
+    kept = weights > 1e-12
+    values, weights = np.array(list(found.values()))[:, kept], weights[kept]
     quantiles = [np.quantile(row, LEVELS, weights=weights, method="inverted_cdf") for row in values]
     rows = _summaries(np.array(quantiles), values, weights)
-    return _known(request, exposure, dict(zip(found, rows, strict=True)))
+    return _known(request, dict(zip(found, rows, strict=True)))
 
 
 async def from_normal(request: Request, space: Space, mode: Mode) -> Estimates:
-    exposure = _exposure(request)
-    return _known(request, exposure, await _normal_rows(space, mode[:2], exposure))
+    rows = await _normal_rows(space, mode[:2], _exposure(request), counter=_counter(request))
+    return _known(request, rows)
 
 
-def _along_lines(spaces: Space, frames: Any, exposures: Exposure) -> dict[str, np.ndarray]:
+def _along_lines(
+    spaces: Space, frames: Any, exposures: Exposure, counter: str
+) -> dict[str, np.ndarray]:
     """Each quantity along the line on which it changes fastest under the normal approximation."""
     modes = Mode(*frames)
-    near = _quantities(spaces, modes.around(1e-3).swapaxes(0, 1), exposures)
+    near = _quantities(spaces, modes.around(1e-3).swapaxes(0, 1), exposures, counter)
     lines = np.array([slopes(values, 1e-3).T for values in near.values()])  # name, record, axis
     lines /= np.maximum(np.abs(lines).max(-1, keepdims=True), 1e-300)
     lines /= np.maximum(np.linalg.norm(lines, axis=-1, keepdims=True), 1e-300)
     z = np.append(ndtri(LEVELS), SCORES)[:, None, None]
     points = modes.centre + z * (modes.scale @ lines[..., None])[:, None, ..., 0]
-    found = _quantities(spaces, points, exposures)
+    found = _quantities(spaces, points, exposures, counter)
     values = np.stack([own[row].T for row, own in enumerate(found.values())])
     rows = _summaries(np.sort(values[..., :3]), values[..., 3:], WEIGHTS)
     return dict(zip(found, rows, strict=True))
@@ -63,22 +74,46 @@ def _along_lines(spaces: Space, frames: Any, exposures: Exposure) -> dict[str, n
 _normal_rows = Kernel(_along_lines, traced=False)
 
 
-def _quantities(space: Space, u: np.ndarray, exposure: Exposure) -> dict[str, np.ndarray]:
+def _quantities(
+    space: Space, u: np.ndarray, exposure: Exposure, counter: str
+) -> dict[str, np.ndarray]:
     """The free parameters and, with the prefix `DERIVED`, what follows from them."""
     values = space.parameters(u)
     found = {name: value for name, value in values.items() if name not in space.fixed}
     arrivals, found[LOAD] = space.model.traffic(values)
     seen = exposure.openers / values["rate"] if np.any(exposure.openers) else 0
     found[EVENTS] = arrivals * (exposure.time + seen)
+    found |= _of_counter(space.model, values, counter, None) if counter else {}
     return {name: np.broadcast_to(value, u.shape[:-1]) for name, value in found.items()}
 
 
-def _known(request: Request, exposure: Exposure, rows: dict[str, np.ndarray]) -> Estimates:
+def counter_quantities(request: Request, values: Values, share: Any = None) -> dict[str, Any]:
+    """If the rate varies, `share` is that of all events which were recorded."""
+    return _of_counter(
+        request.model, values, _counter(request) if share is None else "one rate", share
+    )
+
+
+def _counter(request: Request) -> str:
+    return "two rates" if request.has_two_rates else "one rate" * request.is_recorded
+
+
+def _of_counter(model: Model, values: Values, counter: str, share: Any) -> dict[str, Any]:
+    share = model.recorded_share(values) if share is None else share
+    if share is None:
+        return {}
+    arrivals, load = model.traffic(values)
+    found = {f"{DERIVED}recorded_rate": arrivals * share, f"{DERIVED}share_lost": 1 - share}
+    return found | {OTHER_RATE: arrivals * mirror(load)} if counter == "two rates" else found
+
+
+def _known(request: Request, rows: dict[str, np.ndarray]) -> Estimates:
     estimates = {name: Estimate(*row.tolist()) for name, row in rows.items()}
-    load, events = estimates.pop(LOAD), estimates.pop(EVENTS)
-    if request.periods.counts["busy"] or not request.model.busy_only:
-        estimates[LOAD] = load
-    return estimates | {EVENTS: events} if exposure.time else estimates
+    if not request.periods.counts[request.main] and request.model.busy_only:
+        del estimates[LOAD]
+    if EVENTS in estimates and not estimates[EVENTS].estimate:
+        del estimates[EVENTS]
+    return estimates
 
 
 def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates) -> Estimates:
@@ -98,13 +133,24 @@ def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates
 def _exposure(request: Request) -> Exposure:
     busy, idle = (_total_time(request, kind) for kind in KINDS)
     counts = request.periods.counts
-    if not busy or request.vary or "busy" in request.thresholds:
+    if request.is_recorded and not request.vary:
+        return Exposure(_total_time(request, "cycle"))
+    if not busy or request.truncation or request.vary or "busy" in request.thresholds:
         return Exposure()
-    if request.model.busy_only and not request.thresholds:
+    if request.model.busy_only and not (request.thresholds or request.ticks.step):
         # Each busy period begins with an arrival, and the others fall within them.
         return Exposure(busy, counts["busy"])
     matched = abs(counts["busy"] - counts["idle"]) <= 0.02 * counts["busy"] + 1
     return Exposure(busy + idle) if idle and matched else Exposure()
+
+
+def exposure_time(request: Request) -> float:
+    """The whole time that was watched; 0 if it is unknown."""
+    exposure = _exposure(request)
+    if not exposure.openers:
+        return exposure.time
+    idle = _total_time(request, "idle")
+    return exposure.time + idle if idle else 0.0
 
 
 def _total_time(request: Request, kind: str) -> float:

@@ -13,7 +13,7 @@ from ..instruments.instrument import Observation
 from ..likelihood.posterior import Posterior
 from ..likelihood.problem import CellProblem, Problem, log_terms
 from ..models.model import Values
-from ..models.space import Space
+from ..models.space import Space, is_vector
 
 ROWS = 8  # parameter sets in one call of the likelihood
 AT_ONCE = 64  # of one record, since all records hold their terms at the same time
@@ -35,13 +35,14 @@ async def evaluate(problem: Problem, values: Values) -> Evaluations:
 
 def evaluations(problem: Problem, values: Values) -> list[Call]:
     size = _size(values)
-    table = np.zeros((len(values), -(-size // ROWS) * ROWS))
-    for row, value in zip(table, values.values(), strict=True):
-        row[:size] = value
+    table = {}
+    for name, value in values.items():
+        table[name] = np.zeros((-(-size // ROWS) * ROWS, *np.shape(value)[-1:] * is_vector(name)))
+        table[name][:size] = value
     return [
         _evaluate(
             problem,
-            dict(zip(values, table[:, start : start + ROWS], strict=True)),
+            {name: rows[start : start + ROWS] for name, rows in table.items()},
             count=min(size - start, ROWS),
         )
         for start in range(0, size, ROWS)
@@ -49,7 +50,10 @@ def evaluations(problem: Problem, values: Values) -> list[Call]:
 
 
 def _size(values: Values) -> int:
-    return max(getattr(value, "size", 1) for value in values.values())
+    return max(
+        (len(value) if np.ndim(value) == 2 else 1) if is_vector(name) else getattr(value, "size", 1)
+        for name, value in values.items()
+    )
 
 
 @Kernel
@@ -71,12 +75,13 @@ async def totals(parts: list[Problem], values: Values) -> tuple[np.ndarray, np.n
 async def potentials(posterior: Posterior, points: np.ndarray) -> np.ndarray:
     """`Posterior.potential` at each row of coordinates."""
     parts, heights = posterior.problem.parts(), []
+    points, log_jacobians = posterior.frame.unfold_all(points) if posterior.frame else (points, 0)
     for turn in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
         priors = _log_priors(posterior.space, np.resize(turn, (AT_ONCE, turn.shape[1])))
         likelihoods = totals(parts, posterior.likelihood_values(turn))
         log_priors, (log_likelihoods, _) = await gather([priors, likelihoods])
         heights.append(log_priors[: len(turn)] + log_likelihoods)
-    total = np.concatenate(heights)
+    total = np.concatenate(heights) + log_jacobians
     return np.where(np.isfinite(total), -total, np.inf)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..batching import gather
 from ..data.cells import Cells
 from ..data.columns import usable
+from ..data.entries import window_cells
 from ..data.measurement_models import STRAY_SHARE, MeasurementModel, edge_name
 from ..data.request import Request
 from ..instruments.closed_form_noise import MAX_NOISE
@@ -27,20 +28,21 @@ from .starts import best_climbs, rivals_of, space_of
 
 # The most, in sd, by which the solver's error may be able to move an estimate.
 MAX_SHIFT = 0.5
+# The closed form for joined blobs has a shape that is a little off. At so many blobs times the cube
+# of the noise's share, the test of fit would begin to see that.
+MAX_MISFIT = 200
 
 
 def instrument_for(request: Request, measurement: MeasurementModel) -> Instrument:
     model, noise, strays = request.model, None, None
     if measurement.noisy:
         noise = Noise(_uses_closed_form(request, measurement))
-    if model.edge:
+    if model.edge and not request.is_recorded:
         strays = Strays(measurement.stray_share, measurement.stray_top)
     longest = 2 * max(
         column.longest for kind, column in measurement.columns.items() if kind != "customers"
     )
-    instrument = make_instrument(
-        model, request.thresholds, request.short_busy, noise, strays, longest
-    )
+    instrument = make_instrument(model, request.setup, noise, strays, longest)
     return replace(instrument, tolerance=TOLERANCES[measurement.refinements])
 
 
@@ -49,6 +51,7 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
     model, instrument = request.model, instrument_for(request, measurement)
     columns = usable(request, measurement.columns, measurement.start.get("noise"))
     sketches = {kind: column.sketch(instrument.capacity) for kind, column in columns.items()}
+    sketches |= window_cells(request, columns)
     draft = Posterior(space_of(request, measurement), CellProblem.of(instrument, sketches))
     if request.alone:
         await compile_ahead(request, draft, measurement.start)
@@ -69,7 +72,7 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
             return await fit_exactly(request, replace(measurement, loud=True))
         fit = replace(fit, measurement=replace(fit.measurement, loud=True))
     fit = await _refine(fit, measurement)
-    if model.has_closed_form or not (shift := await _possible_shift(fit)) > MAX_SHIFT:
+    if model.has_closed_form or not (shift := await possible_shift(fit)) > MAX_SHIFT:
         return fit
     if model.suits_grids and measurement.refinements + 1 < len(TOLERANCES):
         finer = replace(measurement, start=fit.measurement.start, other_starts=[])
@@ -82,10 +85,15 @@ def _uses_closed_form(request: Request, measurement: MeasurementModel, log_sd: f
     model, at = request.model, measurement.start
     if not (measurement.noisy and model.has_closed_form and model.edge) or measurement.loud:
         return False
-    return bool(at["noise"] * max(1, math.exp(2 * log_sd) / 2) <= MAX_NOISE * at[model.edge.name])
+    if request.is_recorded or (request.ticks.step and not request.noise_on_edges):
+        return False
+    share = math.hypot(at["noise"], request.ticks.step / 6**0.5) / at[model.edge.name]
+    if request.noise_on_edges and request.periods.counts["busy"] * share**3 > MAX_MISFIT:
+        return False
+    return bool(share * max(1, math.exp(2 * log_sd) / 2) <= MAX_NOISE)
 
 
-async def _possible_shift(fit: PreparedFit) -> float:
+async def possible_shift(fit: PreparedFit) -> float:
     """By Cauchy and Schwarz, errors in the terms move an estimate by at most so many sd."""
     _, squared_errors = await totals(fit.posterior.problem.parts(), fit.measurement.start)
     return math.sqrt(squared_errors[0])
@@ -134,7 +142,8 @@ async def condensed(fit: PreparedFit, instrument: Instrument, far: bool = False)
     cells = await gather(
         columns[kind].condensed(partial(at_probes, kind), capacity) for kind in columns
     )
-    return CellProblem.of(instrument, dict(zip(columns, cells, strict=True)))
+    found = dict(zip(columns, cells, strict=True)) | window_cells(fit.request, columns)
+    return CellProblem.of(instrument, found)
 
 
 def _same(new: MeasurementModel, old: MeasurementModel) -> bool:

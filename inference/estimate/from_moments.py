@@ -5,13 +5,13 @@ from dataclasses import replace
 from functools import partial
 
 from ..data.columns import Columns
-from ..data.measurement_models import MeasurementModel
-from ..data.request import Request
+from ..data.measurement_models import MeasurementModel, guesses_from_cycles
+from ..data.request import Request, Setup
 from ..instruments.noise import Noise
 from ..instruments.row import make_instrument
 from ..likelihood.moments import MomentProblem
 from ..likelihood.posterior import Posterior
-from ..periods import KINDS
+from ..periods import LENGTHS
 from .evaluate import potentials
 from .prepared import PreparedFit
 from .search import fisher_scoring, newton_refine
@@ -20,12 +20,17 @@ from .starts import best_climbs, rivals_of, space_of
 
 async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
     periods, model = request.periods, request.model
-    means = {kind: columns[kind].mean for kind in KINDS if kind in columns}
+    means = {kind: columns[kind].mean for kind in LENGTHS if kind in columns}
     means |= {kind: summary.mean for kind, summary in periods.summaries.items()}
-    length = means.get("busy") or means["idle"]
+    length = means.get(request.main) or means["idle"]
     known = ({"noise": 0.05 * length} if request.noisy else {}) | request.fixed
-    starts = model.guesses(means, known)
-    if model.has_fixed_duration:
+    if request.is_recorded:
+        cycles = periods.summaries.get("cycle")
+        sd = math.sqrt(cycles.variance) if cycles else float(periods.cycle.std())
+        starts = guesses_from_cycles(request, length, sd, known)
+    else:
+        starts = model.guesses(means, known)
+    if model.has_fixed_duration and not request.is_recorded:
         for share in (0.9, 0.5, 0.1):
             starts += model.guesses(means, {"duration": share * length} | known)
     if model.edge and model.edge.kind == "lattice" and request.step is None and "busy" in columns:
@@ -54,7 +59,7 @@ async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
                 "The step is so coarse that rounding the shortest busy periods shifts their "
                 "mean. Use the method nuts."
             )
-    instrument = make_instrument(model, {}, None, Noise() if measurement.noisy else None)
+    instrument = make_instrument(model, Setup(), Noise() if measurement.noisy else None)
     rivals = rivals_of(space, climbs)
     return PreparedFit(
         request, measurement, instrument, posterior, mode, 0, rivals, failures

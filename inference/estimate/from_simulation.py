@@ -48,7 +48,7 @@ async def fit_simulated(request: Request, measurement: MeasurementModel, seed: i
     odds = columns["busy"].mean / columns["idle"].mean if {"busy", "idle"} <= columns.keys() else 3
     most = 2 ** math.ceil(math.log2(np.clip(300 * (1 + odds) ** 2, 8000, 1e6)))
     noise = Noise() if measurement.noisy else None
-    instrument = make_instrument(request.model, request.thresholds, request.short_busy, noise)
+    instrument = make_instrument(request.model, request.setup, noise)
     surface = _Surface(Simulation(instrument, edges, seed, most), space, cells)
 
     few_starts = replace(measurement, other_starts=measurement.other_starts[:24])

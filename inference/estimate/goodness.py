@@ -8,7 +8,7 @@ long, which bins cannot see.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from scipy.special import chdtrc
 from ..batching import Kernel, gather
 from ..data.cells import Cells
 from ..data.column import Column
+from ..data.request import Request
+from ..data.resolution import tally
 from ..likelihood.moments import MomentProblem
 from ..likelihood.simulated import Smoothed
 from .dependence import dependent_kinds
@@ -37,14 +39,51 @@ async def check_fit(fit: PreparedFit) -> float | None:
     else:
         binned = observation.edges if isinstance(observation, Smoothed) else {}
         columns = fit.measurement.columns
-        tables = {kind: LifeTable.of(column, binned.get(kind)) for kind, column in columns.items()}
+        edges = binned or {kind: _edges(fit, column) for kind, column in columns.items()}
+        tables = {kind: LifeTable.of(column, edges[kind]) for kind, column in columns.items()}
         terms = await gather(
             log_cells(observation, values, kind, tables[kind][1]) for kind in tables
         )
         pairs = {kind: (tables[kind][0], own) for kind, own in zip(tables, terms, strict=True)}
         apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
-        p_value = await _p_value([list(pairs.values()), *apart], with_tail=not binned)
+        # Coefficients that their prior holds in place take no degree of freedom.
+        least = 0.6 if fit.flexible else 1e-4
+        blocks = [list(pairs.values()), *apart]
+        p_value = await _p_value(blocks, with_tail=not binned, least_pull=least)
     return None if math.isnan(p_value) else float(p_value)
+
+
+async def check_residuals(request: Request, residuals: Mapping[str, np.ndarray]) -> float | None:
+    """Whether they are standard exponential. It is a little lenient, as it ignores the fitting."""
+    block = []
+    for kind, own in residuals.items():
+        cut, used = getattr(request.periods, f"{kind}_censored"), ~np.isnan(own)
+        if (used & ~cut).any():
+            column = Column(kind, tally(own[used & ~cut]), 0.0, tally(own[used & cut]))
+            table, cells = LifeTable.of(column, _usual_edges(column))
+            block.append((table, np.tile(-cells.low.clip(0), (3, 1))))
+    p_value = await _p_value([block])
+    return None if math.isnan(p_value) else float(p_value)
+
+
+def _usual_edges(column: Column) -> np.ndarray:
+    whole = column.lengths.weights.sum()
+    return column.bins(whole / min(1.5 * whole**0.4, 40), MIN_PER_BIN)
+
+
+def _edges(fit: PreparedFit, column: Column) -> np.ndarray:
+    """If an atom lies in the last bin, another follows however empty, so its share is tested."""
+    edges, (values, weights) = _usual_edges(column), column.lengths
+    atom = values[weights.argmax()]
+    if (
+        atom < edges[-2]
+        or weights.max() < MIN_PER_BIN
+        or weights.max() < weights[values > edges[-2]].sum() / 2
+    ):
+        return edges
+    if not (fit.request.edge and column.kind == "busy") or column.edges is not None:
+        return edges
+    return np.insert(edges, -1, column.bounds(np.array([atom]))[1] + 1e-6 * atom)
 
 
 class LifeTable(NamedTuple):
@@ -58,11 +97,8 @@ class LifeTable(NamedTuple):
     steadiness: np.ndarray
 
     @classmethod
-    def of(cls, column: Column, edges: np.ndarray | None = None) -> tuple["LifeTable", Cells]:
+    def of(cls, column: Column, edges: np.ndarray) -> tuple["LifeTable", Cells]:
         """And the cells of the survivals that the test needs from the model."""
-        whole = column.lengths.weights.sum()
-        if edges is None:
-            edges = column.bins(whole / min(1.5 * whole**0.4, 40), MIN_PER_BIN)
         cut, counts = column.thinned_censored
         extremes = column.bounds(column.lengths.values[[0, -1]])[0]
         extremes = np.maximum(extremes - 1e-9 * np.abs(extremes), edges[0])
@@ -94,7 +130,9 @@ class LifeTable(NamedTuple):
 
 
 def fit_p_value(
-    blocks: Sequence[Sequence[tuple[LifeTable, np.ndarray]]], with_tail: bool = True
+    blocks: Sequence[Sequence[tuple[LifeTable, np.ndarray]]],
+    with_tail: bool = True,
+    least_pull: float = 1e-4,
 ) -> np.ndarray:
     """NaN if there are too few distinct lengths to test anything.
 
@@ -103,39 +141,41 @@ def fit_p_value(
     first axis of records.
     """
     found = [
-        projected_p_value(np.concatenate([one.residuals(terms) for one, terms in block], -1))
+        projected_p_value(
+            np.concatenate([one.residuals(terms) for one, terms in block], -1), least_pull
+        )
         for block in blocks
     ]
     least, tests = np.fmin.reduce(found), np.isfinite(found).sum(0)
     if not with_tail:
-        return _smallest_of(least, tests)
+        return smallest_of(least, tests)
     tables = [(one, terms[..., 0, :]) for block in blocks for one, terms in block]
-    longest = (_smallest_of(np.exp(terms[..., -1]), one.periods) for one, terms in tables)
+    longest = (smallest_of(np.exp(terms[..., -1]), one.periods) for one, terms in tables)
     shortest = [np.exp(one.ended.sum(-1) * terms[..., -2].clip(max=0)) for one, terms in tables]
     extreme = np.fmin.reduce([*longest, *shortest], initial=1)
     # A shortest period at the very start of its law tests nothing.
     extreme_tests = len(tables) + np.sum(np.less(shortest, 1 - 1e-4), 0)
     return np.minimum(
-        _smallest_of(least, tests / (1 - TAIL_WEIGHT)),
-        _smallest_of(extreme, extreme_tests / TAIL_WEIGHT),
+        smallest_of(least, tests / (1 - TAIL_WEIGHT)),
+        smallest_of(extreme, extreme_tests / TAIL_WEIGHT),
     )
 
 
 _p_value = Kernel(fit_p_value, traced=False)
 
 
-def projected_p_value(residuals: np.ndarray) -> np.ndarray:
+def projected_p_value(residuals: np.ndarray, least_pull: float = 1e-4) -> np.ndarray:
     """From independent normal residuals at the mode, and in further rows `PROBE` around it."""
     whole = np.isfinite(residuals).all((-2, -1))
     residuals = np.where(whole[..., None, None], residuals, 0)
     misfit = residuals[..., :1, :]
     _, sizes, directions = np.linalg.svd(slopes(residuals, PROBE, -2), False)
-    directions = directions * (sizes > 1e-4)[..., None]
-    freedom = misfit.shape[-1] - np.sum(sizes > 1e-4, -1)
+    directions = directions * (sizes > least_pull)[..., None]
+    freedom = misfit.shape[-1] - np.sum(sizes > least_pull, -1)
     square = np.sum((misfit - misfit @ directions.mT @ directions) ** 2, (-2, -1))
     return np.where(whole & (freedom > 0), chdtrc(freedom, square), np.nan)
 
 
-def _smallest_of(p_value: np.ndarray, tests: np.ndarray | float) -> np.ndarray:
+def smallest_of(p_value: np.ndarray | float, tests: np.ndarray | float) -> np.ndarray:
     """The chance that the smallest of so many uniform p-values is this small."""
     return -np.expm1(tests * np.log1p(-np.minimum(p_value, 1)))

@@ -9,9 +9,11 @@ from scipy.special import ndtri
 
 from ..batching import Kernel, gather
 from ..data.cells import Capacity, PaddedCells
+from ..data.entries import entries_of
 from ..findings import Estimate
-from ..likelihood.groups import GroupProblem, Pooled, grouped_cells
+from ..likelihood.groups import GroupProblem, Pooled
 from ..likelihood.posterior import Posterior
+from ..likelihood.problem import CellProblem
 from .prepared import PreparedFit
 from .search import Mode, fisher_scoring, newton_refine, slopes
 from .starts import space_of
@@ -25,11 +27,12 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
     name, spread = str(request.vary), f"{request.vary}_spread"
     # Each cell has a weight for every record, so there is little padding.
     capacity = Capacity(min(pooled.observation.capacity.points, 32), 32)
+    labels, numbers = request.periods._numbered_groups()
+    groups, records = np.concatenate(list(numbers.values())), len(labels)
     cells = {
-        kind: PaddedCells.of(grouped_cells(request.periods, column), capacity)
-        for kind, column in measurement.columns.items()
+        kind: PaddedCells.of(entries.summed(groups, records), capacity)
+        for kind, entries in entries_of(request, measurement.columns).items()
     }
-    records = len(next(iter(cells.values())).weight)
     if records < MIN_RECORDS:
         raise request.error(f"--vary needs at least {MIN_RECORDS} records, got {records}")
     if name not in pooled.space.names:
@@ -42,7 +45,7 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
 
     span, u, mode, failures = (math.log(start[name]), 1.5), space.coordinates(start), None, []
     for _ in range(6):
-        trial = GroupProblem(pooled.observation, cells, span, name)
+        trial = GroupProblem(CellProblem(pooled.observation, cells), span, name)
         if not np.isfinite((await _records(trial, space.at(u)))[2]):
             span, failures = (span[0], span[1] / 2), [_TOO_FAR]
             continue
@@ -67,8 +70,16 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
     return replace(fit, failures=pooled.failures + failures).moved(mode)
 
 
-_records = Kernel(GroupProblem.records)
+_records = Kernel(GroupProblem.posteriors)
 _TOO_FAR = "The records differ too widely to be fitted together. Fit each by itself (--each)."
+
+
+async def record_factors(fit: PreparedFit) -> np.ndarray:
+    """At the mode: the ratio of each period's own value to the median, for all kinds in turn."""
+    at, groups = fit.measurement.start, fit.request.periods._numbered_groups()[1]
+    logs, chances, _ = await _records(fit.posterior.problem, at)
+    factors = np.exp(np.sum(logs * chances, 0)) / at[str(fit.request.vary)]
+    return factors[np.concatenate(list(groups.values()))]
 
 
 async def record_estimates(fit: PreparedFit, draws: np.ndarray) -> dict[str, dict[str, Estimate]]:

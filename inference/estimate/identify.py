@@ -22,9 +22,25 @@ class Doubts(NamedTuple):
 
 async def find_doubts(fit: PreparedFit) -> Doubts:
     """By the Fisher information, which is singular all along a ridge, however that bends."""
-    whole = fit.pooled or fit
+    whole, vague = fit.pooled or fit, []
+    if fit.flexible:  # whose search has no Fisher information
+        pairs = zip(fit.space.scales, fit.mode.sd, strict=False)
+        vague = [name for (name, scale), sd in pairs if sd > (0.6 if scale == "real" else 1)]
+        vague = [
+            name
+            for name in vague
+            if name != "noise" and not name.endswith(("_roughness", "_spread"))
+        ]
+        vague = [
+            name
+            for name in vague
+            if name not in fit.measurement.bounds and name not in fit.request.priors
+        ]
+        if whole is fit:
+            return Doubts(vague, [])
     unknown, flat, axes = await _unknown(whole.space, whole.mode)
     names = [name for name in fit.space.model.parameters if unknown.get(name)]
+    names += [name for name in vague if name not in names]
     # Against a bound the scores miss most of what the data says.
     follows_ridge = names and not (fit.pooled or fit.measurement.bounds)
     return Doubts(names, _spare(axes[:, flat]) if follows_ridge else [])

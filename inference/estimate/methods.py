@@ -1,14 +1,16 @@
 """The methods: each turns a prepared fit into estimates and draws."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, softmax
 
+from ..likelihood.posterior import Posterior
 from . import chains
-from .estimates import Estimates, from_normal, from_samples
+from .bands import Bands, bands_of
+from .estimates import Estimates, from_normal, from_quantities, from_samples
 from .evaluate import potentials
 from .importance import WeightedSamples, along_ridge, around_mode, even_levels
 from .prepared import PreparedFit
@@ -27,12 +29,15 @@ class Outcome:
     converged: bool
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    bands: Bands | None = None
 
 
 async def run_method(
     fit: PreparedFit, spare: list[int], seed: int, progress: chains.Progress
 ) -> Outcome:
     """`spare` are the coordinates along a ridge, if the posterior is one."""
+    if fit.flexible:
+        return await _flexibly(fit, seed, progress)
     if spare:
         samples = await along_ridge(fit.posterior, fit.mode, spare)
         failure = (
@@ -46,11 +51,53 @@ async def run_method(
     return await _by_chains(fit, seed, progress)
 
 
+async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
+    """Every method gives draws of all coefficients, and of their roughness."""
+    assert fit.flexible
+    smoothing, method, rng = fit.flexible.smoothing, fit.request.method, np.random.default_rng(seed)
+    posterior, start = replace(fit.posterior, frame=smoothing.frame), smoothing.unit_mode
+    diagnostics: dict[str, Any] = {"intervals": "laplace"}
+    names, trusted = list(fit.space.names), True
+    warnings: list[str] = []
+    names += ["service_mean", "service_cv"] * fit.request.model.has_free_service
+
+    def watch(draws: np.ndarray) -> np.ndarray:
+        values = fit.space.parameters(smoothing.frame.unfold_all(draws)[0])
+        return np.stack([values[name] for name in names], -1)
+
+    if method == "map":
+        points = smoothing.draws(2 * DRAWS, rng)[None]
+    elif method == "svi":
+        normal, diagnostics = await _nearest_normal(posterior, start, seed)
+        z = rng.standard_normal((DRAWS, start.centre.size))
+        points = smoothing.frame.unfold_all(
+            normal.centre + np.vstack([z, -z])[None] @ normal.scale.T
+        )[0]
+    else:
+        found = await chains.sample(posterior, start, 150, False, seed, progress, watch)
+        points, trusted = smoothing.frame.unfold_all(found.draws)[0], found.trusted
+        diagnostics, warnings = _of_chains(found, names)
+    bands = bands_of(fit, points.reshape(-1, points.shape[-1]), linearised=method == "map")
+    estimates = from_quantities(fit.request, bands.quantities, np.ones(points[..., 0].size))
+    return Outcome(estimates, lambda: points, trusted, diagnostics, warnings, bands)
+
+
 async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
-    names, warnings, draws = fit.space.names, [], 1000 if fit.observation.is_cheap else 200
+    draws = 1000 if fit.observation.is_cheap else 200
     found = await chains.sample(
         fit.posterior, fit.mode, draws, fit.measurement.has_jumps, seed, progress
     )
+    points = found.draws.reshape(-1, len(fit.space.names))
+    samples = WeightedSamples(points, np.full(len(points), 1 / len(points)))
+    estimates = from_samples(fit.request, fit.space, samples)
+    return Outcome(
+        estimates, lambda: found.draws, found.trusted, *_of_chains(found, fit.space.names)
+    )
+
+
+def _of_chains(found: chains.Chains, names: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """The diagnostics and the warnings."""
+    warnings = []
     if not found.mixed:
         warnings.append(
             f"The chains did not mix (R-hat {found.r_hat.max():.3f}, {found.ess.min():.0f} "
@@ -66,10 +113,7 @@ async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> 
         "divergences": found.divergences,
         "emulator_error": None,  # programs may still look for this key
     }
-    points = found.draws.reshape(-1, len(names))
-    samples = WeightedSamples(points, np.full(len(points), 1 / len(points)))
-    estimates = from_samples(fit.request, fit.space, samples)
-    return Outcome(estimates, lambda: found.draws, found.trusted, diagnostics, warnings)
+    return diagnostics, warnings
 
 
 async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
@@ -85,21 +129,21 @@ async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
 
 
 async def _by_svi(fit: PreparedFit, seed: int) -> Outcome:
+    normal, diagnostics = await _nearest_normal(fit.posterior, fit.mode, seed)
+    failure = "No normal law is close to the posterior. Use the method nuts."
+    close = diagnostics["overlap"] > 0.3
+    return await _of_normal(fit, normal, seed, diagnostics, None if close else failure)
+
+
+async def _nearest_normal(posterior: Posterior, start: Mode, seed: int) -> tuple[Mode, dict]:
     from .svi import nearest_normal  # optax is slow to import
 
-    normal = Mode(*await nearest_normal(fit.posterior, *fit.mode[:2], seed % 2**32))
+    normal = Mode(*await nearest_normal(posterior, *start[:2], seed % 2**32))
     z = ndtri(even_levels(256, normal.centre.size))
-    values = await potentials(fit.posterior, normal.centre + z @ normal.scale.T)
+    values = await potentials(posterior, normal.centre + z @ normal.scale.T)
     overlap = WeightedSamples(z, softmax(np.sum(z**2, 1) / 2 - values)).effective / len(z)
-    failure = (
-        None if overlap > 0.3 else "No normal law is close to the posterior. Use the method nuts."
-    )
-    diagnostics = {
-        "intervals": "variational",
-        "overlap": np.nan_to_num(overlap).item(),
-        "emulator_error": None,
-    }
-    return await _of_normal(fit, normal, seed, diagnostics, failure)
+    overlap = np.nan_to_num(overlap).item()
+    return normal, {"intervals": "variational", "overlap": overlap, "emulator_error": None}
 
 
 async def _of_normal(

@@ -17,6 +17,7 @@ from ..instruments.closed_form_noise import MAX_NOISE
 from .dependence import allow_for_dependence
 from .evaluate import log_cells, log_likelihood
 from .exact import fit_exactly, instrument_for
+from .flexible import fit_flexibly
 from .from_moments import fit_moments
 from .from_simulation import fit_simulated
 from .goodness import check_fit
@@ -35,6 +36,42 @@ async def prepare(request: Request, seed: int) -> PreparedFit:
     columns = make_columns(request)
     if request.method == "moments":
         return await fit_moments(request, columns)
+    if request.model.has_free_service:
+        fate = _short_busy_fates(request, columns)[0]
+        return await fit_flexibly(replace(request, short_busy=fate), columns, None)
+    if request.rate_varies:
+        return await _let_rate_vary(request, columns, seed)
+    return await _with_constant_rate(request, columns, seed)
+
+
+async def _let_rate_vary(request: Request, columns: Columns, seed: int) -> PreparedFit:
+    """The fit of a constant rate decides how the data was measured."""
+    own = {
+        "rate_slope",
+        *(
+            name
+            for trend in request.trends
+            for name in trend.parameters([*request.fixed, *request.priors])
+        ),
+    }
+    own -= set(request.model.parameters) - {"rate"}
+
+    def others(values: dict) -> dict:
+        return {
+            name: value
+            for name, value in values.items()
+            if name not in own and not name.startswith("rate_effect_")
+        }
+
+    # The rate stays free there, so that there is something to fit.
+    fixed = {name: value for name, value in others(request.fixed).items() if name != "rate"}
+    constant = replace(request, fixed=fixed, priors=others(request.priors), method="map")
+    plain = await _with_constant_rate(constant, columns, seed)
+    request = replace(request, short_busy=plain.request.short_busy)
+    return await fit_flexibly(request, columns, plain)
+
+
+async def _with_constant_rate(request: Request, columns: Columns, seed: int) -> PreparedFit:
     fates = [replace(request, short_busy=fate) for fate in _short_busy_fates(request, columns)]
     if request.method == "simulation":
         fits = [await fit_simulated(own, guess_measurement(own, columns), seed) for own in fates]
@@ -53,9 +90,16 @@ async def prepare(request: Request, seed: int) -> PreparedFit:
 
 def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
     """What the lengths suggest by themselves, with no law to weigh it by."""
-    edge, busy = request.model.edge, columns.get("busy")
+    edge, busy = request.edge, columns.get(request.main)
     if edge is None or busy is None:
         return models.smooth(request, columns)
+    if request.ticks.step and edge.kind != "start" and not request.noisy:
+        trials = models.on_ticks(request, columns)
+        if edge.kind == "atom" or edge.name in request.fixed:
+            return trials[0]
+        comb = on_lattice(replace(request, noisy=None), columns).start
+        others = [{name: comb[name] for name in trials[0].start}, *trials[0].other_starts]
+        return replace(trials[0], other_starts=others)
     if edge.kind == "lattice":
         return on_lattice(request, columns)
     if edge.kind == "atom" and not request.noisy and models.shows_atom(busy):
@@ -89,9 +133,11 @@ def _short_busy_fates(request: Request, columns: Columns) -> list[str | None]:
 
 
 async def _weigh_measurements(request: Request, columns: Columns) -> PreparedFit:
-    edge, busy = request.model.edge, columns.get("busy")
-    if edge is None or busy is None or edge.kind == "lattice":
+    edge, busy = request.edge, columns.get(request.main)
+    if edge is None or busy is None or edge.kind == "lattice" or request.is_recorded:
         return await fit_exactly(request, guess_measurement(request, columns))
+    if request.ticks.step and edge.kind == "atom" and not request.noisy:
+        return await _sampled_or_blurred(request, columns)
     if not request.noisy and (edge.kind == "start" or models.shows_atom(busy)):
         return await fit_exactly(request, guess_measurement(request, columns))
     if request.noisy is not False and (plain := await _plainly_blurred(request, columns)):
@@ -111,6 +157,24 @@ async def _weigh_measurements(request: Request, columns: Columns) -> PreparedFit
     in_sight = at[edge.name] + 3 * at.get("noise", 0) > busy.least
     better = in_sight and await _gain(shown, hidden, shown.measurement.columns) > EVIDENCE
     return shown if better else hidden
+
+
+async def _sampled_or_blurred(request: Request, columns: Columns) -> PreparedFit:
+    """Noise is sought only if the ticks alone do not explain the shortest runs."""
+    trials = models.on_ticks(request, columns)
+    plain = await fit_exactly(
+        request, trials[0] if len(trials) == 1 else (await _best(request, trials))[0]
+    )
+    if request.noisy is False or request.periods.recording.event_duration:
+        return plain
+    busy = columns["busy"]
+    if busy.lengths.values[0] < 1.5 * busy.step and not plain.strays:
+        return plain  # the edge is out of sight
+    if not plain.strays and (await check_fit(plain) or 1) > 0.02:
+        return plain
+    noisy = await fit_exactly(request, (await _best(request, models.blurred(request, columns)))[0])
+    gain = await _gain(noisy, plain, noisy.measurement.columns)
+    return noisy if gain > EVIDENCE else plain
 
 
 async def _plainly_blurred(request: Request, columns: Columns) -> PreparedFit | None:

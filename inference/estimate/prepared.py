@@ -1,13 +1,26 @@
 """A posterior with its mode, from which every method starts."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+from ..data.design import Design
 from ..data.measurement_models import MeasurementModel
 from ..data.request import Request
 from ..instruments.instrument import Observation
+from ..likelihood.groups import Pooled
 from ..likelihood.posterior import Posterior
+from ..likelihood.varying import VaryingRate
 from ..models.space import Space
 from .search import Mode
+from .smoothing import Smoothing
+
+
+class Flexible(NamedTuple):
+    """Of a fit with a varying rate or a service law of free form."""
+
+    smoothing: Smoothing
+    design: Design | None
+    rate: VaryingRate | None
 
 
 @dataclass(frozen=True)
@@ -24,8 +37,15 @@ class PreparedFit:
     failures: list[str] = field(default_factory=list)
     # If the solver is not accurate enough: how many sd its error may have moved the estimates.
     solver_shift: float = 0.0
-    # The fit with all records pooled, if a parameter varies.
+    # The fit with all periods pooled, if a parameter varies.
     pooled: "PreparedFit | None" = None
+    flexible: Flexible | None = None
+
+    @property
+    def instrument(self) -> Observation:
+        """For one period, where the `observation` mixes those of all."""
+        own = self.observation
+        return own.observation if isinstance(own, Pooled) else own
 
     @property
     def space(self) -> Space:
@@ -42,5 +62,5 @@ class PreparedFit:
     @property
     def noise_is_absurd(self) -> bool:
         """Whether the fitted noise is so large that it stands in for a varying duration."""
-        edge, at = self.request.model.edge, self.measurement.start
+        edge, at = self.request.edge, self.measurement.start
         return bool(edge and "noise" in self.space.names and at["noise"] > at[edge.name] / 3)

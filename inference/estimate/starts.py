@@ -20,13 +20,19 @@ Potentials = Callable[[np.ndarray], Awaitable[np.ndarray]]
 Climb = Callable[[np.ndarray, int], Awaitable[Mode]]
 
 
-def space_of(request: Request, measurement: MeasurementModel, rough: dict | None = None) -> Space:
+def space_of(
+    request: Request,
+    measurement: MeasurementModel,
+    rough: dict | None = None,
+    more: dict | None = None,
+) -> Space:
+    """Default priors lie around `rough` values, by default from the data, and `more` of them."""
     model, start, edge = request.model, measurement.start, request.model.edge
-    rough = rough or rough_parameters(request, measurement.columns)
+    rough = (rough or rough_parameters(request, measurement.columns)) | (more or {})
     rough = {name: rough.get(name, value) for name, value in start.items()}
     for name in measurement.pinned.keys() & request.priors.keys():
         allowed_range(model, name, request.priors[name], measurement.pinned[name])
-    has_busy = bool(request.periods.counts["busy"])
+    has_busy = bool(request.periods.counts[request.main])
     unseen = [] if has_busy or request.short_busy == "merge" else model.busy_only
     fixed = {name: start[name] for name in (*measurement.pinned, *unseen)} | request.fixed
     overhang = {}
@@ -35,6 +41,8 @@ def space_of(request: Request, measurement: MeasurementModel, rough: dict | None
         overhang = {edge.name: 1 / start["rate"]}
     heavy = model.has_fixed_duration and start["rate"] * start["duration"] > HEAVY_LOAD
     odds = heavy and bool(model.busy_only) and not request.periods.counts["idle"]
+    odds &= not request.is_recorded
+    loading = ["rate"] if request.has_two_rates and "rate" not in request.priors else model.loading
     space = make_space(
         model,
         rough,
@@ -42,10 +50,10 @@ def space_of(request: Request, measurement: MeasurementModel, rough: dict | None
         request.priors,
         measurement.bounds,
         overhang,
-        stable=not request.vary,
-        odds=odds and not request.vary,
+        loading=[] if request.vary or more is not None else loading,
+        odds=odds and not request.vary and more is None,
     )
-    if not space.names:
+    if not space.names and not model.has_free_service:
         raise request.error("no parameter is left to fit: all are fixed, by you or by the data")
     cut_short = any(space.limits[name][1] < measurement.bounds[name][1] for name in overhang)
     return replace(space, overhang={}) if cut_short else space

@@ -35,9 +35,12 @@ def log_blurred_cells(law: Solved, points: Array, low: Array, high: Array, noise
     log_factor, base, extra = blur(law.curve, t, is_point, noise)  # type: ignore[arg-type]
     # Less the survival at the upper end, for a cell that has one.
     cells = size + low.size
-    fall = jnp.where(is_open, -jnp.inf, jnp.minimum(base[cells:] - base[size:cells], 0))
+    change = base[cells:] - base[size:cells]
+    fall = jnp.where(is_open, -jnp.inf, jnp.minimum(change, 0))
     log_base = base[:cells] + jnp.pad(log1mexp(fall), (size, 0))
-    extra = extra[:cells] - jnp.pad(jnp.where(is_open, 0, extra[cells:]), (size, 0))
+    # Within a few sd of 0, an idle period's base still rises.
+    rise = -jnp.exp(base[cells:]) * jnp.expm1(-jnp.maximum(change, 0))
+    extra = extra[:cells] - jnp.pad(jnp.where(is_open, 0, extra[cells:] + rise), (size, 0))
     far = (log_base < -300) & (log_base > -jnp.inf)
     found = jnp.where(far, log_base, safe_log(jnp.where(far, 1, jnp.exp(log_base) + extra)))
     return found + log_factor * is_point[:cells] + lax.stop_gradient(law.guard - 1)

@@ -8,24 +8,66 @@ import numpy as np
 from jax import Array
 
 from ..compiling import quick_jit
+from ..errors import InputError
 from ..models.model import Model, Values
-from .instrument import Cycles
+from .instrument import Cycles, Instrument
 
 CHUNK = 2**15  # periods in one call of the simulator
+MAX_RUN = 2**27  # customers in one run with a trend
+# Times, and the factors by which the rate is multiplied there.
+RateCurve = tuple[np.ndarray, np.ndarray]
 
 
 def simulate_cycles(
-    model: Model, values: Values, seed: int, chunk: int, max_customers: int
+    instrument: Instrument, values: Values, seed: int, chunk: int, max_customers: int
 ) -> tuple[Cycles, float]:
     """Cycles, in which a period that was cut off is very long; and the share of those."""
-    own = {name: float(values[name]) for name in model.parameters}
     words = np.array([seed % 2**32, chunk], np.uint32)
-    trace = jax.device_get(_simulate(model, max_customers, own, words))
+    own = _queue_values(instrument, values)
+    trace = jax.device_get(_simulate(instrument.model, max_customers, own, words))
     busy = np.where(trace.complete, trace.busy, 1e100)
     return Cycles(busy, trace.idle, trace.customers), 1 - trace.complete.mean()
+
+
+def simulate_run(
+    instrument: Instrument, values: Values, curve: RateCurve, seed: int, turn: int
+) -> tuple[Cycles, float]:
+    """The cycles that begin within a curve's times, from an empty start; and the first start."""
+    (times, factors), model = curve, instrument.model
+    own, words = _queue_values(instrument, values), np.array([seed % 2**32, turn], np.uint32)
+    expected = float(model.traffic(own)[0] * np.trapezoid(factors, times))
+    count = 1 << int(1.2 * expected + 200).bit_length()
+    # After the end the rate is usual again, so that the last period ends.
+    after = np.append(times, times[-1] + 1e-6 * np.ptp(times)) - times[0], np.append(factors, 1.0)
+    while count <= MAX_RUN:
+        run = jax.device_get(_run(model, count, own, after, words))
+        reach = np.maximum.accumulate(run.arrival + run.wait + run.service)
+        heads = np.flatnonzero(np.append(True, run.arrival[1:] > reach[:-1]))
+        starts, ends, customers = run.arrival[heads[:-1]], reach[heads[1:] - 1], np.diff(heads)
+        counted = customers >= model.options.get("order", 1)
+        starts, ends, customers = starts[counted], ends[counted], customers[counted]
+        if (size := starts.searchsorted(np.ptp(times))) < starts.size:
+            cycles = Cycles(
+                (ends - starts)[:size], (starts[1:] - ends[:-1])[:size], customers[:size]
+            )
+            return cycles, times[0] + starts[0]
+        count *= 4
+    raise InputError("at these parameters a run with this trend holds too many customers")
+
+
+def _queue_values(instrument: Instrument, values: Values) -> dict[str, Any]:
+    values = {**values, **instrument.held}
+    vectors = {name: value for name, value in values.items() if name.endswith("_vector")}
+    return {name: float(values[name]) for name in instrument.model.parameters} | vectors
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
 def _simulate(model: Model, max_customers: int, values: Values, words: Array) -> Any:
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return model.build(values).simulate(key, CHUNK, max_customers=max_customers)
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _run(model: Model, count: int, values: Values, curve: RateCurve, words: Array) -> Any:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return model.build(values).simulate_customers(key, count, trend=curve)

@@ -1,15 +1,16 @@
 """A family of queues as it is seen through a row of effects."""
 
 import abc
-from dataclasses import replace
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from dataclasses import field, replace
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxq.queues.queue import LAWS
-
 from ..data.cells import Capacity
-from ..models.model import Model, Values
+from ..models.model import LAWS, Model, Values
 from ..trees import Tree, static
 from .lengths import LengthLaw, RecordedLaw, Solved
 
@@ -25,6 +26,33 @@ class Cycles(NamedTuple):
     customers: np.ndarray
     busy_censored: np.ndarray | None = None
     idle_censored: np.ndarray | None = None
+    cycle: np.ndarray | None = None  # in place of the others
+    cycle_censored: np.ndarray | None = None
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return ("busy", "idle") if self.cycle is None else ("cycle",)
+
+    @property
+    def size(self) -> int:
+        return getattr(self, self.kinds[0]).size
+
+    @staticmethod
+    def finite(lengths: np.ndarray) -> np.ndarray:
+        """So that a period which did not end leaves the sums after it their digits."""
+        return np.minimum(lengths, 1e3 * lengths[lengths < 1e99].max(initial=1))
+
+    def with_edges(self, measured: Callable[[np.ndarray], np.ndarray], least: float) -> "Cycles":
+        """With each start and end moved. Blobs vanish, or join across gaps up to `least`."""
+        lengths = np.column_stack([self.finite(self.busy), self.idle]).ravel()
+        start, end = measured(np.cumsum(lengths) - lengths).reshape(-1, 2).T
+        rows = np.flatnonzero(end > start)
+        rows = rows[np.argsort(start[rows], kind="stable")]
+        start, reach = start[rows], np.maximum.accumulate(end[rows])
+        heads = np.flatnonzero(np.append(rows.size > 0, start[1:] - reach[:-1] > least))
+        ends = reach[heads[1:] - 1]
+        customers = np.diff(np.append(0, np.cumsum(self.customers[rows]))[heads])
+        return Cycles(ends - start[heads[:-1]], start[heads[1:]] - ends, customers)
 
 
 class Observation(Tree, abc.ABC):
@@ -60,6 +88,10 @@ class Effect(Tree):
         """Do it to simulated periods."""
         raise NotImplementedError
 
+    def least_idle(self, before: "Instrument", values: Values) -> Any:
+        """The law of idle periods holds only above this."""
+        return 0.0
+
     @property
     def is_dear(self) -> bool:
         """Whether each cell takes a quadrature."""
@@ -73,17 +105,28 @@ class Effect(Tree):
 class Instrument(Observation):
     model: Model = static()
     effects: tuple[Effect, ...] = ()
+    # Parameters that act as if they had these values.
+    held: dict[str, float] = field(default_factory=dict)
     tolerance: float = static(default=TOLERANCES[0])
 
     def law(self, kind: str, values: Values) -> RecordedLaw:
+        values = {**values, **self.held}
         if self.effects:
-            return self.effects[-1].law(replace(self, effects=self.effects[:-1]), kind, values)
+            return self.effects[-1].law(self._before(len(self.effects) - 1), kind, values)
         return Solved.of(getattr(self.model.queue(values, self.tolerance), LAWS[kind])())
 
     def length_law(self, kind: str, values: Values) -> LengthLaw:
         law = self.law(kind, values)
         assert isinstance(law, LengthLaw), "an effect came too late in the row"
         return law
+
+    def least_idle(self, values: Values) -> Any:
+        rows = enumerate(self.effects)
+        found = [effect.least_idle(self._before(index), values) for index, effect in rows]
+        return functools.reduce(jnp.maximum, found, jnp.zeros(()))
+
+    def _before(self, index: int) -> "Instrument":
+        return replace(self, effects=self.effects[:index], held={})
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         for effect in self.effects:

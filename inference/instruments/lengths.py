@@ -13,7 +13,8 @@ from jaxq.laws.counts import Lattice
 from jaxq.laws.formula import Curve
 from jaxq.laws.law import Law, knots_of
 from jaxq.laws.md_busy import MDBusy
-from jaxq.numerics.special import log_subtract
+from jaxq.numerics.quadrature import panel_rule, unit_rule
+from jaxq.numerics.special import log_subtract, safe_log
 
 # With so many pieces the M/D/∞ busy law is ten times as quick. Its log-density is then within
 # 1e-6 down to probabilities of 1e-12.
@@ -94,6 +95,57 @@ class Solved(LengthLaw):
         values = jax.vmap(getattr(self.curve, quantity))(jnp.where(inside, t, 1).ravel())
         found = jnp.where(inside, values.reshape(t.shape), jnp.where(t < 0, below, above))
         return found + jax.lax.stop_gradient(self.guard - 1)
+
+
+class SmoothLaw(LengthLaw):
+    """A law without atoms that is made from another."""
+
+    law: LengthLaw
+
+    def log_mass(self, t: Array) -> Array:
+        return jnp.full(jnp.shape(t), -jnp.inf)
+
+    def knots_near(self, low: Array, high: Array) -> Array:
+        return self.law.knots_near(low, high)
+
+    def error(self, t: Array) -> Array:
+        return self.law.error(t)
+
+
+@dataclass(frozen=True)
+class Stretched(SmoothLaw):
+    """Exponential gaps that join across each lost blob are just longer."""
+
+    law: LengthLaw
+    factor: Array
+
+    def log_sf(self, t: Array) -> Array:
+        finite = t < jnp.inf
+        return jnp.where(finite, self.law.log_sf(jnp.where(finite, t, 0) / self.factor), -jnp.inf)
+
+    def log_density(self, t: Array) -> Array:
+        return self.law.log_density(t / self.factor) - jnp.log(self.factor)
+
+
+def log_mean_sf(law: LengthLaw, low: Any, high: Any, nodes: int) -> Array:
+    """Over each short stretch, with a Gauss rule on either side of a knot that lies in it."""
+    knots = law.knots_near(low, high)
+    inside = (knots >= low[..., None]) & (knots < high[..., None]) & (knots > 0)
+    # Not `min`, whose derivative is NaN if XLA rounds its argument in two ways.
+    first = jnp.sum(
+        jnp.where(np.arange(inside.shape[-1]) == inside.argmax(-1, keepdims=True), knots, 0), -1
+    )
+    middle = jnp.where(inside.any(-1), first, (low + high) / 2)
+    t, weights = panel_rule(jnp.stack([low, middle, high], -1), nodes)
+    log_sf = law.log_sf(t)
+    top = jax.lax.stop_gradient(jnp.nan_to_num(log_sf.max(-1), neginf=0))
+    return top + safe_log(jnp.sum(weights * jnp.exp(log_sf - top[..., None]), -1) / (high - low))
+
+
+def mean_sf_from_0(law: LengthLaw, high: Any) -> Array:
+    """For a density that may diverge at 0."""
+    points, weights = unit_rule(12)
+    return jnp.exp(law.log_sf(high * points**4)) @ (4 * points**3 * weights)
 
 
 def log_between(law: Any, low: Array, high: Array) -> Array:

@@ -17,10 +17,18 @@ from .noise import log_noisy_cell
 
 
 class Measured(Distribution):
-    """A length drawn from `law`, with Gaussian `noise` (an sd), then rounded to `step`.
+    """A length with Gaussian noise, which is then rounded.
 
-    Leave out either effect if it is absent. With a step, `log_prob` is the log-probability of
-    the cell of that width around the value; with noise alone it is a log-density.
+    With a step, `log_prob` is the log-probability of the cell of that width around the value; with
+    noise alone it is a log-density.
+
+    Args:
+        law: That of the true length.
+        noise: The noise's sd, if there is any.
+        step: The step of the rounding, if there is one.
+
+    Raises:
+        ValueError: If the noise or the step is not positive.
     """
 
     pytree_data_fields = ("law", "noise", "step")
@@ -36,14 +44,24 @@ class Measured(Distribution):
 
     @property
     def batch_shape(self) -> Shape:
+        """That of the law, the noise and the step together."""
         effects = (effect.shape for effect in (self.noise, self.step) if effect is not None)
         return jnp.broadcast_shapes(self.law.batch_shape, *effects)
 
     @property
     def has_rsample(self) -> bool:
+        """Whether draws carry gradients, which rounded ones do not."""
         return self.step is None and self.law.has_rsample
 
     def log_prob(self, value: ArrayLike) -> Array:
+        """The log-density, or the log-probability of a rounded value.
+
+        Args:
+            value: Measured lengths.
+
+        Returns:
+            One number for each, broadcast against the batch.
+        """
         value = jnp.asarray(value, float)
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, self.batch_shape))
         if self.step is None:
@@ -52,6 +70,15 @@ class Measured(Distribution):
         return jnp.where(is_positive(self.step), cell, -jnp.inf)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        """Draw measured lengths.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The shape of the draws for each parameter set.
+
+        Returns:
+            An array of the shape `sample_shape + batch_shape`.
+        """
         law_key, noise_key = jax.random.split(key)
         lengths = self.law.expand(self.batch_shape).sample(law_key, sample_shape)
         if self.noise is not None:

@@ -12,6 +12,7 @@ from jaxq.numerics.quadrature import panel_rule
 from jaxq.numerics.special import exprel, safe_log
 
 from ..models.model import Values
+from ..periods import LENGTHS
 from ..trees import static
 from .closed_form_noise import has_closed_form, log_blurred_cells
 from .instrument import Cycles, Effect, Instrument
@@ -27,13 +28,11 @@ class Noise(Effect):
 
     def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
         law = before.length_law(kind, values)
-        return law if kind == "customers" else Noisy(law, values["noise"], self.use_closed_form)
+        return Noisy(law, values["noise"], self.use_closed_form) if kind in LENGTHS else law
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
-        busy, idle = (
-            rng.normal(lengths, values["noise"]) for lengths in (cycles.busy, cycles.idle)
-        )
-        return cycles._replace(busy=busy, idle=idle)
+        noisy = {kind: rng.normal(getattr(cycles, kind), values["noise"]) for kind in cycles.kinds}
+        return cycles._replace(**noisy)
 
     @property
     def is_dear(self) -> bool:
@@ -45,9 +44,11 @@ class Noisy(RecordedLaw):
     law: LengthLaw
     noise: Array
     use_closed_form: bool
+    bias: Any = 0.0
 
     def log_cells(self, points: Array, low: Array, high: Array) -> Array:
         noise = jnp.asarray(self.noise)
+        points, low, high = points - self.bias, low - self.bias, high - self.bias
         if self.use_closed_form and has_closed_form(self.law):
             return log_blurred_cells(self.law, points, low, high, noise)
         low, high = jnp.append(points, low), jnp.append(points, high)

@@ -1,27 +1,46 @@
 """The effects that a fit's options ask for, in the order in which they act."""
 
-from collections.abc import Mapping
-
+from ..data.request import Setup
 from ..models.model import Model
+from .counter import Recorded
+from .edges import ClosedGaps, EdgeNoise
 from .instrument import Effect, Instrument
 from .noise import Noise
+from .sampling import Sampled, Ticked
 from .strays import Strays
 from .unseen import UnseenBusy, UnseenIdle
+from .windows import FirstWhole, Remainder
 
 
 def make_instrument(
     model: Model,
-    thresholds: Mapping[str, float],
-    short_busy: str | None,
+    setup: Setup,
     noise: Noise | None,
     strays: Strays | None = None,
     longest: float = 1.0,
 ) -> Instrument:
     """`longest` lies beyond any measured length. Only the laws need it."""
-    effects: list[Effect | None] = []
-    if "idle" in thresholds:
-        effects.append(UnseenIdle(thresholds["idle"], longest))
-    if "busy" in thresholds:
-        least_idle = thresholds.get("idle", 0.0)
-        effects.append(UnseenBusy(thresholds["busy"], least_idle, longest, short_busy == "merge"))
-    return Instrument(model, tuple(effect for effect in (*effects, noise, strays) if effect))
+    ticks, least_idle = setup.ticks, setup.thresholds.get("idle", 0.0)
+    effects: list[Effect] = []
+    last: Effect | None = noise
+    if setup.is_recorded:
+        effects += [Recorded(), Ticked(ticks.step)] if ticks.step else [Recorded()]
+    elif noise and setup.noise_on_edges:
+        effects.append(ClosedGaps(least_idle, ticks.step, noise.use_closed_form, longest))
+        last = EdgeNoise(least_idle, ticks.step, noise.use_closed_form)
+    elif ticks.cells:
+        effects.append(Sampled(ticks.step, ticks.samples, ticks.cells))
+        effects += [UnseenIdle(least_idle, longest)] if least_idle else []
+    elif ticks.step:
+        effects += [UnseenIdle(max(least_idle, ticks.step / 2), longest), Ticked(ticks.step)]
+    elif least_idle:
+        effects.append(UnseenIdle(least_idle, longest))
+    if least_busy := setup.thresholds.get("busy"):
+        effects.append(UnseenBusy(least_busy, least_idle, longest, setup.short_busy == "merge"))
+    if setup.dropped:
+        effects.append(Remainder(setup.longest_remainder))
+    effects += [effect for effect in (last, strays) if effect]
+    if setup.dropped:
+        effects.append(FirstWhole(setup.dropped))
+    held = {} if ticks.duration is None else {"duration": ticks.duration}
+    return Instrument(model, tuple(effects), held)

@@ -1,5 +1,6 @@
 """Periods that are too short to be seen, and join their neighbours."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,14 +25,17 @@ class UnseenIdle(Effect):
     longest: float  # beyond any measured length
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
-        if kind != "idle" and before.model.has_fixed_duration:
+        if kind != "idle" and before.model.has_fixed_duration and not before.effects:
             law = before.law(kind, {**values, "duration": values["duration"] + self.least})
             assert isinstance(law, Solved)
             return replace(law, shift=self.least) if kind == "busy" else law
         law = before.length_law(kind, values)
         if kind != "busy":
             return law
-        return Merged.of(law, 0.0, before.length_law("idle", values), self.least, self.longest)
+        return Merged.across(law, 0.0, before.length_law("idle", values), self.least, self.longest)
+
+    def least_idle(self, before: Instrument, values: Values) -> Any:
+        return self.least
 
     def solves(self, model: Model) -> bool:
         return not model.has_fixed_duration
@@ -47,7 +51,7 @@ class UnseenIdle(Effect):
 
 class UnseenBusy(Effect):
     least: float
-    least_idle: float
+    shortest_idle: float
     longest: float
     # Whether the idle periods beside an unrecorded busy one become one.
     merges: bool = static()
@@ -57,7 +61,7 @@ class UnseenBusy(Effect):
         if kind != "idle" or not self.merges:
             return law
         busy = before.length_law("busy", values)
-        return Merged.of(law, self.least_idle, busy, self.least, self.longest)
+        return Merged.across(law, self.shortest_idle, busy, self.least, self.longest)
 
     def solves(self, model: Model) -> bool:
         return self.merges
@@ -86,17 +90,30 @@ class Merged(LengthLaw):
     above: Array
 
     @classmethod
-    def of(cls, law: LengthLaw, least: Any, other: LengthLaw, threshold: Any, top: Any) -> "Merged":
-        """The table ends at `top`."""
-        log_kept = law.log_sf(least * (1 - 1e-12) - 1e-300)
+    def across(
+        cls, law: LengthLaw, least: Any, other: LengthLaw, threshold: Any, top: Any
+    ) -> "Merged":
         log_long = other.log_sf(threshold * (1 - 1e-12))
+
+        def short_sf(t: Array) -> Array:
+            return jnp.maximum(jnp.exp(other.log_sf(t)) - jnp.exp(log_long), 0)
+
+        return cls.of(law, least, short_sf, log_long, top)
+
+    @classmethod
+    def of(
+        cls, law: LengthLaw, least: Any, short_sf: Callable, log_long: Array, top: Any
+    ) -> "Merged":
+        """`short_sf` is the chance that one of the other kind is longer, yet lost; and `log_long`
+        that it is not lost. The table ends at `top`."""
+        log_kept = law.log_sf(least * (1 - 1e-12) - 1e-300)
         widths = top / CELLS * float(RATIO) ** np.arange(1 - LEVELS, 1)
         t = widths[:, None, None] * (
             np.arange(CELLS + 1)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5
         )
         own = _hat_masses(jnp.exp(jnp.minimum(law.log_sf(t) - log_kept, 0)), 1.0)
         long = jnp.exp(log_long)
-        short = _hat_masses(jnp.maximum(jnp.exp(other.log_sf(t)) - long, 0), 1 - long)
+        short = _hat_masses(short_sf(t), 1 - long)
 
         # The damping keeps what lies beyond the transform's end from folding back.
         damping = np.exp(-7.0 * np.arange(CELLS + 1) / CELLS)

@@ -15,23 +15,19 @@ from jax import Array, lax
 
 from jaxq.numerics.special import log_sum, safe_log
 
-from ..data.cells import Capacity, Cells, PaddedCells
-from ..data.column import Column
-from ..data.resolution import Tally
+from ..data.cells import Capacity
 from ..instruments.instrument import Observation
 from ..instruments.lengths import RecordedLaw
 from ..models.model import Values
-from ..periods import Periods
 from ..trees import static
-from .problem import Problem, Terms, log_cells
+from .problem import CellProblem, Problem, Terms
 
 NODES = 14
 GAUSS_NODES = 11
 
 
 class GroupProblem(Problem):
-    observation: Observation
-    cells: dict[str, PaddedCells]  # with a row of weights for each record
+    records: Problem
     span: tuple[float, float]  # of the parameter's logarithm: the middle, and half the width
     name: str = static()
 
@@ -40,7 +36,7 @@ class GroupProblem(Problem):
         terms = log_sum(self._integrand(self._polynomials(values), values)[1].T)
         return Terms(terms.sum(), terms, jnp.ones_like(terms))
 
-    def records(self, values: Values) -> tuple[Array, Array, Array]:
+    def posteriors(self, values: Values) -> tuple[Array, Array, Array]:
         """Each record's posterior of the logarithm: points and their chances, by column. And
         the largest error of a record's log-likelihood, from its last Chebyshev coefficient."""
         coefficients = self._polynomials(values)
@@ -52,15 +48,9 @@ class GroupProblem(Problem):
         """Coefficients by row, from the highest, of a column for each record; on [−1, 1]."""
         nodes = np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES)
 
-        def at(value: Array) -> list[Array]:
-            own = {**values, self.name: value}
-            return [
-                log_cells(self.observation.law(kind, own), self.cells[kind]) for kind in self.cells
-            ]
-
-        terms = lax.map(at, jnp.exp(self.span[0] + self.span[1] * nodes))
-        total = sum(
-            part @ cells.weight.T for part, cells in zip(terms, self.cells.values(), strict=True)
+        total = lax.map(
+            lambda value: self.records.by_record({**values, self.name: value}),
+            jnp.exp(self.span[0] + self.span[1] * nodes),
         )
         return jnp.matmul(np.linalg.inv(np.vander(nodes)), total)
 
@@ -101,9 +91,10 @@ class Pooled(Observation):
 
     observation: Observation
     floors: dict[str, float | None]
-    scores: np.ndarray  # values, in sd of the logarithm from the median
+    scores: np.ndarray  # logarithms of its ratio to the parameter, in units of any `spread`
     shares: dict[str, np.ndarray]
     name: str = static()
+    spread: str | None = static()
 
     @classmethod
     def of(
@@ -111,11 +102,14 @@ class Pooled(Observation):
     ) -> "Pooled":
         """From each record's posterior of its score."""
         grid = np.linspace(scores[chances > 1e-3].min(), scores[chances > 1e-3].max(), 40)
-        shares = {}
-        for kind, cells in problem.cells.items():
+        shares, records = {}, problem.records
+        assert isinstance(records, CellProblem)
+        for kind, cells in records.cells.items():
             weights = (chances * cells.weight.sum(1)).ravel()
-            shares[kind] = _share_out(grid, scores.ravel(), weights, 0, 1)[0] / weights.sum()
-        return cls(problem.observation, floors, grid, shares, problem.name)
+            shares[kind] = shares_on(grid, scores.ravel(), weights)
+        return cls(
+            records.observation, floors, grid, shares, problem.name, f"{problem.name}_spread"
+        )
 
     def law(self, kind: str, values: Values) -> RecordedLaw:
         return _PooledLaw(self, kind, values)
@@ -138,7 +132,8 @@ class _PooledLaw(RecordedLaw):
         ends = (low, high) if floor is None else (jnp.append(low, floor), jnp.append(high, jnp.inf))
 
         def at(score: Array) -> Array:
-            value = self.values[pooled.name] * jnp.exp(self.values[f"{pooled.name}_spread"] * score)
+            unit = self.values[pooled.spread] if pooled.spread else 1.0
+            value = self.values[pooled.name] * jnp.exp(unit * score)
             law = pooled.observation.law(self.kind, {**self.values, pooled.name: value})
             terms = law.log_cells(points, *ends)
             return terms if floor is None else terms[:-1] - terms[-1]
@@ -146,41 +141,12 @@ class _PooledLaw(RecordedLaw):
         return log_sum(lax.map(at, pooled.scores).T + safe_log(pooled.shares[self.kind]))
 
 
-def grouped_cells(periods: Periods, column: Column) -> Cells:
-    """Cells that all records share. A length between two of them is shared out to both."""
-    labels, numbers = periods._numbered_groups()
-    lengths, cut = (getattr(periods, column.kind + suffix) for suffix in ("", "_censored"))
-    kept = lengths > (-np.inf if column.floor is None else column.floor)
-    nodes, weights = [], []
-    for part, rows in ((column.lengths, kept & ~cut), (column.censored, kept & cut)):
-        nodes.append(_nodes(part, column.discrete))
-        if part.values.size:
-            values, groups = part.nearest(lengths[rows]), numbers[column.kind][rows]
-            weights.append(_share_out(nodes[-1], values, 1.0, groups, len(labels)))
-    whole, censored = (Tally(values, values) for values in nodes)
-    return column.cells(whole, censored)._replace(weight=np.hstack(weights))
-
-
-def _nodes(lengths: Tally, every: bool) -> np.ndarray:
-    size, count = lengths.values.size, 275 if lengths.weights.sum() < 1e5 else 700
-    if every or size <= count:
-        return lengths.values
-    ends = np.geomspace(1, size, count // 5).astype(int) - 1
-    # The commonest length may be an atom, which must not be mixed with its neighbours.
-    atom = lengths.weights.argmax() + np.arange(-1, 2)
-    index = np.concatenate(
-        [np.linspace(0, size, count // 2).astype(int), ends, size - 1 - ends, atom]
-    )
-    return lengths.values[np.unique(index.clip(0, size - 1))]
-
-
-def _share_out(nodes: np.ndarray, values: np.ndarray, weights: Any, rows: Any, count: int) -> Any:
-    place = np.interp(values, nodes, np.arange(nodes.size))
-    left = place.astype(int)
-    pairs = (left, left + 1 - place), (np.minimum(left + 1, nodes.size - 1), place - left)
-    size = count * nodes.size
-    total = sum(np.bincount(rows * nodes.size + at, weights * share, size) for at, share in pairs)
-    return np.reshape(total, (count, nodes.size))
+def shares_on(grid: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A value between two points is shared out to both."""
+    place = np.interp(values, grid, np.arange(grid.size))
+    left = np.minimum(place.astype(int), grid.size - 2)
+    pairs = (left, left + 1 - place), (left + 1, place - left)
+    return sum(np.bincount(at, weights * share, grid.size) for at, share in pairs) / weights.sum()
 
 
 def _horner(coefficients: Any, x: Any) -> Any:

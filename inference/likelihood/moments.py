@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.queues.queue import LAWS
-
 from ..instruments.instrument import TOLERANCES
-from ..models.model import Model, Values
+from ..models.model import LAWS, Model, Values
 from ..periods import Periods
 from ..trees import static
 from .problem import Problem, Terms

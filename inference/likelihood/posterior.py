@@ -13,8 +13,9 @@ from numpyro.infer.util import log_density
 
 from ..models.model import Values
 from ..models.priors import law_of
-from ..models.space import Space
+from ..models.space import Space, roughness_of
 from ..trees import Tree
+from .frame import Frame
 from .problem import Problem, log_terms
 
 
@@ -23,6 +24,7 @@ class Posterior(Tree):
     problem: Problem
     # A centre and a matrix: the likelihood is read at centre + matrix @ (u − centre).
     sandwich_transform: tuple[np.ndarray, np.ndarray] | None = None
+    frame: Frame | None = None  # whose coordinates a sampler takes in the place of the space's
 
     def likelihood_values(self, u: Any, xp: ModuleType = np) -> dict[str, Any]:
         """The parameters at which the likelihood is read, for coordinates along a last axis."""
@@ -39,10 +41,11 @@ class Posterior(Tree):
 
     def potential(self, u: Array) -> Array:
         """Minus the log-density of the NumPyro model, in coordinates."""
+        u, total = self.frame.unfold(u, jnp) if self.frame else (u, 0.0)
         values = self.space.parameters(u, jnp)
-        free = {name: values[name] for name in self.space.names}
+        free = {name: values[name] for name in self.space.sites}
         with numpyro.handlers.block():  # or a model around this one would count its sites again
-            total = log_density(PeriodModel(self), (), {}, free)[0] + self.space.log_jacobian(u)
+            total += log_density(PeriodModel(self), (), {}, free)[0] + self.space.log_jacobian(u)
         return jnp.where(jnp.isfinite(total), -total, jnp.inf)
 
 
@@ -53,19 +56,34 @@ class PeriodModel(Tree):
 
     @property
     def priors(self) -> dict[str, Distribution]:
-        """Of the free parameters. Those of β and φ are by default on the share of their range."""
+        """Of the free parameters. Those of β and φ are by default on the share of their range,
+        and those of coefficients are shown at a roughness of 1."""
         space = self._posterior.space
-        return {name: law_of(space.priors[name]) for name in space.names}
+        unit = {
+            roughness_of(name): 1.0
+            for name, _ in space.vectors
+            if roughness_of(name) in space.names
+        }
+        laws = {name: law_of(space.priors[name]) for name in space.names}
+        return laws | {name: space.law(name, unit) for name, _ in space.vectors}
 
     @property
     def fixed(self) -> dict[str, float]:
+        """The parameters that are held, by you or by the data."""
         return self._posterior.space.fixed
 
     def __call__(self, **given: ArrayLike) -> dict[str, ArrayLike]:
-        """Sample each free parameter that is not given, observe the data, return the parameters."""
+        """Sample each free parameter that is not given, and observe the data.
+
+        Args:
+            **given: Values for any of the free parameters.
+
+        Returns:
+            All parameters, by name.
+        """
         space = self._posterior.space
         free: dict[str, Any] = {}
-        for name in space.names:
+        for name in space.sites:
             if name in given:
                 free[name] = given[name]
             else:
@@ -74,8 +92,18 @@ class PeriodModel(Tree):
         return space.completed(free)
 
     def log_likelihood(self, **parameters: ArrayLike) -> Array:
-        """The log-likelihood of the data, at one value for each name in `priors`."""
-        if parameters.keys() != set(free := self._posterior.space.names):
+        """The log-likelihood of the data.
+
+        Args:
+            **parameters: One value for each name in `priors`.
+
+        Returns:
+            The log-likelihood, which is -inf at impossible values.
+
+        Raises:
+            ValueError: If a name is missing or unknown.
+        """
+        if parameters.keys() != set(free := self._posterior.space.sites):
             raise ValueError(
                 f"the free parameters are {sorted(free)}, got {sorted(parameters)}; "
                 f"{sorted(self.fixed)} are held fixed, by you or by the data"

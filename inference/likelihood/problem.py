@@ -35,6 +35,10 @@ class Problem(Tree, abc.ABC):
     @abc.abstractmethod
     def terms(self, values: Values) -> Terms: ...
 
+    def by_record(self, values: Values) -> Array:
+        """Each record's log-likelihood, if the problem keeps them apart."""
+        raise NotImplementedError
+
     def parts(self) -> list["Problem"]:
         """Problems whose log-likelihoods add up to this one's, and that share compilations."""
         return [self]
@@ -68,6 +72,11 @@ class CellProblem(Problem):
             weights,
             lambda: jnp.sum(jnp.array([_squared_error(*pair) for pair in pairs])),
         )
+
+    def by_record(self, values: Values) -> Array:
+        """For cells with a row of weights for each record."""
+        pairs = ((self.observation.law(kind, values), cells) for kind, cells in self.cells.items())
+        return sum(cells.weight @ log_cells(law, cells) for law, cells in pairs)  # type: ignore[return-value]
 
     def parts(self) -> list[Problem]:
         return [

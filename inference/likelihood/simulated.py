@@ -39,8 +39,10 @@ class Simulation:
         """Of each bin but the last; NaN if periods do not end. Each chunk has its own stream."""
         counts = {kind: np.zeros(edges.size - 1) for kind, edges in self.edges.items()}
         for chunk in chunks:
-            model, rng = self.instrument.model, np.random.default_rng([self.seed, chunk])
-            cycles, endless = simulate_cycles(model, values, self.seed, chunk, self.max_customers)
+            rng = np.random.default_rng([self.seed, chunk])
+            cycles, endless = simulate_cycles(
+                self.instrument, values, self.seed, chunk, self.max_customers
+            )
             if endless > 0.02:
                 return {kind: np.full(bins.size - 1, np.nan) for kind, bins in counts.items()}
             cycles = self.instrument.record(cycles, values, rng)

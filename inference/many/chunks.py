@@ -23,11 +23,15 @@ SUFFIX = ".chunk.json"
 
 def split_up(tracks: list[Periods], common: Request) -> list[list[Periods]]:
     """Each takes some seconds. They do not depend on the machine, so neither do the results."""
-    most = (512 if common.model.has_closed_form else 64) if common.method == "map" else 4
+    most = (
+        (512 if common.model.has_closed_form and not common.trends else 64)
+        if common.method == "map"
+        else 4
+    )
     chunks: list[list[Periods]] = []
     periods = 0
     for track in tracks:
-        periods += (size := track.busy.size + track.idle.size)
+        periods += (size := track.busy.size + track.idle.size + track.cycle.size)
         if not chunks or len(chunks[-1]) == most or periods > MAX_PERIODS:
             chunks.append([])
             periods = size
@@ -37,7 +41,8 @@ def split_up(tracks: list[Periods], common: Request) -> list[list[Periods]]:
 
 def lanes_for(common: Request, records: int) -> int:
     """Records in one compiled call. On a CPU, a single solve already fills a core's cache."""
-    on_cpu = 16 if common.model.has_closed_form else 1
+    plain = not (common.trends or common.sampled or common.window)
+    on_cpu = 16 if common.model.has_closed_form and plain else 1
     return min(on_cpu if jax.default_backend() == "cpu" else 256, 4 ** (records // 2).bit_length())
 
 
@@ -48,6 +53,7 @@ class Checkpoint:
         self._folder = Path(folder)
         check_writable(self._folder)
         options = vars(common) | {"periods": None, "model": common.model.name, "priors": None}
+        options["trends"] = list(map(str, common.trends))
         self._settings = f"{options}{seed}{version('jaxq')}{_computation(common)}".encode()
 
     def load(self, chunk: list[Periods]) -> list[dict] | None:
@@ -64,7 +70,11 @@ class Checkpoint:
         digest = hashlib.sha256(self._settings)
         for track in chunk:
             binned = [part for bins in track.histograms.values() for part in vars(bins).values()]
-            for part in (*vars(track).values(), *binned):
+            marks = [
+                *track.recording.records.values(),
+                *(part for own in track.covariates.values() for part in own.values()),
+            ]
+            for part in (*vars(track).values(), *binned, *marks):
                 text = part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
                 digest.update(len(text).to_bytes(8) + text)
         return digest.hexdigest()[:32] + SUFFIX
@@ -97,7 +107,13 @@ def _computation(common: Request) -> str:
         ]
 
     def made(values: Values) -> list[Any]:
-        return numbers([common.model.build(values), common.priors])
+        return numbers(
+            [None if common.model.has_free_service else common.model.build(values), common.priors]
+        )
 
     program = jax.jit(made).lower(dict.fromkeys(common.model.parameters, 1.0)).as_text()
+    for trend in common.trends:
+        if trend.function:
+            own = dict.fromkeys(trend.parameters([*common.fixed, *common.priors]), 1.0)
+            program += jax.jit(trend.function).lower(np.ones(2), **own).as_text()
     return f"{common.model.options}{kinds}{program}"

@@ -11,7 +11,8 @@ from tqdm.auto import tqdm
 
 from ..batching import gather, run
 from ..compiling import on_all_cores, searching
-from ..data.request import Data, Family, FitOptions, Request, about, checked_seed, settings
+from ..data.applying import about
+from ..data.request import Data, Family, FitOptions, Request, checked_seed, settings
 from ..errors import InputError
 from ..findings import stored_fields
 from ..fitting import fit_record
@@ -35,10 +36,24 @@ def fit_many(
 ) -> list[FitResult]:
     """Fit each record by itself, as `fit` would, by default with "map". Draws are not kept.
 
-    `records` is a list of `Periods`, or one with groups. A record that cannot be fitted gets the
-    `status` "failed" and its cause as a warning. Finished chunks are kept in the folder
-    `checkpoint`, from which the same call resumes. After `jax.distributed.initialize`, every
-    process must make this call: they share the chunks, and each gets all results.
+    After `jax.distributed.initialize`, every process must make this call: they share the records,
+    and each gets all results.
+
+    Args:
+        records: A list or mapping of `Periods`, or one with groups.
+        model: The family of queues, as for `fit`.
+        method: As for `fit`.
+        seed: For all random numbers.
+        progress: Whether to show a progress bar on standard error.
+        checkpoint: A folder for finished chunks of records, from which the same call resumes.
+        **options: The keywords of `fit`, from `fixed` on, but for `vary`.
+
+    Returns:
+        A result for each record, in order. One that cannot be fitted has the `status` "failed",
+        and its cause as a warning.
+
+    Raises:
+        InputError: For bad options.
     """
     seed, tracks = checked_seed(seed), _listed(records)
     if options.get("vary"):

@@ -36,6 +36,8 @@ class Custom(Model):
     laws: tuple[str, ...] = ()
     has_closed_form: bool = False
     has_poisson_arrivals: bool = False
+    has_renewals: bool = False
+    has_one_server: bool = False
     suits_grids: bool = False
 
     @classmethod
@@ -55,12 +57,15 @@ class Custom(Model):
             raise InputError(f"the model {model.name} must return one jaxq queue")
         laws = tuple(kind for kind in LAWS if _has_law(queue, kind))
         closed = isinstance(queue, jaxq.MDInf | jaxq.Ferreira) and getattr(queue, "order", 1) == 1
+        poisson = isinstance(queue._simulator().gaps, Exponential)
         return replace(
             model,
             edge=_edge(queue, values) if laws else None,
             laws=laws,
             has_closed_form=closed,
-            has_poisson_arrivals=isinstance(queue._simulator().gaps, Exponential),
+            has_poisson_arrivals=poisson,
+            has_renewals=poisson and getattr(queue, "order", 1) == 1,
+            has_one_server=isinstance(queue, jaxq.MG1 | jaxq.GIG1),
             suits_grids=all(_has_law(on_grids(queue, 1e-3), kind) for kind in laws),
         )
 

@@ -20,9 +20,11 @@ def guesses(model: Notation, means: Numbers, known: Numbers) -> list[dict]:
         "warmup_cv": (0.6,),
     }
     shapes = {name: values for name, values in shapes.items() if name in model.parameters}
+    if model.servers == "1/1" and "service_cv" in shapes:
+        shapes["service_cv"] += (0.05,)  # as a real dead time has
     found = []
     for rate in _rates(model, busy, means.get("idle"), known):
-        scales = _one_server if model.servers == "1" else _infinite_servers
+        scales = {"1": _one_server, "1/1": _counter, "inf": _infinite_servers}[model.servers]
         for scale in scales(model, busy, rate, known):
             for shape in itertools.product(*shapes.values()):
                 guess = {"rate": rate, **scale, **dict(zip(shapes, shape, strict=True)), **known}
@@ -49,6 +51,10 @@ def _rates(model: Notation, busy: float, idle: float | None, known: Numbers) -> 
 
 def _infinite_servers(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[dict]:
     yield _service(model, math.log1p(rate * busy / model.order) / rate, rate)
+
+
+def _counter(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[dict]:
+    yield _service(model, busy, rate)
 
 
 def _one_server(model: Notation, busy: float, rate: float, known: Numbers) -> Iterator[dict]:

@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
@@ -17,11 +18,16 @@ import jaxq
 from jaxq.numerics.roots import newton
 
 from ..errors import InputError, finite
+from . import free_service
 from .guesses import guesses
 from .model import Edge, Model, Range, Values
 
 SHAPED = ("Gamma", "Weibull", "LogNormal")
-ARRIVALS, SERVICES, WARMUPS = ("M", *SHAPED), ("D", "M", *SHAPED, "Ferreira"), ("M", "D", "Gamma")
+ARRIVALS, SERVICES, WARMUPS = (
+    ("M", *SHAPED),
+    ("D", "M", *SHAPED, "Ferreira", "G"),
+    ("M", "D", "Gamma"),
+)
 
 
 @dataclass(frozen=True)
@@ -44,25 +50,31 @@ class Kendall(Model):
             if not (match := re.fullmatch(r"\s*(order|batch|warmup)[\s=]+(\w+)\s*", extra)):
                 raise InputError(f"cannot read {extra!r} in a model; write 'M/M/1, batch 3'")
             options[match[1]] = match[2]
-        parts = name.replace("∞", "inf").replace(" ", "").split("/")
+        parts = name.replace("∞", "inf").replace(" ", "").split("/", 2)
         if len(parts) != 3:
             raise InputError(
                 f"unknown model {text!r}: a model is arrivals/service/servers, such as M/D/inf"
             )
-        choices = {"arrivals": ARRIVALS, "service": SERVICES, "servers": ("inf", "1")}
+        choices = {"arrivals": ARRIVALS, "service": SERVICES, "servers": ("inf", "1", "1/1")}
         arrivals, service, servers = (
             _one_of(f"unknown model {name!r}: {role}", part, choices[role])
             for role, part in zip(choices, parts, strict=True)
         )
         if service == "Ferreira" and arrivals != "M":
             raise InputError("Ferreira's service needs Poisson arrivals, M")
+        if servers == "1/1" and arrivals != "M":
+            raise InputError("a non-paralysable counter needs Poisson arrivals, M")
         order = int(options["order"]) if str(options["order"]).isdecimal() else 0
-        if order < 1 or (order > 1 and servers == "1"):
+        if order < 1 or (order > 1 and servers != "inf"):
             raise InputError("--order must be 1 or more, and above 1 it needs infinite servers")
+        if service == "G" and (arrivals != "M" or order > 1):
+            raise InputError("a service law G needs Poisson arrivals, M, and periods of order 1")
         batch, warmup = _batch_option(options["batch"]), options["warmup"]
         if (batch or warmup) and servers != "1":
-            raise InputError("--batch and --warmup need a single server")
+            raise InputError("--batch and --warmup need a single server with a queue")
         warmup = _one_of("--warmup", str(warmup), WARMUPS) if warmup else None
+        if service == "G" and warmup == "D":
+            raise InputError("a service law G cannot be told from a fixed warm-up")
         return cls(arrivals, service, servers, order, batch, warmup)
 
     def __str__(self) -> str:
@@ -89,6 +101,8 @@ class Kendall(Model):
 
     def values(self, texts: Mapping[str, str]) -> dict[str, float]:
         """Every parameter, checked. The last φ may be left out."""
+        if self.has_free_service:
+            raise InputError("only a fit takes a service law G; name a family, such as Gamma")
         known = ", ".join(self.parameters)
         for name in texts:
             if name not in self.parameters:
@@ -112,9 +126,13 @@ class Kendall(Model):
             if (self.servers, self.order) == ("inf", 1):
                 return ferreira
             service = ferreira.service
+        elif self.has_free_service:
+            service = free_service.law(values)
         else:
             mean = values["duration" if self.service == "D" else "service_mean"]
             service = _law(self.service, mean, values.get("service_cv"))
+        if self.servers == "1/1":
+            return jaxq.MG11(rate, service)
         if self.servers == "1":
             warmup = self.warmup and _law(
                 self.warmup, values["warmup_mean"], values.get("warmup_cv")
@@ -150,28 +168,59 @@ class Kendall(Model):
     def edge(self) -> Edge | None:
         if self.service != "D":
             return Edge("warmup_mean", "start") if self.warmup == "D" else None
-        if self.servers == "inf":
+        if self.servers != "1":
             return Edge("duration", "atom" if self.order == 1 else "start")
         return Edge("duration", "lattice" if self.warmup in (None, "D") else "start")
 
     @property
     def laws(self) -> tuple[str, ...]:
+        if self.servers == "1/1":
+            return "busy", "idle"
         if self.arrivals == "M" if self.servers == "1" else self.service == "D":
             return "busy", "idle", "customers"
         return ("busy", "idle") if self.arrivals == "M" and self.order == 1 else ()
 
     @property
     def busy_only(self) -> list[str]:
-        return self.parameters[1:] if self.arrivals == "M" and self.order == 1 else []
+        return self.parameters[1:] if self.has_renewals else []
 
     @property
     def has_closed_form(self) -> bool:
-        plain = self.has_poisson_arrivals and (self.servers, self.order) == ("inf", 1)
-        return plain and self.service in ("D", "Ferreira")
+        closed = {"inf": ("D", "Ferreira"), "1/1": ("D",)}.get(self.servers, ())
+        return self.has_renewals and self.service in closed
 
     @property
     def has_poisson_arrivals(self) -> bool:
         return self.arrivals == "M"
+
+    @property
+    def has_renewals(self) -> bool:
+        return self.arrivals == "M" and self.order == 1
+
+    @property
+    def has_one_server(self) -> bool:
+        return self.servers == "1"
+
+    @property
+    def is_paralysable(self) -> bool:
+        return self.has_renewals and self.servers == "inf"
+
+    def recorded_share(self, values: Values) -> Any:
+        if not self.has_renewals:
+            return None
+        arrivals, load = self.traffic(values)
+        if self.servers != "1":
+            return np.exp(-load) if self.servers == "inf" else 1 / (1 + load)
+        idle = np.maximum(1 - load, 0) / (1 + values["rate"] * values.get("warmup_mean", 0.0))
+        return values["rate"] * idle / arrivals
+
+    @property
+    def has_free_service(self) -> bool:
+        return self.service == "G"
+
+    def following(self, values: Values, xp: ModuleType) -> dict[str, Any]:
+        known = self.has_free_service and free_service.BENDS in values
+        return free_service.weights_and_moments(values, xp) if known else {}
 
     @property
     def has_empty_periods(self) -> bool:
@@ -179,16 +228,17 @@ class Kendall(Model):
 
     @property
     def has_fixed_duration(self) -> bool:
-        return self.edge == ("duration", "atom")
+        return self.edge == ("duration", "atom") and self.servers == "inf"
 
     @property
     def loading(self) -> list[str]:
-        if self.servers == "inf":
+        if self.servers != "1" or self.has_free_service:
             return []
         return [self.service_scale, *["rate"] * (self.service != "Ferreira")]
 
     def least(self, name: str) -> float:
-        return {"beta": -math.inf, "batch_mean": 1.0}.get(name, 0.0)
+        own = name in self.parameters or name == "noise" or name.endswith("_spread")
+        return {"beta": -math.inf, "batch_mean": 1.0}.get(name, 0.0 if own else -math.inf)
 
     def limits(self, name: str, earlier: Values, xp: ModuleType) -> Range | None:
         if name == "beta":

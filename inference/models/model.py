@@ -8,10 +8,13 @@ from types import ModuleType
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jaxq
+from jaxq.queues.queue import LAWS as PERIOD_LAWS
 from jaxq.solvers.choice import input_for
 
 Values = Mapping[str, Any]
 Range = tuple[Any, Any]
+# The method that gives the law of each kind of measurement.
+LAWS = PERIOD_LAWS | {"cycle": "cycle"}
 
 
 class Edge(NamedTuple):
@@ -81,6 +84,33 @@ class Model(abc.ABC):
     @property
     def has_poisson_arrivals(self) -> bool:
         return False
+
+    @property
+    def has_renewals(self) -> bool:
+        """Whether the idle period is exponential, so that every idle instant is a fresh start."""
+        return False
+
+    @property
+    def has_one_server(self) -> bool:
+        """Whether one job may start just as another ends."""
+        return False
+
+    @property
+    def is_paralysable(self) -> bool:
+        """Whether ever fewer busy periods begin as the rate grows."""
+        return False
+
+    def recorded_share(self, values: Values) -> Any:
+        """The share of the arrivals that begin a busy period, for NumPy arrays; None if unknown."""
+        return None
+
+    @property
+    def has_free_service(self) -> bool:
+        return False
+
+    def following(self, values: Values, xp: ModuleType) -> dict[str, Any]:
+        """The parameters that follow from coefficients."""
+        return {}
 
     @property
     def has_empty_periods(self) -> bool:

@@ -1,11 +1,13 @@
 """Default priors, and priors that users give."""
 
+import functools
 import math
 import re
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -99,6 +101,16 @@ def prior_range(prior: Prior) -> tuple[float, float]:
         float(getattr(support, "lower_bound", -math.inf)),
         float(getattr(support, "upper_bound", math.inf)),
     )
+
+
+@functools.lru_cache(32)
+def prior_draws(prior: dist.Distribution) -> np.ndarray:
+    return np.asarray(prior.sample(jax.random.key(0), (2048,)))
+
+
+def prior_extremes(prior: dist.Distribution) -> tuple[float, float]:
+    """Between which nearly all of its weight lies."""
+    return float(prior_draws(prior).min()), float(prior_draws(prior).max())
 
 
 def _parse(name: str, text: str) -> dist.Distribution:

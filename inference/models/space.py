@@ -3,9 +3,8 @@
 Most methods take `xp`, which is NumPy for concrete values and `jax.numpy` for traced ones.
 """
 
-import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import ModuleType
 from typing import Any, Literal
@@ -20,7 +19,7 @@ from jax import Array
 from ..errors import InputError
 from ..trees import Tree, static
 from .model import Model, Range, Values
-from .priors import Confined, Prior, default_prior, law_of, prior_range
+from .priors import Confined, Prior, default_prior, law_of, prior_draws, prior_range
 
 # log: above a lower limit. real: unlimited. load: the logit of a load that stays below 1.
 # probit: in an interval. It turns a flat posterior into exactly a normal one, so the Hessian
@@ -35,7 +34,7 @@ Scale = Literal["log", "real", "load", "probit", "share", "odds", "median"]
 
 class Space(Tree):
     priors: dict[str, Prior]
-    fixed: dict[str, float]
+    fixed: dict[str, Any]
     # For a real parameter, a typical value and that plus a typical deviation. For a median, a
     # typical value and the sd of one record's estimate of its logarithm.
     limits: dict[str, Range]
@@ -45,41 +44,55 @@ class Space(Tree):
     model: Model = static()
     # In an order in which each range depends only on earlier parameters.
     scales: tuple[tuple[str, Scale], ...] = static()
+    # Names and sizes of normal coefficients. Their coordinates come last.
+    vectors: tuple[tuple[str, int], ...] = static(default=())
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.scales)
 
+    @property
+    def sites(self) -> tuple[str, ...]:
+        """All that is sampled."""
+        return (*self.names, *(name for name, _ in self.vectors))
+
     def law(self, name: str, earlier: Values) -> dist.Distribution:
+        if is_vector(name):
+            sd = {**self.fixed, **earlier}[roughness_of(name)]
+            return dist.Normal(
+                jnp.zeros(dict(self.vectors)[name]), sd, validate_args=False
+            ).to_event()
         scale, prior = dict(self.scales)[name], law_of(self.priors[name])
         if scale in ("log", "real", "odds", "median"):
             return prior
         return Confined(prior, *self._range(name, scale, earlier, jnp), scale == "share")
 
-    def completed(self, free: Values) -> dict[str, Any]:
+    def completed(self, free: Values, xp: ModuleType = jnp) -> dict[str, Any]:
         """Every parameter: the last batch probability follows from the others."""
         values = {**self.fixed, **free}
         for name in set(self.model.simplex) - values.keys():
             rest = 1.0 - sum(values.get(other, 0.0) for other in self.model.simplex)
             values[name] = rest * (rest > 0)
-        return values
+        return values | self.model.following(values, xp)
 
     def parameters(self, u: Any, xp: ModuleType = np) -> dict[str, Any]:
         """Every parameter, at coordinates that lie along the last axis."""
         return self._walk(u, xp)[0]
 
-    def at(self, u: np.ndarray) -> dict[str, float]:
-        return {name: float(value) for name, value in self.parameters(u).items()}
+    def at(self, u: np.ndarray) -> dict[str, Any]:
+        values = self.parameters(u)
+        return {name: own if is_vector(name) else float(own) for name, own in values.items()}
 
     def log_jacobian(self, u: Array) -> Array:
         return self._walk(u, jnp)[1]
 
-    def log_prior(self, u: Array) -> Array:
-        """The log-density of the coordinates."""
+    def log_prior(self, u: Array, whole: bool = True) -> Array:
+        """Of the coordinates. Unless `whole`, without coefficients of unknown roughness."""
         values, total = self._walk(u, jnp)
         earlier = dict(self.fixed)
-        for name in self.names:
-            total += self.law(name, earlier).log_prob(values[name])
+        for name in self.sites:
+            if whole or not (is_vector(name) and roughness_of(name) in self.names):
+                total += self.law(name, earlier).log_prob(values[name])
             earlier[name] = values[name]
         return total
 
@@ -106,7 +119,44 @@ class Space(Tree):
                 u.append(special.logit(share) if scale == "load" else special.ndtri(share))
                 value = low + width * share
             earlier[name] = value
-        return xp.stack(xp.broadcast_arrays(*u), -1)
+        scalars = xp.stack(xp.broadcast_arrays(*u), -1)
+        return xp.concatenate([scalars, *(parameters[name] for name, _ in self.vectors)], -1)
+
+    def with_vectors(self, vectors: Mapping[str, tuple[int, float | None]]) -> "Space":
+        """Each has a size and a roughness, or None if that is unknown."""
+        given = {roughness_of(name): roughness for name, (_, roughness) in vectors.items()}
+        unknown = [name for name, roughness in given.items() if roughness is None]
+        return replace(
+            self,
+            priors=self.priors | dict.fromkeys(unknown, dist.HalfCauchy(1.0, validate_args=False)),
+            fixed=self.fixed | {name: own for name, own in given.items() if own is not None},
+            limits=self.limits | dict.fromkeys(unknown, (0.0, math.inf)),
+            scales=(*self.scales, *((name, "log") for name in unknown)),
+            vectors=tuple((name, size) for name, (size, _) in vectors.items()),
+        )
+
+    @staticmethod
+    def log_roughness_prior(u: np.ndarray) -> np.ndarray:
+        """That half-Cauchy law, for its coordinate, but for a constant."""
+        return u - np.logaddexp(0, 2 * u)
+
+    def with_zeros(self, scalars: Values) -> dict[str, Any]:
+        """A start, with no coefficient away from 0."""
+        zeros = {name: np.zeros(size) for name, size in self.vectors}
+        return {roughness_of(name): 1.0 for name in zeros} | zeros | dict(scalars)
+
+    def coordinates_of(self, name: str) -> np.ndarray:
+        """Which belong to this parameter."""
+        return np.repeat(
+            np.array(self.sites) == name, [*[1] * len(self.names), *dict(self.vectors).values()]
+        )
+
+    def roughness_masks(self) -> tuple[np.ndarray, np.ndarray]:
+        """In a row for each unknown roughness: its own coordinate; and its coefficients'."""
+        names = [name for name, _ in self.vectors if roughness_of(name) in self.names]
+        shape = len(names), self.coordinates_of("").size
+        picks = np.reshape([self.coordinates_of(roughness_of(name)) for name in names], shape)
+        return 1.0 * picks, 1.0 * np.reshape([self.coordinates_of(name) for name in names], shape)
 
     def with_median(self, name: str, typical: float, sd: float) -> "Space":
         if self.limits[name] != (0, math.inf) or "beta" in self.names:
@@ -140,7 +190,10 @@ class Space(Tree):
             if name in self.overhang:
                 value = xp.minimum(value, high * (1 - 1e-12))
             values[name], log_jacobian = value, log_jacobian + log_slope
-        return self.completed(values), log_jacobian
+        first = len(self.scales)
+        for name, size in self.vectors:
+            values[name], first = u[..., first : first + size], first + size
+        return self.completed(values, xp), log_jacobian
 
     def _range(self, name: str, scale: Scale, earlier: Values, xp: ModuleType) -> Range:
         low, high = self.limits[name]
@@ -162,17 +215,20 @@ def make_space(
     bounds: Mapping[str, Range],
     overhang: Mapping[str, float],
     *,
-    stable: bool = True,
+    loading: Sequence[str] = (),
     odds: bool = False,
 ) -> Space:
-    """The space of the `rough` parameters that are not fixed. `bounds` come from the data."""
+    """The space of the `rough` parameters that are not fixed. `bounds` come from the data.
+
+    The first free one of `loading` keeps the load below 1.
+    """
     names = [name for name in (*model.parameters, *rough) if name in rough and name not in fixed]
     shares = [name for name in model.simplex if name in names]
     names = [name for name in dict.fromkeys(names) if name not in shares[-1:]]
     if shares and shares[-1] in given:
         raise InputError(f"{shares[-1]} follows from the other probabilities, so it takes no prior")
     edge = model.edge.name if model.edge else None
-    loading = [name for name in model.loading if name in names and name != edge and stable][:1]
+    loading = [name for name in loading if name in names and name != edge][:1]
     priors: dict[str, Prior] = {}
     limits, scales = {}, {}
     for name in names:
@@ -209,10 +265,20 @@ def allowed_range(model: Model, name: str, prior: Prior, bound: Range | None) ->
     return (max(low, bound[0]), min(high, bound[1])) if bound else (low, high)
 
 
-@functools.lru_cache(32)
 def _typical(prior: dist.Distribution) -> Range:
     """A typical value, and that plus a typical deviation."""
-    return tuple(np.quantile(prior.sample(jax.random.key(0), (256,)), [0.5, 0.84]).tolist())
+    if type(prior) is dist.Normal:
+        return float(prior.loc), float(prior.loc + prior.scale)
+    return tuple(np.quantile(prior_draws(prior), [0.5, 0.84]).tolist())
+
+
+def is_vector(name: str) -> bool:
+    return name.endswith(("_coefficients", "_vector"))
+
+
+def roughness_of(name: str) -> str:
+    """The parameter that is the sd of these coefficients."""
+    return name.replace("_coefficients", "_roughness")
 
 
 def _special(xp: ModuleType) -> Any:

@@ -30,7 +30,7 @@ class Clock:
     ticks: list[np.ndarray]
     kind: Literal["number", "elapsed", "time of day", "date"] = "number"
     per_unit: int = 1  # ticks in the unit of the lengths
-    origin: int = 0  # in ticks, what was taken off to make them fit
+    origin: float = 0  # in ticks, what was taken off to make them fit
 
     @cached_property
     def _precision(self) -> Precision:
@@ -45,19 +45,24 @@ class Clock:
             return differences / self.per_unit
         return self._precision.tidy(differences)
 
+    def places(self, ticks: np.ndarray) -> np.ndarray:
+        """As the file has them, in the unit of the lengths. Dates count from 1970."""
+        return self.origin / self.per_unit + ticks / self.per_unit
+
     def take(self, rows: np.ndarray) -> "Clock":
         return replace(self, ticks=[ticks[rows] for ticks in self.ticks])
 
     def with_ends(self, lengths: np.ndarray) -> "Clock":
         """From starts alone to starts and ends."""
-        (starts,) = self.ticks
+        (starts,), origin = self.ticks, self.origin
         if self.is_whole:
             steps = lengths * self.per_unit
             exact = self.kind != "number" or np.allclose(steps, np.round(steps), 1e-15, 0)
             if exact and steps.max() < 2**61:
                 return replace(self, ticks=[starts, starts + np.round(steps).astype(np.int64)])
+            origin = float(self.places(starts.min()))
             starts = (starts - starts.min()) / self.per_unit
-        clock = Clock([starts, starts + lengths])
+        clock = Clock([starts, starts + lengths], origin=origin)
         vars(clock)["_precision"] = Precision(starts, lengths)  # the sums are already inexact
         return clock
 

@@ -135,7 +135,7 @@ def lone_column(table: Table, found: Candidates, free: list[int]) -> int | None:
         rest = [index for index in rest if index not in texts]
     if len(rest) != 1:
         return None
-    told = table.options.event_duration or table.options.sample_interval
+    told = table.options.has_events or table.options.sample_interval
     return rest[0] if told or parse_heading(table.names[rest[0]]).role in (None, "time") else None
 
 

@@ -17,6 +17,7 @@ COLUMNS = {
 }
 REPEATABLE = {
     "group": "labels each record, such as a day or a track; may be repeated",
+    "covariate": "a number or category on which the rate depends; may be repeated",
     "ignore": "leave a column out; may be repeated",
 }
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -49,6 +50,11 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "type": float,
         "metavar": "D",
         "help": "the rows are event times, and each event covers D",
+    },
+    "recorded": {
+        "action": "store_const",
+        "const": True,
+        "help": "the rows are the times of the events that got through a counter's dead time",
     },
     "sample_interval": {
         "type": float,

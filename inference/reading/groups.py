@@ -23,6 +23,11 @@ class Groups:
     def of(self, rows: np.ndarray) -> np.ndarray | None:
         return None if self.labels is None else self.labels[self.numbers[rows]]
 
+    def marks(self, kind: str, rows: np.ndarray) -> dict[str, np.ndarray | None]:
+        """The fields that say where the periods which begin in these rows belong."""
+        records = self.numbers[rows]
+        return {f"{kind}_group": self.of(rows), f"{kind}_record": records, f"{kind}_row": rows}
+
     def take(self, rows: np.ndarray) -> "Groups":
         return Groups(self.numbers[rows], self.labels)
 
@@ -53,7 +58,7 @@ def read_groups(table: Table, indices: list[int]) -> Groups:
         return Groups(np.zeros(table.rows.size, np.int8), None)
     import pandas as pd
 
-    parts = [_labels(table, index) for index in indices]
+    parts = [read_labels(table, index) for index in indices]
     numbers = np.zeros(table.rows.size, np.int64)
     for codes, names in parts:
         numbers = pd.factorize(numbers * len(names) + codes)[0]
@@ -67,7 +72,7 @@ def read_groups(table: Table, indices: list[int]) -> Groups:
     return Groups(numbers, np.array(labels))
 
 
-def _labels(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
+def read_labels(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
     codes, spellings = table.columns[index].labels()
     spellings = [WHOLE.sub("", unicodedata.normalize("NFC", text)) for text in spellings]
     empty = np.array([not text for text in spellings])
@@ -76,6 +81,6 @@ def _labels(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
     same = [first_spelled.setdefault(plain(text), code) for code, text in enumerate(spellings)]
     respelled = np.array([text != spellings[k] for text, k in zip(spellings, same, strict=True)])
     table.note_rows(
-        respelled[codes], "Joined {} row(s) to a group whose label differs only in case or form"
+        respelled[codes], "Joined {row} to a group whose label differs only in case or form"
     )
     return np.array(same)[codes], spellings

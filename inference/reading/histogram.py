@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..periods import KINDS, Histogram
+from ..wording import counted
 from . import cells
 from .clues import Roles
 from .groups import Groups
@@ -50,7 +51,7 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
     closed = "right" if by_excel else _closed_side(table, lower, upper, edges)
     for kind, (index, own) in _count_columns(table, roles).items():
         counts = cells.numbers(table, index)
-        table.note_rows(own & np.isnan(counts), f"Took {{}} empty {kind} count(s) as 0")
+        table.note_rows(own & np.isnan(counts), f"Took {{empty {kind} count}} as 0")
         counts = np.where(np.isnan(counts), 0, counts)
         table.refuse(
             own & ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))),
@@ -98,7 +99,7 @@ def _count_columns(table: Table, roles: Roles) -> dict[str, tuple[int, np.ndarra
     if "state" in roles:
         busy, outage, empty = states(table, roles["state"])
         table.refuse(empty, roles["state"], cells.EMPTY)
-        table.note_rows(outage, "Skipped {} bin(s) of outages")
+        table.note_rows(outage, "Skipped {bin} of outages")
         return {"busy": (roles["count"], busy), "idle": (roles["count"], ~busy & ~outage)}
     named_for = {*roles, *(parse_heading(table.names[index]).role for index in roles.values())}
     if not named_for & set(KINDS):
@@ -182,7 +183,9 @@ def _between(
         return np.append(low, high[-1] + spaces[0]) - spaces[0] / 2, counts
     holes = np.flatnonzero(spaces > 0)
     if holes.size:
-        table.notes.append(f"Took {holes.size:,} range(s) between the bins to hold no periods.")
+        table.notes.append(
+            f"Took {counted(holes.size, 'range')} between the bins to hold no periods."
+        )
     edges = np.insert(np.append(low, high[-1]), holes + 1, high[holes])
     return edges, np.insert(counts, holes + 1, 0)
 

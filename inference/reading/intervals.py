@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..recording import Recording
+from ..wording import counted
 from . import cells
 from .clock import DAY, Clock
 from .clues import Roles
@@ -56,7 +58,9 @@ def read_intervals(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
     lengths = clock.lengths(reach[lasts(opens)] - start[heads])
     spans = Spans.of(rows[heads], firsts[heads], lengths, gaps[heads])
     if merged := rows.size - heads.size:
-        table.notes.append(f"Merged {merged:,} interval(s) into others that they overlap or touch.")
+        table.notes.append(
+            f"Merged {counted(merged, 'overlapping or touching interval')} into others."
+        )
 
     if "censored" in roles:
         flagged = flags(table, roles["censored"], table.options.censored_mark)
@@ -79,7 +83,10 @@ def read_intervals(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
         served = np.zeros(rows.size)
         served[~unknown] = cells.customers(table, roles["customers"], ~unknown)
         fields["customers"] = np.add.reduceat(served[rows], heads)[spans.kept]
-    return fields | {"unit": unit}
+    recording = Recording(
+        has_edges=True, has_summed_ends="length" in roles, is_dated=clock.kind == "date"
+    )
+    return fields | {"unit": unit, "recording": recording}
 
 
 def _unknown_rows(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
@@ -87,19 +94,32 @@ def _unknown_rows(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
     no_length, outages = np.zeros((2, table.rows.size), bool)
     if "length" in roles:
         no_length = cells.missing(table, roles["length"])
-        table.note_rows(no_length, "Skipped {} row(s) with no length, and the gap after each")
+        table.note_rows(no_length, "Skipped {row} with no length, and the gap after each")
     if "only_state" in roles:
         outages = states(table, roles["only_state"]).outage
-        table.note_rows(outages, "Ended a record at {} outage(s)")
+        table.note_rows(outages, "Ended a record at {outage}")
     return no_length | outages, outages
 
 
 def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     clock, groups, unit = read_timeline(table, roles, groups)
-    duration = float(table.options.event_duration or 0)
     rows = groups.order(clock.ticks[0])
     times, firsts = clock.ticks[0][rows], groups.firsts(rows)
     steps = np.where(firsts, 0, clock.lengths(times - np.roll(times, 1)))
+    recording = Recording(
+        has_edges=True,
+        event_duration=table.options.event_duration,
+        dead_time=_dead_time(steps[~firsts]),
+        is_dated=clock.kind == "date",
+    )
+    if table.options.recorded:
+        # Each event is a point, and a cycle is the gap after it.
+        spans = Spans.of(rows, firsts, np.zeros(rows.size), steps)
+        fields = _fields(table, roles, clock, groups, spans, "busy")
+        cycles = {key: one for key, one in fields.items() if key.startswith("idle")}
+        fields = {key.replace("idle", "cycle"): one for key, one in cycles.items()}
+        return fields | {"unit": unit, "recording": recording}
+    duration = float(table.options.event_duration or 0)
     # Whole ticks give exact steps, so only floats bring their own error into a sum.
     precision = Precision(steps if clock.is_whole else times, duration)
     gaps = precision.tidy(steps - duration)
@@ -107,7 +127,16 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     reach = clock.lengths(times[lasts(opens)] - times[opens])
     lengths = np.where(reach > 0, precision.tidy(reach + duration), duration)
     spans = Spans.of(rows[opens], firsts[opens], lengths, gaps[opens])
-    return _fields(table, roles, clock, groups, spans, "busy") | {"unit": unit}
+    fields = _fields(table, roles, clock, groups, spans, "busy")
+    return fields | {"unit": unit, "recording": recording}
+
+
+def _dead_time(steps: np.ndarray) -> float:
+    """The third shortest step, if Poisson arrivals would have left far more below it."""
+    if steps.size < 50:
+        return 0.0
+    third = float(np.partition(steps, 2)[2])
+    return third if steps.size * third > 20 * steps.mean() else 0.0
 
 
 def _fields(
@@ -119,13 +148,16 @@ def _fields(
     elif table.options.clock != "continuous":
         _end_at_holes(table, roles, clock, groups, spans, kind)
     other, seen = "idle" if kind == "busy" else "busy", ~np.isnan(spans.gaps)
+    starts = clock.places(clock.ticks[0][spans.rows])
     return {
         kind: spans.lengths[spans.kept],
+        f"{kind}_start": starts[spans.kept],
         f"{kind}_censored": spans.censored[spans.kept],
-        f"{kind}_group": groups.of(spans.rows[spans.kept]),
+        **groups.marks(kind, spans.rows[spans.kept]),
         other: spans.gaps[seen],
         f"{other}_censored": spans.gaps_censored[seen],
-        f"{other}_group": groups.of(spans.rows[seen]),
+        f"{other}_start": (starts + spans.lengths)[seen],
+        **groups.marks(other, spans.rows[seen]),
     }
 
 
@@ -135,7 +167,7 @@ def _end_at_good_times(table: Table, clock: Clock, groups: Groups, spans: Spans)
     last = np.flatnonzero(lasts(groups.firsts(spans.rows)))
     rows = spans.rows[last]
     stops = table.good_times[good_time_of(table, clock.take(rows)), 1]
-    room = stops - (clock.ticks[0][rows] + clock.origin) / clock.per_unit
+    room = stops - clock.places(clock.ticks[0][rows])
     rest = room - spans.lengths[last]
     spans.gaps[last] = np.where((rest > 0) & ~spans.censored[last], rest, np.nan)
     spans.censored[last] |= rest < 0
@@ -163,8 +195,8 @@ def _end_at_holes(
         )
     if holes.any():
         table.notes.append(
-            f"Ended a record at {holes.sum():,} hole(s) of {spans.gaps[holes].min():g} or more, "
-            f"far longer than the other gaps, first before row "
+            f"Ended a record at {counted(holes.sum(), 'hole')} of {spans.gaps[holes].min():g} "
+            f"or more, far longer than the other gaps, first before row "
             f"{table.rows[spans.rows[holes.argmax() + 1]]}; --clock continuous keeps them as gaps."
         )
         spans.gaps[holes] = np.nan

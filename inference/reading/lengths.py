@@ -14,6 +14,7 @@ from .table import Table
 
 # So many values in order, or all 0 and 1, are no accident.
 TELLING = 10
+EVENT_FLAGS = "--event-duration or --recorded"
 
 
 def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
@@ -36,17 +37,15 @@ def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     for kind, rows in present.items():
         # Columns may differ in length, so an empty cell is a hole only above a value.
         holes = ~rows & np.logical_or.accumulate(rows[::-1])[::-1] & any_length
-        table.note_rows(
-            holes, f"Skipped {{}} cell(s) with no value in {table.title(columns[kind])}"
-        )
+        table.note_rows(holes, f"Skipped {{cell}} with no value in {table.title(columns[kind])}")
         ends_row = ~present["idle"] if kind == "busy" and "idle" in present else True
         censored = cut_off & ends_row | flags(table, roles.get(f"{kind}_censored"))
         fields |= {
             kind: values[kind][rows],
             f"{kind}_censored": censored[rows],
-            f"{kind}_group": groups.of(rows),
         }
-    table.note_rows(~any_length, "Skipped {} row(s) with no length")
+        fields |= groups.marks(kind, np.flatnonzero(rows))
+    table.note_rows(~any_length, "Skipped {row} with no length")
     _note_zeros(table, list(values.values()))
     if "customers" in roles and "busy" in present:
         fields["customers"] = cells.customers(table, roles["customers"], present["busy"])
@@ -62,7 +61,7 @@ def _note_zeros(table: Table, columns: list[np.ndarray]) -> None:
         return
     first = columns[0]
     if zeros.sum() > 3 * np.sum(first == first[first > 0].min(initial=np.inf)):
-        table.note_rows(zeros, "Found a pile of {} row(s) of length 0")
+        table.note_rows(zeros, "Found a pile of {row} of length 0")
         table.notes.append("If they are placeholders, leave them out with --where COLUMN!=0.")
 
 
@@ -77,13 +76,13 @@ def _check_is_lengths(table: Table, index: int, values: np.ndarray) -> None:
     if role not in (*KINDS, "length") and values[0] < values[-1] and (np.diff(values) >= 0).all():
         if role == "time":
             raise table.error(
-                f"column {title} only rises: for event times give --event-duration; {remedy}"
+                f"column {title} only rises: for event times give {EVENT_FLAGS}; {remedy}"
             )
         # Sorted lengths crowd at their low end, while the times of events are spread evenly.
         middle = (np.median(values) - values[0]) / (values[-1] - values[0])
         if values.size >= 2 * TELLING and 0.35 < middle < 0.65:
             raise table.error(
-                f"column {title} rises evenly: for event times give --event-duration; {remedy}"
+                f"column {title} rises evenly: for event times give {EVENT_FLAGS}; {remedy}"
             )
         if values.size >= TELLING:
             table.notes.append(

@@ -25,7 +25,7 @@ def rule_out(table: Table, found: Candidates, chosen: Roles) -> None:
     def has(*roles: str) -> bool:
         return all(any(_could_measure(table, k) for k in found.get(role, [])) for role in roles)
 
-    timed = bool(table.options.event_duration or table.options.sample_interval)
+    timed = bool(table.options.has_events or table.options.sample_interval)
     counted = bool(found.keys() & set(COUNTS.split()))
     for role in [role for role in found if role not in chosen]:
         indices = found[role]

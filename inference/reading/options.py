@@ -30,6 +30,7 @@ class Options:
     columns: dict[str, Choice]
     group: list[Choice]
     ignore: list[Choice]
+    covariate: list[Choice]
     where: list[Condition]
     intervals: str | None
     clock: str | None
@@ -38,6 +39,7 @@ class Options:
     threshold: float | None
     hysteresis: float | None
     event_duration: float | None
+    recorded: bool | None
     sample_interval: float | None
     unit: str | None
     decimal: str | None
@@ -52,6 +54,9 @@ class Options:
             if value is not None and not (_is_finite(value) and value > 0):
                 raise InputError(f"{flag(keyword)} must be a positive number, got {value!r}")
         for pair in (
+            ("recorded", "sample_interval"),
+            ("recorded", "threshold"),
+            ("recorded", "intervals"),
             ("event_duration", "sample_interval"),
             ("event_duration", "threshold"),
             ("event_duration", "intervals"),
@@ -94,9 +99,13 @@ class Options:
             )
 
     @property
+    def has_events(self) -> bool:
+        return bool(self.event_duration or self.recorded)
+
+    @property
     def labels(self) -> list[Choice]:
         """The columns that say what a row belongs to."""
-        return [*self.group, *(condition.column for condition in self.where)]
+        return [*self.group, *self.covariate, *(condition.column for condition in self.where)]
 
     @property
     def names(self) -> set[str]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..wording import counted
 from .column import Column
 from .options import is_by_number
 from .spelling import is_number
@@ -36,12 +37,12 @@ def check_overflow(table: Table, used: list[int]) -> None:
     if doubtful.any() and not vouched:
         row, names = int(doubtful.argmax()), len(table.names)
         raise table.error(
-            f"{table.overflow.widths[row]:,} cells, but the table has {names} column(s), "
+            f"{table.overflow.widths[row]:,} cells, but the table has {counted(names, 'column')}, "
             "and they may be shifted; name each column and quote cells with separators, or, if no "
             "cell was split, choose the columns by number and give --decimal point",
             row,
         )
-    table.note_rows(extra, "Ignored the cells beyond the named columns in {} row(s)")
+    table.note_rows(extra, "Ignored the cells beyond the named columns in {row}")
 
 
 def _is_numeric(column: Column) -> np.ndarray:

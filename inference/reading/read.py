@@ -2,19 +2,23 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..periods import KINDS, Histogram, Periods
+from ..periods import LENGTHS, Histogram, Periods
+from ..recording import Recording
+from ..wording import counted, counted_periods
 from .clues import Roles
+from .covariates import read_covariate
 from .formats.sources import read_table
 from .groups import Groups, read_groups
 from .histogram import read_histogram
 from .intervals import read_events, read_intervals
 from .lengths import read_lengths
-from .options import Choice, Options, conditions, listed
+from .options import Choice, Options, conditions, find_all, listed
 from .roles import assign_roles
 from .runs import read_runs
 from .states import select_rows
@@ -46,6 +50,7 @@ def read_periods(
     censored: Choice | None = None,
     customers: Choice | None = None,
     ignore: Choice | Sequence[Choice] | None = None,
+    covariate: Choice | Sequence[Choice] | None = None,
     where: str | Sequence[str] | Mapping[Choice, Any] | None = None,
     intervals: str | None = None,
     clock: str | None = None,
@@ -54,6 +59,7 @@ def read_periods(
     threshold: float | None = None,
     hysteresis: float | None = None,
     event_duration: float | None = None,
+    recorded: bool = False,
     sample_interval: float | None = None,
     unit: str | None = None,
     decimal: str | None = None,
@@ -80,6 +86,8 @@ def read_periods(
         censored: The column with 1 where a period was cut off; "event=0" names another mark.
         customers: The column of the number served in each busy period.
         ignore: Columns to leave out.
+        covariate: Columns of numbers or categories on which the rate depends. A row's value holds
+            for its period, and for the gap after it.
         where: The rows to read, as "site=A", "site!=A", a list of such, or {"site": ["A", "B"]}.
         intervals: What the starts and ends enclose, "busy" or "idle". By default their names tell.
         clock: "restarts" begins a record wherever the clock falls back. "continuous" sorts the
@@ -90,6 +98,8 @@ def read_periods(
         hysteresis: The width of the band around the threshold that a change must cross. By
             default it follows from the noise.
         event_duration: How long each event lasts, if the rows are event times.
+        recorded: Whether the rows are the times of those events that got through a counter. The
+            result then holds cycles, and `event_duration` is the dead time, if that is known.
         sample_interval: The time between rows, if they are samples.
         unit: A label for the lengths. Timestamps and durations are converted to it.
         decimal: "point" or "comma", for numbers that are written as text.
@@ -97,7 +107,16 @@ def read_periods(
         encoding: That of a text file, if it is neither Unicode nor Windows-1252.
         sheet: The sheet, table or member of an archive to read, by name or number.
 
-    Raises `InputError` with the file, row and cause. `.notes` says what was read and skipped.
+    Returns:
+        The periods. Their `notes` say what was read and skipped.
+
+    Raises:
+        InputError: With the file, the row and the cause.
+
+    Example:
+        >>> from jaxq.inference import read_periods
+        >>> read_periods({"start": [0, 1, 5, 9], "end": [2, 3, 6, 11]}).busy
+        array([3., 1., 2.])
     """
     columns = {
         "busy": busy, "idle": idle, "length": length, "state": state, "start": start, "end": end,
@@ -107,6 +126,7 @@ def read_periods(
         columns={role: choice for role, choice in columns.items() if choice is not None},
         group=listed(group),
         ignore=listed(ignore),
+        covariate=listed(covariate),
         where=conditions(where),
         intervals=intervals,
         clock=clock,
@@ -115,6 +135,7 @@ def read_periods(
         threshold=threshold,
         hysteresis=hysteresis,
         event_duration=event_duration,
+        recorded=recorded or None,
         sample_interval=sample_interval,
         unit=unit,
         decimal=decimal,
@@ -131,17 +152,41 @@ def read_periods(
     groups = read_groups(table, group_columns)
     reader, description = READERS[shape]
     fields = reader(table, roles, groups)
+    fields |= _marks(table, fields)
     notes = [_summary(table, rows, description, roles, groups, fields), *table.notes]
     name = table.source
     del table, groups  # `Periods` copies its arrays, and the memory is better spent on that
     return Periods(**fields, source=name, checksum=checksum, notes=notes)
 
 
+def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
+    """The covariates and the records, from the rows of the periods."""
+    rows, records = (
+        {kind: fields.pop(f"{kind}_{mark}") for kind in LENGTHS if f"{kind}_{mark}" in fields}
+        for mark in ("row", "record")
+    )
+    indices = find_all(table.names, table.options.covariate, "covariate", table.source)
+    if indices and not rows:
+        raise table.error("a histogram has no single periods for --covariate to belong to")
+    columns = dict(read_covariate(table, index) for index in indices)
+    if len(columns) < len(indices):
+        raise table.error("two columns of --covariate have the same name; rename one")
+    return {
+        "covariates": {
+            name: {kind: values[own] for kind, own in rows.items()}
+            for name, values in columns.items()
+        },
+        "recording": replace(fields.get("recording", Recording()), records=records),
+    }
+
+
 def _drop_padding(table: Table, roles: Roles) -> None:
     """Other columns may be longer than those that are read."""
     filled = np.logical_or.reduce([~table.columns[index].empty for index in roles.values()])
     if padding := int(filled[::-1].argmax()):
-        table.notes.append(f"Skipped {padding:,} row(s) at the end that only fill other columns.")
+        table.notes.append(
+            f"Skipped {counted(padding, 'row')} at the end, with only other columns filled."
+        )
         table.keep(slice(-padding))
 
 
@@ -150,15 +195,16 @@ def _summary(
 ) -> str:
     sizes = {
         kind: one.count if isinstance(one, Histogram) else one.size
-        for kind in KINDS
+        for kind in LENGTHS
         if (one := fields.get(kind)) is not None
     }
     if not any(sizes.values()):
         raise table.error(" ".join(["no periods are left.", *table.notes]))
-    found = " and ".join(f"{size:,} {kind}" for kind, size in sizes.items() if size) + " period(s)"
+    found = counted_periods(sizes)
     if groups.labels is not None:
-        found += f" in {groups.labels.size:,} group(s)"
-    if cut := sum(np.count_nonzero(fields.get(f"{kind}_censored", 0)) for kind in KINDS):
+        found += f" in {counted(groups.labels.size, 'group')}"
+    if cut := sum(np.count_nonzero(fields.get(f"{kind}_censored", 0)) for kind in LENGTHS):
         found += f", {cut:,} of them censored"
     titles = ", ".join(map(table.title, roles.values()))
-    return f"Read {rows:,} row(s) of column(s) {titles} as {description}: {found}."
+    columns = "columns" if len(roles) > 1 else "column"
+    return f"Read {counted(rows, 'row')} of {columns} {titles} as {description}: {found}."

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..wording import counted
 from .clock import DAY, Clock
 from .groups import Groups
 from .names import name_words
@@ -45,9 +46,7 @@ def separate_records(table: Table, index: int, clock: Clock, groups: Groups) -> 
     restarts = _restarts(key, falls, firsts) if falls.any() else falls
     if table.options.clock == "restarts":
         restarts = restarts if restarts.any() else falls
-        table.note_rows(
-            _in_file(restarts, rows), "Began a new record at {} restart(s) of the clock"
-        )
+        table.note_rows(_in_file(restarts, rows), "Began a new record at {restart} of the clock")
         return groups.divide(_in_file(np.cumsum(restarts), rows))
     _refuse_named_records(table, clock, groups)
     if not falls.any():
@@ -70,10 +69,11 @@ def separate_records(table: Table, index: int, clock: Clock, groups: Groups) -> 
             rows[suspects.argmax()],
             index,
             f"is far earlier than the row before, so the clock restarts or wraps "
-            f"({suspects.sum():,} time(s)); {remedy}; to merge the rows, give --clock continuous",
+            f"({counted(suspects.sum(), 'time')}); {remedy}; "
+            "to merge the rows, give --clock continuous",
         )
     table.notes.append(
-        f"The clock runs backwards {falls.sum():,} time(s), first in row "
+        f"The clock runs backwards {counted(falls.sum(), 'time')}, first in row "
         f"{table.rows[rows[falls.argmax()]]}. The rows were sorted; "
         "if they hold separate records, such as days, name their column with --group."
     )
@@ -106,7 +106,7 @@ def _pass_midnights(table: Table, clock: Clock, rows: np.ndarray, firsts: np.nda
             if (steps[wraps] + DAY <= np.clip(3 * steps.max(), DAY // 24, DAY // 4)).all():
                 shift = _in_file(sign * np.cumsum(wraps) * DAY + times, rows) - ticks
                 clock.ticks = [one + shift for one in clock.ticks]
-                table.note_rows(_in_file(wraps, rows), "The clock passes midnight {} time(s)")
+                table.note_rows(_in_file(wraps, rows), "The clock passes midnight {time}")
                 return
 
 

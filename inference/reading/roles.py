@@ -62,7 +62,9 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
     chosen = {role: find(names, one, role, source) for role, one in options.columns.items()}
     groups = find_all(names, options.group, "group", source)
     ignored = find_all(names, options.ignore, "ignore", source)
-    taken = [*chosen.values(), *groups, *ignored]
+    # A record's label may be a category too.
+    covariates = set(find_all(names, options.covariate, "covariate", source)) - set(groups)
+    taken = [*chosen.values(), *groups, *ignored, *covariates]
     if twice := [index for index in taken if taken.count(index) > 1]:
         raise table.error(f"two options name the column {table.title(twice[0])}")
     free = [k for k in range(len(names)) if k not in taken]
@@ -89,9 +91,7 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
         and shapes is not PROFILES
         and (lone := lone_column(table, found, free)) is not None
     ):
-        role = (
-            "time" if options.event_duration else "state" if options.sample_interval else "length"
-        )
+        role = "time" if options.has_events else "state" if options.sample_interval else "length"
         found = {name: one for name, one in found.items() if one != [lone]} | {role: [lone]}
         shape = _first_fit(shapes, found, chosen)
     if shape is None:
@@ -106,18 +106,20 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
     if witness and witness not in roles and len(found.get(witness, [])) == 1:
         roles[witness] = found[witness][0]
     table.unused = [k for k in free if k not in roles.values()]
-    check_overflow(table, [*roles.values(), *groups, *selecting])
+    used = [*roles.values(), *groups, *selecting, *covariates]
+    check_overflow(table, used)
     check_unused(table, shape.name, roles)
-    unused = [k for k in range(len(names)) if k not in (*roles.values(), *groups, *selecting)]
+    unused = [k for k in range(len(names)) if k not in used]
     if titles := [table.title(k) for k in unused if names[k] or k not in blank]:
         table.notes.append(
-            f"Ignored the column(s) {', '.join(titles[:20])}{', ...' * (len(titles) > 20)}."
+            f"Ignored the column{'s' * (len(titles) > 1)} {', '.join(titles[:20])}"
+            f"{', ...' * (len(titles) > 20)}."
         )
     return shape.name, roles, groups
 
 
 def _allowed_shapes(options: Options) -> tuple[Shape, ...]:
-    if options.event_duration:
+    if options.has_events:
         return EVENTS
     if options.sample_interval:
         return SAMPLES
@@ -154,14 +156,13 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
     if shapes is INTERVALS:
         return f"--intervals needs the columns for --start, and --end or --length; {columns}"
     if shapes is not SHAPES:
-        setting, role = (
-            ("--event-duration", "time") if shapes is EVENTS else ("--sample-interval", "state")
-        )
+        events = "--recorded" if table.options.recorded else "--event-duration"
+        setting, role = (events, "time") if shapes is EVENTS else ("--sample-interval", "state")
         if chosen.keys() - {role}:
             return f"{setting} takes one column, named with --{role}, but got {given}"
         return f"{setting} needs the column named with --{role}; {columns}"
     if chosen.keys() == {"time"}:
-        return "--time needs --event-duration for event times, or --state for an on/off trace"
+        return "--time needs --event-duration or --recorded for events, or --state for a trace"
     if chosen.keys() == {"state"}:
         return f"--state needs --length, --time or --sample-interval; {columns}"
     if chosen:
@@ -177,7 +178,8 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
     if any(parse_heading(name).role == "time" for name in table.names):
         return (
             f"no column is named busy, blob, idle or gap, and {columns}; for event times give "
-            "--event-duration, for a level --threshold, or else name --busy, --idle or --state"
+            "--event-duration, or --recorded if they come from a counter; for a level "
+            "--threshold; or else name --busy, --idle or --state"
         )
     commas = "; for one column with decimal commas, give --decimal comma" * (
         table.names == ["", ""]

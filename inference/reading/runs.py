@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..recording import Recording, since_record_began
+from ..wording import counted
 from . import cells
 from .clock import read_clock
 from .clues import Roles
@@ -20,10 +22,13 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         lengths, unit = cells.lengths(table, roles["length"]), table.unit(roles["length"])
         rows = groups.order()
         lengths, firsts = lengths[rows], groups.firsts(rows)
-        holes = _holes_beside_lengths(table, roles, rows, firsts)
+        holes, starts = _clock_beside_lengths(table, roles, rows, firsts)
         # Rows of lengths may be sorted by state. They are in order of time if no state repeats.
         classes = table.columns[roles["state"]].classes()[rows]
         in_order = bool(((classes != np.roll(classes, 1)) | firsts).all())
+        if starts is None and in_order:
+            starts = since_record_began(np.nan_to_num(lengths), firsts)
+        recording = Recording()
     else:
         clock, groups, unit = read_timeline(table, roles, groups)
         rows = groups.order(clock.ticks[0])
@@ -31,13 +36,14 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         lengths, firsts = clock.lengths(end - start), groups.firsts(rows)
         spaces = np.where(firsts, 0, clock.lengths(start - np.roll(end, 1)))
         lengths, holes = _close_spaces(table, roles, rows, firsts, lengths, spaces)
-        in_order = True
+        in_order, starts = True, clock.places(start)
+        recording = Recording(has_edges=True, is_dated=clock.kind == "date")
     busy, outage, empty = (one[rows] for one in states(table, roles["state"]))
     unknown = np.isnan(lengths) & ~outage
     table.refuse(_in_file(rows[empty & ~unknown], table), roles["state"], cells.EMPTY)
-    table.note_rows(_in_file(rows[unknown], table), "Skipped {} row(s) with no length")
-    table.note_rows(_in_file(rows[outage], table), "Ended a record at {} outage(s)")
-    table.note_rows(_in_file(rows[holes], table), "Began a new record after {} hole(s)")
+    table.note_rows(_in_file(rows[unknown], table), "Skipped {row} with no length")
+    table.note_rows(_in_file(rows[outage], table), "Ended a record at {outage}")
+    table.note_rows(_in_file(rows[holes], table), "Began a new record after {hole}")
     breaks = (holes | outage | np.roll(outage, 1)) & ~firsts
 
     # A period may go on over several rows, as where a log starts a row at each midnight.
@@ -45,7 +51,9 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     heads = np.flatnonzero(opens | (not in_order))
     flagged = flags(table, roles.get("censored"), table.options.censored_mark)[rows]
     if heads.size < rows.size:
-        table.notes.append(f"Joined {rows.size - heads.size:,} row(s) to one of the same state.")
+        table.notes.append(
+            f"Joined {counted(rows.size - heads.size, 'row')} to one of the same state."
+        )
         lengths = Precision(lengths[~np.isnan(lengths)]).tidy(np.add.reduceat(lengths, heads))
     censored, breaks = np.logical_or.reduceat(flagged, heads), breaks[heads]
     kept = ~(unknown | outage)[heads]
@@ -55,13 +63,16 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     kept &= ~breaks
     censored |= np.roll(breaks, -1)
 
-    fields = by_state(rows[heads][kept], busy[heads][kept], lengths[kept], censored[kept], groups)
+    starts = None if starts is None else starts[heads][kept]
+    fields = by_state(
+        rows[heads][kept], busy[heads][kept], starts, lengths[kept], censored[kept], groups
+    )
     if "customers" in roles:
         served = np.zeros(rows.size)
         needed = _in_file(rows[busy & ~unknown], table)
         served[needed] = cells.customers(table, roles["customers"], needed)
         fields["customers"] = np.add.reduceat(served[rows], heads)[busy[heads] & kept]
-    return fields | {"unit": unit}
+    return fields | {"unit": unit, "recording": recording}
 
 
 def _in_file(rows: np.ndarray, table: Table) -> np.ndarray:
@@ -113,18 +124,18 @@ def _last_digit(lengths: np.ndarray, spaces: np.ndarray) -> float:
     return 1.5 * digit if np.median(lengths) > 10 * digit else 0.0
 
 
-def _holes_beside_lengths(
+def _clock_beside_lengths(
     table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
-) -> np.ndarray:
-    """The lengths need no starts, so these count only if they show most rows to follow on."""
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Holes and starts. The lengths need no starts, so these count only if most rows follow on."""
     holes, noted = np.zeros(rows.size, bool), len(table.notes)
     if "start" not in roles:
-        return holes
+        return holes, None
     try:
         clock = read_clock(table, roles["start"])
         lengths = np.nan_to_num(lengths_beside(table, clock, roles["start"], roles["length"])[0])
     except InputError:
-        return holes
+        return holes, None
     finally:
         del table.notes[noted:]
     clock, lengths = clock.with_ends(lengths), lengths[rows]
@@ -132,19 +143,25 @@ def _holes_beside_lengths(
     spaces = np.where(firsts, 0, clock.lengths(start - np.roll(end, 1)))
     slack = _last_digit(lengths, spaces)
     if np.mean(np.abs(spaces) <= slack) > 0.5:
-        holes = (spaces > slack) & (np.roll(lengths, 1) > 0)
-    return holes
+        return (spaces > slack) & (np.roll(lengths, 1) > 0), clock.places(start)
+    return holes, None
 
 
 def by_state(
-    rows: np.ndarray, busy: np.ndarray, lengths: np.ndarray, censored: np.ndarray, groups: Groups
+    rows: np.ndarray,
+    busy: np.ndarray,
+    starts: np.ndarray | None,
+    lengths: np.ndarray,
+    censored: np.ndarray,
+    groups: Groups,
 ) -> dict[str, Any]:
     """Periods of both kinds, each with the row that gives its group, as fields of `Periods`."""
     fields: dict[str, Any] = {}
     for kind, own in (("busy", busy), ("idle", ~busy)):
         fields[kind] = lengths[own]
         fields[f"{kind}_censored"] = censored[own]
-        fields[f"{kind}_group"] = groups.of(rows[own])
+        fields[f"{kind}_start"] = None if starts is None else starts[own]
+        fields |= groups.marks(kind, rows[own])
     return fields
 
 
@@ -176,6 +193,6 @@ def already_running(
 
 def note_already_running(table: Table, count: int) -> None:
     table.notes.append(
-        f"Left out {count:,} period(s) already running when their record began, "
+        f"Left out {counted(count, 'period')} already running when a record began, "
         "as such periods tend to be long."
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..wording import counted
 from .cells import why_no_number
 from .names import BUSY_STATES, IDLE_STATES, NO, NO_VALUE, OUTAGES, UNSAVED, YES, plain
 from .options import find
@@ -66,11 +67,11 @@ def _others(table: Table, index: int, others: set[str]) -> set[str]:
     # Beside `off` or 0, a third state is as likely to be an outage as to be idle.
     if idle & IDLE_STATES and idle - IDLE_STATES:
         raise table.error(
-            f"the state(s) {shown(idle - IDLE_STATES)} in column {table.title(index)} may be idle "
+            f"{shown(idle - IDLE_STATES)} in column {table.title(index)} may mean idle "
             "or an outage; list the idle ones as --idle-state a,b, and the rest will end a record"
         )
     if idle:
-        table.notes.append(f"Took the state(s) {shown(idle)} as idle.")
+        table.notes.append(f"Took the state{'s' * (len(idle) > 1)} {shown(idle)} as idle.")
     return idle
 
 
@@ -118,7 +119,9 @@ def select_rows(table: Table) -> None:
         kept &= np.logical_or.reduce(matches) == equal
     if not kept.any():
         raise table.error("no row meets all the conditions of --where")
-    table.notes.append(f"Kept the {kept.sum():,} of {kept.size:,} row(s) that --where chose.")
+    table.notes.append(
+        f"Kept the {kept.sum():,} of {counted(kept.size, 'row')} that --where chose."
+    )
     table.keep(kept)
 
 

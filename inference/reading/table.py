@@ -1,10 +1,12 @@
 """Named columns from any source, with the means to point at a cell."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..errors import InputError
+from ..wording import counted
 from .column import Column
 from .names import parse_heading, standard_unit
 from .options import Options
@@ -68,10 +70,11 @@ class Table:
         return self.error(f"{subject} in column {self.title(column)} {cause}", row)
 
     def note_rows(self, rows: np.ndarray, sentence: str) -> None:
-        """Note `sentence`, with the count for {}, if any rows are marked."""
+        """Note `sentence` if any rows are marked. Their count stands for a "{noun}" in it."""
         if count := np.count_nonzero(rows):
-            start, _, rest = sentence.partition("{}")
-            self.notes.append(f"{start}{count:,}{rest}, first in row {self.rows[rows.argmax()]}.")
+            start, noun, rest = re.split("[{}]", sentence, maxsplit=2)
+            first = self.rows[rows.argmax()]
+            self.notes.append(f"{start}{counted(count, noun)}{rest}, first in row {first}.")
 
     def unit(self, *columns: int) -> str | None:
         """The one unit of these columns."""

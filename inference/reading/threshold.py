@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..report.cut import Cut
+from ..wording import counted
 from . import cells
 from .names import plain
 from .table import Table
@@ -45,7 +46,7 @@ def cut_levels(
     chosen = " (from the noise; see --hysteresis)" * (options.hysteresis is None)
     table.notes.append(
         f"Took column {title} as busy {side} {threshold:g}. A hysteresis of {width:g}{chosen} "
-        f"removed {plain_changes - changes:,} of {plain_changes:,} crossing(s)."
+        f"removed {plain_changes - changes:,} of {counted(plain_changes, 'crossing')}."
     )
     shown = _excerpt(busy, firsts)
     counts, edges = _tally(levels[~missing])

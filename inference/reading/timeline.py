@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..wording import counted
 from . import cells
 from .clock import DAY, Clock, holds_times_of_day, read_clock, read_nanoseconds
 from .clues import Roles
@@ -33,9 +34,9 @@ def read_timeline(table: Table, roles: Roles, groups: Groups) -> tuple[Clock, Gr
     if table.good_times is not None:
         outside = good_time_of(table, clock) < 0
         table.notes.append(
-            f"Read {len(table.good_times):,} good-time interval(s), each as a record."
+            f"Read {counted(len(table.good_times), 'good-time interval')}, each as a record."
         )
-        table.note_rows(outside, "Left out {} row(s) outside the good times")
+        table.note_rows(outside, "Left out {row} outside the good times")
         kept &= ~outside
     if not kept.any():
         raise table.error(" ".join(["no periods are left.", *table.notes]))
@@ -87,8 +88,8 @@ def _placeholders(table: Table, index: int, clock: Clock, groups: Groups) -> np.
         return np.zeros_like(zero)
     if table.options.clock == "restarts" or (len(clock.ticks) == 1 and _begin_runs(pile)):
         return np.zeros_like(zero)
-    cell = table.columns[index].cell(int(pile.argmax()))[:40].replace("{}", "")
-    table.note_rows(pile, f"Left out {{}} placeholder row(s) that start and end at {cell}")
+    cell = table.columns[index].cell(int(pile.argmax()))[:40]
+    table.note_rows(pile, f"Left out {{placeholder row}}, starting and ending at {cell}")
     return pile
 
 
@@ -130,11 +131,11 @@ def _mend_ends(
             limit = min(limit, max(10 * longest, HOUR))
         limits = np.where(end % DAY == 0, min(limit, max(2 * longest, HOUR)), limit)
         overnight = early & (end + DAY - start <= limits) & (end + DAY >= start)
-        table.note_rows(overnight, "Took {} interval(s) to run past midnight")
+        table.note_rows(overnight, "Took {interval} to run past midnight")
         clock.ticks[1] = np.where(overnight, end + DAY, end)
         early &= ~overnight
     if table.options.clock == "restarts":
-        table.note_rows(early, "Left out {} interval(s) within which the clock restarts")
+        table.note_rows(early, "Left out {interval} within which the clock restarts")
     else:
         table.refuse(
             early,

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..recording import Recording, since_record_began
+from ..wording import counted
 from .clock import Clock, read_clock
 from .clues import Roles
 from .groups import Groups, lasts
@@ -26,25 +28,25 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         rows, unit = groups.order(), table.options.unit
         clock = Clock([np.arange(rows.size)])
         times = clock.ticks[0]
+        readings = interval * since_record_began(np.ones(rows.size), groups.firsts(rows))
     else:
         clock, groups, unit = read_timeline(table, roles, groups)
         rows = _in_time(table, roles["time"], clock.ticks[0], groups)
         times = clock.ticks[0][rows]
+        readings = clock.places(times)
     firsts = groups.firsts(rows)
 
     if table.options.threshold is None:
         busy, outage, empty = (one[rows] for one in states(table, roles["state"]))
         missing = outage | empty
     else:
-        places = (
-            times * interval if interval else clock.origin / clock.per_unit + times / clock.per_unit
-        )
+        places = times * interval if interval else readings
         if clock.kind != "number":
             places = clock.lengths(times - times[0])
         busy, missing, fields["cut"] = cut_levels(table, roles["state"], rows, firsts, places, unit)
     if missing.any():
         table.notes.append(
-            f"Ended a record at {missing.sum():,} row(s) with an outage or no state, "
+            f"Ended a record at {counted(missing.sum(), 'row')} with an outage or no state, "
             f"first in row {table.rows[rows[missing.argmax()]]}."
         )
     changes = (busy != np.roll(busy, 1)) | (missing != np.roll(missing, 1))
@@ -55,7 +57,7 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         step, pauses = (0, np.zeros_like(firsts)) if is_log else _sampling(table, times, firsts)
     if pauses.any():
         table.notes.append(
-            f"The sampling pauses {pauses.sum():,} time(s), first before row "
+            f"The sampling pauses {counted(pauses.sum(), 'time')}, first before row "
             f"{table.rows[rows[pauses.argmax()]]}; each pause ends a record."
         )
     firsts |= pauses
@@ -70,15 +72,19 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     running = firsts[starts] | np.roll(~seen, 1)
     note_already_running(table, int(np.sum(running & seen)))
     if unseen := np.sum(seen & ~running & (lengths == 0)):
-        table.notes.append(f"Left out {unseen:,} period(s) that began as their record ended.")
+        table.notes.append(f"Left out {counted(unseen, 'period')} that began as a record ended.")
     kept = seen & ~running & (lengths > 0)
     if not kept.any():
         raise table.error(
             f"no period begins within the trace in column {table.title(roles['state'])}"
         )
     starts = starts[kept]
-    periods = by_state(rows[starts], busy[starts], lengths[kept], censored[kept], groups)
-    return periods | fields | {"unit": unit}
+    fields |= by_state(
+        rows[starts], busy[starts], readings[starts], lengths[kept], censored[kept], groups
+    )
+    interval = interval or float(clock.lengths(np.array(step)))
+    recording = Recording(float(interval), has_edges=True, is_dated=clock.kind == "date")
+    return fields | {"unit": unit, "recording": recording}
 
 
 def _sampled(samples: np.ndarray, interval: float) -> np.ndarray:

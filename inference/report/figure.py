@@ -1,6 +1,6 @@
 """Figures of the data against the fitted law, and of the posterior."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 import numpy as np
@@ -9,10 +9,16 @@ from matplotlib.figure import Figure
 from scipy.special import kl_div
 
 from ..findings import Curves, Findings
+from .bands import draw_rate, draw_service
 from .text import digits, model_name, printable
 
 DATA, LAW, ATOM = "#a9c4de", "#b5341c", "#1f4e79"
-NAMES = {"busy": "busy period (blob)", "idle": "idle period (gap)", "customers": "customers served"}
+NAMES = {
+    "busy": "busy period (blob)",
+    "idle": "idle period (gap)",
+    "cycle": "cycle (time between records)",
+    "customers": "customers served",
+}
 MAX_IN_JOINT = 6
 
 
@@ -20,14 +26,20 @@ def draw_fit(result: Findings) -> Figure:
     """With no lengths to draw it shows the posterior, and with no draws either, the table."""
     if not (curves := result._curves()):
         return draw_joint(result) if result.draws else _draw_text(result)
-    figure = _figure(len(curves), 4.8)
-    grid = figure.subplots(2, len(curves), sharex="col", height_ratios=[3, 1], squeeze=False)
+    figure = _figure(len(curves), 4.8 + 3 * len(bands := _bands(result)))
+    *above, below = figure.subfigures(
+        len(bands) + 1, 1, height_ratios=[*[3] * len(bands), 4.8], squeeze=False
+    )[:, 0]
+    for part, draw in zip(above, bands, strict=True):
+        draw(part.subplots(), result)
+    grid = below.subplots(2, len(curves), sharex="col", height_ratios=[3, 1], squeeze=False)
     for (kind, one), (main, lower) in zip(curves.items(), grid.T, strict=True):
         _draw_bins(main, lower, one)
         lower.set_xlabel(_label(result, kind), parse_math=False)
         _shorten_ticks(main, "both")
     estimates = (
-        f"{name} {digits(one.estimate, one)}" + f" ± {digits(one.sd, one)}" * (one.sd > 0)
+        f"{printable(name)} {digits(one.estimate, one)}"
+        + f" ± {digits(one.sd, one)}" * (one.sd > 0)
         for name, one in result.parameters.items()
     )
     values = ", ".join(one.replace(" ", "\N{NO-BREAK SPACE}") for one in estimates)
@@ -35,6 +47,11 @@ def draw_fit(result: Findings) -> Figure:
     heading = f"{model_name(result)}: {values}{test}" + " (not converged)" * (not result.converged)
     figure.suptitle(heading.replace("$", r"\$"), fontsize=10, wrap=True)
     return figure
+
+
+def _bands(result: Findings) -> list[Callable[[Axes, Findings], None]]:
+    pairs = (draw_rate, result.rate_curve), (draw_service, result.service_curve)
+    return [draw for draw, curve in pairs if curve]
 
 
 def draw_survival(result: Findings) -> Figure:

@@ -23,18 +23,23 @@ class RecordTable:
             dict.fromkeys(name for one in self._results.values() for name in one.parameters)
         )
         header = [name + suffix for name in names for suffix in ("", "_sd", "_low", "_high")]
+        kinds = list(dict.fromkeys(kind for one in self._results.values() for kind in one.counts))
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(
             map(
                 _as_text,
-                [self._column, "status", "busy", "idle", *header, "fit_p_value", "warnings"],
+                [self._column, "status", *kinds, *header, "fit_p_value", "warnings"],
             )
         )
         for label, result in self._results.items():
             found = [result.parameters.get(name) for name in names]
             numbers = [cell for one in found for cell in (astuple(one) if one else [None] * 4)]
-            start = [_as_text(label), result.status, *result.counts.values()]
+            start = [
+                _as_text(label),
+                result.status,
+                *(result.counts.get(kind, 0) for kind in kinds),
+            ]
             writer.writerow(
                 [*start, *numbers, result.fit_p_value, _as_text(" ".join(result.warnings))]
             )

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import xarray
 
 RESULT, POSTERIOR = "result.json", "posterior.nc"
-CURVES = "curves_"
+CURVES, CURVE_DRAWS = "curves_", "curve_draws"
 
 
 def save_result(result: Findings, folder: str | os.PathLike[str]) -> list[Path]:
@@ -100,6 +100,13 @@ def _netcdf(result: Findings, folder: Path) -> bytes:
     for kind, curves in result._curves().items():
         arrays = {name: (f"{name}_index", array) for name, array in curves._asdict().items()}
         groups[CURVES + kind] = xarray.Dataset(arrays)
+    if result._curve_draws:
+        groups[CURVE_DRAWS] = xarray.Dataset(
+            {
+                name: ([f"{name}_{axis}" for axis in range(array.ndim)], array)
+                for name, array in result._curve_draws.items()
+            }
+        )
     texts = {"result": to_json(result), "provenance": json.dumps(asdict(result.provenance))}
     # As bytes in a variable, because an attribute's size is limited.
     groups["jaxq"] = xarray.Dataset(
@@ -131,11 +138,15 @@ def _from_netcdf(path: Path) -> dict[str, Any]:
     _known_format(stored, path)
     curves = {
         kind: Curves(**groups[CURVES + kind])
-        for kind in ("busy", "idle", "customers")
+        for kind in ("busy", "idle", "cycle", "customers")
         if CURVES + kind in groups
     }
     rest = {"draws": groups["posterior"], "provenance": Provenance(**provenance)}
-    return stored_fields(stored) | rest | {"_curves": curves.copy}
+    return (
+        stored_fields(stored)
+        | rest
+        | {"_curves": curves.copy, "_curve_draws": groups.get(CURVE_DRAWS, {})}
+    )
 
 
 def _known_format(stored: dict, path: Path) -> dict:

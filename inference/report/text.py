@@ -4,6 +4,7 @@ import math
 import textwrap
 
 from ..findings import Estimate, Findings
+from ..wording import counted, counted_periods
 
 POOR_FIT = 0.01
 WIDTH = 88
@@ -12,12 +13,16 @@ MAX_GROUPS = 20
 
 def render(result: Findings) -> str:
     lines = [title(result), "", *aligned(table(result)), ""]
-    remarks = [("Verdict", verdict(result)), ("Assumed", " ".join(result.assumptions))]
+    remarks = [("Verdict", verdict(result)), *(("Warning", one) for one in result.warnings)]
     if result.groups:
         lines += [*aligned(group_table(result)[: MAX_GROUPS + 1]), ""]
         if len(result.groups) > MAX_GROUPS:
             lines[-1:-1] = [f"... and {len(result.groups) - MAX_GROUPS:,} more, in the JSON"]
-    return "\n".join(lines + wrapped(remarks + [("Warning", one) for one in result.warnings]))
+    return "\n".join(lines + wrapped(remarks + assumed(result)))
+
+
+def assumed(result: Findings) -> list[tuple[str, str]]:
+    return [("" if index else "Assumed", one) for index, one in enumerate(result.assumptions)]
 
 
 def wrapped(remarks: list[tuple[str, str]]) -> list[str]:
@@ -25,7 +30,10 @@ def wrapped(remarks: list[tuple[str, str]]) -> list[str]:
         line
         for label, remark in remarks
         for line in textwrap.wrap(
-            printable(remark), WIDTH, initial_indent=f"{label}: ", subsequent_indent=" " * 9
+            printable(remark),
+            WIDTH,
+            initial_indent=f"{label}: " if label else " " * 9,
+            subsequent_indent=" " * 11,
         )
     ]
 
@@ -36,9 +44,9 @@ def model_name(result: Findings) -> str:
 
 
 def title(result: Findings) -> str:
-    counts = " and ".join(f"{count:,} {kind}" for kind, count in result.counts.items() if count)
     unit = f", lengths in {printable(result.unit)}" if result.unit else ""
-    return f"{model_name(result)} fitted to {counts} periods ({what_ran(result)}{unit})"
+    counts = counted_periods(result.counts)
+    return f"{model_name(result)} fitted to {counts} ({what_ran(result)}{unit})"
 
 
 def what_ran(result: Findings) -> str:
@@ -57,7 +65,9 @@ def verdict(result: Findings) -> str:
     if result.diagnostics.get("sampler", "nuts") != "nuts":
         search = "The chains agree"
     elif "divergences" in result.diagnostics:
-        search = f"The chains agree, with {result.diagnostics['divergences'] or 'no'} divergences"
+        count = result.diagnostics["divergences"]
+        told = counted(count, "divergence") if count else "no divergences"
+        search = f"The chains agree, with {told}"
     elif result.diagnostics.get("intervals") == "ridge":
         search = "The posterior is a ridge, which was followed"
     else:
@@ -87,7 +97,7 @@ def table(result: Findings) -> list[list[str]]:
     sampled = result.diagnostics.get("r_hat", {})
     rows = [["parameter", "estimate", "sd", "95% interval", *["R-hat", "ESS"] * bool(sampled)]]
     for name, one in result.parameters.items():
-        row = _row(f"{name} (unidentified)" if name in result.unidentified else name, one)
+        row = _row(printable(name) + " (unidentified)" * (name in result.unidentified), one)
         if not one.sd:
             row[2:] = ["", "fixed" if name in result.fixed else "exact"]
         if name in sampled:

@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from ...errors import InputError
+from ...wording import counted
 from ..column import Column, has_long_numbers
 from ..limits import MAX_COLUMNS, check_bytes, check_columns, check_rows
 from ..options import Options
@@ -71,7 +72,7 @@ def read_arrays(data: Any, options: Options, source: str) -> Table:
     if not filled.any():
         raise InputError(f"{source}: no lengths, as there is no column with a value")
     if not filled.all() and not options.sample_interval:  # a missing sample takes its time too
-        notes.append(f"Skipped {size - filled.sum():,} empty row(s).")
+        notes.append(f"Skipped {counted(size - filled.sum(), 'empty row')}.")
         columns, rows = [column.take(filled) for column in columns], rows[filled]
     texts = (text for column in columns for text in column.texts[:200].tolist())
     decimal = options.decimal or decimal_mark(texts)

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from ...errors import InputError
+from ...wording import counted
 from .. import cells
 from ..names import plain
 from ..options import find_all
@@ -46,7 +47,7 @@ def drop_commented_rows(table: Table, hashed: np.ndarray) -> int:
         if cells.is_missing(label) or (not numbered and (rest.isdecimal() or common)):
             labels.add(label)
     comments = hashed & ~np.array([one in labels for one in spellings])[codes]
-    table.note_rows(hashed & ~comments, "Took the # of {} row(s) as part of a label")
+    table.note_rows(hashed & ~comments, "Took the # of {row} as part of a label")
     table.keep(~comments)
     return int(comments.sum())
 
@@ -58,7 +59,7 @@ def drop_summaries(table: Table) -> None:
     if dropped.all():
         raise table.error("no lengths, but only rows of totals")
     if dropped.any():
-        table.notes.append(f"Skipped {dropped.sum():,} row(s) of totals.")
+        table.notes.append(f"Skipped {counted(dropped.sum(), 'row')} of totals.")
         table.keep(~dropped)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...errors import InputError
+from ...wording import counted
 from ..column import Column, has_long_numbers
 from ..limits import check_rows
 from ..options import Options, find, find_all
@@ -42,7 +43,7 @@ def read_delimited(
     filled = sum(bool(line.strip(b' \t,;|"')) for line in above)
     if skipped := filled - (layout.header is not None) - (layout.units is not None):
         below = "data" if layout.header is None else "header"
-        notes.append(f"Skipped {skipped} row(s) above the {below}.")
+        notes.append(f"Skipped {counted(skipped, 'row')} above the {below}.")
     if layout.numbered_header:
         notes.append(f"Took row {layout.body} as a header of column numbers, as pandas writes one.")
     verbatim = find_all(layout.names, options.group, "group", source)
@@ -77,10 +78,10 @@ def read_delimited(
         widths = np.concatenate([one.widths for one in reader.overflows])
         first = Column.join([one.first for one in reader.overflows])
         table.overflow = Overflow(widths, first, layout.separator)
-    reader.skipped["comment row(s)"] += drop_commented_rows(table, np.concatenate(reader.hashed))
-    notes += [f"Skipped {count:,} {what}." for what, count in reader.skipped.items() if count > 0]
+    reader.skipped["comment row"] += drop_commented_rows(table, np.concatenate(reader.hashed))
+    notes += [f"Skipped {counted(count, what)}." for what, count in (+reader.skipped).items()]
     if breaks := breaks + reader.joined:
-        notes.append(f"Read {breaks:,} line break(s) between quotes as part of a cell.")
+        notes.append(f"Read {counted(breaks, 'line break')} between quotes as part of a cell.")
     return table
 
 
@@ -144,7 +145,7 @@ class _Reader:
         filled = np.logical_or.reduceat(content, starts)
         rows = self.next_row + np.flatnonzero(filled).astype(np.int32)
         self.next_row += starts.size
-        self.skipped["empty row(s)"] += starts.size - rows.size
+        self.skipped["empty row"] += starts.size - rows.size
         if not rows.size:
             return
         if self.layout.separator == " ":
@@ -181,13 +182,13 @@ class _Reader:
         """Empty the lines that hold no data. They stay, so that rows keep their numbers."""
         patterns = []
         if any(sign in block for sign in (b"#", b"%", b"`", b"---", b"=")):
-            patterns.append(("comment row(s)", self.comment))
+            patterns.append(("comment row", self.comment))
         if self.header and self.header.search(block):
-            patterns.append(("repeat(s) of the header", self.header))
+            patterns.append(("repeated header", self.header))
         for what, pattern in patterns:
             block, count = pattern.subn(b"", block)
             self.skipped[what] += count
-            self.skipped["empty row(s)"] -= count
+            self.skipped["empty row"] -= count
         if b"#" in block and (self.layout.separator == " " or len(self.parts) == 1):
             block = END_COMMENT.sub(b"", block)
         return block

@@ -180,7 +180,7 @@ def _is_numbered_header(data: list[_Line], options: Options) -> bool:
     ]
     if options.sample_interval:
         return bool(unlike)
-    if options.event_duration or options.columns.keys() & {"start", "time"}:
+    if options.has_events or options.columns.keys() & {"start", "time"}:
         # A clock may well begin at 0, so it takes more to tell.
         spelled = any(one.endswith(".0") or len(one) > 14 for cells in unlike for one in cells)
         return spelled or _begins_elsewhere(columns[0])

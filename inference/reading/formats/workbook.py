@@ -48,7 +48,7 @@ def read_sheets(sheets: Sheets, options: Options, source: str) -> Table:
         table.columns[index] = _column([row[index] if index < len(row) else None for row in rows])
     if table.overflow:  # no cell of a sheet can shift another
         extra, table.overflow = table.overflow.widths > 0, None
-        table.note_rows(extra, "Ignored the cells beyond the named columns in {} row(s)")
+        table.note_rows(extra, "Ignored the cells beyond the named columns in {row}")
     drop_summaries(table)
     return table
 

@@ -1,0 +1,184 @@
+"""A fit's settings applied to some data, and checked against it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..periods import Periods
+from ..wording import counted
+from .request import Data, Family, FitOptions, Request, settings
+from .ticks import with_ticks
+from .timeline import IDLE, timeline_of, why_no_order
+from .windows import in_window
+
+MIN_PERIODS = 10
+
+
+def make_request(data: Data, family: Family, method: str | None, options: FitOptions) -> Request:
+    return about(settings(family, method, options), data)
+
+
+def about(request: Request, data: Data) -> Request:
+    if not isinstance(data, Periods | Mapping | list | tuple):
+        raise InputError("the data must be given as Periods(busy=..., idle=...) or by read_periods")
+    periods = data if isinstance(data, Periods) else Periods.join(data)
+    thresholds = {kind: least for kind, least in request.thresholds.items() if least}
+    if request.thresholds.get("busy") == 0 and periods.busy.size and periods.busy.all():
+        thresholds["busy"] = 1e-6 * float(periods.busy.min())  # it loses the periods of length 0
+    request = replace(request, periods=periods, thresholds=thresholds)
+    duration = periods.recording.event_duration
+    if duration and "duration" in request.model.parameters and "duration" not in request.priors:
+        request = replace(request, fixed={"duration": float(duration)} | request.fixed)
+    _check_data(request)
+    request = in_window(_with_gaps_closed(with_ticks(request)))
+    if request.periods is not periods:
+        _check_data(request)
+    request = _with_method(request)
+    _check_method(request)
+    _check_instrument(request)
+    return request
+
+
+def _with_gaps_closed(request: Request) -> Request:
+    """Gaps below `min_idle` that are in the data all the same join their neighbours."""
+    periods, least = request.periods, request.thresholds.get("idle", 0.0) * (1 - 1e-9)
+    if not (periods.idle < least).any():
+        return request
+    # Noise on a length, or rounding, can take a gap that was long enough below the threshold.
+    piled = np.mean(periods.idle < least / 3) > 0.02 and not request.noisy
+    if not (request.noise_on_edges or piled) or (line := timeline_of(periods)) is None:
+        return request
+    if not (short := (line.kind == IDLE) & (line.length < least) & ~line.censored).any():
+        return request
+    note = f"Closed {counted(short.sum(), 'gap')} below {request.thresholds['idle']:g}."
+    return replace(request, periods=line.joined(short).as_periods(periods, note))
+
+
+def _with_method(request: Request) -> Request:
+    model, periods = request.model, request.periods
+    only_simulated = request.ticks.step and not (model.has_renewals or request.is_recorded)
+    if only_simulated and model.laws:
+        lengths = periods.idle if periods.idle.size else periods.busy
+        coarseness = request.ticks.step / lengths.mean() if lengths.size else 1.0
+        # The formulas then allow for the ticks to first order.
+        only_simulated = coarseness**2 * np.sqrt(sum(periods.counts.values())) > 0.5
+    can_simulate = not (request.vary or request.truncation or request.rate_varies)
+    if request.method_is_given or not (only_simulated and can_simulate):
+        if only_simulated and request.method != "simulation":
+            request = replace(request, cautions=(*request.cautions, _ROUGH))
+        usual = "moments" if periods.summaries else "nuts" if model.laws else "simulation"
+        return replace(request, method=request.method or usual)
+    return replace(request, method="simulation")
+
+
+_ROUGH = (
+    "For these arrivals the formulas allow for such coarse sampling only roughly. "
+    "The method simulation does so exactly."
+)
+
+
+def _check_data(request: Request) -> None:
+    periods = request.periods
+    total = sum(periods.counts.values())
+    if total < MIN_PERIODS:
+        raise request.error(f"too few periods: {total}, and a fit needs at least {MIN_PERIODS}")
+    for kind, bins in periods.histograms.items():
+        if np.count_nonzero(bins.counts) < 2:
+            raise request.error(f"the histogram of {kind} periods has fewer than 2 filled bins")
+    for kind in periods._kinds:
+        lengths, censored = getattr(periods, kind), getattr(periods, f"{kind}_censored")
+        if censored.all():
+            raise request.error(f"every {kind} period is censored; a fit needs some whole ones")
+        if not lengths[~censored].any():
+            raise request.error(f"every {kind} period has length 0")
+        if not 1e-100 < lengths.max() < 1e100:
+            raise request.error(f"a {kind} length of {lengths.max():g} is out of range; rescale")
+    if total == periods.busy.size and periods.busy.min() == periods.busy.max():
+        raise request.error("all busy periods are equally long, so they hold no rate; add the gaps")
+    if total == periods.cycle.size and periods.cycle.min() == periods.cycle.max():
+        raise request.error("all cycles are equally long, so they hold no rate")
+    if total == periods.counts["idle"] and request.noisy and "noise" not in request.fixed:
+        raise request.error("the noise cannot be fitted from idle periods alone; give its size")
+
+
+def _check_method(request: Request) -> None:
+    periods, model, method, vary = request.periods, request.model, request.method, request.vary
+    if periods.summaries and method != "moments":
+        raise InputError("a mean and variance can only be fitted by the method moments")
+    if method == "moments":
+        cut = any(getattr(periods, f"{kind}_censored").any() for kind in periods._kinds)
+        if cut or request.thresholds or periods.histograms or request.window:
+            raise InputError(
+                "censored, binned or unrecorded periods spoil the moments; use the method nuts "
+                "or map"
+            )
+    if request.rate_varies or model.has_free_service:
+        _check_flexible(request)
+    elif effects := [
+        name
+        for name in (*request.fixed, *request.priors)
+        if name.startswith("rate_effect_") and name not in model.parameters
+    ]:
+        raise InputError(f"unknown parameter {effects[0]!r}; effects need --covariate")
+    if vary is None:
+        return
+    smooth = [name for name in model.parameters if not model.edge or name != model.edge.name]
+    allowed = [name for name in smooth if name not in ("beta", "batch_mean", *model.simplex)]
+    if vary not in allowed or vary in request.fixed:
+        raise InputError(
+            f"--vary takes a parameter that is not fixed, from {', '.join(allowed)}; got {vary!r}. "
+            "--each lets all differ"
+        )
+    if method in ("moments", "simulation"):
+        raise InputError("--vary needs a model with a formula, and the method nuts, map or svi")
+    if not periods._is_grouped:
+        raise InputError("--vary needs several records: name their column with --group")
+
+
+def _check_flexible(request: Request) -> None:
+    periods, model = request.periods, request.model
+    what = "a service law G" if model.has_free_service else "a rate that varies"
+    if request.method in ("moments", "simulation"):
+        raise InputError(f"{what} needs a model with a formula, and the method nuts, map or svi")
+    if model.has_free_service and request.vary:
+        raise InputError("--vary needs a family of service laws, such as Gamma, in the place of G")
+    if model.has_free_service and not periods.counts[request.main]:
+        raise request.error("idle periods say nothing of a service law G; measure busy ones too")
+    if not request.rate_varies:
+        return
+    if "rate" not in model.parameters:
+        raise InputError(f"for the rate to vary, {model.name} must have a parameter named rate")
+    if "beta" in model.parameters:
+        raise InputError("Ferreira's service law depends on the rate, which therefore cannot vary")
+    if request.trends and timeline_of(periods) is None:
+        raise request.error(f"--trend needs to know where periods lie, but {why_no_order(periods)}")
+    for trend in request.trends:
+        trend.period_in(periods.unit)
+    for name, column in periods.covariates.items():
+        if np.unique(np.concatenate(list(column.values()))).size < 2:
+            raise request.error(f"the covariate {name} is constant, so it can have no effect")
+    own = [
+        trend for trend in request.trends if trend.function and "rate" not in trend.parameters([])
+    ]
+    if own and "rate" in (request.vary, *request.fixed, *request.priors):
+        raise InputError("the trend's function gives the rate; let it take a parameter named rate")
+
+
+def _check_instrument(request: Request) -> None:
+    if request.is_recorded and request.thresholds:
+        raise InputError(
+            "--min-idle and --min-busy need busy and idle periods, not recorded events"
+        )
+    if request.noise_on == "edges" and request.method == "moments" and request.noisy:
+        raise InputError("noise on edges joins blobs, which spoils the moments; use nuts or map")
+    if request.truncation is None:
+        return
+    dropped = "where the periods that the window cut were dropped"
+    if request.method == "simulation":
+        raise InputError(f"{dropped}, a fit needs a model with a formula; keep them if you can")
+    if "busy" in request.thresholds:
+        raise InputError(f"{dropped}, --min-busy leaves it unknown what each window's rest holds")
+    if request.noise_on == "lengths" and request.noisy is not False:
+        raise InputError(f"{dropped}, any noise must lie on the edges, which tell what was cut")

@@ -1,0 +1,102 @@
+"""Periods shared out among a few cells, for a likelihood in which they differ in their law."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..periods import LENGTHS
+from .cells import Cells
+from .column import Column
+from .columns import Columns
+from .request import Request
+from .resolution import Tally, tally
+
+
+class Entries(NamedTuple):
+    """A length between two cells has an entry for each, with a share of its weight."""
+
+    cells: Cells
+    period: np.ndarray  # its index among the periods of all kinds in turn
+    cell: np.ndarray
+    weight: np.ndarray
+
+    def summed(self, groups: np.ndarray | None = None, count: int = 1) -> Cells:
+        """With a row of weights for each group of periods, if any are given."""
+        size = self.cells.low.size
+        index = self.cell if groups is None else groups[self.period] * size + self.cell
+        weight = np.bincount(index, self.weight, count * size)
+        return self.cells._replace(weight=weight if groups is None else weight.reshape(count, size))
+
+
+def entries_of(request: Request, columns: Columns) -> dict[str, Entries]:
+    found = {kind: _of_column(request, column) for kind, column in columns.items()}
+    return found | window_entries(request, columns)
+
+
+def window_cells(request: Request, columns: Columns) -> dict[str, Cells]:
+    return {kind: own.summed() for kind, own in window_entries(request, columns).items()}
+
+
+def window_entries(request: Request, columns: Columns) -> dict[str, Entries]:
+    """Where cut periods were dropped: what is left of each window, and its first period's room."""
+    if (truncation := request.truncation) is None:
+        return {}
+    column, half = columns[truncation.kind], request.ticks.step / 2
+    nodes, period, cell, weight = _shared(truncation.remainders - half, truncation.lasts, 60)
+    ends = np.full(nodes.size, np.inf)
+    found = {"remainder": Entries(Cells(nodes, ends, ends), period, cell, weight)}
+    lengths = getattr(request.periods, column.kind)[
+        truncation.firsts - offset_of(request, column.kind)
+    ]
+    used = lengths > (-np.inf if column.floor is None else column.floor)
+    rooms = np.maximum(truncation.rooms[truncation.firsts] - half, lengths + column.step / 2)
+    nodes, period, cell, weight = _shared(rooms[used], truncation.firsts[used], 60)
+    low = np.full(nodes.size, -column.mean if column.floor is None else column.floor)
+    return found | {"room": Entries(column.within(low, nodes), period, cell, weight)}
+
+
+def offset_of(request: Request, kind: str) -> int:
+    """The index of a kind's first period among those of all kinds."""
+    return sum(getattr(request.periods, one).size for one in LENGTHS[: LENGTHS.index(kind)])
+
+
+def _of_column(request: Request, column: Column) -> Entries:
+    lengths, cut = (getattr(request.periods, column.kind + mark) for mark in ("", "_censored"))
+    lengths = lengths - request.ticks.step / 2 * cut
+    kept = lengths > (-np.inf if column.floor is None else column.floor)
+    nodes, parts, first = [], [], 0
+    for part, rows in ((column.lengths, kept & ~cut), (column.censored, kept & cut)):
+        count = 275 if part.weights.sum() < 1e5 else 700
+        nodes.append(part.values if column.discrete else nodes_of(part, count))
+        if part.values.size:
+            periods = offset_of(request, column.kind) + np.flatnonzero(rows)
+            period, cell, weight = _between(nodes[-1], part.nearest(lengths[rows]), periods)
+            parts.append((period, first + cell, weight))
+        first += nodes[-1].size
+    whole, censored = (Tally(values, values) for values in nodes)
+    return Entries(column.cells(whole, censored), *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _shared(values: np.ndarray, periods: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    nodes = nodes_of(tally(values), 2 * count)
+    return nodes, *_between(nodes, values, periods)
+
+
+def nodes_of(lengths: Tally, count: int) -> np.ndarray:
+    size = lengths.values.size
+    if size <= count:
+        return lengths.values
+    ends = np.geomspace(1, size, count // 5).astype(int) - 1
+    # The commonest length may be an atom, which must not be mixed with its neighbours.
+    atom = lengths.weights.argmax() + np.arange(-1, 2)
+    index = np.concatenate(
+        [np.linspace(0, size, count // 2).astype(int), ends, size - 1 - ends, atom]
+    )
+    return lengths.values[np.unique(index.clip(0, size - 1))]
+
+
+def _between(nodes: np.ndarray, values: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, ...]:
+    place = np.interp(values, nodes, np.arange(nodes.size))
+    left = place.astype(int)
+    cell, weight = np.append(left, left + 1), np.append(left + 1 - place, place - left)
+    return np.tile(periods, 2)[weight > 0], cell[weight > 0], weight[weight > 0]

@@ -1,0 +1,94 @@
+"""Records that were each observed in a window.
+
+The likelihood is conditional on where a record's first period begins. So it assumes nothing of the
+state at the window's start, and records that hold no period may be missing.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..periods import KINDS
+from ..wording import counted
+from .request import Request, Truncation
+from .resolution import find_step, tally
+from .timeline import BUSY, CYCLE, IDLE, Timeline, timeline_of, why_no_order
+
+
+def in_window(request: Request) -> Request:
+    """With what the window's end cut off as censored periods, or else with a `truncation`."""
+    if request.window is None:
+        return request
+    (low, high), periods = request.window, request.periods
+    if (line := timeline_of(periods)) is None:
+        raise request.error(
+            f"--window needs to know where periods lie, but {why_no_order(periods)}"
+        )
+    slack = 1e-9 * (high - low) + 4 * np.spacing(max(abs(low), abs(high)))
+    if not periods._is_placed:
+        if np.abs(line.end[line.lasts] - (high - low)).max() > 0.01 * (high - low):
+            raise request.error(
+                "--window needs starts, since the lengths of a record do not fill the window"
+            )
+        line = line._replace(start=line.start + low, censored=line.lasts)
+    if (outside := (line.end < low - slack) | (line.start > high + slack)).any():
+        raise request.error(
+            f"a period at {line.start[outside][0]:.12g} lies outside the window from {low:.12g} to "
+            f"{high:.12g}; give --window on the clock of the file"
+        )
+    has_events = periods.recording.event_duration or line.kind[0] == CYCLE
+    reaches = line.lasts & (line.censored | (line.end >= high - slack))
+    running = (line.start <= low + slack) & line.firsts & (not has_events)
+    if has_events or _more_than_chance(line, reaches.sum(), running.sum()):
+        line = line._replace(censored=line.censored | (line.end >= high - slack))
+        return _censored(request, line, running, "Periods that the window cut are censored.")
+    last_kinds = np.append(line.kind[line.lasts], line.kind[line.firsts])
+    if last_kinds.min() < last_kinds.max():
+        # Only the one period that was cut is missing. The first is there only if it is short.
+        note = "The period that the window's end cut counts as censored."
+        return _censored(request, line, line.firsts, note)
+    return _truncated(request, line, KINDS[last_kinds[0]])
+
+
+def _more_than_chance(line: Timeline, *counts: int) -> bool:
+    """On a coarse clock a whole period may touch the window's end too."""
+    step = find_step(tally(line.length[:20_000]))
+    expected = line.lasts.sum() * step / (2 * line.length.mean())
+    return bool(max(counts) > 1.2 * expected + 4 * math.sqrt(expected))
+
+
+def _censored(request: Request, line: Timeline, unfair: np.ndarray, note: str) -> Request:
+    assert request.window
+    high = request.window[1]
+    line = line._replace(
+        length=np.where(line.censored, np.fmin(line.length, high - line.start), line.length)
+    )
+    last = line.take(line.lasts & ~line.censored)
+    rest = last._replace(
+        kind=np.where(last.kind == CYCLE, CYCLE, BUSY + IDLE - last.kind),
+        start=last.end,
+        length=high - last.end,
+        censored=np.ones(last.kind.size, bool),
+        customers=np.ones(last.kind.size),
+    )
+    line = Timeline._make(map(np.append, line.take(~unfair), rest))
+    line = line.take(np.lexsort((line.start, line.record)))
+    notes = [note]
+    if unfair.any():
+        notes.append(f"Left out the first period of {counted(unfair.sum(), 'record')}.")
+    line = line.take(~line.censored | (line.length > 0))
+    return replace(request, periods=line.as_periods(request.periods, *notes))
+
+
+def _truncated(request: Request, line: Timeline, kind: str) -> Request:
+    assert request.window
+    high = request.window[1]
+    # A gap is in the data only if the period after it is whole.
+    after = np.where(line.kind == KINDS.index(kind), 0, np.roll(line.length, -1))
+    rooms = np.empty(line.kind.size)
+    rooms[line.source] = high - line.start - after
+    truncation = Truncation(
+        kind, rooms, line.source[line.firsts], line.source[line.lasts], high - line.end[line.lasts]
+    )
+    return replace(request, truncation=truncation)

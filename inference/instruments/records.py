@@ -1,0 +1,102 @@
+"""Simulated records, as an instrument would give them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..models.model import Values
+from ..periods import KINDS, Periods
+from ..recording import Recording
+from .cycles import RateCurve, simulate_cycles, simulate_run
+from .instrument import Cycles, Instrument
+
+MAX_CUSTOMERS = 2**20
+MAX_EMPTY_RUNS = 1000
+
+
+class Window(NamedTuple):
+    low: float
+    high: float
+    whole_only: str | None  # the kind of which no cut period is kept
+
+
+def recorded_cycles(
+    instrument: Instrument, values: Values, count: int, rng: np.random.Generator
+) -> Cycles:
+    parts: list[Cycles] = []
+    seed = int(rng.integers(2**32))
+    while sum(part.size for part in parts) < count:
+        cycles, endless = simulate_cycles(instrument, values, seed, len(parts), MAX_CUSTOMERS)
+        parts.append(instrument.record(cycles, values, rng))
+        if endless or not parts[-1].size:
+            raise InputError("at these parameters periods do not end, or are never recorded")
+    columns = zip(*parts, strict=True)
+    return Cycles._make(None if own[0] is None else np.concatenate(own)[:count] for own in columns)
+
+
+def placed_records(
+    instrument: Instrument,
+    values: Values,
+    count: float,
+    rng: np.random.Generator,
+    window: Window | None,
+    curve: RateCurve | None,
+) -> Periods:
+    """At least one record, and about `count` busy periods or cycles, each with its start.
+
+    With a `curve` of the rate, each record is one pass through its times.
+    """
+    if curve is None:
+        cycles = recorded_cycles(instrument, values, max(round(count), 1), rng)
+        if window is None:
+            return _periods(*_in_turn(cycles, 0.0), None, None)
+        kinds, starts, lengths = _in_turn(cycles, 0.0)
+        # Lengths on ticks must not slip across a window's end by their last digit.
+        width = window.high - window.low
+        records = np.floor(starts / width + 1e-9)
+        starts = window.low + np.maximum(starts - records * width, 0)
+        inner = (records > 0) & (records < records[-1])
+        return _periods(kinds[inner], starts[inner], lengths[inner], records[inner], window)
+    runs: list[tuple[np.ndarray, ...]] = []
+    seed, made = int(rng.integers(2**32)), 0
+    while made < max(count, 1):
+        cycles, start = simulate_run(instrument, values, curve, seed, len(runs))
+        cycles = instrument.record(cycles, values, rng) if cycles.size > 1 else cycles
+        kinds, starts, lengths = _in_turn(cycles, start)
+        runs.append((kinds, starts, lengths, np.full(kinds.size, len(runs) + 1)))
+        if not (made := made + cycles.size) and len(runs) > MAX_EMPTY_RUNS:
+            raise InputError("at these parameters hardly any period begins within the record")
+    window = window or Window(curve[0][0], curve[0][-1], None)
+    kinds, starts, lengths, records = map(np.concatenate, zip(*runs, strict=True))
+    return _periods(kinds, starts, lengths, records, window)
+
+
+def _in_turn(cycles: Cycles, start: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The kind, start and length of each period."""
+    columns = [getattr(cycles, kind)[: cycles.size] for kind in cycles.kinds]
+    lengths = np.column_stack(columns).ravel().clip(0)
+    return np.tile(cycles.kinds, cycles.size), start + np.cumsum(lengths) - lengths, lengths
+
+
+def _periods(
+    kinds: np.ndarray,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    records: np.ndarray | None,
+    window: Window | None,
+) -> Periods:
+    kept, cut = np.ones(kinds.size, bool), np.zeros(kinds.size, bool)
+    if window:
+        room = window.high - starts
+        kept, cut = room > 1e-9 * (window.high - window.low), lengths >= room * (1 - 1e-9)
+        lengths = np.where(cut, room, lengths)
+    if window and window.whole_only in KINDS:
+        whole = kept & ~cut & (kinds == window.whole_only)
+        kept = whole | (np.append(False, whole[:-1]) & np.append(whole[1:], False) & ~cut)
+    fields: dict[str, Any] = {}
+    for kind in np.unique(kinds).tolist():
+        own = kept & (kinds == kind)
+        fields |= {kind: lengths[own], f"{kind}_censored": cut[own], f"{kind}_start": starts[own]}
+        fields[f"{kind}_group"] = None if records is None else records[own].astype(int)
+    return Periods(**fields, recording=Recording(has_edges=True))

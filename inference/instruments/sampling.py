@@ -1,0 +1,132 @@
+"""A state that is seen only at ticks: a trace, pixels, or starts and ends on a coarse clock."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.numerics.special import safe_log
+
+from ..models.model import Model, Values
+from ..trees import static
+from .instrument import Cycles, Effect, Instrument
+from .lengths import LengthLaw, SmoothLaw, Stretched, log_between, log_mean_sf, mean_sf_from_0
+
+DAMPING = 12.0  # over a series, so that what lies beyond its transform's end does not fold back
+
+
+class Sampled(Effect):
+    """The exact law of runs, for Poisson arrivals.
+
+    The chance of being empty falls at the rate λk, where k = S − λ k ∗ S and S is the busy period's
+    survival. With d its fall in each tick, the wait for the next idle sample has the tail
+    1/(1 − d).
+    """
+
+    step: float
+    samples: int  # beyond the longest run
+    cells: int = static()  # on which k is found
+
+    def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
+        busy, parts = before.length_law("busy", values), self.cells // self.samples
+        rate = jnp.exp(before.length_law("idle", values).log_density(jnp.zeros(())))
+        edges = self.step / parts * np.arange(self.cells + 1)
+        means = jnp.exp(log_mean_sf(busy, edges[:-1], edges[1:], nodes=1))
+        if not before.model.edge:
+            means = means.at[0].set(mean_sf_from_0(busy, edges[1]))
+        # The sum of two lengths from cells i and j lies in cell i + j or the next.
+        falls = _of_series(rate * edges[1] * means, lambda own, z: own / (1 + own * (1 + z) / 2))
+        fallen = jnp.append(0, jnp.cumsum(falls))
+        by_tick = jnp.diff(fallen[jnp.minimum(parts * np.arange(self.cells + 1), self.cells)])
+        if kind == "idle":
+            return Runs(jnp.array([0.0, 1.0]) * jnp.log1p(-by_tick[0]), 1, self.step, busy)
+        tail = _of_series(by_tick, lambda own, z: own / (1 - z * own))
+        counted = np.arange(self.cells - 1) < self.samples - 1
+        # No length is quite impossible, so that a search can leave such parameters.
+        masses = jnp.maximum(-jnp.diff(tail), 1e-13 * tail[0]) * counted
+        beyond = jnp.maximum(tail[self.samples - 1], 1e-13 * tail[0])
+        left = lax.cumsum(jnp.append(masses, beyond), reverse=True)
+        return Runs(jnp.log(left / left[0]), self.samples - 1, self.step, busy)
+
+    def solves(self, model: Model) -> bool:
+        return True
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        return cycles.with_edges(lambda edges: on_ticks(edges, self.step, rng), self.step / 2)
+
+
+class Ticked(Effect):
+    """A length between two ticks is that length with uniform noise, rounded.
+
+    For cycles that is exact. For busy and idle periods it is right to first order in the step, if
+    gaps below half a step have been closed before.
+    """
+
+    step: float
+
+    def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
+        law = before.length_law(kind, values)
+        if kind == "idle" and not before.model.edge:
+            seen = mean_sf_from_0(before.length_law("busy", values), self.step)
+            law = Stretched(law, 1 / seen)
+        return Jittered(law, self.step)
+
+    def least_idle(self, before: Instrument, values: Values) -> Any:
+        return self.step / 2
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        if cycles.cycle is None:
+            return Sampled.record(self, cycles, values, rng)  # type: ignore[arg-type]
+        tags = on_ticks(np.append(0, np.cumsum(cycles.finite(cycles.cycle))), self.step, rng)
+        return cycles._replace(cycle=self.step * np.round(np.diff(tags) / self.step))
+
+
+def on_ticks(times: np.ndarray, step: float, rng: np.random.Generator) -> np.ndarray:
+    return step * np.floor(times / step + rng.uniform())
+
+
+@dataclass(frozen=True)
+class Runs(SmoothLaw):
+    """Each run's chance is spread over the lengths that round to it."""
+
+    log_longer: Array  # than 0, 1, 2, … samples
+    known: Any  # the index of the last of those. From there on it falls geometrically.
+    step: Any
+    law: LengthLaw
+
+    def log_sf(self, t: Array) -> Array:
+        x = jnp.clip(t / self.step - 0.5, 0, 1e12)
+        index = jnp.minimum(jnp.floor(x), self.known - 1).astype(jnp.int32)
+        low, high = self.log_longer[index], self.log_longer[index + 1]
+        return jnp.where(t < jnp.inf, low + (x - index) * (high - low), -jnp.inf)
+
+    def log_density(self, t: Array) -> Array:
+        return log_between(self, t - self.step / 2, t + self.step / 2) - jnp.log(self.step)
+
+    def knots_near(self, low: Array, high: Array) -> Array:
+        return jnp.full(1, self.step / 2)
+
+
+@dataclass(frozen=True)
+class Jittered(SmoothLaw):
+    law: LengthLaw
+    step: Any
+
+    def log_sf(self, t: Array) -> Array:
+        at = jnp.where(t < jnp.inf, t, 0)
+        found = log_mean_sf(self.law, at - self.step / 2, at + self.step / 2, nodes=2)
+        return jnp.where(t < jnp.inf, found, -jnp.inf)
+
+    def log_density(self, t: Array) -> Array:
+        return log_between(self.law, t - self.step / 2, t + self.step / 2) - safe_log(self.step)
+
+
+def _of_series(terms: Array, function: Any) -> Array:
+    """The first terms of a function of a power series and its variable."""
+    size = terms.size
+    damping = np.exp(-DAMPING * np.arange(size) / size)
+    z = np.exp(-(DAMPING + 1j * np.pi * np.arange(size + 1)) / size)
+    found = function(jnp.fft.rfft(terms * damping, 2 * size), z)
+    return jnp.fft.irfft(found)[:size] / damping

@@ -1,0 +1,80 @@
+"""Windows whose cut periods were dropped. Periods that were kept are just censored."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..models.model import Values
+from ..periods import KINDS
+from ..trees import static
+from .instrument import Cycles, Effect, Instrument
+from .lengths import LengthLaw, RecordedLaw, log_mean_sf
+from .sampling import Runs
+
+CELLS = 256
+
+
+class Remainder(Effect):
+    """After the last whole period, a gap and the next period together outlast the window."""
+
+    longest: float
+
+    def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
+        if kind != "remainder":
+            return before.law(kind, values)
+        busy, idle = (before.length_law(one, values) for one in KINDS)
+        step = self.longest / CELLS
+        edges = step * np.arange(CELLS + 1)
+        # Counted from the least gap, below which none is seen.
+        least = before.least_idle(values)
+        waiting = idle.log_sf(least + edges)
+        waiting = jnp.exp(waiting - waiting[0])
+        running = jnp.exp(log_mean_sf(busy, edges[:-1], edges[1:], nodes=1))
+        both = jnp.convolve(-jnp.diff(waiting), running, precision="highest")[:CELLS]
+        longer = jnp.log(jnp.maximum(waiting + jnp.append(0, both), 1e-150))
+        return _Later(Runs(longer, CELLS, step, busy), least - step / 2)
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        return cycles
+
+
+@dataclass(frozen=True)
+class _Later(LengthLaw):
+    law: LengthLaw
+    delay: Any
+
+    def log_sf(self, t: Array) -> Array:
+        return self.law.log_sf(t - self.delay)
+
+    def log_mass(self, t: Array) -> Array:
+        return self.law.log_mass(t - self.delay)
+
+    def log_density(self, t: Array) -> Array:
+        return self.law.log_density(t - self.delay)
+
+    def knots_near(self, low: Array, high: Array) -> Array:
+        return self.law.knots_near(low - self.delay, high - self.delay) + self.delay
+
+
+class FirstWhole(Effect):
+    """A record's first period is there only if it had room, so that chance is divided out."""
+
+    kind: str = static()
+
+    def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
+        return _Given(before.law(self.kind, values)) if kind == "room" else before.law(kind, values)
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        return cycles
+
+
+@dataclass(frozen=True)
+class _Given(RecordedLaw):
+    law: RecordedLaw
+
+    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
+        terms = self.law.log_cells(points, low, high)
+        return jnp.where(terms > -jnp.inf, -terms, terms)

@@ -1,0 +1,127 @@
+"""A rate that varies along the record or with covariates.
+
+The laws are solved at a few rates that span those of the record, and each row of the design has a
+polynomial through them in the logarithm of the rate. So the cost hardly grows with the data.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..data.cells import PaddedCells
+from ..instruments.instrument import Observation
+from ..models.model import Values
+from ..trees import Tree, static
+from .problem import Problem, Terms, log_cells
+
+
+class VaryingRate(Tree):
+    """Values may have leading axes, in NumPy."""
+
+    times: np.ndarray
+    shares: np.ndarray  # of the observed time
+    bases: dict[str, np.ndarray]  # by parameter: a value or a row for each of the times
+    time_of_row: np.ndarray
+    covariates: dict[str, np.ndarray]  # by parameter: a value for each row
+    function: Callable[..., Any] | None = static(default=None)
+    arguments: tuple[str, ...] = static(default=())
+
+    def log_trend(self, values: Values, xp: ModuleType, at: "VaryingRate | None" = None) -> Any:
+        """The log-rate at the covariates' means: at the `times`, or else `at` another's."""
+        logs = self._log_shape(values, xp)
+        if self.function:
+            return logs if at is None else at._log_shape(values, xp)
+        level = xp.log(values["rate"]) - xp.log(xp.exp(logs) @ self.shares)
+        return level[..., None] + (logs if at is None else at._log_shape(values, xp))
+
+    def log_rates(self, values: Values, xp: ModuleType) -> Any:
+        """Of each row."""
+        logs = self.log_trend(values, xp)[..., self.time_of_row]
+        return logs + sum(_times(values[name], own, xp) for name, own in self.covariates.items())
+
+    def _log_shape(self, values: Values, xp: ModuleType) -> Any:
+        logs = 0 * self.times + sum(
+            _times(values[name], own, xp) for name, own in self.bases.items()
+        )
+        if self.function is None:
+            return logs
+        own = {name: jnp.asarray(values[name]) for name in self.arguments}
+
+        def one(*row: Array) -> Array:
+            assert self.function
+            rates = self.function(jnp.asarray(self.times), **dict(zip(own, row, strict=True)))
+            return jnp.log(rates) + 0 * self.times
+
+        signature = ",".join(["()"] * len(own)) + "->(n)"
+        return logs + xp.asarray(
+            jnp.vectorize(one, signature=signature)(*own.values()) if own else one()
+        )
+
+
+def _times(value: Any, basis: Any, xp: ModuleType) -> Any:
+    return value @ basis.T if basis.ndim == 2 else xp.asarray(value)[..., None] * basis
+
+
+class Weights(Tree):
+    """Of each cell in each row: a matrix, or if that would be mostly empty, its entries."""
+
+    values: np.ndarray
+    rows: np.ndarray | None = None
+    cells: np.ndarray | None = None
+
+    def sums(self, table: Array, count: int) -> Array:
+        """For each row, of a table with a row for each cell."""
+        if self.rows is None:
+            return jnp.matmul(self.values, table, precision="highest")
+        return jax.ops.segment_sum(self.values[:, None] * table[self.cells], self.rows, count)
+
+
+class VaryingProblem(Problem):
+    observation: Observation
+    cells: dict[str, PaddedCells]
+    weights: Weights  # the cells of all kinds in turn
+    rate: VaryingRate
+    counts: np.ndarray  # of periods in each row
+    record_of_row: np.ndarray
+    records: int = static()
+    nodes: int = static()
+
+    def terms(self, values: Values) -> Terms:
+        total = self._rows(values)[0].sum()
+        return Terms(total, total[None], jnp.ones(1))
+
+    def by_record(self, values: Values) -> Array:
+        return jax.ops.segment_sum(self._rows(values)[0], self.record_of_row, self.records)
+
+    def rows(self, values: Values) -> tuple[Array, Array]:
+        """The log-likelihood, and about how many sd the polynomials' error may move an estimate."""
+        terms, slopes = self._rows(values)
+        return terms.sum(), jnp.sqrt(jnp.sum(slopes**2 / jnp.maximum(self.counts, 1)))
+
+    def _rows(self, values: Values) -> tuple[Array, Array]:
+        log_rates = self.rate.log_rates(values, jnp)
+        low, high = lax.stop_gradient((log_rates.min(), log_rates.max()))
+        middle, half = (low + high) / 2, (high - low) / 2 + 0.02
+        angles = np.pi * (np.arange(self.nodes) + 0.5) / self.nodes
+
+        def at(rate: Array) -> Array:
+            own = {**values, "rate": rate}
+            laws = ((self.observation.law(kind, own), cells) for kind, cells in self.cells.items())
+            return jnp.concatenate([log_cells(*pair) for pair in laws])
+
+        used = jnp.concatenate([cells.weight for cells in self.cells.values()]) > 0
+        table = jnp.where(used, lax.map(at, jnp.exp(middle + half * np.cos(angles))), 0)
+        to_series = np.linalg.inv(np.cos(angles[:, None] * np.arange(self.nodes)))
+        series = self.weights.sums(
+            jnp.matmul(table.T, to_series.T, precision="highest"), log_rates.size
+        )
+        # Clenshaw's sum of Chebyshev's polynomials.
+        x, this, last = (log_rates - middle) / half, 0.0, 0.0
+        for column in series.T[:0:-1]:
+            this, last = column + 2 * x * this - last, this
+        return series[:, 0] + x * this - last, series[:, -1] * self.nodes / 4 / half

@@ -1,0 +1,59 @@
+"""A service law of free form: many narrow log-normal humps at fixed places.
+
+The logarithms of their weights are sums of x, log x and (log x)², which hold the Gamma and the
+log-normal laws, plus a bend at each hump. The bends have a normal prior of unknown size.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from scipy.special import ndtr, softmax
+
+from .model import Values
+
+HUMPS = 40
+FAMILY, BENDS = "service_family_coefficients", "service_coefficients"
+FAMILY_SD = 10.0
+# The humps: the mean and sd of each one's logarithm, and its weight.
+PLACES, WIDTHS, WEIGHTS = "service_place_vector", "service_width_vector", "service_weight_vector"
+TYPICAL = "service_typical"
+FAR = 2.5
+BULK = 1.5  # within this of the typical length, in the logarithm, humps lie closest
+
+
+def ladder(shortest: float, typical: float, longest: float) -> dict[str, Any]:
+    """The fixed values. Humps overlap just enough to make a law without ripples."""
+    ends = np.arcsinh(
+        np.log([min(shortest, typical) / 1.5 / typical, max(longest / typical, 2)]) / BULK
+    )
+    places = np.log(typical) + BULK * np.sinh(np.linspace(ends[0], ends[1], HUMPS))
+    return {PLACES: places, WIDTHS: np.maximum(0.62 * np.gradient(places), 0.05), TYPICAL: typical}
+
+
+def weights_and_moments(values: Values, xp: ModuleType) -> dict[str, Any]:
+    places, widths = values[PLACES], values[WIDTHS]
+    z = places - xp.log(values[TYPICAL])
+    knots = z[1:-1, None]
+    sizes = xp.sqrt((z[2:] - z[:-2]) / 2)[:, None]
+    bends = sizes * xp.maximum(xp.where(knots > 0, z - knots, knots - z), 0)
+    # The length itself, but straight in its logarithm far out, where it would swamp the rest.
+    length = xp.exp(xp.minimum(z, FAR)) * (1 + xp.maximum(z - FAR, 0))
+    logs = values[FAMILY] @ xp.stack([z, z**2, length]) + values[BENDS] @ bends
+    logs = logs + xp.log(widths) - z**2 - z / 2
+    weights = (softmax if xp is np else jax.nn.softmax)(logs, axis=-1) + 1e-80
+    mean, square = (weights @ xp.exp(r * places + (r * widths) ** 2 / 2) for r in (1, 2))
+    return {WEIGHTS: weights, "service_mean": mean, "service_cv": xp.sqrt(square / mean**2 - 1)}
+
+
+def law(values: Values) -> dist.Distribution:
+    humps = dist.LogNormal(values[PLACES], values[WIDTHS])
+    return dist.MixtureSameFamily(dist.Categorical(values[WEIGHTS]), humps)
+
+
+def chances(values: Values, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of being shorter and longer than each length, along a last axis."""
+    z = (np.log(lengths) - values[PLACES][:, None]) / values[WIDTHS][:, None]
+    return values[WEIGHTS] @ ndtr(z), values[WEIGHTS] @ ndtr(-z)

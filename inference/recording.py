@@ -1,0 +1,49 @@
+"""What a file tells of how its periods were recorded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Recording:
+    sample_interval: float = 0.0  # of a regular trace
+    # Whether lengths are differences of starts and ends; and whether each end is in turn the sum
+    # of a start and a length, which were rounded one by one.
+    has_edges: bool = False
+    has_summed_ends: bool = False
+    event_duration: float | None = None
+    # Events come hardly any closer than this, if that is too far apart for chance.
+    dead_time: float = 0.0
+    is_dated: bool = False  # the clock counts from 1970
+    # By kind, the number of each period's record. Several records may share a label, or have none.
+    records: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Recording"]) -> "Recording":
+        """What all the parts have in common."""
+        shared = {
+            name: value
+            for name, value in vars(parts[0]).items()
+            if name != "records" and all(getattr(part, name) == value for part in parts)
+        }
+        shared["dead_time"] = min(part.dead_time for part in parts)
+        kinds = {kind for part in parts for kind in part.records}
+        if all(part.records.keys() == kinds for part in parts):
+            shared["records"] = {
+                kind: np.concatenate([part.records[kind] for part in parts]) for kind in kinds
+            }
+        return cls(**shared)
+
+    def take(self, rows: Mapping[str, np.ndarray]) -> "Recording":
+        return self.with_records({kind: own[rows[kind]] for kind, own in self.records.items()})
+
+    def with_records(self, records: Mapping[str, np.ndarray]) -> "Recording":
+        return replace(self, records=records) if records or self.records else self
+
+
+def since_record_began(lengths: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Where each of a row of lengths starts. `firsts` marks those that begin a record."""
+    before = np.cumsum(lengths) - lengths
+    return before - before[firsts][np.cumsum(firsts) - 1]

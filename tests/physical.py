@@ -1,0 +1,84 @@
+"""Plain NumPy simulations of instruments and of varying rates. They share no code with the package.
+
+Each starts from arrivals on a clock, and gives the columns of a file.
+"""
+
+import numpy as np
+from plain import lengths
+
+
+def arrivals(rng, rate, low, high):
+    """Poisson times. A `rate` that is a function is thinned from its largest value."""
+    top = rate(np.linspace(low, high, 20_001)).max() * 1.01 if callable(rate) else rate
+    times = np.sort(rng.uniform(low, high, rng.poisson(top * (high - low))))
+    return times[rng.uniform(0, top, times.size) < rate(times)] if callable(rate) else times
+
+
+def jobs(rng, model, truth, low, high, service=None):
+    """The starts and ends of all services. `service` draws so many, in place of the model's law."""
+    _, family, servers = model.split("/", 2)
+    times = arrivals(rng, truth["rate"], low, high)
+    if service:
+        work = service(times.size)
+    else:
+        mean = truth["duration" if family == "D" else "service_mean"]
+        work = lengths(rng, family, mean, truth.get("service_cv"), times.size)
+    if servers == "inf":
+        return times, times + work
+    if servers == "1":
+        done = np.cumsum(work)
+        ends = done + np.maximum.accumulate(times - (done - work))
+        return np.maximum(times, np.append(-np.inf, ends[:-1])), ends
+    kept, free = [], -np.inf
+    for index, (time, dead) in enumerate(zip(times.tolist(), work.tolist(), strict=True)):
+        if time >= free:
+            kept.append(index)
+            free = time + dead
+    return times[kept], (times + work)[kept]
+
+
+def blobs(starts, ends):
+    """The union of intervals."""
+    order = np.argsort(starts)
+    starts, reach = starts[order], np.maximum.accumulate(ends[order])
+    opens = np.append(starts.size > 0, starts[1:] > reach[:-1])[: starts.size]
+    return starts[opens], reach[np.roll(opens, -1)]
+
+
+def trace(starts, ends, step, high):
+    times = np.arange(0, high, step)
+    present = np.sort(starts).searchsorted(times, "right") - np.sort(ends).searchsorted(
+        times, "right"
+    )
+    return {"state": (present > 0).astype(int)}
+
+
+def on_clock(starts, ends, step):
+    return {"start": step * np.floor(starts / step), "end": step * np.floor(ends / step)}
+
+
+def noisy_edges(rng, starts, ends, noise):
+    """`noise` is the sd of a length. A blob that it turns inside out is lost."""
+    starts, ends = (rng.normal(edges, noise / np.sqrt(2)) for edges in blobs(starts, ends))
+    starts, ends = blobs(starts[ends > starts], ends[ends > starts])
+    return {"start": starts, "end": ends}
+
+
+def frames(starts, ends, width, count, keep_cut):
+    """Frames side by side from 0, each on a clock of its own."""
+    starts, ends = blobs(starts, ends)
+    first, last = (np.floor(edges / width).astype(int) for edges in (starts, ends))
+    pieces = (last - first + 1) if keep_cut else (first == last).astype(int)
+    blob = np.repeat(np.arange(starts.size), pieces)
+    frame = first[blob] + np.arange(blob.size) - (pieces.cumsum() - pieces)[blob]
+    seen = (frame >= 0) & (frame < count)
+    edges = {"start": starts[blob], "end": ends[blob]}
+    columns = {
+        name: (own - frame * width).clip(0, width)[seen].round(9) for name, own in edges.items()
+    }
+    return {"frame": frame[seen], **columns}
+
+
+def as_columns(starts, ends):
+    starts, ends = blobs(starts, ends)
+    return {"start": starts.round(9), "end": (starts.round(9) + (ends - starts).round(9))}
