@@ -8,6 +8,7 @@ import pytest
 from families import FAMILIES
 
 from jaxq.inference import Periods, fit
+from jaxq.inference.report.page import DPI
 
 NAMES = ["chromium", "chromium-browser", "google-chrome", "google-chrome-stable", "microsoft-edge"]
 BROWSER = os.environ.get("JAXQ_TEST_BROWSER") or next(filter(None, map(shutil.which, NAMES)), None)
@@ -33,17 +34,23 @@ FIGURES = """() => Promise.all([...document.images].map(async image => {
     await image.decode();
     return [image.naturalWidth, image.naturalHeight, image.width, image.height];
 }))"""
+# For each cell: its text, its right edge and its width.
+CELLS = """selector => [...document.querySelectorAll(selector)].map(cell => {
+    const {right, width} = cell.getBoundingClientRect();
+    return [cell.textContent, right, width];
+})"""
 
 
-@pytest.fixture(scope="module")
-def report(tmp_path_factory):
+@pytest.fixture(scope="module", params=["vary", "trend"])
+def report(request, tmp_path_factory):
     """With every section, and with long words that have no place to break."""
     busy, idle, _ = FAMILIES["M/D/inf"].cycles(600)
     groups = np.repeat(["morning", "noon", "a_record_with_a_very_long_name_" * 3], 200)
     labels = {"source": "measurements_" * 12 + ".csv", "checksum": "0123456789abcdef" * 4}
     periods = Periods(busy, idle, busy_group=groups, idle_group=groups, unit="µm", **labels)
     folder = tmp_path_factory.mktemp("report")
-    fit(periods, vary="rate", method="map").save(folder)
+    options = {"vary": "rate"} if request.param == "vary" else {"trend": "linear"}
+    fit(periods, method="map", **options).save(folder)
     return folder / "report.html"
 
 
@@ -69,6 +76,14 @@ def test_the_figures_load_and_nothing_overflows(browser, report, width, phone, t
     for full_width, full_height, shown_width, shown_height in figures:
         assert shown_width >= min(full_width, width / 2)
         assert shown_width / shown_height == pytest.approx(full_width / full_height, rel=0.02)
+        assert 10 / 72 * DPI * shown_width / full_width >= 8.5  # the pixels of a 10 pt label
+    intervals = [cell for cell in page.evaluate(CELLS, "td") if " to " in cell[0]]
+    assert len(intervals) >= 3
+    assert all(size > 0 and right <= width for _, right, size in intervals)
+    assert all(size > 300 for _, _, size in page.evaluate(CELLS, ".facts:last-of-type td + td"))
+    assert ("The rate" in page.locator("h2").all_inner_texts()) == (
+        "trend_p_value" in page.inner_text("body")
+    )
     assert not faults
     assert page.locator(".verdict").bounding_box()["y"] < 400
     assert page.evaluate("document.documentElement.scrollWidth") == width

@@ -1,25 +1,48 @@
 """A result as one HTML page that needs no other file, and as a notebook's table."""
 
 import base64
+import io
+from collections.abc import Callable
+from dataclasses import replace
 from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from ..findings import Findings
-from .files import png
 from .text import POOR_FIT, group_table, table, title, verdict
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 MAX_RECORDS = 500
+# A panel is so many inches wide that its labels can be read on a phone.
+PANEL, DPI = 4.6, 130
+LEAST_SCALE, SCALE = 62, 104  # CSS pixels for an inch of a figure
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.4rem; } h2 { font-size: 1.1rem; margin-top: 2rem; }
-table { border-collapse: collapse; display: block; overflow-x: auto; overflow-wrap: normal;
-        font-variant-numeric: tabular-nums; }
-th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #d5dbe1; }
-th:first-child, td:first-child, .facts td { text-align: left; }
-.facts { overflow-wrap: anywhere; } .facts td:first-child { white-space: nowrap; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #d5dbe1;
+         white-space: nowrap; }
+th:first-child, td:first-child, .facts td { text-align: left; white-space: normal; }
+.facts td:first-child { width: 14rem; color: #55616e; }
 .verdict { padding: .7rem 1rem; border-left: .3rem solid #2d7a46; background: #eef7f0; }
 .verdict.doubt { border-color: #b5341c; background: #fbefec; }
-img { max-width: 100%; } figure { margin: 0; } figcaption { color: #55616e; font-size: .9rem; }
+figure { margin: 0; } figcaption { color: #55616e; font-size: .9rem; }
+picture { display: block; overflow-x: auto; }
+img { display: block; width: 100%; } .hint { display: none; }
+/* Each name gets a line above its numbers. R-hat and ESS stand under Diagnostics too. */
+@media (max-width: 44rem) {
+  table, tbody { display: block; }
+  tr { display: grid; grid-template-columns: 5fr 4fr 11fr; gap: 0 .5rem; padding: .3rem 0;
+       border-bottom: 1px solid #d5dbe1; font-size: .9rem; }
+  th, td { padding: 0; border: 0; white-space: normal; }
+  td:first-child, .facts td, .facts td:first-child { grid-column: 1 / -1; width: auto; }
+  td:first-child { color: #55616e; } th:first-child, tr > :nth-child(n+5) { display: none; }
+  ul { padding-left: 1.2rem; } .hint { display: inline; } .stacks { width: min(100%, 30rem); }
+}
 """
 
 
@@ -61,25 +84,93 @@ def report_html(result: Findings) -> str:
 
 
 def _figures(result: Findings) -> list[str]:
-    from . import figure
+    from matplotlib.figure import Figure
 
-    sections = [
-        (
-            "Data against the model",
-            figure.draw_fit,
-            "About 95% of residuals should lie in the band.",
-        ),
-        ("Survival", figure.draw_survival, "The logarithmic scale shows the longest periods."),
-        ("Q–Q plot", figure.draw_quantiles, "The points should follow the line."),
-    ] * bool(result._curves())
-    sections += [
-        ("Joint posterior", figure.draw_joint, "A thin cloud means that parameters trade off.")
-    ] * bool(result.draws)
-    return [
-        f'<h2>{heading}</h2><figure><img alt="{heading}" src="data:image/png;base64,'
-        f'{base64.b64encode(png(draw(result))).decode()}"><figcaption>{caption}</figcaption></figure>'
-        for heading, draw, caption in sections
-    ]
+    from . import bands, figure
+
+    def band(draw: Callable[..., None]) -> list[Figure]:
+        drawn = Figure(layout="constrained")
+        draw(axes := drawn.subplots(), result)
+        axes.locator_params(axis="y", nbins=5)
+        return [_sized(drawn, PANEL, 3.4)]
+
+    def each_kind(draw: Callable[[Findings], Figure], height: float) -> list[Figure]:
+        """A figure for each kind of period, so that a narrow screen can stack them."""
+        plain = replace(result, rate_curve=None, service_curve=None)
+        alone = (replace(plain, _curves={kind: one}.copy) for kind, one in curves.items())
+        return [_sized(draw(one), PANEL, height) for one in alone]
+
+    curves, sections = result._curves(), []
+    if result.rate_curve:
+        caption = "The estimated rate of arrivals, with a 95% band at each place."
+        sections.append(_section("The rate", band(bands.draw_rate), caption))
+    if result.service_curve:
+        caption = "The share of single services that are longer, with a 95% band at each length."
+        sections.append(_section("The service law", band(bands.draw_service), caption))
+    if curves:
+        caption = "About 95% of the residuals should lie in the grey band."
+        if result.rate_curve:
+            caption = f"The fitted law is averaged over the record's rates. {caption}"
+        sections += [
+            _section("Data against the model", each_kind(figure.draw_fit, 4.2), caption),
+            _section(
+                "Survival",
+                each_kind(figure.draw_survival, 3.4),
+                "The logarithmic scale shows the longest periods.",
+            ),
+            _section(
+                "Q–Q plot",
+                each_kind(figure.draw_quantiles, 3.4),
+                "The points should follow the line.",
+            ),
+        ]
+    if result.draws:
+        width = max(PANEL, 1.5 * min(len(result.draws), figure.MAX_IN_JOINT))
+        joint = _sized(figure.draw_joint(result), width, 0.9 * width)
+        sections.append(
+            _section("Joint posterior", [joint], "A thin cloud means that parameters trade off.")
+        )
+    return sections
+
+
+def _sized(figure: "Figure", width: float, height: float) -> "Figure":
+    figure.set(size_inches=(width, height), dpi=DPI)
+    if figure.get_suptitle():
+        figure.suptitle("")  # The page has the estimates.
+    return figure
+
+
+def _section(heading: str, figures: list["Figure"], caption: str) -> str:
+    """Panels of one size stand side by side, or on a narrow screen one above the other."""
+    panels, width = list(map(_pixels, figures)), figures[0].get_figwidth()
+    limits = (
+        f"min-width: {LEAST_SCALE * width:.0f}px; max-width: {SCALE * width * len(panels):.0f}px"
+    )
+    stacked = ""
+    if len(panels) > 1:
+        stacked = f'<source media="(max-width: 44rem)" srcset="{_address(np.vstack(panels))}">'
+    if width > PANEL:
+        caption += '<span class="hint"> Scroll sideways if a part is hidden.</span>'
+    return (
+        f'<h2>{heading}</h2><figure><picture>{stacked}<img alt="{heading}" style="{limits}" '
+        f'class="{"stacks" * bool(stacked)}" src="{_address(np.hstack(panels))}"></picture>'
+        f"<figcaption>{caption}</figcaption></figure>"
+    )
+
+
+def _pixels(figure: "Figure") -> np.ndarray:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())
+
+
+def _address(pixels: np.ndarray) -> str:
+    from matplotlib.image import imsave
+
+    imsave(picture := io.BytesIO(), pixels, format="png")
+    return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
 
 
 def _diagnostics(result: Findings) -> dict[str, object]:
