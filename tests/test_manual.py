@@ -40,7 +40,11 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", marked(page for page in PAGES if blocks(page, "python")))
+# The code of a walk-through reads what its commands write, so test_walk_throughs.py runs both.
+WITH_CODE = [one for one in PAGES if blocks(one, "python") and one.parent.name != "walk-throughs"]
+
+
+@pytest.mark.parametrize("page", marked(WITH_CODE))
 def test_the_code_runs(page, tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
@@ -65,6 +69,12 @@ def test_the_commands_parse_and_the_links_hold():
                 assert anchor in [
                     re.sub(r"[^\w\- ]", "", one.lower()).replace(" ", "-") for one in headings
                 ], (page, anchor)
+
+
+def test_the_readme_links_every_page():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    names = [page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md")]
+    assert [name for name in names if f"]({name})" not in readme] == []
 
 
 @pytest.mark.parametrize("script", marked(sorted(set((ROOT / "examples").glob("*.py")) - {NUTS})))
