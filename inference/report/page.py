@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 MAX_RECORDS = 500
 # A panel is so many inches wide that its labels can be read on a phone.
 PANEL, DPI = 4.6, 130
-LEAST_SCALE, SCALE = 62, 104  # CSS pixels for an inch of a figure
+LEAST_SCALE = 62  # CSS pixels for an inch of a figure
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere; }
@@ -143,9 +143,7 @@ def _sized(figure: "Figure", width: float, height: float) -> "Figure":
 def _section(heading: str, figures: list["Figure"], caption: str) -> str:
     """Panels of one size stand side by side, or on a narrow screen one above the other."""
     panels, width = list(map(_pixels, figures)), figures[0].get_figwidth()
-    limits = (
-        f"min-width: {LEAST_SCALE * width:.0f}px; max-width: {SCALE * width * len(panels):.0f}px"
-    )
+    limits = f"min-width: {LEAST_SCALE * width:.0f}px; max-width: {DPI * width * len(panels):.0f}px"
     stacked = ""
     if len(panels) > 1:
         stacked = f'<source media="(max-width: 44rem)" srcset="{_address(np.vstack(panels))}">'
