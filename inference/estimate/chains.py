@@ -24,11 +24,20 @@ WANTED_ESS = 1000
 MIN_ESS = 400
 MAX_R_HAT = 1.01
 MAX_DIVERGENT_SHARE = 0.002
+MAX_SHARE_AT_WALLS = 0.3
 MAX_DRAWS = 5000  # of a chain
 # Told the number of draws just made, and of draws newly planned.
 Progress = Callable[[int, int], None]
-Watch = Callable[[np.ndarray], np.ndarray]
 Frame = tuple[Any, Any]  # a centre and axes
+
+
+class Many(NamedTuple):
+    """Of a posterior with many coordinates, for which gradients are needed."""
+
+    watch: Callable[[np.ndarray], np.ndarray]  # from draws to what must mix
+    # Whether it falls off so steeply, where a weight grows too large, that paths end there. They
+    # count as divergent, but unlike a funnel, a wall has nothing behind it.
+    has_walls: bool
 
 
 class Chains(NamedTuple):
@@ -37,10 +46,12 @@ class Chains(NamedTuple):
     r_hat: np.ndarray
     ess: np.ndarray
     divergences: int
+    has_walls: bool = False
 
     @property
     def diverged(self) -> bool:
-        return self.divergences > MAX_DIVERGENT_SHARE * self.draws[..., 0].size
+        share = MAX_SHARE_AT_WALLS if self.has_walls else MAX_DIVERGENT_SHARE
+        return self.divergences > share * self.draws[..., 0].size
 
     @property
     def mixed(self) -> bool:
@@ -120,7 +131,7 @@ SAMPLERS = {"nuts": _nuts, "sample-adaptive": _sample_adaptive}
 # Each with the share of its proposals that it aims to accept. With none, it takes the step that is
 # best for a normal law, which needs half as many gradients as one found in a short warm-up.
 ATTEMPTS = [("nuts", 0.0), ("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
-WITH_GRADIENTS = [("nuts", 0.85), ("nuts", 0.97)]
+WITH_GRADIENTS = [("nuts", 0.8), ("nuts", 0.97)]
 
 
 async def sample(
@@ -130,18 +141,17 @@ async def sample(
     has_jumps: bool,
     seed: int,
     progress: Progress,
-    watch: Watch | None = None,
+    many: Many | None = None,
 ) -> Chains:
     """About so many draws of each chain, and more until enough of them are effective.
 
-    After trouble it starts again with smaller steps, and then without gradients. Where there
-    are many coordinates, only what `watch` makes of them must mix, and gradients are needed.
+    After trouble it starts again with smaller steps, and then without gradients.
     """
     rng, frame, tried = np.random.default_rng(seed), mode[:2], []
     attempts = ATTEMPTS if mode.is_normal else ATTEMPTS[1:]
-    attempts = WITH_GRADIENTS if watch else ATTEMPTS[-1:] * 2 if has_jumps else attempts
+    attempts = WITH_GRADIENTS if many else ATTEMPTS[-1:] * 2 if has_jumps else attempts
     for sampler, acceptance in attempts:
-        tried.append(await _run(sampler, posterior, frame, draws, acceptance, rng, progress, watch))
+        tried.append(await _run(sampler, posterior, frame, draws, acceptance, rng, progress, many))
         if tried[-1].trusted:
             return tried[-1]
         flat = tried[-1].draws.reshape(-1, mode.centre.size)
@@ -158,7 +168,7 @@ async def _run(
     acceptance: float,
     rng: np.random.Generator,
     progress: Progress,
-    watch: Watch | None,
+    many: Many | None,
 ) -> Chains:
     centre, scale = frame
     z = np.vstack([rng.standard_normal((CHAINS, centre.size)), 0 * centre])
@@ -184,11 +194,14 @@ async def _run(
                 for own in zip(states, keys, strict=True)
             )
             states, *block = zip(*found, strict=True)  # type: ignore[assignment]
+            if many and not blocks:  # one chain's short warm-up can end with a tiny step
+                step = np.median([state.step_size for state in states])
+                states = [state._replace(step_size=step) for state in states]
             blocks.append(tuple(block))
             progress(CHAINS * BLOCK, 0)
         z, diverging = (np.concatenate(part, 1)[:, warmup:] for part in zip(*blocks, strict=True))
-        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()), watch)
-        wanted = MIN_ESS if watch else WANTED_ESS
+        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()), many)
+        wanted = MIN_ESS if many else WANTED_ESS
         lacking, made = wanted / max(chains.ess.min(), 1), z.shape[1]
         hopeless = made * lacking * MIN_ESS / wanted > MAX_DRAWS
         if chains.diverged or hopeless or made >= MAX_DRAWS or (chains.mixed and lacking <= 1):
@@ -196,14 +209,13 @@ async def _run(
         more = math.ceil(made * np.clip(1.1 * lacking - 1, 0.15, 1) / BLOCK)
 
 
-def _diagnose(sampler: str, draws: np.ndarray, divergences: int, watch: Watch | None) -> Chains:
+def _diagnose(sampler: str, draws: np.ndarray, divergences: int, many: Many | None) -> Chains:
     """Rank-normalised split R-hat, and the bulk's effective size."""
     from arviz_stats.base import array_stats
 
-    watched = watch(draws) if watch else draws
+    watched = many.watch(draws) if many else draws
     r_hat, ess = (
         find(watched, chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess)
     )
-    return Chains(
-        sampler, draws, np.nan_to_num(r_hat, nan=99, posinf=99), np.nan_to_num(ess), divergences
-    )
+    r_hat, ess = np.nan_to_num(r_hat, nan=99, posinf=99), np.nan_to_num(ess)
+    return Chains(sampler, draws, r_hat, ess, divergences, bool(many and many.has_walls))

@@ -75,7 +75,7 @@ async def totals(parts: list[Problem], values: Values) -> tuple[np.ndarray, np.n
 async def potentials(posterior: Posterior, points: np.ndarray) -> np.ndarray:
     """`Posterior.potential` at each row of coordinates."""
     parts, heights = posterior.problem.parts(), []
-    points, log_jacobians = posterior.frame.unfold_all(points) if posterior.frame else (points, 0)
+    points, log_jacobians = posterior.frame.unfold(points) if posterior.frame else (points, 0)
     for turn in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
         priors = _log_priors(posterior.space, np.resize(turn, (AT_ONCE, turn.shape[1])))
         likelihoods = totals(parts, posterior.likelihood_values(turn))

@@ -55,14 +55,15 @@ async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> O
     """Every method gives draws of all coefficients, and of their roughness."""
     assert fit.flexible
     smoothing, method, rng = fit.flexible.smoothing, fit.request.method, np.random.default_rng(seed)
-    posterior, start = replace(fit.posterior, frame=smoothing.frame), smoothing.unit_mode
+    frame, start = smoothing.frame, smoothing.unit_mode
+    posterior = replace(fit.posterior, frame=frame)
     diagnostics: dict[str, Any] = {"intervals": "laplace"}
     names, trusted = list(fit.space.names), True
     warnings: list[str] = []
     names += ["service_mean", "service_cv"] * fit.request.model.has_free_service
 
     def watch(draws: np.ndarray) -> np.ndarray:
-        values = fit.space.parameters(smoothing.frame.unfold_all(draws)[0])
+        values = fit.space.parameters(frame.unfold(draws)[0])
         return np.stack([values[name] for name in names], -1)
 
     if method == "map":
@@ -70,12 +71,11 @@ async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> O
     elif method == "svi":
         normal, diagnostics = await _nearest_normal(posterior, start, seed)
         z = rng.standard_normal((DRAWS, start.centre.size))
-        points = smoothing.frame.unfold_all(
-            normal.centre + np.vstack([z, -z])[None] @ normal.scale.T
-        )[0]
+        points = frame.unfold(normal.centre + np.vstack([z, -z])[None] @ normal.scale.T)[0]
     else:
-        found = await chains.sample(posterior, start, 150, False, seed, progress, watch)
-        points, trusted = smoothing.frame.unfold_all(found.draws)[0], found.trusted
+        many = chains.Many(watch, has_walls=fit.request.model.has_free_service)
+        found = await chains.sample(posterior, start, 200, False, seed, progress, many)
+        points, trusted = frame.unfold(found.draws)[0], found.trusted
         diagnostics, warnings = _of_chains(found, names)
     bands = bands_of(fit, points.reshape(-1, points.shape[-1]), linearised=method == "map")
     estimates = from_quantities(fit.request, bands.quantities, np.ones(points[..., 0].size))
@@ -103,7 +103,7 @@ def _of_chains(found: chains.Chains, names: Sequence[str]) -> tuple[dict[str, An
             f"The chains did not mix (R-hat {found.r_hat.max():.3f}, {found.ess.min():.0f} "
             f"effective draws). {REMEDY}"
         )
-    if found.divergences:
+    if found.divergences and (found.diverged or not found.has_walls):
         effect = f"may be too narrow. {REMEDY}" if found.diverged else "are hardly affected."
         warnings.append(f"{found.divergences} of the draws diverged; the intervals {effect}")
     diagnostics = {
@@ -118,7 +118,9 @@ def _of_chains(found: chains.Chains, names: Sequence[str]) -> tuple[dict[str, An
 
 async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
     # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
-    if fit.mode.found and fit.mode.is_normal and not fit.measurement.bounds:
+    # On ticks it falls away before it gets there.
+    is_cut_off = fit.measurement.bounds and not fit.request.ticks.cells
+    if fit.mode.found and fit.mode.is_normal and not is_cut_off:
         return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
     count = 1024 if fit.observation.is_cheap else 256
     samples = await around_mode(fit.posterior, fit.mode, count, max(count / 4, MIN_EFFECTIVE))

@@ -14,7 +14,7 @@ from jax import Array
 from scipy.special import softmax
 
 from ..batching import Call, Kernel, first_rows, gather
-from ..likelihood.frame import Frame
+from ..likelihood.frame import Frame, Quadratic
 from ..likelihood.posterior import Posterior
 from ..likelihood.problem import log_terms
 from ..models.space import Space
@@ -28,40 +28,44 @@ WEAKEST = 0.02  # curvature of a coordinate that is no coefficient
 
 
 class Smoothing(NamedTuple):
-    frame: Frame
+    quadratic: Quadratic
     mode: Mode  # at the likeliest roughnesses
     chances: np.ndarray  # of `LOG_ROUGHNESS`, in a row for each roughness
+
+    @property
+    def frame(self) -> Frame:
+        return Frame.of(self.quadratic, self.quadratic.picks @ self.mode.centre)
 
     @property
     def unit_mode(self) -> Mode:
         """In the frame's coordinates."""
         means = self.chances @ LOG_ROUGHNESS
         sds = np.sqrt(self.chances @ LOG_ROUGHNESS**2 - means**2).clip(0.05)
-        picks = self.frame.picks
+        picks = self.quadratic.picks
         return Mode(means @ picks, np.diag(1 + (sds - 1) @ picks))
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """From the normal laws at drawn roughnesses."""
-        size, picks, found = self.mode.centre.size, self.frame.picks, []
+        size, picks, found = self.mode.centre.size, self.quadratic.picks, []
         levels = [rng.permutation((np.arange(50) + 0.5) / 50) for _ in self.chances]
         rows = [
             LOG_ROUGHNESS[own.cumsum().searchsorted(at)]
             for own, at in zip(self.chances, levels, strict=True)
         ]
         for logs in np.reshape(rows, (len(picks), 50)).T:
-            precision = self.frame.precision(logs)
+            precision = self.quadratic.precision(logs)
             z = rng.standard_normal((count // 100, size)) * (1 - picks.sum(0))
             moves = np.linalg.solve(np.linalg.cholesky(precision).T, np.vstack([z, -z]).T).T
-            found.append(np.linalg.solve(precision, self.frame.linear) + logs @ picks + moves)
+            found.append(np.linalg.solve(precision, self.quadratic.linear) + logs @ picks + moves)
         return rng.permutation(np.vstack(found))
 
     def evidence(self, own: np.ndarray, scales: np.ndarray) -> float:
         """The p-value of all the coordinates `own` being 0, against priors of any one multiple of
         `scales`."""
-        precision = self.frame.curvature + np.diag(
-            np.exp(-2 * self.frame.picks @ self.mode.centre) @ self.frame.masks * ~own
+        precision = self.quadratic.curvature + np.diag(
+            np.exp(-2 * self.quadratic.picks @ self.mode.centre) @ self.quadratic.masks * ~own
         )
-        sizes, scores, _ = _reduced(precision, self.frame.linear, own, scales)
+        sizes, scores, _ = _reduced(precision, self.quadratic.linear, own, scales)
         gains = np.exp(2 * LOG_ROUGHNESS[::5, None]) * sizes
         squares = np.random.default_rng(0).chisquare(1, (4000, sizes.size))
         squares = np.vstack([scores**2 / np.maximum(sizes, 1e-300), squares])
@@ -82,22 +86,24 @@ async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
     for _ in range(ROUNDS):
         values, gradients = await _slopes(posterior, np.vstack([v, v + axes.T[free]]))
         if not np.isfinite(values[0]):
-            return Smoothing(_frame(space, np.eye(v.size), v, 0 * v, logs), Mode(v, axes), chances)
+            return Smoothing(
+                _quadratic(space, np.eye(v.size), v, 0 * v, logs), Mode(v, axes), chances
+            )
         # Where the posterior ends within reach, the step is taken the other way.
         if (ended := ~np.isfinite(values[1:])).any():
             axes[:, np.flatnonzero(free)[ended]] *= -0.3
             continue
         changes = np.zeros_like(axes)
         changes[free] = gradients[1:] - gradients[0]
-        frame = _frame(space, _curvature(changes, axes), v, gradients[0], logs)
+        quadratic = _quadratic(space, _curvature(changes, axes), v, gradients[0], logs)
         before, logs = logs, logs.copy()
         for index, mask in [*enumerate(masks)] * min(len(masks), 2):
-            chances[index] = _roughness(frame, logs, index, mask > 0)
+            chances[index] = _roughness(quadratic, logs, index, mask > 0)
             best = LOG_ROUGHNESS[chances[index].argmax()]
             logs[index] = before[index] + np.clip(best - before[index], -reach[index], reach[index])
         # The quadratic changes with the roughness, so the two can swing about.
         reach, last = np.where((logs - before) * last < 0, reach / 2, reach), logs - before
-        precision, anchor = frame.precision(logs), np.where(free, v, logs @ picks)
+        precision, anchor = quadratic.precision(logs), np.where(free, v, logs @ picks)
         v, left = await _descend(posterior, precision, np.exp(-2 * logs) @ masks, anchor, free)
         scale = np.linalg.inv(np.linalg.cholesky(precision)).T
         axes = 0.2 * scale / np.maximum(np.abs(scale).max(0), 1)
@@ -105,8 +111,8 @@ async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
         if settled := moved < 0.7 and left < 0.35 and np.abs(logs - before).max(initial=0) < 0.35:
             break
     # So that the quadratic peaks just where the search ended.
-    frame = Frame(frame.curvature, precision @ (v * free), picks, masks)
-    return Smoothing(frame, Mode(v, scale, values[0], 0.0 if settled else np.inf), chances)
+    quadratic = Quadratic(quadratic.curvature, precision @ (v * free), picks, masks)
+    return Smoothing(quadratic, Mode(v, scale, values[0], 0.0 if settled else np.inf), chances)
 
 
 async def _descend(
@@ -146,30 +152,30 @@ def _curvature(changes: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return root @ root.T
 
 
-def _frame(
+def _quadratic(
     space: Space, curvature: np.ndarray, v: np.ndarray, gradient: np.ndarray, logs: np.ndarray
-) -> Frame:
+) -> Quadratic:
     picks, masks = space.roughness_masks()
     free = picks.sum(0) == 0
     curvature = curvature * np.outer(free, free) + np.diag(WEAKEST * (free & (masks.sum(0) == 0)))
-    frame = Frame(curvature + np.diag(~free), gradient * free, picks, masks)
+    quadratic = Quadratic(curvature + np.diag(~free), gradient * free, picks, masks)
     # A slope with no curvature would promise endless gains from more roughness.
     for index, own in enumerate(masks > 0):
-        sizes, slopes, axes = _reduced(_without(frame, logs, index), frame.linear, own)
+        sizes, slopes, axes = _reduced(_without(quadratic, logs, index), quadratic.linear, own)
         curvature[np.ix_(own, own)] += (
             axes * np.maximum(slopes**2 / MAX_GAIN / 2 - sizes, 0) @ axes.T
         )
-    return Frame(curvature + np.diag(~free), (curvature @ v - gradient) * free, picks, masks)
+    return Quadratic(curvature + np.diag(~free), (curvature @ v - gradient) * free, picks, masks)
 
 
-def _without(frame: Frame, logs: np.ndarray, index: int) -> np.ndarray:
+def _without(quadratic: Quadratic, logs: np.ndarray, index: int) -> np.ndarray:
     """The precision with all priors but one."""
-    return frame.precision(np.where(np.arange(logs.size) == index, np.inf, logs))
+    return quadratic.precision(np.where(np.arange(logs.size) == index, np.inf, logs))
 
 
-def _roughness(frame: Frame, logs: np.ndarray, index: int, own: np.ndarray) -> np.ndarray:
+def _roughness(quadratic: Quadratic, logs: np.ndarray, index: int, own: np.ndarray) -> np.ndarray:
     """Its posterior, given the others."""
-    sizes, scores, _ = _reduced(_without(frame, logs, index), frame.linear, own)
+    sizes, scores, _ = _reduced(_without(quadratic, logs, index), quadratic.linear, own)
     variances = np.exp(2 * LOG_ROUGHNESS)[:, None]
     fits = variances * scores**2 / (1 + variances * sizes) - np.log1p(variances * sizes)
     return softmax(fits.sum(1) / 2 + Space.log_roughness_prior(LOG_ROUGHNESS))

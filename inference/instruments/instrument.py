@@ -97,6 +97,11 @@ class Effect(Tree):
         """Whether each cell takes a quadrature."""
         return False
 
+    @property
+    def has_ticks(self) -> bool:
+        """Whether every length is a cell, so that no points are asked for."""
+        return False
+
     def solves(self, model: Model) -> bool:
         """Whether it takes numerical work, even for a law in closed form."""
         return self.is_dear
@@ -136,7 +141,7 @@ class Instrument(Observation):
     @property
     def capacity(self) -> Capacity:
         """Beside a solve, many cells cost nothing, and a second compilation costs seconds."""
-        if any(effect.is_dear for effect in self.effects):
+        if any(effect.is_dear or effect.has_ticks for effect in self.effects):
             return Capacity(0, 128)
         return Capacity(256, 128) if self.is_cheap else Capacity(1024, 128)
 

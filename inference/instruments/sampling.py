@@ -17,7 +17,21 @@ from .lengths import LengthLaw, SmoothLaw, Stretched, log_between, log_mean_sf, 
 DAMPING = 12.0  # over a series, so that what lies beyond its transform's end does not fold back
 
 
-class Sampled(Effect):
+class OnTicks(Effect):
+    step: float
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        if cycles.cycle is None:
+            return cycles.with_edges(lambda edges: on_ticks(edges, self.step, rng), self.step / 2)
+        tags = on_ticks(np.append(0, np.cumsum(cycles.finite(cycles.cycle))), self.step, rng)
+        return cycles._replace(cycle=self.step * np.round(np.diff(tags) / self.step))
+
+    @property
+    def has_ticks(self) -> bool:
+        return True
+
+
+class Sampled(OnTicks):
     """The exact law of runs, for Poisson arrivals.
 
     The chance of being empty falls at the rate λk, where k = S − λ k ∗ S and S is the busy period's
@@ -25,7 +39,6 @@ class Sampled(Effect):
     1/(1 − d).
     """
 
-    step: float
     samples: int  # beyond the longest run
     cells: int = static()  # on which k is found
 
@@ -53,18 +66,13 @@ class Sampled(Effect):
     def solves(self, model: Model) -> bool:
         return True
 
-    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
-        return cycles.with_edges(lambda edges: on_ticks(edges, self.step, rng), self.step / 2)
 
-
-class Ticked(Effect):
+class Ticked(OnTicks):
     """A length between two ticks is that length with uniform noise, rounded.
 
     For cycles that is exact. For busy and idle periods it is right to first order in the step, if
     gaps below half a step have been closed before.
     """
-
-    step: float
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
         law = before.length_law(kind, values)
@@ -75,12 +83,6 @@ class Ticked(Effect):
 
     def least_idle(self, before: Instrument, values: Values) -> Any:
         return self.step / 2
-
-    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
-        if cycles.cycle is None:
-            return Sampled.record(self, cycles, values, rng)  # type: ignore[arg-type]
-        tags = on_ticks(np.append(0, np.cumsum(cycles.finite(cycles.cycle))), self.step, rng)
-        return cycles._replace(cycle=self.step * np.round(np.diff(tags) / self.step))
 
 
 def on_ticks(times: np.ndarray, step: float, rng: np.random.Generator) -> np.ndarray:
