@@ -1,14 +1,14 @@
-from .comparing import Comparison as Comparison
 from .comparing import compare as compare
+from .comparison import Comparison as Comparison
 from .errors import InputError as InputError
 from .findings import Estimate as Estimate
 from .fitting import fit as fit
 from .fitting import numpyro_model as numpyro_model
 from .instruments.measured import Measured as Measured
 from .many.fitting import fit_many as fit_many
-from .periods import Histogram as Histogram
 from .periods import Periods as Periods
-from .periods import Summary as Summary
 from .reading.read import read_periods as read_periods
 from .result import FitResult as FitResult
 from .result import load_result as load_result
+from .summaries import Histogram as Histogram
+from .summaries import Summary as Summary

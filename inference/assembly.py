@@ -8,11 +8,11 @@ from .batching import gather, run
 from .estimate.chains import Progress
 from .estimate.curves import fitted_curves
 from .estimate.estimates import DERIVED, with_edge
-from .estimate.flexible import period_rates, trend_p_value
 from .estimate.hierarchy import record_estimates, record_factors
 from .estimate.identify import Doubts, find_doubts
 from .estimate.methods import Outcome, run_method
 from .estimate.prepared import PreparedFit
+from .estimate.rates import period_rates, trend_p_value
 from .estimate.verdict import Checks, check
 from .findings import Estimate, Provenance
 from .models.space import is_vector

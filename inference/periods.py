@@ -7,76 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .arrays import checked_beside, checked_flags, checked_lengths, checked_starts
 from .errors import InputError
 from .recording import Recording
 from .report.cut import Cut
+from .summaries import Histogram, Summary
 
 KINDS = ("busy", "idle")
 LENGTHS = (*KINDS, "cycle")
 MARKS = ("", "_censored", "_group", "_start")  # the fields that each kind has
-NOTHING = np.broadcast_to(0.0, 0)
-
-
-@dataclass(frozen=True, eq=False, init=False)
-class Histogram:
-    """`counts[k]` lengths lay from `edges[k]` up to `edges[k + 1]`. The last edge may be inf.
-
-    Args:
-        edges: The bins' edges, in increasing order.
-        counts: How many lengths lay in each bin.
-        closed: The edge that each bin holds: "left" as in NumPy, or "right" as in `pandas.cut`.
-
-    Raises:
-        InputError: If the edges do not increase, or the counts are not whole numbers.
-    """
-
-    edges: np.ndarray
-    counts: np.ndarray
-    closed: str
-
-    def __init__(self, edges: ArrayLike, counts: ArrayLike, closed: str = "left") -> None:
-        if closed not in ("left", "right"):
-            raise InputError(f"a histogram's closed must be 'left' or 'right', got {closed!r}")
-        edges, counts = _flat("a histogram's edges", edges), _lengths("counts", counts)
-        if edges.size != counts.size + 1 or counts.size < 2:
-            raise InputError(
-                "a histogram needs at least 2 counts and one edge more than counts, "
-                f"got {edges.size} edges and {counts.size} counts"
-            )
-        if not (np.isfinite(edges[:-1]).all() and (np.diff(edges) > 0).all() and edges[1] > 0):
-            raise InputError("a histogram's edges must increase, and only the first may be ≤ 0")
-        if (counts != np.round(counts)).any():
-            raise InputError("a histogram's counts must be whole numbers, not shares or densities")
-        vars(self).update(edges=edges, counts=counts, closed=closed)
-
-    @property
-    def count(self) -> int:
-        """The number of lengths."""
-        return round(self.counts.sum())
-
-
-@dataclass(frozen=True)
-class Summary:
-    """Lengths as a paper gives them.
-
-    Args:
-        mean: Their mean.
-        variance: Their sample variance.
-        count: How many there were.
-
-    Raises:
-        InputError: Unless all three are positive.
-    """
-
-    mean: float
-    variance: float
-    count: int
-
-    def __post_init__(self) -> None:
-        if not (_lengths("a summary's values", [self.mean, self.variance, self.count]) > 0).all():
-            raise InputError("a summary needs a positive mean, variance and count")
-        if self.count != int(self.count):
-            raise InputError(f"a summary's count must be a whole number, got {self.count}")
 
 
 Lengths = ArrayLike | Histogram | Summary | None
@@ -174,10 +113,10 @@ class Periods:
             if isinstance(one, Histogram | Summary):
                 fields["histograms" if isinstance(one, Histogram) else "summaries"][kind] = one
                 one = None
-            fields[kind] = lengths = _lengths(kind, one)
-            fields[f"{kind}_censored"] = _flags(f"{kind}_censored", censored, lengths)
-            fields[f"{kind}_group"] = _beside(f"{kind}_group", group, lengths)
-            fields[f"{kind}_start"] = _starts(f"{kind}_start", start, lengths)
+            fields[kind] = lengths = checked_lengths(kind, one)
+            fields[f"{kind}_censored"] = checked_flags(f"{kind}_censored", censored, lengths)
+            fields[f"{kind}_group"] = checked_beside(f"{kind}_group", group, lengths)
+            fields[f"{kind}_start"] = checked_starts(f"{kind}_start", start, lengths)
         vars(self).update(fields, source=source, checksum=checksum, unit=unit, notes=(*notes,))
         for mark in ("group", "start"):
             if len({fields[f"{kind}_{mark}"] is None for kind in self._kinds}) > 1:
@@ -186,7 +125,9 @@ class Periods:
                 )
         if self.counts.get("cycle") and self.counts["busy"] + self.counts["idle"]:
             raise InputError("give cycles, or else busy and idle periods, which tell more")
-        counts = _lengths("customers", _beside("customers", customers, fields["busy"]))
+        counts = checked_lengths(
+            "customers", checked_beside("customers", customers, fields["busy"])
+        )
         if ((counts < 1) | (counts != np.round(counts))).any():
             raise InputError("customers must be whole numbers, 1 or more")
         columns = {
@@ -324,60 +265,7 @@ class Periods:
                 own = np.full(lengths.size, own)
             elif kind == "idle" and np.size(own) == self.busy.size == lengths.size + 1:
                 own = np.asarray(own)[:-1]
-            column[kind] = values = _beside(f"the covariate {name}", own, lengths)
+            column[kind] = values = checked_beside(f"the covariate {name}", own, lengths)
             if values.dtype.kind == "f" and not np.isfinite(values).all():
                 raise InputError(f"the covariate {name} must be finite")
         return column
-
-
-def _flat(name: str, values: ArrayLike | None) -> np.ndarray:
-    if values is None:
-        return NOTHING
-    if np.ma.is_masked(values):
-        values = np.ma.compressed(values)  # type: ignore[arg-type]
-    try:
-        numbers = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers: {error}") from None
-    if numbers.ndim != 1:
-        raise InputError(f"{name} must be a flat list, not of shape {numbers.shape}")
-    numbers.flags.writeable = False
-    return numbers
-
-
-def _lengths(name: str, values: ArrayLike | None) -> np.ndarray:
-    lengths = _flat(name, values)
-    if not lengths.size:
-        return lengths
-    wrong = np.flatnonzero(~np.isfinite(lengths) | (lengths < 0))
-    if wrong.size:
-        raise InputError(
-            f"{name}[{wrong[0]}] is {lengths[wrong[0]]:g}: it must be finite and not negative"
-        )
-    return lengths
-
-
-def _beside(name: str, values: ArrayLike | None, lengths: np.ndarray) -> Any:
-    if values is not None and np.shape(values) != lengths.shape:
-        raise InputError(
-            f"{name} needs one entry for each of {lengths.size} lengths, got {np.size(values)}"
-        )
-    if values is None:
-        return None
-    entries = np.array(values)
-    return entries.astype(str) if entries.dtype == object else entries
-
-
-def _starts(name: str, values: ArrayLike | None, lengths: np.ndarray) -> np.ndarray | None:
-    if values is None:
-        return None
-    if not np.isfinite(starts := _flat(name, _beside(name, values, lengths))).all():
-        raise InputError(f"{name} must be finite")
-    return starts
-
-
-def _flags(name: str, values: ArrayLike | None, lengths: np.ndarray) -> np.ndarray:
-    flags = _beside(name, values, lengths)
-    if flags is not None and not np.isin(_flat(name, flags), (0, 1)).all():
-        raise InputError(f"{name} must hold true or false, 1 or 0")
-    return np.zeros(lengths.size, bool) if flags is None else flags.astype(float) > 0

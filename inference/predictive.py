@@ -18,8 +18,9 @@ from .instruments.strays import Strays
 from .models import free_service
 from .models.kendall import Kendall
 from .models.model import Model
-from .periods import KINDS, Histogram, Periods
+from .periods import KINDS, Periods
 from .recording import Recording
+from .summaries import Histogram
 
 
 def predictive(

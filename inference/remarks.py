@@ -8,8 +8,8 @@ import numpy as np
 from .data.columns import SAFE_SDS
 from .data.measurement_models import MAX_STRAYS
 from .estimate.estimates import OTHER_RATE, Estimates
-from .estimate.flexible import change_within_periods, trend_p_value
 from .estimate.prepared import PreparedFit
+from .estimate.rates import change_within_periods, trend_p_value
 from .periods import LENGTHS
 from .report.text import POOR_FIT
 from .wording import counted

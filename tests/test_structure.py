@@ -14,9 +14,10 @@ from jaxq.inference.cli import main
 ROOT = Path(__file__).parents[1]
 # Each part may import only those before it. `report` takes plain data, so anyone may call it.
 ORDER = [
-    "errors", "wording", "trees", "compiling", "batching", "findings", "report", "recording",
-    "periods", "reading", "models", "data", "instruments", "likelihood", "estimate", "remarks",
-    "symptoms", "predictive", "result", "assembly", "fitting", "comparing", "many", "cli",
+    "errors", "wording", "trees", "compiling", "batching", "findings", "report", "arrays",
+    "summaries", "recording", "periods", "reading", "models", "data", "instruments", "likelihood",
+    "estimate", "remarks", "symptoms", "predictive", "result", "assembly", "fitting", "comparison",
+    "comparing", "many", "cli",
 ]  # fmt: skip
 
 

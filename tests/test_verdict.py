@@ -76,6 +76,14 @@ def test_a_prior_that_holds_an_estimate_back_is_named(prior, is_held):
     assert any("edge of its prior" in one for one in result.warnings) == is_held
 
 
+@pytest.mark.slow
+def test_a_dead_time_with_a_spread_is_not_taken_for_a_fixed_one():
+    """The shortest cycle pins a fixed dead time, so it cannot shift to absorb the misfit."""
+    rng = np.random.default_rng(0)
+    cycles = rng.gamma(100, 0.01, 10_000) + rng.exponential(3.5, 10_000)
+    assert fit(Periods(cycle=cycles), "M/D/1/1", method="map").fit_p_value < 1e-6
+
+
 def test_sorted_lengths_are_no_drift():
     busy, idle = blobs_and_gaps(np.random.default_rng(0), 1.0, 1.0, 2000)
     result = fit(Periods(np.sort(busy), np.sort(idle)), method="map")

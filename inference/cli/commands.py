@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..periods import KINDS, Periods, Summary
+from ..periods import KINDS, Periods
 from ..reading.flags import reading_keywords
 from ..reading.read import read_periods
 from ..report.files import check_writable, png, to_json, write_files
 from ..report.text import printable
+from ..summaries import Summary
 from ..wording import counted
 
 RESULT, UNTRUSTED = 0, 1

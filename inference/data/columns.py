@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..periods import KINDS, LENGTHS, Histogram
+from ..periods import KINDS, LENGTHS
+from ..summaries import Histogram
 from .column import Column
 from .request import Request
 from .resolution import Tally, find_step, tally

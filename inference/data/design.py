@@ -228,7 +228,7 @@ def _covariate_columns(request: Request) -> tuple[dict[str, np.ndarray], dict[st
     columns = {}
     for name, by_kind in request.periods.covariates.items():
         values = np.concatenate([by_kind[kind] for kind in request.periods._kinds])
-        levels = np.unique(values)
+        levels, name = np.unique(values), name.replace("/", "-")  # as NetCDF needs
         if values.dtype.kind in "biuf":
             columns[f"rate_effect_{name}"] = values.astype(float)
         elif levels.size > MAX_CATEGORIES:

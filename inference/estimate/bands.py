@@ -43,7 +43,10 @@ def bands_of(fit: PreparedFit, points: np.ndarray, linearised: bool) -> Bands:
 
         found = _linear(fit, unbounded, points) if linearised else unbounded(values)
         values["service_mean"], values["service_cv"] = np.exp(found[:, :2].T)
-        curves["service_curve"] = _band("length", lengths, expit(found[:, 2:]))
+        curves["service_curve"] = curve = _band("length", lengths, expit(found[:, 2:]))
+        # Where there is next to no weight its log-odds are vague, but a survival never rises.
+        curve["high"] = np.minimum.accumulate(curve["high"]).tolist()
+        curve["low"] = np.maximum.accumulate(curve["low"][::-1])[::-1].tolist()
         weights = fit.measurement.start[free_service.WEIGHTS]
         weights = (
             np.tile(weights, (KEPT_DRAWS, 1)) if linearised else values[free_service.WEIGHTS][rows]

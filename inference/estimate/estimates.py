@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..batching import Kernel
-from ..data.measurement_models import MeasurementModel, mirror
+from ..data.counters import mirror
+from ..data.measurement_models import MeasurementModel
 from ..data.request import Request
 from ..findings import Estimate
 from ..models.model import Model, Values

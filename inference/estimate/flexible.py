@@ -6,29 +6,29 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ..batching import Kernel, gather
-from ..data.cells import Capacity, PaddedCells
+from ..data.cells import Capacity
 from ..data.columns import Columns, usable
 from ..data.design import Design, make_design
-from ..data.entries import entries_of, window_cells
+from ..data.entries import window_cells
 from ..data.measurement_models import MeasurementModel, smooth
 from ..data.request import Request
-from ..data.resolution import Tally
 from ..instruments.instrument import Instrument
 from ..likelihood.groups import GroupProblem, Pooled, shares_on
 from ..likelihood.posterior import Posterior
 from ..likelihood.problem import CellProblem, Problem
-from ..likelihood.varying import VaryingProblem, VaryingRate, Weights
+from ..likelihood.varying import VaryingProblem, VaryingRate
 from ..models import free_service
 from ..models.space import Space
 from .evaluate import evaluations
 from .exact import MAX_SHIFT, instrument_for, possible_shift
-from .own_trend import rough_arguments
+from .own_trend import rough_arguments, rough_rates
 from .prepared import Flexible, PreparedFit
+from .rates import period_rates
 from .smoothing import slope_calls, smooth_search
 from .starts import space_of
+from .varying import WIDEST_EFFECT, varying_problem, varying_rate
 
 NODES = (6, 10, 16, 26)  # rates at which the laws are solved
-WIDEST_EFFECT = 2.0  # the sd of the prior on a term's sd
 UNSETTLED = "The search for the coefficients did not settle."
 TOO_WIDE = "The rate varies too widely for its laws to be interpolated. Fit parts of the record."
 
@@ -41,11 +41,15 @@ async def fit_flexibly(
     instrument, design, rate = instrument_for(request, measurement), None, None
     if request.rate_varies:
         design = make_design(request, _dead_time(request, measurement))
-        rate = _varying_rate(request, design)
+        rate = varying_rate(request, design)
     space, start = _space(request, measurement, design, rate)
     v, failures = space.coordinates(space.with_zeros(start)), list(plain.failures if plain else [])
-    for nodes in NODES[instrument.is_cheap :]:
-        problem = _problem(request, measurement.columns, instrument, design, rate, nodes)
+    for nodes in NODES[max(instrument.is_cheap, _too_few(design)) :]:
+        problem: Problem
+        if design and rate:
+            problem = varying_problem(request, measurement.columns, instrument, design, rate, nodes)
+        else:
+            problem = _constant_problem(request, measurement.columns, instrument)
         posterior = Posterior(space, problem)
         if plain and isinstance(grouped := plain.posterior.problem, GroupProblem):
             posterior = Posterior(space, replace(grouped, records=problem))
@@ -86,6 +90,13 @@ async def fit_flexibly(
 _rows = Kernel(VaryingProblem.rows)
 
 
+def _too_few(design: Design | None) -> int:
+    """How many of `NODES` are not worth compiling, by the rough range of the log-rate."""
+    if design is None or design.clock is None:
+        return 0
+    return int(np.searchsorted([2.2, 3.2], np.ptp(rough_rates(design, 1.0)[1])))
+
+
 async def _compile_ahead(
     posterior: Posterior, v: np.ndarray, problem: Problem, first: bool
 ) -> None:
@@ -95,44 +106,6 @@ async def _compile_ahead(
     elif first:
         calls += [evaluations(part, values)[0] for part in problem.parts()]
     await gather(call.only_compile() for call in calls)
-
-
-def period_rates(fit: PreparedFit) -> np.ndarray:
-    """At the mode: the mean rate in each period, of all kinds in turn."""
-    assert fit.flexible
-    design, rate = fit.flexible.design, fit.flexible.rate
-    assert design
-    assert rate
-    rates, live = np.exp(rate.log_rates(fit.measurement.start, np)), design.live
-    size = design.row_of_period.size
-    times = np.bincount(live.period, live.length, size)
-    means = np.bincount(live.period, live.length * rates[live.row], size) / times
-    return np.where(times > 0, means, rates[design.row_of_period])
-
-
-def trend_p_value(fit: PreparedFit) -> float | None:
-    """Of a rate that is constant along the record, against all terms of the trend."""
-    if not (fit.flexible and fit.flexible.design) or "rate_slope" in fit.request.priors:
-        return None
-    terms = [name for name in fit.flexible.design.bases if name in fit.space.sites]
-    if not terms:
-        return None
-    own = np.any([fit.space.coordinates_of(name) for name in terms], 0)
-    scales = np.where(fit.space.coordinates_of("rate_slope"), 1 / WIDEST_EFFECT, 1.0)
-    return fit.flexible.smoothing.evidence(own, scales[own])
-
-
-def change_within_periods(fit: PreparedFit) -> float:
-    """The root mean square, over the busy time, of the log-rate's change within a period."""
-    if not (fit.flexible and (design := fit.flexible.design) and (rate := fit.flexible.rate)):
-        return 0.0
-    starts, ends = (own[:: 1 + own.size // 4000] for own in design.steady)
-    if design.clock is None or not starts.size:
-        return 0.0
-    times = np.linspace(starts, ends, 4).ravel()
-    at = replace(rate, times=times, bases=design.clock.bases(times))
-    changes = np.ptp(rate.log_trend(fit.measurement.start, np, at).reshape(4, -1), axis=0)
-    return float(np.sqrt(np.average(np.nan_to_num(changes) ** 2, weights=ends - starts)))
 
 
 def _mixture(fit: PreparedFit, rates: np.ndarray) -> Pooled:
@@ -158,28 +131,6 @@ def _free_form(request: Request, columns: Columns) -> MeasurementModel:
 def _dead_time(request: Request, measurement: MeasurementModel) -> float:
     at = measurement.start
     return float(request.model.traffic(at)[1] / at["rate"]) if request.is_recorded else 0.0
-
-
-def _padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """To a few sizes, so that records share compilations. By default it repeats the last row."""
-    size = len(values)
-    unit = max(1 << max(size.bit_length() - 2, 0), 16)
-    widths = [(0, -size % unit)] + [(0, 0)] * (values.ndim - 1)
-    return np.pad(values, widths, "edge") if fill is None else np.pad(values, widths)
-
-
-def _varying_rate(request: Request, design: Design) -> VaryingRate:
-    exposure = np.bincount(design.time_of_row, design.exposure, design.times.size)
-    own = next((trend for trend in request.trends if trend.function), None)
-    return VaryingRate(
-        _padded(design.times),
-        _padded(exposure / exposure.sum(), 0),
-        {name: _padded(basis) for name, basis in design.bases.items()},
-        _padded(design.time_of_row),
-        {name: _padded(values) for name, values in design.covariates.items()},
-        own.function if own else None,
-        tuple(own.parameters([*request.fixed, *request.priors]) if own else ()),
-    )
 
 
 def _space(
@@ -219,59 +170,9 @@ def _space(
     return replace(space, fixed=space.fixed | humps).with_vectors(vectors), start
 
 
-def _problem(
-    request: Request,
-    columns: Columns,
-    instrument: Instrument,
-    design: Design | None,
-    rate: VaryingRate | None,
-    nodes: int,
-) -> Problem:
-    capacity = instrument.capacity
-    if design is None or rate is None:
-        # A law with narrow humps needs more cells than a fit's usual sketch.
-        roomy = Capacity(capacity.points, 512 if capacity.points else 256)
-        cells = {kind: column.sketch(roomy) for kind, column in columns.items()}
-        return CellProblem.of(instrument, cells | window_cells(request, columns))
-    padded, parts, first = {}, [], 0
-    for kind, (shared, period, cell, weight) in sorted(entries_of(request, columns).items()):
-        rows = (design.row_of_remainder if kind == "remainder" else design.row_of_period)[period]
-        if kind in ("idle", "cycle") and design.live.row.size:
-            # The hazard, from two more cells, times the live time that each row was given too much.
-            ends = _hazard_probes(columns[kind].lengths, columns[kind].step)
-            live, index = design.live, shared.low.size
-            shared = shared._replace(
-                low=np.append(shared.low, ends), high=np.append(shared.high, [np.inf] * 2)
-            )
-            excess = np.bincount(
-                design.row_of_period[live.period], live.length, design.exposure.size
-            )
-            excess = (excess - np.bincount(live.row, live.length, excess.size)) / (
-                ends[1] - ends[0]
-            )
-            rows = np.concatenate([rows, *[np.arange(excess.size)] * 2])
-            cell = np.concatenate([cell, np.repeat([index, index + 1], excess.size)])
-            weight = np.concatenate([weight, excess, -excess])
-        numbered = shared._replace(weight=np.arange(1.0, shared.low.size + 1))
-        padded[kind] = own = PaddedCells.of(numbered, Capacity(min(capacity.points, 128), 32))
-        place = np.argsort(np.where(own.weight > 0, own.weight, np.inf))
-        parts.append((rows, first + place[cell], weight))
-        first += own.weight.size
-    row, cell, weight = map(np.concatenate, zip(*parts, strict=True))
-    count = rate.time_of_row.size
-    if count * first < max(20 * row.size, 1e6):
-        weights = Weights(
-            np.bincount(row * first + cell, weight, count * first).reshape(count, first)
-        )
-    else:
-        weights = Weights(_padded(weight, 0), _padded(row), _padded(cell))
-    counts = np.bincount(design.row_of_period, minlength=count).astype(float)
-    records = _padded(design.record_of_row)
-    return VaryingProblem(
-        instrument, padded, weights, rate, counts, records, int(records.max()) + 1, nodes
-    )
-
-
-def _hazard_probes(lengths: Tally, step: float) -> np.ndarray:
-    low, high = lengths.quantile(np.array([0.5, 0.9]))
-    return np.array([low, max(high, low + step, low * (1 + 1e-3))]) + step / 2
+def _constant_problem(request: Request, columns: Columns, instrument: Instrument) -> CellProblem:
+    # A law with narrow humps needs more cells than a fit's usual sketch.
+    points = instrument.capacity.points
+    roomy = Capacity(points, 512 if points else 256)
+    cells = {kind: column.sketch(roomy) for kind, column in columns.items()}
+    return CellProblem.of(instrument, cells | window_cells(request, columns))

@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 from ..data.columns import Columns
-from ..data.measurement_models import MeasurementModel, guesses_from_cycles
+from ..data.counters import guesses_from_cycles
+from ..data.measurement_models import MeasurementModel
 from ..data.request import Request, Setup
 from ..instruments.noise import Noise
 from ..instruments.row import make_instrument

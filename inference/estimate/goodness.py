@@ -46,8 +46,8 @@ async def check_fit(fit: PreparedFit) -> float | None:
         )
         pairs = {kind: (tables[kind][0], own) for kind, own in zip(tables, terms, strict=True)}
         apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
-        # Coefficients that their prior holds in place take no degree of freedom.
-        least = 0.6 if fit.flexible else 1e-4
+        # What a prior or the shortest period holds in place cannot absorb a misfit.
+        least = 0.6 if fit.flexible else 0.3
         blocks = [list(pairs.values()), *apart]
         p_value = await _p_value(blocks, with_tail=not binned, least_pull=least)
     return None if math.isnan(p_value) else float(p_value)

@@ -23,7 +23,7 @@ def rough_arguments(
 
     names = [name for name in rate.arguments if name not in request.fixed]
     names = [name for name in names if name == "rate" or name not in plain]
-    times, log_rates, weights = _rough_rates(design, plain["rate"])
+    times, log_rates, weights = rough_rates(design, plain["rate"])
     # The ends are there to rule out a function that fails near them.
     times, log_rates = np.append(times, design.times[[0, -1]]), np.append(log_rates, [0, 0])
     few = VaryingRate(times, 0 * times, {}, times, {}, rate.function, rate.arguments)
@@ -67,7 +67,7 @@ def rough_arguments(
     return dict(zip(names, min(fits, key=lambda fit: fit.cost).x.tolist(), strict=True))
 
 
-def _rough_rates(design: Design, usual: float) -> tuple[np.ndarray, ...]:
+def rough_rates(design: Design, usual: float) -> tuple[np.ndarray, ...]:
     """Times, log-rates and their inverse errors, from the gaps that end in each stretch."""
     bins = np.arange(design.times.size) * BINS // design.times.size
     times = np.bincount(bins, design.times, BINS) / np.bincount(bins, minlength=BINS)

@@ -167,9 +167,6 @@ async def _sampled_or_blurred(request: Request, columns: Columns) -> PreparedFit
     )
     if request.noisy is False or request.periods.recording.event_duration:
         return plain
-    busy = columns["busy"]
-    if busy.lengths.values[0] < 1.5 * busy.step and not plain.strays:
-        return plain  # the edge is out of sight
     if not plain.strays and (await check_fit(plain) or 1) > 0.02:
         return plain
     noisy = await fit_exactly(request, (await _best(request, models.blurred(request, columns)))[0])

@@ -10,6 +10,7 @@ from jax import Array
 from ..compiling import quick_jit
 from ..errors import InputError
 from ..models.model import Model, Values
+from ..models.space import is_vector
 from .instrument import Cycles, Instrument
 
 CHUNK = 2**15  # periods in one call of the simulator
@@ -57,7 +58,7 @@ def simulate_run(
 
 def _queue_values(instrument: Instrument, values: Values) -> dict[str, Any]:
     values = {**values, **instrument.held}
-    vectors = {name: value for name, value in values.items() if name.endswith("_vector")}
+    vectors = {name: value for name, value in values.items() if is_vector(name)}
     return {name: float(values[name]) for name in instrument.model.parameters} | vectors
 
 

@@ -39,11 +39,14 @@ def split_up(tracks: list[Periods], common: Request) -> list[list[Periods]]:
     return chunks
 
 
-def lanes_for(common: Request, records: int) -> int:
+def lanes_for(common: Request, tracks: list[Periods]) -> int:
     """Records in one compiled call. On a CPU, a single solve already fills a core's cache."""
     plain = not (common.trends or common.sampled or common.window)
+    plain &= not any(track.covariates for track in tracks)
     on_cpu = 16 if common.model.has_closed_form and plain else 1
-    return min(on_cpu if jax.default_backend() == "cpu" else 256, 4 ** (records // 2).bit_length())
+    return min(
+        on_cpu if jax.default_backend() == "cpu" else 256, 4 ** (len(tracks) // 2).bit_length()
+    )
 
 
 class Checkpoint:

@@ -64,7 +64,7 @@ def fit_many(
         common = replace(settings(model, method, options), alone=False)
         if not method and common.model.laws:
             common = replace(common, method="map")
-        chunks, lanes = split_up(tracks, common), lanes_for(common, len(tracks))
+        chunks, lanes = split_up(tracks, common), lanes_for(common, tracks)
         store = None if checkpoint is None else Checkpoint(checkpoint, common, seed)
     own = range(jax.process_index(), len(chunks), jax.process_count())
     total = sum(len(chunks[index]) for index in own)

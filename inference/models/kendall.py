@@ -237,7 +237,11 @@ class Kendall(Model):
         return [self.service_scale, *["rate"] * (self.service != "Ferreira")]
 
     def least(self, name: str) -> float:
-        own = name in self.parameters or name == "noise" or name.endswith("_spread")
+        own = (
+            name in self.parameters
+            or name == "noise"
+            or name.removesuffix("_spread") in self.parameters
+        )
         return {"beta": -math.inf, "batch_mean": 1.0}.get(name, 0.0 if own else -math.inf)
 
     def limits(self, name: str, earlier: Values, xp: ModuleType) -> Range | None:

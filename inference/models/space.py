@@ -273,7 +273,7 @@ def _typical(prior: dist.Distribution) -> Range:
 
 
 def is_vector(name: str) -> bool:
-    return name.endswith(("_coefficients", "_vector"))
+    return name.endswith(("_coefficients", "_vector")) and not name.startswith("rate_effect_")
 
 
 def roughness_of(name: str) -> str:

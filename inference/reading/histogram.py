@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..periods import KINDS, Histogram
+from ..periods import KINDS
+from ..summaries import Histogram
 from ..wording import counted
 from . import cells
 from .clues import Roles

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..periods import LENGTHS, Histogram, Periods
+from ..periods import LENGTHS, Periods
 from ..recording import Recording
+from ..summaries import Histogram
 from ..wording import counted, counted_periods
 from .clues import Roles
 from .covariates import read_covariate
