@@ -11,6 +11,7 @@ from .estimate.estimates import OTHER_RATE, Estimates
 from .estimate.prepared import PreparedFit
 from .estimate.rates import change_within_periods, trend_p_value
 from .periods import LENGTHS
+from .reading.names import SECONDS, standard_unit
 from .report.text import POOR_FIT
 from .wording import counted
 
@@ -54,7 +55,8 @@ def describe_measurement(fit: PreparedFit) -> dict[str, Any]:
         described["whole_only"] = request.truncation.kind if request.truncation else None
     if design := fit.flexible and fit.flexible.design:
         described |= {"covariate_means": design.means} if design.means else {}
-        described |= {"dated": True} if request.periods.recording.is_dated else {}
+        if request.periods.recording.is_dated:
+            described["seconds_per_unit"] = SECONDS[standard_unit(request.periods.unit or "s")]
         described |= {"periods": list(design.clock.periods.values())} if design.clock else {}
     return described
 
@@ -234,6 +236,10 @@ def rate_warnings(fit: PreparedFit, estimates: Estimates) -> list[str]:
             f"A paralysable counter records just the same at the rate {other.estimate:.4g}. "
             f"{chosen} chooses between the two."
         )
+        own = estimates.get("rate")
+        if own and max(own.low, other.low) - min(own.high, other.high) < own.sd:
+            low, high = min(own.low, other.low), max(own.high, other.high)
+            remarks.append(f"The two rates meet, so any from {low:.4g} to {high:.4g} may be true.")
     elif request.has_two_rates and request.rate_varies:
         remarks.append(
             "A paralysable counter records the same at a rate on either side of 1 / duration. "

@@ -172,6 +172,17 @@ def test_a_trend_through_an_instrument(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("slope", "keep_cut"), [(0.0, True), (0.05, True), (0.05, False)])
+def test_short_records_feign_no_slope(slope, keep_cut):
+    truth, high = fixed(lambda t: 2 * np.exp(slope * (t % 12 - 6)), 0.5), 12 * 6000
+    columns = physical.frames(
+        *physical.jobs(np.random.default_rng(0), "M/D/inf", truth, 0, high), 12, 6000, keep_cut
+    )
+    result = fit(read_periods(columns, group="frame"), method="map", window=(0, 12), trend="linear")
+    assert_near(result, rate_slope=slope, rate=2 * np.exp(slope * np.linspace(-6, 6, 999)).mean())
+
+
+@pytest.mark.slow
 def test_a_function_of_ones_own():
     def range_energy(x, scale, reach):
         return scale * jnp.maximum(reach - x, 1e-3) ** -0.45

@@ -8,11 +8,13 @@ import numpy as np
 import physical
 import pytest
 from numpy.testing import assert_allclose
+from plain import blobs_and_gaps
 from recordings import RECORDINGS
 from scipy.special import gammainc, gammaincc
 
 from jaxq.inference import Histogram, InputError, Periods, compare, fit, fit_many, read_periods
 from jaxq.inference.data.request import Setup, Ticks
+from jaxq.inference.instruments.instrument import Cycles
 from jaxq.inference.instruments.row import make_instrument
 from jaxq.inference.models.kendall import Kendall
 
@@ -126,6 +128,15 @@ def test_predictions_are_recorded_as_the_data_was(name):
     for parameter, one in result.parameters.items():
         other = again.parameters[parameter]
         assert abs(one.estimate - other.estimate) <= 4 * np.hypot(one.sd, other.sd)
+
+
+def test_a_simulated_trace_has_the_runs_of_a_plain_one():
+    rng, model = np.random.default_rng(0), Kendall.parse("M/D/inf")
+    cycles = Cycles(*blobs_and_gaps(rng, 2.0, 0.5, 40_000), np.ones(40_000))
+    runs = make_instrument(model, Setup(ticks=Ticks(0.2)), None).record(cycles, {}, rng).busy / 0.2
+    first = runs_by_recursion(np.exp(-2 * np.minimum(0.2 * np.arange(8), 0.5)))
+    shares = np.bincount(runs.round().astype(int))[1:7] / runs.size
+    assert_allclose(shares, first[2:] / (1 - first[1]), atol=4 * 0.5 / runs.size**0.5)
 
 
 def test_many_records_are_each_fitted_in_their_window():

@@ -254,3 +254,8 @@ def test_real_transects_lose_one_run_a_line(real_data, group):
 def test_real_calls_merge_day_by_day(real_data):
     periods = read_periods(real_data / "bank_calls.csv", group="day")
     assert (periods.counts, len(periods.split())) == ({"busy": 478, "idle": 458}, 20)
+
+
+def test_bins_of_rounded_lengths_meet_before_an_open_last_bin_too():
+    periods = read_periods({"bin": ["1-5", "6-10", "11-15", ">15"], "count": [9, 7, 4, 2]})
+    assert periods.histograms["busy"].edges.tolist() == [0.5, 5.5, 10.5, 15.5, np.inf]

@@ -164,6 +164,11 @@ def _table(parts: list[tuple[float, Periods]], options: Namespace) -> Columns:
         starts, lengths, group = (
             getattr(periods, kind + mark) for mark in ("_start", "", "_group")
         )
+        if not (options.window or options.recorded):  # the record's end cut its last blob
+            whole = ~periods.busy_censored
+            starts, lengths, group = (
+                own if own is None else own[whole] for own in (starts, lengths, group)
+            )
         if not lengths.size:
             raise InputError("no period fits into the window; widen it, or ask for more periods")
         group = np.ones(starts.size, int) if group is None else group

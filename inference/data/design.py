@@ -98,6 +98,7 @@ class Design:
     clock: Clock | None
     # Of each stretch of the clock.
     times: np.ndarray
+    shares: np.ndarray  # of the time over which the rate's mean is taken
     bases: dict[str, np.ndarray]
     # Of each row.
     time_of_row: np.ndarray
@@ -131,14 +132,13 @@ def make_design(request: Request, dead_time: float) -> Design:
     # Poisson arrivals end a gap at the rate of that instant. `live` makes up for the time before.
     exact = (kinds != BUSY) & request.model.has_renewals
     dead = np.where(exact, np.minimum(dead_time, lengths) * (kinds == CYCLE), lengths)
-    places, owners = [starts + np.where(exact, lengths, lengths / 2)], [every]
+    # Any other period takes the rate a fixed lag after its start: the mean rest of a period in
+    # progress. Its own middle would tie the rate to its length, and so feign a slope.
+    lags = np.bincount(kinds, lengths**2 / 2) / np.bincount(kinds, lengths).clip(1e-300)
+    last = (starts + lengths).max()
+    places, owners = [np.fmin(starts + np.where(exact, lengths, lags[kinds]), last)], [every]
     if cut := request.truncation:
-        places.append(
-            np.fmin(
-                starts[cut.lasts] + lengths[cut.lasts] + cut.remainders / 2,
-                (starts + lengths).max(),
-            )
-        )
+        places.append(np.fmin(starts[cut.lasts] + lengths[cut.lasts] + cut.remainders / 2, last))
         owners.append(cut.lasts)
     cells = [clock.cell(own) if clock else np.zeros(own.size, int) for own in places]
     pieces = [
@@ -159,9 +159,13 @@ def make_design(request: Request, dead_time: float) -> Design:
     head, row = _classes([stretch[cell], combination[owner]])
     rows = np.split(row, np.cumsum([own.size for own in owners])[:-1])
     bases = clock.bases(centres) if clock else {}
+    exposure = np.bincount(rows[-2], pieces[0].length, head.size)
+    # A window was watched throughout, though the periods near its ends are not all used.
+    shares = np.bincount(stretch) if request.window else np.bincount(stretch[cell[head]], exposure)
     return Design(
         clock,
         _averaged(centres, stretch) if clock and clock.bins > 1 else centres[first],
+        shares / shares.sum(),
         {name: _averaged(basis, stretch) for name, basis in bases.items()},
         stretch[cell[head]],
         {
@@ -169,7 +173,7 @@ def make_design(request: Request, dead_time: float) -> Design:
             for name, own in columns.items()
         },
         records[owner[head]],
-        np.bincount(rows[-2], pieces[0].length, head.size),
+        exposure,
         rows[0],
         _scattered(lengths.size, cut.lasts, rows[1]) if cut else rows[0],
         pieces[1]._replace(row=rows[-1]),

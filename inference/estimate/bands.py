@@ -94,7 +94,10 @@ def scalar_quantities(fit: PreparedFit, values: dict[str, Any], count: int) -> Q
             columns = {name: np.asarray(own[name])[..., None] for name in model.parameters}
             sums[1, part] = rates * model.recorded_share(columns | {"rate": rates}) @ shares
     arrivals, found[LOAD] = model.traffic(values | {"rate": sums[0]})
-    if not (request.vary or "busy" in request.thresholds):
+    if not design.covariates:  # as the table's rate is
+        mean = np.exp(rate.log_trend(values, np)) @ rate.shares
+        found[LOAD] = model.traffic(values | {"rate": mean})[1]
+    if not (request.vary or request.truncation or "busy" in request.thresholds):
         found[EVENTS] = arrivals * design.exposure.sum()
     if sums[1].any():
         found |= counter_quantities(request, values | {"rate": sums[0]}, sums[1] / sums[0])

@@ -114,7 +114,7 @@ def _known(request: Request, rows: dict[str, np.ndarray]) -> Estimates:
         del estimates[LOAD]
     if EVENTS in estimates and not estimates[EVENTS].estimate:
         del estimates[EVENTS]
-    return estimates
+    return {name: estimates[name] for name in (LOAD, *estimates) if name in estimates}
 
 
 def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates) -> Estimates:

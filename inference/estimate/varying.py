@@ -23,11 +23,10 @@ def _padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
 
 
 def varying_rate(request: Request, design: Design) -> VaryingRate:
-    exposure = np.bincount(design.time_of_row, design.exposure, design.times.size)
     own = next((trend for trend in request.trends if trend.function), None)
     return VaryingRate(
         _padded(design.times),
-        _padded(exposure / exposure.sum(), 0),
+        _padded(design.shares, 0),
         {name: _padded(basis) for name, basis in design.bases.items()},
         _padded(design.time_of_row),
         {name: _padded(values) for name, values in design.covariates.items()},

@@ -6,7 +6,7 @@ from .counter import Recorded
 from .edges import ClosedGaps, EdgeNoise
 from .instrument import Effect, Instrument
 from .noise import Noise
-from .sampling import Sampled, Ticked
+from .sampling import LostGaps, Sampled, Ticked
 from .strays import Strays
 from .unseen import UnseenBusy, UnseenIdle
 from .windows import FirstWhole, Remainder
@@ -24,15 +24,18 @@ def make_instrument(
     effects: list[Effect] = []
     last: Effect | None = noise
     if setup.is_recorded:
-        effects += [Recorded(), Ticked(ticks.step)] if ticks.step else [Recorded()]
+        effects += [Recorded(), Ticked(ticks.step, 0.0)] if ticks.step else [Recorded()]
     elif noise and setup.noise_on_edges:
         effects.append(ClosedGaps(least_idle, ticks.step, noise.use_closed_form, longest))
         last = EdgeNoise(least_idle, ticks.step, noise.use_closed_form)
     elif ticks.cells:
-        effects.append(Sampled(ticks.step, ticks.samples, ticks.cells))
+        effects.append(Sampled(ticks.step, least_idle, ticks.samples, ticks.cells))
         effects += [UnseenIdle(least_idle, longest)] if least_idle else []
     elif ticks.step:
-        effects += [UnseenIdle(max(least_idle, ticks.step / 2), longest), Ticked(ticks.step)]
+        effects += [
+            LostGaps(max(least_idle, ticks.step / 2), longest),
+            Ticked(ticks.step, least_idle),
+        ]
     elif least_idle:
         effects.append(UnseenIdle(least_idle, longest))
     if least_busy := setup.thresholds.get("busy"):

@@ -13,16 +13,20 @@ from ..models.model import Model, Values
 from ..trees import static
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, SmoothLaw, Stretched, log_between, log_mean_sf, mean_sf_from_0
+from .unseen import UnseenIdle
 
 DAMPING = 12.0  # over a series, so that what lies beyond its transform's end does not fold back
 
 
 class OnTicks(Effect):
     step: float
+    least: float  # gaps that are measured as shorter are closed
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         if cycles.cycle is None:
-            return cycles.with_edges(lambda edges: on_ticks(edges, self.step, rng), self.step / 2)
+            return cycles.with_edges(
+                lambda edges: on_ticks(edges, self.step, rng), max(self.least, self.step / 2)
+            )
         tags = on_ticks(np.append(0, np.cumsum(cycles.finite(cycles.cycle))), self.step, rng)
         return cycles._replace(cycle=self.step * np.round(np.diff(tags) / self.step))
 
@@ -65,6 +69,13 @@ class Sampled(OnTicks):
 
     def solves(self, model: Model) -> bool:
         return True
+
+
+class LostGaps(UnseenIdle):
+    """The law's part of what `Ticked` does to short gaps. That one's sampler does it all."""
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        return cycles
 
 
 class Ticked(OnTicks):

@@ -177,6 +177,10 @@ def _between(
         row = rows[1:][(spaces < 0).argmax()]
         raise table.cell_error(row, index, f"overlaps another bin; {OTHERWISE}")
     narrowest = (high - low).min()
+    if spaces.size > 1 and high[-1] == np.inf and not spaces[-1]:  # 6-10, then >10
+        low, spaces = np.append(low[:-1], low[-1] + spaces[0]), np.append(spaces[:-1], spaces[0])
+        if not (0 < spaces[0] <= narrowest and np.allclose(spaces, spaces[0], atol=0)):
+            low[-1], spaces[-1] = high[-2], 0
     if spaces.size and 0 < spaces[0] <= narrowest and np.allclose(spaces, spaces[0], atol=0):
         table.notes.append(
             "Took bins such as 1-5 and 6-10 to hold rounded lengths, and to meet halfway."

@@ -17,8 +17,8 @@ def draw_rate(axes: Axes, result: Findings) -> None:
     shown, title = np.ones(times.size, bool), "Rate along the record"
     if periods and len(periods) == len(result.options["trend"]):
         shown, title = times <= times[0] + 2 * max(periods), "Rate in the first two cycles"
-    if result.measurement.get("dated") and unit == "s":
-        times = (1e6 * times).astype("datetime64[us]")
+    if seconds := result.measurement.get("seconds_per_unit"):
+        times = (1e6 * seconds * times).astype("datetime64[us]")
         axes.xaxis.set_major_locator(locator := AutoDateLocator())
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     else:
