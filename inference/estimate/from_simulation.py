@@ -27,6 +27,7 @@ from .starts import best_climbs, space_of
 
 # Simulated periods for each measured one, at each point of the design.
 OVERSAMPLING, MAX_CHUNKS = 25, 32
+ROUNDS = 16
 RADIUS = 3.5  # of the design, in sd
 WIDEST = 1.5  # of its axes, in coordinates
 PROBE = 0.04  # the step of a difference, in coordinates
@@ -54,18 +55,22 @@ async def fit_simulated(request: Request, measurement: MeasurementModel, seed: i
     few_starts = replace(measurement, other_starts=measurement.other_starts[:24])
     mode = (await best_climbs(request, space, few_starts, surface.potentials, surface.climb))[0]
     failures, smoothed = ["The simulated likelihood did not settle on one peak."], None
-    for round_ in range(6):
-        # The first design is a cheap one: it need only find the peak's place and shape.
-        new, misfit = surface.smoothed(mode, chunks if round_ else max(chunks // 4, 1))
+    is_near = False
+    for _ in range(ROUNDS):
+        # The first designs are cheap ones: they need only find the peak's place and shape.
+        new, misfit = surface.smoothed(mode, chunks if is_near else max(chunks // 4, 1))
         if new is None:
             mode = mode._replace(scale=mode.scale / 2)
             continue
         previous, smoothed, posterior = mode, new, surface.posterior(new)
         mode = await newton_refine(posterior, await fisher_scoring(posterior, mode.centre))
         growth = np.linalg.svd(np.linalg.solve(previous.scale, mode.scale), compute_uv=False)
-        if round_ and previous.sds_to(mode.centre) < 1.2 and 0.6 < growth[-1] < growth[0] < 1.6:
+        if is_near and previous.sds_to(mode.centre) < 1.2 and 0.6 < growth[-1] < growth[0] < 1.6:
             failures = [_TOO_WIDE] if misfit > 1 else []
             break
+        if not (is_near := previous.sds_to(mode.centre) < 3 * RADIUS):
+            # So far beyond its design a polynomial overshoots, along a ridge most of all.
+            mode = previous._replace(centre=(previous.centre + mode.centre) / 2)
     if smoothed is None:
         raise request.error(
             f"{request.model.name} cannot be simulated near this data: its periods do not end"
