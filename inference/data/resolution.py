@@ -108,3 +108,10 @@ def lynden_bell(lengths: np.ndarray, rooms: np.ndarray, t: np.ndarray) -> tuple[
     below = np.append(np.cumprod((1 - ended / np.maximum(at_risk, ended + 0.5))[:0:-1])[::-1], 1)
     index = values.searchsorted(t, "right") - 1
     return np.where(index < 0, 0, below[index]), (at_risk / below)[index.clip(0)]
+
+
+def place_on(grid: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The index of the grid's step that holds each value, and how far along that step it lies."""
+    place = np.interp(values, grid, np.arange(grid.size))
+    left = np.minimum(place.astype(int), grid.size - 2)
+    return left, place - left

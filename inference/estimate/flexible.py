@@ -9,7 +9,7 @@ from ..batching import Kernel, gather
 from ..data.cells import Capacity
 from ..data.columns import Columns, usable
 from ..data.design import Design, make_design
-from ..data.entries import window_cells
+from ..data.entries import offset_of, window_cells
 from ..data.measurement_models import MeasurementModel, smooth
 from ..data.request import Request
 from ..instruments.instrument import Instrument
@@ -54,7 +54,7 @@ async def fit_flexibly(
         if plain and isinstance(grouped := plain.posterior.problem, GroupProblem):
             posterior = Posterior(space, replace(grouped, records=problem))
         if request.alone:
-            await _compile_ahead(posterior, v, problem, plain is None)
+            await _compile_ahead(posterior, v, problem)
         smoothing = await smooth_search(posterior, v)
         v = smoothing.mode.centre
         if not np.isfinite(smoothing.mode.potential):
@@ -97,26 +97,21 @@ def _too_few(design: Design | None) -> int:
     return int(np.searchsorted([2.2, 3.2], np.ptp(rough_rates(design, 1.0)[1])))
 
 
-async def _compile_ahead(
-    posterior: Posterior, v: np.ndarray, problem: Problem, first: bool
-) -> None:
+async def _compile_ahead(posterior: Posterior, v: np.ndarray, problem: Problem) -> None:
     calls, values = slope_calls(posterior, v[None]), posterior.space.at(v)
     if isinstance(problem, VaryingProblem):
         calls.append(_rows(problem, values))
-    elif first:
+    else:
         calls += [evaluations(part, values)[0] for part in problem.parts()]
     await gather(call.only_compile() for call in calls)
 
 
 def _mixture(fit: PreparedFit, rates: np.ndarray) -> Pooled:
     """For figures and comparisons: the periods together, each at its own rate."""
-    logs, shares, first = np.log(rates / fit.measurement.start["rate"]), {}, 0
+    logs, shares = np.log(rates / fit.measurement.start["rate"]), {}
     grid = np.linspace(logs.min() - 1e-3, logs.max() + 1e-3, 24)
     for kind in fit.request.periods._kinds:
-        own, first = (
-            logs[first:][: getattr(fit.request.periods, kind).size],
-            first + getattr(fit.request.periods, kind).size,
-        )
+        own = logs[offset_of(fit.request, kind) :][: getattr(fit.request.periods, kind).size]
         shares[kind] = shares_on(grid, own, np.ones(own.size))
     floors = {kind: column.floor for kind, column in fit.measurement.columns.items()}
     return Pooled(fit.instrument, floors, grid, shares, "rate", None)

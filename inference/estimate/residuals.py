@@ -9,6 +9,7 @@ import numpy as np
 from ..batching import gather
 from ..data.column import Column
 from ..data.entries import nodes_of, offset_of
+from ..data.resolution import place_on
 from .evaluate import log_cells
 from .prepared import PreparedFit
 
@@ -38,13 +39,13 @@ async def _residuals(fit: PreparedFit, column: Column, rates: np.ndarray | None)
     if rates is not None:
         rates = rates[offset_of(request, column.kind) :][: lengths.size]
         grid = np.geomspace(rates.min() * 0.999, rates.max() * 1.001, RATES)
-        below, share = _place(grid, rates)
+        below, share = place_on(grid, rates)
         values = values | {"rate": grid}
     table = -await log_cells(fit.instrument, values, column.kind, column.beyond(knots))
     table = np.vstack([table, table[-1]]).clip(0, 700)
 
     def survival(t: np.ndarray) -> np.ndarray:
-        left, part = _place(knots, t)
+        left, part = place_on(knots, t)
         rows = (
             table[row, left] * (1 - part) + table[row, left + 1] * part
             for row in (below, below + 1)
@@ -66,9 +67,3 @@ def _ends(column: Column, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each value's cell. The lower one lies below any atom."""
     low, high = column.bounds(values)
     return low - 1e-9 * np.abs(low), high
-
-
-def _place(grid: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    place = np.interp(values, grid, np.arange(grid.size))
-    left = np.minimum(place.astype(int), grid.size - 2)
-    return left, place - left

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxq.numerics.special import log_sum, safe_log
 
 from ..data.cells import Capacity
+from ..data.resolution import place_on
 from ..instruments.instrument import Observation
 from ..instruments.lengths import RecordedLaw
 from ..models.model import Values
@@ -143,9 +144,8 @@ class _PooledLaw(RecordedLaw):
 
 def shares_on(grid: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A value between two points is shared out to both."""
-    place = np.interp(values, grid, np.arange(grid.size))
-    left = np.minimum(place.astype(int), grid.size - 2)
-    pairs = (left, left + 1 - place), (left + 1, place - left)
+    left, part = place_on(grid, values)
+    pairs = (left, 1 - part), (left + 1, part)
     return sum(np.bincount(at, weights * share, grid.size) for at, share in pairs) / weights.sum()
 
 
