@@ -9,7 +9,7 @@ import numpy as np
 
 from ..models.trends import periodic_basis, spline_basis
 from .request import Request
-from .timeline import BUSY, CYCLE, Timeline, of_all_kinds, timeline_of
+from .timeline import BUSY, CYCLE, Timeline, group_numbers, of_all_kinds, timeline_of
 
 SPLINE_SIZES = np.array([16, 24, 40, 64, 96])
 PHASES = 144
@@ -154,7 +154,7 @@ def make_design(request: Request, dead_time: float) -> Design:
     columns, means = _covariate_columns(request)
     records = np.zeros(lengths.size, int)
     if request.vary:
-        records = np.concatenate(list(periods._numbered_groups()[1].values()))
+        records = group_numbers(periods)
     combination = _classes([records, *map(_levels, columns.values())])[1]
     head, row = _classes([stretch[cell], combination[owner]])
     rows = np.split(row, np.cumsum([own.size for own in owners])[:-1])

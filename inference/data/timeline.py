@@ -91,12 +91,17 @@ def of_all_kinds(periods: Periods, mark: str = "") -> np.ndarray:
     return np.concatenate([getattr(periods, kind + mark) for kind in periods._kinds])
 
 
+def group_numbers(periods: Periods) -> np.ndarray:
+    """Of the periods of all kinds in turn."""
+    return np.concatenate(list(periods._numbered_groups()[1].values()))
+
+
 def record_numbers(periods: Periods) -> np.ndarray:
     """Of the periods of all kinds in turn."""
     kinds, own = periods._kinds, periods.recording.records
     numbers = np.zeros(sum(getattr(periods, kind).size for kind in kinds), np.int64)
     if periods._is_grouped:
-        numbers = np.concatenate(list(periods._numbered_groups()[1].values()))
+        numbers = group_numbers(periods)
     if own:
         within = np.concatenate([own[kind] for kind in kinds])
         if within.any():

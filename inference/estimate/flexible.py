@@ -21,6 +21,7 @@ from ..models import free_service
 from ..models.space import Space
 from .evaluate import evaluations
 from .exact import MAX_SHIFT, instrument_for, possible_shift
+from .hierarchy import SPREAD_SCALE
 from .own_trend import rough_arguments, rough_rates
 from .prepared import Flexible, PreparedFit
 from .rates import period_rates
@@ -135,7 +136,7 @@ def _space(
     vectors: dict[str, tuple[int, float | None]] = {}
     humps = {}
     if request.vary:
-        priors.setdefault(f"{request.vary}_spread", dist.HalfNormal(0.7))
+        priors.setdefault(f"{request.vary}_spread", dist.HalfNormal(SPREAD_SCALE))
     if request.model.has_free_service:
         column, typical = measurement.columns[request.main], start.pop("service_mean")
         shortest = float(column.lengths.where(column.lengths.values > 0).quantile(0.002))

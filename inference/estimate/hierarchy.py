@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from ..batching import Kernel, gather
 from ..data.cells import Capacity, PaddedCells
 from ..data.entries import entries_of
+from ..data.timeline import group_numbers
 from ..findings import Estimate
 from ..likelihood.groups import GroupProblem, Pooled
 from ..likelihood.posterior import Posterior
@@ -19,6 +20,7 @@ from .search import Mode, fisher_scoring, newton_refine, slopes
 from .starts import space_of
 
 MIN_RECORDS = 3
+SPREAD_SCALE = 0.7  # of the spread's default prior
 WIDEST_SPAN = 4.0  # half of it, in the logarithm
 
 
@@ -27,8 +29,8 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
     name, spread = str(request.vary), f"{request.vary}_spread"
     # Each cell has a weight for every record, so there is little padding.
     capacity = Capacity(min(pooled.observation.capacity.points, 32), 32)
-    labels, numbers = request.periods._numbered_groups()
-    groups, records = np.concatenate(list(numbers.values())), len(labels)
+    groups = group_numbers(request.periods)
+    records = int(groups.max()) + 1
     cells = {
         kind: PaddedCells.of(entries.summed(groups, records), capacity)
         for kind, entries in entries_of(request, measurement.columns).items()
@@ -37,7 +39,7 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
         raise request.error(f"--vary needs at least {MIN_RECORDS} records, got {records}")
     if name not in pooled.space.names:
         raise request.error(f"these periods say nothing of the {name}, so it cannot vary")
-    priors = {spread: dist.HalfNormal(0.7)} | request.priors
+    priors = {spread: dist.HalfNormal(SPREAD_SCALE)} | request.priors
     start = measurement.start | {spread: request.fixed.get(spread, 0.25)}
     space = space_of(replace(request, priors=priors), replace(measurement, start=start))
     near = np.log(pooled.space.parameters(pooled.mode.around(0.5))[name])
@@ -76,10 +78,10 @@ _TOO_FAR = "The records differ too widely to be fitted together. Fit each by its
 
 async def record_factors(fit: PreparedFit) -> np.ndarray:
     """At the mode: the ratio of each period's own value to the median, for all kinds in turn."""
-    at, groups = fit.measurement.start, fit.request.periods._numbered_groups()[1]
+    at = fit.measurement.start
     logs, chances, _ = await _records(fit.posterior.problem, at)
     factors = np.exp(np.sum(logs * chances, 0)) / at[str(fit.request.vary)]
-    return factors[np.concatenate(list(groups.values()))]
+    return factors[group_numbers(fit.request.periods)]
 
 
 async def record_estimates(fit: PreparedFit, draws: np.ndarray) -> dict[str, dict[str, Estimate]]:
