@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from .deposit import NODES
 from .grids import Grids
+from .kernels import stored
 
 
 class Cells(eqx.Module):
@@ -40,14 +41,14 @@ class Cells(eqx.Module):
         first = jnp.clip(jnp.floor(place).astype(jnp.int32) - NODES // 2 + 1, 0, length - NODES)
         start = (function * self.steps.size + level) * length + first
         near = lax.gather(
-            (self.rough if rough else self.values).ravel(),
+            stored((self.rough if rough else self.values).ravel()),
             start[..., None],
             lax.GatherDimensionNumbers((start.ndim,), (), (0,)),
             (NODES,),
             mode="promise_in_bounds",
         )
         series = np.linalg.inv(np.vander(np.arange(NODES) - middle))
-        z, weights = (place - first - middle)[..., None], series[0]
+        z, weights = stored(place - first - middle)[..., None], series[0]
         for row in series[1:]:
             weights = weights * z + row
         return jnp.sum(near * weights, -1)

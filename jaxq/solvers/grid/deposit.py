@@ -20,16 +20,33 @@ READ = 9 / 16  # the share of a period on which results are read
 OUTER = (0.25, 0.25, 0.5, 0.5, 0.5, 1, 1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8, 8, 10, 12, 16, *[20] * 7)
 
 
+class Band(NamedTuple):
+    """A matrix in blocks of columns, each with only the rows that reach it."""
+
+    rows: np.ndarray
+    blocks: np.ndarray
+    columns: int
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, width: int = 64) -> "Band":
+        padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % width)))
+        blocks = padded.reshape(len(matrix), -1, width).swapaxes(0, 1)
+        used = blocks.any(2)
+        depth = used.sum(1).max()
+        rows = np.minimum(used.argmax(1), len(matrix) - depth)[:, None] + np.arange(depth)
+        return cls(rows, np.take_along_axis(blocks, rows[..., None], 1), matrix.shape[1])
+
+
 class Deposit(NamedTuple):
     """The cells begin `SPREAD` before 0.
 
     Those `below` hold what the next finer grid has seen, and the `far` ones what all others have.
     """
 
-    own_to_cells: np.ndarray
+    own_to_cells: Band
     own_to_below: np.ndarray
     below_to_far: np.ndarray
-    far_to_far: np.ndarray  # from all grids to all
+    far_to_far: np.ndarray  # from the next finer grid, the one before that, and so on
     head_to_below: np.ndarray
 
 
@@ -71,12 +88,11 @@ def deposit(cells: int, panels: int, count: int, double: bool) -> Deposit:
     below = size // RATIO + 2 * SPREAD
     placed, coarsening = _onto_cells(own, cells, size), _coarsening(size, below)
     far = below // RATIO + 2 * SPREAD
-    onwards = sum(
-        np.kron(np.eye(count, k=steps + 1), np.linalg.matrix_power(coarsening[:far, :far], steps))
-        for steps in range(count)
-    )
+    onwards = [np.linalg.matrix_power(coarsening[:far, :far], steps) for steps in range(count)]
     first = _onto_cells(head, cells, below)
-    return Deposit(placed, placed @ coarsening, coarsening[:below, :far], np.array(onwards), first)
+    return Deposit(
+        Band.of(placed), placed @ coarsening, coarsening[:below, :far], np.vstack(onwards), first
+    )
 
 
 def _onto_cells(edges: np.ndarray, cells: int, size: int) -> np.ndarray:
@@ -88,9 +104,10 @@ def _onto_cells(edges: np.ndarray, cells: int, size: int) -> np.ndarray:
         pieces = np.unique([*np.linspace(low, high, 9), *np.log(whole / cells)])
         places, masses = (part.ravel() for part in log_nodes(pieces))
         shares = lagrange(nodes, (np.log(places) - low) / (high - low)) / weights[:, None]
-        reached = np.arange(int(places[0] * cells), min(int(places[-1] * cells) + 2 * SPREAD, size))
+        reached = (cells * places[:, None]).astype(int) + np.arange(SPREAD) + SPREAD // 2 + 1
         spread = spline(reached - SPREAD - cells * places[:, None])
-        rows[:, reached] = shares * (masses / places / (high - low)) @ spread
+        for row, share in zip(rows, shares * (masses / places / (high - low)), strict=True):
+            row[:] = np.bincount(reached.ravel(), (share[:, None] * spread).ravel(), size)
     # The transform at 0 must be the mass to the last digit.
     return (matrix / matrix.sum(-1, keepdims=True)).reshape(-1, size)
 

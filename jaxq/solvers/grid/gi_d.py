@@ -18,6 +18,7 @@ from .curve import GridCurve
 from .grids import Grids, Rule, Size, matmul
 from .inputs import Spread, in_steps, masses_on, moments_on, power_sums
 from .inverse import Inverse
+from .kernels import stored
 from .kinks import listed_atoms
 from .table import Panels, Table
 
@@ -97,7 +98,7 @@ def solve(law: GIDPeriod, size: Size) -> GridCurve:
         None,
     )
     if law.gaps.has_density or (first and first.has_density):
-        parts = [jnp.exp(-grids.frequencies()), *grids.transform(masses)]
+        parts = [stored(jnp.exp(-grids.frequencies())), *grids.transform(masses)]
         log_tries = split.log_long + (0 if busy else _times(law.order - 1, split.log_short))
         gains = jnp.minimum(10 + grids.ends, jnp.exp(-log_tries))
         lone = 0 if atomic else atoms.mass.sum()

@@ -14,7 +14,7 @@ from scipy.special import erfc
 
 from ...numerics.precision import epsilon, is_double
 from ...numerics.quadrature import unit_rule
-from .deposit import NODES, RATIO, READ, SPREAD, deposit, log_nodes, panel_edges, spline
+from .deposit import NODES, RATIO, READ, SPREAD, Band, deposit, log_nodes, panel_edges, spline
 
 BAND = 3 / 8  # frequencies for each cell
 
@@ -122,15 +122,18 @@ class Grids(eqx.Module):
         cells, count, leading = self.size.cells, self.periods.size, masses.shape[:-2]
         matrices = deposit(cells, self.size.panels, count, is_double())
         flat = masses.swapaxes(-1, -2).reshape(*leading, -1)
-        low, (each, size) = len(matrices.head_to_below), matrices.own_to_cells.shape
+        low, each = len(matrices.head_to_below), len(matrices.own_to_below)
+        size = matrices.own_to_cells.columns
         own = flat[..., low : low + count * each].reshape(*leading, count, each)
         head = matmul(flat[..., None, :low], matrices.head_to_below)
         near = jnp.concatenate([head, matmul(own, matrices.own_to_below)[..., :-1, :]], -2)
-        far = matmul(near, matrices.below_to_far)
-        far = matmul(far.reshape(*leading, -1), matrices.far_to_far).reshape(far.shape)
+        finer = np.arange(count)[:, None] - np.arange(1, count + 1)
+        far = matmul(near, matrices.below_to_far).at[..., finer.clip(0), :]
+        far = far.get(mode="promise_in_bounds") * (finer >= 0)[..., None]
+        far = matmul(far.reshape(*leading, count, -1), matrices.far_to_far)
         below = _pad(near, size - near.shape[-1]) + _pad(far, size - far.shape[-1])
         decay = np.exp(-damping() * np.arange(size) / cells)
-        spectrum = jnp.fft.rfft((matmul(own, matrices.own_to_cells) + below) * decay, cells)
+        spectrum = jnp.fft.rfft((_times_band(own, matrices.own_to_cells) + below) * decay, cells)
         offsets = np.arange(2 * SPREAD)
         splines = np.exp(-self._turns()[:, None] * offsets / cells) @ spline(offsets - SPREAD)
         return spectrum[..., : splines.size] * (1 / splines)
@@ -152,6 +155,13 @@ class Grids(eqx.Module):
 
     def _turns(self) -> np.ndarray:
         return damping() + 2j * np.pi * np.arange(int(BAND * self.size.cells))
+
+
+def _times_band(values: Array, band: Band) -> Array:
+    flat = values.reshape(-1, values.shape[-1])
+    near = flat.at[:, band.rows].get(mode="promise_in_bounds").swapaxes(0, 1)
+    found = matmul(near, band.blocks).swapaxes(0, 1)
+    return found.reshape(*values.shape[:-1], -1)[..., : band.columns]
 
 
 def _pad(values: Array, after: int) -> Array:
