@@ -90,15 +90,22 @@ class Served(Numerical):
     def solve(self) -> Curve:
         return forward_mode(Served._solve, self)
 
+    @property
+    def is_borel(self) -> bool:
+        work = self.work
+        return isinstance(work.service, Fixed) and work.sizes.single and work.random_warmup is None
+
+    def log_borel(self, n: Array | np.ndarray) -> Array:
+        """Borel and Tanner's law: the arrivals in n ≥ 1 services and the warm-up are Poisson."""
+        early = self.work.rate * self.work.delay
+        mean = early + n * self.work.rate * self.work.service.bounds()[0]
+        return log_poisson(n - 1.0, mean) + jnp.log((1 + early * (n - 1) / mean) / n)
+
     def listed(self, in_service: Any, in_warmup: Any) -> Array:
         """The first masses, from the chances of so many batches in a service and in a warm-up."""
-        work, sizes, n = self.work, self.work.sizes, np.arange(LISTED)
-        if isinstance(work.service, Fixed) and sizes.single and work.random_warmup is None:
-            # Borel and Tanner's law: the arrivals in n services and the warm-up are Poisson.
-            early = work.rate * work.delay
-            mean = early + n[1:] * work.rate * work.service.bounds()[0]
-            chance = jnp.exp(log_poisson(n[:-1] * 1.0, mean))
-            return jnp.append(0, chance * (1 + early * n[:-1] / mean) / n[1:])
+        sizes, n = self.work.sizes, np.arange(LISTED)
+        if self.is_borel:
+            return jnp.append(0, jnp.exp(self.log_borel(n[1:])))
         first = jnp.zeros(LISTED).at[0].set(1) if in_warmup is None else sizes.compose(in_warmup)
         return diagonal_of_powers(sizes.times(first) * n, sizes.compose(in_service)) / np.maximum(
             n, 1

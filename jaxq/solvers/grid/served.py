@@ -18,8 +18,11 @@ from .contour import along, reach
 from .curve import GridCurve
 from .grids import Size
 from .inverse import Inverse, Nodes
+from .kernels import stored
 from .mg1 import Server
-from .table import Panels, Table
+from .table import NOTHING, Panels, Table
+
+FAR = 1e8  # a count up to which a formula is tabulated closely
 
 
 class GridCounts(SmoothCounts):
@@ -32,7 +35,7 @@ class GridCounts(SmoothCounts):
         return self.table.log_value(self.origin + y)
 
     def log_beyond(self, y: Array) -> Array:
-        return self.table.integrals(self.origin + y, self.table.sums())[1]
+        return stored(self.table.integrals(self.origin + y, self.table.sums())[1])
 
     def error(self, y: Array) -> Array:
         return self.table.error(self.origin + y)
@@ -55,7 +58,32 @@ def solve(law: Served, size: Size) -> Defective:
     masses = law.listed(*counts) * jnp.exp(-server.log_ends)
     spacing = work.sizes.common_factor()
     last = head_length(masses, spacing)
-    origin, inverse = last - spacing / 2, _inverse(server)
+    origin = last - spacing / 2
+    if law.is_borel:
+        table, miss = _from_formula(law, server, origin), jnp.zeros(())
+    else:
+        table, miss = _from_grids(server, masses, last, spacing)
+    curve = CountCurve.of(masses, last, spacing, jnp.zeros(()), GridCounts(table, origin))
+    still = lax.stop_gradient(curve)
+    error = jnp.abs(still.masses.sum() + still.smooth_mass - 1) + 1e3 * epsilon()
+    curve = dataclasses.replace(
+        curve,
+        base_error=jnp.nan_to_num(error + server.error(), nan=jnp.inf),
+        smooth_error=jnp.stack([2 * miss, 0]),
+    )
+    return Defective(curve, server.log_ends, server.log_never)
+
+
+def _from_formula(law: Served, server: Server, origin: Array) -> Table:
+    panels = Panels.around(jnp.asarray(LISTED / 8), FAR, origin[None], server.grids.size)
+    x = panels.nodes()
+    logs = law.log_borel(jnp.maximum(x, 1)) - server.log_ends
+    return Table.of(panels, jnp.where(x < origin, NOTHING, logs), jnp.zeros(x.size))
+
+
+def _from_grids(server: Server, masses: Array, last: Array, spacing: Array) -> tuple[Table, Array]:
+    """And by how much it misses the last listed mass: the ripple."""
+    origin, inverse, size = last - spacing / 2, _inverse(server), server.grids.size
     panels = Panels.around(jnp.asarray(LISTED / 8), inverse.cells.ends[-1], origin[None], size)
     x = panels.nodes()
     far = inverse.at(jnp.append(x, last))
@@ -71,20 +99,10 @@ def solve(law: Served, size: Size) -> Defective:
             listed, 1e9 * (ends > 0).all(0), far.clarity[:-1] * (last > LISTED - 1 - spacing)
         ),
     )
-    tail = Tail(work.tail_guides(counting=True), 1.5)
-    table = nodes.table(panels, Head(jnp.zeros_like), tail, origin)
-    curve = CountCurve.of(masses, last, spacing, jnp.zeros(()), GridCounts(table, origin))
-    # Where both are known, they differ by the ripple.
+    tail = Tail(server.work.tail_guides(counting=True), 1.5)
     miss = jnp.abs(jnp.expm1(far.logs[-1] + jnp.log(spacing) - safe_log(masses[last])))
     miss = lax.stop_gradient(jnp.where(far.clarity[-1] > 1e3, miss, 0))
-    still = lax.stop_gradient(curve)
-    error = jnp.abs(still.masses.sum() + still.smooth_mass - 1) + 1e3 * epsilon()
-    curve = dataclasses.replace(
-        curve,
-        base_error=jnp.nan_to_num(error + server.error(), nan=jnp.inf),
-        smooth_error=jnp.stack([2 * miss, 0]),
-    )
-    return Defective(curve, server.log_ends, server.log_never)
+    return nodes.table(panels, Head(jnp.zeros_like), tail, origin), miss
 
 
 def _drift(law: Served) -> Array:

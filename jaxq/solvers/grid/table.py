@@ -32,7 +32,7 @@ class Panels(NamedTuple):
     half: Array
 
     @classmethod
-    def around(cls, scale: Array, top: Array, kinks: Array, size: Size) -> "Panels":
+    def around(cls, scale: Array, top: Array | float, kinks: Array, size: Size) -> "Panels":
         """Narrow where sums of a few lengths of this `scale` make bumps, and after each kink."""
         # No edge that stays may fall on a kink that moves.
         scale, top = lax.stop_gradient((1.0123 * scale, top))
@@ -273,6 +273,8 @@ class Table(eqx.Module):
             row.plain > 0, jnp.exp(row.log_unit - self.log_value(x)), 1
         )
 
+    # Compiled apart, so that it is traced once for all who ask.
+    @jax.jit
     def sums(self) -> Sums:
         within, inside = jax.vmap(Row.primitive)(self.rows)
         outer = jax.tree.map(lambda leaf: leaf[:: inside.size - 1], self.rows)
