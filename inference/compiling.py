@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -19,6 +20,7 @@ QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+SELDOM = 100_000  # new objects between two runs of the garbage collector
 # Two threads must not trace at once: JAX's cached derivative rules and NumPyro's handlers are
 # shared between them.
 _TRACING = threading.Lock()
@@ -51,8 +53,22 @@ class quick_jit:
 @contextlib.contextmanager
 def searching() -> Iterator[None]:
     """In float64, and silent about the infinities that a search meets and checks for."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with jax.enable_x64(True), np.errstate(all="ignore"), _collecting_seldom():
         yield
+
+
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Traces and waiting records are many live objects, which each collection walks in vain."""
+    usual, *older = gc.get_threshold()
+    if not 0 < usual < SELDOM:
+        yield
+        return
+    gc.set_threshold(SELDOM, *older)
+    try:
+        yield
+    finally:
+        gc.set_threshold(usual, *older)
 
 
 def on_all_cores(

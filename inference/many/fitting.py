@@ -81,7 +81,7 @@ def fit_many(
 
     # The first exchange gives up after 30 s, so it comes before any work.
     done, size = _from_all_processes({}), CHUNKS_PER_ROUND * jax.process_count()
-    with tqdm(total=total, unit=" records", disable=not progress, leave=False) as bar:
+    with searching(), tqdm(total=total, unit=" records", disable=not progress, leave=False) as bar:
         for start in range(0, len(chunks), size):
             turn = [index for index in own if start <= index < start + size]
             # One chunk's Python runs while another waits for compiled code.
