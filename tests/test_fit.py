@@ -6,9 +6,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from plain import blobs_and_gaps, measure
-from scipy.stats import kstest
+from scipy.stats import gamma, kstest
 
 from jaxq.inference import InputError, Periods, fit, read_periods
+from jaxq.inference.estimate.search import REACH
+from jaxq.inference.estimate.skew import Skew
 
 TRUTH = {"rate": 2.3, "duration": 0.517, "noise": 0.04}
 
@@ -42,6 +44,32 @@ def test_gaps_alone_give_the_closed_form_posterior():
     assert result.draws["rate"].mean() == pytest.approx(shape / rate, abs=0.12 * shape**0.5 / rate)
     assert result.parameters["rate"].sd == pytest.approx(shape**0.5 / rate, rel=0.1)
     assert result.unidentified == ["duration"]
+
+
+def test_intervals_from_the_mode_follow_a_skewed_posterior():
+    gaps = simulated(40).idle
+    result = fit(Periods(idle=gaps), priors={"rate": dist.Gamma(3.0, 2.0)}, method="map")
+    exact, rate = gamma(3 + gaps.size, scale=1 / (2 + gaps.sum())), result.parameters["rate"]
+    assert result.diagnostics["intervals"] == "hessian"
+    # A normal law of the logarithm misses these by 0.1 and 0.2 sd.
+    assert [rate.low, rate.high] == pytest.approx(exact.interval(0.95), abs=0.04 * exact.std())
+
+
+def test_intervals_from_the_mode_follow_a_bent_ridge():
+    """x and y − 0.15 x² are standard normal, and the probes are neither 1 sd long nor equal."""
+    frame = np.diag([1.1, 0.9])
+    x, y = REACH * np.vstack([frame, -frame]).T
+    off = y - 0.15 * x**2
+    forwards, backwards = np.split(np.column_stack([x - 0.3 * x * off, off]) @ frame, 2)
+    scale = frame / np.sqrt(np.diag(forwards - backwards) / (2 * REACH))
+    skew = Skew.of(scale[None], np.array([[frame, (forwards + backwards) / 2]]))
+    assert scale[0, 0] < 0.91
+    np.testing.assert_allclose(skew.scale[0], np.eye(2), atol=1e-12)
+    lines, scores = np.array([[[1.0, 0]], [[0, 1]], [[0, 1]]]), np.array([-1.96, 1.96])
+    found = skew.quantiles(lines, np.array([[0], [0], [-0.3]]), scores)[..., 0]
+    x, off = np.random.default_rng(0).standard_normal((2, 400_000))
+    plain = np.quantile([x, off + 0.15 * x**2, off], [0.025, 0.975], 1)
+    np.testing.assert_allclose(found, plain, atol=0.07)
 
 
 def test_strays_neither_move_the_duration_nor_stall_nuts():

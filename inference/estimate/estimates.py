@@ -18,9 +18,11 @@ from ..models.space import Space
 from ..periods import KINDS
 from .importance import WeightedSamples
 from .search import Mode, slopes
+from .skew import Skew
 
 LEVELS = np.array([0.025, 0.5, 0.975])
 SCORES, WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+STEP = 1e-3  # sd, of a difference
 DERIVED = "derived "
 LOAD, EVENTS = f"{DERIVED}load", f"{DERIVED}events"
 OTHER_RATE = f"{DERIVED}other_rate"
@@ -51,25 +53,41 @@ def from_quantities(
 
 
 async def from_normal(request: Request, space: Space, mode: Mode) -> Estimates:
-    rows = await _normal_rows(space, mode[:2], _exposure(request), counter=_counter(request))
+    probes = mode.probes if mode.is_normal else np.array([mode.scale, 0 * mode.scale])
+    rows = await _normal_rows(
+        space, mode.centre, mode.scale, probes, _exposure(request), counter=_counter(request)
+    )
     return _known(request, rows)
 
 
 def _along_lines(
-    spaces: Space, frames: Any, exposures: Exposure, counter: str
+    spaces: Space,
+    centres: np.ndarray,
+    scales: np.ndarray,
+    probes: np.ndarray,
+    exposures: Exposure,
+    counter: str,
 ) -> dict[str, np.ndarray]:
     """Each quantity along the line on which it changes fastest under the normal approximation."""
-    modes = Mode(*frames)
-    near = _quantities(spaces, modes.around(1e-3).swapaxes(0, 1), exposures, counter)
-    lines = np.array([slopes(values, 1e-3).T for values in near.values()])  # name, record, axis
-    lines /= np.maximum(np.abs(lines).max(-1, keepdims=True), 1e-300)
-    lines /= np.maximum(np.linalg.norm(lines, axis=-1, keepdims=True), 1e-300)
-    z = np.append(ndtri(LEVELS), SCORES)[:, None, None]
-    points = modes.centre + z * (modes.scale @ lines[..., None])[:, None, ..., 0]
-    found = _quantities(spaces, points, exposures, counter)
-    values = np.stack([own[row].T for row, own in enumerate(found.values())])
-    rows = _summaries(np.sort(values[..., :3]), values[..., 3:], WEIGHTS)
-    return dict(zip(found, rows, strict=True))
+    skew = Skew.of(scales, probes)
+    around = Mode(centres, skew.scale).around(STEP).swapaxes(0, 1)
+    named = _quantities(spaces, around, exposures, counter)
+    near = np.stack(list(named.values()), 1)  # point, name, record
+    gradients = np.moveaxis(slopes(near, STEP), 0, -1)
+    steepness = np.maximum(np.hypot.reduce(np.abs(gradients), -1), 1e-300)
+    lines = gradients / steepness[..., None]
+
+    def on_lines(z: np.ndarray) -> np.ndarray:
+        points = centres + z[..., None] * (skew.scale @ lines[..., None])[..., 0]
+        found = _quantities(spaces, points, exposures, counter)
+        return np.stack([own[:, row] for row, own in enumerate(found.values())], 1)
+
+    values = on_lines(np.append([0, STEP, -STEP], SCORES)[:, None, None])
+    bends = ((near - near[0]).sum(0) - (values[1:3] - values[0]).sum(0)) / STEP**2 / steepness
+    ends = np.sort(on_lines(skew.quantiles(lines, bends, ndtri(LEVELS[::2]))), 0)
+    quantiles = np.stack([ends[0], values[0], ends[1]], -1)
+    rows = _summaries(quantiles, np.moveaxis(values[3:], 0, -1), WEIGHTS)
+    return dict(zip(named, rows, strict=True))
 
 
 _normal_rows = Kernel(_along_lines, traced=False)

@@ -31,6 +31,9 @@ class Mode(NamedTuple):
     information: Any = None  # Fisher's, of the likelihood alone
     # Whether the posterior falls off as the Hessian says.
     is_normal: Any = False
+    # If so: the axes along which it was probed, and in their frame a row for each of them, with
+    # the mean gradient at its two ends less that at the centre.
+    probes: Any = None
 
     @property
     def found(self) -> bool:
@@ -70,7 +73,8 @@ class Search(NamedTuple):
 
     @classmethod
     def at(cls, start: Mode, free: np.ndarray) -> "Search":
-        mode = Mode(start.centre, start.scale, information=0 * start.scale)
+        zeros = 0 * start.scale
+        mode = Mode(start.centre, start.scale, information=zeros, probes=np.array([zeros, zeros]))
         return cls(mode, start.centre, 0 * free, free)
 
 
@@ -156,7 +160,10 @@ def _advance(state: Search, found: Expansion, newton: Array) -> Search:
     signs = jnp.where(np.cos(np.arange(variances.size)) @ axes < 0, -1, 1)
     scale = axes * signs * jnp.sqrt(jnp.clip(variances, 1e-30, LONGEST_AXIS**2))
     distance = jnp.where(is_minimum, 0, jnp.inf)
-    new = Mode(state.trial, scale, here.potential, distance, here.information, is_normal)
+    forwards, backwards = jnp.split(found.gradient[1:], 2)
+    even = ((forwards + backwards) / 2 - here.gradient) @ old.scale
+    probes = jnp.stack([old.scale, even])
+    new = Mode(state.trial, scale, here.potential, distance, here.information, is_normal, probes)
     better = here.potential < old.potential + 0.02 * newton
     mode, gradient, steady = jax.tree.map(
         lambda *pair: jnp.where(better, *pair),
