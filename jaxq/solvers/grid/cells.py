@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from .deposit import NODES
-from .grids import Grids
+from .grids import Grids, matmul
 from .kernels import stored
 
 
@@ -51,4 +51,5 @@ class Cells(eqx.Module):
         z, weights = stored(place - first - middle)[..., None], series[0]
         for row in series[1:]:
             weights = weights * z + row
-        return jnp.sum(near * weights, -1)
+        # A plain sum would take the weights into a kernel that is six times as slow.
+        return matmul(near * weights, np.ones(NODES))
