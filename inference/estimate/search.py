@@ -133,11 +133,9 @@ def _expand(posterior: Posterior, u: Array) -> Expansion:
         potential = -found.log_likelihood - log_prior
         return (potential, found.terms, prior_slope), (potential, found.weights)
 
+    _, along, (potential, weights) = jax.linearize(parts, u, has_aux=True)
     # One coordinate at a time: `jacfwd` has them all in memory at once, and is slower for it.
-    _, (gradient, scores, bends), still = lax.map(
-        lambda direction: jax.jvp(parts, (u,), (direction,), has_aux=True), np.eye(u.size)
-    )
-    potential, weights = (part[0] for part in still)
+    gradient, scores, bends = lax.map(along, np.eye(u.size))
     scores = jnp.where(weights > 0, scores, 0)
     information = jnp.matmul(scores * weights, scores.T, precision="highest")
     usable = jnp.isfinite(potential + gradient.sum() + information.sum())

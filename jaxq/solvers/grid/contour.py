@@ -55,8 +55,8 @@ def _real_sums(factors: Array, runs: Array) -> Array:
     """For a row of factors on each grid."""
     (short, long), (grids, rows, length) = runs, factors.shape
     left = (factors[:, :, None] * long[:, None]).reshape(grids, -1, length)
-    right = jnp.concatenate([short.real, short.imag], -1).swapaxes(1, 2)
-    return matmul(jnp.concatenate([left.real, -left.imag], -1), right).reshape(grids, rows, -1)
+    short = short.swapaxes(1, 2)
+    return (matmul(left.real, short.real) - matmul(left.imag, short.imag)).reshape(grids, rows, -1)
 
 
 def _plain_power_sums(factor: Array, exponent: Array, count: int) -> Array:

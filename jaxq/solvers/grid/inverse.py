@@ -75,7 +75,9 @@ class Inverse(eqx.Module):
         def smooth(parts: Any, z: list[Array]) -> Array:
             return transform(parts, z) - (transform(none, z) if atomic else 0)
 
-        total = smooth(parts, [stored(jnp.exp(-grids.frequencies() * length)) for length in lengths])
+        total = smooth(
+            parts, [stored(jnp.exp(-grids.frequencies() * length)) for length in lengths]
+        )
         masses = jnp.abs(lax.stop_gradient(total[:, 0]))
         kinks = Kinks.of(grids, smooth, parts, lengths) if lengths.size else None
         return cls(Cells.of(grids, total), masses, lax.stop_gradient(gains), kinks)
