@@ -73,16 +73,37 @@ async def totals(parts: list[Problem], values: Values) -> tuple[np.ndarray, np.n
 
 
 async def potentials(posterior: Posterior, points: np.ndarray) -> np.ndarray:
-    """`Posterior.potential` at each row of coordinates."""
-    parts, heights = posterior.problem.parts(), []
-    points, log_jacobians = posterior.frame.unfold(points) if posterior.frame else (points, 0)
+    """`Posterior.potential` at each row of coordinates.
+
+    A program of its own is twice as quick as the terms, but only many records repay compiling it.
+    """
+    found = []
     for turn in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
-        priors = _log_priors(posterior.space, np.resize(turn, (AT_ONCE, turn.shape[1])))
-        likelihoods = totals(parts, posterior.likelihood_values(turn))
-        log_priors, (log_likelihoods, _) = await gather([priors, likelihoods])
-        heights.append(log_priors[: len(turn)] + log_likelihoods)
-    total = np.concatenate(heights) + log_jacobians
+        if posterior.alone:
+            found.append(await _from_terms(posterior, turn))
+        else:
+            found.append(
+                (await _potentials(posterior, _filled(turn), count=len(turn)))[: len(turn)]
+            )
+    return np.concatenate(found)
+
+
+async def _from_terms(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+    points, log_jacobians = posterior.frame.unfold(points) if posterior.frame else (points, 0)
+    priors = _log_priors(posterior.space, _filled(points))
+    likelihoods = totals(posterior.problem.parts(), posterior.likelihood_values(points))
+    log_priors, (log_likelihoods, _) = await gather([priors, likelihoods])
+    total = log_priors[: len(points)] + log_likelihoods + log_jacobians
     return np.where(np.isfinite(total), -total, np.inf)
+
+
+def _filled(points: np.ndarray) -> np.ndarray:
+    return np.resize(points, (AT_ONCE, points.shape[1]))
+
+
+@Kernel
+def _potentials(posterior: Posterior, points: Array, *, count: Array) -> Array:
+    return first_rows(posterior.potential, points, count)
 
 
 @Kernel

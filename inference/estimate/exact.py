@@ -52,7 +52,8 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
     columns = usable(request, measurement.columns, measurement.start.get("noise"))
     sketches = {kind: column.sketch(instrument.capacity) for kind, column in columns.items()}
     sketches |= window_cells(request, columns)
-    draft = Posterior(space_of(request, measurement), CellProblem.of(instrument, sketches))
+    problem = CellProblem.of(instrument, sketches)
+    draft = Posterior(space_of(request, measurement), problem, alone=request.alone)
     if request.alone:
         await compile_ahead(request, draft, measurement.start)
     climbs = await best_climbs(
@@ -104,7 +105,7 @@ async def _refine(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
     new = await _updated(fit, whole)
     for round_ in range(5):
         instrument, anchor = instrument_for(fit.request, new.measurement), fit.mode.centre
-        posterior = Posterior(fit.space, await condensed(new, instrument))
+        posterior = replace(fit.posterior, problem=await condensed(new, instrument))
         fit = replace(new, observation=instrument, posterior=posterior)
         fit = fit.moved(await newton_refine(posterior, fit.mode))
         # Without noise, neither the cuts nor the outliers depend on the mode.

@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 from ..models.model import Values
 from ..models.priors import law_of
 from ..models.space import Space, roughness_of
-from ..trees import Tree
+from ..trees import Tree, static
 from .frame import Frame
 from .problem import Problem, log_terms
 
@@ -25,6 +25,7 @@ class Posterior(Tree):
     # A centre and a matrix: the likelihood is read at centre + matrix @ (u − centre).
     sandwich_transform: tuple[np.ndarray, np.ndarray] | None = None
     frame: Frame | None = None  # whose coordinates a sampler takes in the place of the space's
+    alone: bool = static(default=True)  # and not one of many records
 
     def likelihood_values(self, u: Any, xp: ModuleType = np) -> dict[str, Any]:
         """The parameters at which the likelihood is read, for coordinates along a last axis."""
