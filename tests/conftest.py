@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -18,9 +19,11 @@ gc.set_threshold(100_000, 50, 100)
 @pytest.fixture(autouse=True)
 def room_for_compilations():
     """Each compiled kernel takes memory maps, and Linux allows a process 65,530."""
+    start = time.monotonic()
     yield
+    # Counting them takes longer than most tests that compile nothing.
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    if time.monotonic() - start > 0.1 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
 

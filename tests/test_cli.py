@@ -83,6 +83,7 @@ def test_bad_input_gets_one_line_and_status_2(arguments, message, tmp_path, monk
     assert message in printed.err
 
 
+@pytest.mark.slow
 def test_a_published_mean_and_variance(capsys):
     load = 1.5
     mean, variance = np.expm1(load) / 3, (np.exp(2 * load) - 2 * load * np.exp(load) - 1) / 9
@@ -190,6 +191,7 @@ def test_sensitivity_over_a_grid(tmp_path, capsys):
     assert matplotlib.image.imread(tmp_path / "sensitivity.png").std() > 0
 
 
+@pytest.mark.slow
 def test_sensitivity_is_simulated_where_there_is_no_formula(tmp_path, capsys):
     settings = ["--set=rate=0.3", "--set=gap_cv=1", "--set=service_mean=1", "--set=phi_1=0.5"]
     model = ["--model", "Gamma/M/1", "--batch", "2", "--json", "--out", str(tmp_path)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from comparisons import slow_but
 from families import FAMILIES, assert_recovers
 from plain import blobs_and_gaps, measure, without_short
 from scipy.stats import kstest
@@ -46,6 +47,7 @@ def test_censored_periods_with_unseen_gaps(family):
     assert result.measurement["censored"]["busy"] == periods.busy_censored.sum() > 1000
 
 
+@pytest.mark.slow
 @BOTH
 def test_censoring_keeps_intervals_and_p_values_honest(family):
     results = [
@@ -153,7 +155,7 @@ def tracks(count, size, seed=0):
     ]
 
 
-@pytest.mark.parametrize("method", ["map", "nuts", "svi"])
+@pytest.mark.parametrize("method", slow_but(["map", "nuts", "svi"], "map"))
 def test_a_rate_that_varies_between_tracks(method):
     rates, records = tracks(300, 30)
     result = fit(records, method=method, vary="rate")
@@ -171,6 +173,7 @@ def test_a_rate_that_varies_between_tracks(method):
     )
 
 
+@pytest.mark.slow
 def test_long_tracks_keep_their_own_rates():
     _, records = tracks(5, 3000)
     for group, record in zip(

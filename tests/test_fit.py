@@ -1,3 +1,4 @@
+import gc
 import json
 
 import families
@@ -72,6 +73,7 @@ def test_intervals_from_the_mode_follow_a_bent_ridge():
     np.testing.assert_allclose(found, plain, atol=0.07)
 
 
+@pytest.mark.slow
 def test_strays_neither_move_the_duration_nor_stall_nuts():
     clean = simulated(5000, noise=0.04, gaps=False)
     result = fit(Periods(np.append(clean.busy, [0.01, 0.1, 0.15, 0.2, 0.25])))
@@ -163,6 +165,16 @@ def test_fixed_parameters_and_a_given_noise_are_held():
     assert_recovers(result, ["rate", "duration", "noise"])
     assert result.parameters["noise"].sd == result.parameters["duration"].sd == 0
     assert result.fixed == ["duration", "noise"]
+
+
+def test_a_fit_leaves_the_garbage_collector_as_it_was(request):
+    usual = gc.get_threshold()
+    request.addfinalizer(lambda: gc.set_threshold(*usual))
+    gc.set_threshold(700, *usual[1:])
+    fit(simulated(), method="map")
+    with pytest.raises(InputError, match="too few"):
+        fit(Periods([1.0]))
+    assert gc.get_threshold() == (700, *usual[1:])
 
 
 def test_fit_uses_float64_without_switching_it_on():

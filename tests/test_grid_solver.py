@@ -136,6 +136,15 @@ def test_the_number_served_follows_borel(load):
     assert_right_or_told(law, n, exact, exact + np.log(n) > np.log(1e-4))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("load", [0.01, 0.7, 0.98, 1.0, 1.2])
+def test_the_number_served_with_exponential_service_follows_catalan(load):
+    n = np.unique(np.geomspace(1, 3e4, 200).round())
+    exact = stats.binom.logpmf(n - 1, 2 * n - 1, load / (1 + load)) - np.log(2 * n - 1)
+    law = jaxq.MG1(load, dist.Exponential(1.0), **GRID).customers_served()
+    assert_right_or_told(law, n, exact, exact + np.log(n) > np.log(1e-4))
+
+
 @pytest.mark.parametrize("solver", slow_but(("adaptive", "grid"), "grid"))
 @pytest.mark.parametrize("rate", [0.35, 0.8])
 def test_one_server_is_empty_as_its_markov_chain_is(rate, solver):

@@ -26,6 +26,7 @@ SLOW = {
     "varying-rates",
     "varying_rate",
     "free_service",
+    "track_chamber",
 }
 
 

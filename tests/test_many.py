@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from comparisons import slow_but
 from families import FAMILIES
 from plain import blobs_and_gaps, measure
 
@@ -38,14 +39,17 @@ def assert_same(result, expected, sds):
 
 
 @pytest.mark.parametrize(
-    ("noise", "step"), [(0, 0), (0.04, 0), (0.04, 0.01), (0, 0.001), (0, 0.05)]
+    "measured",
+    slow_but([(0, 0), (0.04, 0), (0.04, 0.01), (0, 0.001), (0, 0.05)], (0, 0), (0.04, 0)),
+    ids=str,
 )
-def test_each_result_is_that_of_a_single_fit(noise, step):
-    records = tracks(5, noise, step)
+def test_each_result_is_that_of_a_single_fit(measured):
+    records = tracks(5, *measured)
     for result, record in zip(fit_many(records), records, strict=True):
         assert_same(result, fit(record, method="map"), 0.02)
 
 
+@pytest.mark.slow
 def test_records_with_few_lone_arrivals():
     rng = np.random.default_rng(0)
     records = [Periods(measure(rng, blobs_and_gaps(rng, 1.5, 1.0, 30)[0], 0.03)) for _ in range(2)]
@@ -53,6 +57,7 @@ def test_records_with_few_lone_arrivals():
         assert_same(result, fit(record, method="map"), 0.05)
 
 
+@pytest.mark.slow
 def test_censored_periods_and_given_values():
     records = [
         Periods(one.busy, one.idle, busy_censored=one.busy > 2, idle_censored=one.idle > 1.5)
@@ -63,6 +68,7 @@ def test_censored_periods_and_given_values():
         assert_same(result, fit(record, method="map", **options), 0.02)
 
 
+@pytest.mark.slow
 def test_nuts_side_by_side():
     records = tracks(3)
     for result, record in zip(fit_many(records, method="nuts"), records, strict=True):
@@ -70,6 +76,7 @@ def test_nuts_side_by_side():
         assert_same(result, fit(record), 0.25)
 
 
+@pytest.mark.slow
 def test_another_model_and_grouped_periods():
     family = FAMILIES["Ferreira"]
     records = [family.periods(300 + 50 * seed, seed) for seed in range(3)]
@@ -189,6 +196,7 @@ for rate in lambda a: a, lambda a: a**2, lambda a: jnp.minimum(a, 1e3):
 """
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_named_after_what_is_computed_in_any_process(tmp_path):
     command = [sys.executable, "-c", CHECKPOINT_NAMES, tmp_path]
     first, second = (

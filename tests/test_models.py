@@ -162,6 +162,7 @@ def test_a_second_mode_is_reported():
     assert any(f"root {-root:.3g}" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_p_values_are_uniform():
     results = [fit(FERREIRA.periods(500, seed), FERREIRA.model, method="map") for seed in range(60)]
     for name, value in FERREIRA.truth.items():
@@ -170,7 +171,7 @@ def test_intervals_cover_and_p_values_are_uniform():
     assert kstest([one.fit_p_value for one in results], "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("family", [MD, FERREIRA])
+@pytest.mark.parametrize("family", [MD, pytest.param(FERREIRA, marks=pytest.mark.slow)])
 def test_compare_prefers_the_true_model_in_any_unit(family):
     busy, idle, _ = family.cycles(1500)
     rankings = [

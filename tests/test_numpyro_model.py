@@ -58,6 +58,7 @@ def test_counts_of_customers_give_the_width_of_the_fit():
     np.testing.assert_allclose(heights[1] - heights[::2], 0.5, atol=0.03)
 
 
+@pytest.mark.slow
 def test_predictive_draws_from_a_prior_without_quantiles():
     rng = np.random.default_rng(0)
     periods = Periods(measure(rng, MD.cycles(2000)[0], step=0.06))
@@ -66,6 +67,7 @@ def test_predictive_draws_from_a_prior_without_quantiles():
     assert 0.45 < drawn.min() < drawn.max() < 0.51
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "high"), [(0.0, 0.7), (0.499, 0.501), (3.0, 9.0)])
 def test_a_confined_prior_is_drawn_by_its_law(low, high):
     drawn = Confined(dist.Gamma(4.0, 8.0), low, high, False).sample(jax.random.key(0), (2000,))

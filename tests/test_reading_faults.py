@@ -183,6 +183,7 @@ def test_the_closed_side_of_bins(tmp_path, bins, closed):
     assert found.closed == closed
 
 
+@pytest.mark.slow
 def test_blobs_on_a_closed_edge_give_their_rate():
     blobs = read_periods({"time": arrivals(20_000, 1.0)}, event_duration=1).busy
     counts = pd.Series(pd.cut(blobs, [0, 0.5, 1, 1.25, 1.5, 2, 3, 4, 6, np.inf])).value_counts()

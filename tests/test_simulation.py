@@ -147,6 +147,7 @@ def test_an_unstable_queue_is_cut_off_and_marked():
     assert np.all(trace.customers[~trace.complete] == 500)
 
 
+@pytest.mark.slow
 def test_a_period_depends_on_the_key_and_its_index_alone(monkeypatch):
     queue = QUEUES["MG1"]()
     expected = queue.simulate(KEY, 5000)

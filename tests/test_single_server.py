@@ -49,6 +49,7 @@ def test_a_defective_period_has_gradients_and_infinite_draws():
     assert_allclose([slope(4.0), jax.grad(slope)(4.0), slope(1.0)], [-1 / 8, 1 / 16, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.01, 0.77, 0.99, 1.2])
 def test_fixed_service_gives_borels_law(load):
     law = jaxq.MG1(load / 1.1, dist.Delta(1.1)).busy_period()
@@ -340,6 +341,7 @@ def test_gig1_with_atoms_matches_a_plain_simulation(gaps, service, warmup):
     assert_sample_fits(jaxq.GIG1(gaps, service, BATCH, warmup).waiting_time("batch"), waits[::80])
 
 
+@pytest.mark.slow
 def test_an_unstable_queue_has_no_stationary_law():
     for queue in (
         jaxq.MG1(1.0, dist.Exponential(1.0)),

@@ -35,6 +35,7 @@ def test_the_error_follows_the_tolerance(shape, tolerance):
     assert worst_error(table, shape, 0.2, np.geomspace(0.5, 120, 400)) < tolerance
 
 
+@pytest.mark.slow
 def test_the_order_of_convergence():
     """It is 16 in the limit, but rounding sets in before the limit is reached."""
     widths, errors = np.array([1.0, 0.8, 0.64, 0.5]), []

@@ -55,7 +55,7 @@ QUEUES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(QUEUES, "rate and duration", "phi and a warm-up"))
+@pytest.mark.parametrize("name", slow_but(QUEUES, "rate and duration"))
 def test_simulated_gradients_agree_with_exact_ones(name):
     queue = QUEUES[name]()
     simulated = jaxq.simulated_sensitivity(means, queue, KEY, 300_000)
@@ -103,6 +103,7 @@ def test_the_pathwise_gradient_would_be_wrong():
     assert value == pytest.approx(busy.mean(), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_gradient_has_no_bias_with_two_periods():
     def mean(theta, key):
         return jaxq.expectation(lambda trace: trace.busy**2, jaxq.MDInf(*theta), key, 2)
@@ -118,6 +119,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(workers, "PIECE_ON_CPU", 2**14)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_blocks")
 def test_a_sweep_in_blocks_has_each_sets_mean_gradient_and_error():
     rate, periods = np.linspace(0.3, 1.5, 400), 403
@@ -180,6 +182,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_periods():
     assert memory(512 * 1000) < 1.05 * memory(512)
 
 
+@pytest.mark.slow
 def test_a_statistic_may_use_numpy_on_counts_and_comparisons():
     def statistic(module):
         return lambda trace: module.log(trace.customers) + module.where(trace.busy > 1, 2.0, 0.0)
@@ -355,6 +358,7 @@ def test_a_law_that_derives_attributes_from_its_parameters_moves_as_a_whole():
     assert_allclose(found.derivatives["service.scale"], 0.2 * np.sqrt(2 / np.pi), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_blobs_add_to_the_information_in_gaps():
     load = np.array([0.5, 1, 2, 3])
     queue = jaxq.MDInf(load, 1.0)

@@ -128,8 +128,8 @@ class Grids(eqx.Module):
         head = matmul(flat[..., None, :low], matrices.head_to_below)
         near = jnp.concatenate([head, matmul(own, matrices.own_to_below)[..., :-1, :]], -2)
         finer = np.arange(count)[:, None] - np.arange(1, count + 1)
-        far = matmul(near, matrices.below_to_far).at[..., finer.clip(0), :]
-        far = far.get(mode="promise_in_bounds") * (finer >= 0)[..., None]
+        far = matmul(near, matrices.below_to_far)
+        far = far.at[..., finer.clip(0), :].get(mode="promise_in_bounds") * (finer >= 0)[..., None]
         far = matmul(far.reshape(*leading, count, -1), matrices.far_to_far)
         below = _pad(near, size - near.shape[-1]) + _pad(far, size - far.shape[-1])
         decay = np.exp(-damping() * np.arange(size) / cells)
