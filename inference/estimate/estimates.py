@@ -84,8 +84,9 @@ def _along_lines(
 
     values = on_lines(np.append([0, STEP, -STEP], SCORES)[:, None, None])
     bends = ((near - near[0]).sum(0) - (values[1:3] - values[0]).sum(0)) / STEP**2 / steepness
-    ends = np.sort(on_lines(skew.quantiles(lines, bends, ndtri(LEVELS[::2]))), 0)
-    quantiles = np.stack([ends[0], values[0], ends[1]], -1)
+    # A quantity may peak between the ends, and its interval must still hold its estimate.
+    held = np.concatenate([values[:1], on_lines(skew.quantiles(lines, bends, ndtri(LEVELS[::2])))])
+    quantiles = np.stack([held.min(0), values[0], held.max(0)], -1)
     rows = _summaries(quantiles, np.moveaxis(values[3:], 0, -1), WEIGHTS)
     return dict(zip(named, rows, strict=True))
 
