@@ -1,11 +1,8 @@
 """The NumPyro distribution that every queue hands out."""
 
-import dataclasses
-import functools
 import math
 import operator
 import warnings
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +16,12 @@ from ..numerics.batching import (
     align_batch,
     batch_shape_of,
     map_batch,
-    map_points,
-    map_solved,
 )
 from ..numerics.tracing import current_trace, is_concrete
+from . import tasks
 from .atomic import LengthsWithAtoms, mixture_asking, on_an_atom
 from .formula import Curve, Formula
-
-Quantity = str | Callable[[Curve, Array], Array]
-Limit = Callable[[Array], Array]  # from log P(X = ∞) to a quantity's value there
-Task = Callable[[Curve, Array], Array]  # on a vector of points
+from .tasks import Limit, Quantity, Task
 
 
 class AccuracyWarning(UserWarning):
@@ -93,7 +86,7 @@ class Law(Distribution):
         Returns:
             The logarithm at each value; −inf outside the support.
         """
-        result = self._at(_log_prob, value, -math.inf, _same)
+        result = self._at(tasks.log_prob, value, -math.inf, tasks.same)
         if (mixture := mixture_asking()) is not None:
             on_own = self.mass(value) > 0
             result = jnp.where(on_an_atom(mixture, jnp.asarray(value)) & ~on_own, -jnp.inf, result)
@@ -108,7 +101,7 @@ class Law(Distribution):
         Returns:
             P(X = value), which is 0 except at an atom.
         """
-        return jnp.exp(self._at("log_mass", value, -math.inf, _same))
+        return jnp.exp(self._at("log_mass", value, -math.inf, tasks.same))
 
     def cdf(self, value: ArrayLike) -> Array:
         """The distribution function.
@@ -119,7 +112,7 @@ class Law(Distribution):
         Returns:
             P(X ≤ value).
         """
-        return self._at("cdf", value, 0.0, _complement)
+        return self._at("cdf", value, 0.0, tasks.complement)
 
     def sf(self, value: ArrayLike) -> Array:
         """The survival function.
@@ -141,7 +134,7 @@ class Law(Distribution):
         Returns:
             log P(X > value).
         """
-        return self._at("log_sf", value, 0.0, _same)
+        return self._at("log_sf", value, 0.0, tasks.same)
 
     def error(self, value: ArrayLike) -> Array:
         """An estimate of the relative error of the density, `cdf` and `sf`.
@@ -153,7 +146,7 @@ class Law(Distribution):
             The estimate at each value, with no gradient. It is not a bound, and says nothing of
             moments or derivatives.
         """
-        return lax.stop_gradient(self._run(_DENSITY_ERROR, jnp.asarray(value, float)))
+        return lax.stop_gradient(self._run(tasks.DENSITY_ERROR, jnp.asarray(value, float)))
 
     def icdf(self, q: ArrayLike) -> Array:
         """The quantile function.
@@ -164,7 +157,7 @@ class Law(Distribution):
         Returns:
             The smallest value whose `cdf` reaches q; inf for q = 1, and NaN outside [0, 1].
         """
-        found = self._run(_quantiles, jnp.asarray(q, float))
+        found = self._run(tasks.quantiles, jnp.asarray(q, float))
         return self._warned(found, jnp.nan_to_num(found, posinf=jnp.inf))
 
     def moment(self, r: int) -> Array:
@@ -186,7 +179,7 @@ class Law(Distribution):
         if order < 0:
             raise ValueError(f"the order of a moment must be a whole number ≥ 0, got {r!r}")
         highest = max(order, self._formula.moments_at_once)
-        return self._told(_moments(self._formula, highest)[..., order] * self._guard)
+        return self._told(tasks.moments(self._formula, highest)[..., order] * self._guard)
 
     @property
     def mean(self) -> Array:
@@ -196,7 +189,7 @@ class Law(Distribution):
     @property
     def variance(self) -> Array:
         """Var X, of shape `batch_shape`; inf if it does not exist."""
-        return self._told(_variance(self._formula) * self._guard)
+        return self._told(tasks.variance(self._formula) * self._guard)
 
     def laplace(self, s: ArrayLike) -> Array:
         """The Laplace transform.
@@ -208,7 +201,7 @@ class Law(Distribution):
             E e^(−sX). Where that diverges: inf, or NaN for complex s.
         """
         s = jnp.asarray(s, complex if jnp.iscomplexobj(s) else float)
-        return self._warned(self._run(_transforms, s))
+        return self._warned(self._run(tasks.transforms, s))
 
     def characteristic(self, u: ArrayLike) -> Array:
         """The characteristic function.
@@ -236,33 +229,35 @@ class Law(Distribution):
             key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
         )
         keys = jax.random.split(key, batch) if batch else key
-        draws = self._run(_draws, jnp.broadcast_to(keys, (max(count, 1), *batch)))[:count]
+        draws = self._run(tasks.draws, jnp.broadcast_to(keys, (max(count, 1), *batch)))[:count]
         return self._warned(draws.reshape((*sample_shape, *batch)))
 
     def _curve(self) -> Curve:
         """Solved once; but a traced result is good only within the trace that made it."""
         trace = current_trace()
         if "_solved" not in vars(self) or self._solved[0] not in (None, trace):
-            curve = _solve(self._formula, self._guard)
+            curve = tasks.solve(self._formula, self._guard)
             self._solved: tuple[object, Curve] = None if is_concrete(curve) else trace, curve
         return self._solved[1]
 
     def _run(self, task: Task, points: Array) -> Array:
         return self._run_all((task,), points)[0]
 
-    def _run_all(self, tasks: tuple[Task, ...], points: Array) -> list[Array]:
+    def _run_all(self, wanted: tuple[Task, ...], points: Array) -> list[Array]:
         at_once = self._formula.sets_at_once
         if at_once is not None and math.prod(self.batch_shape) > at_once:
-            results = _in_chunks(self._formula, self._guard, points, tasks)
+            results = tasks.in_chunks(self._formula, self._guard, points, wanted)
         else:
-            results = [_on_curves(self._curve(), self.batch_shape, points, one) for one in tasks]
+            results = [
+                tasks.on_curves(self._curve(), self.batch_shape, points, one) for one in wanted
+            ]
         return [result * self._guard for result in results]
 
     def _at(self, quantity: Quantity, t: ArrayLike, below: float, above: Limit) -> Array:
-        t, task = jnp.asarray(t, float), _Pointwise(quantity, below, above)
+        t, task = jnp.asarray(t, float), tasks.Pointwise(quantity, below, above)
         if not self._can_warn(t):
             return self._run(task, t)
-        estimate = _DENSITY_ERROR if quantity is _log_prob else _ERROR
+        estimate = tasks.DENSITY_ERROR if quantity is tasks.log_prob else tasks.ERROR
         result, errors = self._run_all((task, estimate), t)
         self._warn(errors, t)
         return result
@@ -276,7 +271,7 @@ class Law(Distribution):
     def _warned(self, result: Array, t: ArrayLike = 0.0) -> Array:
         """Warn of too large an error at t or, given none, in the law as a whole."""
         if self._can_warn(result):
-            self._warn(self._run(_ERROR, jnp.asarray(t, float)), t)
+            self._warn(self._run(tasks.ERROR, jnp.asarray(t, float)), t)
         return result
 
     def _warn(self, errors: Array, t: ArrayLike) -> None:
@@ -306,89 +301,3 @@ def warn_inaccurate(cause: str, stacklevel: int = 4) -> None:
 def knots_of(law: Law) -> Array:
     """The lower end of a law's support, then its atoms and main kinks, along a last axis."""
     return map_batch(lambda formula: formula.knots(), law._formula)
-
-
-def _same(log_chance: Array) -> Array:
-    return log_chance
-
-
-def _complement(log_chance: Array) -> Array:
-    return -jnp.expm1(log_chance)
-
-
-def _log_prob(curve: Curve, t: Array) -> Array:
-    log_mass = curve.log_mass(t)
-    return jnp.where(log_mass > -jnp.inf, log_mass, curve.log_density(t))
-
-
-@jax.jit
-def _solve(formula: Formula, guard: Array) -> Curve:
-    return map_batch(lambda one: one[0].solve(), (formula, guard))
-
-
-@functools.partial(jax.jit, static_argnums=(1, 3))
-def _on_curves(curves: Curve, batch: Shape, points: Array, task: Task) -> Array:
-    return map_points(task, curves, batch, points)
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _in_chunks(formula: Formula, guard: Array, points: Array, tasks: tuple[Task, ...]) -> list:
-    """A large batch keeps no solution: all of them together would not fit in memory."""
-
-    def run(curve: Curve, row: Array) -> list[Array]:
-        return [task(curve, row) for task in tasks]
-
-    at_once = formula.sets_at_once
-    return map_solved(lambda one: one[0].solve(), run, (formula, guard), points, at_once)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Pointwise:
-    """A quantity, and its values below 0 and at ∞."""
-
-    quantity: Quantity
-    below: float
-    above: Limit
-
-    def __call__(self, curve: Curve, points: Array) -> Array:
-        named = self.quantity
-        method = getattr(type(curve), named) if isinstance(named, str) else named
-        inside = (points >= 0) & (points < jnp.inf)
-        values = jax.vmap(functools.partial(method, curve))(jnp.where(inside, points, 1))
-        outside = jnp.where(points > 0, self.above(curve.log_endless()), jnp.nan)
-        return jnp.where(inside, values, jnp.where(points < 0, self.below, outside))
-
-
-_ERROR = _Pointwise("error", 0.0, jnp.zeros_like)
-_DENSITY_ERROR = _Pointwise("density_error", 0.0, jnp.zeros_like)
-
-
-def _quantiles(curve: Curve, q: Array) -> Array:
-    inside = (q >= 0) & (q < 1)
-    found = curve.quantiles(jnp.where(inside, q, 0))
-    return jnp.where(inside, found, jnp.where(q == 1, jnp.inf, jnp.nan))
-
-
-def _transforms(curve: Curve, s: Array) -> Array:
-    return curve.transforms(s)
-
-
-def _draws(curve: Curve, keys: Array) -> Array:
-    """One key serves the whole row; the others only give its length."""
-    return curve.draw(keys[0], keys.size)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _moments(formula: Formula, highest: int) -> Array:
-    # On a CPU a large batch is faster in parts that fit its cache.
-    in_parts = jax.default_backend() == "cpu" and not formula.moments_fuse(highest)
-    at_once = 1000 if in_parts else None
-    if formula.moments_solve:
-        at_once = formula.sets_at_once
-    return map_batch(lambda one: one.moments(highest), formula, at_once)
-
-
-@jax.jit
-def _variance(formula: Formula) -> Array:
-    at_once = formula.sets_at_once if formula.moments_solve else None
-    return map_batch(lambda one: one.variance(), formula, at_once)
