@@ -7,7 +7,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from plain import blobs_and_gaps, measure
-from scipy.stats import gamma, kstest
+from scipy.special import factorial, ndtr
+from scipy.stats import gamma, kstest, norm
 
 from jaxq.inference import InputError, Periods, fit, read_periods
 from jaxq.inference.estimate.search import REACH
@@ -71,6 +72,39 @@ def test_intervals_from_the_mode_follow_a_bent_ridge():
     x, off = np.random.default_rng(0).standard_normal((2, 400_000))
     plain = np.quantile([x, off + 0.15 * x**2, off], [0.025, 0.975], 1)
     np.testing.assert_allclose(found, plain, atol=0.07)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("duration", [0.975, 0.985, 1.0])
+def test_intervals_follow_the_tail_towards_no_noise(duration):
+    """Against the posterior on a grid. The lone blobs' cell begins at 0.95."""
+    rng = np.random.default_rng(0)
+    busy = measure(rng, blobs_and_gaps(rng, 1.0, duration, 700)[0], 0.03, 0.1)
+    priors = {"duration": dist.Uniform(0.5, 1.5), "noise": dist.LogNormal(np.log(0.02), 1.0)}
+    result = fit(Periods(busy), fixed={"rate": 1.0}, priors=priors, method="map")
+
+    edges = np.arange(0.75, 5.5, 0.1)
+    counts = np.histogram(busy, [-np.inf, *edges, np.inf])[0]
+    noises, places = np.meshgrid(np.geomspace(5e-4, 0.06, 160), np.linspace(0.2, 2.6, 60))
+    durations, nodes = 0.95 + places * noises, norm.ppf((np.arange(16) + 0.5) / 16)
+
+    @np.vectorize
+    def log_likelihood(p, noise):
+        # The law's cdf is a finite sum.
+        t, k = (edges[:, None] - noise * nodes - p).clip(0), np.arange(5)[:, None, None]
+        atom = np.exp(-p)
+        x = -atom * (t - k * p).clip(0)
+        cdf = (x**k / factorial(k) * (atom - x / (k + 1)) * (t >= k * p)).sum(0)
+        below = atom * ndtr((edges - p) / noise) + cdf.mean(1) - atom
+        return counts @ np.log(np.diff(below, prepend=0, append=1).clip(1e-300))
+
+    logs = log_likelihood(durations, noises) + norm.logpdf(np.log(noises / 0.02))
+    weights = (np.exp(logs - logs.max()) * noises).ravel()
+    for name, values in {"duration": durations, "noise": noises}.items():
+        points, index = np.unique(values.ravel(), return_inverse=True)
+        shares, one = np.bincount(index, weights / weights.sum()), result.parameters[name]
+        ends = np.interp([0.025, 0.975], shares.cumsum() - shares / 2, points)
+        assert [one.low, one.high] == pytest.approx(ends, abs=0.05 * np.ptp(ends))
 
 
 @pytest.mark.slow

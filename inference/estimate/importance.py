@@ -95,7 +95,7 @@ async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> Wei
             path.append(new)
         return path
 
-    first, strides = await slice_at(mode.centre), STRIDE * np.eye(mode.centre.size)
+    first, strides = await slice_at(mode.centre), np.diag(np.minimum(STRIDE, 1.5 * mode.sd))
     starts, log_proposal = np.tile(first.centre, (SLICES, 1)), np.zeros(SLICES)
     for index, levels in zip(spare, even_levels(SLICES, len(spare)).T, strict=True):
         back, forth = await gather(walk(sign * strides[index]) for sign in (-1, 1))

@@ -120,10 +120,16 @@ async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
     # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
     # On ticks it falls away before it gets there.
     is_cut_off = fit.measurement.bounds and not fit.request.ticks.cells
-    if fit.mode.found and fit.mode.is_normal and not is_cut_off:
+    samples: WeightedSamples | None
+    if fit.rounding_hides_noise and not (fit.pooled or fit.measurement.bounds):
+        # Ever less noise fits nearly as well, with a duration ever closer to its cell's end.
+        # Neither the curvature nor points around the mode find that narrowing tail.
+        samples = await along_ridge(fit.posterior, fit.mode, [fit.space.names.index("noise")])
+    elif fit.mode.found and fit.mode.is_normal and not is_cut_off:
         return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
-    count = 1024 if fit.observation.is_cheap else 256
-    samples = await around_mode(fit.posterior, fit.mode, count, max(count / 4, MIN_EFFECTIVE))
+    else:
+        count = 1024 if fit.observation.is_cheap else 256
+        samples = await around_mode(fit.posterior, fit.mode, count, max(count / 4, MIN_EFFECTIVE))
     if samples and samples.effective >= MIN_EFFECTIVE:
         return _of_samples(fit, samples, seed, "reweighted")
     failure = "The posterior has no clear, near-normal peak. Use the method nuts."

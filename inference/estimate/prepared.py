@@ -60,6 +60,14 @@ class PreparedFit:
         return self.strays / max(self.request.periods.counts["busy"], 1)
 
     @property
+    def rounding_hides_noise(self) -> bool:
+        """Whether the noise on a fitted edge shows only in how much spills into the next cell."""
+        edge, found = self.request.edge, self.measurement
+        if not edge or not {edge.name, "noise"} <= {*self.space.names}:
+            return False
+        return found.start["noise"] < found.columns[self.request.main].step / 2
+
+    @property
     def noise_is_absurd(self) -> bool:
         """Whether the fitted noise is so large that it stands in for a varying duration."""
         edge, at = self.request.edge, self.measurement.start
