@@ -91,8 +91,9 @@ def fit(
         >>> from jaxq.inference import Periods, fit
         >>> cycles = 0.5 + np.random.default_rng(0).exponential(1 / 4, 5000)  # simulated
         >>> result = fit(Periods(cycle=cycles), "M/D/1/1", method="map", fixed={"duration": 0.5})
-        >>> round(result.parameters["rate"].estimate, 1)
-        4.0
+        >>> rate = result.parameters["rate"]
+        >>> round(rate.low, 2), round(rate.high, 2)
+        (3.83, 4.05)
     """
     given = locals()
     options = cast(FitOptions, {name: given[name] for name in FitOptions.__annotations__})

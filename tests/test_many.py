@@ -98,7 +98,8 @@ def test_a_bad_track_spoils_no_other_and_padding_changes_nothing():
 
 @pytest.mark.slow
 def test_intervals_cover():
-    rates = [one.parameters["rate"] for one in fit_many(tracks(2000))]
+    """The band is 4.6 binomial errors to each side."""
+    rates = [one.parameters["rate"] for one in fit_many(tracks(10_000))]
     assert 0.94 <= np.mean([one.low < 2.3 < one.high for one in rates]) <= 0.96
 
 

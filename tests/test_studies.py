@@ -279,13 +279,17 @@ def test_a_batch_uses_the_grids_only_where_they_are_known_to_meet_the_tolerance(
     assert_tails(found.value, found.derivatives["rate"], rates, 1e-4)
     for function, other in (
         (lambda queue: queue.busy_period().sf(1e5), queue),
-        (lambda queue: queue.busy_period().variance, queue),
-        (jax.jit(lambda queue: queue.busy_period().mean), queue),
         (tail, jaxq.MG1(rates, dist.Uniform(0.5, 1.5), tolerance=1e-4)),
         (tail, jaxq.MG1(0.5, service, tolerance=1e-4)),
         (tail, jaxq.MG1(rates, service)),
     ):
         assert quickest(function, other) is other
+
+
+def test_a_batch_of_moments_keeps_its_solver():
+    queue = jaxq.MG1(np.array([0.3, 0.5, 0.7]), dist.Gamma(1.0, 1.0), tolerance=1e-4)
+    assert quickest(lambda queue: queue.busy_period().variance, queue) is queue
+    assert quickest(jax.jit(lambda queue: queue.busy_period().mean), queue) is queue
 
 
 def study(capsys, *arguments):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from ..laws import tasks
 from ..laws.law import AccuracyWarning
 from ..numerics.tracing import is_concrete
 
@@ -51,7 +52,7 @@ def _takes_moments(program: Any) -> bool:
     if isinstance(program, tuple):
         return any(map(_takes_moments, program))
     return any(
-        step.params.get("name") in ("_moments", "_variance")
+        step.params.get("name") in (tasks.moments.__name__, tasks.variance.__name__)
         or _takes_moments(tuple(step.params.values()))
         for step in getattr(program, "eqns", ())
     )
