@@ -241,13 +241,15 @@ def test_values_outside_the_support(case):
 def test_batches_broadcast_and_pass_through_jit_and_vmap(case):
     first, *rest = case.parameters
     firsts, at = first * np.array([1.0, 0.9, 0.8]), interior_points(case)
-    expected = np.array([case.build(one, *rest).log_prob(at) for one in firsts])
+    laws = [case.build(one, *rest) for one in firsts]
+    expected = np.array([law.log_prob(at) for law in laws])
+    # Below 1e-24 a law follows its asymptote, which magnifies rounding.
+    slack = np.where(expected < np.log(1e-24), [law.error(at) / 100 for law in laws], 0)
     batched = case.build(firsts, *rest)
     assert isinstance(batched, dist.Distribution)
     assert batched.batch_shape == (3,)
-    assert_allclose(
-        jax.jit(lambda law: law.log_prob(at[:, None]))(batched).T, expected, rtol=case.rounding
-    )
+    found = jax.jit(lambda law: law.log_prob(at[:, None]))(batched).T
+    assert np.isclose(found, expected, rtol=case.rounding, atol=slack).all(), found - expected
     mapped = jax.vmap(lambda one: case.build(one, *rest))(firsts)
     assert mapped.batch_shape == (3,)
     shape = jax.eval_shape(lambda law: law.sample(jax.random.key(0), (4, 2)), mapped).shape
