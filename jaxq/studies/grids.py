@@ -16,6 +16,7 @@ from ..numerics.tracing import is_concrete
 
 # Below this tolerance the grids' estimate of their error seldom passes, and a try is wasted.
 WORTH_TRYING = 1e-5
+_MOMENTS = (tasks.moments.__name__, tasks.variance.__name__)  # type: ignore[attr-defined]
 
 
 def on_grids(queue: Any, tolerance: float) -> Any:
@@ -52,7 +53,6 @@ def _takes_moments(program: Any) -> bool:
     if isinstance(program, tuple):
         return any(map(_takes_moments, program))
     return any(
-        step.params.get("name") in (tasks.moments.__name__, tasks.variance.__name__)
-        or _takes_moments(tuple(step.params.values()))
+        step.params.get("name") in _MOMENTS or _takes_moments(tuple(step.params.values()))
         for step in getattr(program, "eqns", ())
     )
