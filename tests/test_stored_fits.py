@@ -1,0 +1,38 @@
+"""Fits of varied records still give what release 24f6499 gave."""
+
+import json
+from pathlib import Path
+
+import pytest
+from comparisons import slow_but
+from varied import KINDS, STORED_SEEDS
+
+from jaxq.inference import fit
+
+STORED = json.loads((Path(__file__).with_name("saved") / "fits.json").read_text())
+QUICK = ("exact", "noisy", "coarse step", "stray", "counter")
+
+
+def assert_as_stored(name, results):
+    rows = [row for row in STORED if row["kind"] == name]
+    for row, result in zip(rows, results, strict=True):
+        assert result.counts == row["counts"]
+        estimates = result.parameters | result.derived
+        assert estimates.keys() == row["estimates"].keys()
+        for quantity, (estimate, sd, low, high) in row["estimates"].items():
+            one = estimates[quantity]
+            assert [one.estimate, one.low, one.high] == pytest.approx(
+                [estimate, low, high], abs=0.1 * sd, rel=1e-7
+            ), (row["seed"], quantity)
+        assert result.fit_p_value == pytest.approx(row["fit_p_value"], abs=0.05)
+        assert [result.measurement[key] for key in ("noise", "strays")] == [
+            row["noise"],
+            row["strays"],
+        ]
+
+
+@pytest.mark.parametrize("name", slow_but(KINDS, *QUICK))
+def test_a_single_fit_is_as_stored(name):
+    kind = KINDS[name]
+    _, records = kind.records(STORED_SEEDS)
+    assert_as_stored(name, [fit(one, kind.model, method="map", **kind.options) for one in records])
