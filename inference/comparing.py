@@ -7,26 +7,26 @@ from typing import Unpack
 
 import numpy as np
 
-from .assembly import finish
-from .batching import gather, run
-from .comparison import Comparison, Rank
-from .compiling import searching
+from .common.errors import InputError
 from .data.applying import about
 from .data.cells import Cells
 from .data.columns import make_columns
 from .data.entries import window_cells
 from .data.measurement_models import MAX_STRAYS
 from .data.request import Data, Family, FitOptions, Request, checked_seed, settings
-from .errors import InputError
-from .estimate.chains import Progress
-from .estimate.evaluate import log_cells
-from .estimate.goodness import PROBE
+from .estimate.checks.goodness import PROBE
+from .estimate.intervals.chains import Progress
+from .estimate.modes.evaluate import log_cells
+from .estimate.modes.search import slopes
 from .estimate.prepare import prepare
 from .estimate.prepared import PreparedFit
-from .estimate.search import slopes
 from .fitting import progress_bar
 from .periods import LENGTHS
-from .report.text import model_name
+from .results.assembly import finish
+from .results.comparison import Comparison, Rank
+from .results.report.text import model_name
+from .runtime.batching import gather, run
+from .runtime.compiling import searching
 
 MAX_BINS = 200
 

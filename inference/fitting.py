@@ -9,18 +9,18 @@ import jax
 from numpyro.distributions import Distribution
 from tqdm.auto import tqdm
 
-from .assembly import finish
-from .batching import run
-from .compiling import searching
 from .data.applying import make_request
 from .data.request import Data, Family, FitOptions, Request, checked_seed
-from .estimate.chains import Progress
-from .estimate.exact import condensed, instrument_for
+from .estimate.intervals.chains import Progress
+from .estimate.modes.exact import condensed, instrument_for
 from .estimate.prepare import prepare
 from .likelihood.groups import GroupProblem
 from .likelihood.posterior import PeriodModel, Posterior
 from .models.trends import TrendOption
-from .result import FitResult
+from .results.assembly import finish
+from .results.result import FitResult
+from .runtime.batching import run
+from .runtime.compiling import searching
 
 
 def fit(

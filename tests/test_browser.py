@@ -8,7 +8,7 @@ import pytest
 from families import FAMILIES
 
 from jaxq.inference import Periods, fit
-from jaxq.inference.report.page import DPI
+from jaxq.inference.results.report.page import DPI
 
 NAMES = ["chromium", "chromium-browser", "google-chrome", "google-chrome-stable", "microsoft-edge"]
 BROWSER = os.environ.get("JAXQ_TEST_BROWSER") or next(filter(None, map(shutil.which, NAMES)), None)

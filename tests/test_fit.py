@@ -11,8 +11,8 @@ from scipy.special import factorial, ndtr
 from scipy.stats import gamma, kstest, norm
 
 from jaxq.inference import InputError, Periods, fit, read_periods
-from jaxq.inference.estimate.search import REACH
-from jaxq.inference.estimate.skew import Skew
+from jaxq.inference.estimate.intervals.skew import Skew
+from jaxq.inference.estimate.modes.search import REACH
 
 TRUTH = {"rate": 2.3, "duration": 0.517, "noise": 0.04}
 

@@ -14,12 +14,13 @@ from families import FAMILIES
 from plain import blobs_and_gaps, measure
 
 import jaxq
-from jaxq.inference import Histogram, InputError, Periods, batching, fit, fit_many
+from jaxq.inference import Histogram, InputError, Periods, fit, fit_many
+from jaxq.inference import fitting_many as fitting
 from jaxq.inference.cli import main
-from jaxq.inference.compiling import on_all_cores, quick_jit
-from jaxq.inference.estimate.chains import SAMPLERS
-from jaxq.inference.estimate.search import search
-from jaxq.inference.many import fitting
+from jaxq.inference.estimate.intervals.chains import SAMPLERS
+from jaxq.inference.estimate.modes.search import search
+from jaxq.inference.runtime import batching
+from jaxq.inference.runtime.compiling import on_all_cores, quick_jit
 
 JAXQ = Path(sys.executable).with_name("jaxq")
 
@@ -105,7 +106,7 @@ def test_intervals_cover():
 
 def test_only_missing_or_damaged_chunks_are_fitted_again(tmp_path, monkeypatch):
     records, fit_chunk, calls = tracks(6), fitting._fit_chunk, []
-    monkeypatch.setattr("jaxq.inference.many.chunks.MAX_PERIODS", 1)
+    monkeypatch.setattr("jaxq.inference.cohorts.checkpoints.MAX_PERIODS", 1)
     expected = [one.to_dict() for one in fit_many(records, checkpoint=tmp_path)]
     monkeypatch.setattr(fitting, "_fit_chunk", lambda *given: calls.append(1) or fit_chunk(*given))
     missing, damaged, *_ = tmp_path.iterdir()
@@ -185,7 +186,7 @@ import sys, jax, jax.numpy as jnp, jaxq
 jax.config.update("jax_enable_x64", True)
 from jaxq.inference import Periods
 from jaxq.inference.data.request import settings
-from jaxq.inference.many.chunks import Checkpoint
+from jaxq.inference.cohorts.checkpoints import Checkpoint
 
 def name(model, **options):
     return Checkpoint(sys.argv[1], settings(model, "map", options), 0)._name([Periods([1.0])])
@@ -232,7 +233,7 @@ jax.distributed.initialize(
     address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
 )
 from jaxq.inference import Periods, fit_many
-from jaxq.inference.many import fitting
+from jaxq.inference import fitting_many as fitting
 fit_chunk = fitting._fit_chunk
 fitting._fit_chunk = lambda *given: time.sleep(45) or fit_chunk(*given)
 assert fit_many([Periods(idle=np.random.default_rng(0).exponential(1, 50))])[0].status == "ok"

@@ -11,13 +11,13 @@ from scipy.special import roots_legendre
 
 import jaxq
 from jaxq.inference import Measured
-from jaxq.inference.batching import run
 from jaxq.inference.data.condense import condense, thin
 from jaxq.inference.data.request import Setup
 from jaxq.inference.data.resolution import find_step, tally
 from jaxq.inference.instruments.noise import Noise
 from jaxq.inference.instruments.row import make_instrument
 from jaxq.inference.models.kendall import Kendall
+from jaxq.inference.runtime.batching import run
 
 
 def test_noise_on_an_exponential_is_the_exponentially_modified_gaussian():

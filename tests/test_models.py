@@ -72,7 +72,9 @@ def test_nuts_matches_a_grid_of_the_exact_posterior():
 def test_the_sampler_for_rough_posteriors_agrees(monkeypatch):
     periods = FERREIRA.periods(100)
     expected = fit(periods, FERREIRA.model)
-    monkeypatch.setattr("jaxq.inference.estimate.chains.ATTEMPTS", [("sample-adaptive", 0.0)] * 2)
+    monkeypatch.setattr(
+        "jaxq.inference.estimate.intervals.chains.ATTEMPTS", [("sample-adaptive", 0.0)] * 2
+    )
     result = fit(periods, FERREIRA.model)
     assert result.converged
     assert result.diagnostics["sampler"] == "sample-adaptive"
@@ -196,7 +198,7 @@ def test_nearly_fixed_services_at_a_heavy_load_give_a_result():
 def test_a_solver_that_is_too_rough_is_refined_and_then_named(monkeypatch):
     family = FAMILIES["M/LogNormal/inf"]
     expected = fit(family.periods(300), family.model, method="map")
-    monkeypatch.setattr("jaxq.inference.estimate.exact.MAX_SHIFT", 0)
+    monkeypatch.setattr("jaxq.inference.estimate.modes.exact.MAX_SHIFT", 0)
     result = fit(family.periods(300), family.model, method="map")
     assert "could not be computed accurately" in " ".join(result.warnings)
     for name, one in expected.parameters.items():

@@ -11,7 +11,7 @@ from families import FAMILIES
 from scipy.stats import ks_2samp
 
 from jaxq.inference import Histogram, InputError, Periods, Summary, fit, load_result
-from jaxq.inference.report.records import RecordTable
+from jaxq.inference.results.report.records import RecordTable
 
 MD = FAMILIES["M/D/inf"]
 HOSTILE = "<script>alert(1)</script>$\\frac{$"

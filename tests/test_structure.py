@@ -12,12 +12,10 @@ import pytest
 from jaxq.inference.cli import main
 
 ROOT = Path(__file__).parents[1]
-# Each part may import only those before it. `report` takes plain data, so anyone may call it.
+# Each part may import only those before it.
 ORDER = [
-    "errors", "wording", "trees", "compiling", "batching", "findings", "report", "arrays",
-    "summaries", "recording", "periods", "reading", "models", "data", "instruments", "likelihood",
-    "estimate", "remarks", "symptoms", "predictive", "result", "assembly", "fitting", "comparison",
-    "comparing", "many", "cli",
+    "common", "runtime", "periods", "reading", "models", "data", "instruments", "likelihood",
+    "estimate", "cohorts", "results", "fitting", "comparing", "fitting_many", "cli",
 ]  # fmt: skip
 
 
@@ -43,6 +41,11 @@ def test_imports_point_backwards():
     for module, sources in imports("inference").items():
         for source in sources:
             assert ORDER.index(source[1]) <= ORDER.index(module[1]), (module, source)
+
+
+def test_the_top_holds_only_entry_points():
+    names = {path.stem for path in (ROOT / "inference").glob("*.py")}
+    assert names == {"__init__", "fitting", "fitting_many", "comparing"}
 
 
 @pytest.mark.parametrize("package", ["inference", "jaxq"])

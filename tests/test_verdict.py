@@ -9,7 +9,7 @@ from scipy.stats import kstest
 
 from jaxq.inference import Periods, fit, read_periods
 from jaxq.inference.data.applying import make_request
-from jaxq.inference.estimate.order import order_p_values
+from jaxq.inference.estimate.checks.order import order_p_values
 
 
 def warned(periods, flag, **options):

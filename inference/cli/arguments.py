@@ -8,9 +8,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.wording import printable
 from ..reading.flags import add_reading_flags
-from ..report.text import printable
 
 BAD_INPUT, INTERRUPTED = 2, 130
 FILE = "a table of lengths, intervals, events or samples; - reads standard input"

@@ -10,14 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.files import check_writable, png, to_json, write_files
+from ..common.wording import counted, printable
 from ..periods import KINDS, Periods
+from ..periods.summaries import Summary
 from ..reading.flags import reading_keywords
 from ..reading.read import read_periods
-from ..report.files import check_writable, png, to_json, write_files
-from ..report.text import printable
-from ..summaries import Summary
-from ..wording import counted
 
 RESULT, UNTRUSTED = 0, 1
 FIT_KEYWORDS = (
@@ -33,7 +32,7 @@ def fit(options: Namespace) -> int:
     if options.cluster:
         raise InputError("--cluster shares out the records of --each")
     from .. import fitting
-    from ..report.store import save_result
+    from ..results.report.store import save_result
 
     result = fitting.fit(periods, options.model, **keywords)
     # The result is shown first, so that a failure to save it does not lose it.
@@ -92,9 +91,9 @@ def sensitivity(options: Namespace) -> int:
 def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) -> int:
     import jax
 
-    from ..many.chunks import SUFFIX
-    from ..many.fitting import fit_many
-    from ..report.records import RecordTable
+    from ..cohorts.checkpoints import SUFFIX
+    from ..fitting_many import fit_many
+    from ..results.report.records import RecordTable
 
     tracks = periods.split()
     unfinished = options.out and options.out / "unfinished"

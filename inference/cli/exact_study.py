@@ -11,8 +11,8 @@ import numpy as np
 import jaxq
 from jaxq.studies.grids import on_grids
 
-from ..compiling import on_all_cores, quick_jit
 from ..models.kendall import Kendall
+from ..runtime.compiling import on_all_cores, quick_jit
 
 # A point whose estimated error is above the grids' tolerance goes to the adaptive solver.
 ON_GRIDS, ADAPTIVE = 1e-4, 1e-6

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..common.errors import InputError, as_input_error, finite
+from ..common.wording import counted
 from ..data.request import Setup, Ticks, checked_window
-from ..errors import InputError, as_input_error, finite
 from ..instruments.coarse import Rounding
 from ..instruments.cycles import RateCurve
 from ..instruments.instrument import Cycles, Instrument
@@ -20,7 +21,6 @@ from ..instruments.row import make_instrument
 from ..models.kendall import Kendall
 from ..models.trends import Trend, parse_trends, spline_basis
 from ..periods import Periods
-from ..wording import counted
 
 MAX_PERIODS = 20_000_000
 RECORDS = 20  # with a covariate

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..report.text import aligned
+from ..results.report.text import aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

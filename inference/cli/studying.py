@@ -11,7 +11,7 @@ import numpy as np
 import jaxq
 from jaxq.studies.sensitivity import simulated_by_name
 
-from ..errors import InputError, as_input_error
+from ..common.errors import InputError, as_input_error
 from ..models.kendall import Kendall, checked_value
 from .exact_study import Quantity, exact_study
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.wording import counted
 from ..periods import Periods
-from ..wording import counted
 from .request import Data, Family, FitOptions, Request, settings
 from .ticks import with_ticks
 from .timeline import IDLE, timeline_of, why_no_order

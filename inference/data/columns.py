@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..periods import KINDS, LENGTHS
-from ..summaries import Histogram
+from ..periods.summaries import Histogram
 from .column import Column
 from .request import Request
 from .resolution import Tally, find_step, tally

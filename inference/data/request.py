@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution
 
 import jaxq
 
-from ..errors import InputError, finite
+from ..common.errors import InputError, finite
 from ..models.custom import Custom
 from ..models.kendall import Kendall, checked_value
 from ..models.model import Edge, Model

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..common.wording import counted
 from ..periods import Periods
-from ..wording import counted
 from .request import Request, Ticks
 from .resolution import Tally, find_step, tally
 from .timeline import BUSY, IDLE, timeline_of

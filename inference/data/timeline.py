@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..periods import LENGTHS, Periods
-from ..recording import since_record_began
+from ..periods.recording import since_record_began
 
 BUSY, IDLE, CYCLE = range(3)  # as in `LENGTHS`
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..common.wording import counted
 from ..periods import KINDS
-from ..wording import counted
 from .request import Request, Truncation
 from .resolution import find_step, tally
 from .timeline import BUSY, CYCLE, IDLE, Timeline, timeline_of, why_no_order

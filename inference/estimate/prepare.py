@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..batching import gather
 from ..data import measurement_models as models
 from ..data.cells import Cells
 from ..data.columns import SAFE_SDS, Columns, make_columns
@@ -14,14 +13,15 @@ from ..data.lattice import on_lattice
 from ..data.measurement_models import MAX_STRAYS, MeasurementModel
 from ..data.request import Request
 from ..instruments.closed_form_noise import MAX_NOISE
-from .dependence import allow_for_dependence
-from .evaluate import log_cells, log_likelihood
-from .exact import fit_exactly, instrument_for
-from .flexible import fit_flexibly
-from .from_moments import fit_moments
-from .from_simulation import fit_simulated
-from .goodness import check_fit
-from .hierarchy import let_vary
+from ..runtime.batching import gather
+from .checks.goodness import check_fit
+from .flexible.terms import fit_flexibly
+from .modes.dependence import allow_for_dependence
+from .modes.evaluate import log_cells, log_likelihood
+from .modes.exact import fit_exactly, instrument_for
+from .modes.from_moments import fit_moments
+from .modes.from_simulation import fit_simulated
+from .modes.hierarchy import let_vary
 from .prepared import PreparedFit
 
 # What an effect must add to the log-likelihood to be believed: chance does so under 1% of the time.

@@ -11,8 +11,8 @@ from ..likelihood.groups import Pooled
 from ..likelihood.posterior import Posterior
 from ..likelihood.varying import VaryingRate
 from ..models.space import Space
-from .search import Mode
-from .smoothing import Smoothing
+from .flexible.smoothing import Smoothing
+from .modes.search import Mode
 
 
 class Flexible(NamedTuple):

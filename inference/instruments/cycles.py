@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..compiling import quick_jit
-from ..errors import InputError
+from ..common.errors import InputError
 from ..models.model import Model, Values
 from ..models.space import is_vector
+from ..runtime.compiling import quick_jit
 from .instrument import Cycles, Instrument
 
 CHUNK = 2**15  # periods in one call of the simulator

@@ -15,7 +15,7 @@ from jax.scipy.special import ndtr
 from jaxq.numerics.special import exprel
 
 from ..models.model import Model, Values
-from ..trees import static
+from ..runtime.trees import static
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, RecordedLaw, Solved, Stretched
 from .noise import Noisy

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.cells import Capacity
 from ..models.model import LAWS, Model, Values
-from ..trees import Tree, static
+from ..runtime.trees import Tree, static
 from .lengths import LengthLaw, RecordedLaw, Solved
 
 # The grid solver's tolerances, each of which doubles the grids.

@@ -13,7 +13,7 @@ from jaxq.numerics.special import exprel, safe_log
 
 from ..models.model import Values
 from ..periods import LENGTHS
-from ..trees import static
+from ..runtime.trees import static
 from .closed_form_noise import has_closed_form, log_blurred_cells
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, RecordedLaw

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..models.model import Values
 from ..periods import KINDS, Periods
-from ..recording import Recording
+from ..periods.recording import Recording
 from .cycles import RateCurve, simulate_cycles, simulate_run
 from .instrument import Cycles, Instrument
 

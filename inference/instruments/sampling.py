@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxq.numerics.special import safe_log
 
 from ..models.model import Model, Values
-from ..trees import static
+from ..runtime.trees import static
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, SmoothLaw, Stretched, log_between, log_mean_sf, mean_sf_from_0
 from .unseen import UnseenIdle

@@ -12,7 +12,7 @@ from jax import Array
 from jaxq.numerics.special import log_add, safe_log
 
 from ..models.model import Model, Values
-from ..trees import static
+from ..runtime.trees import static
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, Solved
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..models.model import Values
 from ..periods import KINDS
-from ..trees import static
+from ..runtime.trees import static
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, RecordedLaw, log_mean_sf
 from .sampling import Runs

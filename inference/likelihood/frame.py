@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..trees import Tree
+from ..runtime.trees import Tree
 
 
 class Quadratic(NamedTuple):

@@ -20,7 +20,7 @@ from ..data.resolution import place_on
 from ..instruments.instrument import Observation
 from ..instruments.lengths import RecordedLaw
 from ..models.model import Values
-from ..trees import static
+from ..runtime.trees import static
 from .problem import CellProblem, Problem, Terms
 
 NODES = 14

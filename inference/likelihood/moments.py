@@ -13,7 +13,7 @@ from jax import Array
 from ..instruments.instrument import TOLERANCES
 from ..models.model import LAWS, Model, Values
 from ..periods import Periods
-from ..trees import static
+from ..runtime.trees import static
 from .problem import Problem, Terms
 
 

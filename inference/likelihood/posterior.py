@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 from ..models.model import Values
 from ..models.priors import law_of
 from ..models.space import Space, roughness_of
-from ..trees import Tree, static
+from ..runtime.trees import Tree, static
 from .frame import Frame
 from .problem import Problem, log_terms
 

@@ -13,7 +13,7 @@ from ..data.cells import Cells, PaddedCells
 from ..instruments.instrument import Observation
 from ..instruments.lengths import RecordedLaw
 from ..models.model import Values
-from ..trees import Tree
+from ..runtime.trees import Tree
 
 # A period whose term is more doubtful than this still has only one period's pull.
 MAX_ERROR = 0.1

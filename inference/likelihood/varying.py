@@ -16,7 +16,7 @@ from jax import Array, lax
 from ..data.cells import PaddedCells
 from ..instruments.instrument import Observation
 from ..models.model import Values
-from ..trees import Tree, static
+from ..runtime.trees import Tree, static
 from .problem import Problem, Terms, log_cells
 
 

@@ -17,7 +17,7 @@ from jaxq.laws.law import knots_of
 from jaxq.laws.single_server.served import is_lattice
 from jaxq.queues.queue import LAWS
 
-from ..errors import InputError
+from ..common.errors import InputError
 from .model import Edge, Model, Values, on_grids
 
 STARTS = 48

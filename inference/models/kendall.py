@@ -17,7 +17,7 @@ from jax.scipy.special import gammaln
 import jaxq
 from jaxq.numerics.roots import newton
 
-from ..errors import InputError, finite
+from ..common.errors import InputError, finite
 from . import free_service
 from .guesses import guesses
 from .model import Edge, Model, Range, Values

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from ..errors import InputError
+from ..common.errors import InputError
 
 # The sd of the logarithm: 95% of a default prior lies within a factor of 130 of its centre.
 LOG_SPREAD = 2.5

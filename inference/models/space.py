@@ -16,8 +16,8 @@ import numpyro.distributions as dist
 import scipy.special
 from jax import Array
 
-from ..errors import InputError
-from ..trees import Tree, static
+from ..common.errors import InputError
+from ..runtime.trees import Tree, static
 from .model import Model, Range, Values
 from .priors import Confined, Prior, default_prior, law_of, prior_draws, prior_range
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..reading.names import SECONDS, standard_unit
 
 HARMONICS = 12

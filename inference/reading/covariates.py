@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
 from . import cells
 from .groups import read_labels
 from .names import parse_heading

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.wording import counted
 from ..periods import KINDS
-from ..summaries import Histogram
-from ..wording import counted
+from ..periods.summaries import Histogram
 from . import cells
 from .clues import Roles
 from .groups import Groups

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..recording import Recording
-from ..wording import counted
+from ..common.wording import counted
+from ..periods.recording import Recording
 from . import cells
 from .clock import DAY, Clock
 from .clues import Roles

@@ -1,6 +1,6 @@
 """How much input is accepted."""
 
-from ..errors import InputError
+from ..common.errors import InputError
 
 MAX_ROWS = 20_000_000
 MAX_BYTES = 2**30

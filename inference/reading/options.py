@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from ..errors import InputError
+from ..common.errors import InputError
 from .flags import flag
 from .names import parse_heading, plain
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..wording import counted
+from ..common.wording import counted
 from .column import Column
 from .options import is_by_number
 from .spelling import is_number

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..common.wording import counted, counted_periods
 from ..periods import LENGTHS, Periods
-from ..recording import Recording
-from ..summaries import Histogram
-from ..wording import counted, counted_periods
+from ..periods.recording import Recording
+from ..periods.summaries import Histogram
 from .clues import Roles
 from .covariates import read_covariate
 from .formats.sources import read_table

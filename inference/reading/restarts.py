@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..wording import counted
+from ..common.wording import counted
 from .clock import DAY, Clock
 from .groups import Groups
 from .names import name_words

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..wording import counted
+from ..common.wording import counted
 from .cells import why_no_number
 from .names import BUSY_STATES, IDLE_STATES, NO, NO_VALUE, OUTAGES, UNSAVED, YES, plain
 from .options import find

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..report.cut import Cut
-from ..wording import counted
+from ..common.wording import counted
+from ..periods.cut import Cut
 from . import cells
 from .names import plain
 from .table import Table

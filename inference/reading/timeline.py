@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..wording import counted
+from ..common.wording import counted
 from . import cells
 from .clock import DAY, Clock, holds_times_of_day, read_clock, read_nanoseconds
 from .clues import Roles

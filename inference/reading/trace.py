@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..recording import Recording, since_record_began
-from ..wording import counted
+from ..common.errors import InputError
+from ..common.wording import counted
+from ..periods.recording import Recording, since_record_began
 from .clock import Clock, read_clock
 from .clues import Roles
 from .groups import Groups, lasts

@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable
 from typing import IO, Any
 
-from ...errors import InputError
+from ...common.errors import InputError
 from .. import limits
 from ..options import Options, find, numbered
 from .libraries import damage

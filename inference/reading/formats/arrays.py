@@ -8,8 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...errors import InputError
-from ...wording import counted
+from ...common.errors import InputError
+from ...common.wording import counted
 from ..column import Column, has_long_numbers
 from ..limits import MAX_COLUMNS, check_bytes, check_columns, check_rows
 from ..options import Options

@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from ...errors import InputError
-from ...wording import counted
+from ...common.errors import InputError
+from ...common.wording import counted
 from .. import cells
 from ..names import plain
 from ..options import find_all

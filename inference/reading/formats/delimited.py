@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...errors import InputError
-from ...wording import counted
+from ...common.errors import InputError
+from ...common.wording import counted
 from ..column import Column, has_long_numbers
 from ..limits import check_rows
 from ..options import Options, find, find_all

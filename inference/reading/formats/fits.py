@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...common.errors import InputError
 from ..limits import check_bytes, check_rows
 from ..names import standard_unit
 from ..options import Options

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...common.errors import InputError
 from ..limits import check_bytes, check_columns, check_rows
 from ..options import Options
 from ..table import Table

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ...errors import InputError
+from ...common.errors import InputError
 from ..names import parse_heading, plain
 from ..options import Options, find, numbered
 

@@ -8,7 +8,7 @@ import sys
 import zipfile
 from typing import IO, Any
 
-from ...errors import InputError
+from ...common.errors import InputError
 from .. import limits
 from ..options import Options
 from ..table import Table

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from ...errors import InputError
+from ...common.errors import InputError
 
 # UTF-32's mark starts with UTF-16's, so it is tried first.
 MARKS = (

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...common.errors import InputError
 from ..clock import DAY, SPREADSHEET_EPOCH
 from ..column import Column, spell
 from ..limits import MAX_SHEET_ROWS, check_bytes

@@ -1,0 +1,1 @@
+"""Many records that were measured alike, decided once and fitted as arrays."""

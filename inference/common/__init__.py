@@ -1,0 +1,1 @@
+"""What every other part uses: the error for bad input, wording, colours, and writing files."""

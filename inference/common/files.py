@@ -1,0 +1,60 @@
+"""Writing a result's files."""
+
+import io
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Storable(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+def to_json(result: Storable) -> str:
+    return json.dumps(result.to_dict(), indent=2, allow_nan=False)
+
+
+def check_writable(folder: Path) -> None:
+    """Create the folder and try it, so that no fit is run for nothing."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise unwritable(folder, error) from None
+
+
+def png(figure: "Figure") -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png")
+    return picture.getvalue()
+
+
+def write_files(folder: Path, named: dict[str, bytes]) -> list[Path]:
+    """Write every file aside before any replaces an earlier one."""
+    contents = {folder / name: content for name, content in named.items()}
+    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.part") for path in contents}
+    try:
+        for path, draft in drafts.items():
+            with draft.open("wb") as file:
+                file.write(contents[path])
+                file.flush()
+                os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise unwritable(folder, error) from None
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    return list(contents)
+
+
+def unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"{folder}: cannot write there: {error.strerror or error}")

@@ -1,0 +1,1 @@
+"""Tests of whether the model fits, and of whether the data identifies its parameters."""

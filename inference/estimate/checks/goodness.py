@@ -1,0 +1,181 @@
+"""A goodness-of-fit p-value that allows for the fitted parameters.
+
+It joins two tests. One asks, bin by bin, whether as many periods end there as should of those
+that got so far. It projects out the directions in which the parameters can move those residuals
+(Dzhaparidze and Nikulin), which leaves a chi-square statistic whatever the estimator, with atoms,
+rounding and censoring too. The other asks whether the longest or the shortest period is too
+long, which bins cannot see.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ...data.cells import Cells
+from ...data.column import Column
+from ...data.request import Request
+from ...data.resolution import tally
+from ...likelihood.moments import MomentProblem
+from ...likelihood.simulated import Smoothed
+from ...runtime.batching import Kernel, gather
+from ..modes.dependence import dependent_kinds
+from ..modes.evaluate import evaluate, log_cells
+from ..modes.search import slopes
+from ..prepared import PreparedFit
+
+MIN_PER_BIN = 5
+TAIL_WEIGHT = 0.1  # the extreme periods' part of any significance level
+PROBE = 0.1  # sd
+
+
+async def check_fit(fit: PreparedFit) -> float | None:
+    """None if there are too few distinct lengths to test anything."""
+    values, observation = fit.space.parameters(fit.mode.around(PROBE)), fit.observation
+    if isinstance(fit.posterior.problem, MomentProblem):
+        p_value = projected_p_value((await evaluate(fit.posterior.problem, values)).terms)
+    else:
+        binned = observation.edges if isinstance(observation, Smoothed) else {}
+        columns = fit.measurement.columns
+        edges = binned or {kind: _edges(fit, column) for kind, column in columns.items()}
+        tables = {kind: LifeTable.of(column, edges[kind]) for kind, column in columns.items()}
+        terms = await gather(
+            log_cells(observation, values, kind, tables[kind][1]) for kind in tables
+        )
+        pairs = {kind: (tables[kind][0], own) for kind, own in zip(tables, terms, strict=True)}
+        apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
+        # What a prior or the shortest period holds in place cannot absorb a misfit.
+        least = 0.6 if fit.flexible else 0.3
+        blocks = [list(pairs.values()), *apart]
+        p_value = await _p_value(blocks, with_tail=not binned, least_pull=least)
+    return None if math.isnan(p_value) else float(p_value)
+
+
+async def check_residuals(request: Request, residuals: Mapping[str, np.ndarray]) -> float | None:
+    """Whether they are standard exponential. It is a little lenient, as it ignores the fitting."""
+    block = []
+    for kind, own in residuals.items():
+        cut, used = getattr(request.periods, f"{kind}_censored"), ~np.isnan(own)
+        if (used & ~cut).any():
+            column = Column(kind, tally(own[used & ~cut]), 0.0, tally(own[used & cut]))
+            table, cells = LifeTable.of(column, _usual_edges(column))
+            block.append((table, np.tile(-cells.low.clip(0), (3, 1))))
+    p_value = await _p_value([block])
+    return None if math.isnan(p_value) else float(p_value)
+
+
+def _usual_edges(column: Column) -> np.ndarray:
+    whole = column.lengths.weights.sum()
+    return column.bins(whole / min(1.5 * whole**0.4, 40), MIN_PER_BIN)
+
+
+def _edges(fit: PreparedFit, column: Column) -> np.ndarray:
+    """If an atom lies in the last bin, another follows however empty, so its share is tested."""
+    edges, (values, weights) = _usual_edges(column), column.lengths
+    atom = values[weights.argmax()]
+    if (
+        atom < edges[-2]
+        or weights.max() < MIN_PER_BIN
+        or weights.max() < weights[values > edges[-2]].sum() / 2
+    ):
+        return edges
+    if not (fit.request.edge and column.kind == "busy") or column.edges is not None:
+        return edges
+    return np.insert(edges, -1, column.bounds(np.array([atom]))[1] + 1e-6 * atom)
+
+
+class LifeTable(NamedTuple):
+    """One column in bins."""
+
+    ended: np.ndarray
+    cut_bins: np.ndarray  # of each censored length
+    cut_counts: np.ndarray
+    periods: int
+    # An edge midway between two single lengths takes half a length's variance from its bin.
+    steadiness: np.ndarray
+
+    @classmethod
+    def of(cls, column: Column, edges: np.ndarray) -> tuple["LifeTable", Cells]:
+        """And the cells of the survivals that the test needs from the model."""
+        cut, counts = column.thinned_censored
+        extremes = column.bounds(column.lengths.values[[0, -1]])[0]
+        extremes = np.maximum(extremes - 1e-9 * np.abs(extremes), edges[0])
+        cells = column.beyond(np.concatenate([edges[1:-1], cut, extremes]))
+        ended, (values, weights) = column.counts(edges), column.lengths
+        single = weights[values.searchsorted(edges[1:-1]) - 1] == 1
+        steadiness = 1 - single / (2 * np.maximum(ended[:-1], 1))
+        return cls(ended, edges[1:-1].searchsorted(cut), counts, column.count, steadiness), cells
+
+    def residuals(self, log_sf: np.ndarray) -> np.ndarray:
+        """Of each bin but the last, by row; independent, and close to standard normal."""
+        ended, cut_bins, steadiness = (
+            one[..., None, :] for one in (self.ended, self.cut_bins, self.steadiness)
+        )
+        last = ended.shape[-1] - 1
+        at_edges = np.concatenate([np.zeros((*log_sf.shape[:-1], 1)), log_sf[..., :last]], -1)
+        cut = self.cut_counts[..., None] * (self.cut_bins[..., None] == np.arange(last + 1))
+        leaving = ended + cut.sum(-2, keepdims=True)
+        at_risk = leaving[..., ::-1].cumsum(-1)[..., :0:-1]
+        chance = -np.expm1(np.minimum(np.diff(at_edges), 0))
+        # A period that was cut off within a bin ends there with the chance that it had left.
+        at_ends = np.take_along_axis(at_edges, np.minimum(cut_bins + 1, last), -1)
+        left = np.where(cut_bins < last, -np.expm1(at_ends - log_sf[..., last:-2]), 0)
+        unseen = left.clip(0) @ cut[..., :-1]
+        share = np.clip((ended[..., :-1] + unseen) / at_risk, 0, 1)
+        known = np.clip(1 - unseen / (at_risk * np.maximum(chance, 1e-300)), 0.05, 1)
+        angle = np.arcsin(share**0.5) - np.arcsin(chance**0.5)
+        return 2 * np.sqrt(at_risk / known / steadiness) * angle
+
+
+def fit_p_value(
+    blocks: Sequence[Sequence[tuple[LifeTable, np.ndarray]]],
+    with_tail: bool = True,
+    least_pull: float = 1e-4,
+) -> np.ndarray:
+    """NaN if there are too few distinct lengths to test anything.
+
+    Each table comes with the log-terms of its cells at the mode and, in further rows, `PROBE`
+    around it. Columns that may depend on each other are in different blocks. All have a
+    first axis of records.
+    """
+    found = [
+        projected_p_value(
+            np.concatenate([one.residuals(terms) for one, terms in block], -1), least_pull
+        )
+        for block in blocks
+    ]
+    least, tests = np.fmin.reduce(found), np.isfinite(found).sum(0)
+    if not with_tail:
+        return smallest_of(least, tests)
+    tables = [(one, terms[..., 0, :]) for block in blocks for one, terms in block]
+    longest = (smallest_of(np.exp(terms[..., -1]), one.periods) for one, terms in tables)
+    shortest = [np.exp(one.ended.sum(-1) * terms[..., -2].clip(max=0)) for one, terms in tables]
+    extreme = np.fmin.reduce([*longest, *shortest], initial=1)
+    # A shortest period at the very start of its law tests nothing.
+    extreme_tests = len(tables) + np.sum(np.less(shortest, 1 - 1e-4), 0)
+    return np.minimum(
+        smallest_of(least, tests / (1 - TAIL_WEIGHT)),
+        smallest_of(extreme, extreme_tests / TAIL_WEIGHT),
+    )
+
+
+_p_value = Kernel(fit_p_value, traced=False)
+
+
+def projected_p_value(residuals: np.ndarray, least_pull: float = 1e-4) -> np.ndarray:
+    """From independent normal residuals at the mode, and in further rows `PROBE` around it."""
+    whole = np.isfinite(residuals).all((-2, -1))
+    residuals = np.where(whole[..., None, None], residuals, 0)
+    misfit = residuals[..., :1, :]
+    _, sizes, directions = np.linalg.svd(slopes(residuals, PROBE, -2), False)
+    directions = directions * (sizes > least_pull)[..., None]
+    freedom = misfit.shape[-1] - np.sum(sizes > least_pull, -1)
+    square = np.sum((misfit - misfit @ directions.mT @ directions) ** 2, (-2, -1))
+    return np.where(whole & (freedom > 0), chdtrc(freedom, square), np.nan)
+
+
+def smallest_of(p_value: np.ndarray | float, tests: np.ndarray | float) -> np.ndarray:
+    """The chance that the smallest of so many uniform p-values is this small."""
+    return -np.expm1(tests * np.log1p(-np.minimum(p_value, 1)))

@@ -1,0 +1,79 @@
+"""A start for the parameters of a user's own function of the position."""
+
+import jax
+import numpy as np
+
+from ...common.errors import InputError
+from ...data.design import Design
+from ...data.request import Request
+from ...likelihood.varying import VaryingRate
+from ...models.priors import prior_draws, prior_range
+
+TRIALS, BINS = 3000, 24
+
+
+def rough_arguments(
+    request: Request, design: Design, rate: VaryingRate, plain: dict[str, float]
+) -> dict[str, float]:
+    """Those that best match rough rates in a few stretches. `plain` is the fit of a constant one.
+
+    A parameter without a prior may be a rate, a position, a length, its inverse or a pure number.
+    """
+    from scipy.optimize import least_squares
+
+    names = [name for name in rate.arguments if name not in request.fixed]
+    names = [name for name in names if name == "rate" or name not in plain]
+    times, log_rates, weights = rough_rates(design, plain["rate"])
+    # The ends are there to rule out a function that fails near them.
+    times, log_rates = np.append(times, design.times[[0, -1]]), np.append(log_rates, [0, 0])
+    few = VaryingRate(times, 0 * times, {}, times, {}, rate.function, rate.arguments)
+    rng, span = np.random.default_rng(0), np.ptp(design.times)
+    units = [
+        1.0,
+        1.0,
+        plain["rate"],
+        span,
+        1 / span,
+        np.abs(design.times).max(),
+        plain["rate"] * span,
+    ]
+    trials, ranges = np.zeros((TRIALS, len(names))), np.zeros((len(names), 2))
+    for index, name in enumerate(names):
+        prior = request.priors.get(name)
+        guessed = rng.choice(units, TRIALS) * rng.lognormal(0, 0.8, TRIALS)
+        trials[:, index] = guessed if prior is None else rng.choice(prior_draws(prior), TRIALS)
+        ranges[index] = (0, np.inf) if prior is None else prior_range(prior)
+
+    def misses(points: np.ndarray) -> np.ndarray:
+        own = dict(zip(names, np.moveaxis(points, -1, 0), strict=True))
+        found = few.log_trend(plain | request.fixed | own, np) - log_rates
+        return np.nan_to_num(found * np.append(weights, [0, 0]), nan=1e6, posinf=1e6, neginf=1e6)
+
+    try:
+        found = np.atleast_2d(misses(trials))
+    except jax.errors.JAXTypeError as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"write the trend's function with jax.numpy: {cause}") from None
+    if not names:
+        return {}
+    # A trial with the right shape at the wrong level is as promising as one that is close.
+    level = np.append(weights, [0, 0]) / np.linalg.norm(weights)
+    shapes = found - np.outer(found @ level, level)
+    best = [np.argsort(np.sum(own**2, 1))[:3] for own in (found, shapes)]
+    fits = [
+        least_squares(misses, trial, bounds=ranges.T, x_scale=np.abs(trial) + 1e-300, max_nfev=40)
+        for trial in trials[np.concatenate(best)]
+    ]
+    return dict(zip(names, min(fits, key=lambda fit: fit.cost).x.tolist(), strict=True))
+
+
+def rough_rates(design: Design, usual: float) -> tuple[np.ndarray, ...]:
+    """Times, log-rates and their inverse errors, from the gaps that end in each stretch."""
+    bins = np.arange(design.times.size) * BINS // design.times.size
+    times = np.bincount(bins, design.times, BINS) / np.bincount(bins, minlength=BINS)
+    of_row, live = bins[design.time_of_row], design.live
+    counts = np.bincount(of_row[design.row_of_period[np.unique(live.period)]], minlength=BINS) + 1
+    exposure = np.bincount(of_row[live.row], live.length, BINS)
+    ratios = counts / (exposure * counts.sum() / max(exposure.sum(), 1e-300) + 1)
+    known = np.isfinite(times)
+    return times[known], np.log(usual * ratios)[known], np.sqrt(counts)[known]

@@ -1,0 +1,46 @@
+"""What a fitted rate says of each period, and of the record."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..prepared import PreparedFit
+from .varying import WIDEST_EFFECT
+
+
+def period_rates(fit: PreparedFit) -> np.ndarray:
+    """At the mode: the mean rate in each period, of all kinds in turn."""
+    assert fit.flexible
+    design, rate = fit.flexible.design, fit.flexible.rate
+    assert design
+    assert rate
+    rates, live = np.exp(rate.log_rates(fit.measurement.start, np)), design.live
+    size = design.row_of_period.size
+    times = np.bincount(live.period, live.length, size)
+    means = np.bincount(live.period, live.length * rates[live.row], size) / times
+    return np.where(times > 0, means, rates[design.row_of_period])
+
+
+def trend_p_value(fit: PreparedFit) -> float | None:
+    """Of a rate that is constant along the record, against all terms of the trend."""
+    if not (fit.flexible and fit.flexible.design) or "rate_slope" in fit.request.priors:
+        return None
+    terms = [name for name in fit.flexible.design.bases if name in fit.space.sites]
+    if not terms:
+        return None
+    own = np.any([fit.space.coordinates_of(name) for name in terms], 0)
+    scales = np.where(fit.space.coordinates_of("rate_slope"), 1 / WIDEST_EFFECT, 1.0)
+    return fit.flexible.smoothing.evidence(own, scales[own])
+
+
+def change_within_periods(fit: PreparedFit) -> float:
+    """The root mean square, over the busy time, of the log-rate's change within a period."""
+    if not (fit.flexible and (design := fit.flexible.design) and (rate := fit.flexible.rate)):
+        return 0.0
+    starts, ends = (own[:: 1 + own.size // 4000] for own in design.steady)
+    if design.clock is None or not starts.size:
+        return 0.0
+    times = np.linspace(starts, ends, 4).ravel()
+    at = replace(rate, times=times, bases=design.clock.bases(times))
+    changes = np.ptp(rate.log_trend(fit.measurement.start, np, at).reshape(4, -1), axis=0)
+    return float(np.sqrt(np.average(np.nan_to_num(changes) ** 2, weights=ends - starts)))

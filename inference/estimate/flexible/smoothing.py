@@ -1,0 +1,219 @@
+"""The search for many coefficients, and for the roughness of their priors.
+
+Each round takes the log-likelihood as quadratic. The coefficients can then be integrated out, which
+gives each roughness its own posterior (Laplace's approximation).
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import softmax
+
+from ...likelihood.frame import Frame, Quadratic
+from ...likelihood.posterior import Posterior
+from ...likelihood.problem import log_terms
+from ...models.space import Space
+from ...runtime.batching import Call, Kernel, first_rows, gather
+from ..modes.search import Mode
+
+LOG_ROUGHNESS = np.linspace(-10, 7, 171)
+ROUNDS, STEPS = 30, 6
+AT_ONCE = 8
+MAX_GAIN = 1.5  # of the log-likelihood, that the quadratic may promise along one axis
+WEAKEST = 0.02  # curvature of a coordinate that is no coefficient
+
+
+class Smoothing(NamedTuple):
+    quadratic: Quadratic
+    mode: Mode  # at the likeliest roughnesses
+    chances: np.ndarray  # of `LOG_ROUGHNESS`, in a row for each roughness
+
+    @property
+    def frame(self) -> Frame:
+        return Frame.of(self.quadratic, self.quadratic.picks @ self.mode.centre)
+
+    @property
+    def unit_mode(self) -> Mode:
+        """In the frame's coordinates."""
+        means = self.chances @ LOG_ROUGHNESS
+        sds = np.sqrt(self.chances @ LOG_ROUGHNESS**2 - means**2).clip(0.05)
+        picks = self.quadratic.picks
+        return Mode(means @ picks, np.diag(1 + (sds - 1) @ picks))
+
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """From the normal laws at drawn roughnesses."""
+        size, picks, found = self.mode.centre.size, self.quadratic.picks, []
+        levels = [rng.permutation((np.arange(50) + 0.5) / 50) for _ in self.chances]
+        rows = [
+            LOG_ROUGHNESS[own.cumsum().searchsorted(at)]
+            for own, at in zip(self.chances, levels, strict=True)
+        ]
+        for logs in np.reshape(rows, (len(picks), 50)).T:
+            precision = self.quadratic.precision(logs)
+            z = rng.standard_normal((count // 100, size)) * (1 - picks.sum(0))
+            moves = np.linalg.solve(np.linalg.cholesky(precision).T, np.vstack([z, -z]).T).T
+            found.append(np.linalg.solve(precision, self.quadratic.linear) + logs @ picks + moves)
+        return rng.permutation(np.vstack(found))
+
+    def evidence(self, own: np.ndarray, scales: np.ndarray) -> float:
+        """The p-value of all the coordinates `own` being 0, against priors of any one multiple of
+        `scales`."""
+        precision = self.quadratic.curvature + np.diag(
+            np.exp(-2 * self.quadratic.picks @ self.mode.centre) @ self.quadratic.masks * ~own
+        )
+        sizes, scores, _ = _reduced(precision, self.quadratic.linear, own, scales)
+        gains = np.exp(2 * LOG_ROUGHNESS[::5, None]) * sizes
+        squares = np.random.default_rng(0).chisquare(1, (4000, sizes.size))
+        squares = np.vstack([scores**2 / np.maximum(sizes, 1e-300), squares])
+        if sizes.size == 1:
+            return float(np.mean(squares >= squares[0]))
+        # Multiples that are far too small to show would tie all records with no trend.
+        gains = gains[gains.max(1) >= min(0.3, gains.max())]
+        best = (squares @ (gains / (1 + gains)).T - np.log1p(gains).sum(1)).max(1)
+        return float(np.mean(best >= best[0]))
+
+
+async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
+    space, v, settled = posterior.space, start, False
+    picks, masks = space.roughness_masks()
+    free, logs = picks.sum(0) == 0, picks @ start
+    axes, chances = 1e-3 * np.eye(v.size), np.zeros((len(picks), LOG_ROUGHNESS.size))
+    reach, last = np.full(logs.size, 1.5), np.zeros(logs.size)
+    for _ in range(ROUNDS):
+        values, gradients = await _slopes(posterior, np.vstack([v, v + axes.T[free]]))
+        if not np.isfinite(values[0]):
+            return Smoothing(
+                _quadratic(space, np.eye(v.size), v, 0 * v, logs), Mode(v, axes), chances
+            )
+        # Where the posterior ends within reach, the step is taken the other way.
+        if (ended := ~np.isfinite(values[1:])).any():
+            axes[:, np.flatnonzero(free)[ended]] *= -0.3
+            continue
+        changes = np.zeros_like(axes)
+        changes[free] = gradients[1:] - gradients[0]
+        quadratic = _quadratic(space, _curvature(changes, axes), v, gradients[0], logs)
+        before, logs = logs, logs.copy()
+        for index, mask in [*enumerate(masks)] * min(len(masks), 2):
+            chances[index] = _roughness(quadratic, logs, index, mask > 0)
+            best = LOG_ROUGHNESS[chances[index].argmax()]
+            logs[index] = before[index] + np.clip(best - before[index], -reach[index], reach[index])
+        # The quadratic changes with the roughness, so the two can swing about.
+        reach, last = np.where((logs - before) * last < 0, reach / 2, reach), logs - before
+        precision, anchor = quadratic.precision(logs), np.where(free, v, logs @ picks)
+        v, left = await _descend(posterior, precision, np.exp(-2 * logs) @ masks, anchor, free)
+        scale = np.linalg.inv(np.linalg.cholesky(precision)).T
+        axes = 0.2 * scale / np.maximum(np.abs(scale).max(0), 1)
+        moved = np.sqrt((v - anchor) @ precision @ (v - anchor))
+        if settled := moved < 0.7 and left < 0.35 and np.abs(logs - before).max(initial=0) < 0.35:
+            break
+    # So that the quadratic peaks just where the search ended.
+    quadratic = Quadratic(quadratic.curvature, precision @ (v * free), picks, masks)
+    return Smoothing(quadratic, Mode(v, scale, values[0], 0.0 if settled else np.inf), chances)
+
+
+async def _descend(
+    posterior: Posterior, precision: np.ndarray, prior: np.ndarray, v: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Quasi-Newton steps at fixed roughnesses. And how many sd are left to go."""
+
+    async def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = await _slopes(posterior, points)
+        return values + points**2 @ prior / 2, (gradients + prior * points) * free
+
+    ((value,), (gradient,)), covariance = await at(v[None]), np.linalg.inv(precision)
+    for _ in range(STEPS):
+        step = -covariance @ gradient
+        if -step @ gradient < 0.01:
+            break
+        for shares in ([1.0], [0.4, 0.12], [0.03, 0.01, 0.002, 3e-4]):
+            trials = v + np.outer(shares, step)
+            values, gradients = await at(trials)
+            if values[best := values.argmin()] < value:
+                break
+        else:
+            break
+        moved, change = trials[best] - v, gradients[best] - gradient
+        v, value, gradient = trials[best], values[best], gradients[best]
+        if (bend := moved @ change) > 0:
+            turn = np.eye(v.size) - np.outer(moved, change) / bend
+            covariance = turn @ covariance @ turn.T + np.outer(moved, moved) / bend
+    return v, float(np.sqrt(gradient @ np.linalg.solve(precision, gradient)))
+
+
+def _curvature(changes: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """From the gradient's change along each axis. Where it is negative, it counts as none."""
+    along = changes @ axes
+    sizes, turn = np.linalg.eigh((along + along.T) / 2)
+    root = np.linalg.solve(axes.T, turn * np.sqrt(sizes.clip(0)))
+    return root @ root.T
+
+
+def _quadratic(
+    space: Space, curvature: np.ndarray, v: np.ndarray, gradient: np.ndarray, logs: np.ndarray
+) -> Quadratic:
+    picks, masks = space.roughness_masks()
+    free = picks.sum(0) == 0
+    curvature = curvature * np.outer(free, free) + np.diag(WEAKEST * (free & (masks.sum(0) == 0)))
+    quadratic = Quadratic(curvature + np.diag(~free), gradient * free, picks, masks)
+    # A slope with no curvature would promise endless gains from more roughness.
+    for index, own in enumerate(masks > 0):
+        sizes, slopes, axes = _reduced(_without(quadratic, logs, index), quadratic.linear, own)
+        curvature[np.ix_(own, own)] += (
+            axes * np.maximum(slopes**2 / MAX_GAIN / 2 - sizes, 0) @ axes.T
+        )
+    return Quadratic(curvature + np.diag(~free), (curvature @ v - gradient) * free, picks, masks)
+
+
+def _without(quadratic: Quadratic, logs: np.ndarray, index: int) -> np.ndarray:
+    """The precision with all priors but one."""
+    return quadratic.precision(np.where(np.arange(logs.size) == index, np.inf, logs))
+
+
+def _roughness(quadratic: Quadratic, logs: np.ndarray, index: int, own: np.ndarray) -> np.ndarray:
+    """Its posterior, given the others."""
+    sizes, scores, _ = _reduced(_without(quadratic, logs, index), quadratic.linear, own)
+    variances = np.exp(2 * LOG_ROUGHNESS)[:, None]
+    fits = variances * scores**2 / (1 + variances * sizes) - np.log1p(variances * sizes)
+    return softmax(fits.sum(1) / 2 + Space.log_roughness_prior(LOG_ROUGHNESS))
+
+
+def _reduced(
+    precision: np.ndarray, linear: np.ndarray, own: np.ndarray, scales: Any = 1.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With all other coordinates integrated out: the curvature's eigenvalues, the linear terms
+    along its axes, and those axes."""
+    lean = np.linalg.solve(precision[~own][:, ~own], precision[~own][:, own]).T
+    curvature = precision[own][:, own] - lean @ precision[~own][:, own]
+    sizes, axes = np.linalg.eigh(curvature * np.outer(scales, scales))
+    return sizes.clip(0), (linear[own] - lean @ linear[~own]) * scales @ axes, axes
+
+
+async def _slopes(posterior: Posterior, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    found = await gather(slope_calls(posterior, points))
+    values, gradients = (np.concatenate(part)[: len(points)] for part in zip(*found, strict=True))
+    return np.where(np.isfinite(values + gradients.sum(1)), values, np.inf), gradients
+
+
+def slope_calls(posterior: Posterior, points: np.ndarray) -> list[Call]:
+    parts = np.split(points, range(AT_ONCE, len(points), AT_ONCE))
+    shape = AT_ONCE, points.shape[1]
+    return [
+        _values_and_gradients(posterior, np.resize(own, shape), count=len(own)) for own in parts
+    ]
+
+
+@Kernel
+def _values_and_gradients(posterior: Posterior, points: Array, *, count: Array) -> tuple:
+    return first_rows(jax.value_and_grad(functools.partial(_potential, posterior)), points, count)
+
+
+def _potential(posterior: Posterior, v: Array) -> Array:
+    """Without the priors that depend on a roughness."""
+    values = posterior.space.parameters(v, jnp)
+    return -log_terms(posterior.problem, values).log_likelihood - posterior.space.log_prior(
+        v, False
+    )

@@ -1,0 +1,1 @@
+"""Estimates, intervals and draws, from a posterior and its mode."""

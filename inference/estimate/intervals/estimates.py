@@ -1,0 +1,187 @@
+"""Estimates with intervals, of the parameters and of what follows from them."""
+
+import math
+import sys
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...data.counters import mirror
+from ...data.measurement_models import MeasurementModel
+from ...data.request import Request
+from ...models.model import Model, Values
+from ...models.space import Space
+from ...periods import KINDS
+from ...runtime.batching import Kernel
+from ..modes.search import Mode, slopes
+from ..outputs import Estimate
+from .importance import WeightedSamples
+from .skew import Skew
+
+LEVELS = np.array([0.025, 0.5, 0.975])
+SCORES, WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+STEP = 1e-3  # sd, of a difference
+DERIVED = "derived "
+LOAD, EVENTS = f"{DERIVED}load", f"{DERIVED}events"
+OTHER_RATE = f"{DERIVED}other_rate"
+Estimates = dict[str, Estimate]
+
+
+class Exposure(NamedTuple):
+    """A time in which arrivals went on unseen, and how many more were seen; 0 if unknown."""
+
+    time: Any = 0.0
+    openers: Any = 0
+
+
+def from_samples(request: Request, space: Space, samples: WeightedSamples) -> Estimates:
+    found = _quantities(space, samples.points, _exposure(request), _counter(request))
+    return from_quantities(request, found, samples.weights)
+
+
+def from_quantities(
+    request: Request, found: dict[str, np.ndarray], weights: np.ndarray
+) -> Estimates:
+    """From weighted draws of each."""
+    kept = weights > 1e-12
+    values, weights = np.array(list(found.values()))[:, kept], weights[kept]
+    quantiles = [np.quantile(row, LEVELS, weights=weights, method="inverted_cdf") for row in values]
+    rows = _summaries(np.array(quantiles), values, weights)
+    return _known(request, dict(zip(found, rows, strict=True)))
+
+
+async def from_normal(request: Request, space: Space, mode: Mode) -> Estimates:
+    probes = mode.probes if mode.is_normal else np.array([mode.scale, 0 * mode.scale])
+    rows = await _normal_rows(
+        space, mode.centre, mode.scale, probes, _exposure(request), counter=_counter(request)
+    )
+    return _known(request, rows)
+
+
+def _along_lines(
+    spaces: Space,
+    centres: np.ndarray,
+    scales: np.ndarray,
+    probes: np.ndarray,
+    exposures: Exposure,
+    counter: str,
+) -> dict[str, np.ndarray]:
+    """Each quantity along the line on which it changes fastest under the normal approximation."""
+    skew = Skew.of(scales, probes)
+    around = Mode(centres, skew.scale).around(STEP).swapaxes(0, 1)
+    named = _quantities(spaces, around, exposures, counter)
+    near = np.stack(list(named.values()), 1)  # point, name, record
+    gradients = np.moveaxis(slopes(near, STEP), 0, -1)
+    steepness = np.maximum(np.hypot.reduce(np.abs(gradients), -1), 1e-300)
+    lines = gradients / steepness[..., None]
+
+    def on_lines(z: np.ndarray) -> np.ndarray:
+        points = centres + z[..., None] * (skew.scale @ lines[..., None])[..., 0]
+        found = _quantities(spaces, points, exposures, counter)
+        return np.stack([own[:, row] for row, own in enumerate(found.values())], 1)
+
+    values = on_lines(np.append([0, STEP, -STEP], SCORES)[:, None, None])
+    bends = ((near - near[0]).sum(0) - (values[1:3] - values[0]).sum(0)) / STEP**2 / steepness
+    # A quantity may peak between the ends, and its interval must still hold its estimate.
+    held = np.concatenate([values[:1], on_lines(skew.quantiles(lines, bends, ndtri(LEVELS[::2])))])
+    quantiles = np.stack([held.min(0), values[0], held.max(0)], -1)
+    rows = _summaries(quantiles, np.moveaxis(values[3:], 0, -1), WEIGHTS)
+    return dict(zip(named, rows, strict=True))
+
+
+_normal_rows = Kernel(_along_lines, traced=False)
+
+
+def _quantities(
+    space: Space, u: np.ndarray, exposure: Exposure, counter: str
+) -> dict[str, np.ndarray]:
+    """The free parameters and, with the prefix `DERIVED`, what follows from them."""
+    values = space.parameters(u)
+    found = {name: value for name, value in values.items() if name not in space.fixed}
+    arrivals, found[LOAD] = space.model.traffic(values)
+    seen = exposure.openers / values["rate"] if np.any(exposure.openers) else 0
+    found[EVENTS] = arrivals * (exposure.time + seen)
+    found |= _of_counter(space.model, values, counter, None) if counter else {}
+    return {name: np.broadcast_to(value, u.shape[:-1]) for name, value in found.items()}
+
+
+def counter_quantities(request: Request, values: Values, share: Any = None) -> dict[str, Any]:
+    """If the rate varies, `share` is that of all events which were recorded."""
+    return _of_counter(
+        request.model, values, _counter(request) if share is None else "one rate", share
+    )
+
+
+def _counter(request: Request) -> str:
+    return "two rates" if request.has_two_rates else "one rate" * request.is_recorded
+
+
+def _of_counter(model: Model, values: Values, counter: str, share: Any) -> dict[str, Any]:
+    share = model.recorded_share(values) if share is None else share
+    if share is None:
+        return {}
+    arrivals, load = model.traffic(values)
+    found = {f"{DERIVED}recorded_rate": arrivals * share, f"{DERIVED}share_lost": 1 - share}
+    return found | {OTHER_RATE: arrivals * mirror(load)} if counter == "two rates" else found
+
+
+def _known(request: Request, rows: dict[str, np.ndarray]) -> Estimates:
+    estimates = {name: Estimate(*row.tolist()) for name, row in rows.items()}
+    if not request.periods.counts[request.main] and request.model.busy_only:
+        del estimates[LOAD]
+    if EVENTS in estimates and not estimates[EVENTS].estimate:
+        del estimates[EVENTS]
+    return {name: estimates[name] for name in (LOAD, *estimates) if name in estimates}
+
+
+def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates) -> Estimates:
+    """Add what follows from where the busy periods begin."""
+    estimates = dict(fitted)
+    for name, (low, high) in measurement.pinned.items():
+        ends = low + (high - low) * LEVELS[::2]
+        sd = (high - low) / math.sqrt(12)
+        estimates[name] = Estimate(measurement.start[name], sd, *ends.tolist())
+    if request.model.edge and measurement.lone_edge is not None:
+        # The shortest period may itself be a lone arrival, and then it is the edge exactly.
+        name = request.model.edge.name
+        estimates[name] = replace(fitted[name], high=measurement.lone_edge)
+    return estimates
+
+
+def _exposure(request: Request) -> Exposure:
+    busy, idle = (_total_time(request, kind) for kind in KINDS)
+    counts = request.periods.counts
+    if request.is_recorded and not request.vary:
+        return Exposure(_total_time(request, "cycle"))
+    if not busy or request.truncation or request.vary or "busy" in request.thresholds:
+        return Exposure()
+    if request.model.busy_only and not (request.thresholds or request.ticks.step):
+        # Each busy period begins with an arrival, and the others fall within them.
+        return Exposure(busy, counts["busy"])
+    matched = abs(counts["busy"] - counts["idle"]) <= 0.02 * counts["busy"] + 1
+    return Exposure(busy + idle) if idle and matched else Exposure()
+
+
+def exposure_time(request: Request) -> float:
+    """The whole time that was watched; 0 if it is unknown."""
+    exposure = _exposure(request)
+    if not exposure.openers:
+        return exposure.time
+    idle = _total_time(request, "idle")
+    return exposure.time + idle if idle else 0.0
+
+
+def _total_time(request: Request, kind: str) -> float:
+    summary = request.periods.summaries.get(kind)
+    return summary.mean * summary.count if summary else float(getattr(request.periods, kind).sum())
+
+
+def _summaries(quantiles: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The fields of estimates, from quantiles at `LEVELS` and weighted values on a last axis."""
+    low, median, high = np.moveaxis(quantiles, -1, 0)
+    weights = weights / weights.sum()
+    sd = np.sqrt((values - (values @ weights)[..., None]) ** 2 @ weights)
+    table = np.stack([median, sd, low, high], -1)
+    return np.where(np.isfinite(table), table, sys.float_info.max)  # JSON has no infinity

@@ -1,0 +1,177 @@
+"""The methods: each turns a prepared fit into estimates and draws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from ...likelihood.posterior import Posterior
+from ..modes.evaluate import potentials
+from ..modes.search import Mode
+from ..prepared import PreparedFit
+from . import chains
+from .bands import Bands, bands_of
+from .estimates import Estimates, from_normal, from_quantities, from_samples
+from .importance import WeightedSamples, along_ridge, around_mode, even_levels
+
+REMEDY = "Fix a parameter or narrow a prior."
+DRAWS = 1000  # of an approximation
+MIN_EFFECTIVE = 100
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimates: Estimates
+    # It gives coordinates by chain and draw. Most results of many records never need them.
+    draw: Callable[[], np.ndarray]
+    converged: bool
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    bands: Bands | None = None
+
+
+async def run_method(
+    fit: PreparedFit, spare: list[int], seed: int, progress: chains.Progress
+) -> Outcome:
+    """`spare` are the coordinates along a ridge, if the posterior is one."""
+    if fit.flexible:
+        return await _flexibly(fit, seed, progress)
+    if spare:
+        samples = await along_ridge(fit.posterior, fit.mode, spare)
+        failure = (
+            None if samples.effective >= MIN_EFFECTIVE / 2 else f"The ridge was lost. {REMEDY}"
+        )
+        return _of_samples(fit, samples, seed, "ridge", failure)
+    if fit.request.method == "map":
+        return await _by_map(fit, seed)
+    if fit.request.method == "svi":
+        return await _by_svi(fit, seed)
+    return await _by_chains(fit, seed, progress)
+
+
+async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
+    """Every method gives draws of all coefficients, and of their roughness."""
+    assert fit.flexible
+    smoothing, method, rng = fit.flexible.smoothing, fit.request.method, np.random.default_rng(seed)
+    frame, start = smoothing.frame, smoothing.unit_mode
+    posterior = replace(fit.posterior, frame=frame)
+    diagnostics: dict[str, Any] = {"intervals": "laplace"}
+    names, trusted = list(fit.space.names), True
+    warnings: list[str] = []
+    names += ["service_mean", "service_cv"] * fit.request.model.has_free_service
+
+    def watch(draws: np.ndarray) -> np.ndarray:
+        values = fit.space.parameters(frame.unfold(draws)[0])
+        return np.stack([values[name] for name in names], -1)
+
+    if method == "map":
+        points = smoothing.draws(2 * DRAWS, rng)[None]
+    elif method == "svi":
+        normal, diagnostics = await _nearest_normal(posterior, start, seed)
+        z = rng.standard_normal((DRAWS, start.centre.size))
+        points = frame.unfold(normal.centre + np.vstack([z, -z])[None] @ normal.scale.T)[0]
+    else:
+        many = chains.Many(watch, has_walls=fit.request.model.has_free_service)
+        found = await chains.sample(posterior, start, 200, False, seed, progress, many)
+        points, trusted = frame.unfold(found.draws)[0], found.trusted
+        diagnostics, warnings = _of_chains(found, names)
+    bands = bands_of(fit, points.reshape(-1, points.shape[-1]), linearised=method == "map")
+    estimates = from_quantities(fit.request, bands.quantities, np.ones(points[..., 0].size))
+    return Outcome(estimates, lambda: points, trusted, diagnostics, warnings, bands)
+
+
+async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
+    draws = 1000 if fit.observation.is_cheap else 200
+    found = await chains.sample(
+        fit.posterior, fit.mode, draws, fit.measurement.has_jumps, seed, progress
+    )
+    points = found.draws.reshape(-1, len(fit.space.names))
+    samples = WeightedSamples(points, np.full(len(points), 1 / len(points)))
+    estimates = from_samples(fit.request, fit.space, samples)
+    return Outcome(
+        estimates, lambda: found.draws, found.trusted, *_of_chains(found, fit.space.names)
+    )
+
+
+def _of_chains(found: chains.Chains, names: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """The diagnostics and the warnings."""
+    warnings = []
+    if not found.mixed:
+        warnings.append(
+            f"The chains did not mix (R-hat {found.r_hat.max():.3f}, {found.ess.min():.0f} "
+            f"effective draws). {REMEDY}"
+        )
+    if found.divergences and (found.diverged or not found.has_walls):
+        effect = f"may be too narrow. {REMEDY}" if found.diverged else "are hardly affected."
+        warnings.append(f"{found.divergences} of the draws diverged; the intervals {effect}")
+    diagnostics = {
+        "r_hat": dict(zip(names, found.r_hat.tolist(), strict=True)),
+        "ess": dict(zip(names, found.ess.tolist(), strict=True)),
+        "sampler": found.sampler,
+        "divergences": found.divergences,
+        "emulator_error": None,  # programs may still look for this key
+    }
+    return diagnostics, warnings
+
+
+async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
+    # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
+    # On ticks it falls away before it gets there.
+    is_cut_off = fit.measurement.bounds and not fit.request.ticks.cells
+    samples: WeightedSamples | None
+    if fit.rounding_hides_noise and not (fit.pooled or fit.measurement.bounds):
+        # Ever less noise fits nearly as well, with a duration ever closer to its cell's end.
+        # Neither the curvature nor points around the mode find that narrowing tail.
+        samples = await along_ridge(fit.posterior, fit.mode, [fit.space.names.index("noise")])
+    elif fit.mode.found and fit.mode.is_normal and not is_cut_off:
+        return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
+    else:
+        count = 1024 if fit.observation.is_cheap else 256
+        samples = await around_mode(fit.posterior, fit.mode, count, max(count / 4, MIN_EFFECTIVE))
+    if samples and samples.effective >= MIN_EFFECTIVE:
+        return _of_samples(fit, samples, seed, "reweighted")
+    failure = "The posterior has no clear, near-normal peak. Use the method nuts."
+    return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"}, failure)
+
+
+async def _by_svi(fit: PreparedFit, seed: int) -> Outcome:
+    normal, diagnostics = await _nearest_normal(fit.posterior, fit.mode, seed)
+    failure = "No normal law is close to the posterior. Use the method nuts."
+    close = diagnostics["overlap"] > 0.3
+    return await _of_normal(fit, normal, seed, diagnostics, None if close else failure)
+
+
+async def _nearest_normal(posterior: Posterior, start: Mode, seed: int) -> tuple[Mode, dict]:
+    from .svi import nearest_normal  # optax is slow to import
+
+    normal = Mode(*await nearest_normal(posterior, *start[:2], seed % 2**32))
+    z = ndtri(even_levels(256, normal.centre.size))
+    values = await potentials(posterior, normal.centre + z @ normal.scale.T)
+    overlap = WeightedSamples(z, softmax(np.sum(z**2, 1) / 2 - values)).effective / len(z)
+    overlap = np.nan_to_num(overlap).item()
+    return normal, {"intervals": "variational", "overlap": overlap, "emulator_error": None}
+
+
+async def _of_normal(
+    fit: PreparedFit, normal: Mode, seed: int, diagnostics: dict, failure: str | None = None
+) -> Outcome:
+    def draw() -> np.ndarray:
+        z = np.random.default_rng(seed).standard_normal((1, DRAWS, normal.centre.size))
+        return normal.centre + z @ normal.scale.T
+
+    estimates = await from_normal(fit.request, fit.space, normal)
+    return Outcome(estimates, draw, not failure, diagnostics, [failure] if failure else [])
+
+
+def _of_samples(
+    fit: PreparedFit, samples: WeightedSamples, seed: int, name: str, failure: str | None = None
+) -> Outcome:
+    return Outcome(
+        from_samples(fit.request, fit.space, samples),
+        lambda: samples.resampled(DRAWS, np.random.default_rng(seed))[None],
+        not failure,
+        {"intervals": name, "effective_points": round(samples.effective)},
+        [failure] if failure else [],
+    )

@@ -1,0 +1,65 @@
+"""Allow for measurements of one cycle that the likelihood takes as independent, but are not.
+
+A period's length and its number of customers tell partly the same. The product of their laws
+still peaks at the right place, but too narrowly. It is widened to the sandwich covariance.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.cells import Cells
+from ...likelihood.simulated import Smoothed
+from ...runtime.batching import gather
+from ..prepared import PreparedFit
+from .evaluate import log_cells
+from .search import newton_refine, slopes
+
+MAX_CYCLES = 4000
+STEP = 0.05  # sd
+
+
+def dependent_kinds(fit: PreparedFit) -> list[str]:
+    """A queue with a formula has idle periods that are independent of the busy ones."""
+    request, columns = fit.request, fit.measurement.columns
+    linked = not request.model.laws and not request.model.has_poisson_arrivals
+    kinds = [kind for kind in columns if kind != "idle" or linked]
+    return kinds if len(kinds) > 1 else []
+
+
+async def allow_for_dependence(fit: PreparedFit) -> PreparedFit:
+    periods, mode = fit.request.periods, fit.mode
+    kinds = [
+        kind for kind in dependent_kinds(fit) if getattr(periods, kind).size == periods.busy.size
+    ]
+    if len(kinds) < 2 or not periods.busy.size:
+        return fit
+    rows = np.linspace(0, periods.busy.size - 1, min(periods.busy.size, MAX_CYCLES)).astype(int)
+    scores = await gather(_scores(fit, kind, rows) for kind in kinds)
+    total = np.sum(scores, 0)
+    extra = (total @ total.T - sum(own @ own.T for own in scores)) * periods.busy.size / rows.size
+    variances, axes = np.linalg.eigh(np.eye(len(extra)) + extra)
+    narrowing = axes / np.sqrt(variances.clip(0.5, len(kinds))) @ axes.T
+    matrix = mode.scale @ narrowing @ np.linalg.inv(mode.scale)
+    posterior = replace(fit.posterior, sandwich_transform=(mode.centre, matrix))
+    wider = mode._replace(scale=np.linalg.solve(matrix, mode.scale))
+    return replace(fit, posterior=posterior, mode=await newton_refine(posterior, wider))
+
+
+async def _scores(fit: PreparedFit, kind: str, rows: np.ndarray) -> np.ndarray:
+    """Of each cycle along each of the mode's axes, less their mean."""
+    periods, column = fit.request.periods, fit.measurement.columns[kind]
+    values = getattr(periods, kind)[rows]
+    cut = getattr(periods, f"{'idle' if kind == 'idle' else 'busy'}_censored")[rows]
+    used = ~cut & (values > (-np.inf if column.floor is None else column.floor))
+    values, index = np.unique(column.lengths.nearest(values[used]), return_inverse=True)
+    low, high = column.bounds(values)
+    if isinstance(fit.observation, Smoothed):
+        edges = fit.observation.edges[kind]
+        low, high = edges[edges.searchsorted(values) - 1], edges[edges.searchsorted(values)]
+    near = fit.space.parameters(fit.mode.around(STEP))
+    found = slopes(await log_cells(fit.observation, near, kind, Cells(low, high, low)), STEP)
+    found = np.where(np.isfinite(found), found, 0)[:, index]
+    scores = np.zeros((len(found), rows.size))
+    scores[:, used] = found - found.mean(1, keepdims=True)
+    return scores

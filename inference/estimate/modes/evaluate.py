@@ -1,0 +1,131 @@
+"""Values of the likelihood and the posterior at many parameter sets, without derivatives."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...data.cells import Cells, PaddedCells
+from ...instruments.instrument import Observation
+from ...likelihood.posterior import Posterior
+from ...likelihood.problem import CellProblem, Problem, log_terms
+from ...models.model import Values
+from ...models.space import Space, is_vector
+from ...runtime.batching import Call, Kernel, first_rows, gather
+
+ROWS = 8  # parameter sets in one call of the likelihood
+AT_ONCE = 64  # of one record, since all records hold their terms at the same time
+
+
+class Evaluations(NamedTuple):
+    """With a first axis of parameter sets. See `Terms`."""
+
+    log_likelihood: np.ndarray
+    terms: np.ndarray
+    squared_error: np.ndarray
+
+
+async def evaluate(problem: Problem, values: Values) -> Evaluations:
+    """Each value is a number or a vector, of one length."""
+    size, blocks = _size(values), await gather(evaluations(problem, values))
+    return Evaluations._make(np.concatenate(part)[:size] for part in zip(*blocks, strict=True))
+
+
+def evaluations(problem: Problem, values: Values) -> list[Call]:
+    size = _size(values)
+    table = {}
+    for name, value in values.items():
+        table[name] = np.zeros((-(-size // ROWS) * ROWS, *np.shape(value)[-1:] * is_vector(name)))
+        table[name][:size] = value
+    return [
+        _evaluate(
+            problem,
+            {name: rows[start : start + ROWS] for name, rows in table.items()},
+            count=min(size - start, ROWS),
+        )
+        for start in range(0, size, ROWS)
+    ]
+
+
+def _size(values: Values) -> int:
+    return max(
+        (len(value) if np.ndim(value) == 2 else 1) if is_vector(name) else getattr(value, "size", 1)
+        for name, value in values.items()
+    )
+
+
+@Kernel
+def _evaluate(problem: Problem, values: Values, *, count: Array) -> Evaluations:
+    def at(row: Values) -> tuple[Array, Array, Array]:
+        found = log_terms(problem, row)
+        return found.log_likelihood, found.terms, found.squared_error()
+
+    return first_rows(at, values, count)
+
+
+async def totals(parts: list[Problem], values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood and the squared error of a problem, from its `parts`."""
+    found = await gather(evaluate(part, values) for part in parts)
+    log_likelihoods, _, squared_errors = zip(*found, strict=True)
+    return np.sum(log_likelihoods, 0), np.sum(squared_errors, 0)
+
+
+async def potentials(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+    """`Posterior.potential` at each row of coordinates.
+
+    A program of its own is twice as quick as the terms, but only many records repay compiling it.
+    """
+    found = []
+    for turn in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
+        if posterior.alone:
+            found.append(await _from_terms(posterior, turn))
+        else:
+            found.append(
+                (await _potentials(posterior, _filled(turn), count=len(turn)))[: len(turn)]
+            )
+    return np.concatenate(found)
+
+
+async def _from_terms(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+    points, log_jacobians = posterior.frame.unfold(points) if posterior.frame else (points, 0)
+    priors = _log_priors(posterior.space, _filled(points))
+    likelihoods = totals(posterior.problem.parts(), posterior.likelihood_values(points))
+    log_priors, (log_likelihoods, _) = await gather([priors, likelihoods])
+    total = log_priors[: len(points)] + log_likelihoods + log_jacobians
+    return np.where(np.isfinite(total), -total, np.inf)
+
+
+def _filled(points: np.ndarray) -> np.ndarray:
+    return np.resize(points, (AT_ONCE, points.shape[1]))
+
+
+@Kernel
+def _potentials(posterior: Posterior, points: Array, *, count: Array) -> Array:
+    return first_rows(posterior.potential, points, count)
+
+
+@Kernel
+def _log_priors(space: Space, points: Array) -> Array:
+    return jax.vmap(space.log_prior)(points)
+
+
+async def log_cells(
+    observation: Observation, values: Values, kind: str, cells: Cells
+) -> np.ndarray:
+    """The log-probability of any number of cells, in a row for each parameter set."""
+    ones = cells._replace(weight=np.ones(cells.low.size))
+    pages = PaddedCells.pages(ones, observation.page)
+    found = await gather(
+        evaluate(CellProblem(observation, {kind: page}), values) for _, page in pages
+    )
+    terms = np.empty((len(found[0].terms), cells.low.size))
+    for (index, page), own in zip(pages, found, strict=True):
+        terms[:, index] = own.terms[:, page.weight > 0]
+    return terms
+
+
+async def log_likelihood(observation: Observation, at: Values, cells: Mapping[str, Cells]) -> float:
+    log_likelihoods, _ = await totals(CellProblem.of(observation, cells).parts(), at)
+    return float(log_likelihoods[0])

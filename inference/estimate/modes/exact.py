@@ -1,0 +1,174 @@
+"""Find the mode of the exact likelihood under one measurement model."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...data.cells import Cells
+from ...data.columns import usable
+from ...data.entries import window_cells
+from ...data.measurement_models import STRAY_SHARE, MeasurementModel, edge_name
+from ...data.request import Request
+from ...instruments.closed_form_noise import MAX_NOISE
+from ...instruments.instrument import TOLERANCES, Instrument
+from ...instruments.noise import Noise
+from ...instruments.row import make_instrument
+from ...instruments.strays import Strays
+from ...likelihood.posterior import Posterior
+from ...likelihood.problem import CellProblem
+from ...runtime.batching import gather
+from ..intervals.importance import even_levels
+from ..prepared import PreparedFit
+from .ahead import compile_ahead
+from .evaluate import log_cells, potentials, totals
+from .search import fisher_scoring, newton_refine
+from .starts import best_climbs, rivals_of, space_of
+
+# The most, in sd, by which the solver's error may be able to move an estimate.
+MAX_SHIFT = 0.5
+# The closed form for joined blobs has a shape that is a little off. At so many blobs times the cube
+# of the noise's share, the test of fit would begin to see that.
+MAX_MISFIT = 200
+
+
+def instrument_for(request: Request, measurement: MeasurementModel) -> Instrument:
+    model, noise, strays = request.model, None, None
+    if measurement.noisy:
+        noise = Noise(_uses_closed_form(request, measurement))
+    if model.edge and not request.is_recorded:
+        strays = Strays(measurement.stray_share, measurement.stray_top)
+    longest = 2 * max(
+        column.longest for kind, column in measurement.columns.items() if kind != "customers"
+    )
+    instrument = make_instrument(model, request.setup, noise, strays, longest)
+    return replace(instrument, tolerance=TOLERANCES[measurement.refinements])
+
+
+async def fit_exactly(request: Request, measurement: MeasurementModel) -> PreparedFit:
+    """It starts again where the way of computing the law proves too rough for the result."""
+    model, instrument = request.model, instrument_for(request, measurement)
+    columns = usable(request, measurement.columns, measurement.start.get("noise"))
+    sketches = {kind: column.sketch(instrument.capacity) for kind, column in columns.items()}
+    sketches |= window_cells(request, columns)
+    problem = CellProblem.of(instrument, sketches)
+    draft = Posterior(space_of(request, measurement), problem, alone=request.alone)
+    if request.alone:
+        await compile_ahead(request, draft, measurement.start)
+    climbs = await best_climbs(
+        request,
+        draft.space,
+        measurement,
+        partial(potentials, draft),
+        partial(fisher_scoring, draft),
+    )
+    rivals = rivals_of(draft.space, climbs)
+    fit = PreparedFit(request, measurement, instrument, draft, climbs[0], rivals=rivals).moved(
+        climbs[0]
+    )
+    log_sd = dict(zip(fit.space.names, fit.mode.sd, strict=True)).get("noise", 0)
+    if not _uses_closed_form(request, fit.measurement, log_sd):
+        if _uses_closed_form(request, measurement):
+            return await fit_exactly(request, replace(measurement, loud=True))
+        fit = replace(fit, measurement=replace(fit.measurement, loud=True))
+    fit = await _refine(fit, measurement)
+    if model.has_closed_form or not (shift := await possible_shift(fit)) > MAX_SHIFT:
+        return fit
+    if model.suits_grids and measurement.refinements + 1 < len(TOLERANCES):
+        finer = replace(measurement, start=fit.measurement.start, other_starts=[])
+        return await fit_exactly(request, replace(finer, refinements=measurement.refinements + 1))
+    return replace(fit, solver_shift=shift)
+
+
+def _uses_closed_form(request: Request, measurement: MeasurementModel, log_sd: float = 0) -> bool:
+    """If the noise is within its limit, and with this uncertainty cannot be far beyond it."""
+    model, at = request.model, measurement.start
+    if not (measurement.noisy and model.has_closed_form and model.edge) or measurement.loud:
+        return False
+    if request.is_recorded or (request.ticks.step and not request.noise_on_edges):
+        return False
+    share = math.hypot(at["noise"], request.ticks.step / 6**0.5) / at[model.edge.name]
+    if request.noise_on_edges and request.periods.counts["busy"] * share**3 > MAX_MISFIT:
+        return False
+    return bool(share * max(1, math.exp(2 * log_sd) / 2) <= MAX_NOISE)
+
+
+async def possible_shift(fit: PreparedFit) -> float:
+    """By Cauchy and Schwarz, errors in the terms move an estimate by at most so many sd."""
+    _, squared_errors = await totals(fit.posterior.problem.parts(), fit.measurement.start)
+    return math.sqrt(squared_errors[0])
+
+
+async def _refine(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
+    """Update the cuts, the outlier share and the cells, then refit, until nothing changes."""
+    new = await _updated(fit, whole)
+    for round_ in range(5):
+        instrument, anchor = instrument_for(fit.request, new.measurement), fit.mode.centre
+        posterior = replace(fit.posterior, problem=await condensed(new, instrument))
+        fit = replace(new, observation=instrument, posterior=posterior)
+        fit = fit.moved(await newton_refine(posterior, fit.mode))
+        # Without noise, neither the cuts nor the outliers depend on the mode.
+        new = await _updated(fit, whole) if whole.noisy else fit
+        at_rest = _same(new.measurement, fit.measurement) and fit.mode.sds_to(anchor) < 1.5
+        if at_rest or (round_ and not fit.mode.found):
+            break
+    return fit
+
+
+async def _updated(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
+    columns = usable(fit.request, whole.columns, fit.measurement.start.get("noise"))
+    measurement, count = replace(fit.measurement, columns=columns), 0
+    if whole.stray_share:
+        top = measurement.start[edge_name(fit.request)] if whole.noisy else whole.stray_top
+        share, count = await _weigh_strays(fit.request, measurement, top)
+        measurement = replace(measurement, stray_share=share, stray_top=top)
+    return replace(fit, measurement=measurement, strays=count)
+
+
+async def condensed(fit: PreparedFit, instrument: Instrument, far: bool = False) -> CellProblem:
+    """In few cells that are right near the mode or, if `far`, wherever a prior may lead."""
+    mode, size = fit.mode, fit.mode.centre.size
+
+    async def at_probes(kind: str, cells: Cells) -> np.ndarray:
+        points = [mode.around(3.0 / max(1, 3 * mode.sd.max()))[1:]]
+        if fit.measurement.bounds:
+            # A free edge drags the density's jumps across the lengths, so more places must match.
+            points.append(mode.centre + (8 * even_levels(16, size) - 4) @ mode.scale.T)
+        if far:
+            points += [mode.centre + step * np.eye(size) for step in (-2, -0.7, -0.2, 0.2, 0.7, 2)]
+        return await log_cells(instrument, fit.space.parameters(np.vstack(points)), kind, cells)
+
+    columns, capacity = fit.measurement.columns, instrument.capacity
+    cells = await gather(
+        columns[kind].condensed(partial(at_probes, kind), capacity) for kind in columns
+    )
+    found = dict(zip(columns, cells, strict=True)) | window_cells(fit.request, columns)
+    return CellProblem.of(instrument, found)
+
+
+def _same(new: MeasurementModel, old: MeasurementModel) -> bool:
+    floors = [{kind: own.floor for kind, own in each.columns.items()} for each in (new, old)]
+    pairs = (new.stray_share, old.stray_share), (new.stray_top, old.stray_top)
+    return floors[0] == floors[1] and all(math.isclose(*pair, rel_tol=0.1) for pair in pairs)
+
+
+async def _weigh_strays(
+    request: Request, measurement: MeasurementModel, top: float
+) -> tuple[float, int]:
+    """The share of outliers by EM, and their likely number. With none, the model has none."""
+    at, busy = measurement.start, measurement.columns["busy"]
+    low, high = busy.bounds(busy.outline.values)
+    if low[0] >= top * (1 - 1e-12) - 3 * at.get("noise", 0):
+        return 0.0, 0
+    suspects = Cells(low, high, busy.outline.weights).where(low < top * (1 - 1e-12))
+    plain = instrument_for(request, replace(measurement, stray_share=0.0))
+    # The density of regular periods, as a multiple of the outliers' own.
+    regular = np.exp((await log_cells(plain, at, "busy", suspects))[0]) * top
+    regular /= np.where(suspects.high > suspects.low, suspects.high - suspects.low.clip(0), 1)
+    share = STRAY_SHARE
+    for _ in range(30):
+        chances = share / (share + (1 - share) * regular)
+        share = min(max(suspects.weight @ chances, 0.5) / busy.count, 0.5)
+    count = round(suspects.weight @ (chances > 0.5))
+    return share if count else 0.0, count

@@ -1,0 +1,119 @@
+"""The space that a fit searches, and the climbs from its starts."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.measurement_models import MeasurementModel, rough_parameters
+from ...data.request import Request
+from ...models.space import Space, allowed_range, make_space
+from ...runtime.batching import gather
+from .search import Mode
+
+HEAVY_LOAD = 3.0
+CLIMBS = 3
+# A second mode matters unless it is this much lower.
+RIVAL_DEPTH = 4.0
+Potentials = Callable[[np.ndarray], Awaitable[np.ndarray]]
+# From a start, in at most so many steps.
+Climb = Callable[[np.ndarray, int], Awaitable[Mode]]
+
+
+def space_of(
+    request: Request,
+    measurement: MeasurementModel,
+    rough: dict | None = None,
+    more: dict | None = None,
+) -> Space:
+    """Default priors lie around `rough` values, by default from the data, and `more` of them."""
+    model, start, edge = request.model, measurement.start, request.model.edge
+    rough = (rough or rough_parameters(request, measurement.columns)) | (more or {})
+    rough = {name: rough.get(name, value) for name, value in start.items()}
+    for name in measurement.pinned.keys() & request.priors.keys():
+        allowed_range(model, name, request.priors[name], measurement.pinned[name])
+    has_busy = bool(request.periods.counts[request.main])
+    unseen = [] if has_busy or request.short_busy == "merge" else model.busy_only
+    fixed = {name: start[name] for name in (*measurement.pinned, *unseen)} | request.fixed
+    overhang = {}
+    if edge and measurement.lone_edge is not None and "rate" in start:
+        # A lone shortest period may be the atom, whose mass is the density beside it over the rate.
+        overhang = {edge.name: 1 / start["rate"]}
+    heavy = model.has_fixed_duration and start["rate"] * start["duration"] > HEAVY_LOAD
+    odds = heavy and bool(model.busy_only) and not request.periods.counts["idle"]
+    odds &= not request.is_recorded
+    loading = ["rate"] if request.has_two_rates and "rate" not in request.priors else model.loading
+    space = make_space(
+        model,
+        rough,
+        fixed,
+        request.priors,
+        measurement.bounds,
+        overhang,
+        loading=[] if request.vary or more is not None else loading,
+        odds=odds and not request.vary and more is None,
+    )
+    if not space.names and not model.has_free_service:
+        raise request.error("no parameter is left to fit: all are fixed, by you or by the data")
+    cut_short = any(space.limits[name][1] < measurement.bounds[name][1] for name in overhang)
+    return replace(space, overhang={}) if cut_short else space
+
+
+async def best_climbs(
+    request: Request,
+    space: Space,
+    measurement: MeasurementModel,
+    potentials: Potentials,
+    climb: Climb,
+) -> list[Mode]:
+    """Climb from the best start, and from good ones in other basins. The highest comes first."""
+    starts = [measurement.start | other for other in ({}, *measurement.other_starts)]
+    points = np.array([space.coordinates(start) for start in starts])
+    points, values = points[np.isfinite(points).all(1)], np.zeros(1)
+    if len(points) > 1:
+        points = np.unique(points, axis=0)
+        values = await potentials(points)
+    order = [
+        index
+        for index in np.argsort(values[: len(points)], kind="stable")
+        if values[index] < np.inf
+    ]
+    # Batches have a mode for each way of cutting up their work.
+    count = CLIMBS * (2 if request.model.simplex else 1)
+    begun = [Mode(points[index], None, values[index]) for index in order]
+    # With many parameters, the height of a start says little of where it leads.
+    if len(space.names) > 3 and len(order) > 1:
+        moved = await gather(climb(start.centre, 3) for start in begun[:count])
+        begun[:count] = sorted(moved, key=lambda start: float(start.potential))
+    modes: list[Mode] = []
+    for start in begun[: max(count, request.model.scouted_starts)]:
+        if len(modes) < 2 * count and await _is_apart(potentials, start, modes):
+            modes.append(await climb(start.centre, 64))
+    modes = [mode for mode in modes if mode.potential < np.inf]
+    if not modes:
+        raise request.error(
+            f"{request.model.name} gives this data no chance at any start; check the fixed "
+            "values and the priors, or choose another model"
+        )
+    return sorted(modes, key=lambda mode: float(mode.potential))
+
+
+async def _is_apart(potentials: Potentials, start: Mode, modes: list[Mode]) -> bool:
+    """Whether the straight way to each of the modes crosses a ridge."""
+    for mode in modes:
+        way = start.centre + np.array([[0.2], [0.45], [0.75]]) * (mode.centre - start.centre)
+        heights = np.array([start.potential, *await potentials(way), mode.potential])
+        if (heights[1:] < heights[:-1] + 0.5).all():
+            return False
+    return True
+
+
+def rivals_of(space: Space, climbs: list[Mode]) -> list[dict[str, float]]:
+    distinct = climbs[:1]
+    for mode in climbs[1:]:
+        apart = all(
+            min(mode.sds_to(other.centre), other.sds_to(mode.centre)) > 5 for other in distinct
+        )
+        if apart and mode.potential < climbs[0].potential + RIVAL_DEPTH:
+            distinct.append(mode)
+    return [space.at(mode.centre) for mode in distinct[1:]]

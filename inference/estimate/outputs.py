@@ -1,0 +1,36 @@
+"""The plain data in which estimates and fitted curves are handed to a result."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One quantity of a fit.
+
+    Args:
+        estimate: The posterior's median, or its mode.
+        sd: The posterior's standard deviation; 0 for a value that is fixed or exact.
+        low, high: The ends of a 95% interval.
+    """
+
+    estimate: float
+    sd: float
+    low: float
+    high: float
+
+
+class Curves(NamedTuple):
+    """Of one kind of measurement. The data's chances allow for censoring (Kaplan and Meier)."""
+
+    edges: np.ndarray
+    observed: np.ndarray  # the chance of each bin
+    fitted: np.ndarray
+    periods: np.ndarray  # the number of periods behind each bin's chance
+    lengths: np.ndarray
+    observed_sf: np.ndarray
+    fitted_sf: np.ndarray
+    # The place of the law's atom, if any; and whether the atom has a bin to itself.
+    atom: np.ndarray

@@ -1,1 +1,0 @@
-"""Independent fits of many records."""

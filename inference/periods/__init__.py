@@ -1,0 +1,5 @@
+"""Measured periods, as every fit takes them."""
+
+from .periods import KINDS, LENGTHS, Periods
+
+__all__ = ["KINDS", "LENGTHS", "Periods"]

@@ -1,0 +1,1 @@
+"""How work is run: compiling, batches, devices, checkpoints and the cluster."""
