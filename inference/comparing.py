@@ -101,7 +101,7 @@ async def _prepare_plainly(request: Request, seed: int) -> PreparedFit:
     try:
         fit = await prepare(request, seed)
         edge, found = request.edge, request.noisy is None and fit.measurement.noisy
-        absurd = fit.noise_is_absurd or fit.stray_share > MAX_STRAYS
+        absurd = fit.noise_is_absurd(fit.measurement.start) or fit.stray_share > MAX_STRAYS
         if found and absurd and edge and edge.kind == "atom":
             return await prepare(replace(request, noisy=False), seed)
     except InputError as error:

@@ -79,11 +79,16 @@ _ROUGH = (
 )
 
 
+def min_periods(request: Request) -> int:
+    """With parameters from other records, even one period tells something."""
+    return 1 if request.shared else MIN_PERIODS
+
+
 def _check_data(request: Request) -> None:
     periods = request.periods
     total = sum(periods.counts.values())
-    if total < MIN_PERIODS:
-        raise request.error(f"too few periods: {total}, and a fit needs at least {MIN_PERIODS}")
+    if total < (least := min_periods(request)):
+        raise request.error(f"too few periods: {total}, and a fit needs at least {least}")
     for kind, bins in periods.histograms.items():
         if np.count_nonzero(bins.counts) < 2:
             raise request.error(f"the histogram of {kind} periods has fewer than 2 filled bins")

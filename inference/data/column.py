@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,30 @@ class Column:
 
     @cached_property
     def count(self) -> int:
-        return round(self.lengths.weights.sum() + self.censored.weights.sum())
+        return round(self.whole_count + self.censored.weights.sum())
+
+    @cached_property
+    def whole_count(self) -> float:
+        return float(self.lengths.weights.sum())
+
+    @property
+    def shortest(self) -> float:
+        return float(self.lengths.values[0])
+
+    def shorter_than(self, limits: Any) -> Any:
+        """Count the whole lengths below each limit."""
+        return np.append(0, self.lengths.weights.cumsum())[self.lengths.values.searchsorted(limits)]
+
+    def quantile(self, level: float, positive: bool = False) -> float:
+        """Return a quantile of the whole lengths, or of the `positive` ones."""
+        lengths = self.lengths.where(self.lengths.values > 0) if positive else self.lengths
+        return float(lengths.quantile(level))
+
+    def excess_over(self, limit: float) -> tuple[float, float]:
+        """Return the total by which lengths exceed a limit, and how many whole ones do."""
+        parts = self.lengths, self.censored
+        total = sum((part.values - limit).clip(0) @ part.weights for part in parts)
+        return total, self.lengths.weights[self.lengths.values > limit].sum()
 
     @cached_property
     def mean(self) -> float:
@@ -101,15 +125,14 @@ class Column:
 
     def above(self, least: float) -> "Column":
         """Only the lengths of at least `least`."""
-        if self.floor is not None and least <= self.floor:
+        if least <= (-np.inf if self.floor is None else self.floor):
             return self
         kept = self.lengths.where(self.lengths.values >= least)
         if self.edges is not None:
             least = self.edges[:-1][self.edges[:-1] >= least - 1e-6 * self.step].min(initial=np.inf)
             kept = self.lengths.where(self.lengths.values > least)
-        elif self.step and kept.values.size:
-            spare_cells = np.floor((kept.values[0] - least) / self.step + 1e-6)
-            least = kept.values[0] - self.step * (spare_cells + 0.5)
+        elif kept.values.size:
+            least = floor_below(kept.values[0], least, self.step)
         censored = self.censored.where(self.censored.values > least)
         return replace(self, lengths=kept, censored=censored, floor=float(least))
 
@@ -173,23 +196,19 @@ class Column:
         `rising`, at the start."""
         values, weights = self.lengths
         cumulative = np.cumsum(weights)
-        lasts, binned, total = [], 0.0, cumulative[-1]
-        while True:
-            wanted = min(max(usual, least), max((total - binned) / 2, 4 * least))
-            wanted = min(wanted, binned + 4 * least) if rising else wanted
-            last = int(cumulative.searchsorted(binned + wanted - 1e-9))
-            if last >= values.size or total - cumulative[last] < least:
-                break
-            lasts.append(last)
-            binned = cumulative[last]
-        index = np.array(lasts, int)
-        below, above = values[index], values[index + 1]
-        inner = (below + above) / 2
+        reached = np.append(cumulative, np.inf)
+        ends = bin_ends(
+            cumulative[-1],
+            usual,
+            least,
+            lambda count: reached[cumulative.searchsorted(count)],
+            rising,
+        )
+        index = cumulative.searchsorted(ends)
         if self.edges is not None:
-            inner = self.bounds(below)[1]
-        elif self.step:
-            lattice = below + self.step * (np.floor((above - below) / self.step / 2 - 0.25) + 0.5)
-            inner = np.where((lattice > below) & (lattice < above), lattice, inner)
+            inner = self.bounds(values[index])[1]
+        else:
+            inner = edges_between(values[index], values[index + 1], self.step)
         return np.array([-self.mean if self.floor is None else self.floor, *inner, np.inf])
 
     def _thin(self, lengths: Tally, size: int) -> Tally:
@@ -205,3 +224,38 @@ class Column:
         whole = capacity.points if apart else capacity.intervals - 2 - cut
         fits = self.lengths.values.size <= whole and self.censored.values.size <= cut
         return None if fits else (whole, cut)
+
+
+def floor_below(shortest: Any, least: Any, step: float) -> Any:
+    """Move a floor to the lower end of the first cell of the rounding that reaches `least`."""
+    if not step:
+        return least
+    return shortest - step * (np.floor((shortest - least) / step + 1e-6) + 0.5)
+
+
+def bin_ends(
+    total: Any, usual: Any, least: int, reach: Callable[[Any], Any], rising: bool = False
+) -> np.ndarray:
+    """Return the number of lengths below each inner edge, along a last axis.
+
+    `reach` rounds a number of lengths up so that no tie is parted. All numbers may be arrays of
+    records, and a record with fewer edges than others repeats its last number.
+    """
+    binned = np.zeros(np.shape(total))
+    ends: list[np.ndarray] = []
+    while True:
+        wanted = np.minimum(np.maximum(usual, least), np.maximum((total - binned) / 2, 4 * least))
+        wanted = np.minimum(wanted, binned + 4 * least) if rising else wanted
+        reached = reach(binned + wanted - 1e-9)
+        if not np.any(goes_on := total - reached >= least):
+            return np.moveaxis(np.reshape(ends, (len(ends), *binned.shape)), 0, -1)
+        ends.append(binned := np.where(goes_on, reached, binned))
+
+
+def edges_between(below: np.ndarray, above: np.ndarray, step: float) -> np.ndarray:
+    """Place an edge midway between two lengths, on a cell's boundary if they are rounded."""
+    middles = (below + above) / 2
+    if not step:
+        return middles
+    boundaries = below + step * (np.floor((above - below) / step / 2 - 0.25) + 0.5)
+    return np.where((boundaries > below) & (boundaries < above), boundaries, middles)

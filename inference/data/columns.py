@@ -1,7 +1,7 @@
 """The columns of a request: its data, with the step of the rounding and the floors."""
 
-import math
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,11 +10,15 @@ from ..periods.summaries import Histogram
 from .column import Column
 from .request import Request
 from .resolution import Tally, find_step, tally
+from .rows import Rows
 
 # Noise can close a short period, and instruments differ in what they record then. Periods longer
 # than this many sd come out the same whatever they do.
 SAFE_SDS = 3.0
+NOTCH = 1.15  # the ratio between two floors that a fitted noise can lead to
 Columns = dict[str, Column]
+# The lengths of one record, or those of many. Decisions that take either are written only once.
+Lengths = TypeVar("Lengths", Column, Rows)
 
 
 def make_columns(request: Request) -> Columns:
@@ -56,42 +60,42 @@ def make_columns(request: Request) -> Columns:
     return columns
 
 
-def usable(request: Request, columns: Columns, noise: float | None) -> Columns:
-    """Without the shortest periods, whose fate depends on the instrument."""
-    kept = {}
+def usable(request: Request, columns: dict[str, Lengths], noise: Any) -> dict[str, Lengths]:
+    """Leave out the shortest periods, whose fate depends on the instrument.
+
+    `noise` is its sd, in each record if there are many; or None if there is no noise.
+    """
+    kept, noisy = {}, noise is not None
     for kind, column in columns.items():
         has_edge = kind == request.main and request.edge is not None
         least = request.thresholds.get(kind, 0.0)
         # A threshold on the measured length needs no margin. Lengths then end right at it.
-        on_measured = kind == "busy" and least and _ends_at(request, column, least)
-        closes = noise and request.noise_on_edges and not request.is_recorded
+        on_measured = kind == "busy" and least and _ends_at(request, column.step, least)
+        closes = noisy and request.noise_on_edges and not request.is_recorded
+        floor: Any = -np.inf
         if closes and (kind == "idle" or (request.truncation and not has_edge)):
             # A period that the noise closes is not there, so the rest need no margin.
-            column = column.above(max(least, column.step / 2, 1e-9 * column.mean))
-        elif noise and kind == "customers" and request.noise_on_edges:
+            floor = np.maximum(max(least, column.step / 2), 1e-9 * column.mean)
+        elif noisy and kind == "customers" and request.noise_on_edges:
             continue
-        elif noise and kind != "customers" and not on_measured and (least or not has_edge):
+        elif noisy and kind != "customers" and not on_measured and (least or not has_edge):
             # Rounded up, so that the last digits of a fitted noise decide no period's fate.
-            rounded = column.mean * 1.15 ** math.ceil(math.log(noise / column.mean, 1.15))
-            column = column.above(least + SAFE_SDS * request.fixed.get("noise", rounded))
-        elif kind in KINDS and not has_edge and _lacks_zeros(column):
-            column = column.above(column.step / 2)
-        if column.lengths.values.size:
+            notches = np.ceil(np.log(noise / column.mean) / np.log(NOTCH))
+            floor = least + SAFE_SDS * request.fixed.get("noise", column.mean * NOTCH**notches)
+        elif kind in KINDS and not has_edge and column.edges is None and column.step:
+            # Few instruments record a period that rounds to nothing.
+            floor = np.where(column.shortest > 0.6 * column.step, column.step / 2, floor)
+        if np.any((column := column.above(floor)).whole_count):
             kept[kind] = column
     if not kept.keys() & set(LENGTHS):
         raise request.error("every period is lost in the noise")
     return kept
 
 
-def _ends_at(request: Request, busy: Column, least: float) -> bool:
+def _ends_at(request: Request, step: float, least: float) -> bool:
     whole = request.periods.busy[~request.periods.busy_censored]
-    reach = request.fixed.get("noise", least / 20) + busy.step
+    reach = request.fixed.get("noise", least / 20) + step
     return not whole.size or least <= whole.min() < least + reach
-
-
-def _lacks_zeros(column: Column) -> bool:
-    """Few instruments record a period that rounds to nothing."""
-    return column.edges is None and 0 < 0.6 * column.step < column.lengths.values[0]
 
 
 def _from_histogram(kind: str, histogram: Histogram, tick: float) -> Column:

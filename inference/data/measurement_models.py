@@ -2,6 +2,7 @@
 one, or none in sight."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 from ..models.model import Range
 from .column import Column
 from .columns import Columns
-from .counters import guesses_from_cycles, mean_excess
+from .counters import guesses_from_cycles, mean_excess, typical_from_cycles
 from .request import Request
 from .resolution import Tally
+from .rows import Rows
 
 STRAY_SHARE = 1e-3
 MAX_STRAYS = 0.02
+NEXT_CELLS = np.arange(0.5, 5)  # the edges of the four cells after the shortest length's, in steps
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,16 @@ class MeasurementModel:
         return "noise" in self.start
 
 
-def rough_parameters(request: Request, columns: Columns) -> dict[str, float]:
-    """Where the default priors are centred. No search goes into it."""
+def rough_parameters(request: Request, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return where the default priors are centred, from a `Column` or `Rows` of each kind."""
     first, edge = columns.get(request.main) or columns["idle"], request.edge
-    positive = first.lengths.where(first.lengths.values > 0)
-    short = float(positive.quantile(0.1 if edge else 0.5))
+    short = first.quantile(0.1 if edge else 0.5, positive=True)
     known = {edge.name: short} if edge and edge.name == "duration" else {}
-    return {"noise": 0.05 * short} | _guesses(request, columns, known)[0]
+    if request.is_recorded:
+        guess = typical_from_cycles(request, first.mean, mean_excess(first), known)
+    else:
+        guess = request.model.typical_guess(_means(columns), known | request.fixed)
+    return {"noise": 0.05 * short} | guess
 
 
 def smooth(request: Request, columns: Columns) -> MeasurementModel:
@@ -82,12 +88,18 @@ def below_shortest(request: Request, columns: Columns, hidden: bool) -> Measurem
 def plainly_blurred(request: Request, columns: Columns) -> MeasurementModel | None:
     """If the shortest tenth of the lengths looks like part of an atom under slight noise."""
     busy, name = columns["busy"], edge_name(request)
-    low, edge = busy.lengths.quantile(np.array([0.02, 0.1])).tolist()
-    crowded = busy.count >= 30 and low > 0.65 * edge and busy.step < 0.05 * edge
-    if busy.least or busy.edges is not None or not crowded or low == edge:
+    edge, width = atom_under_noise(busy)
+    crowded = busy.count >= 30 and 0 < width < 0.35 * edge and busy.step < 0.05 * edge
+    if busy.least or busy.edges is not None or not crowded:
         return None
-    known = {name: edge, "noise": max(edge - low, busy.step)}
+    known = {name: edge, "noise": max(width, busy.step)}
     return starting_at(request, columns | {"busy": busy.above(0)}, known, edge)
+
+
+def atom_under_noise(busy: Column | Rows) -> tuple[Any, Any]:
+    """Guess a blurred atom's place and width from the shortest tenth of the lengths."""
+    edge = busy.quantile(0.1)
+    return edge, edge - busy.quantile(0.02)
 
 
 def blurred(request: Request, columns: Columns) -> list[MeasurementModel]:
@@ -166,9 +178,16 @@ def shows_atom(busy: Column) -> bool:
     values, counts = busy.lengths
     if not busy.step or busy.edges is not None or values[0] < busy.step:
         return busy.atom is not None
-    beside, *further = busy.counts(values[0] + busy.step * np.arange(0.5, 5))
-    usual = sum(further) / len(further)
-    return bool(counts[0] >= 8 * (usual + 1) and beside <= usual + 2 * math.sqrt(usual + 0.25))
+    return bool(
+        fills_one_cell(np.append(counts[0], busy.counts(values[0] + busy.step * NEXT_CELLS)))
+    )
+
+
+def fills_one_cell(counts: np.ndarray) -> np.ndarray:
+    """Tell whether an atom fills the first of five cells, and spills nothing into the second."""
+    usual = counts[..., 2:].mean(-1)
+    spills = counts[..., 1] > usual + 2 * np.sqrt(usual + 0.25)
+    return (counts[..., 0] >= 8 * (usual + 1)) & ~spills
 
 
 def edge_name(request: Request) -> str:
@@ -189,10 +208,14 @@ def _guesses(request: Request, columns: Columns, known: dict[str, float]) -> lis
         return guesses_from_cycles(
             request, columns["cycle"].mean, mean_excess(columns["cycle"]), known
         )
+    return request.model.guesses(_means(columns), known | request.fixed)
+
+
+def _means(columns: Mapping[str, Any]) -> dict[str, Any]:
     means = {kind: column.mean for kind, column in columns.items()}
     if "idle" in means:
-        means["idle"] -= min(columns["idle"].least, 0.99 * means["idle"])
-    return request.model.guesses(means, known | request.fixed)
+        means["idle"] = means["idle"] - np.minimum(columns["idle"].least, 0.99 * means["idle"])
+    return means
 
 
 def _sharp_at(request: Request, columns: Columns, index: int) -> MeasurementModel:

@@ -97,6 +97,8 @@ class Request:
     trends: tuple[Trend, ...] = ()
     method_is_given: bool = False
     alone: bool = True  # and not one of many records
+    # Those of the `fixed` parameters that were estimated from all records together.
+    shared: tuple[str, ...] = ()
     # What follows from the data.
     ticks: Ticks = Ticks()  # noqa: RUF009
     truncation: Truncation | None = None
@@ -117,13 +119,18 @@ class Request:
         """The kind of length that tells of the service."""
         return "cycle" if "cycle" in self.periods.counts else "busy"
 
-    @property
+    @cached_property
+    def has_main(self) -> bool:
+        """Whether there are lengths of that kind, and not idle periods alone."""
+        return bool(self.periods.counts[self.main])
+
+    @cached_property
     def edge(self) -> Edge | None:
         """Of the main kind of length. An idle period smooths any atom."""
         edge = self.model.edge
         return Edge(edge.name, "start") if edge and self.is_recorded else edge
 
-    @property
+    @cached_property
     def has_two_rates(self) -> bool:
         """Whether a rate on each side of 1 / duration gives the very same law."""
         return self.is_recorded and self.model.has_fixed_duration and self.model.has_renewals

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,12 @@ _COARSE = (
 
 def hides_periods(tallies: list[Tally], step: float) -> bool:
     short = sum(own.weights[own.values < 1.5 * step].sum() for own in tallies)
-    return bool(short > NOTICEABLE * math.sqrt(max(own.weights.sum() for own in tallies)) + 1)
+    return bool(are_many(short, max(own.weights.sum() for own in tallies)))
+
+
+def are_many(short: Any, count: Any) -> Any:
+    """Tell whether so many periods of one tick, among `count`, show that ticks hide others."""
+    return short > NOTICEABLE * np.sqrt(count) + 1
 
 
 def _whole(periods: Periods, kind: str) -> Tally:

@@ -8,6 +8,7 @@ from ..periods import LENGTHS, Periods
 from ..periods.recording import since_record_began
 
 BUSY, IDLE, CYCLE = range(3)  # as in `LENGTHS`
+TOUCHING = 0.02  # a period follows on if it begins within this share of the mean length
 
 
 class Timeline(NamedTuple):
@@ -37,7 +38,7 @@ class Timeline(NamedTuple):
     @property
     def follows(self) -> np.ndarray:
         """Whether each period begins where the one before it ends."""
-        slack = 0.02 * self.length.mean() + 4 * np.spacing(np.abs(self.start).max())
+        slack = TOUCHING * self.length.mean() + 4 * np.spacing(np.abs(self.start).max())
         touches = np.abs(self.start[1:] - self.end[:-1]) <= slack
         turns = (self.kind[1:] != self.kind[:-1]) | (self.kind[1:] == CYCLE)
         return ~self.firsts & np.append(False, touches & turns & ~self.censored[:-1])
@@ -121,8 +122,15 @@ def why_no_order(periods: Periods) -> str:
 
 def is_sorted(lengths: np.ndarray, records: np.ndarray) -> bool:
     signs = np.sign(np.diff(lengths))[records[1:] == records[:-1]]
-    moves = np.count_nonzero(signs)
-    return bool(moves >= 3 and abs(signs.sum()) > max(0.8 * moves, min(moves - 1, 8)))
+    return bool(are_monotonic(signs))
+
+
+def are_monotonic(signs: np.ndarray) -> np.ndarray:
+    """Tell whether lengths were sorted, from the signs of their changes along a last axis."""
+    moves = np.count_nonzero(signs, axis=-1)
+    return (moves >= 3) & (
+        np.abs(signs.sum(-1)) > np.maximum(0.8 * moves, np.minimum(moves - 1, 8))
+    )
 
 
 def _in_order(periods: Periods) -> Timeline | str:

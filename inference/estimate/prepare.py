@@ -26,6 +26,8 @@ from .prepared import PreparedFit
 
 # What an effect must add to the log-likelihood to be believed: chance does so under 1% of the time.
 EVIDENCE = 3.0
+# Below this p-value, another way of measuring is tried.
+DOUBTFUL = 0.02
 # With fewer lone arrivals than this, the lack of a repeated length says nothing about noise.
 MIN_ATOMS = 3.0
 # With so many lengths below the edge, noise of this share of the step cannot be mistaken for none.
@@ -132,16 +134,31 @@ def _short_busy_fates(request: Request, columns: Columns) -> list[str | None]:
     return ["drop"] if spare_idle or recorded else ["merge", "drop"]
 
 
-async def _weigh_measurements(request: Request, columns: Columns) -> PreparedFit:
+def evident_measurement(request: Request, columns: Columns) -> MeasurementModel | None:
+    """Return the measurement model if the lengths leave no other to weigh against it."""
     edge, busy = request.edge, columns.get(request.main)
     if edge is None or busy is None or edge.kind == "lattice" or request.is_recorded:
-        return await fit_exactly(request, guess_measurement(request, columns))
-    if request.ticks.step and edge.kind == "atom" and not request.noisy:
+        return guess_measurement(request, columns)
+    if request.noisy or _ticks_may_hide_noise(request):
+        return None
+    is_sharp = edge.kind == "start" or models.shows_atom(busy)
+    return guess_measurement(request, columns) if is_sharp else None
+
+
+def _ticks_may_hide_noise(request: Request) -> bool:
+    has_atom = request.edge is not None and request.edge.kind == "atom"
+    return bool(request.ticks.step) and has_atom and not request.noisy
+
+
+async def _weigh_measurements(request: Request, columns: Columns) -> PreparedFit:
+    if plain := evident_measurement(request, columns):
+        return await fit_exactly(request, plain)
+    edge, busy = request.edge, columns[request.main]
+    assert edge
+    if _ticks_may_hide_noise(request):
         return await _sampled_or_blurred(request, columns)
-    if not request.noisy and (edge.kind == "start" or models.shows_atom(busy)):
-        return await fit_exactly(request, guess_measurement(request, columns))
-    if request.noisy is not False and (plain := await _plainly_blurred(request, columns)):
-        return plain
+    if request.noisy is not False and (noisy := await _plainly_blurred(request, columns)):
+        return noisy
     if request.noisy:
         return await fit_exactly(
             request, (await _best(request, models.blurred(request, columns)))[0]
@@ -167,7 +184,7 @@ async def _sampled_or_blurred(request: Request, columns: Columns) -> PreparedFit
     )
     if request.noisy is False or request.periods.recording.event_duration:
         return plain
-    if not plain.strays and (await check_fit(plain) or 1) > 0.02:
+    if not plain.strays and ((p_value := await check_fit(plain)) is None or p_value > DOUBTFUL):
         return plain
     noisy = await fit_exactly(request, (await _best(request, models.blurred(request, columns)))[0])
     gain = await _gain(noisy, plain, noisy.measurement.columns)

@@ -10,6 +10,7 @@ from ..instruments.instrument import Observation
 from ..likelihood.groups import Pooled
 from ..likelihood.posterior import Posterior
 from ..likelihood.varying import VaryingRate
+from ..models.model import Values
 from ..models.space import Space
 from .flexible.smoothing import Smoothing
 from .modes.search import Mode
@@ -67,8 +68,7 @@ class PreparedFit:
             return False
         return found.start["noise"] < found.columns[self.request.main].step / 2
 
-    @property
-    def noise_is_absurd(self) -> bool:
-        """Whether the fitted noise is so large that it stands in for a varying duration."""
-        edge, at = self.request.edge, self.measurement.start
+    def noise_is_absurd(self, at: Values) -> bool:
+        """Tell whether a fitted noise is so large that it stands in for a varying duration."""
+        edge = self.request.edge
         return bool(edge and "noise" in self.space.names and at["noise"] > at[edge.name] / 3)

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -93,22 +92,34 @@ class Custom(Model):
     def guesses(self, means: Mapping[str, float], known: Mapping[str, float]) -> list[dict]:
         """A parameter without a prior may be a length, a rate or a pure number."""
         rng = np.random.default_rng(0)
-        busy = means.get("busy") or means["idle"]
-        rate = 1 / means.get("idle", busy)
-        length = math.log1p(rate * busy) / rate
+        typical, length = self.typical_guess(means, {}), _rate_and_length(means)[1]
         columns = {}
-        for name in self.names:
-            units = [rate] if "rate" in name else [length] if _is_length(name) else [1.0]
-            units = units * 4 + [1.0, length, 1 / length]
+        for name, unit in self._units(means).items():
+            units = [unit] * 4 + [1.0, length, 1 / length]
             spread = np.exp(rng.normal(0, 0.6, STARTS)) * rng.choice(units, STARTS)
-            columns[name] = np.append(units[0], spread)
             if name in self.draws:
-                drawn = self.draws[name]
-                inside = (columns[name] > drawn.min()) & (columns[name] < drawn.max())
-                inside[STARTS // 2 :] = False
-                columns[name] = np.where(inside, columns[name], np.append(np.median(drawn), drawn))
+                inside = self._is_within_prior(name, spread) & (np.arange(STARTS) < STARTS // 2 - 1)
+                spread = np.where(inside, spread, self.draws[name])
+            columns[name] = np.append(typical[name], spread)
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         return [dict(zip(self.names, row, strict=True)) | dict(known) for row in rows]
+
+    def typical_guess(self, means: Values, known: Values) -> dict[str, Any]:
+        guess = self._units(means)
+        for name, drawn in self.draws.items():
+            inside = self._is_within_prior(name, guess[name])
+            guess[name] = np.where(inside, guess[name], np.median(drawn))[()]
+        return guess | dict(known)
+
+    def _units(self, means: Values) -> dict[str, Any]:
+        rate, length = _rate_and_length(means)
+        return {
+            name: rate if "rate" in name else length if _is_length(name) else 1.0
+            for name in self.names
+        }
+
+    def _is_within_prior(self, name: str, values: Any) -> Any:
+        return (values > self.draws[name].min()) & (values < self.draws[name].max())
 
     def traffic(self, values: Values) -> tuple[Any, Any]:
         arrays = np.broadcast_arrays(*(values[name] for name in self.names))
@@ -125,6 +136,13 @@ def _traffic(model: Custom, columns: Values) -> tuple[Any, Any]:
         return rate, rate * rule.service.moments(1)[1]
 
     return jax.vmap(one)(columns)
+
+
+def _rate_and_length(means: Values) -> tuple[Any, Any]:
+    """Return the rate and the mean service of the M/G/∞ queue with these mean periods."""
+    busy = means["busy"] if "busy" in means else means["idle"]
+    rate = 1 / means.get("idle", busy)
+    return rate, np.log1p(rate * busy) / rate
 
 
 def _is_length(name: str) -> bool:

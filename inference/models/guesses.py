@@ -1,19 +1,27 @@
 """Places from which to start a fit of a model in Kendall's notation."""
 
 import itertools
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-Numbers = Mapping[str, float]
+Numbers = Mapping[str, Any]
 Notation = Any  # a `Kendall`
 
 
 def guesses(model: Notation, means: Numbers, known: Numbers) -> list[dict]:
-    """Parameters that match the mean lengths, for a spread of shapes. The first is typical."""
-    busy = means.get("busy") or means["idle"]
+    """Return parameters that match the mean lengths, for a spread of shapes."""
+    found = (
+        {name: float(value) for name, value in guess.items()}
+        for guess in each_guess(model, means, known)
+    )
+    return list({tuple(guess.values()): guess for guess in found}.values())
+
+
+def each_guess(model: Notation, means: Numbers, known: Numbers) -> Iterator[dict]:
+    """Yield the guesses, the typical one first. The numbers may be arrays of records."""
+    busy = means["busy"] if "busy" in means else means["idle"]
     shapes = {
         "gap_cv": (1.0, 0.5, 1.6),
         "service_cv": (0.7, 0.15, 0.35, 1.5),
@@ -22,35 +30,33 @@ def guesses(model: Notation, means: Numbers, known: Numbers) -> list[dict]:
     shapes = {name: values for name, values in shapes.items() if name in model.parameters}
     if model.servers == "1/1" and "service_cv" in shapes:
         shapes["service_cv"] += (0.05,)  # as a real dead time has
-    found = []
     for rate in _rates(model, busy, means.get("idle"), known):
         scales = {"1": _one_server, "1/1": _counter, "inf": _infinite_servers}[model.servers]
         for scale in scales(model, busy, rate, known):
             for shape in itertools.product(*shapes.values()):
                 guess = {"rate": rate, **scale, **dict(zip(shapes, shape, strict=True)), **known}
-                found += _with_beta(guess) if model.service == "Ferreira" else [guess]
-    return list({tuple(guess.values()): guess for guess in found}.values())
+                yield from _with_beta(guess) if model.service == "Ferreira" else [guess]
 
 
 def _rates(model: Notation, busy: float, idle: float | None, known: Numbers) -> list[float]:
     if "rate" in known:
         return [known["rate"]]
     plain = model.arrivals == "M" and model.order == 1
-    if idle and plain:
+    if idle is not None and plain:
         return [1 / idle]
     if model.servers == "inf" and "duration" in known:
-        ratio = min(max(busy / known["duration"] - (model.order - 1) / 3, 1.002), 1e12)
-        load = 2 * math.log(ratio)
+        ratio = np.clip(busy / known["duration"] - (model.order - 1) / 3, 1.002, 1e12)
+        load = 2 * np.log(ratio)
         for _ in range(6):  # Newton's method for (e^load − 1) / load = ratio
-            load -= math.log(math.expm1(load) / load / ratio) / (-1 / math.expm1(-load) - 1 / load)
+            load = load - np.log(np.expm1(load) / load / ratio) / (-1 / np.expm1(-load) - 1 / load)
         return [load / known["duration"] * factor for factor in (1, 1.6, 0.6)[: 1 if plain else 3]]
-    if idle:
+    if idle is not None:
         return [model.order / idle * factor for factor in (1, 0.6)]
     return [odds / busy for odds in (1.5, 0.4, 6.0)]
 
 
 def _infinite_servers(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[dict]:
-    yield _service(model, math.log1p(rate * busy / model.order) / rate, rate)
+    yield _service(model, np.log1p(rate * busy / model.order) / rate, rate)
 
 
 def _counter(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[dict]:
@@ -60,7 +66,7 @@ def _counter(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[
 def _one_server(model: Notation, busy: float, rate: float, known: Numbers) -> Iterator[dict]:
     warmups = [share * busy / (1 + rate * busy) for share in (0.5, 0.15, 0.85)]
     if "warmup_mean" in known:
-        warmups = [min(known["warmup_mean"], 0.95 * busy)]
+        warmups = [np.minimum(known["warmup_mean"], 0.95 * busy)]
     for warmup in warmups if model.warmup else [0.0]:
         work = (busy - warmup) / (1 + rate * busy)
         for size, batch in _batches(model):
@@ -89,5 +95,5 @@ def _service(model: Notation, mean: float, rate: float) -> dict:
 def _with_beta(guess: dict) -> list[dict]:
     if "beta" in guess:
         return [guess | {"load": guess["load"] * factor} for factor in (1, 0.3, 0.03)]
-    width = guess["rate"] / -math.expm1(-guess["load"])
+    width = guess["rate"] / -np.expm1(-guess["load"])
     return [guess | {"beta": share * width - guess["rate"]} for share in (0.7, 0.3, 0.97)]

@@ -19,7 +19,7 @@ from jaxq.numerics.roots import newton
 
 from ..common.errors import InputError, finite
 from . import free_service
-from .guesses import guesses
+from .guesses import each_guess, guesses
 from .model import Edge, Model, Range, Values
 
 SHAPED = ("Gamma", "Weibull", "LogNormal")
@@ -253,6 +253,18 @@ class Kendall(Model):
 
     def guesses(self, means: Mapping[str, float], known: Mapping[str, float]) -> list[dict]:
         return guesses(self, means, known)
+
+    def typical_guess(self, means: Values, known: Values) -> dict[str, Any]:
+        return next(each_guess(self, means, known))
+
+    @property
+    def has_one_mode(self) -> bool:
+        return not (self.batch or self.warmup)
+
+    @cached_property
+    def length_powers(self) -> dict[str, int]:
+        lengths = dict.fromkeys(("duration", "service_mean", "warmup_mean", "noise"), 1)
+        return dict.fromkeys(self.parameters, 0) | lengths | {"rate": -1, "beta": -1}
 
     def traffic(self, values: Values) -> tuple[Any, Any]:
         sizes = sum((size + 1) * values[name] for size, name in enumerate(self.simplex))

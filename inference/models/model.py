@@ -58,6 +58,10 @@ class Model(abc.ABC):
         """Places to start from, given mean lengths and some parameters. The first is typical."""
 
     @abc.abstractmethod
+    def typical_guess(self, means: Values, known: Values) -> dict[str, Any]:
+        """Return the first of the `guesses`, for numbers or for arrays of records."""
+
+    @abc.abstractmethod
     def traffic(self, values: Values) -> tuple[Any, Any]:
         """Customers in unit time, and the load, for NumPy arrays of parameters."""
 
@@ -75,6 +79,16 @@ class Model(abc.ABC):
     def busy_only(self) -> list[str]:
         """The parameters on which idle periods are known not to depend."""
         return []
+
+    @property
+    def has_one_mode(self) -> bool:
+        """Whether a search from the typical guess is known to be enough."""
+        return False
+
+    @property
+    def length_powers(self) -> dict[str, int]:
+        """The power of length in each parameter's unit, such as -1 for a rate; empty if unknown."""
+        return {}
 
     @property
     def has_closed_form(self) -> bool:

@@ -31,14 +31,14 @@ class LogNormal(NamedTuple):
 Prior: TypeAlias = dist.Distribution | LogNormal
 
 
-def default_prior(name: str, rough: float) -> Prior:
+def default_prior(name: str, rough: Any) -> Prior:
     """A weak prior around a rough estimate, which makes it follow the data's unit."""
     if name.endswith("_cv"):
         return LogNormal(0.0, 1.25)
     if name == "batch_mean":
         return dist.Pareto(1.0, 0.7, validate_args=False)
     # Data often bounds the noise from above only; a long lower tail would be a funnel.
-    return LogNormal(math.log(rough), 1.5 if name == "noise" else LOG_SPREAD)
+    return LogNormal(np.log(rough), 1.5 if name == "noise" else LOG_SPREAD)
 
 
 def law_of(prior: Prior) -> dist.Distribution:

@@ -1,5 +1,5 @@
 """Measured periods, as every fit takes them."""
 
-from .periods import KINDS, LENGTHS, Periods
+from .periods import KINDS, LENGTHS, Periods, Series
 
-__all__ = ["KINDS", "LENGTHS", "Periods"]
+__all__ = ["KINDS", "LENGTHS", "Periods", "Series"]

@@ -1,8 +1,8 @@
 """Measured periods: their lengths, or a histogram or summary of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..common.errors import InputError
 from .arrays import checked_beside, checked_flags, checked_lengths, checked_starts
 from .cut import Cut
+from .padded import Padded
 from .recording import Recording
 from .summaries import Histogram, Summary
 
@@ -21,12 +22,32 @@ MARKS = ("", "_censored", "_group", "_start")  # the fields that each kind has
 Lengths = ArrayLike | Histogram | Summary | None
 
 
+class Series(NamedTuple):
+    """The periods of one kind, with what is known of each."""
+
+    lengths: np.ndarray
+    censored: np.ndarray
+    groups: np.ndarray | None
+    starts: np.ndarray | None
+
+
+class Runs(NamedTuple):
+    """The groups of one kind of period, as runs of neighbours that share a label."""
+
+    numbers: np.ndarray  # of each run's label
+    sizes: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Periods:
     """Lengths of busy periods (blobs) and idle periods (gaps), or of cycles, in one unit.
 
     Busy and idle periods need not be equally many. If they are, each idle period is taken to follow
     the busy one at its index.
+
+    Many records can be given as 2-D arrays, in which a row is a record and NaN pads it. Whatever
+    goes with the lengths then has their shape, or one value for each row. The records are labelled
+    by their rows' numbers, by a data frame's index, or by the groups that you give.
 
     Args:
         busy, idle: Those lengths, or a `Histogram` or `Summary` of them.
@@ -54,6 +75,8 @@ class Periods:
         >>> from jaxq.inference import Periods
         >>> Periods(busy=[1.0, 2.5, 1.0], idle=[0.4, 0.9]).counts
         {'busy': 3, 'idle': 2}
+        >>> list(Periods(busy=[[1.0, 2.5], [1.0, float("nan")]]).split())
+        ['0', '1']
     """
 
     busy: np.ndarray
@@ -78,6 +101,8 @@ class Periods:
     notes: tuple[str, ...]
     cut: Cut | None
     recording: Recording
+    # If the lengths came as 2-D arrays: the label of each row, even of one that holds no period.
+    _row_labels: np.ndarray | None = field(repr=False)
 
     def __init__(
         self,
@@ -108,8 +133,20 @@ class Periods:
             "idle": (idle, idle_censored, idle_group, idle_start),
             "cycle": (cycle, cycle_censored, cycle_group, cycle_start),
         }
-        fields: dict[str, Any] = {"histograms": {}, "summaries": {}}
+        fields: dict[str, Any] = {"histograms": {}, "summaries": {}, "_row_labels": None}
+        padded = None
+        if Padded.applies_to(all_lengths := {"busy": busy, "idle": idle, "cycle": cycle}):
+            padded = Padded(all_lengths)
+            fields["_row_labels"] = padded.labels([busy_group, idle_group, cycle_group])
+            customers = padded.beside("customers", "busy", customers)
+            covariates = {
+                name: padded.covariate(name, one) for name, one in (covariates or {}).items()
+            }
         for kind, (one, censored, group, start) in given.items():
+            if padded and one is not None:
+                one, group = padded.lengths(kind), padded.beside(kind, kind, fields["_row_labels"])
+                censored = padded.beside(f"{kind}_censored", kind, censored)
+                start = padded.beside(f"{kind}_start", kind, start)
             if isinstance(one, Histogram | Summary):
                 fields["histograms" if isinstance(one, Histogram) else "summaries"][kind] = one
                 one = None
@@ -219,6 +256,9 @@ class Periods:
     def _is_grouped(self) -> bool:
         return any(getattr(self, f"{kind}_group") is not None for kind in LENGTHS)
 
+    def _series(self, kind: str) -> Series:
+        return Series._make(getattr(self, kind + mark) for mark in MARKS)
+
     def _take(self, rows: Mapping[str, np.ndarray]) -> "Periods":
         """As one record."""
         fields: dict[str, Any] = {
@@ -240,15 +280,28 @@ class Periods:
         )
 
     def _numbered_groups(self) -> tuple[list[str], dict[str, np.ndarray]]:
-        groups = (getattr(self, f"{kind}_group") for kind in LENGTHS)
-        if not (present := [one for one in groups if one is not None]):
+        """Return the labels as they first appear, and by kind each period's place among them."""
+        labels, runs = self._group_runs()
+        return labels, {kind: np.repeat(*own) for kind, own in runs.items()}
+
+    def _group_runs(self) -> tuple[list[str], dict[str, Runs]]:
+        """Number the groups run by run, which is far quicker than sorting every period's label."""
+        if not self._is_grouped:
             raise InputError("the periods have no groups; name their column with --group")
-        labels, firsts, index = np.unique(
-            np.concatenate([one for one in present if one.size] or present), True, True
-        )
+        heads, sizes = [], dict.fromkeys(LENGTHS, np.zeros(0, int))
+        for kind in self._kinds:
+            groups = getattr(self, f"{kind}_group")
+            firsts = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
+            heads.append(groups[firsts])
+            sizes[kind] = np.diff(firsts, append=groups.size)
+        known = np.zeros(0, int) if self._row_labels is None else self._row_labels
+        every = np.concatenate([known, *heads] if known.size or not heads else heads)
+        labels, firsts, index = np.unique(every, True, True)
         order = np.argsort(firsts)
-        numbers = np.split(np.argsort(order)[index], np.cumsum([self.busy.size, self.idle.size]))
-        return list(map(str, labels[order].tolist())), dict(zip(LENGTHS, numbers, strict=True))
+        ends = np.cumsum([own.size for own in sizes.values()])
+        numbers = np.split(np.argsort(order)[index[known.size :]], ends[:-1])
+        runs = {kind: Runs(own, sizes[kind]) for kind, own in zip(LENGTHS, numbers, strict=True)}
+        return list(map(str, labels[order].tolist())), runs
 
     def _covariate(self, name: str, given: Any) -> dict[str, np.ndarray]:
         if self.histograms or self.summaries:

@@ -5,7 +5,6 @@ for, and serves those of one kernel and shape as one batch. A single fit is the 
 """
 
 import functools
-import threading
 import types
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Generator, Iterable
@@ -17,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .compiling import on_all_cores, on_device, quick_jit, searching
+from .compiling import on_all_cores, one_program, quick_jit, searching
+from .devices import call_sizes, on_cpu, on_device
 
 Result = TypeVar("Result")
 Work = Coroutine[Any, None, Result]
@@ -88,7 +88,7 @@ def _pause(calls: list[Call]) -> Generator[list[Call], None, None]:
 
 
 def run(work: Work[Result], lanes: int = 1) -> Result:
-    """Finish a coroutine. A compiled call serves so many `lanes`, padded if need be."""
+    """Finish a coroutine. A compiled call serves up to so many `lanes`."""
     with searching():
         while True:
             try:
@@ -99,7 +99,12 @@ def run(work: Work[Result], lanes: int = 1) -> Result:
 
 
 def first_rows(function: Callable[[Any], Any], rows: Any, count: Array) -> Any:
-    """`lax.map` over the first `count` rows only, with zeros for the others."""
+    """Apply a function to the first `count` rows. What is returned for the others has no meaning.
+
+    A CPU takes the rows in turn and skips the rest. An accelerator takes all of them at once.
+    """
+    if not on_cpu():
+        return jax.vmap(function)(rows)
     size, function = len(jax.tree.leaves(rows)[0]), jax.jit(function)
     shapes = function.eval_shape(jax.tree.map(lambda leaf: leaf[0], rows))
 
@@ -109,6 +114,11 @@ def first_rows(function: Callable[[Any], Any], rows: Any, count: Array) -> Any:
 
     zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
     return lax.fori_loop(0, count, fill, zeros)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Apply a function to every row: in turn on a CPU, whose cache holds one, and else at once."""
+    return lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
 
 
 def batched(function: Callable[..., Any], structure: Any, lanes: int) -> Callable[..., Any]:
@@ -130,17 +140,21 @@ def batched(function: Callable[..., Any], structure: Any, lanes: int) -> Callabl
 
 
 def _batches(calls: list[Call], lanes: int) -> list[tuple[list[Call], int, int]]:
-    """Each with its lanes and its turn. A kernel's first batch may have to compile it, so the
-    first ones of all kernels come before the others."""
+    """Group the calls by kernel and shape. Return (calls, padded size, index) for each batch.
+
+    A kernel's first batch may have to compile it, so those of all kernels come before the others.
+    """
     alike = defaultdict(list)
     for call in calls:
         alike[call.key].append(call)
     batches = []
     for (kernel, *_), group in alike.items():
-        width = 1 if kernel.uneven and jax.default_backend() == "cpu" else lanes
-        width = width if kernel.traced else len(group)
-        for turn, start in enumerate(range(0, len(group), width)):
-            batches.append((group[start : start + width], width, turn))
+        width, start = 1 if kernel.uneven and on_cpu() else lanes, 0
+        for turn, size in enumerate(
+            call_sizes(len(group), width) if kernel.traced else [len(group)]
+        ):
+            batches.append((group[start : start + size], size, turn))
+            start += size
     return sorted(batches, key=lambda batch: batch[2])
 
 
@@ -149,8 +163,7 @@ def _serve(calls: list[Call], lanes: int, turn: int) -> None:
     rows = [call.leaves for call in calls] + [calls[0].leaves] * (lanes - len(calls))
     leaves = [np.array(column) for column in zip(*rows, strict=True)]
     if kernel.traced:
-        with _FINDING:
-            program = _program(kernel.function, structure, shapes, lanes)
+        program = _program(kernel.function, structure, shapes, lanes)
         if only_compile:
             return program.compile(leaves, dict(shared))
         found = program(on_device(turn, leaves) if lanes > 1 else leaves, dict(shared))
@@ -161,9 +174,6 @@ def _serve(calls: list[Call], lanes: int, turn: int) -> None:
         call.result = jax.tree.unflatten(layout, row)
 
 
-_FINDING = threading.Lock()
-
-
-@functools.lru_cache(128)
+@one_program
 def _program(function: Callable[..., Any], structure: Any, _: tuple, lanes: int) -> quick_jit:
     return quick_jit(batched(function, structure, lanes))

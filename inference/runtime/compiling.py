@@ -50,10 +50,22 @@ class quick_jit:
                 self._jitted = jitted
 
 
+def one_program(make: Callable[..., quick_jit]) -> Callable[..., quick_jit]:
+    """Cache the programs that a function makes, so that two threads never compile the same one."""
+    cached, lock = functools.lru_cache(128)(make), threading.Lock()
+
+    def find(*key: Any) -> quick_jit:
+        with lock:
+            return cached(*key)
+
+    return find
+
+
 @contextlib.contextmanager
 def searching() -> Iterator[None]:
-    """In float64, and silent about the infinities that a search meets and checks for."""
-    with jax.enable_x64(True), np.errstate(all="ignore"), _collecting_seldom():
+    """Work in full precision, silent about the infinities that a search meets and checks for."""
+    precise = jax.default_matmul_precision("highest")
+    with jax.enable_x64(True), precise, np.errstate(all="ignore"), _collecting_seldom():
         yield
 
 
@@ -77,21 +89,15 @@ def on_all_cores(
     """Compiled code and the compiler both release Python's lock."""
 
     def in_double(item: Item) -> Result:
-        with searching():  # the settings belong to a thread
+        with searching(), jax.default_device(device):  # the settings belong to a thread
             return function(item)
 
-    items = list(items)
+    items, device = list(items), jax.config.jax_default_device  # type: ignore[attr-defined]
     if min(len(items), at_once) < 2:
         return list(map(function, items))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with ThreadPoolExecutor(min(max(cores or 1, jax.local_device_count()), at_once)) as pool:
         return list(pool.map(in_double, items))
-
-
-def on_device(turn: int, tree: Item) -> Item:
-    """Calls take turns on this machine's devices, by where their arguments lie."""
-    devices = jax.local_devices()
-    return tree if len(devices) == 1 else jax.device_put(tree, devices[turn % len(devices)])
 
 
 @functools.cache

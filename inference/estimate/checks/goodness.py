@@ -9,7 +9,7 @@ long, which bins cannot see.
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -18,6 +18,7 @@ from ...data.cells import Cells
 from ...data.column import Column
 from ...data.request import Request
 from ...data.resolution import tally
+from ...data.rows import Rows
 from ...likelihood.moments import MomentProblem
 from ...likelihood.simulated import Smoothed
 from ...runtime.batching import Kernel, gather
@@ -29,6 +30,9 @@ from ..prepared import PreparedFit
 MIN_PER_BIN = 5
 TAIL_WEIGHT = 0.1  # the extreme periods' part of any significance level
 PROBE = 0.1  # sd
+# What a prior or the shortest period holds in place cannot absorb a misfit. So a direction counts
+# as fitted only if one sd along it moves the residuals by this much.
+LEAST_PULL = 0.3
 
 
 async def check_fit(fit: PreparedFit) -> float | None:
@@ -46,8 +50,7 @@ async def check_fit(fit: PreparedFit) -> float | None:
         )
         pairs = {kind: (tables[kind][0], own) for kind, own in zip(tables, terms, strict=True)}
         apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
-        # What a prior or the shortest period holds in place cannot absorb a misfit.
-        least = 0.6 if fit.flexible else 0.3
+        least = 2 * LEAST_PULL if fit.flexible else LEAST_PULL
         blocks = [list(pairs.values()), *apart]
         p_value = await _p_value(blocks, with_tail=not binned, least_pull=least)
     return None if math.isnan(p_value) else float(p_value)
@@ -67,19 +70,22 @@ async def check_residuals(request: Request, residuals: Mapping[str, np.ndarray])
 
 
 def _usual_edges(column: Column) -> np.ndarray:
-    whole = column.lengths.weights.sum()
-    return column.bins(whole / min(1.5 * whole**0.4, 40), MIN_PER_BIN)
+    return column.bins(_usual_count(column.whole_count), MIN_PER_BIN)
+
+
+def _usual_count(whole: Any) -> Any:
+    return whole / np.minimum(1.5 * whole**0.4, 40)
+
+
+def _fills_last_bin(ties: Any, in_last_bin: Any) -> Any:
+    return (ties >= MIN_PER_BIN) & (ties >= in_last_bin / 2)
 
 
 def _edges(fit: PreparedFit, column: Column) -> np.ndarray:
     """If an atom lies in the last bin, another follows however empty, so its share is tested."""
     edges, (values, weights) = _usual_edges(column), column.lengths
     atom = values[weights.argmax()]
-    if (
-        atom < edges[-2]
-        or weights.max() < MIN_PER_BIN
-        or weights.max() < weights[values > edges[-2]].sum() / 2
-    ):
+    if atom < edges[-2] or not _fills_last_bin(weights.max(), weights[values > edges[-2]].sum()):
         return edges
     if not (fit.request.edge and column.kind == "busy") or column.edges is not None:
         return edges
@@ -92,7 +98,8 @@ class LifeTable(NamedTuple):
     ended: np.ndarray
     cut_bins: np.ndarray  # of each censored length
     cut_counts: np.ndarray
-    periods: int
+    periods: Any
+    tested: Any  # the number of bins with a residual, which padding has not
     # An edge midway between two single lengths takes half a length's variance from its bin.
     steadiness: np.ndarray
 
@@ -105,8 +112,33 @@ class LifeTable(NamedTuple):
         cells = column.beyond(np.concatenate([edges[1:-1], cut, extremes]))
         ended, (values, weights) = column.counts(edges), column.lengths
         single = weights[values.searchsorted(edges[1:-1]) - 1] == 1
-        steadiness = 1 - single / (2 * np.maximum(ended[:-1], 1))
-        return cls(ended, edges[1:-1].searchsorted(cut), counts, column.count, steadiness), cells
+        cut_bins, steadiness = edges[1:-1].searchsorted(cut), _steadiness(ended, single)
+        return cls(ended, cut_bins, counts, column.count, ended.size - 1, steadiness), cells
+
+    @classmethod
+    def of_rows(cls, rows: Rows, has_atom: bool) -> tuple["LifeTable", np.ndarray]:
+        """Bin many records. Also return the lengths at which the test needs each one's survival."""
+        total = rows.whole_count[:, None]
+        inner, below = rows.bins(_usual_count(total[:, 0]), MIN_PER_BIN)
+        inner, below = np.hstack([inner, total * 0.0]), np.hstack([below, 0 * total])
+        # The last column is padding, or else the edge that `_edges` adds after an atom.
+        below[:, -1], inner[:, -1] = below.max(1), rows.lowest_edge
+        inner = np.maximum.accumulate(inner, 1)
+        if has_atom:
+            ties = rows.shorter_than(rows.shortest + rows.jitter)
+            alone = (below[:, -1] == 0) & _fills_last_bin(ties, total[:, 0])
+            below[alone, -1] = ties[alone]
+            inner[alone, -1] = (rows.shortest * (1 + 1e-6) + rows.step / 2)[alone]
+        ended = np.diff(below, axis=1, prepend=0, append=total)
+        single = rows.at_rank(below - 1) - rows.at_rank(below - 2) > rows.jitter[:, None]
+        is_cut = rows.cut < np.inf
+        cut = np.where(is_cut, rows.cut, rows.lowest_edge[:, None])
+        cut_bins = (inner[:, None, :] < cut[:, :, None]).sum(-1)
+        extremes = np.column_stack([rows.shortest, rows.longest_whole]) - rows.step / 2
+        extremes = np.maximum(extremes - 1e-7 * np.abs(extremes), rows.lowest_edge[:, None])
+        tested = np.count_nonzero(ended[:, :-1], axis=1)
+        table = cls(ended, cut_bins, 1.0 * is_cut, rows.count, tested, _steadiness(ended, single))
+        return table, np.hstack([inner, cut, extremes])
 
     def residuals(self, log_sf: np.ndarray) -> np.ndarray:
         """Of each bin but the last, by row; independent, and close to standard normal."""
@@ -129,6 +161,10 @@ class LifeTable(NamedTuple):
         return 2 * np.sqrt(at_risk / known / steadiness) * angle
 
 
+def _steadiness(ended: np.ndarray, single: np.ndarray) -> np.ndarray:
+    return 1 - single / (2 * np.maximum(ended[..., :-1], 1))
+
+
 def fit_p_value(
     blocks: Sequence[Sequence[tuple[LifeTable, np.ndarray]]],
     with_tail: bool = True,
@@ -142,7 +178,9 @@ def fit_p_value(
     """
     found = [
         projected_p_value(
-            np.concatenate([one.residuals(terms) for one, terms in block], -1), least_pull
+            np.concatenate([one.residuals(terms) for one, terms in block], -1),
+            least_pull,
+            sum(one.tested for one, _ in block),
         )
         for block in blocks
     ]
@@ -164,15 +202,23 @@ def fit_p_value(
 _p_value = Kernel(fit_p_value, traced=False)
 
 
-def projected_p_value(residuals: np.ndarray, least_pull: float = 1e-4) -> np.ndarray:
-    """From independent normal residuals at the mode, and in further rows `PROBE` around it."""
+def projected_p_value(
+    residuals: np.ndarray, least_pull: float = 1e-4, count: Any = None
+) -> np.ndarray:
+    """Test independent normal residuals at the mode, given in further rows `PROBE` around it.
+
+    If some of them are padding, `count` is the number of the others.
+    """
     whole = np.isfinite(residuals).all((-2, -1))
     residuals = np.where(whole[..., None, None], residuals, 0)
     misfit = residuals[..., :1, :]
-    _, sizes, directions = np.linalg.svd(slopes(residuals, PROBE, -2), False)
-    directions = directions * (sizes > least_pull)[..., None]
-    freedom = misfit.shape[-1] - np.sum(sizes > least_pull, -1)
-    square = np.sum((misfit - misfit @ directions.mT @ directions) ** 2, (-2, -1))
+    pulls = slopes(residuals, PROBE, -2)
+    squares, turn = np.linalg.eigh(pulls @ pulls.mT)
+    absorbs = squares > least_pull**2
+    along = (misfit @ pulls.mT @ turn)[..., 0, :]
+    absorbed = np.sum(along**2 / np.where(absorbs, squares, np.inf), -1)
+    freedom = (misfit.shape[-1] if count is None else count) - absorbs.sum(-1)
+    square = np.maximum(np.sum(misfit**2, (-2, -1)) - absorbed, 0)
     return np.where(whole & (freedom > 0), chdtrc(freedom, square), np.nan)
 
 

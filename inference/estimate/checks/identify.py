@@ -11,6 +11,9 @@ from ..prepared import PreparedFit
 
 # Less information than this, on a coordinate such as a logarithm, is none at all.
 FLAT = 0.02
+# The information that a bound adds, which the scores miss. It is too little to identify a parameter
+# that may lie anywhere below the bound, and enough for one that is pressed against it.
+BOUND = 0.3
 STEP = 0.01  # sd
 
 
@@ -38,7 +41,9 @@ async def find_doubts(fit: PreparedFit) -> Doubts:
         ]
         if whole is fit:
             return Doubts(vague, [])
-    unknown, flat, axes = await _unknown(whole.space, whole.mode)
+    unknown, flat, axes = await _unknown(
+        whole.space, whole.mode, bounded=tuple(whole.measurement.bounds)
+    )
     names = [name for name in fit.space.model.parameters if unknown.get(name)]
     names += [name for name in vague if name not in names]
     # Against a bound the scores miss most of what the data says.
@@ -46,9 +51,16 @@ async def find_doubts(fit: PreparedFit) -> Doubts:
     return Doubts(names, _spare(axes[:, flat]) if follows_ridge else [])
 
 
-def _find_unknown(spaces: Space, modes: Mode) -> tuple[dict, np.ndarray, np.ndarray]:
-    """Which parameters are, and which of the information's axes are flat."""
-    sizes, axes = np.linalg.eigh(modes.information)
+def find_unidentified(
+    spaces: Space, modes: Mode, bounded: tuple[str, ...]
+) -> tuple[dict, np.ndarray, np.ndarray]:
+    """Flag unidentified parameters, and the null directions of the Fisher information.
+
+    All arrays have a first axis of records. `bounded` names the parameters that the data confines
+    to a range. Returns the flags by name, the flags by direction, and those directions as columns.
+    """
+    from_bounds = np.diag([BOUND * (name in bounded) for name in spaces.names])
+    sizes, axes = np.linalg.eigh(modes.information + from_bounds)
     natural = _natural(spaces, modes.around(STEP).swapaxes(0, 1))
     along = np.stack([slopes(values, STEP).T for values in natural.values()], 1)
     variances = (along @ np.linalg.solve(modes.scale, axes)) ** 2  # record, name, axis
@@ -58,7 +70,7 @@ def _find_unknown(spaces: Space, modes: Mode) -> tuple[dict, np.ndarray, np.ndar
     return dict(zip(natural, unknown.T, strict=True)), flat, axes
 
 
-_unknown = Kernel(_find_unknown, traced=False)
+_unknown = Kernel(find_unidentified, traced=False)
 
 
 def _spare(flat: np.ndarray) -> list[int]:

@@ -4,14 +4,23 @@ Both tests use ranks, so they hold whatever the law. A period's score has the me
 came before it, so they hold with censoring too.
 """
 
-import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
 
 from ...data.request import Request
-from ...data.timeline import IDLE, is_sorted, of_all_kinds, record_numbers, timeline_of
+from ...data.timeline import (
+    IDLE,
+    TOUCHING,
+    are_monotonic,
+    is_sorted,
+    of_all_kinds,
+    record_numbers,
+    timeline_of,
+)
+from ...periods import Series
 
 MIN_PERIODS = 30
 WAVES = 5  # the shapes of drift that are looked for: cosines of so many half turns
@@ -20,77 +29,203 @@ WAVES = 5  # the shapes of drift that are looked for: cosines of so many half tu
 def order_p_values(
     request: Request, lengths: Mapping[str, np.ndarray], noisy: bool
 ) -> dict[str, float]:
-    """For "drift" and "dependence", if they can be tested. A length of NaN is left out."""
+    """Test one fit's periods for "drift" and "dependence". A length of NaN is left out."""
     periods = request.periods
     kinds, sizes = periods._kinds, [getattr(periods, kind).size for kind in periods._kinds]
     if max(sizes, default=0) < MIN_PERIODS or request.vary:
         return {}
     records, scores = record_numbers(periods), np.zeros(sum(sizes))
     places = of_all_kinds(periods, "_start") if periods._is_placed else np.zeros(scores.size)
-    # Some models tie a busy period to the gap after it, and so do noise and ticks on their edge.
-    apart = bool(request.model.laws) and not (noisy and request.noise_on_edges)
-    apart &= not (request.truncation or (request.ticks.step and not request.ticks.cells))
-    lags, first = [], 0
+    lags, cross_lags, first = [], [], 0
     for kind, size in zip(kinds, sizes, strict=True):
         own, first = np.arange(first, first + size), first + size
-        in_turn = np.lexsort((places[own], records[own]))
+        in_turn, series = np.lexsort((places[own], records[own])), periods._series(kind)
         own = own[in_turn]
-        if kind not in lengths or is_sorted(getattr(periods, kind)[in_turn], records[own]):
+        if kind not in lengths or is_sorted(series.lengths[in_turn], records[own]):
             continue
-        scores[own] = _rank_scores(lengths[kind], getattr(periods, f"{kind}_censored"))[in_turn]
+        scores[own] = ranked = _rank_scores(lengths[kind], series.censored)[in_turn]
         if not periods._is_placed:
             places[own] = np.arange(size) - records[own].searchsorted(records[own])
-        lags.append(_lag(scores[own], records[own][1:] == records[own][:-1]))
-    if request.is_recorded and (request.ticks.step or noisy):
-        lags = [max(lag, 0.0) * math.sqrt(2) for lag in lags]  # two cycles share a tag's error
-    if apart and len(lags) == 2 and (line := timeline_of(periods)):
-        follows = line.follows[1:]
-        lags += [
-            _lag(scores[line.source], follows & own)
-            for own in (line.kind[1:] == IDLE, line.kind[1:] != IDLE)
+        are_pairs = records[own][1:] == records[own][:-1]
+        lags.append(_lag(ranked[1:] * ranked[:-1], are_pairs, np.mean(ranked**2)))
+    if _kinds_are_independent(request, noisy) and len(lags) == 2 and (line := timeline_of(periods)):
+        ranked, follows, is_idle = scores[line.source], line.follows[1:], line.kind[1:] == IDLE
+        cross_lags = [
+            _lag(ranked[1:] * ranked[:-1], follows & own, np.mean(ranked**2))
+            for own in (is_idle, ~is_idle)
         ]
     if len(kinds) == 2:
-        # A higher rate makes gaps shorter, and busy periods longer.
-        scores[sizes[0] :] *= -1 if request.model.laws else 0
-    lags = [lag for lag in lags if not math.isnan(lag)]
-    found = {"drift": _drift(scores, places)}
-    found["dependence"] = chdtrc(len(lags), sum(lag**2 for lag in lags)) if lags else math.nan
-    return {name: float(value) for name, value in found.items() if not math.isnan(value)}
+        scores[sizes[0] :] *= _idle_sign(request)
+    used = scores != 0
+    index = np.unique(places[used], return_inverse=True)[1]
+    found = {
+        "drift": _drift(np.bincount(index, scores[used]), np.bincount(index), scores @ scores),
+        "dependence": _dependence(request, noisy, lags, cross_lags),
+    }
+    return {name: float(value) for name, value in found.items() if not np.isnan(value)}
+
+
+def order_p_values_by_row(
+    request: Request, series: Mapping[str, Series], noisy: bool
+) -> dict[str, np.ndarray]:
+    """Make the same tests for each of many records, with NaN where one cannot be made.
+
+    Each kind has a row for each record, in order of time and padded with NaN to one width.
+    """
+    scores, sizes, squares, lags, cross_lags, have_order = {}, {}, {}, [], [], True
+    for kind, (lengths, censored, _, _) in series.items():
+        present = ~np.isnan(lengths)
+        sizes[kind], changes = present.sum(1), np.diff(lengths)
+        unsorted = ~are_monotonic((changes > 0).astype(np.int8) - (changes < 0))
+        means = lengths.sum(1, where=present, keepdims=True) / sizes[kind][:, None]
+        scores[kind] = ranked = _rank_scores(with_ties(lengths, means), censored)
+        ranked[~unsorted], have_order = 0, have_order & unsorted
+        squares[kind] = np.einsum("rn,rn->r", ranked, ranked)
+        products = ranked[:, 1:] * ranked[:, :-1]
+        lags.append(_lag(products, present[:, 1:], squares[kind] / sizes[kind]))
+    if len(series) == 2:
+        if _kinds_are_independent(request, noisy):
+            variance = sum(squares.values()) / sum(sizes.values())
+            cross_lags = [
+                _lag(products, are_pairs & np.reshape(have_order, (-1, 1)), variance)
+                for products, are_pairs in _neighbours(series, scores, sizes)
+            ]
+        scores["idle"] = scores["idle"] * _idle_sign(request)
+        squares["idle"] = squares["idle"] * _idle_sign(request) ** 2
+    counts = sum((own != 0).astype(float) for own in scores.values())
+    found = {
+        "drift": _drift(sum(scores.values()), counts, sum(squares.values())),
+        "dependence": _dependence(request, noisy, lags, cross_lags),
+    }
+    enough = np.max(list(sizes.values()), 0) >= MIN_PERIODS
+    return {name: np.where(enough, own, np.nan) for name, own in found.items()}
+
+
+def with_ties(lengths: np.ndarray, mean: Any) -> np.ndarray:
+    """Round lengths so that those which differ by rounding error alone tie."""
+    return np.round(lengths * (1e7 / mean))
+
+
+def _neighbours(
+    series: Mapping[str, Series], scores: Mapping[str, np.ndarray], sizes: Mapping[str, np.ndarray]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Pair each period with the next, which is of the other kind: once for each kind as the first.
+
+    Returns the products of their scores, and which of those are real pairs.
+    """
+    busy, idle, pairs = series["busy"], series["idle"], []
+    if busy.starts is None or idle.starts is None:
+        idle_first = sizes["idle"] > sizes["busy"]
+        last_is_idle = sizes["idle"] - idle_first == sizes["busy"]
+        last = np.where(last_is_idle, "idle", "busy")
+        in_turn = np.abs(sizes["idle"] - sizes["busy"]) <= 1
+        for kind, own in series.items():  # only a record's last period may be censored
+            allowed = (last == kind) & own.censored[np.arange(last.size), sizes[kind] - 1]
+            in_turn &= own.censored.sum(1) == allowed
+    else:
+        idle_first = idle.starts[:, 0] < busy.starts[:, 0]
+        total = np.nansum(busy.lengths, 1) + np.nansum(idle.lengths, 1)
+        slack = TOUCHING * total / sum(sizes.values())
+    for kind, other, skips in (("busy", "idle", idle_first), ("idle", "busy", ~idle_first)):
+        (lengths, censored, _, starts), following = series[kind], series[other]
+        if starts is None or following.starts is None:
+            follows = in_turn[:, None] & ~np.isnan(
+                lengths + _next(following.lengths, skips, np.nan)
+            )
+        else:
+            gaps = _next(following.starts, skips, np.nan) - starts - lengths
+            follows = (np.abs(gaps) <= slack[:, None]) & ~censored
+        pairs.append((scores[kind] * _next(scores[other], skips, 0.0), follows))
+    return pairs
+
+
+def _next(rows: np.ndarray, skips: np.ndarray, fill: float) -> np.ndarray:
+    """Drop the first entry of each row that `skips`."""
+    moved = rows.copy()
+    moved[skips, :-1], moved[skips, -1] = rows[skips, 1:], fill
+    return moved
+
+
+def _kinds_are_independent(request: Request, noisy: bool) -> bool:
+    """Some models tie a busy period to the gap after it, and so do noise and ticks on its end."""
+    rough_ticks = request.ticks.step and not request.ticks.cells
+    tied = (noisy and request.noise_on_edges) or request.truncation or rough_ticks
+    return bool(request.model.laws) and not tied
+
+
+def _idle_sign(request: Request) -> int:
+    """A higher rate makes gaps shorter, and busy periods longer."""
+    return -1 if request.model.laws else 0
 
 
 def _rank_scores(lengths: np.ndarray, censored: np.ndarray) -> np.ndarray:
-    """The chance of being longer than another period, less that of being shorter (Peto)."""
-    used = ~np.isnan(lengths)
-    _, index, counts = np.unique(lengths[used], return_inverse=True, return_counts=True)
-    whole = ~censored[used]
-    at_risk = counts[::-1].cumsum()[::-1]
-    survival = np.append(1, np.cumprod(1 - np.bincount(index, whole) / at_risk))
-    scores = np.zeros(lengths.size)
-    scores[used] = 1 - survival[index + 1] - survival[index] * whole
-    return scores
+    """Return Peto's scores along a last axis, with 0 for NaN.
+
+    A score is the chance of being longer than another period, less that of being shorter.
+    """
+    width, any_cut = lengths.shape[-1], censored.any()
+    keys = np.fmin(lengths, np.inf)  # NaN becomes inf, which sorts several times as fast
+    if any_cut:  # a censored period outlasts the whole ones that are as long
+        keys[censored] = np.nextafter(keys[censored], np.inf)
+    order = keys.argsort(-1) + width * np.arange(keys.size // width).reshape(*keys.shape[:-1], 1)
+    keys = keys.ravel()[order]
+    used = keys < np.inf
+    whole = used & ~censored.ravel()[order] if any_cut else used
+    at_risk = np.maximum(used.sum(-1, keepdims=True) - np.arange(width), 1)
+    after = np.cumprod(1 - whole / at_risk, -1)
+    before = np.concatenate([np.ones_like(after[..., :1]), after[..., :-1]], -1)
+    if (ties := (keys[..., 1:] == keys[..., :-1]) & used[..., 1:]).any():
+        # Kaplan and Meier's survival never rises, so extremes carry it across a run of ties.
+        before[..., 1:][ties], after[..., :-1][ties] = 1, 0
+        before = np.minimum.accumulate(before, -1)
+        after = np.maximum.accumulate(after[..., ::-1], -1)[..., ::-1]
+    scores = np.empty(keys.size)
+    scores[order] = (1 - after - before * whole) * used
+    return np.where(np.abs(scores) < 1e-12, 0, scores).reshape(keys.shape)
 
 
-def _lag(scores: np.ndarray, are_pairs: np.ndarray) -> float:
-    """The correlation of neighbours, in sd. NaN if too few differ from the commonest length."""
-    products = (scores[1:] * scores[:-1])[are_pairs]
+def _lag(products: np.ndarray, are_pairs: np.ndarray, variance: Any) -> np.ndarray:
+    """Return the correlation of neighbours in sd, from their scores' products along a last axis.
+
+    It is NaN if too few lengths differ from the commonest one.
+    """
+    products = products * are_pairs
     squares = products**2
+    total = squares.sum(-1)
     # With one rare kind of pair, its count is far from normal.
-    if products.size < MIN_PERIODS - 1 or not squares.sum() > 4 * squares.max():
-        return math.nan
-    variance = np.mean(scores**2)
-    return float((products.sum() + variance) / math.sqrt(squares.sum()))
+    testable = (are_pairs.sum(-1) >= MIN_PERIODS - 1) & (total > 4 * squares.max(-1, initial=0))
+    return (products.sum(-1) + variance) / np.sqrt(np.where(testable, total, np.nan))
 
 
-def _drift(scores: np.ndarray, places: np.ndarray) -> float:
-    used = scores != 0
-    if used.sum() < MIN_PERIODS:
-        return math.nan
-    scores, (_, index, counts) = scores[used], np.unique(places[used], False, True, True)
-    levels = (counts.cumsum() - counts / 2)[index] / index.size
-    count = min(WAVES, counts.size - 1, index.size // MIN_PERIODS)
-    if not count:
-        return math.nan
-    waves = np.cos(np.pi * np.arange(1, count + 1)[:, None] * levels)
-    waves -= waves.mean(1, keepdims=True)
-    sums = waves @ scores
-    return chdtrc(count, sums @ np.linalg.solve(waves @ waves.T * np.mean(scores**2), sums))
+def _dependence(request: Request, noisy: bool, lags: list, cross_lags: list) -> Any:
+    """Join the correlations within each kind, and those between the kinds, in one p-value."""
+    if request.is_recorded and (request.ticks.step or noisy):
+        lags = [np.maximum(lag, 0.0) * np.sqrt(2) for lag in lags]  # two cycles share a tag's error
+    every = np.array(lags + cross_lags)
+    count = np.sum(~np.isnan(every), 0)
+    return np.where(count, chdtrc(count, np.nansum(every**2, 0)), np.nan)
+
+
+def _drift(sums: Any, counts: Any, square: Any) -> np.ndarray:
+    """Test scores against slow waves.
+
+    Along a last axis of places, `sums` adds the scores that are not 0, and `counts` counts them.
+    `square` is the sum of the scores' squares.
+    """
+    total = counts.sum(-1)
+    number = np.minimum(np.count_nonzero(counts, axis=-1) - 1, total // MIN_PERIODS).clip(0, WAVES)
+    total = np.maximum(total, 1)[..., None]
+    waves = np.ones((WAVES + 1, *counts.shape))
+    waves[1] = np.cos(np.pi * (counts.cumsum(-1) - counts / 2) / total)
+    for turns in range(2, WAVES + 1):  # Chebyshev's recurrence spares the other cosines
+        waves[turns] = 2 * waves[1] * waves[turns - 1] - waves[turns - 2]
+    waves = np.moveaxis(waves, 0, -2)
+    gram, along = (waves * counts[..., None, :]) @ waves.mT, (waves @ sums[..., None])[..., 0]
+    means, used = gram[..., 0, 1:] / total, np.arange(WAVES) < number[..., None]
+    along = (along[..., 1:] - means * along[..., :1]) * used
+    gram = gram[..., 1:, 1:] - total[..., None] * means[..., None] * means[..., None, :]
+    gram = np.where(used[..., None] & used[..., None, :], gram, np.eye(WAVES))
+    statistic = np.sum(along * np.linalg.solve(gram, along[..., None])[..., 0], -1)
+    return np.where(
+        number, chdtrc(number, statistic * total[..., 0] / np.fmax(square, 1e-300)), np.nan
+    )

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ...data.measurement_models import MeasurementModel
 from ...data.request import Request
 from ...models.model import Model, Values
 from ...models.space import Space
-from ...periods import KINDS
+from ...periods import KINDS, LENGTHS
 from ...runtime.batching import Kernel
 from ..modes.search import Mode, slopes
 from ..outputs import Estimate
@@ -37,30 +38,46 @@ class Exposure(NamedTuple):
 
 
 def from_samples(request: Request, space: Space, samples: WeightedSamples) -> Estimates:
-    found = _quantities(space, samples.points, _exposure(request), _counter(request))
-    return from_quantities(request, found, samples.weights)
+    rows = sampled_rows(space, samples, _exposure(request), counter_kind(request))
+    return known_estimates(request, rows)
+
+
+def sampled_rows(
+    spaces: Space, samples: WeightedSamples, exposures: Exposure, counter: str
+) -> dict[str, np.ndarray]:
+    """Return each quantity's estimate, sd, low and high, from the samples of one record or many."""
+    found = _quantities(spaces, np.moveaxis(samples.points, -2, 0), exposures, counter)
+    return {name: _weighted_rows(own.T, samples.weights) for name, own in found.items()}
 
 
 def from_quantities(
     request: Request, found: dict[str, np.ndarray], weights: np.ndarray
 ) -> Estimates:
-    """From weighted draws of each."""
-    kept = weights > 1e-12
-    values, weights = np.array(list(found.values()))[:, kept], weights[kept]
-    quantiles = [np.quantile(row, LEVELS, weights=weights, method="inverted_cdf") for row in values]
-    rows = _summaries(np.array(quantiles), values, weights)
-    return _known(request, dict(zip(found, rows, strict=True)))
+    """Summarise weighted draws of each quantity."""
+    rows = {name: _weighted_rows(draws, weights) for name, draws in found.items()}
+    return known_estimates(request, rows)
+
+
+def _weighted_rows(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    # A point without weight may lie where a quantity is infinite.
+    heaviest = np.take_along_axis(values, weights.argmax(-1, keepdims=True), -1)
+    values = np.ascontiguousarray(np.where(weights > 1e-12, values, heaviest))
+    order = values.argsort(-1)
+    below = np.take_along_axis(weights, order, -1).cumsum(-1)
+    ranks = np.stack([np.sum(below < level * below[..., -1:], -1) for level in LEVELS], -1)
+    quantiles = np.take_along_axis(values, np.take_along_axis(order, ranks, -1), -1)
+    return _summaries(quantiles, values, weights)
 
 
 async def from_normal(request: Request, space: Space, mode: Mode) -> Estimates:
     probes = mode.probes if mode.is_normal else np.array([mode.scale, 0 * mode.scale])
     rows = await _normal_rows(
-        space, mode.centre, mode.scale, probes, _exposure(request), counter=_counter(request)
+        space, mode.centre, mode.scale, probes, _exposure(request), counter=counter_kind(request)
     )
-    return _known(request, rows)
+    return known_estimates(request, rows)
 
 
-def _along_lines(
+def normal_rows(
     spaces: Space,
     centres: np.ndarray,
     scales: np.ndarray,
@@ -68,7 +85,10 @@ def _along_lines(
     exposures: Exposure,
     counter: str,
 ) -> dict[str, np.ndarray]:
-    """Each quantity along the line on which it changes fastest under the normal approximation."""
+    """Return each quantity's estimate, sd, low and high, for the modes of many records.
+
+    A quantity is followed along the line on which it changes fastest under the normal law.
+    """
     skew = Skew.of(scales, probes)
     around = Mode(centres, skew.scale).around(STEP).swapaxes(0, 1)
     named = _quantities(spaces, around, exposures, counter)
@@ -91,7 +111,7 @@ def _along_lines(
     return dict(zip(named, rows, strict=True))
 
 
-_normal_rows = Kernel(_along_lines, traced=False)
+_normal_rows = Kernel(normal_rows, traced=False)
 
 
 def _quantities(
@@ -100,21 +120,28 @@ def _quantities(
     """The free parameters and, with the prefix `DERIVED`, what follows from them."""
     values = space.parameters(u)
     found = {name: value for name, value in values.items() if name not in space.fixed}
-    arrivals, found[LOAD] = space.model.traffic(values)
-    seen = exposure.openers / values["rate"] if np.any(exposure.openers) else 0
-    found[EVENTS] = arrivals * (exposure.time + seen)
-    found |= _of_counter(space.model, values, counter, None) if counter else {}
+    found |= derived_quantities(space.model, values, exposure, counter)
     return {name: np.broadcast_to(value, u.shape[:-1]) for name, value in found.items()}
+
+
+def derived_quantities(
+    model: Model, values: Values, exposure: Exposure, counter: str
+) -> dict[str, Any]:
+    """Return what follows from the parameters, by names with the prefix `DERIVED`."""
+    arrivals, load = model.traffic(values)
+    seen = exposure.openers / values["rate"] if np.any(exposure.openers) else 0
+    found = {LOAD: load, EVENTS: arrivals * (exposure.time + seen)}
+    return found | (_of_counter(model, values, counter, None) if counter else {})
 
 
 def counter_quantities(request: Request, values: Values, share: Any = None) -> dict[str, Any]:
     """If the rate varies, `share` is that of all events which were recorded."""
     return _of_counter(
-        request.model, values, _counter(request) if share is None else "one rate", share
+        request.model, values, counter_kind(request) if share is None else "one rate", share
     )
 
 
-def _counter(request: Request) -> str:
+def counter_kind(request: Request) -> str:
     return "two rates" if request.has_two_rates else "one rate" * request.is_recorded
 
 
@@ -127,9 +154,10 @@ def _of_counter(model: Model, values: Values, counter: str, share: Any) -> dict[
     return found | {OTHER_RATE: arrivals * mirror(load)} if counter == "two rates" else found
 
 
-def _known(request: Request, rows: dict[str, np.ndarray]) -> Estimates:
-    estimates = {name: Estimate(*row.tolist()) for name, row in rows.items()}
-    if not request.periods.counts[request.main] and request.model.busy_only:
+def known_estimates(request: Request, rows: Mapping[str, Any]) -> Estimates:
+    """Turn rows of four numbers into estimates, without those of which the data says nothing."""
+    estimates = {name: Estimate(*map(float, row)) for name, row in rows.items()}
+    if not request.has_main and request.model.busy_only:
         del estimates[LOAD]
     if EVENTS in estimates and not estimates[EVENTS].estimate:
         del estimates[EVENTS]
@@ -140,9 +168,7 @@ def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates
     """Add what follows from where the busy periods begin."""
     estimates = dict(fitted)
     for name, (low, high) in measurement.pinned.items():
-        ends = low + (high - low) * LEVELS[::2]
-        sd = (high - low) / math.sqrt(12)
-        estimates[name] = Estimate(measurement.start[name], sd, *ends.tolist())
+        estimates[name] = Estimate(*pinned_row(measurement.start[name], low, high).tolist())
     if request.model.edge and measurement.lone_edge is not None:
         # The shortest period may itself be a lone arrival, and then it is the edge exactly.
         name = request.model.edge.name
@@ -150,18 +176,29 @@ def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates
     return estimates
 
 
+def pinned_row(value: Any, low: Any, high: Any) -> np.ndarray:
+    """Return the estimate, sd, low and high of a value that may lie anywhere in a narrow range."""
+    ends = (low + (high - low) * level for level in LEVELS[::2])
+    return np.stack([value, (high - low) / math.sqrt(12), *ends], -1)
+
+
 def _exposure(request: Request) -> Exposure:
-    busy, idle = (_total_time(request, kind) for kind in KINDS)
-    counts = request.periods.counts
+    totals = {kind: _total_time(request, kind) for kind in LENGTHS}
+    return exposure_of(request, request.periods.counts, totals)
+
+
+def exposure_of(request: Request, counts: Values, totals: Values) -> Exposure:
+    """Find the exposure from each kind's count and total length, which may be arrays of records."""
     if request.is_recorded and not request.vary:
-        return Exposure(_total_time(request, "cycle"))
-    if not busy or request.truncation or request.vary or "busy" in request.thresholds:
+        return Exposure(totals["cycle"])
+    busy, idle = (totals.get(kind, 0.0) for kind in KINDS)
+    if not np.any(busy) or request.truncation or request.vary or "busy" in request.thresholds:
         return Exposure()
     if request.model.busy_only and not (request.thresholds or request.ticks.step):
         # Each busy period begins with an arrival, and the others fall within them.
         return Exposure(busy, counts["busy"])
-    matched = abs(counts["busy"] - counts["idle"]) <= 0.02 * counts["busy"] + 1
-    return Exposure(busy + idle) if idle and matched else Exposure()
+    matched = np.abs(counts["busy"] - counts.get("idle", 0)) <= 0.02 * counts["busy"] + 1
+    return Exposure((busy + idle) * (matched & (idle > 0)))
 
 
 def exposure_time(request: Request) -> float:
@@ -181,7 +218,8 @@ def _total_time(request: Request, kind: str) -> float:
 def _summaries(quantiles: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The fields of estimates, from quantiles at `LEVELS` and weighted values on a last axis."""
     low, median, high = np.moveaxis(quantiles, -1, 0)
-    weights = weights / weights.sum()
-    sd = np.sqrt((values - (values @ weights)[..., None]) ** 2 @ weights)
+    weights = weights / weights.sum(-1, keepdims=True)
+    mean = np.vecdot(values, weights)
+    sd = np.sqrt(np.vecdot((values - mean[..., None]) ** 2, weights))
     table = np.stack([median, sd, low, high], -1)
     return np.where(np.isfinite(table), table, sys.float_info.max)  # JSON has no infinity

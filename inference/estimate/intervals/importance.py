@@ -1,8 +1,8 @@
 """Importance sampling, for a posterior that is not normal: around its mode, or along a ridge."""
 
 import functools
-import math
-from typing import NamedTuple
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax, stdtrit
@@ -14,25 +14,32 @@ from ..modes.search import Mode, fisher_scoring
 
 # Student's t, so that the proposal's tails are heavier than the posterior's.
 FREEDOM = 3
+POINTS = 256  # of a first attempt, and four times as many where a law is cheap
+MIN_EFFECTIVE = 100
 STRIDE, MAX_STRIDES = 0.4, 14  # along a ridge
 SLICES, PER_SLICE = 128, 8
 
 
 class WeightedSamples(NamedTuple):
-    """Points and weights that stand for a posterior."""
+    """Points and weights that stand for a posterior. They may have a first axis of records."""
 
     points: np.ndarray
     weights: np.ndarray
 
     @property
-    def effective(self) -> float:
-        return float(1 / np.sum(self.weights**2))
+    def effective(self) -> Any:
+        return 1 / np.sum(self.weights**2, -1)
+
+    def take(self, records: Any) -> "WeightedSamples":
+        return WeightedSamples(self.points[records], self.weights[records])
 
     def frame(self, fallback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and a root of the covariance, which leans on a fallback if points are few."""
-        centre = self.weights @ self.points
-        spread = (self.points - centre).T * self.weights @ (self.points - centre)
-        return centre, np.linalg.cholesky(spread + fallback @ fallback.T / self.effective)
+        weights = self.weights[..., None, :]
+        offsets = self.points - (centre := weights @ self.points)
+        spread = offsets.mT * weights @ offsets
+        spread += fallback @ fallback.mT / self.effective[..., None, None]
+        return centre[..., 0, :], np.linalg.cholesky(spread)
 
     def resampled(self, count: int, rng: np.random.Generator) -> np.ndarray:
         levels = (np.arange(count) + rng.uniform()) / count
@@ -55,23 +62,50 @@ def _student(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     return z, -(FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(-1)
 
 
-async def around_mode(
-    posterior: Posterior, mode: Mode, count: int, enough: float
-) -> WeightedSamples | None:
-    """It adapts, with twice the points each time, until `enough` of them are effective."""
-    centre, scale, best = mode.centre, mode.scale, None
-    for _ in range(4):
-        z, log_proposal = _student(count, centre.size)
-        points = centre + z @ scale.T
-        log_weights = -await potentials(posterior, points) - log_proposal
-        if not math.isfinite(log_weights.max()):
+async def around_modes(
+    potentials_of: Callable[[np.ndarray, np.ndarray], Awaitable[np.ndarray]],
+    centres: np.ndarray,
+    scales: np.ndarray,
+    is_cheap: bool,
+) -> list[tuple[np.ndarray, WeightedSamples]]:
+    """Weigh points around the modes of many records.
+
+    A record's proposal adapts, with twice the points each time, until enough of them are
+    effective. `potentials_of` takes some records' indices and their points. Returns the indices
+    and samples of the records whose best attempt was the same; those with none are left out.
+    """
+    count = POINTS * (4 if is_cheap else 1)
+    enough, records = max(count / 4, MIN_EFFECTIVE), np.arange(len(centres))
+    most, best_attempt, attempts = np.zeros(records.size), np.full(records.size, -1), []
+    for attempt in range(4):
+        z, log_proposal = _student(count, centres.shape[-1])
+        points = centres[:, None] + z @ scales.mT
+        log_weights = -await potentials_of(records, points) - log_proposal
+        finite = np.isfinite(log_weights.max(-1))
+        records, scales = records[finite], scales[finite]
+        found = WeightedSamples(points[finite], softmax(log_weights[finite], -1))
+        attempts.append((records, found))
+        better = found.effective > most[records]
+        most[records[better]], best_attempt[records[better]] = found.effective[better], attempt
+        if not (lacking := found.effective < enough).any():
             break
-        found = WeightedSamples(points, softmax(log_weights))
-        best = found if best is None or found.effective > best.effective else best
-        if found.effective >= enough:
-            break
-        (centre, scale), count = found.frame(scale), min(2 * count, 4096)
-    return best
+        centres, scales = found.take(lacking).frame(scales[lacking])
+        records, count = records[lacking], min(2 * count, 4096)
+    return [
+        (records[kept], found.take(kept))
+        for attempt, (records, found) in enumerate(attempts)
+        if (kept := best_attempt[records] == attempt).any()
+    ]
+
+
+async def around_mode(posterior: Posterior, mode: Mode, is_cheap: bool) -> WeightedSamples | None:
+    """Weigh points around one posterior's mode, as `around_modes` does."""
+
+    async def potentials_of(_: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return (await potentials(posterior, points[0]))[None]
+
+    found = await around_modes(potentials_of, mode.centre[None], mode.scale[None], is_cheap)
+    return found[0][1].take(0) if found else None
 
 
 async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> WeightedSamples:

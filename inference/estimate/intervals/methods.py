@@ -14,11 +14,10 @@ from ..prepared import PreparedFit
 from . import chains
 from .bands import Bands, bands_of
 from .estimates import Estimates, from_normal, from_quantities, from_samples
-from .importance import WeightedSamples, along_ridge, around_mode, even_levels
+from .importance import MIN_EFFECTIVE, WeightedSamples, along_ridge, around_mode, even_levels
 
 REMEDY = "Fix a parameter or narrow a prior."
 DRAWS = 1000  # of an approximation
-MIN_EFFECTIVE = 100
 
 
 @dataclass(frozen=True)
@@ -116,20 +115,24 @@ def _of_chains(found: chains.Chains, names: Sequence[str]) -> tuple[dict[str, An
     return diagnostics, warnings
 
 
-async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
+def is_near_normal(fit: PreparedFit, modes: Mode) -> Any:
+    """Tell whether the curvature at a mode gives the intervals, for one record or for many."""
     # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
     # On ticks it falls away before it gets there.
-    is_cut_off = fit.measurement.bounds and not fit.request.ticks.cells
+    is_cut_off = bool(fit.measurement.bounds) and not fit.request.ticks.cells
+    return modes.found & modes.is_normal & (not is_cut_off)
+
+
+async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
     samples: WeightedSamples | None
     if fit.rounding_hides_noise and not (fit.pooled or fit.measurement.bounds):
         # Ever less noise fits nearly as well, with a duration ever closer to its cell's end.
         # Neither the curvature nor points around the mode find that narrowing tail.
         samples = await along_ridge(fit.posterior, fit.mode, [fit.space.names.index("noise")])
-    elif fit.mode.found and fit.mode.is_normal and not is_cut_off:
+    elif is_near_normal(fit, fit.mode):
         return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
     else:
-        count = 1024 if fit.observation.is_cheap else 256
-        samples = await around_mode(fit.posterior, fit.mode, count, max(count / 4, MIN_EFFECTIVE))
+        samples = await around_mode(fit.posterior, fit.mode, fit.observation.is_cheap)
     if samples and samples.effective >= MIN_EFFECTIVE:
         return _of_samples(fit, samples, seed, "reweighted")
     failure = "The posterior has no clear, near-normal peak. Use the method nuts."
@@ -172,6 +175,6 @@ def _of_samples(
         from_samples(fit.request, fit.space, samples),
         lambda: samples.resampled(DRAWS, np.random.default_rng(seed))[None],
         not failure,
-        {"intervals": name, "effective_points": round(samples.effective)},
+        {"intervals": name, "effective_points": round(float(samples.effective))},
         [failure] if failure else [],
     )

@@ -3,11 +3,12 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...data.cells import Cells
-from ...data.columns import usable
+from ...data.columns import SAFE_SDS, usable
 from ...data.entries import window_cells
 from ...data.measurement_models import STRAY_SHARE, MeasurementModel, edge_name
 from ...data.request import Request
@@ -18,6 +19,7 @@ from ...instruments.row import make_instrument
 from ...instruments.strays import Strays
 from ...likelihood.posterior import Posterior
 from ...likelihood.problem import CellProblem
+from ...models.model import Values
 from ...runtime.batching import gather
 from ..intervals.importance import even_levels
 from ..prepared import PreparedFit
@@ -33,16 +35,19 @@ MAX_SHIFT = 0.5
 MAX_MISFIT = 200
 
 
-def instrument_for(request: Request, measurement: MeasurementModel) -> Instrument:
+def instrument_for(
+    request: Request, measurement: MeasurementModel, longest: float | None = None
+) -> Instrument:
+    """Build the instrument of a measurement model, for lengths up to its own or to `longest`."""
     model, noise, strays = request.model, None, None
     if measurement.noisy:
-        noise = Noise(_uses_closed_form(request, measurement))
+        noise = Noise(bool(_uses_closed_form(request, measurement)))
     if model.edge and not request.is_recorded:
         strays = Strays(measurement.stray_share, measurement.stray_top)
-    longest = 2 * max(
+    longest = longest or max(
         column.longest for kind, column in measurement.columns.items() if kind != "customers"
     )
-    instrument = make_instrument(model, request.setup, noise, strays, longest)
+    instrument = make_instrument(model, request.setup, noise, strays, 2 * longest)
     return replace(instrument, tolerance=TOLERANCES[measurement.refinements])
 
 
@@ -82,16 +87,24 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
 
 
 def _uses_closed_form(request: Request, measurement: MeasurementModel, log_sd: float = 0) -> bool:
-    """If the noise is within its limit, and with this uncertainty cannot be far beyond it."""
-    model, at = request.model, measurement.start
-    if not (measurement.noisy and model.has_closed_form and model.edge) or measurement.loud:
+    if not measurement.noisy or measurement.loud:
         return False
-    if request.is_recorded or (request.ticks.step and not request.noise_on_edges):
-        return False
-    share = math.hypot(at["noise"], request.ticks.step / 6**0.5) / at[model.edge.name]
-    if request.noise_on_edges and request.periods.counts["busy"] * share**3 > MAX_MISFIT:
-        return False
-    return bool(share * max(1, math.exp(2 * log_sd) / 2) <= MAX_NOISE)
+    return bool(noise_is_slight(request, measurement.start, request.periods.counts["busy"], log_sd))
+
+
+def noise_is_slight(request: Request, at: Values, blobs: Any, log_sd: Any) -> Any:
+    """Tell whether the closed form holds for the noise `at` some values, or arrays of them.
+
+    The noise must be within its limit and, given the sd of its logarithm, not be far beyond it.
+    """
+    model, step = request.model, request.ticks.step
+    if not (model.has_closed_form and model.edge) or request.is_recorded:
+        return np.False_
+    if step and not request.noise_on_edges:
+        return np.False_
+    share = np.hypot(at["noise"], step / 6**0.5) / at[model.edge.name]
+    misfits = request.noise_on_edges & (blobs * share**3 > MAX_MISFIT)
+    return ~misfits & (share * np.maximum(1, np.exp(2 * log_sd) / 2) <= MAX_NOISE)
 
 
 async def possible_shift(fit: PreparedFit) -> float:
@@ -159,16 +172,30 @@ async def _weigh_strays(
     """The share of outliers by EM, and their likely number. With none, the model has none."""
     at, busy = measurement.start, measurement.columns["busy"]
     low, high = busy.bounds(busy.outline.values)
-    if low[0] >= top * (1 - 1e-12) - 3 * at.get("noise", 0):
+    if not may_be_stray(low[0], top, at.get("noise", 0)):
         return 0.0, 0
     suspects = Cells(low, high, busy.outline.weights).where(low < top * (1 - 1e-12))
     plain = instrument_for(request, replace(measurement, stray_share=0.0))
-    # The density of regular periods, as a multiple of the outliers' own.
     regular = np.exp((await log_cells(plain, at, "busy", suspects))[0]) * top
     regular /= np.where(suspects.high > suspects.low, suspects.high - suspects.low.clip(0), 1)
-    share = STRAY_SHARE
+    share, count = share_of_strays(regular, suspects.weight, busy.count)
+    return float(share), int(count)
+
+
+def may_be_stray(length: Any, top: Any, noise: Any) -> Any:
+    """Tell whether a length lies so far below the edge that outliers must be weighed."""
+    return length < top * (1 - 1e-12) - SAFE_SDS * noise
+
+
+def share_of_strays(regular: np.ndarray, weights: np.ndarray, count: Any) -> tuple[Any, Any]:
+    """Estimate the outliers' share by EM, and their number. The share is 0 if there are none.
+
+    Along a last axis of suspect lengths, `regular` is the density of regular periods as a multiple
+    of the outliers' own. `count` is that of all busy periods.
+    """
+    share = np.full(np.shape(count), STRAY_SHARE)
     for _ in range(30):
-        chances = share / (share + (1 - share) * regular)
-        share = min(max(suspects.weight @ chances, 0.5) / busy.count, 0.5)
-    count = round(suspects.weight @ (chances > 0.5))
-    return share if count else 0.0, count
+        chances = share[..., None] / (share[..., None] + (1 - share[..., None]) * regular)
+        share = np.minimum(np.maximum(np.sum(weights * chances, -1), 0.5) / count, 0.5)
+    strays = np.round(np.sum(weights * (chances > 0.5), -1))
+    return np.where(strays, share, 0.0), strays

@@ -1,6 +1,7 @@
 """The search for a mode: Fisher scoring, then Newton's method. Both are one traced loop."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,16 +11,19 @@ from jax import Array, lax
 
 from ...likelihood.posterior import Posterior
 from ...likelihood.problem import log_terms
-from ...runtime.batching import Kernel, first_rows
+from ...runtime.batching import Kernel, first_rows, map_rows
+from ...runtime.devices import on_cpu
 
 WEAKEST_PRIOR = 0.16  # its curvature
 LONGEST_AXIS = 5.0
+SHARPEST = 1e-9  # a smaller sd is that of a cliff, and not of a peak
 # The Hessian comes from the gradients so many sd away, at the ends of the 95% intervals. That way
 # it sees the bulk of a posterior, and neither its kinks nor the solver's last digits.
 REACH = 2.0
 NEAR = 0.2  # sd: a step that is this short needs no check
 # A batch waits for its slowest member, so after so many steps those go on by themselves.
 STEPS = 8
+NEWTON_STEPS = 12
 DAMPINGS = np.append(0, np.geomspace(0.1, 1e14, 48))[:, None]
 
 
@@ -36,9 +40,9 @@ class Mode(NamedTuple):
     probes: Any = None
 
     @property
-    def found(self) -> bool:
+    def found(self) -> Any:
         # A kink, where a jump of the density crosses a length, can stop the search just short.
-        return bool(self.distance < 0.35)
+        return self.distance < 0.35
 
     @property
     def sd(self) -> np.ndarray:
@@ -72,10 +76,15 @@ class Search(NamedTuple):
     done: Any = False
 
     @classmethod
-    def at(cls, start: Mode, free: np.ndarray) -> "Search":
+    def at(cls, start: Mode, free: np.ndarray, xp: ModuleType = np) -> "Search":
         zeros = 0 * start.scale
-        mode = Mode(start.centre, start.scale, information=zeros, probes=np.array([zeros, zeros]))
+        mode = Mode(start.centre, start.scale, information=zeros, probes=xp.stack([zeros, zeros]))
         return cls(mode, start.centre, 0 * free, free)
+
+    def last_mode(self, xp: ModuleType) -> Mode:
+        """Return the best point, moved by the last step if that is too short to need a check."""
+        near = self.done & (self.mode.distance < NEAR)
+        return self.mode._replace(centre=xp.where(near, self.trial, self.mode.centre))
 
 
 async def fisher_scoring(
@@ -89,16 +98,16 @@ async def fisher_scoring(
 
 async def newton_refine(posterior: Posterior, rough: Mode) -> Mode:
     """The mode with its true curvature."""
-    return await _finish(posterior, rough, np.ones(rough.centre.size), 12, newton=True)
+    return await _finish(posterior, rough, np.ones(rough.centre.size), NEWTON_STEPS, newton=True)
 
 
 async def _finish(posterior: Posterior, rough: Mode, free: Any, steps: int, newton: bool) -> Mode:
     state = Search.at(rough, free)
     while not state.done and state.steps < steps:
-        more = min(1 if newton else STEPS, steps - int(state.steps))
+        # On a CPU a step of Newton's method costs more than a return to the host.
+        more = min(1 if newton and on_cpu() else STEPS, steps - int(state.steps))
         state = await search(posterior, state, steps=more, newton=newton)
-    near = state.done and state.mode.distance < NEAR
-    return state.mode._replace(centre=state.trial) if near else state.mode
+    return state.last_mode(np)
 
 
 @Kernel
@@ -112,7 +121,7 @@ def search(posterior: Posterior, state: Search, *, steps: Array, newton: Array) 
         found = first_rows(
             lambda u: _expand(posterior, u), points, jnp.where(newton, len(points), 1)
         )
-        return _advance(state, found, newton)
+        return advance(state, found, newton)
 
     return lax.while_loop(lambda state: ~state.done & (state.steps < last), step, state)
 
@@ -134,8 +143,7 @@ def _expand(posterior: Posterior, u: Array) -> Expansion:
         return (potential, found.terms, prior_slope), (potential, found.weights)
 
     _, along, (potential, weights) = jax.linearize(parts, u, has_aux=True)
-    # One coordinate at a time: `jacfwd` has them all in memory at once, and is slower for it.
-    gradient, scores, bends = lax.map(along, np.eye(u.size))
+    gradient, scores, bends = map_rows(along, np.eye(u.size))
     scores = jnp.where(weights > 0, scores, 0)
     information = jnp.matmul(scores * weights, scores.T, precision="highest")
     usable = jnp.isfinite(potential + gradient.sum() + information.sum())
@@ -147,7 +155,7 @@ def _expand(posterior: Posterior, u: Array) -> Expansion:
     )
 
 
-def _advance(state: Search, found: Expansion, newton: Array) -> Search:
+def advance(state: Search, found: Expansion, newton: Array) -> Search:
     """Take the trial if it is better, and choose the next within a radius of trust."""
     old, here = state.mode, Expansion._make(part[0] for part in found)
     variances, axes, steady, is_minimum, is_normal = lax.cond(

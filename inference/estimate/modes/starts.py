@@ -32,8 +32,7 @@ def space_of(
     rough = {name: rough.get(name, value) for name, value in start.items()}
     for name in measurement.pinned.keys() & request.priors.keys():
         allowed_range(model, name, request.priors[name], measurement.pinned[name])
-    has_busy = bool(request.periods.counts[request.main])
-    unseen = [] if has_busy or request.short_busy == "merge" else model.busy_only
+    unseen = [] if request.has_main or request.short_busy == "merge" else model.busy_only
     fixed = {name: start[name] for name in (*measurement.pinned, *unseen)} | request.fixed
     overhang = {}
     if edge and measurement.lone_edge is not None and "rate" in start:

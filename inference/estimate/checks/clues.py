@@ -1,0 +1,109 @@
+"""Signs in the lengths that they were not measured as the fit assumes.
+
+They are found as numbers, for one record or for many at once. `results/symptoms.py` words them.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.column import Column
+from ...data.request import Request
+from ...data.rows import Rows
+from ...data.ticks import are_many
+from ...data.timeline import of_all_kinds, record_numbers
+from ..prepared import PreparedFit
+
+
+class Clues(NamedTuple):
+    """Each is 0 where there is no such sign."""
+
+    tiny_gaps: Any = 0.0  # how many more there are than Poisson arrivals make
+    tiny_limit: Any = 0.0  # below which those lie
+    short_gaps: Any = 0  # the number below `min_idle`
+    pixel: Any = 0.0  # the step, if the lengths look like runs of samples
+    lacks_empty_periods: Any = False
+    short_records: Any = False  # whether the long periods of many short records seem to be missing
+
+
+def clues_of(fit: PreparedFit) -> Clues:
+    """Look for the signs in the data of one fit."""
+    request, raw = fit.request, {}
+    for kind in request.periods._kinds:
+        series = request.periods._series(kind)
+        raw[kind] = Rows.of(kind, series.lengths[None], series.censored[None])
+    found = find_clues(request, fit.measurement.noisy, raw, fit.measurement.columns)
+    clues = Clues._make(np.ravel(one)[0].item() for one in found)
+    return clues._replace(short_records=_has_short_records(request))
+
+
+def find_clues(
+    request: Request, noisy: bool, raw: Mapping[str, Rows], used: Mapping[str, Column | Rows]
+) -> Clues:
+    """Look for the signs in each record's `raw` lengths, of which the fit has `used` some."""
+    clues, idle = Clues(pixel=_pixel(request, noisy, raw, used)), raw.get("idle")
+    step = used["idle"].step if "idle" in used else 0.0
+    if idle and (least := request.thresholds.get("idle")):
+        if "idle" in used and not noisy:
+            clues = clues._replace(short_gaps=idle.shorter_than(least * (1 - 1e-9) - step / 2))
+    elif idle and request.model.has_renewals:
+        excess, limit = _tiny_gaps(idle, step)
+        clues = clues._replace(tiny_gaps=excess, tiny_limit=limit)
+    if "busy" in raw and request.model.has_empty_periods and "busy" not in request.thresholds:
+        clues = clues._replace(lacks_empty_periods=raw["busy"].shortest > 0)
+    return clues
+
+
+def _tiny_gaps(idle: Rows, step: float) -> tuple[np.ndarray, np.ndarray]:
+    mean = idle.whole.sum(1, where=idle.whole < np.inf)[:, None] / idle.whole_count[:, None]
+    limits = mean * np.geomspace(1e-5, 0.1, 17)
+    limits = step * (np.floor(limits / step) + 1.5) if step else limits
+    first = step / 2 * (idle.shortest[:, None] > 0)
+    within = idle.shorter_than(limits)
+    # Against the gaps that are just a little longer, which a varying rate would heap up too.
+    beyond = idle.shorter_than(4 * limits) - within
+    expected = (beyond + 1) * (limits - first) / (3 * limits)
+    too_many = (within > 2.5 * expected + 5 * np.sqrt(expected) + 2) & (limits < 0.2 * mean)
+    excess = np.where(too_many, within - expected, 0)
+    best = np.arange(len(excess)), np.argmax(excess >= 0.98 * excess.max(1, keepdims=True), 1)
+    return excess[best], limits[best]
+
+
+def _pixel(
+    request: Request, noisy: bool, raw: Mapping[str, Rows], used: Mapping[str, Column | Rows]
+) -> Any:
+    if request.ticks.step or request.step is not None or request.sampled is not None:
+        return 0.0
+    rounded = [own for own in used.values() if own.step and own.edges is None and not own.discrete]
+    if request.thresholds or noisy or request.is_recorded or not rounded:
+        return 0.0
+    step = rounded[-1].step
+    has_no_zero = np.all([raw[own.kind].shortest > 0 for own in rounded], 0)
+    short = sum(own.shorter_than(1.25 * step) for own in rounded)
+    return step * (
+        has_no_zero & are_many(short, np.maximum(*(rounded[at].whole_count for at in (0, -1))))
+    )
+
+
+def _has_short_records(request: Request) -> bool:
+    """In windows, the records with more periods have shorter ones."""
+    periods = request.periods
+    if request.window or not (periods._is_grouped or periods.recording.records):
+        return False
+    records, size = record_numbers(periods), max(periods.counts.values())
+    counts = np.bincount(records)
+    number = np.count_nonzero(counts)
+    # Each record loses about half a period, which matters against the root of their number.
+    if (
+        number < max(5, 0.7 * math.sqrt(size))
+        or of_all_kinds(periods, "_censored").sum() > number / 2
+    ):
+        return False
+    # A record with one busy period and no gap has a mean of another kind.
+    totals, counts = np.bincount(records, of_all_kinds(periods))[counts > 2], counts[counts > 2]
+    means = totals / counts
+    if counts.size < 5 or not (counts.std() and means.std()):
+        return False
+    return bool(np.corrcoef(np.log(counts), np.log(means))[0, 1] * math.sqrt(counts.size) <= -3)

@@ -1,0 +1,60 @@
+"""How much work goes into one compiled call, and on which device it runs."""
+
+import functools
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+HOST_BUDGET = 2**27  # bytes of working arrays for one batch on a CPU
+DEVICE_SHARE = (
+    0.25  # of an accelerator's memory, which leaves room for a second batch and XLA's own
+)
+UNKNOWN_DEVICE = 2**32  # bytes, where a device does not tell
+MAX_PADDING = 0.2  # as a share of a call on an accelerator
+RATIO = 4  # between the sizes of call, since each size is compiled anew
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+@functools.cache
+def _accelerator_memory() -> int:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", UNKNOWN_DEVICE)
+
+
+def most_lanes(bytes_each: float, limit: int, on_host: bool = False) -> int:
+    """Return how many items one batch holds: a power of `RATIO` that fits the memory budget.
+
+    An item takes `bytes_each`, and a batch is never larger than `limit`. A batch `on_host` has the
+    same size on every machine.
+    """
+    budget = HOST_BUDGET if on_host or on_cpu() else DEVICE_SHARE * _accelerator_memory()
+    lanes = 1
+    while lanes * RATIO <= min(budget / bytes_each, limit):
+        lanes *= RATIO
+    return lanes
+
+
+def call_sizes(count: int, lanes: int) -> list[int]:
+    """Return the sizes of the compiled calls that serve `count` items, with at most `lanes` each.
+
+    On a CPU, compiling costs more than padding, so all calls have one size. An accelerator gets
+    smaller calls for the remainder, so that little of any call is padding.
+    """
+    if on_cpu():
+        return [lanes] * -(-count // lanes)
+    sizes: list[int] = []
+    while count > 0:
+        while count < (1 - MAX_PADDING) * lanes:
+            lanes = max(lanes // RATIO, 1)
+        sizes.append(lanes)
+        count -= lanes
+    return sizes
+
+
+def on_device(turn: int, tree: Item) -> Item:
+    """Calls take turns on this machine's devices, by where their arguments lie."""
+    devices = jax.local_devices()
+    return tree if len(devices) == 1 else jax.device_put(tree, devices[turn % len(devices)])
