@@ -9,8 +9,8 @@ from scipy import special, stats
 from jaxq.laws.families import Gamma
 from jaxq.laws.windows import whole
 from jaxq.numerics.grid import ROUGH, Grid
-from jaxq.numerics.measure import Measures
 from jaxq.numerics.transform import table_transform
+from jaxq.solvers.adaptive.arithmetic import Measures
 
 
 @jax.jit

@@ -1,1 +1,1 @@
-"""Probability laws: the interface that they share, and the formulas behind each."""
+"""Probability laws: their interface, the closed forms, and what each numerical law states."""

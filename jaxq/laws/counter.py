@@ -3,15 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.grid import knot_sums
-from ..numerics.measure import Measure, Measures
 from ..numerics.series import factorials, product
 from .elementary import Exponential, Fixed
-from .extension import Guide
 from .formula import ClosedForm
 from .input import Input
-from .tabulated import Tabulated
-from .windows import grid_for, whole
+from .numerical import Shifted
 
 
 def moments_with_idle(busy: Array, rate: Array) -> Array:
@@ -52,7 +48,7 @@ class FixedCycle(ClosedForm):
         return self.duration + self.idle.quantiles(levels)
 
 
-class DeadTime(Tabulated):
+class DeadTime(Shifted):
     """An input's own law, with the probabilities, quantiles and transform that it lacks."""
 
     service: Input
@@ -75,12 +71,8 @@ class DeadTime(Tabulated):
     def head_guide(self) -> tuple[Input | None, int]:
         return self.service if self.service.has_density else None, 1
 
-    def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
-        guide = Guide(self.service, jnp.zeros(()), jnp.zeros(()))
-        return whole(self.service, self.tolerance / 5), (guide,) * self.service.may_be_heavy
-
-    def series(self, highest: int) -> tuple[Array, Array]:
-        return self._moments(highest) / factorials(highest + 1), jnp.zeros(())
+    def series(self, highest: int) -> Array:
+        return self._moments(highest) / factorials(highest + 1)
 
     def _moments(self, highest: int) -> Array:
         return self.service.moments(highest)
@@ -101,15 +93,6 @@ class CounterCycle(DeadTime):
 
     def highest(self) -> Array:
         return jnp.full((), jnp.inf)
-
-    def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
-        (dead, guides), idle = super().measure(), Exponential(self.rate)
-        breaks, atoms = self.service.breaks(), self.service.atoms()
-        knots, costs = knot_sums(
-            [*breaks, *atoms.place], [2.0] * len(breaks) + [1.0] * atoms.size, 1
-        )
-        grid = grid_for([self.service, idle], knots, costs - 1, self.tolerance / 5)
-        return Measures(grid, 1).add(dead, whole(idle, self.tolerance / 100)), guides
 
     def _moments(self, highest: int) -> Array:
         return moments_with_idle(self.service.moments(highest), self.rate)

@@ -10,14 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc
 
-from ..numerics.grid import Grid
 from ..numerics.precision import is_double, same_place
-from ..numerics.rejection import table_draws
 from ..numerics.series import composition, factorials, powers
 from ..numerics.special import log_add, log_poisson, safe_log
-from ..numerics.table import Table
-from ..numerics.transform import table_transform
-from .extension import Guide, Tail
 from .formula import ClosedForm, Curve, diverges_where, log_sf_from
 
 
@@ -27,12 +22,6 @@ def head_length(masses: Array, spacing: Array) -> Array:
     return jnp.max(
         jnp.where((masses > (1e-100 if is_double() else 1e-25)) & (n % spacing == 0), n, 0)
     )
-
-
-def tail_grid(spacing: Array, tolerance: Array) -> Grid:
-    """A tail has no knots, and takes so few panels that they may as well be tight."""
-    scale, no_power = 4 * spacing, jnp.full((), jnp.inf)
-    return Grid(jnp.zeros(1), jnp.zeros(1), no_power, scale, scale, tolerance / 30, capacity=128)
 
 
 class SmoothCounts(eqx.Module):
@@ -56,28 +45,6 @@ class SmoothCounts(eqx.Module):
     def draw(self, key: Array, count: int) -> Array: ...
 
 
-class TabulatedCounts(SmoothCounts):
-    table: Table
-    tail: Tail
-
-    def log_height(self, y: Array) -> Array:
-        return jnp.where(y >= self.tail.start, self.tail.log_density(y), self.table.log_value(y))
-
-    def log_beyond(self, y: Array) -> Array:
-        return jnp.where(y >= self.tail.start, self.tail.log_sf(y), safe_log(self.table.above(y)))
-
-    def error(self, y: Array) -> Array:
-        return self.tail.error(y)
-
-    def transform(self, s: Array) -> tuple[Array, Array]:
-        far, diverges = self.tail.transform(s)
-        near = table_transform(self.table, jnp.where(diverges, 0, s), self.tail.start)
-        return near + far, diverges
-
-    def draw(self, key: Array, count: int) -> Array:
-        return table_draws(self.table, key, count)
-
-
 class CountCurve(Curve):
     """Listed masses below `first`, and from there a smooth function at multiples of `spacing`."""
 
@@ -99,19 +66,6 @@ class CountCurve(Curve):
         listed = jnp.where(np.arange(masses.size) < first, masses, 0)
         unknown = jnp.zeros(()), jnp.zeros(2), jnp.ones(())
         return cls(listed, 1.0 * first, spacing, log_unit, smooth, *unknown)
-
-    @classmethod
-    def from_table(
-        cls, masses: Array, first: Array, spacing: Array, table: Table, guides: tuple[Guide, ...]
-    ) -> "CountCurve":
-        """The table is in units of masses[first]. The guides are for the count itself."""
-        log_unit, origin = lax.stop_gradient(safe_log(masses[first])), first - spacing / 2
-        guides = tuple(
-            Guide(law, factor - log_unit, offset + stretch * origin, stretch)
-            for law, factor, offset, stretch in guides
-        )
-        smooth = TabulatedCounts(table, Tail.of(table, guides))
-        return cls.of(masses, first, spacing, log_unit, smooth)
 
     @property
     def smooth_mass(self) -> Array:

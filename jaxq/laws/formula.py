@@ -70,10 +70,36 @@ class Curve(eqx.Module):
         return self.quantiles(jax.random.uniform(key, (count,)))
 
 
-class Formula(eqx.Module):
+class Statement(eqx.Module):
     """The parameters of a law on [0, ∞), and what follows from them without a solve."""
 
     discrete: ClassVar[bool] = False
+
+    def moments_fuse(self, highest: int) -> bool:
+        """Whether the moments are plain arithmetic, which needs no memory beside its result."""
+        return False
+
+    @property
+    def moments_solve(self) -> bool:
+        """Whether the moments take about as much memory as a solve."""
+        return False
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.discrete
+
+    @property
+    def has_density(self) -> bool:
+        return not self.discrete
+
+    def knots(self) -> Array:
+        """The lower end of the support, then the main atoms and kinks, in any order."""
+        return jnp.zeros(1)
+
+
+class Formula(Statement):
+    """A law together with the way to compute it, which is all that a `Law` needs."""
+
     # Moments up to this order share one compilation.
     moments_at_once: ClassVar[int] = 0
 
@@ -85,36 +111,15 @@ class Formula(eqx.Module):
     def moments(self, highest: int) -> Array:
         """E X^r for r = 0 … highest."""
 
-    def moments_fuse(self, highest: int) -> bool:
-        """Whether they are plain arithmetic, which needs no memory beside its result."""
-        return False
-
-    @property
-    def moments_solve(self) -> bool:
-        """Whether they take about as much memory as a solve."""
-        return False
-
     @property
     def allowed_error(self) -> Array | None:
         """None for a law that is exact but for rounding."""
         return None
 
     @property
-    def has_atoms(self) -> bool:
-        return self.discrete
-
-    @property
-    def has_density(self) -> bool:
-        return not self.discrete
-
-    @property
     def sets_at_once(self) -> int | None:
         """How many parameter sets are solved together, if a solve takes much memory."""
         return None
-
-    def knots(self) -> Array:
-        """The lower end of the support, then the main atoms and kinks, in any order."""
-        return jnp.zeros(1)
 
     def variance(self) -> Array:
         return variance_from(self.moments(2))

@@ -1,4 +1,8 @@
-"""An input law between two lengths, as a table; and its tail beyond any table."""
+"""An input law between two lengths, as a table; and its tail beyond any table.
+
+The adaptive solver starts from these tables. They also give the moments of a user's own law, and
+the transform of Ferreira's service, for which no solver is chosen.
+"""
 
 from collections.abc import Sequence
 
@@ -17,7 +21,7 @@ from ..numerics.quadrature import panel_rule
 from ..numerics.series import powers
 from ..numerics.special import log_add, safe_log
 from ..numerics.table import Table
-from .extension import Survival
+from .guides import Survival
 from .input import Input
 
 

@@ -1,12 +1,7 @@
 """Where a solution is not smooth, and on what scale it changes."""
 
-import itertools
-import math
-from collections.abc import Sequence
-
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -15,9 +10,6 @@ from .precision import attainable, epsilon, same_place
 # Panels always end on a break in this derivative or a lower one. Each derivative by a knot's place
 # makes the break one order rougher.
 ROUGH = 5.0
-# Sums of more breaks than this are left to the step control.
-SMOOTH_ENOUGH = 12
-MOST_KNOTS = 2500
 
 
 class Grid(eqx.Module):
@@ -62,25 +54,3 @@ class Grid(eqx.Module):
         exponent = jnp.maximum(order + self.power, 0.05)
         share = 256 * jnp.maximum(self.panel_tolerance ** (1 / exponent), 1e-2 * epsilon())
         return lax.stop_gradient(jnp.where(share < 1, share * self.scale, jnp.inf))
-
-
-def knot_sums(
-    lengths: Sequence[Array], costs: Sequence[Array | float], most_terms: int, most_repeats: int = 0
-) -> tuple[Array, Array]:
-    """Sums of up to `most_terms` lengths, and multiples of each; and their costs.
-
-    A length's cost is the number of derivatives that each use of it smooths away.
-    """
-    if not lengths:
-        return jnp.zeros(1), jnp.zeros(1)
-    while math.comb(most_terms + len(lengths), len(lengths)) > MOST_KNOTS:
-        most_terms -= 1
-    picks = itertools.combinations_with_replacement(range(len(lengths) + 1), most_terms)
-    uses = np.array([np.bincount(pick, minlength=len(lengths) + 1)[1:] for pick in picks], float)
-    multiples = np.arange(most_terms + 1, most_repeats + 1)[:, None, None] * np.eye(len(lengths))
-    uses = np.vstack([uses, *multiples])
-    length, cost = jnp.stack(lengths), lax.stop_gradient(jnp.stack(list(map(jnp.asarray, costs))))
-    usable = (length > 0) & (length < jnp.inf) & (cost < jnp.inf)
-    total = jnp.sum(uses * jnp.where(usable, cost, 0), 1)
-    sums = jnp.sum(uses * jnp.where(usable, length, 0), 1)
-    return jnp.where(((uses > 0) & ~usable).any(1), jnp.inf, sums), total

@@ -47,27 +47,6 @@ def _powers(z: Array, count: int) -> Array:
     return result
 
 
-def _power_sums(weights: Array, z: Array, count: int) -> Array:
-    """Σ weights z^k over the last axis, for k < count along a new one. Forward mode only."""
-    terms = [weights]
-    while len(terms) < count:
-        terms.append(terms[-1] * z)
-    # One reduction with many results is four times faster than any product of matrices.
-    zeros = (jnp.zeros((), weights.dtype),) * count
-    sums = lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), [z.ndim - 1])
-    return jnp.stack(sums, -1)
-
-
-power_sums = jax.custom_jvp(_power_sums, nondiff_argnums=(2,))
-
-
-@power_sums.defjvp
-def _power_sums_tangent(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (weights, z), (d_weights, d_z) = primals, tangents
-    direct, moved = power_sums(d_weights, z, count), power_sums(weights * d_z, z, count)
-    return power_sums(weights, z, count), direct + np.arange(float(count)) * jnp.roll(moved, 1, -1)
-
-
 def divided_difference(series: Array, a: Array | float, b: Array) -> Array:
     """(p(a) − p(b)) / (a − b) for p(z) = Σ series[k] z^(k + 1), by Horner's rule at both."""
 

@@ -102,7 +102,7 @@ def _times(first: Array, second: Array) -> Array:
 class Moments(eqx.Module):
     """Arithmetic on independent lengths, each held as the series E X^r / r!.
 
-    It mirrors `Measures`, so that a law is written once for its density and its moments.
+    Each solver's arithmetic mirrors it, so a law is written once for its density and its moments.
     """
 
     highest: int = eqx.field(static=True)

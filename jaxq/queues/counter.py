@@ -13,6 +13,7 @@ from ..laws.counter import CounterCycle, DeadTime, FixedCycle
 from ..laws.elementary import Exponential, Fixed, Geometric
 from ..laws.formula import Formula
 from ..laws.law import Law
+from ..laws.numerical import Numerical
 from ..numerics.special import is_positive
 from ..simulation.counter import Counter
 from ..solvers.choice import checked_solver, solved_by
@@ -113,7 +114,7 @@ class MG11(PoissonArrivals):
         """
         return self._law(Geometric(jnp.zeros(()), jnp.ones(())))
 
-    def _solved(self, formula: Formula) -> Law:
+    def _solved(self, formula: Numerical) -> Law:
         return self._law(solved_by(self.solver, self.tolerance, formula, "this period"))
 
     def _valid(self) -> Array:

@@ -17,9 +17,11 @@ from ..laws.first_index import FirstIndex
 from ..laws.formula import Formula
 from ..laws.input import Input
 from ..laws.law import Law
+from ..laws.numerical import Numerical
 from ..numerics.batching import Shape, batch_shape_of, map_batch
 from ..numerics.special import is_positive
 from ..simulation.infinite_servers import InfiniteServers
+from ..solvers.adaptive import gi_d as adaptive_gi_d
 from ..solvers.choice import checked_solver, solved_by
 from ..solvers.grid.gi_d import gap_chances
 from ..solvers.grid.laws import check_inputs
@@ -147,7 +149,7 @@ class FixedService(Queue):
             )
         )
 
-    def _solved(self, formula: Formula) -> Formula:
+    def _solved(self, formula: Formula | Numerical) -> Formula:
         return solved_by(self.solver, self.tolerance, formula, "this period")
 
     def _chances(self) -> tuple[Array, Array]:
@@ -157,7 +159,7 @@ class FixedService(Queue):
             return _gap_chances_on_grids(gaps, self.duration)
         return _gap_chances(gaps, self.duration, jnp.asarray(self.tolerance))
 
-    def _lasting(self, formula: Formula) -> Law:
+    def _lasting(self, formula: Formula | Numerical) -> Law:
         """A law that exists only if periods of this order begin and end."""
         ends, begins = _can_end_and_begin(self._gaps(), self.duration)
         valid = self._valid()
@@ -235,7 +237,9 @@ class GIDInf(FixedService):
 @jax.jit
 def _gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
     at_once = None if isinstance(gaps, Exponential) else CHANCES_AT_ONCE
-    return map_batch(lambda one: gi_d.gap_chances(*one), (gaps, duration, tolerance), at_once)
+    return map_batch(
+        lambda one: adaptive_gi_d.gap_chances(*one), (gaps, duration, tolerance), at_once
+    )
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from ..laws.formula import Formula
 from ..laws.law import Law
 from ..laws.md_busy import MDBusy
 from ..laws.md_cycle import MDCycle
+from ..laws.numerical import Numerical
 from ..numerics.special import is_positive
 from ..solvers.choice import checked_solver
 from .checks import check_broadcast, positive, whole_number
@@ -128,7 +129,7 @@ class MDInf(FixedService, PoissonArrivals):
     def _valid(self) -> Array:
         return is_positive(self.rate) & is_positive(self.duration)
 
-    def _lasting(self, formula: Formula) -> Law:
+    def _lasting(self, formula: Formula | Numerical) -> Law:
         return self._law(self._solved(formula))
 
     def _emptiness(self) -> FixedEmptiness:

@@ -18,18 +18,19 @@ from ..laws.elementary import Exponential, Fixed
 from ..laws.formula import Formula
 from ..laws.input import Input
 from ..laws.law import Law
+from ..laws.numerical import Numerical
 from ..laws.single_server.busy import MG1Period
-from ..laws.single_server.ladders import GIG1Wait
 from ..laws.single_server.queue_length import QueueLength
 from ..laws.single_server.served import LatticeBusy, Served
 from ..laws.single_server.sizes import GeometricSizes, Listed, Sizes, one_by_one
-from ..laws.single_server.waits import MG1Wait
+from ..laws.single_server.waits import GIG1Wait, MG1Wait
 from ..laws.single_server.workload import Workload
 from ..numerics.batching import Block, map_batch
 from ..numerics.forward import forward_mode
 from ..numerics.special import is_positive
 from ..numerics.tracing import is_concrete
 from ..simulation.single_server import SingleServer
+from ..solvers.adaptive.spectrum import spectra_of
 from ..solvers.choice import checked_solver, solved_by
 from ..solvers.grid.work import on_own_grids
 from .checks import (
@@ -82,7 +83,7 @@ class OneServer(Queue):
     def _gaps(self) -> Input: ...
 
     @abc.abstractmethod
-    def _wait(self, of: str) -> Formula: ...
+    def _wait(self, of: str) -> Numerical: ...
 
     def _set_up(
         self, service: Any, batch: Any, warmup: Any, tolerance: Any, solver: str, **arrivals: Any
@@ -111,7 +112,7 @@ class OneServer(Queue):
     def _valid(self) -> Array:
         return _possible(jax.lax.stop_gradient(self._simulator()))
 
-    def _stationary(self, formula: Formula, name: str) -> Law:
+    def _stationary(self, formula: Numerical, name: str) -> Law:
         load = jax.lax.stop_gradient(self.load)
         if is_concrete(load) and np.any(load >= 1):
             raise ValueError(
@@ -241,7 +242,7 @@ class MG1(OneServer, PoissonArrivals):
         ending = _ending(self._workload(self.rate), self.solver)
         return ending * jnp.where(self._valid(), 1.0, jnp.nan)
 
-    def _law(self, formula: Formula) -> Law:
+    def _law(self, formula: Formula | Numerical) -> Law:
         return super()._law(solved_by(self.solver, self.tolerance, formula, "this period"))
 
     def _emptiness(self) -> Formula:
@@ -258,7 +259,7 @@ class MG1(OneServer, PoissonArrivals):
     def _gaps(self) -> Input:
         return Exponential(self.rate)
 
-    def _wait(self, of: str) -> Formula:
+    def _wait(self, of: str) -> Numerical:
         return MG1Wait(self._workload(self.rate), of, tolerance=jnp.asarray(self.tolerance))
 
 
@@ -314,7 +315,7 @@ class GIG1(OneServer):
     def _gaps(self) -> Input:
         return as_input(self.gaps)
 
-    def _wait(self, of: str) -> Formula:
+    def _wait(self, of: str) -> Numerical:
         gaps = self._gaps()
         return GIG1Wait(
             self._workload(_rate(gaps)), of, gaps, tolerance=jnp.asarray(self.tolerance)
@@ -377,6 +378,6 @@ def _load(queue: SingleServer) -> Array:
 def _ending(work: Workload, solver: str) -> Array:
     def chance(one: Workload) -> Array:
         on_grids = solver == "grid" and not any(law.breaks() for law in one.inputs)
-        return jnp.exp(one.log_ending(on_own_grids(one) if on_grids else one.spectra())[0])
+        return jnp.exp(one.log_ending(on_own_grids(one) if on_grids else spectra_of(one))[0])
 
     return map_batch(lambda one: forward_mode(chance, one), work, 256)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..laws.formula import Formula
-from ..laws.tabulated import Numerical
+from ..laws.numerical import Numerical
+from .adaptive.laws import Adaptive
 from .grid.inputs import with_fixed_rules
 from .grid.laws import OnGrids
 
@@ -29,8 +30,8 @@ def input_for(solver: str, law: Any) -> Any:
     return with_fixed_rules(law) if solver == "grid" else law
 
 
-def solved_by(solver: str, tolerance: float, formula: Formula, name: str) -> Formula:
+def solved_by(solver: str, tolerance: float, formula: Formula | Numerical, name: str) -> Formula:
     """A closed form needs neither solver. The law's `name` is for the grids' refusal."""
-    if solver == "grid" and isinstance(formula, Numerical):
-        return OnGrids.of(formula, tolerance, name)
-    return formula
+    if not isinstance(formula, Numerical):
+        return formula
+    return OnGrids.of(formula, tolerance, name) if solver == "grid" else Adaptive(formula)

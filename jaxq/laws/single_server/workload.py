@@ -1,7 +1,7 @@
 """Poisson batches of work, and what follows from them by power series and real roots."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,15 +12,25 @@ from ...numerics.roots import first_true, implicit_root
 from ...numerics.series import SHORT, Moments, composition, factorials, product, short_inverse
 from ...numerics.special import safe_log
 from ..elementary import Fixed
-from ..extension import Guide, Survival
+from ..guides import Guide, Survival
 from ..input import Input
-from ..spectrum import Spectrum
+from ..transforms import Transform
 from .sizes import Sizes
 
 
-class Spectra(NamedTuple):
-    service: Spectrum
-    warmup: Spectrum | None
+class Transformable(Protocol):
+    """An input law in a form of which a solver can take the Laplace transform."""
+
+    def whole(self, s: Array) -> Transform:
+        """Evaluate the transform at a few real s ≥ 0."""
+
+
+Form = TypeVar("Form", bound=Transformable)
+
+
+class Spectra(NamedTuple, Generic[Form]):
+    service: Form
+    warmup: Form | None
 
 
 class Workload(eqx.Module):
@@ -50,16 +60,10 @@ class Workload(eqx.Module):
     def inputs(self) -> list[Input]:
         return [self.service] if self.random_warmup is None else [self.service, self.random_warmup]
 
-    def spectra(self, always: bool = False) -> Spectra:
-        warmup = self.warmup
-        return Spectra(
-            Spectrum.of(self.service, always), Spectrum.of(warmup, always) if warmup else None
-        )
-
     def ending_root(self, spectra: Spectra) -> Array:
         """The u > 0 with u = λ − λŶ(u), Y being a batch's work; or λ, at loads up to 1."""
 
-        def excess(work: Workload, service: Spectrum, u: Array) -> Array:
+        def excess(work: Workload, service: Transformable, u: Array) -> Array:
             one = service.whole(u[None])
             return 1 + work.rate * (one.deficit * work.sizes.divided(1.0, one.value))[0] / u
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...laws.extension import Guide
+from ...laws.guides import Guide
 from ...numerics.special import log_add
 from .grids import matmul
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...laws.counter import DeadTime
-from ...laws.counts import Lattice
 from ...laws.emptiness import Emptiness
 from ...laws.formula import Curve
 from ...laws.gi_d import GIDPeriod
 from ...laws.input import Input
 from ...laws.mg_inf import MGInfBusy
+from ...laws.numerical import Numerical
 from ...laws.single_server.busy import MG1Period
 from ...laws.single_server.served import LatticeBusy, Served
 from ...laws.single_server.waits import MG1Wait
 from ...laws.stacked import Stacked
-from ...laws.tabulated import Numerical
+from ..solved import Solved, rule_for
 from . import counter, gi_d, mg1, mg_inf, served, wait
 from .emptiness import InfiniteEmptiness, ServerEmptiness
 from .grids import Size
@@ -28,8 +28,7 @@ from .kinks import MAX_FIXED
 
 
 def _lattice(law: LatticeBusy, size: Size) -> Curve:
-    counts = served.solve(Served(law.work, tolerance=law.tolerance), size)
-    return Lattice(counts, law.work.delay, law.work.service.bounds()[0])
+    return law.lengths(served.solve(law.served(), size))
 
 
 SOLVES: dict[type, Callable[[Any, Size], Curve]] = {
@@ -45,33 +44,20 @@ SOLVES: dict[type, Callable[[Any, Size], Curve]] = {
 SERIES: dict[type, Callable[[Any, int], Array]] = {GIDPeriod: gi_d.series, MGInfBusy: mg_inf.series}
 
 
-class OnGrids(Numerical):
+class OnGrids(Solved):
     """A law, to be solved on grids."""
 
-    law: Numerical
     size: Size = eqx.field(static=True)
 
     @classmethod
     def of(cls, law: Numerical, tolerance: float, name: str) -> "OnGrids":
         """Raises if the grids have no rule for the law of this `name`, or for one of its inputs."""
-        if _lookup(SOLVES, law) is None:
+        if rule_for(SOLVES, law) is None:
             raise refusal(name)
         check_inputs(law)
         finer = 1 if tolerance >= 1e-4 else 2 if tolerance > 1e-6 else 4
         bumpy = any(isinstance(one, Stacked) for one in _inputs(law))
-        return cls(law, Size(bumpy=bumpy).times(finer), tolerance=law.tolerance)
-
-    @property
-    def discrete(self) -> bool:  # type: ignore[override]
-        return self.law.discrete
-
-    @property
-    def has_atoms(self) -> bool:
-        return self.law.has_atoms
-
-    @property
-    def has_density(self) -> bool:
-        return self.law.has_density
+        return cls(law, Size(bumpy=bumpy).times(finer))
 
     @property
     def sets_at_once(self) -> int:
@@ -82,15 +68,8 @@ class OnGrids(Numerical):
             return 32
         return 8 if isinstance(self.law, GIDPeriod | MG1Wait) else 1
 
-    @property
-    def moments_solve(self) -> bool:
-        return self.law.moments_solve
-
-    def knots(self) -> Array:
-        return self.law.knots()
-
     def solve(self) -> Curve:
-        return _lookup(SOLVES, self.law)(self.law, self.size)
+        return rule_for(SOLVES, self.law)(self.law, self.size)
 
     def emptiness(self) -> Emptiness:
         if isinstance(self.law, MG1Period):
@@ -98,15 +77,10 @@ class OnGrids(Numerical):
         assert isinstance(self.law, MGInfBusy)
         return InfiniteEmptiness.of(self.law, self.size)
 
-    def series(self, highest: int) -> tuple[Array, Array]:
-        own = _lookup(SERIES, self.law)
-        return (own(self.law, highest), jnp.zeros(())) if own else self.law.series(highest)
-
-    def moments_fuse(self, highest: int) -> bool:
-        return self.law.moments_fuse(highest)
-
-    def shifted(self, series: Array) -> Array:
-        return self.law.shifted(series)
+    @staticmethod
+    def series(law: Numerical, highest: int) -> tuple[Array, Array]:
+        rule = rule_for(SERIES, law)
+        return (rule(law, highest), jnp.zeros(())) if rule else Solved.series(law, highest)
 
 
 def _inputs(tree: Any) -> list[Input]:
@@ -122,7 +96,3 @@ def check_inputs(tree: Any) -> None:
         check_smooth(law)
     if sum(law.atoms_count for law in inputs) > MAX_FIXED:
         raise refusal(f"more than {MAX_FIXED} fixed lengths")
-
-
-def _lookup(table: dict[type, Any], law: Numerical) -> Any:
-    return next((found for kind, found in table.items() if isinstance(law, kind)), None)

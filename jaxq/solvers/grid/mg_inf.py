@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...laws.extension import Guide
+from ...laws.guides import Guide
 from ...laws.mg_inf import MGInfBusy, MGInfCycle
 from ...numerics.atoms import Atoms
 from ...numerics.special import exprel, log_add, safe_log

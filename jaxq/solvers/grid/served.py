@@ -9,7 +9,7 @@ from jax import Array, lax
 from ...laws.counts import CountCurve, SmoothCounts, head_length
 from ...laws.defective import Defective
 from ...laws.single_server.served import LISTED, Served
-from ...laws.spectrum import poisson_counts
+from ...laws.transforms import poisson_counts
 from ...numerics.atoms import Atoms
 from ...numerics.precision import epsilon
 from ...numerics.special import safe_log

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ...laws.input import Input
 from ...laws.single_server.workload import Spectra, Workload
-from ...laws.spectrum import Pieces, Transform, closed_form
+from ...laws.transforms import Pieces, Transform, closed_form
 from ...numerics.atoms import Atoms
 from .grids import Grids, Rule, Size
 from .inputs import Spread, masses_on

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .panel import NODES, Panel
-from .polynomial import power_sums
-from .quadrature import unit_rule
-from .table import panel_index
+from ...numerics.panel import NODES, Panel
+from ...numerics.quadrature import unit_rule
+from ...numerics.table import panel_index
+from .power_sums import power_sums
 
 # What one rule may span: e-folds of each factor, and of the distance to each anchor.
 FACTOR_FOLDS = 20.0

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import ndtr
 
-from .precision import epsilon, is_double
+from ...numerics.precision import epsilon, is_double
 
 SIDE = 16
 BLOCK = SIDE**2  # frequencies that are summed at once

@@ -1,102 +1,38 @@
-"""Laws that are solved numerically, as atoms and a tabulated density."""
+"""A solved law of lengths, as atoms and a tabulated density."""
 
-import abc
-from typing import ClassVar
+from collections.abc import Callable
+from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics.forward import forward_mode
-from ..numerics.measure import Measure
-from ..numerics.precision import attainable, epsilon, same_place
-from ..numerics.rejection import table_draws
-from ..numerics.series import Moments, factorials, product
-from ..numerics.special import log_add, safe_log
-from ..numerics.table import Table
-from ..numerics.transform import table_transform
-from .extension import Guide, Head, Tail
-from .formula import Curve, Formula, diverges_where, following, log_sf_from, variance_from
-from .input import Input
+from ...laws.formula import Curve, diverges_where, following, log_sf_from
+from ...laws.guides import Guide
+from ...laws.input import Input
+from ...laws.numerical import Shifted, failure_guard
+from ...numerics.forward import forward_mode
+from ...numerics.measure import Measure
+from ...numerics.precision import epsilon, same_place
+from ...numerics.special import log_add, safe_log
+from ...numerics.table import Table
+from ...numerics.transform import table_transform
+from .asymptotes import Head, Tail
+from .draws import table_draws
+
+Period = TypeVar("Period", bound=Shifted)
+# The law of a length beyond its shift, and what governs its tail if that is heavy.
+Tabulation = tuple[Measure, tuple[Guide, ...]]
 
 
-def failure_guard(error: Array, tolerance: Array) -> Array:
-    """1, or NaN for a result so far off that it must not pass for a number."""
-    return jnp.where(error <= jnp.minimum(100 * attainable(tolerance), 0.02), 1.0, jnp.nan)
+def tabulated_curve(measure: Callable[[Period], Tabulation], law: Period) -> Curve:
+    """Solve a law, given the function that tabulates its length beyond the shift."""
 
+    def solve(law: Period) -> Curve:
+        ends = law.knots()[0], law.highest()
+        return TabulatedCurve.of(*measure(law), law.tolerance, law.shift, ends, law.head_guide())
 
-class Numerical(Formula):
-    """A law that is solved to a tolerance, and whose moments come from a power series."""
-
-    moments_at_once: ClassVar[int] = 4
-    tolerance: Array = eqx.field(kw_only=True)
-
-    @abc.abstractmethod
-    def series(self, highest: int) -> tuple[Array, Array]:
-        """E X^r / r! of the length, less any fixed shift, and the estimated relative error."""
-
-    @property
-    def allowed_error(self) -> Array:
-        return attainable(self.tolerance)
-
-    @property
-    def sets_at_once(self) -> int:
-        return 32 if jax.default_backend() == "cpu" else 512
-
-    def moments(self, highest: int) -> Array:
-        def shifted(law: Numerical) -> Array:
-            moments = law.shifted(law._series(highest)) * factorials(highest + 1)
-            return jnp.where(jnp.isinf(moments), jnp.inf, moments)
-
-        return forward_mode(shifted, self)
-
-    def variance(self) -> Array:
-        return forward_mode(lambda law: variance_from(law._series(2) * factorials(3)), self)
-
-    def shifted(self, series: Array) -> Array:
-        """The series of the whole length, from that less its shift."""
-        return series
-
-    def _series(self, highest: int) -> Array:
-        series, error = self.series(highest)
-        return series * failure_guard(error, self.tolerance)
-
-
-class Tabulated(Numerical):
-    """A fixed `shift` plus a length that the subclass works out."""
-
-    @abc.abstractmethod
-    def measure(self) -> tuple[Measure, tuple[Guide, ...]]:
-        """The law of the length beyond the shift, and what governs its tail if that is heavy."""
-
-    @property
-    def moments_solve(self) -> bool:
-        return True
-
-    @property
-    def shift(self) -> Array:
-        return jnp.zeros(())
-
-    def head_guide(self) -> tuple[Input | None, int]:
-        """The law and number of the lengths that make up the very shortest periods."""
-        return None, 1
-
-    def highest(self) -> Array:
-        """The upper end of the support."""
-        return jnp.full((), jnp.inf)
-
-    def solve(self) -> Curve:
-        return forward_mode(Tabulated._solve, self)
-
-    def shifted(self, series: Array) -> Array:
-        return product(series, Moments(series.size - 1).fixed(self.shift))
-
-    def _solve(self) -> Curve:
-        ends = self.knots()[0], self.highest()
-        return TabulatedCurve.of(
-            *self.measure(), self.tolerance, self.shift, ends, self.head_guide()
-        )
+    return forward_mode(solve, law)
 
 
 class TabulatedCurve(Curve):

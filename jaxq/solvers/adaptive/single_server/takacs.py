@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics.atoms import Atoms
-from ...numerics.measure import Measure, Measures
-from ...numerics.special import log_poisson, safe_log
-from ...numerics.stream import Draws
-from ..input import Input, Proposal
-from ..windows import whole
-from .workload import Workload
+from ....laws.input import Input, Proposal
+from ....laws.single_server.workload import Workload
+from ....laws.windows import whole
+from ....numerics.atoms import Atoms
+from ....numerics.measure import Measure
+from ....numerics.special import log_poisson, safe_log
+from ....numerics.stream import Draws
+from ..arithmetic import Measures
 
 
 class Weights(NamedTuple):

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...numerics.panel import NODES, Panel
+from ...numerics.quadrature import unit_rule
+from ...numerics.table import Table, panel_index
 from .convolution import DISTANCE_FOLDS, FACTOR_FOLDS
-from .panel import NODES, Panel
-from .quadrature import unit_rule
-from .table import Table, panel_index
 
 
 def correlate_at(x: Array, first: Table, second: Table) -> tuple[Array, Array]:

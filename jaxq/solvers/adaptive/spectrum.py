@@ -1,72 +1,20 @@
-"""The Laplace transform of an input law: in closed form, or by a rule that is fitted to the use."""
-
-from typing import NamedTuple
+"""The Laplace transform of an input law, by a Gauss rule that is fitted to the use."""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc
-from scipy.special import gammaln
 
-from ..numerics.atoms import Atoms
-from ..numerics.contour import Line, wave_sums
-from ..numerics.panel import NODES
-from ..numerics.precision import is_double, negligible, same_place
-from ..numerics.quadrature import panel_rule
-from .input import Input
-from .windows import whole
-
-
-class Transform(NamedTuple):
-    """Of a `base` part of a law and an `extra` part, which need not make up the whole."""
-
-    base: Array
-    extra: Array
-    deficit: Array  # base + extra − 1, accurate where it is small
-    biased: Array  # of x times the extra part
-
-    @property
-    def value(self) -> Array:
-        return self.base + self.extra
-
-
-class Pieces(NamedTuple):
-    """A rule's nodes and weights, and the share of each weight in the two parts."""
-
-    place: Array
-    mass: Array
-    base: Array
-    extra: Array
-
-    def coarse(self) -> "Pieces":
-        """Each few nodes as one: good enough for a bound."""
-        fours = (jnp.pad(one, (0, -one.size % 4), "edge").reshape(-1, 4) for one in self)
-        mass = jnp.pad(self.mass, (0, -self.mass.size % 4)).reshape(-1, 4)
-        total = mass.sum(1)
-        shares = jnp.where(total[:, None] > 0, mass / total[:, None], 0.25)
-        place, _, base, extra = (jnp.sum(one * shares, 1) for one in fours)
-        return Pieces(place, total, base, extra)
-
-    def transform(self, s: Array | Line, *parts: str) -> Transform:
-        """The parts that are not named are taken to be 0."""
-        kept = self.base + self.extra
-        place = jnp.where(kept * self.mass > 0, self.place, 0)
-        shares = {"base": self.base, "extra": self.extra, "biased": self.extra * place}
-        rows = self.mass * jnp.stack([shares[name] for name in parts])
-        if isinstance(s, Line):
-            rows *= jnp.exp(s.tilt * place)
-            waves = wave_sums(place, rows, s)
-            sums = rows.sum(1)[:, None] + waves
-            deficit = (self.mass * kept) @ jnp.expm1(s.tilt * place)
-            deficit += sum(
-                wave for wave, name in zip(waves, parts, strict=True) if name != "biased"
-            )
-        else:
-            sums = rows @ jnp.exp(-s * place[:, None])
-            deficit = (self.mass * kept) @ jnp.expm1(-s * place[:, None])
-        found = dict.fromkeys(shares, jnp.zeros_like(deficit)) | dict(zip(parts, sums, strict=True))
-        return Transform(deficit=deficit - self.mass @ (1 - kept), **found)
+from ...laws.input import Input
+from ...laws.single_server.workload import Spectra, Workload
+from ...laws.transforms import Pieces, Transform, closed_form, poisson_counts
+from ...laws.windows import whole
+from ...numerics.atoms import Atoms
+from ...numerics.panel import NODES
+from ...numerics.precision import is_double, negligible, same_place
+from ...numerics.quadrature import panel_rule
+from .contour import Line, wave_sums
 
 
 class Spectrum(eqx.Module):
@@ -138,7 +86,7 @@ class Spectrum(eqx.Module):
     def along(self, line: Line) -> Array:
         """The transform on a line, to a few digits."""
         if self.law.has_transform:
-            return closed_form(self.law, line).value
+            return closed_form(self.law, line.points).value
         place, mass = self.rule_up_to(4 * np.pi / (8 * line.step))
         return mass.sum() + wave_sums(place, mass[None], line)[0]
 
@@ -150,16 +98,36 @@ class Spectrum(eqx.Module):
         return Pieces(place, mass, jnp.zeros(mass.size), jnp.ones(mass.size)).transform(s, "extra")
 
 
-def poisson_counts(length: Atoms, rate: Array, count: int) -> Array:
-    """The chances of fewer than `count` Poisson events in a length given as weighted points."""
-    # The logarithm of a smaller mean would overflow in its second derivative.
-    least = jnp.finfo(length.place.dtype).tiny ** 0.45
-    n, mean = np.arange(count)[:, None], jnp.maximum(rate * length.place, least)
-    return jnp.exp(n * jnp.log(mean) - mean - gammaln(n + 1)) @ length.mass
+def spectra_of(work: Workload, always: bool = False) -> Spectra[Spectrum]:
+    """Prepare the transforms of the service and the warm-up. `always` is as in `Spectrum.of`."""
+    warmup = work.warmup
+    return Spectra(
+        Spectrum.of(work.service, always), Spectrum.of(warmup, always) if warmup else None
+    )
 
 
-def closed_form(law: Input, s: Array | Line) -> Transform:
-    s = s.points if isinstance(s, Line) else s
-    log_value, tilted_mean = law.log_transform(s)
-    value = jnp.exp(log_value)
-    return Transform(jnp.zeros_like(value), value, jnp.expm1(log_value), value * tilted_mean)
+def coarsened(pieces: Pieces) -> Pieces:
+    """Merge each four nodes into one, which is good enough for a bound."""
+    fours = (jnp.pad(one, (0, -one.size % 4), "edge").reshape(-1, 4) for one in pieces)
+    mass = jnp.pad(pieces.mass, (0, -pieces.mass.size % 4)).reshape(-1, 4)
+    total = mass.sum(1)
+    shares = jnp.where(total[:, None] > 0, mass / total[:, None], 0.25)
+    place, _, base, extra = (jnp.sum(one * shares, 1) for one in fours)
+    return Pieces(place, total, base, extra)
+
+
+def points_of(s: Array | Line) -> Array:
+    """Return the complex points of a line, or the points themselves."""
+    return s.points if isinstance(s, Line) else s
+
+
+def ruled_transform(pieces: Pieces, s: Array | Line, *parts: str) -> Transform:
+    """Evaluate `pieces.transform`, by the faster `wave_sums` if the points lie on a line."""
+    if not isinstance(s, Line):
+        return pieces.transform(s, *parts)
+    place, rows = pieces.rows(parts)
+    rows *= jnp.exp(s.tilt * place)
+    waves = wave_sums(place, rows, s)
+    deficit = (pieces.mass * pieces.kept) @ jnp.expm1(s.tilt * place)
+    deficit += sum(wave for wave, name in zip(waves, parts, strict=True) if name != "biased")
+    return pieces.assembled(parts, rows.sum(1)[:, None] + waves, deficit)

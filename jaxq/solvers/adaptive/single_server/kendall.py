@@ -7,20 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics.atoms import Atoms
-from ...numerics.contour import Line
-from ...numerics.grid import Grid
-from ...numerics.marching import Course, Equation, march
-from ...numerics.measure import Measure, Measures, checked
-from ...numerics.polynomial import divided_difference
-from ...numerics.precision import epsilon
-from ...numerics.special import safe_log
-from ..elementary import Exponential
-from ..families import Gamma
-from ..spectrum import Transform
-from ..windows import grid_for
+from ....laws.elementary import Exponential
+from ....laws.families import Gamma
+from ....laws.transforms import Transform
+from ....laws.windows import grid_for
+from ....numerics.atoms import Atoms
+from ....numerics.grid import Grid
+from ....numerics.marching import Course, Equation, march
+from ....numerics.measure import Measure
+from ....numerics.polynomial import divided_difference
+from ....numerics.precision import epsilon
+from ....numerics.special import safe_log
+from ..arithmetic import Measures, checked
+from ..contour import Line
+from ..knots import service_knots
 from .inversion import Inversion, exponential_rise
-from .knots import service_knots
 from .takacs import FirstTerms, Weights, gamma_series, gamma_terms, weights
 
 # Each service smooths a jump by one derivative, and makes an atom lighter.

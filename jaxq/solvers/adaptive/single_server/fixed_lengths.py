@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics.atoms import Atoms
-from ...numerics.grid import Grid
-from ...numerics.marching import Course, Equation, march
-from ...numerics.measure import Measure, checked
-from ...numerics.precision import negligible, same_place
-from ..windows import grid_for
+from ....laws.windows import grid_for
+from ....numerics.atoms import Atoms
+from ....numerics.grid import Grid
+from ....numerics.marching import Course, Equation, march
+from ....numerics.measure import Measure
+from ....numerics.precision import negligible, same_place
+from ..arithmetic import checked
 from .kendall import Kendall
 from .takacs import weights
 

@@ -1,43 +1,17 @@
 """A tabulated law beyond the range in which its table can be trusted."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics.precision import epsilon
-from ..numerics.quadrature import log_integral_outwards
-from ..numerics.special import log_sum, safe_log
-from ..numerics.table import Table
-from .input import Input
-
-
-class Survival(eqx.Module):
-    """A law's survival function far out in its tail, in the place of a density."""
-
-    law: Input
-
-    def log_density(self, x: Array) -> Array:
-        return jnp.vectorize(lambda x: log_integral_outwards(self.law.log_density, x, 1))(x)
-
-
-class Guide(NamedTuple):
-    """Far out, one long input length makes the period: its density is factor · g(ax + b)."""
-
-    law: Input | Survival
-    log_factor: Array
-    offset: Array  # b
-    stretch: Array | float = 1.0  # a
-
-    def log_density(self, x: Array) -> Array:
-        return self.log_factor + self.law.log_density(self.stretch * x + self.offset)
-
-    def log_sf(self, x: Array) -> Array:
-        beyond = log_integral_outwards(self.law.log_density, self.stretch * x + self.offset, 1)
-        return self.log_factor + beyond - jnp.log(self.stretch)
+from ...laws.guides import Guide
+from ...laws.input import Input
+from ...numerics.precision import epsilon
+from ...numerics.quadrature import log_integral_outwards
+from ...numerics.special import log_sum, safe_log
+from ...numerics.table import Table
 
 
 class Head(eqx.Module):

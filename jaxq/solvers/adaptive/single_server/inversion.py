@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from ...numerics.contour import BLOCK, Line, line_sum, plan_line
-from ...numerics.precision import attainable, negligible
-from ..spectrum import Pieces, Spectrum, Transform, closed_form
-from .workload import Spectra, Workload
+from ....laws.single_server.workload import Spectra, Workload
+from ....laws.transforms import Pieces, Transform, closed_form
+from ....numerics.precision import attainable, negligible
+from ..contour import BLOCK, Line, line_sum, plan_line
+from ..spectrum import Spectrum, coarsened, points_of, ruled_transform
 
 # The parts of a heavy law. With LARGE, the small lengths are the base and the large the extra.
 ALL, SMALL, LARGE = range(3)
@@ -35,7 +36,7 @@ class Inversion(eqx.Module):
     """
 
     work: Workload
-    spectra: Spectra
+    spectra: Spectra[Spectrum]
     tolerance: Array
     grain: Array  # ripples of this period are smoothed away
 
@@ -125,7 +126,7 @@ class Inversion(eqx.Module):
         longest, widths = frozen.longest(still, reach.longest)
         top, large = CUT_OFF * longest[lead], reach.large[lead]
         pieces = [_pieces(one, top, large, job[index]) for index, one in enumerate(self.spectra)]
-        coarse = [one and lax.stop_gradient(one).coarse() for one in pieces]
+        coarse = [one and coarsened(lax.stop_gradient(one)) for one in pieces]
 
         def log_size(tilts: Array) -> Array:
             exponent, factor = frozen.terms(still[:, None], -tilts, *frozen._inputs(coarse, -tilts))
@@ -166,13 +167,16 @@ class Inversion(eqx.Module):
         s = self.argument(s)
         service, warmup = self.spectra
         parts = ("base", "extra") if service.law.may_be_heavy else ("extra",)
-        first = pieces[0].transform(s, *parts) if pieces[0] else closed_form(service.law, s)
+        if pieces[0] is None:
+            first = closed_form(service.law, points_of(s))
+        else:
+            first = ruled_transform(pieces[0], s, *parts)
         if warmup is None:
             return first, None
         if pieces[1] is None:
-            return first, closed_form(warmup.law, s)
+            return first, closed_form(warmup.law, points_of(s))
         second = pieces[1]._replace(base=jnp.zeros_like(pieces[1].base))
-        return first, second.transform(s, "extra", "biased")
+        return first, ruled_transform(second, s, "extra", "biased")
 
 
 def _pieces(spectrum: Spectrum | None, top: Array, large: Array, part: Array) -> Pieces | None:

@@ -1,0 +1,80 @@
+"""What the laws without a closed form have in common. A solver makes each one a `Formula`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.forward import forward_mode
+from ..numerics.precision import attainable
+from ..numerics.series import Moments, factorials, product
+from .formula import Statement, variance_from
+from .input import Input
+
+
+def failure_guard(error: Array, tolerance: Array) -> Array:
+    """1, or NaN for a result so far off that it must not pass for a number."""
+    return jnp.where(error <= jnp.minimum(100 * attainable(tolerance), 0.02), 1.0, jnp.nan)
+
+
+# How a solver finds `Numerical.series` up to some order, with its estimated relative error.
+SeriesRule = Callable[[Any, int], tuple[Array, Array]]
+
+
+class Numerical(Statement):
+    """A law that a solver must compute to a tolerance. Its moments come from a power series."""
+
+    tolerance: Array = eqx.field(kw_only=True)
+
+    def series(self, highest: int) -> Array:
+        """Return E X^r / r! of the length less any fixed shift, for r = 0 … highest.
+
+        A law whose moments need a solve leaves this out, and each solver has a rule for it.
+        """
+        raise NotImplementedError
+
+    def shifted(self, series: Array) -> Array:
+        """The series of the whole length, from that less its shift."""
+        return series
+
+    def moments(self, rule: SeriesRule, highest: int) -> Array:
+        """Return E X^r for r = 0 … highest, from the series that a solver's `rule` gives."""
+
+        def shifted(law: Numerical) -> Array:
+            moments = law.shifted(law._guarded(rule, highest)) * factorials(highest + 1)
+            return jnp.where(jnp.isinf(moments), jnp.inf, moments)
+
+        return forward_mode(shifted, self)
+
+    def variance(self, rule: SeriesRule) -> Array:
+        """Return Var X, from the series that a solver's `rule` gives."""
+        return forward_mode(lambda law: variance_from(law._guarded(rule, 2) * factorials(3)), self)
+
+    def _guarded(self, rule: SeriesRule, highest: int) -> Array:
+        series, error = rule(self, highest)
+        return series * failure_guard(error, self.tolerance)
+
+
+class Shifted(Numerical):
+    """The law of a fixed `shift` plus a random length."""
+
+    @property
+    def moments_solve(self) -> bool:
+        return True
+
+    @property
+    def shift(self) -> Array:
+        return jnp.zeros(())
+
+    def head_guide(self) -> tuple[Input | None, int]:
+        """The law and number of the lengths that make up the very shortest periods."""
+        return None, 1
+
+    def highest(self) -> Array:
+        """The upper end of the support."""
+        return jnp.full((), jnp.inf)
+
+    def shifted(self, series: Array) -> Array:
+        return product(series, Moments(series.size - 1).fixed(self.shift))

@@ -1,0 +1,71 @@
+"""The Laplace transform of an input law, in closed form or from the nodes of a solver's rule."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import gammaln
+
+from ..numerics.atoms import Atoms
+from .input import Input
+
+
+class Transform(NamedTuple):
+    """Of a `base` part of a law and an `extra` part, which need not make up the whole."""
+
+    base: Array
+    extra: Array
+    deficit: Array  # base + extra − 1, accurate where it is small
+    biased: Array  # of x times the extra part
+
+    @property
+    def value(self) -> Array:
+        return self.base + self.extra
+
+
+class Pieces(NamedTuple):
+    """A rule's nodes and weights, and the share of each weight in the two parts."""
+
+    place: Array
+    mass: Array
+    base: Array
+    extra: Array
+
+    def transform(self, s: Array, *parts: str) -> Transform:
+        """Evaluate the transform at a vector s. The parts that are not named are taken to be 0."""
+        place, rows = self.rows(parts)
+        sums = rows @ jnp.exp(-s * place[:, None])
+        deficit = (self.mass * self.kept) @ jnp.expm1(-s * place[:, None])
+        return self.assembled(parts, sums, deficit)
+
+    @property
+    def kept(self) -> Array:
+        """The share of each weight that lies in either part."""
+        return self.base + self.extra
+
+    def rows(self, parts: tuple[str, ...]) -> tuple[Array, Array]:
+        """Return the nodes, with 0 for those that are left out, and each named part's weights."""
+        place = jnp.where(self.kept * self.mass > 0, self.place, 0)
+        shares = {"base": self.base, "extra": self.extra, "biased": self.extra * place}
+        return place, self.mass * jnp.stack([shares[name] for name in parts])
+
+    def assembled(self, parts: tuple[str, ...], sums: Array, deficit: Array) -> Transform:
+        """Build the transform from the sums over `rows`, and the deficit of the kept weights."""
+        fields = dict.fromkeys(("base", "extra", "biased"), jnp.zeros_like(deficit))
+        fields |= dict(zip(parts, sums, strict=True))
+        return Transform(deficit=deficit - self.mass @ (1 - self.kept), **fields)
+
+
+def poisson_counts(length: Atoms, rate: Array, count: int) -> Array:
+    """The chances of fewer than `count` Poisson events in a length given as weighted points."""
+    # The logarithm of a smaller mean would overflow in its second derivative.
+    least = jnp.finfo(length.place.dtype).tiny ** 0.45
+    n, mean = np.arange(count)[:, None], jnp.maximum(rate * length.place, least)
+    return jnp.exp(n * jnp.log(mean) - mean - gammaln(n + 1)) @ length.mass
+
+
+def closed_form(law: Input, s: Array) -> Transform:
+    log_value, tilted_mean = law.log_transform(s)
+    value = jnp.exp(log_value)
+    return Transform(jnp.zeros_like(value), value, jnp.expm1(log_value), value * tilted_mean)

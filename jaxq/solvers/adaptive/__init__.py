@@ -1,0 +1,1 @@
+"""The solver that fits the widths of its panels to a tolerance."""

@@ -1,0 +1,50 @@
+"""The places at which sums of lengths are not smooth, and at which panels should end."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...laws.input import Input
+
+# Sums of more breaks than this are left to the step control.
+SMOOTH_ENOUGH = 12
+MOST_KNOTS = 2500
+
+
+def knot_sums(
+    lengths: Sequence[Array], costs: Sequence[Array | float], most_terms: int, most_repeats: int = 0
+) -> tuple[Array, Array]:
+    """Sums of up to `most_terms` lengths, and multiples of each; and their costs.
+
+    A length's cost is the number of derivatives that each use of it smooths away.
+    """
+    if not lengths:
+        return jnp.zeros(1), jnp.zeros(1)
+    while math.comb(most_terms + len(lengths), len(lengths)) > MOST_KNOTS:
+        most_terms -= 1
+    picks = itertools.combinations_with_replacement(range(len(lengths) + 1), most_terms)
+    uses = np.array([np.bincount(pick, minlength=len(lengths) + 1)[1:] for pick in picks], float)
+    multiples = np.arange(most_terms + 1, most_repeats + 1)[:, None, None] * np.eye(len(lengths))
+    uses = np.vstack([uses, *multiples])
+    length, cost = jnp.stack(lengths), lax.stop_gradient(jnp.stack(list(map(jnp.asarray, costs))))
+    usable = (length > 0) & (length < jnp.inf) & (cost < jnp.inf)
+    total = jnp.sum(uses * jnp.where(usable, cost, 0), 1)
+    sums = jnp.sum(uses * jnp.where(usable, length, 0), 1)
+    return jnp.where(((uses > 0) & ~usable).any(1), jnp.inf, sums), total
+
+
+def service_knots(service: Input, warmup: Input | None, atom_costs: Array) -> tuple[Array, Array]:
+    """The places, and the order of the first derivative that jumps at each."""
+    atoms, breaks = service.atoms(), service.breaks()
+    each = [1.0] * len(breaks) + list(atom_costs)
+    terms = 40 if atoms.size else SMOOTH_ENOUGH
+    sums, costs = knot_sums([*breaks, *atoms.place], each, terms, 128 if atoms.size else 0)
+    origins = jnp.array([0.0, *([*warmup.breaks(), *warmup.atoms().place] if warmup else [])])
+    knots, orders = (origins[:, None] + sums).ravel(), jnp.tile(costs - 1, origins.size)
+    # Nearly equal services make a row of bumps.
+    bumps = lax.stop_gradient(jnp.outer(jnp.array(service.landmarks()), jnp.arange(1, 65)))
+    return jnp.append(knots, bumps), jnp.append(orders, jnp.full(bumps.size, 99.0))

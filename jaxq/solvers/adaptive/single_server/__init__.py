@@ -1,0 +1,1 @@
+"""The adaptive solves of queues with one server, and of compound Poisson sums."""
