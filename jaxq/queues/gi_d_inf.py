@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 from ..laws import gi_d
 from ..laws.adapt import as_input
-from ..laws.elementary import Exponential, Fixed, Geometric
+from ..laws.elementary import Fixed, Geometric
 from ..laws.first_index import FirstIndex
 from ..laws.formula import Formula
 from ..laws.input import Input
@@ -21,10 +21,7 @@ from ..laws.numerical import Numerical
 from ..numerics.batching import Shape, batch_shape_of, map_batch
 from ..numerics.special import is_positive
 from ..simulation.infinite_servers import InfiniteServers
-from ..solvers.adaptive import gi_d as adaptive_gi_d
-from ..solvers.choice import checked_solver, solved_by
-from ..solvers.grid.gi_d import gap_chances
-from ..solvers.grid.laws import check_inputs
+from ..solvers.choice import checked_solver, gap_chances, solved_by
 from .checks import (
     check_broadcast,
     checked_law,
@@ -34,8 +31,6 @@ from .checks import (
     whole_number,
 )
 from .queue import Queue
-
-CHANCES_AT_ONCE = 256
 
 
 class FixedService(Queue):
@@ -153,11 +148,7 @@ class FixedService(Queue):
         return solved_by(self.solver, self.tolerance, formula, "this period")
 
     def _chances(self) -> tuple[Array, Array]:
-        gaps = self._gaps()
-        if self.solver == "grid" and not isinstance(gaps, Exponential):
-            check_inputs(gaps)
-            return _gap_chances_on_grids(gaps, self.duration)
-        return _gap_chances(gaps, self.duration, jnp.asarray(self.tolerance))
+        return gap_chances(self.solver, self.tolerance, self._gaps(), self.duration)
 
     def _lasting(self, formula: Formula | Numerical) -> Law:
         """A law that exists only if periods of this order begin and end."""
@@ -232,19 +223,6 @@ class GIDInf(FixedService):
 
     def _first_arrival(self) -> Input:
         return as_input(self.gaps if self.first_arrival is None else self.first_arrival)
-
-
-@jax.jit
-def _gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
-    at_once = None if isinstance(gaps, Exponential) else CHANCES_AT_ONCE
-    return map_batch(
-        lambda one: adaptive_gi_d.gap_chances(*one), (gaps, duration, tolerance), at_once
-    )
-
-
-@jax.jit
-def _gap_chances_on_grids(gaps: Input, duration: Array) -> tuple[Array, Array]:
-    return map_batch(lambda one: gap_chances(*one), (gaps, duration), CHANCES_AT_ONCE)
 
 
 @jax.jit

@@ -30,9 +30,7 @@ from ..numerics.forward import forward_mode
 from ..numerics.special import is_positive
 from ..numerics.tracing import is_concrete
 from ..simulation.single_server import SingleServer
-from ..solvers.adaptive.spectrum import spectra_of
-from ..solvers.choice import checked_solver, solved_by
-from ..solvers.grid.work import on_own_grids
+from ..solvers.choice import checked_solver, solved_by, spectra_for
 from .checks import (
     check_broadcast,
     checked,
@@ -377,7 +375,6 @@ def _load(queue: SingleServer) -> Array:
 @functools.partial(jax.jit, static_argnums=1)
 def _ending(work: Workload, solver: str) -> Array:
     def chance(one: Workload) -> Array:
-        on_grids = solver == "grid" and not any(law.breaks() for law in one.inputs)
-        return jnp.exp(one.log_ending(on_own_grids(one) if on_grids else spectra_of(one))[0])
+        return jnp.exp(one.log_ending(spectra_for(solver, one))[0])
 
     return map_batch(lambda one: forward_mode(chance, one), work, 256)

@@ -2,16 +2,28 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..laws.elementary import Exponential
 from ..laws.formula import Formula
+from ..laws.input import Input
 from ..laws.numerical import Numerical
+from ..laws.single_server.workload import Spectra, Workload
+from ..numerics.batching import map_batch
+from .adaptive import gi_d as adaptive_gi_d
 from .adaptive.laws import Adaptive
+from .adaptive.spectrum import spectra_of
+from .grid import gi_d as grid_gi_d
 from .grid.inputs import with_fixed_rules
-from .grid.laws import OnGrids
+from .grid.laws import OnGrids, check_inputs
+from .grid.work import on_own_grids
 
 # Each solver's default tolerance: a law warns where its error may be larger.
 TOLERANCES = {"adaptive": 1e-6, "grid": 1e-3}
+CHANCES_AT_ONCE = 256
 
 
 def checked_solver(solver: Any, tolerance: Any) -> tuple[str, float]:
@@ -35,3 +47,30 @@ def solved_by(solver: str, tolerance: float, formula: Formula | Numerical, name:
     if not isinstance(formula, Numerical):
         return formula
     return OnGrids.of(formula, tolerance, name) if solver == "grid" else Adaptive(formula)
+
+
+def spectra_for(solver: str, work: Workload) -> Spectra:
+    """Prepare the transforms of one server's inputs. The grids take only smooth densities."""
+    on_grids = solver == "grid" and not any(law.breaks() for law in work.inputs)
+    return on_own_grids(work) if on_grids else spectra_of(work)
+
+
+def gap_chances(solver: str, tolerance: float, gaps: Input, duration: Array) -> tuple[Array, Array]:
+    """Return the log-probabilities that a gap is at most the duration, and that it is longer."""
+    if solver == "grid" and not isinstance(gaps, Exponential):
+        check_inputs(gaps)
+        return _gap_chances_on_grids(gaps, duration)
+    return _gap_chances(gaps, duration, jnp.asarray(tolerance))
+
+
+@jax.jit
+def _gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
+    at_once = None if isinstance(gaps, Exponential) else CHANCES_AT_ONCE
+    return map_batch(
+        lambda one: adaptive_gi_d.gap_chances(*one), (gaps, duration, tolerance), at_once
+    )
+
+
+@jax.jit
+def _gap_chances_on_grids(gaps: Input, duration: Array) -> tuple[Array, Array]:
+    return map_batch(lambda one: grid_gi_d.gap_chances(*one), (gaps, duration), CHANCES_AT_ONCE)
