@@ -243,7 +243,7 @@ def test_a_broken_heap_of_texts_is_refused_before_it_hangs_the_library(tmp_path)
 
 
 def test_a_crash_of_a_library_becomes_an_error():
-    with pytest.raises(InputError, match=r"damaged.*crashed"), libraries.damage("x", "file"):
+    with pytest.raises(InputError, match=r"damaged.*crashed"), libraries.damage("file"):
         libraries.in_own_process(functools.partial(os._exit, 139))
 
 

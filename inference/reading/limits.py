@@ -10,20 +10,18 @@ MAX_COLUMNS = 16_384  # as in a spreadsheet
 MAX_WORKBOOK_BYTES = 2**28
 
 
-def check_rows(rows: int, source: str) -> None:
+def check_rows(rows: int) -> None:
     if rows > MAX_ROWS:
-        raise InputError(f"{source}: more than the limit of {MAX_ROWS:,} rows; split the data")
+        raise InputError(f"more than the limit of {MAX_ROWS:,} rows; split the data")
 
 
-def check_columns(columns: int, source: str) -> None:
+def check_columns(columns: int) -> None:
     if columns > MAX_COLUMNS:
-        raise InputError(
-            f"{source}: more than the limit of {MAX_COLUMNS:,} columns; give each period a row"
-        )
+        raise InputError(f"more than the limit of {MAX_COLUMNS:,} columns; give each period a row")
 
 
-def check_bytes(size: int, source: str, workbook: bool = False) -> None:
+def check_bytes(size: int, workbook: bool = False) -> None:
     most = MAX_WORKBOOK_BYTES if workbook else MAX_BYTES
     if size > most:
         remedy = "save the sheet as CSV" if workbook else "split the data, or remove unused columns"
-        raise InputError(f"{source}: holds more than the limit of {most >> 20:,} MiB; {remedy}")
+        raise InputError(f"holds more than the limit of {most >> 20:,} MiB; {remedy}")

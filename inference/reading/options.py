@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from .flags import flag
+from .flags import COLUMNS, REPEATABLE, SETTINGS, flag
 from .names import parse_heading, plain
 
 Choice = str | int
@@ -17,6 +17,8 @@ CHOICES = {
     "intervals": ("busy", "idle"),
     "clock": ("restarts", "continuous"),
 }
+# The options that say that the rows are events, samples or intervals.
+ROW_KINDS = (("recorded", "event_duration"), ("sample_interval", "threshold"), ("intervals",))
 
 
 class Condition(NamedTuple):
@@ -48,24 +50,27 @@ class Options:
     sheet: Choice | None
     censored_mark: str | None = field(init=False, default=None)
 
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "Options":
+        """Collect the keywords of `read_periods`, which are those of the flags."""
+        given = {key: keywords[key] for key in SETTINGS}
+        given |= {key: listed(keywords[key]) for key in REPEATABLE}
+        given |= {"where": conditions(given["where"]), "recorded": given["recorded"] or None}
+        return cls(
+            {role: keywords[role] for role in COLUMNS if keywords[role] is not None}, **given
+        )
+
     def __post_init__(self) -> None:
         for keyword in ("event_duration", "sample_interval"):
             value = getattr(self, keyword)
             if value is not None and not (_is_finite(value) and value > 0):
                 raise InputError(f"{flag(keyword)} must be a positive number, got {value!r}")
-        for pair in (
-            ("recorded", "sample_interval"),
-            ("recorded", "threshold"),
-            ("recorded", "intervals"),
-            ("event_duration", "sample_interval"),
-            ("event_duration", "threshold"),
-            ("event_duration", "intervals"),
-            ("sample_interval", "intervals"),
-            ("threshold", "intervals"),
-            ("threshold", "idle_state"),
-        ):
-            if all(getattr(self, keyword) is not None for keyword in pair):
-                raise InputError(f"give {' or '.join(map(flag, pair))}, not both")
+        kinds = [[key for key in kind if getattr(self, key) is not None] for kind in ROW_KINDS]
+        clashes = [kind[0] for kind in kinds if kind]
+        if self.threshold is not None and self.idle_state is not None:
+            clashes = ["threshold", "idle_state"]
+        if len(clashes) > 1:
+            raise InputError(f"give {' or '.join(map(flag, clashes[:2]))}, not both")
         if self.decimal not in (None, *MARKS):
             raise InputError(f"--decimal must be point or comma, got {self.decimal!r}")
         self.decimal = MARKS.get(self.decimal or "")
@@ -145,21 +150,21 @@ def listed(choices: Choice | Iterable[Choice] | None) -> list[Choice]:
     )
 
 
-def find(names: list[str], choice: Choice, keyword: str, source: str) -> int:
+def find(names: list[str], choice: Choice, keyword: str) -> int:
     """The index of the column or sheet with this name, or else with this number."""
     places = _places(names, choice)
     if len(places) > 1:
-        raise InputError(f"{source}: {choice!r} occurs twice; give {flag(keyword)} its number")
+        raise InputError(f"{choice!r} occurs twice; give {flag(keyword)} its number")
     if not places:
-        raise InputError(f"{source}: {flag(keyword)} {choice} is not among {numbered(names)}")
+        raise InputError(f"{flag(keyword)} {choice} is not among {numbered(names)}")
     return places[0]
 
 
-def find_all(names: list[str], choices: list[Choice], keyword: str, source: str) -> list[int]:
+def find_all(names: list[str], choices: list[Choice], keyword: str) -> list[int]:
     parts: list[Choice] = []
     for choice in choices:
         parts += [choice] if _places(names, choice) else str(choice).split(",")
-    return list(dict.fromkeys(find(names, part, keyword, source) for part in parts))
+    return list(dict.fromkeys(find(names, part, keyword) for part in parts))
 
 
 def is_by_number(names: list[str], choice: Choice) -> bool:

@@ -14,12 +14,12 @@ from ..summaries import Histogram
 from ..wording import counted, counted_periods
 from .clues import Roles
 from .covariates import read_covariate
-from .formats.sources import read_table
+from .formats.sources import naming, read_table
 from .groups import Groups, read_groups
 from .histogram import read_histogram
 from .intervals import read_events, read_intervals
 from .lengths import read_lengths
-from .options import Choice, Options, conditions, find_all, listed
+from .options import Choice, Options, find_all
 from .roles import assign_roles
 from .runs import read_runs
 from .states import select_rows
@@ -119,31 +119,14 @@ def read_periods(
         >>> read_periods({"start": [0, 1, 5, 9], "end": [2, 3, 6, 11]}).busy
         array([3., 1., 2.])
     """
-    columns = {
-        "busy": busy, "idle": idle, "length": length, "state": state, "start": start, "end": end,
-        "time": time, "count": count, "censored": censored, "customers": customers,
-    }  # fmt: skip
-    options = Options(
-        columns={role: choice for role, choice in columns.items() if choice is not None},
-        group=listed(group),
-        ignore=listed(ignore),
-        covariate=listed(covariate),
-        where=conditions(where),
-        intervals=intervals,
-        clock=clock,
-        busy_state=busy_state,
-        idle_state=idle_state,
-        threshold=threshold,
-        hysteresis=hysteresis,
-        event_duration=event_duration,
-        recorded=recorded or None,
-        sample_interval=sample_interval,
-        unit=unit,
-        decimal=decimal,
-        date_order=date_order,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    options = Options.of(locals())
+    with naming(source) as name:
+        fields = _read(source, options)
+    return Periods(**fields, source=name)
+
+
+def _read(source: Any, options: Options) -> dict[str, Any]:
+    """Read the fields of `Periods`. The table's memory is then free for their copies."""
     table, checksum = read_table(source, options)
     select_rows(table)
     shape, roles, group_columns = assign_roles(table)
@@ -155,9 +138,7 @@ def read_periods(
     fields = reader(table, roles, groups)
     fields |= _marks(table, fields)
     notes = [_summary(table, rows, description, roles, groups, fields), *table.notes]
-    name = table.source
-    del table, groups  # `Periods` copies its arrays, and the memory is better spent on that
-    return Periods(**fields, source=name, checksum=checksum, notes=notes)
+    return fields | {"checksum": checksum, "notes": notes}
 
 
 def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
@@ -166,7 +147,7 @@ def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
         {kind: fields.pop(f"{kind}_{mark}") for kind in LENGTHS if f"{kind}_{mark}" in fields}
         for mark in ("row", "record")
     )
-    indices = find_all(table.names, table.options.covariate, "covariate", table.source)
+    indices = find_all(table.names, table.options.covariate, "covariate")
     if indices and not rows:
         raise table.error("a histogram has no single periods for --covariate to belong to")
     columns = dict(read_covariate(table, index) for index in indices)

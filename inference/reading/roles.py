@@ -58,12 +58,12 @@ MEANINGFUL = (
 
 def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
     """The shape's name, its columns, and the columns that label records."""
-    options, names, source = table.options, table.names, table.source
-    chosen = {role: find(names, one, role, source) for role, one in options.columns.items()}
-    groups = find_all(names, options.group, "group", source)
-    ignored = find_all(names, options.ignore, "ignore", source)
+    options, names = table.options, table.names
+    chosen = {role: find(names, one, role) for role, one in options.columns.items()}
+    groups = find_all(names, options.group, "group")
+    ignored = find_all(names, options.ignore, "ignore")
     # A record's label may be a category too.
-    covariates = set(find_all(names, options.covariate, "covariate", source)) - set(groups)
+    covariates = set(find_all(names, options.covariate, "covariate")) - set(groups)
     taken = [*chosen.values(), *groups, *ignored, *covariates]
     if twice := [index for index in taken if taken.count(index) > 1]:
         raise table.error(f"two options name the column {table.title(twice[0])}")
@@ -76,7 +76,7 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
         if (role := parse_heading(names[index]).role) and role not in chosen:
             found[role].append(index)
     found = {**found, **{role: [index] for role, index in chosen.items()}}
-    selecting = [find(names, one.column, "where", source) for one in options.where]
+    selecting = [find(names, one.column, "where") for one in options.where]
     # What --where has made constant cannot be the values.
     free = [k for k in free if k not in selecting or parse_heading(names[k]).role]
     if options.threshold is None:

@@ -103,7 +103,7 @@ def select_rows(table: Table) -> None:
     """Keep the rows that match --where: any value of one column, and every column."""
     wanted: dict[tuple[int, bool], list[str]] = {}
     for column, value, equal in table.options.where:
-        index = find(table.names, column, "where", table.source)
+        index = find(table.names, column, "where")
         wanted.setdefault((index, equal), []).append(value)
     if not wanted:
         return

@@ -26,7 +26,6 @@ class Overflow:
 
 @dataclass
 class Table:
-    source: str
     names: list[str]
     columns: list[Column]
     rows: np.ndarray  # the number by which the user knows each row
@@ -56,8 +55,8 @@ class Table:
         return name[:60] if simple else str(column + 1)
 
     def error(self, cause: str, row: int | None = None) -> InputError:
-        place = "" if row is None else f", row {self.rows[row]}"
-        return InputError(f"{self.source}{place}: {cause}")
+        place = "" if row is None else f"row {self.rows[row]}: "
+        return InputError(place + cause)
 
     def refuse(self, wrong: np.ndarray, column: int, cause: str) -> None:
         """Raise for the first row that is `wrong`, if there is one."""

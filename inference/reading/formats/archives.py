@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import math
 import posixpath
 import re
 import zipfile
@@ -28,51 +29,49 @@ NO_DATA = re.compile(
 )
 
 
-def decompress(raw: bytes, source: str) -> bytes | None:
+def decompress(raw: bytes) -> bytes | None:
     """None if the bytes are not a compressed stream."""
     for name, (magic, opener) in PACKED.items():
         if magic.match(raw):
-            with damage(source, f"{name} file"), opener(io.BytesIO(raw)) as stream:
-                return _unpack(stream, source)
+            with damage(f"{name} file"), opener(io.BytesIO(raw)) as stream:
+                return drain(stream, KEPT_BYTES)
     return None
 
 
-def choose_member(archive: zipfile.ZipFile, options: Options, source: str) -> tuple[str, bool]:
+def choose_member(archive: zipfile.ZipFile, options: Options) -> tuple[str, bool]:
     """Its name, and whether it took --sheet to choose it."""
     files = [one.filename for one in archive.infolist() if not one.filename.endswith("/")]
     files = [name for name in files if not name.startswith("__MACOSX/")]
     names = [name for name in files if not NO_DATA.match(posixpath.basename(name))] or files
     if not names:
-        raise InputError(f"{source}: the archive is empty")
+        raise InputError("the archive is empty")
     if len(names) == 1:
         return names[0], options.sheet in (names[0], posixpath.basename(names[0]))
     if options.sheet is None:
-        raise InputError(f"{source}: choose a file in the archive with --sheet: {numbered(names)}")
+        raise InputError(f"choose a file in the archive with --sheet: {numbered(names)}")
     short = names if options.sheet in names else list(map(posixpath.basename, names))
-    return names[find(short, options.sheet, "sheet", source)], True
+    return names[find(short, options.sheet, "sheet")], True
 
 
-def extract(archive: zipfile.ZipFile, name: str, source: str) -> bytes:
-    limits.check_bytes(archive.getinfo(name).file_size, source)
-    with damage(source, "zip archive", "damaged or encrypted"), archive.open(name) as stream:
-        return _unpack(stream, source)
+def extract(archive: zipfile.ZipFile, name: str) -> bytes:
+    limits.check_bytes(archive.getinfo(name).file_size)
+    with damage("zip archive", "damaged or encrypted"), archive.open(name) as stream:
+        return drain(stream, KEPT_BYTES)
 
 
-def _unpack(stream: IO[bytes], source: str) -> bytes:
-    chunks, size, lines, is_text = [], 0, 0, None
+def drain(stream: IO[Any], kept: float = math.inf) -> bytes:
+    """Read a stream, measuring it as it comes. If it exceeds `kept` bytes, it is read again."""
+    whole, size, lines, is_text = io.BytesIO(), 0, 0, None
     while chunk := stream.read(CHUNK):
+        chunk = chunk.encode() if isinstance(chunk, str) else chunk
         size += len(chunk)
         is_text = b"\0" not in chunk if is_text is None else is_text
         lines += chunk.count(b"\n") if is_text else 0
-        limits.check_bytes(size, source)
-        limits.check_rows(lines - 1000, source)  # roughly: the reader of text counts exactly
-        if size <= KEPT_BYTES:
-            chunks.append(chunk)
-    if size <= KEPT_BYTES:
-        return b"".join(chunks)
-    chunks.clear()
+        limits.check_bytes(size)
+        limits.check_rows(lines - 1000)  # roughly: the reader of text counts exactly
+        if size <= kept:
+            whole.write(chunk)
+    if size <= kept:
+        return whole.getvalue()
     stream.seek(0)
-    whole = io.BytesIO()
-    while chunk := stream.read(CHUNK):
-        whole.write(chunk)
-    return whole.getvalue()
+    return drain(stream)

@@ -18,42 +18,40 @@ from ..table import Table
 from .libraries import damage
 
 
-def read_npy(raw: bytes, options: Options, source: str) -> Table:
-    with damage(source, "NumPy file"):
-        array = _load(io.BytesIO(raw), source)
-    return read_arrays(array, options, source)
+def read_npy(raw: bytes, options: Options) -> Table:
+    with damage("NumPy file"):
+        array = _load(io.BytesIO(raw))
+    return read_arrays(array, options)
 
 
-def read_npz(archive: zipfile.ZipFile, options: Options, source: str) -> Table:
+def read_npz(archive: zipfile.ZipFile, options: Options) -> Table:
     arrays = {}
     for name in archive.namelist():
-        with damage(source, "NumPy file"), archive.open(name) as file:
-            arrays[name.removesuffix(".npy")] = _load(file, source)
+        with damage("NumPy file"), archive.open(name) as file:
+            arrays[name.removesuffix(".npy")] = _load(file)
     lone = next(iter(arrays.values()))
     is_table = len(arrays) == 1 and (lone.ndim == 2 or lone.dtype.names)
-    return read_arrays(lone if is_table else arrays, options, source)
+    return read_arrays(lone if is_table else arrays, options)
 
 
-def _load(file: IO[bytes], source: str) -> np.ndarray:
+def _load(file: IO[bytes]) -> np.ndarray:
     """The header is checked first, because NumPy reserves whatever size it declares."""
     npy = np.lib.format
     old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
     if dtype.hasobject:
-        raise InputError(
-            f"{source}: holds pickled objects, which are never loaded; save arrays of numbers"
-        )
-    check_rows(max(shape, default=0), source)
-    check_bytes(math.prod(shape) * max(dtype.itemsize, 1), source)
+        raise InputError("holds pickled objects, which are never loaded; save arrays of numbers")
+    check_rows(max(shape, default=0))
+    check_bytes(math.prod(shape) * max(dtype.itemsize, 1))
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
 
-def read_arrays(data: Any, options: Options, source: str) -> Table:
+def read_arrays(data: Any, options: Options) -> Table:
     notes: list[str] = []
     names, arrays = [], []
-    for name, values in _named(data, source):
-        array = values if _is_categorical(values) else _array(values, source)
+    for name, values in _named(data):
+        array = values if _is_categorical(values) else _array(values)
         if array.ndim == 2 and 1 in array.shape:
             array = array.ravel()
         if array.ndim == 1 and not _is_nested(array):
@@ -62,24 +60,24 @@ def read_arrays(data: Any, options: Options, source: str) -> Table:
         else:
             notes.append(f"Skipped {name!r}, which is not a column of single values.")
     size = max((array.size for array in arrays), default=0)
-    check_rows(size, source)
-    check_columns(len(arrays), source)
-    check_bytes(size * len(arrays) * 4, source)
+    check_rows(size)
+    check_columns(len(arrays))
+    check_bytes(size * len(arrays) * 4)
     columns = [_padded(_column(array), size) for array in arrays]
     rows, filled = np.arange(1, size + 1, dtype=np.int32), np.zeros(size, bool)
     for column in columns:
         filled |= ~column.empty
     if not filled.any():
-        raise InputError(f"{source}: no lengths, as there is no column with a value")
+        raise InputError("no lengths, as there is no column with a value")
     if not filled.all() and not options.sample_interval:  # a missing sample takes its time too
         notes.append(f"Skipped {counted(size - filled.sum(), 'empty row')}.")
         columns, rows = [column.take(filled) for column in columns], rows[filled]
     texts = (text for column in columns for text in column.texts[:200].tolist())
     decimal = options.decimal or decimal_mark(texts)
-    return Table(source, names, columns, rows, options, decimal, notes)
+    return Table(names, columns, rows, options, decimal, notes)
 
 
-def _named(data: Any, source: str) -> list[tuple[Any, Any]]:
+def _named(data: Any) -> list[tuple[Any, Any]]:
     if hasattr(data, "reset_index"):  # a data frame or a series
         frame = data.to_frame(data.name or "") if data.ndim == 1 else data
         index = frame.index
@@ -94,22 +92,22 @@ def _named(data: Any, source: str) -> list[tuple[Any, Any]]:
         ] + levels
     if isinstance(data, Mapping):
         return list(data.items())
-    array = _array(data, source)
+    array = _array(data)
     if array.dtype.names:
         return [(name, array[name]) for name in array.dtype.names]
     if array.ndim == 1 or (array.ndim == 2 and 1 in array.shape[:1] and array.size > 2):
         return [("", array)]
     if array.ndim == 0:
         raise InputError(
-            f"{source}: give a path, an array, a mapping of columns or a data frame, "
+            f"give a path, an array, a mapping of columns or a data frame, "
             f"not {type(data).__name__}"
         )
     if array.ndim > 2 or array.shape[1] > min(MAX_COLUMNS, max(array.shape[0], 20)):
-        raise InputError(f"{source}: the shape is {array.shape}, but each period needs a row")
+        raise InputError(f"the shape is {array.shape}, but each period needs a row")
     return [("", column) for column in array.T]
 
 
-def _array(values: Any, source: str) -> np.ndarray:
+def _array(values: Any) -> np.ndarray:
     if getattr(getattr(values, "dtype", None), "tz", None):
         return np.asarray(values.array.tz_convert(None))
     if np.ma.isMaskedArray(values) and not values.dtype.names:
@@ -124,10 +122,10 @@ def _array(values: Any, source: str) -> np.ndarray:
             array = np.array(values, object)
     except ValueError:
         raise InputError(
-            f"{source}: the rows differ in length; give columns as {{'busy': ..., 'idle': ...}}"
+            "the rows differ in length; give columns as {'busy': ..., 'idle': ...}"
         ) from None
     if array.dtype.kind == "c" or (array.dtype.kind == "V" and not array.dtype.names):
-        raise InputError(f"{source}: values of type {array.dtype} cannot be lengths")
+        raise InputError(f"values of type {array.dtype} cannot be lengths")
     return array.astype(array.dtype.newbyteorder("=")) if not array.dtype.isnative else array
 
 

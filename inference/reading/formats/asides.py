@@ -87,7 +87,7 @@ def _totals(table: Table) -> np.ndarray:
 
 def _holds_values(table: Table, index: int, apart_from: np.ndarray) -> bool:
     """Whether a word cannot be a label here, as the column holds numbers or times."""
-    if index in find_all(table.names, table.options.labels, "group", table.source):
+    if index in find_all(table.names, table.options.labels, "group"):
         return False
     others = np.setdiff1d(np.arange(min(table.rows.size, 200)), apart_from)
     head = [cell for row in others.tolist() if (cell := table.columns[index].cell(row))]

@@ -24,17 +24,17 @@ MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null",
 
 
 def read_delimited(
-    text: bytes, options: Options, source: str, notes: list[str], separators: str = SEPARATORS
+    text: bytes, options: Options, notes: list[str], separators: str = SEPARATORS
 ) -> Table:
-    check_rows(text.count(b"\n") - HEAD_LINES, source)
+    check_rows(text.count(b"\n") - HEAD_LINES)
     head, breaks = _join_quoted(text[:HEAD_BYTES], separators.strip(" "))
     text = head + text[HEAD_BYTES:] if breaks else text
     if options.sample_interval and b'\n""\n' in text:  # how pandas writes a missing sample
         text = re.sub(rb'(?m)^""$', b"NA", text)
-    layout = find_layout(text, options, source, separators)
-    if " " in separators and _splits_timestamps(text[:HEAD_BYTES], layout, options, source):
+    layout = find_layout(text, options, separators)
+    if " " in separators and _splits_timestamps(text[:HEAD_BYTES], layout, options):
         text = DATE_THEN_TIME.sub(rb"\1T", text)
-        layout = find_layout(text, options, source, " ")
+        layout = find_layout(text, options, " ")
     start, above = 0, []
     for _ in range(layout.body):
         end = text.find(b"\n", start) + 1 or len(text)
@@ -46,9 +46,9 @@ def read_delimited(
         notes.append(f"Skipped {counted(skipped, 'row')} above the {below}.")
     if layout.numbered_header:
         notes.append(f"Took row {layout.body} as a header of column numbers, as pandas writes one.")
-    verbatim = find_all(layout.names, options.group, "group", source)
-    verbatim += [find(layout.names, one.column, "where", source) for one in options.where]
-    reader = _Reader(layout, source, verbatim)
+    verbatim = find_all(layout.names, options.group, "group")
+    verbatim += [find(layout.names, one.column, "where") for one in options.where]
+    reader = _Reader(layout, verbatim)
     # A lone column of samples may repeat its name, `busy`, as a state.
     is_samples = len(layout.names) == 1 and options.sample_interval
     if layout.header is not None and any(layout.names) and not is_samples:
@@ -61,19 +61,19 @@ def read_delimited(
             if layout.header is None
             else f"below the header in row {layout.header + 1}"
         )
-        raise InputError(f"{source}: no lengths {place}")
+        raise InputError(f"no lengths {place}")
     rows = np.concatenate(reader.rows)
-    check_rows(rows.size, source)
+    check_rows(rows.size)
     if layout.doubtful_number:
         row, cell = layout.doubtful_number
         raise InputError(
-            f"{source}, row {row}: beside semicolons, the point in {cell!r} may mark decimals or "
+            f"row {row}: beside semicolons, the point in {cell!r} may mark decimals or "
             "thousands; give --decimal point or --decimal comma"
         )
     # Each column's blocks are released as soon as they are joined.
     columns = [Column.join(reader.parts.pop(0)) for _ in layout.names]
     units = layout.units or {}
-    table = Table(source, layout.names, columns, rows, options, layout.decimal, notes, units)
+    table = Table(layout.names, columns, rows, options, layout.decimal, notes, units)
     if any(one.widths.any() for one in reader.overflows):
         widths = np.concatenate([one.widths for one in reader.overflows])
         first = Column.join([one.first for one in reader.overflows])
@@ -85,13 +85,13 @@ def read_delimited(
     return table
 
 
-def _splits_timestamps(head: bytes, layout: Layout, options: Options, source: str) -> bool:
+def _splits_timestamps(head: bytes, layout: Layout, options: Options) -> bool:
     """Whether spaces separate the cells, yet the header has one name for a date and its time."""
     if layout.separator == " " and layout.names_fit:
         return False
     if (layout.separator != " " and len(layout.names) > 1) or not DATE_THEN_TIME.search(head):
         return False
-    joined = find_layout(DATE_THEN_TIME.sub(rb"\1T", head), options, source, " ")
+    joined = find_layout(DATE_THEN_TIME.sub(rb"\1T", head), options, " ")
     return joined.names_fit and len(joined.names) > 1
 
 
@@ -120,8 +120,8 @@ def _blocks(text: bytes, start: int, end: int) -> Iterator[bytes]:
 class _Reader:
     """Collects the blocks' cells and row numbers, and counts what it skips."""
 
-    def __init__(self, layout: Layout, source: str, verbatim: list[int]) -> None:
-        self.layout, self.source, self.verbatim = layout, source, verbatim
+    def __init__(self, layout: Layout, verbatim: list[int]) -> None:
+        self.layout, self.verbatim = layout, verbatim
         self.header: re.Pattern[bytes] | None = None
         self.parts: list[list[Column]] = [[] for _ in layout.names]
         self.rows: list[np.ndarray] = []
@@ -157,7 +157,7 @@ class _Reader:
         # The parser pads every row to the longest, which one wild row must not make huge.
         if width * rows.size > 8 * max(BLOCK, data.size):
             raise InputError(
-                f"{self.source}, row {rows[widths.argmax()]}: the rows here have far fewer cells "
+                f"row {rows[widths.argmax()]}: the rows here have far fewer cells "
                 f"than the {width:,} of the longest or of the header"
             )
         self.hashed.append((data[starts] == ord("#"))[filled] & bool(self.layout.hashed_rows))
@@ -204,7 +204,7 @@ class _Reader:
         for place in np.flatnonzero(short).tolist():
             if self.first_cell_end and lines[place][: self.first_cell_end + 1].isspace():
                 raise InputError(
-                    f"{self.source}, row {rows[place]}: the first cell seems to be empty; "
+                    f"row {rows[place]}: the first cell seems to be empty; "
                     "write NA there, or separate the cells with commas or tabs"
                 )
 
@@ -251,7 +251,7 @@ class _Reader:
             cause = (
                 "the rows from here cannot be read" if place is None else "a quote is not closed"
             )
-            raise InputError(f"{self.source}, row {rows[place or 0]}: {cause}")
+            raise InputError(f"row {rows[place or 0]}: {cause}")
         cells = (frame[index].to_numpy() for index in range(width))
         # TRUE is a word, and must not pass for a length of 1.
         return [Column.of(one.astype(object) if one.dtype == bool else one) for one in cells]

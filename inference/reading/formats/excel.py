@@ -21,27 +21,27 @@ FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 UNCOMPUTED = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 
 
-def read_xlsx(raw: bytes, options: Options, source: str) -> Table:
+def read_xlsx(raw: bytes, options: Options) -> Table:
     import openpyxl
 
     def load(data_only: bool) -> Any:
         return openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only)
 
     def rows(title: str) -> Iterator[Row]:
-        with damage(source, "workbook"):
+        with damage("workbook"):
             since_1904 = book.epoch.year == 1904
             yield from _xlsx_rows(book[title], formulas and formulas[title], blanks, since_1904)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
-        with damage(source, "workbook"):
+        with damage("workbook"):
             book, formulas = load(True), load(False) if _mentions(raw, FORMULA) else None
             # XlsxWriter saves 0 for every formula, and asks for them to be computed on loading.
             blanks = (None, 0) if formulas and _mentions(raw, UNCOMPUTED) else (None,)
             # No public setting keeps openpyxl from rounding times to milliseconds.
             book._date_formats = set()
         sheets: Sheets = {one.title: functools.partial(rows, one.title) for one in book.worksheets}
-        return read_sheets(sheets, options, source)
+        return read_sheets(sheets, options)
 
 
 def _mentions(raw: bytes, pattern: re.Pattern[bytes]) -> bool:
@@ -71,7 +71,7 @@ def _xlsx_rows(sheet: Any, formulas: Any, blanks: tuple, since_1904: bool) -> It
         yield row
 
 
-def read_xls(raw: bytes, options: Options, source: str) -> Table:
+def read_xls(raw: bytes, options: Options) -> Table:
     import xlrd
 
     def value(kind: int, cell: Any) -> Any:
@@ -82,14 +82,14 @@ def read_xls(raw: bytes, options: Options, source: str) -> Table:
         return bool(cell) if kind == xlrd.XL_CELL_BOOLEAN else cell
 
     def rows(number: int) -> Iterator[Row]:
-        with damage(source, "workbook"):
+        with damage("workbook"):
             sheet = book.sheet_by_index(number)
             book.unload_sheet(number)
             for row in range(sheet.nrows):
                 yield list(map(value, sheet.row_types(row), sheet.row_values(row)))
 
     log = io.StringIO()
-    with damage(source, "workbook", "damaged, encrypted or not Excel's"):
+    with damage("workbook", "damaged, encrypted or not Excel's"):
         book = xlrd.open_workbook(file_contents=raw, logfile=log, on_demand=True, ragged_rows=True)
     sheets: Sheets = {name: functools.partial(rows, k) for k, name in enumerate(book.sheet_names())}
-    return read_sheets(sheets, options, source)
+    return read_sheets(sheets, options)

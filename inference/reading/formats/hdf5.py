@@ -27,18 +27,18 @@ def is_hdf5(raw: bytes) -> bool:
     return any(raw.startswith(SIGNATURE, start) for start in (0, 512, 1024, 2048, 4096))
 
 
-def read_hdf5(raw: bytes, options: Options, source: str) -> Table:
-    with damage(source, "HDF5 file"):
+def read_hdf5(raw: bytes, options: Options) -> Table:
+    with damage("HDF5 file"):
         # The HDF5 library trusts its texts, and a damaged one can crash the whole process.
-        load = functools.partial(_contents, raw, options, source)
+        load = functools.partial(_contents, raw, options)
         data, units, notes = in_own_process(load) if HEAP in raw else load()
-    table = read_arrays(data, options, source)
+    table = read_arrays(data, options)
     table.units |= {k: unit for k, name in enumerate(table.names) if (unit := units.get(name))}
     table.notes[:0] = notes
     return table
 
 
-def _contents(raw: bytes, options: Options, source: str) -> tuple[Any, dict[str, str], list[str]]:
+def _contents(raw: bytes, options: Options) -> tuple[Any, dict[str, str], list[str]]:
     import h5py
 
     notes: list[str] = []
@@ -46,10 +46,10 @@ def _contents(raw: bytes, options: Options, source: str) -> tuple[Any, dict[str,
         if file.id.get_create_plist().get_sizes()[1] == 8:
             _check_heaps(raw)
         tables = _tables(file, str(options.sheet).strip("/"))
-        names = {title: _names(datasets, source) for title, datasets in tables.items()}
-        datasets = tables[choose_table(names, options, source, notes)]
-        _check(datasets, source)
-        return _load(datasets, source), {_name(one): _unit(one) for one in datasets}, notes
+        names = {title: _names(datasets) for title, datasets in tables.items()}
+        datasets = tables[choose_table(names, options, notes)]
+        _check(datasets)
+        return _load(datasets), {_name(one): _unit(one) for one in datasets}, notes
 
 
 def _check_heaps(raw: bytes) -> None:
@@ -94,35 +94,33 @@ def _is_pandas(dataset: Any) -> bool:
     return "pandas_type" in dataset.parent.attrs
 
 
-def _names(datasets: list[Any], source: str) -> list[str]:
+def _names(datasets: list[Any]) -> list[str]:
     if _is_pandas(datasets[0]) and "axis0" in (group := datasets[0].parent):
-        _check([group["axis0"]], source)
+        _check([group["axis0"]])
         return list(map(_text, group["axis0"][:1000]))
     return [name for one in datasets for name in one.dtype.names or [_name(one)]]
 
 
-def _check(datasets: list[Any], source: str) -> None:
+def _check(datasets: list[Any]) -> None:
     from h5py import h5z
 
-    check_columns(len(datasets), source)
+    check_columns(len(datasets))
     for one in datasets:
         if one.is_virtual or one.external:
-            raise InputError(f"{source}: {one.name!r} is kept in other files; save it in this one")
+            raise InputError(f"{one.name!r} is kept in other files; save it in this one")
         settings = one.id.get_create_plist()
         filters = [settings.get_filter(k)[0] for k in range(settings.get_nfilters())]
         if any(code >= h5z.FILTER_RESERVED and code != h5z.FILTER_LZF for code in filters):
-            raise InputError(
-                f"{source}: {one.name!r} is compressed by a plug-in; save it with gzip"
-            )
-        check_rows(max(one.shape), source)
+            raise InputError(f"{one.name!r} is compressed by a plug-in; save it with gzip")
+        check_rows(max(one.shape))
     cells = [max(one.size, math.prod(one.chunks or ())) for one in datasets]
-    check_bytes(sum(n * one.dtype.itemsize for n, one in zip(cells, datasets, strict=True)), source)
+    check_bytes(sum(n * one.dtype.itemsize for n, one in zip(cells, datasets, strict=True)))
 
 
-def _load(datasets: list[Any], source: str) -> Any:
+def _load(datasets: list[Any]) -> Any:
     first = datasets[0]
     if _is_pandas(first):
-        return _from_pandas({_name(one): one for one in datasets}, source)
+        return _from_pandas({_name(one): one for one in datasets})
     if first.dtype.names or min(first.shape) > 1 < first.ndim:
         return _values(first)
     return {_name(one): _values(one) for one in datasets}
@@ -142,7 +140,7 @@ def _values(dataset: Any) -> np.ndarray:
     return values
 
 
-def _from_pandas(parts: dict[str, Any], source: str) -> dict[str, np.ndarray]:
+def _from_pandas(parts: dict[str, Any]) -> dict[str, np.ndarray]:
     """pandas reads these only through PyTables, which would unpickle whatever the file holds."""
     columns: dict[str, np.ndarray] = {}
     for name, part in parts.items():
@@ -161,7 +159,7 @@ def _from_pandas(parts: dict[str, Any], source: str) -> dict[str, np.ndarray]:
         columns = {names[0]: _as_time(values[()], _text(values.attrs.get("value_type", "")))}
     if not names or not columns.keys() >= set(names):
         raise InputError(
-            f"{source}: pandas has pickled a part of this table, and that is never loaded; "
+            "pandas has pickled a part of this table, and that is never loaded; "
             "save it with to_parquet or to_csv, or pass the frame to read_periods"
         )
     columns = {name: columns[name] for name in names}

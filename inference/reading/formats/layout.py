@@ -69,7 +69,7 @@ def is_value(cell: str) -> bool:
     return bool(BIN.fullmatch(cell)) or duration(cell) is not None
 
 
-def find_layout(text: bytes, options: Options, source: str, separators: str = SEPARATORS) -> Layout:
+def find_layout(text: bytes, options: Options, separators: str = SEPARATORS) -> Layout:
     """Try each separator, and keep the one that explains the most names and values."""
     head: list[tuple[int, str]] = []
     numeric = 0
@@ -81,7 +81,7 @@ def find_layout(text: bytes, options: Options, source: str, separators: str = SE
             break
     layouts = [_layout(head, separator, options) for separator in separators]
     best = max(layouts, key=lambda layout: layout.merit)
-    check_columns(len(best.names), source)
+    check_columns(len(best.names))
     return best
 
 

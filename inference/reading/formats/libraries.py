@@ -24,7 +24,7 @@ pickle.dump(outcome, sys.stdout.buffer, 5)
 """
 
 
-def require(module: str, what: str, source: str) -> Any:
+def require(module: str, what: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -32,25 +32,22 @@ def require(module: str, what: str, source: str) -> Any:
         python = sys.executable or "python"
         python = python if sys.platform == "win32" else shlex.quote(python)
         raise InputError(
-            f"{source}: {what} files need {package}; install it with: "
-            f"{python} -m pip install {package}"
+            f"{what} files need {package}; install it with: {python} -m pip install {package}"
         ) from None
 
 
 @contextlib.contextmanager
-def damage(source: str, what: str, state: str = "damaged or cut short") -> Iterator[None]:
+def damage(what: str, state: str = "damaged or cut short") -> Iterator[None]:
     """Around a library's calls, because a damaged file fails in too many ways to list."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except MemoryError:
-        raise InputError(f"{source}: the {what} is {state}, or too large for the memory") from None
+        raise InputError(f"the {what} is {state}, or too large for the memory") from None
     except BaseException as error:  # a panic in Rust is no `Exception`
         cause = "".join(filter(str.isprintable, " ".join(str(error).split())))[:80]
-        raise InputError(
-            f"{source}: the {what} is {state} ({cause or type(error).__name__})"
-        ) from None
+        raise InputError(f"the {what} is {state} ({cause or type(error).__name__})") from None
 
 
 def in_own_process(work: Callable[[], Any]) -> Any:
@@ -64,21 +61,19 @@ def in_own_process(work: Callable[[], Any]) -> Any:
     return outcome
 
 
-def choose_table(
-    tables: Mapping[str, Sequence[str]], options: Options, source: str, notes: list[str]
-) -> str:
+def choose_table(tables: Mapping[str, Sequence[str]], options: Options, notes: list[str]) -> str:
     """The one that --sheet names, or else the only one whose columns are understood."""
     titles = list(tables)
     if not titles:
-        raise InputError(f"{source}: holds no table or list of numbers")
+        raise InputError("holds no table or list of numbers")
     if options.sheet is not None:
         wanted = str(options.sheet).strip("/") or "/"
-        return titles[find(titles, wanted if wanted in titles else options.sheet, "sheet", source)]
+        return titles[find(titles, wanted if wanted in titles else options.sheet, "sheet")]
     wanted_by_name = [one for one in titles if options.names & set(map(plain, tables[one]))]
     known = [one for one in titles if any(parse_heading(name).role for name in tables[one])]
     likely = wanted_by_name or known or titles
     if len(likely) > 1:
-        raise InputError(f"{source}: choose a table with --sheet: {numbered(titles)}")
+        raise InputError(f"choose a table with --sheet: {numbered(titles)}")
     if others := [title for title in titles if title != likely[0]]:
         notes.append(f"Read the table {likely[0]!r}, and not {', '.join(map(repr, others[:12]))}.")
     return likely[0]

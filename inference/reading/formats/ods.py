@@ -16,11 +16,11 @@ from .workbook import Row, read_sheets
 CELL_BYTES = 32  # in calamine's memory
 
 
-def read_ods(raw: bytes, options: Options, source: str) -> Table:
+def read_ods(raw: bytes, options: Options) -> Table:
     from python_calamine import CalamineWorkbook
 
     def rows(title: str) -> Iterator[Row]:
-        with damage(source, "workbook"):
+        with damage("workbook"):
             cells: list[Row] = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
         for (row, column), flaw in survey.flaws.get(title, {}).items():
             cells += [[] for _ in range(row + 1 - len(cells))]
@@ -28,16 +28,14 @@ def read_ods(raw: bytes, options: Options, source: str) -> Table:
             cells[row][column] = flaw
         yield from cells
 
-    survey = _Survey(source)
-    with damage(source, "workbook", "damaged or encrypted"):
+    survey = _Survey()
+    with damage("workbook", "damaged or encrypted"):
         with zipfile.ZipFile(io.BytesIO(raw)) as archive, archive.open("content.xml") as content:
             parser = expat.ParserCreate()
             parser.StartElementHandler = survey.visit
             parser.ParseFile(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-    return read_sheets(
-        {one: functools.partial(rows, one) for one in book.sheet_names}, options, source
-    )
+    return read_sheets({one: functools.partial(rows, one) for one in book.sheet_names}, options)
 
 
 class _Survey:
@@ -46,8 +44,7 @@ class _Survey:
     A few bytes can repeat a cell a billion times, and calamine lays them all out.
     """
 
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self) -> None:
         self.flaws: dict[str, dict[tuple[int, int], str]] = {}
         self.sheet: dict[tuple[int, int], str] = {}
         self.rows, self.columns = range(0), range(0)
@@ -69,7 +66,7 @@ class _Survey:
     def _visit_filled(self, attributes: dict[str, str]) -> None:
         self.width = max(self.width, self.columns.stop)
         self.cells = self.cells_before + self.rows.stop * self.width
-        check_bytes(self.cells * CELL_BYTES, self.source, workbook=True)
+        check_bytes(self.cells * CELL_BYTES, workbook=True)
         self.computed |= "calcext:value-type" in attributes
         is_error = attributes.get("calcext:value-type") == "error"
         # LibreOffice computes every formula, but gives no type to one whose value is empty.

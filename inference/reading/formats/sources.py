@@ -1,18 +1,20 @@
 """From any source to a table. A file's format is told by its bytes, not by its name."""
 
+import contextlib
 import copy
 import hashlib
 import io
 import os
 import sys
 import zipfile
-from typing import IO, Any
+from collections.abc import Iterator
+from typing import Any
 
 from ...errors import InputError
 from .. import limits
 from ..options import Options
 from ..table import Table
-from .archives import choose_member, decompress, extract
+from .archives import choose_member, decompress, drain, extract
 from .arrays import read_arrays, read_npy, read_npz
 from .asides import drop_summaries
 from .delimited import read_delimited
@@ -24,7 +26,6 @@ from .ods import read_ods
 from .parquet import read_parquet
 from .text import plain_text
 
-CHUNK = 2**24
 MAX_LAYERS = 3
 UNREADABLE = {
     (b"%PDF", 0): "a PDF file; save its table as CSV",
@@ -35,94 +36,93 @@ UNREADABLE = {
 }
 
 
+@contextlib.contextmanager
+def naming(source: Any) -> Iterator[str]:
+    """Give the source's name, and put it before any refusal that is raised within."""
+    name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else "the data"
+    name = "standard input" if name == "-" else name
+    try:
+        yield name
+    except InputError as error:
+        joint = "," if str(error).startswith("row ") else ":"
+        raise InputError(f"{name}{joint} {error}") from None
+
+
 def read_table(source: Any, options: Options) -> tuple[Table, str | None]:
     """The table, and the checksum of its bytes if it has any."""
     if not isinstance(source, str | os.PathLike):
-        return read_arrays(source, options, "the data"), None
-    name = "standard input" if source == "-" else os.fsdecode(source)
+        return read_arrays(source, options), None
     try:
         if source != "-":
             with open(source, "rb") as file:
                 size = os.fstat(file.fileno()).st_size
-                limits.check_bytes(size, name)
-                raw = file.read(size + 1) if size else _drain(file, name)
+                limits.check_bytes(size)
+                raw = file.read(size + 1) if size else drain(file)
         elif sys.stdin is None or sys.stdin.isatty():
-            raise InputError("nothing is piped to standard input; give a file in place of -")
+            raise InputError("nothing is piped to it; give a file in place of -")
         else:
-            raw = _drain(getattr(sys.stdin, "buffer", sys.stdin), name)
+            raw = drain(getattr(sys.stdin, "buffer", sys.stdin))
     except FileNotFoundError:
-        raise InputError(f"{name}: no such file") from None
+        raise InputError("no such file") from None
     except OSError as error:
-        raise InputError(f"{name}: cannot be read: {error.strerror}") from None
-    return _parse(raw, options, name), hashlib.sha256(raw).hexdigest()
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    return _parse(raw, options), hashlib.sha256(raw).hexdigest()
 
 
-def _drain(stream: IO[Any], source: str) -> bytes:
-    """A pipe has no size to ask for, so it is measured as it comes."""
-    whole, lines = io.BytesIO(), 0
-    while chunk := stream.read(CHUNK):
-        chunk = chunk.encode() if isinstance(chunk, str) else chunk
-        whole.write(chunk)
-        lines += chunk.count(b"\n")
-        limits.check_bytes(whole.tell(), source)
-        limits.check_rows(lines // 2, source)  # roughly: the reader of the format counts exactly
-    return whole.getvalue()
-
-
-def _parse(raw: bytes, options: Options, source: str, layers: int = 0) -> Table:
+def _parse(raw: bytes, options: Options, layers: int = 0) -> Table:
     if layers > MAX_LAYERS:
-        raise InputError(f"{source}: is packed more than {MAX_LAYERS} times over; unpack it")
-    if (unpacked := decompress(raw, source)) is not None:
-        return _parse(unpacked, options, source, layers + 1)
+        raise InputError(f"is packed more than {MAX_LAYERS} times over; unpack it")
+    if (unpacked := decompress(raw)) is not None:
+        return _parse(unpacked, options, layers + 1)
     if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _parse_zip(raw, options, source, layers)
+        return _parse_zip(raw, options, layers)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        limits.check_bytes(len(raw), source, workbook=True)
-        return read_xls(raw, options, source)
+        limits.check_bytes(len(raw), workbook=True)
+        return read_xls(raw, options)
     if raw.startswith(b"SIMPLE  ="):
-        return read_fits(raw, options, source)
+        return read_fits(raw, options)
     if is_hdf5(raw):
-        return read_hdf5(raw, options, source)
+        return read_hdf5(raw, options)
     for (magic, start), what in UNREADABLE.items():
         if raw.startswith(magic, start):
-            raise InputError(f"{source}: is {what}")
-    _refuse_sheet(options, source)
+            raise InputError(f"is {what}")
+    _refuse_sheet(options)
     if raw.startswith(b"\x93NUMPY"):
-        return read_npy(raw, options, source)
+        return read_npy(raw, options)
     if raw.startswith(b"PAR1") and b"\0" in raw[:1000]:
-        return read_parquet(raw, options, source)
+        return read_parquet(raw, options)
     notes: list[str] = []
-    table = read_delimited(plain_text(raw, options.encoding, source, notes), options, source, notes)
+    table = read_delimited(plain_text(raw, options.encoding, notes), options, notes)
     drop_summaries(table)
     return table
 
 
-def _parse_zip(raw: bytes, options: Options, source: str, layers: int) -> Table:
-    with damage(source, "workbook or zip archive"):
+def _parse_zip(raw: bytes, options: Options, layers: int) -> Table:
+    with damage("workbook or zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(raw))
     names = archive.namelist()
     if "xl/workbook.bin" in names:
-        raise InputError(f"{source}: is an xlsb workbook; save it as xlsx")
+        raise InputError("is an xlsb workbook; save it as xlsx")
     is_xlsx, is_ods = any(name.startswith("xl/") for name in names), "content.xml" in names
     is_npz = bool(names) and all(name.endswith(".npy") for name in names)
     if is_xlsx or is_ods or is_npz:
         # Python never unpacks more than a member declares.
         size = sum(member.file_size for member in archive.infolist())
-        limits.check_bytes(size, source, workbook=not is_npz)
+        limits.check_bytes(size, workbook=not is_npz)
     if is_xlsx or is_ods:
-        return (read_xlsx if is_xlsx else read_ods)(raw, options, source)
+        return (read_xlsx if is_xlsx else read_ods)(raw, options)
     if is_npz:
-        _refuse_sheet(options, source)
-        return read_npz(archive, options, source)
-    name, by_sheet = choose_member(archive, options, source)
+        _refuse_sheet(options)
+        return read_npz(archive, options)
+    name, by_sheet = choose_member(archive, options)
     if by_sheet:
         options = copy.copy(options)
         options.sheet = None
-    table = _parse(extract(archive, name, source), options, source, layers + 1)
+    table = _parse(extract(archive, name), options, layers + 1)
     table.notes.insert(0, f"Read {name[:80]!r} in the archive.")
     return table
 
 
-def _refuse_sheet(options: Options, source: str) -> None:
+def _refuse_sheet(options: Options) -> None:
     if options.sheet is not None:
-        raise InputError(f"{source}: not a workbook, so --sheet does not apply")
+        raise InputError("not a workbook, so --sheet does not apply")

@@ -21,12 +21,12 @@ CODE_PAGE = {
 }
 
 
-def plain_text(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> bytes:
+def plain_text(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Stays in bytes, so that a large clean file is never copied."""
-    text = _utf8(raw, notes) if encoding is None else _decoded(raw, encoding, source)
+    text = _utf8(raw, notes) if encoding is None else _decoded(raw, encoding)
     text = text.rstrip(b"\0\x1a")
     if CONTROL.search(text, 0, 4096):
-        raise InputError(f"{source}: not a text file, nor of another known format; save it as CSV")
+        raise InputError("not a text file, nor of another known format; save it as CSV")
     if b"\x1b" in text:
         text = COLOUR.sub(b"", text)
     for odd, usual in (
@@ -39,16 +39,16 @@ def plain_text(raw: bytes, encoding: str | None, source: str, notes: list[str]) 
         if odd[:1] in text:
             text = text.replace(odd, usual)
     if not text or text.isspace():
-        raise InputError(f"{source}: the file is empty")
+        raise InputError("the file is empty")
     return text
 
 
-def _decoded(raw: bytes, encoding: str, source: str) -> bytes:
+def _decoded(raw: bytes, encoding: str) -> bytes:
     try:
         return raw.decode(encoding).encode()
     except UnicodeError as error:
         row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(f"{source}, row {row}: this is not --encoding {encoding}") from None
+        raise InputError(f"row {row}: this is not --encoding {encoding}") from None
 
 
 def _utf8(raw: bytes, notes: list[str]) -> bytes:

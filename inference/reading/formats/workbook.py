@@ -37,12 +37,12 @@ class DayNumber(float):
         return cls(days + 1462 * (since_1904 and days >= FIRST_DATE))
 
 
-def read_sheets(sheets: Sheets, options: Options, source: str) -> Table:
-    title, notes = _choose(sheets, options, source), []
+def read_sheets(sheets: Sheets, options: Options) -> Table:
+    title, notes = _choose(sheets, options), []
     if others := [one for one in sheets if one != title]:
         notes.append(f"Read the sheet {title!r}, and not {', '.join(map(repr, others[:12]))}.")
-    rows = list(_limited(sheets[title](), source))
-    table = read_delimited(b"".join(map(_outline, rows)), options, source, notes, "\t")
+    rows = list(_limited(sheets[title]()))
+    table = read_delimited(b"".join(map(_outline, rows)), options, notes, "\t")
     rows = [rows[number - 1] for number in table.rows.tolist()]
     for index in range(len(table.columns)):
         table.columns[index] = _column([row[index] if index < len(row) else None for row in rows])
@@ -53,31 +53,31 @@ def read_sheets(sheets: Sheets, options: Options, source: str) -> Table:
     return table
 
 
-def _choose(sheets: Sheets, options: Options, source: str) -> str:
+def _choose(sheets: Sheets, options: Options) -> str:
     titles = list(sheets)
     if options.sheet is not None:
-        return titles[find(titles, options.sheet, "sheet", source)]
+        return titles[find(titles, options.sheet, "sheet")]
     previews = {
-        title: b"".join(map(_outline, itertools.islice(_limited(rows(), source), PREVIEW_ROWS)))
+        title: b"".join(map(_outline, itertools.islice(_limited(rows()), PREVIEW_ROWS)))
         for title, rows in sheets.items()
     }
     filled = [title for title, text in previews.items() if text.strip()]
     if not filled:
-        raise InputError(f"{source}: the workbook is empty")
-    named = [one for one in filled if find_layout(previews[one], options, source, "\t").known_names]
+        raise InputError("the workbook is empty")
+    named = [one for one in filled if find_layout(previews[one], options, "\t").known_names]
     if len(named or filled) > 1:
-        raise InputError(f"{source}: choose a sheet with --sheet: {numbered(titles)}")
+        raise InputError(f"choose a sheet with --sheet: {numbered(titles)}")
     return (named or filled)[0]
 
 
-def _limited(rows: Iterator[Row], source: str) -> Iterator[Row]:
+def _limited(rows: Iterator[Row]) -> Iterator[Row]:
     size = 0
     for number, row in enumerate(rows):
         if number == MAX_SHEET_ROWS:
-            raise InputError(f"{source}: more than the {number:,} rows that a sheet can hold")
+            raise InputError(f"more than the {number:,} rows that a sheet can hold")
         # Empty cells and shared strings take no room in the file, but do here.
         size += 8 * len(row) + sum(len(cell) for cell in row if isinstance(cell, str))
-        check_bytes(size, source, workbook=True)
+        check_bytes(size, workbook=True)
         yield row
 
 
