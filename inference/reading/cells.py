@@ -3,7 +3,7 @@
 import numpy as np
 
 from .durations import duration
-from .names import NO_VALUE, SECONDS, UNSAVED, parse_heading, plain, split_unit, standard_unit
+from .names import NO_VALUE, SECONDS, UNSAVED, plain, split_unit, standard_unit
 from .precision import as_printed
 from .spelling import parse_number, shows_thousands
 from .table import Table
@@ -43,11 +43,9 @@ def numbers(table: Table, index: int) -> np.ndarray:
             elif not is_missing(text):
                 table.refuse(column.codes == code, index, why_no_number(text, str(error)))
     for unit, codes in units.items():
-        if timed.any() and standard_unit(unit) in SECONDS:  # 45s beside 1m30s
-            parsed[codes] *= SECONDS[standard_unit(unit)]
-            timed[codes] = True
-        elif timed.any() and unit == "m":
-            parsed[codes] *= 60
+        seconds = 60 if unit == "m" else SECONDS.get(standard_unit(unit))
+        if timed.any() and seconds:  # 45s beside 1m30s
+            parsed[codes] *= seconds
             timed[codes] = True
         else:
             _adopt_unit(table, index, unit, codes[0])
@@ -74,7 +72,7 @@ def why_no_number(text: str, otherwise: str) -> str:
 
 
 def _adopt_unit(table: Table, index: int, unit: str, code: int) -> None:
-    usual = table.units.setdefault(index, parse_heading(table.names[index]).unit or unit)
+    usual = table.units.setdefault(index, table.own_unit(index) or unit)
     if standard_unit(unit) != standard_unit(usual):
         wrong = table.columns[index].codes == code
         table.refuse(wrong, index, f"is not in {usual} like the rest; convert it")

@@ -10,7 +10,7 @@ import numpy as np
 from .cells import EMPTY, numbers, seconds_per_unit, why_no_number
 from .column import Column, has_long_numbers
 from .durations import duration
-from .names import SECONDS, UNSAVED, parse_heading, standard_unit
+from .names import SECONDS, UNSAVED, standard_unit
 from .precision import Precision, as_printed
 from .table import Table
 from .timestamps import BILLION, NOT_A_TIME, is_time_of_day, is_timestamp, nanoseconds
@@ -196,23 +196,14 @@ def _has_long_cells(column: Column) -> bool:
 
 def _digits(table: Table, index: int, decimals: int) -> np.ndarray:
     """Python's integers, which have room for any number of digits."""
-    column = table.columns[index]
-    ticks = np.zeros(column.texts.size, object)
-    for code, text in enumerate(column.each_text()):
-        if found := PLAIN_NUMBER.fullmatch(text):
+    codes, cells = table.columns[index].labels()
+    ticks = np.zeros(len(cells), object)
+    for code, cell in enumerate(cells):
+        if found := PLAIN_NUMBER.fullmatch(cell):
             ticks[code] = int(found[1] + (found[2] or "")[:decimals].ljust(decimals, "0"))
-        else:
-            table.refuse(
-                column.codes == code, index, "is not written in plain digits like the rest"
-            )
-    values = column.spread(ticks, 0).astype(object)
-    typed = column.codes < 0
-    table.refuse(typed & ~np.isfinite(column.numbers), index, "is not a finite number")
-    values[typed] = [
-        int(one) * 10**decimals + round((one - int(one)) * 10**decimals)
-        for one in column.numbers[typed].tolist()
-    ]
-    return values
+        elif cell:
+            table.refuse(codes == code, index, "is not written in plain digits like the rest")
+    return ticks[codes]
 
 
 def _spreadsheet_dates(
@@ -222,7 +213,7 @@ def _spreadsheet_dates(
     first, (earliest, latest) = values[0], SPREADSHEET_DAYS
     if not (earliest < first.min() and first.max() < latest and (first % 1).any()):
         return None
-    stated = table.units.get(indices[0]) or parse_heading(table.names[indices[0]]).unit
+    stated = table.own_unit(indices[0])
     unit = table.options.unit
     if stated or table.good_times is not None:
         return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .names import NO, OUTAGES, STATES, YES, name_words, parse_heading, plain
+from .names import NO, OUTAGES, STATES, YES, plain
 from .spelling import BARE
 from .states import BLANK
 from .table import Table
@@ -95,7 +95,7 @@ def _is_binned(table: Table, found: Candidates, kinds: set[str]) -> bool:
 
 
 def _names_count(table: Table, index: int) -> bool:
-    return parse_heading(table.names[index]).role in ("count", "number")
+    return table.role(index) in ("count", "number")
 
 
 def head_numbers(table: Table, index: int) -> np.ndarray:
@@ -136,7 +136,7 @@ def lone_column(table: Table, found: Candidates, free: list[int]) -> int | None:
     if len(rest) != 1:
         return None
     told = table.options.has_events or table.options.sample_interval
-    return rest[0] if told or parse_heading(table.names[rest[0]]).role in (None, "time") else None
+    return rest[0] if told or table.role(rest[0]) in (None, "time") else None
 
 
 def find_profile(table: Table, found: Candidates, free: list[int]) -> None:
@@ -149,7 +149,7 @@ def find_profile(table: Table, found: Candidates, free: list[int]) -> None:
     rest = [k for k in rest if not is_date(table.columns[k].cell(0))]
     if "time" not in found:
         rising = [k for k in rest if _rises(head_numbers(table, k))]
-        named = [k for k in rising if PLACES & set(name_words(table.names[k]))]
+        named = [k for k in rising if PLACES & set(table.words(k))]
         # Row numbers may stand beside the places.
         places = named or [k for k in rising if not is_ladder(table, k, 1)] or rising
         if len(places) == 1 and ("state" in found or len(rest) > 1):

@@ -20,13 +20,11 @@ class Groups:
     numbers: np.ndarray
     labels: np.ndarray | None
 
-    def of(self, rows: np.ndarray) -> np.ndarray | None:
-        return None if self.labels is None else self.labels[self.numbers[rows]]
-
     def marks(self, kind: str, rows: np.ndarray) -> dict[str, np.ndarray | None]:
         """The fields that say where the periods which begin in these rows belong."""
         records = self.numbers[rows]
-        return {f"{kind}_group": self.of(rows), f"{kind}_record": records, f"{kind}_row": rows}
+        labels = None if self.labels is None else self.labels[records]
+        return {f"{kind}_group": labels, f"{kind}_record": records, f"{kind}_row": rows}
 
     def take(self, rows: np.ndarray) -> "Groups":
         return Groups(self.numbers[rows], self.labels)
@@ -51,6 +49,13 @@ class Groups:
 
 def lasts(firsts: np.ndarray) -> np.ndarray:
     return np.roll(firsts, -1)
+
+
+def in_file(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Put values that are in the order of `rows` back in the order of the file."""
+    placed = np.empty_like(values)
+    placed[rows] = values
+    return placed
 
 
 def read_groups(table: Table, indices: list[int]) -> Groups:

@@ -12,7 +12,7 @@ from ..wording import counted
 from . import cells
 from .clues import Roles
 from .groups import Groups
-from .names import NO_VALUE, parse_heading, plain
+from .names import NO_VALUE, plain
 from .precision import Precision
 from .spelling import decimal_mark, narrow, parse_number
 from .states import states
@@ -102,7 +102,7 @@ def _count_columns(table: Table, roles: Roles) -> dict[str, tuple[int, np.ndarra
         table.refuse(empty, roles["state"], cells.EMPTY)
         table.note_rows(outage, "Skipped {bin} of outages")
         return {"busy": (roles["count"], busy), "idle": (roles["count"], ~busy & ~outage)}
-    named_for = {*roles, *(parse_heading(table.names[index]).role for index in roles.values())}
+    named_for = {*roles, *(table.role(index) for index in roles.values())}
     if not named_for & set(KINDS):
         table.notes.append(
             "Took the counts as those of busy periods; if idle, name their column with --idle."

@@ -8,7 +8,6 @@ from ..periods import KINDS
 from . import cells
 from .clues import Roles
 from .groups import Groups
-from .names import parse_heading
 from .states import flags
 from .table import Table
 
@@ -68,7 +67,7 @@ def _note_zeros(table: Table, columns: list[np.ndarray]) -> None:
 def _check_is_lengths(table: Table, index: int, values: np.ndarray) -> None:
     """A single column might also be a trace, or the times of events."""
     title, remedy = table.title(index), "for lengths, name it with --busy or --idle"
-    role = parse_heading(table.names[index]).role
+    role = table.role(index)
     if values.size >= TELLING and values.min() == 0 and np.isin(values, (0, 1)).all():
         raise table.error(
             f"column {title} holds only 0 and 1: for a trace give --sample-interval; {remedy}"

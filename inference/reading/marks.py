@@ -46,7 +46,7 @@ def check_unused(table: Table, shape: str, roles: Roles) -> None:
         return
     flagged = any(role.endswith("censored") for role in roles)
     for index in table.unused:
-        words = set(name_words(table.names[index]))
+        words = set(table.words(index))
         if not flagged or words & {"left", "truncated"}:
             _check_flag(table, index, words)
         if "length" in roles and "state" not in roles:
@@ -88,7 +88,7 @@ def _check_flag(table: Table, index: int, words: set[str]) -> None:
 
 
 def _check_sense(table: Table, index: int) -> None:
-    if (words := set(name_words(table.names[index]))) and words <= SURELY_WHOLE:
+    if (words := set(table.words(index))) and words <= SURELY_WHOLE:
         choice = table.choice(index)
         raise table.error(
             f"in a column named {table.title(index)}, 1 usually marks a whole period; "
@@ -99,7 +99,7 @@ def _check_sense(table: Table, index: int) -> None:
 def _check_status(table: Table, shape: str, roles: Roles) -> None:
     """In survival data, `status` is 0 for a censored length. States would take turns."""
     index = roles["state"]
-    if name_words(table.names[index]) != ["status"] or table.options.busy_state is not None:
+    if table.words(index) != ["status"] or table.options.busy_state is not None:
         return
     if words_of(table, index) != {"0", "1"} or "end" in roles or table.options.sample_interval:
         return

@@ -4,7 +4,7 @@ import numpy as np
 
 from .clock import holds_times_of_day
 from .clues import COUNTS, Candidates, Roles, head_numbers, is_ladder, words_of
-from .names import NO, STATES, UNSAVED, YES, name_words, parse_heading
+from .names import NO, STATES, UNSAVED, YES
 from .states import BLANK
 from .table import Table
 from .timestamps import is_date
@@ -41,7 +41,7 @@ def rule_out(table: Table, found: Candidates, chosen: Roles) -> None:
             spare = has("length") or has("start", "end")
             drop(role, [k for k in indices if _is_numbering(table, k, 4)], not spare)
         if role in ("start", "end", "time") and role in found:
-            drop(role, [k for k in found[role] if "date" in name_words(table.names[k])])
+            drop(role, [k for k in found[role] if "date" in table.words(k)])
             drop(role, [k for k in found[role] if _is_of_gaps(table, k)])
         if role == "end" and has("start", "end"):
             drop(role, [k for k in found[role] if _ends_early(table, k, found["start"][0])])
@@ -49,7 +49,7 @@ def rule_out(table: Table, found: Candidates, chosen: Roles) -> None:
             never = [k for k in found[role] if words_of(table, k) <= NO]
             drop(role, never, needed=False)
         if role == "length" and role in found:
-            names = {k: name_words(table.names[k]) for k in found[role]}
+            names = {k: table.words(k) for k in found[role]}
             if any("duration" in words for words in names.values()):
                 drop(role, [k for k, words in names.items() if {"size", "width"} & set(words)])
         if role == "customers":
@@ -69,7 +69,7 @@ def rule_out(table: Table, found: Candidates, chosen: Roles) -> None:
 
 def _is_of_gaps(table: Table, index: int) -> bool:
     """Beside `blob_start`, the start of the gap adds nothing."""
-    return bool({"gap", "idle", "off"} & set(name_words(table.names[index])))
+    return bool({"gap", "idle", "off"} & set(table.words(index)))
 
 
 def _could_measure(table: Table, index: int) -> bool:
@@ -77,7 +77,7 @@ def _could_measure(table: Table, index: int) -> bool:
     if UNSAVED in words or not words:
         return True
     # Lengths may well be 1 throughout, but the readings of a clock may not.
-    is_length = parse_heading(table.names[index]).role in ("busy", "idle", "length")
+    is_length = table.role(index) in ("busy", "idle", "length")
     is_flag = words <= YES | NO and table.rows.size > 2 and not is_length
     return not is_flag and any(character.isdigit() for word in words for character in word)
 
@@ -94,7 +94,7 @@ def _counts_no_customers(table: Table, index: int) -> bool:
         return False
     if np.isnan(values).all() or (words <= YES | NO and words & NO):
         return True
-    singular = name_words(table.names[index]) in (
+    singular = table.words(index) in (
         ["customer"],
         ["customer", "number"],
         ["customer", "num"],
@@ -110,7 +110,7 @@ def _is_no_count(table: Table, index: int, found: Candidates, beside_a_clock: bo
         return False
     if {"start", "end"} <= found.keys() and _are_bins(table, found):
         return False
-    if name_words(table.names[index]) == ["weight"] or (table.columns[index].numbers == 1).all():
+    if table.words(index) == ["weight"] or (table.columns[index].numbers == 1).all():
         return True
     return bool((values % 1 > 0).any()) or _is_numbering(table, index, 10)
 
@@ -137,7 +137,7 @@ def _is_no_state(table: Table, index: int) -> bool:
     words = words_of(table, index)
     if (head_numbers(table, index) % 1 > 0).any():
         return True
-    named_status = name_words(table.names[index]) == ["status"]
+    named_status = table.words(index) == ["status"]
     foreign = not words & STATES or (named_status and words <= {"0", "1"})
     return foreign and len(words) == 1 and not table.columns[index].classes().any()
 
@@ -152,13 +152,9 @@ def date_columns(table: Table, roles: Roles, free: list[int]) -> Roles:
         for k in free
         if (words := set(table.columns[k].head()) - {""}) and all(map(is_date, words))
     ]
-    ends = [k for k in dates if {"end", "stop", "finish", "to"} & set(name_words(table.names[k]))]
+    ends = [k for k in dates if {"end", "stop", "finish", "to"} & set(table.words(k))]
     starts = [k for k in dates if k not in ends]
-    likely = [
-        k
-        for k in starts
-        if {*name_words(table.names[k])} <= {"date", "day", "start", "begin", "from"}
-    ]
+    likely = [k for k in starts if {*table.words(k)} <= {"date", "day", "start", "begin", "from"}]
     starts = likely or starts
     if (
         len(starts) == 2

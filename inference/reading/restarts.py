@@ -4,8 +4,7 @@ import numpy as np
 
 from ..wording import counted
 from .clock import DAY, Clock
-from .groups import Groups
-from .names import name_words
+from .groups import Groups, in_file
 from .table import Table
 
 # Columns whose values are separate records, even beside dates.
@@ -46,8 +45,8 @@ def separate_records(table: Table, index: int, clock: Clock, groups: Groups) -> 
     restarts = _restarts(key, falls, firsts) if falls.any() else falls
     if table.options.clock == "restarts":
         restarts = restarts if restarts.any() else falls
-        table.note_rows(_in_file(restarts, rows), "Began a new record at {restart} of the clock")
-        return groups.divide(_in_file(np.cumsum(restarts), rows))
+        table.note_rows(in_file(restarts, rows), "Began a new record at {restart} of the clock")
+        return groups.divide(in_file(np.cumsum(restarts), rows))
     _refuse_named_records(table, clock, groups)
     if not falls.any():
         return groups
@@ -88,12 +87,6 @@ def good_time_of(table: Table, clock: Clock) -> np.ndarray:
     return np.where(clock.ticks[0] <= stops[number], number, -1)
 
 
-def _in_file(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    placed = np.empty_like(values)
-    placed[rows] = values
-    return placed
-
-
 def _pass_midnights(table: Table, clock: Clock, rows: np.ndarray, firsts: np.ndarray) -> None:
     """Only if that puts the rows in order, and the log runs on through the night as usual."""
     for sign in (1, -1):
@@ -104,9 +97,9 @@ def _pass_midnights(table: Table, clock: Clock, rows: np.ndarray, firsts: np.nda
             if not wraps.any():
                 return
             if (steps[wraps] + DAY <= np.clip(3 * steps.max(), DAY // 24, DAY // 4)).all():
-                shift = _in_file(sign * np.cumsum(wraps) * DAY + times, rows) - ticks
+                shift = in_file(sign * np.cumsum(wraps) * DAY + times, rows) - ticks
                 clock.ticks = [one + shift for one in clock.ticks]
-                table.note_rows(_in_file(wraps, rows), "The clock passes midnight {time}")
+                table.note_rows(in_file(wraps, rows), "The clock passes midnight {time}")
                 return
 
 
@@ -191,7 +184,7 @@ def _refuse_named_records(table: Table, clock: Clock, groups: Groups) -> None:
 
     known = REPEATS if _is_absolute(clock) else REPEATS | RECORDS
     for index in table.unused:
-        words = {word.removesuffix("s") for word in name_words(table.names[index])} - NUMBERING
+        words = {word.removesuffix("s") for word in table.words(index)} - NUMBERING
         if not (words and words <= known):
             continue
         times = pd.Series(clock.ticks[0] - clock.ticks[0].min(), dtype=float)

@@ -73,12 +73,12 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
 
     found: Candidates = defaultdict(list)
     for index in free:
-        if (role := parse_heading(names[index]).role) and role not in chosen:
+        if (role := table.role(index)) and role not in chosen:
             found[role].append(index)
     found = {**found, **{role: [index] for role, index in chosen.items()}}
     selecting = [find(names, one.column, "where") for one in options.where]
     # What --where has made constant cannot be the values.
-    free = [k for k in free if k not in selecting or parse_heading(names[k]).role]
+    free = [k for k in free if k not in selecting or table.role(k)]
     if options.threshold is None:
         rule_out(table, found, chosen)
         reinterpret(table, found, chosen, free)
@@ -145,7 +145,7 @@ def _has_flags(shape: Shape) -> bool:
 
 def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: list[int]) -> str:
     columns = f"the columns are {numbered(table.names)}"
-    if empty := [index for index in blank if parse_heading(table.names[index]).role]:
+    if empty := [index for index in blank if table.role(index)]:
         return f"no lengths, as column {table.title(empty[0])} is empty"
     given = " and ".join(map(flag, chosen))
     if shapes is PROFILES:

@@ -10,7 +10,7 @@ from ..wording import counted
 from . import cells
 from .clock import read_clock
 from .clues import Roles
-from .groups import Groups, lasts
+from .groups import Groups, in_file, lasts
 from .precision import Precision
 from .states import flags, states
 from .table import Table
@@ -40,10 +40,10 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         recording = Recording(has_edges=True, is_dated=clock.kind == "date")
     busy, outage, empty = (one[rows] for one in states(table, roles["state"]))
     unknown = np.isnan(lengths) & ~outage
-    table.refuse(_in_file(rows[empty & ~unknown], table), roles["state"], cells.EMPTY)
-    table.note_rows(_in_file(rows[unknown], table), "Skipped {row} with no length")
-    table.note_rows(_in_file(rows[outage], table), "Ended a record at {outage}")
-    table.note_rows(_in_file(rows[holes], table), "Began a new record after {hole}")
+    table.refuse(in_file(empty & ~unknown, rows), roles["state"], cells.EMPTY)
+    table.note_rows(in_file(unknown, rows), "Skipped {row} with no length")
+    table.note_rows(in_file(outage, rows), "Ended a record at {outage}")
+    table.note_rows(in_file(holes, rows), "Began a new record after {hole}")
     breaks = (holes | outage | np.roll(outage, 1)) & ~firsts
 
     # A period may go on over several rows, as where a log starts a row at each midnight.
@@ -69,16 +69,10 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     )
     if "customers" in roles:
         served = np.zeros(rows.size)
-        needed = _in_file(rows[busy & ~unknown], table)
+        needed = in_file(busy & ~unknown, rows)
         served[needed] = cells.customers(table, roles["customers"], needed)
         fields["customers"] = np.add.reduceat(served[rows], heads)[busy[heads] & kept]
     return fields | {"unit": unit, "recording": recording}
-
-
-def _in_file(rows: np.ndarray, table: Table) -> np.ndarray:
-    marked = np.zeros(table.rows.size, bool)
-    marked[rows] = True
-    return marked
 
 
 def _close_spaces(

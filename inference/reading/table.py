@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..wording import counted
 from .column import Column
-from .names import parse_heading, standard_unit
+from .names import name_words, parse_heading, standard_unit
 from .options import Options
 
 
@@ -43,6 +43,15 @@ class Table:
         for index, column in enumerate(self.columns):
             self.columns[index] = column.take(rows)
         self.overflow = self.overflow and self.overflow.take(rows)
+
+    def role(self, column: int) -> str | None:
+        return parse_heading(self.names[column]).role
+
+    def words(self, column: int) -> list[str]:
+        return name_words(self.names[column])
+
+    def own_unit(self, column: int) -> str | None:
+        return self.units.get(column) or parse_heading(self.names[column]).unit
 
     def title(self, column: int) -> str:
         name = self.names[column]
@@ -80,7 +89,7 @@ class Table:
         found = {
             standard_unit(unit): unit
             for column in reversed(columns)
-            if (unit := self.units.get(column) or parse_heading(self.names[column]).unit)
+            if (unit := self.own_unit(column))
         }
         if len(found) > 1:
             titles = " and ".join(map(self.title, columns))

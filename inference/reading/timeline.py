@@ -7,7 +7,7 @@ from . import cells
 from .clock import DAY, Clock, holds_times_of_day, read_clock, read_nanoseconds
 from .clues import Roles
 from .groups import Groups
-from .names import SECONDS, parse_heading, standard_unit
+from .names import SECONDS, standard_unit
 from .restarts import good_time_of, separate_records
 from .table import Table
 from .timestamps import NOT_A_TIME
@@ -53,7 +53,7 @@ def lengths_beside(
     lengths = cells.lengths(table, length)
     if clock.kind == "number":
         return lengths, table.unit(start, length)
-    unit = table.units.get(length) or parse_heading(table.names[length]).unit or table.options.unit
+    unit = table.own_unit(length) or table.options.unit
     if standard_unit(unit or "") not in SECONDS:
         raise table.error(
             f"beside timestamps, column {table.title(length)} needs a unit; "

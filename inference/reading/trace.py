@@ -9,7 +9,7 @@ from ..recording import Recording, since_record_began
 from ..wording import counted
 from .clock import Clock, read_clock
 from .clues import Roles
-from .groups import Groups, lasts
+from .groups import Groups, in_file, lasts
 from .holes import find_holes
 from .precision import Precision
 from .runs import by_state, note_already_running
@@ -44,22 +44,14 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         if clock.kind != "number":
             places = clock.lengths(times - times[0])
         busy, missing, fields["cut"] = cut_levels(table, roles["state"], rows, firsts, places, unit)
-    if missing.any():
-        table.notes.append(
-            f"Ended a record at {counted(missing.sum(), 'row')} with an outage or no state, "
-            f"first in row {table.rows[rows[missing.argmax()]]}."
-        )
+    table.note_rows(in_file(missing, rows), "Ended a record at {row} with an outage or no state")
     changes = (busy != np.roll(busy, 1)) | (missing != np.roll(missing, 1))
     if interval:
         step, pauses = 1, _pauses_beside_samples(table, roles, rows, firsts)
     else:
         is_log = table.options.threshold is None and changes[~firsts].all()
         step, pauses = (0, np.zeros_like(firsts)) if is_log else _sampling(table, times, firsts)
-    if pauses.any():
-        table.notes.append(
-            f"The sampling pauses {counted(pauses.sum(), 'time')}, first before row "
-            f"{table.rows[rows[pauses.argmax()]]}; each pause ends a record."
-        )
+    table.note_rows(in_file(pauses, rows), "Began a new record after {pause} of the sampling")
     firsts |= pauses
 
     starts = np.flatnonzero(firsts | changes)
