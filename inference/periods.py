@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import checked_beside, checked_flags, checked_lengths, checked_starts
+from .arrays import checked_beside, checked_flags, checked_lengths, checked_starts, checked_unit
 from .errors import InputError
 from .recording import Recording
 from .report.cut import Cut
@@ -117,6 +117,7 @@ class Periods:
             fields[f"{kind}_censored"] = checked_flags(f"{kind}_censored", censored, lengths)
             fields[f"{kind}_group"] = checked_beside(f"{kind}_group", group, lengths)
             fields[f"{kind}_start"] = checked_starts(f"{kind}_start", start, lengths)
+        unit = checked_unit(unit, busy, idle, cycle, busy_start, idle_start, cycle_start)
         vars(self).update(fields, source=source, checksum=checksum, unit=unit, notes=(*notes,))
         for mark in ("group", "start"):
             if len({fields[f"{kind}_{mark}"] is None for kind in self._kinds}) > 1:

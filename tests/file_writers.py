@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import pickle
 import zipfile
 
 import h5py
@@ -74,6 +75,37 @@ def hdf5(datasets, attributes=None):
                 root[name].attrs.update(named)
 
     return written(save)
+
+
+def netcdf(dataset, **options):
+    return written(lambda file: dataset.to_netcdf(file, engine="h5netcdf", **options))
+
+
+def pandas_table(blocks, index, index_name=None, categories=None):
+    """A frame as `to_hdf(format="table")` lays it out. `blocks` maps fields to their columns."""
+
+    def pickled(value):
+        return np.bytes_(pickle.dumps(value, 0))
+
+    fields, attributes = {"index": index}, {"index_kind": np.bytes_(str(index.dtype))}
+    for field, columns in blocks.items():
+        values = np.column_stack(list(columns.values()))
+        fields[field] = values if field.startswith("values_block") else values[:, 0]
+        attributes[f"{field}_kind"] = pickled(list(columns))
+        attributes[f"{field}_dtype"] = np.bytes_(str(values.dtype))
+    fields = {k: one.view("i8") if one.dtype.kind in "Mm" else one for k, one in fields.items()}
+    dtype = [(field, one.dtype, one.shape[1:]) for field, one in fields.items()]
+    datasets = {"df/table": np.rec.fromarrays(list(fields.values()), dtype)}
+    for field, labels in (categories or {}).items():
+        datasets[f"df/meta/{field}/meta/table"] = as_records({"values": labels})
+    names = [name for columns in blocks.values() for name in columns]
+    group = {
+        "pandas_type": np.bytes_("frame_table"),
+        "non_index_axes": pickled([(1, names)]),
+        "info": pickled({"index": {"index_name": index_name} if index_name else {}}),
+    }
+    kinds = {f"df/meta/{field}/meta": {"pandas_type": "series_table"} for field in categories or {}}
+    return hdf5(datasets, {"df": group, "df/table": attributes, **kinds})
 
 
 def fits_table(name, columns, **cards):

@@ -232,12 +232,13 @@ def test_hdf5_never_reads_other_files_or_huge_shapes(tmp_path):
             read(tmp_path, hdf5_declaring(shape=shape, chunks=True))
 
 
-def test_a_broken_heap_of_texts_is_refused_before_it_hangs_the_library(tmp_path):
+def test_a_broken_heap_of_texts_is_refused_when_it_hangs_the_library(tmp_path, monkeypatch):
     state = np.array(["busy", "idle"] * 2000, h5py.string_dtype())
     content = bytearray(hdf5({"state": state, "length": np.ones(4000)}))
     assert read(tmp_path, bytes(content)).counts == {"busy": 2000, "idle": 2000}
     first_entry = content.index(b"GCOL") + 16
     content[first_entry : first_entry + 16] = bytes(16)
+    monkeypatch.setattr("jaxq.inference.reading.formats.hdf5.PATIENCE", 3)
     with pytest.raises(InputError, match="damaged"):
         read(tmp_path, bytes(content))
 

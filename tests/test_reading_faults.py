@@ -450,3 +450,68 @@ def test_short_floats_give_the_decimals_that_they_stand_for():
 def test_records_may_each_begin_at_zero():
     data = {"time": [0] * 6 + [3] * 6, "track": [*range(6)] * 2}
     assert read_periods(data, group="track", event_duration=1).busy.size == 12
+
+
+FOOTERS = [
+    "Printed: 12/03/2024", "Printed:,12/03/2024", "\nPrinted: 12/03/2024 14:05\nPage 1 of 1\n",
+    "End of report", "(3 rows)", "Generated on March 12, 2024", "Source: simulated, by Ann",
+    "Rows:,3", "*** END OF FILE ***",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("footer", FOOTERS)
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("blob\n1.5\n2\n4\n", {}),
+        ("blob,gap\n1.5,1\n2,1\n4,3\n", {}),
+        ("blob;gap\n1,5;1\n2;1\n4;3\n", {}),
+        ("state,length\nbusy,1.5\nidle,1\nbusy,2\nidle,1\nbusy,4\nidle,3\n", {}),
+        ("site\tblob\nNew York\t1.5\nOslo\t2\nOslo\t4\n", {"group": "site"}),
+        ("start,end\n9:00:00,9:00:01.5\n9:01:00,9:01:02\n9:02:00,9:02:04\n", {}),
+    ],
+)
+def test_remarks_below_the_data_are_skipped(tmp_path, content, options, footer):
+    periods = read(tmp_path, content + footer, **options)
+    assert periods.busy.tolist() == [1.5, 2, 4]
+    assert any("below the data" in note for note in periods.notes)
+
+
+def test_a_last_row_of_data_is_no_remark(tmp_path):
+    for labels in (["Oslo", "New York"], ["site: A", "site: B"], ["Ann:", "Bob:"]):
+        assert read(tmp_path, csv({"who": labels, "blob": [1.5, 2]})).busy.tolist() == [1.5, 2]
+    states = csv({"state": ["not busy", "busy", "not busy", "not busy"]})
+    assert lengths(read(tmp_path, states, sample_interval=1, busy_state="busy")) == ([1], [2])
+    for content in ("blob,gap\n1.5,1\nnot seen,2\n", "blob\n1.5\nPrinted: 12/03/2024\n2\n"):
+        with pytest.raises(InputError, match="row 3"):
+            read(tmp_path, content)
+
+
+def test_lengths_that_span_a_lost_signal_are_left_out():
+    time = np.cumsum([0, 1, 2, 3, 5, 8, 13, 21, 34, 55, 89, 144])
+    log = {"time": np.delete(time, 4), "state": np.delete(["off", "on"] * 6, 4)}
+    periods = read_periods(log)
+    assert lengths(periods) == ([2, 13, 34, 89], [3, 21, 55, 144])
+    assert not periods.busy_censored.any()
+    assert any("1 repeated state" in note and "row 5" in note for note in periods.notes)
+    assert read_periods(log, clock="continuous").busy.tolist() == [2, 5 + 8 + 13, 34, 89]
+
+
+@pytest.mark.parametrize("share", [0.03, 0.25])
+def test_lost_signals_leave_the_means_unbiased(share):
+    rng = np.random.default_rng(0)
+    time = np.cumsum(rng.exponential(np.resize([10, 2], 40_000)))
+    kept = rng.random(time.size) > share
+    periods = read_periods({"time": time[kept], "state": np.resize([1, 0], time.size)[kept]})
+    # The loss of two signals in a row leaves no trace, and adds a whole cycle to a period.
+    unseen = 12 * share**2 / (1 - share**2)
+    for found, mean in ((periods.busy, 2), (periods.idle, 10)):
+        assert found.mean() == pytest.approx(mean + unseen, abs=4 * found.std() / found.size**0.5)
+
+
+def test_samples_and_several_busy_states_are_no_lost_signals():
+    time = arrivals(400, 1.0)
+    sampled = read_periods({"time": time, "state": np.arange(400) // 5 % 2})
+    assert sampled.busy[:-1] == pytest.approx(np.diff(time[::5])[1::2])
+    calls = {"time": time, "state": np.resize(["free", "talk", "free", "talk", "hold"], 400)}
+    assert read_periods(calls, busy_state="talk,hold").busy[1] == pytest.approx(time[5] - time[3])

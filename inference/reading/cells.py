@@ -3,13 +3,14 @@
 import numpy as np
 
 from .durations import duration
-from .names import NO_VALUE, SECONDS, UNSAVED, plain, split_unit, standard_unit
+from .names import SECONDS, UNSAVED, is_missing, split_unit, standard_unit
 from .precision import as_printed
 from .spelling import parse_number, shows_thousands
 from .table import Table
 from .timestamps import BILLION, is_timestamp
 
 EMPTY = "is empty; fill it in or remove the row"
+DATED = "is a date; for event times give --event-duration, or name its column with --start"
 # Among so many lengths, the last is not the sum of the others by chance.
 MIN_FOR_TOTAL = 10
 
@@ -18,20 +19,21 @@ def numbers(table: Table, index: int) -> np.ndarray:
     """The column as floats, with NaN where a cell is empty or says that it has no value."""
     column = table.columns[index]
     if column.numbers.dtype.kind == "M":
-        raise table.cell_error(0, index, "is a date; name its column with --start or --time")
+        raise table.cell_error(0, index, DATED)
     if column.numbers.dtype.kind == "m":
         return column.numbers / np.timedelta64(1, "s") / seconds_per_unit(table, index)
     if not column.texts.size:
         printed = as_printed(column.numbers)
         return column.numbers.astype(float, copy=False) if printed is None else printed
+    refuse_unsaved(table, index)
     mark = table.decimal
     thousands = bool(table.options.decimal) or any(
-        shows_thousands(text, mark) for text in column.each_text()
+        shows_thousands(text, mark) for text in column.texts
     )
     parsed = np.full(column.texts.size, np.nan)
     units: dict[str, list[int]] = {}
     timed = np.zeros(column.texts.size, bool)
-    for code, text in enumerate(column.each_text()):
+    for code, text in enumerate(column.texts):
         number, unit = split_unit(text) if text[-1:].isalpha() else (text, None)
         try:
             parsed[code] = parse_number(number, mark, thousands)
@@ -41,7 +43,7 @@ def numbers(table: Table, index: int) -> np.ndarray:
             if (ticks := duration(text)) is not None:
                 parsed[code], timed[code] = ticks / BILLION, True
             elif not is_missing(text):
-                table.refuse(column.codes == code, index, why_no_number(text, str(error)))
+                table.refuse(column.codes == code, index, _why_no_number(text, str(error)))
     for unit, codes in units.items():
         seconds = 60 if unit == "m" else SECONDS.get(standard_unit(unit))
         if timed.any() and seconds:  # 45s beside 1m30s
@@ -57,18 +59,16 @@ def numbers(table: Table, index: int) -> np.ndarray:
     return values
 
 
-def is_missing(text: str) -> bool:
-    return not (word := plain(text)) or word in NO_VALUE
+def refuse_unsaved(table: Table, index: int) -> None:
+    column = table.columns[index]
+    cause = "stands for a formula with no saved value; open the workbook and save it again"
+    table.refuse(column.spread(column.texts == UNSAVED, False), index, cause)
 
 
-def why_no_number(text: str, otherwise: str) -> str:
-    if text == UNSAVED:
-        return "stands for a formula with no saved value; open the workbook and save it again"
+def _why_no_number(text: str, otherwise: str) -> str:
     if text.count(":") == 1 and len(text) < 8 and is_timestamp(text):
         return "may be hours and minutes, or minutes and seconds; write it as h:mm:ss"
-    if is_timestamp(text):
-        return "is a date; for event times give --event-duration, or name its column with --start"
-    return otherwise
+    return DATED if is_timestamp(text) else otherwise
 
 
 def _adopt_unit(table: Table, index: int, unit: str, code: int) -> None:
@@ -121,5 +121,5 @@ def customers(table: Table, index: int, needed: np.ndarray) -> np.ndarray:
 
 def missing(table: Table, index: int) -> np.ndarray:
     column = table.columns[index]
-    said = np.fromiter(map(is_missing, column.each_text()), bool, column.texts.size)
+    said = np.fromiter(map(is_missing, column.texts), bool, column.texts.size)
     return column.empty | column.spread(said, False)

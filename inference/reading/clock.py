@@ -7,10 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from .cells import EMPTY, numbers, seconds_per_unit, why_no_number
+from .cells import EMPTY, numbers, refuse_unsaved, seconds_per_unit
 from .column import Column, has_long_numbers
 from .durations import duration
-from .names import SECONDS, UNSAVED, standard_unit
+from .names import SECONDS, standard_unit
 from .precision import Precision, as_printed
 from .table import Table
 from .timestamps import BILLION, NOT_A_TIME, is_time_of_day, is_timestamp, nanoseconds
@@ -70,11 +70,8 @@ class Clock:
 def read_clock(table: Table, *indices: int) -> Clock:
     """No cell may be empty."""
     for index in indices:
-        column = table.columns[index]
-        table.refuse(column.empty, index, EMPTY)
-        table.refuse(
-            column.spread(column.texts == UNSAVED, False), index, why_no_number(UNSAVED, "")
-        )
+        table.refuse(table.columns[index].empty, index, EMPTY)
+        refuse_unsaved(table, index)
     if any(_holds_times(table.columns[index]) for index in indices):
         return _times(table, list(indices))
     _refuse_coarse_floats(table, indices)
@@ -87,9 +84,7 @@ def read_clock(table: Table, *indices: int) -> Clock:
 
 
 def _holds_times(column: Column) -> bool:
-    return column.numbers.dtype.kind in "Mm" or any(
-        is_timestamp(cell) or duration(cell) is not None for cell in column.head(20)
-    )
+    return any(is_timestamp(cell) or duration(cell) is not None for cell in column.head(20))
 
 
 def holds_times_of_day(column: Column) -> bool:
@@ -115,8 +110,7 @@ def _times(table: Table, indices: list[int]) -> Clock:
 
 
 def _holds_dates(column: Column) -> bool:
-    first = column.cell(0)
-    return column.numbers.dtype.kind == "M" or (is_timestamp(first) and not is_time_of_day(first))
+    return is_timestamp(first := column.cell(0)) and not is_time_of_day(first)
 
 
 def read_nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
@@ -138,7 +132,7 @@ def read_nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
 
 def _durations(column: Column) -> np.ndarray | None:
     ticks = np.empty(column.texts.size, np.int64)
-    for code, text in enumerate(column.each_text()):
+    for code, text in enumerate(column.texts):
         if (one := duration(text)) is None or one >= 2**62:
             return None
         ticks[code] = one
@@ -169,9 +163,7 @@ def _whole_numbers(table: Table, indices: tuple[int, ...]) -> Clock | None:
     if all(column.numbers.dtype.kind in "iu" for column in columns):
         values, decimals = [column.numbers for column in columns], 0
     elif any(map(_has_long_cells, columns)):
-        fractions = (
-            text.partition(table.decimal)[2] for one in columns for text in one.each_text()
-        )
+        fractions = (text.partition(table.decimal)[2] for one in columns for text in one.texts)
         decimals = min(max(map(len, fractions), default=0), 9)
         values = [_digits(table, index, decimals) for index in indices]
     else:
@@ -180,11 +172,8 @@ def _whole_numbers(table: Table, indices: tuple[int, ...]) -> Clock | None:
     if high - low >= 2**63:
         raise table.error(f"the readings of column {table.title(indices[0])} are too far apart")
     origin = low if max(-low, high) >= 2**62 else 0
-    ticks = [
-        (one - origin if one.dtype.kind in "uO" else one.astype(np.int64) - origin)
-        for one in values
-    ]
-    return Clock([one.astype(np.int64) for one in ticks], "number", 10**decimals, origin)
+    ticks = [(one.astype(object) - origin if origin else one).astype(np.int64) for one in values]
+    return Clock(ticks, "number", 10**decimals, origin)
 
 
 def _has_long_cells(column: Column) -> bool:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .names import NO, OUTAGES, STATES, YES, plain
+from .names import BLANK, NO, OUTAGES, STATES, YES, plain
 from .spelling import BARE
-from .states import BLANK
 from .table import Table
 from .timestamps import is_date
 
@@ -37,18 +36,18 @@ def reinterpret(table: Table, found: Candidates, chosen: Roles, free: list[int])
         and is_ladder(table, found["length"][0])
     ):
         rename("length", "bin")
+    counting = {role for role, index in chosen.items() if table.role(index) in ("count", "number")}
     for kind in kinds & chosen.keys():
-        counts = _names_count(table, chosen[kind])
-        if chosen.keys() & {"start", "end"} or (counts and found.keys() & {"length", "start"}):
+        if chosen.keys() & {"start", "end"} or (
+            kind in counting and found.keys() & {"length", "start"}
+        ):
             rename(kind, f"{kind}_count")
     if found.keys() & {"low", "high", "bin"}:
         rename("number", "count")
         binned = _is_binned(table, found, kinds)
         for kind in ("busy", "idle"):
             rename(f"{kind}_number", f"{kind}_count")
-            if "count" not in found and (
-                binned or (kind in chosen and _names_count(table, chosen[kind]))
-            ):
+            if "count" not in found and (binned or kind in counting):
                 rename(kind, f"{kind}_count")
     if not found.keys() & set(COUNTS.split()):
         rename("low", "start")
@@ -63,7 +62,7 @@ def reinterpret(table: Table, found: Candidates, chosen: Roles, free: list[int])
         index = found["state"][0]
         held = words_of(table, index)
         beside_outages = len(held - OUTAGES) == 1 and held & STATES and not told
-        if _count_values(table, index) == (len(held) if beside_outages else 1):
+        if np.unique(table.columns[index].classes()).size == (len(held) if beside_outages else 1):
             # One state throughout: the rows are intervals, and the other state lies between them.
             numeric = words("state") <= {"0", "1"} and "state" not in chosen and not told
             selected = {plain(str(one)) for one in table.options.labels}
@@ -78,10 +77,6 @@ def reinterpret(table: Table, found: Candidates, chosen: Roles, free: list[int])
                 found.setdefault("state", []).append(index)
 
 
-def _count_values(table: Table, index: int) -> int:
-    return np.unique(table.columns[index].classes()).size
-
-
 def _is_binned(table: Table, found: Candidates, kinds: set[str]) -> bool:
     """Whether busy and idle are counts. A blob may also have a `centre`, or run `from` and `to`."""
     if "bin" in found:
@@ -92,10 +87,6 @@ def _is_binned(table: Table, found: Candidates, kinds: set[str]) -> bool:
         return False
     low, high, *others = (head_numbers(table, found[role][0]) for role in ("low", "high", *kinds))
     return not any(np.allclose(high, low + other) for other in others)
-
-
-def _names_count(table: Table, index: int) -> bool:
-    return table.role(index) in ("count", "number")
 
 
 def head_numbers(table: Table, index: int) -> np.ndarray:

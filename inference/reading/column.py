@@ -1,6 +1,5 @@
 """One column's cells, held compactly whether they are numbers or text."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Integral, Real
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 
 TEXT = np.dtypes.StringDType()
-SLICE = 200_000
 EXACT = 2**53  # floats hold every whole number below this
 
 
@@ -30,21 +28,13 @@ class Column:
             return cls(values, np.broadcast_to(np.int32(-1), values.shape), np.array([], TEXT))
         import pandas as pd
 
-        if values.dtype.kind == "S":
-            values = np.char.decode(values, "utf-8", "replace")
-        return cls.coded(*pd.factorize(values.astype(object, copy=False)))
-
-    @classmethod
-    def coded(cls, codes: np.ndarray, distinct: np.ndarray) -> "Column":
-        """From each cell's place among some objects, or -1 if it is empty."""
-        import pandas as pd
-
+        codes, distinct = pd.factorize(values.astype(object, copy=False))
         numbers = np.broadcast_to(np.nan, codes.shape)
         if pd.api.types.infer_dtype(distinct) != "string":
             typed = np.array([*map(_as_float, distinct), np.nan])
             numbers = typed[codes]
             distinct = np.where(np.isnan(typed[:-1]), distinct, "")
-            distinct = np.array([_as_text(value) for value in distinct], object)
+            distinct = np.array([as_text(value) for value in distinct], object)
         texts = np.strings.strip(np.array(distinct, TEXT))
         codes = np.where(np.append(texts == "", True)[codes], -1, codes).astype(np.int32)
         return cls(numbers, codes, texts).take(slice(None))
@@ -112,10 +102,6 @@ class Column:
     def head(self, rows: int = 200) -> list[str]:
         return [self.cell(row) for row in range(min(rows, self.codes.size))]
 
-    def each_text(self) -> Iterator[str]:
-        for start in range(0, self.texts.size, SLICE):
-            yield from self.texts[start : start + SLICE].tolist()
-
     def spread(self, values: np.ndarray, elsewhere: Any) -> np.ndarray:
         """From one value for each of `texts` to one for each cell."""
         if not values.size:
@@ -127,7 +113,7 @@ class Column:
         import pandas as pd
 
         codes, distinct = pd.factorize(self.numbers, use_na_sentinel=False)
-        spellings = [*map(spell, distinct), *self.each_text()]
+        spellings = [*map(spell, distinct), *self.texts]
         return np.where(self.codes < 0, codes, self.codes + len(distinct)), spellings
 
     def classes(self) -> np.ndarray:
@@ -153,7 +139,7 @@ def _as_float(value: Any) -> float:
     return float(value)
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

@@ -4,15 +4,17 @@
 """
 
 import re
+from collections.abc import Sequence
+from decimal import Decimal
 
 from .names import SECONDS, standard_unit
 from .timestamps import BILLION
 
-FRACTION = r"(?:[.,](\d+))?"
+FRACTION = r"(?:[.,]\d+)?"
 DAYS = r"(\d{1,5})(?:[-+]| ?d(?:ays?)?,? ?|[.:](?=\d\d:\d\d:\d\d))"
-HOURS = re.compile(rf"(?:{DAYS})?(\d{{1,6}}):([0-5]\d)(?::([0-5]\d){FRACTION})?", re.IGNORECASE)
-MINUTES = re.compile(r"(\d{1,6}):([0-5]\d)[.,](\d+)")
-PART = re.compile(rf"(\d{{1,9}}){FRACTION} ?([a-zµ]+),? ?", re.IGNORECASE)
+HOURS = re.compile(rf"(?:{DAYS})?(\d{{1,6}}):([0-5]\d)(?::([0-5]\d{FRACTION}))?", re.IGNORECASE)
+MINUTES = re.compile(r"(\d{1,6}):([0-5]\d[.,]\d+)")
+PART = re.compile(rf"(\d{{1,9}}{FRACTION}) ?([a-zµ]+),? ?", re.IGNORECASE)
 ISO = re.compile(r"P(\d+D)?(?:T([\d.,HMS]+))?")
 UNITS = {unit: round(seconds * BILLION) for unit, seconds in SECONDS.items()} | {"m": 60 * BILLION}
 
@@ -22,28 +24,20 @@ def duration(cell: str) -> int | None:
     if len(cell) > 60:
         return None
     if found := HOURS.fullmatch(cell):
-        days, hours, minutes, seconds, fraction = found.groups("")
+        days, hours, _, seconds = found.groups()
         if not (days or seconds) or (days and int(hours) > 23):
             return None
-        whole = ((int(days or 0) * 24 + int(hours)) * 60 + int(minutes)) * 60 + int(seconds or 0)
-        return _scaled(whole, fraction, BILLION)
+        return _sum(found.groups("0"), "dhms")
     if found := MINUTES.fullmatch(cell):
-        return _scaled(60 * int(found[1]) + int(found[2]), found[3], BILLION)
-    if found := ISO.fullmatch(cell):
-        return _sum_of_parts("".join(found.groups("")), 1)
-    return _sum_of_parts(cell, 2)
-
-
-def _sum_of_parts(text: str, min_parts: int) -> int | None:
+        return _sum(found.groups(), "ms")
+    text = "".join(iso.groups("")) if (iso := ISO.fullmatch(cell)) else cell
     parts = PART.findall(text)
-    units = [UNITS.get(standard_unit(unit), 0) for _, _, unit in parts]
-    if len(parts) < min_parts or PART.sub("", text) or not all(units):
+    units = [standard_unit(unit) for _, unit in parts]
+    if len(parts) < (1 if iso else 2) or PART.sub("", text) or not UNITS.keys() >= set(units):
         return None
-    return sum(
-        _scaled(int(whole), fraction, unit)
-        for (whole, fraction, _), unit in zip(parts, units, strict=True)
-    )
+    return _sum([number for number, _ in parts], units)
 
 
-def _scaled(whole: int, fraction: str, unit: int) -> int:
-    return whole * unit + int(fraction or 0) * unit // 10 ** len(fraction)
+def _sum(numbers: Sequence[str], units: Sequence[str]) -> int:
+    parts = zip(numbers, units, strict=True)
+    return sum(int(Decimal(number.replace(",", ".")) * UNITS[unit]) for number, unit in parts)

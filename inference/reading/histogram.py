@@ -12,7 +12,7 @@ from ..wording import counted
 from . import cells
 from .clues import Roles
 from .groups import Groups
-from .names import NO_VALUE, plain
+from .names import BLANK, plain
 from .precision import Precision
 from .spelling import decimal_mark, narrow, parse_number
 from .states import states
@@ -76,7 +76,7 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
 def _closed_side(table: Table, lower: int | None, upper: int | None, edges: list[int]) -> str:
     """It matters where many lengths lie on an edge, as blobs of a fixed duration may."""
     told = [k for k in table.unused if plain(table.names[k]) == "closed"]
-    texts = {plain(text)[:100] for k in (*edges, *told) for text in table.columns[k].each_text()}
+    texts = {plain(text)[:100] for k in (*edges, *told) for text in table.columns[k].texts}
     sides = {side for side, spelled in SIDES.items() if any(map(spelled.fullmatch, texts))}
     for index, held, excluded in ((lower, "left", "right"), (upper, "right", "left")):
         name = "" if index is None else plain(table.names[index])
@@ -130,7 +130,7 @@ def _bounds(
 def _ranges(table: Table, index: int) -> np.ndarray:
     """Both ends of cells such as 1-2, [1, 2), >5 or <1. A number is both of its ends."""
     column = table.columns[index]
-    spelled = [_ends(narrow(plain(text))) for text in column.each_text()]
+    spelled = [_ends(narrow(plain(text))) for text in column.texts]
     mark = table.decimal
     if not table.options.decimal and any(one != other for one, other in spelled):
         marked = [end for ends in spelled for end in ends if "," in end or "." in end]
@@ -138,7 +138,7 @@ def _ranges(table: Table, index: int) -> np.ndarray:
     ends = np.full((len(spelled), 2), np.nan)
     for code, pair in enumerate(spelled):
         try:
-            if pair[0] and pair[0] not in NO_VALUE:
+            if pair[0] not in BLANK:
                 ends[code] = [parse_number(end, mark, bool(table.options.decimal)) for end in pair]
         except ValueError as error:
             table.refuse(column.codes == code, index, f"{error}; a bin is written as 1-2 or >5")
@@ -169,13 +169,10 @@ def _between(
         table.notes.append("With no upper edges given, the last bin was taken as open.")
     low = np.where(np.isnan(low), np.append(0, high[:-1]), low)
     high = np.where(np.isnan(high), np.append(low[1:], np.inf), high)
-    if (wrong := ~(low < high)).any():
-        raise table.cell_error(rows[wrong.argmax()], index, f"gives a bin no width; {OTHERWISE}")
+    table.refuse(~(low < high), index, f"gives a bin no width; {OTHERWISE}", rows)
     spaces = low[1:] - high[:-1]
     spaces[np.abs(spaces) <= 1e-9 * low[1:]] = 0
-    if (spaces < 0).any():
-        row = rows[1:][(spaces < 0).argmax()]
-        raise table.cell_error(row, index, f"overlaps another bin; {OTHERWISE}")
+    table.refuse(spaces < 0, index, f"overlaps another bin; {OTHERWISE}", rows[1:])
     narrowest = (high - low).min()
     if spaces.size > 1 and high[-1] == np.inf and not spaces[-1]:  # 6-10, then >10
         low, spaces = np.append(low[:-1], low[-1] + spaces[0]), np.append(spaces[:-1], spaces[0])
@@ -207,12 +204,10 @@ def _around_centres(
     is_open = bool(np.isinf(high[-1]) and np.isfinite(low[-1]))
     size = low.size - is_open
     centres = low[:size]
-    if (wrong := (low != high)[:size] | (centres < 0) | np.isinf(centres)).any():
-        raise table.cell_error(rows[wrong.argmax()], index, "is not a single length like the rest")
+    wrong = (low != high)[:size] | (centres < 0) | np.isinf(centres)
+    table.refuse(wrong, index, "is not a single length like the rest", rows)
     steps = Precision(centres).tidy(np.diff(centres))
-    if (steps == 0).any():
-        row = rows[1:][(steps == 0).argmax()]
-        raise table.cell_error(row, index, f"is counted twice; {OTHERWISE} or use --customers")
+    table.refuse(steps == 0, index, f"is counted twice; {OTHERWISE} or use --customers", rows[1:])
     if not steps.size:
         raise table.error(f"a histogram needs at least 2 bins; {OTHERWISE}")
     # Printing blurs a step such as 1/3, so it is measured over the whole range.

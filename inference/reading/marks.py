@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 
 from .clues import Roles, words_of
-from .names import NO, YES, name_words, parse_heading
+from .names import BLANK, NO, YES, name_words, parse_heading
 from .spelling import is_number
-from .states import BLANK, shown, states, word
+from .states import shown, states, word
 from .table import Table
 
 # A flag with one of these names is set where a period is whole, or else where it was cut off.

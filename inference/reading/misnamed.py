@@ -4,8 +4,7 @@ import numpy as np
 
 from .clock import holds_times_of_day
 from .clues import COUNTS, Candidates, Roles, head_numbers, is_ladder, words_of
-from .names import NO, STATES, UNSAVED, YES
-from .states import BLANK
+from .names import BLANK, NO, STATES, UNSAVED, YES
 from .table import Table
 from .timestamps import is_date
 

@@ -51,7 +51,7 @@ COMPOUNDS = {
 SECONDS = {"d": 86400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 UNIT_SPELLINGS = {
     "day": "d", "hour": "h", "hr": "h", "minute": "min", "sec": "s", "second": "s", "msec": "ms",
-    "millisecond": "ms", "microsecond": "us", "micron": "um", "pixel": "px",
+    "millisecond": "ms", "microsecond": "us", "nanosecond": "ns", "micron": "um", "pixel": "px",
 }  # fmt: skip
 UNITS = {*SECONDS, "ps", "km", "m", "cm", "mm", "um", "nm", "px"}
 
@@ -67,6 +67,7 @@ OUTAGES = {
     "fault", "lost",
 }  # fmt: skip
 NO_VALUE = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "?", "-", "--"}
+BLANK = NO_VALUE | {""}
 # What the readers of workbooks put for a formula that was never computed.
 UNSAVED = "=formula"
 
@@ -85,6 +86,10 @@ class Heading(NamedTuple):
 def plain(text: str) -> str:
     """One spelling for all that a person would read as the same word."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
+
+
+def is_missing(text: str) -> bool:
+    return plain(text) in BLANK
 
 
 def standard_unit(unit: str) -> str:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from .flags import COLUMNS, REPEATABLE, SETTINGS, flag
 from .names import parse_heading, plain
+from .spelling import NAMES
 
 Choice = str | int
-MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 CHOICES = {
+    "decimal": ("point", "comma"),
     "date_order": ("dmy", "mdy", "ymd"),
     "intervals": ("busy", "idle"),
     "clock": ("restarts", "continuous"),
@@ -71,13 +72,12 @@ class Options:
             clashes = ["threshold", "idle_state"]
         if len(clashes) > 1:
             raise InputError(f"give {' or '.join(map(flag, clashes[:2]))}, not both")
-        if self.decimal not in (None, *MARKS):
-            raise InputError(f"--decimal must be point or comma, got {self.decimal!r}")
-        self.decimal = MARKS.get(self.decimal or "")
+        self.decimal = NAMES.get(self.decimal or "", self.decimal)
         for keyword, (*others, last) in CHOICES.items():
             if (value := getattr(self, keyword)) not in (None, *others, last):
                 allowed = f"{', '.join(others)} or {last}"
                 raise InputError(f"{flag(keyword)} must be {allowed}, got {value!r}")
+        self.decimal = self.decimal and ("." if self.decimal == "point" else ",")
         self._check_threshold()
         try:
             "".encode("utf-8" if self.encoding is None else self.encoding)
@@ -141,13 +141,9 @@ def conditions(where: str | Iterable[str] | Mapping[Choice, Any] | None) -> list
 
 
 def listed(choices: Choice | Iterable[Choice] | None) -> list[Choice]:
-    if choices is None:
-        return []
-    return (
-        list(choices)
-        if isinstance(choices, Iterable) and not isinstance(choices, str)
-        else [choices]
-    )
+    if isinstance(choices, Iterable) and not isinstance(choices, str):
+        return list(choices)
+    return [] if choices is None else [choices]
 
 
 def find(names: list[str], choice: Choice, keyword: str) -> int:

@@ -46,5 +46,5 @@ def check_overflow(table: Table, used: list[int]) -> None:
 
 
 def _is_numeric(column: Column) -> np.ndarray:
-    numeric = np.fromiter(map(is_number, column.each_text()), bool, column.texts.size)
+    numeric = np.fromiter(map(is_number, column.texts), bool, column.texts.size)
     return column.spread(numeric, ~np.isnan(column.numbers))

@@ -15,9 +15,7 @@ class Precision:
                 decimals
                 for decimals in range(16)
                 # Beyond this a subtraction's error may pass half of the last digit.
-                if largest * 10**decimals < 2**51
-                and all(_printed(one[:100], decimals) for one in arrays)
-                and all(_printed(one, decimals) for one in arrays)
+                if largest * 10**decimals < 2**51 and all(_printed(one, decimals) for one in arrays)
             ),
             None,
         )
@@ -48,4 +46,4 @@ def as_printed(values: np.ndarray) -> np.ndarray | None:
 
 
 def _printed(values: np.ndarray, decimals: int) -> bool:
-    return np.array_equal(np.round(values, decimals), values)
+    return all(np.array_equal(np.round(one, decimals), one) for one in (values[:100], values))

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from ..periods import LENGTHS, Periods
 from ..recording import Recording
 from ..summaries import Histogram
 from ..wording import counted, counted_periods
 from .clues import Roles
 from .covariates import read_covariate
-from .formats.sources import naming, read_table
+from .formats.sources import read_table
 from .groups import Groups, read_groups
 from .histogram import read_histogram
 from .intervals import read_events, read_intervals
@@ -76,7 +77,7 @@ def read_periods(
 
     Args:
         source: The data, a path, or "-" for standard input. A file is delimited text, xlsx, xls,
-            ods, Parquet, HDF5, FITS, npy or npz, perhaps compressed, of up to 20 million rows.
+            ods, Parquet, HDF5, netCDF, FITS, npy or npz, perhaps packed, of up to 20 million rows.
         group: The columns that label each record, such as a day or a track.
         busy, idle: The columns of those lengths, or of their counts in a histogram.
         length: The column of lengths beside a state, a start or a count.
@@ -120,9 +121,13 @@ def read_periods(
         array([3., 1., 2.])
     """
     options = Options.of(locals())
-    with naming(source) as name:
-        fields = _read(source, options)
-    return Periods(**fields, source=name)
+    name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else "the data"
+    name = "standard input" if name == "-" else name
+    try:
+        return Periods(**_read(source, options), source=name)
+    except InputError as error:
+        joint = "," if str(error).startswith("row ") else ":"
+        raise InputError(f"{name}{joint} {error}") from None
 
 
 def _read(source: Any, options: Options) -> dict[str, Any]:

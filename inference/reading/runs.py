@@ -1,5 +1,6 @@
 """The long form: a row for each period, with its state."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,13 +86,8 @@ def _close_spaces(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lengths, and the rows before which some time is not accounted for."""
     state = table.title(roles["state"])
-    if (spaces < 0).any():
-        raise table.cell_error(
-            rows[(spaces < 0).argmax()],
-            roles["start"],
-            "overlaps another period; separate records with --group, "
-            f"or --ignore column {state} to merge overlaps",
-        )
+    remedy = f"separate records with --group, or --ignore column {state} to merge overlaps"
+    table.refuse(spaces < 0, roles["start"], f"overlaps another period; {remedy}", rows)
     within = spaces[~firsts]
     if not within.any():
         return lengths, spaces > 0
@@ -122,7 +118,7 @@ def _clock_beside_lengths(
     table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Holes and starts. The lengths need no starts, so these count only if most rows follow on."""
-    holes, noted = np.zeros(rows.size, bool), len(table.notes)
+    holes, table = np.zeros(rows.size, bool), replace(table, notes=[])
     if "start" not in roles:
         return holes, None
     try:
@@ -130,8 +126,6 @@ def _clock_beside_lengths(
         lengths = np.nan_to_num(lengths_beside(table, clock, roles["start"], roles["length"])[0])
     except InputError:
         return holes, None
-    finally:
-        del table.notes[noted:]
     clock, lengths = clock.with_ends(lengths), lengths[rows]
     start, end = (ticks[rows] for ticks in clock.ticks)
     spaces = np.where(firsts, 0, clock.lengths(start - np.roll(end, 1)))

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..wording import counted
-from .cells import why_no_number
-from .names import BUSY_STATES, IDLE_STATES, NO, NO_VALUE, OUTAGES, UNSAVED, YES, plain
+from .cells import refuse_unsaved
+from .names import BLANK, BUSY_STATES, IDLE_STATES, NO, OUTAGES, YES, plain
 from .options import find
 from .spelling import is_number, narrow
 from .table import Table
 
 MAX_STATES = 20
-BLANK = NO_VALUE | {""}
 
 
 class States(NamedTuple):
@@ -100,13 +99,21 @@ def flags(table: Table, index: int | None, mark: str | None = None) -> np.ndarra
 
 
 def select_rows(table: Table) -> None:
-    """Keep the rows that match --where: any value of one column, and every column."""
+    if not table.options.where:
+        return
+    kept = matching_rows(table)
+    table.notes.append(
+        f"Kept the {kept.sum():,} of {counted(kept.size, 'row')} that --where chose."
+    )
+    table.keep(kept)
+
+
+def matching_rows(table: Table) -> np.ndarray:
+    """Mark the rows that match --where: any value of one column, and every column."""
     wanted: dict[tuple[int, bool], list[str]] = {}
     for column, value, equal in table.options.where:
         index = find(table.names, column, "where")
         wanted.setdefault((index, equal), []).append(value)
-    if not wanted:
-        return
     kept = np.ones(table.rows.size, bool)
     for (index, equal), values in wanted.items():
         matches = [_matches(table, index, value) for value in values]
@@ -119,10 +126,7 @@ def select_rows(table: Table) -> None:
         kept &= np.logical_or.reduce(matches) == equal
     if not kept.any():
         raise table.error("no row meets all the conditions of --where")
-    table.notes.append(
-        f"Kept the {kept.sum():,} of {counted(kept.size, 'row')} that --where chose."
-    )
-    table.keep(kept)
+    return kept
 
 
 def _matches(table: Table, index: int, value: str) -> np.ndarray:
@@ -141,8 +145,8 @@ def _words(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
             f"column {table.title(index)} has too many values to be a state or a flag; "
             "cut a level with --threshold, or --ignore it"
         )
+    refuse_unsaved(table, index)
     codes, spellings = column.labels()
-    table.refuse(_among(codes, spellings, {UNSAVED}), index, why_no_number(UNSAVED, ""))
     return codes, list(map(word, spellings))
 
 

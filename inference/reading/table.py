@@ -64,13 +64,15 @@ class Table:
         return name[:60] if simple else str(column + 1)
 
     def error(self, cause: str, row: int | None = None) -> InputError:
-        place = "" if row is None else f"row {self.rows[row]}: "
-        return InputError(place + cause)
+        return InputError(cause if row is None else f"row {self.rows[row]}: {cause}")
 
-    def refuse(self, wrong: np.ndarray, column: int, cause: str) -> None:
-        """Raise for the first row that is `wrong`, if there is one."""
+    def refuse(
+        self, wrong: np.ndarray, column: int, cause: str, rows: np.ndarray | None = None
+    ) -> None:
+        """Raise for the first row that is `wrong`, in the order of `rows` or else of the file."""
         if wrong.any():
-            raise self.cell_error(int(wrong.argmax()), column, cause)
+            first = int(wrong.argmax())
+            raise self.cell_error(first if rows is None else rows[first], column, cause)
 
     def cell_error(self, row: int, column: int, cause: str) -> InputError:
         cell = self.columns[column].cell(row)

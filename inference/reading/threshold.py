@@ -51,18 +51,8 @@ def cut_levels(
     shown = _excerpt(busy, firsts)
     counts, edges = _tally(levels[~missing])
     name = table.names[index] or "level"
-    cut = Cut(
-        name,
-        unit,
-        threshold,
-        width,
-        places[shown].copy(),
-        levels[shown].copy(),
-        busy[shown].copy(),
-        counts,
-        edges,
-    )
-    return busy, missing, cut
+    excerpt = (places[shown].copy(), levels[shown].copy(), busy[shown].copy())
+    return busy, missing, Cut(name, unit, threshold, width, *excerpt, counts, edges)
 
 
 def switch(excess: np.ndarray, margin: float, starts: np.ndarray) -> np.ndarray:

@@ -32,6 +32,11 @@ def read_timeline(table: Table, roles: Roles, groups: Groups) -> tuple[Clock, Gr
     if "end" in roles:
         kept &= _mend_ends(table, roles["end"], clock, kept, "end_date" not in roles)
     if table.good_times is not None:
+        if table.names[columns[0]].upper() != "TIME":
+            raise table.error(
+                f"the good times are on the clock of TIME, not of {table.title(columns[0])}; "
+                "give --ignore TIME to read all rows without them"
+            )
         outside = good_time_of(table, clock) < 0
         table.notes.append(
             f"Read {counted(len(table.good_times), 'good-time interval')}, each as a record."
@@ -108,11 +113,9 @@ def _begin_runs(zeros: np.ndarray) -> bool:
 
 def _add_dates(table: Table, roles: Roles, clock: Clock) -> None:
     indices = [roles["date"], roles.get("end_date", roles["date"])][: len(clock.ticks)]
-    distinct = list(dict.fromkeys(indices))
-    midnights = dict(zip(distinct, read_nanoseconds(table, distinct), strict=True))
-    for place, index in enumerate(indices):
-        table.refuse(midnights[index] == NOT_A_TIME, index, cells.EMPTY)
-        clock.ticks[place] = clock.ticks[place] + midnights[index]
+    for place, midnights in enumerate(read_nanoseconds(table, indices)):
+        table.refuse(midnights == NOT_A_TIME, indices[place], cells.EMPTY)
+        clock.ticks[place] = clock.ticks[place] + midnights
     clock.kind = "date"
 
 

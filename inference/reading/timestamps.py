@@ -2,12 +2,11 @@
 
 import datetime
 import re
-from array import array
 
 import numpy as np
 
-from .column import SLICE, Column
-from .names import NO_VALUE, plain
+from .column import Column
+from .names import is_missing
 from .spelling import narrow
 from .table import Table
 
@@ -22,6 +21,7 @@ DATE = re.compile(
     rf"(\d{{1,4}}|{MONTH})[-/. ]+(\d{{1,2}}|{MONTH})(?:[-/. ]+|, ?(?=\d{{4}}))(\d{{1,4}})",
     re.IGNORECASE,
 )
+SLICE = 200_000
 NOT_A_TIME = np.iinfo(np.int64).min
 BILLION = 10**9
 EPOCH = datetime.date(1970, 1, 1)
@@ -53,7 +53,7 @@ def nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
         column = table.columns[index]
         table.refuse(~np.isnan(column.numbers), index, "is a number among dates and times")
     columns = [table.columns[index] for index in indices]
-    values = _iso(columns) or _Stamps(table).read(indices)
+    values = _iso(columns) or _stamps(table, indices)
     return [one.spread(value, NOT_A_TIME) for one, value in zip(columns, values, strict=True)]
 
 
@@ -79,69 +79,44 @@ def _iso(columns: list[Column]) -> list[np.ndarray] | None:
     return values if len(zoned) == 1 else None
 
 
-class _Stamps:
-    """Reads the time of day cell by cell, and each distinct date once."""
+def _stamps(table: Table, indices: list[int]) -> list[np.ndarray]:
+    """Read the time of day cell by cell, and each distinct date once."""
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.dates: dict[str, int] = {}
-        self.first_cells: list[tuple[int, int]] = []  # the column and code of each date
-        self.form: tuple[bool, bool] | None = None  # whether cells have a date, and a zone
+    def refuse(index: int, code: int, cause: str) -> None:
+        table.refuse(table.columns[index].codes == code, index, cause)
 
-    def read(self, indices: list[int]) -> list[np.ndarray]:
-        parts = [self._split(index) for index in indices]
-        midnights = np.append(self._days(), 0) * 86400 * BILLION
-        return [midnights[dates] + times for dates, times in parts]
-
-    def _split(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        dates, times = array("q"), array("q")
-        for code, text in enumerate(map(narrow, self.table.columns[index].each_text())):
+    dates: dict[str, tuple[int, int, int]] = {}  # the number of each, and its column and code
+    usual, parts = None, []
+    for index in indices:
+        texts = table.columns[index].texts
+        days, times = np.full(texts.size, -1), np.full(texts.size, NOT_A_TIME)
+        for code, text in enumerate(map(narrow, texts)):
             time = TIME.search(text) if len(text) <= 60 else None
-            if not time and (not text or plain(text) in NO_VALUE):
-                dates.append(-1)
-                times.append(NOT_A_TIME)
+            if not time and is_missing(text):
                 continue
             date = text[: time.start()] if time else text
-            if date not in self.dates:
-                if date and not DATE.fullmatch(date):
-                    raise self._error(
-                        index, code, "is not a date or time, such as 2024-01-31 14:05"
-                    )
-                self.dates[date] = len(self.dates)
-                self.first_cells.append((index, code))
+            if date not in dates and date and not DATE.fullmatch(date):
+                refuse(index, code, "is not a date or time, such as 2024-01-31 14:05")
             form = (bool(date), bool(time and time[6]))
-            self.form = self.form or form
-            if form != self.form:
-                part = "date" if form[0] != self.form[0] else "time zone"
-                raise self._error(index, code, f"is unlike the rest: give a {part} in all or none")
+            if form != (usual := usual or form):
+                part = "date" if form[0] != usual[0] else "time zone"
+                refuse(index, code, f"is unlike the rest: give a {part} in all or none")
             if time and not (date or time[3]) and int(time[1]) > 24:
-                raise self._error(index, code, "may count hours or minutes; write it as h:mm:ss")
-            dates.append(self.dates[date])
-            times.append(_since_midnight(time) if time else 0)
-        return np.array(dates, np.int64), np.array(times, np.int64)
+                refuse(index, code, "may count hours or minutes; write it as h:mm:ss")
+            days[code] = dates.setdefault(date, (len(dates), index, code))[0]
+            times[code] = _since_midnight(time) if time else 0
+        parts.append((days, times))
 
-    def _days(self) -> np.ndarray:
-        given = self.table.options.date_order
-        readings = [
-            [_day(date, order) for date in self.dates]
-            for order in ([given] if given else ["dmy", "mdy"])
-        ]
-        valid = [days for days in readings if None not in days]
-        if not valid:
-            place = max(days.index(None) for days in readings)
-            raise self._error(*self.first_cells[place], "is not a valid date; see --date-order")
-        for place, (one, other) in enumerate(zip(valid[0], valid[-1], strict=True)):
-            # A single date cancels out of every length.
-            if one != other and len(self.dates) > 1:
-                raise self._error(
-                    *self.first_cells[place],
-                    "may have the day or the month first; give --date-order dmy or mdy",
-                )
-        return np.array(valid[0], np.int64)
-
-    def _error(self, index: int, code: int, cause: str) -> Exception:
-        row = int((self.table.columns[index].codes == code).argmax())
-        return self.table.cell_error(row, index, cause)
+    orders = [table.options.date_order] if table.options.date_order else ["dmy", "mdy"]
+    readings = [[_day(date, order) for date in dates] for order in orders]
+    if not (valid := [days for days in readings if None not in days]):
+        _, index, code = list(dates.values())[max(days.index(None) for days in readings)]
+        refuse(index, code, "is not a valid date; see --date-order")
+    for (_, index, code), one, other in zip(dates.values(), valid[0], valid[-1], strict=True):
+        if one != other and len(dates) > 1:  # a single date cancels out of every length
+            refuse(index, code, "may have the day or the month first; give --date-order dmy or mdy")
+    midnights = np.array([*valid[0], 0], np.int64) * 86400 * BILLION
+    return [midnights[days] + times for days, times in parts]
 
 
 def _since_midnight(time: re.Match[str]) -> int:

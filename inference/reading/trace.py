@@ -1,5 +1,6 @@
 """A sampled on/off trace, a level that is cut at a threshold, or a log of changes of state."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from .timeline import read_timeline
 
 # Samples are regular if this share of their steps is within a quarter of the usual one.
 REGULAR_SHARE = 0.8
+# Irregular samples repeat their state at least half of the time. Rarer repeats are lost signals.
+LOST_SHARE = 1 / 3
 
 
 def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
@@ -53,8 +56,11 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         step, pauses = (0, np.zeros_like(firsts)) if is_log else _sampling(table, times, firsts)
     table.note_rows(in_file(pauses, rows), "Began a new record after {pause} of the sampling")
     firsts |= pauses
+    lost = np.zeros_like(firsts)
+    if not step and table.options.threshold is None and table.options.clock != "continuous":
+        lost = _repeats(table, roles["state"], rows, firsts | missing | lasts(firsts))
 
-    starts = np.flatnonzero(firsts | changes)
+    starts = np.flatnonzero(firsts | changes | lost)
     stops = np.append(starts[1:], rows.size) - 1
     at_end = lasts(firsts)[stops]
     ticks = np.where(at_end, times[stops] + step, np.roll(times[starts], -1)) - times[starts]
@@ -65,7 +71,7 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     note_already_running(table, int(np.sum(running & seen)))
     if unseen := np.sum(seen & ~running & (lengths == 0)):
         table.notes.append(f"Left out {counted(unseen, 'period')} that began as a record ended.")
-    kept = seen & ~running & (lengths > 0)
+    kept = seen & ~running & (lengths > 0) & ~np.roll(lost[starts], -1)
     if not kept.any():
         raise table.error(
             f"no period begins within the trace in column {table.title(roles['state'])}"
@@ -79,10 +85,19 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     return fields | {"unit": unit, "recording": recording}
 
 
+def _repeats(table: Table, index: int, rows: np.ndarray, excused: np.ndarray) -> np.ndarray:
+    """Mark the rows of a log of changes that repeat a state, unless they are `excused`."""
+    classes = table.columns[index].classes()[rows]
+    repeats = (classes == np.roll(classes, 1)) & ~excused
+    repeats &= repeats.sum() < LOST_SHARE * np.sum(~excused)
+    cause = "as a signal seems to be lost there (--clock continuous keeps it)"
+    table.note_rows(in_file(repeats, rows), f"Left out the time before {{repeated state}}, {cause}")
+    return repeats
+
+
 def _sampled(samples: np.ndarray, interval: float) -> np.ndarray:
     lengths = samples * float(interval)
-    precision = Precision(interval, np.ceil(lengths.max()))
-    return lengths if precision.decimals is None else precision.tidy(lengths)
+    return Precision(interval, np.ceil(lengths.max())).tidy(lengths)
 
 
 def _in_time(table: Table, index: int, times: np.ndarray, groups: Groups) -> np.ndarray:
@@ -91,13 +106,13 @@ def _in_time(table: Table, index: int, times: np.ndarray, groups: Groups) -> np.
     newest_first = (np.diff(times[rows])[within] < 0).all()
     if newest_first or table.options.clock == "continuous" or table.good_times is not None:
         rows = groups.order(times)
-    if (wrong := (np.diff(times[rows]) <= 0) & within).any():
-        raise table.cell_error(
-            rows[1:][wrong.argmax()],
-            index,
-            "is not later than the sample before; separate records with --group, sort them with "
-            "--clock continuous, give --sample-interval, or name a column of lengths with --length",
-        )
+    table.refuse(
+        (np.diff(times[rows]) <= 0) & within,
+        index,
+        "is not later than the sample before; separate records with --group, sort them with "
+        "--clock continuous, give --sample-interval, or name a column of lengths with --length",
+        rows[1:],
+    )
     return rows
 
 
@@ -118,14 +133,11 @@ def _pauses_beside_samples(
     table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
 ) -> np.ndarray:
     """With --sample-interval, a column of times only tells where samples are missing."""
-    noted = len(table.notes)
     if "time" in roles and table.options.clock != "continuous":
         try:
-            times = read_clock(table, roles["time"]).ticks[0][rows]
+            times = read_clock(replace(table, notes=[]), roles["time"]).ticks[0][rows]
         except InputError:
             return np.zeros_like(firsts)
-        finally:
-            del table.notes[noted:]
         step, pauses = _sampling(table, times, firsts)
         # A clock that is coarser than the samples stands still between its ticks.
         steps = np.diff(times, prepend=times[0])

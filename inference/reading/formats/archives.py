@@ -25,7 +25,7 @@ PACKED: dict[str, tuple[re.Pattern[bytes], Callable[..., Any]]] = {
     "xz": (re.compile(rb"\xfd7zXZ"), lzma.open),
 }
 NO_DATA = re.compile(
-    r"\.|readme|licen[cs]e|thumbs\.db|desktop\.ini|.*\.(?:md|pdf|png|jpe?g)$", re.I
+    r"\.|(?:readme|licen[cs]e)(?:\.txt)?$|thumbs\.db|desktop\.ini|.*\.(?:md|pdf|png|jpe?g)$", re.I
 )
 
 
@@ -40,9 +40,9 @@ def decompress(raw: bytes) -> bytes | None:
 
 def choose_member(archive: zipfile.ZipFile, options: Options) -> tuple[str, bool]:
     """Its name, and whether it took --sheet to choose it."""
-    files = [one.filename for one in archive.infolist() if not one.filename.endswith("/")]
-    files = [name for name in files if not name.startswith("__MACOSX/")]
+    files = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
     names = [name for name in files if not NO_DATA.match(posixpath.basename(name))] or files
+    names = [name for name in files if name == options.sheet] or names
     if not names:
         raise InputError("the archive is empty")
     if len(names) == 1:

@@ -2,38 +2,42 @@
 
 import io
 import math
+import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
 
+from ...arrays import attributes_of, masked_array, unpacked
 from ...errors import InputError
 from ...wording import counted
 from ..column import Column, has_long_numbers
-from ..limits import MAX_COLUMNS, check_bytes, check_columns, check_rows
+from ..limits import check_bytes, check_columns, check_rows
+from ..names import parse_heading, plain
 from ..options import Options
 from ..spelling import decimal_mark
 from ..table import Table
 from .libraries import damage
 
+WIDE = 20  # a matrix with more columns than this, and than rows, lies on its side
+
 
 def read_npy(raw: bytes, options: Options) -> Table:
-    with damage("NumPy file"):
-        array = _load(io.BytesIO(raw))
-    return read_arrays(array, options)
+    return read_arrays(_load(io.BytesIO(raw)), options)
 
 
 def read_npz(archive: zipfile.ZipFile, options: Options) -> Table:
-    arrays = {}
-    for name in archive.namelist():
-        with damage("NumPy file"), archive.open(name) as file:
-            arrays[name.removesuffix(".npy")] = _load(file)
+    with damage("NumPy file"):
+        arrays = {
+            name.removesuffix(".npy"): _load(archive.open(name)) for name in archive.namelist()
+        }
     lone = next(iter(arrays.values()))
     is_table = len(arrays) == 1 and (lone.ndim == 2 or lone.dtype.names)
     return read_arrays(lone if is_table else arrays, options)
 
 
+@damage("NumPy file")
 def _load(file: IO[bytes]) -> np.ndarray:
     """The header is checked first, because NumPy reserves whatever size it declares."""
     npy = np.lib.format
@@ -47,23 +51,37 @@ def _load(file: IO[bytes]) -> np.ndarray:
     return npy.read_array(file, allow_pickle=False)
 
 
-def read_arrays(data: Any, options: Options) -> Table:
-    notes: list[str] = []
-    names, arrays = [], []
-    for name, values in _named(data):
-        array = values if _is_categorical(values) else _array(values)
+def read_arrays(
+    data: Any, options: Options, notes: Sequence[str] = (), attributes: Mapping[str, dict] = {}
+) -> Table:
+    """Make a table. `attributes` are those that a file gives its columns, by their names."""
+    named = [
+        (str(name).strip(), values, attributes_of(values) | attributes.get(name, {}))
+        for name, values in _named(data)
+    ]
+    stated = [str(own.get("units") or "").strip() for *_, own in named]
+    one_clock = len({unit for unit in stated if " since " in unit}) < 2
+    names: list[str] = []
+    arrays, units, notes = [], {}, list(notes)
+    for (name, values, own), unit in zip(named, stated, strict=True):
+        array = _array(values)
         if array.ndim == 2 and 1 in array.shape:
             array = array.ravel()
-        if array.ndim == 1 and not _is_nested(array):
-            names.append(str(name).strip())
-            arrays.append(array)
-        else:
-            notes.append(f"Skipped {name!r}, which is not a column of single values.")
+        if array.ndim != 1 or _is_nested(array):
+            notes.append(skipped(name, options, is_setting=not array.ndim))
+            continue
+        # As dates, floats would gain false digits. They need none if all count from one instant.
+        dated = " since " in unit and not (one_clock and array.dtype.kind == "f")
+        array = _labelled(unpacked(array, own, dated or "dtype" in own), own)
+        if unit and array.dtype.kind not in "Mm":
+            units[len(names)] = unit.partition(" since ")[0] if one_clock else unit
+        names.append(name)
+        arrays.append(array)
     size = max((array.size for array in arrays), default=0)
     check_rows(size)
     check_columns(len(arrays))
     check_bytes(size * len(arrays) * 4)
-    columns = [_padded(_column(array), size) for array in arrays]
+    columns = [_column(array, size) for array in arrays]
     rows, filled = np.arange(1, size + 1, dtype=np.int32), np.zeros(size, bool)
     for column in columns:
         filled |= ~column.empty
@@ -72,12 +90,24 @@ def read_arrays(data: Any, options: Options) -> Table:
     if not filled.all() and not options.sample_interval:  # a missing sample takes its time too
         notes.append(f"Skipped {counted(size - filled.sum(), 'empty row')}.")
         columns, rows = [column.take(filled) for column in columns], rows[filled]
-    texts = (text for column in columns for text in column.texts[:200].tolist())
+    texts = (text for column in columns for text in column.texts[:200])
     decimal = options.decimal or decimal_mark(texts)
-    return Table(names, columns, rows, options, decimal, notes)
+    return Table(names, columns, rows, options, decimal, notes, units)
+
+
+def skipped(name: str, options: Options, is_setting: bool = False) -> str:
+    """Say that a column is not read, or refuse it if another might be read in its place."""
+    cause = "is not a column of single numbers, times or words"
+    needed = parse_heading(name).role in ("busy", "idle", "time", "start", "end")
+    if plain(name) in options.names or (needed and not (is_setting or options.columns)):
+        raise InputError(f"{name!r} {cause}; replace it, or name other columns to read")
+    return f"Skipped {name!r}, which {cause}."
 
 
 def _named(data: Any) -> list[tuple[Any, Any]]:
+    if hasattr(type(data), "coords"):  # xarray's, with the coordinates last
+        variables = data.data_vars if hasattr(data, "data_vars") else {data.name or "": data}
+        return [*variables.items(), *data.coords.items()]
     if hasattr(data, "reset_index"):  # a data frame or a series
         frame = data.to_frame(data.name or "") if data.ndim == 1 else data
         index = frame.index
@@ -90,77 +120,52 @@ def _named(data: Any) -> list[tuple[Any, Any]]:
         return [
             ("" if isinstance(name, int) else name, one) for name, one in frame.items()
         ] + levels
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) or hasattr(type(data), "colnames"):  # or an astropy table
         return list(data.items())
     array = _array(data)
     if array.dtype.names:
         return [(name, array[name]) for name in array.dtype.names]
     if array.ndim == 1 or (array.ndim == 2 and 1 in array.shape[:1] and array.size > 2):
-        return [("", array)]
+        return [("", data)]
     if array.ndim == 0:
         raise InputError(
-            f"give a path, an array, a mapping of columns or a data frame, "
+            "give a path, an array, a mapping of columns or a data frame, "
             f"not {type(data).__name__}"
         )
-    if array.ndim > 2 or array.shape[1] > min(MAX_COLUMNS, max(array.shape[0], 20)):
+    if array.ndim > 2 or array.shape[1] > max(array.shape[0], WIDE):
         raise InputError(f"the shape is {array.shape}, but each period needs a row")
-    return [("", column) for column in array.T]
+    return [("", column) for column in (data if hasattr(data, "unit") else array).T]
 
 
 def _array(values: Any) -> np.ndarray:
-    if getattr(getattr(values, "dtype", None), "tz", None):
-        return np.asarray(values.array.tz_convert(None))
-    if np.ma.isMaskedArray(values) and not values.dtype.names:
-        return values
-    if hasattr(getattr(values, "dtype", None), "numpy_dtype") and values.dtype.kind in "iu":
-        # pandas would turn its integers into floats to make room for a missing one.
-        filled = values.fillna(0).to_numpy(values.dtype.numpy_dtype)
-        return np.ma.masked_array(filled, np.asarray(values.isna()))
-    try:
-        array = np.asarray(values)
-        if isinstance(values, list | tuple) and _has_changed_numbers(array):
-            array = np.array(values, object)
-    except ValueError:
-        raise InputError(
-            "the rows differ in length; give columns as {'busy': ..., 'idle': ...}"
-        ) from None
-    if array.dtype.kind == "c" or (array.dtype.kind == "V" and not array.dtype.names):
-        raise InputError(f"values of type {array.dtype} cannot be lengths")
-    return array.astype(array.dtype.newbyteorder("=")) if not array.dtype.isnative else array
-
-
-def _has_changed_numbers(array: np.ndarray) -> bool:
     """NumPy writes a list's numbers as text beside text, and long integers as floats beside one."""
-    return array.dtype.kind == "U" or (array.dtype.kind == "f" and has_long_numbers(array))
+    array = masked_array(values)
+    changed = isinstance(values, list | tuple) and (
+        array.dtype.kind == "U" or (array.dtype.kind == "f" and has_long_numbers(array))
+    )
+    return np.array(values, object) if changed else array
+
+
+def _labelled(codes: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
+    """Replace the codes of an HDF5 enumeration, or of netCDF's flags, by their labels."""
+    enumeration: dict[str, float] = dict(codes.dtype.metadata or {}).get("enum", {})
+    labels = {code: label for label, code in enumeration.items()}
+    # Some programs write the flags' numbers as one text.
+    flags = re.findall(r"-?[\d.]+", str(np.ravel(attributes.get("flag_values", [])).tolist()))
+    meanings = " ".join(np.ravel(attributes.get("flag_meanings", ""))).split()
+    labels |= zip(map(float, flags), meanings, strict=False)
+    return np.frompyfunc(labels.get, 2, 1)(codes, codes) if labels else codes
 
 
 def _is_nested(array: Any) -> bool:
-    if not isinstance(array, np.ndarray):
-        return False
     cells = array[:200].tolist() if array.dtype == object else []
     return bool(array.dtype.names) or any(
         isinstance(one, list | dict | np.ndarray) for one in cells
     )
 
 
-def _is_categorical(values: Any) -> bool:
-    return hasattr(getattr(values, "dtype", None), "categories")
-
-
-def _column(array: Any) -> Column:
-    if _is_categorical(array):
-        return Column.coded(
-            np.asarray(array.array.codes), np.asarray(array.dtype.categories, object)
-        )
-    if np.ma.isMaskedArray(array):
-        return Column.of(array.data).blanked(np.ma.getmaskarray(array))
-    return Column.of(array)
-
-
-def _padded(column: Column, size: int) -> Column:
-    if (filled := column.codes.size) == size:
-        return column
-    if not filled:
-        return Column.of(np.full(size, np.nan))
-    rows = np.arange(size)
-    return column.take(rows.clip(max=filled - 1)).blanked(rows >= filled)
+def _column(array: np.ndarray, size: int) -> Column:
+    """Blank the masked cells, and add empty ones up to `size`."""
+    if missing := size - array.size:
+        array = np.ma.concatenate([array, np.ma.masked_array(np.zeros(missing, array.dtype), True)])
+    return Column.of(np.ma.getdata(array)).blanked(np.ma.getmaskarray(array))

@@ -8,16 +8,18 @@ import numpy as np
 from ...errors import InputError
 from ...wording import counted
 from .. import cells
-from ..names import plain
+from ..names import is_missing, plain
 from ..options import find_all
 from ..table import Table
-from .layout import is_value
+from ..timestamps import DATE, MONTH
+from .layout import PHRASE, is_value
 
 TOTAL = re.compile(r"(?<![^\W_])(?:sub|grand)?totals?(?![^\W_])")
 BARE_TOTAL = re.compile(r"(?:sub|sub-|sub |grand )?totals?:?")
 AVERAGE = re.compile(r"(?:sum|mean|average|avg|median|std|stdev|std dev|variance)\b:?")
 # These are also names of people and places.
 EXTREME = re.compile(r"(min|max|count|sd)(?:imum)?\b:?")
+CUT_DATE = re.compile(rf"\w+ \w+ {MONTH} \d\d?$", re.IGNORECASE)  # its year is in the next cell
 MAX_FOOTER = 50
 
 
@@ -37,14 +39,14 @@ def drop_commented_rows(table: Table, hashed: np.ndarray) -> int:
         if rest in usual:
             continue
         if numbered and rest.isdecimal() and count > 1:
-            raise table.cell_error(
-                int(np.argmax(np.array([one == label for one in spellings])[codes])),
+            table.refuse(
+                np.equal(spellings, label)[codes],
                 0,
                 "may begin a comment or be a label; put a space after the # of a comment, "
                 "or take it out of a label",
             )
         common = count > 1 or hashed.mean() >= 0.5
-        if cells.is_missing(label) or (not numbered and (rest.isdecimal() or common)):
+        if is_missing(label) or (not numbered and (rest.isdecimal() or common)):
             labels.add(label)
     comments = hashed & ~np.array([one in labels for one in spellings])[codes]
     table.note_rows(hashed & ~comments, "Took the # of {row} as part of a label")
@@ -53,7 +55,12 @@ def drop_commented_rows(table: Table, hashed: np.ndarray) -> int:
 
 
 def drop_summaries(table: Table) -> None:
-    """Totals anywhere, and means and the like at the bottom."""
+    """Drop totals anywhere, and remarks, means and the like at the bottom."""
+    end = table.rows.size
+    while end > max(table.rows.size - MAX_FOOTER, 1) and _is_remark(table, end - 1):
+        end -= 1
+    table.note_rows(np.arange(table.rows.size) >= end, "Skipped {remark} below the data")
+    table.keep(slice(end))
     dropped = _totals(table)
     dropped |= _footer(table, dropped)
     if dropped.all():
@@ -61,6 +68,17 @@ def drop_summaries(table: Table) -> None:
     if dropped.any():
         table.notes.append(f"Skipped {counted(dropped.sum(), 'row')} of totals.")
         table.keep(~dropped)
+
+
+def _is_remark(table: Table, row: int) -> bool:
+    """Tell a line such as `Printed: 12/03/2024` from a row that begins with a label."""
+    filled = [column for column in table.columns if column.cell(row)] or table.columns
+    (first, *rest), above = (column.cell(row) for column in filled), filled[0].head(min(row, 200))
+    if is_value(first) or first in above or not PHRASE.match(first):
+        return False
+    misplaced = is_value(above[0]) and (":" in first or DATE.search(" ".join([first, *rest])))
+    is_key = first.endswith(":") and not above[0].endswith(":")
+    return bool(misplaced or is_key or CUT_DATE.search(first) or not any(map(is_value, rest)))
 
 
 def _totals(table: Table) -> np.ndarray:

@@ -53,7 +53,7 @@ def read_delimited(
     is_samples = len(layout.names) == 1 and options.sample_interval
     if layout.header is not None and any(layout.names) and not is_samples:
         reader.header = re.compile(b"^" + re.escape(above[layout.header]) + b"$", re.MULTILINE)
-    for block in _blocks(text, start, len(text)):
+    for block in _blocks(text, start):
         reader.add(block)
     if not reader.rows:
         place = (
@@ -106,12 +106,13 @@ def _join_quoted(block: bytes, separators: str) -> tuple[bytes, int]:
     return joined, block.count(b"\n") - joined.count(b"\n")
 
 
-def _blocks(text: bytes, start: int, end: int) -> Iterator[bytes]:
+def _blocks(text: bytes, start: int) -> Iterator[bytes]:
+    end = len(text)
     while start < end:
-        stop = text.find(b"\n", start + BLOCK, end) + 1 or end
+        stop = text.find(b"\n", start + BLOCK) + 1 or end
         if text.count(b'"', start, stop) % 2:  # the cut may be within a cell
-            closing = text.find(b'"', stop, min(stop + BLOCK, end))
-            stop = stop if closing < 0 else text.find(b"\n", closing, end) + 1 or end
+            closing = text.find(b'"', stop, stop + BLOCK)
+            stop = stop if closing < 0 else text.find(b"\n", closing) + 1 or end
         block = text[start:stop]
         yield block if block.endswith(b"\n") else block + b"\n"
         start = stop

@@ -27,11 +27,6 @@ def read_xlsx(raw: bytes, options: Options) -> Table:
     def load(data_only: bool) -> Any:
         return openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only)
 
-    def rows(title: str) -> Iterator[Row]:
-        with damage("workbook"):
-            since_1904 = book.epoch.year == 1904
-            yield from _xlsx_rows(book[title], formulas and formulas[title], blanks, since_1904)
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
         with damage("workbook"):
@@ -40,7 +35,10 @@ def read_xlsx(raw: bytes, options: Options) -> Table:
             blanks = (None, 0) if formulas and _mentions(raw, UNCOMPUTED) else (None,)
             # No public setting keeps openpyxl from rounding times to milliseconds.
             book._date_formats = set()
-        sheets: Sheets = {one.title: functools.partial(rows, one.title) for one in book.worksheets}
+        sheets: Sheets = {
+            one.title: functools.partial(_xlsx_rows, one, formulas, blanks)
+            for one in book.worksheets
+        }
         return read_sheets(sheets, options)
 
 
@@ -50,11 +48,11 @@ def _mentions(raw: bytes, pattern: re.Pattern[bytes]) -> bool:
         return any(pattern.search(archive.read(name)) for name in names)
 
 
-def _xlsx_rows(sheet: Any, formulas: Any, blanks: tuple, since_1904: bool) -> Iterator[Row]:
-    """`formulas` is the same sheet without values. `blanks` are those of an uncomputed formula."""
+def _xlsx_rows(sheet: Any, formulas: Any, blanks: tuple) -> Iterator[Row]:
+    """`formulas` is the same book without values. `blanks` are those of an uncomputed formula."""
     from openpyxl.styles.numbers import is_date_format
 
-    is_time = functools.cache(is_date_format)
+    is_time, formulas = functools.cache(is_date_format), formulas and formulas[sheet.title]
     for one in filter(None, (sheet, formulas)):
         one.reset_dimensions()  # some programs declare too few rows
     beside = formulas.iter_rows() if formulas else None
@@ -67,7 +65,7 @@ def _xlsx_rows(sheet: Any, formulas: Any, blanks: tuple, since_1904: bool) -> It
             if written and written[index].data_type == "f" and cell.value in blanks:
                 row[index] = UNSAVED
             elif cell.value is not None and is_time(cell.number_format):
-                row[index] = DayNumber.of(cell.value, since_1904)
+                row[index] = DayNumber.of(cell.value, sheet.parent.epoch.year == 1904)
         yield row
 
 
@@ -82,11 +80,10 @@ def read_xls(raw: bytes, options: Options) -> Table:
         return bool(cell) if kind == xlrd.XL_CELL_BOOLEAN else cell
 
     def rows(number: int) -> Iterator[Row]:
-        with damage("workbook"):
-            sheet = book.sheet_by_index(number)
-            book.unload_sheet(number)
-            for row in range(sheet.nrows):
-                yield list(map(value, sheet.row_types(row), sheet.row_values(row)))
+        sheet = book.sheet_by_index(number)
+        book.unload_sheet(number)
+        for row in range(sheet.nrows):
+            yield list(map(value, sheet.row_types(row), sheet.row_values(row)))
 
     log = io.StringIO()
     with damage("workbook", "damaged, encrypted or not Excel's"):

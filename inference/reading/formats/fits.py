@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..limits import check_bytes, check_rows
-from ..names import standard_unit
+from ..names import plain, standard_unit
 from ..options import Options
+from ..states import matching_rows
 from ..table import Table
 from .arrays import read_arrays
 from .libraries import choose_table, damage, require
 
 BLOCK = 2880
+CHIPS = ("CCD_ID", "CCDNR")  # the columns whose values each have their own good times
 
 
 def read_fits(raw: bytes, options: Options) -> Table:
@@ -28,18 +29,13 @@ def read_fits(raw: bytes, options: Options) -> Table:
             good = [part for part in tables if _is_good_times(part)]
             others = [part for part in tables if part not in good]
             lines = [part for part in parts if part.is_image and len(part.shape) == 1]
-            part = _choose(
-                others + good if options.sheet else others or good or lines, parts, options, notes
-            )
-            data, units = _columns(part)
-            clock = next((name for name in data if name.upper() == "TIME"), None)
-            good_times = None
-            if clock and good and part not in good:
-                good_times = _good_times(good, _zero(part), units[clock], notes)
-    table = read_arrays(data, options)
-    table.units |= {k: unit for k, name in enumerate(table.names) if (unit := units.get(name))}
-    table.notes[:0] = notes
-    table.good_times = good_times
+            candidates = others + good if options.sheet else others or good or lines
+            part = _choose(candidates, parts, options, notes)
+            if part.is_image:
+                return read_arrays(part.data, options, notes)
+            table = read_records(part.data, options, notes, part)
+            if good and part not in good:
+                table.good_times = _good_times(table, good, _zero(part))
     return table
 
 
@@ -64,34 +60,35 @@ def _choose(candidates: list[Any], parts: Any, options: Options, notes: list[str
     }
     if options.sheet is None and "EVENTS" in titled:
         return titled["EVENTS"]
-    columns: dict[str, list[str]] = {
-        title: [] if part.is_image else part.columns.names for title, part in titled.items()
+    columns = {
+        title: [""] if part.is_image else part.columns.names for title, part in titled.items()
     }
     return titled[choose_table(columns, options, notes)]
 
 
-def _columns(part: Any) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    """astropy applies each column's scale and offset, but leaves its nulls."""
-    if part.is_image:
-        check_rows(part.shape[0])
-        return {"": np.array(part.data)}, {}
-    rows = part.header["NAXIS2"]
-    check_rows(rows)
-    check_bytes(rows * len(part.columns) * 4)
-    data, units = {}, {}
-    for number, column in enumerate(part.columns):
-        values = part.data.field(number)
-        if (values.ndim > 1 and values.shape[1:] != (1,)) or values.dtype.kind in "cO":
-            continue
-        values = np.array(values, values.dtype.newbyteorder("=")).ravel()
-        if isinstance(column.null, int):
-            values = np.ma.masked_equal(
-                values, column.null * (column.bscale or 1) + (column.bzero or 0)
-            )
-        data[column.name], units[column.name] = values, (column.unit or "").strip()
+def read_records(records: Any, options: Options, notes: list[str], part: Any = None) -> Table:
+    """Read astropy's records, which apply each column's scale and offset but leave its nulls."""
+    from astropy import table
+
+    data, attributes = {}, {}
+    for column in records.columns:
+        values, unit, null = records[column.name], column.unit, column.null
         if column.name.upper() == "TIME":
-            units[column.name] = units[column.name] or str(part.header.get("TIMEUNIT", "s")).strip()
-    return data, units
+            unit = unit or (part.header.get("TIMEUNIT", "s") if part else "s")
+        if column.ascii:  # astropy reads a null or a blank as 0
+            cells = np.strings.strip(np.asarray(records)[column.name].astype(str))
+            values = np.ma.masked_array(values, np.isin(cells, ["", str(null).strip()]))
+        elif null is not None:
+            blank = values == null * (column.bscale or 1) + (column.bzero or 0)
+            # astropy writes the null of unsigned numbers without taking off their offset.
+            values = np.ma.masked_array(
+                values, blank | (values == null) & (values.dtype.kind == "u")
+            )
+        elif part and column.coord_type and values.shape[1:] == (2,):  # a time in two parts
+            values = table.Table.read(part, astropy_native=True)[column.name]
+        if not np.iscomplexobj(records[column.name]):
+            data[column.name], attributes[column.name] = values, {"units": unit}
+    return read_arrays(data, options, notes, attributes)
 
 
 def _zero(part: Any) -> float:
@@ -99,33 +96,47 @@ def _zero(part: Any) -> float:
     return float(header.get("TIMEZERO", header.get("TIMEZERI", 0) + header.get("TIMEZERF", 0)))
 
 
-def _good_times(parts: list[Any], zero: float, unit: str, notes: list[str]) -> np.ndarray:
-    """The times that are good in every table, on the clock of the events."""
-    merged = []
+def _good_times(table: Table, parts: list[Any], zero: float) -> np.ndarray | None:
+    """Find the times that are good in all tables but those of other chips, on the clock of TIME."""
+    columns = {name.upper(): index for index, name in enumerate(table.names)}
+    if "TIME" not in columns or "time" in map(plain, map(str, table.options.ignore)):
+        return None
+    for chip in columns.keys() & CHIPS:
+        read = np.unique(table.columns[columns[chip]].numbers[matching_rows(table)]).tolist()
+        parts = [part for part in parts if _chip(part, chip) in (None, *read)]
+    merged, unit = [], table.units.get(columns["TIME"], "dates")
     for part in parts:
         own = (part.columns["START"].unit or unit).strip()
         if standard_unit(own) != standard_unit(unit):
             raise InputError(f"the good times are in {own!r}, but the events in {unit!r}")
         # Without an offset of their own, good times are written on the events' clock.
         shift = _zero(part) - zero if {"TIMEZERO", "TIMEZERI"} & set(part.header) else 0.0
-        starts, stops = (np.array(part.data[name], float) + shift for name in ("START", "STOP"))
-        if not (np.isfinite(starts) & np.isfinite(stops) & (starts <= stops)).all():
+        spans = np.column_stack([part.data["START"], part.data["STOP"]]).astype(float) + shift
+        if not (np.isfinite(spans).all() and (np.diff(spans) >= 0).all()):
             raise InputError(f"a good time in {part.name!r} does not start before it stops")
-        if starts.size:
-            merged.append(_covered(starts, stops, 1))
-    spans = np.vstack([np.zeros((0, 2)), *merged])
-    common = _covered(spans[:, 0], spans[:, 1], len(merged))
+        if spans.size:
+            merged.append(_covered(spans, 1))
+    common = _covered(np.vstack([np.zeros((0, 2)), *merged]), len(merged))
     if not common.size:
         raise InputError("the good-time intervals leave no time")
     if len(merged) > 1:
-        notes.append(f"Took the times that are good in all {len(merged)} tables of good times.")
+        table.notes.append(
+            f"Took the times that are good in all {len(merged)} tables of good times. "
+            "If each chip has its own, choose one with --where."
+        )
     return common
 
 
-def _covered(starts: np.ndarray, stops: np.ndarray, depth: int) -> np.ndarray:
+def _chip(part: Any, column: str) -> int | None:
+    """Find whose good times these are: Chandra says it in the header, and XMM in a name."""
+    number = part.name.removeprefix("STDGTI")
+    return part.header.get(column, int(number) if number.isdecimal() else None)
+
+
+def _covered(spans: np.ndarray, depth: int) -> np.ndarray:
     """The stretches that lie within at least `depth` intervals. Those that touch are joined."""
-    edges = np.concatenate([starts, stops])
+    edges = spans.T.ravel()
     order = np.argsort(edges, kind="stable")
-    inside = np.cumsum(np.where(order < starts.size, 1, -1)) >= depth
+    inside = np.cumsum(np.where(order < len(spans), 1, -1)) >= depth
     spans = edges[order][np.diff(inside, prepend=False)].reshape(-1, 2)
     return spans[spans[:, 0] < spans[:, 1]]

@@ -20,7 +20,9 @@ HEAD_LINES = 1000
 HEAD_NUMERIC_LINES = 200
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
 COMMENT = r"[ \t]*(?:```|[|+: ]*[-=]{3}[-=|+: \t]*$|(?:#(?!N/A\b|[A-Z/0]+[!?])|%[ %]))"
-BIN = re.compile(r"[<>≤≥(\[\]]=? ?-?\d.*|\d[\d.,]* ?(?:\+|(?:-|–|to) ?\d[\d.,]*)")
+BIN = re.compile(r"(?!\(\d+ \w{3})[<>≤≥(\[\]]=? ?-?\d.*|\d[\d.,]* ?(?:\+|(?:-|–|to) ?\d[\d.,]*)")
+# Such as `Printed:`, `End of report` or `(400 rows)`, but not a lone word, which may be a slip.
+PHRASE = re.compile(r"[^\t;|,]{0,80}?(?:[^\W\d_]{3}[^\t;|,]{0,80}[ :]| [^\W\d_]{3})")
 SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
 
@@ -34,7 +36,6 @@ class Layout:
     decimal: str = "."
     units: dict[int, str] | None = None
     doubtful_number: tuple[int, str] | None = None  # with its row
-    known_names: int = 0
     names_fit: bool = False  # there is a header, as wide as the usual row
     numbered_header: bool = False
     hashed_rows: str | None = None  # the pattern of lines that begin with # and may yet be data
@@ -79,6 +80,8 @@ def find_layout(text: bytes, options: Options, separators: str = SEPARATORS) -> 
             numeric += line.lstrip(' \t"')[0].isdigit()
         if numeric == HEAD_NUMERIC_LINES or len(head) == HEAD_LINES:
             break
+    while head and PHRASE.match(head[-1][1]) and not PHRASE.match(head[len(head) // 2][1]):
+        head.pop()  # remarks below the data say nothing of its separator
     layouts = [_layout(head, separator, options) for separator in separators]
     best = max(layouts, key=lambda layout: layout.merit)
     check_columns(len(best.names))
@@ -132,7 +135,7 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
         numbers = [place for place in pointed if is_number(place[1])]
         if numbers and all(EITHER.fullmatch(cell) for _, cell in numbers):
             layout.doubtful_number = numbers[0]
-    layout.known_names, layout.names_fit = known, header is not None and len(layout.names) == width
+    layout.names_fit = header is not None and len(layout.names) == width
     # 1,5 is one number under a single name, but two under none or under `a,b`.
     unsplit = len(layout.names) == 1 and separator != "," and options.decimal != ","
     doubtful = unsplit and any("," in cell for cell in values)

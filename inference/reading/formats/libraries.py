@@ -50,10 +50,15 @@ def damage(what: str, state: str = "damaged or cut short") -> Iterator[None]:
         raise InputError(f"the {what} is {state} ({cause or type(error).__name__})") from None
 
 
-def in_own_process(work: Callable[[], Any]) -> Any:
-    """A crash in it becomes an error. `multiprocessing` would run the user's script again."""
+def in_own_process(work: Callable[[], Any], seconds: float | None = None) -> Any:
+    """A crash or a hang becomes an error. `multiprocessing` would run the user's script again."""
     command = [sys.executable, "-P", "-c", CHILD, *map(str, sys.path)]
-    child = subprocess.run(command, input=pickle.dumps(work, 5), capture_output=True)
+    try:
+        child = subprocess.run(
+            command, input=pickle.dumps(work, 5), capture_output=True, timeout=seconds
+        )
+    except subprocess.TimeoutExpired:
+        raise RuntimeError("its library hangs") from None
     if child.returncode:
         raise RuntimeError(f"its library crashed with status {child.returncode}")
     if isinstance(outcome := pickle.loads(child.stdout), Exception):
@@ -61,7 +66,9 @@ def in_own_process(work: Callable[[], Any]) -> Any:
     return outcome
 
 
-def choose_table(tables: Mapping[str, Sequence[str]], options: Options, notes: list[str]) -> str:
+def choose_table(
+    tables: Mapping[str, Sequence[str]], options: Options, notes: list[str], noun: str = "table"
+) -> str:
     """The one that --sheet names, or else the only one whose columns are understood."""
     titles = list(tables)
     if not titles:
@@ -71,9 +78,9 @@ def choose_table(tables: Mapping[str, Sequence[str]], options: Options, notes: l
         return titles[find(titles, wanted if wanted in titles else options.sheet, "sheet")]
     wanted_by_name = [one for one in titles if options.names & set(map(plain, tables[one]))]
     known = [one for one in titles if any(parse_heading(name).role for name in tables[one])]
-    likely = wanted_by_name or known or titles
+    likely = wanted_by_name or known or [one for one in titles if tables[one]]
     if len(likely) > 1:
-        raise InputError(f"choose a table with --sheet: {numbered(titles)}")
+        raise InputError(f"choose a {noun} with --sheet: {numbered(titles)}")
     if others := [title for title in titles if title != likely[0]]:
-        notes.append(f"Read the table {likely[0]!r}, and not {', '.join(map(repr, others[:12]))}.")
+        notes.append(f"Read the {noun} {likely[0]!r}, and not {', '.join(map(repr, others[:12]))}.")
     return likely[0]

@@ -20,8 +20,7 @@ def read_ods(raw: bytes, options: Options) -> Table:
     from python_calamine import CalamineWorkbook
 
     def rows(title: str) -> Iterator[Row]:
-        with damage("workbook"):
-            cells: list[Row] = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+        cells: list[Row] = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
         for (row, column), flaw in survey.flaws.get(title, {}).items():
             cells += [[] for _ in range(row + 1 - len(cells))]
             cells[row] += [None] * (column + 1 - len(cells[row]))

@@ -1,25 +1,24 @@
 """From any source to a table. A file's format is told by its bytes, not by its name."""
 
-import contextlib
 import copy
 import hashlib
 import io
 import os
 import sys
 import zipfile
-from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
 from .. import limits
-from ..options import Options
+from ..options import Options, numbered
 from ..table import Table
 from .archives import choose_member, decompress, drain, extract
 from .arrays import read_arrays, read_npy, read_npz
 from .asides import drop_summaries
 from .delimited import read_delimited
 from .excel import read_xls, read_xlsx
-from .fits import read_fits
+from .fits import read_fits, read_records
 from .hdf5 import is_hdf5, read_hdf5
 from .libraries import damage
 from .ods import read_ods
@@ -27,31 +26,24 @@ from .parquet import read_parquet
 from .text import plain_text
 
 MAX_LAYERS = 3
-UNREADABLE = {
+UNREADABLE: dict[tuple[Any, int], str] = {
     (b"%PDF", 0): "a PDF file; save its table as CSV",
     (b"\x28\xb5\x2f\xfd", 0): "compressed with zstd; unpack it, or pipe it to standard input (-)",
     (b"7z\xbc\xaf", 0): "a 7z archive; unpack it",
-    (b"ustar\0", 257): "a tar archive; unpack it",
-    (b"ustar  \0", 257): "a tar archive; unpack it",
+    (b"MATLAB 5", 0): "in MATLAB's older format; save it with -v7.3",
+    ((b"CDF\x01", b"CDF\x02"), 0): "classic netCDF; save it as netCDF-4",
+    ((b"ustar\0", b"ustar  \0"), 257): "a tar archive; unpack it",
 }
-
-
-@contextlib.contextmanager
-def naming(source: Any) -> Iterator[str]:
-    """Give the source's name, and put it before any refusal that is raised within."""
-    name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else "the data"
-    name = "standard input" if name == "-" else name
-    try:
-        yield name
-    except InputError as error:
-        joint = "," if str(error).startswith("row ") else ":"
-        raise InputError(f"{name}{joint} {error}") from None
 
 
 def read_table(source: Any, options: Options) -> tuple[Table, str | None]:
     """The table, and the checksum of its bytes if it has any."""
+    if type(source).__name__ == "FITS_rec":  # from astropy, which may not be installed
+        return read_records(source, options, []), None
     if not isinstance(source, str | os.PathLike):
         return read_arrays(source, options), None
+    if os.path.isdir(source) and any(Path(source).rglob("*.parq*")):
+        return read_parquet(Path(source), options), None
     try:
         if source != "-":
             with open(source, "rb") as file:
@@ -119,7 +111,7 @@ def _parse_zip(raw: bytes, options: Options, layers: int) -> Table:
         options = copy.copy(options)
         options.sheet = None
     table = _parse(extract(archive, name), options, layers + 1)
-    table.notes.insert(0, f"Read {name[:80]!r} in the archive.")
+    table.notes.insert(0, f"Read {name[:80]!r} in the archive, of {numbered(names)}.")
     return table
 
 

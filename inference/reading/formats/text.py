@@ -6,12 +6,7 @@ import re
 from ...errors import InputError
 
 # UTF-32's mark starts with UTF-16's, so it is tried first.
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 COLOUR = re.compile(rb"\x1b\[[0-9;]*m")
 NOT_UTF8 = re.compile("[\udc80-\udcff]")
@@ -52,13 +47,12 @@ def _decoded(raw: bytes, encoding: str) -> bytes:
 
 
 def _utf8(raw: bytes, notes: list[str]) -> bytes:
-    for mark, encoding in MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, errors="replace").encode()
-    head = raw[:400]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.8 * len(zeros) > 0:
-            return raw.decode(encoding, errors="replace").encode()
+    marked = [one for one in WIDE_ENCODINGS if raw.startswith("\ufeff".encode(one))]
+    halves = {"utf-16-le": raw[1:400:2], "utf-16-be": raw[:400:2]}
+    if wide := marked or [
+        one for one, half in halves.items() if half.count(0) > 0.8 * len(half) > 0
+    ]:
+        return raw.decode(wide[0], errors="replace").encode()
     if raw.isascii():
         return raw
     text, repairs = NOT_UTF8.subn(

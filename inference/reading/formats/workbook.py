@@ -4,7 +4,6 @@ An outline of the sheet goes through the reader of text, which finds the header 
 data by the same rules. The cells themselves are then taken as they are typed.
 """
 
-import datetime
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,18 +14,18 @@ from ...errors import InputError
 from ..clock import DAY, SPREADSHEET_EPOCH
 from ..column import Column, spell
 from ..limits import MAX_SHEET_ROWS, check_bytes
-from ..options import Options, find, numbered
+from ..options import Options
 from ..table import Table
 from .asides import drop_summaries
 from .delimited import read_delimited
 from .layout import find_layout
+from .libraries import choose_table, damage
 
 PREVIEW_ROWS = 200
 # Day numbers below this are durations or times of day, and no dates.
 FIRST_DATE = 1000
 Row = list[Any]
 Sheets = dict[str, Callable[[], Iterator[Row]]]
-TIMES = (datetime.date, datetime.time, datetime.timedelta)
 
 
 class DayNumber(float):
@@ -38,10 +37,12 @@ class DayNumber(float):
 
 
 def read_sheets(sheets: Sheets, options: Options) -> Table:
-    title, notes = _choose(sheets, options), []
-    if others := [one for one in sheets if one != title]:
-        notes.append(f"Read the sheet {title!r}, and not {', '.join(map(repr, others[:12]))}.")
-    rows = list(_limited(sheets[title]()))
+    notes: list[str] = []
+    with damage("workbook"):
+        names = {title: _names(rows(), options) for title, rows in sheets.items()}
+        if not any(names.values()):
+            raise InputError("the workbook is empty")
+        rows = list(_limited(sheets[choose_table(names, options, notes, "sheet")]()))
     table = read_delimited(b"".join(map(_outline, rows)), options, notes, "\t")
     rows = [rows[number - 1] for number in table.rows.tolist()]
     for index in range(len(table.columns)):
@@ -53,21 +54,9 @@ def read_sheets(sheets: Sheets, options: Options) -> Table:
     return table
 
 
-def _choose(sheets: Sheets, options: Options) -> str:
-    titles = list(sheets)
-    if options.sheet is not None:
-        return titles[find(titles, options.sheet, "sheet")]
-    previews = {
-        title: b"".join(map(_outline, itertools.islice(_limited(rows()), PREVIEW_ROWS)))
-        for title, rows in sheets.items()
-    }
-    filled = [title for title, text in previews.items() if text.strip()]
-    if not filled:
-        raise InputError("the workbook is empty")
-    named = [one for one in filled if find_layout(previews[one], options, "\t").known_names]
-    if len(named or filled) > 1:
-        raise InputError(f"choose a sheet with --sheet: {numbered(titles)}")
-    return (named or filled)[0]
+def _names(rows: Iterator[Row], options: Options) -> list[str]:
+    preview = b"".join(map(_outline, itertools.islice(_limited(rows), PREVIEW_ROWS)))
+    return find_layout(preview, options, "\t").names if preview.strip() else []
 
 
 def _limited(rows: Iterator[Row]) -> Iterator[Row]:
@@ -89,7 +78,7 @@ def _stand_in(cell: Any) -> str:
     """Numbers lose their fractions, so that only text can speak for a decimal mark."""
     if cell is None:
         return ""
-    if isinstance(cell, (DayNumber, *TIMES)):
+    if isinstance(cell, DayNumber):
         return "0:00:00"
     if isinstance(cell, float) and abs(cell) < 1e15:
         return str(int(cell)) + "e0" * (not cell.is_integer())
@@ -99,39 +88,15 @@ def _stand_in(cell: Any) -> str:
 
 
 def _column(cells: Row) -> Column:
+    """Keep numbers as they are typed, and write out times, which are then read as in any text."""
     days = [row for row, cell in enumerate(cells) if isinstance(cell, DayNumber)]
     for row, time in zip(days, _from_days(np.array([cells[row] for row in days])), strict=True):
         cells[row] = time
-    cells = [_typed(cell) for cell in cells]
-    kinds = {type(cell) for cell in cells} - {type(None)}
-    if kinds in ({np.datetime64}, {np.timedelta64}):
-        dtype = "M8[ns]" if kinds == {np.datetime64} else "m8[ns]"
-        return Column.of(np.array(["NaT" if cell is None else cell for cell in cells], dtype))
-    if kinds & {np.datetime64, np.timedelta64}:
-        cells = [_spelled(cell) for cell in cells]
+    cells = [" ".join(cell.split()) if isinstance(cell, str) else cell for cell in cells]
     return Column.of(np.array(cells, object))
 
 
-def _typed(cell: Any) -> Any:
-    if isinstance(cell, str):
-        return " ".join(cell.split()) or None
-    if isinstance(cell, datetime.time):
-        cell = datetime.datetime.combine(datetime.date.min, cell, None) - datetime.datetime.min
-    if isinstance(cell, datetime.timedelta):
-        return np.timedelta64(cell)
-    if isinstance(cell, datetime.date):
-        return np.datetime64(cell) if 1700 < cell.year < 2250 else str(cell)
-    return cell
-
-
-def _spelled(cell: Any) -> Any:
-    """Beside text, times are written out in full."""
-    if isinstance(cell, np.datetime64):
-        return str(cell.astype("M8[ns]"))
-    return spell(cell) if isinstance(cell, np.timedelta64) else cell
-
-
-def _from_days(days: np.ndarray) -> list[Any]:
+def _from_days(days: np.ndarray) -> list[str]:
     """Without the errors of binary fractions of a day, but with every digit that they can hold."""
     valid, dated = np.abs(days) < 100_000, days >= FIRST_DATE
     since = np.where(valid, days - SPREADSHEET_EPOCH * dated, 0)
@@ -143,6 +108,6 @@ def _from_days(days: np.ndarray) -> list[Any]:
     rest = np.round(rest, -6 if on_milliseconds else -3 if dated.any() else 0)
     ticks = whole.astype(np.int64) * DAY + rest.astype(np.int64)
     return [
-        (np.datetime64 if is_date else np.timedelta64)(tick, "ns") if is_valid else "#NUM!"
+        spell((np.datetime64 if is_date else np.timedelta64)(tick, "ns")) if is_valid else "#NUM!"
         for tick, is_date, is_valid in zip(ticks.tolist(), dated, valid, strict=True)
     ]
