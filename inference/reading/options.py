@@ -7,16 +7,19 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from ..common.errors import InputError
-from .flags import flag
+from .flags import COLUMNS, REPEATABLE, SETTINGS, flag
 from .names import parse_heading, plain
+from .spelling import NAMES
 
 Choice = str | int
-MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 CHOICES = {
+    "decimal": ("point", "comma"),
     "date_order": ("dmy", "mdy", "ymd"),
     "intervals": ("busy", "idle"),
     "clock": ("restarts", "continuous"),
 }
+# The options that say that the rows are events, samples or intervals.
+ROW_KINDS = (("recorded", "event_duration"), ("sample_interval", "threshold"), ("intervals",))
 
 
 class Condition(NamedTuple):
@@ -48,31 +51,33 @@ class Options:
     sheet: Choice | None
     censored_mark: str | None = field(init=False, default=None)
 
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "Options":
+        """Collect the keywords of `read_periods`, which are those of the flags."""
+        given = {key: keywords[key] for key in SETTINGS}
+        given |= {key: listed(keywords[key]) for key in REPEATABLE}
+        given |= {"where": conditions(given["where"]), "recorded": given["recorded"] or None}
+        return cls(
+            {role: keywords[role] for role in COLUMNS if keywords[role] is not None}, **given
+        )
+
     def __post_init__(self) -> None:
         for keyword in ("event_duration", "sample_interval"):
             value = getattr(self, keyword)
             if value is not None and not (_is_finite(value) and value > 0):
                 raise InputError(f"{flag(keyword)} must be a positive number, got {value!r}")
-        for pair in (
-            ("recorded", "sample_interval"),
-            ("recorded", "threshold"),
-            ("recorded", "intervals"),
-            ("event_duration", "sample_interval"),
-            ("event_duration", "threshold"),
-            ("event_duration", "intervals"),
-            ("sample_interval", "intervals"),
-            ("threshold", "intervals"),
-            ("threshold", "idle_state"),
-        ):
-            if all(getattr(self, keyword) is not None for keyword in pair):
-                raise InputError(f"give {' or '.join(map(flag, pair))}, not both")
-        if self.decimal not in (None, *MARKS):
-            raise InputError(f"--decimal must be point or comma, got {self.decimal!r}")
-        self.decimal = MARKS.get(self.decimal or "")
+        kinds = [[key for key in kind if getattr(self, key) is not None] for kind in ROW_KINDS]
+        clashes = [kind[0] for kind in kinds if kind]
+        if self.threshold is not None and self.idle_state is not None:
+            clashes = ["threshold", "idle_state"]
+        if len(clashes) > 1:
+            raise InputError(f"give {' or '.join(map(flag, clashes[:2]))}, not both")
+        self.decimal = NAMES.get(self.decimal or "", self.decimal)
         for keyword, (*others, last) in CHOICES.items():
             if (value := getattr(self, keyword)) not in (None, *others, last):
                 allowed = f"{', '.join(others)} or {last}"
                 raise InputError(f"{flag(keyword)} must be {allowed}, got {value!r}")
+        self.decimal = self.decimal and ("." if self.decimal == "point" else ",")
         self._check_threshold()
         try:
             "".encode("utf-8" if self.encoding is None else self.encoding)
@@ -136,30 +141,26 @@ def conditions(where: str | Iterable[str] | Mapping[Choice, Any] | None) -> list
 
 
 def listed(choices: Choice | Iterable[Choice] | None) -> list[Choice]:
-    if choices is None:
-        return []
-    return (
-        list(choices)
-        if isinstance(choices, Iterable) and not isinstance(choices, str)
-        else [choices]
-    )
+    if isinstance(choices, Iterable) and not isinstance(choices, str):
+        return list(choices)
+    return [] if choices is None else [choices]
 
 
-def find(names: list[str], choice: Choice, keyword: str, source: str) -> int:
+def find(names: list[str], choice: Choice, keyword: str) -> int:
     """The index of the column or sheet with this name, or else with this number."""
     places = _places(names, choice)
     if len(places) > 1:
-        raise InputError(f"{source}: {choice!r} occurs twice; give {flag(keyword)} its number")
+        raise InputError(f"{choice!r} occurs twice; give {flag(keyword)} its number")
     if not places:
-        raise InputError(f"{source}: {flag(keyword)} {choice} is not among {numbered(names)}")
+        raise InputError(f"{flag(keyword)} {choice} is not among {numbered(names)}")
     return places[0]
 
 
-def find_all(names: list[str], choices: list[Choice], keyword: str, source: str) -> list[int]:
+def find_all(names: list[str], choices: list[Choice], keyword: str) -> list[int]:
     parts: list[Choice] = []
     for choice in choices:
         parts += [choice] if _places(names, choice) else str(choice).split(",")
-    return list(dict.fromkeys(find(names, part, keyword, source) for part in parts))
+    return list(dict.fromkeys(find(names, part, keyword) for part in parts))
 
 
 def is_by_number(names: list[str], choice: Choice) -> bool:

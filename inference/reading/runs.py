@@ -1,5 +1,6 @@
 """The long form: a row for each period, with its state."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..periods.recording import Recording, since_record_began
 from . import cells
 from .clock import read_clock
 from .clues import Roles
-from .groups import Groups, lasts
+from .groups import Groups, in_file, lasts
 from .precision import Precision
 from .states import flags, states
 from .table import Table
@@ -40,10 +41,10 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         recording = Recording(has_edges=True, is_dated=clock.kind == "date")
     busy, outage, empty = (one[rows] for one in states(table, roles["state"]))
     unknown = np.isnan(lengths) & ~outage
-    table.refuse(_in_file(rows[empty & ~unknown], table), roles["state"], cells.EMPTY)
-    table.note_rows(_in_file(rows[unknown], table), "Skipped {row} with no length")
-    table.note_rows(_in_file(rows[outage], table), "Ended a record at {outage}")
-    table.note_rows(_in_file(rows[holes], table), "Began a new record after {hole}")
+    table.refuse(in_file(empty & ~unknown, rows), roles["state"], cells.EMPTY)
+    table.note_rows(in_file(unknown, rows), "Skipped {row} with no length")
+    table.note_rows(in_file(outage, rows), "Ended a record at {outage}")
+    table.note_rows(in_file(holes, rows), "Began a new record after {hole}")
     breaks = (holes | outage | np.roll(outage, 1)) & ~firsts
 
     # A period may go on over several rows, as where a log starts a row at each midnight.
@@ -69,16 +70,10 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     )
     if "customers" in roles:
         served = np.zeros(rows.size)
-        needed = _in_file(rows[busy & ~unknown], table)
+        needed = in_file(busy & ~unknown, rows)
         served[needed] = cells.customers(table, roles["customers"], needed)
         fields["customers"] = np.add.reduceat(served[rows], heads)[busy[heads] & kept]
     return fields | {"unit": unit, "recording": recording}
-
-
-def _in_file(rows: np.ndarray, table: Table) -> np.ndarray:
-    marked = np.zeros(table.rows.size, bool)
-    marked[rows] = True
-    return marked
 
 
 def _close_spaces(
@@ -91,13 +86,8 @@ def _close_spaces(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lengths, and the rows before which some time is not accounted for."""
     state = table.title(roles["state"])
-    if (spaces < 0).any():
-        raise table.cell_error(
-            rows[(spaces < 0).argmax()],
-            roles["start"],
-            "overlaps another period; separate records with --group, "
-            f"or --ignore column {state} to merge overlaps",
-        )
+    remedy = f"separate records with --group, or --ignore column {state} to merge overlaps"
+    table.refuse(spaces < 0, roles["start"], f"overlaps another period; {remedy}", rows)
     within = spaces[~firsts]
     if not within.any():
         return lengths, spaces > 0
@@ -128,7 +118,7 @@ def _clock_beside_lengths(
     table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Holes and starts. The lengths need no starts, so these count only if most rows follow on."""
-    holes, noted = np.zeros(rows.size, bool), len(table.notes)
+    holes, table = np.zeros(rows.size, bool), replace(table, notes=[])
     if "start" not in roles:
         return holes, None
     try:
@@ -136,8 +126,6 @@ def _clock_beside_lengths(
         lengths = np.nan_to_num(lengths_beside(table, clock, roles["start"], roles["length"])[0])
     except InputError:
         return holes, None
-    finally:
-        del table.notes[noted:]
     clock, lengths = clock.with_ends(lengths), lengths[rows]
     start, end = (ticks[rows] for ticks in clock.ticks)
     spaces = np.where(firsts, 0, clock.lengths(start - np.roll(end, 1)))

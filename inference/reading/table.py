@@ -8,7 +8,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..common.wording import counted
 from .column import Column
-from .names import parse_heading, standard_unit
+from .names import name_words, parse_heading, standard_unit
 from .options import Options
 
 
@@ -26,7 +26,6 @@ class Overflow:
 
 @dataclass
 class Table:
-    source: str
     names: list[str]
     columns: list[Column]
     rows: np.ndarray  # the number by which the user knows each row
@@ -45,6 +44,15 @@ class Table:
             self.columns[index] = column.take(rows)
         self.overflow = self.overflow and self.overflow.take(rows)
 
+    def role(self, column: int) -> str | None:
+        return parse_heading(self.names[column]).role
+
+    def words(self, column: int) -> list[str]:
+        return name_words(self.names[column])
+
+    def own_unit(self, column: int) -> str | None:
+        return self.units.get(column) or parse_heading(self.names[column]).unit
+
     def title(self, column: int) -> str:
         name = self.names[column]
         return repr(name[:60]) if name else str(column + 1)
@@ -56,13 +64,15 @@ class Table:
         return name[:60] if simple else str(column + 1)
 
     def error(self, cause: str, row: int | None = None) -> InputError:
-        place = "" if row is None else f", row {self.rows[row]}"
-        return InputError(f"{self.source}{place}: {cause}")
+        return InputError(cause if row is None else f"row {self.rows[row]}: {cause}")
 
-    def refuse(self, wrong: np.ndarray, column: int, cause: str) -> None:
-        """Raise for the first row that is `wrong`, if there is one."""
+    def refuse(
+        self, wrong: np.ndarray, column: int, cause: str, rows: np.ndarray | None = None
+    ) -> None:
+        """Raise for the first row that is `wrong`, in the order of `rows` or else of the file."""
         if wrong.any():
-            raise self.cell_error(int(wrong.argmax()), column, cause)
+            first = int(wrong.argmax())
+            raise self.cell_error(first if rows is None else rows[first], column, cause)
 
     def cell_error(self, row: int, column: int, cause: str) -> InputError:
         cell = self.columns[column].cell(row)
@@ -81,7 +91,7 @@ class Table:
         found = {
             standard_unit(unit): unit
             for column in reversed(columns)
-            if (unit := self.units.get(column) or parse_heading(self.names[column]).unit)
+            if (unit := self.own_unit(column))
         }
         if len(found) > 1:
             titles = " and ".join(map(self.title, columns))

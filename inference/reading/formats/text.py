@@ -6,12 +6,7 @@ import re
 from ...common.errors import InputError
 
 # UTF-32's mark starts with UTF-16's, so it is tried first.
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 COLOUR = re.compile(rb"\x1b\[[0-9;]*m")
 NOT_UTF8 = re.compile("[\udc80-\udcff]")
@@ -21,12 +16,12 @@ CODE_PAGE = {
 }
 
 
-def plain_text(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> bytes:
+def plain_text(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Stays in bytes, so that a large clean file is never copied."""
-    text = _utf8(raw, notes) if encoding is None else _decoded(raw, encoding, source)
+    text = _utf8(raw, notes) if encoding is None else _decoded(raw, encoding)
     text = text.rstrip(b"\0\x1a")
     if CONTROL.search(text, 0, 4096):
-        raise InputError(f"{source}: not a text file, nor of another known format; save it as CSV")
+        raise InputError("not a text file, nor of another known format; save it as CSV")
     if b"\x1b" in text:
         text = COLOUR.sub(b"", text)
     for odd, usual in (
@@ -39,26 +34,25 @@ def plain_text(raw: bytes, encoding: str | None, source: str, notes: list[str]) 
         if odd[:1] in text:
             text = text.replace(odd, usual)
     if not text or text.isspace():
-        raise InputError(f"{source}: the file is empty")
+        raise InputError("the file is empty")
     return text
 
 
-def _decoded(raw: bytes, encoding: str, source: str) -> bytes:
+def _decoded(raw: bytes, encoding: str) -> bytes:
     try:
         return raw.decode(encoding).encode()
     except UnicodeError as error:
         row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(f"{source}, row {row}: this is not --encoding {encoding}") from None
+        raise InputError(f"row {row}: this is not --encoding {encoding}") from None
 
 
 def _utf8(raw: bytes, notes: list[str]) -> bytes:
-    for mark, encoding in MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, errors="replace").encode()
-    head = raw[:400]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.8 * len(zeros) > 0:
-            return raw.decode(encoding, errors="replace").encode()
+    marked = [one for one in WIDE_ENCODINGS if raw.startswith("\ufeff".encode(one))]
+    halves = {"utf-16-le": raw[1:400:2], "utf-16-be": raw[:400:2]}
+    if wide := marked or [
+        one for one, half in halves.items() if half.count(0) > 0.8 * len(half) > 0
+    ]:
+        return raw.decode(wide[0], errors="replace").encode()
     if raw.isascii():
         return raw
     text, repairs = NOT_UTF8.subn(
