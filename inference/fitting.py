@@ -1,20 +1,26 @@
 """`fit`, and the NumPyro model behind it."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal, Unpack, cast
 
 import jax
+import numpy as np
 from numpyro.distributions import Distribution
 from tqdm.auto import tqdm
 
 from .data.applying import make_request
 from .data.request import Data, Family, FitOptions, Request, checked_seed
+from .data.timeline import group_numbers, of_all_kinds
 from .estimate.intervals.chains import Progress
 from .estimate.modes.exact import condensed, instrument_for
+from .estimate.modes.hierarchy import WIDEST, cells_by_record
 from .estimate.prepare import prepare
-from .likelihood.groups import GroupProblem
+from .estimate.prepared import PreparedFit
+from .instruments.instrument import Instrument
+from .likelihood.groups import GroupProblem, OwnValues
 from .likelihood.posterior import PeriodModel, Posterior
 from .models.trends import TrendOption
 from .results.assembly import finish
@@ -120,7 +126,8 @@ def numpyro_model(
 
     Returns:
         A model. Call it with no arguments to sample its parameters from `.priors`, or pass any of
-        them by name. `.log_likelihood(**parameters)` is the likelihood alone.
+        them by name. `.log_likelihood(**parameters)` is the likelihood alone. With several
+        records, a parameter may be passed as a vector with a value for each record.
 
     Raises:
         InputError: For bad data or options.
@@ -129,15 +136,36 @@ def numpyro_model(
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError("a sum over many periods needs float64: call numpyro.enable_x64() first")
     with searching():
-        return PeriodModel(run(_wide_posterior(make_request(periods, model, None, options))))
+        fit = run(prepare(make_request(periods, model, None, options), 0))
+        return PeriodModel(run(_wide_posterior(fit)), _own_values(fit))
 
 
-async def _wide_posterior(request: Request) -> Posterior:
-    """A larger model may lead far from the mode, where a fit's own shortcuts do not hold."""
-    fit = await prepare(request, 0)
+def _wide_instrument(fit: PreparedFit) -> Instrument:
+    """A larger model may lead far from the mode, where the closed form for noise does not hold."""
+    return instrument_for(fit.request, replace(fit.measurement, loud=True))
+
+
+def _own_values(fit: PreparedFit) -> OwnValues | None:
+    """Return the likelihood for values that are given record by record, if there can be any."""
+    request = fit.request
+    if not request.periods._is_grouped or request.vary or fit.flexible:
+        return None
+    if request.method in ("moments", "simulation"):
+        return None
+    groups = group_numbers(request.periods)
+    means = np.bincount(groups, of_all_kinds(request.periods)) / np.bincount(groups)
+    # The records' values will differ about as their mean lengths do, and a sampler needs room.
+    boxes = math.ceil((np.ptp(np.log(means[means > 0])) + 2) / WIDEST)
+    records = cells_by_record(fit, _wide_instrument(fit))
+    return OwnValues(records, boxes, request.edge.name if request.edge else None)
+
+
+async def _wide_posterior(fit: PreparedFit) -> Posterior:
+    """Return the posterior without the shortcuts that hold only near its mode."""
+    request = fit.request
     if request.method in ("moments", "simulation"):
         return fit.posterior
-    instrument = instrument_for(fit.request, replace(fit.measurement, loud=True))
+    instrument = _wide_instrument(fit)
     problem: Any = fit.posterior.problem
     if isinstance(problem, GroupProblem):
         records: Any = problem.records

@@ -1,27 +1,37 @@
-"""`fit_many`."""
+"""`fit_many`: a fit for each of many records."""
 
+import itertools
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from .cohorts.checkpoints import Checkpoint, lanes_for, split_up
+from .cohorts.fingerprints import record_inputs, run_settings
+from .cohorts.fitting import Progress, fit_cohort
+from .cohorts.forming import form_cohorts
 from .common.errors import InputError
+from .common.wording import counted
 from .data.applying import about
+from .data.records import Records
 from .data.request import Data, Family, FitOptions, Request, checked_seed, settings
+from .estimate.sharing import NOTHING_SHARED, Shared, checked_share, fit_shared
 from .fitting import fit_record
 from .periods import Periods
 from .results.findings import stored_fields
+from .results.many import FitResults
 from .results.result import FitResult
+from .results.rows import CohortResults, with_shared
 from .runtime.batching import gather, run
-from .runtime.compiling import on_all_cores, searching
+from .runtime.compiling import searching
+from .runtime.devices import RATIO, most_lanes, on_cpu
+from .runtime.jobs import Codec, Job, Jobs, in_halves_if_need_be
 
-# The processes of a cluster exchange results after so many chunks each, so that none waits long.
-CHUNKS_PER_ROUND = 8
+MAX_PERIODS = 2_000_000  # in one chunk of direct fits
+SEARCH_BYTES = 2**25  # of one record's direct search on an accelerator
 
 
 def fit_many(
@@ -32,86 +42,130 @@ def fit_many(
     seed: int = 0,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    share: str | Sequence[str] | None = None,
     **options: Unpack[FitOptions],
-) -> list[FitResult]:
+) -> FitResults:
     """Fit each record by itself, as `fit` would, by default with "map". Draws are not kept.
 
-    After `jax.distributed.initialize`, every process must make this call: they share the records,
-    and each gets all results.
+    With "map", records that were measured alike share their solves, so that thousands are fitted
+    in a second. After `jax.distributed.initialize`, every process must make this call: they share
+    the records, and each gets all results.
 
     Args:
-        records: A list or mapping of `Periods`, or one with groups.
+        records: A list or mapping of `Periods`, or one with groups, as from 2-D arrays.
         model: The family of queues, as for `fit`.
         method: As for `fit`.
         seed: For all random numbers.
         progress: Whether to show a progress bar on standard error.
         checkpoint: A folder for finished chunks of records, from which the same call resumes.
+        share: Parameters that are common to all records, such as `["duration", "noise"]` or
+            `"duration,noise"`. The others are each record's own.
         **options: The keywords of `fit`, from `fixed` on, but for `vary`.
 
     Returns:
-        A result for each record, in order. One that cannot be fitted has the `status` "failed",
-        and its cause as a warning.
+        A list with a result for each record, in order. One that cannot be fitted has the `status`
+        "failed", and its cause as a warning. The list's `to_frame()` gives a table with a row for
+        each record, and its `plot()` a figure.
 
     Raises:
         InputError: For bad options.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxq.inference import Periods, fit_many
+        >>> gaps = np.random.default_rng(0).exponential([[1.0], [0.1]], (2, 500))  # simulated
+        >>> fit_many(Periods(idle=gaps)).to_frame()["rate"].round().tolist()
+        [1.0, 10.0]
     """
-    seed, tracks = checked_seed(seed), _listed(records)
+    seed, flat = checked_seed(seed), Records.of(records)
     if options.get("vary"):
         raise InputError(
             "--vary ties the records together, and --each keeps them apart; choose one"
         )
-    with searching():
+    with (
+        searching(),
+        tqdm(total=len(flat), unit=" records", disable=not progress, leave=False) as bar,
+    ):
         common = replace(settings(model, method, options), alone=False)
         if not method and common.model.laws:
             common = replace(common, method="map")
-        chunks, lanes = split_up(tracks, common), lanes_for(common, tracks)
-        store = None if checkpoint is None else Checkpoint(checkpoint, common, seed)
-    own = range(jax.process_index(), len(chunks), jax.process_count())
-    total = sum(len(chunks[index]) for index in own)
-
-    def results_of(index: int) -> list[FitResult]:
-        if store and (rows := store.load(chunks[index])):
-            results = [FitResult(**stored_fields(row)) for row in rows]
-        else:
-            results = _fit_chunk(common, chunks[index], seed, lanes)
-            if store:
-                store.save(chunks[index], [result.to_dict() for result in results])
-        bar.update(len(results))
-        return results
-
-    # The first exchange gives up after 30 s, so it comes before any work.
-    done, size = _from_all_processes({}), CHUNKS_PER_ROUND * jax.process_count()
-    with searching(), tqdm(total=total, unit=" records", disable=not progress, leave=False) as bar:
-        for start in range(0, len(chunks), size):
-            turn = [index for index in own if start <= index < start + size]
-            # One chunk's Python runs while another waits for compiled code.
-            done |= _from_all_processes(
-                dict(zip(turn, on_all_cores(results_of, turn, 2), strict=True))
-            )
-    return [result for index in range(len(chunks)) for result in done[index]]
+        names = checked_share(common, share)
+        jobs, shared = Jobs(checkpoint, lambda: run_settings(common, names, seed)), NOTHING_SHARED
+        if names and len(flat):
+            bar.set_description_str(f"fitting {', '.join(names)}")
+            common, shared = run(fit_shared(common, records, flat.labels, names, seed))
+            bar.set_description_str("")
+        results = FitResults(_fit_each(common, flat, shared, seed, jobs, bar), flat.labels)
+    results._checkpoints = jobs.files
+    return results
 
 
-def _listed(records: Any) -> list[Periods]:
-    records = records.split() if isinstance(records, Periods) else records
-    tracks = list(records.values() if isinstance(records, dict) else records)
-    if not all(isinstance(track, Periods) for track in tracks):
-        raise InputError("the records must be a list of Periods(busy=..., idle=...)")
-    return tracks
+def _fit_each(
+    common: Request, records: Records, shared: Shared, seed: int, jobs: Jobs, bar: tqdm
+) -> list[FitResult]:
+    """Fit cohorts on their tables, and then whatever is left by direct searches."""
+    results: list[Any] = [None] * len(records)
+    tables = itertools.count(1)
+
+    def on_table() -> None:
+        bar.set_postfix_str(f"{counted(next(tables), 'table')} solved")
+
+    for cohort in form_cohorts(common, records, seed):
+        if fitted := fit_cohort(cohort, jobs, Progress(bar.update, on_table)):
+            found = CohortResults(cohort, fitted, seed, shared)
+            for number, result in zip(found.index.tolist(), found.results(), strict=True):
+                results[number] = result
+    left = [number for number, result in enumerate(results) if result is None]
+    direct = _fit_directly(common, [records.record(number) for number in left], seed, jobs, bar)
+    for number, result in zip(left, direct, strict=True):
+        results[number] = with_shared(common, result, number, shared)
+    return results
 
 
-def _fit_chunk(common: Request, tracks: list[Periods], seed: int, lanes: int) -> list[FitResult]:
-    """Short of memory, it tries again in halves. Any other error is no record's own fault."""
+def _fit_directly(
+    common: Request, tracks: list[Periods], seed: int, jobs: Jobs, bar: tqdm
+) -> list[FitResult]:
+    lanes = _lanes(common, tracks)
 
-    async def fit_all() -> list[FitResult]:
-        return await gather(_fit_or_fail(common, track, seed) for track in tracks)
+    def work(chunk: list[Periods], parts: int) -> list[FitResult]:
+        fits = (_fit_or_fail(common, track, seed) for track in chunk)
+        return run(gather(fits), -(-lanes // parts))
 
-    try:
-        return run(fit_all(), lanes)
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        if len(tracks) == 1 or not (isinstance(error, MemoryError) or "EXHAUSTED" in str(error)):
-            raise
-    halves = tracks[: len(tracks) // 2], tracks[len(tracks) // 2 :]
-    return [result for half in halves for result in _fit_chunk(common, half, seed, -(-lanes // 2))]
+    def job(chunk: list[Periods]) -> Job[list[FitResult]]:
+        return Job(lambda: in_halves_if_need_be(work, chunk), lambda: record_inputs(common, chunk))
+
+    codec = Codec(
+        lambda results: json.dumps([result.to_dict() for result in results]).encode(),
+        lambda data: [FitResult(**stored_fields(row)) for row in json.loads(data)],
+    )
+    found = jobs.run(
+        [*map(job, _split_up(common, tracks))], codec, lambda own: bar.update(len(own))
+    )
+    return [result for chunk in found for result in chunk]
+
+
+def _split_up(common: Request, tracks: list[Periods]) -> list[list[Periods]]:
+    """Cut direct fits into chunks of some seconds each, in the same way on every machine."""
+    is_quick = common.model.has_closed_form and not common.trends
+    most = (256 if is_quick else 64) if common.method == "map" else 4
+    chunks: list[list[Periods]] = []
+    periods = 0
+    for track in tracks:
+        periods += (size := track.busy.size + track.idle.size + track.cycle.size)
+        if not chunks or len(chunks[-1]) == most or periods > MAX_PERIODS:
+            chunks.append([])
+            periods = size
+        chunks[-1].append(track)
+    return chunks
+
+
+def _lanes(common: Request, tracks: list[Periods]) -> int:
+    """Return the most direct searches in one call. On a CPU, one solve fills a core's cache."""
+    if not on_cpu():
+        return most_lanes(SEARCH_BYTES, 256)
+    is_plain = not (common.trends or common.sampled or common.window)
+    is_plain &= common.model.has_closed_form and not any(track.covariates for track in tracks)
+    return min(16 if is_plain else 1, RATIO ** (len(tracks) // 2).bit_length())
 
 
 async def _fit_or_fail(common: Request, track: Periods, seed: int) -> FitResult:
@@ -138,17 +192,3 @@ async def _fit_or_fail(common: Request, track: Periods, seed: int) -> FitResult:
         seed=seed,
         **empty,
     )
-
-
-def _from_all_processes(own: dict[int, list[FitResult]]) -> dict[int, list[FitResult]]:
-    if jax.process_count() == 1:
-        return own
-    from jax.experimental.multihost_utils import process_allgather
-
-    text = json.dumps({key: [row.to_dict() for row in rows] for key, rows in own.items()}).encode()
-    longest = 1 << int(process_allgather(np.array(len(text))).max()).bit_length()
-    return {
-        int(key): [FitResult(**stored_fields(row)) for row in rows]
-        for other in process_allgather(np.frombuffer(text.ljust(longest), np.uint8))
-        for key, rows in json.loads(other.tobytes()).items()
-    }

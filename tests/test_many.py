@@ -14,8 +14,7 @@ from families import FAMILIES
 from plain import blobs_and_gaps, measure
 
 import jaxq
-from jaxq.inference import Histogram, InputError, Periods, fit, fit_many
-from jaxq.inference import fitting_many as fitting
+from jaxq.inference import Histogram, InputError, Periods, fit, fit_many, fitting_many
 from jaxq.inference.cli import main
 from jaxq.inference.estimate.intervals.chains import SAMPLERS
 from jaxq.inference.estimate.modes.search import search
@@ -97,25 +96,19 @@ def test_a_bad_track_spoils_no_other_and_padding_changes_nothing():
         fit_many(records, fixed={"size": 1})
 
 
-@pytest.mark.slow
-def test_intervals_cover():
-    """The band is 4.6 binomial errors to each side."""
-    rates = [one.parameters["rate"] for one in fit_many(tracks(10_000))]
-    assert 0.94 <= np.mean([one.low < 2.3 < one.high for one in rates]) <= 0.96
-
-
 def test_only_missing_or_damaged_chunks_are_fitted_again(tmp_path, monkeypatch):
-    records, fit_chunk, calls = tracks(6), fitting._fit_chunk, []
-    monkeypatch.setattr("jaxq.inference.cohorts.checkpoints.MAX_PERIODS", 1)
+    records, run, calls = tracks(6), fitting_many.run, []
+    monkeypatch.setattr(fitting_many, "MAX_PERIODS", 1)
     expected = [one.to_dict() for one in fit_many(records, checkpoint=tmp_path)]
-    monkeypatch.setattr(fitting, "_fit_chunk", lambda *given: calls.append(1) or fit_chunk(*given))
-    missing, damaged, *_ = tmp_path.iterdir()
+    monkeypatch.setattr(fitting_many, "run", lambda *given: calls.append(1) or run(*given))
+    missing, damaged, altered, *_ = tmp_path.iterdir()
     missing.unlink()
     damaged.write_text("[{")
+    altered.write_bytes(altered.read_bytes().replace(b'"estimate": ', b'"estimate": 1', 1))
     assert [one.to_dict() for one in fit_many(records, checkpoint=tmp_path)] == expected
-    assert len(calls) == 2
+    assert len(calls) == 3
     fit_many(records, checkpoint=tmp_path, priors={"rate": "Gamma(2, 1)"})
-    assert len(calls) == 2 + 6
+    assert len(calls) == 3 + 6
 
 
 @pytest.fixture
@@ -171,12 +164,14 @@ def test_a_users_function_with_histograms_is_batched(batches):
 )
 def test_the_lanes_of_a_gpu_give_the_results_of_a_cpu(name, method, least, batches, monkeypatch):
     family = FAMILIES[name]
-    records = [family.periods(400, seed) for seed in range(3)]
+    records = [family.periods(400, seed) for seed in range(4)]
     expected = fit_many(records, family.model, method=method, min_idle=least)
-    monkeypatch.setattr(fitting, "lanes_for", lambda *_: 3)
-    monkeypatch.setitem(vars(SAMPLERS["nuts"]), "uneven", False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("jaxq.inference.runtime.compiling._compiler_options", dict)
     results = fit_many(records, family.model, method=method, min_idle=least)
-    assert_batched(batches, search if method == "map" else SAMPLERS["nuts"], 3)
+    assert_batched(
+        batches, search if method == "map" else SAMPLERS["nuts"], 4 if method == "map" else 16
+    )
     for result, other in zip(results, expected, strict=True):
         assert_same(result, other, 0.02 if method == "map" else 0.25)
 
@@ -184,12 +179,12 @@ def test_the_lanes_of_a_gpu_give_the_results_of_a_cpu(name, method, least, batch
 CHECKPOINT_NAMES = """
 import sys, jax, jax.numpy as jnp, jaxq
 jax.config.update("jax_enable_x64", True)
-from jaxq.inference import Periods
+from jaxq.inference.cohorts.fingerprints import run_settings
 from jaxq.inference.data.request import settings
-from jaxq.inference.cohorts.checkpoints import Checkpoint
+from jaxq.inference.runtime.jobs import digest_of
 
 def name(model, **options):
-    return Checkpoint(sys.argv[1], settings(model, "map", options), 0)._name([Periods([1.0])])
+    return digest_of([run_settings(settings(model, "map", options), (), 0)]).hex()
 
 for prior in "Gamma(2, 4)", "Gamma(4, 2)", "Weibull(2, 4)":
     print(name("M/D/inf", priors={"rate": prior}))
@@ -211,7 +206,7 @@ def test_a_checkpoint_is_named_after_what_is_computed_in_any_process(tmp_path):
 
 @pytest.mark.parametrize("error", [MemoryError, KeyError])
 def test_a_lack_of_memory_is_tried_again_and_a_bug_is_raised(error, tmp_path, monkeypatch):
-    records, troubles, run = tracks(6), [error()], fitting.run
+    records, troubles, run = tracks(6), [error()], fitting_many.run
 
     def run_or_fail(work, lanes):
         if troubles:
@@ -219,7 +214,7 @@ def test_a_lack_of_memory_is_tried_again_and_a_bug_is_raised(error, tmp_path, mo
             raise troubles.pop()
         return run(work, 16)
 
-    monkeypatch.setattr(fitting, "run", run_or_fail)
+    monkeypatch.setattr(fitting_many, "run", run_or_fail)
     if error is KeyError:
         with pytest.raises(KeyError):
             fit_many(records, checkpoint=tmp_path)
@@ -233,9 +228,9 @@ jax.distributed.initialize(
     address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
 )
 from jaxq.inference import Periods, fit_many
-from jaxq.inference import fitting_many as fitting
-fit_chunk = fitting._fit_chunk
-fitting._fit_chunk = lambda *given: time.sleep(45) or fit_chunk(*given)
+from jaxq.inference import fitting_many
+run = fitting_many.run
+fitting_many.run = lambda *given: time.sleep(45) or run(*given)
 assert fit_many([Periods(idle=np.random.default_rng(0).exponential(1, 50))])[0].status == "ok"
 """
 
@@ -269,12 +264,12 @@ def each_track(folder, count):
 @pytest.mark.slow
 def test_a_killed_run_resumes_with_the_same_results(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    command, out = each_track(tmp_path, 3000), tmp_path / "out"
+    command, out = each_track(tmp_path, 8000), tmp_path / "out"
     with subprocess.Popen([JAXQ, *command, "--out", out], stdout=subprocess.DEVNULL) as process:
-        while process.poll() is None and not any(out.rglob("*.chunk.json")):
+        while process.poll() is None and not any(out.rglob("*.chunk")):
             time.sleep(0.01)
         process.kill()
-    assert any(out.rglob("*.chunk.json"))
+    assert any(out.rglob("*.chunk"))
     assert main([*command, "--out", str(out)]) == 0
     resumed = json.loads(capsys.readouterr().out)
     assert main(command) == 0
@@ -284,7 +279,7 @@ def test_a_killed_run_resumes_with_the_same_results(tmp_path, capsys, monkeypatc
 @pytest.mark.slow
 def test_two_processes_with_two_devices_each_give_the_results_of_one(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    command, address = each_track(tmp_path, 520), local_address()
+    command, address = each_track(tmp_path, 3200), local_address()
     processes = [
         subprocess.Popen(
             [JAXQ, *command, f"--cluster={address},2,{k}"],

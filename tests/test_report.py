@@ -152,7 +152,7 @@ def test_draws_from_an_approximation_are_marked(result):
 
 @pytest.mark.parametrize("label", ["a;=1+1", "=1;+2", 'a;"@x', "a\t=1", "a\n-1+1", "\x1b[2J\x9b"])
 def test_a_label_stays_text(label, result):
-    table = RecordTable(label, {label: replace(result, warnings=[label])}).to_csv()
+    table = RecordTable.of_results(label, [label], [replace(result, warnings=[label])]).to_csv()
     shown = str(replace(result, unit=label, warnings=[label], assumptions=[label]))
     assert (table + shown).replace("\n", "").isprintable()
     for separator in ",;\t":

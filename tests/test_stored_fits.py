@@ -9,8 +9,11 @@ from varied import KINDS, STORED_SEEDS
 
 from jaxq.inference import fit
 
-STORED = json.loads((Path(__file__).with_name("saved") / "fits.json").read_text())
+STORED = json.loads(Path(__file__).with_name("stored_fits.json").read_text())
 QUICK = ("exact", "noisy", "coarse step", "stray", "counter")
+# The release took a counter's cycles in a few bins, and let Ferreira's atom at 0 reach halfway to the
+# next length. Both lost a little, so these estimates have moved by up to so many sd.
+CORRECTED = {"counter": 0.7, "Ferreira": 0.25}
 
 
 def assert_as_stored(name, results):
@@ -22,7 +25,7 @@ def assert_as_stored(name, results):
         for quantity, (estimate, sd, low, high) in row["estimates"].items():
             one = estimates[quantity]
             assert [one.estimate, one.low, one.high] == pytest.approx(
-                [estimate, low, high], abs=0.1 * sd, rel=1e-7
+                [estimate, low, high], abs=CORRECTED.get(name, 0.1) * sd, rel=1e-7
             ), (row["seed"], quantity)
         assert result.fit_p_value == pytest.approx(row["fit_p_value"], abs=0.05)
         assert [result.measurement[key] for key in ("noise", "strays")] == [

@@ -1,4 +1,4 @@
-"""Simulated records of many kinds, whose fits by release 24f6499 are stored in `saved/fits.json`.
+"""Simulated records of many kinds, whose fits by release 24f6499 are stored in `stored_fits.json`.
 
 Each kind makes a record from a seed, with parameters of its own. The first three seeds are stored.
 """

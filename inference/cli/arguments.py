@@ -68,6 +68,7 @@ def _add_fit(commands: Any) -> None:
     add("file", nargs="?", metavar="FILE", help=FILE)
     add("--model", default="M/D/inf", help="in Kendall's notation (default: %(default)s)")
     add("--each", action="store_true", help="fit each --group by itself, and write a row for each")
+    add("--share", metavar="NAME,NAME", help="with --each: parameters common to all records")
     add("--cluster", type=_cluster, metavar="HOST:PORT,N,K", help="with --each: be process K of N")
     for kind in ("busy", "idle"):
         add(

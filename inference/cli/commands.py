@@ -31,6 +31,8 @@ def fit(options: Namespace) -> int:
         return _fit_each(options, periods, keywords)
     if options.cluster:
         raise InputError("--cluster shares out the records of --each")
+    if options.share:
+        raise InputError("--share needs --each; without it, the records share all parameters")
     from .. import fitting
     from ..results.report.store import save_result
 
@@ -91,25 +93,30 @@ def sensitivity(options: Namespace) -> int:
 def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) -> int:
     import jax
 
-    from ..cohorts.checkpoints import SUFFIX
     from ..fitting_many import fit_many
-    from ..results.report.records import RecordTable
+    from ..results.report.records import json_lines
 
-    tracks = periods.split()
     unfinished = options.out and options.out / "unfinished"
     with _in_cluster(*options.cluster) if options.cluster else contextlib.nullcontext():
-        results = fit_many(list(tracks.values()), options.model, checkpoint=unfinished, **keywords)
+        results = fit_many(
+            periods, options.model, checkpoint=unfinished, share=options.share, **keywords
+        )
     if jax.process_index() == 0:
-        table = RecordTable(" ".join(options.group), dict(zip(tracks, results, strict=True)))
+        labels, as_json = results._own_labels(), ""
+        if options.out or options.json:  # this fills in every field, so it comes first
+            as_json = "\n".join(json_lines(labels, results))
+        table = results._table(" ".join(options.group))
+        as_csv = table.to_csv() if options.out or not options.json else ""
         for note in periods.notes:
             print("jaxq:", printable(note), file=sys.stderr)
-        _show(to_json(table) if options.json else table.to_csv()[:-1])
+        _show(as_json if options.json else as_csv[:-1])
         if options.out:
-            files = {"results.csv": table.to_csv().encode(), "results.json": _json_file(table)}
-            write_files(options.out, files)
-            for path in unfinished.glob(f"*{SUFFIX}*"):
+            files = {"results.csv": as_csv.encode(), "results.json": f"{as_json}\n".encode()}
+            write_files(options.out, files | {"records.png": png(table.plot())})
+            # Another run may be keeping its own checkpoints there.
+            for path in results._checkpoints:
                 path.unlink(missing_ok=True)
-            if not any(unfinished.iterdir()):
+            with contextlib.suppress(OSError):
                 unfinished.rmdir()
     return RESULT if any(result.converged for result in results) else UNTRUSTED
 

@@ -24,21 +24,27 @@ def about(request: Request, data: Data) -> Request:
     if not isinstance(data, Periods | Mapping | list | tuple):
         raise InputError("the data must be given as Periods(busy=..., idle=...) or by read_periods")
     periods = data if isinstance(data, Periods) else Periods.join(data)
-    thresholds = {kind: least for kind, least in request.thresholds.items() if least}
-    if request.thresholds.get("busy") == 0 and periods.busy.size and periods.busy.all():
-        thresholds["busy"] = 1e-6 * float(periods.busy.min())  # it loses the periods of length 0
-    request = replace(request, periods=periods, thresholds=thresholds)
+    request = replace(request, periods=periods)
     duration = periods.recording.event_duration
     if duration and "duration" in request.model.parameters and "duration" not in request.priors:
         request = replace(request, fixed={"duration": float(duration)} | request.fixed)
     _check_data(request)
-    request = in_window(_with_gaps_closed(with_ticks(request)))
+    request = with_periods_changed(request)
     if request.periods is not periods:
         _check_data(request)
     request = _with_method(request)
     _check_method(request)
     _check_instrument(request)
     return request
+
+
+def with_periods_changed(request: Request) -> Request:
+    """Apply what the instrument does to whole periods: thresholds, ticks and a window."""
+    periods = request.periods
+    thresholds = {kind: least for kind, least in request.thresholds.items() if least}
+    if request.thresholds.get("busy") == 0 and periods.busy.size and periods.busy.all():
+        thresholds["busy"] = 1e-6 * float(periods.busy.min())  # it loses the periods of length 0
+    return in_window(_with_gaps_closed(with_ticks(replace(request, thresholds=thresholds))))
 
 
 def _with_gaps_closed(request: Request) -> Request:

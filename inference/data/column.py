@@ -32,6 +32,8 @@ class Column:
     # Whether the likelihood takes the lengths in bins. It must where a parameter drags a jump of
     # the density across them, or it would have a step at each.
     coarse: bool = False
+    # Whether a length of 0 is an atom of the law, and not just a very short one.
+    has_zero_atom: bool = False
     # If only those periods are in the data that had room: the length and the room of each.
     truncated: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -120,7 +122,7 @@ class Column:
         if self.step or self.lengths.values[0] > 0 or self.lengths.values.size == 1:
             return values - self.step / 2, values + self.step / 2
         # A density may vanish or diverge at 0, so a length of 0 is just a very short one.
-        short = self.lengths.values[1] / 2 * (values == 0)
+        short = self.lengths.values[1] * (1e-6 if self.has_zero_atom else 0.5) * (values == 0)
         return values - short, values + short
 
     def above(self, least: float) -> "Column":

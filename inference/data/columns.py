@@ -35,7 +35,8 @@ def make_columns(request: Request) -> Columns:
             coarse = bool(request.model.laws) and not request.model.suits_grids
             # A run that was cut off has at least its samples, not more than those.
             cut = tally(lengths[censored] - tick / 2)
-            columns[kind] = Column(kind, whole, step, cut, coarse=coarse)
+            zeros = kind == "busy" and request.model.has_empty_periods
+            columns[kind] = Column(kind, whole, step, cut, coarse=coarse, has_zero_atom=zeros)
             if request.truncation:
                 rooms = request.truncation.rooms[first : first + lengths.size] - tick / 2
                 columns[kind] = replace(columns[kind], truncated=(lengths, rooms))

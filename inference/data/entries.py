@@ -28,8 +28,9 @@ class Entries(NamedTuple):
         return self.cells._replace(weight=weight if groups is None else weight.reshape(count, size))
 
 
-def entries_of(request: Request, columns: Columns) -> dict[str, Entries]:
-    found = {kind: _of_column(request, column) for kind, column in columns.items()}
+def entries_of(request: Request, columns: Columns, fineness: int = 1) -> dict[str, Entries]:
+    """Share out all periods, among `fineness` times the usual number of cells."""
+    found = {kind: _of_column(request, column, fineness) for kind, column in columns.items()}
     return found | window_entries(request, columns)
 
 
@@ -60,13 +61,13 @@ def offset_of(request: Request, kind: str) -> int:
     return sum(getattr(request.periods, one).size for one in LENGTHS[: LENGTHS.index(kind)])
 
 
-def _of_column(request: Request, column: Column) -> Entries:
+def _of_column(request: Request, column: Column, fineness: int) -> Entries:
     lengths, cut = (getattr(request.periods, column.kind + mark) for mark in ("", "_censored"))
     lengths = lengths - request.ticks.step / 2 * cut
     kept = lengths > (-np.inf if column.floor is None else column.floor)
     nodes, parts, first = [], [], 0
     for part, rows in ((column.lengths, kept & ~cut), (column.censored, kept & cut)):
-        count = 275 if part.weights.sum() < 1e5 else 700
+        count = fineness * (275 if part.weights.sum() < 1e5 else 700)
         nodes.append(part.values if column.discrete else nodes_of(part, count))
         if part.values.size:
             periods = offset_of(request, column.kind) + np.flatnonzero(rows)

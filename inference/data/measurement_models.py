@@ -14,10 +14,12 @@ from .columns import Columns
 from .counters import guesses_from_cycles, mean_excess, typical_from_cycles
 from .request import Request
 from .resolution import Tally
-from .rows import Rows
 
 STRAY_SHARE = 1e-3
 MAX_STRAYS = 0.02
+BLUR_LEVELS = (0.02, 0.1)
+SAME_LENGTH = 1e-6  # as a share: an atom may lie so far from a duration that is given
+FIRST_NOISE = 0.05  # a guess, as a share of a short length
 NEXT_CELLS = np.arange(0.5, 5)  # the edges of the four cells after the shortest length's, in steps
 
 
@@ -57,7 +59,7 @@ def rough_parameters(request: Request, columns: Mapping[str, Any]) -> dict[str, 
         guess = typical_from_cycles(request, first.mean, mean_excess(first), known)
     else:
         guess = request.model.typical_guess(_means(columns), known | request.fixed)
-    return {"noise": 0.05 * short} | guess
+    return {"noise": FIRST_NOISE * short} | guess
 
 
 def smooth(request: Request, columns: Columns) -> MeasurementModel:
@@ -76,7 +78,9 @@ def below_shortest(request: Request, columns: Columns, hidden: bool) -> Measurem
             f"a {what} of {busy.lengths.values[0]:g} is shorter than the {name}; if lengths are "
             "noisy, say so with --noise"
         )
-    coarse = busy.coarse or name not in request.fixed
+    # A counter's cycles have a density that jumps at its start alone.
+    has_jumps = not request.is_recorded or request.model.has_one_server
+    coarse = busy.coarse or (has_jumps and name not in request.fixed)
     columns = columns | {request.main: replace(busy, coarse=coarse)}
     shares = (0.7, 0.9, 0.45, 0.2) if hidden else (1 - 2 / (busy.count + 4), 0.97, 0.85, 0.5)
     first, *others = (starting_at(request, columns, {name: share * shortest}) for share in shares)
@@ -88,7 +92,7 @@ def below_shortest(request: Request, columns: Columns, hidden: bool) -> Measurem
 def plainly_blurred(request: Request, columns: Columns) -> MeasurementModel | None:
     """If the shortest tenth of the lengths looks like part of an atom under slight noise."""
     busy, name = columns["busy"], edge_name(request)
-    edge, width = atom_under_noise(busy)
+    edge, width = atom_under_noise(*map(busy.quantile, BLUR_LEVELS))
     crowded = busy.count >= 30 and 0 < width < 0.35 * edge and busy.step < 0.05 * edge
     if busy.least or busy.edges is not None or not crowded:
         return None
@@ -96,10 +100,9 @@ def plainly_blurred(request: Request, columns: Columns) -> MeasurementModel | No
     return starting_at(request, columns | {"busy": busy.above(0)}, known, edge)
 
 
-def atom_under_noise(busy: Column | Rows) -> tuple[Any, Any]:
-    """Guess a blurred atom's place and width from the shortest tenth of the lengths."""
-    edge = busy.quantile(0.1)
-    return edge, edge - busy.quantile(0.02)
+def atom_under_noise(low: Any, high: Any) -> tuple[Any, Any]:
+    """Guess a blurred atom's place and width from the lengths' quantiles at `BLUR_LEVELS`."""
+    return high, high - low
 
 
 def blurred(request: Request, columns: Columns) -> list[MeasurementModel]:
@@ -127,7 +130,7 @@ def sharp(request: Request, columns: Columns) -> list[MeasurementModel]:
     if name in request.fixed:
         edge = request.fixed[name]
         if atom is not None:
-            if not math.isclose(values[atom], edge, rel_tol=1e-6):
+            if not math.isclose(values[atom], edge, rel_tol=SAME_LENGTH):
                 raise request.error(
                     f"{counts[atom]:.0f} busy periods have the length {values[atom]:.10g}, which "
                     f"contradicts the fixed {name} {edge:.10g}; fix it there, or not at all"

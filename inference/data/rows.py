@@ -24,8 +24,8 @@ class Rows:
     step: float = 0.0
     # Each record's likelihood is conditional on a length above this; -inf where it is not.
     floor: Any = -np.inf
+    discrete: bool = False  # whether the values between those of the lattice are impossible
     edges = None  # no row is a histogram
-    discrete = False
 
     @classmethod
     def of(cls, kind: str, lengths: np.ndarray, censored: np.ndarray, step: float = 0.0) -> "Rows":
@@ -52,7 +52,7 @@ class Rows:
 
     @cached_property
     def total(self) -> Any:
-        return sum(part.sum(1, where=part < np.inf) for part in (self.whole, self.cut))
+        return sum(np.where(part < np.inf, part, 0).sum(1) for part in (self.whole, self.cut))
 
     @property
     def mean(self) -> np.ndarray:
@@ -84,6 +84,11 @@ class Rows:
         """Return the whole lengths at ranks from 0, which have a first axis of records."""
         return _along_rows(self.whole, ranks)
 
+    def lowest(self, count: int) -> np.ndarray:
+        """Return the `count` shortest whole lengths of each record, padded with inf."""
+        missing = max(count - self.whole.shape[1], 0)
+        return np.pad(self.whole[:, :count], [(0, 0), (0, missing)], constant_values=np.inf)
+
     def shorter_than(self, limits: Any) -> np.ndarray:
         """Count each record's whole lengths below one limit, its own one, or a row of them."""
         limits = np.broadcast_to(limits, (len(self.whole), *np.shape(limits)[1:]))
@@ -102,7 +107,7 @@ class Rows:
     def excess_over(self, limit: np.ndarray) -> tuple[Any, np.ndarray]:
         """Return the total by which lengths exceed a limit, and how many whole ones do."""
         total = sum(
-            (part - limit[:, None]).sum(1, where=(part > limit[:, None]) & (part < np.inf))
+            np.where(part < np.inf, part - limit[:, None], 0).clip(0).sum(1)
             for part in (self.whole, self.cut)
         )
         return total, self.whole_count - self.shorter_than(np.nextafter(limit, np.inf))

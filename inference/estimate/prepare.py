@@ -13,6 +13,8 @@ from ..data.lattice import on_lattice
 from ..data.measurement_models import MAX_STRAYS, MeasurementModel
 from ..data.request import Request
 from ..instruments.closed_form_noise import MAX_NOISE
+from ..likelihood.posterior import Posterior
+from ..likelihood.problem import CellProblem
 from ..runtime.batching import gather
 from .checks.goodness import check_fit
 from .flexible.terms import fit_flexibly
@@ -22,6 +24,8 @@ from .modes.exact import fit_exactly, instrument_for
 from .modes.from_moments import fit_moments
 from .modes.from_simulation import fit_simulated
 from .modes.hierarchy import let_vary
+from .modes.search import Mode
+from .modes.starts import space_of
 from .prepared import PreparedFit
 
 # What an effect must add to the log-likelihood to be believed: chance does so under 1% of the time.
@@ -35,11 +39,12 @@ PLAIN_BELOW, PLAIN_NOISE = 8, 0.8
 
 
 async def prepare(request: Request, seed: int) -> PreparedFit:
+    """Decide on the measurement, and find the mode."""
     columns = make_columns(request)
     if request.method == "moments":
         return await fit_moments(request, columns)
     if request.model.has_free_service:
-        fate = _short_busy_fates(request, columns)[0]
+        fate = short_busy_fates(request, columns)[0]
         return await fit_flexibly(replace(request, short_busy=fate), columns, None)
     if request.rate_varies:
         return await _let_rate_vary(request, columns, seed)
@@ -74,7 +79,13 @@ async def _let_rate_vary(request: Request, columns: Columns, seed: int) -> Prepa
 
 
 async def _with_constant_rate(request: Request, columns: Columns, seed: int) -> PreparedFit:
-    fates = [replace(request, short_busy=fate) for fate in _short_busy_fates(request, columns)]
+    pooled = await fit_pooled(request, columns, seed)
+    return await (let_vary(pooled) if request.vary else allow_for_dependence(pooled))
+
+
+async def fit_pooled(request: Request, columns: Columns, seed: int) -> PreparedFit:
+    """Decide on the measurement with one value of each parameter for all periods."""
+    fates = [replace(request, short_busy=fate) for fate in short_busy_fates(request, columns)]
     if request.method == "simulation":
         fits = [await fit_simulated(own, guess_measurement(own, columns), seed) for own in fates]
     else:
@@ -87,7 +98,17 @@ async def _with_constant_rate(request: Request, columns: Columns, seed: int) -> 
             kinds = [kind for kind in best.measurement.columns if kind != "customers"]
             gain = await _gain(fits[1], best, best.measurement.columns, kinds)
         best = fits[1] if gain > EVIDENCE else best
-    return await (let_vary(best) if request.vary else allow_for_dependence(best))
+    return best
+
+
+def unsearched(request: Request, measurement: MeasurementModel) -> PreparedFit:
+    """Return a fit that stands at a measurement model's start, with no likelihood yet."""
+    request = replace(request, short_busy=short_busy_fates(request, measurement.columns)[0])
+    space, instrument = space_of(request, measurement), instrument_for(request, measurement)
+    start, count = space.coordinates(measurement.start), sum(request.periods.counts.values())
+    mode = Mode(start, np.eye(start.size) / math.sqrt(count))
+    posterior = Posterior(space, CellProblem(instrument, {}))
+    return PreparedFit(request, measurement, instrument, posterior, mode)
 
 
 def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
@@ -114,7 +135,7 @@ def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
     return models.below_shortest(request, columns, hidden=bool(busy.least))
 
 
-def _short_busy_fates(request: Request, columns: Columns) -> list[str | None]:
+def short_busy_fates(request: Request, columns: Columns) -> list[str | None]:
     """Whether an unrecorded busy period joins the idle periods beside it; the likelier first."""
     periods, least = request.periods, request.thresholds.get("busy")
     if least is None or not periods.counts["idle"]:
@@ -139,6 +160,8 @@ def evident_measurement(request: Request, columns: Columns) -> MeasurementModel 
     edge, busy = request.edge, columns.get(request.main)
     if edge is None or busy is None or edge.kind == "lattice" or request.is_recorded:
         return guess_measurement(request, columns)
+    if edge.kind == "atom" and {edge.name, "noise"} <= request.fixed.keys():
+        return models.blurred(request, columns)[0]
     if request.noisy or _ticks_may_hide_noise(request):
         return None
     is_sharp = edge.kind == "start" or models.shows_atom(busy)

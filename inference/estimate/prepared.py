@@ -7,7 +7,7 @@ from ..data.design import Design
 from ..data.measurement_models import MeasurementModel
 from ..data.request import Request
 from ..instruments.instrument import Observation
-from ..likelihood.groups import Pooled
+from ..likelihood.pooled import Pooled
 from ..likelihood.posterior import Posterior
 from ..likelihood.varying import VaryingRate
 from ..models.model import Values

@@ -1,156 +1,161 @@
-"""Records that differ in one parameter, which is log-normal among them.
+"""Records that share some parameters, and have values of their own for the others.
 
-Each record's value is integrated out, so a fit has one parameter more however many records there
-are. The laws are solved at a few values, and each record's log-likelihood is a polynomial
-through those.
+The laws are solved at the Chebyshev points of a few boxes of the own parameters' logarithms, and
+each record's log-likelihood is a polynomial in one box. So the number of solves does not grow with
+the number of records.
 """
 
-from dataclasses import dataclass
-from typing import Any
+import functools
+import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.numerics.special import log_sum, safe_log
-
-from ..data.cells import Capacity
-from ..data.resolution import place_on
-from ..instruments.instrument import Observation
-from ..instruments.lengths import RecordedLaw
 from ..models.model import Values
-from ..runtime.trees import static
+from ..runtime.trees import Tree, static
+from .chebyshev import Box, derivatives_at, last_terms, series_at, to_series
 from .problem import CellProblem, Problem, Terms
 
-NODES = 14
-GAUSS_NODES = 11
+# By the number of own parameters: Chebyshev points, and Gauss–Hermite points, along each axis.
+SIZES = {1: (14, 11), 2: (10, 7), 3: (7, 5)}
+NEWTON_STEPS, LONGEST_STEP = 12, 0.3  # towards a record's peak, in half widths of its box
+
+
+class Posteriors(NamedTuple):
+    """Of the own parameters' logarithms, with a first axis of records."""
+
+    logs: Array  # (records, points, parameters)
+    chances: Array  # of those points
+    places: Array  # of the peak in its box, which lies between -1 and 1
+    errors: Array  # of the polynomial, along each axis
 
 
 class GroupProblem(Problem):
+    """Each own parameter is log-normal among the records, and is integrated out.
+
+    A fit therefore has a median and a spread for each, however many records there are.
+    """
+
     records: Problem
-    span: tuple[float, float]  # of the parameter's logarithm: the middle, and half the width
-    name: str = static()
+    boxes: Box
+    box_of_record: np.ndarray
+    names: tuple[str, ...] = static()
 
     def terms(self, values: Values) -> Terms:
-        """One for each record."""
-        terms = log_sum(self._integrand(self._polynomials(values), values)[1].T)
+        """Return one term for each record."""
+        terms = jax.nn.logsumexp(self._integrands(values)[1], -1)
         return Terms(terms.sum(), terms, jnp.ones_like(terms))
 
-    def posteriors(self, values: Values) -> tuple[Array, Array, Array]:
-        """Each record's posterior of the logarithm: points and their chances, by column. And
-        the largest error of a record's log-likelihood, from its last Chebyshev coefficient."""
-        coefficients = self._polynomials(values)
-        x, log_weights = self._integrand(coefficients, values)
-        error = jnp.abs(coefficients[0]).max() / 2 ** (NODES - 2)
-        return self.span[0] + self.span[1] * x, jax.nn.softmax(log_weights, 0), error
+    def posteriors(self, values: Values) -> Posteriors:
+        logs, log_weights, places, errors = self._integrands(values)
+        return Posteriors(logs, jax.nn.softmax(log_weights, -1), places, errors)
 
-    def _polynomials(self, values: Values) -> Array:
-        """Coefficients by row, from the highest, of a column for each record; on [−1, 1]."""
-        nodes = np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES)
-
-        total = lax.map(
-            lambda value: self.records.by_record({**values, self.name: value}),
-            jnp.exp(self.span[0] + self.span[1] * nodes),
-        )
-        return jnp.matmul(np.linalg.inv(np.vander(nodes)), total)
-
-    def _integrand(self, coefficients: Array, values: Values) -> tuple[Array, Array]:
-        """A Gauss–Hermite rule around each record's own peak."""
-        powers = np.arange(NODES - 1.0, 0, -1)[:, None]
-        slope = coefficients[:-1] * powers
-        middle = (jnp.log(values[self.name]) - self.span[0]) / self.span[1]
-        precision = (self.span[1] / values[f"{self.name}_spread"]) ** 2
-        x, curvature = _peaks(
-            *lax.stop_gradient((slope, slope[:-1] * powers[1:], middle, precision))
-        )
-        z, weights = (part[:, None] for part in np.polynomial.hermite_e.hermegauss(GAUSS_NODES))
-        x = x + z / jnp.sqrt(curvature)
-        inside = jnp.clip(x, -1, 1)
-        # Beyond the span a record's log-likelihood goes on in a straight line, but never rises.
-        beyond = jnp.minimum(_horner(slope, inside) * (x - inside), 0)
-        log_prior = (jnp.log(precision / curvature) + z**2 - precision * (x - middle) ** 2) / 2
-        return x, _horner(coefficients, inside) + beyond + log_prior + np.log(
-            weights / weights.sum()
-        )
+    def _integrands(self, values: Values) -> tuple[Array, ...]:
+        series = _series(self.records, values, self.names, self.boxes, self.box_of_record)
+        medians = jnp.log(jnp.stack([values[name] for name in self.names]))
+        spreads = jnp.stack([values[f"{name}_spread"] for name in self.names])
+        boxes = Box._make(jnp.asarray(own)[self.box_of_record] for own in self.boxes)
+        return jax.vmap(functools.partial(_integrand, medians, spreads))(series, boxes)
 
 
-def _peaks(slope: Array, bend: Array, middle: Array, precision: Array) -> tuple[Array, Array]:
-    def curvature(x: Array) -> Array:
-        return precision + jnp.maximum(-_horner(bend, x), 0)
+class OwnValues(Tree):
+    """The likelihood of records for which some parameters are given one by one."""
 
-    def newton(_: int, x: Array) -> Array:
-        step = (_horner(slope, x) - precision * (x - middle)) / curvature(x)
-        return jnp.clip(x + jnp.clip(step, -0.3, 0.3), -1, 1)
-
-    x = lax.fori_loop(0, 12, newton, jnp.full(slope.shape[1], jnp.clip(middle, -1, 1)))
-    return x, curvature(x)
-
-
-class Pooled(Observation):
-    """The records together, each at its own value."""
-
-    observation: Observation
-    floors: dict[str, float | None]
-    scores: np.ndarray  # logarithms of its ratio to the parameter, in units of any `spread`
-    shares: dict[str, np.ndarray]
-    name: str = static()
-    spread: str | None = static()
-
-    @classmethod
-    def of(
-        cls, problem: GroupProblem, floors: dict, scores: np.ndarray, chances: np.ndarray
-    ) -> "Pooled":
-        """From each record's posterior of its score."""
-        grid = np.linspace(scores[chances > 1e-3].min(), scores[chances > 1e-3].max(), 40)
-        shares, records = {}, problem.records
-        assert isinstance(records, CellProblem)
-        for kind, cells in records.cells.items():
-            weights = (chances * cells.weight.sum(1)).ravel()
-            shares[kind] = shares_on(grid, scores.ravel(), weights)
-        return cls(
-            records.observation, floors, grid, shares, problem.name, f"{problem.name}_spread"
-        )
-
-    def law(self, kind: str, values: Values) -> RecordedLaw:
-        return _PooledLaw(self, kind, values)
+    records: CellProblem  # with a row of weights for each record
+    boxes: int = static()  # into which the range of one parameter is cut
+    edge: str | None = static()  # the parameter in which a law changes too fast for a polynomial
 
     @property
-    def capacity(self) -> Capacity:
-        return self.observation.capacity
+    def count(self) -> int:
+        return len(next(iter(self.records.cells.values())).weight)
+
+    def log_likelihood(self, values: Values, names: tuple[str, ...]) -> Array:
+        """Return the sum over the records. The `names` have a value for each."""
+        size = SIZES[1][0]
+        if len(names) > 1 or names[0] == self.edge or self.count <= self.boxes * size:
+            own = {name: values[name] for name in names}
+            terms, weights = self.records.table(values, own), self.records.weights
+            return jnp.sum(jnp.where(weights != 0, terms, 0) * weights)
+        logs = jnp.log(values[names[0]])
+        low, high = lax.stop_gradient((logs.min() - 0.01, logs.max() + 0.01))
+        edges = low + (high - low) * np.linspace(0, 1, self.boxes + 1)[:, None]
+        boxes = Box.between(edges[:-1], edges[1:])
+        numbers = ((logs - low) / (high - low) * self.boxes).astype(int)
+        series = _series(self.records, values, names, boxes, numbers)
+        places = Box._make(own[numbers] for own in boxes).place(logs[:, None])
+        return jax.vmap(functools.partial(series_at, size=size))(series, places[:, None]).sum()
 
 
-@dataclass(frozen=True)
-class _PooledLaw(RecordedLaw):
-    """Each record is conditional on the floor."""
-
-    pooled: Pooled
-    kind: str
-    values: Values
-
-    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
-        pooled, floor = self.pooled, self.pooled.floors[self.kind]
-        ends = (low, high) if floor is None else (jnp.append(low, floor), jnp.append(high, jnp.inf))
-
-        def at(score: Array) -> Array:
-            unit = self.values[pooled.spread] if pooled.spread else 1.0
-            value = self.values[pooled.name] * jnp.exp(unit * score)
-            law = pooled.observation.law(self.kind, {**self.values, pooled.name: value})
-            terms = law.log_cells(points, *ends)
-            return terms if floor is None else terms[:-1] - terms[-1]
-
-        return log_sum(lax.map(at, pooled.scores).T + safe_log(pooled.shares[self.kind]))
+def _series(
+    records: Problem,
+    values: Values,
+    names: tuple[str, ...],
+    boxes: Box,
+    numbers: Array | np.ndarray,
+) -> Array:
+    """Return the coefficients of each record's log-likelihood in its box."""
+    size, count = SIZES[len(names)][0], len(boxes.middle)
+    nodes = jnp.exp(boxes.nodes(size)).reshape(-1, len(names))
+    found = records.by_record_at(values, dict(zip(names, nodes.T, strict=True)))
+    if count > 1:
+        found = found.reshape(len(found), count, -1)[np.arange(len(found)), numbers]
+    return to_series(found, size, len(names))
 
 
-def shares_on(grid: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A value between two points is shared out to both."""
-    left, part = place_on(grid, values)
-    pairs = (left, 1 - part), (left + 1, part)
-    return sum(np.bincount(at, weights * share, grid.size) for at, share in pairs) / weights.sum()
+def _integrand(medians: Array, spreads: Array, series: Array, box: Box) -> tuple[Array, ...]:
+    """Lay a Gauss–Hermite rule around one record's peak.
+
+    Returns its points, their log-weights, the peak's place, and the polynomial's error there.
+    """
+    (size, count), dimensions = SIZES[medians.size], medians.size
+    middle, precision = box.place(medians), (box.half / spreads) ** 2
+    peak, root = _peak(*lax.stop_gradient((series, middle, precision)), size)
+    grid, weights = (
+        np.array(list(itertools.product(own, repeat=dimensions)))
+        for own in np.polynomial.hermite_e.hermegauss(count)
+    )
+    z = peak + jnp.sum(grid[:, None] * root, -1)
+    inside = jnp.clip(z, -1, 1)
+    value, slope = derivatives_at(series, inside, size, order=1)
+    # Beyond its box a record's log-likelihood goes on in a straight line, but never rises.
+    beyond = jnp.minimum(slope * (z - inside), 0).sum(-1)
+    log_prior = jnp.sum(jnp.log(precision) + grid**2 - precision * (z - middle) ** 2, -1) / 2
+    log_weights = np.log(weights.prod(1) / weights.prod(1).sum()) + jnp.log(jnp.diag(root)).sum()
+    errors = last_terms(series, peak, size)
+    return box.middle + box.half * z, value + beyond + log_prior + log_weights, peak, errors
 
 
-def _horner(coefficients: Any, x: Any) -> Any:
-    total = 0.0
-    for row in coefficients:
-        total = total * x + row
-    return total
+def _peak(series: Array, middle: Array, precision: Array, size: int) -> tuple[Array, Array]:
+    """Return the peak of a polynomial times a normal prior, and a root of the covariance there."""
+
+    def newton(z: Array) -> tuple[Array, Array]:
+        _, (slope,), (bends,) = derivatives_at(series, z[None], size, order=2)
+        sizes = jnp.maximum(-jnp.diag(bends), 0)
+        limits = jnp.sqrt(jnp.outer(sizes, sizes))
+        root = _inverse_root(jnp.clip(-bends, -limits, limits) * (limits > 0) + jnp.diag(precision))
+        along = jnp.sum(root * (slope - precision * (z - middle))[:, None], 0)
+        step = jnp.sum(root * along, 1)
+        return jnp.clip(z + step / jnp.maximum(jnp.abs(step).max() / LONGEST_STEP, 1), -1, 1), root
+
+    start = jnp.clip(middle, -0.5, 0.5), jnp.diag(precision)
+    return lax.fori_loop(0, NEWTON_STEPS, lambda _, last: newton(last[0]), start)
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """Return a triangular R with R Rᵀ = matrix⁻¹, by Gram and Schmidt.
+
+    It is written out, because LAPACK would be called once for each record.
+    """
+    columns: list[Array] = []
+    for unit in np.eye(len(matrix)):
+        column = jnp.asarray(unit)
+        for earlier in columns:
+            column -= jnp.sum(matrix * earlier[:, None] * unit) * earlier
+        least = 1e-3 * jnp.sum(matrix * np.outer(unit, unit))
+        columns.append(
+            column / jnp.sqrt(jnp.maximum(jnp.sum(matrix * jnp.outer(column, column)), least))
+        )
+    return jnp.stack(columns, 1)

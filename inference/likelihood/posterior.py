@@ -13,9 +13,10 @@ from numpyro.infer.util import log_density
 
 from ..models.model import Values
 from ..models.priors import law_of
-from ..models.space import Space, roughness_of
+from ..models.space import Space, is_vector, roughness_of
 from ..runtime.trees import Tree, static
 from .frame import Frame
+from .groups import OwnValues
 from .problem import Problem, log_terms
 
 
@@ -54,6 +55,7 @@ class PeriodModel(Tree):
     """A NumPyro model of one set of measured periods. Made by `numpyro_model`."""
 
     _posterior: Posterior
+    _records: OwnValues | None = None  # if the periods are those of several records
 
     @property
     def priors(self) -> dict[str, Distribution]:
@@ -77,7 +79,7 @@ class PeriodModel(Tree):
         """Sample each free parameter that is not given, and observe the data.
 
         Args:
-            **given: Values for any of the free parameters.
+            **given: Values for any of the free parameters, as for `log_likelihood`.
 
         Returns:
             All parameters, by name.
@@ -96,17 +98,38 @@ class PeriodModel(Tree):
         """The log-likelihood of the data.
 
         Args:
-            **parameters: One value for each name in `priors`.
+            **parameters: One value for each name in `priors`. If the data is several records,
+                any may be a vector with a value for each record, in the order of `split()`.
 
         Returns:
             The log-likelihood, which is -inf at impossible values.
 
         Raises:
-            ValueError: If a name is missing or unknown.
+            ValueError: If a name is missing or unknown, or a value has the wrong shape.
         """
         if parameters.keys() != set(free := self._posterior.space.sites):
             raise ValueError(
                 f"the free parameters are {sorted(free)}, got {sorted(parameters)}; "
                 f"{sorted(self.fixed)} are held fixed, by you or by the data"
             )
-        return self._posterior.log_likelihood(parameters)
+        own = tuple(
+            name for name, one in parameters.items() if np.ndim(one) and not is_vector(name)
+        )
+        if not own:
+            return self._posterior.log_likelihood(parameters)
+        if self._records is None:
+            raise ValueError(
+                f"{own[0]} must be one number. A value for each record needs periods with groups, "
+                "a model with a formula, and no vary, trend, covariate or service law G"
+            )
+        for name in own:
+            if np.shape(parameters[name]) != (count := self._records.count,):
+                raise ValueError(
+                    f"{name} must be one number, or one for each of the {count} records; got the "
+                    f"shape {np.shape(parameters[name])}"
+                )
+        values = self._posterior.space.completed(parameters)
+        total = self._records.log_likelihood(
+            {name: jnp.asarray(one, float) for name, one in values.items()}, own
+        )
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -4,19 +4,22 @@ import abc
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..data.cells import Cells, PaddedCells
 from ..instruments.instrument import Observation
 from ..instruments.lengths import RecordedLaw
 from ..models.model import Values
+from ..runtime.batching import map_rows
 from ..runtime.trees import Tree
 
 # A period whose term is more doubtful than this still has only one period's pull.
 MAX_ERROR = 0.1
+IMPOSSIBLE = -1e4  # stands for the log-probability of an impossible cell, where that must be finite
 PROBES = 32  # cells of each block at which the solver's error is asked for
 
 
@@ -35,8 +38,11 @@ class Problem(Tree, abc.ABC):
     @abc.abstractmethod
     def terms(self, values: Values) -> Terms: ...
 
-    def by_record(self, values: Values) -> Array:
-        """Each record's log-likelihood, if the problem keeps them apart."""
+    def by_record_at(self, values: Values, nodes: Values) -> Array:
+        """Return each record's log-likelihood, if the problem keeps them apart.
+
+        The result has a column for each entry of the `nodes`, which replace some of the values.
+        """
         raise NotImplementedError
 
     def parts(self) -> list["Problem"]:
@@ -65,7 +71,7 @@ class CellProblem(Problem):
     def terms(self, values: Values) -> Terms:
         pairs = [(self.observation.law(kind, values), self.cells[kind]) for kind in self.cells]
         terms = jnp.concatenate([log_cells(*pair) for pair in pairs])
-        weights = jnp.concatenate([cells.weight for _, cells in pairs])
+        weights = jnp.asarray(self.weights)
         return Terms(
             jnp.sum(jnp.where(weights > 0, terms, 0) * weights),
             terms,
@@ -73,10 +79,28 @@ class CellProblem(Problem):
             lambda: jnp.sum(jnp.array([_squared_error(*pair) for pair in pairs])),
         )
 
-    def by_record(self, values: Values) -> Array:
-        """For cells with a row of weights for each record."""
-        pairs = ((self.observation.law(kind, values), cells) for kind, cells in self.cells.items())
-        return sum(cells.weight @ log_cells(law, cells) for law, cells in pairs)  # type: ignore[return-value]
+    @property
+    def weights(self) -> Any:
+        """Those of all kinds' cells in turn, along a last axis."""
+        weights = [cells.weight for cells in self.cells.values()]
+        return (np if isinstance(weights[0], np.ndarray) else jnp).concatenate(weights, -1)
+
+    def table(self, values: Values, nodes: Values) -> Array:
+        """Return the log-probabilities of all cells, in a row for each entry of the `nodes`."""
+
+        def at(own: Values) -> Array:
+            laws = (
+                (self.observation.law(kind, {**values, **own}), cells)
+                for kind, cells in self.cells.items()
+            )
+            return jnp.concatenate([log_cells(*pair) for pair in laws])
+
+        return map_rows(at, nodes)
+
+    def by_record_at(self, values: Values, nodes: Values) -> Array:
+        table = self.table(values, nodes)
+        # A cell that is impossible at one record's values must not spoil the other records.
+        return self.weights @ jnp.where(jnp.isfinite(table), table, IMPOSSIBLE).T
 
     def parts(self) -> list[Problem]:
         return [

@@ -16,8 +16,10 @@ from jax import Array, lax
 from ..data.cells import PaddedCells
 from ..instruments.instrument import Observation
 from ..models.model import Values
+from ..runtime.batching import map_rows
 from ..runtime.trees import Tree, static
-from .problem import Problem, Terms, log_cells
+from .chebyshev import Box, basis, to_series
+from .problem import CellProblem, Problem, Terms
 
 
 class VaryingRate(Tree):
@@ -63,8 +65,8 @@ class VaryingRate(Tree):
         )
 
 
-def _times(value: Any, basis: Any, xp: ModuleType) -> Any:
-    return value @ basis.T if basis.ndim == 2 else xp.asarray(value)[..., None] * basis
+def _times(value: Any, rows: Any, xp: ModuleType) -> Any:
+    return value @ rows.T if rows.ndim == 2 else xp.asarray(value)[..., None] * rows
 
 
 class Weights(Tree):
@@ -95,8 +97,13 @@ class VaryingProblem(Problem):
         total = self._rows(values)[0].sum()
         return Terms(total, total[None], jnp.ones(1))
 
-    def by_record(self, values: Values) -> Array:
-        return jax.ops.segment_sum(self._rows(values)[0], self.record_of_row, self.records)
+    def by_record_at(self, values: Values, nodes: Values) -> Array:
+        def at(own: Values) -> Array:
+            return jax.ops.segment_sum(
+                self._rows({**values, **own})[0], self.record_of_row, self.records
+            )
+
+        return map_rows(at, nodes).T
 
     def rows(self, values: Values) -> tuple[Array, Array]:
         """The log-likelihood, and about how many sd the polynomials' error may move an estimate."""
@@ -106,22 +113,12 @@ class VaryingProblem(Problem):
     def _rows(self, values: Values) -> tuple[Array, Array]:
         log_rates = self.rate.log_rates(values, jnp)
         low, high = lax.stop_gradient((log_rates.min(), log_rates.max()))
-        middle, half = (low + high) / 2, (high - low) / 2 + 0.02
-        angles = np.pi * (np.arange(self.nodes) + 0.5) / self.nodes
-
-        def at(rate: Array) -> Array:
-            own = {**values, "rate": rate}
-            laws = ((self.observation.law(kind, own), cells) for kind, cells in self.cells.items())
-            return jnp.concatenate([log_cells(*pair) for pair in laws])
-
-        used = jnp.concatenate([cells.weight for cells in self.cells.values()]) > 0
-        table = jnp.where(used, lax.map(at, jnp.exp(middle + half * np.cos(angles))), 0)
-        to_series = np.linalg.inv(np.cos(angles[:, None] * np.arange(self.nodes)))
-        series = self.weights.sums(
-            jnp.matmul(table.T, to_series.T, precision="highest"), log_rates.size
+        box, cells = (
+            Box.between(low[None] - 0.02, high[None] + 0.02),
+            CellProblem(self.observation, self.cells),
         )
-        # Clenshaw's sum of Chebyshev's polynomials.
-        x, this, last = (log_rates - middle) / half, 0.0, 0.0
-        for column in series.T[:0:-1]:
-            this, last = column + 2 * x * this - last, this
-        return series[:, 0] + x * this - last, series[:, -1] * self.nodes / 4 / half
+        table = cells.table(values, {"rate": jnp.exp(box.nodes(self.nodes)[:, 0])})
+        series = to_series(jnp.where(cells.weights > 0, table, 0).T, self.nodes, 1)
+        series = self.weights.sums(series, log_rates.size)
+        terms = jnp.sum(series * basis(box.place(log_rates), self.nodes), -1)
+        return terms, series[:, -1] * self.nodes / 4 / box.half

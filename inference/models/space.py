@@ -184,7 +184,10 @@ class Space(Tree):
                 value, log_slope = low + xp.exp(x), x
             elif scale == "load":
                 value = low + width * _special(xp).expit(x)
-                log_slope = xp.log(width) - xp.logaddexp(0, x) - xp.logaddexp(0, -x)
+                # Only traced code asks for the Jacobian, and it is the dearest part.
+                log_slope = (
+                    0 if xp is np else xp.log(width) - xp.logaddexp(0, x) - xp.logaddexp(0, -x)
+                )
             else:
                 value, log_slope = low + width * _special(xp).ndtr(x), xp.log(width) - x**2 / 2
             if name in self.overhang:

@@ -33,9 +33,11 @@ class Padded:
         """Tell whether any of the lengths has two axes."""
         return any(_axes(own) == 2 for own in lengths.values())
 
-    def lengths(self, kind: str) -> np.ndarray | None:
-        """Return the lengths of one kind, record by record."""
-        return self._tables[kind][self._present[kind]] if kind in self._tables else None
+    def lengths(self, kind: str) -> np.ndarray:
+        """Return a copy of the lengths of one kind, record by record."""
+        lengths = self._tables[kind][self._present[kind]]
+        lengths.flags.writeable = False
+        return lengths
 
     def beside(self, name: str, kind: str, values: Any) -> Any:
         """Flatten what belongs to the lengths of one kind: a value for each, or for each record."""
@@ -81,7 +83,11 @@ def _as_table(kind: str, values: Any) -> np.ndarray:
         table = np.asarray(table, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{kind} must be rows of numbers, padded with NaN: {error}") from None
-    if table.size and (wrong := (table < 0) | (table == np.inf)).any():
+    if (
+        np.fmin.reduce(table, None, initial=0) < 0
+        or np.fmax.reduce(table, None, initial=0) == np.inf
+    ):
+        wrong = (table < 0) | (table == np.inf)
         row, column = np.unravel_index(wrong.argmax(), wrong.shape)
         raise InputError(
             f"{kind}[{row}, {column}] is {table[row, column]:g}: it must be finite and not negative"

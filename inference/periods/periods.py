@@ -143,16 +143,21 @@ class Periods:
                 name: padded.covariate(name, one) for name, one in (covariates or {}).items()
             }
         for kind, (one, censored, group, start) in given.items():
-            if padded and one is not None:
-                one, group = padded.lengths(kind), padded.beside(kind, kind, fields["_row_labels"])
-                censored = padded.beside(f"{kind}_censored", kind, censored)
-                start = padded.beside(f"{kind}_start", kind, start)
             if isinstance(one, Histogram | Summary):
                 fields["histograms" if isinstance(one, Histogram) else "summaries"][kind] = one
                 one = None
-            fields[kind] = lengths = checked_lengths(kind, one)
+            if padded and one is not None:
+                lengths, group = (
+                    padded.lengths(kind),
+                    padded.beside(kind, kind, fields["_row_labels"]),
+                )
+                censored = padded.beside(f"{kind}_censored", kind, censored)
+                start = padded.beside(f"{kind}_start", kind, start)
+            else:
+                lengths = checked_lengths(kind, one)
+                group = checked_beside(f"{kind}_group", group, lengths)
+            fields[kind], fields[f"{kind}_group"] = lengths, group
             fields[f"{kind}_censored"] = checked_flags(f"{kind}_censored", censored, lengths)
-            fields[f"{kind}_group"] = checked_beside(f"{kind}_group", group, lengths)
             fields[f"{kind}_start"] = checked_starts(f"{kind}_start", start, lengths)
         unit = checked_unit(unit, busy, idle, cycle, busy_start, idle_start, cycle_start)
         vars(self).update(fields, source=source, checksum=checksum, unit=unit, notes=(*notes,))

@@ -57,7 +57,7 @@ def find_clues(
 
 
 def _tiny_gaps(idle: Rows, step: float) -> tuple[np.ndarray, np.ndarray]:
-    mean = idle.whole.sum(1, where=idle.whole < np.inf)[:, None] / idle.whole_count[:, None]
+    mean = idle.mean[:, None]
     limits = mean * np.geomspace(1e-5, 0.1, 17)
     limits = step * (np.floor(limits / step) + 1.5) if step else limits
     first = step / 2 * (idle.shortest[:, None] > 0)
@@ -83,7 +83,7 @@ def _pixel(
     has_no_zero = np.all([raw[own.kind].shortest > 0 for own in rounded], 0)
     short = sum(own.shorter_than(1.25 * step) for own in rounded)
     return step * (
-        has_no_zero & are_many(short, np.maximum(*(rounded[at].whole_count for at in (0, -1))))
+        has_no_zero & are_many(short, np.maximum(rounded[0].whole_count, rounded[-1].whole_count))
     )
 
 

@@ -135,7 +135,9 @@ class LifeTable(NamedTuple):
         cut = np.where(is_cut, rows.cut, rows.lowest_edge[:, None])
         cut_bins = (inner[:, None, :] < cut[:, :, None]).sum(-1)
         extremes = np.column_stack([rows.shortest, rows.longest_whole]) - rows.step / 2
-        extremes = np.maximum(extremes - 1e-7 * np.abs(extremes), rows.lowest_edge[:, None])
+        extremes = np.maximum(
+            extremes - 1e-7 * np.abs(extremes) - 1e-200, rows.lowest_edge[:, None]
+        )
         tested = np.count_nonzero(ended[:, :-1], axis=1)
         table = cls(ended, cut_bins, 1.0 * is_cut, rows.count, tested, _steadiness(ended, single))
         return table, np.hstack([inner, cut, extremes])

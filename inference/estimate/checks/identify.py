@@ -60,7 +60,9 @@ def find_unidentified(
     to a range. Returns the flags by name, the flags by direction, and those directions as columns.
     """
     from_bounds = np.diag([BOUND * (name in bounded) for name in spaces.names])
-    sizes, axes = np.linalg.eigh(modes.information + from_bounds)
+    sizes, axes = np.linalg.eigh(modes.information)
+    if bounded:  # a curvature can be negative there
+        sizes, axes = np.linalg.eigh(axes * sizes.clip(0)[:, None] @ axes.mT + from_bounds)
     natural = _natural(spaces, modes.around(STEP).swapaxes(0, 1))
     along = np.stack([slopes(values, STEP).T for values in natural.values()], 1)
     variances = (along @ np.linalg.solve(modes.scale, axes)) ** 2  # record, name, axis

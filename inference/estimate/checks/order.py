@@ -77,7 +77,7 @@ def order_p_values_by_row(
         present = ~np.isnan(lengths)
         sizes[kind], changes = present.sum(1), np.diff(lengths)
         unsorted = ~are_monotonic((changes > 0).astype(np.int8) - (changes < 0))
-        means = lengths.sum(1, where=present, keepdims=True) / sizes[kind][:, None]
+        means = np.fmax(lengths, 0).sum(1, keepdims=True) / sizes[kind][:, None]
         scores[kind] = ranked = _rank_scores(with_ties(lengths, means), censored)
         ranked[~unsorted], have_order = 0, have_order & unsorted
         squares[kind] = np.einsum("rn,rn->r", ranked, ranked)
@@ -171,8 +171,11 @@ def _rank_scores(lengths: np.ndarray, censored: np.ndarray) -> np.ndarray:
     keys = keys.ravel()[order]
     used = keys < np.inf
     whole = used & ~censored.ravel()[order] if any_cut else used
-    at_risk = np.maximum(used.sum(-1, keepdims=True) - np.arange(width), 1)
-    after = np.cumprod(1 - whole / at_risk, -1)
+    count = np.maximum(used.sum(-1, keepdims=True), 1)
+    if any_cut:
+        after = np.cumprod(1 - whole / np.maximum(count - np.arange(width), 1), -1)
+    else:
+        after = np.maximum(1 - np.arange(1, width + 1) / count, 0)
     before = np.concatenate([np.ones_like(after[..., :1]), after[..., :-1]], -1)
     if (ties := (keys[..., 1:] == keys[..., :-1]) & used[..., 1:]).any():
         # Kaplan and Meier's survival never rises, so extremes carry it across a run of ties.
@@ -215,12 +218,14 @@ def _drift(sums: Any, counts: Any, square: Any) -> np.ndarray:
     total = counts.sum(-1)
     number = np.minimum(np.count_nonzero(counts, axis=-1) - 1, total // MIN_PERIODS).clip(0, WAVES)
     total = np.maximum(total, 1)[..., None]
-    waves = np.ones((WAVES + 1, *counts.shape))
-    waves[1] = np.cos(np.pi * (counts.cumsum(-1) - counts / 2) / total)
+    # Single precision is ample for a p-value, and several times as fast.
+    waves = np.ones((WAVES + 1, *counts.shape), np.float32)
+    waves[1] = np.cos(((counts.cumsum(-1) - counts / 2) * (np.pi / total)).astype(np.float32))
     for turns in range(2, WAVES + 1):  # Chebyshev's recurrence spares the other cosines
         waves[turns] = 2 * waves[1] * waves[turns - 1] - waves[turns - 2]
-    waves = np.moveaxis(waves, 0, -2)
-    gram, along = (waves * counts[..., None, :]) @ waves.mT, (waves @ sums[..., None])[..., 0]
+    weighted = np.concatenate([waves * counts.astype(np.float32), sums[None]], dtype=np.float32)
+    products = (np.moveaxis(weighted, 0, -2) @ np.moveaxis(waves, 0, -1)).astype(float)
+    gram, along = products[..., :-1, :], products[..., -1, :]
     means, used = gram[..., 0, 1:] / total, np.arange(WAVES) < number[..., None]
     along = (along[..., 1:] - means * along[..., :1]) * used
     gram = gram[..., 1:, 1:] - total[..., None] * means[..., None] * means[..., None, :]

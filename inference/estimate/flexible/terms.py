@@ -12,7 +12,8 @@ from ...data.entries import offset_of, window_cells
 from ...data.measurement_models import MeasurementModel, smooth
 from ...data.request import Request
 from ...instruments.instrument import Instrument
-from ...likelihood.groups import GroupProblem, Pooled, shares_on
+from ...likelihood.groups import GroupProblem
+from ...likelihood.pooled import Pooled, shares_on
 from ...likelihood.posterior import Posterior
 from ...likelihood.problem import CellProblem, Problem
 from ...likelihood.varying import VaryingProblem, VaryingRate

@@ -120,7 +120,8 @@ def is_near_normal(fit: PreparedFit, modes: Mode) -> Any:
     # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
     # On ticks it falls away before it gets there.
     is_cut_off = bool(fit.measurement.bounds) and not fit.request.ticks.cells
-    return modes.found & modes.is_normal & (not is_cut_off)
+    # Records that share parameters are often so short that the curvature is a few percent too high.
+    return modes.found & modes.is_normal & (not (is_cut_off or fit.request.shared))
 
 
 async def _by_map(fit: PreparedFit, seed: int) -> Outcome:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...data.cells import Cells, PaddedCells
+from ...data.cells import Capacity, Cells, PaddedCells
 from ...instruments.instrument import Observation
 from ...likelihood.posterior import Posterior
 from ...likelihood.problem import CellProblem, Problem, log_terms
@@ -112,11 +112,14 @@ def _log_priors(space: Space, points: Array) -> Array:
 
 
 async def log_cells(
-    observation: Observation, values: Values, kind: str, cells: Cells
+    observation: Observation, values: Values, kind: str, cells: Cells, size: Capacity | None = None
 ) -> np.ndarray:
-    """The log-probability of any number of cells, in a row for each parameter set."""
+    """Return the log-probability of any number of cells, in a row for each parameter set.
+
+    The cells are taken in padded blocks of the observation's own `size`, unless another is given.
+    """
     ones = cells._replace(weight=np.ones(cells.low.size))
-    pages = PaddedCells.pages(ones, observation.page)
+    pages = PaddedCells.pages(ones, size or observation.page)
     found = await gather(
         evaluate(CellProblem(observation, {kind: page}), values) for _, page in pages
     )

@@ -33,6 +33,10 @@ MAX_SHIFT = 0.5
 # The closed form for joined blobs has a shape that is a little off. At so many blobs times the cube
 # of the noise's share, the test of fit would begin to see that.
 MAX_MISFIT = 200
+# The chance of being an outlier that one length must have, before any is taken for one. At an even
+# chance, the noise's own tail would give one clean track in 200 an outlier.
+PLAIN_STRAY = 0.97
+MAX_UPDATES = 5  # of the floors and the outliers, which follow the fitted noise
 
 
 def instrument_for(
@@ -116,7 +120,7 @@ async def possible_shift(fit: PreparedFit) -> float:
 async def _refine(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
     """Update the cuts, the outlier share and the cells, then refit, until nothing changes."""
     new = await _updated(fit, whole)
-    for round_ in range(5):
+    for round_ in range(MAX_UPDATES):
         instrument, anchor = instrument_for(fit.request, new.measurement), fit.mode.centre
         posterior = replace(fit.posterior, problem=await condensed(new, instrument))
         fit = replace(new, observation=instrument, posterior=posterior)
@@ -178,8 +182,8 @@ async def _weigh_strays(
     plain = instrument_for(request, replace(measurement, stray_share=0.0))
     regular = np.exp((await log_cells(plain, at, "busy", suspects))[0]) * top
     regular /= np.where(suspects.high > suspects.low, suspects.high - suspects.low.clip(0), 1)
-    share, count = share_of_strays(regular, suspects.weight, busy.count)
-    return float(share), int(count)
+    share, chances = weigh_suspects(regular, suspects.weight, busy.count)
+    return float(share), round(suspects.weight @ (chances > 0.5))
 
 
 def may_be_stray(length: Any, top: Any, noise: Any) -> Any:
@@ -187,15 +191,16 @@ def may_be_stray(length: Any, top: Any, noise: Any) -> Any:
     return length < top * (1 - 1e-12) - SAFE_SDS * noise
 
 
-def share_of_strays(regular: np.ndarray, weights: np.ndarray, count: Any) -> tuple[Any, Any]:
-    """Estimate the outliers' share by EM, and their number. The share is 0 if there are none.
+def weigh_suspects(regular: np.ndarray, weights: np.ndarray, count: Any) -> tuple[Any, Any]:
+    """Estimate the outliers' share by EM, and each suspect's chance of being one.
 
     Along a last axis of suspect lengths, `regular` is the density of regular periods as a multiple
-    of the outliers' own. `count` is that of all busy periods.
+    of the outliers' own. `count` is that of all busy periods. Unless one suspect is plainly an
+    outlier, the share and all chances are 0.
     """
     share = np.full(np.shape(count), STRAY_SHARE)
     for _ in range(30):
         chances = share[..., None] / (share[..., None] + (1 - share[..., None]) * regular)
         share = np.minimum(np.maximum(np.sum(weights * chances, -1), 0.5) / count, 0.5)
-    strays = np.round(np.sum(weights * (chances > 0.5), -1))
-    return np.where(strays, share, 0.0), strays
+    has_strays = np.any((weights > 0) & (chances > PLAIN_STRAY), -1)
+    return share * has_strays, chances * (weights > 0) * has_strays[..., None]

@@ -1,7 +1,8 @@
-"""From the fit of all records pooled to one in which a parameter varies between them."""
+"""From the fit of all records pooled to one in which parameters vary between them."""
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,9 +11,13 @@ from scipy.special import ndtri
 from ...data.cells import Capacity, PaddedCells
 from ...data.entries import entries_of
 from ...data.timeline import group_numbers
-from ...likelihood.groups import GroupProblem, Pooled
+from ...instruments.instrument import Observation
+from ...likelihood.chebyshev import Box, cover
+from ...likelihood.groups import GroupProblem, Posteriors
+from ...likelihood.pooled import Pooled
 from ...likelihood.posterior import Posterior
-from ...likelihood.problem import CellProblem
+from ...likelihood.problem import CellProblem, Problem
+from ...models.model import Values
 from ...runtime.batching import Kernel, gather
 from ..outputs import Estimate
 from ..prepared import PreparedFit
@@ -20,81 +25,179 @@ from .search import Mode, fisher_scoring, newton_refine, slopes
 from .starts import space_of
 
 MIN_RECORDS = 3
-SPREAD_SCALE = 0.7  # of the spread's default prior
-WIDEST_SPAN = 4.0  # half of it, in the logarithm
+SPREAD_SCALE = 0.7  # of the spread's default prior, unless the records show a larger spread
+# In the logarithm of a parameter: the reach of a first box, any box's width, how far a box moves
+# towards a peak that lies beyond it, and the room that is left around a posterior.
+FIRST_REACH, WIDEST, MOVE, ROOM = 1.5, 4.5, 2.0, 0.4
+MAX_ERROR = 0.05  # of a record's log-likelihood
+MAX_BOXES, LAYINGS, SEARCHES = 64, 12, 5
+TOO_FAR = "The records differ too widely to be fitted together. Fit each by itself (--each)."
+
+record_posteriors = Kernel(GroupProblem.posteriors)
+
+
+def cells_by_record(fit: PreparedFit, observation: Observation, fineness: int = 1) -> CellProblem:
+    """Share out each record's periods among common cells, `fineness` times as many as usual."""
+    request = fit.request
+    count, groups = len(request.periods._group_runs()[0]), group_numbers(request.periods)
+    columns = {kind: own for kind, own in fit.measurement.columns.items() if kind != "customers"}
+    # Each cell has a weight for every record, so there is little padding.
+    capacity = Capacity(min(observation.capacity.points, 32), 32)
+    cells = {
+        kind: PaddedCells.of(entries.summed(groups, count), capacity)
+        for kind, entries in entries_of(request, columns, fineness).items()
+    }
+    return CellProblem(observation, cells)
 
 
 async def let_vary(pooled: PreparedFit) -> PreparedFit:
-    request, measurement = pooled.request, pooled.measurement
-    name, spread = str(request.vary), f"{request.vary}_spread"
-    # Each cell has a weight for every record, so there is little padding.
-    capacity = Capacity(min(pooled.observation.capacity.points, 32), 32)
-    groups = group_numbers(request.periods)
-    records = int(groups.max()) + 1
-    cells = {
-        kind: PaddedCells.of(entries.summed(groups, records), capacity)
-        for kind, entries in entries_of(request, measurement.columns).items()
-    }
-    if records < MIN_RECORDS:
-        raise request.error(f"--vary needs at least {MIN_RECORDS} records, got {records}")
+    """Let the parameter that the request names vary between the records."""
+    request, name = pooled.request, str(pooled.request.vary)
+    records = cells_by_record(pooled, pooled.observation)
+    if (count := len(records.weights)) < MIN_RECORDS:
+        raise request.error(f"--vary needs at least {MIN_RECORDS} records, got {count}")
     if name not in pooled.space.names:
         raise request.error(f"these periods say nothing of the {name}, so it cannot vary")
-    priors = {spread: dist.HalfNormal(SPREAD_SCALE)} | request.priors
-    start = measurement.start | {spread: request.fixed.get(spread, 0.25)}
-    space = space_of(replace(request, priors=priors), replace(measurement, start=start))
-    near = np.log(pooled.space.parameters(pooled.mode.around(0.5))[name])
-    space = space.with_median(name, start[name], math.hypot(*slopes(near, 0.5)) * records**0.5)
+    fit = await fit_hierarchy(pooled, records, (name,), around(pooled, (name,), count))
+    at, floors = (
+        fit.measurement.start,
+        {kind: own.floor for kind, own in fit.measurement.columns.items()},
+    )
+    found = await record_posteriors(fit.posterior.problem, at)
+    scores = (found.logs[..., 0] - math.log(at[name])) / at[f"{name}_spread"]
+    return replace(fit, observation=Pooled.of(records, name, floors, scores, found.chances))
 
-    span, u, mode, failures = (math.log(start[name]), 1.5), space.coordinates(start), None, []
-    for _ in range(6):
-        trial = GroupProblem(CellProblem(pooled.observation, cells), span, name)
-        if not np.isfinite((await _records(trial, space.at(u)))[2]):
-            span, failures = (span[0], span[1] / 2), [_TOO_FAR]
-            continue
-        problem, posterior = trial, Posterior(space, trial)
-        rough = mode or await _rough_mode(pooled, posterior, u, records)
-        mode = await newton_refine(posterior, rough)
-        u, at = mode.centre, space.at(mode.centre)
-        logs, chances, error = await _records(problem, at)
-        # What holds every record's posterior.
-        low, high = logs[chances > 1e-3].min(), logs[chances > 1e-3].max()
-        middle, half = float(high + low) / 2, float(high - low) / 2 + 0.1
-        holds = abs(middle - span[0]) + half <= span[1]
-        failures = [] if holds and error <= 0.05 else [_TOO_FAR]
-        if holds and span[1] < max(2.5 * half, 1.6):
+
+def around(pooled: PreparedFit, names: tuple[str, ...], count: int) -> np.ndarray:
+    """Return first ranges of the logarithms, of the shape (records, low and high, parameters)."""
+    logs = np.log([pooled.measurement.start[name] for name in names])
+    return np.tile(logs + FIRST_REACH * np.array([[-1], [1]]), (count, 1, 1))
+
+
+async def fit_hierarchy(
+    pooled: PreparedFit, records: Problem, names: tuple[str, ...], ranges: np.ndarray
+) -> PreparedFit:
+    """Find the mode where these parameters are log-normal among the records.
+
+    Each record's values are first sought within its `ranges`.
+    """
+    request, count, spreads = pooled.request, len(ranges), [f"{name}_spread" for name in names]
+    boxes = _Boxes(records, names, ranges)
+    start = pooled.measurement.start | dict.fromkeys(spreads, 1.0) | request.fixed
+    start = await boxes.settle(start, learns=True) | request.fixed
+    priors = {own: dist.HalfNormal(max(SPREAD_SCALE, start[own])) for own in spreads}
+    space = space_of(
+        replace(request, priors=priors | request.priors),
+        replace(pooled.measurement, start=start),
+        more={name: start[name] for name in names},
+    )
+    for name in names:
+        near = np.log(pooled.space.parameters(pooled.mode.around(0.5))[name])
+        space = space.with_median(name, start[name], math.hypot(*slopes(near, 0.5)) * count**0.5)
+    u, mode = space.coordinates(start), None
+    for _ in range(SEARCHES):
+        posterior = Posterior(space, problem := boxes.problem)
+        mode = await newton_refine(
+            posterior, mode or await _rough_mode(pooled, posterior, u, count)
+        )
+        await boxes.settle(space.at(mode.centre))
+        if boxes.problem is problem or not boxes.hold:
             break
-        span = middle, min(1.3 * half, WIDEST_SPAN)
-    if mode is None:
-        raise request.error(f"{request.model.name} has no law at nearby values of the {name}")
-    floors = {kind: column.floor for kind, column in measurement.columns.items()}
-    observation = Pooled.of(problem, floors, (logs - math.log(at[name])) / at[spread], chances)
-    fit = replace(pooled, observation=observation, posterior=posterior, rivals=[], pooled=pooled)
-    return replace(fit, failures=pooled.failures + failures).moved(mode)
+    assert mode
+    if not np.isfinite(mode.potential):
+        raise request.error(f"{request.model.name} has no law at nearby values of the {names[0]}")
+    failures = pooled.failures + ([] if boxes.hold and boxes.problem is problem else [TOO_FAR])
+    return replace(pooled, posterior=posterior, rivals=[], pooled=pooled, failures=failures).moved(
+        mode
+    )
 
 
-_records = Kernel(GroupProblem.posteriors)
-_TOO_FAR = "The records differ too widely to be fitted together. Fit each by itself (--each)."
+class _Boxes:
+    """Lays boxes that hold the records' posteriors, and are narrow enough to be accurate."""
+
+    def __init__(self, records: Problem, names: tuple[str, ...], ranges: np.ndarray) -> None:
+        self._records, self._names = records, names
+        self._widest = np.minimum(2 * np.ptp(ranges, axis=1), WIDEST)
+        self.hold = False
+        self._lay(ranges)
+
+    async def settle(self, values: Values, learns: bool = False) -> dict[str, Any]:
+        """Lay boxes until they hold at these values. If it `learns`, the records also move the
+        medians and spreads, by steps of EM. Returns the last values."""
+        values = dict(values)
+        for laying in range(LAYINGS):
+            found = await record_posteriors(self.problem, values)
+            is_sound = found.errors.max(1) < 1  # else the posterior says nothing
+            if learns and is_sound.any():
+                values |= self._population(found, is_sound)
+            ranges = self._ranges(found, is_sound)
+            if (self.hold and (laying or not learns)) or not (self.hold or self._lay(ranges)):
+                break
+        return values
+
+    def _population(self, found: Posteriors, is_sound: np.ndarray) -> dict[str, float]:
+        logs, chances = found.logs[is_sound], found.chances[is_sound, :, None]
+        means = np.sum(logs * chances, 1).mean(0)
+        spreads = np.sqrt(np.sum((logs - means) ** 2 * chances, 1).mean(0))
+        medians = dict(zip(self._names, np.exp(means).tolist(), strict=True))
+        return medians | {
+            f"{name}_spread": float(sd) for name, sd in zip(self._names, spreads, strict=True)
+        }
+
+    def _ranges(self, found: Posteriors, is_sound: np.ndarray) -> np.ndarray:
+        """Note whether the boxes hold. Return the range that each record's next box should hold."""
+        box = Box._make(own[self.problem.box_of_record] for own in self.problem.boxes)
+        counts = (found.chances > 1e-3)[..., None]
+        low = np.min(found.logs, 1, initial=np.inf, where=counts)
+        high = np.max(found.logs, 1, initial=-np.inf, where=counts)
+        is_rough = ~(found.errors <= MAX_ERROR)
+        self.hold = bool(
+            (np.abs(box.place(np.array([low, high]))) <= 1).all() and not is_rough.any()
+        )
+        self._widest = np.where(is_rough, np.minimum(self._widest, 1.4 * box.half), self._widest)
+        room, move = np.minimum(ROOM, self._widest / 8), np.minimum(MOVE, self._widest / 2)
+        low = low - np.where(found.places <= -1, move, room)
+        high = high + np.where(found.places >= 1, move, room)
+        halved = np.stack([box.middle - box.half / 2, box.middle + box.half / 2], 1)
+        return np.where(is_sound[:, None, None], np.stack([low, high], 1), halved)
+
+    def _lay(self, ranges: np.ndarray) -> bool:
+        """Lay new boxes, unless that would take too many."""
+        found = cover(ranges[:, 0], ranges[:, 1], self._widest)
+        if len(found) > MAX_BOXES and hasattr(self, "problem"):
+            return False
+        numbers = np.zeros(len(ranges), int)
+        for number, (_, group) in enumerate(found):
+            numbers[group] = number
+        # Padding to a few sizes spares compilations.
+        padded = np.minimum(np.arange(1 << (len(found) - 1).bit_length()), len(found) - 1)
+        boxes = Box._make(
+            np.array(own)[padded] for own in zip(*(box for box, _ in found), strict=True)
+        )
+        self.problem = GroupProblem(self._records, boxes, numbers, self._names)
+        return True
 
 
 async def record_factors(fit: PreparedFit) -> np.ndarray:
     """At the mode: the ratio of each period's own value to the median, for all kinds in turn."""
     at = fit.measurement.start
-    logs, chances, _ = await _records(fit.posterior.problem, at)
-    factors = np.exp(np.sum(logs * chances, 0)) / at[str(fit.request.vary)]
+    found = await record_posteriors(fit.posterior.problem, at)
+    factors = np.exp(np.vecdot(found.logs[..., 0], found.chances)) / at[str(fit.request.vary)]
     return factors[group_numbers(fit.request.periods)]
 
 
 async def record_estimates(fit: PreparedFit, draws: np.ndarray) -> dict[str, dict[str, Estimate]]:
     """Each record's own value, with the uncertainty of the shared parameters; log-normal."""
-    found = await gather(_records(fit.posterior.problem, fit.space.at(u)) for u in draws)
-    logs, chances, _ = map(np.vstack, zip(*found, strict=True))
-    mean = np.average(logs, 0, chances)
-    sd = np.sqrt(np.average((logs - mean) ** 2, 0, chances))
+    found = await gather(record_posteriors(fit.posterior.problem, fit.space.at(u)) for u in draws)
+    logs = np.hstack([own.logs[..., 0] for own in found])
+    chances = np.hstack([own.chances for own in found])
+    mean = np.average(logs, 1, chances)
+    sd = np.sqrt(np.average((logs - mean[:, None]) ** 2, 1, chances))
     median, reach = np.exp(mean), np.exp(ndtri(0.975) * sd)
     rows = np.transpose(
         [median, median * np.sqrt(np.exp(sd**2) * np.expm1(sd**2)), median / reach, median * reach]
     )
-    labels = fit.request.periods._numbered_groups()[0]
+    labels = fit.request.periods._group_runs()[0]
     return {
         label: {str(fit.request.vary): Estimate(*row)}
         for label, row in zip(labels, rows.tolist(), strict=True)
@@ -108,7 +211,7 @@ async def _rough_mode(
         return await fisher_scoring(posterior, u)
     # The scores of a few records say little of the curvature.
     sds = dict(zip(pooled.space.names, pooled.mode.sd, strict=True))
-    name = str(pooled.request.vary)
-    sds[name] = records**-0.5 * (1 if (name, "median") in posterior.space.scales else 0.3)
+    for name in posterior.problem.names:  # type: ignore[attr-defined]
+        sds[name] = records**-0.5 * (1 if (name, "median") in posterior.space.scales else 0.3)
     scale = np.diag([sds.get(one, records**-0.5) for one in posterior.space.names])
     return Mode(u, scale)

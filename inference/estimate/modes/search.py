@@ -155,19 +155,23 @@ def _expand(posterior: Posterior, u: Array) -> Expansion:
     )
 
 
-def advance(state: Search, found: Expansion, newton: Array) -> Search:
+def advance(state: Search, found: Expansion, newton: Array | bool) -> Search:
     """Take the trial if it is better, and choose the next within a radius of trust."""
     old, here = state.mode, Expansion._make(part[0] for part in found)
-    variances, axes, steady, is_minimum, is_normal = lax.cond(
-        newton, _by_differences, _by_scores, state, found
-    )
+    if isinstance(newton, bool):
+        curvature = (_by_differences if newton else _by_scores)(state, found)
+    else:
+        curvature = lax.cond(newton, _by_differences, _by_scores, state, found)
+    variances, axes, steady, is_minimum, is_normal = curvature
     # The signs are fixed, so that draws do not depend on rounding. No posterior is wider than the
     # weakest prior, and a flat stretch must not send the search far away.
     signs = jnp.where(np.cos(np.arange(variances.size)) @ axes < 0, -1, 1)
     scale = axes * signs * jnp.sqrt(jnp.clip(variances, 1e-30, LONGEST_AXIS**2))
     distance = jnp.where(is_minimum, 0, jnp.inf)
-    forwards, backwards = jnp.split(found.gradient[1:], 2)
-    even = ((forwards + backwards) / 2 - here.gradient) @ old.scale
+    even = 0 * old.scale
+    if len(found.gradient) > 1:
+        forwards, backwards = jnp.split(found.gradient[1:], 2)
+        even = ((forwards + backwards) / 2 - here.gradient) @ old.scale
     probes = jnp.stack([old.scale, even])
     new = Mode(state.trial, scale, here.potential, distance, here.information, is_normal, probes)
     better = here.potential < old.potential + 0.02 * newton

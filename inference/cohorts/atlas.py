@@ -1,0 +1,102 @@
+"""A cohort's tables: choose one for each record, and lay new ones where none will do."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..likelihood.chebyshev import cover
+from ..periods import LENGTHS
+from ..runtime.batching import run
+from ..runtime.devices import most_lanes, on_cpu
+from .cohort import Cohort
+from .serving import NARROWER
+from .state import GIVEN_UP, State
+from .tables import Plan, Table, solve_table
+
+# A table costs about as much as so many direct fits. But the first direct fit must be compiled,
+# which costs as much as so many tables.
+FITS_IN_A_TABLE, TABLES_IN_A_COMPILATION = 8, 24
+SOLVE_BYTES = 2**24  # of one call of the likelihood on an accelerator
+
+
+@dataclass
+class Entry:
+    plan: Plan
+    failed: np.ndarray  # for each member of the cohort: whether the table could not serve it
+    is_checked: bool = False
+    table: Table | None = None
+    solving: threading.Lock = field(default_factory=threading.Lock)
+
+
+@dataclass
+class Atlas:
+    cohort: Cohort
+    on_table: Callable[[], object]  # is told of each table that has been solved
+    entries: list[Entry] = field(default_factory=list)
+    spare_tables: int = TABLES_IN_A_COMPILATION  # for records that are too few to repay one
+
+    def table(self, number: int) -> Table:
+        """Solve a table when it is first needed, which a resumed run may never do."""
+        with (entry := self.entries[number]).solving:
+            if entry.table is None:
+                lanes = 1 if on_cpu() else most_lanes(SOLVE_BYTES, 256)
+                entry.table = run(solve_table(self.cohort, entry.plan), lanes)
+                self.on_table()
+            return entry.table
+
+    def assign(self, state: State, members: np.ndarray, weight: float) -> None:
+        """Give each of these members a table, or give it up. Each stands for `weight` members."""
+        for number in np.unique(state.table[members]).tolist():
+            own = members[state.table[members] == number]
+            if number >= 0:
+                state.table[own[~self._suits(number, state, own)]] = -1
+        self._choose(state, members[state.table[members] < 0])
+        self._lay(state, members[state.table[members] < 0], weight)
+        state.status[members[state.table[members] < 0]] = GIVEN_UP
+
+    def _suits(self, number: int, state: State, members: np.ndarray) -> np.ndarray:
+        """Tell which members are measured as a table is, and have lengths that it can read."""
+        plan, survey, scales = self.entries[number].plan, self.cohort.survey, self.cohort.scales
+        suits = (state.loud[members] == plan.loud) & (
+            state.refinements[members] == plan.refinements
+        )
+        for kind, (low, high) in plan.extents.items():
+            suits &= survey.lowest[members, LENGTHS.index(kind)] / scales[members] >= low
+            suits &= survey.longest[members, LENGTHS.index(kind)] / scales[members] <= high
+        return suits & ~self.entries[number].failed[members]
+
+    def _choose(self, state: State, members: np.ndarray) -> None:
+        """Choose for each member the table that holds its posterior with most room to spare."""
+        least = np.full(members.size, 1 + 1e-6)
+        for number, entry in enumerate(self.entries):
+            box = entry.plan.box
+            outermost = np.abs(box.place(state.needed[members])).max((1, 2))
+            is_narrow = (2 * box.half <= state.widest[members] / NARROWER**0.5).all(1)
+            better = self._suits(number, state, members) & is_narrow & (outermost < least)
+            state.table[members[better]], least[better] = number, outermost[better]
+
+    def _lay(self, state: State, members: np.ndarray, weight: float) -> None:
+        limits, widest = self.cohort.scaling.limits(), state.widest[members]
+        needed, wanted = (own[members].clip(*limits) for own in (state.needed, state.wanted))
+        # What is wanted beyond what is needed shrinks, to leave room for other records.
+        least, most = (own[:, 1] - own[:, 0] for own in (needed, wanted))
+        share = ((NARROWER * widest - least) / (most - least + 1e-300)).clip(0.2, 1)
+        low, high = (needed + share[:, None] * (wanted - needed)).swapaxes(0, 1)
+        variants = 2 * state.refinements[members] + state.loud[members]
+        variants[~((least < widest) & (high > low)).all(1)] = -1  # no box can serve these
+        boxes = []
+        for variant in np.unique(variants[variants >= 0]):
+            alike = np.flatnonzero(variants == variant)
+            found = cover(low[alike], high[alike], widest[alike])
+            boxes += [(box, members[alike[group]]) for box, group in found]
+        for box, group in sorted(boxes, key=lambda pair: -pair[1].size):
+            if group.size * weight < FITS_IN_A_TABLE:
+                if not self.spare_tables:
+                    break
+                self.spare_tables -= 1
+            state.table[group] = len(self.entries)
+            loud, refinements = bool(state.loud[group[0]]), int(state.refinements[group[0]])
+            plan = Plan.of(self.cohort, box, group, loud, refinements)
+            self.entries.append(Entry(plan, np.zeros(self.cohort.index.size, bool)))

@@ -1,0 +1,46 @@
+"""A chunk of a cohort: records whose lengths are in memory together."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from ..data.columns import usable
+from ..data.measurement_models import rough_parameters
+from ..data.rows import Rows
+from ..periods import Series
+from .cohort import Cohort
+from .state import State
+
+
+@dataclass(frozen=True)
+class Chunk:
+    cohort: Cohort
+    members: np.ndarray  # places in the cohort
+    series: dict[str, Series]  # all lengths, in order of time
+    raw: dict[str, Rows]  # the same, sorted
+    rows: dict[str, Rows]  # without those that are too short whatever the noise
+    centres: dict[str, np.ndarray]  # of the default priors
+    state: State  # of these members alone
+    turn: int  # which chooses its device
+
+    @classmethod
+    def of(cls, cohort: Cohort, members: np.ndarray, state: State, turn: int = 0) -> "Chunk":
+        series, raw = cohort.rows(members)
+        rows = cohort.above_floors(raw)
+        rough = rough_parameters(cohort.request, rows)
+        centres = {name: np.log(rough[name]) + 0 * members for name in cohort.scaling.centred}
+        return cls(cohort, members, series, raw, rows, centres, state, turn)
+
+    def usable(self, records: np.ndarray, noise: np.ndarray) -> dict[str, Rows]:
+        """Return the lengths of some records that lie above the floors for their noise."""
+        rows = self.part(self.rows, records)
+        return usable(self.cohort.request, rows, noise if self.cohort.is_noisy else None)
+
+    def part(self, rows: dict[str, Rows], records: np.ndarray) -> dict[str, Rows]:
+        is_all = records.size == self.members.size
+        return rows if is_all else {kind: own.take(records) for kind, own in rows.items()}
+
+    def series_of(self, records: np.ndarray) -> dict[str, Series]:
+        is_all = records.size == self.members.size
+        return self.series if is_all else jax.tree.map(lambda leaf: leaf[records], self.series)

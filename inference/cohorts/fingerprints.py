@@ -1,0 +1,70 @@
+"""What a checkpoint is named after, so that no other run can take it up."""
+
+import re
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+
+from ..data.request import Request
+from ..models.model import Values
+from ..periods import Periods
+
+
+def run_settings(common: Request, share: Sequence[str], seed: int) -> str:
+    """Describe all that shapes the results of a run, but for its data."""
+    options = vars(common) | {"periods": None, "model": common.model.name, "priors": None}
+    options["trends"] = list(map(str, common.trends))
+    return f"{options}{share}{seed}{version('jaxq')}{_computation(common)}"
+
+
+def record_inputs(common: Request, tracks: list[Periods]) -> Iterator[Any]:
+    """Yield all that some records hold, and the values that other records gave them."""
+    yield common.fixed, common.noisy
+    for track in tracks:
+        yield from vars(track).values()
+        yield from (part for bins in track.histograms.values() for part in vars(bins).values())
+        yield from track.recording.records.values()
+        yield from (part for own in track.covariates.values() for part in own.values())
+
+
+def _computation(common: Request) -> str:
+    """The program that makes the queue and the priors, the same in every process.
+
+    Neither a function's name nor its value at one point tells it from another.
+    """
+    kinds: list[Any] = []
+
+    def numbers(part: Any) -> list[Any]:
+        """NumPyro's own order of a law's leaves differs between processes."""
+        if isinstance(part, Distribution):
+            kinds.append(type(part).__qualname__)
+            names = sorted(part.gather_pytree_data_fields())
+            own = (
+                []
+                if type(part).__module__.startswith(("numpyro", "jaxq"))
+                else [part.log_prob(1.0)]
+            )
+            return own + numbers([vars(part).get(name) for name in names])
+        leaves, structure = jax.tree.flatten(part, lambda leaf: isinstance(leaf, Distribution))
+        kinds.append(re.sub(r" at 0x\w+", "", str(structure)))
+        return [
+            each
+            for leaf in leaves
+            for each in (numbers(leaf) if isinstance(leaf, Distribution) else [leaf])
+        ]
+
+    def made(values: Values) -> list[Any]:
+        return numbers(
+            [None if common.model.has_free_service else common.model.build(values), common.priors]
+        )
+
+    program = jax.jit(made).lower(dict.fromkeys(common.model.parameters, 1.0)).as_text()
+    for trend in common.trends:
+        if trend.function:
+            own = dict.fromkeys(trend.parameters([*common.fixed, *common.priors]), 1.0)
+            program += jax.jit(trend.function).lower(np.ones(2), **own).as_text()
+    return f"{common.model.options}{kinds}{program}"

@@ -1,0 +1,266 @@
+"""Sort records into cohorts.
+
+How a cohort was measured is decided on one of its records, the pilot, by the code that decides for
+a single fit. The other records are then checked against that decision, all at once. Those that
+disagree get a pilot of their own, and whatever is left in the end is fitted record by record.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.errors import InputError
+from ..data.applying import about, with_periods_changed
+from ..data.columns import Columns, make_columns
+from ..data.measurement_models import SAME_LENGTH, MeasurementModel, plainly_blurred
+from ..data.records import ALONE, Records
+from ..data.request import Request
+from ..estimate.prepare import evident_measurement, prepare, short_busy_fates, unsearched
+from ..estimate.prepared import PreparedFit
+from ..periods import LENGTHS
+from ..runtime.batching import run
+from .cohort import Cohort, Reading, has_sharp_edge
+from .scaling import Scaling
+from .survey import Survey, survey
+from .tables import SIZES
+
+MIN_COHORT = 32  # fewer records are fitted as quickly one by one
+MAX_PERIODS = 20_000  # of one kind. A longer record needs more digits than a table has.
+PILOTS = 5  # tried for a decision that needs no search
+MAX_FAILURES = 3  # pilots that find too few like them, before the rest is given up
+
+
+def form_cohorts(common: Request, records: Records, seed: int) -> Iterator[Cohort]:
+    """Yield cohorts of the records that tables can serve. No record is in two of them."""
+    if common.method != "map" or common.trends or common.model.has_free_service:
+        return
+    is_short = records.widths(np.arange(len(records))) <= MAX_PERIODS
+    for family in _large_groups(records.families[:, None]):
+        if records.families[family[0]] == ALONE or (family := family[is_short[family]]).size == 0:
+            continue
+        found = survey(common, records, family)
+        # The ticks of a clock can matter however fine they are.
+        on_clock = records.record(family[0]).recording.has_edges or bool(common.sampled)
+        steps = found.steps * (on_clock | ~found.is_fine[:, None])
+        for alike in _large_groups(np.column_stack([found.is_plain, found.is_fine, steps])):
+            if found.is_plain[alike[0]]:
+                yield from _by_pilots(common, records, family[alike], found.take(alike), seed)
+
+
+def _large_groups(keys: np.ndarray) -> list[np.ndarray]:
+    """Return the indices of each set of equal rows that is large enough for a cohort."""
+    order = np.lexsort(keys.T)
+    ends = np.flatnonzero(np.append((np.diff(keys[order], axis=0) != 0).any(1), True)) + 1
+    starts = np.append(0, ends[:-1])
+    large = ends - starts >= MIN_COHORT
+    return [order[start:end] for start, end in zip(starts[large], ends[large], strict=True)]
+
+
+def _by_pilots(
+    common: Request, records: Records, index: np.ndarray, found: Survey, seed: int
+) -> Iterator[Cohort]:
+    failures = 0
+    while index.size >= MIN_COHORT and failures < MAX_FAILURES:
+        # A record that shows an atom, and else a long one, shows most of the instrument.
+        order = np.lexsort((-records.widths(index), ~found.shows_atom))[:PILOTS]
+        number, pilot = _decide(common, records, index[order], seed)
+        cohort = pilot and _gather(common, pilot, number, records, index, found)
+        if cohort and cohort.index.size >= MIN_COHORT:
+            yield cohort
+        else:
+            failures += 1
+        left = (index != number) & ~np.isin(index, cohort.index if cohort else [])
+        index, found = index[left], found.take(left)
+
+
+def _decide(
+    common: Request, records: Records, candidates: np.ndarray, seed: int
+) -> tuple[int, PreparedFit | None]:
+    """Choose a pilot, and decide on it. The decision is None if no table can serve it."""
+    number, requests = int(candidates[0]), []
+    try:
+        for number in candidates.tolist():
+            requests.append(request := about(common, records.record(number)))
+            if request.truncation or request.false_gaps:
+                return number, None
+            if measurement := _without_search(request, make_columns(request)):
+                return number, _if_smooth(unsearched(request, measurement))
+        number = int(candidates[0])
+        return number, _if_smooth(run(prepare(requests[0], seed)))
+    except (InputError, np.linalg.LinAlgError):
+        return number, None
+
+
+def _without_search(request: Request, columns: Columns) -> MeasurementModel | None:
+    """Return a measurement model that spares the pilot's search, and so its compilation."""
+    if not request.model.has_one_mode or len(short_busy_fates(request, columns)) > 1:
+        return None
+    if measurement := evident_measurement(request, columns):
+        return measurement
+    if request.noisy is False or request.ticks.step:
+        return None
+    # Each member's own fit must then bear this out.
+    return plainly_blurred(request, columns)
+
+
+def _if_smooth(pilot: PreparedFit) -> PreparedFit | None:
+    """A polynomial can follow only a likelihood with one peak, no jumps and few parameters."""
+    measurement = pilot.measurement
+    is_rough = measurement.has_jumps or measurement.lone_edge is not None or bool(pilot.rivals)
+    is_rough = is_rough or any(own.edges is not None for own in measurement.columns.values())
+    if has_sharp_edge(pilot):
+        is_rough = is_rough or bool(pilot.strays or measurement.columns[pilot.request.main].atom)
+    if is_rough or pilot.failures or len(pilot.space.names) not in SIZES:
+        return None
+    return replace(pilot, solver_shift=0.0)
+
+
+def _gather(
+    common: Request,
+    pilot: PreparedFit,
+    number: int,
+    records: Records,
+    index: np.ndarray,
+    found: Survey,
+) -> Cohort | None:
+    """Find the records that agree with the pilot, which is the record of this `number`."""
+    notes: tuple[str, ...] = ()
+    if pilot.request.ticks.step or common.window or "idle" in common.thresholds:
+        index, changed = _changed_alike(pilot.request, common, records, index)
+        if changed is None or number not in index:
+            return None
+        pilot = replace(pilot, request=replace(pilot.request, ticks=changed.ticks))
+        among = f"In the {index.size:,} records that were prepared together: "
+        notes = tuple(among + note[0].lower() + note[1:] for note in changed.periods.notes)
+        records = records.changed_to(changed.periods)
+        index = index[np.all([records.sizes(kind, index) for kind in records.series], 0)]
+        if number not in index or list(records.series) != pilot.request.periods._kinds:
+            return None
+        found = survey(common, records, index)
+    own = int(np.flatnonzero(index == number)[0])
+    readings = _readings(pilot, bool(found.is_fine[own]))
+    if any(reading.discrete and not reading.step for reading in readings.values()):
+        return None
+    scales = _scales(pilot, readings, found)
+    agrees, is_sure = _agreement(pilot, readings, found, scales, own)
+    if not any(reading.step for reading in readings.values()) and pilot.measurement.bounds:
+        pilot = _with_exact_bound(pilot)
+    scaling, kept = (
+        Scaling.of(pilot, float(scales[own]), bool((scales != 1).any())),
+        np.flatnonzero(agrees & found.is_plain),
+    )
+    return Cohort(
+        pilot,
+        scaling,
+        readings,
+        records,
+        notes,
+        index[kept],
+        found.take(kept),
+        scales[kept],
+        is_sure[kept],
+    )
+
+
+def _changed_alike(
+    pilot: Request, common: Request, records: Records, index: np.ndarray
+) -> tuple[np.ndarray, Request | None]:
+    """Apply ticks, a window and closed gaps to all records in one go, with the pilot's ticks.
+
+    Returns the records that allow it, and a request with their changed periods.
+    """
+
+    def changed(part: np.ndarray) -> Request | None:
+        joined = replace(common, periods=records.joined(part), sampled=pilot.ticks.step)
+        try:
+            return with_periods_changed(joined)
+        except InputError:
+            return None
+
+    def without_faults(part: np.ndarray) -> np.ndarray:
+        if changed(part):
+            return part
+        halves = np.array_split(part, 2) if part.size > 1 else []
+        return np.concatenate([part[:0], *map(without_faults, halves)])
+
+    if not (request := changed(index)):
+        index = without_faults(index)
+        request = changed(index) if index.size else None
+    return index, None if request is None or request.truncation else request
+
+
+def _readings(pilot: PreparedFit, is_fine: bool) -> dict[str, Reading]:
+    request, measurement, found = pilot.request, pilot.measurement, {}
+    is_bracketed = any(low for low, _ in measurement.bounds.values())
+    is_fine &= not (request.ticks.step or is_bracketed)
+    for kind, column in make_columns(request).items():
+        used = measurement.columns.get(kind, column)
+        floor = -np.inf if column.floor is None else column.floor
+        if kind == request.main and request.edge and used.floor is not None:
+            floor = max(floor, 0.0)  # noise makes no length negative
+        step = 0.0 if is_fine else column.step
+        if used.discrete and not np.isclose(step, measurement.start.get("duration", 0.0), 1e-6, 0):
+            step = 0.0
+        found[kind] = Reading(step, 0.0 if used.discrete else column.shortest, floor, used.discrete)
+    return found
+
+
+def _scales(pilot: PreparedFit, readings: dict[str, Reading], found: Survey) -> np.ndarray:
+    """Return the length by which each record is divided: 1 if the instrument has its own."""
+    request, powers = pilot.request, pilot.request.model.length_powers
+    given = [*request.fixed, *(name for name in pilot.measurement.bounds if name in request.priors)]
+    given += [name for name in pilot.measurement.pinned if name in request.priors]
+    has_unit = request.thresholds or any(reading.step for reading in readings.values())
+    if has_unit or not powers or any(powers[name] for name in given):
+        return np.ones(found.is_plain.size)
+    if request.edge and request.has_main:
+        return (
+            found.quantiles[:, 1]
+            if pilot.measurement.noisy
+            else found.shortest[:, LENGTHS.index(request.main)]
+        )
+    return found.means[:, LENGTHS.index("idle" if "idle" in readings else request.main)]
+
+
+def _agreement(
+    pilot: PreparedFit, readings: dict[str, Reading], found: Survey, scales: np.ndarray, own: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tell which records the pilot's decision suits, and which of them show that by themselves."""
+    request, agrees = pilot.request, scales > 0
+    for kind, reading in readings.items():
+        if reading.step:
+            cells = (found.shortest[:, LENGTHS.index(kind)] - reading.origin) / reading.step
+            agrees &= np.abs(cells - np.round(cells)) < 0.25
+    if not (request.edge and request.has_main):
+        return agrees, agrees
+    may_be_noisy = request.edge.kind == "atom" and request.noisy is None
+    if pilot.measurement.noisy:
+        return agrees & ~(found.shows_atom & may_be_noisy), agrees & (not may_be_noisy)
+    shortest = found.shortest[:, LENGTHS.index(request.main)] / scales
+    slack = max(readings[request.main].step / 4, 1e-7 * shortest[own])
+    is_same = np.abs(shortest - shortest[own]) <= slack
+    has_atom = request.edge.kind == "atom" and not request.ticks.step
+    if edge := request.fixed.get(request.edge.name):
+        slack = found.steps[:, LENGTHS.index(request.main)] / 2 + SAME_LENGTH * edge
+        agrees &= shortest >= edge - slack - request.ticks.step / 2
+        if has_atom:  # a length that repeats must be the edge
+            is_on_edge = shortest <= edge + slack
+            agrees &= (
+                is_on_edge & found.is_piled if may_be_noisy else is_on_edge | ~found.shows_atom
+            )
+    else:
+        agrees &= is_same & (found.is_piled | (not has_atom))
+    shows_no_noise = found.shows_atom & (not request.ticks.step)
+    return agrees, agrees & (shows_no_noise | (not may_be_noisy))
+
+
+def _with_exact_bound(pilot: PreparedFit) -> PreparedFit:
+    """Where the step is negligible, an edge lies below the shortest length and not its cell."""
+    space, shortest = pilot.space, pilot.measurement.columns[pilot.request.main].shortest
+    limits = {
+        name: (space.limits[name][0], min(space.limits[name][1], shortest))
+        for name in pilot.measurement.bounds
+    }
+    space = replace(space, limits=space.limits | limits)
+    return replace(pilot, posterior=replace(pilot.posterior, space=space))

@@ -1,0 +1,231 @@
+"""From the modes of many records to their intervals and tests, as arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..data.measurement_models import MAX_STRAYS
+from ..estimate.checks.clues import Clues, find_clues
+from ..estimate.checks.goodness import LEAST_PULL, LifeTable, fit_p_value
+from ..estimate.checks.identify import find_unidentified
+from ..estimate.checks.order import order_p_values_by_row
+from ..estimate.checks.verdict import WEIGHTS, joint_p_value
+from ..estimate.intervals.estimates import (
+    Exposure,
+    counter_kind,
+    exposure_of,
+    normal_rows,
+    pinned_row,
+    sampled_rows,
+)
+from ..estimate.intervals.importance import MIN_EFFECTIVE, POINTS, WeightedSamples, around_modes
+from ..estimate.intervals.methods import is_near_normal
+from ..estimate.modes.search import SHARPEST
+from ..estimate.prepare import DOUBTFUL, MIN_ATOMS, PLAIN_BELOW, PLAIN_NOISE
+from ..periods import LENGTHS
+from ..runtime.batching import run
+from ..runtime.devices import most_lanes
+from ..runtime.lanes import in_lanes
+from .attempt import Attempt
+from .polynomials import Member, weigh_points
+from .state import SUSPECTS
+
+RIM = 0.93  # beyond this place in a box, a point is near its side
+MAX_ON_RIM = 0.004  # of a posterior's weight; with more, some may lie beyond the box
+
+
+class Fitted(NamedTuple):
+    """What was found of records that a table served. Each array has a first axis of records."""
+
+    members: np.ndarray  # places in the cohort
+    estimates: np.ndarray  # for each of the cohort's quantities: estimate, sd, low and high
+    values: np.ndarray  # of its parameters, at the mode
+    unidentified: np.ndarray  # for each of those
+    effective: np.ndarray  # importance points; 0 if the intervals are from the curvature
+    p_values: np.ndarray  # the joint one, then those of the single tests; NaN for no test
+    strays: np.ndarray
+    clues: np.ndarray  # the fields of `Clues`
+    # For each of the cohort's kinds of length.
+    counts: np.ndarray
+    censored: np.ndarray
+    unused: np.ndarray
+    steps: np.ndarray
+    floors: np.ndarray
+
+
+class Intervals(NamedTuple):
+    estimates: np.ndarray
+    effective: np.ndarray
+    # Of the weighted points, or else of the normal approximation.
+    centres: np.ndarray
+    scales: np.ndarray
+    is_cut_off: np.ndarray  # by the box
+
+
+def find_intervals(attempt: Attempt) -> Intervals:
+    """Take each record's intervals from its curvature or from importance points, as `map` does."""
+    cohort, modes, count = attempt.chunk.cohort, attempt.modes, attempt.records.size
+    found = Intervals(
+        np.full((count, len(cohort.quantities), 4), np.nan),
+        np.zeros(count),
+        modes.centre.copy(),
+        modes.scale.copy(),
+        np.zeros(count, bool),
+    )
+
+    def keep(records: np.ndarray, rows: dict[str, np.ndarray]) -> None:
+        for name, own in rows.items():
+            found.estimates[records, cohort.quantities.index(name)] = own
+
+    counter, is_normal = counter_kind(cohort.request), is_near_normal(cohort.pilot, modes)
+    if is_normal.any():
+        part = attempt.take(is_normal)
+        centres, scales, probes = part.modes.centre, part.modes.scale, part.modes.probes
+        keep(
+            is_normal, normal_rows(part.spaces, centres, scales, probes, _exposures(part), counter)
+        )
+    others = np.flatnonzero(~is_normal)
+    for chosen, samples in _sampled(attempt.take(~is_normal)) if others.size else ():
+        records = others[chosen]
+        part = attempt.take(np.isin(np.arange(count), records))
+        keep(records, sampled_rows(part.spaces, samples, _exposures(part), counter))
+        found.effective[records], found.is_cut_off[records] = (
+            samples.effective,
+            _on_rim(part, samples),
+        )
+        found.centres[records], found.scales[records] = samples.frame(part.modes.scale)
+    for name in cohort.pilot.measurement.pinned:
+        keep(np.arange(count), {name: _pinned(attempt, name)})
+    return found
+
+
+def summarise(attempt: Attempt, intervals: Intervals) -> tuple[Fitted, np.ndarray]:
+    """Test the records' fits, and collect all that their results need.
+
+    Also returns which records are served. The others need more than a table can give.
+    """
+    chunk, records, rows = attempt.chunk, attempt.records, attempt.rows
+    cohort, members, at = chunk.cohort, chunk.members[records], attempt.values
+    raw, series = chunk.part(chunk.raw, records), chunk.series_of(records)
+    p_values = {"shape": _shape_p_values(attempt)}
+    p_values |= order_p_values_by_row(cohort.request, series, cohort.is_noisy)
+    bounded = tuple(cohort.pilot.measurement.bounds)
+    unknown, flat, _ = find_unidentified(attempt.spaces, attempt.modes, bounded)
+    clues: Clues = find_clues(cohort.request, cohort.is_noisy, raw, rows)
+
+    def columns(arrays: Any) -> np.ndarray:
+        return np.column_stack([np.broadcast_to(own, records.shape) for own in arrays])
+
+    fitted = Fitted(
+        members,
+        intervals.estimates,
+        columns(at[name] for name in cohort.parameters),
+        columns(unknown.get(name, False) for name in cohort.parameters),
+        intervals.effective,
+        columns([joint_p_value(p_values), *(p_values[name] for name in WEIGHTS)]),
+        _strays(attempt),
+        columns(clues),
+        columns(own.count for own in raw.values()),
+        columns(own.count - own.whole_count for own in raw.values()),
+        columns(raw[kind].count - own.count for kind, own in rows.items()),
+        columns(cohort.steps(kind, members) for kind in rows),
+        columns(own.floor for own in rows.values()),
+    )
+    is_served = np.isfinite(intervals.estimates).all((1, 2)) & (attempt.modes.sd.min(1) > SHARPEST)
+    is_served &= (intervals.effective == 0) | (intervals.effective >= MIN_EFFECTIVE)
+    is_served &= ~flat.any(1) | bool(bounded)  # a ridge has to be followed
+    is_served &= _bears_out_decision(attempt, p_values["shape"])
+    return fitted, is_served
+
+
+def _strays(attempt: Attempt) -> np.ndarray:
+    return np.sum(attempt.chunk.state.strays[attempt.records] > 0.5, 1)
+
+
+def _exposures(attempt: Attempt) -> Exposure:
+    raw, records = attempt.chunk.raw, attempt.records
+    counts = {kind: own.count[records] for kind, own in raw.items()}
+    half_tick = attempt.chunk.cohort.request.ticks.step / 2  # was taken from each censored run
+    totals = {
+        kind: (own.total + half_tick * (own.count - own.whole_count))[records]
+        for kind, own in raw.items()
+    }
+    return exposure_of(attempt.chunk.cohort.request, counts, totals)
+
+
+def _sampled(attempt: Attempt) -> list[tuple[np.ndarray, WeightedSamples]]:
+    table = attempt.table
+    lanes = most_lanes(8 * POINTS * table.series.shape[1] // table.size, POINTS)
+
+    async def potentials(records: np.ndarray, points: np.ndarray) -> np.ndarray:
+        # Each lane takes a fixed number of points, so that one program serves every attempt.
+        index = np.repeat(records, points.shape[1] // POINTS)
+        members: Member = jax.tree.map(lambda leaf: leaf[index], attempt.members)
+        members = members._replace(points=points.reshape(index.size, POINTS, -1))
+        found = in_lanes(
+            weigh_points, table.common, members, lanes, attempt.chunk.turn, size=table.size
+        )
+        return found.reshape(points.shape[:2])
+
+    modes = attempt.modes
+    return run(around_modes(potentials, modes.centre, modes.scale, table.instrument.is_cheap))
+
+
+def _on_rim(attempt: Attempt, samples: WeightedSamples) -> np.ndarray:
+    """Tell which records have much weight near a side of the box that is no limit of the data."""
+    box = attempt.table.box
+    z = box.place(attempt.coordinates(samples.points.swapaxes(0, 1)))
+    is_open = np.abs(box.place(attempt.chunk.cohort.scaling.limits())) > 1 + 1e-6
+    on_rim = (((z < -RIM) & is_open[0]) | ((z > RIM) & is_open[1])).any(-1)
+    return np.vecdot(on_rim.T, samples.weights) > MAX_ON_RIM
+
+
+def _pinned(attempt: Attempt, name: str) -> np.ndarray:
+    """Return the estimates of a parameter that each record's shortest length holds in place."""
+    cohort, members = attempt.chunk.cohort, attempt.chunk.members[attempt.records]
+    measurement, main = cohort.pilot.measurement, cohort.request.main
+    if cohort.readings[main].step:
+        return pinned_row(measurement.start[name], *measurement.pinned[name])
+    shortest, step = (
+        cohort.survey.shortest[members, LENGTHS.index(main)],
+        cohort.steps(main, members),
+    )
+    return pinned_row(shortest, shortest - step / 2, shortest + step / 2)
+
+
+def _shape_p_values(attempt: Attempt) -> np.ndarray:
+    cohort, table, block = attempt.chunk.cohort, attempt.table, []
+    first, scales = table.first_survival, attempt.members.scale[:, None]
+    survivals = np.where(table.is_broken[first:], np.nan, attempt.peaks.survivals)
+    for kind, rows in attempt.rows.items():
+        life_table, lengths = LifeTable.of_rows(rows, kind == "busy" and cohort.has_sharp_edge)
+        nodes, place = table.survivals[kind]
+        floors = np.broadcast_to(rows.floor, scales.size)[:, None]
+        own = np.ascontiguousarray(survivals[..., place.start - first : place.stop - first])
+        terms = nodes.read(own, np.hstack([lengths, floors]) / scales)
+        if kind == "busy" and (shares := attempt.chunk.state.stray_share[attempt.records]).any():
+            tops, shares = attempt.values[cohort.edge], shares[:, None, None]
+            stray = np.clip(1 - np.hstack([lengths, floors]).T / tops, 0, 1).T[:, None]
+            terms = np.logaddexp(terms + np.log1p(-shares), np.log(shares * stray))
+        terms = terms[..., :-1] - np.where(np.isfinite(floors)[:, None], terms[..., -1:], 0)
+        block.append((life_table, np.hstack([terms, 2 * terms[:, :1] - terms[:, 1:]])))
+    return fit_p_value([block], least_pull=LEAST_PULL)
+
+
+def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndarray:
+    """Tell for which records a direct fit would hardly decide otherwise on the measurement."""
+    chunk, at = attempt.chunk, attempt.values
+    cohort, holds = chunk.cohort, np.ones(attempt.records.size, bool)
+    is_sure, request = cohort.is_sure[chunk.members[attempt.records]], cohort.request
+    if cohort.weighs_strays:
+        busy, strays = attempt.rows["busy"], _strays(attempt)
+        holds &= strays < SUSPECTS
+        if "noise" not in request.fixed:
+            holds &= at["noise"] > PLAIN_NOISE * busy.step
+        if request.noisy is None:
+            # Half of the lone arrivals come out shorter than the edge.
+            below = busy.shorter_than(at[cohort.edge]) - strays
+            holds &= (2 * below >= MIN_ATOMS) & (strays <= MAX_STRAYS * busy.count)
+            is_sure = below >= PLAIN_BELOW
+    return holds & (is_sure | ~(shape_p_values < DOUBTFUL))

@@ -1,0 +1,118 @@
+"""One pass over many records, for the few numbers that sort them into cohorts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.applying import min_periods
+from ..data.measurement_models import BLUR_LEVELS, NEXT_CELLS, fills_one_cell
+from ..data.records import Records
+from ..data.request import Request
+from ..data.resolution import MAX_CELLS
+from ..data.rows import Rows
+from ..periods import LENGTHS
+
+LEVELS = (*BLUR_LEVELS, 0.5)
+GAPS = 12  # the smallest differences between lengths, whose common divisor is the step
+# A step below this share of a short length changes no estimate by a hundredth of an sd.
+FINE = 0.002
+
+
+class Survey(NamedTuple):
+    """Arrays with a first axis of records. A second axis has a place for each of `LENGTHS`."""
+
+    is_plain: np.ndarray  # whether nothing in the lengths calls for a refusal
+    steps: np.ndarray  # of the rounding, or 0
+    is_fine: np.ndarray  # whether those are negligible
+    shortest: np.ndarray
+    lowest: np.ndarray  # the shortest length above 0
+    longest: np.ndarray
+    means: np.ndarray
+    # Of the kind of length that tells of the service.
+    quantiles: np.ndarray  # at `LEVELS`
+    shows_atom: np.ndarray  # whether the shortest length is plainly an atom without noise
+    is_piled: np.ndarray  # whether it repeats, more often than the next one on the lattice
+
+    def shape(self, scales: np.ndarray) -> np.ndarray:
+        """Return numbers that are alike in records whose parameters are, in units of `scales`."""
+        lengths = np.hstack([self.means[:, self.means.any(0)], self.quantiles])
+        return np.log(lengths / scales[:, None])
+
+    def take(self, records: np.ndarray) -> "Survey":
+        return Survey._make(own[records] for own in self)
+
+
+def survey(common: Request, records: Records, index: np.ndarray) -> Survey:
+    """Survey some records of one family, in the order of `index`."""
+    chunks = list(records.chunks(index))
+    parts = [_of_chunk(common, records, chunk) for chunk in chunks]
+    order = np.argsort(np.concatenate(chunks))[np.argsort(np.argsort(index))]
+    return Survey._make(np.concatenate(own)[order] for own in zip(*parts, strict=True))
+
+
+def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
+    rows = {kind: Rows.of(kind, *own[:2]) for kind, own in records.padded(index).items()}
+    main = rows.get("cycle") or rows.get("busy") or rows["idle"]
+    steps = {kind: _steps(own) for kind, own in rows.items()}
+    if len(rows) == 2:  # busy periods that nearly all lie on the atom cannot show a step
+        steps["busy"] = np.where(main.rises.sum(1) > 3, steps["busy"], steps["idle"])
+    if common.step is not None:
+        steps = {kind: np.full(index.size, common.step) for kind in rows}
+    quantiles = np.column_stack([main.quantile(level, positive=True) for level in LEVELS])
+    step, edge, negligible = steps[main.kind], common.model.edge, FINE * quantiles[:, 1]
+    if edge and (main.kind == "cycle" or edge.kind == "start"):
+        # The shortest period fixes the edge to about the mean over the number of periods.
+        negligible = np.minimum(negligible, 0.03 * main.mean / main.count)
+    ties = main.shorter_than(main.shortest + np.maximum(main.jitter, step / 2))
+    beside = np.diff(main.shorter_than(main.shortest[:, None] + step[:, None] * NEXT_CELLS))
+    shows_atom = np.where(step > 0, fills_one_cell(np.column_stack([ties, beside])), ties >= 2)
+
+    def by_kind(values: dict[str, np.ndarray]) -> np.ndarray:
+        return np.column_stack([values.get(kind, np.zeros(index.size)) for kind in LENGTHS])
+
+    longest = {
+        kind: np.maximum(own.longest_whole, own.cut.max(1, initial=0, where=own.cut < np.inf))
+        for kind, own in rows.items()
+    }
+    is_plain = sum(own.count for own in rows.values()) >= min_periods(common)
+    for kind, own in rows.items():
+        is_plain &= (own.longest_whole > 1e-100) & (longest[kind] < 1e100)
+    return Survey(
+        is_plain & ((main.longest_whole > main.shortest) | (len(rows) > 1)),
+        by_kind(steps),
+        np.max(list(steps.values()), 0) <= negligible,
+        by_kind({kind: own.shortest for kind, own in rows.items()}),
+        by_kind({kind: own.at_rank(own.shorter_than(1e-300)) for kind, own in rows.items()}),
+        by_kind(longest),
+        by_kind({kind: own.mean for kind, own in rows.items()}),
+        quantiles,
+        shows_atom,
+        (ties >= 2) & (ties > beside[:, 0]),
+    )
+
+
+def _steps(rows: Rows) -> np.ndarray:
+    """Return the greatest common divisor of each record's smallest differences, by Euclid's rule.
+
+    It only sorts records into cohorts. The step of a cohort is then found as in any fit.
+    """
+    gaps = np.diff(rows.whole, axis=1, append=np.inf)
+    gaps = np.sort(np.where(rows.rises, gaps, np.inf), 1)[:, :GAPS]
+    finest, step = (rows.longest_whole - rows.shortest) / MAX_CELLS, gaps[:, 0].copy()
+    known = np.flatnonzero(np.isfinite(gaps[:, 1:2]).any(1))
+    for column in gaps.T[1:]:
+        going = known[np.isfinite(column[known])]
+        larger = column[going]
+        while going.size:
+            rest = np.abs(larger - step[going] * np.round(larger / step[going]))
+            goes_on = (rest > finest[going] / 5) & (step[going] >= finest[going])
+            going, larger = going[goes_on], step[going[goes_on]]
+            step[going] = rest[goes_on]
+        known = known[step[known] >= finest[known]]
+    found = np.zeros(step.size)
+    unit = 10 ** (np.floor(np.log10(step[known])) - 4)
+    found[known] = np.round(step[known] / unit) * unit
+    # A step such as 1/3 is blurred when it is printed, but lengths then repeat far too often.
+    ties = ~rows.rises[:, :-1] & rows.rises[:, 1:] & (rows.whole[:, 1:] < np.inf)
+    blurred = (ties.sum(1) >= 5) & (gaps[:, 0] > 2.5 * found) & (gaps[:, 0] < np.inf)
+    return np.where(blurred, 1.1 ** np.round(np.log(gaps[:, 0]) / np.log(1.1)), found)

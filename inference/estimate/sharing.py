@@ -1,0 +1,209 @@
+"""Parameters that all records share, while each has its own values of the others.
+
+Maximising over many short records' own parameters would bias the shared ones (Neyman and Scott).
+So the own parameters are integrated out, over a log-normal population that is fitted with them.
+Each record is then fitted freely at the shared values, and its intervals are widened by as much as
+its estimates follow those.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..common.errors import InputError
+from ..data.applying import about
+from ..data.columns import make_columns, usable
+from ..data.measurement_models import BLUR_LEVELS, atom_under_noise, starting_at
+from ..data.records import Records
+from ..data.request import Data, Request
+from ..data.rows import Rows
+from ..likelihood.groups import SIZES
+from ..models.model import Model
+from ..models.priors import LogNormal
+from ..periods import Periods
+from ..runtime.batching import gather
+from .checks.identify import find_doubts
+from .intervals.estimates import Estimates, Exposure, counter_kind, derived_quantities, with_edge
+from .intervals.methods import run_method
+from .modes.hierarchy import around, cells_by_record, fit_hierarchy, record_posteriors
+from .modes.search import slopes
+from .prepare import fit_pooled, unsearched
+from .prepared import PreparedFit
+
+# With fewer records than this, no population is fitted, and the bias is small. Own parameters then
+# have so wide a spread, in their logarithm, that each record is as good as free.
+MIN_POPULATION, FREE_SPREAD = 20, 3.0
+# It keeps a spread from 0, near which the search would be slow.
+SPREAD_PRIOR: Any = LogNormal(-0.5, 1.0)
+# Where the edge is each record's own, the common cells must resolve the noise at all its values.
+# The usual number does so for edges that differ by this many times the noise.
+RESOLVED, MAX_FINENESS = 20, 6
+
+
+class Shared(NamedTuple):
+    """What was found of the shared parameters."""
+
+    estimates: Estimates
+    converged: bool
+    unidentified: list[str]
+    # Each parameter at the mode, and one sd from it along each axis: (points, records).
+    values: dict[str, np.ndarray]
+    counter: str = ""  # which tells what follows from those
+
+    def widened(
+        self, model: Model, records: np.ndarray, names: Sequence[str], rows: np.ndarray
+    ) -> np.ndarray:
+        """Add the shared parameters' uncertainty to estimates of the shape (records, names, 4)."""
+        if not self.values:
+            return rows
+        values = {name: own[:, records] for name, own in self.values.items()}
+        values |= derived_quantities(model, values, Exposure(1.0), self.counter)
+        logs = [
+            np.log(values[name]) if name in values else np.zeros((3, records.size))
+            for name in names
+        ]
+        extra = np.stack([np.hypot.reduce(np.abs(slopes(own, 1.0))) for own in logs], 1)
+        estimate, sd, low, high = np.moveaxis(rows, -1, 0)
+        reach = np.nan_to_num(extra) * ndtri(0.975)
+        low, high = (
+            np.where(
+                end > 0, estimate * np.exp(sign * np.hypot(np.log(end / estimate), reach)), end
+            )
+            for sign, end in ((-1, low), (1, high))
+        )
+        return np.stack([estimate, np.hypot(sd, estimate * np.nan_to_num(extra)), low, high], -1)
+
+
+NOTHING_SHARED = Shared({}, True, [], {})
+
+
+def checked_share(common: Request, share: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Return the names of the shared parameters that are not fixed anyway."""
+    listed = share.split(",") if isinstance(share, str) else share or ()
+    names = tuple(dict.fromkeys(str(name).strip() for name in listed))
+    if not names:
+        return ()
+    model, known = common.model, [*common.model.parameters, "noise"]
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"--share takes names from {', '.join(known)}; got {unknown[0]!r}")
+    if common.method in ("moments", "simulation") or not model.laws:
+        raise InputError("--share needs a model with a formula, and the method map, nuts or svi")
+    if common.trends or model.has_free_service:
+        raise InputError("--share takes no --trend and no service law G; for a trend try --vary")
+    own = [name for name in model.parameters if name not in (*names, *common.fixed)]
+    if not own:
+        raise InputError("--share leaves a record no parameter of its own; fit without --each")
+    if tied := [name for name in own if name in ("beta", "batch_mean", *model.simplex)]:
+        raise InputError(f"with --share, {', '.join(tied)} must be shared too, or fixed")
+    return tuple(name for name in names if name not in common.fixed)
+
+
+async def fit_shared(
+    common: Request, data: Data, labels: list[str], names: tuple[str, ...], seed: int
+) -> tuple[Request, Shared]:
+    """Estimate the shared parameters. Also return the request with which to fit each record."""
+    periods = data if isinstance(data, Periods) else Periods.join(data)
+    if periods.covariates:
+        raise InputError("--share takes no --covariate; try --vary")
+    pooled, ranges = await _pooled(common, periods, names, seed)
+    own = tuple(name for name in pooled.space.names if name not in names)
+    if len(own) not in SIZES:
+        raise InputError(f"with --share, a record may have 1 to {max(SIZES)} parameters of its own")
+    fit, found = await _hierarchy(pooled, own, ranges), pooled.request.periods._group_runs()[0]
+    if len(found) >= MIN_POPULATION and fit.mode.found and not fit.measurement.bounds:
+        # With so many records the shared parameters are near normal, even if a spread is not.
+        fit = replace(fit, mode=fit.mode._replace(is_normal=True))
+    outcome = await run_method(fit, [], seed, lambda *_: None)
+    estimates = with_edge(fit.request, fit.measurement, outcome.estimates)
+    estimates = {name: estimates[name] for name in names if name in estimates}
+    places = {label: place for place, label in enumerate(found)}
+    rows = [places.get(label, 0) for label in labels]
+    values = {name: one[:, rows] for name, one in (await _following(fit, own, len(found))).items()}
+    doubts = [] if ranges else [name for name in (await find_doubts(fit)).names if name in names]
+    troubles = [f"Of the shared parameters: {one}" for one in (*fit.failures, *outcome.warnings)]
+    each = replace(
+        common,
+        fixed=common.fixed | {name: one.estimate for name, one in estimates.items()},
+        priors={name: prior for name, prior in common.priors.items() if name not in names},
+        shared=tuple(estimates),
+        noisy=fit.measurement.noisy,
+        sampled=fit.request.ticks.step or common.sampled,
+        short_busy=fit.request.short_busy,
+        cautions=(*common.cautions, *troubles),
+    )
+    return each, Shared(
+        estimates, outcome.converged and not fit.failures, doubts, values, counter_kind(fit.request)
+    )
+
+
+async def _pooled(
+    common: Request, periods: Periods, names: tuple[str, ...], seed: int
+) -> tuple[PreparedFit, Mapping[str, np.ndarray]]:
+    """Decide on the measurement from all records. Also return any ranges that they show at once."""
+    priors = {name: prior for name, prior in common.priors.items() if name in names}
+    request = about(replace(common, priors=priors, alone=True), periods)
+    # Counts of customers are left out, as wherever a parameter varies.
+    request = replace(
+        request, vary=next(name for name in common.model.parameters if name not in names)
+    )
+    edge = request.edge
+    if not edge or edge.name in (*names, *request.fixed) or not request.has_main:
+        return await fit_pooled(request, make_columns(request), seed), {}
+    if edge.kind != "atom" or not ("noise" in names or request.noisy):
+        raise InputError(
+            f"without noise, each record's {edge.name} is fixed by its shortest period; share it "
+            "too, give --noise, or fit without --share"
+        )
+    # Pooled, the records' different edges would pass for noise. Each one's shortest blobs do not.
+    records = Records.of(request.periods)
+    places, widths = np.full((2, len(records)), np.nan)
+    for chunk in records.chunks(np.flatnonzero(records.sizes("busy", np.arange(len(records))))):
+        busy = Rows.of("busy", *records.padded(chunk, ["busy"])["busy"][:2])
+        places[chunk], widths[chunk] = atom_under_noise(*map(busy.quantile, BLUR_LEVELS))
+    places = np.where(np.isfinite(places) & (places > 0), places, np.nanmedian(places))
+    noise = request.fixed.get("noise", max(np.nanmedian(widths), 1e-3 * places.min()))
+    request, columns = replace(request, noisy=True), make_columns(request)
+    columns = usable(request, columns | {"busy": columns["busy"].above(0)}, noise)
+    start = starting_at(
+        request, columns, {edge.name: float(np.quantile(places, 0.1)), "noise": noise}
+    )
+    ranges = np.log(places)[:, None] + np.minimum(2 * noise / places, 0.5)[:, None] * [-1, 1]
+    return unsearched(request, start), {edge.name: ranges}
+
+
+async def _hierarchy(
+    pooled: PreparedFit, own: tuple[str, ...], shown: Mapping[str, np.ndarray]
+) -> PreparedFit:
+    fineness = 1
+    for known in shown.values():
+        needed = np.ptp(np.exp(known.mean(1))) / pooled.measurement.start["noise"] / RESOLVED
+        fineness = int(np.clip(np.ceil(needed), 1, MAX_FINENESS))
+    records = cells_by_record(pooled, pooled.observation, fineness)
+    ranges = around(pooled, own, len(records.weights))
+    for name, known in shown.items():
+        ranges[..., own.index(name)] = known
+    request, spreads = pooled.request, [f"{name}_spread" for name in own]
+    if len(ranges) < MIN_POPULATION:
+        request = replace(request, fixed=request.fixed | dict.fromkeys(spreads, FREE_SPREAD))
+    else:
+        request = replace(request, priors=request.priors | dict.fromkeys(spreads, SPREAD_PRIOR))
+    pooled = replace(pooled, request=request)
+    return await fit_hierarchy(pooled, records, own, ranges)
+
+
+async def _following(fit: PreparedFit, own: tuple[str, ...], count: int) -> dict[str, np.ndarray]:
+    """Return all parameters around the mode, with each record's own ones as they follow."""
+    points, at = fit.mode.around(1.0), fit.measurement.start
+    free = {name: at[name] for name in own} | {f"{name}_spread": FREE_SPREAD for name in own}
+    found = await gather(
+        record_posteriors(fit.posterior.problem, fit.space.at(u) | free) for u in points
+    )
+    means = np.exp([np.sum(one.logs * one.chances[..., None], 1) for one in found])
+    values = {
+        name: np.broadcast_to(np.reshape(one, (-1, 1)), (len(points), count))
+        for name, one in fit.space.parameters(points).items()
+    }
+    return values | dict(zip(own, np.moveaxis(means, -1, 0), strict=True))

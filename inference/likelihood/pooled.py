@@ -1,0 +1,80 @@
+"""The law of all periods together, where each record or period has a value of its own.
+
+Figures, comparisons and the test of fit use it. No search does.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.numerics.special import log_sum, safe_log
+
+from ..data.cells import Capacity
+from ..data.resolution import place_on
+from ..instruments.instrument import Observation
+from ..instruments.lengths import RecordedLaw
+from ..models.model import Values
+from ..runtime.batching import map_rows
+from ..runtime.trees import static
+from .problem import CellProblem
+
+
+class Pooled(Observation):
+    """The records together, each at its own value."""
+
+    observation: Observation
+    floors: dict[str, float | None]
+    scores: np.ndarray  # logarithms of its ratio to the parameter, in units of any `spread`
+    shares: dict[str, np.ndarray]
+    name: str = static()
+    spread: str | None = static()
+
+    @classmethod
+    def of(
+        cls, records: CellProblem, name: str, floors: dict, scores: np.ndarray, chances: np.ndarray
+    ) -> "Pooled":
+        """Mix the records by their posteriors: rows of `scores`, and the `chances` of those."""
+        grid = np.linspace(scores[chances > 1e-3].min(), scores[chances > 1e-3].max(), 40)
+        shares = {
+            kind: shares_on(grid, scores.ravel(), (chances * cells.weight.sum(1)[:, None]).ravel())
+            for kind, cells in records.cells.items()
+        }
+        return cls(records.observation, floors, grid, shares, name, f"{name}_spread")
+
+    def law(self, kind: str, values: Values) -> RecordedLaw:
+        return _PooledLaw(self, kind, values)
+
+    @property
+    def capacity(self) -> Capacity:
+        return self.observation.capacity
+
+
+@dataclass(frozen=True)
+class _PooledLaw(RecordedLaw):
+    """Each record is conditional on the floor."""
+
+    pooled: Pooled
+    kind: str
+    values: Values
+
+    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
+        pooled, floor = self.pooled, self.pooled.floors[self.kind]
+        ends = (low, high) if floor is None else (jnp.append(low, floor), jnp.append(high, jnp.inf))
+
+        def at(score: Array) -> Array:
+            unit = self.values[pooled.spread] if pooled.spread else 1.0
+            value = self.values[pooled.name] * jnp.exp(unit * score)
+            law = pooled.observation.law(self.kind, {**self.values, pooled.name: value})
+            terms = law.log_cells(points, *ends)
+            return terms if floor is None else terms[:-1] - terms[-1]
+
+        return log_sum(map_rows(at, pooled.scores).T + safe_log(pooled.shares[self.kind]))
+
+
+def shares_on(grid: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A value between two points is shared out to both."""
+    left, part = place_on(grid, values)
+    pairs = (left, 1 - part), (left + 1, part)
+    return sum(np.bincount(at, weights * share, grid.size) for at, share in pairs) / weights.sum()

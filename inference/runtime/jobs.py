@@ -1,0 +1,140 @@
+"""Jobs that are shared among cores and processes, and whose results outlast an interruption."""
+
+import hashlib
+import io
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from ..common.files import check_writable, write_files
+from .compiling import on_all_cores
+
+Result = TypeVar("Result")
+Items = TypeVar("Items", np.ndarray, list)
+SUFFIX = ".chunk"
+# The processes of a cluster exchange results after so many jobs each, so that none waits long.
+JOBS_PER_ROUND = 8
+
+
+class Job(NamedTuple, Generic[Result]):
+    work: Callable[[], Result]
+    # Everything on which the result depends, beyond the settings of the whole run.
+    inputs: Callable[[], Iterable[Any]]
+
+
+class Codec(NamedTuple, Generic[Result]):
+    """Turns a job's result into bytes and back, without pickling."""
+
+    encode: Callable[[Result], bytes]
+    decode: Callable[[bytes], Result]
+
+
+class Jobs:
+    """Runs jobs. With a `folder`, each result is kept in a file that is named after its inputs."""
+
+    def __init__(self, folder: str | os.PathLike[str] | None, settings: Callable[[], str]) -> None:
+        self._folder = None if folder is None else Path(folder)
+        self.files: list[Path] = []  # that belong to this run
+        if self._folder:
+            check_writable(self._folder)
+            self._settings = settings().encode()
+        # The first exchange gives up after 30 s, so it comes before any work.
+        _from_all_processes({})
+
+    def run(
+        self, jobs: Sequence[Job[Result]], codec: Codec[Result], on_done: Callable[[Result], object]
+    ) -> list[Result]:
+        """Return the results of all jobs, of which each process of a cluster does its share."""
+        paths = [self._path(job) for job in jobs] if self._folder else []
+        self.files += paths
+
+        def result_of(number: int) -> Result:
+            stored = _read(paths[number]) if paths else None
+            result = jobs[number].work() if stored is None else codec.decode(stored)
+            if paths and stored is None:
+                _write(paths[number], codec.encode(result))
+            on_done(result)
+            return result
+
+        done: dict[int, Result] = {}
+        count = jax.process_count()
+        size = JOBS_PER_ROUND * count if count > 1 else max(len(jobs), 1)
+        for start in range(0, len(jobs), size):
+            own = range(start + jax.process_index(), min(start + size, len(jobs)), count)
+            # One job's Python runs while another waits for compiled code.
+            done |= zip(own, on_all_cores(result_of, own, 2), strict=True)
+            if count > 1:
+                for number, data in _from_all_processes(
+                    {k: codec.encode(done[k]) for k in own}
+                ).items():
+                    if number not in own:
+                        done[number] = codec.decode(data)
+                        on_done(done[number])
+        return [done[number] for number in range(len(jobs))]
+
+    def _path(self, job: Job) -> Path:
+        assert self._folder
+        return self._folder / (digest_of([self._settings, *job.inputs()]).hex()[:32] + SUFFIX)
+
+
+def digest_of(parts: Iterable[Any]) -> bytes:
+    """Hash arrays by their contents, and anything else by its text."""
+    digest = hashlib.sha256()
+    for part in parts:
+        data = part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
+        digest.update(len(data).to_bytes(8))
+        digest.update(data)
+    return digest.digest()
+
+
+def arrays_to_bytes(arrays: dict[str, np.ndarray]) -> bytes:
+    np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def arrays_from_bytes(data: bytes) -> dict[str, np.ndarray]:
+    return dict(np.load(io.BytesIO(data), allow_pickle=False))
+
+
+def in_halves_if_need_be(work: Callable[[Items, int], list], items: Items, parts: int = 1) -> list:
+    """Do the work on all items, or short of memory on halves. It is told into how many parts."""
+    try:
+        return work(items, parts)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if len(items) == 1 or not (isinstance(error, MemoryError) or "EXHAUSTED" in str(error)):
+            raise
+    halves = items[: len(items) // 2], items[len(items) // 2 :]
+    return [found for half in halves for found in in_halves_if_need_be(work, half, 2 * parts)]
+
+
+def _write(path: Path, data: bytes) -> None:
+    """Put a checksum first, so that a damaged file is computed again and not believed."""
+    path.parent.mkdir(parents=True, exist_ok=True)  # another run may have cleared it away
+    write_files(path.parent, {path.name: hashlib.sha256(data).digest() + data})
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+
+
+def _from_all_processes(own: dict[int, bytes]) -> dict[int, bytes]:
+    if jax.process_count() == 1:
+        return own
+    from jax.experimental.multihost_utils import process_allgather
+
+    packed = arrays_to_bytes({str(key): np.frombuffer(data, np.uint8) for key, data in own.items()})
+    sizes = process_allgather(np.array(len(packed)))
+    padded = np.frombuffer(packed.ljust(1 << int(sizes.max()).bit_length()), np.uint8)
+    return {
+        int(key): data.tobytes()
+        for size, other in zip(sizes, process_allgather(padded), strict=True)
+        for key, data in arrays_from_bytes(other[:size].tobytes()).items()
+    }

@@ -1,0 +1,74 @@
+"""Run a function of one item over arrays of items, in compiled calls of a few fixed sizes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .batching import first_rows
+from .compiling import one_program, quick_jit
+from .devices import call_sizes, on_cpu, on_device
+
+BLOCK = 64  # items whose working arrays fill the cache of a CPU's core
+
+
+def in_lanes(
+    function: Callable[..., Any], common: Any, items: Any, lanes: int, turn: int = 0, **fixed: int
+) -> Any:
+    """Return `function(common, item, **fixed)` for each item, as NumPy arrays.
+
+    The leaves of `items` and of the result have a first axis of items. A call holds at most so
+    many `lanes`, and the `turn` chooses among this machine's devices.
+    """
+    count, start, found = len(jax.tree.leaves(items)[0]), 0, []
+    common = on_device(turn, jax.tree.map(_as_array, common))
+    for size in call_sizes(count, lanes):
+        used = min(size, count - start)
+        part = jax.tree.map(functools.partial(_padded, start=start, used=used, size=size), items)
+        leaves, structure = jax.tree.flatten((common, part))
+        shapes = tuple(leaf.shape for leaf in leaves)
+        program = _program(function, tuple(fixed.items()), structure, shapes, on_cpu())
+        found.append((program(common, on_device(turn, part), -(-used // BLOCK)), used))
+        start += size
+    # Nothing is fetched before all calls are under way.
+    parts = [
+        jax.tree.map(lambda leaf, used=used: np.asarray(leaf)[:used], own) for own, used in found
+    ]
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *own: np.concatenate(own), *parts)
+
+
+def over_lanes(function: Callable[..., Any], **fixed: int) -> Callable[..., Any]:
+    """Return the traced program of `in_lanes`. A CPU skips the blocks that are all padding."""
+
+    def program(common: Any, items: Any, blocks: Array) -> Any:
+        side_by_side = jax.vmap(functools.partial(function, common, **fixed))
+        if not on_cpu() or (size := len(jax.tree.leaves(items)[0])) <= BLOCK:
+            return side_by_side(items)
+        items = jax.tree.map(lambda leaf: leaf.reshape(-1, BLOCK, *leaf.shape[1:]), items)
+        found = first_rows(side_by_side, items, blocks)
+        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), found)
+
+    program.__name__ = function.__name__
+    return program
+
+
+@one_program
+def _program(function: Callable[..., Any], fixed: tuple, *_: Any) -> quick_jit:
+    return quick_jit(over_lanes(function, **dict(fixed)))
+
+
+def _as_array(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, Array) else np.asarray(leaf)
+
+
+def _padded(leaf: np.ndarray, start: int, used: int, size: int) -> np.ndarray:
+    """Pad with copies of an item, so that no lane loops for longer than a real one."""
+    if used == size:
+        return leaf[start : start + size]
+    padded = np.zeros((size, *leaf.shape[1:]), leaf.dtype)
+    padded[:used] = leaf[start : start + used]
+    padded[used : used + BLOCK if on_cpu() else size] = leaf[start]
+    return padded
