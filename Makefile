@@ -41,6 +41,7 @@ bench: | $(BIN)/python
 	$(BIN)/python benchmarks/throughput.py
 	$(BIN)/python benchmarks/law_peers.py
 	$(BIN)/python benchmarks/fit_peers.py
+	$(BIN)/python benchmarks/many_records.py
 	$(BIN)/python benchmarks/simulators.py
 	$(BIN)/python benchmarks/gradients.py
 

@@ -1,4 +1,4 @@
-"""Fits of noisy M/D/inf blobs beside emcee and iminuit on a NumPy likelihood.
+"""Fits of noisy M/D/inf blobs beside emcee, on a NumPy likelihood that iminuit gets too.
 
 Each of our runs is a fresh process without a compilation cache, timed from before its import. The
 peers run on one core, so their time is CPU time too.
@@ -20,17 +20,11 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from plain import blobs_and_gaps, measure
 
 RATE, DURATION, NOISE = 2.0, 0.5, 0.04
-TRACKS, PEER_TRACKS = 10_000, 300
 CELLS = 200  # of the peers' grid, in one duration
 
 
 def blobs(rng, count, noise=NOISE):
     return measure(rng, blobs_and_gaps(rng, RATE, DURATION, count)[0], noise)
-
-
-def tracks(count, noise):
-    rng = np.random.default_rng(0)
-    return [blobs(rng, rng.integers(150, 251), noise) for _ in range(count)]
 
 
 def density_grid(load, pieces):
@@ -77,11 +71,11 @@ def cost(lengths, held):
     return lambda values: -log_likelihood(lengths, *values, *held)
 
 
-def with_iminuit(noise):
+def iminuit_rates(records, noise):
+    """The CPU seconds for each track, and the rates."""
     from iminuit import Minuit
 
-    records, rates = tracks(PEER_TRACKS, noise), []
-    start = time.perf_counter()
+    rates, start = [], time.process_time()
     for lengths in records:
         edge = np.quantile(lengths, 0.15)
         guess = [np.log(lengths.mean() / edge) * 2 / edge] + [edge, 0.05 * edge] * (noise > 0)
@@ -89,69 +83,28 @@ def with_iminuit(noise):
         minuit = Minuit(cost(lengths, held), guess)
         minuit.errordef, minuit.limits = Minuit.LIKELIHOOD, (1e-4, None)
         rates.append(minuit.migrad().hesse().values[0])
-    return (time.perf_counter() - start) / PEER_TRACKS * TRACKS, np.array(rates)
+    return (time.process_time() - start) / len(records), np.array(rates)
 
 
-def ours(work):
-    noise = 0.0 if work == "exact" else NOISE
-    data = blobs(np.random.default_rng(0), 10_000) if work == "draws" else tracks(TRACKS, noise)
-    start, cpu = time.perf_counter(), time.process_time()
-    from jaxq.inference import Periods, fit, fit_many
+def ours():
+    data, start = blobs(np.random.default_rng(0), 10_000), time.perf_counter()
+    from jaxq.inference import Periods, fit
 
-    results = [fit(Periods(data))] if work == "draws" else fit_many([Periods(one) for one in data])
-    rates = [result.parameters["rate"] for result in results]
-    seconds, cpu, start = (
-        time.perf_counter() - start,
-        time.process_time() - cpu,
-        time.perf_counter(),
-    )
-    if work == "draws":
-        fit(Periods(data))
+    result = fit(Periods(data))
+    seconds, start = time.perf_counter() - start, time.perf_counter()
+    fit(Periods(data))
     return {
         "seconds": seconds,
-        "cpu": cpu,
         "again": time.perf_counter() - start,
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-        "rates": [[one.estimate, one.sd] for one in rates[:PEER_TRACKS]],
-        "covered": np.mean([one.low < RATE < one.high for one in rates]),
-        "draws": min(results[0].diagnostics.get("ess", {"": 0}).values()),
+        "rate": vars(result.parameters["rate"]),
+        "draws": min(result.diagnostics["ess"].values()),
     }
 
 
-def solved_records(name):
-    """1,000 records of 200 busy and idle periods, of a model without a closed form."""
-    start = time.perf_counter()
-    from families import FAMILIES
-
-    from jaxq.inference import fit_many
-
-    imported, family = time.perf_counter() - start, FAMILIES[name]
-    records = [family.periods(200, seed) for seed in range(1000)]
-    start, cpu = time.perf_counter(), time.process_time()
-    rates = [result.parameters["rate"] for result in fit_many(records, name)]
-    return {
-        "seconds": imported + time.perf_counter() - start,
-        "cpu": imported + time.process_time() - cpu,
-        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-        "covered": np.mean([one.low < family.truth["rate"] < one.high for one in rates]),
-    }
-
-
-def times(found):
-    return f"{found['seconds']:.0f} s ({found['cpu']:.0f} CPU s)"
-
-
-def in_fresh_process(work):
+def in_fresh_process():
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    run = subprocess.run(
-        [sys.executable, __file__, work], stdout=subprocess.PIPE, check=True, env=environment
-    )
-    return json.loads(run.stdout)
-
-
-def agree(found, rates):
-    estimates, sds = np.transpose(found["rates"])
-    assert np.median(np.abs(estimates - rates) / sds) < 0.15
+    return json.loads(subprocess.check_output([sys.executable, __file__, "ours"], env=environment))
 
 
 def gradient_times():
@@ -171,29 +124,13 @@ def gradient_times():
 
 def main():
     print("| Work | jaxq | Peer | Ratio | Peak memory |\n" + "|---" * 5 + "|")
-    found, (peer, rate) = in_fresh_process("draws"), with_emcee()
-    agree(found, rate)
+    found, (peer, rate) = in_fresh_process(), with_emcee()
+    assert abs(found["rate"]["estimate"] - rate) < 0.15 * found["rate"]["sd"]
     for label, seconds in (("10,000 noisy blobs", "seconds"), ("once compiled", "again")):
         speed = found["draws"] / found[seconds]
         print(
             f"| Effective draws a second, {label} | {speed:.0f} ({found[seconds]:.1f} s) "
             f"| emcee: {peer:.0f} | {speed / peer:.1f} | {found['memory']:.1f} GB |",
-            flush=True,
-        )
-    for work, noise in (("exact", 0.0), ("noisy", NOISE)):
-        found, (peer, rates) = in_fresh_process(work), with_iminuit(noise)
-        agree(found, rates)
-        print(
-            f"| {TRACKS:,} {work} tracks, {found['covered']:.1%} covered "
-            f"| {times(found)} | iminuit: {peer:.0f} s "
-            f"| {peer / found['seconds']:.1f} | {found['memory']:.1f} GB |",
-            flush=True,
-        )
-    for name in ("M/LogNormal/inf", "M/Gamma/1"):
-        found = in_fresh_process(name)
-        print(
-            f"| 1,000 records of {name}, {found['covered']:.1%} covered | {times(found)} | | "
-            f"| {found['memory']:.1f} GB |",
             flush=True,
         )
     small, large = gradient_times()
@@ -205,6 +142,6 @@ def main():
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        print(json.dumps((solved_records if "/" in sys.argv[1] else ours)(sys.argv[1])))
+        print(json.dumps(ours()))
     else:
         main()

@@ -108,7 +108,11 @@ def test_each_track_gets_a_row_and_labels_stay_text(tmp_path, capsys):
     ]
     assert "too few periods" in table[1]["warnings"]
     assert (tmp_path / "o" / "results.csv").read_text() == printed
-    assert {path.name for path in (tmp_path / "o").iterdir()} == {"results.csv", "results.json"}
+    assert {path.name for path in (tmp_path / "o").iterdir()} == {
+        "results.csv",
+        "results.json",
+        "records.png",
+    }
 
 
 def test_compare_prints_a_ranking(capsys):

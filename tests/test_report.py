@@ -54,7 +54,7 @@ def test_a_saved_result_loads_whole(result, tmp_path):
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags + Page(result._repr_html_()).tags
     assert page.text.count(HOSTILE) >= 4
-    assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 4
+    assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 5
     for part in ("abc123", "numpyro", "seed", "r_hat"):
         assert part in page.text
 

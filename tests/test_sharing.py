@@ -143,7 +143,7 @@ def test_a_numpyro_model_takes_a_value_for_each_record(count):
     )
     for at in (rates, rates * rng.lognormal(0, 0.7, count)):
         (value, slopes), (expected, expected_slopes) = own(at), exact(at)
-        assert value == pytest.approx(expected, abs=0.3)
+        assert float(value) == pytest.approx(float(expected), abs=0.3)
         np.testing.assert_allclose(slopes * at, expected_slopes * at, atol=0.2)
     with pytest.raises(ValueError, match=f"one for each of the {count} records"):
         model.log_likelihood(rate=rates[1:])

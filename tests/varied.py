@@ -22,8 +22,8 @@ class Kind(NamedTuple):
 
     def records(self, seeds):
         """The truths, and the records."""
-        return zip(
-            *(self.simulate(np.random.default_rng([7, seed])) for seed in seeds), strict=True
+        return tuple(
+            zip(*(self.simulate(np.random.default_rng([7, seed])) for seed in seeds), strict=True)
         )
 
 
