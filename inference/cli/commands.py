@@ -102,9 +102,8 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
             periods, options.model, checkpoint=unfinished, share=options.share, **keywords
         )
     if jax.process_index() == 0:
-        labels, as_json = results._own_labels(), ""
-        if options.out or options.json:  # this fills in every field, so it comes first
-            as_json = "\n".join(json_lines(labels, results))
+        lines = json_lines(results._own_labels(), results)
+        as_json = "\n".join(lines) if options.out or options.json else ""
         table = results._table(" ".join(options.group))
         as_csv = table.to_csv() if options.out or not options.json else ""
         for note in periods.notes:

@@ -14,6 +14,9 @@ from .timeline import IDLE, timeline_of, why_no_order
 from .windows import in_window
 
 MIN_PERIODS = 10
+# Of the gaps below a threshold, noise of a third of it takes 7% below half of it. Gaps that were
+# simply not closed have up to 50% there.
+FAR_BELOW = 0.2
 
 
 def make_request(data: Data, family: Family, method: str | None, options: FitOptions) -> Request:
@@ -53,8 +56,12 @@ def _with_gaps_closed(request: Request) -> Request:
     if not (periods.idle < least).any():
         return request
     # Noise on a length, or rounding, can take a gap that was long enough below the threshold.
-    piled = np.mean(periods.idle < least / 3) > 0.02 and not request.noisy
-    if not (request.noise_on_edges or piled) or (line := timeline_of(periods)) is None:
+    # It takes few of them far below.
+    far_below, below = (np.sum(periods.idle < share * least) for share in (0.5, 1))
+    piled = np.mean(periods.idle < least / 3) > 0.02 or far_below > FAR_BELOW * below + 5
+    if not (request.noise_on_edges or (piled and not request.noisy)):
+        return request
+    if (line := timeline_of(periods)) is None:
         return request
     if not (short := (line.kind == IDLE) & (line.length < least) & ~line.censored).any():
         return request
@@ -96,7 +103,8 @@ def _check_data(request: Request) -> None:
     if total < (least := min_periods(request)):
         raise request.error(f"too few periods: {total}, and a fit needs at least {least}")
     for kind, bins in periods.histograms.items():
-        if np.count_nonzero(bins.counts) < 2:
+        # Gaps in one bin still tell that they are short, if the busy periods tell the rest.
+        if np.count_nonzero(bins.counts) < (1 if kind == "idle" and periods.counts["busy"] else 2):
             raise request.error(f"the histogram of {kind} periods has fewer than 2 filled bins")
     for kind in periods._kinds:
         lengths, censored = getattr(periods, kind), getattr(periods, f"{kind}_censored")

@@ -227,12 +227,29 @@ def _levels(values: np.ndarray) -> np.ndarray:
     )
 
 
+def categories(values: np.ndarray) -> np.ndarray:
+    """Return the distinct values, in the order of the alphabet whatever their case."""
+    levels = np.unique(values)
+    return (
+        levels[np.argsort(np.char.lower(levels), kind="stable")]
+        if levels.dtype.kind == "U"
+        else levels
+    )
+
+
+def _storable(name: str, siblings: list[str]) -> str:
+    """Replace the slashes that netCDF forbids in a name, but keep it apart from its siblings."""
+    plain = str(name).replace("/", "-")
+    is_alike = sum(str(one).replace("/", "-") == plain for one in siblings) > 1
+    return str(name).replace("/", "\N{DIVISION SLASH}") if is_alike else plain
+
+
 def _covariate_columns(request: Request) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """A category's effect is counted from that of the first in the alphabet."""
     columns = {}
     for name, by_kind in request.periods.covariates.items():
         values = np.concatenate([by_kind[kind] for kind in request.periods._kinds])
-        levels, name = np.unique(values), name.replace("/", "-")  # as NetCDF needs
+        levels, name = categories(values), _storable(name, list(request.periods.covariates))
         if values.dtype.kind in "biuf":
             columns[f"rate_effect_{name}"] = values.astype(float)
         elif levels.size > MAX_CATEGORIES:
@@ -242,7 +259,8 @@ def _covariate_columns(request: Request) -> tuple[dict[str, np.ndarray], dict[st
             )
         else:
             for level in levels[1:]:
-                label = f"rate_effect_{name}" + f"_{level}".replace("/", "-") * (levels.size > 2)
+                suffix = f"_{_storable(level, levels.tolist())}" if levels.size > 2 else ""
+                label = f"rate_effect_{name}{suffix}"
                 columns[label] = (values == level).astype(float)
     means = {name: float(values.mean()) for name, values in columns.items()}
     return {name: values - means[name] for name, values in columns.items()}, means

@@ -253,7 +253,9 @@ async def _sharp_or_blurred(request: Request, columns: Columns) -> PreparedFit:
         )
         visible = busy.count * math.exp(log_mass[0, 0]) >= MIN_ATOMS
         return await fit_exactly(request, blurred if visible else sharp)
-    if sharp_score < blurred_score - 10 * EVIDENCE and not sharp.other_starts:
+    # In a histogram's wide bin, a sharp edge starts too far off to be judged before its search.
+    is_judged = busy.edges is None and not sharp.other_starts
+    if is_judged and sharp_score < blurred_score - 10 * EVIDENCE:
         return await fit_exactly(request, blurred)
     without = await fit_exactly(request, sharp)
     if await _atom_is_whole(without):

@@ -1,7 +1,7 @@
 """A posterior with its mode, from which every method starts."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..data.design import Design
 from ..data.measurement_models import MeasurementModel
@@ -68,7 +68,9 @@ class PreparedFit:
             return False
         return found.start["noise"] < found.columns[self.request.main].step / 2
 
-    def noise_is_absurd(self, at: Values) -> bool:
+    def noise_is_absurd(self, at: Values) -> Any:
         """Tell whether a fitted noise is so large that it stands in for a varying duration."""
         edge = self.request.edge
-        return bool(edge and "noise" in self.space.names and at["noise"] > at[edge.name] / 3)
+        if not (edge and "noise" in self.space.names):
+            return False
+        return at["noise"] > at[edge.name] / 3

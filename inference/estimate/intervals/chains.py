@@ -25,6 +25,7 @@ MIN_ESS = 400
 MAX_R_HAT = 1.01
 MAX_DIVERGENT_SHARE = 0.002
 MAX_SHARE_AT_WALLS = 0.3
+IMPOSSIBLE = 200.0  # a rise of the potential that no draw survives
 MAX_DRAWS = 5000  # of a chain
 # Told the number of draws just made, and of draws newly planned.
 Progress = Callable[[int, int], None]
@@ -114,8 +115,13 @@ def _sample_adaptive(
 ) -> tuple[ChainState, Array, Array]:
     """Zhu's sampler, which needs no gradient. Each block has its own warm-up."""
     size = 4 * at.z.size + 4
+    # It never drops a point whose potential is infinite, so impossible points get a finite one.
+    highest = at.potential + IMPOSSIBLE
     kernel = SA(
-        potential_fn=lambda z: posterior.potential(frame[0] + frame[1] @ z), adapt_state_size=size
+        potential_fn=lambda z: jnp.minimum(
+            posterior.potential(frame[0] + frame[1] @ z), highest + z @ z
+        ),
+        adapt_state_size=size,
     )
     state = kernel.init(jax.random.wrap_key_data(words, impl="threefry2x32"), 0, at.z / 2)
 

@@ -1,0 +1,179 @@
+"""Run a prepared fit to its end, and put any record's facts together as a result."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+from ..estimate.checks.clues import clues_of
+from ..estimate.checks.curves import fitted_curves
+from ..estimate.checks.identify import Doubts, find_doubts
+from ..estimate.checks.verdict import check, joint_p_value
+from ..estimate.flexible.rates import period_rates, trend_p_value
+from ..estimate.intervals.chains import Progress
+from ..estimate.intervals.estimates import DERIVED, Estimates, with_edge
+from ..estimate.intervals.methods import Outcome, run_method
+from ..estimate.modes.hierarchy import record_estimates, record_factors
+from ..estimate.modes.search import SHARPEST
+from ..estimate.outputs import Estimate
+from ..estimate.prepared import PreparedFit
+from ..models.space import is_vector
+from ..runtime.batching import gather, run
+from .assumptions import assumptions, describe_measurement
+from .facts import Facts, Lengths
+from .findings import Provenance
+from .remarks import warnings_of
+from .result import FitResult
+
+CLIFF = "The search ended at a cliff of the likelihood. Check the model and the step."
+# With more than this, in sd, the solver's error is a reason not to trust a result.
+MAX_SOLVER_SHIFT = 2.0
+
+
+async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = True) -> FitResult:
+    """Test a fit and run its method. A result that is not `whole` holds only what its JSON does."""
+    doubts, p_values = await gather([find_doubts(fit), _check(fit)])
+    outcome = await run_method(fit, doubts.spare, seed, progress)
+    bands = outcome.bands
+    facts = _facts(fit, doubts, outcome, p_values)
+    result = FitResult(**fields_of(facts, seed) | (bands.curves if bands else {}))
+    if not whole:
+        return result
+    points, periods = outcome.draw(), fit.request.periods
+    flat = points.reshape(-1, points.shape[-1])
+    if bands:
+        draws = {name: own.reshape(points.shape[:2]) for name, own in bands.quantities.items()}
+    else:
+        draws = {
+            name: own
+            for name, own in fit.space.parameters(points).items()
+            if name not in fit.space.fixed
+        }
+    return replace(
+        result,
+        groups=await record_estimates(fit, flat[:: len(flat) // 24]) if fit.request.vary else {},
+        draws={name: draws[name] for name in result.parameters if name in draws},
+        provenance=Provenance(periods.source, periods.checksum),
+        _curves=functools.cache(lambda: run(fitted_curves(fit))),
+        _curve_draws=bands.curve_draws if bands else {},
+        _family=fit.request.model,
+    )
+
+
+async def _check(fit: PreparedFit) -> dict[str, float]:
+    if not fit.request.rate_varies or fit.request.vary not in (None, "rate"):
+        return await check(fit)
+    return await check(
+        fit, period_rates(fit) * (await record_factors(fit) if fit.request.vary else 1)
+    )
+
+
+def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[str, float]) -> Facts:
+    estimates = with_edge(fit.request, fit.measurement, outcome.estimates)
+    rivals = [] if doubts.spare else _outside(fit.rivals, estimates)
+    failures = [*fit.failures, CLIFF] if fit.mode.sd.min() < SHARPEST else fit.failures
+    p_value = float(joint_p_value(p_values))
+    return Facts(
+        fit,
+        Lengths.of(fit),
+        fit.request.periods.notes,
+        fit.measurement.start,
+        estimates,
+        [*doubts.names, *(name for rival in rivals for name in rival)],
+        fit.strays,
+        None if math.isnan(p_value) else p_value,
+        p_values,
+        clues_of(fit),
+        outcome.diagnostics,
+        outcome.converged and not failures and fit.solver_shift <= MAX_SOLVER_SHIFT,
+        [*failures, *outcome.warnings],
+        rivals,
+    )
+
+
+def fields_of(facts: Facts, seed: int) -> dict[str, Any]:
+    """Return the fields of a record's result, but for its draws and curves."""
+    fit, request, model = facts.fit, facts.request, facts.request.model
+    found, names = with_fixed(fit, facts.estimates), parameter_names(fit)
+    unidentified, measurement = unidentified_of(facts), describe_measurement(facts)
+    options = model.options | {f"min_{kind}": one for kind, one in request.thresholds.items()}
+    options |= {name: one for name in ("short_busy", "vary") if (one := getattr(request, name))}
+    if request.trends:
+        options["trend"] = [str(trend) for trend in request.trends]
+    if request.shared:
+        options["share"] = list(request.shared)
+    diagnostics = facts.diagnostics | {f"{name}_p_value": p for name, p in facts.p_values.items()}
+    if fit.flexible:
+        diagnostics |= {
+            name: own.estimate for name, own in found.items() if name.endswith("_roughness")
+        }
+        if (p_value := trend_p_value(fit)) is not None:
+            diagnostics["trend_p_value"] = p_value
+    return {
+        "model": model.name,
+        "options": options,
+        "method": request.method,
+        "counts": facts.lengths.counts,
+        "parameters": {name: found[name] for name in names if name in found},
+        "derived": {
+            name.removeprefix(DERIVED): one
+            for name, one in found.items()
+            if name.startswith(DERIVED) and name.removeprefix(DERIVED) not in names
+        },
+        "groups": {},
+        "status": "ok" if facts.converged else "unconverged",
+        "converged": facts.converged,
+        "fit_p_value": facts.p_value,
+        "unidentified": unidentified,
+        "warnings": warnings_of(facts, unidentified),
+        "assumptions": assumptions(facts, measurement),
+        "fixed": [name for name in request.fixed if name not in request.shared],
+        "measurement": measurement,
+        "diagnostics": diagnostics,
+        "unit": request.periods.unit,
+        "seed": seed,
+    }
+
+
+def with_fixed(fit: PreparedFit, estimates: Estimates) -> Estimates:
+    """Add the parameters that were held, as estimates with no uncertainty."""
+    fixed = {name: Estimate(one, 0.0, one, one) for name, one in fit.request.fixed.items()}
+    return estimates | fixed | {n: estimates[n] for n in fit.request.shared if n in estimates}
+
+
+def parameter_names(fit: PreparedFit) -> list[str]:
+    """List all that may stand among a result's parameters, in their order."""
+    spread = [f"{fit.request.vary}_spread"] if fit.request.vary else []
+    return [*fit.request.model.parameters, *_terms(fit), *spread, "noise"]
+
+
+def unidentified_of(facts: Facts) -> list[str]:
+    """List the parameters that are in doubt, or of which the data says nothing at all."""
+    names = *facts.request.model.parameters, *_terms(facts.fit)
+    known = facts.estimates.keys() | facts.request.fixed.keys()
+    return [name for name in names if name not in known or name in facts.doubted]
+
+
+def _terms(fit: PreparedFit) -> list[str]:
+    """The parameters of a varying rate."""
+    if not (rate := fit.flexible and fit.flexible.rate):
+        return []
+    names = (*rate.arguments, *rate.bases, *rate.covariates)
+    return [
+        name for name in names if not is_vector(name) and name not in fit.request.model.parameters
+    ]
+
+
+def _outside(rivals: list[dict[str, float]], found: Estimates) -> list[dict[str, float]]:
+    """Of each rival mode, the parameters that lie well outside their intervals."""
+    apart = [
+        {
+            name: value
+            for name, value in rival.items()
+            if (one := found.get(name))
+            and one.sd
+            and not one.low - 2 * one.sd < value < one.high + 2 * one.sd
+        }
+        for rival in rivals
+    ]
+    return [rival for rival in apart if rival]

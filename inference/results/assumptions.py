@@ -1,0 +1,154 @@
+"""What a fit assumed of its data, as plain data and in words."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..common.wording import counted
+from ..data.columns import SAFE_SDS
+from ..data.design import categories
+from ..estimate.flexible.rates import trend_p_value
+from ..estimate.prepared import PreparedFit
+from ..reading.names import SECONDS, standard_unit
+from .facts import Facts
+
+
+def describe_measurement(facts: Facts) -> dict[str, Any]:
+    """Return the `measurement` of a result."""
+    fit, request, lengths = facts.fit, facts.request, facts.lengths
+    is_given = "noise" in request.fixed and "noise" not in request.shared
+    described: dict[str, Any] = {
+        "noise": "given" if is_given else "fitted" if fit.measurement.noisy else "none",
+        "step": lengths.steps,
+        "strays": facts.strays,
+        "censored": lengths.censored,
+        "unused": lengths.unused,
+        "customers": "customers" in fit.measurement.columns,
+    }
+    if lengths.censoring_limits:
+        described["censoring_limits"] = lengths.censoring_limits
+    for kind, bins in request.periods.histograms.items():
+        edges = [edge if edge < math.inf else None for edge in bins.edges.tolist()]
+        described.setdefault("bins", {})[kind] = {"edges": edges, "closed": bins.closed}
+    if fit.measurement.noisy:
+        described["noise_on"] = "edges" if request.noise_on_edges else "lengths"
+    if request.ticks.step:
+        described["sampled"] = request.ticks.step
+    if request.ticks.duration:
+        described["sampled_duration"] = request.ticks.duration
+    if request.window:
+        described["window"] = list(request.window)
+        described["whole_only"] = request.truncation.kind if request.truncation else None
+    if design := fit.flexible and fit.flexible.design:
+        described |= {"covariate_means": design.means} if design.means else {}
+        if request.periods.recording.is_dated:
+            described["seconds_per_unit"] = SECONDS[standard_unit(request.periods.unit or "s")]
+        described |= {"periods": list(design.clock.periods.values())} if design.clock else {}
+    return described
+
+
+def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
+    """Say what was read, and how it was taken to be measured."""
+    fit, request, remarks = facts.fit, facts.request, list(facts.notes)
+    remarks += _ticks(fit) if request.ticks.step else _rounding(fit, measurement["step"])
+    remarks += [f"{kind.title()} lengths are binned." for kind in request.periods.histograms]
+    remarks.append(_noise(fit, measurement["noise"]))
+    if censored := sum(measurement["censored"].values()):
+        remarks.append(f"For {counted(censored, 'censored period')}, the length is a lower bound.")
+    if cut := request.truncation:
+        remarks.append(
+            f"Each window holds only its whole {cut.kind} periods; the fit allows for that."
+        )
+    if request.is_recorded:
+        remarks.append("The rate is the true one, before the dead time's losses.")
+    if request.periods.recording.event_duration == request.fixed.get("duration", 0):
+        remarks.append("The duration is the one given for the events.")
+    if least := request.thresholds.get("idle"):
+        remarks.append(f"Idle periods below {least:g} go unseen, and join their neighbours.")
+    if least := request.thresholds.get("busy"):
+        fate = {"merge": ", and join the idle periods beside them", None: ""}.get(
+            request.short_busy, "; the idle periods beside them stay apart"
+        )
+        remarks.append(f"Busy periods below {least:g} go unrecorded{fate}.")
+    reason = "too short" + f" for the noise (about {SAFE_SDS:g} sd)" * fit.measurement.noisy
+    remarks += [
+        f"Left out {counted(count, f'{kind} period')} as {reason}; the fit allows for that."
+        for kind, count in measurement["unused"].items()
+        if count
+    ]
+    if request.periods.customers.size and (why := request.why_no_customers):
+        remarks.append(f"The counts of customers are not used: {why}.")
+    if request.vary:
+        remarks.append(
+            f"The {request.vary} is log-normal among the records: the table gives its median, and "
+            f"{request.vary}_spread is the sd of its logarithm."
+        )
+    elif request.shared:
+        remarks.append(f"All records share the {' and '.join(request.shared)}.")
+    elif request.periods._is_grouped:
+        remarks.append("All records share the parameters.")
+    remarks += _terms(fit)
+    own = list(request.model.parameters if request.model.assumes_positive else ())
+    own += fit.flexible.rate.arguments if fit.flexible and fit.flexible.rate else ()
+    if unsaid := [name for name in fit.space.names if name in own and name not in request.priors]:
+        remarks.append(f"Having no prior, {', '.join(unsaid)} must be positive.")
+    return remarks
+
+
+def _terms(fit: PreparedFit) -> list[str]:
+    request, remarks = fit.request, []
+    if request.model.has_free_service:
+        remarks.append("The service law has a free form, as smooth as the data suggests.")
+    if request.trends:
+        shapes = " and ".join(map(str, request.trends))
+        remarks.append(f"The rate follows a trend ({shapes}), and the table gives its mean.")
+    if (p_value := trend_p_value(fit)) is not None:
+        found = "shows a trend" if p_value < 0.05 else "is consistent with a constant rate"
+        remarks.append(
+            f"The data {found} (p {'< 0.001' if p_value < 1e-3 else f'= {p_value:.2g}'})."
+        )
+    if request.periods.covariates:
+        remarks.append("Each effect is a slope of log(rate); the rate is at the covariates' means.")
+    for name, column in request.periods.covariates.items():
+        if (values := np.concatenate(list(column.values()))).dtype.kind not in "biuf":
+            remarks.append(
+                f"The categories of {name} are compared with {str(categories(values)[0])!r}."
+            )
+    return remarks
+
+
+def _ticks(fit: PreparedFit) -> list[str]:
+    request, step = fit.request, fit.request.ticks.step
+    if request.is_recorded:
+        return [f"The times are cut to ticks of {step:.4g}."]
+    origin = "given" if request.sampled else "--sampled 0 says otherwise"
+    return [f"Lengths are runs of samples {step:.4g} apart ({origin})."]
+
+
+def _rounding(fit: PreparedFit, steps: dict[str, float]) -> list[str]:
+    origin = "found in the data" if fit.request.step is None else "given"
+    subjects = {f"{kind.title()} lengths": step for kind, step in steps.items()}
+    if len({f"{step:.3g}" for step in steps.values()}) == 1:
+        subjects = {"Lengths": max(steps.values())}
+    return [
+        f"{subject} are rounded to a step of {step:.4g} ({origin})."
+        if step
+        else f"{subject} are not rounded."
+        for subject, step in subjects.items()
+    ]
+
+
+def _noise(fit: PreparedFit, noise: str) -> str:
+    request, measurement = fit.request, fit.measurement
+    where = "Starts and ends carry" if request.noise_on_edges else "Lengths carry"
+    if noise == "given":
+        return f"{where} Gaussian noise, which gives a length the sd {request.fixed['noise']:g}."
+    if noise == "fitted":
+        reason = "" if request.noisy else ": the shortest busy periods have no sharp edge"
+        return f"{where} Gaussian noise, whose size is fitted{reason}."
+    edge = request.model.edge
+    shown = measurement.pinned or any(low for low, _ in measurement.bounds.values())
+    if request.noisy is None and edge and shown:
+        return f"There is no noise: busy periods pile up at the {edge.name}."
+    return "There is no noise" + ("." if request.noisy is False else " (--noise adds it).")

@@ -1,0 +1,127 @@
+"""A ranking of models, with its verdict."""
+
+import itertools
+import math
+import re
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from .findings import FORMAT
+from .report.text import POOR_FIT, aligned, assumed, digits, wrapped
+from .result import FitResult
+
+
+@dataclass(frozen=True)
+class Rank:
+    """A model's expected log-probability of new data like the measured; higher is better."""
+
+    model: str
+    score: float
+    se: float
+    difference: float  # from the best model's score
+    difference_se: float
+    fit_p_value: float | None
+    converged: bool
+
+    @property
+    def is_worse(self) -> bool:
+        """Whether the best model is ahead by more than chance."""
+        return -self.difference > max(2 * self.difference_se, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """What `compare` found. The best model comes first.
+
+    Args:
+        ranking: Each model's `score`, its `se`, and its `difference` from the best with a
+            `difference_se`.
+        results: Each model's fit.
+    """
+
+    ranking: list[Rank]
+    results: list[FitResult] = field(repr=False)
+
+    @property
+    def best(self) -> str:
+        """The name of the model with the highest score."""
+        return self.ranking[0].model
+
+    @property
+    def warnings(self) -> list[str]:
+        """Fits that failed, and parameters on which models that fit disagree."""
+        failed = [rank.model for rank in self.ranking if not rank.converged]
+        return [f"The fit of {name} did not converge." for name in failed] + self._disagreements()
+
+    def _disagreements(self) -> list[str]:
+        fitting = [
+            result
+            for rank, result in zip(self.ranking, self.results, strict=True)
+            if rank.converged and (not rank.is_worse or (rank.fit_p_value or 0) >= POOR_FIT)
+        ]
+        for first, second in itertools.combinations(fitting, 2):
+            arrivals, _, servers = ([*first.model.split("/", 2), "", ""])[:3]
+            if first.model == second.model or not re.fullmatch(
+                f"{arrivals}/\\w+/{servers}", second.model
+            ):
+                continue
+            pairs = {
+                name: (one, second.parameters.get(name)) for name, one in first.parameters.items()
+            }
+            apart = [
+                f"{name} ({digits(one.estimate, one)} against {digits(other.estimate, other)})"
+                for name, (one, other) in pairs.items()
+                if other
+                and abs(one.estimate - other.estimate) > 2 * math.hypot(one.sd, other.sd) > 0
+            ]
+            if apart:
+                free = f"M/G/{servers}"
+                remedy = f"Trust {free}" if free in (first.model, second.model) else f"Fit {free}"
+                return [
+                    f"{first.model} and {second.model} both fit, but disagree on "
+                    f"{' and '.join(apart)}. Each one's interval takes its family for granted."
+                    + f" {remedy}, whose service law G has a free form."
+                    * (arrivals == "M")
+                ]
+        return []
+
+    def _kind_of_counter(self) -> str:
+        kinds = {"inf": "paralysable", "1/1": "non-paralysable"}
+        found = [kinds.get(result.model.split("/", 2)[-1]) for result in self.results]
+        others = [
+            rank
+            for rank, kind in zip(self.ranking, found, strict=True)
+            if kind and kind != found[0]
+        ]
+        if "cycle" not in self.results[0].counts or not (found[0] and others):
+            return ""
+        if all(rank.is_worse for rank in others):
+            return f" The counter is {found[0]}."
+        return " It does not show which kind of counter this is."
+
+    def to_dict(self) -> dict[str, Any]:
+        """The comparison as plain data.
+
+        Returns:
+            What `jaxq compare --json` prints.
+        """
+        pairs = zip(self.ranking, self.results, strict=True)
+        models = [asdict(rank) | {"result": result.to_dict()} for rank, result in pairs]
+        return {"format": FORMAT, "best": self.best, "models": models, "warnings": self.warnings}
+
+    def __str__(self) -> str:
+        best, second = self.ranking[:2]
+        rows = [["model", "score", "se", "difference", "its se", "fit p"]]
+        for rank in self.ranking:
+            numbers = rank.score, rank.se, rank.difference, rank.difference_se
+            p_value = "" if rank.fit_p_value is None else f"{rank.fit_p_value:.2g}"
+            rows.append([rank.model, *(f"{number:.1f}" for number in numbers), p_value])
+        if second.is_worse:
+            outcome = f"{best.model} predicts the data best."
+        else:
+            outcome = f"The data cannot tell {best.model} from {second.model}."
+        outcome += self._kind_of_counter()
+        if best.fit_p_value is not None and best.fit_p_value < POOR_FIT:
+            outcome += f" Even {best.model} does not fit (p = {best.fit_p_value:.2g})."
+        remarks = [("Verdict", outcome), *(("Warning", one) for one in self.warnings)]
+        return "\n".join([*aligned(rows), "", *wrapped(remarks + assumed(self.results[0]))])

@@ -1,0 +1,45 @@
+"""Figures of the rate along the record and of a free-form service law, each with its band."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from ...common.colours import ATOM, DATA
+from ...common.wording import printable
+from ..findings import Findings
+
+
+def draw_rate(axes: Axes, result: Findings) -> None:
+    assert result.rate_curve
+    curve, unit = result.rate_curve, printable(result.unit or "")[:30]
+    times, periods = np.array(curve["time"]), result.measurement.get("periods", [])
+    shown, title = np.ones(times.size, bool), "Rate along the record"
+    if periods and len(periods) == len(result.options["trend"]):
+        shown, title = times <= times[0] + 2 * max(periods), "Rate in the first two cycles"
+    if seconds := result.measurement.get("seconds_per_unit"):
+        times = (1e6 * seconds * times).astype("datetime64[us]")
+        axes.xaxis.set_major_locator(locator := AutoDateLocator())
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel("position" + f" [{unit}]" * bool(unit), parse_math=False)
+    _band(axes, times[shown], *(np.array(curve[key])[shown] for key in ("low", "estimate", "high")))
+    axes.set_ylabel("rate" + f" [1/{unit}]" * bool(unit), parse_math=False)
+    top = min(max(curve["high"]), 2 * max(curve["estimate"]))
+    axes.set(title=title, ylim=(0, 1.05 * top), xlim=times[shown][[0, -1]])
+    axes.legend(frameon=False, fontsize=9)
+
+
+def draw_service(axes: Axes, result: Findings) -> None:
+    assert result.service_curve
+    curve = {key: np.array(values) for key, values in result.service_curve.items()}
+    lengths, unit = curve["length"], printable(result.unit or "")[:30]
+    _band(axes, lengths, curve["low"], curve["estimate"], curve["high"])
+    end = lengths[min(int(np.sum(curve["estimate"] > 0.003)) + 3, lengths.size - 1)]
+    axes.set(title="Service law", ylabel="share that is longer", xlim=(0, end), ylim=(0, 1.02))
+    axes.set_xlabel("service time" + f" [{unit}]" * bool(unit), parse_math=False)
+    axes.legend(frameon=False, fontsize=9)
+
+
+def _band(axes: Axes, x: np.ndarray, low: np.ndarray, middle: np.ndarray, high: np.ndarray) -> None:
+    axes.fill_between(x, low, high, color=DATA, lw=0, label="95% band")
+    axes.plot(x, middle, color=ATOM, lw=1.5, label="estimate")

@@ -1,0 +1,170 @@
+"""The results of many records as one table, and as JSON."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ...common.wording import printable
+from ..findings import FORMAT, Findings
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+SUFFIXES = ("", "_sd", "_low", "_high")
+
+
+class Block(NamedTuple):
+    """Some rows of a table. A value that they have in common may be given only once."""
+
+    status: Any
+    counts: dict[str, Any]
+    estimates: dict[str, Any]  # by parameter, with a last axis for the four `SUFFIXES`
+    p_values: Any
+    warnings: Any
+    unit: str | None
+    shared: Sequence[str]
+
+    @classmethod
+    def of(cls, result: Findings) -> "Block":
+        return cls(
+            result.status,
+            result.counts,
+            {name: [*vars(one).values()] for name, one in result.parameters.items()},
+            result.fit_p_value,
+            " ".join(result.warnings),
+            result.unit,
+            result.options.get("share", ()),
+        )
+
+
+class RecordSource(Protocol):
+    """Arrays that hold the results of many records, a row for each."""
+
+    def fields(self, row: int) -> dict[str, Any]: ...
+
+    def block(self, rows: np.ndarray) -> Block: ...
+
+
+@dataclass(frozen=True)
+class RecordTable:
+    heading: str  # of the labels' column
+    labels: Sequence[str]
+    columns: dict[str, np.ndarray]
+    drawn: list[str]  # the parameters of which the records have estimates of their own
+    unit: str | None
+
+    @classmethod
+    def of_results(
+        cls, heading: str, labels: Sequence[str], results: Sequence[Findings]
+    ) -> "RecordTable":
+        """Tabulate fits of single records, without filling in those that are still arrays."""
+        blocks, count = _blocks(results), len(results)
+        kinds = dict.fromkeys(kind for _, block in blocks for kind in block.counts)
+        names = dict.fromkeys(name for _, block in blocks for name in block.estimates)
+        status, warnings = np.full((2, count), "", object)
+        counts = {kind: np.zeros(count, int) for kind in kinds}
+        estimates = {name: np.full((count, len(SUFFIXES)), np.nan) for name in names}
+        p_values = np.full(count, np.nan)
+        for places, block in blocks:
+            status[places], warnings[places] = block.status, block.warnings
+            p_values[places] = block.p_values
+            for kind, own in block.counts.items():
+                counts[kind][places] = own
+            for name, own in block.estimates.items():
+                estimates[name][places] = own
+        columns = {"status": status, **counts, **_columns(estimates)}
+        shared = {name for _, block in blocks for name in block.shared}
+        drawn = [name for name, own in estimates.items() if name not in shared and _differ(own)]
+        units = {block.unit for _, block in blocks}
+        columns |= {"fit_p_value": p_values, "warnings": warnings}
+        return cls(heading, labels, columns, drawn, units.pop() if len(units) == 1 else None)
+
+    @classmethod
+    def of_groups(cls, result: Findings) -> "RecordTable":
+        """Tabulate the records' own values in a fit with `vary`."""
+        name = result.options["vary"]
+        rows = np.array([[*vars(one[name]).values()] for one in result.groups.values()])
+        return cls("record", list(result.groups), _columns({name: rows}), [name], result.unit)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        import pandas
+
+        return pandas.DataFrame(self.columns, pandas.Index(self.labels, name=self.heading))
+
+    def to_csv(self) -> str:
+        cells = map(_cells, self.columns.values())
+        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+        writer.writerow(map(_as_text, [self.heading, *self.columns]))
+        writer.writerows(zip(map(_as_text, self.labels), *cells, strict=True))
+        return text.getvalue()
+
+    def plot(self) -> "Figure":
+        from .record_figure import draw_records  # Matplotlib is slow to import
+
+        estimates = {
+            name: np.column_stack([self.columns[name + suffix] for suffix in SUFFIXES])
+            for name in self.drawn
+        }
+        return draw_records(self.heading, self.labels, estimates, self.unit)
+
+
+def json_lines(labels: Sequence[str], results: Sequence[Findings]) -> Iterator[str]:
+    """Yield the lines of one JSON object, in which each record has a line of its own."""
+    encode = json.JSONEncoder(allow_nan=False, check_circular=False, default=vars).encode
+    yield f'{{"format": {FORMAT}, "results": ['
+    for place, (label, result) in enumerate(zip(labels, results, strict=True), 1):
+        yield encode({"group": label} | result._stored()) + ("," if place < len(labels) else "")
+    yield "]}"
+
+
+def _blocks(results: Sequence[Findings]) -> list[tuple[Any, Block]]:
+    """Return blocks with their places among the results, in the order of their first rows."""
+    parts: dict[Any, list[tuple[int, int]]] = {}
+    for place, result in enumerate(results):
+        source, row = (result, 0) if "model" in (own := result.__dict__) else own["_source"]
+        parts.setdefault(source, []).append((place, row))
+    blocks = []
+    for source, pairs in parts.items():
+        places, rows = np.transpose(pairs)
+        block = Block.of(source) if isinstance(source, Findings) else source.block(rows)
+        blocks.append((places, block))
+    return blocks
+
+
+def _columns(estimates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {
+        name + suffix: column
+        for name, own in estimates.items()
+        for suffix, column in zip(SUFFIXES, own.T, strict=True)
+    }
+
+
+def _differ(rows: np.ndarray) -> bool:
+    """Tell whether estimates are anything but one fixed value."""
+    known = rows[~np.isnan(rows[:, 0])]
+    return bool(known[:, 1].any() or np.ptp(known[:, 0]))
+
+
+def _cells(column: np.ndarray) -> list:
+    if column.dtype == object:
+        return list(map(_as_text, column))
+    cells = column.astype(object)
+    cells[np.isnan(column)] = None
+    return cells.tolist()
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. A plain number is none.
+
+    Some take a semicolon for the separator, so what follows one may become a cell as well.
+    """
+    if not cell or cell.isalnum() or re.fullmatch(r"[+-]\d*\.?\d+", cell):
+        return cell
+    return re.sub(r"""(^|;)(?=[ "]*[=+@-])""", r"\1'", printable(cell))

@@ -1,0 +1,127 @@
+"""A result as a short table with a verdict."""
+
+import math
+import textwrap
+
+from ...common.wording import counted, counted_periods, printable
+from ...estimate.outputs import Estimate
+from ..findings import Findings
+
+POOR_FIT = 0.01
+WIDTH = 88
+MAX_GROUPS = 20
+
+
+def render(result: Findings) -> str:
+    lines = [title(result), "", *aligned(table(result)), ""]
+    remarks = [("Verdict", verdict(result)), *(("Warning", one) for one in result.warnings)]
+    if result.groups:
+        lines += [*aligned(group_table(result)[: MAX_GROUPS + 1]), ""]
+        if len(result.groups) > MAX_GROUPS:
+            lines[-1:-1] = [f"... and {len(result.groups) - MAX_GROUPS:,} more, in the JSON"]
+    return "\n".join(lines + wrapped(remarks + assumed(result)))
+
+
+def assumed(result: Findings) -> list[tuple[str, str]]:
+    return [("" if index else "Assumed", one) for index, one in enumerate(result.assumptions)]
+
+
+def wrapped(remarks: list[tuple[str, str]]) -> list[str]:
+    return [
+        line
+        for label, remark in remarks
+        for line in textwrap.wrap(
+            printable(remark),
+            WIDTH,
+            initial_indent=f"{label}: " if label else " " * 9,
+            subsequent_indent=" " * 11,
+        )
+    ]
+
+
+def model_name(result: Findings) -> str:
+    shape = (name for name in ("order", "batch", "warmup") if name in result.options)
+    return ", ".join([result.model, *(f"{name} {result.options[name]}" for name in shape)])
+
+
+def title(result: Findings) -> str:
+    unit = f", lengths in {printable(result.unit)}" if result.unit else ""
+    counts = counted_periods(result.counts)
+    return f"{model_name(result)} fitted to {counts} ({what_ran(result)}{unit})"
+
+
+def what_ran(result: Findings) -> str:
+    """The method, with whatever stood in for its sampler."""
+    ridge = result.diagnostics.get("intervals") == "ridge"
+    sampler = "importance sampling along a ridge" if ridge else result.diagnostics.get("sampler")
+    if sampler in (None, "nuts"):
+        return result.method
+    name = sampler if ridge else f"{sampler} MCMC"
+    return f"{result.method} by {name}" if result.method in ("moments", "simulation") else name
+
+
+def verdict(result: Findings) -> str:
+    if not result.converged:
+        return "Do not trust these numbers: the fit did not converge."
+    if result.diagnostics.get("sampler", "nuts") != "nuts":
+        search = "The chains agree"
+    elif "divergences" in result.diagnostics:
+        count = result.diagnostics["divergences"]
+        told = counted(count, "divergence") if count else "no divergences"
+        search = f"The chains agree, with {told}"
+    elif result.diagnostics.get("intervals") == "ridge":
+        search = "The posterior is a ridge, which was followed"
+    else:
+        search = "The mode was found"
+    doubt = f" Unidentified: {', '.join(result.unidentified)}." * bool(result.unidentified)
+    if result.fit_p_value is None:
+        return f"{search}; the fit could not be tested.{doubt}"
+    outcome = (
+        "but the model does not fit" if result.fit_p_value < POOR_FIT else "and the model fits"
+    )
+    return f"{search}, {outcome} (p = {result.fit_p_value:.2g}).{doubt}"
+
+
+def digits(value: float, estimate: Estimate) -> str:
+    """A number written as far as the second digit of the estimate's sd."""
+    if not (0 < estimate.sd < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.10g}"
+    last, first = math.floor(math.log10(estimate.sd)) - 1, math.floor(math.log10(abs(value)))
+    if first < last:
+        return f"{value:.2g}"
+    if -7 <= last <= 3:
+        return f"{value:.{max(0, -last)}f}"
+    return f"{value:.{max(1, first - last)}e}"
+
+
+def table(result: Findings) -> list[list[str]]:
+    sampled = result.diagnostics.get("r_hat", {})
+    rows = [["parameter", "estimate", "sd", "95% interval", *["R-hat", "ESS"] * bool(sampled)]]
+    for name, one in result.parameters.items():
+        row = _row(printable(name) + " (unidentified)" * (name in result.unidentified), one)
+        if not one.sd:
+            row[2:] = ["", "fixed" if name in result.fixed else "exact"]
+        if name in sampled:
+            row += [f"{sampled[name]:.3f}", f"{result.diagnostics['ess'][name]:.0f}"]
+        rows.append(row)
+    return rows + [_row(f"{name} (derived)", one) for name, one in result.derived.items()]
+
+
+def group_table(result: Findings) -> list[list[str]]:
+    name = result.options["vary"]
+    rows = [_row(printable(label), one[name]) for label, one in result.groups.items()]
+    return [["record", name, "sd", "95% interval"], *rows]
+
+
+def _row(label: str, one: Estimate) -> list[str]:
+    estimate, sd, low, high = (digits(x, one) for x in (one.estimate, one.sd, one.low, one.high))
+    return [label, estimate, sd, f"{low} to {high}"]
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    widths = [
+        max(len(row[index]) for row in rows if index < len(row)) for index in range(len(rows[0]))
+    ]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]

@@ -1,0 +1,176 @@
+"""The result of a fit."""
+
+import copy
+import os
+import pickle
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
+
+from ..common.errors import InputError
+from .findings import STORED, Findings
+from .report.page import summary_html
+from .report.records import RecordSource, RecordTable
+from .report.store import read_result, save_result, to_arviz
+from .report.text import render
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+    from ..models.model import Model
+    from ..periods import Periods
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitResult(Findings):
+    """Estimates, and whether to trust them. `print` shows them as a table.
+
+    Args:
+        model: The model's name.
+        options: What the name leaves unsaid, such as the order, thresholds and trends.
+        method: The method that was asked for, or chosen.
+        counts: How many periods of each kind were fitted.
+        parameters: An `Estimate` for each parameter.
+        derived: Those of what follows from them, such as the load and the number of events.
+        groups: With `vary`, each record's own value.
+        status: "ok", "unconverged", or in `fit_many` "failed".
+        converged: Whether the search and any sampler can be trusted.
+        fit_p_value: Of the tests of fit together; None if nothing could be tested.
+        unidentified: The parameters that the data cannot fix.
+        warnings: Reasons for doubt, each with a remedy.
+        assumptions: What was read, and how it was taken to be measured.
+        fixed: The parameters that were held.
+        measurement: Those assumptions as data.
+        diagnostics: R-hat, ESS and the single tests' p-values.
+        unit: That of the lengths.
+        seed: That of the fit.
+        rate_curve: With a trend, the lists "time", "estimate", "low" and "high".
+        service_curve: With a service law G, the lists "length", "estimate", "low" and "high" of its
+            survival function.
+        draws: For each free parameter, draws by chain.
+        provenance: What is needed to repeat the fit.
+    """
+
+    _family: "Model | None" = field(repr=False, default=None)
+
+    def plot(self) -> "Figure":
+        """The data against the fitted law, with residuals, below any curve with its band.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        from .report.figure import draw_fit
+
+        return draw_fit(self)
+
+    def predictive(self, periods: int, draws: int = 20, seed: int = 0) -> list["Periods"]:
+        """Simulate records from the posterior, measured as the data was.
+
+        Args:
+            periods: How many busy periods each holds. With a trend or a window it holds about so
+                many, in as many passes as that takes. Covariates stand at their means.
+            draws: How many records to make, each from its own posterior draw.
+            seed: For the random numbers.
+
+        Returns:
+            The simulated records.
+
+        Raises:
+            InputError: If the result holds no draws, or lacks a parameter.
+        """
+        from .predictive import predictive
+
+        return predictive(self, self._family, periods, draws, seed)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Each record's own value of the parameter that varies, as a table.
+
+        Returns:
+            The columns of `results.csv`, indexed by the records' labels.
+
+        Raises:
+            InputError: If no parameter varies between records.
+        """
+        if not self.groups:
+            raise InputError("only a fit with `vary`, or `fit_many`, has a row for each record")
+        return RecordTable.of_groups(self).to_frame()
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ.
+
+        Returns:
+            `InferenceData` before its version 1, and then a `DataTree`.
+        """
+        return to_arviz(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write result.json, posterior.nc, report.html and fit.png. `load_result` reads them.
+
+        With `vary`, it also writes results.csv and records.png.
+
+        Args:
+            folder: Where to write them. It is made if need be.
+
+        Raises:
+            InputError: If the folder cannot be written.
+        """
+        save_result(self, folder)
+
+    def __str__(self) -> str:
+        return render(self)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
+
+    @classmethod
+    def _pending(cls, source: RecordSource, row: int) -> "FitResult":
+        """Return a result whose fields are made from a row of arrays when one is first read."""
+        result = object.__new__(cls)
+        result.__dict__["_source"] = source, row
+        return result
+
+    def _values(self) -> dict[str, Any]:
+        if "model" in (own := vars(self)):
+            return own
+        source, row = own["_source"]
+        return source.fields(row)
+
+    if not TYPE_CHECKING:  # which would then accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            own = vars(self)
+            if "model" in own or "_source" not in own or name not in self.__dataclass_fields__:
+                raise AttributeError(f"'FitResult' object has no attribute {name!r}")
+            own.update(self._values(), draws={}, _curve_draws={})
+            return own[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Replace what only this process can compute by its value, so that it can be pickled."""
+        state = {one.name: getattr(self, one.name) for one in fields(self)}
+        try:
+            pickle.dumps(self._family)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            state["_family"] = None
+        return state | {"_curves": self._curves().copy}
+
+    def __copy__(self) -> "FitResult":
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict) -> "FitResult":
+        names = (*STORED, "draws", "provenance")
+        return replace(self, **{name: copy.deepcopy(getattr(self, name), memo) for name in names})
+
+
+def load_result(path: str | os.PathLike[str]) -> FitResult:
+    """Open a saved result.
+
+    Args:
+        path: Its folder, or one of its files. A lone JSON file has no draws.
+
+    Returns:
+        The result as it was saved.
+
+    Raises:
+        InputError: If there is no such result, or it is damaged.
+    """
+    return FitResult(**read_result(path))

@@ -1,0 +1,100 @@
+"""Likely causes of a bad fit, each with the flag that mends it."""
+
+import math
+
+from ..models.priors import prior_extremes, prior_range
+from .facts import Facts
+from .report.text import POOR_FIT
+
+# A test is blamed for a rejection below this, and is reported even without one.
+BLAMED = 0.003
+
+
+def symptoms(facts: Facts) -> list[str]:
+    """Word the clues in a record's lengths and tests."""
+    rejected = facts.p_value is not None and facts.p_value < POOR_FIT
+    # These make periods seem to drift or to depend on each other as well.
+    causes = [_short_records(facts), _dead_time(facts, rejected), _tiny_gaps(facts, rejected)]
+    if not any(causes):
+        causes = [_drift(facts) or _dependence(facts), _pixels(facts)]
+    return [cause for cause in causes if cause] + _at_priors_edges(facts)
+
+
+def _short_records(facts: Facts) -> str | None:
+    if not facts.clues.short_records:
+        return None
+    return (
+        "The records are short, and their long periods seem to be missing, which biases the "
+        "estimates. Give the stretch in which each was observed with --window LOW:HIGH."
+    )
+
+
+def _dead_time(facts: Facts, rejected: bool) -> str | None:
+    request, recording = facts.request, facts.request.periods.recording
+    if request.is_recorded or not (recording.event_duration and request.model.has_poisson_arrivals):
+        return None
+    if recording.dead_time < recording.event_duration * (0.05 if rejected else 0.5):
+        return None
+    return (
+        f"Hardly any two events are closer than {recording.dead_time:.3g}, as behind a counter's "
+        "dead time. If they are the events that got through, give --recorded, with the model "
+        "M/D/1/1, or M/D/inf if the counter is paralysable."
+    )
+
+
+def _tiny_gaps(facts: Facts, rejected: bool) -> str | None:
+    excess, limit = facts.clues.tiny_gaps, facts.clues.tiny_limit
+    # Rates that differ between records heap up short gaps too, and the test of fit allows for that.
+    if not excess or (facts.request.vary and not rejected):
+        return None
+    return (
+        f"About {excess:,.0f} gaps below {limit:.2g} are too many for Poisson arrivals. "
+        f"If they are no real pauses, close them with --min-idle {limit:.2g}."
+    )
+
+
+def _drift(facts: Facts) -> str | None:
+    if (p_value := facts.p_values.get("drift", 1)) >= BLAMED:
+        return None
+    remedy = "Let the rate vary with --trend smooth."
+    if any(trend.kind == "smooth" for trend in facts.request.trends):
+        remedy = "The service may change too; fit parts of the record apart."
+    return f"The periods drift along the record (p = {p_value:.2g}). {remedy}"
+
+
+def _dependence(facts: Facts) -> str | None:
+    if (p_value := facts.p_values.get("dependence", 1)) >= BLAMED:
+        return None
+    grouped = ", --vary rate if it differs between records" * facts.request.periods._is_grouped
+    return (
+        f"Neighbouring periods depend on each other (p = {p_value:.2g}), so the intervals are too "
+        f"narrow. Try --trend periodic:PERIOD if the rate follows a cycle{grouped}, or "
+        "--trend smooth."
+    )
+
+
+def _pixels(facts: Facts) -> str | None:
+    if not (step := facts.clues.pixel):
+        return None
+    return (
+        f"Many lengths are one step of {step:.4g}, and none is 0. If they are runs of samples or "
+        f"pixels, these estimates are biased: give --sampled {step:.9g}."
+    )
+
+
+def _at_priors_edges(facts: Facts) -> list[str]:
+    found = []
+    for name, prior in facts.request.priors.items():
+        if not (one := facts.estimates.get(name)) or not one.sd:
+            continue
+        least, (low, high) = facts.request.model.least(name), prior_extremes(prior)
+        ends = [end for end in prior_range(prior) if math.isfinite(end) and end > least]
+        # Against an end it lies about one sd away, and in a flat posterior 1.7.
+        if any(abs(one.estimate - end) < 1.35 * one.sd for end in ends) or not (
+            low - one.sd <= one.estimate <= high + one.sd
+        ):
+            found.append(
+                f"The {name} sits on the edge of its prior, which may be holding it back. "
+                "Widen that --prior."
+            )
+    return found
