@@ -36,7 +36,8 @@ async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = 
     outcome = await run_method(fit, doubts.spare, seed, progress)
     bands = outcome.bands
     facts = _facts(fit, doubts, outcome, p_values)
-    result = FitResult(**fields_of(facts, seed) | (bands.curves if bands else {}))
+    curves: dict[str, Any] = bands.curves if bands else {}
+    result = FitResult(**fields_of(facts, seed), **curves)
     if not whole:
         return result
     points, periods = outcome.draw(), fit.request.periods

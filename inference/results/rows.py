@@ -71,7 +71,7 @@ class CohortResults:
         mode = request.fixed | dict(zip(cohort.parameters, fitted.values.T, strict=True))
         is_plain = (fitted.p_values[:, 0] >= POOR_FIT) & ~(fitted.p_values < POOR_FIT).any(1)
         is_plain &= ~(fitted.unidentified.any(1) | (fitted.strays > 0))
-        is_plain &= ~(Clues._make(fitted.clues.T).any() | cohort.pilot.noise_is_absurd(mode))
+        is_plain &= ~(Clues._make(fitted.clues.T).has_any() | cohort.pilot.noise_is_absurd(mode))
         return is_plain & (not (request.priors or request.has_two_rates))
 
     def _warnings(self, row: int) -> str:

@@ -27,7 +27,7 @@ class Clues(NamedTuple):
     lacks_empty_periods: Any = False
     short_records: Any = False  # whether the long periods of many short records seem to be missing
 
-    def any(self) -> Any:
+    def has_any(self) -> Any:
         """Tell whether there is any sign, in one record or in each of many."""
         return np.any(self._replace(tiny_limit=self.tiny_gaps), 0)
 
