@@ -156,7 +156,7 @@ def _own_values(fit: PreparedFit) -> OwnValues | None:
     means = np.bincount(groups, of_all_kinds(request.periods)) / np.bincount(groups)
     # The records' values will differ about as their mean lengths do, and a sampler needs room.
     boxes = math.ceil((np.ptp(np.log(means[means > 0])) + 2) / WIDEST)
-    records = cells_by_record(fit, _wide_instrument(fit))
+    records = cells_by_record(fit, _wide_instrument(fit), fineness=2)
     return OwnValues(records, boxes, request.edge.name if request.edge else None)
 
 

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from .cohorts.fingerprints import record_inputs, run_settings
 from .cohorts.fitting import Progress, fit_cohort
 from .cohorts.forming import form_cohorts
+from .cohorts.pooling import poolable
 from .common.errors import InputError
 from .common.wording import counted
 from .data.applying import about
@@ -93,11 +94,21 @@ def fit_many(
         jobs, shared = Jobs(checkpoint, lambda: run_settings(common, names, seed)), NOTHING_SHARED
         if names and len(flat):
             bar.set_description_str(f"fitting {', '.join(names)}")
-            common, shared = run(fit_shared(common, records, flat.labels, names, seed))
+            pool = _pool(replace(common, shared=names), records, flat)
+            common, shared = run(fit_shared(common, pool, flat.labels, names, seed))
             bar.set_description_str("")
         results = FitResults(_fit_each(common, flat, shared, seed, jobs, bar), flat.labels)
     results._checkpoints = jobs.files
     return results
+
+
+def _pool(common: Request, data: Data, records: Records) -> Periods:
+    """Join the records from which shared parameters are estimated."""
+    kept = poolable(common, records)
+    if isinstance(data, Periods) and kept.all():
+        return data
+    numbers = np.flatnonzero(kept | ~kept.any()).tolist()
+    return Periods.join({records.labels[number]: records.record(number) for number in numbers})
 
 
 def _fit_each(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from comparisons import slow_but
-from plain import blobs_and_gaps
+from plain import blobs_and_gaps, measure
 from test_stored_fits import assert_as_stored
 from varied import KINDS, STORED_SEEDS
 
@@ -90,6 +90,51 @@ def test_a_call_may_mix_instruments_scales_and_bad_records():
     assert [one.measurement["noise"] for one in results[:120:40]] == ["none", "fitted", "none"]
     for place in (0, 1, 40, 41, 80, 81):
         assert_close(results[place], fit(records[place], method="map"))
+
+
+def rounded_track(seed, step, count=250, duration=1.0):
+    rng = np.random.default_rng(seed)
+    return Periods(
+        *(measure(rng, own, 0, step) for own in blobs_and_gaps(rng, 1.3, duration, count))
+    )
+
+
+def with_two_equal_strays():
+    record = rounded_track(99, 0)
+    return Periods(np.append([0.9, 0.9], record.busy), record.idle)
+
+
+@pytest.mark.parametrize(
+    ("step", "odd", "options"),
+    [
+        (0, with_two_equal_strays(), {}),
+        (0.1, rounded_track(99, 0, duration=1.02), {"step": 0.1}),
+        (0.1, rounded_track(99, 0.05), {"step": 0.1}),
+        (0.1, Periods(rounded_track(99, 0.1).busy + 0.02, rounded_track(99, 0.1).idle), {}),
+        (0.1, rounded_track(99, 0.1, 8), {}),
+    ],
+    ids=["equal strays", "unrounded", "finer", "offset", "short"],
+)
+def test_a_record_that_only_resembles_a_cohort_gets_its_own_fit(step, odd, options):
+    results = fit_many([*(rounded_track(seed, step) for seed in range(40)), odd], **options)
+    assert np.mean([is_tabulated(one) for one in results]) > 0.9
+    assert_close(results[-1], fit(odd, method="map", **options))
+
+
+def test_refused_records_do_not_keep_the_others_from_their_table():
+    records = [rounded_track(seed, 0, duration=1.2 if seed < 3 else 1) for seed in range(43)]
+    results = fit_many(records, fixed={"duration": 1.0})
+    assert [one.status for one in results[:4]] == ["failed"] * 3 + ["ok"]
+    assert all(map(is_tabulated, results[3:]))
+
+
+@pytest.mark.parametrize("name", ["noisy", "counter", "given noise"])
+def test_a_frame_made_from_arrays_is_that_of_the_records_results(name):
+    kind = KINDS[name]
+    results = fit_many(kind.records(range(200))[1], kind.model, **kind.options)
+    from_arrays = results.to_frame()
+    assert from_arrays.warnings.tolist() == [" ".join(one.warnings) for one in results]
+    pd.testing.assert_frame_equal(results.to_frame(), from_arrays)
 
 
 def test_a_wrong_model_and_a_drift_are_found_in_their_own_records():

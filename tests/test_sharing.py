@@ -93,6 +93,7 @@ def test_one_noise_and_a_duration_for_each_track():
     ("options", "cause"),
     [
         ({"share": "size"}, "--share takes names from rate, duration, noise"),
+        ({"share": 5}, "--share takes names"),
         ({"share": "rate,duration"}, "no parameter of its own"),
         ({"share": "rate"}, "fixed by its shortest period"),
         ({"share": "duration", "method": "moments"}, "the method map"),
@@ -103,6 +104,23 @@ def test_one_noise_and_a_duration_for_each_track():
 def test_what_cannot_be_shared_is_refused_with_the_cause(options, cause):
     with pytest.raises(InputError, match=cause):
         fit_many(short_tracks(3)[1], **options)
+
+
+def test_records_that_are_rounded_differently_share_nothing():
+    rng = np.random.default_rng(0)
+    records = [
+        Periods(*(measure(rng, own, 0, step) for own in blobs_and_gaps(rng, 1, 1.03, 60)))
+        for step in [0.1, 0.01] * 20
+    ]
+    with pytest.raises(InputError, match=r"'0' is rounded to 0\.1 and '1' to 0\.01"):
+        fit_many(records, share="duration")
+
+
+def test_a_record_that_is_out_of_range_fails_alone():
+    runs = [*counter_runs([0.01, 0.02, 0.03], 3000), Periods(cycle=[60, 70, 1e200])]
+    results = fit_many(iter(runs), "M/D/1/1", share="duration")
+    assert [one.status for one in results] == ["ok"] * 3 + ["failed"]
+    assert_near(results[0].parameters["duration"], 50)
 
 
 def test_the_command_shares_and_writes_each_records_values(tmp_path, capsys):

@@ -30,7 +30,7 @@ from .tables import Table, exact_log_likelihoods
 MAX_TRUNCATION = 0.03
 # The most by which the exact log-likelihood may differ from the table's, one sd from a mode.
 MAX_MISMATCH = 0.08
-HIDDEN = 4.0  # in sd of the noise: a length that is less far below the edge is no plain outlier
+HIDDEN = 4.5  # in sd of the noise: a length that is less far below the edge is no plain outlier
 SETTLED = 0.01  # a smaller change in a chance of being an outlier needs no new search
 
 

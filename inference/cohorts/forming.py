@@ -5,6 +5,7 @@ a single fit. The other records are then checked against that decision, all at o
 disagree get a pilot of their own, and whatever is left in the end is fitted record by record.
 """
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..data.applying import about, with_periods_changed
 from ..data.columns import Columns, make_columns
-from ..data.measurement_models import SAME_LENGTH, MeasurementModel, plainly_blurred
+from ..data.measurement_models import SAME_LENGTH, MeasurementModel, is_narrow, plainly_blurred
 from ..data.records import ALONE, Records
 from ..data.request import Request
 from ..estimate.prepare import evident_measurement, prepare, short_busy_fates, unsearched
@@ -22,7 +23,7 @@ from ..periods import LENGTHS
 from ..runtime.batching import run
 from .cohort import Cohort, Reading, has_sharp_edge
 from .scaling import Scaling
-from .survey import Survey, survey
+from .survey import OFF_LATTICE, Survey, survey
 from .tables import SIZES
 
 MIN_COHORT = 32  # fewer records are fitted as quickly one by one
@@ -78,18 +79,19 @@ def _decide(
     common: Request, records: Records, candidates: np.ndarray, seed: int
 ) -> tuple[int, PreparedFit | None]:
     """Choose a pilot, and decide on it. The decision is None if no table can serve it."""
-    number, requests = int(candidates[0]), []
-    try:
-        for number in candidates.tolist():
-            requests.append(request := about(common, records.record(number)))
+    usable: dict[int, Request] = {}
+    for number in candidates.tolist():
+        with contextlib.suppress(InputError):  # a record that is refused says nothing of the others
+            request = about(common, records.record(number))
             if request.truncation or request.false_gaps:
                 return number, None
             if measurement := _without_search(request, make_columns(request)):
                 return number, _if_smooth(unsearched(request, measurement))
-        number = int(candidates[0])
-        return number, _if_smooth(run(prepare(requests[0], seed)))
-    except (InputError, np.linalg.LinAlgError):
-        return number, None
+            usable[number] = request
+    for number, request in usable.items():
+        with contextlib.suppress(InputError, np.linalg.LinAlgError):
+            return number, _if_smooth(run(prepare(request, seed)))
+    return int(candidates[0]), None
 
 
 def _without_search(request: Request, columns: Columns) -> MeasurementModel | None:
@@ -231,14 +233,14 @@ def _agreement(
     for kind, reading in readings.items():
         if reading.step:
             cells = (found.shortest[:, LENGTHS.index(kind)] - reading.origin) / reading.step
-            agrees &= np.abs(cells - np.round(cells)) < 0.25
+            agrees &= np.abs(cells - np.round(cells)) < OFF_LATTICE
     if not (request.edge and request.has_main):
         return agrees, agrees
     may_be_noisy = request.edge.kind == "atom" and request.noisy is None
     if pilot.measurement.noisy:
         return agrees & ~(found.shows_atom & may_be_noisy), agrees & (not may_be_noisy)
     shortest = found.shortest[:, LENGTHS.index(request.main)] / scales
-    slack = max(readings[request.main].step / 4, 1e-7 * shortest[own])
+    slack = max(OFF_LATTICE * readings[request.main].step, 1e-7 * shortest[own])
     is_same = np.abs(shortest - shortest[own]) <= slack
     has_atom = request.edge.kind == "atom" and not request.ticks.step
     if edge := request.fixed.get(request.edge.name):
@@ -251,6 +253,9 @@ def _agreement(
             )
     else:
         agrees &= is_same & (found.is_piled | (not has_atom))
+        if has_atom and (step := readings[request.main].step):
+            is_pinned = is_narrow(step / shortest, found.ties, found.counts)
+            agrees &= is_pinned == bool(pilot.measurement.pinned)
     shows_no_noise = found.shows_atom & (not request.ticks.step)
     return agrees, agrees & (shows_no_noise | (not may_be_noisy))
 

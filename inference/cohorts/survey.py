@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.applying import min_periods
+from ..data.applying import LENGTH_RANGE, min_periods
 from ..data.measurement_models import BLUR_LEVELS, NEXT_CELLS, fills_one_cell
 from ..data.records import Records
 from ..data.request import Request
@@ -16,6 +16,7 @@ LEVELS = (*BLUR_LEVELS, 0.5)
 GAPS = 12  # the smallest differences between lengths, whose common divisor is the step
 # A step below this share of a short length changes no estimate by a hundredth of an sd.
 FINE = 0.002
+OFF_LATTICE = 0.06  # of a step: printing moves a length by less
 
 
 class Survey(NamedTuple):
@@ -30,6 +31,8 @@ class Survey(NamedTuple):
     means: np.ndarray
     # Of the kind of length that tells of the service.
     quantiles: np.ndarray  # at `LEVELS`
+    counts: np.ndarray
+    ties: np.ndarray  # the number of lengths that equal the shortest
     shows_atom: np.ndarray  # whether the shortest length is plainly an atom without noise
     is_piled: np.ndarray  # whether it repeats, more often than the next one on the lattice
 
@@ -56,6 +59,10 @@ def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
     steps = {kind: _steps(own) for kind, own in rows.items()}
     if len(rows) == 2:  # busy periods that nearly all lie on the atom cannot show a step
         steps["busy"] = np.where(main.rises.sum(1) > 3, steps["busy"], steps["idle"])
+    is_plain = sum(own.count for own in rows.values()) >= min_periods(common)
+    if common.step:
+        for own in rows.values():
+            is_plain &= _lies_on_lattice(own, common.step) | (common.step <= FINE * own.mean)
     if common.step is not None:
         steps = {kind: np.full(index.size, common.step) for kind in rows}
     quantiles = np.column_stack([main.quantile(level, positive=True) for level in LEVELS])
@@ -65,7 +72,9 @@ def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
         negligible = np.minimum(negligible, 0.03 * main.mean / main.count)
     ties = main.shorter_than(main.shortest + np.maximum(main.jitter, step / 2))
     beside = np.diff(main.shorter_than(main.shortest[:, None] + step[:, None] * NEXT_CELLS))
-    shows_atom = np.where(step > 0, fills_one_cell(np.column_stack([ties, beside])), ties >= 2)
+    # As in `Column.atom`. Two equal outliers must not pass for the atom that lies above them.
+    is_piled = (ties >= 2) & (ties > beside[:, 0]) & _is_commonest(main, ties, step)
+    shows_atom = np.where(step > 0, fills_one_cell(np.column_stack([ties, beside])), is_piled)
 
     def by_kind(values: dict[str, np.ndarray]) -> np.ndarray:
         return np.column_stack([values.get(kind, np.zeros(index.size)) for kind in LENGTHS])
@@ -74,9 +83,8 @@ def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
         kind: np.maximum(own.longest_whole, own.cut.max(1, initial=0, where=own.cut < np.inf))
         for kind, own in rows.items()
     }
-    is_plain = sum(own.count for own in rows.values()) >= min_periods(common)
     for kind, own in rows.items():
-        is_plain &= (own.longest_whole > 1e-100) & (longest[kind] < 1e100)
+        is_plain &= (own.longest_whole > LENGTH_RANGE[0]) & (longest[kind] < LENGTH_RANGE[1])
     return Survey(
         is_plain & ((main.longest_whole > main.shortest) | (len(rows) > 1)),
         by_kind(steps),
@@ -86,9 +94,32 @@ def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
         by_kind(longest),
         by_kind({kind: own.mean for kind, own in rows.items()}),
         quantiles,
+        main.count,
+        ties,
         shows_atom,
-        (ties >= 2) & (ties > beside[:, 0]),
+        is_piled,
     )
+
+
+def _is_commonest(rows: Rows, ties: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Tell in which records no other length repeats over half as often as the shortest.
+
+    With a coarse step many lengths repeat, so there it is enough that none does so more often.
+    """
+    ranks = np.arange(rows.whole.shape[1])
+    lengths = np.where(ranks >= ties[:, None], rows.whole, np.inf)
+    repeats = np.where(step > FINE * rows.shortest, ties, ties // 2)
+    later = np.take_along_axis(lengths, np.minimum(ranks + repeats[:, None], ranks[-1]), 1)
+    is_run = (np.abs(later - lengths) <= rows.jitter[:, None]) & (
+        ranks + repeats[:, None] <= ranks[-1]
+    )
+    return ~is_run.any(1)
+
+
+def _lies_on_lattice(rows: Rows, step: float) -> np.ndarray:
+    """Tell in which records all lengths are whole steps from the shortest."""
+    cells = (rows.whole - rows.shortest[:, None]) / step
+    return ~(np.abs(cells - np.round(cells)) > OFF_LATTICE).any(1)
 
 
 def _steps(rows: Rows) -> np.ndarray:

@@ -14,6 +14,7 @@ from .timeline import IDLE, timeline_of, why_no_order
 from .windows import in_window
 
 MIN_PERIODS = 10
+LENGTH_RANGE = (1e-100, 1e100)  # in which no square overflows
 # Of the gaps below a threshold, noise of a third of it takes 7% below half of it. Gaps that were
 # simply not closed have up to 50% there.
 FAR_BELOW = 0.2
@@ -112,8 +113,8 @@ def _check_data(request: Request) -> None:
             raise request.error(f"every {kind} period is censored; a fit needs some whole ones")
         if not lengths[~censored].any():
             raise request.error(f"every {kind} period has length 0")
-        if not 1e-100 < lengths.max() < 1e100:
-            raise request.error(f"a {kind} length of {lengths.max():g} is out of range; rescale")
+        if not LENGTH_RANGE[0] < lengths.max() < LENGTH_RANGE[1]:
+            raise request.error(f"the {kind} length {lengths.max():g} is out of range; rescale")
     if total == periods.busy.size and periods.busy.min() == periods.busy.max():
         raise request.error("all busy periods are equally long, so they hold no rate; add the gaps")
     if total == periods.cycle.size and periods.cycle.min() == periods.cycle.max():

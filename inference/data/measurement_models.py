@@ -19,6 +19,7 @@ STRAY_SHARE = 1e-3
 MAX_STRAYS = 0.02
 BLUR_LEVELS = (0.02, 0.1)
 SAME_LENGTH = 1e-6  # as a share: an atom may lie so far from a duration that is given
+MAX_PINNED_SHIFT = 0.15  # in sd: how far an edge's place in its cell may move the other estimates
 FIRST_NOISE = 0.05  # a guess, as a share of a short length
 NEXT_CELLS = np.arange(0.5, 5)  # the edges of the four cells after the shortest length's, in steps
 
@@ -221,6 +222,12 @@ def _means(columns: Mapping[str, Any]) -> dict[str, Any]:
     return means
 
 
+def is_narrow(width: Any, ties: Any, count: Any) -> Any:
+    """Tell whether an edge can be held at the middle of its cell, of this relative `width`."""
+    load = np.maximum(1, -np.log(ties / count))
+    return width * load * np.sqrt(count / 12) < MAX_PINNED_SHIFT
+
+
 def _sharp_at(request: Request, columns: Columns, index: int) -> MeasurementModel:
     busy, name = columns["busy"], edge_name(request)
     edge, ties = float(busy.lengths.values[index]), busy.lengths.weights[index]
@@ -230,8 +237,6 @@ def _sharp_at(request: Request, columns: Columns, index: int) -> MeasurementMode
         trial = starting_at(request, columns, {name: start}, low)
         return replace(trial, bounds={name: (0.0, low or high)}, lone_edge=high)
     trial = starting_at(request, columns, {name: edge}, low)
-    # How far the edge's uncertainty within its cell moves the other estimates, in their sd.
-    load = max(1, -math.log(ties / busy.count))
-    if (high - low) / edge * load * math.sqrt(busy.count / 12) < 0.15:
+    if is_narrow((high - low) / edge, ties, busy.count):
         return replace(trial, pinned={name: (low, high)})
     return replace(trial, bounds={name: (low, high)})

@@ -6,7 +6,7 @@ Each record is then fitted freely at the shared values, and its intervals are wi
 its estimates follow those.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from ..data.applying import about
 from ..data.columns import make_columns, usable
 from ..data.measurement_models import BLUR_LEVELS, atom_under_noise, starting_at
 from ..data.records import Records
-from ..data.request import Data, Request
+from ..data.request import Request
 from ..data.rows import Rows
 from ..likelihood.groups import SIZES
 from ..models.model import Model
@@ -83,6 +83,7 @@ NOTHING_SHARED = Shared({}, True, [], {})
 def checked_share(common: Request, share: str | Sequence[str] | None) -> tuple[str, ...]:
     """Return the names of the shared parameters that are not fixed anyway."""
     listed = share.split(",") if isinstance(share, str) else share or ()
+    listed = listed if isinstance(listed, Iterable) else [listed]
     names = tuple(dict.fromkeys(str(name).strip() for name in listed))
     if not names:
         return ()
@@ -102,10 +103,9 @@ def checked_share(common: Request, share: str | Sequence[str] | None) -> tuple[s
 
 
 async def fit_shared(
-    common: Request, data: Data, labels: list[str], names: tuple[str, ...], seed: int
+    common: Request, periods: Periods, labels: list[str], names: tuple[str, ...], seed: int
 ) -> tuple[Request, Shared]:
     """Estimate the shared parameters. Also return the request with which to fit each record."""
-    periods = data if isinstance(data, Periods) else Periods.join(data)
     if periods.covariates:
         raise InputError("--share takes no --covariate; try --vary")
     pooled, ranges = await _pooled(common, periods, names, seed)

@@ -33,9 +33,9 @@ MAX_SHIFT = 0.5
 # The closed form for joined blobs has a shape that is a little off. At so many blobs times the cube
 # of the noise's share, the test of fit would begin to see that.
 MAX_MISFIT = 200
-# The chance of being an outlier that one length must have, before any is taken for one. At an even
-# chance, the noise's own tail would give one clean track in 200 an outlier.
-PLAIN_STRAY = 0.97
+# The chance of being an outlier that one length must have, before any is taken for one. The noise's
+# own tail then gives about one clean track in 1,000 an outlier.
+PLAIN_STRAY = 0.998
 MAX_UPDATES = 5  # of the floors and the outliers, which follow the fitted noise
 
 

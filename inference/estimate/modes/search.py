@@ -24,6 +24,9 @@ NEAR = 0.2  # sd: a step that is this short needs no check
 # A batch waits for its slowest member, so after so many steps those go on by themselves.
 STEPS = 8
 NEWTON_STEPS = 12
+# A posterior counts as normal if its potential rises as the Hessian says, but for about the usual
+# share of that rise, and if its gradients on the two sides of the mode nearly cancel.
+USUAL_EXCESS, MAX_EXCESS, MAX_SKEW, CLOSE_CALL = 0.05, 0.3, 0.65, 0.27
 DAMPINGS = np.append(0, np.geomspace(0.1, 1e14, 48))[:, None]
 
 
@@ -236,5 +239,12 @@ def _by_differences(state: Search, found: Expansion) -> tuple[Array, ...]:
     bends = jnp.tile(jnp.diag(hessian), 2)
     excess = (rises - REACH * jnp.append(gradients[0], -gradients[0])) / (bends * REACH**2 / 2) - 1
     excess /= jnp.sqrt(bends)
-    is_normal = steady & ((excess > -0.25) & (excess < 0.35)).all()
-    return variances, axes, steady, whole & (sizes[0] > 0), is_normal
+    even = (gradients[1 : size + 1] + gradients[size + 1 :]) / 2 - gradients[0]
+    margin = 1 - jnp.maximum(
+        jnp.abs(excess - USUAL_EXCESS).max() / MAX_EXCESS,
+        jnp.linalg.norm(even, axis=1).max() / MAX_SKEW,
+    )
+    is_normal = steady & (margin > 0)
+    # A close call is probed again along its own axes, so that it does not depend on the way there.
+    is_settled = steady & ((jnp.abs(margin) > CLOSE_CALL) | (state.steps >= 2))
+    return variances, axes, is_settled, whole & (sizes[0] > 0), is_normal
