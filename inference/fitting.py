@@ -14,10 +14,10 @@ from tqdm.auto import tqdm
 from .data.applying import make_request
 from .data.request import Data, Family, FitOptions, Request, checked_seed
 from .data.timeline import group_numbers, of_all_kinds
+from .estimate.influence import prepare_robustly
 from .estimate.intervals.chains import Progress
 from .estimate.modes.exact import condensed, instrument_for
 from .estimate.modes.hierarchy import WIDEST, cells_by_record
-from .estimate.prepare import prepare
 from .estimate.prepared import PreparedFit
 from .instruments.instrument import Instrument
 from .likelihood.groups import GroupProblem, OwnValues
@@ -51,6 +51,7 @@ def fit(
     short_busy: Literal["merge", "drop"] | None = None,
     vary: str | None = None,
     trend: TrendOption = None,
+    keep_outliers: bool = False,
 ) -> FitResult:
     """Estimate a model's parameters from measured periods, in float64 whatever JAX's setting.
 
@@ -85,6 +86,8 @@ def fit(
         vary: A parameter that differs between records, and is log-normal among them.
         trend: How the rate changes along the record: "linear", "smooth", "periodic:24h", a
             function `rate(position, **parameters)` written with `jax.numpy`, or a list of those.
+        keep_outliers: Whether to keep the few periods that lie far from all the others and would
+            decide an estimate. By default they are left out, and a warning names them.
 
     Returns:
         The estimates. Check `converged`, `fit_p_value`, `unidentified` and `warnings`.
@@ -111,7 +114,7 @@ def fit(
 async def fit_record(
     request: Request, seed: int, progress: Progress, whole: bool = True
 ) -> FitResult:
-    return await finish(await prepare(request, seed), seed, progress, whole)
+    return await finish(await prepare_robustly(request, seed), seed, progress, whole)
 
 
 def numpyro_model(
@@ -136,7 +139,7 @@ def numpyro_model(
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError("a sum over many periods needs float64: call numpyro.enable_x64() first")
     with searching():
-        fit = run(prepare(make_request(periods, model, None, options), 0))
+        fit = run(prepare_robustly(make_request(periods, model, None, options), 0))
         return PeriodModel(run(_wide_posterior(fit)), _own_values(fit))
 
 

@@ -209,7 +209,6 @@ def test_a_further_record_adds_few_python_calls_and_no_compiled_call(as_list, mo
 def gpu_policy(monkeypatch):
     """The code then takes every choice that it takes on a GPU. Only the device is a CPU."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(compiling, "_compiler_options", dict)
     assert not devices.on_cpu()
 
 

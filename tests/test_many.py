@@ -167,7 +167,6 @@ def test_the_lanes_of_a_gpu_give_the_results_of_a_cpu(name, method, least, batch
     records = [family.periods(400, seed) for seed in range(4)]
     expected = fit_many(records, family.model, method=method, min_idle=least)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("jaxq.inference.runtime.compiling._compiler_options", dict)
     results = fit_many(records, family.model, method=method, min_idle=least)
     assert_batched(
         batches, search if method == "map" else SAMPLERS["nuts"], 4 if method == "map" else 16
@@ -277,14 +276,14 @@ def test_a_killed_run_resumes_with_the_same_results(tmp_path, capsys, monkeypatc
 
 
 @pytest.mark.slow
-def test_two_processes_with_two_devices_each_give_the_results_of_one(tmp_path, capsys, monkeypatch):
+def test_two_processes_with_unequal_devices_give_the_results_of_one(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     command, address = each_track(tmp_path, 3200), local_address()
     processes = [
         subprocess.Popen(
             [JAXQ, *command, f"--cluster={address},2,{k}"],
             stdout=subprocess.PIPE,
-            env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "no_proxy": "127.0.0.1"},
+            env=os.environ | {"JAX_NUM_CPU_DEVICES": str(2 - k), "no_proxy": "127.0.0.1"},
         )
         for k in range(2)
     ]

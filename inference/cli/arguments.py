@@ -125,6 +125,7 @@ def _add_fit_options(command: argparse.ArgumentParser, out: str) -> None:
         choices=("merge", "drop"),
         help="whether those join the idle periods beside them (default: detect)",
     )
+    add("--keep-outliers", action="store_true", help="keep rows that lie far from all the others")
     add_reading_flags(command)
 
 

@@ -1,8 +1,10 @@
 """What each command does, once its arguments are parsed."""
 
 import contextlib
+import ipaddress
 import os
 import shlex
+import socket
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -21,7 +23,7 @@ from ..reading.read import read_periods
 RESULT, UNTRUSTED = 0, 1
 FIT_KEYWORDS = (
     "method", "seed", "order", "batch", "warmup", "noise", "step", "min_idle", "min_busy",
-    "short_busy", "vary", "noise_on", "sampled", "window", "trend",
+    "short_busy", "vary", "noise_on", "sampled", "window", "trend", "keep_outliers",
 )  # fmt: skip
 
 
@@ -132,13 +134,27 @@ def _in_cluster(address: str, count: int, index: int) -> Iterator[None]:
             address,
             count,
             index,
-            coordinator_bind_address=address,
+            coordinator_bind_address=_bind_address(address),
             cluster_detection_method="deactivate",
         )
         yield
     finally:
         os.dup2(output, 1)
         os.close(output)
+
+
+def _bind_address(address: str) -> str:
+    """Return where the coordinator listens.
+
+    Debian maps a machine's own name to a loopback address, which no other machine can reach. The
+    coordinator then listens on all interfaces, unless the user has asked for the loopback.
+    """
+    host, _, port = address.rpartition(":")
+    with contextlib.suppress(OSError):
+        is_named = host != "localhost" and (found := socket.gethostbyname(host)) != host
+        if is_named and ipaddress.ip_address(found).is_loopback:
+            return f"[::]:{port}"
+    return address
 
 
 def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:

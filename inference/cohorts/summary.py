@@ -19,7 +19,13 @@ from ..estimate.intervals.estimates import (
     pinned_row,
     sampled_rows,
 )
-from ..estimate.intervals.importance import MIN_EFFECTIVE, POINTS, WeightedSamples, around_modes
+from ..estimate.intervals.importance import (
+    MIN_EFFECTIVE,
+    POINTS,
+    WeightedSamples,
+    around_modes,
+    scrambles_of,
+)
 from ..estimate.intervals.methods import is_near_normal
 from ..estimate.modes.search import SHARPEST
 from ..estimate.prepare import DOUBTFUL, MIN_ATOMS, PLAIN_BELOW, PLAIN_NOISE
@@ -168,8 +174,11 @@ def _sampled(attempt: Attempt) -> list[tuple[np.ndarray, WeightedSamples]]:
         )
         return found.reshape(points.shape[:2])
 
-    modes = attempt.modes
-    return run(around_modes(potentials, modes.centre, modes.scale, table.instrument.is_cheap))
+    (centres, scales), cohort = attempt.modes[:2], attempt.chunk.cohort
+    kind = cohort.request.main if cohort.request.has_main else "idle"
+    own = attempt.chunk.members[attempt.records], LENGTHS.index(kind)
+    scrambles = scrambles_of(cohort.survey.longest[own] / cohort.survey.means[own])
+    return run(around_modes(potentials, centres, scales, table.instrument.is_cheap, scrambles))
 
 
 def _on_rim(attempt: Attempt, samples: WeightedSamples) -> np.ndarray:
@@ -228,4 +237,5 @@ def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndar
             below = busy.shorter_than(at[cohort.edge]) - strays
             holds &= (2 * below >= MIN_ATOMS) & (strays <= MAX_STRAYS * busy.count)
             is_sure = below >= PLAIN_BELOW
+    is_sure = is_sure & ~cohort.survey.has_suspects[chunk.members[attempt.records]]
     return holds & (is_sure | ~(shape_p_values < DOUBTFUL))

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.applying import LENGTH_RANGE, min_periods
+from ..data.extremes import count_long, count_wild
 from ..data.measurement_models import BLUR_LEVELS, NEXT_CELLS, fills_one_cell
+from ..data.outliers import shortest_apart
 from ..data.records import Records
 from ..data.request import Request
 from ..data.resolution import MAX_CELLS
@@ -22,7 +24,8 @@ OFF_LATTICE = 0.06  # of a step: printing moves a length by less
 class Survey(NamedTuple):
     """Arrays with a first axis of records. A second axis has a place for each of `LENGTHS`."""
 
-    is_plain: np.ndarray  # whether nothing in the lengths calls for a refusal
+    is_plain: np.ndarray  # whether nothing in the lengths calls for a refusal, or a direct fit
+    has_suspects: np.ndarray  # whether the longest stand apart, which a test of fit may bear out
     steps: np.ndarray  # of the rounding, or 0
     is_fine: np.ndarray  # whether those are negligible
     shortest: np.ndarray
@@ -54,7 +57,8 @@ def survey(common: Request, records: Records, index: np.ndarray) -> Survey:
 
 
 def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
-    rows = {kind: Rows.of(kind, *own[:2]) for kind, own in records.padded(index).items()}
+    series = records.padded(index)
+    rows = {kind: Rows.of(kind, *own[:2]) for kind, own in series.items()}
     main = rows.get("cycle") or rows.get("busy") or rows["idle"]
     steps = {kind: _steps(own) for kind, own in rows.items()}
     if len(rows) == 2:  # busy periods that nearly all lie on the atom cannot show a step
@@ -85,8 +89,19 @@ def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
     }
     for kind, own in rows.items():
         is_plain &= (own.longest_whole > LENGTH_RANGE[0]) & (longest[kind] < LENGTH_RANGE[1])
+    is_plain &= ~(shows_atom & (step == 0) & common.fits_noise_on_atom)
+    has_suspects = np.zeros(index.size, bool)
+    for kind, own in {} if common.keep_outliers else rows.items():
+        every = (
+            Rows.of(kind, series[kind].lengths, False & series[kind].censored)
+            if own.cut.size
+            else own
+        )
+        is_plain &= count_wild(every) + shortest_apart(common, own) == 0
+        has_suspects |= count_long(every) > 0
     return Survey(
         is_plain & ((main.longest_whole > main.shortest) | (len(rows) > 1)),
+        has_suspects,
         by_kind(steps),
         np.max(list(steps.values()), 0) <= negligible,
         by_kind({kind: own.shortest for kind, own in rows.items()}),

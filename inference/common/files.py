@@ -1,9 +1,12 @@
 """Writing a result's files."""
 
+import contextlib
 import io
 import json
 import os
 import tempfile
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -32,8 +35,17 @@ def check_writable(folder: Path) -> None:
 
 def png(figure: "Figure") -> bytes:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png")
+    with any_script():
+        figure.savefig(picture, format="png")
     return picture.getvalue()
+
+
+@contextlib.contextmanager
+def any_script() -> Iterator[None]:
+    """Draw users' labels without a warning for each letter that the font lacks."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
+        yield
 
 
 def write_files(folder: Path, named: dict[str, bytes]) -> list[Path]:

@@ -8,6 +8,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..common.wording import counted
 from ..periods import Periods
+from .outliers import find_suspects, leave_out, without_wild
 from .request import Data, Family, FitOptions, Request, settings
 from .ticks import with_ticks
 from .timeline import IDLE, timeline_of, why_no_order
@@ -28,10 +29,24 @@ def about(request: Request, data: Data) -> Request:
     if not isinstance(data, Periods | Mapping | list | tuple):
         raise InputError("the data must be given as Periods(busy=..., idle=...) or by read_periods")
     periods = data if isinstance(data, Periods) else Periods.join(data)
-    request = replace(request, periods=periods)
+    request = replace(request, periods=periods, given=periods)
     duration = periods.recording.event_duration
     if duration and "duration" in request.model.parameters and "duration" not in request.priors:
         request = replace(request, fixed={"duration": float(duration)} | request.fixed)
+    request = without_wild(request)
+    if suspects := find_suspects(request):
+        return replace(_applied(request), suspects=suspects, unchanged=request)
+    return _applied(request)
+
+
+def without_suspects(request: Request) -> Request:
+    """Return the request that the same data would have given, had it lacked its suspects."""
+    assert request.unchanged
+    return _applied(leave_out(request.unchanged, request.suspects))
+
+
+def _applied(request: Request) -> Request:
+    periods = request.periods
     _check_data(request)
     request = with_periods_changed(request)
     if request.periods is not periods:

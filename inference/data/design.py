@@ -1,94 +1,26 @@
 """The rows of a varying rate: stretches of the clock, with values of the covariates, in which the
 rate counts as constant."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..models.trends import periodic_basis, spline_basis
+from .clock import Clock
 from .request import Request
-from .timeline import BUSY, CYCLE, Timeline, group_numbers, of_all_kinds, timeline_of
+from .timeline import BUSY, CYCLE, group_numbers, of_all_kinds, timeline_of
 
-SPLINE_SIZES = np.array([16, 24, 40, 64, 96])
-PHASES = 144
 LEVELS = 100  # of a covariate; with more values than these, neighbouring ones are taken together
 MAX_CATEGORIES = 30
-MAX_PIECES = 2e7
 
 
-@dataclass(frozen=True)
-class Clock:
-    """Cells of equal width, and the terms of the trends as functions of the time."""
-
-    low: float
-    high: float
-    width: float
-    middle: float
-    periods: dict[str, float]  # by the name of their coefficients
-    has_slope: bool
-    spline: int  # its size, or 0
-    bins: int  # along the whole range; 1 if only the phases matter
-
-    @classmethod
-    def of(cls, request: Request, line: Timeline) -> "Clock":
-        low, high, kinds = line.start.min(), line.end.max(), [one.kind for one in request.trends]
-        lengths = [one.period_in(request.periods.unit) for one in request.trends if one.period]
-        names = [
-            "rate_periodic" + f"_{index}" * (index > 1) for index in range(1, len(lengths) + 1)
-        ]
-        # The prior sets the smoothness. This many knots only keep out of its way.
-        wanted = 1.2 * line.length.size**0.36
-        spline = int(SPLINE_SIZES[np.abs(np.log(SPLINE_SIZES / wanted)).argmin()])
-        bins = 6 * spline if "smooth" in kinds else 512 if "function" in kinds else 128
-        bins = 1 if set(kinds) == {"periodic"} else bins
-        width = min((high - low) / bins, *(length / PHASES for length in lengths), math.inf)
-        if line.length.sum() / width > MAX_PIECES:
-            raise request.error(
-                f"the period of --trend, {min(lengths):g}, is too short for this record"
-            )
-        return cls(
-            float(low),
-            float(high),
-            width,
-            float(np.average(line.start + line.length / 2, weights=line.length)),
-            {f"{name}_coefficients": own for name, own in zip(names, lengths, strict=True)},
-            "linear" in kinds or "smooth" in kinds,
-            spline * ("smooth" in kinds),
-            bins,
-        )
-
-    def cell(self, times: np.ndarray) -> np.ndarray:
-        return np.floor((times - self.low) / self.width * (1 - 1e-12)).astype(np.int64)
-
-    def centre(self, cells: np.ndarray) -> np.ndarray:
-        return self.low + (cells + 0.5) * self.width
-
-    def keys(self, cells: np.ndarray) -> list[np.ndarray]:
-        """Cells with equal keys share a rate."""
-        x = self.centre(cells) - self.low
-        phases = [np.floor(x / period % 1 * PHASES) for period in self.periods.values()]
-        return [np.floor(x / (self.high - self.low) * self.bins).clip(0, self.bins - 1), *phases]
-
-    def bases(self, times: np.ndarray) -> dict[str, np.ndarray]:
-        x = times - self.low
-        found = {name: periodic_basis(x / period % 1) for name, period in self.periods.items()}
-        if self.has_slope:
-            found["rate_slope"] = times - self.middle
-        if self.spline:
-            found["rate_smooth_coefficients"] = spline_basis(
-                x / (self.high - self.low), self.spline
-            )
-        return found
-
-
-class Pieces(NamedTuple):
-    """Stretches of time, cut at the clock's cells."""
+class Live(NamedTuple):
+    """The stretches in which an arrival would have ended a gap or a cycle."""
 
     period: np.ndarray
-    row: np.ndarray
+    start: np.ndarray
     length: np.ndarray
+    by_row: np.ndarray  # their total time in each row
 
 
 @dataclass(frozen=True)
@@ -96,6 +28,8 @@ class Design:
     """Periods are numbered through all kinds in turn."""
 
     clock: Clock | None
+    slots: np.ndarray  # of the clock, in order, that the periods touch
+    time_of_slot: np.ndarray
     # Of each stretch of the clock.
     times: np.ndarray
     shares: np.ndarray  # of the time over which the rate's mean is taken
@@ -108,8 +42,7 @@ class Design:
     # Of each period: the row whose rate it takes, and that of a window's remainder after it.
     row_of_period: np.ndarray
     row_of_remainder: np.ndarray
-    # The times in which an arrival would have ended a gap or a cycle.
-    live: Pieces
+    live: Live
     means: dict[str, float]
     # The starts and ends of the parts that take one rate throughout.
     steady: tuple[np.ndarray, np.ndarray]
@@ -140,43 +73,43 @@ def make_design(request: Request, dead_time: float) -> Design:
     if cut := request.truncation:
         places.append(np.fmin(starts[cut.lasts] + lengths[cut.lasts] + cut.remainders / 2, last))
         owners.append(cut.lasts)
-    cells = [clock.cell(own) if clock else np.zeros(own.size, int) for own in places]
-    pieces = [
-        _cut(clock, every, starts, watched),
-        _cut(clock, every[exact], (starts + dead)[exact], (lengths - dead)[exact]),
-    ]
-    owners, cells = owners + [own.period for own in pieces], cells + [own.row for own in pieces]
-    owner, cell = np.concatenate(owners), np.concatenate(cells)
-
-    distinct, cell = np.unique(cell, return_inverse=True)
-    first, stretch = _classes(clock.keys(distinct) if clock else [distinct])
-    centres = clock.centre(distinct) if clock else np.zeros(1)
     columns, means = _covariate_columns(request)
-    records = np.zeros(lengths.size, int)
-    if request.vary:
-        records = group_numbers(periods)
-    combination = _classes([records, *map(_levels, columns.values())])[1]
-    head, row = _classes([stretch[cell], combination[owner]])
-    rows = np.split(row, np.cumsum([own.size for own in owners])[:-1])
-    bases = clock.bases(centres) if clock else {}
-    exposure = np.bincount(rows[-2], pieces[0].length, head.size)
-    # A window was watched throughout, though the periods near its ends are not all used.
-    shares = np.bincount(stretch) if request.window else np.bincount(stretch[cell[head]], exposure)
+    records = group_numbers(periods) if request.vary else np.zeros(lengths.size, int)
+    member, combination = _classes([records, *map(_levels, columns.values())])
+    live = every[exact], (starts + dead)[exact], (lengths - dead)[exact]
+    spent = [
+        _time_by_slot(clock, combination, starts, watched),
+        _time_by_slot(clock, combination[exact], *live[1:]),
+    ]
+    # A row is a combination of record and covariates, in a stretch of the clock.
+    combinations = [combination[own] for own in owners] + [own[0] for own in spent]
+    slots = [clock.slot(own) if clock else np.zeros(own.size, int) for own in places]
+    distinct, slot = np.unique(np.concatenate(slots + [own[1] for own in spent]), False, True)
+    first, stretch = _classes(clock.keys(distinct) if clock else [distinct])
+    head, row = _classes([stretch[slot], every_combination := np.concatenate(combinations)])
+    rows = np.split(row, np.cumsum([own.size for own in combinations])[:-1])
+    exposure, live_time = (np.bincount(rows[k], spent[k][2], head.size) for k in (-2, -1))
+    centres = clock.centre(distinct) if clock else np.zeros(1)
+    shares = np.bincount(stretch[slot[head]], exposure)
+    if request.window and clock:
+        # It was watched throughout, though the periods near its ends are not all used.
+        _, every_slot, times = clock.time_by_slot(np.zeros(1, int), *np.c_[[clock.low, clock.high]])
+        shares = np.bincount(stretch, np.interp(distinct, every_slot, times))
+    bases, own = clock.bases(centres) if clock else {}, every_combination[head]
     return Design(
         clock,
+        distinct,
+        stretch,
         _averaged(centres, stretch) if clock and clock.bins > 1 else centres[first],
         shares / shares.sum(),
         {name: _averaged(basis, stretch) for name, basis in bases.items()},
-        stretch[cell[head]],
-        {
-            name: _averaged(own, combination)[combination[owner[head]]]
-            for name, own in columns.items()
-        },
-        records[owner[head]],
+        stretch[slot[head]],
+        {name: _averaged(values, combination)[own] for name, values in columns.items()},
+        records[member[own]],
         exposure,
         rows[0],
         _scattered(lengths.size, cut.lasts, rows[1]) if cut else rows[0],
-        pieces[1]._replace(row=rows[-1]),
+        Live(*live, live_time),
         means,
         (starts[dead > 0], (starts + dead)[dead > 0]),
     )
@@ -188,18 +121,14 @@ def _scattered(size: int, index: np.ndarray, values: np.ndarray) -> np.ndarray:
     return whole
 
 
-def _cut(
-    clock: Clock | None, owners: np.ndarray, starts: np.ndarray, lengths: np.ndarray
-) -> Pieces:
-    """With cells in the place of rows."""
-    if clock is None:
-        return Pieces(owners, np.zeros(owners.size, int), lengths)
-    first = clock.cell(starts)
-    counts = clock.cell(starts + lengths) - first + 1
-    own = np.repeat(np.arange(owners.size), counts)
-    cell = first[own] + np.arange(own.size) - (counts.cumsum() - counts)[own]
-    edges = clock.low + clock.width * (cell + np.array([[0], [1]])) - starts[own]
-    return Pieces(owners[own], cell, np.diff(edges.clip(0, lengths[own]), axis=0)[0])
+def _time_by_slot(
+    clock: Clock | None, classes: np.ndarray, starts: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add up intervals by their class and the clock's slot. With no clock there is one slot."""
+    if clock and classes.size:
+        return clock.time_by_slot(classes, starts, starts + lengths)
+    distinct = np.flatnonzero(np.bincount(classes))
+    return distinct, 0 * distinct, np.bincount(classes, lengths)[distinct]
 
 
 def _classes(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

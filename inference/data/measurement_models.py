@@ -217,7 +217,10 @@ def _guesses(request: Request, columns: Columns, known: dict[str, float]) -> lis
 
 def _means(columns: Mapping[str, Any]) -> dict[str, Any]:
     means = {kind: column.mean for kind, column in columns.items()}
-    if "idle" in means:
+    idle = columns.get("idle")
+    if idle and idle.edges is not None and idle.lengths.values.size == 1:
+        del means["idle"]  # one bin says too little of it
+    elif idle:
         means["idle"] = means["idle"] - np.minimum(columns["idle"].least, 0.99 * means["idle"])
     return means
 
@@ -239,4 +242,9 @@ def _sharp_at(request: Request, columns: Columns, index: int) -> MeasurementMode
     trial = starting_at(request, columns, {name: edge}, low)
     if is_narrow((high - low) / edge, ties, busy.count):
         return replace(trial, pinned={name: (low, high)})
+    if busy.edges is not None:
+        # A bin can be so wide that the likelihood has several peaks in it.
+        places = low + (high - low) * np.array([0.1, 0.2, 0.35, 0.7, 0.95])
+        others = [starting_at(request, {"busy": busy}, {name: own}).start for own in places]
+        trial = replace(trial, other_starts=[*trial.other_starts, *others])
     return replace(trial, bounds={name: (low, high)})

@@ -42,6 +42,7 @@ class FitOptions(TypedDict, total=False):
     short_busy: Literal["merge", "drop"] | None
     vary: str | None
     trend: TrendOption
+    keep_outliers: bool
 
 
 class Ticks(NamedTuple):
@@ -65,6 +66,16 @@ class Truncation(NamedTuple):
     firsts: np.ndarray  # of each record
     lasts: np.ndarray
     remainders: np.ndarray  # from each last period to the window's end
+
+
+class Outlier(NamedTuple):
+    """A period whose length, or whose value of a covariate, lies far from all the others."""
+
+    kind: str
+    index: int  # type: ignore[assignment]  # among the periods of its kind
+    covariate: str  # empty for a length
+    value: float
+    place: str  # where the user finds it
 
 
 class Setup(NamedTuple):
@@ -96,6 +107,7 @@ class Request:
     window: tuple[float, float] | None = None
     trends: tuple[Trend, ...] = ()
     method_is_given: bool = False
+    keep_outliers: bool = False
     alone: bool = True  # and not one of many records
     # Those of the `fixed` parameters that were estimated from all records together.
     shared: tuple[str, ...] = ()
@@ -105,6 +117,12 @@ class Request:
     # Gaps below this were closed, but so few were real that the laws need not allow for it.
     false_gaps: float = 0.0
     cautions: tuple[str, ...] = ()
+    noise_limit: float = 0.0  # if the noise was to be fitted, and the lengths show none
+    given: Periods | None = None  # as the user gave them
+    outliers: tuple[Outlier, ...] = ()  # which were left out
+    # Those that may be real, and the request as it stood when they were found.
+    suspects: tuple[Outlier, ...] = ()
+    unchanged: "Request | None" = None
 
     @property
     def rate_varies(self) -> bool:
@@ -134,6 +152,12 @@ class Request:
     def has_two_rates(self) -> bool:
         """Whether a rate on each side of 1 / duration gives the very same law."""
         return self.is_recorded and self.model.has_fixed_duration and self.model.has_renewals
+
+    @property
+    def fits_noise_on_atom(self) -> bool:
+        """Whether the user has asked for the size of the noise, which an atom would show."""
+        is_asked = self.noisy and "noise" not in self.fixed
+        return bool(is_asked and self.edge and self.edge.kind == "atom")
 
     @property
     def noise_on_edges(self) -> bool:
@@ -240,6 +264,7 @@ def settings(
         checked_window(options.get("window")),
         trends,
         method_is_given=method is not None,
+        keep_outliers=bool(options.get("keep_outliers")),
     )
 
 

@@ -10,7 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.wording import counted
-from ..periods import KINDS
+from ..periods import KINDS, LENGTHS
+from .entries import offset_of
+from .outliers import place_of
 from .request import Request, Truncation
 from .resolution import find_step, tally
 from .timeline import BUSY, CYCLE, IDLE, Timeline, timeline_of, why_no_order
@@ -40,7 +42,10 @@ def in_window(request: Request) -> Request:
     has_events = periods.recording.event_duration or line.kind[0] == CYCLE
     reaches = line.lasts & (line.censored | (line.end >= high - slack))
     running = (line.start <= low + slack) & line.firsts & (not has_events)
-    if has_events or _more_than_chance(line, reaches.sum(), running.sum()):
+    touch = _more_than_chance(line, reaches.sum(), running.sum())
+    if touch and not has_events and _too_few_were_cut(line, high - low, reaches, running):
+        return in_window(_without_touching(request, line, reaches | running))
+    if has_events or touch:
         line = line._replace(censored=line.censored | (line.end >= high - slack))
         return _censored(request, line, running, "Periods that the window cut are censored.")
     last_kinds = np.append(line.kind[line.lasts], line.kind[line.firsts])
@@ -56,6 +61,31 @@ def _more_than_chance(line: Timeline, *counts: int) -> bool:
     step = find_step(tally(line.length[:20_000]))
     expected = line.lasts.sum() * step / (2 * line.length.mean())
     return bool(max(counts) > 1.2 * expected + 4 * math.sqrt(expected))
+
+
+def _too_few_were_cut(line: Timeline, width: float, *touching: np.ndarray) -> bool:
+    """Tell whether far more periods would touch the windows' ends, had the cut ones been kept."""
+    is_listed = line.kind == np.bincount(line.kind[line.lasts]).argmax()
+    expected = line.length[is_listed].sum() / width
+    count = max(own.sum() for own in touching)
+    return bool(count < min(expected / 4, expected - 3 * math.sqrt(expected)))
+
+
+def _without_touching(request: Request, line: Timeline, touching: np.ndarray) -> Request:
+    """Drop these periods like the other cut ones, each with the gap that leads to it."""
+    periods, first = request.given or request.periods, int(line.source[touching][0])
+    where = ""
+    if periods is request.periods:
+        kind = LENGTHS[line.kind[touching][0]]
+        where = f", first in {place_of(periods, kind, first - offset_of(request, kind))}"
+    note = (
+        f"Left out {counted(touching.sum(), 'period')} on the window's edge{where}, as the other "
+        "periods that it cut are missing."
+    )
+    beside = (np.roll(touching, 1) & ~line.firsts) | (np.roll(touching, -1) & ~line.lasts)
+    return replace(
+        request, periods=line.take(~touching & ~beside).as_periods(request.periods, note)
+    )
 
 
 def _censored(request: Request, line: Timeline, unfair: np.ndarray, note: str) -> Request:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import xlogy
 
 from ..data import measurement_models as models
 from ..data.cells import Cells
@@ -12,6 +13,7 @@ from ..data.columns import SAFE_SDS, Columns, make_columns
 from ..data.lattice import on_lattice
 from ..data.measurement_models import MAX_STRAYS, MeasurementModel
 from ..data.request import Request
+from ..data.resolution import JITTER
 from ..instruments.closed_form_noise import MAX_NOISE
 from ..likelihood.posterior import Posterior
 from ..likelihood.problem import CellProblem
@@ -43,12 +45,23 @@ async def prepare(request: Request, seed: int) -> PreparedFit:
     columns = make_columns(request)
     if request.method == "moments":
         return await fit_moments(request, columns)
+    request = _without_absent_noise(request, columns)
     if request.model.has_free_service:
         fate = short_busy_fates(request, columns)[0]
         return await fit_flexibly(replace(request, short_busy=fate), columns, None)
     if request.rate_varies:
         return await _let_rate_vary(request, columns, seed)
     return await _with_constant_rate(request, columns, seed)
+
+
+def _without_absent_noise(request: Request, columns: Columns) -> Request:
+    """Noise cannot be fitted to an atom on which lengths agree to their last digits."""
+    busy = columns.get("busy")
+    if not (request.fits_noise_on_atom and busy and busy.atom is not None):
+        return request
+    priors = {name: prior for name, prior in request.priors.items() if name != "noise"}
+    limit = JITTER * busy.quantile(0.5)
+    return replace(request, noisy=False, priors=priors, noise_limit=limit)
 
 
 async def _let_rate_vary(request: Request, columns: Columns, seed: int) -> PreparedFit:
@@ -210,8 +223,7 @@ async def _sampled_or_blurred(request: Request, columns: Columns) -> PreparedFit
     if not plain.strays and ((p_value := await check_fit(plain)) is None or p_value > DOUBTFUL):
         return plain
     noisy = await fit_exactly(request, (await _best(request, models.blurred(request, columns)))[0])
-    gain = await _gain(noisy, plain, noisy.measurement.columns)
-    return noisy if gain > EVIDENCE else plain
+    return noisy if await _needs_noise(noisy, plain) else plain
 
 
 async def _plainly_blurred(request: Request, columns: Columns) -> PreparedFit | None:
@@ -253,16 +265,35 @@ async def _sharp_or_blurred(request: Request, columns: Columns) -> PreparedFit:
         )
         visible = busy.count * math.exp(log_mass[0, 0]) >= MIN_ATOMS
         return await fit_exactly(request, blurred if visible else sharp)
-    # In a histogram's wide bin, a sharp edge starts too far off to be judged before its search.
-    is_judged = busy.edges is None and not sharp.other_starts
-    if is_judged and sharp_score < blurred_score - 10 * EVIDENCE:
+    if sharp_score < blurred_score - 10 * EVIDENCE and not sharp.other_starts:
         return await fit_exactly(request, blurred)
     without = await fit_exactly(request, sharp)
     if await _atom_is_whole(without):
         return without
     with_noise = await fit_exactly(request, blurred)
-    gain = await _gain(with_noise, without, with_noise.measurement.columns)
-    return with_noise if gain > EVIDENCE else without
+    return with_noise if await _needs_noise(with_noise, without) else without
+
+
+async def _needs_noise(noisy: PreparedFit, plain: PreparedFit) -> bool:
+    """Compare the two on all the data, including the gaps that are too short for the noisy fit."""
+    columns, idle = noisy.measurement.columns, plain.measurement.columns.get("idle")
+    if (gain := await _gain(noisy, plain, columns)) <= EVIDENCE or idle is None:
+        return gain > EVIDENCE
+    if kept := columns.get("idle"):
+        gain += await _gain(noisy, plain, columns, ["idle"])
+    floor = kept.least if kept else idle.bounds(idle.lengths.values[-1:])[1][0]
+    if not idle.least < floor < np.inf:
+        return gain > EVIDENCE
+    above, cells = kept.count if kept else 0, idle.beyond(np.array([idle.least, floor]))
+    scores = []
+    for fit in (noisy, plain):
+        positive, beyond = (await log_cells(fit.observation, fit.measurement.start, "idle", cells))[
+            0
+        ]
+        # An instrument may lose the gaps that the noise closes, or record them as very short.
+        logs = np.maximum([beyond, beyond - positive], -700)
+        scores.append(np.nanmax(above * logs + xlogy(idle.count - above, -np.expm1(logs))))
+    return gain + scores[0] - scores[1] > EVIDENCE
 
 
 async def _atom_is_whole(sharp: PreparedFit) -> bool:

@@ -24,6 +24,14 @@ class Flexible(NamedTuple):
     rate: VaryingRate | None
 
 
+class Influence(NamedTuple):
+    """What suspect periods do to the parameter that they move most."""
+
+    name: str
+    other: float  # its value with them if they were left out, and else without them
+    is_decisive: bool = True
+
+
 @dataclass(frozen=True)
 class PreparedFit:
     request: Request
@@ -41,6 +49,7 @@ class PreparedFit:
     # The fit with all periods pooled, if a parameter varies.
     pooled: "PreparedFit | None" = None
     flexible: Flexible | None = None
+    influence: Influence | None = None
 
     @property
     def instrument(self) -> Observation:

@@ -144,10 +144,10 @@ async def _pooled(
 ) -> tuple[PreparedFit, Mapping[str, np.ndarray]]:
     """Decide on the measurement from all records. Also return any ranges that they show at once."""
     priors = {name: prior for name, prior in common.priors.items() if name in names}
-    request = about(replace(common, priors=priors, alone=True), periods)
+    request = about(replace(common, priors=priors, alone=True, shared=names), periods)
     # Counts of customers are left out, as wherever a parameter varies.
     request = replace(
-        request, vary=next(name for name in common.model.parameters if name not in names)
+        request, shared=(), vary=next(name for name in common.model.parameters if name not in names)
     )
     edge = request.edge
     if not edge or edge.name in (*names, *request.fixed) or not request.has_main:

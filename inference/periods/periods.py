@@ -265,8 +265,18 @@ class Periods:
     def _series(self, kind: str) -> Series:
         return Series._make(getattr(self, kind + mark) for mark in MARKS)
 
-    def _take(self, rows: Mapping[str, np.ndarray]) -> "Periods":
-        """As one record."""
+    def _only(self, rows: Mapping[str, np.ndarray]) -> "Periods":
+        """Return the same data with only these periods."""
+        groups = {
+            f"{kind}_group": own[rows[kind]]
+            for kind in self._kinds
+            if (own := getattr(self, f"{kind}_group")) is not None
+        }
+        known = {name: getattr(self, name) for name in ("source", "checksum", "notes", "cut")}
+        return self._take(rows, **groups, **known, **self.histograms, **self.summaries)
+
+    def _take(self, rows: Mapping[str, np.ndarray], **others: Any) -> "Periods":
+        """Return these periods as one record, unless `others` give them more fields."""
         fields: dict[str, Any] = {
             kind + mark: values[rows[kind]]
             for kind in self._kinds
@@ -279,6 +289,7 @@ class Periods:
         }
         return Periods(
             **fields,
+            **others,
             customers=self.customers[rows["busy"]] if self.customers.size else None,
             covariates=covariates,
             unit=self.unit,

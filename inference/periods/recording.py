@@ -17,8 +17,12 @@ class Recording:
     # Events come hardly any closer than this, if that is too far apart for chance.
     dead_time: float = 0.0
     is_dated: bool = False  # the clock counts from 1970
+    has_lost_signals: bool = False  # whether a state is ever reported twice in a row
+    keeps_gaps: bool = False  # whether the user has said that every gap is real
     # By kind, the number of each period's record. Several records may share a label, or have none.
     records: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    # By kind, the file's row of each period.
+    rows: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
     def joined(cls, parts: Sequence["Recording"]) -> "Recording":
@@ -26,7 +30,8 @@ class Recording:
         shared = {
             name: value
             for name, value in vars(parts[0]).items()
-            if name != "records" and all(getattr(part, name) == value for part in parts)
+            if name not in ("records", "rows")
+            and all(getattr(part, name) == value for part in parts)
         }
         shared["dead_time"] = min(part.dead_time for part in parts)
         kinds = {kind for part in parts for kind in part.records}
@@ -36,11 +41,17 @@ class Recording:
             }
         return cls(**shared)
 
-    def take(self, rows: Mapping[str, np.ndarray]) -> "Recording":
-        return self.with_records({kind: own[rows[kind]] for kind, own in self.records.items()})
+    def take(self, chosen: Mapping[str, np.ndarray]) -> "Recording":
+        records, rows = (
+            {kind: own[chosen[kind]] for kind, own in marks.items() if own.size}
+            for marks in (self.records, self.rows)
+        )
+        return replace(self, records=records, rows=rows) if self.records or self.rows else self
 
     def with_records(self, records: Mapping[str, np.ndarray]) -> "Recording":
-        return replace(self, records=records) if records or self.records else self
+        """Return the recording of other periods, which stand in no row of the file."""
+        has_marks = records or self.records or self.rows
+        return replace(self, records=records, rows={}) if has_marks else self
 
 
 def since_record_began(lengths: np.ndarray, firsts: np.ndarray) -> np.ndarray:

@@ -163,7 +163,12 @@ def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
             name: {kind: values[own] for kind, own in rows.items()}
             for name, values in columns.items()
         },
-        "recording": replace(fields.get("recording", Recording()), records=records),
+        "recording": replace(
+            fields.get("recording", Recording()),
+            keeps_gaps=table.options.clock == "continuous",
+            records=records,
+            rows={kind: table.rows[own] for kind, own in rows.items()},
+        ),
     }
 
 

@@ -20,7 +20,7 @@ from ..estimate.prepared import PreparedFit
 from ..models.space import is_vector
 from ..runtime.batching import gather, run
 from .assumptions import assumptions, describe_measurement
-from .facts import Facts, Lengths
+from .facts import Facts, Lengths, stray_place
 from .findings import Provenance
 from .remarks import warnings_of
 from .result import FitResult
@@ -89,6 +89,7 @@ def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[st
         outcome.converged and not failures and fit.solver_shift <= MAX_SOLVER_SHIFT,
         [*failures, *outcome.warnings],
         rivals,
+        stray_place(fit.request.given or fit.request.periods) if fit.strays else "",
     )
 
 

@@ -12,6 +12,7 @@ from ..estimate.flexible.rates import trend_p_value
 from ..estimate.prepared import PreparedFit
 from ..reading.names import SECONDS, standard_unit
 from .facts import Facts
+from .outliers import describe_outliers
 
 
 def describe_measurement(facts: Facts) -> dict[str, Any]:
@@ -26,6 +27,8 @@ def describe_measurement(facts: Facts) -> dict[str, Any]:
         "unused": lengths.unused,
         "customers": "customers" in fit.measurement.columns,
     }
+    if request.outliers:
+        described["outliers"] = describe_outliers(request.outliers)
     if lengths.censoring_limits:
         described["censoring_limits"] = lengths.censoring_limits
     for kind, bins in request.periods.histograms.items():
@@ -148,6 +151,8 @@ def _noise(fit: PreparedFit, noise: str) -> str:
         reason = "" if request.noisy else ": the shortest busy periods have no sharp edge"
         return f"{where} Gaussian noise, whose size is fitted{reason}."
     edge = request.model.edge
+    if request.noise_limit:
+        return "Busy periods repeat to their last digits, so the noise has only an upper limit."
     shown = measurement.pinned or any(low for low, _ in measurement.bounds.values())
     if request.noisy is None and edge and shown:
         return f"There is no noise: busy periods pile up at the {edge.name}."

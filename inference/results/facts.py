@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.outliers import place_of
 from ..data.request import Request
 from ..estimate.checks.clues import Clues
 from ..estimate.intervals.estimates import Estimates
 from ..estimate.prepared import PreparedFit
-from ..periods import LENGTHS
+from ..periods import LENGTHS, Periods
 
 
 class Lengths(NamedTuple):
@@ -35,6 +36,14 @@ class Lengths(NamedTuple):
         )
 
 
+def stray_place(periods: Periods) -> str:
+    """Name the shortest whole busy period of the user's own `periods`."""
+    if not periods.busy.size:
+        return ""
+    index = int(np.where(periods.busy_censored, np.inf, periods.busy).argmin())
+    return f" The shortest, of {periods.busy[index]:.6g}, is in {place_of(periods, 'busy', index)}."
+
+
 class Facts(NamedTuple):
     """All that a result is made of, whether its record was fitted alone or in a cohort."""
 
@@ -54,6 +63,7 @@ class Facts(NamedTuple):
     converged: bool = True
     troubles: Sequence[str] = ()  # of the search and the method, as sentences
     rivals: Sequence[dict[str, float]] = ()  # other modes, which the intervals leave out
+    stray_place: str = ""  # a sentence that names the shortest stray
 
     @property
     def request(self) -> Request:

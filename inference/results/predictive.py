@@ -78,7 +78,7 @@ def _instrument(result: Findings, model: Model, values: dict, censors: bool) -> 
         measurement.get("noise_on") == "edges",
         "cycle" in result.counts,
     )
-    noise, strays = Noise() if "noise" in values else None, None
+    noise, strays = Noise() if values.get("noise") else None, None
     if model.edge and measurement["strays"]:
         strays = Strays(measurement["strays"] / result.counts["busy"], values[model.edge.name])
     instrument = make_instrument(model, setup, noise, strays)

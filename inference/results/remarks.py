@@ -9,10 +9,12 @@ from collections.abc import Sequence
 
 from ..common.wording import counted
 from ..data.measurement_models import MAX_STRAYS
+from ..data.timeline import timeline_of
 from ..estimate.flexible.rates import change_within_periods
 from ..estimate.intervals.estimates import OTHER_RATE, Estimates
 from ..estimate.prepared import PreparedFit
 from .facts import Facts
+from .outliers import outlier_warnings
 from .report.text import POOR_FIT
 from .symptoms import symptoms
 
@@ -24,6 +26,7 @@ def warnings_of(facts: Facts, unidentified: list[str]) -> list[str]:
     return [
         *facts.troubles,
         *facts.request.cautions,
+        *outlier_warnings(facts),
         *_data_warnings(facts),
         *symptoms(facts),
         *_rate_warnings(facts.fit, facts.estimates),
@@ -41,7 +44,7 @@ def _data_warnings(facts: Facts) -> list[str]:
         )
         remarks.append(
             f"Treated {counted(facts.strays, 'stray busy period')} ({share:.2%}) as too short for "
-            f"the {edge}, and so as outliers.{doubt}"
+            f"the {edge}, and so as outliers.{facts.stray_place}{doubt}"
         )
     if fit.measurement.lone_edge is not None:
         remarks.append(
@@ -76,9 +79,12 @@ def _data_warnings(facts: Facts) -> list[str]:
 def _threshold_warnings(facts: Facts) -> list[str]:
     remarks = []
     if short := round(facts.clues.short_gaps):
+        remedy = "give the periods in order so that they can be joined"
+        if timeline_of(facts.request.periods):
+            remedy = "give --noise-on edges to have them closed"
         remarks.append(
             f"The data holds {counted(short, 'gap')} shorter than --min-idle, so the estimates "
-            "are biased. Lower it, or give the periods in order so that they can be joined."
+            f"are biased. Lower it, or {remedy}."
         )
     if facts.clues.lacks_empty_periods:
         remarks.append(
@@ -138,7 +144,8 @@ def _remedy(fit: PreparedFit, names: list[str]) -> str:
     request, counts = fit.request, fit.request.periods.counts
     batched = any(name.startswith(("phi_", "batch")) for name in names)
     if request.is_recorded:
-        return "Record more events, or give the dead time."
+        is_known = request.model.edge is None or request.model.edge.name in request.fixed
+        return "Record more events." if is_known else "Record more events, or give the dead time."
     if not counts["busy"]:
         return "Measure busy periods too."
     if request.method == "moments":

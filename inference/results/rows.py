@@ -18,7 +18,7 @@ from ..estimate.intervals.estimates import DERIVED, known_estimates
 from ..estimate.outputs import Estimate
 from ..estimate.sharing import Shared
 from .assembly import fields_of, parameter_names, unidentified_of, with_fixed
-from .facts import Facts, Lengths
+from .facts import Facts, Lengths, stray_place
 from .remarks import warnings_of
 from .report.records import Block
 from .report.text import POOR_FIT
@@ -99,6 +99,7 @@ class CohortResults:
             Clues._make(one.clues),
             diagnostics,
             shared.converged,
+            stray_place=stray_place(cohort.records.record(self.index[row])) if one.strays else "",
         )
 
     @cached_property

@@ -2,12 +2,15 @@
 
 import math
 
+from ..data.timeline import timeline_of
+from ..estimate.modes.hierarchy import MIN_RECORDS
 from ..models.priors import prior_extremes, prior_range
 from .facts import Facts
 from .report.text import POOR_FIT
 
 # A test is blamed for a rejection below this, and is reported even without one.
 BLAMED = 0.003
+FIT_PARTS = "Fit parts of the record apart."
 
 
 def symptoms(facts: Facts) -> list[str]:
@@ -15,6 +18,7 @@ def symptoms(facts: Facts) -> list[str]:
     rejected = facts.p_value is not None and facts.p_value < POOR_FIT
     # These make periods seem to drift or to depend on each other as well.
     causes = [_short_records(facts), _dead_time(facts, rejected), _tiny_gaps(facts, rejected)]
+    causes.append(_lost_signals(facts, rejected))
     if not any(causes):
         causes = [_drift(facts) or _dependence(facts), _pixels(facts)]
     return [cause for cause in causes if cause] + _at_priors_edges(facts)
@@ -23,9 +27,22 @@ def symptoms(facts: Facts) -> list[str]:
 def _short_records(facts: Facts) -> str | None:
     if not facts.clues.short_records:
         return None
+    request, periods = facts.request, facts.request.periods
+    remedy = "Give the stretch in which each was observed with --window LOW:HIGH."
+    if not periods._is_placed or request.method == "moments" or "busy" in request.thresholds:
+        remedy = "To allow for that, a fit needs all periods' starts, and the stretch observed."
     return (
         "The records are short, and their long periods seem to be missing, which biases the "
-        "estimates. Give the stretch in which each was observed with --window LOW:HIGH."
+        f"estimates. {remedy}"
+    )
+
+
+def _lost_signals(facts: Facts, rejected: bool) -> str | None:
+    if not (rejected and facts.request.periods.recording.has_lost_signals):
+        return None
+    return (
+        "The repeated states show that signals get lost. Where two in a row were lost, three "
+        "periods have merged unseen, which may be why the model does not fit."
     )
 
 
@@ -56,7 +73,7 @@ def _tiny_gaps(facts: Facts, rejected: bool) -> str | None:
 def _drift(facts: Facts) -> str | None:
     if (p_value := facts.p_values.get("drift", 1)) >= BLAMED:
         return None
-    remedy = "Let the rate vary with --trend smooth."
+    remedy = "Let the rate vary with --trend smooth." if _takes_trend(facts) else FIT_PARTS
     if any(trend.kind == "smooth" for trend in facts.request.trends):
         remedy = "The service may change too; fit parts of the record apart."
     return f"The periods drift along the record (p = {p_value:.2g}). {remedy}"
@@ -65,12 +82,29 @@ def _drift(facts: Facts) -> str | None:
 def _dependence(facts: Facts) -> str | None:
     if (p_value := facts.p_values.get("dependence", 1)) >= BLAMED:
         return None
-    grouped = ", --vary rate if it differs between records" * facts.request.periods._is_grouped
+    remedy, request = FIT_PARTS, facts.request
+    if _takes_trend(facts):
+        remedy = "Try --trend periodic:PERIOD if the rate follows a cycle"
+        if request.periods._is_grouped and len(request.periods._group_runs()[0]) >= MIN_RECORDS:
+            remedy += ", --vary rate if it differs between records"
+        has_smooth = any(trend.kind == "smooth" for trend in request.trends)
+        remedy += "." if has_smooth else ", or --trend smooth."
     return (
         f"Neighbouring periods depend on each other (p = {p_value:.2g}), so the intervals are too "
-        f"narrow. Try --trend periodic:PERIOD if the rate follows a cycle{grouped}, or "
-        "--trend smooth."
+        f"narrow. {remedy}"
     )
+
+
+def _takes_trend(facts: Facts) -> bool:
+    """Tell whether a trend would be accepted, so that it can be advised."""
+    request, counts = facts.request, facts.lengths.counts
+    parameters, periods = request.model.parameters, request.periods
+    if request.method in ("moments", "simulation") or request.shared or "beta" in parameters:
+        return False
+    if request.alone:
+        return "rate" in parameters and timeline_of(periods) is not None
+    in_turn = request.is_recorded or abs(counts["busy"] - counts["idle"]) <= 1
+    return "rate" in parameters and (periods._is_placed or in_turn)
 
 
 def _pixels(facts: Facts) -> str | None:

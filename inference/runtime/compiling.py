@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .devices import chosen_device, on_cpu
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Together they compile for a CPU over twice as fast, and the code runs about as fast.
@@ -42,7 +44,9 @@ class quick_jit:
         with self._compiling:
             if self._jitted is None:
                 jitted = jax.jit(
-                    self._function, compiler_options=_compiler_options(), **self._options
+                    self._function,
+                    compiler_options=_compiler_options() if on_cpu() else {},
+                    **self._options,
                 )
                 with _TRACING:
                     lowered = jitted.lower(*arguments)
@@ -65,7 +69,8 @@ def one_program(make: Callable[..., quick_jit]) -> Callable[..., quick_jit]:
 def searching() -> Iterator[None]:
     """Work in full precision, silent about the infinities that a search meets and checks for."""
     precise = jax.default_matmul_precision("highest")
-    with jax.enable_x64(True), precise, np.errstate(all="ignore"), _collecting_seldom():
+    device = jax.default_device(chosen_device())
+    with jax.enable_x64(True), precise, device, np.errstate(all="ignore"), _collecting_seldom():
         yield
 
 
@@ -92,7 +97,7 @@ def on_all_cores(
         with searching(), jax.default_device(device):  # the settings belong to a thread
             return function(item)
 
-    items, device = list(items), jax.config.jax_default_device  # type: ignore[attr-defined]
+    items, device = list(items), chosen_device()
     if min(len(items), at_once) < 2:
         return list(map(function, items))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -104,7 +109,7 @@ def on_all_cores(
 def _compiler_options() -> dict[str, Any]:
     """Those of `QUICK` that this XLA knows, and that the user has not set."""
     known = {}
-    for name, value in QUICK.items() if jax.default_backend() == "cpu" else ():
+    for name, value in QUICK.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
             known[name] = value

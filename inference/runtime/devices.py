@@ -1,22 +1,33 @@
 """How much work goes into one compiled call, and on which device it runs."""
 
 import functools
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
 Item = TypeVar("Item")
 HOST_BUDGET = 2**27  # bytes of working arrays for one batch on a CPU
-DEVICE_SHARE = (
-    0.25  # of an accelerator's memory, which leaves room for a second batch and XLA's own
-)
+# Of an accelerator's memory, which leaves room for a second batch and XLA's own.
+DEVICE_SHARE = 0.25
 UNKNOWN_DEVICE = 2**32  # bytes, where a device does not tell
 MAX_PADDING = 0.2  # as a share of a call on an accelerator
+WITHOUT_FLOAT64 = ("metal", "mps")  # Apple's GPUs
 RATIO = 4  # between the sizes of call, since each size is compiled anew
 
 
+def chosen_device() -> Any:
+    """Return the one device on which a fit must run, or None if it may use all of the backend's.
+
+    That is the user's `jax.default_device`, or the CPU where the accelerator has no float64.
+    """
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+    platform = device.platform if device else jax.default_backend()
+    return jax.local_devices(backend="cpu")[0] if platform.lower() in WITHOUT_FLOAT64 else device
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return (device.platform if (device := chosen_device()) else jax.default_backend()) == "cpu"
 
 
 @functools.cache
@@ -57,4 +68,5 @@ def call_sizes(count: int, lanes: int) -> list[int]:
 def on_device(turn: int, tree: Item) -> Item:
     """Calls take turns on this machine's devices, by where their arguments lie."""
     devices = jax.local_devices()
-    return tree if len(devices) == 1 else jax.device_put(tree, devices[turn % len(devices)])
+    is_settled = len(devices) == 1 or chosen_device()
+    return tree if is_settled else jax.device_put(tree, devices[turn % len(devices)])

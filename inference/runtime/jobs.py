@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..common.files import check_writable, write_files
 from .compiling import on_all_cores
@@ -128,13 +130,24 @@ def _read(path: Path) -> bytes | None:
 def _from_all_processes(own: dict[int, bytes]) -> dict[int, bytes]:
     if jax.process_count() == 1:
         return own
-    from jax.experimental.multihost_utils import process_allgather
-
     packed = arrays_to_bytes({str(key): np.frombuffer(data, np.uint8) for key, data in own.items()})
-    sizes = process_allgather(np.array(len(packed)))
+    sizes = _gathered(np.array(len(packed)))
     padded = np.frombuffer(packed.ljust(1 << int(sizes.max()).bit_length()), np.uint8)
     return {
         int(key): data.tobytes()
-        for size, other in zip(sizes, process_allgather(padded), strict=True)
+        for size, other in zip(sizes, _gathered(padded), strict=True)
         for key, data in arrays_from_bytes(other[:size].tobytes()).items()
     }
+
+
+def _gathered(own: np.ndarray) -> np.ndarray:
+    """Stack an array from each process. They may have different numbers of devices."""
+    devices = [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    mesh = Mesh(np.array(devices), "process")
+    parts = jax.make_array_from_single_device_arrays(
+        (len(devices), *own.shape),
+        NamedSharding(mesh, PartitionSpec("process")),
+        [jax.device_put(own[None], devices[jax.process_index()])],
+    )
+    whole = jax.jit(jnp.copy, out_shardings=NamedSharding(mesh, PartitionSpec()))(parts)
+    return np.asarray(whole.addressable_data(0))

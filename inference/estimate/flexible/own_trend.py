@@ -72,8 +72,8 @@ def rough_rates(design: Design, usual: float) -> tuple[np.ndarray, ...]:
     bins = np.arange(design.times.size) * BINS // design.times.size
     times = np.bincount(bins, design.times, BINS) / np.bincount(bins, minlength=BINS)
     of_row, live = bins[design.time_of_row], design.live
-    counts = np.bincount(of_row[design.row_of_period[np.unique(live.period)]], minlength=BINS) + 1
-    exposure = np.bincount(of_row[live.row], live.length, BINS)
+    counts = np.bincount(of_row[design.row_of_period[live.period]], minlength=BINS) + 1
+    exposure = np.bincount(of_row, live.by_row, BINS)
     ratios = counts / (exposure * counts.sum() / max(exposure.sum(), 1e-300) + 1)
     known = np.isfinite(times)
     return times[known], np.log(usual * ratios)[known], np.sqrt(counts)[known]

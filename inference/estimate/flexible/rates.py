@@ -14,11 +14,17 @@ def period_rates(fit: PreparedFit) -> np.ndarray:
     design, rate = fit.flexible.design, fit.flexible.rate
     assert design
     assert rate
-    rates, live = np.exp(rate.log_rates(fit.measurement.start, np)), design.live
-    size = design.row_of_period.size
-    times = np.bincount(live.period, live.length, size)
-    means = np.bincount(live.period, live.length * rates[live.row], size) / times
-    return np.where(times > 0, means, rates[design.row_of_period])
+    rates = np.exp(rate.log_rates(fit.measurement.start, np))[design.row_of_period]
+    if (clock := design.clock) is None:
+        return rates
+    trend, live = np.exp(rate.log_trend(fit.measurement.start, np)), design.live
+    # In a stretch far shorter than a cell, the integral would be mostly rounding.
+    period, start, length = (own[live.length > 1e-3 * clock.width] for own in live[:3])
+    means = (
+        clock.integrals(design.slots, trend[design.time_of_slot], start, start + length) / length
+    )
+    rates[period] *= means / trend[design.time_of_row[design.row_of_period[period]]]
+    return rates
 
 
 def trend_p_value(fit: PreparedFit) -> float | None:

@@ -24,6 +24,7 @@ LOG_ROUGHNESS = np.linspace(-10, 7, 171)
 ROUNDS, STEPS = 30, 6
 AT_ONCE = 8
 MAX_GAIN = 1.5  # of the log-likelihood, that the quadratic may promise along one axis
+MAX_PULL = 3.0  # in sd of a coefficient's prior
 WEAKEST = 0.02  # curvature of a coordinate that is no coefficient
 
 
@@ -162,6 +163,8 @@ def _quadratic(
     # A slope with no curvature would promise endless gains from more roughness.
     for index, own in enumerate(masks > 0):
         sizes, slopes, axes = _reduced(_without(quadratic, logs, index), quadratic.linear, own)
+        # But a slope far beyond the prior's own pull is real: the prior is then too tight.
+        slopes = np.minimum(np.abs(slopes), MAX_PULL * np.exp(-logs[index]))
         curvature[np.ix_(own, own)] += (
             axes * np.maximum(slopes**2 / MAX_GAIN / 2 - sizes, 0) @ axes.T
         )

@@ -47,7 +47,7 @@ def varying_problem(
     padded, parts, first = {}, [], 0
     for kind, (shared, period, cell, weight) in sorted(entries_of(request, columns).items()):
         rows = (design.row_of_remainder if kind == "remainder" else design.row_of_period)[period]
-        if kind in ("idle", "cycle") and design.live.row.size:
+        if kind in ("idle", "cycle") and design.live.period.size:
             # The hazard, from two more cells, times the live time that each row was given too much.
             ends = _hazard_probes(columns[kind].lengths, columns[kind].step)
             live, index = design.live, shared.low.size
@@ -57,9 +57,7 @@ def varying_problem(
             excess = np.bincount(
                 design.row_of_period[live.period], live.length, design.exposure.size
             )
-            excess = (excess - np.bincount(live.row, live.length, excess.size)) / (
-                ends[1] - ends[0]
-            )
+            excess = (excess - live.by_row) / (ends[1] - ends[0])
             rows = np.concatenate([rows, *[np.arange(excess.size)] * 2])
             cell = np.concatenate([cell, np.repeat([index, index + 1], excess.size)])
             weight = np.concatenate([weight, excess, -excess])

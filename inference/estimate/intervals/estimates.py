@@ -169,6 +169,8 @@ def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates
     estimates = dict(fitted)
     for name, (low, high) in measurement.pinned.items():
         estimates[name] = Estimate(*pinned_row(measurement.start[name], low, high).tolist())
+    if limit := request.noise_limit:
+        estimates["noise"] = Estimate(0.0, limit / 2, 0.0, limit)
     if request.model.edge and measurement.lone_edge is not None:
         # The shortest period may itself be a lone arrival, and then it is the edge exactly.
         name = request.model.edge.name

@@ -16,6 +16,7 @@ from ..modes.search import Mode, fisher_scoring
 FREEDOM = 3
 POINTS = 256  # of a first attempt, and four times as many where a law is cheap
 MIN_EFFECTIVE = 100
+SCRAMBLES = 32  # different sets of points
 STRIDE, MAX_STRIDES = 0.4, 14  # along a ridge
 SLICES, PER_SLICE = 128, 8
 
@@ -46,19 +47,27 @@ class WeightedSamples(NamedTuple):
         return rng.permutation(self.points[np.cumsum(self.weights[:-1]).searchsorted(levels)])
 
 
-@functools.lru_cache(32)
-def even_levels(count: int, size: int) -> np.ndarray:
-    """Points that fill the unit cube evenly."""
+def scrambles_of(ratios: Any) -> Any:
+    """Choose each record's set of points, from the ratio of its longest length to its mean.
+
+    With one set for all, the points' error would not average out over many fits.
+    """
+    return (np.asarray(ratios) * 100 * np.pi).astype(int) % SCRAMBLES
+
+
+@functools.lru_cache(256)
+def even_levels(count: int, size: int, scramble: int = 0) -> np.ndarray:
+    """Return points that fill the unit cube evenly, from a scrambled Sobol sequence."""
     from scipy.stats import qmc  # slow to import
 
-    levels = qmc.Sobol(size, seed=0).random_base2((count - 1).bit_length())[:count]
+    levels = qmc.Sobol(size, seed=scramble).random_base2((count - 1).bit_length())[:count]
     return levels.clip(0.25 / count, 1 - 0.25 / count)
 
 
-@functools.lru_cache(16)
-def _student(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+@functools.lru_cache(256)
+def _student(count: int, size: int, scramble: int) -> tuple[np.ndarray, np.ndarray]:
     """Even points, and their log-densities."""
-    z = stdtrit(FREEDOM, even_levels(count, size)) if size else np.zeros((count, 0))
+    z = stdtrit(FREEDOM, even_levels(count, size, scramble)) if size else np.zeros((count, 0))
     return z, -(FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(-1)
 
 
@@ -67,6 +76,7 @@ async def around_modes(
     centres: np.ndarray,
     scales: np.ndarray,
     is_cheap: bool,
+    scrambles: np.ndarray,
 ) -> list[tuple[np.ndarray, WeightedSamples]]:
     """Weigh points around the modes of many records.
 
@@ -78,7 +88,9 @@ async def around_modes(
     enough, records = max(count / 4, MIN_EFFECTIVE), np.arange(len(centres))
     most, best_attempt, attempts = np.zeros(records.size), np.full(records.size, -1), []
     for attempt in range(4):
-        z, log_proposal = _student(count, centres.shape[-1])
+        sets, index = np.unique(scrambles[records], return_inverse=True)
+        drawn = (_student(count, centres.shape[-1], one) for one in sets.tolist())
+        z, log_proposal = (np.array(own)[index] for own in zip(*drawn, strict=True))
         points = centres[:, None] + z @ scales.mT
         log_weights = -await potentials_of(records, points) - log_proposal
         finite = np.isfinite(log_weights.max(-1))
@@ -98,17 +110,23 @@ async def around_modes(
     ]
 
 
-async def around_mode(posterior: Posterior, mode: Mode, is_cheap: bool) -> WeightedSamples | None:
+async def around_mode(
+    posterior: Posterior, mode: Mode, is_cheap: bool, scramble: int
+) -> WeightedSamples | None:
     """Weigh points around one posterior's mode, as `around_modes` does."""
 
     async def potentials_of(_: np.ndarray, points: np.ndarray) -> np.ndarray:
         return (await potentials(posterior, points[0]))[None]
 
-    found = await around_modes(potentials_of, mode.centre[None], mode.scale[None], is_cheap)
+    found = await around_modes(
+        potentials_of, mode.centre[None], mode.scale[None], is_cheap, np.array([scramble])
+    )
     return found[0][1].take(0) if found else None
 
 
-async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> WeightedSamples:
+async def along_ridge(
+    posterior: Posterior, mode: Mode, spare: list[int], scramble: int
+) -> WeightedSamples:
     """From slices across a thin, bent ridge, which no chain could follow."""
     size = mode.centre.size - len(spare)
 
@@ -131,7 +149,7 @@ async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> Wei
 
     first, strides = await slice_at(mode.centre), np.diag(np.minimum(STRIDE, 1.5 * mode.sd))
     starts, log_proposal = np.tile(first.centre, (SLICES, 1)), np.zeros(SLICES)
-    for index, levels in zip(spare, even_levels(SLICES, len(spare)).T, strict=True):
+    for index, levels in zip(spare, even_levels(SLICES, len(spare), scramble).T, strict=True):
         back, forth = await gather(walk(sign * strides[index]) for sign in (-1, 1))
         if len(path := back[:0:-1] + forth) > 1:
             # Each stride is drawn about as often as it has weight.
@@ -142,7 +160,7 @@ async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> Wei
             starts += centres[stride] + (where - stride)[:, None] * np.diff(centres, axis=0)[stride]
             log_proposal += np.log(shares[stride])
     slices = await gather(map(slice_at, starts))
-    z, log_student = _student(SLICES * PER_SLICE, size)
+    z, log_student = _student(SLICES * PER_SLICE, size, scramble)
     across = zip(slices, np.split(z, SLICES), strict=True)
     points = np.vstack([at.centre + own @ at.scale.T for at, own in across])
     log_proposal -= [_log_volume(at.scale) for at in slices]

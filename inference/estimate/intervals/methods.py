@@ -14,7 +14,14 @@ from ..prepared import PreparedFit
 from . import chains
 from .bands import Bands, bands_of
 from .estimates import Estimates, from_normal, from_quantities, from_samples
-from .importance import MIN_EFFECTIVE, WeightedSamples, along_ridge, around_mode, even_levels
+from .importance import (
+    MIN_EFFECTIVE,
+    WeightedSamples,
+    along_ridge,
+    around_mode,
+    even_levels,
+    scrambles_of,
+)
 
 REMEDY = "Fix a parameter or narrow a prior."
 DRAWS = 1000  # of an approximation
@@ -38,7 +45,7 @@ async def run_method(
     if fit.flexible:
         return await _flexibly(fit, seed, progress)
     if spare:
-        samples = await along_ridge(fit.posterior, fit.mode, spare)
+        samples = await along_ridge(fit.posterior, fit.mode, spare, _scramble(fit))
         failure = (
             None if samples.effective >= MIN_EFFECTIVE / 2 else f"The ridge was lost. {REMEDY}"
         )
@@ -129,15 +136,29 @@ async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
     if fit.rounding_hides_noise and not (fit.pooled or fit.measurement.bounds):
         # Ever less noise fits nearly as well, with a duration ever closer to its cell's end.
         # Neither the curvature nor points around the mode find that narrowing tail.
-        samples = await along_ridge(fit.posterior, fit.mode, [fit.space.names.index("noise")])
+        samples = await along_ridge(
+            fit.posterior, fit.mode, [fit.space.names.index("noise")], _scramble(fit)
+        )
     elif is_near_normal(fit, fit.mode):
         return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
     else:
-        samples = await around_mode(fit.posterior, fit.mode, fit.observation.is_cheap)
+        samples = await around_mode(
+            fit.posterior, fit.mode, fit.observation.is_cheap, _scramble(fit)
+        )
     if samples and samples.effective >= MIN_EFFECTIVE:
         return _of_samples(fit, samples, seed, "reweighted")
     failure = "The posterior has no clear, near-normal peak. Use the method nuts."
     return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"}, failure)
+
+
+def _scramble(fit: PreparedFit) -> int:
+    periods, kind = fit.request.periods, fit.request.main if fit.request.has_main else "idle"
+    if bins := periods.histograms.get(kind):
+        return int(scrambles_of(bins.counts.max() / bins.counts.mean()))
+    lengths, censored, _, _ = periods._series(kind)
+    return (
+        int(scrambles_of(lengths.max() * np.sum(~censored) / lengths.sum())) if lengths.size else 0
+    )
 
 
 async def _by_svi(fit: PreparedFit, seed: int) -> Outcome:

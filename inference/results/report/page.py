@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...common.files import any_script
 from ..findings import Findings
 from .records import RecordTable
 from .text import POOR_FIT, group_table, table, title, verdict
@@ -165,7 +166,8 @@ def _pixels(figure: "Figure") -> np.ndarray:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     canvas = FigureCanvasAgg(figure)
-    canvas.draw()
+    with any_script():
+        canvas.draw()
     return np.array(canvas.buffer_rgba())
 
 

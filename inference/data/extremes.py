@@ -1,0 +1,87 @@
+"""Extreme values that stand apart from all the others, found without any model.
+
+In an exponential tail, the k-th spacing from the end times k is exponential, with the same mean for
+every k (Rényi). So one that is far above the mean of the next ones marks outliers. For a power law
+the same holds of the logarithms. All functions take a row for each record, and return how many of
+its most extreme values stand apart.
+"""
+
+import numpy as np
+
+from .rows import Rows
+
+HANDFUL = 5  # the most distinct values that stand apart. More are a population of their own.
+MAX_SHARE, MAX_COPIES = 0.1, 1000  # of a record's lengths that may be copies of those
+NEIGHBOURS, MIN_NEIGHBOURS = 10, 4  # the spacings with which one is compared
+APART = 12  # times their mean, which chance exceeds about 4 times in 10,000
+WILD = 10  # times the next length: so long a one would also make its fit slow
+
+
+def count_wild(rows: Rows) -> np.ndarray:
+    """Count the longest lengths that no tail, however heavy, would explain."""
+    most = np.clip(MAX_SHARE * rows.whole_count, HANDFUL, MAX_COPIES)
+    return _count_apart(np.log(_from_end(rows, -1, int(most.max()))), most, least=np.log(WILD))
+
+
+def count_long(rows: Rows) -> np.ndarray:
+    """Count the longest lengths that an exponential tail would not explain."""
+    return _count_apart(_from_end(rows, -1, HANDFUL), HANDFUL)
+
+
+def count_short(rows: Rows, has_edge: bool) -> np.ndarray:
+    """Count the shortest lengths that lie far below the others.
+
+    If the law `has_edge`, its density begins with a jump, and the spacings there are all alike.
+    """
+    ends = _from_end(rows, 1, HANDFUL)
+    # Rounding makes lengths of 0, but then there are also some of one step.
+    step = np.fmin.reduce(np.where(np.diff(ends) > 0, np.diff(ends), np.nan), 1, initial=np.inf)
+    ends = np.maximum(ends, np.minimum(step, rows.mean)[:, None] / 2)
+    return _count_apart(-np.log(ends), HANDFUL, is_tail=not has_edge, apart=APART * (1 + has_edge))
+
+
+def _from_end(rows: Rows, direction: int, most: int) -> np.ndarray:
+    """Return each record's lengths from its shortest (1) or longest (-1) on, up to its median.
+
+    From the longest on, lengths of 0 are left out. NaN pads.
+    """
+    count, places = rows.whole_count[:, None], np.arange(most + NEIGHBOURS + 1)
+    ends = rows.at_rank(places + 0 * count if direction > 0 else count - 1 - places)
+    return np.where((places <= 0.7 * count) & ((ends > 0) | (direction > 0)), ends, np.nan)
+
+
+def _count_apart(
+    ends: np.ndarray,
+    most: np.ndarray | int,
+    least: float = 0.0,
+    is_tail: bool = True,
+    apart: float = APART,
+) -> np.ndarray:
+    """Count the values before the last wide spacing in falling rows. That must exceed `least`."""
+    spacings, ranks = -np.diff(ends), np.arange(1, ends.shape[1] - NEIGHBOURS)
+    scaled = spacings * np.arange(1, ends.shape[1]) if is_tail else spacings
+    sums, counts = (
+        (own := np.cumsum(part, 1))[:, NEIGHBOURS:] - own[:, :-NEIGHBOURS]
+        for part in (np.nan_to_num(scaled), ~np.isnan(scaled))
+    )
+    spacings, scaled = spacings[:, :-NEIGHBOURS], scaled[:, :-NEIGHBOURS]
+    is_wide = (scaled * counts > apart * sums) & (spacings > least) & (counts >= MIN_NEIGHBOURS)
+    # Among lengths that are all equal, as on an atom or a coarse step, any spacing seems wide.
+    is_wide &= (sums > 1e-6 * scaled) | (spacings > np.log(WILD)) & (least > 0)
+    is_wide &= (ranks <= np.reshape(most, (-1, 1))) & (np.cumsum(spacings > 0, 1) <= HANDFUL)
+    return np.max(is_wide * ranks, 1)
+
+
+def far_values(values: np.ndarray) -> np.ndarray:
+    """Flag the values of a covariate that lie further from the others than those range."""
+    distinct, counts = np.unique(values, return_counts=True)
+    flags, trimmed = np.zeros(values.size, bool), min(HANDFUL, (distinct.size - 2) // 4)
+    # A few levels, as of a dose, may be spaced in any way.
+    reach = 1 if distinct.size > 4 * HANDFUL else 10
+    for sign in (1, -1):
+        falling, copies = sign * distinct[::-sign], counts[::-sign].cumsum()
+        for count in range(1, min(HANDFUL + 1, distinct.size - 1 - trimmed)):
+            gap, rest = falling[count - 1] - falling[count], falling[count] - falling[-1 - trimmed]
+            if gap > reach * rest and copies[count - 1] <= values.size / 4:
+                flags |= sign * values > falling[count]
+    return flags

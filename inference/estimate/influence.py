@@ -1,0 +1,58 @@
+"""Find out whether a few suspect periods decide a fit, by fitting with and without them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.errors import InputError
+from ..data.applying import without_suspects
+from ..data.request import Request
+from .modes.search import slopes
+from .prepare import prepare
+from .prepared import Influence, PreparedFit
+
+# Suspects that move an estimate by more sd than this are left out. Real periods hardly ever do.
+DECISIVE = 3.0
+FAILURES = (InputError, np.linalg.LinAlgError)
+
+
+async def prepare_robustly(request: Request, seed: int) -> PreparedFit:
+    """Prepare a fit of all periods, or of all but the suspects if those would decide it."""
+    if not request.suspects:
+        return await prepare(request, seed)
+    try:
+        rest = await prepare(without_suspects(request), seed)
+    except FAILURES:
+        return await prepare(request, seed)
+    try:
+        whole = await prepare(request, seed)
+    except FAILURES:
+        return rest
+    with_them, without, sds = whole.measurement.start, rest.measurement.start, _sds(rest)
+    shifts = {
+        name: abs(with_them[name] - without[name]) / (sd + 1e-6 * abs(without[name]) + 1e-300)
+        for name, sd in sds.items()
+        if name in with_them
+    }
+    name = max(shifts, key=shifts.__getitem__)
+    if shifts[name] > DECISIVE or whole.measurement.noisy > rest.measurement.noisy:
+        return replace(rest, influence=Influence(name, with_them[name]))
+    # A far value of a covariate can agree with the rest, and still give all of the precision.
+    narrowed = {name: sds[name] / sd for name, sd in _sds(whole).items() if sd and name in sds}
+    is_decisive = max(narrowed.values(), default=0) > DECISIVE
+    name = max(narrowed, key=narrowed.__getitem__) if is_decisive else name
+    return replace(whole, influence=Influence(name, without[name], is_decisive))
+
+
+def _sds(fit: PreparedFit) -> dict[str, float]:
+    """Return the sd of each single parameter by the curvature, or 0 if it is held."""
+    around, at = fit.space.parameters(fit.mode.around(1.0)), fit.measurement.start
+    return {
+        name: math.hypot(*slopes(own, 1.0)) if name in fit.space.names else 0.0
+        for name, own in around.items()
+        if name in at
+        and np.ndim(at[name]) == 0
+        and (name in fit.space.names or name in fit.measurement.pinned)
+        and not name.endswith("_roughness")
+    }
