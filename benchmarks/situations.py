@@ -50,6 +50,11 @@ class Situation:
     # For each record: its rate, which may be a function of the time, and any further columns.
     records: list = field(default_factory=list)
     window: str = ""  # in which each record was observed
+    tick: float = 0.0  # of the clock
+
+    @property
+    def can_overload(self):
+        return self.model.split("/", 2)[2] == "1"
 
     def tell(self, *flags, may_forget=False):
         """Give these flags, unless they are of a kind that a user may not think of."""
@@ -67,7 +72,7 @@ class Situation:
 
 def varied_runs(case):
     spread, rate = (
-        case.rng.uniform(0.05, 0.1 if case.model.endswith("/1") else 0.4),
+        case.rng.uniform(0.05, 0.1 if case.can_overload else 0.4),
         case.truth["rate"],
     )
     rates = rate * np.exp(spread * case.rng.standard_normal(case.rng.integers(5, 15)).clip(-2, 2))
@@ -87,7 +92,7 @@ def covariate(case):
 
 def trend(case):
     swing, rate = (
-        case.rng.uniform(0.1, 0.2 if case.model.endswith("/1") else 0.5),
+        case.rng.uniform(0.1, 0.2 if case.can_overload else 0.5),
         case.truth["rate"],
     )
     turns = int(case.rng.choice([1, 1, 4]))
@@ -98,9 +103,10 @@ def trend(case):
 
 def frames(case):
     load = case.truth["rate"] * case.scale
-    blob = case.scale * (1 / (1 - load) if case.model.endswith("/1") else np.expm1(load) / load)
+    blob = case.scale * (1 / (1 - load) if case.can_overload else np.expm1(load) / load)
     width = float(f"{case.rng.uniform(3, 8) * (blob + 1 / case.truth['rate']):.2g}")
-    keeps, case.window = case.rng.uniform() < 0.5, f"0:{width:g}"
+    width = case.tick * round(width / case.tick) if case.tick else width
+    keeps, case.window = case.rng.uniform() < 0.5, f"0:{width:.12g}"
     case.traits.append("cut blobs kept" if keeps else "cut blobs dropped")
     case.tell("--group", "frame")
     case.tell("--window", case.window, may_forget=True)
@@ -126,7 +132,7 @@ def unseen_gaps(case):
 
 
 def coarse_clock(case):
-    step = case.length(0.01, 0.3)
+    step = case.tick = case.length(0.01, 0.3)
     return lambda own: own | physical.on_clock(own["start"], own["end"], step)
 
 

@@ -3,8 +3,8 @@
     python benchmarks/trials.py FIRST_SEED COUNT [WORKERS]
 
 Each trial runs `jaxq fit --method map` on a file from `situations.py`. Where a warning names a flag
-or a method, the trial follows that advice and scores the second fit too. A trial that is not plainly
-right is printed with its seed, and `trials.py SEED 1` shows it whole.
+or a method, the trial follows that advice and scores the second fit too. A trial that is not
+plainly right is printed with its seed, and `trials.py SEED 1` shows it whole.
 """
 
 import contextlib
@@ -38,6 +38,11 @@ class Score(NamedTuple):
     outcome: str
     sds: float = 0.0  # of the estimate that is furthest from its truth
     messages: tuple = ()
+
+    @property
+    def doubts(self):
+        """The messages, but for the one that every paralysable counter rightly gets."""
+        return [one for one in self.messages if not one.startswith("A paralysable counter rec")]
 
 
 class Trial(NamedTuple):
@@ -101,8 +106,8 @@ def _score(case, command, shows):
         for name, truth in case.truth.items()
         if (found := result["parameters"].get(name))
     )
-    warnings = tuple(result["warnings"])
-    return Score(RIGHT if sds <= MAX_SDS else WARNED if warnings else SILENT, sds, warnings)
+    score = Score(RIGHT, sds, tuple(result["warnings"]))
+    return score if sds <= MAX_SDS else score._replace(outcome=WARNED if score.doubts else SILENT)
 
 
 def _advice(case, messages):
@@ -143,7 +148,7 @@ def summary(trials):
     lines = [f"| Outcome | {' | '.join(columns)} |", "|---|---|---|---|"]
     for outcome in (RIGHT, WARNED, REFUSED, *FAILURES):
         lines.append(f"| {outcome.capitalize()} | {' | '.join(str(n[outcome]) for n in counts)} |")
-    needless = sum(one.first.outcome == RIGHT and bool(one.first.messages) for one in clean)
+    needless = sum(one.first.outcome == RIGHT and bool(one.first.doubts) for one in clean)
     return "\n".join(
         [*lines, f"\nOf {len(clean)} with no blemish, {needless} got a needless warning."]
     )
@@ -157,7 +162,7 @@ def main(first, count, workers=2):
     def work(_):
         for trial in in_processes(seeds):
             trials.append(trial)
-            if trial.has_failed or trial.first.outcome != RIGHT or trial.first.messages:
+            if trial.has_failed or trial.first.outcome != RIGHT or trial.first.doubts:
                 print(trial, flush=True)
 
     with ThreadPoolExecutor(workers) as pool:

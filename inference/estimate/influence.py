@@ -12,8 +12,8 @@ from .modes.search import slopes
 from .prepare import prepare
 from .prepared import Influence, PreparedFit
 
-# Suspects that move an estimate by more sd than this are left out. Real periods hardly ever do.
-DECISIVE = 3.0
+# Suspects are left out if they move an estimate by more sd than this, or narrow it by this factor.
+DECISIVE = 2.5
 FAILURES = (InputError, np.linalg.LinAlgError)
 
 
@@ -35,14 +35,14 @@ async def prepare_robustly(request: Request, seed: int) -> PreparedFit:
         for name, sd in sds.items()
         if name in with_them
     }
-    name = max(shifts, key=shifts.__getitem__)
-    if shifts[name] > DECISIVE or whole.measurement.noisy > rest.measurement.noisy:
+    # A far value of a covariate may seem to agree with the rest, and still give all the precision.
+    narrowings = {name: sds[name] / sd for name, sd in _sds(whole).items() if sd and name in sds}
+    pulls = {name: max(shift, narrowings.get(name, 0)) for name, shift in shifts.items()}
+    if max(pulls.values()) > DECISIVE or whole.measurement.noisy > rest.measurement.noisy:
+        name = max(pulls, key=pulls.__getitem__)
         return replace(rest, influence=Influence(name, with_them[name]))
-    # A far value of a covariate can agree with the rest, and still give all of the precision.
-    narrowed = {name: sds[name] / sd for name, sd in _sds(whole).items() if sd and name in sds}
-    is_decisive = max(narrowed.values(), default=0) > DECISIVE
-    name = max(narrowed, key=narrowed.__getitem__) if is_decisive else name
-    return replace(whole, influence=Influence(name, without[name], is_decisive))
+    name = max(shifts, key=shifts.__getitem__)
+    return replace(whole, influence=Influence(name, without[name]))
 
 
 def _sds(fit: PreparedFit) -> dict[str, float]:

@@ -29,7 +29,6 @@ class Influence(NamedTuple):
 
     name: str
     other: float  # its value with them if they were left out, and else without them
-    is_decisive: bool = True
 
 
 @dataclass(frozen=True)

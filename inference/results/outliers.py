@@ -28,11 +28,9 @@ def outlier_warnings(facts: Facts) -> list[str]:
             f"To keep {them}, give --keep-outliers."
         )
     is_rejected = facts.p_value is not None and facts.p_value < POOR_FIT
-    if influence and kept and (influence.is_decisive or is_rejected):
-        effect = f"nearly alone decides the {influence.name}"
+    if influence and kept and is_rejected:
         found.append(
-            f"What lies far from all the others "
-            f"{effect if influence.is_decisive else 'may be why the model does not fit'}: "
+            "What lies far from all the others may be why the model does not fit: "
             f"{_listed(kept)}. Without {_pronoun(kept)} the {influence.name} is about "
             f"{influence.other:.3g}."
         )

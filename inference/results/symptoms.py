@@ -61,8 +61,9 @@ def _dead_time(facts: Facts, rejected: bool) -> str | None:
 
 def _tiny_gaps(facts: Facts, rejected: bool) -> str | None:
     excess, limit = facts.clues.tiny_gaps, facts.clues.tiny_limit
-    # Rates that differ between records heap up short gaps too, and the test of fit allows for that.
-    if not excess or (facts.request.vary and not rejected):
+    # Rates that differ between records heap up short gaps too, and so does noise that closes some.
+    # The test of fit allows for both.
+    if not excess or ((facts.request.vary or facts.fit.measurement.noisy) and not rejected):
         return None
     return (
         f"About {excess:,.0f} gaps below {limit:.2g} are too many for Poisson arrivals. "

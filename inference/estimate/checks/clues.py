@@ -100,10 +100,7 @@ def _has_short_records(request: Request) -> bool:
     counts = np.bincount(records)
     number = np.count_nonzero(counts)
     # Each record loses about half a period, which matters against the root of their number.
-    if (
-        number < max(5, 0.7 * math.sqrt(size))
-        or of_all_kinds(periods, "_censored").sum() > number / 2
-    ):
+    if number < max(5, math.sqrt(size)) or of_all_kinds(periods, "_censored").sum() > number / 2:
         return False
     # A record with one busy period and no gap has a mean of another kind.
     totals, counts = np.bincount(records, of_all_kinds(periods))[counts > 2], counts[counts > 2]
