@@ -27,7 +27,7 @@ from .results.many import FitResults
 from .results.result import FitResult
 from .results.rows import CohortResults, with_shared
 from .runtime.batching import gather, run
-from .runtime.compiling import searching
+from .runtime.compiling import one_blas_thread, searching
 from .runtime.devices import RATIO, most_lanes, on_cpu
 from .runtime.jobs import Codec, Job, Jobs, in_halves_if_need_be
 
@@ -85,6 +85,7 @@ def fit_many(
         )
     with (
         searching(),
+        one_blas_thread(),
         tqdm(total=len(flat), unit=" records", disable=not progress, leave=False) as bar,
     ):
         common = replace(settings(model, method, options), alone=False)
@@ -150,7 +151,7 @@ def _fit_directly(
         lambda data: [FitResult(**stored_fields(row)) for row in json.loads(data)],
     )
     found = jobs.run(
-        [*map(job, _split_up(common, tracks))], codec, lambda own: bar.update(len(own))
+        [*map(job, _split_up(common, tracks))], codec, lambda own: bar.update(len(own)), at_once=2
     )
     return [result for chunk in found for result in chunk]
 

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from ..runtime.devices import on_cpu
 from ..runtime.jobs import Codec, Job, Jobs, digest_of, in_halves_if_need_be
 from .atlas import TABLES_IN_A_COMPILATION, Atlas
 from .chunk import Chunk
@@ -65,7 +66,10 @@ class _Rounds:
                 )
             ]
             jobs = [self._job(*own, turn) for turn, own in enumerate(chunks)]
-            found = self._jobs.run(jobs, Codec(Served.to_bytes, Served.from_bytes), self._on_done)
+            # On a CPU, a second chunk would compete with the threads of the compiled code.
+            at_once = 1 if on_cpu() else 1 + jax.local_device_count()
+            codec = Codec(Served.to_bytes, Served.from_bytes)
+            found = self._jobs.run(jobs, codec, self._on_done, at_once)
             for (number, chunk), served in zip(chunks, found, strict=True):
                 state.put(chunk, served.state)
                 atlas.entries[number].failed[chunk] |= served.state.table < 0

@@ -28,7 +28,7 @@ from .scaling import Scaling
 
 # The most steps of Fisher scoring and of Newton's method. Lanes wait for the slowest, so records
 # first get the few steps that most of them need.
-FEW_STEPS, ALL_STEPS = (5, 1), (24, NEWTON_STEPS)
+FEW_STEPS, ALL_STEPS = (5, 2), (24, NEWTON_STEPS)
 
 
 class Member(NamedTuple):

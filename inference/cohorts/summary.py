@@ -38,6 +38,7 @@ from .polynomials import Member, weigh_points
 from .state import SUSPECTS
 
 RIM = 0.93  # beyond this place in a box, a point is near its side
+PLAIN_MISFIT = 1e-5  # below this p-value, a record with suspect lengths is fitted without them too
 MAX_ON_RIM = 0.004  # of a posterior's weight; with more, some may lie beyond the box
 
 
@@ -237,5 +238,6 @@ def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndar
             below = busy.shorter_than(at[cohort.edge]) - strays
             holds &= (2 * below >= MIN_ATOMS) & (strays <= MAX_STRAYS * busy.count)
             is_sure = below >= PLAIN_BELOW
-    is_sure = is_sure & ~cohort.survey.has_suspects[chunk.members[attempt.records]]
+    has_suspects = cohort.survey.has_suspects[chunk.members[attempt.records]]
+    holds &= ~(has_suspects & (shape_p_values < PLAIN_MISFIT))
     return holds & (is_sure | ~(shape_p_values < DOUBTFUL))

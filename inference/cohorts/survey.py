@@ -7,7 +7,7 @@ import numpy as np
 from ..data.applying import LENGTH_RANGE, min_periods
 from ..data.extremes import count_long, count_wild
 from ..data.measurement_models import BLUR_LEVELS, NEXT_CELLS, fills_one_cell
-from ..data.outliers import shortest_apart
+from ..data.outliers import begins_sharply, shortest_apart
 from ..data.records import Records
 from ..data.request import Request
 from ..data.resolution import MAX_CELLS
@@ -25,7 +25,7 @@ class Survey(NamedTuple):
     """Arrays with a first axis of records. A second axis has a place for each of `LENGTHS`."""
 
     is_plain: np.ndarray  # whether nothing in the lengths calls for a refusal, or a direct fit
-    has_suspects: np.ndarray  # whether the longest stand apart, which a test of fit may bear out
+    has_suspects: np.ndarray  # whether a few lengths stand apart, which a test of fit may bear out
     steps: np.ndarray  # of the rounding, or 0
     is_fine: np.ndarray  # whether those are negligible
     shortest: np.ndarray
@@ -97,8 +97,9 @@ def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
             if own.cut.size
             else own
         )
-        is_plain &= count_wild(every) + shortest_apart(common, own) == 0
-        has_suspects |= count_long(every) > 0
+        has_short = shortest_apart(common, own) > 0
+        is_plain &= (count_wild(every) == 0) & ~(has_short & begins_sharply(common, kind))
+        has_suspects |= has_short | (count_long(every) > 0)
     return Survey(
         is_plain & ((main.longest_whole > main.shortest) | (len(rows) > 1)),
         has_suspects,

@@ -14,6 +14,7 @@ HANDFUL = 5  # the most distinct values that stand apart. More are a population 
 MAX_SHARE, MAX_COPIES = 0.1, 1000  # of a record's lengths that may be copies of those
 NEIGHBOURS, MIN_NEIGHBOURS = 10, 4  # the spacings with which one is compared
 APART = 12  # times their mean, which chance exceeds about 4 times in 10,000
+APART_AT_EDGE = 24  # and about 5 times in a million
 WILD = 10  # times the next length: so long a one would also make its fit slow
 
 
@@ -33,11 +34,19 @@ def count_short(rows: Rows, has_edge: bool) -> np.ndarray:
 
     If the law `has_edge`, its density begins with a jump, and the spacings there are all alike.
     """
-    ends = _from_end(rows, 1, HANDFUL)
+    usual = rows.at_rank(np.full(len(rows.whole), HANDFUL))
+    step = np.fmin(
+        rows.at_rank(rows.shorter_than(usual + 2 * rows.jitter + 1e-300)) - usual, rows.mean
+    )
     # Rounding makes lengths of 0, but then there are also some of one step.
-    step = np.fmin.reduce(np.where(np.diff(ends) > 0, np.diff(ends), np.nan), 1, initial=np.inf)
-    ends = np.maximum(ends, np.minimum(step, rows.mean)[:, None] / 2)
-    return _count_apart(-np.log(ends), HANDFUL, is_tail=not has_edge, apart=APART * (1 + has_edge))
+    ends = np.maximum(_from_end(rows, 1, HANDFUL), step[:, None] / 2)
+    return _count_apart(
+        -np.log(ends),
+        HANDFUL,
+        is_tail=not has_edge,
+        apart=APART_AT_EDGE if has_edge else APART,
+        step=np.log1p(step / np.maximum(usual, step / 2))[:, None],
+    )
 
 
 def _from_end(rows: Rows, direction: int, most: int) -> np.ndarray:
@@ -56,8 +65,12 @@ def _count_apart(
     least: float = 0.0,
     is_tail: bool = True,
     apart: float = APART,
+    step: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """Count the values before the last wide spacing in falling rows. That must exceed `least`."""
+    """Count the values before the last wide spacing in falling rows.
+
+    It must exceed `least`. Values that seem equal may differ by up to a `step`.
+    """
     spacings, ranks = -np.diff(ends), np.arange(1, ends.shape[1] - NEIGHBOURS)
     scaled = spacings * np.arange(1, ends.shape[1]) if is_tail else spacings
     sums, counts = (
@@ -65,6 +78,7 @@ def _count_apart(
         for part in (np.nan_to_num(scaled), ~np.isnan(scaled))
     )
     spacings, scaled = spacings[:, :-NEIGHBOURS], scaled[:, :-NEIGHBOURS]
+    sums = np.maximum(sums, step)
     is_wide = (scaled * counts > apart * sums) & (spacings > least) & (counts >= MIN_NEIGHBOURS)
     # Among lengths that are all equal, as on an atom or a coarse step, any spacing seems wide.
     is_wide &= (sums > 1e-6 * scaled) | (spacings > np.log(WILD)) & (least > 0)

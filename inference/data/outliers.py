@@ -56,7 +56,12 @@ def shortest_apart(request: Request, rows: Rows) -> np.ndarray:
         is_immune = rows.kind == "busy" and (has_atom or model.has_empty_periods)
     if is_immune or rows.kind in request.thresholds:
         return np.zeros(len(rows.whole), int)
-    return count_short(rows, has_edge=bool(edge) and rows.kind != "idle" and not request.noisy)
+    return count_short(rows, begins_sharply(request, rows.kind))
+
+
+def begins_sharply(request: Request, kind: str) -> bool:
+    """Tell whether the shortest length decides a parameter, so that no test can show it up."""
+    return bool(request.model.edge) and kind != "idle" and not request.noisy
 
 
 def leave_out(request: Request, outliers: tuple[Outlier, ...]) -> Request:

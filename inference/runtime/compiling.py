@@ -88,6 +88,18 @@ def _collecting_seldom() -> Iterator[None]:
         gc.set_threshold(usual, *older)
 
 
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """Return a context in which BLAS uses one thread.
+
+    Its other threads spin between the small products of a cohort, which costs a sixth more CPU time
+    and gains nothing.
+    """
+    import scipy.linalg  # noqa: F401  (JAX uses its BLAS, which must be loaded to be found)
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
+
+
 def on_all_cores(
     function: Callable[[Item], Result], items: Iterable[Item], at_once: int = 1024
 ) -> list[Result]:

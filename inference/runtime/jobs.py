@@ -48,9 +48,16 @@ class Jobs:
         _from_all_processes({})
 
     def run(
-        self, jobs: Sequence[Job[Result]], codec: Codec[Result], on_done: Callable[[Result], object]
+        self,
+        jobs: Sequence[Job[Result]],
+        codec: Codec[Result],
+        on_done: Callable[[Result], object],
+        at_once: int,
     ) -> list[Result]:
-        """Return the results of all jobs, of which each process of a cluster does its share."""
+        """Return the results of all jobs, of which each process of a cluster does its share.
+
+        With two `at_once`, one job's Python runs while the other waits for compiled code.
+        """
         paths = [self._path(job) for job in jobs] if self._folder else []
         self.files += paths
 
@@ -67,8 +74,7 @@ class Jobs:
         size = JOBS_PER_ROUND * count if count > 1 else max(len(jobs), 1)
         for start in range(0, len(jobs), size):
             own = range(start + jax.process_index(), min(start + size, len(jobs)), count)
-            # One job's Python runs while another waits for compiled code.
-            done |= zip(own, on_all_cores(result_of, own, 2), strict=True)
+            done |= zip(own, on_all_cores(result_of, own, at_once), strict=True)
             if count > 1:
                 for number, data in _from_all_processes(
                     {k: codec.encode(done[k]) for k in own}
