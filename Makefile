@@ -2,17 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint docs test-oldest test-installs bench
+.PHONY: demo test test-guards test-all lint docs test-oldest test-installs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxq fit examples/track_chamber.csv --out demo-output
 	@$(BIN)/python examples/track_chamber.py --compare demo-output
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
+	$(BIN)/python tests/run.py quick
+
+test-guards: $(VENV)/.installed-dev
+	$(BIN)/python tests/run.py guards
 
 test-all: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python tests/run.py all
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -29,7 +32,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet -e ".[test]" \
 		$$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
-	.venv-oldest/bin/python -m pytest -n 2 --dist loadgroup -m "not slow"
+	.venv-oldest/bin/python tests/run.py quick
 
 test-installs:
 	tests/installs.sh $(PYTHON)

@@ -21,7 +21,7 @@ import numpyro.distributions as dist
 
 import jaxq
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import formulas
 from input_laws import FAMILIES, with_cv
 

@@ -17,7 +17,7 @@ from scipy.stats import kstest
 
 from jaxq.inference import Periods, fit, fit_many
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from families import FAMILIES
 from plain import blobs_and_gaps, measure, without_short
 from recordings import RECORDINGS

@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 INSTRUMENTS = (
     "trace", "trace, M/Gamma/inf", "trace, M/Gamma/1", "false gaps", "edges", "edges, M/Gamma/inf",

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import fftconvolve
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from plain import blobs_and_gaps, measure
 
 RATE, DURATION, NOISE = 2.0, 0.5, 0.04

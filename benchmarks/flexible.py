@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxq.inference import fit_many, read_periods
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from recordings import SERVICES, VARYING, daily, with_covariate, with_service
 
 HIGH, ARRIVALS = 5000, 3000

@@ -18,7 +18,7 @@ import numpyro.distributions as dist
 
 import jaxq
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from input_laws import with_cv
 
 FAMILIES = ("Gamma", "LogNormal", "Weibull")

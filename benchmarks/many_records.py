@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 from fit_peers import DURATION, NOISE, RATE, iminuit_rates
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import physical
 from plain import blobs_and_gaps, measure
 

@@ -1,6 +1,6 @@
 """Whole situations drawn at random, as a file and the flags that its owner would give.
 
-The data comes from the plain NumPy simulations in `tests/physical.py`. A situation passes through
+The data comes from the plain NumPy simulations in `tests/support/physical.py`. A situation passes through
 stages: arrivals in one or more records, the edges of their blobs, and the lengths between those.
 To add an instrument, write a function for its stage and give it a line in `INSTRUMENTS`.
 """
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import physical
 
 # Each with its weight and its range of loads. A counter records only when its blobs start.

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from places import ROOT
 
 # The tests spend their time compiling, not running. An unknown flag would end the process.
 FLAGS = "--xla_backend_optimization_level=0"
@@ -12,6 +13,8 @@ if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 # Tracing makes many objects, and the collector would take a third of its time.
 gc.set_threshold(100_000, 50, 100)
 
@@ -30,15 +33,26 @@ def room_for_compilations():
 
 @pytest.fixture
 def real_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
+    folder = ROOT.parent / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the real measurements are not part of the project")
     return folder
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Tests that share compilations stay on one worker."""
+def pytest_collection_modifyitems(config, items):
+    """Mark the guards, by a test's name with or without its parameters."""
+    listed, file = set(), ""
+    for line in (ROOT / "tests" / "guards.txt").read_text(encoding="utf-8").splitlines():
+        if line.startswith("["):
+            file = line.strip("[]")
+        elif line.startswith("test_"):
+            listed.add((file, line))
+    missing = {pair for pair in listed if pair[0] in {item.path.name for item in items}}
     for item in items:
-        case = item.callspec.id if item.path.name == "test_contract.py" else ""
-        item.add_marker(pytest.mark.xdist_group(f"{item.path.stem} {case}".replace(" ", "_")))
+        names = {(item.path.name, name) for name in (item.name, item.originalname)}
+        if names & listed:
+            item.add_marker(pytest.mark.guard)
+        missing -= names
+    if missing and config.option.markexpr == "guard":
+        raise pytest.UsageError(f"guards.txt lists tests that do not exist: {sorted(missing)}")

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from comparisons import slow_but
 from plain import blobs_and_gaps, measure
-from test_stored_fits import assert_as_stored
+from stored import assert_as_stored
 from varied import KINDS, STORED_SEEDS
 
 import jaxq

@@ -8,14 +8,13 @@ import re
 import runpy
 import shlex
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+from places import ROOT
 
 from jaxq.inference.cli import main
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "walk-throughs").glob("*.md"))]
 NUMBER = r"(?<![\w./])-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
 ESTIMATE = r"[\w ()]+ # # # to #( # #)?"

@@ -57,6 +57,11 @@ def test_a_restarting_clock_is_refused_and_then_read(runs, size, name):
         assert lengths(read_periods(data, clock="continuous", **options)) == merged(np.sort(start))
 
 
+def test_a_space_within_a_label_is_no_separator_beside_tabs(tmp_path):
+    (path := tmp_path / "runs.tsv").write_text("blob [um]\trun\n1.5\trun 0\n2.5\trun 1\n")
+    assert read_periods(path, group="run").busy_group.tolist() == ["run 0", "run 1"]
+
+
 def test_replications_are_seen_however_they_are_sorted():
     frame = pd.concat(pd.DataFrame(unit_intervals(arrivals(50, seed=k), run=k)) for k in range(3))
     for rows in (frame.sort_values("start"), frame.sample(frac=1, random_state=0)):

@@ -2,15 +2,14 @@
 
 import ast
 import importlib.util
-from pathlib import Path
 
 import pytest
+from places import ROOT
 
 from jaxq.laws.numerical import Numerical
 from jaxq.solvers.adaptive import laws as adaptive
 from jaxq.solvers.grid import laws as grid
 
-ROOT = Path(__file__).parents[1]
 SOLVERS = sorted(path.parent.name for path in ROOT.glob("jaxq/solvers/*/__init__.py"))
 
 

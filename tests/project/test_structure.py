@@ -5,13 +5,12 @@ import graphlib
 import inspect
 import pkgutil
 import re
-from pathlib import Path
 
 import pytest
+from places import ROOT
 
 from jaxq.inference.cli import main
 
-ROOT = Path(__file__).parents[1]
 # Each part may import only those before it.
 ORDER = [
     "common", "runtime", "periods", "reading", "models", "data", "instruments", "likelihood",

@@ -5,12 +5,11 @@ import functools
 import importlib
 import inspect
 import re
-from pathlib import Path
 
 import jax
 import pytest
+from places import ROOT
 
-ROOT = Path(__file__).parents[1]
 PACKAGES = ["jaxq", "jaxq.inference"]
 # An example compiles for seconds, so it is among the slow tests unless it is named here.
 QUICK = {"jaxq.Ferreira", "jaxq.Law", "jaxq.MG1", "jaxq.MGInf", "jaxq.sensitivity"}

@@ -7,11 +7,11 @@ from pathlib import Path
 import matplotlib.image
 import numpy as np
 import pytest
+from places import ROOT
 from plain import blobs_and_gaps
 
 from jaxq.inference.cli import main
 
-ROOT = Path(__file__).parents[1]
 SAMPLE = str(ROOT / "examples" / "track_chamber.csv")
 
 

@@ -3,11 +3,11 @@ import errno
 import json
 from dataclasses import replace
 from html.parser import HTMLParser
-from pathlib import Path
 
 import numpy as np
 import pytest
 from families import FAMILIES
+from places import SAVED
 from scipy.stats import ks_2samp
 
 from jaxq.inference import Histogram, InputError, Periods, Summary, fit, load_result
@@ -15,7 +15,6 @@ from jaxq.inference.results.report.records import RecordTable
 
 MD = FAMILIES["M/D/inf"]
 HOSTILE = "<script>alert(1)</script>$\\frac{$"
-SAVED = Path(__file__).with_name("saved")
 
 
 @pytest.fixture(scope="module")

@@ -4,15 +4,14 @@ import re
 import runpy
 import shlex
 import sys
-from pathlib import Path
 
 import matplotlib.image
 import pytest
 from numpyro.diagnostics import summary
+from places import ROOT
 
 from jaxq.inference.cli.arguments import _parser
 
-ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 NUTS = ROOT / "examples" / "own_nuts.py"
 SLOW = {

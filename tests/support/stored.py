@@ -1,0 +1,29 @@
+"""What release 24f6499 gave for the records in `varied.py`."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+STORED = json.loads(Path(__file__).with_name("stored_fits.json").read_text())
+# The release took a counter's cycles in a few bins, and let Ferreira's atom at 0 reach halfway to
+# the next length. Both lost a little, so these estimates have moved by up to so many sd.
+CORRECTED = {"counter": 0.25, "Ferreira": 0.25}
+
+
+def assert_as_stored(name, results):
+    rows = [row for row in STORED if row["kind"] == name]
+    for row, result in zip(rows, results, strict=True):
+        assert result.counts == row["counts"]
+        estimates = result.parameters | result.derived
+        assert estimates.keys() == row["estimates"].keys()
+        for quantity, (estimate, sd, low, high) in row["estimates"].items():
+            one = estimates[quantity]
+            assert [one.estimate, one.low, one.high] == pytest.approx(
+                [estimate, low, high], abs=CORRECTED.get(name, 0.1) * sd, rel=1e-7
+            ), (row["seed"], quantity)
+        assert result.fit_p_value == pytest.approx(row["fit_p_value"], abs=0.05)
+        assert [result.measurement[key] for key in ("noise", "strays")] == [
+            row["noise"],
+            row["strays"],
+        ]
