@@ -1,8 +1,8 @@
 """Whole situations drawn at random, as a file and the flags that its owner would give.
 
-The data comes from the plain NumPy simulations in `tests/support/physical.py`. A situation passes through
-stages: arrivals in one or more records, the edges of their blobs, and the lengths between those.
-To add an instrument, write a function for its stage and give it a line in `INSTRUMENTS`.
+The data comes from the plain NumPy simulations in `tests/support/physical.py`. A situation passes
+through stages: arrivals in one or more records, the edges of their blobs, and the lengths between
+those. To add an instrument, write a function for its stage and give it a line in `INSTRUMENTS`.
 """
 
 import sys

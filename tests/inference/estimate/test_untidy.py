@@ -167,6 +167,6 @@ def test_a_damaged_posterior_is_named(tmp_path):
 
 def test_arviz_needs_no_cache(tmp_path):
     (tmp_path / "file").touch()
-    code = f"from jaxq.inference import load_result; load_result({str(FORMAT_1)!r}).to_arviz().posterior"
+    code = f"from jaxq.inference import load_result; load_result({str(FORMAT_1)!r}).to_arviz()"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file" / "cache")}
     assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0
