@@ -16,12 +16,16 @@ NEIGHBOURS, MIN_NEIGHBOURS = 10, 4  # the spacings with which one is compared
 APART = 12  # times their mean, which chance exceeds about 4 times in 10,000
 APART_AT_EDGE = 24  # and about 5 times in a million
 WILD = 10  # times the next length: so long a one would also make its fit slow
+ABSURD = 1e4  # times the next length, whatever the others
 
 
 def count_wild(rows: Rows) -> np.ndarray:
     """Count the longest lengths that no tail, however heavy, would explain."""
     most = np.clip(MAX_SHARE * rows.whole_count, HANDFUL, MAX_COPIES)
-    return _count_apart(np.log(_from_end(rows, -1, int(most.max()))), most, least=np.log(WILD))
+    logs = np.log(_from_end(rows, -1, int(most.max())))
+    # The spacings in a short record are so wide that they would excuse anything.
+    is_absurd = (logs[:, 0] - logs[:, 1] > np.log(ABSURD)) & ~np.isnan(logs[:, MIN_NEIGHBOURS + 1])
+    return np.maximum(_count_apart(logs, most, least=np.log(WILD)), is_absurd)
 
 
 def count_long(rows: Rows) -> np.ndarray:

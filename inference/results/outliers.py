@@ -17,7 +17,7 @@ def outlier_warnings(facts: Facts) -> list[str]:
     kept = request.suspects if influence else ()
     if request.outliers:
         them = _pronoun(request.outliers)
-        name = influence.name if influence and not kept else next(iter(facts.mode))
+        name = influence.name if influence and not kept else _first_free(facts)
         effect = ""
         if one := facts.estimates.get(name):
             effect = f" Without {them} the {name} is {digits(one.estimate, one)}"
@@ -35,6 +35,10 @@ def outlier_warnings(facts: Facts) -> list[str]:
             f"{influence.other:.3g}."
         )
     return found
+
+
+def _first_free(facts: Facts) -> str:
+    return next((name for name in facts.request.model.parameters if name in facts.estimates), "")
 
 
 def describe_outliers(outliers: Sequence[Outlier]) -> list[dict[str, Any]]:

@@ -67,7 +67,7 @@ def test_released_programs_keep_working(release, capsys):
             continue
         name, called, arguments = line.partition("(")
         owner, last = pkgutil.resolve_name(name.rpartition(".")[0]), name.rpartition(".")[2]
-        declared = (vars(base).get("__annotations__", ()) for base in getattr(owner, "__mro__", ()))
+        declared = (inspect.get_annotations(base) for base in getattr(owner, "__mro__", ()))
         assert hasattr(owner, last) or any(last in fields for fields in declared), line
         if called:
             signature = inspect.signature(getattr(owner, last))

@@ -119,5 +119,6 @@ def test_a_cohort_leaves_out_what_a_single_fit_does():
 def test_a_slow_record_is_no_outlier_where_the_rate_varies():
     rng = np.random.default_rng(0)
     runs = [Periods(idle=rng.exponential(mean, size)) for mean, size in [(1, 300)] * 3 + [(1e4, 3)]]
-    assert not make_request(runs, "M/D/inf", "map", {"vary": "rate"}).outliers
-    assert make_request(runs, "M/D/inf", "map", {}).outliers
+    varied, pooled = (make_request(runs, "M/D/inf", "map", own) for own in ({"vary": "rate"}, {}))
+    assert not varied.outliers + varied.suspects
+    assert pooled.outliers + pooled.suspects

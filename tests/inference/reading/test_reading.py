@@ -219,7 +219,7 @@ def test_flags_need_no_numpy_and_a_pipe_needs_no_jax():
 
 @pytest.mark.parametrize(
     ("lengths", "message"),
-    [([1, -2], r"busy\[1\] is -2"), ([np.nan], "nan"), ([[1, 2]], "shape"), (["a"], "numbers")],
+    [([1, -2], r"busy\[1\] is -2"), ([np.nan], "nan"), ([[[1, 2]]], "shape"), (["a"], "numbers")],
 )
 def test_bad_arrays_are_named(lengths, message):
     with pytest.raises(InputError, match=message):
