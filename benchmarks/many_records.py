@@ -86,7 +86,7 @@ def ours(name, path, count, compares):
     found["covered"] = {
         key: np.mean((frame[f"{key}_low"] < own) & (own < frame[f"{key}_high"]))
         for key, own in truth.items()
-        if frame[f"{key}_sd"].any()
+        if frame[f"{key}_sd"].median()
     }
     found["rejected"] = np.mean(frame.fit_p_value < 0.05)
     found["rates"] = frame[["rate", "rate_sd"]].to_numpy()[:PEER_TRACKS].tolist()

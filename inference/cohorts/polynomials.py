@@ -65,7 +65,8 @@ def find_peak(common: Common, member: Member, *, size: int) -> Peak:
     def searched(start: Mode, offsets: np.ndarray, steps: int, newton: bool) -> Search:
         def step(state: Search) -> Search:
             points = state.trial + offsets @ state.mode.scale.T
-            return advance(state, _expand(space, place, coefficients, points, size), newton)
+            found = _expand(space, place, coefficients, points, size)
+            return advance(state, found, newton, space.model.has_closed_form)
 
         state = jax.tree.map(jnp.asarray, Search.at(start, np.ones(dimensions), jnp))
         return lax.while_loop(lambda state: ~state.done & (state.steps < steps), step, state)

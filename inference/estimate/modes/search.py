@@ -1,6 +1,7 @@
 """The search for a mode: Fisher scoring, then Newton's method. Both are one traced loop."""
 
 from collections.abc import Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -124,7 +125,7 @@ def search(posterior: Posterior, state: Search, *, steps: Array, newton: Array) 
         found = first_rows(
             lambda u: _expand(posterior, u), points, jnp.where(newton, len(points), 1)
         )
-        return advance(state, found, newton)
+        return advance(state, found, newton, posterior.space.model.has_closed_form)
 
     return lax.while_loop(lambda state: ~state.done & (state.steps < last), step, state)
 
@@ -158,13 +159,17 @@ def _expand(posterior: Posterior, u: Array) -> Expansion:
     )
 
 
-def advance(state: Search, found: Expansion, newton: Array | bool) -> Search:
-    """Take the trial if it is better, and choose the next within a radius of trust."""
+def advance(state: Search, found: Expansion, newton: Array | bool, is_exact: bool) -> Search:
+    """Take the trial if it is better, and choose the next within a radius of trust.
+
+    Only a law that `is_exact`, being a closed form, has gradients precise enough to judge skew.
+    """
+    by_differences = partial(_by_differences, max_skew=MAX_SKEW if is_exact else np.inf)
     old, here = state.mode, Expansion._make(part[0] for part in found)
     if isinstance(newton, bool):
-        curvature = (_by_differences if newton else _by_scores)(state, found)
+        curvature = (by_differences if newton else _by_scores)(state, found)
     else:
-        curvature = lax.cond(newton, _by_differences, _by_scores, state, found)
+        curvature = lax.cond(newton, by_differences, _by_scores, state, found)
     variances, axes, steady, is_minimum, is_normal = curvature
     # The signs are fixed, so that draws do not depend on rounding. No posterior is wider than the
     # weakest prior, and a flat stretch must not send the search far away.
@@ -223,7 +228,7 @@ def _by_scores(state: Search, found: Expansion) -> tuple[Array, ...]:
     return 1 / jnp.abs(sizes), axes, yes, yes, ~yes
 
 
-def _by_differences(state: Search, found: Expansion) -> tuple[Array, ...]:
+def _by_differences(state: Search, found: Expansion, max_skew: float) -> tuple[Array, ...]:
     """The Hessian, in the frame of the last axes."""
     frame, size = state.mode.scale, state.trial.size
     gradients, rises = found.gradient @ frame, found.potential[1:] - found.potential[0]
@@ -242,7 +247,7 @@ def _by_differences(state: Search, found: Expansion) -> tuple[Array, ...]:
     even = (gradients[1 : size + 1] + gradients[size + 1 :]) / 2 - gradients[0]
     margin = 1 - jnp.maximum(
         jnp.abs(excess - USUAL_EXCESS).max() / MAX_EXCESS,
-        jnp.linalg.norm(even, axis=1).max() / MAX_SKEW,
+        jnp.linalg.norm(even, axis=1).max() / max_skew,
     )
     is_normal = steady & (margin > 0)
     # A close call is probed again along its own axes, so that it does not depend on the way there.
