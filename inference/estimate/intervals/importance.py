@@ -65,7 +65,7 @@ def even_levels(count: int, size: int, scramble: int = 0) -> np.ndarray:
 
 
 @functools.lru_cache(256)
-def _student(count: int, size: int, scramble: int) -> tuple[np.ndarray, np.ndarray]:
+def _student(count: int, size: int, scramble: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Even points, and their log-densities."""
     z = stdtrit(FREEDOM, even_levels(count, size, scramble)) if size else np.zeros((count, 0))
     return z, -(FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(-1)
@@ -124,9 +124,7 @@ async def around_mode(
     return found[0][1].take(0) if found else None
 
 
-async def along_ridge(
-    posterior: Posterior, mode: Mode, spare: list[int], scramble: int
-) -> WeightedSamples:
+async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> WeightedSamples:
     """From slices across a thin, bent ridge, which no chain could follow."""
     size = mode.centre.size - len(spare)
 
@@ -149,7 +147,7 @@ async def along_ridge(
 
     first, strides = await slice_at(mode.centre), np.diag(np.minimum(STRIDE, 1.5 * mode.sd))
     starts, log_proposal = np.tile(first.centre, (SLICES, 1)), np.zeros(SLICES)
-    for index, levels in zip(spare, even_levels(SLICES, len(spare), scramble).T, strict=True):
+    for index, levels in zip(spare, even_levels(SLICES, len(spare)).T, strict=True):
         back, forth = await gather(walk(sign * strides[index]) for sign in (-1, 1))
         if len(path := back[:0:-1] + forth) > 1:
             # Each stride is drawn about as often as it has weight.
@@ -160,7 +158,7 @@ async def along_ridge(
             starts += centres[stride] + (where - stride)[:, None] * np.diff(centres, axis=0)[stride]
             log_proposal += np.log(shares[stride])
     slices = await gather(map(slice_at, starts))
-    z, log_student = _student(SLICES * PER_SLICE, size, scramble)
+    z, log_student = _student(SLICES * PER_SLICE, size)
     across = zip(slices, np.split(z, SLICES), strict=True)
     points = np.vstack([at.centre + own @ at.scale.T for at, own in across])
     log_proposal -= [_log_volume(at.scale) for at in slices]

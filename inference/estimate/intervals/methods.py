@@ -45,7 +45,7 @@ async def run_method(
     if fit.flexible:
         return await _flexibly(fit, seed, progress)
     if spare:
-        samples = await along_ridge(fit.posterior, fit.mode, spare, _scramble(fit))
+        samples = await along_ridge(fit.posterior, fit.mode, spare)
         failure = (
             None if samples.effective >= MIN_EFFECTIVE / 2 else f"The ridge was lost. {REMEDY}"
         )
@@ -136,9 +136,7 @@ async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
     if fit.rounding_hides_noise and not (fit.pooled or fit.measurement.bounds):
         # Ever less noise fits nearly as well, with a duration ever closer to its cell's end.
         # Neither the curvature nor points around the mode find that narrowing tail.
-        samples = await along_ridge(
-            fit.posterior, fit.mode, [fit.space.names.index("noise")], _scramble(fit)
-        )
+        samples = await along_ridge(fit.posterior, fit.mode, [fit.space.names.index("noise")])
     elif is_near_normal(fit, fit.mode):
         return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
     else:
