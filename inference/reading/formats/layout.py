@@ -143,9 +143,9 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
         doubtful = "," in names[0] and not (known and re.fullmatch(r"[^,]+, \w+", names[0]))
     if separator == " ":  # `bin ,count` is no pair of words
         doubtful |= any(name != name.strip(",;|") for name in names)
-        # Where tabs part every row alike, a space lies within a label such as `run 1`.
-        tabs = {line.text.count("\t") for line in lines if line.number >= (header or 0)}
-        doubtful |= len(tabs) == 1 and len(layout.names) == max(tabs) + 1 < width and 0 not in tabs
+        # Where tabs give every named column, a space lies within a label such as `run 1`.
+        tabs = min((line.text.count("\t") for line in data), default=0)
+        doubtful |= 1 < len(layout.names) < min(width, tabs + 2)
     explained = sum(len(cell) for line in data for cell in line.values)
     layout.merit = (not doubtful, known, explained, len(layout.names) == width, len(layout.names))
     return layout

@@ -57,8 +57,9 @@ def test_a_restarting_clock_is_refused_and_then_read(runs, size, name):
         assert lengths(read_periods(data, clock="continuous", **options)) == merged(np.sort(start))
 
 
-def test_a_space_within_a_label_is_no_separator_beside_tabs(tmp_path):
-    (path := tmp_path / "runs.tsv").write_text("blob [um]\trun\n1.5\trun 0\n2.5\trun 1\n")
+@pytest.mark.parametrize("end", ["\n", "\t\n"])
+def test_a_space_within_a_label_is_no_separator_beside_tabs(end, tmp_path):
+    (path := tmp_path / "runs.tsv").write_text(f"blob [um]\trun\n1.5\trun 0{end}2.5\trun 1{end}")
     assert read_periods(path, group="run").busy_group.tolist() == ["run 0", "run 1"]
 
 
