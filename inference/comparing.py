@@ -13,7 +13,8 @@ from .data.cells import Cells
 from .data.columns import make_columns
 from .data.entries import window_cells
 from .data.measurement_models import MAX_STRAYS
-from .data.request import Data, Family, FitOptions, Request, checked_seed, settings
+from .data.request import Data, Family, FitOptions, Request, Resolution, checked_seed, settings
+from .data.resolving import with_resolution
 from .estimate.checks.goodness import PROBE
 from .estimate.intervals.chains import Progress
 from .estimate.modes.evaluate import log_cells
@@ -62,6 +63,9 @@ def compare(
     seed = checked_seed(seed)
     with searching(), progress_bar(progress) as advance:
         requests = [_request(periods, model, method, options) for model in models]
+        # All models must be scored on the same periods.
+        if found := next((one.resolution for one in requests if one.resolution), None):
+            requests = [_request(periods, model, method, options, found) for model in models]
         known = {name for request in requests for name in (*request.fixed, *request.priors)}
         for name in (*(options.get("fixed") or {}), *(options.get("priors") or {})):
             if name not in known and name != "noise":
@@ -91,8 +95,15 @@ async def _compare(requests: list[Request], seed: int, progress: Progress) -> Co
     return Comparison(ranking, [results[index] for index in order])
 
 
-def _request(periods: Data, model: Family, method: str | None, options: FitOptions) -> Request:
-    request = about(settings(model, method, options, only_own=True), periods)
+def _request(
+    periods: Data,
+    model: Family,
+    method: str | None,
+    options: FitOptions,
+    resolution: Resolution | None = None,
+) -> Request:
+    request = settings(model, method, options, only_own=True)
+    request = about(with_resolution(request, resolution) if resolution else request, periods)
     return replace(request, method="map") if not method and request.method == "nuts" else request
 
 

@@ -19,12 +19,14 @@ from .estimate.intervals.chains import Progress
 from .estimate.modes.exact import condensed, instrument_for
 from .estimate.modes.hierarchy import WIDEST, cells_by_record
 from .estimate.prepared import PreparedFit
+from .estimate.thresholds import scan_thresholds
 from .instruments.instrument import Instrument
 from .likelihood.groups import GroupProblem, OwnValues
 from .likelihood.posterior import PeriodModel, Posterior
 from .models.trends import TrendOption
 from .results.assembly import finish
 from .results.result import FitResult
+from .results.thresholds import with_threshold_scan
 from .runtime.batching import run
 from .runtime.compiling import searching
 
@@ -42,14 +44,15 @@ def fit(
     batch: int | str | None = None,
     warmup: str | None = None,
     noise: float | Literal["fit"] | None = None,
-    noise_on: Literal["edges", "lengths"] | None = None,
+    noise_on: Literal["edges", "lengths", "diameters"] | None = None,
     step: float | None = None,
     sampled: float | None = None,
     window: tuple[float, float] | str | None = None,
-    min_idle: float | None = None,
+    min_idle: float | Literal["auto"] | None = None,
     min_busy: float | None = None,
     short_busy: Literal["merge", "drop"] | None = None,
     vary: str | None = None,
+    populations: int | None = None,
     trend: TrendOption = None,
     keep_outliers: bool = False,
 ) -> FitResult:
@@ -72,18 +75,22 @@ def fit(
         warmup: For one server, the law of a warm-up: "M", "D" or "Gamma".
         noise: The sd of Gaussian noise on a length; 0 for none, or "fit". By default it is fitted
             where the shortest busy periods show it.
-        noise_on: "edges" if each start and end moves, so that short gaps close; or "lengths". By
-            default it is on the edges if the data came as starts and ends, or as samples.
+        noise_on: "edges" if each start and end moves, so that short gaps close; "lengths"; or
+            "diameters" if the bubbles of M/D/inf differ in size. Unless the short gaps tell, it is
+            on the edges if the data came as starts and ends, or as samples.
         step: The step to which lengths were rounded, or 0. By default it is found in the data.
         sampled: The distance between samples or pixels, if lengths are runs of those; or 0. A
             regular trace and a coarse clock imply it.
         window: The stretch (low, high) of the clock in which each record was observed. The data
             shows whether the periods that it cut were kept or dropped.
         min_idle: Shorter gaps go unseen, and join their neighbours. Any in the data are closed.
+            By default it is "auto": found from the short gaps, if they show a resolution.
         min_busy: Shorter busy periods go unrecorded.
         short_busy: Whether those "merge" the gaps beside them, or just "drop" out. By default the
             data decides.
         vary: A parameter that differs between records, and is log-normal among them.
+        populations: With `vary`, the number of species among the records. Each has a log-normal
+            law of its own.
         trend: How the rate changes along the record: "linear", "smooth", "periodic:24h", a
             function `rate(position, **parameters)` written with `jax.numpy`, or a list of those.
         keep_outliers: Whether to keep the few periods that lie far from all the others and would
@@ -114,7 +121,9 @@ def fit(
 async def fit_record(
     request: Request, seed: int, progress: Progress, whole: bool = True
 ) -> FitResult:
-    return await finish(await prepare_robustly(request, seed), seed, progress, whole)
+    fit = await prepare_robustly(request, seed)
+    result = await finish(fit, seed, progress, whole)
+    return with_threshold_scan(result, await scan_thresholds(fit, seed)) if whole else result
 
 
 def numpyro_model(

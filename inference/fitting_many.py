@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from .cohorts.fingerprints import record_inputs, run_settings
 from .cohorts.fitting import Progress, fit_cohort
 from .cohorts.forming import form_cohorts
+from .cohorts.instruments import by_resolution
 from .cohorts.pooling import poolable
 from .common.errors import InputError
 from .common.wording import counted
@@ -122,15 +123,16 @@ def _fit_each(
     def on_table() -> None:
         bar.set_postfix_str(f"{counted(next(tables), 'table')} solved")
 
-    for cohort in form_cohorts(common, records, seed):
-        if fitted := fit_cohort(cohort, jobs, Progress(bar.update, on_table)):
-            found = CohortResults(cohort, fitted, seed, shared)
-            for number, result in zip(found.index.tolist(), found.results(), strict=True):
-                results[number] = result
-    left = [number for number, result in enumerate(results) if result is None]
-    direct = _fit_directly(common, [records.record(number) for number in left], seed, jobs, bar)
-    for number, result in zip(left, direct, strict=True):
-        results[number] = with_shared(common, result, number, shared)
+    for request, index in by_resolution(common, records):
+        for cohort in form_cohorts(request, records, index, seed):
+            if fitted := fit_cohort(cohort, jobs, Progress(bar.update, on_table)):
+                found = CohortResults(cohort, fitted, seed, shared, records)
+                for number, result in zip(found.index.tolist(), found.results(), strict=True):
+                    results[number] = result
+        left = [number for number in index.tolist() if results[number] is None]
+        direct = _fit_directly(request, list(map(records.record, left)), seed, jobs, bar)
+        for number, result in zip(left, direct, strict=True):
+            results[number] = with_shared(request, result, number, shared)
     return results
 
 

@@ -10,9 +10,10 @@ from typing import Any, NoReturn
 
 from ..common.errors import InputError
 from ..common.wording import printable
-from ..reading.flags import add_reading_flags
+from ..reading.flags import add_reading_flags, number_or_word
 
 BAD_INPUT, INTERRUPTED = 2, 130
+NOISE_ON = ("edges", "lengths", "diameters")
 FILE = "a table of lengths, intervals, events or samples; - reads standard input"
 
 
@@ -56,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxq {version('jaxq')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add_command in (_add_fit, _add_compare, _add_simulate, _add_sensitivity):
+    for add_command in (_add_fit, _add_compare, _add_profile, _add_simulate, _add_sensitivity):
         add_command(commands)
     return parser
 
@@ -94,6 +95,7 @@ def _add_fit_options(command: argparse.ArgumentParser, out: str) -> None:
     add("--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a parameter fixed")
     add("--prior", action="append", default=[], metavar="NAME=LAW", help="as in 'rate=Gamma(2, 4)'")
     add("--vary", metavar="NAME", help="let one parameter differ between the --group records")
+    add("--populations", type=int, metavar="K", help="with --vary: the number of species")
     add(
         "--trend",
         action="append",
@@ -104,11 +106,11 @@ def _add_fit_options(command: argparse.ArgumentParser, out: str) -> None:
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--out", type=Path, metavar="DIR", help=out)
     add = command.add_argument_group("how the periods were measured").add_argument
-    add("--noise", type=_noise, metavar="SD", help="Gaussian noise: its sd, 0 or 'fit'")
+    add("--noise", type=number_or_word, metavar="SD", help="Gaussian noise: its sd, 0 or 'fit'")
     add(
         "--noise-on",
-        choices=("edges", "lengths"),
-        help="default: edges, if the file has starts and ends",
+        choices=NOISE_ON,
+        help="default: as the short gaps show, or else edges if the file has starts and ends",
     )
     add("--step", type=float, metavar="H", help="the rounding step, or 0 (default: detect)")
     add(
@@ -118,7 +120,12 @@ def _add_fit_options(command: argparse.ArgumentParser, out: str) -> None:
         help="lengths are runs of samples or pixels DT apart (default: as a trace shows)",
     )
     add("--window", metavar="LOW:HIGH", help="the stretch in which each record was observed")
-    add("--min-idle", type=float, metavar="X", help="shorter gaps go unseen, and join two blobs")
+    add(
+        "--min-idle",
+        type=number_or_word,
+        metavar="X",
+        help="shorter gaps go unseen, and join two blobs (default: auto, from the short gaps)",
+    )
     add("--min-busy", type=float, metavar="X", help="shorter busy periods go unrecorded")
     add(
         "--short-busy",
@@ -135,6 +142,25 @@ def _add_command(commands: Any, name: str, purpose: str) -> argparse.ArgumentPar
     return command
 
 
+def _add_profile(commands: Any) -> None:
+    command = _add_command(commands, "profile", "write the grey levels along tracks in a picture")
+    add = command.add_argument
+    add("picture", type=Path, metavar="PICTURE", help="a PNG, TIFF or JPEG file")
+    add(
+        "--track",
+        action="append",
+        required=True,
+        metavar="X,Y,X,Y[,X,Y]",
+        help="rough points of a line or an arc, in pixels from the top left; may be repeated",
+    )
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="a CSV file, beside which a figure is written (default: standard output)",
+    )
+
+
 def _add_simulate(commands: Any) -> None:
     command = _add_command(commands, "simulate", "write a CSV file of simulated periods")
     add = _add_model(command)
@@ -142,7 +168,7 @@ def _add_simulate(commands: Any) -> None:
     add("--noise", type=float, default=0, metavar="SD", help="add Gaussian noise to each length")
     add("--step", type=float, default=0, metavar="H", help="round each length to this step")
     add("--out", type=Path, metavar="FILE", help="default: standard output")
-    add("--noise-on", choices=("edges", "lengths"), help="edges: write noisy starts and ends")
+    add("--noise-on", choices=NOISE_ON, help="edges: write noisy starts and ends")
     add("--sampled", type=float, default=0, metavar="DT", help="see the state only every DT")
     add("--min-idle", type=float, default=0, metavar="X", help="close the gaps below X")
     add("--recorded", action="store_true", help="write the times at which busy periods start")
@@ -207,13 +233,6 @@ def _seed(text: str) -> int:
     if not (text.isdecimal() and int(text) < 2**32):
         raise argparse.ArgumentTypeError(f"must be a whole number from 0 to 2^32 - 1, got {text!r}")
     return int(text)
-
-
-def _noise(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def _summary(text: str) -> tuple[float, ...]:

@@ -24,6 +24,7 @@ RESULT, UNTRUSTED = 0, 1
 FIT_KEYWORDS = (
     "method", "seed", "order", "batch", "warmup", "noise", "step", "min_idle", "min_busy",
     "short_busy", "vary", "noise_on", "sampled", "window", "trend", "keep_outliers",
+    "populations",
 )  # fmt: skip
 
 
@@ -56,6 +57,22 @@ def compare(options: Namespace) -> int:
     if options.out:
         _tell(options, write_files(options.out, {"comparison.json": _json_file(found)}))
     return RESULT if found.ranking[0].converged else UNTRUSTED
+
+
+def profile(options: Namespace) -> int:
+    from .profiling import profile_of
+
+    path = options.out and (options.out / "profile.csv" if options.out.is_dir() else options.out)
+    if path:
+        check_writable(path.parent)
+    found = profile_of(options.picture, options.track, path)
+    if path:
+        write_files(path.parent, found.files)
+    for note in found.notes:
+        print(printable(note), file=sys.stdout if path else sys.stderr)
+    if not path:
+        _show(found.table[:-1])
+    return RESULT
 
 
 def simulate(options: Namespace) -> int:
@@ -110,16 +127,36 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
         as_csv = table.to_csv() if options.out or not options.json else ""
         for note in periods.notes:
             print("jaxq:", printable(note), file=sys.stderr)
+        figures = _check_threshold(options, periods, keywords)
         _show(as_json if options.json else as_csv[:-1])
         if options.out:
             files = {"results.csv": as_csv.encode(), "results.json": f"{as_json}\n".encode()}
-            write_files(options.out, files | {"records.png": png(table.plot())})
+            write_files(options.out, files | figures | {"records.png": png(table.plot())})
             # Another run may be keeping its own checkpoints there.
             for path in results._checkpoints:
                 path.unlink(missing_ok=True)
             with contextlib.suppress(OSError):
                 unfinished.rmdir()
     return RESULT if any(result.converged for result in results) else UNTRUSTED
+
+
+def _check_threshold(options: Namespace, periods: Periods, keywords: dict[str, Any]) -> dict:
+    """Say how the rate of all records together depends on a threshold. Return that figure."""
+    if not (periods.cut and periods.cut.others):
+        return {}
+    from ..fitting import fit
+    from ..results.report.bands import draw_thresholds
+    from ..results.report.figure import draw_alone
+
+    try:
+        pooled = fit(periods, options.model, **keywords | {"method": "map", "trend": None})
+    except InputError:
+        return {}
+    if not pooled.threshold_curve:
+        return {}
+    said = pooled.assumptions if pooled.measurement["has_plateau"] else pooled.warnings
+    print("jaxq:", said[-1], file=sys.stderr)
+    return {"plateau.png": png(draw_alone(draw_thresholds, pooled))}
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common.errors import InputError, as_input_error, finite
 from ..common.wording import counted
-from ..data.request import Setup, Ticks, checked_window
+from ..data.request import Setup, Ticks, check_noise_on, checked_window
 from ..instruments.coarse import Rounding
 from ..instruments.cycles import RateCurve
 from ..instruments.instrument import Cycles, Instrument
@@ -72,11 +72,11 @@ def _instrument(model: Kendall, options: Namespace) -> Instrument:
         raise InputError("runs of samples are not rounded again; give --sampled or --step")
     if options.covariate and not options.covariate.isidentifier():
         raise InputError("--covariate takes a name of letters, digits and underscores")
-    on_edges = options.noise_on == "edges" or bool(options.sampled or options.window)
+    check_noise_on(options.noise_on, model)
     setup = Setup(
         {"idle": options.min_idle},
         ticks=Ticks(options.sampled),
-        noise_on_edges=on_edges and options.noise_on != "lengths",
+        noise_on=options.noise_on or ("edges" if options.sampled or options.window else "lengths"),
         is_recorded=options.recorded,
     )
     instrument = make_instrument(model, setup, Noise() if options.noise else None)
@@ -92,7 +92,7 @@ def _lengths(
     rng: np.random.Generator,
     warnings: list[str],
 ) -> Columns:
-    if options.sampled or options.min_idle:
+    if options.sampled or options.min_idle or options.noise_on == "diameters":
         cycles = recorded_cycles(instrument, values, options.periods, rng)
         complete = np.ones(options.periods, bool)
     else:

@@ -23,7 +23,7 @@ def run_settings(common: Request, share: Sequence[str], seed: int) -> str:
 
 def record_inputs(common: Request, tracks: list[Periods]) -> Iterator[Any]:
     """Yield all that some records hold, and the values that other records gave them."""
-    yield common.fixed, common.noisy
+    yield common.fixed, common.noisy, common.resolution
     for track in tracks:
         yield from vars(track).values()
         yield from (part for bins in track.histograms.values() for part in vars(bins).values())

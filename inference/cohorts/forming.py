@@ -32,12 +32,16 @@ PILOTS = 5  # tried for a decision that needs no search
 MAX_FAILURES = 3  # pilots that find too few like them, before the rest is given up
 
 
-def form_cohorts(common: Request, records: Records, seed: int) -> Iterator[Cohort]:
-    """Yield cohorts of the records that tables can serve. No record is in two of them."""
+def form_cohorts(
+    common: Request, records: Records, index: np.ndarray, seed: int
+) -> Iterator[Cohort]:
+    """Yield cohorts of the indexed records that tables can serve. No record is in two of them."""
     if common.method != "map" or common.trends or common.model.has_free_service:
         return
+    common = replace(common, seeks_resolution=False)  # one pilot must not decide that for all
     is_short = records.widths(np.arange(len(records))) <= MAX_PERIODS
-    for family in _large_groups(records.families[:, None]):
+    for places in _large_groups(records.families[index, None]) if index.size else ():
+        family = index[places]
         if records.families[family[0]] == ALONE or (family := family[is_short[family]]).size == 0:
             continue
         found = survey(common, records, family)

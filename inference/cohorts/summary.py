@@ -4,10 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import pdtr
 
 from ..data.measurement_models import MAX_STRAYS
+from ..data.rows import Rows
 from ..estimate.checks.clues import Clues, find_clues
-from ..estimate.checks.goodness import LEAST_PULL, LifeTable, fit_p_value
+from ..estimate.checks.goodness import (
+    LEAST_PULL,
+    LifeTable,
+    fit_p_value,
+    has_gap_slope,
+    slope_p_value,
+)
 from ..estimate.checks.identify import find_unidentified
 from ..estimate.checks.order import order_p_values_by_row
 from ..estimate.checks.verdict import WEIGHTS, joint_p_value
@@ -115,7 +123,7 @@ def summarise(attempt: Attempt, intervals: Intervals) -> tuple[Fitted, np.ndarra
     chunk, records, rows = attempt.chunk, attempt.records, attempt.rows
     cohort, members, at = chunk.cohort, chunk.members[records], attempt.values
     raw, series = chunk.part(chunk.raw, records), chunk.series_of(records)
-    p_values = {"shape": _shape_p_values(attempt)}
+    p_values = _length_p_values(attempt)
     p_values |= order_p_values_by_row(cohort.request, series, cohort.is_noisy)
     bounded = tuple(cohort.pilot.measurement.bounds)
     unknown, flat, _ = find_unidentified(attempt.spaces, attempt.modes, bounded)
@@ -204,8 +212,9 @@ def _pinned(attempt: Attempt, name: str) -> np.ndarray:
     return pinned_row(shortest, shortest - step / 2, shortest + step / 2)
 
 
-def _shape_p_values(attempt: Attempt) -> np.ndarray:
-    cohort, table, block = attempt.chunk.cohort, attempt.table, []
+def _length_p_values(attempt: Attempt) -> dict[str, Any]:
+    """Test the shape of each record's lengths, and the slope of its gaps."""
+    cohort, table, pairs = attempt.chunk.cohort, attempt.table, {}
     first, scales = table.first_survival, attempt.members.scale[:, None]
     survivals = np.where(table.is_broken[first:], np.nan, attempt.peaks.survivals)
     for kind, rows in attempt.rows.items():
@@ -219,8 +228,12 @@ def _shape_p_values(attempt: Attempt) -> np.ndarray:
             stray = np.clip(1 - np.hstack([lengths, floors]).T / tops, 0, 1).T[:, None]
             terms = np.logaddexp(terms + np.log1p(-shares), np.log(shares * stray))
         terms = terms[..., :-1] - np.where(np.isfinite(floors)[:, None], terms[..., -1:], 0)
-        block.append((life_table, np.hstack([terms, 2 * terms[:, :1] - terms[:, 1:]])))
-    return fit_p_value([block], least_pull=LEAST_PULL)
+        pairs[kind] = life_table, np.hstack([terms, 2 * terms[:, :1] - terms[:, 1:]])
+    has_slope = has_gap_slope(cohort.request) and "idle" in pairs
+    return {
+        "shape": fit_p_value([list(pairs.values())], least_pull=LEAST_PULL),
+        "slope": slope_p_value(*pairs["idle"]) if has_slope else np.nan,
+    }
 
 
 def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndarray:
@@ -238,6 +251,17 @@ def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndar
             below = busy.shorter_than(at[cohort.edge]) - strays
             holds &= (2 * below >= MIN_ATOMS) & (strays <= MAX_STRAYS * busy.count)
             is_sure = below >= PLAIN_BELOW
+    if request.model.has_renewals and "idle" in chunk.raw and not request.thresholds:
+        holds &= ~_lacks_short_gaps(chunk.part(chunk.raw, attempt.records)["idle"])
     has_suspects = cohort.survey.has_suspects[chunk.members[attempt.records]]
     holds &= ~(has_suspects & (shape_p_values < PLAIN_MISFIT))
     return holds & (is_sure | ~(shape_p_values < DOUBTFUL))
+
+
+def _lacks_short_gaps(idle: Rows) -> np.ndarray:
+    """Tell which records have a resolution of their own. Noise would leave half of those gaps."""
+    limits = idle.mean[:, None] * np.array([0.03, 0.1, 0.3])
+    expected = idle.whole_count[:, None] * -np.expm1(
+        (idle.step - limits).clip(max=0) / idle.mean[:, None]
+    )
+    return (pdtr(idle.shorter_than(limits), expected / 2) < PLAIN_MISFIT).any(1)

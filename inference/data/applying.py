@@ -10,6 +10,7 @@ from ..common.wording import counted
 from ..periods import Periods
 from .outliers import find_suspects, leave_out, without_wild
 from .request import Data, Family, FitOptions, Request, settings
+from .resolving import resolution_of, with_resolution
 from .ticks import with_ticks
 from .timeline import IDLE, timeline_of, why_no_order
 from .windows import in_window
@@ -48,7 +49,10 @@ def without_suspects(request: Request) -> Request:
 def _applied(request: Request) -> Request:
     periods = request.periods
     _check_data(request)
-    request = with_periods_changed(request)
+    plain = replace(request, measured=periods)
+    request = with_periods_changed(plain)
+    if resolution := resolution_of(request):
+        request = with_periods_changed(with_resolution(plain, resolution))
     if request.periods is not periods:
         _check_data(request)
     request = _with_method(request)
@@ -75,7 +79,11 @@ def _with_gaps_closed(request: Request) -> Request:
     # It takes few of them far below.
     far_below, below = (np.sum(periods.idle < share * least) for share in (0.5, 1))
     piled = np.mean(periods.idle < least / 3) > 0.02 or far_below > FAR_BELOW * below + 5
-    if not (request.noise_on_edges or (piled and not request.noisy)):
+    if (
+        request.noise_source == "lengths"
+        and not request.resolution
+        and (request.noisy or not piled)
+    ):
         return request
     if (line := timeline_of(periods)) is None:
         return request
@@ -206,8 +214,12 @@ def _check_instrument(request: Request) -> None:
         raise InputError(
             "--min-idle and --min-busy need busy and idle periods, not recorded events"
         )
-    if request.noise_on == "edges" and request.method == "moments" and request.noisy:
-        raise InputError("noise on edges joins blobs, which spoils the moments; use nuts or map")
+    if request.noise_source != "lengths" and request.method == "moments" and request.noisy:
+        raise InputError(
+            f"noise on {request.noise_on} joins blobs, which spoils the moments; use nuts or map"
+        )
+    if request.is_recorded and request.noise_on == "diameters":
+        raise InputError("recorded events have no diameters; for a varying dead time try Gamma")
     if request.truncation is None:
         return
     dropped = "where the periods that the window cut were dropped"

@@ -67,6 +67,7 @@ def usable(request: Request, columns: dict[str, Lengths], noise: Any) -> dict[st
     `noise` is its sd, in each record if there are many; or None if there is no noise.
     """
     kept, noisy = {}, noise is not None
+    moves_gaps = noisy and request.noise_source != "diameters"
     for kind, column in columns.items():
         has_edge = kind == request.main and request.edge is not None
         least = request.thresholds.get(kind, 0.0)
@@ -77,9 +78,9 @@ def usable(request: Request, columns: dict[str, Lengths], noise: Any) -> dict[st
         if closes and (kind == "idle" or (request.truncation and not has_edge)):
             # A period that the noise closes is not there, so the rest need no margin.
             floor = np.maximum(max(least, column.step / 2), 1e-9 * column.mean)
-        elif noisy and kind == "customers" and request.noise_on_edges:
+        elif noisy and kind == "customers" and request.noise_source != "lengths":
             continue
-        elif noisy and kind != "customers" and not on_measured and (least or not has_edge):
+        elif moves_gaps and kind != "customers" and not on_measured and (least or not has_edge):
             # Rounded up, so that the last digits of a fitted noise decide no period's fate.
             notches = np.ceil(np.log(noise / column.mean) / np.log(NOTCH))
             floor = least + SAFE_SDS * request.fixed.get("noise", column.mean * NOTCH**notches)

@@ -202,6 +202,8 @@ def edge_name(request: Request) -> str:
 def starting_at(
     request: Request, columns: Columns, known: dict[str, float], stray_top: float = 0.0
 ) -> MeasurementModel:
+    if "noise" in known and request.fits_spread_share:
+        known = known | {"spread_share": 0.5}
     start, *others = _guesses(request, columns, known)
     strays = {"stray_share": STRAY_SHARE, "stray_top": stray_top} if stray_top > 0 else {}
     return MeasurementModel(columns, start, others, **strays)  # type: ignore[arg-type]

@@ -19,6 +19,7 @@ from ..models.trends import Trend, TrendOption, parse_trends
 from ..periods import Periods
 
 MAX_BATCH_SIZES = 12
+MAX_POPULATIONS = 6
 METHODS = ("nuts", "map", "svi", "moments", "simulation")
 Data = Periods | Sequence[Periods] | Mapping[Any, Periods]
 Family = str | Callable[..., jaxq.Queue]
@@ -33,14 +34,15 @@ class FitOptions(TypedDict, total=False):
     batch: int | str | None
     warmup: str | None
     noise: float | Literal["fit"] | None
-    noise_on: Literal["edges", "lengths"] | None
+    noise_on: Literal["edges", "lengths", "diameters"] | None
     step: float | None
     sampled: float | None
     window: tuple[float, float] | str | None
-    min_idle: float | None
+    min_idle: float | Literal["auto"] | None
     min_busy: float | None
     short_busy: Literal["merge", "drop"] | None
     vary: str | None
+    populations: int | None
     trend: TrendOption
     keep_outliers: bool
 
@@ -78,13 +80,22 @@ class Outlier(NamedTuple):
     place: str  # where the user finds it
 
 
+class Resolution(NamedTuple):
+    """What the short gaps show of the instrument."""
+
+    least: float  # longer gaps are as the arrivals left them; 0 if all are
+    lost: float  # as many gaps were lost as lie below this length
+    has_spread: bool  # whether lone blobs scatter by more than noise could explain
+    can_close: bool = True  # whether the periods have an order, so that gaps can be closed
+
+
 class Setup(NamedTuple):
     """What is known of the instrument before the fit."""
 
     thresholds: Mapping[str, float] = {}
     short_busy: str | None = None
     ticks: Ticks = Ticks()
-    noise_on_edges: bool = False
+    noise_on: str = "lengths"
     is_recorded: bool = False
     dropped: str | None = None  # the kind of a `Truncation`
     longest_remainder: float = 1.0
@@ -108,17 +119,21 @@ class Request:
     trends: tuple[Trend, ...] = ()
     method_is_given: bool = False
     keep_outliers: bool = False
+    seeks_resolution: bool = False
+    populations: int = 0
     alone: bool = True  # and not one of many records
     # Those of the `fixed` parameters that were estimated from all records together.
     shared: tuple[str, ...] = ()
     # What follows from the data.
     ticks: Ticks = Ticks()  # noqa: RUF009
     truncation: Truncation | None = None
-    # Gaps below this were closed, but so few were real that the laws need not allow for it.
+    resolution: Resolution | None = None
+    # Gaps below this are not used, and the laws need not allow for that.
     false_gaps: float = 0.0
     cautions: tuple[str, ...] = ()
     noise_limit: float = 0.0  # if the noise was to be fitted, and the lengths show none
     given: Periods | None = None  # as the user gave them
+    measured: Periods | None = None  # those without outliers, before any gap is closed
     outliers: tuple[Outlier, ...] = ()  # which were left out
     # Those that may be real, and the request as it stood when they were found.
     suspects: tuple[Outlier, ...] = ()
@@ -160,15 +175,27 @@ class Request:
         return bool(is_asked and self.edge and self.edge.kind == "atom")
 
     @property
-    def noise_on_edges(self) -> bool:
+    def noise_source(self) -> str:
+        """What any noise lies on: "edges", "lengths" or "diameters"."""
         if self.noise_on or self.method == "moments":
-            return self.noise_on == "edges"
-        return bool(self.periods.recording.has_edges or self.ticks.step or self.window)
+            return self.noise_on or "lengths"
+        has_edges = self.periods.recording.has_edges or self.ticks.step or self.window
+        return "edges" if has_edges else "lengths"
+
+    @property
+    def noise_on_edges(self) -> bool:
+        return self.noise_source == "edges"
+
+    @property
+    def fits_spread_share(self) -> bool:
+        """Whether sharp gaps leave it open how much of the blobs' scatter is a spread."""
+        found = self.resolution
+        return bool(found and not (found.least or found.has_spread))
 
     @property
     def setup(self) -> Setup:
         found = Setup(
-            self.thresholds, self.short_busy, self.ticks, self.noise_on_edges, self.is_recorded
+            self.thresholds, self.short_busy, self.ticks, self.noise_source, self.is_recorded
         )
         if (truncation := self.truncation) is None:
             return found
@@ -241,11 +268,17 @@ def settings(
     if short_busy not in (None, "merge", "drop"):
         raise InputError(f"short_busy must be 'merge' or 'drop', got {short_busy!r}")
     noise_on, sampled = options.get("noise_on"), options.get("sampled")
-    if noise_on not in (None, "edges", "lengths"):
-        raise InputError(f"noise_on must be 'edges' or 'lengths', got {noise_on!r}")
+    check_noise_on(noise_on, model)
     if sampled and step and step != sampled:
         raise InputError("runs of samples are not rounded again; give --sampled or --step")
     least: dict[str, Any] = {"busy": options.get("min_busy"), "idle": options.get("min_idle")}
+    if isinstance(least["idle"], str) and least["idle"] == "auto":
+        if not model.has_renewals or method == "moments":
+            raise InputError(
+                "--min-idle auto needs Poisson arrivals, periods of order 1, and another method "
+                "than moments; give the length"
+            )
+        least["idle"] = None
     if not model.laws and method not in (None, "simulation"):
         raise InputError(f"{model.name} has no formula for its periods; use the method simulation")
     return Request(
@@ -265,7 +298,30 @@ def settings(
         trends,
         method_is_given=method is not None,
         keep_outliers=bool(options.get("keep_outliers")),
+        seeks_resolution=least["idle"] is None,
+        populations=_populations(options.get("populations"), vary),
     )
+
+
+def _populations(count: Any, vary: str | None) -> int:
+    if count is None:
+        return 0
+    if not (isinstance(count, int | np.integer) and 1 <= count <= MAX_POPULATIONS):
+        raise InputError(
+            f"--populations must be a whole number from 1 to {MAX_POPULATIONS}, got {count!r}"
+        )
+    if not vary:
+        raise InputError(
+            "--populations needs the parameter in which they differ, as in --vary rate"
+        )
+    return int(count)
+
+
+def check_noise_on(noise_on: str | None, model: Model) -> None:
+    if noise_on not in (None, "edges", "lengths", "diameters"):
+        raise InputError(f"noise_on must be 'edges', 'lengths' or 'diameters', got {noise_on!r}")
+    if noise_on == "diameters" and not (model.has_fixed_duration and model.has_renewals):
+        raise InputError("--noise-on diameters needs M/D/inf; else let the service law vary")
 
 
 def checked_seed(seed: Any) -> int:

@@ -19,6 +19,7 @@ from ..data.columns import make_columns, usable
 from ..data.measurement_models import BLUR_LEVELS, atom_under_noise, starting_at
 from ..data.records import Records
 from ..data.request import Request
+from ..data.resolving import with_resolution
 from ..data.rows import Rows
 from ..likelihood.groups import SIZES
 from ..models.model import Model
@@ -132,8 +133,11 @@ async def fit_shared(
         noisy=fit.measurement.noisy,
         sampled=fit.request.ticks.step or common.sampled,
         short_busy=fit.request.short_busy,
+        seeks_resolution=False,
         cautions=(*common.cautions, *troubles),
     )
+    if resolution := fit.request.resolution:
+        each = with_resolution(each, resolution)
     return each, Shared(
         estimates, outcome.converged and not fit.failures, doubts, values, counter_kind(fit.request)
     )

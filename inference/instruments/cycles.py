@@ -24,8 +24,8 @@ def simulate_cycles(
 ) -> tuple[Cycles, float]:
     """Cycles, in which a period that was cut off is very long; and the share of those."""
     words = np.array([seed % 2**32, chunk], np.uint32)
-    own = _queue_values(instrument, values)
-    trace = jax.device_get(_simulate(instrument.model, max_customers, own, words))
+    model, own = _queue_to_simulate(instrument, values)
+    trace = jax.device_get(_simulate(model, max_customers, own, words))
     busy = np.where(trace.complete, trace.busy, 1e100)
     return Cycles(busy, trace.idle, trace.customers), 1 - trace.complete.mean()
 
@@ -34,8 +34,8 @@ def simulate_run(
     instrument: Instrument, values: Values, curve: RateCurve, seed: int, turn: int
 ) -> tuple[Cycles, float]:
     """The cycles that begin within a curve's times, from an empty start; and the first start."""
-    (times, factors), model = curve, instrument.model
-    own, words = _queue_values(instrument, values), np.array([seed % 2**32, turn], np.uint32)
+    (times, factors), (model, own) = curve, _queue_to_simulate(instrument, values)
+    words = np.array([seed % 2**32, turn], np.uint32)
     expected = float(model.traffic(own)[0] * np.trapezoid(factors, times))
     count = 1 << int(1.2 * expected + 200).bit_length()
     # After the end the rate is usual again, so that the last period ends.
@@ -56,10 +56,12 @@ def simulate_run(
     raise InputError("at these parameters a run with this trend holds too many customers")
 
 
-def _queue_values(instrument: Instrument, values: Values) -> dict[str, Any]:
-    values = {**values, **instrument.held}
+def _queue_to_simulate(instrument: Instrument, values: Values) -> tuple[Model, dict[str, Any]]:
+    model, values = instrument.model, {**values, **instrument.held}
+    for effect in instrument.effects:
+        model, values = effect.simulated(model, values)
     vectors = {name: value for name, value in values.items() if is_vector(name)}
-    return {name: float(values[name]) for name in instrument.model.parameters} | vectors
+    return model, {name: float(values[name]) for name in model.parameters} | vectors
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))

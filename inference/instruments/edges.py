@@ -70,6 +70,14 @@ class Closure(NamedTuple):
         )
 
 
+def matched_blobs(before: Instrument, values: Values, atom: Any, load: Any, mean: Any) -> Solved:
+    """Return the shifted M/D/∞ law with this `mean`, and an `atom` there of the mass e^−load."""
+    reach = (mean - atom) / (exprel(load) - 1)
+    law = before.law("busy", {**values, "rate": load / reach, "duration": reach})
+    assert isinstance(law, Solved)
+    return replace(law, shift=reach - atom)
+
+
 class EdgeEffect(Effect):
     least: float  # gaps that are measured as shorter are closed
     step: float  # of any ticks, which are more noise and then a rounding
@@ -101,14 +109,9 @@ class ClosedGaps(EdgeEffect):
         if not (self.use_closed_form and model.has_fixed_duration):
             busy = before.length_law("busy", values)
             return Merged.of(busy, 0.0, gaps.lost_sf, jnp.log(gaps.kept), self.longest)
-        # Another M/D/∞ law, shifted, has the same atom and the same mean.
         rate, duration = values["rate"], values["duration"]
         mean = (duration * exprel(rate * duration) + gaps.lost_time) / gaps.kept
-        load = rate * duration - jnp.log(gaps.kept)
-        reach = (mean - duration) / (exprel(load) - 1)
-        law = before.law(kind, {**values, "rate": load / reach, "duration": reach})
-        assert isinstance(law, Solved)
-        return replace(law, shift=reach - duration)
+        return matched_blobs(before, values, duration, rate * duration - jnp.log(gaps.kept), mean)
 
     def least_idle(self, before: Instrument, values: Values) -> Array:
         """The threshold that would close as many."""

@@ -88,6 +88,10 @@ class Effect(Tree):
         """Do it to simulated periods."""
         raise NotImplementedError
 
+    def simulated(self, model: Model, values: Values) -> tuple[Model, Values]:
+        """Return the queue to simulate, if this effect changes the process itself."""
+        return model, values
+
     def least_idle(self, before: "Instrument", values: Values) -> Any:
         """The law of idle periods holds only above this."""
         return 0.0

@@ -3,6 +3,7 @@
 from ..data.request import Setup
 from ..models.model import Model
 from .counter import Recorded
+from .diameters import BlobScatter, SpreadDiameters
 from .edges import ClosedGaps, EdgeNoise
 from .instrument import Effect, Instrument
 from .noise import Noise
@@ -25,7 +26,10 @@ def make_instrument(
     last: Effect | None = noise
     if setup.is_recorded:
         effects += [Recorded(), Ticked(ticks.step, 0.0)] if ticks.step else [Recorded()]
-    elif noise and setup.noise_on_edges:
+    elif noise and setup.noise_on == "diameters":
+        effects.append(SpreadDiameters(least_idle, ticks.step))
+        last = BlobScatter(ticks.step, noise.use_closed_form)
+    elif noise and setup.noise_on == "edges":
         effects.append(ClosedGaps(least_idle, ticks.step, noise.use_closed_form, longest))
         last = EdgeNoise(least_idle, ticks.step, noise.use_closed_form)
     elif ticks.cells:

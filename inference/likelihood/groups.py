@@ -53,12 +53,19 @@ class GroupProblem(Problem):
         logs, log_weights, places, errors = self._integrands(values)
         return Posteriors(logs, jax.nn.softmax(log_weights, -1), places, errors)
 
-    def _integrands(self, values: Values) -> tuple[Array, ...]:
+    def log_likelihoods(self, values: Values, logs: Array) -> Array:
+        """Return each record's log-likelihood at these logarithms of its one own parameter."""
+        series, boxes = self._polynomials(values)
+        return jax.vmap(lambda own, box: _continued(own, box.place(logs[:, None])))(series, boxes)
+
+    def _polynomials(self, values: Values) -> tuple[Array, Box]:
         series = _series(self.records, values, self.names, self.boxes, self.box_of_record)
+        return series, Box._make(jnp.asarray(own)[self.box_of_record] for own in self.boxes)
+
+    def _integrands(self, values: Values) -> tuple[Array, ...]:
         medians = jnp.log(jnp.stack([values[name] for name in self.names]))
         spreads = jnp.stack([values[f"{name}_spread"] for name in self.names])
-        boxes = Box._make(jnp.asarray(own)[self.box_of_record] for own in self.boxes)
-        return jax.vmap(functools.partial(_integrand, medians, spreads))(series, boxes)
+        return jax.vmap(functools.partial(_integrand, medians, spreads))(*self._polynomials(values))
 
 
 class OwnValues(Tree):
@@ -118,14 +125,17 @@ def _integrand(medians: Array, spreads: Array, series: Array, box: Box) -> tuple
         for own in np.polynomial.hermite_e.hermegauss(count)
     )
     z = peak + jnp.sum(grid[:, None] * root, -1)
-    inside = jnp.clip(z, -1, 1)
-    value, slope = derivatives_at(series, inside, size, order=1)
-    # Beyond its box a record's log-likelihood goes on in a straight line, but never rises.
-    beyond = jnp.minimum(slope * (z - inside), 0).sum(-1)
     log_prior = jnp.sum(jnp.log(precision) + grid**2 - precision * (z - middle) ** 2, -1) / 2
     log_weights = np.log(weights.prod(1) / weights.prod(1).sum()) + jnp.log(jnp.diag(root)).sum()
     errors = last_terms(series, peak, size)
-    return box.middle + box.half * z, value + beyond + log_prior + log_weights, peak, errors
+    return box.middle + box.half * z, _continued(series, z) + log_prior + log_weights, peak, errors
+
+
+def _continued(series: Array, z: Array) -> Array:
+    """Evaluate a log-likelihood. Beyond its box it goes on in a straight line, but never rises."""
+    inside = jnp.clip(z, -1, 1)
+    value, slope = derivatives_at(series, inside, SIZES[z.shape[-1]][0], order=1)
+    return value + jnp.minimum(slope * (z - inside), 0).sum(-1)
 
 
 def _peak(series: Array, middle: Array, precision: Array, size: int) -> tuple[Array, Array]:

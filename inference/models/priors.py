@@ -15,6 +15,7 @@ from ..common.errors import InputError
 
 # The sd of the logarithm: 95% of a default prior lies within a factor of 130 of its centre.
 LOG_SPREAD = 2.5
+SHARES = ("spread_share",)  # parameters that lie between 0 and 1
 NAMED_LAWS = (
     "Beta", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma", "LogNormal",
     "LogUniform", "Normal", "Uniform", "Weibull",
@@ -35,6 +36,8 @@ def default_prior(name: str, rough: Any) -> Prior:
     """A weak prior around a rough estimate, which makes it follow the data's unit."""
     if name.endswith("_cv"):
         return LogNormal(0.0, 1.25)
+    if name in SHARES:
+        return dist.Uniform(0.0, 1.0, validate_args=False)
     if name == "batch_mean":
         return dist.Pareto(1.0, 0.7, validate_args=False)
     # Data often bounds the noise from above only; a long lower tail would be a funnel.

@@ -1,7 +1,7 @@
 """Where a threshold cut a trace, and the figure that shows it."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,25 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class OtherCut(NamedTuple):
+    """The periods that another threshold gives, with an entry for each."""
+
+    threshold: float
+    busy: np.ndarray
+    starts: np.ndarray
+    lengths: np.ndarray
+    censored: np.ndarray
+    records: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Cut:
     """How a threshold cut the levels called `name` into periods.
 
     `places` (in `unit`), `levels` and `busy` are an excerpt of the samples. `counts` and `edges`
     tally all the levels. `hysteresis` is the width of the band around the `threshold`.
+    `contrast` is the distance between the usual levels of the two states. `others` are cuts at
+    thresholds between those levels, unless all give nearly the same periods.
     """
 
     name: str
@@ -29,6 +42,8 @@ class Cut:
     busy: np.ndarray
     counts: np.ndarray
     edges: np.ndarray
+    contrast: float = 0.0
+    others: tuple[OtherCut, ...] = field(default=(), repr=False)
 
     def plot(self) -> "Figure":
         """The levels with the threshold and the busy periods, as a Matplotlib figure."""

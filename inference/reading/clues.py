@@ -147,6 +147,7 @@ def find_profile(table: Table, found: Candidates, free: list[int]) -> None:
             found["time"] = places
     if "state" not in found:
         levels = [k for k in rest if k not in found.get("time", []) and not is_ladder(table, k, 1)]
+        levels = [k for k in levels if table.words(k) != ["track"]]
         if len(levels) == 1:
             found["state"] = levels
 

@@ -3,6 +3,15 @@
 import argparse
 from typing import Any
 
+
+def number_or_word(text: str) -> float | str:
+    """Convert a flag's value if it is a number. Whoever takes it checks any other."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 COLUMNS = {
     "busy": "lengths of busy periods (blobs)",
     "idle": "lengths of idle periods (gaps)",
@@ -37,8 +46,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "busy_state": {"metavar": "VALUE", "help": "the state that means busy (default: busy, on, 1)"},
     "idle_state": {"metavar": "VALUE", "help": "the state that means idle; others end a record"},
     "threshold": {
-        "type": float,
-        "metavar": "X",
+        "type": number_or_word,
+        "metavar": "X|auto",
         "help": "the trace is a voltage or a grey level, busy above X (--busy-state low: below)",
     },
     "hysteresis": {

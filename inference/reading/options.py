@@ -39,7 +39,7 @@ class Options:
     clock: str | None
     busy_state: str | float | None
     idle_state: str | float | None
-    threshold: float | None
+    threshold: float | str | None
     hysteresis: float | None
     event_duration: float | None
     recorded: bool | None
@@ -93,8 +93,8 @@ class Options:
             if self.hysteresis is not None:
                 raise InputError("--hysteresis needs --threshold")
             return
-        if not _is_finite(self.threshold):
-            raise InputError(f"--threshold must be a number, got {self.threshold!r}")
+        if self.threshold != "auto" and not _is_finite(self.threshold):
+            raise InputError(f"--threshold must be a number or auto, got {self.threshold!r}")
         width = self.hysteresis
         if width is not None and not (_is_finite(width) and width >= 0):
             raise InputError(f"--hysteresis must be zero or positive, got {width!r}")

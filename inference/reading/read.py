@@ -58,7 +58,7 @@ def read_periods(
     clock: str | None = None,
     busy_state: str | float | None = None,
     idle_state: str | float | None = None,
-    threshold: float | None = None,
+    threshold: float | str | None = None,
     hysteresis: float | None = None,
     event_duration: float | None = None,
     recorded: bool = False,
@@ -97,6 +97,8 @@ def read_periods(
         busy_state: The state that means busy, or several joined by commas.
         idle_state: Likewise for idle. Any state that is neither then ends a record.
         threshold: The level above which a trace is busy; below, if `busy_state` is "low".
+            With "auto" it lies midway between the two usual levels, and a column named grey is
+            busy where it is dark.
         hysteresis: The width of the band around the threshold that a change must cross. By
             default it follows from the noise.
         event_duration: How long each event lasts, if the rows are event times.

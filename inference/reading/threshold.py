@@ -5,12 +5,16 @@ import math
 import numpy as np
 
 from ..common.wording import counted
-from ..periods.cut import Cut
+from ..periods.cut import Cut, OtherCut
 from . import cells
 from .names import plain
 from .table import Table
 
 MAD_TO_SD = 1.4826
+GREYS = {"grey", "gray"}
+SCANNED_SAMPLES = 200_000  # that are also cut at other thresholds
+VALLEY = 0.4  # between two levels, samples are at most so dense as at one of them
+STEADY = 0.01  # if the number of periods changes by a smaller share, the threshold hardly matters
 MIN_SAMPLES = 50  # to measure the noise
 SHOWN_SAMPLES, SHOWN_CHANGES, BINS = 5000, 24, 80
 
@@ -25,11 +29,19 @@ def cut_levels(
 ) -> tuple[np.ndarray, np.ndarray, Cut]:
     """Which of these ordered rows are busy, which have no level, and what a figure needs."""
     options, title = table.options, table.title(index)
-    levels, threshold = cells.numbers(table, index), float(options.threshold or 0)
+    levels, is_chosen = cells.numbers(table, index), options.threshold == "auto"
     table.refuse(np.isinf(levels), index, "is not a finite number")
     levels = levels[rows]
     missing = np.isnan(levels)
-    side = "below" if plain(str(options.busy_state)) == "low" else "above"
+    is_dark = is_chosen and not GREYS.isdisjoint(table.words(index))
+    side = (
+        "below"
+        if plain(str(options.busy_state or ("low" if is_dark else ""))) == "low"
+        else "above"
+    )
+    low, high = usual_levels(levels[~missing][: 5 * SCANNED_SAMPLES])
+    middle = round((low + high) / 2, 2 - math.floor(math.log10(high - low or 1)))
+    threshold = middle if is_chosen else float(options.threshold or 0)
     excess = levels - threshold if side == "above" else threshold - levels
     if not ((excess > 0).any() and (excess <= 0).any()):
         known = levels[~missing]
@@ -44,15 +56,56 @@ def cut_levels(
         np.count_nonzero((one != np.roll(one, 1)) & ~starts) for one in (excess > 0, busy)
     )
     chosen = " (from the noise; see --hysteresis)" * (options.hysteresis is None)
+    midway = f", midway between its usual levels {low:.4g} and {high:.4g}" if is_chosen else ""
     table.notes.append(
-        f"Took column {title} as busy {side} {threshold:g}. A hysteresis of {width:g}{chosen} "
-        f"removed {plain_changes - changes:,} of {counted(plain_changes, 'crossing')}."
+        f"Took column {title} as busy {side} {threshold:g}{midway}. A hysteresis of {width:g}"
+        f"{chosen} removed {plain_changes - changes:,} of {counted(plain_changes, 'crossing')}."
     )
     shown = _excerpt(busy, firsts)
     counts, edges = _tally(levels[~missing])
     name = table.names[index] or "level"
     excerpt = (places[shown].copy(), levels[shown].copy(), busy[shown].copy())
-    return busy, missing, Cut(name, unit, threshold, width, *excerpt, counts, edges)
+    part, sign = slice(SCANNED_SAMPLES), 1 if side == "above" else -1
+    tried = np.union1d(
+        low + (high - low) * np.linspace(0.2, 0.8, 7)[np.arange(7) != (3 if is_chosen else -1)],
+        threshold,
+    )
+    cuts = [switch(sign * (levels[part] - own), width / 2, starts[part]) for own in tried]
+    others = tuple(
+        _runs(own, states, places[part], starts[part])
+        for own, states in zip(tried.tolist(), cuts, strict=True)
+    )
+    sizes = [own.lengths.size for own in others]
+    others = others if np.ptp(sizes) > STEADY * max(sizes) else ()
+    return (
+        busy,
+        missing,
+        Cut(name, unit, threshold, width, *excerpt, counts, edges, high - low, others),
+    )
+
+
+def usual_levels(levels: np.ndarray) -> tuple[float, float]:
+    """Return the medians of the low and of the high levels, parted midway between them."""
+    if not levels.size:
+        return 0.0, 0.0
+    ordered = np.sort(levels)
+    low, high = ordered[[levels.size // 200, -1 - levels.size // 200]]
+    low, high = (low, high) if low < high else ordered[[0, -1]]
+    for _ in range(30):
+        if 0 < (count := ordered.searchsorted((low + high) / 2, "right")) < levels.size:
+            low, high = ordered[[count // 2, (count + levels.size) // 2]]
+    return float(low), float(high)
+
+
+def _runs(threshold: float, busy: np.ndarray, places: np.ndarray, firsts: np.ndarray) -> OtherCut:
+    """Return the runs of samples, but for the first of each record."""
+    heads = np.flatnonzero(firsts | (busy != np.roll(busy, 1)))
+    following = np.append(heads[1:], busy.size)
+    censored = np.append(firsts, True)[following]
+    lengths = places[following - censored] - places[heads]
+    kept = ~firsts[heads] & (lengths > 0)
+    runs = busy[heads], places[heads], lengths, censored, firsts.cumsum()[heads]
+    return OtherCut(threshold, *(own[kept] for own in runs))
 
 
 def switch(excess: np.ndarray, margin: float, starts: np.ndarray) -> np.ndarray:
@@ -73,10 +126,15 @@ def _width_for_noise(table: Table, index: int, excess: np.ndarray) -> float:
         return 0.0
     sides = (excess[excess > 0], excess[excess <= 0])
     distance = min(abs(float(np.median(side))) for side in sides)
-    calm, rough = sorted(MAD_TO_SD * np.median(np.abs(side - np.median(side))) for side in sides)
-    # Second differences are blind to slopes, but also to noise that is slow.
-    noise = min(MAD_TO_SD * np.median(np.abs(np.diff(excess, 2))) / math.sqrt(6), rough)
-    if distance > 2 * calm:  # two levels, so their spread is noise
+    rough = max(MAD_TO_SD * np.median(np.abs(side - np.median(side))) for side in sides)
+    # Blurred edges and fine structure widen each level towards the threshold, but not away from it.
+    # These quantiles of a normal law lie one sd apart.
+    calm = min(np.ptp(np.quantile(np.abs(side), (0.841, 0.977))) for side in sides)
+    # Differences of a high order are blind to fine structure too, but also to noise that is slow.
+    by_order = (np.median(np.abs(np.diff(excess, k))) / math.comb(2 * k, k) ** 0.5 for k in (2, 6))
+    noise = min(MAD_TO_SD * min(by_order), rough)
+    crowds = [np.sum(np.abs(excess - at) < distance / 4) for at in (0, *map(np.median, sides))]
+    if distance > 2 * calm and crowds[0] < VALLEY * max(crowds):  # the levels' spread is noise
         noise = max(noise, calm)
     if not noise:
         return 0.0

@@ -9,6 +9,7 @@ from ..estimate.checks.clues import clues_of
 from ..estimate.checks.curves import fitted_curves
 from ..estimate.checks.identify import Doubts, find_doubts
 from ..estimate.checks.verdict import check, joint_p_value
+from ..estimate.classical import classical_of
 from ..estimate.flexible.rates import period_rates, trend_p_value
 from ..estimate.intervals.chains import Progress
 from ..estimate.intervals.estimates import DERIVED, Estimates, with_edge
@@ -16,18 +17,21 @@ from ..estimate.intervals.methods import Outcome, run_method
 from ..estimate.modes.hierarchy import record_estimates, record_factors
 from ..estimate.modes.search import SHARPEST
 from ..estimate.outputs import Estimate
+from ..estimate.populations import find_populations
 from ..estimate.prepared import PreparedFit
 from ..models.space import is_vector
 from ..runtime.batching import gather, run
 from .assumptions import assumptions, describe_measurement
 from .facts import Facts, Lengths, stray_place
 from .findings import Provenance
+from .populations import with_populations
 from .remarks import warnings_of
 from .result import FitResult
 
 CLIFF = "The search ended at a cliff of the likelihood. Check the model and the step."
 # With more than this, in sd, the solver's error is a reason not to trust a result.
 MAX_SOLVER_SHIFT = 2.0
+RECORD_DRAWS = 24  # of the shared parameters, at which the records' own values are found
 
 
 async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = True) -> FitResult:
@@ -50,15 +54,18 @@ async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = 
             for name, own in fit.space.parameters(points).items()
             if name not in fit.space.fixed
         }
-    return replace(
+    result = replace(
         result,
-        groups=await record_estimates(fit, flat[:: len(flat) // 24]) if fit.request.vary else {},
         draws={name: draws[name] for name in result.parameters if name in draws},
         provenance=Provenance(periods.source, periods.checksum),
         _curves=functools.cache(lambda: run(fitted_curves(fit))),
         _curve_draws=bands.curve_draws if bands else {},
         _family=fit.request.model,
     )
+    some = flat[:: len(flat) // RECORD_DRAWS]
+    if fit.request.populations:
+        return with_populations(result, fit, await find_populations(fit, some, seed))
+    return replace(result, groups=await record_estimates(fit, some)) if fit.request.vary else result
 
 
 async def _check(fit: PreparedFit) -> dict[str, float]:
@@ -90,6 +97,7 @@ def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[st
         [*failures, *outcome.warnings],
         rivals,
         stray_place(fit.request.given or fit.request.periods) if fit.strays else "",
+        classical_of(fit).copy,
     )
 
 
@@ -134,6 +142,7 @@ def fields_of(facts: Facts, seed: int) -> dict[str, Any]:
         "diagnostics": diagnostics,
         "unit": request.periods.unit,
         "seed": seed,
+        "classical": facts.classical() or None,
     }
 
 
@@ -146,7 +155,7 @@ def with_fixed(fit: PreparedFit, estimates: Estimates) -> Estimates:
 def parameter_names(fit: PreparedFit) -> list[str]:
     """List all that may stand among a result's parameters, in their order."""
     spread = [f"{fit.request.vary}_spread"] if fit.request.vary else []
-    return [*fit.request.model.parameters, *_terms(fit), *spread, "noise"]
+    return [*fit.request.model.parameters, *_terms(fit), *spread, "noise", "spread_share"]
 
 
 def unidentified_of(facts: Facts) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from ..common.wording import counted
 from ..data.columns import SAFE_SDS
 from ..data.design import categories
+from ..data.request import Request, Resolution
 from ..estimate.flexible.rates import trend_p_value
 from ..estimate.prepared import PreparedFit
 from ..reading.names import SECONDS, standard_unit
@@ -35,7 +36,10 @@ def describe_measurement(facts: Facts) -> dict[str, Any]:
         edges = [edge if edge < math.inf else None for edge in bins.edges.tolist()]
         described.setdefault("bins", {})[kind] = {"edges": edges, "closed": bins.closed}
     if fit.measurement.noisy:
-        described["noise_on"] = "edges" if request.noise_on_edges else "lengths"
+        described["noise_on"] = request.noise_source
+    if found := request.resolution:
+        described["resolution"] = {"clear_from": found.least, "lost_below": found.lost}
+        described["scatter"] = "spread" if found.has_spread else "spread or noise"
     if request.ticks.step:
         described["sampled"] = request.ticks.step
     if request.ticks.duration:
@@ -67,7 +71,9 @@ def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
         remarks.append("The rate is the true one, before the dead time's losses.")
     if request.periods.recording.event_duration == request.fixed.get("duration", 0):
         remarks.append("The duration is the one given for the events.")
-    if least := request.thresholds.get("idle"):
+    if request.resolution and request.resolution.least:
+        remarks.append(_resolution(request.resolution))
+    elif least := request.thresholds.get("idle"):
         remarks.append(f"Idle periods below {least:g} go unseen, and join their neighbours.")
     if least := request.thresholds.get("busy"):
         fate = {"merge": ", and join the idle periods beside them", None: ""}.get(
@@ -82,7 +88,12 @@ def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
     ]
     if request.periods.customers.size and (why := request.why_no_customers):
         remarks.append(f"The counts of customers are not used: {why}.")
-    if request.vary:
+    if request.populations:
+        remarks.append(
+            f"The {request.vary} is log-normal within each population. The table gives its median "
+            "and the sd of its logarithm: among all records, and in each population."
+        )
+    elif request.vary:
         remarks.append(
             f"The {request.vary} is log-normal among the records: the table gives its median, and "
             f"{request.vary}_spread is the sd of its logarithm."
@@ -97,6 +108,32 @@ def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
     if unsaid := [name for name in fit.space.names if name in own and name not in request.priors]:
         remarks.append(f"Having no prior, {', '.join(unsaid)} must be positive.")
     return remarks
+
+
+def _resolution(found: Resolution) -> str:
+    handled = "All shorter ones count as busy time"
+    if not found.can_close:
+        handled = "As the periods have no order, shorter ones are left out"
+    return (
+        f"The short gaps show a resolution: as many are lost as lie below {found.lost:.2g}, and "
+        f"those from {found.least:.4g} on are undisturbed. {handled}, and the fit allows for that "
+        "(--min-idle 0 says otherwise)."
+    )
+
+
+def _spread(request: Request) -> str:
+    """Say what the scatter of the lone blobs was taken for."""
+    found, taken = request.resolution, "The parameter noise is the sd of the diameters"
+    if found is None:
+        return f"{taken}."
+    if found.has_spread:
+        return f"{taken}: the short gaps are too sharp for noise to scatter the lone blobs so much."
+    if request.fits_spread_share:
+        return (
+            "The lone blobs scatter, but the gaps are sharp. The data can hardly tell a spread of "
+            "diameters from noise on the blobs alone, so the intervals allow for any spread_share."
+        )
+    return f"{taken}. The data cannot tell that spread from noise, and the rate holds for either."
 
 
 def _terms(fit: PreparedFit) -> list[str]:
@@ -145,6 +182,8 @@ def _rounding(fit: PreparedFit, steps: dict[str, float]) -> list[str]:
 def _noise(fit: PreparedFit, noise: str) -> str:
     request, measurement = fit.request, fit.measurement
     where = "Starts and ends carry" if request.noise_on_edges else "Lengths carry"
+    if noise != "none" and request.noise_source == "diameters":
+        return _spread(request)
     if noise == "given":
         return f"{where} Gaussian noise, which gives a length the sd {request.fixed['noise']:g}."
     if noise == "fitted":

@@ -1,6 +1,6 @@
 """What was found of one record, before any of it is put into words."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +64,7 @@ class Facts(NamedTuple):
     troubles: Sequence[str] = ()  # of the search and the method, as sentences
     rivals: Sequence[dict[str, float]] = ()  # other modes, which the intervals leave out
     stray_place: str = ""  # a sentence that names the shortest stray
+    classical: Callable[[], Estimates] = dict  # which a table of many records never needs
 
     @property
     def request(self) -> Request:

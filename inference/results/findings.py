@@ -10,7 +10,14 @@ import numpy as np
 from ..estimate.outputs import Curves, Estimate
 
 FORMAT = 1
-OPTIONAL = ("rate_curve", "service_curve")
+OPTIONAL = (
+    "rate_curve",
+    "service_curve",
+    "threshold_curve",
+    "classical",
+    "populations",
+    "membership",
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,10 @@ class Findings:
     # The JSON has these only where they apply.
     rate_curve: dict[str, list[float]] | None = None
     service_curve: dict[str, list[float]] | None = None
+    threshold_curve: dict[str, list[float]] | None = None
+    classical: dict[str, Estimate] | None = None
+    populations: list[dict[str, Estimate]] | None = None
+    membership: dict[str, list[float]] | None = None
     # The fields that are not in the JSON.
     draws: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
     provenance: Provenance = field(repr=False, default=Provenance())
@@ -86,10 +97,14 @@ def stored_fields(stored: dict[str, Any]) -> dict[str, Any]:
     values = {name: stored[name] for name in STORED}
     values |= {name: estimates(stored[name]) for name in ("parameters", "derived")}
     values["groups"] = {label: estimates(rows) for label, rows in stored["groups"].items()}
+    values["classical"] = stored["classical"] and estimates(stored["classical"])
+    values["populations"] = stored["populations"] and list(map(estimates, stored["populations"]))
     return values
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(one) for key, one in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return list(map(_plain, value))
     return dict(vars(value)) if isinstance(value, Estimate) else copy.copy(value)

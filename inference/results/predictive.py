@@ -56,6 +56,10 @@ def _record(
         values |= {name: curves[name] for name in (free_service.PLACES, free_service.WIDTHS)}
         values[free_service.WEIGHTS] = curves[free_service.WEIGHTS][turn]
     if name := result.options.get("vary"):
+        if result.populations:
+            shares = np.array([one["share"].estimate for one in result.populations])
+            chosen = result.populations[rng.choice(shares.size, p=shares / shares.sum())]
+            values |= {key: one.estimate for key, one in chosen.items()}
         values[name] *= float(np.exp(values[f"{name}_spread"] * rng.standard_normal()))
     window = None
     if "window" in measurement:
@@ -75,7 +79,7 @@ def _instrument(result: Findings, model: Model, values: dict, censors: bool) -> 
         {kind: options[f"min_{kind}"] for kind in KINDS if f"min_{kind}" in options},
         options.get("short_busy"),
         Ticks(measurement.get("sampled", 0.0), duration=measurement.get("sampled_duration")),
-        measurement.get("noise_on") == "edges",
+        measurement.get("noise_on", "lengths"),
         "cycle" in result.counts,
     )
     noise, strays = Noise() if values.get("noise") else None, None

@@ -47,6 +47,11 @@ class FitResult(Findings):
         rate_curve: With a trend, the lists "time", "estimate", "low" and "high".
         service_curve: With a service law G, the lists "length", "estimate", "low" and "high" of its
             survival function.
+        threshold_curve: For a trace that a threshold cut, the lists "threshold", "estimate", "low"
+            and "high" of the rate.
+        classical: Where there are gaps, the `gap_slope`, `blob_density` and `lacunarity`.
+        populations: With `populations`, each one's `share`, median and spread, by rising median.
+        membership: By label, each record's chance of belonging to each of those.
         draws: For each free parameter, draws by chain.
         provenance: What is needed to repeat the fit.
     """
@@ -62,6 +67,22 @@ class FitResult(Findings):
         from .report.figure import draw_fit
 
         return draw_fit(self)
+
+    def plot_populations(self) -> "Figure":
+        """The records' own values as a histogram, with the fitted mixture.
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: If the fit had no `populations`, or was loaded from its JSON alone.
+        """
+        from .report.figure import draw_alone
+        from .report.species import draw_populations
+
+        if "free_logs" not in self._curve_draws:
+            raise InputError("only a whole result of a fit with `populations` has this figure")
+        return draw_alone(draw_populations, self)
 
     def predictive(self, periods: int, draws: int = 20, seed: int = 0) -> list["Periods"]:
         """Simulate records from the posterior, measured as the data was.
@@ -106,7 +127,8 @@ class FitResult(Findings):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json, posterior.nc, report.html and fit.png. `load_result` reads them.
 
-        With `vary`, it also writes results.csv and records.png.
+        With `vary`, it also writes results.csv and records.png; with `populations`,
+        populations.png; and for a trace that a threshold cut, plateau.png.
 
         Args:
             folder: Where to write them. It is made if need be.

@@ -10,10 +10,13 @@ import numpy as np
 from ..cohorts.cohort import Cohort
 from ..cohorts.summary import Fitted
 from ..data.column import Column
+from ..data.records import Records
 from ..data.request import Request
 from ..data.resolution import tally
+from ..data.rows import Rows
 from ..estimate.checks.clues import Clues
 from ..estimate.checks.verdict import WEIGHTS
+from ..estimate.classical import classical_rows, finite_estimates, slope_floor
 from ..estimate.intervals.estimates import DERIVED, known_estimates
 from ..estimate.outputs import Estimate
 from ..estimate.sharing import Shared
@@ -28,12 +31,15 @@ from .result import FitResult
 class CohortResults:
     """What the tables found of a cohort's members, with a row for each."""
 
-    def __init__(self, cohort: Cohort, fitted: Fitted, seed: int, shared: Shared) -> None:
+    def __init__(
+        self, cohort: Cohort, fitted: Fitted, seed: int, shared: Shared, measured: Records
+    ) -> None:
         self.index = cohort.index[fitted.members]  # each row's place among all records
         widened = shared.widened(
             cohort.request.model, self.index, cohort.quantities, fitted.estimates
         )
         self._cohort, self._seed, self._shared = cohort, seed, shared
+        self._measured = measured  # the records, before any gap was closed
         self._fitted = fitted._replace(estimates=widened)
 
     def results(self) -> list[FitResult]:
@@ -100,7 +106,31 @@ class CohortResults:
             diagnostics,
             shared.converged,
             stray_place=stray_place(cohort.records.record(self.index[row])) if one.strays else "",
+            classical=lambda: finite_estimates(
+                {name: own[row] for name, own in self._classical.items()}
+            ),
         )
+
+    @cached_property
+    def _classical(self) -> dict[str, np.ndarray]:
+        """The classical estimates of all rows, which are made when the first is asked for."""
+        cohort, fitted = self._cohort, self._fitted
+        found: dict[str, np.ndarray] = {}
+        if "idle" not in cohort.readings:
+            return found
+        place, rows = list(cohort.readings).index("idle"), np.zeros(len(self._measured), int)
+        mode = cohort.request.fixed | dict(zip(cohort.parameters, fitted.values.T, strict=True))
+        floors = slope_floor(cohort.request, fitted.floors[:, place], mode.get("noise", 0.0))
+        rows[self.index] = np.arange(self.index.size)
+        for chunk in self._measured.chunks(self.index):
+            raw = {
+                kind: Rows.of(kind, *own[:2]) for kind, own in self._measured.padded(chunk).items()
+            }
+            with np.errstate(all="ignore"):
+                part = classical_rows(raw, floors[rows[chunk]], fitted.steps[rows[chunk], place])
+            for name, own in part.items():
+                found.setdefault(name, np.empty((self.index.size, 4)))[rows[chunk]] = own
+        return found
 
     @cached_property
     def _no_periods(self) -> dict[str, int]:

@@ -6,7 +6,7 @@ from ..data.timeline import timeline_of
 from ..estimate.modes.hierarchy import MIN_RECORDS
 from ..models.priors import prior_extremes, prior_range
 from .facts import Facts
-from .report.text import POOR_FIT
+from .report.text import POOR_FIT, digits
 
 # A test is blamed for a rejection below this, and is reported even without one.
 BLAMED = 0.003
@@ -20,7 +20,7 @@ def symptoms(facts: Facts) -> list[str]:
     causes = [_short_records(facts), _dead_time(facts, rejected), _tiny_gaps(facts, rejected)]
     causes.append(_lost_signals(facts, rejected))
     if not any(causes):
-        causes = [_drift(facts) or _dependence(facts), _pixels(facts)]
+        causes = [_drift(facts) or _dependence(facts), _pixels(facts) or _gap_slope(facts)]
     return [cause for cause in causes if cause] + _at_priors_edges(facts)
 
 
@@ -33,7 +33,7 @@ def _short_records(facts: Facts) -> str | None:
         remedy = "To allow for that, a fit needs all periods' starts, and the stretch observed."
     return (
         "The records are short, and their long periods seem to be missing, which biases the "
-        f"estimates. {remedy}"
+        f"estimates by roughly {facts.clues.short_records:.1%}. {remedy}"
     )
 
 
@@ -93,6 +93,21 @@ def _dependence(facts: Facts) -> str | None:
     return (
         f"Neighbouring periods depend on each other (p = {p_value:.2g}), so the intervals are too "
         f"narrow. {remedy}"
+    )
+
+
+def _gap_slope(facts: Facts) -> str | None:
+    if (p_value := facts.p_values.get("slope", 1)) >= BLAMED:
+        return None
+    slope, rate = facts.classical().get("gap_slope"), facts.estimates.get("rate")
+    if not (slope and rate):
+        return None
+    request, remedy = facts.request, "Try another service law"
+    if rate.estimate > slope.estimate and not request.thresholds and request.method != "moments":
+        remedy += f", or close blurred gaps with --min-idle {0.2 / slope.estimate:.2g}"
+    return (
+        f"The fitted rate disagrees with the slope of the gaps, {digits(slope.estimate, slope)} ± "
+        f"{digits(slope.sd, slope)} (p = {p_value:.2g}), which assumes less of the blobs. {remedy}."
     )
 
 

@@ -13,8 +13,8 @@ from jaxq.inference.cli import main
 
 # Each part may import only those before it.
 ORDER = [
-    "common", "runtime", "periods", "reading", "models", "data", "instruments", "likelihood",
-    "estimate", "cohorts", "results", "fitting", "comparing", "fitting_many", "cli",
+    "common", "runtime", "periods", "reading", "pictures", "models", "data", "instruments",
+    "likelihood", "estimate", "cohorts", "results", "fitting", "comparing", "fitting_many", "cli",
 ]  # fmt: skip
 
 

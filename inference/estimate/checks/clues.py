@@ -25,7 +25,8 @@ class Clues(NamedTuple):
     short_gaps: Any = 0  # the number below `min_idle`
     pixel: Any = 0.0  # the step, if the lengths look like runs of samples
     lacks_empty_periods: Any = False
-    short_records: Any = False  # whether the long periods of many short records seem to be missing
+    # If the long periods of many short records seem to be missing: the share that is lost.
+    short_records: Any = 0.0
 
     def has_any(self) -> Any:
         """Tell whether there is any sign, in one record or in each of many."""
@@ -40,7 +41,7 @@ def clues_of(fit: PreparedFit) -> Clues:
         raw[kind] = Rows.of(kind, series.lengths[None], series.censored[None])
     found = find_clues(request, fit.measurement.noisy, raw, fit.measurement.columns)
     clues = Clues._make(np.ravel(one)[0].item() for one in found)
-    return clues._replace(short_records=_has_short_records(request))
+    return clues._replace(short_records=_has_short_records(request) and _lost_share(request))
 
 
 def find_clues(
@@ -50,7 +51,7 @@ def find_clues(
     clues, idle = Clues(pixel=_pixel(request, noisy, raw, used)), raw.get("idle")
     step = used["idle"].step if "idle" in used else 0.0
     if idle and (least := request.thresholds.get("idle")):
-        if "idle" in used and not noisy:
+        if "idle" in used and not (noisy or request.false_gaps > least):
             clues = clues._replace(short_gaps=idle.shorter_than(least * (1 - 1e-9) - step / 2))
     elif idle and request.model.has_renewals:
         excess, limit = _tiny_gaps(idle, step)
@@ -88,6 +89,13 @@ def _pixel(
     short = sum(own.shorter_than(1.25 * step) for own in rounded)
     return step * (
         has_no_zero & are_many(short, np.maximum(rounded[0].whole_count, rounded[-1].whole_count))
+    )
+
+
+def _lost_share(request: Request) -> float:
+    """Each short record loses about half a period."""
+    return (
+        np.unique(record_numbers(request.periods)).size / 2 / max(request.periods.counts.values())
     )
 
 

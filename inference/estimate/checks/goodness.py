@@ -33,13 +33,22 @@ PROBE = 0.1  # sd
 # What a prior or the shortest period holds in place cannot absorb a misfit. So a direction counts
 # as fitted only if one sd along it moves the residuals by this much.
 LEAST_PULL = 0.3
+# The blobs' share of the information on the rate counts as at least this, since the curvature at
+# the mode is only known to a tenth or so.
+LEAST_OTHER_SHARE = 0.2
 
 
 async def check_fit(fit: PreparedFit) -> float | None:
-    """None if there are too few distinct lengths to test anything."""
+    """Return the p-value of the shape, or None if there are too few distinct lengths."""
+    return (await check_lengths(fit)).get("shape")
+
+
+async def check_lengths(fit: PreparedFit) -> dict[str, float]:
+    """Return the p-values of the lengths' "shape" and the gaps' "slope", where they exist."""
+    found = {}
     values, observation = fit.space.parameters(fit.mode.around(PROBE)), fit.observation
     if isinstance(fit.posterior.problem, MomentProblem):
-        p_value = projected_p_value((await evaluate(fit.posterior.problem, values)).terms)
+        found["shape"] = projected_p_value((await evaluate(fit.posterior.problem, values)).terms)
     else:
         binned = observation.edges if isinstance(observation, Smoothed) else {}
         columns = fit.measurement.columns
@@ -49,11 +58,17 @@ async def check_fit(fit: PreparedFit) -> float | None:
             log_cells(observation, values, kind, tables[kind][1]) for kind in tables
         )
         pairs = {kind: (tables[kind][0], own) for kind, own in zip(tables, terms, strict=True)}
+        if (
+            has_gap_slope(fit.request)
+            and "idle" in pairs
+            and not (fit.request.vary or fit.flexible)
+        ):
+            found["slope"] = slope_p_value(*pairs["idle"])
         apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
         least = 2 * LEAST_PULL if fit.flexible else LEAST_PULL
         blocks = [list(pairs.values()), *apart]
-        p_value = await _p_value(blocks, with_tail=not binned, least_pull=least)
-    return None if math.isnan(p_value) else float(p_value)
+        found["shape"] = await _p_value(blocks, with_tail=not binned, least_pull=least)
+    return {name: float(own) for name, own in found.items() if not math.isnan(own)}
 
 
 async def check_residuals(request: Request, residuals: Mapping[str, np.ndarray]) -> float | None:
@@ -222,6 +237,31 @@ def projected_p_value(
     freedom = (misfit.shape[-1] if count is None else count) - absorbs.sum(-1)
     square = np.maximum(np.sum(misfit**2, (-2, -1)) - absorbed, 0)
     return np.where(whole & (freedom > 0), chdtrc(freedom, square), np.nan)
+
+
+def has_gap_slope(request: Request) -> bool:
+    """Tell whether the gaps fix the rate by themselves, and blobs or the user say more of it."""
+    return request.model.has_renewals and bool(request.periods.counts["idle"]) and request.has_main
+
+
+def slope_p_value(gaps: LifeTable, log_sf: np.ndarray) -> np.ndarray:
+    """Test the fitted rate against the slope of the gaps alone: Hausman's test, in its score form.
+
+    The arguments are those of a table in `fit_p_value`, with or without a first axis of records.
+    """
+    residuals = np.nan_to_num(gaps.residuals(log_sf))
+    pulls = slopes(residuals, PROBE, -2)
+    squares, turn = np.linalg.eigh(pulls @ pulls.mT)
+    score = (residuals[..., :1, :] @ pulls.mT @ turn)[..., 0, -1]
+    return hausman_p_value(score**2 / squares[..., -1], squares[..., -1])
+
+
+def hausman_p_value(square: Any, gaps_share: Any) -> np.ndarray:
+    """Return the p-value of the gaps' squared standard score, at a rate that they helped to fit.
+
+    `gaps_share` is their share of the information on that rate.
+    """
+    return chdtrc(1, square / np.maximum(1 - gaps_share, LEAST_OTHER_SHARE))
 
 
 def smallest_of(p_value: np.ndarray | float, tests: np.ndarray | float) -> np.ndarray:

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ..modes.hierarchy import record_factors
+from ..modes.search import slopes
 from ..prepared import PreparedFit
-from .goodness import check_fit, check_residuals, smallest_of
+from .goodness import check_lengths, check_residuals, has_gap_slope, hausman_p_value, smallest_of
 from .order import order_p_values, with_ties
 from .residuals import residuals_of
 
 # Each test's part of any significance level.
-WEIGHTS = {"shape": 0.7, "drift": 0.15, "dependence": 0.15}
+WEIGHTS = {"shape": 0.7, "drift": 0.15, "dependence": 0.15, "slope": 0.15}
 PLAIN = 0.01  # so low a p-value counts even if the shape could not be tested
 
 
@@ -33,16 +35,37 @@ async def check(fit: PreparedFit, rates: np.ndarray | None = None) -> dict[str, 
     request, columns = fit.request, fit.measurement.columns
     if request.vary and (request.truncation or request.rate_varies) and rates is None:
         return {}
+    found: dict[str, float] = {}
+    if rates is not None or request.truncation or request.vary:
+        factors = await record_factors(fit) if request.vary == "rate" and rates is None else None
+        own = rates if factors is None else factors * fit.measurement.start["rate"]
+        lengths = await residuals_of(fit, own)
+        found |= _slope_of_residuals(fit, lengths)
     if rates is not None or request.truncation:
-        lengths = await residuals_of(fit, rates)
         shape = await check_residuals(request, lengths)
+        found |= {} if shape is None else {"shape": shape}
     else:
-        shape = await check_fit(fit)
+        found |= await check_lengths(fit)
         lengths = {
             kind: with_ties(getattr(request.periods, kind), columns[kind].mean)
             for kind in request.periods._kinds
             if kind in columns
         }
-    noisy = fit.measurement.noisy
-    found = {} if shape is None else {"shape": shape}
-    return found | order_p_values(request, lengths, noisy)
+    found |= order_p_values(request, lengths, fit.measurement.noisy)
+    return {name: found[name] for name in WEIGHTS if name in found}
+
+
+def _slope_of_residuals(fit: PreparedFit, residuals: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Test the gaps' slope where their laws differ: Cox–Snell residuals have the mean 1."""
+    request, pooled = fit.request, fit.pooled or fit
+    if not has_gap_slope(request) or "idle" not in residuals:
+        return {}
+    used = ~np.isnan(residuals["idle"])
+    if not (count := np.sum(used & ~request.periods.idle_censored)):
+        return {}
+    gaps_share = 0.0
+    if "rate" in pooled.space.names and not request.truncation and request.vary in (None, "rate"):
+        logs = np.log(pooled.space.parameters(pooled.mode.around(0.1))["rate"])
+        gaps_share = count * np.sum(slopes(logs, 0.1) ** 2)
+    square = (count - residuals["idle"][used].sum()) ** 2 / count
+    return {"slope": float(hausman_p_value(square, gaps_share))}

@@ -47,18 +47,19 @@ def sampled_rows(
 ) -> dict[str, np.ndarray]:
     """Return each quantity's estimate, sd, low and high, from the samples of one record or many."""
     found = _quantities(spaces, np.moveaxis(samples.points, -2, 0), exposures, counter)
-    return {name: _weighted_rows(own.T, samples.weights) for name, own in found.items()}
+    return {name: weighted_rows(own.T, samples.weights) for name, own in found.items()}
 
 
 def from_quantities(
     request: Request, found: dict[str, np.ndarray], weights: np.ndarray
 ) -> Estimates:
     """Summarise weighted draws of each quantity."""
-    rows = {name: _weighted_rows(draws, weights) for name, draws in found.items()}
+    rows = {name: weighted_rows(draws, weights) for name, draws in found.items()}
     return known_estimates(request, rows)
 
 
-def _weighted_rows(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weighted_rows(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the median, sd and interval of weighted values along a last axis."""
     # A point without weight may lie where a quantity is infinite.
     heaviest = np.take_along_axis(values, weights.argmax(-1, keepdims=True), -1)
     values = np.ascontiguousarray(np.where(weights > 1e-12, values, heaviest))

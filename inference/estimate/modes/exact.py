@@ -104,7 +104,7 @@ def noise_is_slight(request: Request, at: Values, blobs: Any, log_sd: Any) -> An
     model, step = request.model, request.ticks.step
     if not (model.has_closed_form and model.edge) or request.is_recorded:
         return np.False_
-    if step and not request.noise_on_edges:
+    if step and request.noise_source == "lengths":
         return np.False_
     share = np.hypot(at["noise"], step / 6**0.5) / at[model.edge.name]
     misfits = request.noise_on_edges & (blobs * share**3 > MAX_MISFIT)

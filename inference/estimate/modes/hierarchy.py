@@ -56,6 +56,10 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
     records = cells_by_record(pooled, pooled.observation)
     if (count := len(records.weights)) < MIN_RECORDS:
         raise request.error(f"--vary needs at least {MIN_RECORDS} records, got {count}")
+    if count < MIN_RECORDS * request.populations:
+        raise request.error(
+            f"--populations needs at least {MIN_RECORDS} records for each, got {count}"
+        )
     if name not in pooled.space.names:
         raise request.error(f"these periods say nothing of the {name}, so it cannot vary")
     fit = await fit_hierarchy(pooled, records, (name,), around(pooled, (name,), count))
@@ -182,7 +186,7 @@ async def record_factors(fit: PreparedFit) -> np.ndarray:
     """At the mode: the ratio of each period's own value to the median, for all kinds in turn."""
     at = fit.measurement.start
     found = await record_posteriors(fit.posterior.problem, at)
-    factors = np.exp(np.vecdot(found.logs[..., 0], found.chances)) / at[str(fit.request.vary)]
+    factors = np.vecdot(np.exp(found.logs[..., 0]), found.chances) / at[str(fit.request.vary)]
     return factors[group_numbers(fit.request.periods)]
 
 

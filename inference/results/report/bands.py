@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from ...common.colours import ATOM, DATA
+from ...common.colours import ATOM, DATA, LAW
 from ...common.wording import printable
 from ..findings import Findings
+from .text import with_unit
 
 
 def draw_rate(axes: Axes, result: Findings) -> None:
@@ -38,6 +39,17 @@ def draw_service(axes: Axes, result: Findings) -> None:
     axes.set(title="Service law", ylabel="share that is longer", xlim=(0, end), ylim=(0, 1.02))
     axes.set_xlabel("service time" + f" [{unit}]" * bool(unit), parse_math=False)
     axes.legend(frameon=False, fontsize=9)
+
+
+def draw_thresholds(axes: Axes, result: Findings) -> None:
+    assert result.threshold_curve
+    curve, chosen = result.threshold_curve, result.measurement["threshold"]
+    _band(axes, *(np.array(curve[key]) for key in ("threshold", "low", "estimate", "high")))
+    axes.axvline(chosen, color=LAW, lw=1.2, label=f"threshold used, {chosen:g}")
+    axes.set(title="Fitted rate against the threshold", xlabel="threshold")
+    axes.set_ylim(0, 1.15 * max(curve["high"]))
+    axes.set_ylabel(with_unit("rate", result.unit), parse_math=False)
+    axes.legend(frameon=False, fontsize=9, loc="lower right")
 
 
 def _band(axes: Axes, x: np.ndarray, low: np.ndarray, middle: np.ndarray, high: np.ndarray) -> None:

@@ -1,7 +1,7 @@
 """Figures of the data against the fitted law, and of the posterior."""
 
 from collections.abc import Callable, Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -52,8 +52,15 @@ def draw_fit(result: Findings) -> Figure:
 
 
 def _bands(result: Findings) -> list[Callable[[Axes, Findings], None]]:
-    pairs = (draw_rate, result.rate_curve), (draw_service, result.service_curve)
+    pairs = [(draw_rate, result.rate_curve), (draw_service, result.service_curve)]
     return [draw for draw, curve in pairs if curve]
+
+
+def draw_alone(draw: Callable[[Axes, Any], None], found: Any) -> Figure:
+    """Return a figure of one panel, at a size and resolution that suit print."""
+    figure = Figure(figsize=(6.4, 3.8), dpi=200, layout="constrained")
+    draw(figure.subplots(), found)
+    return figure
 
 
 def draw_survival(result: Findings) -> Figure:

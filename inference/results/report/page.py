@@ -88,7 +88,7 @@ def report_html(result: Findings) -> str:
 def _figures(result: Findings) -> list[str]:
     from matplotlib.figure import Figure
 
-    from . import bands, figure
+    from . import bands, figure, species
 
     def band(draw: Callable[..., None]) -> list[Figure]:
         drawn = Figure(layout="constrained")
@@ -109,6 +109,12 @@ def _figures(result: Findings) -> list[str]:
     if result.service_curve:
         caption = "The share of single services that are longer, with a 95% band at each length."
         sections.append(_section("The service law", band(bands.draw_service), caption))
+    if result.populations and "free_logs" in result._curve_draws:
+        caption = "The curves include each record's own error, so they should follow the histogram."
+        sections.append(_section("The populations", band(species.draw_populations), caption))
+    if result.threshold_curve:
+        caption = "The rate can be trusted where it hardly depends on the threshold."
+        sections.append(_section("The threshold", band(bands.draw_thresholds), caption))
     if curves:
         caption = "About 95% of the residuals should lie in the grey band."
         if result.rate_curve:

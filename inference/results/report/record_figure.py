@@ -9,11 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from ...common.colours import ATOM, DATA
 from ...common.wording import printable
+from .text import with_unit
 
 MAX_NAMED, MAX_BARS = 30, 300  # records with a label, and with an interval
 WIDE = 30  # values that differ by a larger factor get a logarithmic axis
-PER_LENGTH = ("rate", "beta")
-LENGTHS = ("duration", "noise", "service_mean", "warmup_mean")
 
 
 def draw_records(
@@ -30,7 +29,7 @@ def draw_records(
     grid = figure.subplots(len(estimates), 2, sharey="row", width_ratios=[4, 1], squeeze=False)
     for (name, rows), (main, side) in zip(estimates.items(), grid, strict=True):
         _draw_parameter(main, side, rows)
-        main.set_ylabel(printable(name) + _unit_of(name, unit), parse_math=False)
+        main.set_ylabel(with_unit(name, unit), parse_math=False)
         main.set_xlim(-0.5 - 0.01 * len(labels), 1.01 * len(labels) - 0.5)
         main.xaxis.set_major_locator(MaxNLocator(integer=True))
         if len(labels) <= MAX_NAMED:
@@ -64,9 +63,3 @@ def _draw_parameter(main: Axes, side: Axes, rows: np.ndarray) -> None:
     side.xaxis.set_major_locator(MaxNLocator(2, integer=True))
     if is_log:
         main.set_yscale("log")
-
-
-def _unit_of(name: str, unit: str | None) -> str:
-    if not unit or name not in (*PER_LENGTH, *LENGTHS):
-        return ""
-    return f" [{'1/' if name in PER_LENGTH else ''}{printable(unit)[:30]}]"

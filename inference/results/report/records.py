@@ -91,7 +91,11 @@ class RecordTable:
         """Tabulate the records' own values in a fit with `vary`."""
         name = result.options["vary"]
         rows = np.array([[*vars(one[name]).values()] for one in result.groups.values()])
-        return cls("record", list(result.groups), _columns({name: rows}), [name], result.unit)
+        chances = np.transpose(list((result.membership or {}).values()))
+        columns = _columns({name: rows}) | {
+            f"population_{k}": own for k, own in enumerate(chances, 1)
+        }
+        return cls("record", list(result.groups), columns, [name], result.unit)
 
     def to_frame(self) -> "pandas.DataFrame":
         import pandas

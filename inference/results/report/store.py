@@ -29,7 +29,8 @@ CURVES, CURVE_DRAWS = "curves_", "curve_draws"
 
 
 def save_result(result: Findings, folder: str | os.PathLike[str]) -> list[Path]:
-    from .figure import draw_fit  # Matplotlib is slow to import
+    from . import bands, species  # Matplotlib is slow to import
+    from .figure import draw_alone, draw_fit
 
     check_writable(folder := Path(folder))
     if not result.provenance.versions:
@@ -45,6 +46,10 @@ def save_result(result: Findings, folder: str | os.PathLike[str]) -> list[Path]:
     if result.groups:
         table = RecordTable.of_groups(result)
         files |= {"results.csv": table.to_csv().encode(), "records.png": png(table.plot())}
+    if "free_logs" in result._curve_draws:
+        files["populations.png"] = png(draw_alone(species.draw_populations, result))
+    if result.threshold_curve:
+        files["plateau.png"] = png(draw_alone(bands.draw_thresholds, result))
     return write_files(folder, files)
 
 

@@ -10,6 +10,17 @@ from ..findings import Findings
 POOR_FIT = 0.01
 WIDTH = 88
 MAX_GROUPS = 20
+# The quantities whose unit is that of the lengths, or its inverse.
+LENGTHS = ("duration", "noise", "service_mean", "warmup_mean")
+PER_LENGTH = (
+    "rate",
+    "beta",
+    "rate_slope",
+    "recorded_rate",
+    "other_rate",
+    "gap_slope",
+    "blob_density",
+)
 
 
 def render(result: Findings) -> str:
@@ -82,6 +93,17 @@ def verdict(result: Findings) -> str:
     return f"{search}, {outcome} (p = {result.fit_p_value:.2g}).{doubt}"
 
 
+def unit_of(name: str, unit: str | None) -> str:
+    """Return a quantity's unit, given that of the lengths; or "" if it has none."""
+    if not unit or name not in (*PER_LENGTH, *LENGTHS):
+        return ""
+    return f"1/{printable(unit)[:30]}" if name in PER_LENGTH else printable(unit)[:30]
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{printable(name)} [{own}]" if (own := unit_of(name, unit)) else printable(name)
+
+
 def digits(value: float, estimate: Estimate) -> str:
     """A number written as far as the second digit of the estimate's sd."""
     if not (0 < estimate.sd < math.inf and 0 < abs(value) < math.inf):
@@ -104,13 +126,22 @@ def table(result: Findings) -> list[list[str]]:
         if name in sampled:
             row += [f"{sampled[name]:.3f}", f"{result.diagnostics['ess'][name]:.0f}"]
         rows.append(row)
-    return rows + [_row(f"{name} (derived)", one) for name, one in result.derived.items()]
+    rows += [_row(f"{name} (derived)", one) for name, one in result.derived.items()]
+    for number, population in enumerate(result.populations or (), 1):
+        rows += [_row(f"population {number}: {name}", one) for name, one in population.items()]
+    return rows + [
+        _row(f"{name} (classical)", one) for name, one in (result.classical or {}).items()
+    ]
 
 
 def group_table(result: Findings) -> list[list[str]]:
     name = result.options["vary"]
     rows = [_row(printable(label), one[name]) for label, one in result.groups.items()]
-    return [["record", name, "sd", "95% interval"], *rows]
+    if not result.membership:
+        return [["record", name, "sd", "95% interval"], *rows]
+    for row, chances in zip(rows, result.membership.values(), strict=True):
+        row.append(f"{chances.index(max(chances)) + 1} ({max(chances):.0%})")
+    return [["record", name, "sd", "95% interval", "population"], *rows]
 
 
 def _row(label: str, one: Estimate) -> list[str]:

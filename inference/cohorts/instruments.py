@@ -1,0 +1,61 @@
+"""Find the resolution of many records together, since a short track hardly shows its own."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.errors import InputError
+from ..data.applying import about
+from ..data.records import ALONE, Records
+from ..data.request import Request, Resolution
+from ..data.resolving import with_resolution
+from ..data.rows import Rows
+
+POOLED_GAPS = 20_000  # from which a common resolution is found
+# Records share an instrument if their short blobs are within these factors of the usual length.
+ALIKE = (0.5, 3.0)
+
+
+def by_resolution(common: Request, records: Records) -> Iterator[tuple[Request, np.ndarray]]:
+    """Yield requests, each with the indices of its records. Every record is in one of them."""
+    left = np.arange(len(records))
+    while common.seeks_resolution and (family := _largest_family(records, left)).size > 1:
+        sample = family[:: 1 + records.sizes("idle", family).sum() // POOLED_GAPS]
+        scales = _short_blobs(common, records, sample)
+        usual = np.quantile(scales, 0.5, method="lower")
+        if not (found := _pooled_resolution(common, records, sample[_are_alike(scales, usual)])):
+            break
+        alike = family[_are_alike(_short_blobs(common, records, family), usual)]
+        yield with_resolution(common, found), alike
+        left = np.setdiff1d(left, alike)
+    yield common, left
+
+
+def _largest_family(records: Records, index: np.ndarray) -> np.ndarray:
+    """Return the most records with gaps that were read in one way."""
+    if "idle" not in records.series:
+        return index[:0]
+    index = index[(records.families[index] != ALONE) & (records.sizes("idle", index) > 0)]
+    families = records.families[index]
+    return index[families == np.bincount(families, minlength=1).argmax()]
+
+
+def _pooled_resolution(common: Request, records: Records, index: np.ndarray) -> Resolution | None:
+    with contextlib.suppress(InputError):  # each record is then refused or fitted by itself
+        return about(replace(common, trends=()), records.joined(index)).resolution
+    return None
+
+
+def _are_alike(scales: np.ndarray, usual: float) -> np.ndarray:
+    return (scales >= ALIKE[0] * usual) & (scales <= ALIKE[1] * usual)
+
+
+def _short_blobs(common: Request, records: Records, index: np.ndarray) -> np.ndarray:
+    """Return a length near each record's diameter, or 1 if the model or the data has none."""
+    scales = np.ones(len(records))
+    if common.model.edge and "busy" in records.kinds(index[0]):
+        for chunk in records.chunks(index):
+            scales[chunk] = Rows.of("busy", *records.padded(chunk)["busy"][:2]).quantile(0.15)
+    return scales[index]

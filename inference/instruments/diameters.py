@@ -1,0 +1,74 @@
+"""Diameters that differ a little between bubbles. Their sd is the parameter `noise`.
+
+To first order in their variance σ², the blobs of M/G/∞ are those of M/D/∞ with Gaussian noise, but
+for one thing: large bubbles are seldom alone, so the atom lies λσ²/2 below the mean diameter. The
+gaps stay exactly exponential. docs/background/photographs.md has the derivation.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxq.numerics.special import exprel
+
+from ..models.kendall import Kendall
+from ..models.model import Model, Values
+from ..runtime.trees import static
+from .edges import matched_blobs
+from .instrument import Cycles, Effect, Instrument
+from .lengths import LengthLaw, RecordedLaw
+from .noise import Noisy
+from .sampling import on_ticks
+
+
+class SpreadDiameters(Effect):
+    """The blobs that are left once short gaps are closed, but for their scatter."""
+
+    least: float  # gaps that are measured as shorter are closed
+    step: float  # of any ticks
+
+    def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
+        if kind != "busy":
+            return before.length_law(kind, values)
+        rate, duration = values["rate"], values["duration"]
+        closed = self.least_idle(before, values) - rate * self.step**2 / 24
+        load = rate * (duration + closed)
+        # Where the data cannot show that the scatter is a spread, only a share of it may be.
+        shift = values.get("spread_share", 1.0) * rate * values["noise"] ** 2 / 2
+        mean = (duration + closed) * exprel(load) - closed
+        return matched_blobs(before, values, duration - shift, load, mean)
+
+    def least_idle(self, before: Instrument, values: Values) -> Any:
+        return jnp.maximum(self.least, self.step / 2)
+
+    def simulated(self, model: Model, values: Values) -> tuple[Model, Values]:
+        assert isinstance(model, Kendall)
+        mean = values["duration"]
+        spread = {"service_mean": mean, "service_cv": values["noise"] / mean}
+        return replace(model, service="Gamma"), {**values, **spread}
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        return cycles.with_edges(
+            lambda edges: on_ticks(edges, self.step, rng) if self.step else edges,
+            max(self.least, self.step / 2),
+        )
+
+
+class BlobScatter(Effect):
+    """The scatter of those blobs, to which ticks add. `SpreadDiameters` simulates it."""
+
+    step: float
+    use_closed_form: bool = static()
+
+    def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
+        law, sd = before.length_law(kind, values), jnp.hypot(values["noise"], self.step / 12**0.5)
+        return Noisy(law, sd, self.use_closed_form) if kind == "busy" else law
+
+    def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
+        return cycles
+
+    @property
+    def is_dear(self) -> bool:
+        return not self.use_closed_form

@@ -1,0 +1,1 @@
+"""From a photograph to the grey levels along its tracks."""

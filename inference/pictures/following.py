@@ -1,0 +1,184 @@
+"""Follow a track from rough points: settle on its middle, and remove uneven lighting.
+
+The picture is resampled as a strip along the rough line or arc. The track's offset within that
+strip is a polynomial, found first by a search over the offsets of three points.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import ndimage
+from scipy.optimize import minimize
+
+from ..common.errors import InputError
+
+MIN_LENGTH = 20  # pixels
+REACH, STRIP = 10, 60  # pixels to each side: of the search, and of the strip
+PIECES = 24  # into which the strip is cut along the track for the search
+LENGTH_PER_DEGREE, MAX_DEGREE = 300, 6  # of the polynomial that follows a distorted track
+FLANKS = (1.5, 4.0)  # in widths of the track from its middle: where the ground is measured
+GROUND_WINDOW = 12  # in those widths: the ground is the running median over such a stretch
+MARKED = 0.6  # of the track's own contrast: so much on both of its sides is a mark across it
+PLAIN = 5.0  # times its error: a track must stand out from the ground by so much
+
+
+class Track(NamedTuple):
+    given: np.ndarray  # the rough points, as rows of x and y
+    path: np.ndarray  # the middle, at steps of one pixel
+    grey: np.ndarray  # there, under even lighting
+    width: float  # at half of its mean contrast
+    is_dark: bool
+    is_marked: np.ndarray  # where a mark or another track crosses it
+
+
+def parse_points(text: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the two or three points of a --track, checked against a picture's shape."""
+    try:
+        points = np.array(text.split(","), float).reshape(-1, 2)
+    except ValueError:
+        points = np.zeros((0, 2))
+    if len(points) not in (2, 3):
+        raise InputError(
+            f"--track takes X,Y,X,Y for a line, or X,Y,X,Y,X,Y for an arc; got {text!r}"
+        )
+    if not _are_inside(points, shape).all():
+        raise InputError(
+            f"--track {text} leaves the picture, which is {shape[1]} wide and {shape[0]} high"
+        )
+    if np.hypot(*(points - np.roll(points, 1, 0)).T).min() < MIN_LENGTH / (len(points) - 1):
+        raise InputError(f"--track {text} has points that are too close; give the track's two ends")
+    return points
+
+
+def follow(levels: np.ndarray, points: np.ndarray) -> Track:
+    """Return the track that lies nearest to the line or arc through the points."""
+    rough = _line_or_arc(points, levels.shape)
+    strip = _strip(levels, rough)
+    offsets, sign = _offsets(strip - np.median(_flat(strip), 1, keepdims=True))
+    path = _even_steps(rough + offsets[:, None] * _normals(rough))
+    strip = _strip(levels, path := path[_are_inside(path, levels.shape)])
+    width = _width(sign * strip, points)
+    ground = _ground(strip, width)
+    grey, usual = _sampled(levels, path, order=3), np.median(ground)
+    # Bubbles take a share of the light behind them, but shine by themselves on a dark ground.
+    is_shadow = sign < 0 and ground.min() > 0.1 * usual > 0
+    grey = grey * usual / ground if is_shadow else grey - ground + usual
+    return Track(
+        points, path, grey, width, sign < 0, _marks(sign * (strip - ground[:, None]), width)
+    )
+
+
+def _are_inside(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return ((points >= -0.5) & (points <= np.array(shape[::-1]))).all(-1)
+
+
+def _line_or_arc(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return points one pixel apart, from the first point through any second to the last."""
+    first, middle, last = (points[[0, len(points) // 2, -1]] @ [1, 1j]).tolist()
+    # The chord to the last point turns half as far as the arc does (the inscribed angle).
+    turn = 2 * np.angle((last - middle) / (middle - first)) if len(points) == 3 else 0.0
+    if abs(turn) > 1.95 * math.pi:
+        raise InputError("give a track's three points in their order along it")
+    shares = np.linspace(0, 1, 2 * sum(shape))
+    along = np.expm1(1j * turn * shares) / np.expm1(1j * turn) if abs(turn) > 1e-9 else shares
+    path = first + (last - first) * along
+    return _even_steps(np.column_stack([path.real, path.imag]))
+
+
+def _even_steps(path: np.ndarray) -> np.ndarray:
+    arc = np.append(0, np.hypot(*np.diff(path, axis=0).T).cumsum())
+    return np.column_stack([np.interp(np.arange(arc[-1] + 1e-6), arc, own) for own in path.T])
+
+
+def _normals(path: np.ndarray) -> np.ndarray:
+    return np.gradient(path, axis=0) @ [[0, 1], [-1, 0]]
+
+
+def _sampled(levels: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
+    """Interpolate the picture, of which only the part around the points is converted."""
+    flat = points.reshape(-1, 2)[:, ::-1].clip(0, np.array(levels.shape) - 1)
+    low, high = np.maximum(flat.min(0).astype(int) - 8, 0), flat.max(0).astype(int) + 9
+    part = levels[low[0] : high[0], low[1] : high[1]].astype(np.float32)
+    found = ndimage.map_coordinates(part, (flat - low).T, float, order, "nearest")
+    return found.reshape(points.shape[:-1])
+
+
+def _strip(levels: np.ndarray, path: np.ndarray) -> np.ndarray:
+    across = np.arange(-STRIP, STRIP + 1)[:, None]
+    return _sampled(levels, path[:, None] + across * _normals(path)[:, None], order=1)
+
+
+def _flat(strip: np.ndarray) -> np.ndarray:
+    """Return the part of a strip in which a track is sought, with as much again to each side."""
+    return strip[:, STRIP - 3 * REACH : STRIP + 3 * REACH + 1]
+
+
+def _offsets(contrast: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the track's offset at each step, and 1 if it is bright or -1 if it is dark."""
+    size = len(contrast)
+    pieces = np.array_split(np.arange(size), min(max(PIECES, size // 100), size // 5))
+    places = np.array([own.mean() for own in pieces]) / (size - 1) * 2 - 1
+    means = ndimage.gaussian_filter1d([contrast[own].mean(0) for own in pieces], 1.0)
+    # A mark or a crossing track is strong in a few pieces, and must not outweigh all the others.
+    strengths = np.abs(means[:, STRIP - REACH : STRIP + REACH + 1]).max(1, keepdims=True)
+    means *= np.minimum(np.median(strengths) / (strengths + 1e-300), 1)
+
+    def mean_along(offsets: np.ndarray, order: int) -> np.ndarray:
+        rows = np.broadcast_to(np.arange(places.size), offsets.shape)
+        return ndimage.map_coordinates(means, [rows, STRIP + offsets], order=order).mean(-1)
+
+    steps = np.arange(-REACH, REACH + 1.0)
+    moves = np.stack(np.meshgrid(steps, steps, steps), -1).reshape(-1, 3)
+    terms = chebyshev.chebfit([-1, 0, 1], moves.T, 2).T
+    # Of two tracks that are about as strong, the nearer one is meant.
+    scores = mean_along(chebyshev.chebval(places, terms.T), 1) / (
+        1 + np.mean(moves**2, 1) / REACH**2
+    )
+    sign = 1 if scores[best := np.abs(scores).argmax()] > 0 else -1
+    degree = int(np.clip(size // LENGTH_PER_DEGREE, 2, MAX_DEGREE))
+    found = minimize(
+        lambda own: -mean_along(chebyshev.chebval(places, own), 3) / (scores[best] or 1),
+        np.pad(terms[best], (0, degree - 2)),
+    )
+    return chebyshev.chebval(np.linspace(-1, 1, size), found.x), sign
+
+
+def _width(strip: np.ndarray, points: np.ndarray) -> float:
+    """Return the full width at half height of a bright track in the middle of a strip."""
+    strip = strip - np.median(_flat(strip), 1, keepdims=True)
+    profile = strip.mean(0)
+    errors = np.std([own.mean(0) for own in np.array_split(strip, 8)], 0) / math.sqrt(8)
+    if not profile[STRIP] > PLAIN * np.median(errors):
+        place = ",".join(f"{one:g}" for one in points.ravel())
+        raise InputError(
+            f"no track stands out within {REACH} pixels of --track {place}; check the points"
+        )
+    halves = []
+    for side in (profile[STRIP:], profile[STRIP::-1]):
+        end = int(np.argmax(np.append(side[:-1] < side[0] / 2, True)))
+        halves.append(np.interp(side[0] / 2, side[[end, end - 1]], [end, end - 1]))
+    return float(sum(halves))
+
+
+def _ground(strip: np.ndarray, width: float) -> np.ndarray:
+    """Return the level that the picture would have along the track without it."""
+    inner = min(math.ceil(FLANKS[0] * width), STRIP - 5)
+    across = np.arange(inner, min(math.ceil(FLANKS[1] * width), STRIP) + 1)
+    window = round(GROUND_WINDOW * width)
+    sides = [
+        ndimage.median_filter(np.median(strip[:, STRIP + sign * across], 1), window, mode="mirror")
+        for sign in (-1, 1)
+    ]
+    return ndimage.uniform_filter1d(np.mean(sides, 0), window // 2 + 1, mode="nearest")
+
+
+def _marks(contrast: np.ndarray, width: float) -> np.ndarray:
+    """Tell where something that is far wider than the track lies across it."""
+    near = min(math.ceil(FLANKS[0] * width), STRIP - 5) + np.arange(3)
+    beside = np.min([contrast[:, STRIP + sign * near].mean(1) for sign in (-1, 1)], 0)
+    is_marked = beside > max(
+        MARKED * np.quantile(contrast[:, STRIP], 0.9), PLAIN * np.median(np.abs(beside))
+    )
+    return ndimage.binary_dilation(is_marked, iterations=math.ceil(width))
