@@ -15,6 +15,7 @@ from .data.entries import window_cells
 from .data.measurement_models import MAX_STRAYS
 from .data.request import Data, Family, FitOptions, Request, Resolution, checked_seed, settings
 from .data.resolving import with_resolution
+from .estimate.bin_laws import bin_scores
 from .estimate.checks.goodness import PROBE
 from .estimate.intervals.chains import Progress
 from .estimate.modes.evaluate import log_cells
@@ -22,7 +23,8 @@ from .estimate.modes.search import slopes
 from .estimate.prepare import prepare
 from .estimate.prepared import PreparedFit
 from .fitting import progress_bar
-from .periods import LENGTHS
+from .models.counters import COUNTER, FAULTS
+from .periods import LENGTHS, Periods
 from .results.assembly import finish
 from .results.comparison import Comparison, Rank
 from .results.report.text import model_name
@@ -30,11 +32,12 @@ from .runtime.batching import gather, run
 from .runtime.compiling import searching
 
 MAX_BINS = 200
+KINDS_OF_COUNTER = (COUNTER, "M/D/inf", *(f"{COUNTER}, {fault}" for fault in FAULTS))
 
 
 def compare(
     periods: Data,
-    models: Sequence[Family],
+    models: Sequence[Family] | None = None,
     *,
     method: str | None = None,
     seed: int = 0,
@@ -45,7 +48,8 @@ def compare(
 
     Args:
         periods: The data, as for `fit`.
-        models: Two or more. Each may carry options of its own, as in "M/Gamma/1, batch 3".
+        models: Two or more. Each may carry options of its own, as in "M/Gamma/1, batch 3" or
+            "M/D/1/1, afterpulses". For a counter's data, the default is the kinds of counter.
         method: As for `fit`.
         seed: For all random numbers.
         progress: Whether to show a progress bar on standard error.
@@ -58,8 +62,10 @@ def compare(
     Raises:
         InputError: For bad data or options, with the model that they do not suit.
     """
-    if isinstance(models, str) or len(models) < 2:
-        raise InputError("a comparison needs at least two models")
+    if models is None and isinstance(periods, Periods) and periods.cycle.size:
+        models = KINDS_OF_COUNTER[: 2 if "bin" in periods.counts else None]
+    if models is None or isinstance(models, str) or len(models) < 2:
+        raise InputError("a comparison needs at least two models, each given with --model")
     seed = checked_seed(seed)
     with searching(), progress_bar(progress) as advance:
         requests = [_request(periods, model, method, options) for model in models]
@@ -78,9 +84,13 @@ def compare(
 async def _compare(requests: list[Request], seed: int, progress: Progress) -> Comparison:
     fits = await gather(_prepare_plainly(request, seed) for request in requests)
     results = await gather(finish(fit, seed, progress) for fit in fits)
-    cells = _common_cells(fits)
-    scores = np.array(await gather(_scores(fit, cells) for fit in fits))
-    weights = np.concatenate([one.weight for one in cells.values()])
+    if requests[0].is_binned:
+        scores = np.array(await gather(map(bin_scores, fits)))
+        weights = np.ones(scores.shape[1])
+    else:
+        cells = _common_cells(fits)
+        scores = np.array(await gather(_scores(fit, cells) for fit in fits))
+        weights = np.concatenate([one.weight for one in cells.values()])
     order = np.argsort(-scores @ weights, kind="stable")
     ranking = [
         Rank(

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 from tqdm.auto import tqdm
 
 from .data.applying import make_request
-from .data.request import Data, Family, FitOptions, Request, checked_seed
+from .data.request import DEFAULT_MODEL, Data, Family, FitOptions, Request, checked_seed
 from .data.timeline import group_numbers, of_all_kinds
 from .estimate.influence import prepare_robustly
 from .estimate.intervals.chains import Progress
@@ -33,7 +33,7 @@ from .runtime.compiling import searching
 
 def fit(
     periods: Data,
-    model: Family = "M/D/inf",
+    model: Family = DEFAULT_MODEL,
     *,
     method: str | None = None,
     seed: int = 0,
@@ -55,6 +55,11 @@ def fit(
     populations: int | None = None,
     trend: TrendOption = None,
     keep_outliers: bool = False,
+    afterpulses: bool = False,
+    recovery: bool = False,
+    extending: bool = False,
+    min_cycle: float | None = None,
+    max_cycle: float | None = None,
 ) -> FitResult:
     """Estimate a model's parameters from measured periods, in float64 whatever JAX's setting.
 
@@ -95,6 +100,10 @@ def fit(
             function `rate(position, **parameters)` written with `jax.numpy`, or a list of those.
         keep_outliers: Whether to keep the few periods that lie far from all the others and would
             decide an estimate. By default they are left out, and a warning names them.
+        afterpulses, recovery, extending: A counter's faults, as in `jaxq.Counter`. Each makes
+            "M/D/1/1" the default model. Afterpulses get a second time scale if they show one.
+        min_cycle: Use only a counter's longer cycles, which no such fault reaches.
+        max_cycle: Longer cycles hold a spell in which the counter was blind.
 
     Returns:
         The estimates. Check `converged`, `fit_p_value`, `unidentified` and `warnings`.
@@ -127,7 +136,7 @@ async def fit_record(
 
 
 def numpyro_model(
-    periods: Data, model: Family = "M/D/inf", **options: Unpack[FitOptions]
+    periods: Data, model: Family = DEFAULT_MODEL, **options: Unpack[FitOptions]
 ) -> PeriodModel:
     """The NumPyro model that `fit` samples with the same arguments, for use in a larger one.
 
@@ -162,7 +171,7 @@ def _own_values(fit: PreparedFit) -> OwnValues | None:
     request = fit.request
     if not request.periods._is_grouped or request.vary or fit.flexible:
         return None
-    if request.method in ("moments", "simulation"):
+    if request.method in ("moments", "simulation") or request.is_binned:
         return None
     groups = group_numbers(request.periods)
     means = np.bincount(groups, of_all_kinds(request.periods)) / np.bincount(groups)
@@ -175,7 +184,7 @@ def _own_values(fit: PreparedFit) -> OwnValues | None:
 async def _wide_posterior(fit: PreparedFit) -> Posterior:
     """Return the posterior without the shortcuts that hold only near its mode."""
     request = fit.request
-    if request.method in ("moments", "simulation"):
+    if request.method in ("moments", "simulation") or request.is_binned:
         return fit.posterior
     instrument = _wide_instrument(fit)
     problem: Any = fit.posterior.problem

@@ -19,7 +19,7 @@ from .common.errors import InputError
 from .common.wording import counted
 from .data.applying import about
 from .data.records import Records
-from .data.request import Data, Family, FitOptions, Request, checked_seed, settings
+from .data.request import DEFAULT_MODEL, Data, Family, FitOptions, Request, checked_seed, settings
 from .estimate.sharing import NOTHING_SHARED, Shared, checked_share, fit_shared
 from .fitting import fit_record
 from .periods import Periods
@@ -38,7 +38,7 @@ SEARCH_BYTES = 2**25  # of one record's direct search on an accelerator
 
 def fit_many(
     records: Data,
-    model: Family = "M/D/inf",
+    model: Family = DEFAULT_MODEL,
     *,
     method: str | None = None,
     seed: int = 0,
@@ -92,6 +92,7 @@ def fit_many(
         common = replace(settings(model, method, options), alone=False)
         if not method and common.model.laws:
             common = replace(common, method="map")
+        common = replace(common, may_add_trap=False)  # so that all records have one model
         names = checked_share(common, share)
         jobs, shared = Jobs(checkpoint, lambda: run_settings(common, names, seed)), NOTHING_SHARED
         if names and len(flat):

@@ -14,6 +14,7 @@ from ..reading.flags import add_reading_flags, number_or_word
 
 BAD_INPUT, INTERRUPTED = 2, 130
 NOISE_ON = ("edges", "lengths", "diameters")
+MODEL = "in Kendall's notation (default: M/D/inf, or M/D/1/1 with a counter's fault)"
 FILE = "a table of lengths, intervals, events or samples; - reads standard input"
 
 
@@ -67,7 +68,7 @@ def _add_fit(commands: Any) -> None:
     command.epilog = "Exit status: 0 with a result, 1 if the fit did not converge, 2 for bad input."
     add = command.add_argument
     add("file", nargs="?", metavar="FILE", help=FILE)
-    add("--model", default="M/D/inf", help="in Kendall's notation (default: %(default)s)")
+    add("--model", help=MODEL)
     add("--each", action="store_true", help="fit each --group by itself, and write a row for each")
     add("--share", metavar="NAME,NAME", help="with --each: parameters common to all records")
     add("--cluster", type=_cluster, metavar="HOST:PORT,N,K", help="with --each: be process K of N")
@@ -85,7 +86,11 @@ def _add_compare(commands: Any) -> None:
     command = _add_command(commands, "compare", "rank models by how well they predict the periods")
     add = command.add_argument
     add("file", metavar="FILE", help=FILE)
-    add("--model", action="append", required=True, help="once for each, such as 'M/M/1, batch 2'")
+    add(
+        "--model",
+        action="append",
+        help="once for each, such as 'M/M/1, batch 2' (default for a counter: its kinds)",
+    )
     _add_fit_options(command, "write comparison.json there")
 
 
@@ -132,6 +137,8 @@ def _add_fit_options(command: argparse.ArgumentParser, out: str) -> None:
         choices=("merge", "drop"),
         help="whether those join the idle periods beside them (default: detect)",
     )
+    add("--min-cycle", type=float, metavar="X", help="use only a counter's longer cycles")
+    add("--max-cycle", type=float, metavar="X", help="longer cycles hold blind spells")
     add("--keep-outliers", action="store_true", help="keep rows that lie far from all the others")
     add_reading_flags(command)
 
@@ -172,6 +179,16 @@ def _add_simulate(commands: Any) -> None:
     add("--sampled", type=float, default=0, metavar="DT", help="see the state only every DT")
     add("--min-idle", type=float, default=0, metavar="X", help="close the gaps below X")
     add("--recorded", action="store_true", help="write the times at which busy periods start")
+    add("--cycle", action="store_true", help="write the times between those starts")
+    add(
+        "--binned",
+        type=float,
+        nargs="?",
+        const=0.0,
+        metavar="WIDTH",
+        help="write their number in --periods bins (default width: 10 / rate)",
+    )
+    add("--live", action="store_true", help="with --binned: also write each bin's live time")
     add("--window", metavar="LOW:HIGH", help="write many records, each seen in this stretch")
     add(
         "--cut",
@@ -215,7 +232,7 @@ def _add_sensitivity(commands: Any) -> None:
 
 def _add_model(command: argparse.ArgumentParser) -> Any:
     add = command.add_argument
-    add("--model", default="M/D/inf", help="in Kendall's notation (default: %(default)s)")
+    add("--model", help=MODEL)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="once for each parameter")
     _add_shape(command)
     return add
@@ -226,6 +243,9 @@ def _add_shape(command: argparse.ArgumentParser) -> None:
     add("--order", type=int, default=1, metavar="N", help="count only periods that serve N or more")
     add("--batch", metavar="R|geometric", help="batches of up to R, with chances phi_1 ... phi_R")
     add("--warmup", metavar="M|D|Gamma", help="the law of a warm-up")
+    add("--afterpulses", action="store_true", help="a counter's pulse may cause another")
+    add("--recovery", action="store_true", help="a counter regains its efficiency slowly")
+    add("--extending", action="store_true", help="a lost event sometimes restarts the dead time")
     add("--seed", type=_seed, default=0, help="default: %(default)s")
 
 

@@ -21,10 +21,11 @@ from ..reading.flags import reading_keywords
 from ..reading.read import read_periods
 
 RESULT, UNTRUSTED = 0, 1
+OF_COUNTERS = ("afterpulses", "recovery", "extending", "min_cycle", "max_cycle")
 FIT_KEYWORDS = (
     "method", "seed", "order", "batch", "warmup", "noise", "step", "min_idle", "min_busy",
     "short_busy", "vary", "noise_on", "sampled", "window", "trend", "keep_outliers",
-    "populations",
+    "populations", "afterpulses", "recovery", "extending", "min_cycle", "max_cycle",
 )  # fmt: skip
 
 
@@ -39,7 +40,7 @@ def fit(options: Namespace) -> int:
     from .. import fitting
     from ..results.report.store import save_result
 
-    result = fitting.fit(periods, options.model, **keywords)
+    result = fitting.fit(periods, _family(options), **keywords)
     # The result is shown first, so that a failure to save it does not lose it.
     _show(to_json(result) if options.json else str(result))
     if options.out:
@@ -88,7 +89,11 @@ def simulate(options: Namespace) -> int:
         print("jaxq: warning:", warning, file=sys.stderr)
     if path:
         write_files(path.parent, {path.name: made.text.encode()})
-    _show(f"Wrote {counted(made.rows, 'simulated period')} to {path}" if path else made.text[:-1])
+    _show(
+        f"Wrote {counted(made.rows, f'simulated {made.noun}')} to {path}"
+        if path
+        else made.text[:-1]
+    )
     return RESULT
 
 
@@ -118,7 +123,7 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
     unfinished = options.out and options.out / "unfinished"
     with _in_cluster(*options.cluster) if options.cluster else contextlib.nullcontext():
         results = fit_many(
-            periods, options.model, checkpoint=unfinished, share=options.share, **keywords
+            periods, _family(options), checkpoint=unfinished, share=options.share, **keywords
         )
     if jax.process_index() == 0:
         lines = json_lines(results._own_labels(), results)
@@ -149,7 +154,7 @@ def _check_threshold(options: Namespace, periods: Periods, keywords: dict[str, A
     from ..results.report.figure import draw_alone
 
     try:
-        pooled = fit(periods, options.model, **keywords | {"method": "map", "trend": None})
+        pooled = fit(periods, _family(options), **keywords | {"method": "map", "trend": None})
     except InputError:
         return {}
     if not pooled.threshold_curve:
@@ -207,6 +212,8 @@ def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:
     if summaries:
         periods = Periods(**summaries, unit=options.unit)
     else:
+        if any(getattr(options, name) for name in OF_COUNTERS):
+            options.recorded = True
         periods = read_periods(options.file, **reading_keywords(options))
     if options.out:
         check_writable(options.out)
@@ -217,11 +224,20 @@ def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:
     return keywords, periods
 
 
+def _family(options: Namespace) -> str:
+    from ..data.request import DEFAULT_MODEL
+
+    return options.model or DEFAULT_MODEL
+
+
 def _kendall(options: Namespace) -> Any:
-    from ..models.kendall import Kendall
+    from ..data.request import kendall_model
 
     _keep_compilations()
-    return Kendall.parse(options.model, options.order, options.batch, options.warmup)
+    given = vars(options)
+    if any(text.startswith("slow_afterpulse") for text in options.set):
+        given = given | {"afterpulses": 2}
+    return kendall_model(_family(options), given)
 
 
 def _keep_compilations() -> None:

@@ -49,5 +49,6 @@ def _described(number: int, track: Track) -> str:
     left_out = f" Left out {marked:,} pixels where marks cross it." if marked else ""
     return (
         f"Track {number} is {'dark' if track.is_dark else 'bright'}, {track.width:.1f} pixels wide "
-        f"and {track.grey.size:,} long, from ({x:.0f}, {y:.0f}) to ({last_x:.0f}, {last_y:.0f}).{left_out}"
+        f"and {track.grey.size:,} long, from ({x:.0f}, {y:.0f}) to ({last_x:.0f}, {last_y:.0f})."
+        f"{left_out}"
     )

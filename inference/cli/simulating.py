@@ -16,8 +16,9 @@ from ..instruments.coarse import Rounding
 from ..instruments.cycles import RateCurve
 from ..instruments.instrument import Cycles, Instrument
 from ..instruments.noise import Noise
-from ..instruments.records import Window, placed_records, recorded_cycles
+from ..instruments.records import Window, binned_record, placed_records, recorded_cycles
 from ..instruments.row import make_instrument
+from ..models.counters import RealCounter
 from ..models.kendall import Kendall
 from ..models.trends import Trend, parse_trends, spline_basis
 from ..periods import Periods
@@ -32,6 +33,7 @@ class Simulated(NamedTuple):
     text: str
     rows: int
     warnings: list[str]
+    noun: str  # for a row
 
 
 def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> Simulated:
@@ -47,6 +49,8 @@ def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> 
         raise InputError(f"this rate needs --set for {', '.join(missing)}")
     values = model.values({name: text for name, text in texts.items() if name not in names})
     values |= {name: finite(name, texts[name]) for name in names} | {"noise": options.noise}
+    is_binned = options.binned is not None or options.live
+    options.recorded |= options.cycle or is_binned or isinstance(model, RealCounter)
     instrument, rng = _instrument(model, options), np.random.default_rng(options.seed)
     placed = (
         options.window or options.recorded or trends or covariate or options.noise_on == "edges"
@@ -54,7 +58,9 @@ def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> 
     with jax.enable_x64(True), as_input_error():
         model.build(values)  # for its checks
         warnings: list[str] = []
-        if placed:
+        if is_binned:
+            columns = _bins(instrument, values, options, trends, rng)
+        elif placed:
             columns = _with_places(instrument, values, options, trends, rng)
         else:
             columns = _lengths(instrument, values, options, rng, warnings)
@@ -62,7 +68,9 @@ def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> 
     origin = [f"{name}={value:.12g}" for name, value in settings.items()] + [f"seed={options.seed}"]
     lines = [f"# simulated: {model} {' '.join(origin)}".replace(",", ""), ",".join(columns)]
     lines += map(",".join, zip(*columns.values(), strict=True))
-    return Simulated("\n".join(lines) + "\n", len(lines) - 2, warnings)
+    return Simulated(
+        "\n".join(lines) + "\n", len(lines) - 2, warnings, "bin" if is_binned else "period"
+    )
 
 
 def _instrument(model: Kendall, options: Namespace) -> Instrument:
@@ -132,12 +140,42 @@ def _with_places(
             pilot = recorded_cycles(instrument, values, 4000, rng)
             ends, count = (0.0, count * sum(getattr(pilot, kind).mean() for kind in pilot.kinds)), 1
         curve = _curve(trends, values, *ends, rng)
-    parts = []
-    for level in np.linspace(-1, 1, RECORDS) if options.covariate else [0.0]:
-        effect = values.get(f"rate_effect_{options.covariate}", 0.0)
-        own = values | {"rate": values["rate"] * math.exp(effect * level)}
-        parts.append((level, placed_records(instrument, own, count, rng, window, curve)))
+    parts = [
+        (level, placed_records(instrument, own, count, rng, window, curve))
+        for level, own in _settings(values, options)
+    ]
     return _table(parts, options)
+
+
+def _bins(
+    instrument: Instrument,
+    values: dict[str, float],
+    options: Namespace,
+    trends: tuple[Trend, ...],
+    rng: np.random.Generator,
+) -> Columns:
+    """Count the pulses in bins. With a covariate, each of its values has a record."""
+    width = options.binned or 10 / values["rate"]
+    if not 0 < width < math.inf or options.window or options.noise or options.sampled:
+        raise InputError("--binned takes a positive width, and no --window, --noise or --sampled")
+    count = max(options.periods // (RECORDS if options.covariate else 1), 1)
+    curve = _curve(trends, values, 0.0, count * width, rng) if trends else None
+    parts = []
+    for number, (level, own) in enumerate(_settings(values, options), 1):
+        bins = binned_record(instrument, own, count, width, rng, curve, options.live)
+        part = {"record": np.full(count, number), options.covariate: np.full(count, level)}
+        part = part if options.covariate else {}
+        part |= {"time": bins.cycle_start, "counts": bins.recording.events}
+        parts.append(part | ({"live_time": bins.recording.live} if options.live else {}))
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return {name: list(map("{:.12g}".format, own.tolist())) for name, own in joined.items()}
+
+
+def _settings(values: dict[str, float], options: Namespace) -> list[tuple[float, dict]]:
+    """Return each value of the covariate, with the parameters there."""
+    effect = values.get(f"rate_effect_{options.covariate}", 0.0)
+    levels = np.linspace(-1, 1, RECORDS).tolist() if options.covariate else [0.0]
+    return [(one, values | {"rate": values["rate"] * math.exp(effect * one)}) for one in levels]
 
 
 def _curve(
@@ -186,6 +224,9 @@ def _table(parts: list[tuple[float, Periods]], options: Namespace) -> Columns:
         if options.recorded
         else {"start": starts, "end": starts + lengths.round(digits)}
     )
+    if options.cycle:  # the time since the event before, as counters write it
+        firsts = np.diff(record, prepend=0) != 0
+        places["cycle"] = np.where(firsts, 0, np.diff(starts, prepend=0).round(digits))
     return columns | {name: list(map(_writer(1), own.tolist())) for name, own in places.items()}
 
 

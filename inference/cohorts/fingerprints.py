@@ -28,6 +28,7 @@ def record_inputs(common: Request, tracks: list[Periods]) -> Iterator[Any]:
         yield from vars(track).values()
         yield from (part for bins in track.histograms.values() for part in vars(bins).values())
         yield from (*track.recording.records.values(), *track.recording.rows.values())
+        yield from (track.recording.events, track.recording.live)
         yield from (part for own in track.covariates.values() for part in own.values())
 
 

@@ -38,6 +38,8 @@ def form_cohorts(
     """Yield cohorts of the indexed records that tables can serve. No record is in two of them."""
     if common.method != "map" or common.trends or common.model.has_free_service:
         return
+    if common.max_cycle or "cycle" in common.thresholds:
+        return
     common = replace(common, seeks_resolution=False)  # one pilot must not decide that for all
     is_short = records.widths(np.arange(len(records))) <= MAX_PERIODS
     for places in _large_groups(records.families[index, None]) if index.size else ():

@@ -12,6 +12,7 @@ from ..estimate.checks.clues import Clues, find_clues
 from ..estimate.checks.goodness import (
     LEAST_PULL,
     LifeTable,
+    early_hazard_p_value,
     fit_p_value,
     has_gap_slope,
     slope_p_value,
@@ -229,11 +230,12 @@ def _length_p_values(attempt: Attempt) -> dict[str, Any]:
             terms = np.logaddexp(terms + np.log1p(-shares), np.log(shares * stray))
         terms = terms[..., :-1] - np.where(np.isfinite(floors)[:, None], terms[..., -1:], 0)
         pairs[kind] = life_table, np.hstack([terms, 2 * terms[:, :1] - terms[:, 1:]])
-    has_slope = has_gap_slope(cohort.request) and "idle" in pairs
-    return {
-        "shape": fit_p_value([list(pairs.values())], least_pull=LEAST_PULL),
-        "slope": slope_p_value(*pairs["idle"]) if has_slope else np.nan,
-    }
+    found = {"shape": fit_p_value([list(pairs.values())], least_pull=LEAST_PULL), "slope": np.nan}
+    if has_gap_slope(cohort.request) and "idle" in pairs:
+        found["slope"] = slope_p_value(*pairs["idle"])
+    elif "cycle" in pairs and cohort.edge:
+        found["slope"] = early_hazard_p_value(*pairs["cycle"])
+    return found
 
 
 def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndarray:

@@ -18,8 +18,14 @@ def counted(count: Any, one: str, several: str | None = None) -> str:
 
 def counted_periods(counts: Mapping[str, int]) -> str:
     """As in "20 busy and 19 idle periods", from the count of each kind."""
-    if counts.get("cycle"):
-        return counted(counts["cycle"], "cycle")
+    for kind in ("cycle", "bin"):
+        if counts.get(kind):
+            return counted(counts[kind], kind)
     *others, (kind, count) = [pair for pair in counts.items() if pair[1]] or [("busy", 0)]
     last = counted(count, f"{kind} period")
     return " and ".join([*(f"{count:,} {kind}" for kind, count in others), last])
+
+
+def option_text(name: str, value: Any) -> str:
+    """As in "batch 3", or just "recovery" for an option that is on."""
+    return name if value is True else f"{name} {value}"

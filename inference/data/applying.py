@@ -8,6 +8,8 @@ import numpy as np
 from ..common.errors import InputError
 from ..common.wording import counted
 from ..periods import Periods
+from .bins import check_bins
+from .cycles import with_enough_traps, without_blind_spells
 from .outliers import find_suspects, leave_out, without_wild
 from .request import Data, Family, FitOptions, Request, settings
 from .resolving import resolution_of, with_resolution
@@ -40,6 +42,15 @@ def about(request: Request, data: Data) -> Request:
     return _applied(request)
 
 
+def _with_bins(request: Request) -> Request:
+    check_bins(request, min_periods(request))
+    request = replace(
+        request, method=request.method or "nuts", noisy=False, measured=request.periods
+    )
+    _check_method(request)
+    return request
+
+
 def without_suspects(request: Request) -> Request:
     """Return the request that the same data would have given, had it lacked its suspects."""
     assert request.unchanged
@@ -48,8 +59,10 @@ def without_suspects(request: Request) -> Request:
 
 def _applied(request: Request) -> Request:
     periods = request.periods
+    if request.is_binned:
+        return _with_bins(request)
     _check_data(request)
-    plain = replace(request, measured=periods)
+    plain = with_enough_traps(without_blind_spells(replace(request, measured=periods)))
     request = with_periods_changed(plain)
     if resolution := resolution_of(request):
         request = with_periods_changed(with_resolution(plain, resolution))
@@ -187,7 +200,7 @@ def _check_flexible(request: Request) -> None:
         raise InputError(f"{what} needs a model with a formula, and the method nuts, map or svi")
     if model.has_free_service and request.vary:
         raise InputError("--vary needs a family of service laws, such as Gamma, in the place of G")
-    if model.has_free_service and not periods.counts[request.main]:
+    if model.has_free_service and not request.has_main:
         raise request.error("idle periods say nothing of a service law G; measure busy ones too")
     if not request.rate_varies:
         return
@@ -210,7 +223,9 @@ def _check_flexible(request: Request) -> None:
 
 
 def _check_instrument(request: Request) -> None:
-    if request.is_recorded and request.thresholds:
+    if not request.is_recorded and (request.max_cycle or "cycle" in request.thresholds):
+        raise InputError("--min-cycle and --max-cycle need a counter's events; give --recorded")
+    if request.is_recorded and request.thresholds.keys() - {"cycle"}:
         raise InputError(
             "--min-idle and --min-busy need busy and idle periods, not recorded events"
         )

@@ -22,7 +22,10 @@ Lengths = TypeVar("Lengths", Column, Rows)
 
 
 def make_columns(request: Request) -> Columns:
-    periods, columns = request.periods, {}
+    periods = request.periods
+    columns: Columns = {}
+    if request.is_binned:
+        return {}
     tick, first = request.ticks.step, 0
     for kind in LENGTHS:
         lengths, censored = getattr(periods, kind), getattr(periods, f"{kind}_censored")

@@ -21,6 +21,7 @@ class Live(NamedTuple):
     start: np.ndarray
     length: np.ndarray
     by_row: np.ndarray  # their total time in each row
+    events: np.ndarray | None = None  # in each, if that is not 1
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,9 @@ def make_design(request: Request, dead_time: float) -> Design:
     if cut := request.truncation:
         places.append(np.fmin(starts[cut.lasts] + lengths[cut.lasts] + cut.remainders / 2, last))
         owners.append(cut.lasts)
-    columns, means = _covariate_columns(request)
+    columns, means = covariate_columns(request)
     records = group_numbers(periods) if request.vary else np.zeros(lengths.size, int)
-    member, combination = _classes([records, *map(_levels, columns.values())])
+    member, combination = classes_of([records, *map(_levels, columns.values())])
     live = every[exact], (starts + dead)[exact], (lengths - dead)[exact]
     spent = [
         _time_by_slot(clock, combination, starts, watched),
@@ -85,8 +86,8 @@ def make_design(request: Request, dead_time: float) -> Design:
     combinations = [combination[own] for own in owners] + [own[0] for own in spent]
     slots = [clock.slot(own) if clock else np.zeros(own.size, int) for own in places]
     distinct, slot = np.unique(np.concatenate(slots + [own[1] for own in spent]), False, True)
-    first, stretch = _classes(clock.keys(distinct) if clock else [distinct])
-    head, row = _classes([stretch[slot], every_combination := np.concatenate(combinations)])
+    first, stretch = classes_of(clock.keys(distinct) if clock else [distinct])
+    head, row = classes_of([stretch[slot], every_combination := np.concatenate(combinations)])
     rows = np.split(row, np.cumsum([own.size for own in combinations])[:-1])
     exposure, live_time = (np.bincount(rows[k], spent[k][2], head.size) for k in (-2, -1))
     centres = clock.centre(distinct) if clock else np.zeros(1)
@@ -100,11 +101,11 @@ def make_design(request: Request, dead_time: float) -> Design:
         clock,
         distinct,
         stretch,
-        _averaged(centres, stretch) if clock and clock.bins > 1 else centres[first],
+        averaged(centres, stretch) if clock and clock.bins > 1 else centres[first],
         shares / shares.sum(),
-        {name: _averaged(basis, stretch) for name, basis in bases.items()},
+        {name: averaged(basis, stretch) for name, basis in bases.items()},
         stretch[slot[head]],
-        {name: _averaged(values, combination)[own] for name, values in columns.items()},
+        {name: averaged(values, combination)[own] for name, values in columns.items()},
         records[member[own]],
         exposure,
         rows[0],
@@ -131,7 +132,7 @@ def _time_by_slot(
     return distinct, 0 * distinct, np.bincount(classes, lengths)[distinct]
 
 
-def _classes(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def classes_of(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The first member of each combination of keys, and each member's combination."""
     first, classes = np.zeros(1, int), np.zeros(keys[0].size, np.int64)
     for key in keys:
@@ -140,7 +141,7 @@ def _classes(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return first, classes
 
 
-def _averaged(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
+def averaged(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
     sums = np.zeros((classes.max() + 1, *values.shape[1:]))
     np.add.at(sums, classes, values)
     return (sums.T / np.bincount(classes)).T
@@ -173,7 +174,7 @@ def _storable(name: str, siblings: list[str]) -> str:
     return str(name).replace("/", "\N{DIVISION SLASH}") if is_alike else plain
 
 
-def _covariate_columns(request: Request) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+def covariate_columns(request: Request) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """A category's effect is counted from that of the first in the alphabet."""
     columns = {}
     for name, by_kind in request.periods.covariates.items():

@@ -15,6 +15,8 @@ MAX_SHARE, MAX_COPIES = 0.1, 1000  # of a record's lengths that may be copies of
 NEIGHBOURS, MIN_NEIGHBOURS = 10, 4  # the spacings with which one is compared
 APART = 12  # times their mean, which chance exceeds about 4 times in 10,000
 APART_AT_EDGE = 24  # and about 5 times in a million
+# Stray cycles are at most this share of all and this thin beside them, and most are this far below.
+STRAY_SHARE, THIN, FAR_BELOW = 0.01, 0.05, 0.8
 WILD = 10  # times the next length: so long a one would also make its fit slow
 ABSURD = 1e4  # times the next length, whatever the others
 
@@ -50,6 +52,30 @@ def count_short(rows: Rows, has_edge: bool) -> np.ndarray:
         is_tail=not has_edge,
         apart=APART_AT_EDGE if has_edge else APART,
         step=np.log1p(step / np.maximum(usual, step / 2))[:, None],
+    )
+
+
+def count_below_edge(cycles: Rows) -> np.ndarray:
+    """Count a counter's stray cycles: a thin scatter, well below where the others set in.
+
+    Each count is scored by the likelihood of an even density up to the next cycle, and an
+    exponential one from there on.
+    """
+    count, most = (
+        cycles.whole_count[:, None],
+        int(min(STRAY_SHARE * cycles.whole.shape[1], MAX_COPIES)) + 1,
+    )
+    lowest, strays = cycles.lowest(most + 1), np.arange(1, most + 1)
+    edges, wait = lowest[:, 1:], (cycles.mean - cycles.quantile(STRAY_SHARE))[:, None]
+    spacings = count * edges / wait  # of the other cycles, that would fit below the edge
+    gains = spacings * (1 - lowest[:, :1] / edges) - strays * (np.log(spacings / strays) + 1)
+    # Jitter also thins out the shortest cycles, but only near the edge.
+    is_far = lowest[:, (strays - 1) // 2] < FAR_BELOW * edges
+    gains = np.where(
+        is_far & (strays < THIN * spacings) & (strays <= STRAY_SHARE * count), gains, 0
+    )
+    return np.where(
+        np.nan_to_num(gains).max(1) > APART_AT_EDGE / 2, np.nan_to_num(gains).argmax(1) + 1, 0
     )
 
 

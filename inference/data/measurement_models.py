@@ -90,6 +90,18 @@ def below_shortest(request: Request, columns: Columns, hidden: bool) -> Measurem
     return replace(first, other_starts=starts, bounds=bounds)
 
 
+def from_long_cycles(request: Request, columns: Columns) -> MeasurementModel:
+    """Only cycles above `min_cycle` are used. They hardly tell the dead time, but the shortest does."""
+    name, cycles = edge_name(request), request.periods.cycle
+    if name in request.fixed or not cycles.size:
+        return below_shortest(request, columns, hidden=True)
+    shortest = float(cycles[~request.periods.cycle_censored].min())
+    reach = max(3 * cycles.mean() / cycles.size, request.ticks.step)
+    low, high = max(shortest - reach, 0.0), shortest + request.ticks.step
+    found = starting_at(request, columns, {name: (low + high) / 2 or reach})
+    return replace(found, pinned={name: (low, high or 2 * reach)})
+
+
 def plainly_blurred(request: Request, columns: Columns) -> MeasurementModel | None:
     """If the shortest tenth of the lengths looks like part of an atom under slight noise."""
     busy, name = columns["busy"], edge_name(request)
@@ -211,9 +223,11 @@ def starting_at(
 
 def _guesses(request: Request, columns: Columns, known: dict[str, float]) -> list[dict]:
     if request.is_recorded:
-        return guesses_from_cycles(
-            request, columns["cycle"].mean, mean_excess(columns["cycle"]), known
-        )
+        cycles = columns["cycle"]
+        # Above a floor, the cycles' mean is too long by as much as the floor lies beyond the edge.
+        mean = cycles.mean - max(cycles.least - known.get("duration", cycles.least), 0)
+        found = guesses_from_cycles(request, mean, mean_excess(cycles), known)
+        return [*found, found[0] | dict(request.rough_faults) | request.fixed]
     return request.model.guesses(_means(columns), known | request.fixed)
 
 

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..periods import Periods
-from .extremes import count_long, count_short, count_wild, far_values
+from .bins import counts_of, wild_bins
+from .extremes import count_below_edge, count_long, count_short, count_wild, far_values
 from .request import Outlier, Request
 from .rows import Rows
 from .timeline import IDLE, group_numbers, timeline_of
@@ -29,6 +30,12 @@ def without_wild(request: Request) -> Request:
 def find_suspects(request: Request) -> tuple[Outlier, ...]:
     """Find the periods that stand apart, but may be real."""
     periods, found = request.periods, []
+    if request.is_binned:
+        wild = [] if request.keep_outliers else wild_bins(request).tolist()
+        counts = counts_of(request)
+        return tuple(
+            Outlier("cycle", k, "count", counts[k], place_of(periods, "cycle", k)) for k in wild
+        )
     for kind in _kinds_with_tails(request):
         scaled = _scaled(request, kind)
         found += _outliers(periods, kind, _extreme(scaled, -count_long(_row(scaled))[0]))
@@ -54,9 +61,10 @@ def shortest_apart(request: Request, rows: Rows) -> np.ndarray:
     else:  # below an atom, the likelihood itself has a share of outliers
         has_atom = edge is not None and edge.kind == "atom"
         is_immune = rows.kind == "busy" and (has_atom or model.has_empty_periods)
-    if is_immune or rows.kind in request.thresholds:
+    if is_immune or (rows.kind in request.thresholds and rows.kind != "cycle"):
         return np.zeros(len(rows.whole), int)
-    return count_short(rows, begins_sharply(request, rows.kind))
+    found = count_short(rows, has_edge := begins_sharply(request, rows.kind))
+    return np.maximum(found, count_below_edge(rows)) if has_edge and rows.kind == "cycle" else found
 
 
 def begins_sharply(request: Request, kind: str) -> bool:
@@ -92,7 +100,7 @@ def place_of(periods: Periods, kind: str, index: int) -> str:
 def _kinds_with_tails(request: Request) -> list[str]:
     """A window bounds all lengths, and `--clock continuous` vouches for the gaps."""
     periods = request.periods
-    if request.keep_outliers or request.window:
+    if request.keep_outliers or request.window or request.max_cycle or request.is_binned:
         return []
     return [kind for kind in periods._kinds if kind == "busy" or not periods.recording.keeps_gaps]
 

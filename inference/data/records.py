@@ -129,6 +129,7 @@ def _from_groups(periods: Periods) -> Records:
     labels, runs = periods._group_runs()
     series, offsets, orders, families = {}, {}, {}, np.zeros(len(labels), int)
     alone = np.full(len(labels), bool(periods.customers.size or periods.covariates))
+    alone |= periods.recording.events is not None
     for kind in periods._kinds:
         series[kind], offsets[kind], orders[kind] = _by_record(
             periods._series(kind), *runs[kind], len(labels)
@@ -183,6 +184,8 @@ def _family(periods: Periods) -> tuple | None:
     kinds = periods.busy.size > 0, periods.idle.size > 0, periods.cycle.size > 0
     recording = periods.recording
     if periods.histograms or periods.summaries or periods.covariates or periods.customers.size:
+        return None
+    if recording.events is not None:
         return None
     groups = periods.busy_group, periods.idle_group, periods.cycle_group
     for own in (*groups, *recording.records.values()):

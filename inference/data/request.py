@@ -1,7 +1,7 @@
 """What the user asked to fit, checked."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypedDict
 
@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 import jaxq
 
 from ..common.errors import InputError, finite
+from ..models.counters import COUNTER, FAULTS, parse_model
 from ..models.custom import Custom
 from ..models.kendall import Kendall, checked_value
 from ..models.model import Edge, Model
@@ -23,6 +24,13 @@ MAX_POPULATIONS = 6
 METHODS = ("nuts", "map", "svi", "moments", "simulation")
 Data = Periods | Sequence[Periods] | Mapping[Any, Periods]
 Family = str | Callable[..., jaxq.Queue]
+
+
+class _Default(str):
+    """A model that the user did not name, so that a counter's fault may imply another."""
+
+
+DEFAULT_MODEL = _Default("M/D/inf")
 
 
 class FitOptions(TypedDict, total=False):
@@ -45,6 +53,11 @@ class FitOptions(TypedDict, total=False):
     populations: int | None
     trend: TrendOption
     keep_outliers: bool
+    afterpulses: bool
+    recovery: bool
+    extending: bool
+    min_cycle: float | None
+    max_cycle: float | None
 
 
 class Ticks(NamedTuple):
@@ -87,6 +100,7 @@ class Resolution(NamedTuple):
     lost: float  # as many gaps were lost as lie below this length
     has_spread: bool  # whether lone blobs scatter by more than noise could explain
     can_close: bool = True  # whether the periods have an order, so that gaps can be closed
+    is_sure: bool = True  # and not just as likely as noise on the lengths
 
 
 class Setup(NamedTuple):
@@ -121,6 +135,8 @@ class Request:
     keep_outliers: bool = False
     seeks_resolution: bool = False
     populations: int = 0
+    max_cycle: float = 0.0  # longer cycles hold blind spells
+    may_add_trap: bool = False  # whether afterpulses get a second time scale if they show one
     alone: bool = True  # and not one of many records
     # Those of the `fixed` parameters that were estimated from all records together.
     shared: tuple[str, ...] = ()
@@ -128,6 +144,9 @@ class Request:
     ticks: Ticks = Ticks()  # noqa: RUF009
     truncation: Truncation | None = None
     resolution: Resolution | None = None
+    rough_faults: Mapping[str, float] = field(default_factory=dict)  # a counter's, as a start
+    # For counts per bin: each one's variance, and what it adds to that of a long run of them.
+    bin_variances: tuple[np.ndarray, np.ndarray] | None = None
     # Gaps below this are not used, and the laws need not allow for that.
     false_gaps: float = 0.0
     cautions: tuple[str, ...] = ()
@@ -150,11 +169,18 @@ class Request:
     @cached_property
     def main(self) -> str:
         """The kind of length that tells of the service."""
-        return "cycle" if "cycle" in self.periods.counts else "busy"
+        return "cycle" if self.is_binned or "cycle" in self.periods.counts else "busy"
+
+    @property
+    def is_binned(self) -> bool:
+        """Whether the periods are bins, each with its number of a counter's pulses."""
+        return self.periods.recording.events is not None
 
     @cached_property
     def has_main(self) -> bool:
         """Whether there are lengths of that kind, and not idle periods alone."""
+        if self.is_binned:  # live times alone say nothing of the dead time
+            return not np.array_equal(self.periods.recording.live, self.periods.cycle)
         return bool(self.periods.counts[self.main])
 
     @cached_property
@@ -166,7 +192,8 @@ class Request:
     @cached_property
     def has_two_rates(self) -> bool:
         """Whether a rate on each side of 1 / duration gives the very same law."""
-        return self.is_recorded and self.model.has_fixed_duration and self.model.has_renewals
+        is_open = self.is_recorded and self.periods.recording.live is None
+        return is_open and self.model.has_fixed_duration and self.model.has_renewals
 
     @property
     def fits_noise_on_atom(self) -> bool:
@@ -272,6 +299,7 @@ def settings(
     if sampled and step and step != sampled:
         raise InputError("runs of samples are not rounded again; give --sampled or --step")
     least: dict[str, Any] = {"busy": options.get("min_busy"), "idle": options.get("min_idle")}
+    least["cycle"], max_cycle = options.get("min_cycle") or None, options.get("max_cycle")
     if isinstance(least["idle"], str) and least["idle"] == "auto":
         if not model.has_renewals or method == "moments":
             raise InputError(
@@ -299,6 +327,8 @@ def settings(
         method_is_given=method is not None,
         keep_outliers=bool(options.get("keep_outliers")),
         seeks_resolution=least["idle"] is None,
+        max_cycle=0.0 if max_cycle is None else _not_negative("max_cycle", max_cycle),
+        may_add_trap=True,
         populations=_populations(options.get("populations"), vary),
     )
 
@@ -330,17 +360,22 @@ def checked_seed(seed: Any) -> int:
     return int(seed)
 
 
+def kendall_model(name: str, options: Mapping[str, Any]) -> Kendall:
+    has_faults = any(options.get(fault) for fault in FAULTS)
+    return parse_model(COUNTER if has_faults and name is DEFAULT_MODEL else name, options)
+
+
 def _model(family: Any, options: FitOptions, priors: dict, fixed: dict) -> Model:
     shape = options.get("order", 1), options.get("batch"), options.get("warmup")
     if isinstance(family, str):
-        model = Kendall.parse(family, *shape)
+        model = kendall_model(family, options)
         if len(model.simplex) > MAX_BATCH_SIZES:
             raise InputError(f"a fit takes --batch up to {MAX_BATCH_SIZES}, or 'geometric'")
         return model
     if not callable(family) or isinstance(family, jaxq.Queue):
         raise InputError("a model is Kendall's notation, or a function from parameters to a queue")
-    if shape != (1, None, None):
-        raise InputError("order, batch and warmup go into your own function, not beside it")
+    if shape != (1, None, None) or any(options.get(fault) for fault in FAULTS):
+        raise InputError("order, batch, warmup and a counter's faults go into your own function")
     return Custom.of(family, priors, {name: finite(name, one) for name, one in fixed.items()})
 
 

@@ -5,11 +5,14 @@ from dataclasses import replace
 
 from .columns import make_columns
 from .request import Request, Resolution
-from .short_gaps import Scatter, find_resolution, scatter_of_lone_blobs
+from .short_gaps import SPREADS, Scatter, find_resolution, scatter_of_lone_blobs
 from .timeline import timeline_of
 
 # Among sharp lengths, a spread is told from noise only if that could move the rate by so many sd.
 NOTICEABLE = 0.4
+# Blur that passes for noise moves the rate by half an sd, if the lone blobs' CV times the root of
+# the number of gaps is this.
+RISKY = 2.0
 
 
 def resolution_of(request: Request) -> Resolution | None:
@@ -31,13 +34,17 @@ def resolution_of(request: Request) -> Resolution | None:
     if request.noise_on or request.noisy or not model.has_fixed_duration:
         scatter = scatter._replace(low=0.0)  # it is known or said not to be a spread
     is_one_instrument = request.alone and not request.shared
-    found = find_resolution(idle, scatter, is_one_instrument)
+    has_order = timeline_of(periods) is not None
+    # To take blur for noise on lengths would bias the rate, while closing gaps is right for both.
+    closes_in_doubt = has_order and is_one_instrument and not request.noise_on_edges
+    closes_in_doubt &= RISKY / math.sqrt(idle.count) < scatter.low / scatter.length < SPREADS[1]
+    found = find_resolution(idle, scatter, is_one_instrument, closes_in_doubt)
     if found and not found.least and not request.noise_on_edges:
         shift = scatter.low**2 / (2 * scatter.length * idle.mean) * math.sqrt(idle.count)
         return (
             found._replace(has_spread=False) if is_one_instrument and shift > NOTICEABLE else None
         )
-    if found and found.least and timeline_of(periods) is None:
+    if found and found.least and not has_order:
         return found._replace(can_close=False)
     return found
 

@@ -66,10 +66,13 @@ def scatter_of_lone_blobs(busy: Column, rate: float, tick: float) -> Scatter:
     return Scatter(float(places.flat[heights.max(1).argmax()]), likely[0], likely[-1])
 
 
-def find_resolution(idle: Column, scatter: Scatter, trusts_scatter: bool) -> Resolution | None:
+def find_resolution(
+    idle: Column, scatter: Scatter, trusts_scatter: bool, closes_in_doubt: bool
+) -> Resolution | None:
     """Return what the short gaps show, or None if noise alone explains them.
 
-    Unless it `trusts_scatter`, that may stem from records with different diameters.
+    Unless it `trusts_scatter`, that may stem from records with different diameters. If it
+    `closes_in_doubt`, a resolution is also returned where noise fits hardly better.
     """
     if (gaps := _BinnedGaps.of(idle)) is None:
         return None
@@ -85,9 +88,10 @@ def find_resolution(idle: Column, scatter: Scatter, trusts_scatter: bool) -> Res
     has_spread &= max(best_noise, by_blur) > all_noise + PLAIN
     is_sharp = max(best_noise, by_blur) < sharp + OVER_SHARP
     is_blurred = by_blur > best_noise + OVER_NOISE and not is_sharp
-    if not is_blurred and not (has_spread and (trusts_scatter or is_sharp)):
+    is_in_doubt = closes_in_doubt and by_blur > max(best_noise - PLAIN, sharp - OVER_NOISE)
+    if not (is_blurred or is_in_doubt or (has_spread and (trusts_scatter or is_sharp))):
         return None
-    if is_sharp:
+    if is_sharp and not is_in_doubt:
         return Resolution(0.0, 0.0, has_spread=True)
     weights, ends = softmax(log_weights), middles + CLEAR * widths
     if by_blur < best_noise - PLAIN:
@@ -98,7 +102,9 @@ def find_resolution(idle: Column, scatter: Scatter, trusts_scatter: bool) -> Res
     lost = weights @ ((1 - floors) * widths * _integral_of_ndtr(middles / widths))
     narrow = weights[widths < scatter.low / SLACK].sum() > 0.95
     least = max(least, CLEAR_OF_SCATTER * min(scatter.low, SPREADS[1] * scatter.length))
-    return Resolution(_tidy(idle, least), float(lost), bool(has_spread and narrow))
+    return Resolution(
+        _tidy(idle, least), float(lost), bool(has_spread and narrow), is_sure=bool(is_blurred)
+    )
 
 
 class _BinnedGaps(NamedTuple):

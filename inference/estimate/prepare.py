@@ -10,6 +10,7 @@ from scipy.special import xlogy
 from ..data import measurement_models as models
 from ..data.cells import Cells
 from ..data.columns import SAFE_SDS, Columns, make_columns
+from ..data.cycles import faults_in_hazard
 from ..data.lattice import on_lattice
 from ..data.measurement_models import MAX_STRAYS, MeasurementModel
 from ..data.request import Request
@@ -18,8 +19,10 @@ from ..instruments.closed_form_noise import MAX_NOISE
 from ..likelihood.posterior import Posterior
 from ..likelihood.problem import CellProblem
 from ..runtime.batching import gather
+from .bin_laws import bin_laws
 from .checks.goodness import check_fit
 from .flexible.terms import fit_flexibly
+from .modes.binned import fit_bins
 from .modes.dependence import allow_for_dependence
 from .modes.evaluate import log_cells, log_likelihood
 from .modes.exact import fit_exactly, instrument_for
@@ -38,11 +41,25 @@ DOUBTFUL = 0.02
 MIN_ATOMS = 3.0
 # With so many lengths below the edge, noise of this share of the step cannot be mistaken for none.
 PLAIN_BELOW, PLAIN_NOISE = 8, 0.8
+CORRELATED = 0.01  # bins' neighbours matter if they change the variance of a total by this share
 
 
 async def prepare(request: Request, seed: int) -> PreparedFit:
     """Decide on the measurement, and find the mode."""
+    fit = await _prepare(request, seed)
+    if not request.is_binned or request.periods.recording.live is not None:
+        return fit
+    # The first fit takes bins as independent, and tells how much they are not.
+    laws = await bin_laws(fit)
+    if not np.abs(laws.variance / laws.in_run - 1).mean() > CORRELATED:
+        return fit
+    return await _prepare(replace(request, bin_variances=(laws.variance, laws.in_run)), seed)
+
+
+async def _prepare(request: Request, seed: int) -> PreparedFit:
     columns = make_columns(request)
+    if "cycle" in columns:
+        request = replace(request, rough_faults=faults_in_hazard(request, columns["cycle"]))
     if request.method == "moments":
         return await fit_moments(request, columns)
     request = _without_absent_noise(request, columns)
@@ -98,6 +115,8 @@ async def _with_constant_rate(request: Request, columns: Columns, seed: int) -> 
 
 async def fit_pooled(request: Request, columns: Columns, seed: int) -> PreparedFit:
     """Decide on the measurement with one value of each parameter for all periods."""
+    if request.is_binned:
+        return await fit_bins(request)
     fates = [replace(request, short_busy=fate) for fate in short_busy_fates(request, columns)]
     if request.method == "simulation":
         fits = [await fit_simulated(own, guess_measurement(own, columns), seed) for own in fates]
@@ -129,6 +148,8 @@ def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
     edge, busy = request.edge, columns.get(request.main)
     if edge is None or busy is None:
         return models.smooth(request, columns)
+    if "cycle" in request.thresholds and not request.noisy:
+        return models.from_long_cycles(request, columns)
     if request.ticks.step and edge.kind != "start" and not request.noisy:
         trials = models.on_ticks(request, columns)
         if edge.kind == "atom" or edge.name in request.fixed:

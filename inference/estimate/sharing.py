@@ -29,7 +29,7 @@ from ..runtime.batching import gather
 from .checks.identify import find_doubts
 from .intervals.estimates import Estimates, Exposure, counter_kind, derived_quantities, with_edge
 from .intervals.methods import run_method
-from .modes.hierarchy import around, cells_by_record, fit_hierarchy, record_posteriors
+from .modes.hierarchy import around, by_record, fit_hierarchy, record_posteriors
 from .modes.search import slopes
 from .prepare import fit_pooled, unsearched
 from .prepared import PreparedFit
@@ -156,6 +156,8 @@ async def _pooled(
     edge = request.edge
     if not edge or edge.name in (*names, *request.fixed) or not request.has_main:
         return await fit_pooled(request, make_columns(request), seed), {}
+    if request.is_binned:
+        raise InputError(f"counts per bin hardly tell one record's {edge.name}; share it too")
     if edge.kind != "atom" or not ("noise" in names or request.noisy):
         raise InputError(
             f"without noise, each record's {edge.name} is fixed by its shortest period; share it "
@@ -185,8 +187,8 @@ async def _hierarchy(
     for known in shown.values():
         needed = np.ptp(np.exp(known.mean(1))) / pooled.measurement.start["noise"] / RESOLVED
         fineness = int(np.clip(np.ceil(needed), 1, MAX_FINENESS))
-    records = cells_by_record(pooled, pooled.observation, fineness)
-    ranges = around(pooled, own, len(records.weights))
+    records = by_record(pooled, fineness)
+    ranges = around(pooled, own, len(pooled.request.periods._group_runs()[0]))
     for name, known in shown.items():
         ranges[..., own.index(name)] = known
     request, spreads = pooled.request, [f"{name}_spread" for name in own]

@@ -46,6 +46,7 @@ def simulate_run(
         heads = np.flatnonzero(np.append(True, run.arrival[1:] > reach[:-1]))
         starts, ends, customers = run.arrival[heads[:-1]], reach[heads[1:] - 1], np.diff(heads)
         counted = customers >= model.options.get("order", 1)
+        counted &= (ends > starts) | model.has_empty_periods  # else an event that was lost
         starts, ends, customers = starts[counted], ends[counted], customers[counted]
         if (size := starts.searchsorted(np.ptp(times))) < starts.size:
             cycles = Cycles(

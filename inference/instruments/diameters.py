@@ -5,11 +5,12 @@ for one thing: large bubbles are seldom alone, so the atom lies λσ²/2 below t
 gaps stay exactly exponential. docs/background/photographs.md has the derivation.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxq.numerics.special import exprel
 
@@ -64,7 +65,9 @@ class BlobScatter(Effect):
 
     def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
         law, sd = before.length_law(kind, values), jnp.hypot(values["noise"], self.step / 12**0.5)
-        return Noisy(law, sd, self.use_closed_form) if kind == "busy" else law
+        if kind == "busy":
+            return Noisy(law, sd, self.use_closed_form)
+        return law if self.use_closed_form else _AmongNoisy(law)
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         return cycles
@@ -72,3 +75,17 @@ class BlobScatter(Effect):
     @property
     def is_dear(self) -> bool:
         return not self.use_closed_form
+
+
+@dataclass(frozen=True)
+class _AmongNoisy(RecordedLaw):
+    """Beside a quadrature, exact lengths come as cells of no width. These get their density."""
+
+    law: LengthLaw
+
+    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
+        terms = self.law.log_cells(
+            jnp.append(points, low), low, jnp.where(low < high, high, jnp.inf)
+        )
+        densities, chances = jnp.split(terms[points.size :], 2)
+        return jnp.append(terms[: points.size], jnp.where(low < high, chances, densities))

@@ -1,5 +1,6 @@
 """Simulated records, as an instrument would give them."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ from ..common.errors import InputError
 from ..models.model import Values
 from ..periods import KINDS, Periods
 from ..periods.recording import Recording
-from .cycles import RateCurve, simulate_cycles, simulate_run
+from .cycles import MAX_RUN, RateCurve, simulate_cycles, simulate_run
 from .instrument import Cycles, Instrument
 
 MAX_CUSTOMERS = 2**20
 MAX_EMPTY_RUNS = 1000
+PILOT = 4000  # cycles that show how many are needed
 
 
 class Window(NamedTuple):
@@ -70,6 +72,37 @@ def placed_records(
     window = window or Window(curve[0][0], curve[0][-1], None)
     kinds, starts, lengths, records = map(np.concatenate, zip(*runs, strict=True))
     return _periods(kinds, starts, lengths, records, window)
+
+
+def binned_record(
+    instrument: Instrument,
+    values: Values,
+    count: int,
+    width: float,
+    rng: np.random.Generator,
+    curve: RateCurve | None,
+    has_live: bool,
+    unit: str | None = None,
+) -> Periods:
+    """Count a counter's pulses in so many bins; or with a `curve`, in one pass through its times."""
+    bare, needed, start = replace(instrument, effects=()), 1.0, curve[0][0] if curve else 0.0
+    if curve is None:  # the bins begin long after the first pulse
+        pilot = recorded_cycles(bare, values, PILOT, rng)
+        mean = np.mean(pilot.busy + pilot.idle)
+        needed, start = 1.2 * count * width / mean + 2 * PILOT, rng.uniform(0.1, 0.5) * PILOT * mean
+        if needed > MAX_RUN:
+            raise InputError("so many bins of this width hold too many pulses to simulate")
+    else:
+        count = int(np.ptp(curve[0]) / width * (1 + 1e-9))
+    dead = placed_records(bare, values, needed, rng, None, curve)
+    tags, edges = np.asarray(dead.busy_start), start + width * np.arange(count + 1)
+    corners, totals = np.column_stack([tags, tags + dead.busy]), np.repeat(dead.busy.cumsum(), 2)
+    live = width - np.diff(np.interp(edges, corners.ravel(), np.append(0, totals[:-1])))
+    recording = Recording(
+        events=np.diff(tags.searchsorted(edges)) * 1.0, live=live.clip(0) if has_live else None
+    )
+    starts = edges[:-1] if curve else width * np.arange(count)
+    return Periods(cycle=np.full(count, width), cycle_start=starts, unit=unit, recording=recording)
 
 
 def _in_turn(cycles: Cycles, start: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

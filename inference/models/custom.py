@@ -132,8 +132,7 @@ class Custom(Model):
 def _traffic(model: Custom, columns: Values) -> tuple[Any, Any]:
     def one(values: Values) -> tuple[Any, Any]:
         rule = model.build(values)._simulator()
-        rate = (rule.sizes.mean if hasattr(rule, "sizes") else 1.0) / rule.gaps.moments(1)[1]
-        return rate, rate * rule.service.moments(1)[1]
+        return rule.arrival_rate, rule.load
 
     return jax.vmap(one)(columns)
 

@@ -18,9 +18,11 @@ import jaxq
 from jaxq.numerics.roots import newton
 
 from ..common.errors import InputError, finite
+from ..common.wording import option_text
 from . import free_service
 from .guesses import each_guess, guesses
 from .model import Edge, Model, Range, Values
+from .priors import CHANCES
 
 SHAPED = ("Gamma", "Weibull", "LogNormal")
 ARRIVALS, SERVICES, WARMUPS = (
@@ -78,7 +80,7 @@ class Kendall(Model):
         return cls(arrivals, service, servers, order, batch, warmup)
 
     def __str__(self) -> str:
-        return ", ".join([self.name, *(f"{key} {value}" for key, value in self.options.items())])
+        return ", ".join([self.name, *(option_text(*pair) for pair in self.options.items())])
 
     @property
     def name(self) -> str:
@@ -285,7 +287,7 @@ class Kendall(Model):
 
 def checked_value(name: str, text: Any) -> float:
     value = finite(name, text)
-    if name.startswith("phi_"):
+    if name.startswith("phi_") or name in CHANCES:
         holds, need = 0 <= value <= 1, "from 0 to 1"
     elif name == "batch_mean":
         holds, need = value >= 1, "1 or more"

@@ -118,6 +118,10 @@ class Model(abc.ABC):
         """The share of the arrivals that begin a busy period, for NumPy arrays; None if unknown."""
         return None
 
+    def recorded_rate(self, values: Values) -> Any:
+        """The number of busy periods in a unit of time, if the `recorded_share` is known."""
+        return self.traffic(values)[0] * self.recorded_share(values)
+
     @property
     def has_free_service(self) -> bool:
         return False

@@ -15,7 +15,15 @@ from ..common.errors import InputError
 
 # The sd of the logarithm: 95% of a default prior lies within a factor of 130 of its centre.
 LOG_SPREAD = 2.5
-SHARES = ("spread_share",)  # parameters that lie between 0 and 1
+# Parameters from 0 to 1, each with the second shape b of its prior, Beta(1, b). Few counters give
+# more than a few tenths of afterpulses, and slow ones could stand in for any part of the rate.
+CHANCES = {
+    "spread_share": 1.0,
+    "extending_chance": 1.0,
+    "afterpulse_chance": 4.0,
+    "slow_afterpulse_chance": 4.0,
+}
+NARROWER = ("noise", "afterpulse_time", "slow_afterpulse_time", "recovery_time")
 NAMED_LAWS = (
     "Beta", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma", "LogNormal",
     "LogUniform", "Normal", "Uniform", "Weibull",
@@ -36,12 +44,12 @@ def default_prior(name: str, rough: Any) -> Prior:
     """A weak prior around a rough estimate, which makes it follow the data's unit."""
     if name.endswith("_cv"):
         return LogNormal(0.0, 1.25)
-    if name in SHARES:
-        return dist.Uniform(0.0, 1.0, validate_args=False)
+    if name in CHANCES:
+        return dist.Beta(1.0, CHANCES[name], validate_args=False)
     if name == "batch_mean":
         return dist.Pareto(1.0, 0.7, validate_args=False)
-    # Data often bounds the noise from above only; a long lower tail would be a funnel.
-    return LogNormal(np.log(rough), 1.5 if name == "noise" else LOG_SPREAD)
+    # Data often bounds these from above only; a long lower tail would be a funnel.
+    return LogNormal(np.log(rough), 1.5 if name in NARROWER else LOG_SPREAD)
 
 
 def law_of(prior: Prior) -> dist.Distribution:

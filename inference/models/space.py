@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -32,6 +32,17 @@ from .priors import Confined, Prior, default_prior, law_of, prior_draws, prior_r
 Scale = Literal["log", "real", "load", "probit", "share", "odds", "median"]
 
 
+class Counted(NamedTuple):
+    """Coordinates for a counter's rate and dead time: those of the recorded rate and the load."""
+
+    name: str  # of the dead time
+    is_paralysable: bool  # so that the load stays below 1
+
+    def log_share(self, log_load: Any, xp: ModuleType) -> Any:
+        """Return the logarithm of the share of the events that are recorded."""
+        return -xp.exp(log_load) if self.is_paralysable else -xp.logaddexp(0, log_load)
+
+
 class Space(Tree):
     priors: dict[str, Prior]
     fixed: dict[str, Any]
@@ -46,6 +57,7 @@ class Space(Tree):
     scales: tuple[tuple[str, Scale], ...] = static()
     # Names and sizes of normal coefficients. Their coordinates come last.
     vectors: tuple[tuple[str, int], ...] = static(default=())
+    counted: Counted | None = static(default=None)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -119,6 +131,13 @@ class Space(Tree):
                 u.append(special.logit(share) if scale == "load" else special.ndtri(share))
                 value = low + width * share
             earlier[name] = value
+        if self.counted:
+            rate, dead = map(self.names.index, ("rate", self.counted.name))
+            log_load = u[rate] + u[dead]
+            if self.counted.is_paralysable:
+                log_load = xp.minimum(log_load, -0.05 * (log_load >= 0))
+            u[rate] += self.counted.log_share(log_load, xp)
+            u[dead] = special.logit(xp.exp(log_load)) if self.counted.is_paralysable else log_load
         scalars = xp.stack(xp.broadcast_arrays(*u), -1)
         return xp.concatenate([scalars, *(parameters[name] for name, _ in self.vectors)], -1)
 
@@ -166,8 +185,15 @@ class Space(Tree):
 
     def _walk(self, u: Any, xp: ModuleType) -> tuple[dict[str, Any], Any]:
         values, log_jacobian = dict(self.fixed), 0.0
-        for index, (name, scale) in enumerate(self.scales):
-            x = u[..., index]
+        plain = {name: u[..., index] for index, name in enumerate(self.names)}
+        if self.counted:
+            log_load = plain[self.counted.name]
+            if self.counted.is_paralysable:
+                log_load, log_jacobian = -xp.logaddexp(0, -log_load), -xp.logaddexp(0, log_load)
+            plain["rate"] = plain["rate"] - self.counted.log_share(log_load, xp)
+            plain[self.counted.name] = log_load - plain["rate"]
+        for name, scale in self.scales:
+            x = plain[name]
             low, high = self._range(name, scale, values, xp)
             width = high + self.overhang.get(name, 0.0) - low
             if scale == "odds":

@@ -160,6 +160,7 @@ class Periods:
             fields[f"{kind}_censored"] = checked_flags(f"{kind}_censored", censored, lengths)
             fields[f"{kind}_start"] = checked_starts(f"{kind}_start", start, lengths)
         unit = checked_unit(unit, busy, idle, cycle, busy_start, idle_start, cycle_start)
+        vars(self).update(recording=recording or Recording())
         vars(self).update(fields, source=source, checksum=checksum, unit=unit, notes=(*notes,))
         for mark in ("group", "start"):
             if len({fields[f"{kind}_{mark}"] is None for kind in self._kinds}) > 1:
@@ -177,7 +178,6 @@ class Periods:
             str(name): self._covariate(name, one) for name, one in (covariates or {}).items()
         }
         vars(self).update(customers=counts, covariates=columns, cut=cut)
-        vars(self).update(recording=recording or Recording())
 
     @classmethod
     def join(cls, records: "Mapping[Any, Periods] | Sequence[Periods]") -> "Periods":
@@ -244,7 +244,9 @@ class Periods:
 
     @property
     def counts(self) -> dict[str, int]:
-        """How many periods of each kind there are, censored ones included."""
+        """How many periods of each kind there are, censored ones included; or of bins."""
+        if self.recording.events is not None:
+            return {"busy": 0, "idle": 0, "bin": self.cycle.size}
         counts = {kind: getattr(self, kind).size for kind in LENGTHS}
         counts |= {kind: int(one.count) for kind, one in (self.histograms | self.summaries).items()}
         return {kind: count for kind, count in counts.items() if count or kind in KINDS}

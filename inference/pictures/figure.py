@@ -46,7 +46,7 @@ def draw_tracks(levels: np.ndarray, tracks: Sequence[Track]) -> Figure:
             color=LAW,
         )
     top.set_title(
-        "Each track was followed between its two lines. Crosses are the points given, and yellow stretches were left out.",
+        "Tracks lie between their two lines. Crosses are your points; yellow is left out.",
         fontsize=10,
     )
     for number, (axes, track) in enumerate(zip(rows, details, strict=True), 1):

@@ -173,7 +173,7 @@ def _whole_numbers(table: Table, indices: tuple[int, ...]) -> Clock | None:
         raise table.error(f"the readings of column {table.title(indices[0])} are too far apart")
     origin = low if max(-low, high) >= 2**62 else 0
     ticks = [(one.astype(object) - origin if origin else one).astype(np.int64) for one in values]
-    return Clock(ticks, "number", 10**decimals, origin)
+    return Clock(ticks, "number", 10**decimals * table.ticks_per_unit, origin)
 
 
 def _has_long_cells(column: Column) -> bool:

@@ -20,7 +20,9 @@ COLUMNS = {
     "start": "where each interval or bin starts",
     "end": "where each interval or bin ends",
     "time": "the time of each event or sample",
-    "count": "a histogram's counts",
+    "count": "a histogram's counts, or with --binned the events in each bin",
+    "live": "with --binned: each bin's live time",
+    "cycle": "the times between a counter's recorded events",
     "censored": "1 where a period was cut off; COLUMN=VALUE names another mark",
     "customers": "how many were served in each busy period",
 }
@@ -65,10 +67,15 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "const": True,
         "help": "the rows are the times of the events that got through a counter's dead time",
     },
+    "binned": {
+        "action": "store_const",
+        "const": True,
+        "help": "each row is a stretch of time, with the number of events that a counter recorded",
+    },
     "sample_interval": {
         "type": float,
         "metavar": "DT",
-        "help": "the rows are on/off samples, DT apart",
+        "help": "the rows are on/off samples, or bins, DT apart",
     },
     "unit": {"help": "the unit of the lengths, where the header gives none"},
     "decimal": {"metavar": "MARK", "help": "point or comma (default: detect)"},

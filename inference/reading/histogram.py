@@ -10,6 +10,7 @@ from ..common.wording import counted
 from ..periods import KINDS
 from ..periods.summaries import Histogram
 from . import cells
+from .bins import refuse_light_curve
 from .clues import Roles
 from .groups import Groups
 from .names import BLANK, plain
@@ -61,6 +62,7 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
         )
         if not counts[own].any():
             continue
+        refuse_light_curve(table, edges[0], counts[own])
         rows = np.flatnonzero(own)
         rows = rows[np.argsort(np.where(np.isnan(low), high, low)[rows], kind="stable")]
         make = _around_centres if centre is not None and (low == high)[rows].any() else _between

@@ -1,6 +1,6 @@
 """Intervals, or events of a given duration, merged into periods with gaps between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..periods.recording import Recording
 from . import cells
 from .clock import DAY, Clock
 from .clues import Roles
+from .counters import column_of_cycles, dead_time_of, refuse_mixed_detectors, refuse_times_between
 from .groups import Groups, lasts
 from .holes import find_holes, find_nights
 from .marks import enclosed_kind
@@ -102,6 +103,9 @@ def _unknown_rows(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    column = roles.get("time", roles.get("start", 0))
+    if table.options.recorded:
+        refuse_times_between(table, column)
     clock, groups, unit = read_timeline(table, roles, groups)
     rows = groups.order(clock.ticks[0])
     times, firsts = clock.ticks[0][rows], groups.firsts(rows)
@@ -109,10 +113,12 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     recording = Recording(
         has_edges=True,
         event_duration=table.options.event_duration,
-        dead_time=_dead_time(steps[~firsts]),
+        dead_time=dead_time_of(steps[~firsts]),
         is_dated=clock.kind == "date",
     )
     if table.options.recorded:
+        refuse_mixed_detectors(table, rows, steps, firsts)
+        recording = replace(recording, cycle_column=column_of_cycles(table, column))
         # Each event is a point, and a cycle is the gap after it.
         spans = Spans.of(rows, firsts, np.zeros(rows.size), steps)
         fields = _fields(table, roles, clock, groups, spans, "busy")
@@ -129,14 +135,6 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     spans = Spans.of(rows[opens], firsts[opens], lengths, gaps[opens])
     fields = _fields(table, roles, clock, groups, spans, "busy")
     return fields | {"unit": unit, "recording": recording}
-
-
-def _dead_time(steps: np.ndarray) -> float:
-    """The third shortest step, if Poisson arrivals would have left far more below it."""
-    if steps.size < 50:
-        return 0.0
-    third = float(np.partition(steps, 2)[2])
-    return third if steps.size * third > 20 * steps.mean() else 0.0
 
 
 def _fields(

@@ -43,6 +43,7 @@ class Options:
     hysteresis: float | None
     event_duration: float | None
     recorded: bool | None
+    binned: bool | None
     sample_interval: float | None
     unit: str | None
     decimal: str | None
@@ -56,7 +57,9 @@ class Options:
         """Collect the keywords of `read_periods`, which are those of the flags."""
         given = {key: keywords[key] for key in SETTINGS}
         given |= {key: listed(keywords[key]) for key in REPEATABLE}
-        given |= {"where": conditions(given["where"]), "recorded": given["recorded"] or None}
+        given |= {"where": conditions(given["where"])}
+        given |= {key: given[key] or None for key in ("recorded", "binned")}
+        given["binned"] = given["binned"] or keywords["live"] is not None or None
         return cls(
             {role: keywords[role] for role in COLUMNS if keywords[role] is not None}, **given
         )
@@ -67,6 +70,8 @@ class Options:
             if value is not None and not (_is_finite(value) and value > 0):
                 raise InputError(f"{flag(keyword)} must be a positive number, got {value!r}")
         kinds = [[key for key in kind if getattr(self, key) is not None] for kind in ROW_KINDS]
+        if self.binned:  # which may have a dead time and a width
+            kinds[:2] = [["binned"], [key for key in kinds[1] if key != "sample_interval"]]
         clashes = [kind[0] for kind in kinds if kind]
         if self.threshold is not None and self.idle_state is not None:
             clashes = ["threshold", "idle_state"]

@@ -13,7 +13,9 @@ from ..common.wording import counted, counted_periods
 from ..periods import LENGTHS, Periods
 from ..periods.recording import Recording
 from ..periods.summaries import Histogram
+from .bins import HINT, read_bins
 from .clues import Roles
+from .counters import read_cycles
 from .covariates import read_covariate
 from .formats.sources import read_table
 from .groups import Groups, read_groups
@@ -32,6 +34,8 @@ READERS = {
     "runs": (read_runs, "states with lengths"),
     "intervals": (read_intervals, "intervals"),
     "events": (read_events, "event times"),
+    "cycles": (read_cycles, "times between events"),
+    "bins": (read_bins, "counts per bin"),
     "trace": (read_trace, "an on/off trace"),
     "histogram": (read_histogram, "a histogram"),
 }
@@ -49,6 +53,8 @@ def read_periods(
     end: Choice | None = None,
     time: Choice | None = None,
     count: Choice | None = None,
+    live: Choice | None = None,
+    cycle: Choice | None = None,
     censored: Choice | None = None,
     customers: Choice | None = None,
     ignore: Choice | Sequence[Choice] | None = None,
@@ -62,6 +68,7 @@ def read_periods(
     hysteresis: float | None = None,
     event_duration: float | None = None,
     recorded: bool = False,
+    binned: bool = False,
     sample_interval: float | None = None,
     unit: str | None = None,
     decimal: str | None = None,
@@ -77,14 +84,16 @@ def read_periods(
 
     Args:
         source: The data, a path, or "-" for standard input. A file is delimited text, xlsx, xls,
-            ods, Parquet, HDF5, netCDF, FITS, npy or npz, perhaps packed, of up to 20 million rows.
+            ods, Parquet, HDF5, netCDF, FITS, PTU, npy or npz, perhaps packed, of up to 20 million rows.
         group: The columns that label each record, such as a day or a track.
         busy, idle: The columns of those lengths, or of their counts in a histogram.
         length: The column of lengths beside a state, a start or a count.
         state: The column that tells busy from idle, or holds the levels for `threshold`.
         start, end: The columns of the ends of intervals or bins.
         time: The column that tells when or where each event or sample was.
-        count: The column of a histogram's counts.
+        count: The column of a histogram's counts, or of the events in each bin.
+        live: The column of each bin's live time. It implies `binned`.
+        cycle: The column of the times between a counter's events. Rows may have been cut.
         censored: The column with 1 where a period was cut off; "event=0" names another mark.
         customers: The column of the number served in each busy period.
         ignore: Columns to leave out.
@@ -104,7 +113,9 @@ def read_periods(
         event_duration: How long each event lasts, if the rows are event times.
         recorded: Whether the rows are the times of those events that got through a counter. The
             result then holds cycles, and `event_duration` is the dead time, if that is known.
-        sample_interval: The time between rows, if they are samples.
+        binned: Whether each row is a stretch of time, with the number of events that a counter
+            recorded in it. Its width is a `length`, or follows from the times.
+        sample_interval: The time between rows, if they are samples or bins.
         unit: A label for the lengths. Timestamps and durations are converted to it.
         decimal: "point" or "comma", for numbers that are written as text.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
@@ -136,7 +147,13 @@ def _read(source: Any, options: Options) -> dict[str, Any]:
     """Read the fields of `Periods`. The table's memory is then free for their copies."""
     table, checksum = read_table(source, options)
     select_rows(table)
-    shape, roles, group_columns = assign_roles(table)
+    try:
+        shape, roles, group_columns = assign_roles(table)
+    except InputError as error:
+        has_counts = any(table.role(index) == "count" for index in range(len(table.names)))
+        raise (
+            InputError(f"{error}; {HINT}") if has_counts and not options.binned else error
+        ) from None
     if shape in ("events", "intervals") or "time" in roles:
         _drop_padding(table, roles)
     rows = table.rows.size
@@ -194,7 +211,7 @@ def _summary(
     }
     if not any(sizes.values()):
         raise table.error(" ".join(["no periods are left.", *table.notes]))
-    found = counted_periods(sizes)
+    found = counted_periods({"bin": sizes["cycle"]} if table.options.binned else sizes)
     if groups.labels is not None:
         found += f" in {counted(groups.labels.size, 'group')}"
     if cut := sum(np.count_nonzero(fields.get(f"{kind}_censored", 0)) for kind in LENGTHS):

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import NamedTuple
 
+from .bins import find_bin_columns
 from .clues import COUNTS, MARKS, Candidates, Roles, find_profile, lone_column, reinterpret
 from .flags import COLUMNS, flag
 from .marks import check_unused
@@ -24,6 +25,8 @@ class Shape(NamedTuple):
 
 
 EVENTS = (Shape("events", ("time",)), Shape("events", ("start",)))
+CYCLES = (Shape("cycles", ("cycle",), "time"),)
+BINS = (Shape("bins", ("count rate",), "time start end length live exposed"),)
 SAMPLES = (Shape("trace", ("state",)),)
 PROFILES = (Shape("trace", ("state", "time")),)
 INTERVALS = (
@@ -79,7 +82,9 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
     selecting = [find(names, one.column, "where") for one in options.where]
     # What --where has made constant cannot be the values.
     free = [k for k in free if k not in selecting or table.role(k)]
-    if options.threshold is None:
+    if options.binned:
+        find_bin_columns(table, found, free)
+    elif options.threshold is None:
         rule_out(table, found, chosen)
         reinterpret(table, found, chosen, free)
     else:
@@ -88,7 +93,7 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
     shape = _first_fit(shapes, found, chosen)
     if (
         shape is None
-        and shapes is not PROFILES
+        and shapes not in (PROFILES, BINS, CYCLES)
         and (lone := lone_column(table, found, free)) is not None
     ):
         role = "time" if options.has_events else "state" if options.sample_interval else "length"
@@ -119,6 +124,10 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
 
 
 def _allowed_shapes(options: Options) -> tuple[Shape, ...]:
+    if options.binned:
+        return BINS
+    if "cycle" in options.columns:
+        return CYCLES
     if options.has_events:
         return EVENTS
     if options.sample_interval:
@@ -153,6 +162,10 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
             "--threshold needs the levels, named with --state, and either their places, named "
             f"with --time, or --sample-interval; {columns}"
         )
+    if shapes in (BINS, CYCLES):
+        if strangers := chosen.keys() - set(shapes[0].roles):
+            return f"{flag(min(strangers))} does not go with {'--binned' if shapes is BINS else '--cycle'}"
+        return f"--binned needs the column of counts, named with --count; {columns}"
     if shapes is INTERVALS:
         return f"--intervals needs the columns for --start, and --end or --length; {columns}"
     if shapes is not SHAPES:

@@ -35,6 +35,9 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)  # from a row of units, or from the cells
     # The start and stop of each stretch in which the instrument watched, sorted and apart.
     good_times: np.ndarray | None = None
+    ticks_per_unit: int = 1  # if the clock's whole numbers count parts of its unit
+    # Of a light curve: the bins' width if the header gives it, and where in each its time lies.
+    bin_layout: tuple[float | None, float] | None = None
     overflow: Overflow | None = None
     unused: list[int] = field(default_factory=list)  # the columns that have no role or option
 

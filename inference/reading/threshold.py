@@ -65,15 +65,13 @@ def cut_levels(
     counts, edges = _tally(levels[~missing])
     name = table.names[index] or "level"
     excerpt = (places[shown].copy(), levels[shown].copy(), busy[shown].copy())
-    part, sign = slice(SCANNED_SAMPLES), 1 if side == "above" else -1
-    tried = np.union1d(
-        low + (high - low) * np.linspace(0.2, 0.8, 7)[np.arange(7) != (3 if is_chosen else -1)],
-        threshold,
-    )
-    cuts = [switch(sign * (levels[part] - own), width / 2, starts[part]) for own in tried]
+    tried = np.linspace(low, high, 11)[2:-2]
+    tried = np.union1d(tried[np.abs(tried - threshold) > 0.03 * (high - low)], threshold)
+    some, places, starts = (own[:SCANNED_SAMPLES] for own in (levels, places, starts))
+    sign = 1 if side == "above" else -1
     others = tuple(
-        _runs(own, states, places[part], starts[part])
-        for own, states in zip(tried.tolist(), cuts, strict=True)
+        _runs(own, switch(sign * (some - own), width / 2, starts), places, starts)
+        for own in tried.tolist()
     )
     sizes = [own.lengths.size for own in others]
     others = others if np.ptp(sizes) > STEADY * max(sizes) else ()

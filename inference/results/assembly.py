@@ -5,14 +5,22 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from ..estimate.bin_rates import bin_rates
+from ..estimate.checks.bins import check_bins, count_curves
 from ..estimate.checks.clues import clues_of
-from ..estimate.checks.curves import fitted_curves
+from ..estimate.checks.curves import fitted_curves, hazard_curve
 from ..estimate.checks.identify import Doubts, find_doubts
 from ..estimate.checks.verdict import check, joint_p_value
 from ..estimate.classical import classical_of
 from ..estimate.flexible.rates import period_rates, trend_p_value
 from ..estimate.intervals.chains import Progress
-from ..estimate.intervals.estimates import DERIVED, Estimates, with_edge
+from ..estimate.intervals.estimates import (
+    DERIVED,
+    Estimates,
+    counted_rate,
+    with_counted_rate,
+    with_edge,
+)
 from ..estimate.intervals.methods import Outcome, run_method
 from ..estimate.modes.hierarchy import record_estimates, record_factors
 from ..estimate.modes.search import SHARPEST
@@ -45,6 +53,7 @@ async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = 
     if not whole:
         return result
     points, periods = outcome.draw(), fit.request.periods
+    is_binned = fit.request.is_binned
     flat = points.reshape(-1, points.shape[-1])
     if bands:
         draws = {name: own.reshape(points.shape[:2]) for name, own in bands.quantities.items()}
@@ -58,8 +67,9 @@ async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = 
         result,
         draws={name: draws[name] for name in result.parameters if name in draws},
         provenance=Provenance(periods.source, periods.checksum),
-        _curves=functools.cache(lambda: run(fitted_curves(fit))),
-        _curve_draws=bands.curve_draws if bands else {},
+        _curves=functools.cache(lambda: run((count_curves if is_binned else fitted_curves)(fit))),
+        _curve_draws=(bands.curve_draws if bands else {})
+        | await (bin_rates if is_binned else hazard_curve)(fit),
         _family=fit.request.model,
     )
     some = flat[:: len(flat) // RECORD_DRAWS]
@@ -69,6 +79,8 @@ async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = 
 
 
 async def _check(fit: PreparedFit) -> dict[str, float]:
+    if fit.request.is_binned:
+        return await check_bins(fit)
     if not fit.request.rate_varies or fit.request.vary not in (None, "rate"):
         return await check(fit)
     return await check(
@@ -78,6 +90,10 @@ async def _check(fit: PreparedFit) -> dict[str, float]:
 
 def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[str, float]) -> Facts:
     estimates = with_edge(fit.request, fit.measurement, outcome.estimates)
+    if not fit.request.vary:
+        estimates = with_counted_rate(
+            estimates, counted_rate(fit.request.measured or fit.request.periods)
+        )
     rivals = [] if doubts.spare else _outside(fit.rivals, estimates)
     failures = [*fit.failures, CLIFF] if fit.mode.sd.min() < SHARPEST else fit.failures
     p_value = float(joint_p_value(p_values))
@@ -98,6 +114,7 @@ def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[st
         rivals,
         stray_place(fit.request.given or fit.request.periods) if fit.strays else "",
         classical_of(fit).copy,
+        lambda: fit.measurement.columns.get("cycle"),
     )
 
 
@@ -108,11 +125,16 @@ def fields_of(facts: Facts, seed: int) -> dict[str, Any]:
     unidentified, measurement = unidentified_of(facts), describe_measurement(facts)
     options = model.options | {f"min_{kind}": one for kind, one in request.thresholds.items()}
     options |= {name: one for name in ("short_busy", "vary") if (one := getattr(request, name))}
+    if request.max_cycle:
+        options["max_cycle"] = request.max_cycle
     if request.trends:
         options["trend"] = [str(trend) for trend in request.trends]
     if request.shared:
         options["share"] = list(request.shared)
-    diagnostics = facts.diagnostics | {f"{name}_p_value": p for name, p in facts.p_values.items()}
+    diagnostics = facts.diagnostics | {
+        name if name.endswith("_ratio") else f"{name}_p_value": value
+        for name, value in facts.p_values.items()
+    }
     if fit.flexible:
         diagnostics |= {
             name: own.estimate for name, own in found.items() if name.endswith("_roughness")

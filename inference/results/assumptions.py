@@ -12,8 +12,11 @@ from ..data.request import Request, Resolution
 from ..estimate.flexible.rates import trend_p_value
 from ..estimate.prepared import PreparedFit
 from ..reading.names import SECONDS, standard_unit
+from .bins import bin_assumptions
 from .facts import Facts
 from .outliers import describe_outliers
+
+NOUNS = {"busy": "busy period", "idle": "idle period", "cycle": "cycle"}
 
 
 def describe_measurement(facts: Facts) -> dict[str, Any]:
@@ -44,6 +47,9 @@ def describe_measurement(facts: Facts) -> dict[str, Any]:
         described["sampled"] = request.ticks.step
     if request.ticks.duration:
         described["sampled_duration"] = request.ticks.duration
+    if request.is_binned:
+        described["bin_width"] = float(np.median(request.periods.cycle))
+        described["live_time"] = request.periods.recording.live is not None
     if request.window:
         described["window"] = list(request.window)
         described["whole_only"] = request.truncation.kind if request.truncation else None
@@ -58,9 +64,17 @@ def describe_measurement(facts: Facts) -> dict[str, Any]:
 def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
     """Say what was read, and how it was taken to be measured."""
     fit, request, remarks = facts.fit, facts.request, list(facts.notes)
+    if request.is_binned:
+        remarks += bin_assumptions(facts)
     remarks += _ticks(fit) if request.ticks.step else _rounding(fit, measurement["step"])
     remarks += [f"{kind.title()} lengths are binned." for kind in request.periods.histograms]
-    remarks.append(_noise(fit, measurement["noise"]))
+    remarks += [] if request.is_binned else [_noise(fit, measurement["noise"])]
+    if request.model.options.get("afterpulses") == 2:
+        remarks.append("The afterpulses have two time scales.")
+    if "cycle" in request.thresholds and fit.measurement.pinned:
+        remarks.append(
+            "The rate is from the long cycles alone, and the dead time is the shortest one."
+        )
     if censored := sum(measurement["censored"].values()):
         remarks.append(f"For {counted(censored, 'censored period')}, the length is a lower bound.")
     if cut := request.truncation:
@@ -82,7 +96,7 @@ def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
         remarks.append(f"Busy periods below {least:g} go unrecorded{fate}.")
     reason = "too short" + f" for the noise (about {SAFE_SDS:g} sd)" * fit.measurement.noisy
     remarks += [
-        f"Left out {counted(count, f'{kind} period')} as {reason}; the fit allows for that."
+        f"Left out {counted(count, NOUNS[kind])} as {reason}; the fit allows for that."
         for kind, count in measurement["unused"].items()
         if count
     ]
@@ -114,6 +128,12 @@ def _resolution(found: Resolution) -> str:
     handled = "All shorter ones count as busy time"
     if not found.can_close:
         handled = "As the periods have no order, shorter ones are left out"
+    if not found.is_sure:
+        return (
+            "The short gaps may be thinned out by blur or by noise. Those below "
+            f"{found.least:.4g} count as busy time, which is right for either (--min-idle 0 says "
+            "otherwise)."
+        )
     return (
         f"The short gaps show a resolution: as many are lost as lie below {found.lost:.2g}, and "
         f"those from {found.least:.4g} on are undisturbed. {handled}, and the fit allows for that "

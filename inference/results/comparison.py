@@ -6,9 +6,13 @@ import re
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from ..models.counters import FAULTS
 from .findings import FORMAT
 from .report.text import POOR_FIT, aligned, assumed, digits, wrapped
 from .result import FitResult
+
+PLAIN_KINDS = {"inf": "paralysable", "1/1": "non-paralysable"}
+EXTENDING = "partly paralysable"
 
 
 @dataclass(frozen=True)
@@ -86,17 +90,18 @@ class Comparison:
         return []
 
     def _kind_of_counter(self) -> str:
-        kinds = {"inf": "paralysable", "1/1": "non-paralysable"}
-        found = [kinds.get(result.model.split("/", 2)[-1]) for result in self.results]
-        others = [
-            rank
-            for rank, kind in zip(self.ranking, found, strict=True)
-            if kind and kind != found[0]
-        ]
-        if "cycle" not in self.results[0].counts or not (found[0] and others):
+        found = list(map(_kind, self.results))
+        if not (self.results[0].counts.keys() & {"cycle", "bin"} and found[0]):
             return ""
-        if all(rank.is_worse for rank in others):
-            return f" The counter is {found[0]}."
+        pairs = zip(self.ranking, found, strict=True)
+        close = {kind for rank, kind in pairs if kind and not rank.is_worse}
+        # A fault may be as small as need be, so the plain counter is within those that have one.
+        for plain in close & set(PLAIN_KINDS.values()):
+            close -= {kind for kind in close if kind.startswith(f"{plain},") or kind == EXTENDING}
+        if len(set(filter(None, found))) < 2:
+            return ""
+        if len(close) == 1:
+            return f" The counter is {close.pop()}."
         return " It does not show which kind of counter this is."
 
     def to_dict(self) -> dict[str, Any]:
@@ -125,3 +130,12 @@ class Comparison:
             outcome += f" Even {best.model} does not fit (p = {best.fit_p_value:.2g})."
         remarks = [("Verdict", outcome), *(("Warning", one) for one in self.warnings)]
         return "\n".join([*aligned(rows), "", *wrapped(remarks + assumed(self.results[0]))])
+
+
+def _kind(result: FitResult) -> str | None:
+    """Name the kind of counter that a result's model stands for, if it stands for any."""
+    if "extending" in result.options:
+        return EXTENDING
+    kind = PLAIN_KINDS.get(result.model.split("/", 2)[-1])
+    faults = [fault for fault in FAULTS if fault in result.options]
+    return f"{kind}, with {' and '.join(faults)}" if faults else kind

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.column import Column
 from ..data.outliers import place_of
 from ..data.request import Request
 from ..estimate.checks.clues import Clues
@@ -25,6 +26,8 @@ class Lengths(NamedTuple):
     @classmethod
     def of(cls, fit: PreparedFit) -> "Lengths":
         periods, columns = fit.request.periods, fit.measurement.columns
+        if fit.request.is_binned:
+            return cls(periods.counts, {}, {}, {}, {})
         used = {kind: own.count for kind, own in (columns | periods.summaries).items()}
         lengths = {kind: own for kind, own in columns.items() if kind in LENGTHS}
         return cls(
@@ -65,6 +68,7 @@ class Facts(NamedTuple):
     rivals: Sequence[dict[str, float]] = ()  # other modes, which the intervals leave out
     stray_place: str = ""  # a sentence that names the shortest stray
     classical: Callable[[], Estimates] = dict  # which a table of many records never needs
+    cycles: Callable[[], Column | None] = lambda: None  # a counter's, which are read if it misfits
 
     @property
     def request(self) -> Request:

@@ -11,11 +11,11 @@ from ..data.request import Setup, Ticks, checked_seed
 from ..instruments.coarse import Censoring, Rounding
 from ..instruments.instrument import Cycles, Instrument
 from ..instruments.noise import Noise
-from ..instruments.records import Window, placed_records, recorded_cycles
+from ..instruments.records import Window, binned_record, placed_records, recorded_cycles
 from ..instruments.row import make_instrument
 from ..instruments.strays import Strays
 from ..models import free_service
-from ..models.kendall import Kendall
+from ..models.counters import parse_model
 from ..models.model import Model
 from ..periods import KINDS, Periods
 from ..periods.recording import Recording
@@ -28,12 +28,7 @@ def predictive(
 ) -> list[Periods]:
     if not all(isinstance(count, int | np.integer) and count > 0 for count in (periods, draws)):
         raise InputError("periods and draws must be whole numbers, 1 or more")
-    if family is None and "/" not in result.model:
-        raise InputError("a saved result does not hold your own model's function; fit it again")
-    shape = {name: result.options.get(name) for name in ("batch", "warmup")}
-    model = family or Kendall.parse(result.model, result.options.get("order", 1), **shape)
-    if missing := [name for name in model.parameters if name not in result.parameters]:
-        raise InputError(f"the data said nothing of {', '.join(missing)}, so nothing follows")
+    model = model_of(result, family)
     if not result.draws:
         raise InputError("this result holds no draws; fit its record with `fit`")
     rng, curves = np.random.default_rng(checked_seed(seed)), result._curve_draws
@@ -41,6 +36,16 @@ def predictive(
     with jax.enable_x64(True):
         turns = rng.integers(rows.size, size=draws)
         return [_record(result, model, turn, rows[turn], periods, rng) for turn in turns]
+
+
+def model_of(result: Findings, family: Model | None) -> Model:
+    """Return a result's model, which is the `family` if it is still at hand."""
+    if family is None and "/" not in result.model:
+        raise InputError("a saved result does not hold your own model's function; fit it again")
+    model = family or parse_model(result.model, result.options)
+    if missing := [name for name in model.parameters if name not in result.parameters]:
+        raise InputError(f"the data said nothing of {', '.join(missing)}, so nothing follows")
+    return model
 
 
 def _record(
@@ -66,6 +71,10 @@ def _record(
         low, high = measurement["window"]
         window = Window(low, high, measurement["whole_only"])
     instrument = _instrument(result, model, values, censors=not (window or curve))
+    if width := measurement.get("bin_width"):
+        return binned_record(
+            instrument, values, count, width, rng, curve, measurement["live_time"], result.unit
+        )
     if not (window or curve):
         return _as_periods(result, recorded_cycles(instrument, values, count, rng))
     record = placed_records(instrument, values, count, rng, window, curve)
@@ -80,7 +89,7 @@ def _instrument(result: Findings, model: Model, values: dict, censors: bool) -> 
         options.get("short_busy"),
         Ticks(measurement.get("sampled", 0.0), duration=measurement.get("sampled_duration")),
         measurement.get("noise_on", "lengths"),
-        "cycle" in result.counts,
+        bool(result.counts.keys() & {"cycle", "bin"}),
     )
     noise, strays = Noise() if values.get("noise") else None, None
     if model.edge and measurement["strays"]:

@@ -65,6 +65,7 @@ def _data_warnings(facts: Facts) -> list[str]:
         )
     if p_value is None:
         few = "moments" if request.method == "moments" else "distinct lengths"
+        few = "bins" if request.is_binned else few
         untestable = request.vary and (request.rate_varies or request.truncation)
         cause = "Too much varies at once" if untestable else f"There are too few {few}"
         remarks.append(f"{cause} to test the fit.")
@@ -115,7 +116,8 @@ def _rate_warnings(fit: PreparedFit, estimates: Estimates) -> list[str]:
         )
     if (change := change_within_periods(fit)) > MAX_CHANGE:
         remarks.append(
-            f"The rate changes by about {math.expm1(change):.0%} within one busy period, and the "
+            f"The rate changes by about {math.expm1(change):.0%} within one "
+            f"{'bin' if request.is_binned else 'busy period'}, and the "
             "likelihood takes it as constant there. The estimates may be biased."
         )
     return remarks

@@ -116,6 +116,20 @@ class FitResult(Findings):
             raise InputError("only a fit with `vary`, or `fit_many`, has a row for each record")
         return RecordTable.of_groups(self).to_frame()
 
+    def bin_rates(self) -> "pandas.DataFrame":
+        """The true rate in each bin, from that bin's own count and the fitted dead time.
+
+        Returns:
+            The columns of `bins.csv`: each bin's start, width and count, and its rate with an sd
+            and a 95% interval. They are indexed by the bins' numbers, or their records' labels.
+
+        Raises:
+            InputError: If the data was not counts per bin, or only the JSON was loaded.
+        """
+        if "bins" not in self._curve_draws:
+            raise InputError("only a whole result of a fit to counts per bin has their rates")
+        return RecordTable.of_bins(self).to_frame()
+
     def to_arviz(self) -> Any:
         """The draws for ArviZ.
 
@@ -128,7 +142,8 @@ class FitResult(Findings):
         """Write result.json, posterior.nc, report.html and fit.png. `load_result` reads them.
 
         With `vary`, it also writes results.csv and records.png; with `populations`,
-        populations.png; and for a trace that a threshold cut, plateau.png.
+        populations.png; for a trace that a threshold cut, plateau.png; and for counts per bin,
+        bins.csv.
 
         Args:
             folder: Where to write them. It is made if need be.

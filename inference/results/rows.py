@@ -17,10 +17,11 @@ from ..data.rows import Rows
 from ..estimate.checks.clues import Clues
 from ..estimate.checks.verdict import WEIGHTS
 from ..estimate.classical import classical_rows, finite_estimates, slope_floor
-from ..estimate.intervals.estimates import DERIVED, known_estimates
+from ..estimate.intervals.estimates import DERIVED, known_estimates, with_counted_rate
 from ..estimate.outputs import Estimate
 from ..estimate.sharing import Shared
 from .assembly import fields_of, parameter_names, unidentified_of, with_fixed
+from .counter_faults import SUSPECT
 from .facts import Facts, Lengths, stray_place
 from .remarks import warnings_of
 from .report.records import Block
@@ -76,6 +77,7 @@ class CohortResults:
         cohort, fitted, request = self._cohort, self._fitted, self._cohort.request
         mode = request.fixed | dict(zip(cohort.parameters, fitted.values.T, strict=True))
         is_plain = (fitted.p_values[:, 0] >= POOR_FIT) & ~(fitted.p_values < POOR_FIT).any(1)
+        is_plain &= ~(cohort.request.is_recorded & (fitted.p_values[:, -1] < SUSPECT))
         is_plain &= ~(fitted.unidentified.any(1) | (fitted.strays > 0))
         is_plain &= ~(Clues._make(fitted.clues.T).has_any() | cohort.pilot.noise_is_absurd(mode))
         return is_plain & (not (request.priors or request.has_two_rates))
@@ -97,7 +99,8 @@ class CohortResults:
             self._lengths(row, one),
             (*cohort.records.notes(self.index[row]), *cohort.notes),
             cohort.request.fixed | dict(zip(cohort.parameters, one.values, strict=True)),
-            known_estimates(cohort.request, rows) | shared.estimates,
+            with_counted_rate(known_estimates(cohort.request, rows), self._counted(row))
+            | shared.estimates,
             [*(name for name, is_doubted in doubted if is_doubted), *shared.unidentified],
             int(one.strays),
             None if math.isnan(p_value) else p_value,
@@ -106,10 +109,21 @@ class CohortResults:
             diagnostics,
             shared.converged,
             stray_place=stray_place(cohort.records.record(self.index[row])) if one.strays else "",
+            cycles=lambda: (
+                self._column(row, "cycle", -np.inf) if cohort.request.is_recorded else None
+            ),
             classical=lambda: finite_estimates(
                 {name: own[row] for name, own in self._classical.items()}
             ),
         )
+
+    def _counted(self, row: int) -> float:
+        """Return the rate at which a counter's record has pulses, or 0 for other data."""
+        if not self._cohort.request.is_recorded:
+            return 0.0
+        own = slice(*self._measured.offsets["cycle"][self.index[row] :][:2])
+        lengths, censored, _, _ = self._measured.series["cycle"]
+        return float(np.sum(~censored[own]) / lengths[own].sum())
 
     @cached_property
     def _classical(self) -> dict[str, np.ndarray]:

@@ -5,6 +5,8 @@ import math
 from ..data.timeline import timeline_of
 from ..estimate.modes.hierarchy import MIN_RECORDS
 from ..models.priors import prior_extremes, prior_range
+from .bins import bin_warnings
+from .counter_faults import counter_fault
 from .facts import Facts
 from .report.text import POOR_FIT, digits
 
@@ -18,7 +20,16 @@ def symptoms(facts: Facts) -> list[str]:
     rejected = facts.p_value is not None and facts.p_value < POOR_FIT
     # These make periods seem to drift or to depend on each other as well.
     causes = [_short_records(facts), _dead_time(facts, rejected), _tiny_gaps(facts, rejected)]
-    causes.append(_lost_signals(facts, rejected))
+    causes += [_lost_signals(facts, rejected), _cut_rows(facts)]
+    if facts.request.is_binned:
+        return [
+            *bin_warnings(facts),
+            *filter(None, [_drift(facts) or _dependence(facts)]),
+            *_at_priors_edges(facts),
+        ]
+    # A rate that drifts makes the hazard fall, as afterpulses do.
+    if facts.request.is_recorded and not (_drift(facts) or _dependence(facts)):
+        causes.append(counter_fault(facts, rejected))
     if not any(causes):
         causes = [_drift(facts) or _dependence(facts), _pixels(facts) or _gap_slope(facts)]
     return [cause for cause in causes if cause] + _at_priors_edges(facts)
@@ -34,6 +45,15 @@ def _short_records(facts: Facts) -> str | None:
     return (
         "The records are short, and their long periods seem to be missing, which biases the "
         f"estimates by roughly {facts.clues.short_records:.1%}. {remedy}"
+    )
+
+
+def _cut_rows(facts: Facts) -> str | None:
+    if not (column := facts.request.periods.recording.cycle_column):
+        return None
+    return (
+        f"The column {column} holds times between events that are shorter than those between the "
+        f"rows, so rows seem to have been cut and the rate is too low. Give --cycle {column}."
     )
 
 

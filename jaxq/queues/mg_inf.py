@@ -142,7 +142,7 @@ class Ferreira(PoissonArrivals):
     """
 
     rate: Array
-    load: Array
+    load: Array = None  # type: ignore[assignment]  # a field, in the place of the property
     beta: Array
 
     def __init__(self, rate: ArrayLike, load: ArrayLike, beta: ArrayLike) -> None:

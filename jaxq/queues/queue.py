@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 
 from ..laws.formula import Formula
 from ..laws.law import Law
-from ..numerics.batching import Block, Shape, batch_shape_of, map_keys
+from ..numerics.batching import Block, Shape, batch_shape_of, map_batch, map_keys
+from ..numerics.forward import forward_mode
 from ..numerics.stream import seed_from
 from ..numerics.tracing import is_concrete
 from ..simulation.lanes import Work, work_of
@@ -22,6 +23,7 @@ from ..simulation.tiles import simulate
 from ..simulation.trace import Customers, TiedCustomers, Trace
 from ..simulation.trend import Trend
 from .checks import check_broadcast, checked, whole_number
+from .describing import described
 
 MOST_CUSTOMERS = 1_000_000
 # The method that gives the law of each kind of measurement.
@@ -35,6 +37,17 @@ class Queue(eqx.Module):
     def batch_shape(self) -> Shape:
         """The shape to which the parameters broadcast."""
         return batch_shape_of(self._simulator())
+
+    @property
+    def load(self) -> Array:
+        """The work that arrives in a unit of time. Where customers wait, it is that per server.
+
+        A queue with a waiting line is stable below 1.
+        """
+        return _load(self._simulator()) * jnp.where(self._valid(), 1.0, jnp.nan)
+
+    def __repr__(self) -> str:
+        return described(self)
 
     def busy_period(self) -> Law:
         """The time for which the system stays busy.
@@ -165,6 +178,11 @@ class Queue(eqx.Module):
             f"{type(self).__name__} has no formula for the {quantity}; "
             f"use simulate(key, periods){remedy}"
         )
+
+
+@jax.jit
+def _load(simulator: Simulator) -> Array:
+    return map_batch(lambda one: forward_mode(lambda own: own.load, one), simulator)
 
 
 @jax.jit

@@ -53,11 +53,6 @@ class OneServer(Queue):
     tolerance: eqx.AbstractVar[float]
     solver: eqx.AbstractVar[str]
 
-    @property
-    def load(self) -> Array:
-        """The mean work of a batch over the mean gap. The queue is stable below 1."""
-        return _load(self._simulator()) * jnp.where(self._valid(), 1.0, jnp.nan)
-
     def waiting_time(self, of: str = "customer") -> Law:
         """The stationary law of the time from arrival to the start of service.
 
@@ -362,14 +357,6 @@ def _possible(queue: SingleServer) -> Array:
 @jax.jit
 def _rate(gaps: Input) -> Array:
     return map_batch(lambda one: forward_mode(lambda one: 1 / one.moments(1)[1], one), gaps)
-
-
-@jax.jit
-def _load(queue: SingleServer) -> Array:
-    def load(one: SingleServer) -> Array:
-        return one.sizes.mean * one.service.moments(1)[1] / one.gaps.moments(1)[1]
-
-    return map_batch(lambda one: forward_mode(load, one), queue)
 
 
 @functools.partial(jax.jit, static_argnums=1)

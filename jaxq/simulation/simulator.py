@@ -69,6 +69,15 @@ class Simulator(eqx.Module):
         """The laws that make up a busy period's work."""
         return [self.service]
 
+    @property
+    def arrival_rate(self) -> Array:
+        """The mean number of customers who come in a unit of time."""
+        return 1 / self.gaps.moments(1)[1]
+
+    @property
+    def load(self) -> Array:
+        return self.arrival_rate * self.service.moments(1)[1]
+
     def shortest(self) -> Array:
         """No busy period is shorter."""
         return sum((law.bounds()[0] for law in self.lengths), jnp.zeros(()))

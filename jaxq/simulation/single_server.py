@@ -24,6 +24,10 @@ class SingleServer(Simulator):
     def remembers(self) -> list[str]:
         return ["departure", "room", "customers", *([] if self.sizes.single else ["pending"])]
 
+    @property
+    def arrival_rate(self) -> Array:
+        return self.sizes.mean * super().arrival_rate
+
     def blind_spots(self) -> Array:
         return super().blind_spots() + unknown_derivative(*self.sizes.unused()).sum()
 

@@ -71,6 +71,11 @@ def log_normal(rate, scale, **solver):
     return jaxq.MG1(rate, dist.LogNormal(-0.2, scale), **solver)
 
 
+def afterpulsing(rate, duration, chance, time, **others):
+    return jaxq.Counter(rate, duration, afterpulse_chance=chance, afterpulse_time=time, **others)
+
+
+SLOW = {"slow_afterpulse_chance": 0.1, "slow_afterpulse_time": 2.0}
 NUMERICAL = 1e-7
 CASES = {
     "MDInf busy": Case(lambda a, p: jaxq.MDInf(a, p).busy_period(), (1.7, 0.6)),
@@ -126,6 +131,16 @@ CASES = {
     "MG11 busy": Case(lambda *theta: counter(*theta).busy_period(), (1.5, 6.0, 9.0), NUMERICAL),
     "MG11 cycle": Case(lambda *theta: counter(*theta).cycle(), (1.5, 6.0, 9.0), NUMERICAL),
     "MG11 cycle, fixed": Case(lambda *theta: fixed(jaxq.MG11)(*theta).cycle(), (1.7, 0.6)),
+    "Counter cycle, afterpulses": Case(
+        lambda *theta: afterpulsing(*theta).cycle(), (0.8, 0.6, 0.2, 0.3)
+    ),
+    "Counter idle, recovery and two traps": Case(
+        lambda a, r: afterpulsing(a, 0.6, 0.2, 0.3, recovery_time=r, **SLOW).idle_period(),
+        (0.8, 0.5),
+    ),
+    "Counter cycle, extending": Case(
+        lambda a, p, q: jaxq.Counter(a, p, extending_chance=q).cycle(), (1.7, 0.6, 0.4)
+    ),
     "grid: MG11 busy": on_grids(counter, "busy_period", 1.5, 6.0, 9.0),
     "grid: MG11 cycle": on_grids(counter, "cycle", 1.5, 6.0, 9.0),
     "grid: GIDInf cycle": on_grids(poisson_gaps, "cycle", 1.7, 0.6),

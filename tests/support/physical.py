@@ -3,6 +3,9 @@
 Each starts from arrivals on a clock, and gives the columns of a file.
 """
 
+import heapq
+import math
+
 import numpy as np
 from plain import lengths
 
@@ -82,3 +85,43 @@ def frames(starts, ends, width, count, keep_cut):
 def as_columns(starts, ends):
     starts, ends = blobs(starts, ends)
     return {"start": starts.round(9), "end": (starts.round(9) + (ends - starts).round(9))}
+
+
+def pulses(rng, times, dead_time, traps=(), recovery=0.0, extending=0.0, remembers=False):
+    """The pulses that a counter records of events at these times, followed one by one.
+
+    A trap is a chance and a time scale. Each pulse fills it with a Poisson number of carriers,
+    which are released after the dead time. Unless it `remembers`, the next pulse empties it.
+    """
+    recorded, waiting, ready = [], [], -np.inf
+    levels, index = rng.uniform(size=len(times)).tolist(), 0
+    times = [*times.tolist(), np.inf]
+    while index < len(levels):
+        if waiting and waiting[0] < times[index]:
+            time = heapq.heappop(waiting)
+            is_seen = time >= ready
+        else:
+            time, level, index = times[index], levels[index], index + 1
+            is_seen = time >= ready and (
+                not recovery or level > math.exp((ready - time) / recovery)
+            )
+            if time < ready and level < extending:
+                ready = time + dead_time
+        if is_seen:
+            recorded.append(time)
+            ready, waiting = time + dead_time, waiting if remembers else []
+            for chance, scale in traps:
+                for _ in range(rng.poisson(-math.log1p(-chance))):
+                    heapq.heappush(waiting, ready + rng.exponential(scale))
+    return np.array(recorded)
+
+
+def counts_per_bin(tags, width, count, dead=None):
+    """Bins from 0. With the starts and ends of the `dead` periods, also each bin's live time."""
+    edges = width * np.arange(count + 1)
+    columns = {"time": edges[:-1], "counts": np.histogram(tags, edges)[0]}
+    if dead is None:
+        return columns
+    corners = np.column_stack(dead).ravel()
+    total = np.append(0, np.repeat(np.cumsum(dead[1] - dead[0]), 2)[:-1])
+    return columns | {"live_time": (width - np.diff(np.interp(edges, corners, total))).clip(0)}

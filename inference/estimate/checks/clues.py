@@ -36,6 +36,8 @@ class Clues(NamedTuple):
 def clues_of(fit: PreparedFit) -> Clues:
     """Look for the signs in the data of one fit."""
     request, raw = fit.request, {}
+    if request.is_binned:
+        return Clues()
     for kind in request.periods._kinds:
         series = request.periods._series(kind)
         raw[kind] = Rows.of(kind, series.lengths[None], series.censored[None])

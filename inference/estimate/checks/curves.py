@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...data.column import Column
+from ...data.hazard import Hazard
 from ...data.resolution import kaplan_meier, lynden_bell
 from ...likelihood.simulated import Smoothed
 from ...runtime.batching import gather
@@ -15,6 +16,18 @@ async def fitted_curves(fit: PreparedFit) -> dict[str, Curves]:
     columns = fit.measurement.columns
     curves = await gather(_curves(fit, column) for column in columns.values())
     return dict(zip(columns, curves, strict=True))
+
+
+async def hazard_curve(fit: PreparedFit) -> dict[str, np.ndarray]:
+    """Return the arrays of a counter's hazard, as measured and as fitted; or none."""
+    column = fit.measurement.columns.get("cycle")
+    if not (column and (hazard := Hazard.of(column))):
+        return {}
+    ends = column.beyond(hazard.start + hazard.edges)
+    log_sf = (await log_cells(fit.observation, fit.measurement.start, "cycle", ends))[0]
+    found = {"start": np.array([hazard.start]), "fitted": -np.diff(log_sf) / np.diff(hazard.edges)}
+    found |= {"edges": hazard.edges, "counts": hazard.counts, "exposures": hazard.exposures}
+    return {f"hazard_{name}": own for name, own in found.items()}
 
 
 async def _curves(fit: PreparedFit, column: Column) -> Curves:

@@ -36,6 +36,7 @@ LEAST_PULL = 0.3
 # The blobs' share of the information on the rate counts as at least this, since the curvature at
 # the mode is only known to a tenth or so.
 LEAST_OTHER_SHARE = 0.2
+EARLY_SCALES = np.array([0.04, 0.2, 0.7])  # in mean waits for an event
 
 
 async def check_fit(fit: PreparedFit) -> float | None:
@@ -64,6 +65,8 @@ async def check_lengths(fit: PreparedFit) -> dict[str, float]:
             and not (fit.request.vary or fit.flexible)
         ):
             found["slope"] = slope_p_value(*pairs["idle"])
+        if "cycle" in pairs and fit.request.edge and not fit.request.vary:
+            found["slope"] = early_hazard_p_value(*pairs["cycle"])
         apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
         least = 2 * LEAST_PULL if fit.flexible else LEAST_PULL
         blocks = [list(pairs.values()), *apart]
@@ -99,7 +102,11 @@ def _fills_last_bin(ties: Any, in_last_bin: Any) -> Any:
 def _edges(fit: PreparedFit, column: Column) -> np.ndarray:
     """If an atom lies in the last bin, another follows however empty, so its share is tested."""
     edges, (values, weights) = _usual_edges(column), column.lengths
-    atom = values[weights.argmax()]
+    atom, at = values[weights.argmax()], fit.measurement.start
+    if column.kind == "busy" and fit.request.noise_source == "diameters" and "noise" in at:
+        # Diameters need not be normal, and the rate depends only on how many blobs are lone.
+        lone = at["duration"] + max(3 * at["noise"], fit.request.thresholds.get("idle", 0) / 2)
+        return edges if lone > edges[-2] else np.append(edges[0], edges[1:][edges[1:] > lone])
     if atom < edges[-2] or not _fills_last_bin(weights.max(), weights[values > edges[-2]].sum()):
         return edges
     if not (fit.request.edge and column.kind == "busy") or column.edges is not None:
@@ -254,6 +261,26 @@ def slope_p_value(gaps: LifeTable, log_sf: np.ndarray) -> np.ndarray:
     squares, turn = np.linalg.eigh(pulls @ pulls.mT)
     score = (residuals[..., :1, :] @ pulls.mT @ turn)[..., 0, -1]
     return hausman_p_value(score**2 / squares[..., -1], squares[..., -1])
+
+
+def early_hazard_p_value(cycles: LifeTable, log_sf: np.ndarray) -> np.ndarray:
+    """Test a counter's fitted rate against the slope of its long cycles.
+
+    It is the score test for a hazard that decays to the fitted one, on each of a few time scales.
+    The arguments are as for `slope_p_value`.
+    """
+    residuals = np.nan_to_num(cycles.residuals(log_sf))
+    size, pulls = residuals.shape[-1], slopes(residuals, PROBE, -2)
+    squares, turn = np.linalg.eigh(pulls @ pulls.mT)
+    fitted = (
+        turn.mT @ pulls / np.sqrt(np.where(squares > LEAST_PULL**2, squares, np.inf))[..., None]
+    )
+    waits = np.concatenate([0 * log_sf[..., :1, :1], -log_sf[..., :1, : size - 1]], -1)
+    shapes = np.sqrt(cycles.ended[..., None, :-1]) * np.exp(-waits / EARLY_SCALES[:, None])
+    shapes = shapes - shapes @ fitted.mT @ fitted
+    scores = np.sum(shapes * residuals[..., :1, :], -1) ** 2 / np.sum(shapes**2, -1)
+    # The scales overlap, so that they count as about two tests.
+    return smallest_of(chdtrc(1, scores.max(-1)), 2)
 
 
 def hausman_p_value(square: Any, gaps_share: Any) -> np.ndarray:

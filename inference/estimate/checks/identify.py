@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.priors import CHANCES
 from ...models.space import Space
 from ...runtime.batching import Kernel
 from ..modes.search import Mode, slopes
@@ -25,8 +26,11 @@ class Doubts(NamedTuple):
 
 async def find_doubts(fit: PreparedFit) -> Doubts:
     """By the Fisher information, which is singular all along a ridge, however that bends."""
-    whole, vague = fit.pooled or fit, []
-    if fit.flexible:  # whose search has no Fisher information
+    # Bins are not fitted with a constant rate first, since their scatter would mislead.
+    whole, vague = fit if fit.request.is_binned else fit.pooled or fit, []
+    if fit.flexible or (
+        fit.request.is_binned and fit.request.vary
+    ):  # whose search has no Fisher information
         pairs = zip(fit.space.scales, fit.mode.sd, strict=False)
         vague = [name for (name, scale), sd in pairs if sd > (0.6 if scale == "real" else 1)]
         vague = [
@@ -92,7 +96,7 @@ def _natural(space: Space, points: np.ndarray) -> dict[str, np.ndarray]:
     for name in space.model.parameters:
         if name in space.fixed:
             continue
-        if name in space.model.simplex:
+        if name in (*space.model.simplex, *CHANCES):
             natural[name] = 2 * values[name]
         elif scales[name] == "share" or space.model.limits(name, values, np):
             natural[name] = values[name] / np.mean(

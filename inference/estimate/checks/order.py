@@ -202,8 +202,9 @@ def _lag(products: np.ndarray, are_pairs: np.ndarray, variance: Any) -> np.ndarr
 
 def _dependence(request: Request, noisy: bool, lags: list, cross_lags: list) -> Any:
     """Join the correlations within each kind, and those between the kinds, in one p-value."""
-    if request.is_recorded and (request.ticks.step or noisy):
-        lags = [np.maximum(lag, 0.0) * np.sqrt(2) for lag in lags]  # two cycles share a tag's error
+    if request.is_recorded and (request.ticks.step or noisy or request.is_binned):
+        # Two cycles share a tag's error, and two bins a dead time.
+        lags = [np.maximum(lag, 0.0) * np.sqrt(2) for lag in lags]
     every = np.array(lags + cross_lags)
     count = np.sum(~np.isnan(every), 0)
     return np.where(count, chdtrc(count, np.nansum(every**2, 0)), np.nan)

@@ -72,7 +72,7 @@ def rough_rates(design: Design, usual: float) -> tuple[np.ndarray, ...]:
     bins = np.arange(design.times.size) * BINS // design.times.size
     times = np.bincount(bins, design.times, BINS) / np.bincount(bins, minlength=BINS)
     of_row, live = bins[design.time_of_row], design.live
-    counts = np.bincount(of_row[design.row_of_period[live.period]], minlength=BINS) + 1
+    counts = np.bincount(of_row[design.row_of_period[live.period]], live.events, BINS) + 1
     exposure = np.bincount(of_row, live.by_row, BINS)
     ratios = counts / (exposure * counts.sum() / max(exposure.sum(), 1e-300) + 1)
     known = np.isfinite(times)

@@ -38,6 +38,12 @@ class Smoothing(NamedTuple):
         return Frame.of(self.quadratic, self.quadratic.picks @ self.mode.centre)
 
     @property
+    def freedom(self) -> float:
+        """The effective number of the coefficients that have an unknown roughness."""
+        spent = np.diag(self.mode.scale @ self.mode.scale.T @ self.quadratic.curvature)
+        return float(spent @ self.quadratic.masks.sum(0))
+
+    @property
     def unit_mode(self) -> Mode:
         """In the frame's coordinates."""
         means = self.chances @ LOG_ROUGHNESS

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import numpyro.distributions as dist
 
+from ...data.bins import bin_design
 from ...data.cells import Capacity
 from ...data.columns import Columns, usable
 from ...data.design import Design, make_design
@@ -20,6 +21,7 @@ from ...likelihood.varying import VaryingProblem, VaryingRate
 from ...models import free_service
 from ...models.space import Space
 from ...runtime.batching import Kernel, gather
+from ..modes.binned import bin_problem
 from ..modes.evaluate import evaluations
 from ..modes.exact import MAX_SHIFT, instrument_for, possible_shift
 from ..modes.hierarchy import SPREAD_SCALE
@@ -42,13 +44,16 @@ async def fit_flexibly(
     measurement = plain.measurement if plain else _free_form(request, columns)
     instrument, design, rate = instrument_for(request, measurement), None, None
     if request.rate_varies:
-        design = make_design(request, _dead_time(request, measurement))
+        dead_time = _dead_time(request, measurement)
+        design = bin_design(request) if request.is_binned else make_design(request, dead_time)
         rate = varying_rate(request, design)
     space, start = _space(request, measurement, design, rate)
     v, failures = space.coordinates(space.with_zeros(start)), list(plain.failures if plain else [])
     for nodes in NODES[max(instrument.is_cheap, _too_few(design)) :]:
         problem: Problem
-        if design and rate:
+        if request.is_binned:
+            problem = bin_problem(request, design, rate)
+        elif design and rate:
             problem = varying_problem(request, measurement.columns, instrument, design, rate, nodes)
         else:
             problem = _constant_problem(request, measurement.columns, instrument)
@@ -83,6 +88,8 @@ async def fit_flexibly(
         pooled=plain and (plain.pooled or plain),
         flexible=Flexible(smoothing, design, rate),
     ).moved(smoothing.mode)
+    if request.is_binned:
+        return fit
     if design and rate:
         return replace(fit, observation=_mixture(fit, period_rates(fit)))
     shift = await possible_shift(fit)
@@ -103,7 +110,7 @@ async def _compile_ahead(posterior: Posterior, v: np.ndarray, problem: Problem) 
     calls, values = slope_calls(posterior, v[None]), posterior.space.at(v)
     if isinstance(problem, VaryingProblem):
         calls.append(_rows(problem, values))
-    else:
+    elif isinstance(problem, CellProblem):
         calls += [evaluations(part, values)[0] for part in problem.parts()]
     await gather(call.only_compile() for call in calls)
 

@@ -14,8 +14,11 @@ from ...likelihood.varying import VaryingProblem, VaryingRate, Weights
 WIDEST_EFFECT = 2.0  # the sd of the prior on a term's sd
 
 
-def _padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """To a few sizes, so that records share compilations. By default it repeats the last row."""
+def padded_rows(values: np.ndarray, fill: float | None = None) -> np.ndarray:
+    """Pad to one of a few sizes, so that records share compilations.
+
+    The last row is repeated, or with a `fill` there are zeros.
+    """
     size = len(values)
     unit = max(1 << max(size.bit_length() - 2, 0), 16)
     widths = [(0, -size % unit)] + [(0, 0)] * (values.ndim - 1)
@@ -25,11 +28,11 @@ def _padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
 def varying_rate(request: Request, design: Design) -> VaryingRate:
     own = next((trend for trend in request.trends if trend.function), None)
     return VaryingRate(
-        _padded(design.times),
-        _padded(design.shares, 0),
-        {name: _padded(basis) for name, basis in design.bases.items()},
-        _padded(design.time_of_row),
-        {name: _padded(values) for name, values in design.covariates.items()},
+        padded_rows(design.times),
+        padded_rows(design.shares, 0),
+        {name: padded_rows(basis) for name, basis in design.bases.items()},
+        padded_rows(design.time_of_row),
+        {name: padded_rows(values) for name, values in design.covariates.items()},
         own.function if own else None,
         tuple(own.parameters([*request.fixed, *request.priors]) if own else ()),
     )
@@ -73,9 +76,9 @@ def varying_problem(
             np.bincount(row * first + cell, weight, count * first).reshape(count, first)
         )
     else:
-        weights = Weights(_padded(weight, 0), _padded(row), _padded(cell))
+        weights = Weights(padded_rows(weight, 0), padded_rows(row), padded_rows(cell))
     counts = np.bincount(design.row_of_period, minlength=count).astype(float)
-    records = _padded(design.record_of_row)
+    records = padded_rows(design.record_of_row)
     return VaryingProblem(
         instrument, padded, weights, rate, counts, records, int(records.max()) + 1, nodes
     )

@@ -97,7 +97,8 @@ def scalar_quantities(fit: PreparedFit, values: dict[str, Any], count: int) -> Q
     if not design.covariates:  # as the table's rate is
         mean = np.exp(rate.log_trend(values, np)) @ rate.shares
         found[LOAD] = model.traffic(values | {"rate": mean})[1]
-    if not (request.vary or request.truncation or "busy" in request.thresholds):
+    is_whole = not (request.truncation or request.periods.recording.has_cuts)
+    if is_whole and not (request.vary or "busy" in request.thresholds):
         found[EVENTS] = arrivals * design.exposure.sum()
     if sums[1].any():
         found |= counter_quantities(request, values | {"rate": sums[0]}, sums[1] / sums[0])

@@ -14,7 +14,7 @@ from ...data.measurement_models import MeasurementModel
 from ...data.request import Request
 from ...models.model import Model, Values
 from ...models.space import Space
-from ...periods import KINDS, LENGTHS
+from ...periods import KINDS, LENGTHS, Periods
 from ...runtime.batching import Kernel
 from ..modes.search import Mode, slopes
 from ..outputs import Estimate
@@ -26,7 +26,7 @@ SCORES, WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 STEP = 1e-3  # sd, of a difference
 DERIVED = "derived "
 LOAD, EVENTS = f"{DERIVED}load", f"{DERIVED}events"
-OTHER_RATE = f"{DERIVED}other_rate"
+OTHER_RATE, RECORDED_RATE = f"{DERIVED}other_rate", f"{DERIVED}recorded_rate"
 Estimates = dict[str, Estimate]
 
 
@@ -143,15 +143,22 @@ def counter_quantities(request: Request, values: Values, share: Any = None) -> d
 
 
 def counter_kind(request: Request) -> str:
-    return "two rates" if request.has_two_rates else "one rate" * request.is_recorded
+    return (
+        "two rates"
+        if request.has_two_rates
+        else "one rate" * (request.is_recorded and request.has_main)
+    )
 
 
 def _of_counter(model: Model, values: Values, counter: str, share: Any) -> dict[str, Any]:
-    share = model.recorded_share(values) if share is None else share
-    if share is None:
-        return {}
     arrivals, load = model.traffic(values)
-    found = {f"{DERIVED}recorded_rate": arrivals * share, f"{DERIVED}share_lost": 1 - share}
+    if share is not None:
+        recorded = arrivals * share
+    elif (share := model.recorded_share(values)) is not None:
+        recorded = model.recorded_rate(values)
+    else:
+        return {}
+    found = {RECORDED_RATE: recorded, f"{DERIVED}share_lost": 1 - share}
     return found | {OTHER_RATE: arrivals * mirror(load)} if counter == "two rates" else found
 
 
@@ -163,6 +170,21 @@ def known_estimates(request: Request, rows: Mapping[str, Any]) -> Estimates:
     if EVENTS in estimates and not estimates[EVENTS].estimate:
         del estimates[EVENTS]
     return {name: estimates[name] for name in (LOAD, *estimates) if name in estimates}
+
+
+def with_counted_rate(estimates: Estimates, counted: float) -> Estimates:
+    """Move the recorded rate to what was `counted`, which is right even where the model is not."""
+    if not (counted and (fitted := estimates.get(RECORDED_RATE))):
+        return estimates
+    moved = (counted / fitted.estimate * one for one in (fitted.sd, fitted.low, fitted.high))
+    return estimates | {RECORDED_RATE: Estimate(counted, *moved)}
+
+
+def counted_rate(periods: Periods) -> float:
+    """Return the pulses that a counter recorded in a unit of time, or 0 for other data."""
+    events = periods.recording.events
+    count = np.sum(~periods.cycle_censored if events is None else events)
+    return float(count / periods.cycle.sum()) if count else 0.0
 
 
 def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates) -> Estimates:
@@ -193,7 +215,7 @@ def _exposure(request: Request) -> Exposure:
 def exposure_of(request: Request, counts: Values, totals: Values) -> Exposure:
     """Find the exposure from each kind's count and total length, which may be arrays of records."""
     if request.is_recorded and not request.vary:
-        return Exposure(totals["cycle"])
+        return Exposure(0.0 if request.periods.recording.has_cuts else totals["cycle"])
     busy, idle = (totals.get(kind, 0.0) for kind in KINDS)
     if not np.any(busy) or request.truncation or request.vary or "busy" in request.thresholds:
         return Exposure()

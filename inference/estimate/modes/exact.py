@@ -48,9 +48,8 @@ def instrument_for(
         noise = Noise(bool(_uses_closed_form(request, measurement)))
     if model.edge and not request.is_recorded:
         strays = Strays(measurement.stray_share, measurement.stray_top)
-    longest = longest or max(
-        column.longest for kind, column in measurement.columns.items() if kind != "customers"
-    )
+    lengths = (column for kind, column in measurement.columns.items() if kind != "customers")
+    longest = longest or max((column.longest for column in lengths), default=1.0)
     instrument = make_instrument(model, request.setup, noise, strays, 2 * longest)
     return replace(instrument, tolerance=TOLERANCES[measurement.refinements])
 

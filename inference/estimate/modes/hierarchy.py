@@ -21,6 +21,7 @@ from ...models.model import Values
 from ...runtime.batching import Kernel, gather
 from ..outputs import Estimate
 from ..prepared import PreparedFit
+from .binned import rough_rate_ranges
 from .search import Mode, fisher_scoring, newton_refine, slopes
 from .starts import space_of
 
@@ -50,11 +51,18 @@ def cells_by_record(fit: PreparedFit, observation: Observation, fineness: int = 
     return CellProblem(observation, cells)
 
 
+def by_record(pooled: PreparedFit, fineness: int = 1) -> Problem:
+    """Return the likelihood with the records kept apart."""
+    if pooled.request.is_binned:
+        return pooled.posterior.problem
+    return cells_by_record(pooled, pooled.observation, fineness)
+
+
 async def let_vary(pooled: PreparedFit) -> PreparedFit:
     """Let the parameter that the request names vary between the records."""
     request, name = pooled.request, str(pooled.request.vary)
-    records = cells_by_record(pooled, pooled.observation)
-    if (count := len(records.weights)) < MIN_RECORDS:
+    records = by_record(pooled)
+    if (count := len(request.periods._group_runs()[0])) < MIN_RECORDS:
         raise request.error(f"--vary needs at least {MIN_RECORDS} records, got {count}")
     if count < MIN_RECORDS * request.populations:
         raise request.error(
@@ -63,6 +71,8 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
     if name not in pooled.space.names:
         raise request.error(f"these periods say nothing of the {name}, so it cannot vary")
     fit = await fit_hierarchy(pooled, records, (name,), around(pooled, (name,), count))
+    if not isinstance(records, CellProblem):
+        return fit
     at, floors = (
         fit.measurement.start,
         {kind: own.floor for kind, own in fit.measurement.columns.items()},
@@ -75,7 +85,10 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
 def around(pooled: PreparedFit, names: tuple[str, ...], count: int) -> np.ndarray:
     """Return first ranges of the logarithms, of the shape (records, low and high, parameters)."""
     logs = np.log([pooled.measurement.start[name] for name in names])
-    return np.tile(logs + FIRST_REACH * np.array([[-1], [1]]), (count, 1, 1))
+    ranges = np.tile(logs + FIRST_REACH * np.array([[-1], [1]]), (count, 1, 1))
+    if pooled.request.is_binned and "rate" in names:
+        ranges[..., names.index("rate")] = rough_rate_ranges(pooled)
+    return ranges
 
 
 async def fit_hierarchy(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...data.measurement_models import MeasurementModel, rough_parameters
 from ...data.request import Request
-from ...models.space import Space, allowed_range, make_space
+from ...models.space import Counted, Space, allowed_range, make_space
 from ...runtime.batching import gather
 from .search import Mode
 
@@ -28,7 +28,10 @@ def space_of(
 ) -> Space:
     """Default priors lie around `rough` values, by default from the data, and `more` of them."""
     model, start, edge = request.model, measurement.start, request.model.edge
-    rough = (rough or rough_parameters(request, measurement.columns)) | (more or {})
+    rough = rough or (
+        start if request.is_binned else rough_parameters(request, measurement.columns)
+    )
+    rough = rough | (more or {})
     rough = {name: rough.get(name, value) for name, value in start.items()}
     for name in measurement.pinned.keys() & request.priors.keys():
         allowed_range(model, name, request.priors[name], measurement.pinned[name])
@@ -42,6 +45,13 @@ def space_of(
     odds = heavy and bool(model.busy_only) and not request.periods.counts["idle"]
     odds &= not request.is_recorded
     loading = ["rate"] if request.has_two_rates and "rate" not in request.priors else model.loading
+    counted = None
+    if request.is_binned and request.periods.recording.live is None and not request.vary:
+        # Counts fix the recorded rate far better than the dead time, along a bent ridge.
+        service = next(iter(model.busy_only), "")
+        if more is None and service in ("duration", "service_mean"):
+            is_free = not {"rate", service} & {*fixed, *request.priors}
+            counted = Counted(service, request.has_two_rates) if is_free else None
     space = make_space(
         model,
         rough,
@@ -49,9 +59,10 @@ def space_of(
         request.priors,
         measurement.bounds,
         overhang,
-        loading=[] if request.vary or more is not None else loading,
+        loading=[] if request.vary or more is not None or counted else loading,
         odds=odds and not request.vary and more is None,
     )
+    space = replace(space, counted=counted)
     if not space.names and not model.has_free_service:
         raise request.error("no parameter is left to fit: all are fixed, by you or by the data")
     cut_short = any(space.limits[name][1] < measurement.bounds[name][1] for name in overhang)

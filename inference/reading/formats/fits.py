@@ -34,7 +34,11 @@ def read_fits(raw: bytes, options: Options) -> Table:
             if part.is_image:
                 return read_arrays(part.data, options, notes)
             table = read_records(part.data, options, notes, part)
-            if good and part not in good:
+            if options.binned or str(part.header.get("HDUCLAS1")).upper() == "LIGHTCURVE":
+                # A light curve has had its good times applied. By default, times are mid-bin.
+                options.binned = True
+                table.bin_layout = part.header.get("TIMEDEL"), part.header.get("TIMEPIXR", 0.5)
+            elif good and part not in good:
                 table.good_times = _good_times(table, good, _zero(part))
     return table
 
@@ -58,8 +62,8 @@ def _choose(candidates: list[Any], parts: Any, options: Options, notes: list[str
         name if name and names.count(name) == 1 else f"{name or 'HDU'} {parts.index(part)}": part
         for name, part in zip(names, candidates, strict=True)
     }
-    if options.sheet is None and "EVENTS" in titled:
-        return titled["EVENTS"]
+    if options.sheet is None and (usual := "RATE" if options.binned else "EVENTS") in titled:
+        return titled[usual]
     columns = {
         title: [""] if part.is_image else part.columns.names for title, part in titled.items()
     }

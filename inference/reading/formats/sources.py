@@ -23,6 +23,7 @@ from .hdf5 import is_hdf5, read_hdf5
 from .libraries import damage
 from .ods import read_ods
 from .parquet import read_parquet
+from .ptu import PTU_SIGNATURE, read_ptu
 from .text import plain_text
 
 MAX_LAYERS = 3
@@ -73,6 +74,8 @@ def _parse(raw: bytes, options: Options, layers: int = 0) -> Table:
         return read_xls(raw, options)
     if raw.startswith(b"SIMPLE  ="):
         return read_fits(raw, options)
+    if raw.startswith(PTU_SIGNATURE):
+        return read_ptu(raw, options)
     if is_hdf5(raw):
         return read_hdf5(raw, options)
     for (magic, start), what in UNREADABLE.items():

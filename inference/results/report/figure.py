@@ -11,8 +11,10 @@ from scipy.special import kl_div
 from ...common.colours import ATOM, DATA, LAW
 from ...common.wording import printable
 from ...estimate.outputs import Curves
+from ...periods.periods import LENGTHS
 from ..findings import Findings
 from .bands import draw_rate, draw_service
+from .counters import draw_bin_rates, draw_hazard
 from .text import digits, model_name
 
 NAMES = {
@@ -20,6 +22,7 @@ NAMES = {
     "idle": "idle period (gap)",
     "cycle": "cycle (time between records)",
     "customers": "customers served",
+    "count": "count in a bin",
 }
 MAX_IN_JOINT = 6
 
@@ -27,6 +30,8 @@ MAX_IN_JOINT = 6
 def draw_fit(result: Findings) -> Figure:
     """With no lengths to draw it shows the posterior, and with no draws either, the table."""
     if not (curves := result._curves()):
+        if "bins" in result._curve_draws:
+            return draw_alone(draw_bin_rates, result)
         return draw_joint(result) if result.draws else _draw_text(result)
     figure = _figure(len(curves), 4.8 + 3 * len(bands := _bands(result)))
     *above, below = figure.subfigures(
@@ -53,7 +58,9 @@ def draw_fit(result: Findings) -> Figure:
 
 def _bands(result: Findings) -> list[Callable[[Axes, Findings], None]]:
     pairs = [(draw_rate, result.rate_curve), (draw_service, result.service_curve)]
-    return [draw for draw, curve in pairs if curve]
+    found = [draw for draw, curve in pairs if curve]
+    own = {"hazard_edges": draw_hazard, "bins": draw_bin_rates}
+    return found + [draw for name, draw in own.items() if name in result._curve_draws]
 
 
 def draw_alone(draw: Callable[[Axes, Any], None], found: Any) -> Figure:
@@ -146,7 +153,7 @@ def _shorten_ticks(axes: Axes, which: Literal["x", "both"]) -> None:
 
 
 def _label(result: Findings, kind: str) -> str:
-    unit = f" [{printable(result.unit)[:30]}]" if result.unit and kind != "customers" else ""
+    unit = f" [{printable(result.unit)[:30]}]" if result.unit and kind in LENGTHS else ""
     return NAMES[kind] + unit
 
 

@@ -88,7 +88,7 @@ def report_html(result: Findings) -> str:
 def _figures(result: Findings) -> list[str]:
     from matplotlib.figure import Figure
 
-    from . import bands, figure, species
+    from . import bands, counters, figure, species
 
     def band(draw: Callable[..., None]) -> list[Figure]:
         drawn = Figure(layout="constrained")
@@ -98,7 +98,7 @@ def _figures(result: Findings) -> list[str]:
 
     def each_kind(draw: Callable[[Findings], Figure], height: float) -> list[Figure]:
         """A figure for each kind of period, so that a narrow screen can stack them."""
-        plain = replace(result, rate_curve=None, service_curve=None)
+        plain = replace(result, rate_curve=None, service_curve=None, _curve_draws={})
         alone = (replace(plain, _curves={kind: one}.copy) for kind, one in curves.items())
         return [_sized(draw(one), PANEL, height) for one in alone]
 
@@ -112,6 +112,15 @@ def _figures(result: Findings) -> list[str]:
     if result.populations and "free_logs" in result._curve_draws:
         caption = "The curves include each record's own error, so they should follow the histogram."
         sections.append(_section("The populations", band(species.draw_populations), caption))
+    if "hazard_edges" in result._curve_draws:
+        caption = (
+            "Afterpulses raise the hazard at first. A recovery, jitter or an extending dead time "
+            "lowers it, and several detectors in one list give it a step."
+        )
+        sections.append(_section("The hazard", band(counters.draw_hazard), caption))
+    if "bins" in result._curve_draws:
+        caption = "Each count is corrected by itself. bins.csv has the intervals."
+        sections.append(_section("The bins", band(counters.draw_bin_rates), caption))
     if result.threshold_curve:
         caption = "The rate can be trusted where it hardly depends on the threshold."
         sections.append(_section("The threshold", band(bands.draw_thresholds), caption))

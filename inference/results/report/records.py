@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from ...common.wording import printable
+from ...estimate.bin_rates import BIN_COLUMNS
 from ..findings import FORMAT, Findings
 
 if TYPE_CHECKING:
@@ -96,6 +97,18 @@ class RecordTable:
             f"population_{k}": own for k, own in enumerate(chances, 1)
         }
         return cls("record", list(result.groups), columns, [name], result.unit)
+
+    @classmethod
+    def of_bins(cls, result: Findings) -> "RecordTable":
+        """Tabulate the corrected rate of each bin. Bins are numbered from 1, or have records."""
+        kept = result._curve_draws
+        columns = dict(zip(BIN_COLUMNS, kept["bins"].T, strict=True))
+        columns["count"] = columns["count"].astype(int)
+        if "labels" in kept:
+            return cls(
+                "record", kept["labels"][kept["bin_records"]].tolist(), columns, [], result.unit
+            )
+        return cls("bin", list(map(str, range(1, len(kept["bins"]) + 1))), columns, [], result.unit)
 
     def to_frame(self) -> "pandas.DataFrame":
         import pandas

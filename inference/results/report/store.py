@@ -46,6 +46,8 @@ def save_result(result: Findings, folder: str | os.PathLike[str]) -> list[Path]:
     if result.groups:
         table = RecordTable.of_groups(result)
         files |= {"results.csv": table.to_csv().encode(), "records.png": png(table.plot())}
+    if "bins" in result._curve_draws:
+        files["bins.csv"] = RecordTable.of_bins(result).to_csv().encode()
     if "free_logs" in result._curve_draws:
         files["populations.png"] = png(draw_alone(species.draw_populations, result))
     if result.threshold_curve:
@@ -163,7 +165,7 @@ def _from_netcdf(path: Path) -> dict[str, Any]:
     _known_format(stored, path)
     curves = {
         kind: Curves(**groups[CURVES + kind])
-        for kind in ("busy", "idle", "cycle", "customers")
+        for kind in ("busy", "idle", "cycle", "customers", "count")
         if CURVES + kind in groups
     }
     rest = {"draws": groups["posterior"], "provenance": Provenance(**provenance)}

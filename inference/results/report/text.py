@@ -3,15 +3,24 @@
 import math
 import textwrap
 
-from ...common.wording import counted, counted_periods, printable
+from ...common.wording import counted, counted_periods, option_text, printable
 from ...estimate.outputs import Estimate
 from ..findings import Findings
 
 POOR_FIT = 0.01
 WIDTH = 88
 MAX_GROUPS = 20
+MODEL_OPTIONS = ("order", "batch", "warmup", "afterpulses", "recovery", "extending")
 # The quantities whose unit is that of the lengths, or its inverse.
-LENGTHS = ("duration", "noise", "service_mean", "warmup_mean")
+LENGTHS = (
+    "duration",
+    "noise",
+    "service_mean",
+    "warmup_mean",
+    "afterpulse_time",
+    "slow_afterpulse_time",
+    "recovery_time",
+)
 PER_LENGTH = (
     "rate",
     "beta",
@@ -51,8 +60,8 @@ def wrapped(remarks: list[tuple[str, str]]) -> list[str]:
 
 
 def model_name(result: Findings) -> str:
-    shape = (name for name in ("order", "batch", "warmup") if name in result.options)
-    return ", ".join([result.model, *(f"{name} {result.options[name]}" for name in shape)])
+    shape = (name for name in MODEL_OPTIONS if name in result.options)
+    return ", ".join([result.model, *(option_text(name, result.options[name]) for name in shape)])
 
 
 def title(result: Findings) -> str:

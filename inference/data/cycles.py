@@ -1,0 +1,66 @@
+"""What a fit does to a counter's cycles before it starts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.wording import counted
+from ..models.counters import FAULTS, SLOW, RealCounter
+from .column import Column
+from .hazard import Hazard
+from .request import Request
+from .resolution import find_step, tally
+from .timeline import timeline_of
+
+SECOND_SCALE = 4.0  # what a second time scale of afterpulses must add to the log-likelihood
+
+
+def without_blind_spells(request: Request) -> Request:
+    """Censor the cycles beyond `max_cycle`, which hold a spell in which the counter was blind.
+
+    Such a cycle was live for two mean waits, one on each side of the spell, and ended in one event.
+    One wait and no event tell the same of the rate.
+    """
+    periods, limit = request.periods, request.max_cycle
+    if not limit or not (periods.cycle > limit).any() or (line := timeline_of(periods)) is None:
+        return request
+    if (blind := line.length > limit).mean() > 0.2:
+        raise request.error(
+            f"{blind.mean():.0%} of the cycles are longer than --max-cycle {limit:g}; raise it"
+        )
+    line = line._replace(
+        length=np.where(blind, line.length[~blind].mean(), line.length),
+        censored=line.censored | blind,
+    )
+    note = f"Took {counted(blind.sum(), 'cycle')} longer than {limit:g} to hold blind spells."
+    return replace(request, periods=line.as_periods(periods, note))
+
+
+def with_enough_traps(request: Request) -> Request:
+    """Give afterpulses a second time scale if the hazard shows one."""
+    model, periods = request.model, request.periods
+    if not (isinstance(model, RealCounter) and model.traps == 1 and request.may_add_trap):
+        return request
+    cycles = tally(periods.cycle[~periods.cycle_censored])
+    if not (hazard := Hazard.of(Column("cycle", cycles, find_step(cycles)))):
+        return request
+    one, two = (hazard.with_faults(traps, model.recovers) for traps in (1, 2))
+    return (
+        replace(request, model=model.with_slow_trap())
+        if two.height > one.height + SECOND_SCALE
+        else request
+    )
+
+
+def faults_in_hazard(request: Request, cycles: Column) -> dict[str, float]:
+    """Return rough values of the rate and of a counter's afterpulses and recovery, if it has any."""
+    model = request.model
+    if not isinstance(model, RealCounter) or model.extends or not (hazard := Hazard.of(cycles)):
+        return {}
+    _, (rate, *means), scales = hazard.with_faults(model.traps, model.recovers)
+    found = {"rate": max(float(rate), 0.3 / hazard.mean_wait)}
+    for (chance, time), mean, scale in zip(
+        (FAULTS["afterpulses"], SLOW), means, scales, strict=False
+    ):
+        found |= {chance: float(np.clip(-np.expm1(-mean), 1e-3, 0.6)), time: float(scale)}
+    return found | ({"recovery_time": float(scales[-1])} if model.recovers else {})

@@ -1,0 +1,140 @@
+"""A counter's hazard against the time since its last pulse, and the shapes that faults give it.
+
+An ideal non-paralysable counter has a flat hazard. Each fault is a sum of a few known curves with
+weights that are not negative, so EM fits all candidates at once, with no law to compile. The best
+one gives a fit its start, and a rejected fit its likely cause.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, xlogy
+
+from .column import Column
+
+BINS, SCALES, EM_STEPS = 70, 20, 120
+SHOWN = 5  # the fewest cycles in a bin at the start
+
+
+class Shape(NamedTuple):
+    """The best hazard of one kind: its log-likelihood, the weights of its curves, and its scales."""
+
+    height: float
+    weights: np.ndarray
+    scales: tuple[float, ...]
+
+
+class Hazard(NamedTuple):
+    """Cycles in bins that widen from the shortest one on. Times count from there."""
+
+    shortest: float
+    start: float  # of the first bin
+    edges: np.ndarray
+    counts: np.ndarray
+    exposures: np.ndarray  # the time that all cycles spent in each bin
+
+    @classmethod
+    def of(cls, cycles: Column) -> "Hazard | None":
+        """Return None for a histogram, or for too few distinct lengths."""
+        values = cycles.lengths.values
+        if cycles.edges is not None or values.size < 4 * SHOWN:
+            return None
+        # On a clock, the first two ticks hold only a part of their cycles.
+        start = values[0] + 1.5 * cycles.step * (cycles.step * cycles.count > cycles.mean)
+        first, last = values[values.searchsorted(start) :][:SHOWN][-1], cycles.quantile(0.999)
+        if not start < first < last:
+            return None
+        edges = np.geomspace(first - start, last - start, BINS)
+        edges = np.unique(
+            np.append(
+                0, cycles.step * np.round(edges / cycles.step) if start > values[0] else edges
+            )
+        )
+        spent = np.zeros(edges.size)
+        for lengths, counts in (cycles.lengths, cycles.thinned_censored):
+            below = lengths.searchsorted(start + edges)
+            sums, numbers = (
+                np.append(0, own.cumsum())[below] for own in (counts * (lengths - start), counts)
+            )
+            spent += sums + edges * (counts.sum() - numbers)
+        counts = cycles.counts(start + edges)
+        return cls(float(values[0]), float(start), edges, counts, np.diff(spent).clip(1e-300))
+
+    @property
+    def mean_wait(self) -> float:
+        return float(self.exposures.sum() / self.counts.sum())
+
+    def flat(self) -> Shape:
+        return self._best(np.ones((1, 1, self.counts.size)), [()])
+
+    def with_faults(self, traps: int, recovers: bool) -> Shape:
+        """The weights are the rate and each trap's mean. The scales are the traps' and a recovery's."""
+        times = self._scales(1.5, SCALES if traps + recovers < 3 else SCALES // 2)
+        decays = -np.diff(np.exp(-self.edges / times[:, None])) / np.diff(self.edges)
+        rises = 1 - decays * times[:, None]
+        curves, scales = [], []
+        for chosen in map(list, itertools.combinations(range(times.size), traps)):
+            for recovery in range(times.size) if recovers else [None]:
+                level = np.ones(self.counts.size) if recovery is None else rises[recovery]
+                curves.append(np.vstack([level, decays[chosen]]))
+                scales.append((*times[chosen], *([] if recovery is None else [times[recovery]])))
+        return self._best(np.array(curves), scales)
+
+    def with_jitter(self) -> Shape:
+        """The hazard rises as a normal distribution function. The scale is its sd."""
+        sds, lag = np.meshgrid(self._scales(0.3, 2 * SCALES), [1.5, 2.0, 2.5, 3.0, 3.5, 4.0])
+        rises = ndtr(self._middles / sds.reshape(-1, 1) - lag.reshape(-1, 1))
+        return self._best(rises[:, None], [(sd,) for sd in sds.ravel()])
+
+    def with_step(self) -> Shape:
+        """Pulses of other detectors come at any time, and a detector's own after its dead time."""
+        places = self.edges[1:-1][self.edges[1:-1] > self.shortest]
+        if not places.size:
+            return self.flat()
+        steps = self._middles > places[:, None]
+        return self._best(np.stack([1.0 + 0 * steps, steps], 1), [(one,) for one in places])
+
+    def with_extension(self) -> Shape:
+        """The hazard rises throughout a second dead time, as extended periods come to an end."""
+        ramp = np.minimum(self._middles / (self.shortest + 1e-300), 1)
+        return self._best(np.array([[1 + 0 * ramp, ramp]]), [()])
+
+    @property
+    def _middles(self) -> np.ndarray:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def _scales(self, waits: float, count: int) -> np.ndarray:
+        return np.geomspace(
+            min(self.edges[1], 0.1 * waits * self.mean_wait), waits * self.mean_wait, count
+        )
+
+    def _best(self, curves: np.ndarray, scales: list) -> Shape:
+        """Fit the weights of each candidate's curves: an array of (candidates, curves, bins)."""
+        expected = curves * self.exposures + 1e-300
+        totals = expected.sum(-1)
+        weights = self.counts.sum() / totals / curves.shape[1]
+        for _ in range(EM_STEPS if curves.shape[1] > 1 else 0):
+            means = np.einsum("ck,ckb->cb", weights, expected)
+            # Longer steps than EM's own, which crawls where two curves are alike.
+            weights *= (np.einsum("ckb,cb->ck", expected, self.counts / means) / totals) ** 1.7
+        means = np.einsum("ck,ckb->cb", weights, expected)
+        heights = (xlogy(self.counts, means) - means).sum(1)
+        return Shape(float(heights.max()), weights[heights.argmax()], scales[heights.argmax()])
+
+
+def blind_spells(cycles: Column) -> tuple[int, float, float]:
+    """Find cycles that are far too long for the others' tail, and too many to be outliers.
+
+    Returns their number, a length that parts them from the others, and their mean excess.
+    """
+    middle, high = cycles.quantile(0.5), cycles.quantile(0.8)
+    wait = (high - middle) / math.log(2.5)
+    limit = middle + wait * (math.log(cycles.whole_count) + 5)
+    long = cycles.lengths.where(cycles.lengths.values > limit)
+    nearer = cycles.lengths.weights[cycles.lengths.values > limit - 4 * wait].sum()
+    # A rate that varies gives a long tail too, but with every length in between.
+    if wait <= 0 or long.weights.sum() < 3 or nearer > 1.5 * long.weights.sum() + 2:
+        return 0, 0.0, 0.0
+    return round(long.weights.sum()), limit, long.mean() - middle

@@ -1,0 +1,168 @@
+"""Build the likelihood of counts per bin, and find its mode for a constant rate."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ...data.bins import BinGroups, bin_groups, counts_of, neighbours_of
+from ...data.counters import guesses_from_cycles
+from ...data.design import Design
+from ...data.measurement_models import MeasurementModel
+from ...data.request import Request, Setup
+from ...data.resolution import find_step, tally
+from ...data.timeline import group_numbers
+from ...instruments.row import make_instrument
+from ...likelihood.bins import BinProblem, CountProblem, LiveProblem, SmallCounts
+from ...likelihood.posterior import Posterior
+from ...likelihood.varying import VaryingRate
+from ..flexible.varying import padded_rows
+from ..prepared import PreparedFit
+from .evaluate import potentials
+from .search import Mode, fisher_scoring, newton_refine
+from .starts import best_climbs, rivals_of, space_of
+
+LOST_SHARES = (0.01, 0.9)  # between which a rough share of dead time is held
+FIRST_REACH = 0.25  # in the logarithm: around a record's rough rate, beyond its counts' own error
+
+
+async def fit_bins(request: Request) -> PreparedFit:
+    """Fit one rate. If the rate varies, that would mislead, and the fit stands at a rough start."""
+    start, *others = _guesses(request)
+    measurement = MeasurementModel({}, start, others)
+    space = space_of(request, measurement)
+    posterior = Posterior(space, bin_problem(request), alone=request.alone)
+    instrument = make_instrument(request.model, Setup(is_recorded=True), None)
+    if request.vary or request.rate_varies:
+        counts = counts_of(request)
+        sds = [
+            1 / math.sqrt(counts.sum() if name == "rate" else counts.size) for name in space.names
+        ]
+        mode = Mode(space.coordinates(start), np.diag(sds))
+        return PreparedFit(request, measurement, instrument, posterior, mode)
+    climbs = await best_climbs(
+        request,
+        space,
+        measurement,
+        partial(potentials, posterior),
+        partial(fisher_scoring, posterior),
+    )
+    mode = await newton_refine(posterior, climbs[0])
+    rivals = rivals_of(space, climbs)
+    return PreparedFit(request, measurement, instrument, posterior, mode, rivals=rivals).moved(mode)
+
+
+def bin_problem(
+    request: Request, design: Design | None = None, rate: VaryingRate | None = None
+) -> BinProblem:
+    groups, counts = bin_groups(request, design), counts_of(request)
+    widths, live = request.periods.cycle, request.periods.recording.live
+    rows, records = padded_rows(groups.row), padded_rows(groups.record)
+    common = (
+        rate,
+        rows,
+        records,
+        padded_rows(groups.total, 0),
+        request.model,
+        int(records.max()) + 1,
+    )
+    ends = 2.0 - np.bincount(np.concatenate(neighbours_of(request)), minlength=counts.size)
+    if live is not None:
+        columns = live, widths - live, ends, np.full(live.size, live_time_step(request) ** 2 / 12)
+        is_open = request.model.parameters[1:] and request.fixed.keys() < {
+            *request.fixed,
+            *request.model.busy_only,
+        }
+        sums = (padded_rows(groups.summed(own), 0) for own in columns)
+        return LiveProblem(*common, *sums, bool(is_open and request.has_main))  # type: ignore[call-arg]
+    misses = counts - widths * (groups.total / groups.size / groups.width)[groups.of_bin]
+    extra = np.zeros(groups.size.size)
+    if request.bin_variances is not None:
+        alone, in_run = request.bin_variances
+        extra = 1 / groups.summed(in_run + (alone - in_run) * ends / 2) - 1 / groups.summed(alone)
+    return CountProblem(
+        *common,
+        padded_rows(groups.size, 0),
+        padded_rows(groups.width),
+        padded_rows(groups.size * (groups.width_class < 0), 0),
+        padded_rows(np.sqrt(groups.summed(misses**2) / groups.size), 0),
+        padded_rows(extra, 0),
+        _small_counts(groups, counts),
+    )
+
+
+def live_time_step(request: Request) -> float:
+    live = request.periods.recording.live
+    assert live is not None
+    return find_step(tally(live[:20_000]))
+
+
+def _small_counts(groups: BinGroups, counts: np.ndarray) -> SmallCounts | None:
+    if not groups.class_widths.size:
+        return None
+    size, is_small = groups.highest_count(counts), groups.width_class[groups.of_bin] >= 0
+    keys = groups.of_bin * size + counts.clip(max=size - 1).astype(int)
+    keys, weights = np.unique(keys[is_small], return_counts=True)
+    group, count = np.divmod(keys, size)
+    # One group's counts always fit one size, so that like records share a compilation.
+    group, cell = (
+        np.pad(own, (0, max(size - keys.size, 0)), "edge")
+        for own in (group, groups.width_class[group] * size + count)
+    )
+    weights = np.pad(weights.astype(float), (0, group.size - keys.size))
+    return SmallCounts(
+        groups.class_widths, padded_rows(group), padded_rows(cell), padded_rows(weights, 0), size
+    )
+
+
+def rough_rate_ranges(pooled: PreparedFit) -> np.ndarray:
+    """Return where each record's log-rate lies, in the shape (records, low and high)."""
+    request, at = pooled.request, pooled.measurement.start
+    periods, numbers = request.periods, group_numbers(request.periods)
+    counts = np.bincount(numbers, counts_of(request)) + 0.5
+    if periods.recording.live is None:
+        recorded = counts / np.bincount(numbers, periods.cycle)
+        dead = request.model.traffic(at)[1] / at["rate"]
+        rates = recorded / (1 - np.minimum(recorded * dead, LOST_SHARES[1]))
+    else:
+        rates = counts / np.bincount(numbers, periods.recording.live).clip(1e-300)
+    return np.log(rates)[:, None] + (FIRST_REACH + 3 / np.sqrt(counts))[:, None] * [-1, 1]
+
+
+def _guesses(request: Request) -> list[dict[str, float]]:
+    """Find starts from the mean count and the share of the time that is dead."""
+    model, periods, counts = request.model, request.periods, counts_of(request)
+    mean, live = periods.cycle.sum() / counts.sum(), periods.recording.live
+    if live is not None:
+        idle = max(live.sum() / counts.sum(), 1e-6 * mean)
+        guesses = model.guesses(
+            {"busy": max(mean - idle, 1e-9 * mean), "idle": idle}, request.fixed
+        )
+        return guesses[:1] if model.has_closed_form else guesses
+    dead = (
+        request.fixed.get("duration")
+        or request.fixed.get("service_mean")
+        or _rough_dead_time(request)
+    )
+    lost = min(dead / mean, LOST_SHARES[1])
+    if model.is_paralysable:  # whose dead periods are longer than the dead time
+        lost = min(lost * (1 + lost), 0.6)
+    return guesses_from_cycles(request, mean, (1 - lost) * mean, {})
+
+
+def _rough_dead_time(request: Request) -> float:
+    """Match the scatter between neighbours, which a trend leaves alone.
+
+    For the dead time p and the recorded rate m, variance over mean is about 1 − 2mp.
+    """
+    counts, widths = counts_of(request), request.periods.cycle
+    left, right = neighbours_of(request)
+    if not (counts[left] + counts[right]).any():
+        return LOST_SHARES[0] * widths.sum() / counts.sum()
+    both, shares = counts[left] + counts[right], widths[left] / (widths[left] + widths[right])
+    ratios = (counts[left] - both * shares) ** 2 / (both * shares * (1 - shares)).clip(1e-300)
+    rates = both / (widths[left] + widths[right])
+    rate = rates @ rates / rates.sum()
+    fano = np.average(ratios.clip(max=25), weights=rates)
+    lost = (1 - fano) / 2 if request.model.is_paralysable else 1 - math.sqrt(fano)
+    return float(np.clip(lost, *LOST_SHARES)) / rate

@@ -1,0 +1,69 @@
+"""The number of a counter's pulses in a bin, from the law of its cycle.
+
+For cycles with the mean μ and the Laplace transform f, the chance of k ≥ 1 pulses has the transform
+(1 − f)² f^(k−1) / (μ s²) in the bin's width. It is inverted by Abate and Whitt's Euler method.
+docs/background/counters.md has the formulas and their accuracy.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxq
+
+DAMPING = 23.0  # the inversion's error from aliasing is e^−DAMPING
+TERMS, AVERAGED = 96, 16  # of the series, and of its partial sums
+# No count is less likely. Below this the inversion's error would decide the logarithm.
+LEAST_CHANCE = 1e-9
+STRIDE = 8  # powers of the transform are products of a low one and a multiple of this
+
+
+class Scatter(NamedTuple):
+    """A bin of the width T has the mean count T·rate, and a variance of T·variance + excess."""
+
+    rate: Any
+    variance: Any
+    excess: Any  # neighbours have minus half of it as their covariance
+    third: Any  # cumulant, for each unit of width
+
+    @classmethod
+    def of(cls, cycle: jaxq.Law) -> "Scatter":
+        mean, variance, third = cumulants(cycle)
+        square, skew = variance / mean**2, third / mean**3
+        excess = 1 / 6 + square**2 / 2 - skew / 3
+        return cls(1 / mean, square / mean, excess, (3 * square**2 - skew) / mean)
+
+
+def cumulants(law: jaxq.Law) -> tuple[Array, Array, Array]:
+    """Return the mean, the variance and the third cumulant of one law."""
+    _, first, second, third = law._formula.moments(3) * law._guard
+    return first, second - first**2, third - 3 * first * second + 2 * first**3
+
+
+def log_count_chances(cycle: jaxq.Law, widths: Array, size: int) -> Array:
+    """Return log P(k pulses) in the shape (widths, size), for k from 0 and a steady counter."""
+    s = (DAMPING / 2 + 1j * np.pi * np.arange(TERMS + AVERAGED)) / widths[:, None]
+    transform, mean = cycle.laplace(s), cumulants(cycle)[0]
+    weights = _euler_weights() / widths[:, None]
+    common = weights * (1 - transform) / (mean * s**2)
+    low = _powers(transform, STRIDE)
+    high = _powers(low[-1] * transform, size // STRIDE) * common * (1 - transform)
+    some = jnp.einsum("awj,bwj->wab", high, low).real.reshape(widths.size, -1)
+    none = jnp.sum(weights / s - common, -1, keepdims=True).real
+    return jnp.log(jnp.hstack([none, some[:, :-1]]) ** 2 + LEAST_CHANCE**2) / 2
+
+
+def _powers(base: Array, count: int) -> Array:
+    found = [jnp.ones_like(base), base]
+    while len(found) < count:
+        found.append(found[len(found) // 2] * found[(len(found) + 1) // 2])
+    return jnp.stack(found)
+
+
+def _euler_weights() -> np.ndarray:
+    binomial = np.array([math.comb(AVERAGED, k) for k in range(AVERAGED + 1)]) / 2**AVERAGED
+    weights = np.concatenate([[0.5], np.ones(TERMS - 1), 1 - binomial.cumsum()[:-1]])
+    return math.exp(DAMPING / 2) * weights * (-1) ** np.arange(weights.size)

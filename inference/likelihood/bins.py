@@ -1,0 +1,198 @@
+"""The likelihoods of counts per bin: from their own law, or from the bins' live times.
+
+Where the rate varies, the laws are solved at even steps of its logarithm and read by cubic
+interpolation. One polynomial would not do, because a count's chance has a floor.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxq
+
+from ..instruments.counts import Scatter, cumulants, log_count_chances
+from ..instruments.instrument import TOLERANCES
+from ..models.model import Model, Values
+from ..runtime.batching import map_rows
+from ..runtime.trees import Tree, static
+from .problem import Problem, Terms
+from .varying import VaryingRate
+
+NODES = 48
+# Three counts, at so many sd and with these weights, have a group's mean, variance and normal shape.
+SCORES, SHARES = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
+LIVE_TIME_ERROR = 1e-4  # of an instrument's total dead time, as a share
+
+
+class BinProblem(Problem):
+    """Groups of bins, each with one rate. Arrays have an entry for each group, padded with 0."""
+
+    rate: VaryingRate | None
+    row: np.ndarray
+    record: np.ndarray
+    total: np.ndarray  # of the counts
+    model: Model = static()
+    records: int = static()
+
+    @abc.abstractmethod
+    def by_record(self, values: Values) -> tuple[Array, Array, Array]:
+        """Return each record's log-likelihood, and the terms and weights of `Terms`."""
+
+    @abc.abstractmethod
+    def laws(self, values: Values, log_rates: Array) -> Any:
+        """Return what the tests of fit need of each group's law, at these rates."""
+
+    def terms(self, values: Values) -> Terms:
+        totals, terms, weights = self.by_record(values)
+        return Terms(totals.sum(), terms, weights)
+
+    def by_record_at(self, values: Values, nodes: Values) -> Array:
+        found = map_rows(lambda own: self.by_record({**values, **own})[0], nodes)
+        return jnp.where(jnp.isfinite(found), found, -1e30).T
+
+    def _log_rates(self, values: Values) -> Array | None:
+        """Return the rate of each group, or None if all have the same."""
+        return self.rate.log_rates(values, jnp)[self.row] if self.rate else None
+
+    def _summed(self, terms: Array, groups: Any = slice(None)) -> Array:
+        if self.records == 1:
+            return terms.sum()[None]
+        return jax.ops.segment_sum(terms, jnp.asarray(self.record)[groups], self.records)
+
+    def _read(
+        self,
+        solve: Callable[[jaxq.Queue], Array],
+        values: Values,
+        log_rates: Array | None,
+        columns: Any = None,
+    ) -> Array:
+        """Return a vector that depends on the queue, in a row for each of the rates.
+
+        With `columns`, only that one entry of each row is returned.
+        """
+
+        def at(rate: Array) -> Array:
+            return solve(self.model.queue({**values, "rate": rate}, TOLERANCES[0]))
+
+        if log_rates is None:
+            found = solve(self.model.queue(values, TOLERANCES[0]))
+            return found[None] if columns is None else found[columns]
+        low, high = lax.stop_gradient((log_rates.min() - 0.01, log_rates.max() + 0.01))
+        step = (high - low) / (NODES - 1)
+        table = map_rows(at, jnp.exp(low + step * np.arange(NODES)))
+        first = jnp.clip(jnp.floor((log_rates - low) / step).astype(int) - 1, 0, NODES - 4)
+        a, b, c, d = (log_rates - low) / step - first - np.arange(4)[:, None]
+        weights = jnp.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
+        rows = first + np.arange(4)[:, None]
+        if columns is None:
+            return jnp.sum(table[rows] * weights[..., None], 0)
+        return jnp.sum(table[rows, columns] * weights, 0)
+
+
+class SmallCounts(Tree):
+    """How often each count was seen in each group that takes the exact law."""
+
+    widths: np.ndarray  # of the classes
+    group: np.ndarray
+    cell: np.ndarray  # in a table of those widths by counts
+    weight: np.ndarray
+    size: int = static()  # the counts in that table
+
+    def table(self, queue: jaxq.Queue) -> Array:
+        return log_count_chances(queue.cycle(), jnp.asarray(self.widths), self.size).ravel()
+
+
+class CountProblem(BinProblem):
+    """Counts alone. Their mean gives the recorded rate, and their scatter the dead time."""
+
+    size: np.ndarray
+    width: np.ndarray
+    # The number of bins that are taken as normal, which is 0 or all; and the sd of their counts.
+    large: np.ndarray
+    spread: np.ndarray
+    # Neighbours' counts are correlated, so a group's total is known better than if they were not.
+    # This is the precision that it gains.
+    extra_precision: np.ndarray
+    small: SmallCounts | None
+
+    def by_record(self, values: Values) -> tuple[Array, Array, Array]:
+        log_rates = self._log_rates(values)
+        scatter = self._scatter(values, log_rates)
+        mean = self.width * scatter.rate
+        variance = jnp.where(self.large > 0, self.width * scatter.variance + scatter.excess, 1.0)
+        counts = self.total / jnp.maximum(self.size, 1) + SCORES[:, None] * self.spread
+        normal = -((counts - mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+        misses, shares = self.total - self.size * mean, SHARES[:, None] * self.large
+        totals = self._summed(jnp.sum(shares * normal, 0) - self.extra_precision * misses**2 / 2)
+        terms = [normal.ravel(), misses]
+        weights = [shares.ravel(), jnp.maximum(self.extra_precision, 0)]
+        if small := self.small:
+            own = None if log_rates is None else log_rates[small.group]
+            terms.append(self._read(small.table, values, own, small.cell))
+            weights.append(small.weight)
+            totals += self._summed(terms[-1] * small.weight, small.group)
+        return totals, jnp.concatenate(terms), jnp.concatenate(weights)
+
+    def laws(self, values: Values, log_rates: Array) -> Scatter:
+        return self._scatter(values, log_rates)
+
+    def log_chances(self, values: Values, log_rates: Array, cells: Array) -> Array:
+        """Return the exact law in the shape of `cells`, whose rows go with the rates."""
+        assert self.small
+        rates = jnp.repeat(log_rates, cells.shape[1])
+        return self._read(self.small.table, values, rates, cells.ravel()).reshape(cells.shape)
+
+    def _scatter(self, values: Values, log_rates: Array | None) -> Scatter:
+        def smooth(queue: jaxq.Queue) -> Array:
+            rate, variance, excess, third = Scatter.of(queue.cycle())
+            return jnp.stack([jnp.log(rate), variance / rate, excess, third / rate])
+
+        log_rate, fano, excess, third = self._read(smooth, values, log_rates).T
+        rate = jnp.exp(log_rate)
+        return Scatter(rate, fano * rate, excess, third * rate)
+
+
+class LiveProblem(BinProblem):
+    """Counts N with live times ℓ. The rate has the likelihood λ^N e^(−λℓ) for any counter.
+
+    A record's total dead time tells the mean dead period, if that is to be fitted.
+    """
+
+    live: np.ndarray
+    dead: np.ndarray
+    ends: np.ndarray  # the bins' ends that touch no other bin, each of which may cut a dead period
+    rounding: np.ndarray  # the variance that it adds to the dead time
+    fits_dead_time: bool = static()
+
+    def by_record(self, values: Values) -> tuple[Array, Array, Array]:
+        varying = self._log_rates(values)
+        log_rates = jnp.log(values["rate"]) + 0 * self.total if varying is None else varying
+        totals = self._summed(self.total * log_rates - jnp.exp(log_rates) * self.live)
+        if not self.fits_dead_time:
+            return totals, log_rates, jnp.asarray(self.total)
+        mean, variance, cut = self.laws(values, varying)
+        dead = self._summed(self.dead)
+        variances = self._summed(self.total * variance + self.ends * cut + self.rounding)
+        variances += (LIVE_TIME_ERROR * dead) ** 2
+        misses = (dead - self._summed(self.total * mean)) / jnp.sqrt(variances)
+        totals -= (misses**2 + jnp.log(variances)) / 2
+        return totals, jnp.append(log_rates, misses), jnp.append(self.total, 1 + 0 * dead)
+
+    def laws(self, values: Values, log_rates: Array | None) -> Array:
+        """Return a dead period's mean and variance, and the variance of what an end cuts off."""
+
+        def smooth(queue: jaxq.Queue) -> Array:
+            mean, variance, third = cumulants(queue.busy_period())
+            rate, square = 1 / (mean + 1 / queue.rate), variance + mean**2  # type: ignore[attr-defined]
+            cut = rate * (third + 3 * mean * variance + mean**3) / 3 - (rate * square / 2) ** 2
+            return jnp.stack([jnp.log(mean), variance / mean**2, jnp.log(cut)])
+
+        log_mean, square, log_cut = self._read(smooth, values, log_rates).T
+        return jnp.stack(
+            [jnp.exp(log_mean), jnp.abs(square) * jnp.exp(2 * log_mean), jnp.exp(log_cut)]
+        )

@@ -1,0 +1,157 @@
+"""Counts per bin: a row is a stretch of time, with its number of recorded events."""
+
+from typing import Any
+
+import numpy as np
+
+from ..periods.recording import Recording
+from . import cells
+from .clock import read_clock
+from .clues import Candidates, Roles, is_ladder
+from .groups import Groups
+from .precision import Precision
+from .table import Table
+from .timeline import lengths_beside, read_timeline
+
+# By role: words that name its column among bins, whatever else the name holds.
+BIN_WORDS = {
+    "live": {"live", "livetime"},
+    "exposed": {"fracexp"},
+    "length": {"real", "realtime", "timedel", "dwell", "gate", "width", "exposure", "duration"},
+    "count": {"count", "counts", "cts", "events", "photons", "pulses", "n"},
+    "rate": {"rate", "cps"},
+}
+DERIVED_WORDS = {"error", "err", "sd", "sigma", "background", "back", "corrected"}
+SHARE_WORDS = {"fraction", "frac", "share", "deadc"}
+JITTER = 0.05  # of a bin's width, by which its time may be off the usual step
+HINT = "if each row is a stretch of time with its number of events, give --binned"
+
+
+def find_bin_columns(table: Table, found: Candidates, free: list[int]) -> None:
+    """Give the columns that no option names their roles among bins."""
+    chosen = table.options.columns
+    for role in found.keys() - chosen.keys() - {"time", "start", "end"}:
+        del found[role]
+    for index in free:
+        words = set(table.words(index))
+        role = next((role for role, known in BIN_WORDS.items() if words & known), None)
+        role = "rate" if role == "count" and words & BIN_WORDS["rate"] else role
+        if role and role not in chosen and not words & DERIVED_WORDS:
+            found.setdefault(role, []).append(index)
+    rest = [k for k in free if not any(k in indices for indices in found.values())]
+    if len(rest) > (not found.keys() & {"count", "rate"}) and not found.keys() & {"time", "start"}:
+        if rising := [k for k in rest if is_ladder(table, k) and not table.names[k]]:
+            found["time"], rest = rising[:1], [k for k in rest if k != rising[0]]
+    if "count" in found:
+        found.pop("rate", None)
+    elif "rate" not in found and len(rest) == 1:
+        found["count"] = rest
+    if "start" in found and "time" not in chosen:
+        found.pop("time", None)
+
+
+def read_bins(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    counted = roles.get("count", roles.get("rate", 0))
+    kept = ~np.isnan(cells.numbers(table, counted))
+    for role in roles.keys() & {"length", "live", "exposed"}:
+        kept &= cells.lengths(table, roles[role]) > 0
+    table.note_rows(~kept, "Skipped {bin} with no count or no exposure")
+    if not kept.any():
+        raise table.error("no bin has both a count and an exposure")
+    table.keep(kept)
+    starts, widths, groups, unit = _layout(table, roles, groups.take(kept))
+    if "exposed" in roles:
+        widths = widths * cells.lengths(table, roles["exposed"])
+    live = _live_times(table, roles, widths) if "live" in roles else None
+    counts = cells.numbers(table, counted)
+    cause = "is not a whole count; the fit needs the counts as recorded, before any correction"
+    if "rate" in roles:
+        counts = counts * widths
+        cause = f"times its bin's width {cause}"
+    is_whole = np.abs(counts - counts.round()) <= 0.02 * ("rate" in roles) + 3e-7 * counts
+    table.refuse(~is_whole | (counts < 0), counted, cause)
+    is_dated = bool(starts is not None and starts[1] == "date")
+    recording = Recording(
+        event_duration=table.options.event_duration,
+        is_dated=is_dated,
+        events=counts.round(),
+        live=live,
+    )
+    fields = {"cycle": widths, "cycle_start": starts and starts[0], "unit": unit}
+    return fields | groups.marks("cycle", np.arange(widths.size)) | {"recording": recording}
+
+
+def _layout(
+    table: Table, roles: Roles, groups: Groups
+) -> tuple[Any, np.ndarray, Groups, str | None]:
+    """Return the bins' starts with the clock's kind, or None; their widths, records and unit."""
+    given, place = table.bin_layout or (None, 0.0)
+    given = table.options.sample_interval or given
+    placed = {
+        role: roles[role] for role in ("time", "start", "end", "date", "end_date") if role in roles
+    }
+    if not placed.keys() & {"time", "start"}:
+        column = roles.get("length", None if given else roles.get("live"))
+        if column is not None:
+            return None, cells.lengths(table, column), groups, table.unit(column)
+        if not given:
+            raise table.error(
+                "the bins' width is unknown; give --sample-interval, --length or --time"
+            )
+        return None, np.full(table.rows.size, given), groups, table.options.unit
+    clock, groups, unit = read_timeline(table, placed, groups)
+    first, rows = roles.get("time", roles.get("start", 0)), groups.order(clock.ticks[0])
+    steps = clock.lengths(np.diff(clock.ticks[0][rows]))[~groups.firsts(rows)[1:]]
+    if (steps == 0).any():
+        raise table.error("two bins have the same time; if they are separate records, give --group")
+    if "length" in roles:
+        widths, unit = lengths_beside(table, read_clock(table, first), first, roles["length"])
+    elif "end" in roles:
+        widths = clock.lengths(clock.ticks[1] - clock.ticks[0])
+        table.refuse(widths <= 0, roles["end"], "gives a bin no width")
+    else:
+        widths = np.full(table.rows.size, given or _usual_step(table, steps))
+    return (clock.places(clock.ticks[0]) - place * widths, clock.kind), widths, groups, unit
+
+
+def _usual_step(table: Table, steps: np.ndarray) -> float:
+    """Return the width of bins that follow each other, though some may be missing."""
+    usual = float(np.quantile(steps, 0.5, method="lower")) if steps.size else 0.0
+    is_usual = np.abs(steps - usual) <= JITTER * usual
+    if not usual or is_usual.mean() < 0.5 or (steps < (1 - 4 * JITTER) * usual).any():
+        raise table.error(
+            "the times are not evenly spaced; give the bins' widths with --length or --sample-interval"
+        )
+    width = float(f"{steps[is_usual].mean():.9g}")
+    table.notes.append(f"Took each bin to last {width:.6g}, the usual step of the times.")
+    return width
+
+
+def _live_times(table: Table, roles: Roles, widths: np.ndarray) -> np.ndarray:
+    index = roles["live"]
+    live, words = cells.lengths(table, index), set(table.words(index))
+    if "%" in table.names[index] or "percent" in words:
+        live = live / 100 * widths
+    elif words & SHARE_WORDS:
+        live = live * widths
+    else:  # it refuses units that differ
+        table.unit(
+            index, *[roles[role] for role in ("length", "time", "start") if role in roles][:1]
+        )
+    slack = 1e-6 * widths + Precision(live).jitter
+    table.refuse(
+        live > widths + slack, index, "is longer than its bin, which a live time cannot be"
+    )
+    return np.minimum(live, widths)
+
+
+def refuse_light_curve(table: Table, edge: int, counts: np.ndarray) -> None:
+    """A histogram of lengths dies away. Counts against a time that do not are counts per bin."""
+    is_named = table.options.columns.keys() & {"busy", "idle", "length", "start", "end"}
+    if table.role(edge) != "time" or is_named or counts.size < 20:
+        return
+    if counts[-counts.size // 10 :].mean() > 0.3 * counts.mean():
+        raise table.error(
+            f"the counts do not die away as those of a histogram would; {HINT}, or else name the "
+            "lengths with --length"
+        )

@@ -1,0 +1,73 @@
+"""What a fit of counts per bin assumes, and what it warns of."""
+
+import math
+
+import numpy as np
+
+from ..data.bins import LARGE_COUNT, counts_of
+from ..data.request import Request
+from ..models.counters import COUNTER
+from .facts import Facts
+from .report.text import POOR_FIT
+
+# A real source may vary by this share between bins without anyone noticing.
+UNNOTICED = 0.1
+
+
+def bin_assumptions(facts: Facts) -> list[str]:
+    request = facts.request
+    if request.periods.recording.live is not None:
+        return ["The rate is the count over the live time, which holds for any kind of counter."]
+    remarks = [
+        f"Counts follow the counter's exact law, or from a mean of {LARGE_COUNT} on a normal one."
+    ]
+    if _rests_on_scatter(request):
+        remarks.append("The dead time follows from how narrowly the counts scatter.")
+    return remarks
+
+
+def bin_warnings(facts: Facts) -> list[str]:
+    request, p_values, found = facts.request, facts.p_values, []
+    misfits = p_values.get("dispersion", 1) < POOR_FIT
+    ratio = p_values.get("dispersion_ratio", 1.0)
+    if misfits and ratio > 1:
+        remedy = "" if request.trends else " Try --trend smooth."
+        if _rests_on_scatter(request):
+            remedy += " The scatter then says nothing of the dead time; give it with --fix."
+        found.append(
+            f"The counts have {ratio:.3g} times the variance that the fit expects, as if the rate "
+            f"varies between bins.{remedy} bins.csv has each bin's own rate."
+        )
+    elif misfits:
+        found.append(
+            f"The counts have only {ratio:.3g} times the variance that the fit expects. The dead "
+            "time may be longer than was given, or the counts were smoothed or scaled."
+        )
+    elif _rests_on_scatter(request) and (share := _mimicking_variation(facts)) < UNNOTICED:
+        found.append(
+            f"If the rate itself varies by {share:.2g} of its value from bin to bin, the dead time "
+            "comes out 2 sd too short, and no test can see that. Unless the source is steadier, "
+            "give the dead time with --fix, or use shorter bins."
+        )
+    if p_values.get("dead_time", 1) < POOR_FIT:
+        other = "M/D/inf" if p_values["dead_time_ratio"] > 1 else COUNTER
+        remedy = "M/Gamma/1/1" if other == request.model.name else other
+        found.append(
+            "The dead times of the bins do not scatter as this kind of counter's do. The rate "
+            f"holds all the same, but for the dead time try --model {remedy}."
+        )
+    return found
+
+
+def _rests_on_scatter(request: Request) -> bool:
+    """Tell whether nothing but the counts' variance gives the dead time."""
+    is_free = request.model.busy_only[:1] and request.model.busy_only[0] not in request.fixed
+    is_scanned = any(name.startswith("rate_effect_") for name in request.fixed)
+    return bool(is_free and not is_scanned and request.periods.recording.live is None)
+
+
+def _mimicking_variation(facts: Facts) -> float:
+    """Return the CV of the rate that would add two sd to the variance of the counts."""
+    counts = counts_of(facts.request)
+    # The variance over the mean is about the square of the response to the rate, so both cancel.
+    return math.sqrt(2 * math.sqrt(2 / counts.size) / float(np.mean(counts)))

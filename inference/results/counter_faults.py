@@ -1,0 +1,82 @@
+"""Name the fault that a counter's cycles show, and the flag that mends it."""
+
+import math
+
+from ..common.wording import counted
+from ..data.column import Column
+from ..data.hazard import Hazard, blind_spells
+from ..models.counters import COUNTER
+from .facts import Facts
+
+PLAIN = 4.0  # what a fault must add to the log-likelihood of the fitted shape, to be named
+SUSPECT = (
+    0.02  # below this p-value of the early hazard, afterpulses are named even if the fit holds
+)
+
+
+def counter_fault(facts: Facts, rejected: bool) -> str | None:
+    """Return a sentence on the likeliest fault, or None if none stands out."""
+    request, cycles = facts.request, facts.cycles()
+    is_suspect = facts.p_values.get("slope", 1) < SUSPECT
+    if not ((rejected or is_suspect) and cycles and request.edge) or request.vary:
+        return None
+    if spells := _blind_spells(cycles):
+        return spells
+    if not (hazard := Hazard.of(cycles)):
+        return None
+    faults = request.model.options
+    traps, recovers = int(faults.get("afterpulses", 0)), "recovery" in faults
+    shapes = {"flat": hazard.flat(), "extending": hazard.with_extension()}
+    shapes |= {"jitter": hazard.with_jitter(), "detectors": hazard.with_step()}
+    shapes["afterpulses"] = hazard.with_faults(max(traps, 1), recovers)
+    shapes["recovery"] = hazard.with_faults(traps, True)
+    # The flat hazard has no parameter to gain by chance.
+    best = max(shapes, key=lambda name: shapes[name].height + PLAIN * (name == "flat") * rejected)
+    is_paralysable = request.model.is_paralysable
+    if not rejected and not (best == "afterpulses" and not traps):
+        return None
+    if best in faults or (best == "jitter" and facts.fit.measurement.noisy):
+        return f"The shortest cycles do not fit. {_long_cycles(cycles, shapes[best].scales)}"
+    _, weights, scales = shapes[best]
+    model = f"--model {COUNTER} " if request.model.name != COUNTER else ""
+    if best == "flat":
+        flat = (
+            f"The hazard is flat, as for a counter that is not paralysable: try --model {COUNTER}."
+        )
+        return flat if is_paralysable else None
+    if best == "afterpulses":
+        return (
+            f"Too many pulses follow within some {scales[0]:.2g} of the dead time, as if "
+            f"{-math.expm1(-weights[1:].sum()):.1%} had afterpulses. The rate would then be about "
+            f"{weights[0]:.3g}. Give {model}--afterpulses. {_long_cycles(cycles, scales)}"
+        )
+    if best == "jitter":
+        return (
+            f"The shortest cycles are blurred by about {scales[0]:.2g}, as by jitter of the tags or "
+            "of the dead time. Give --noise fit."
+        )
+    if best == "detectors":
+        return (
+            f"The hazard steps up at about {hazard.shortest + scales[0]:.2g}, as where the pulses of "
+            "several detectors stand in one list. Name their column with --group."
+        )
+    if best == "recovery":
+        return f"The counter seems to recover over some {scales[-1]:.2g}. Give {model}--recovery."
+    return "The hazard rises for a second dead time, as if lost events extend it. Give --extending."
+
+
+def _blind_spells(cycles: Column) -> str | None:
+    count, limit, length = blind_spells(cycles)
+    if not count:
+        return None
+    others = cycles.lengths.where(cycles.lengths.values < limit)
+    rate = 1 / (others.mean() - cycles.shortest) * (1 - count / cycles.whole_count)
+    return (
+        f"The counter seems to have had {counted(count, 'blind spell')} of about {length:.2g}. "
+        f"Without them the rate is about {rate:.3g}. Give --max-cycle {limit:.2g}."
+    )
+
+
+def _long_cycles(cycles: Column, scales: tuple[float, ...]) -> str:
+    least = min(cycles.shortest + 5 * max(scales, default=0), cycles.quantile(0.9))
+    return f"To assume least, use only the long cycles: --min-cycle {max(least, 2 * cycles.shortest):.2g}."
