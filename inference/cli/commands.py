@@ -153,8 +153,9 @@ def _check_threshold(options: Namespace, periods: Periods, keywords: dict[str, A
     from ..results.report.bands import draw_thresholds
     from ..results.report.figure import draw_alone
 
+    keywords = keywords | {"method": "map", "trend": None}
     try:
-        pooled = fit(periods, _family(options), **keywords | {"method": "map", "trend": None})
+        pooled = fit(periods, _family(options), **keywords)
     except InputError:
         return {}
     if not pooled.threshold_curve:

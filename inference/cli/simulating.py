@@ -163,7 +163,7 @@ def _bins(
     parts = []
     for number, (level, own) in enumerate(_settings(values, options), 1):
         bins = binned_record(instrument, own, count, width, rng, curve, options.live)
-        part = {"record": np.full(count, number), options.covariate: np.full(count, level)}
+        part: dict = {"record": np.full(count, number), options.covariate: np.full(count, level)}
         part = part if options.covariate else {}
         part |= {"time": bins.cycle_start, "counts": bins.recording.events}
         parts.append(part | ({"live_time": bins.recording.live} if options.live else {}))

@@ -44,6 +44,8 @@ class Clock:
         ]
         # The prior sets the smoothness. This many knots only keep out of its way.
         wanted = 1.2 * line.length.size**0.36
+        if (events := request.periods.recording.events) is not None:
+            wanted = min(2 * events.sum() ** 0.36, events.size / 4)
         spline = int(SPLINE_SIZES[np.abs(np.log(SPLINE_SIZES / wanted)).argmin()])
         bins = 6 * spline if "smooth" in kinds else 512 if "function" in kinds else 128
         bins = 1 if set(kinds) == {"periodic"} else bins

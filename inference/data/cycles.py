@@ -44,7 +44,8 @@ def with_enough_traps(request: Request) -> Request:
     cycles = tally(periods.cycle[~periods.cycle_censored])
     if not (hazard := Hazard.of(Column("cycle", cycles, find_step(cycles)))):
         return request
-    one, two = (hazard.with_faults(traps, model.recovers) for traps in (1, 2))
+    # Two neighbours on the grid of scales stand for the one that lies between them.
+    one, two = hazard.with_faults(2, model.recovers, 1), hazard.with_faults(2, model.recovers)
     return (
         replace(request, model=model.with_slow_trap())
         if two.height > one.height + SECOND_SCALE
@@ -53,7 +54,7 @@ def with_enough_traps(request: Request) -> Request:
 
 
 def faults_in_hazard(request: Request, cycles: Column) -> dict[str, float]:
-    """Return rough values of the rate and of a counter's afterpulses and recovery, if it has any."""
+    """Return rough values of the rate, and of any afterpulses and recovery."""
     model = request.model
     if not isinstance(model, RealCounter) or model.extends or not (hazard := Hazard.of(cycles)):
         return {}

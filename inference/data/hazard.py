@@ -19,7 +19,7 @@ SHOWN = 5  # the fewest cycles in a bin at the start
 
 
 class Shape(NamedTuple):
-    """The best hazard of one kind: its log-likelihood, the weights of its curves, and its scales."""
+    """The best hazard of one kind: its log-likelihood, its curves' weights, and its scales."""
 
     height: float
     weights: np.ndarray
@@ -69,13 +69,18 @@ class Hazard(NamedTuple):
     def flat(self) -> Shape:
         return self._best(np.ones((1, 1, self.counts.size)), [()])
 
-    def with_faults(self, traps: int, recovers: bool) -> Shape:
-        """The weights are the rate and each trap's mean. The scales are the traps' and a recovery's."""
+    def with_faults(self, traps: int, recovers: bool, widest: int = SCALES) -> Shape:
+        """Fit the rate and each trap's mean as weights. The scales end with any recovery's.
+
+        The traps' scales lie at most `widest` steps of their grid apart.
+        """
         times = self._scales(1.5, SCALES if traps + recovers < 3 else SCALES // 2)
         decays = -np.diff(np.exp(-self.edges / times[:, None])) / np.diff(self.edges)
         rises = 1 - decays * times[:, None]
         curves, scales = [], []
         for chosen in map(list, itertools.combinations(range(times.size), traps)):
+            if chosen and chosen[-1] - chosen[0] > widest:
+                continue
             for recovery in range(times.size) if recovers else [None]:
                 level = np.ones(self.counts.size) if recovery is None else rises[recovery]
                 curves.append(np.vstack([level, decays[chosen]]))

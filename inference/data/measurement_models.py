@@ -91,13 +91,13 @@ def below_shortest(request: Request, columns: Columns, hidden: bool) -> Measurem
 
 
 def from_long_cycles(request: Request, columns: Columns) -> MeasurementModel:
-    """Only cycles above `min_cycle` are used. They hardly tell the dead time, but the shortest does."""
+    """Use only the cycles above `min_cycle`, and take the dead time from the shortest of all."""
     name, cycles = edge_name(request), request.periods.cycle
     if name in request.fixed or not cycles.size:
         return below_shortest(request, columns, hidden=True)
     shortest = float(cycles[~request.periods.cycle_censored].min())
     reach = max(3 * cycles.mean() / cycles.size, request.ticks.step)
-    low, high = max(shortest - reach, 0.0), shortest + request.ticks.step
+    low, high = max(shortest - reach, 0.0), shortest + max(request.ticks.step, reach / 35)
     found = starting_at(request, columns, {name: (low + high) / 2 or reach})
     return replace(found, pinned={name: (low, high or 2 * reach)})
 

@@ -180,7 +180,7 @@ class Request:
     def has_main(self) -> bool:
         """Whether there are lengths of that kind, and not idle periods alone."""
         if self.is_binned:  # live times alone say nothing of the dead time
-            return not np.array_equal(self.periods.recording.live, self.periods.cycle)
+            return bool(np.any(self.periods.recording.live != self.periods.cycle))
         return bool(self.periods.counts[self.main])
 
     @cached_property

@@ -20,7 +20,7 @@ _scatters = Kernel(CountProblem.laws)
 
 
 async def bin_rates(fit: PreparedFit) -> dict[str, np.ndarray]:
-    """Return the arrays that a result keeps: a row of `BIN_COLUMNS` for each bin, and any labels."""
+    """Return what a result keeps: a row of `BIN_COLUMNS` for each bin, and any labels."""
     periods, counts = fit.request.periods, counts_of(fit.request)
     if (live := periods.recording.live) is not None:
         low, high = _count_limits(counts, 1.0) / live
@@ -68,7 +68,7 @@ async def _corrected(fit: PreparedFit, counts: np.ndarray, widths: np.ndarray) -
     low, high = np.sort(ends, 0) - at_mode
     found = np.exp(at_mode + np.array([0 * low, -np.hypot(low, reach), np.hypot(high, reach)]))
     found[:2, counts == 0] = 0
-    return np.where(np.isinf(at_mode), [[np.inf], [0], [np.inf]], found)[:, index]
+    return np.where(np.isinf(at_mode), np.c_[[np.inf, 0, np.inf]], found)[:, index]
 
 
 def _true_logs(table: Scatter, logs: np.ndarray, usual: float, recorded: np.ndarray) -> np.ndarray:

@@ -25,7 +25,9 @@ def classical_of(fit: PreparedFit) -> dict[str, Estimate]:
     if periods is None or idle is None:
         return {}
     raw = {
-        kind: Rows.of(kind, *(own[None] for own in periods._series(kind)[:2]))
+        kind: Rows.of(
+            kind, getattr(periods, kind)[None], getattr(periods, f"{kind}_censored")[None]
+        )
         for kind in periods._kinds
     }
     floor = slope_floor(fit.request, idle.least, fit.measurement.start.get("noise", 0.0))
@@ -68,7 +70,8 @@ def _slope_of_column(gaps: Column) -> np.ndarray:
     low = low.clip(0)
     widths = np.minimum(high - low, 1e3 * mean)
     for _ in range(200):
-        mean = np.average(low - gaps.least + mean - widths / np.expm1(widths / mean), 0, weights)
+        excesses = low - gaps.least + mean - widths / np.expm1(widths / mean)
+        mean = float(np.average(excesses, 0, weights))
     return _slope(mean * gaps.whole_count, gaps.whole_count, 0.0)
 
 

@@ -84,7 +84,7 @@ def binned_record(
     has_live: bool,
     unit: str | None = None,
 ) -> Periods:
-    """Count a counter's pulses in so many bins; or with a `curve`, in one pass through its times."""
+    """Count a counter's pulses in so many bins, or in one pass through a `curve`."""
     bare, needed, start = replace(instrument, effects=()), 1.0, curve[0][0] if curve else 0.0
     if curve is None:  # the bins begin long after the first pulse
         pilot = recorded_cycles(bare, values, PILOT, rng)

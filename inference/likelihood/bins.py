@@ -24,7 +24,7 @@ from .problem import Problem, Terms
 from .varying import VaryingRate
 
 NODES = 48
-# Three counts, at so many sd and with these weights, have a group's mean, variance and normal shape.
+# Three counts, at so many sd and with these weights, have a group's mean and variance.
 SCORES, SHARES = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
 LIVE_TIME_ERROR = 1e-4  # of an instrument's total dead time, as a share
 
@@ -59,7 +59,7 @@ class BinProblem(Problem):
         """Return the rate of each group, or None if all have the same."""
         return self.rate.log_rates(values, jnp)[self.row] if self.rate else None
 
-    def _summed(self, terms: Array, groups: Any = slice(None)) -> Array:
+    def _summed(self, terms: Any, groups: Any = slice(None)) -> Array:
         if self.records == 1:
             return terms.sum()[None]
         return jax.ops.segment_sum(terms, jnp.asarray(self.record)[groups], self.records)

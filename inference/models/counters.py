@@ -1,4 +1,4 @@
-"""Counters with a fixed dead time and faults: afterpulses, a recovery, or an extending dead time."""
+"""Counters with faults: afterpulses, a recovery, or a dead time that sometimes extends."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -71,7 +71,7 @@ def follow(levels: np.ndarray, points: np.ndarray) -> Track:
 
 
 def _are_inside(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return ((points >= -0.5) & (points <= np.array(shape[::-1]))).all(-1)
+    return np.asarray(((points >= -0.5) & (points <= np.array(shape[::-1]))).all(-1))
 
 
 def _line_or_arc(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

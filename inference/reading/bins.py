@@ -30,8 +30,8 @@ HINT = "if each row is a stretch of time with its number of events, give --binne
 def find_bin_columns(table: Table, found: Candidates, free: list[int]) -> None:
     """Give the columns that no option names their roles among bins."""
     chosen = table.options.columns
-    for role in found.keys() - chosen.keys() - {"time", "start", "end"}:
-        del found[role]
+    for other in found.keys() - chosen.keys() - {"time", "start", "end"}:
+        del found[other]
     for index in free:
         words = set(table.words(index))
         role = next((role for role, known in BIN_WORDS.items() if words & known), None)
@@ -39,9 +39,10 @@ def find_bin_columns(table: Table, found: Candidates, free: list[int]) -> None:
         if role and role not in chosen and not words & DERIVED_WORDS:
             found.setdefault(role, []).append(index)
     rest = [k for k in free if not any(k in indices for indices in found.values())]
-    if len(rest) > (not found.keys() & {"count", "rate"}) and not found.keys() & {"time", "start"}:
-        if rising := [k for k in rest if is_ladder(table, k) and not table.names[k]]:
-            found["time"], rest = rising[:1], [k for k in rest if k != rising[0]]
+    has_spare = len(rest) > (0 if found.keys() & {"count", "rate"} else 1)
+    rising = [k for k in rest if not table.names[k] and is_ladder(table, k)]
+    if has_spare and rising and not found.keys() & {"time", "start"}:
+        found["time"], rest = rising[:1], [k for k in rest if k != rising[0]]
     if "count" in found:
         found.pop("rate", None)
     elif "rate" not in found and len(rest) == 1:
@@ -87,7 +88,7 @@ def _layout(
     """Return the bins' starts with the clock's kind, or None; their widths, records and unit."""
     given, place = table.bin_layout or (None, 0.0)
     given = table.options.sample_interval or given
-    placed = {
+    placed: Roles = {
         role: roles[role] for role in ("time", "start", "end", "date", "end_date") if role in roles
     }
     if not placed.keys() & {"time", "start"}:
@@ -120,7 +121,7 @@ def _usual_step(table: Table, steps: np.ndarray) -> float:
     is_usual = np.abs(steps - usual) <= JITTER * usual
     if not usual or is_usual.mean() < 0.5 or (steps < (1 - 4 * JITTER) * usual).any():
         raise table.error(
-            "the times are not evenly spaced; give the bins' widths with --length or --sample-interval"
+            "the times are not evenly spaced; give the widths with --length or --sample-interval"
         )
     width = float(f"{steps[is_usual].mean():.9g}")
     table.notes.append(f"Took each bin to last {width:.6g}, the usual step of the times.")

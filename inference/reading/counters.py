@@ -70,8 +70,8 @@ def refuse_times_between(table: Table, index: int) -> None:
         return
     if values.min() >= 0 and np.median(values) - values.min() < 0.3 * np.ptp(values):
         raise table.error(
-            f"column {table.title(index)} is in no order, and looks like times between events; give "
-            f"--cycle {table.choice(index)}, or --clock continuous to sort it as their times"
+            f"column {table.title(index)} is in no order, and looks like times between events; "
+            f"give --cycle {table.choice(index)}, or --clock continuous to sort it as their times"
         )
 
 
@@ -93,9 +93,9 @@ def refuse_mixed_detectors(
         if (own := dead_time_of(np.diff(times[order])[same])) > LONGER * np.partition(whole, 2)[2]:
             name = table.choice(index)
             raise table.error(
-                f"each value of column {table.title(index)} has a dead time of about {own:.3g}, but "
-                f"the whole list has none, so it holds several detectors; give --group {name}, "
-                f"choose one with --where, or --ignore {name}"
+                f"each value of column {table.title(index)} has a dead time of about {own:.3g}, "
+                "but the whole list has none, so it holds several detectors; "
+                f"give --group {name}, choose one with --where, or --ignore {name}"
             )
 
 

@@ -84,7 +84,8 @@ def read_periods(
 
     Args:
         source: The data, a path, or "-" for standard input. A file is delimited text, xlsx, xls,
-            ods, Parquet, HDF5, netCDF, FITS, PTU, npy or npz, perhaps packed, of up to 20 million rows.
+            ods, Parquet, HDF5, netCDF, FITS, PTU, npy or npz, perhaps packed, of up to 20 million
+            rows.
         group: The columns that label each record, such as a day or a track.
         busy, idle: The columns of those lengths, or of their counts in a histogram.
         length: The column of lengths beside a state, a start or a count.

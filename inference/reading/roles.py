@@ -164,7 +164,8 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
         )
     if shapes in (BINS, CYCLES):
         if strangers := chosen.keys() - set(shapes[0].roles):
-            return f"{flag(min(strangers))} does not go with {'--binned' if shapes is BINS else '--cycle'}"
+            setting = "--binned" if shapes is BINS else "--cycle"
+            return f"{flag(min(strangers))} does not go with {setting}"
         return f"--binned needs the column of counts, named with --count; {columns}"
     if shapes is INTERVALS:
         return f"--intervals needs the columns for --start, and --end or --length; {columns}"

@@ -94,7 +94,12 @@ class Comparison:
         if not (self.results[0].counts.keys() & {"cycle", "bin"} and found[0]):
             return ""
         pairs = zip(self.ranking, found, strict=True)
-        close = {kind for rank, kind in pairs if kind and not rank.is_worse}
+        least = POOR_FIT if (self.ranking[0].fit_p_value or 0) >= POOR_FIT else 0
+        close = {
+            kind
+            for rank, kind in pairs
+            if kind and not rank.is_worse and (rank.fit_p_value or 0) >= least
+        }
         # A fault may be as small as need be, so the plain counter is within those that have one.
         for plain in close & set(PLAIN_KINDS.values()):
             close -= {kind for kind in close if kind.startswith(f"{plain},") or kind == EXTENDING}

@@ -40,9 +40,7 @@ def counter_fault(facts: Facts, rejected: bool) -> str | None:
     _, weights, scales = shapes[best]
     model = f"--model {COUNTER} " if request.model.name != COUNTER else ""
     if best == "flat":
-        flat = (
-            f"The hazard is flat, as for a counter that is not paralysable: try --model {COUNTER}."
-        )
+        flat = f"The hazard is flat, as for a non-paralysable counter: try --model {COUNTER}."
         return flat if is_paralysable else None
     if best == "afterpulses":
         return (
@@ -52,13 +50,13 @@ def counter_fault(facts: Facts, rejected: bool) -> str | None:
         )
     if best == "jitter":
         return (
-            f"The shortest cycles are blurred by about {scales[0]:.2g}, as by jitter of the tags or "
-            "of the dead time. Give --noise fit."
+            f"The shortest cycles are blurred by about {scales[0]:.2g}, as by jitter of the tags "
+            "or of the dead time. Give --noise fit."
         )
     if best == "detectors":
         return (
-            f"The hazard steps up at about {hazard.shortest + scales[0]:.2g}, as where the pulses of "
-            "several detectors stand in one list. Name their column with --group."
+            f"The hazard steps up at about {hazard.shortest + scales[0]:.2g}, as where the pulses "
+            "of several detectors stand in one list. Name their column with --group."
         )
     if best == "recovery":
         return f"The counter seems to recover over some {scales[-1]:.2g}. Give {model}--recovery."
@@ -79,4 +77,5 @@ def _blind_spells(cycles: Column) -> str | None:
 
 def _long_cycles(cycles: Column, scales: tuple[float, ...]) -> str:
     least = min(cycles.shortest + 5 * max(scales, default=0), cycles.quantile(0.9))
-    return f"To assume least, use only the long cycles: --min-cycle {max(least, 2 * cycles.shortest):.2g}."
+    least = max(least, 2 * cycles.shortest)
+    return f"To assume least, use only the long cycles: --min-cycle {least:.2g}."

@@ -42,6 +42,8 @@ def _data_warnings(facts: Facts) -> list[str]:
         doubt = (
             " That is too many for chance faults: doubt the model." if share > MAX_STRAYS else ""
         )
+        if doubt and request.noise_source == "diameters":
+            doubt = " If they are small bubbles, or lie off the axis, the rate holds."
         remarks.append(
             f"Treated {counted(facts.strays, 'stray busy period')} ({share:.2%}) as too short for "
             f"the {edge}, and so as outliers.{facts.stray_place}{doubt}"

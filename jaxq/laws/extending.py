@@ -7,7 +7,6 @@ live with no event yet is carried from one whole number to the next, and integra
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..numerics.precision import is_double
@@ -28,7 +27,7 @@ class ExtendedCycle(Formula):
 
     def solve(self) -> "ExtendedCycleCurve":
         curve = ExtendedCycleCurve(self.rate, self.dead.solve(PIECES), jnp.zeros(PIECES + 2))
-        pieces = np.arange(1.0, PIECES + 2)
+        pieces = jnp.arange(1.0, PIECES + 2)
         gains = jax.vmap(curve.log_gained)(pieces, 1 + 0 * pieces)
 
         def carry(log_live: Array, log_gain: Array) -> tuple[Array, Array]:

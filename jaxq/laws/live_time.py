@@ -39,7 +39,7 @@ class LiveTime(ClosedForm, Input):
     traps: tuple[Trap, ...]
 
     def valid(self) -> Array:
-        checks = [is_positive(self.rate), self.recovery is None or is_positive(self.recovery)]
+        checks = [is_positive(one) for one in (self.rate, self.recovery) if one is not None]
         checks += [
             (one.chance >= 0) & (one.chance <= 0.99) & is_positive(one.time) for one in self.traps
         ]
@@ -75,7 +75,7 @@ class LiveTime(ClosedForm, Input):
                 factor = jnp.where(lags >= 0, inverse ** (np.maximum(lags, 0) + 1), 0)
                 return (self.rate * jnp.sum(term[:, :, None] * factor, 1),) * 2
 
-            series += lax.scan(longer, first, np.arange(1.0, RECOVERY_TERMS))[1].sum(0)
+            series += lax.scan(longer, first, jnp.arange(1.0, RECOVERY_TERMS))[1].sum(0)
         return jnp.append(1, jnp.sum(weights[:, None] * series, 0) * factorials(highest + 1)[1:])
 
     def propose(self, draws: Draws) -> Proposal:

@@ -18,12 +18,12 @@ def described(value: Any) -> str:
     if isinstance(value, jax.Array | np.ndarray | float):
         if not is_concrete(value):
             return f"traced{list(np.shape(value))}"
-        shown = {
+        shown: dict[str, Any] = {
             "threshold": MAX_SHOWN,
             "edgeitems": 2,
             "formatter": {"float_kind": "{:.6g}".format},
         }
-        return " ".join(np.array2string(np.asarray(value), separator=", ", **shown).split())  # type: ignore[call-overload]
+        return " ".join(np.array2string(np.asarray(value), separator=", ", **shown).split())
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(described, value))}]"
     if not (isinstance(value, Distribution) or dataclasses.is_dataclass(value)):

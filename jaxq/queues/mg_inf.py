@@ -143,7 +143,7 @@ class Ferreira(PoissonArrivals):
 
     rate: Array
     load: Array = None  # type: ignore[assignment]  # a field, in the place of the property
-    beta: Array
+    beta: Array  # type: ignore[misc]
 
     def __init__(self, rate: ArrayLike, load: ArrayLike, beta: ArrayLike) -> None:
         self.rate = positive("rate", rate)

@@ -30,7 +30,7 @@ class ImperfectCounter(Counter):
             lambda draws: (live.afterpulse_delay(draws), True), branch(seed, 1), count
         )
 
-        def admit(state: tuple, drawn: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
+        def admit(state: tuple, drawn: tuple[Array, Array]) -> tuple[tuple, tuple]:
             (index, ready, afterpulse), (delay, level) = state, drawn
             is_real = times[index] <= afterpulse
             time = jnp.minimum(times[index], afterpulse)

@@ -65,6 +65,8 @@ async def check_lengths(fit: PreparedFit) -> dict[str, float]:
             and not (fit.request.vary or fit.flexible)
         ):
             found["slope"] = slope_p_value(*pairs["idle"])
+        if "busy" in pairs and fit.request.noise_source == "diameters":
+            pairs["busy"][1][..., -2] = 0  # the shortest blob tests only the diameters' shape
         if "cycle" in pairs and fit.request.edge and not fit.request.vary:
             found["slope"] = early_hazard_p_value(*pairs["cycle"])
         apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
@@ -277,8 +279,11 @@ def early_hazard_p_value(cycles: LifeTable, log_sf: np.ndarray) -> np.ndarray:
     )
     waits = np.concatenate([0 * log_sf[..., :1, :1], -log_sf[..., :1, : size - 1]], -1)
     shapes = np.sqrt(cycles.ended[..., None, :-1]) * np.exp(-waits / EARLY_SCALES[:, None])
+    # Of a shape that the parameters can nearly imitate, little but rounding is left to test.
+    least = LEAST_OTHER_SHARE / 2 * np.sum(shapes**2, -1)
     shapes = shapes - shapes @ fitted.mT @ fitted
-    scores = np.sum(shapes * residuals[..., :1, :], -1) ** 2 / np.sum(shapes**2, -1)
+    variances = np.maximum(np.sum(shapes**2, -1), least)
+    scores = np.sum(shapes * residuals[..., :1, :], -1) ** 2 / variances
     # The scales overlap, so that they count as about two tests.
     return smallest_of(chdtrc(1, scores.max(-1)), 2)
 

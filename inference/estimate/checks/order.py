@@ -23,6 +23,8 @@ from ...data.timeline import (
 from ...periods import Series
 
 MIN_PERIODS = 30
+# Of a longer record, evenly spread runs of periods are tested, to spare time and memory.
+MAX_PERIODS, RUN = 2_000_000, 1000
 WAVES = 5  # the shapes of drift that are looked for: cosines of so many half turns
 
 
@@ -34,6 +36,11 @@ def order_p_values(
     kinds, sizes = periods._kinds, [getattr(periods, kind).size for kind in periods._kinds]
     if max(sizes, default=0) < MIN_PERIODS or request.vary:
         return {}
+    if len(kinds) == 1 and sizes[0] > MAX_PERIODS:
+        (kind,), runs = kinds, np.arange(sizes[0]) // RUN
+        some = np.flatnonzero(runs % -(-sizes[0] // MAX_PERIODS) == 0)
+        periods, sizes = periods._only({kind: some}), [some.size]
+        lengths = {name: own[some] for name, own in lengths.items()}
     records, scores = record_numbers(periods), np.zeros(sum(sizes))
     places = of_all_kinds(periods, "_start") if periods._is_placed else np.zeros(scores.size)
     lags, cross_lags, first = [], [], 0

@@ -68,13 +68,12 @@ def bin_problem(
     )
     ends = 2.0 - np.bincount(np.concatenate(neighbours_of(request)), minlength=counts.size)
     if live is not None:
-        columns = live, widths - live, ends, np.full(live.size, live_time_step(request) ** 2 / 12)
-        is_open = request.model.parameters[1:] and request.fixed.keys() < {
-            *request.fixed,
-            *request.model.busy_only,
-        }
-        sums = (padded_rows(groups.summed(own), 0) for own in columns)
-        return LiveProblem(*common, *sums, bool(is_open and request.has_main))  # type: ignore[call-arg]
+        rounding = np.full(live.size, live_time_step(request) ** 2 / 12)
+        live, dead, ends, rounding = (
+            padded_rows(groups.summed(own), 0) for own in (live, widths - live, ends, rounding)
+        )
+        is_open = request.has_main and bool(set(request.model.busy_only) - request.fixed.keys())
+        return LiveProblem(*common, live, dead, ends, rounding, is_open)
     misses = counts - widths * (groups.total / groups.size / groups.width)[groups.of_bin]
     extra = np.zeros(groups.size.size)
     if request.bin_variances is not None:
@@ -92,9 +91,13 @@ def bin_problem(
 
 
 def live_time_step(request: Request) -> float:
+    """Return the step to which the live times are rounded, or 0."""
     live = request.periods.recording.live
     assert live is not None
-    return find_step(tally(live[:20_000]))
+    # Bins whose ends cut no dead period can lie on a lattice of the dead time, but not all do.
+    step = find_step(tally(some := live[:20_000]))
+    cells = (some - some[0]) / (step or 1)
+    return step if np.abs(cells - cells.round()).max() < 0.2 else 0.0
 
 
 def _small_counts(groups: BinGroups, counts: np.ndarray) -> SmallCounts | None:

@@ -36,12 +36,12 @@ def draw_hazard(axes: Axes, result: Findings) -> None:
     is_wide = np.nanmax(shown) > 8 * np.nanmedian(shown)
     axes.set(xscale="log", yscale="log" if is_wide else "linear", title="Hazard after a pulse")
     axes.set_ylim(
-        np.nanmedian(shown) / 5 if is_wide else 0, np.nanmax(shown) * (2 if is_wide else 1.3)
+        np.nanmedian(shown) / 5 if is_wide else 0, np.nanmax(shown) * (3 if is_wide else 1.4)
     )
     label = f"time since the last pulse, less {shortest[0]:.4g}" + (f" [{unit}]" if unit else "")
     axes.set_xlabel(label, parse_math=False)
     axes.set_ylabel(with_unit("rate", result.unit).replace("rate", "pulses"), parse_math=False)
-    axes.legend(frameon=False, fontsize=9, ncols=3, loc="upper right" if is_wide else "lower right")
+    axes.legend(frameon=False, fontsize=9, ncols=3, loc="upper center")
 
 
 def draw_bin_rates(axes: Axes, result: Findings) -> None:

@@ -57,10 +57,10 @@ def draw_fit(result: Findings) -> Figure:
 
 
 def _bands(result: Findings) -> list[Callable[[Axes, Findings], None]]:
-    pairs = [(draw_rate, result.rate_curve), (draw_service, result.service_curve)]
-    found = [draw for draw, curve in pairs if curve]
-    own = {"hazard_edges": draw_hazard, "bins": draw_bin_rates}
-    return found + [draw for name, draw in own.items() if name in result._curve_draws]
+    kept = result._curve_draws
+    pairs: list = [(draw_rate, result.rate_curve), (draw_service, result.service_curve)]
+    pairs += [(draw_hazard, "hazard_edges" in kept), (draw_bin_rates, "bins" in kept)]
+    return [draw for draw, is_there in pairs if is_there]
 
 
 def draw_alone(draw: Callable[[Axes, Any], None], found: Any) -> Figure:
