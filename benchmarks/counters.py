@@ -44,7 +44,7 @@ TRAP = {"afterpulse_chance": 0.08, "afterpulse_time": 2.0}
 # Each with its data, the fit's model and options, and the truth beside a dead time of 1.
 CASES = {
     "afterpulses": (
-        tags(0.03, traps=[(0.08, 2.0)], remembers=True),
+        tags(0.03, traps=[(0.08, 2.0)]),
         COUNTER,
         {"afterpulses": True},
         {"rate": 0.03, **TRAP},
@@ -82,6 +82,12 @@ CASES = {
         PARALYSABLE,
         {},
         {"rate": 1.5},
+    ),
+    "afterpulses from traps that remember": (
+        tags(0.03, traps=[(0.08, 2.0)], remembers=True),
+        COUNTER,
+        {"afterpulses": True},
+        {"rate": 0.03, **TRAP},
     ),
 }
 

@@ -10,5 +10,6 @@ from .periods.summaries import Histogram as Histogram
 from .periods.summaries import Summary as Summary
 from .reading.read import read_periods as read_periods
 from .results.comparison import Comparison as Comparison
+from .results.predicting.prediction import Prediction as Prediction
 from .results.result import FitResult as FitResult
 from .results.result import load_result as load_result

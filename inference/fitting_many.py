@@ -17,7 +17,8 @@ from .cohorts.instruments import by_resolution
 from .cohorts.pooling import poolable
 from .common.errors import InputError
 from .common.wording import counted
-from .data.applying import about
+from .data.applying import about, check_formula
+from .data.logs import with_rows
 from .data.records import Records
 from .data.request import DEFAULT_MODEL, Data, Family, FitOptions, Request, checked_seed, settings
 from .estimate.sharing import NOTHING_SHARED, Shared, checked_share, fit_shared
@@ -79,7 +80,13 @@ def fit_many(
         >>> fit_many(Periods(idle=gaps)).to_frame()["rate"].round().tolist()
         [1.0, 10.0]
     """
-    seed, flat = checked_seed(seed), Records.of(records)
+    seed, common = checked_seed(seed), replace(settings(model, method, options), alone=False)
+    if isinstance(records, Periods):
+        common, records = with_rows(common, records)
+    flat = Records.of(records)
+    if len(flat) and flat.record(0).recording.log:
+        common = with_rows(common, flat.record(0))[0]
+    check_formula(common)
     if options.get("vary"):
         raise InputError(
             "--vary ties the records together, and --each keeps them apart; choose one"
@@ -89,7 +96,6 @@ def fit_many(
         one_blas_thread(),
         tqdm(total=len(flat), unit=" records", disable=not progress, leave=False) as bar,
     ):
-        common = replace(settings(model, method, options), alone=False)
         if not method and common.model.laws:
             common = replace(common, method="map")
         common = replace(common, may_add_trap=False)  # so that all records have one model

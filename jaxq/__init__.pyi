@@ -9,6 +9,8 @@ from .queues.mg_inf import Ferreira as Ferreira
 from .queues.mg_inf import MGInf as MGInf
 from .queues.queue import Queue as Queue
 from .queues.real_counter import Counter as Counter
+from .queues.several_servers import GIGc as GIGc
+from .queues.several_servers import MMc as MMc
 from .queues.single_server import GIG1 as GIG1
 from .queues.single_server import MG1 as MG1
 from .simulation.trace import Customers as Customers

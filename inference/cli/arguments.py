@@ -15,6 +15,8 @@ from ..reading.flags import add_reading_flags, number_or_word
 BAD_INPUT, INTERRUPTED = 2, 130
 NOISE_ON = ("edges", "lengths", "diameters")
 MODEL = "in Kendall's notation (default: M/D/inf, or M/D/1/1 with a counter's fault)"
+LAWS = ("busy", "idle", "cycle", "customers", "wait", "queue")
+QUANTITY = "mean (default), variance, quantile:LEVEL or tail:LENGTH"
 FILE = "a table of lengths, intervals, events or samples; - reads standard input"
 
 
@@ -58,7 +60,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxq {version('jaxq')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add_command in (_add_fit, _add_compare, _add_profile, _add_simulate, _add_sensitivity):
+    for add_command in (
+        _add_fit,
+        _add_compare,
+        _add_predict,
+        _add_profile,
+        _add_simulate,
+        _add_sensitivity,
+    ):
         add_command(commands)
     return parser
 
@@ -149,6 +158,25 @@ def _add_command(commands: Any, name: str, purpose: str) -> argparse.ArgumentPar
     return command
 
 
+def _add_predict(commands: Any) -> None:
+    purpose = "predict a mean, quantile or tail from a saved fit, at its own or changed values"
+    add = _add_command(commands, "predict", purpose).add_argument
+    add("result", type=Path, metavar="RESULT", help="the folder of jaxq fit --out")
+    add("--law", choices=LAWS, help="default: wait, or busy where nobody waits")
+    add("--quantity", default="mean", help=QUANTITY)
+    add("--scale", action="append", default=[], metavar="NAME=FACTOR", help="as in rate=1.2")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter, servers or a covariate",
+    )
+    add("--seed", type=_seed, default=0, help="default: %(default)s")
+    add("--json", action="store_true", help="print one JSON object and nothing else")
+    add("--out", type=Path, metavar="DIR", help="write prediction.json and prediction.png there")
+
+
 def _add_profile(commands: Any) -> None:
     command = _add_command(commands, "profile", "write the grey levels along tracks in a picture")
     add = command.add_argument
@@ -213,11 +241,8 @@ def _add_sensitivity(commands: Any) -> None:
     purpose = "show how a mean, quantile or tail probability moves with each parameter"
     command = _add_command(commands, "sensitivity", purpose)
     add = _add_model(command)
-    laws = ("busy", "idle", "cycle", "customers", "wait", "queue")
-    add("--law", choices=laws, default="busy", help="default: %(default)s")
-    add(
-        "--quantity", default="mean", help="mean (default), variance, quantile:LEVEL or tail:LENGTH"
-    )
+    add("--law", choices=LAWS, default="busy", help="default: %(default)s")
+    add("--quantity", default="mean", help=QUANTITY)
     add("--grid", metavar="NAME=LOW:HIGH[:POINTS]", help="vary one parameter")
     add(
         "--periods",

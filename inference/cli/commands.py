@@ -60,6 +60,23 @@ def compare(options: Namespace) -> int:
     return RESULT if found.ranking[0].converged else UNTRUSTED
 
 
+def predict(options: Namespace) -> int:
+    from .predicting import predict_saved
+
+    scale, given = _assignments("--scale", options.scale), _assignments("--set", options.set)
+    if options.out:
+        check_writable(options.out)
+    _keep_compilations()
+    found = predict_saved(options.result, options.law, options.quantity, scale, given, options.seed)
+    _show(to_json(found) if options.json else str(found))
+    if options.out:
+        files = {"prediction.json": _json_file(found)}
+        if found.curve or found.elasticities:
+            files["prediction.png"] = png(found.plot())
+        _tell(options, write_files(options.out, files))
+    return RESULT
+
+
 def profile(options: Namespace) -> int:
     from .profiling import profile_of
 

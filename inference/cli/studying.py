@@ -82,7 +82,7 @@ def study(
     varied, points = parse_grid(grid) if grid else (None, np.zeros(1))
     values: dict[str, Any] = model.values(texts | ({varied: str(points[0])} if varied else {}))
     values |= {varied: points} if varied else {}
-    (method, words, lengths), (kind, argument) = LAWS[law], _quantity(quantity)
+    (method, words, lengths), (kind, argument) = LAWS[law], parse_quantity(quantity)
 
     def along_grid(array: Any) -> np.ndarray:
         return np.broadcast_to(np.asarray(array, float), points.shape)
@@ -123,13 +123,9 @@ def study(
         remarks.append(
             "some derivatives could not be worked out; see docs/background/simulation.md"
         )
-    title = {
-        "quantile": f"{argument:g} quantile of the {words}",
-        "tail": f"P({words} > {argument:g})",
-    }.get(kind, f"{kind} of the {words}")
     return Study(
         str(model),
-        title,
+        quantity_title(kind, argument, words),
         parameters,
         varied,
         result,
@@ -137,6 +133,14 @@ def study(
         error,
         list(dict.fromkeys(remarks)),
     )
+
+
+def quantity_title(kind: str, argument: float, words: str) -> str:
+    titles = {
+        "quantile": f"{argument:g} quantile of the {words}",
+        "tail": f"P({words} > {argument:g})",
+    }
+    return titles.get(kind, f"{kind} of the {words}")
 
 
 def _where(marked: np.ndarray, varied: str | None, points: np.ndarray) -> str:
@@ -154,7 +158,7 @@ def _each(function: Callable[[Any], Any], found: Any) -> Any:
     return None if found is None else function(found)
 
 
-def _quantity(text: str) -> tuple[str, float]:
+def parse_quantity(text: str) -> tuple[str, float]:
     kind, _, given = text.partition(":")
     if kind in ("mean", "variance") and not given:
         return kind, 0.0

@@ -10,6 +10,7 @@ from ..common.wording import counted
 from ..periods import Periods
 from .bins import check_bins
 from .cycles import with_enough_traps, without_blind_spells
+from .logs import with_rows
 from .outliers import find_suspects, leave_out, without_wild
 from .request import Data, Family, FitOptions, Request, settings
 from .resolving import resolution_of, with_resolution
@@ -32,6 +33,8 @@ def about(request: Request, data: Data) -> Request:
     if not isinstance(data, Periods | Mapping | list | tuple):
         raise InputError("the data must be given as Periods(busy=..., idle=...) or by read_periods")
     periods = data if isinstance(data, Periods) else Periods.join(data)
+    request, periods = with_rows(replace(request, periods=periods), periods)
+    check_formula(request)
     request = replace(request, periods=periods, given=periods)
     duration = periods.recording.event_duration
     if duration and "duration" in request.model.parameters and "duration" not in request.priors:
@@ -40,6 +43,17 @@ def about(request: Request, data: Data) -> Request:
     if suspects := find_suspects(request):
         return replace(_applied(request), suspects=suspects, unchanged=request)
     return _applied(request)
+
+
+def check_formula(request: Request) -> None:
+    model, recording = request.model, request.periods.recording
+    if not model.laws and request.method not in ("", "simulation"):
+        rows = ", or for a log --rows" if recording.by_rows or recording.has_edges else ""
+        raise InputError(
+            f"{model.name} has no formula for its periods; use the method simulation{rows}"
+        )
+    if recording.log and request.method == "simulation":
+        raise InputError("a log's rows need no simulation; use the method nuts or map")
 
 
 def _with_bins(request: Request) -> Request:

@@ -63,6 +63,8 @@ def make_design(request: Request, dead_time: float) -> Design:
         if len(periods._kinds) == 1:  # the others were watched too
             watched = lengths.copy()
             watched[line.source] = np.where(line.lasts, line.length, np.diff(line.start, append=0))
+    if request.by_rows:  # the gaps between arrivals fill the time, and no service feels the rate
+        watched = lengths * (kinds != BUSY)
     # Poisson arrivals end a gap at the rate of that instant. `live` makes up for the time before.
     exact = (kinds != BUSY) & request.model.has_renewals
     dead = np.where(exact, np.minimum(dead_time, lengths) * (kinds == CYCLE), lengths)
@@ -96,6 +98,7 @@ def make_design(request: Request, dead_time: float) -> Design:
         # It was watched throughout, though the periods near its ends are not all used.
         _, every_slot, times = clock.time_by_slot(np.zeros(1, int), *np.c_[[clock.low, clock.high]])
         shares = np.bincount(stretch, np.interp(distinct, every_slot, times))
+    is_steady = (dead > 0) & (watched > 0)
     bases, own = clock.bases(centres) if clock else {}, every_combination[head]
     return Design(
         clock,
@@ -112,7 +115,7 @@ def make_design(request: Request, dead_time: float) -> Design:
         _scattered(lengths.size, cut.lasts, rows[1]) if cut else rows[0],
         Live(*live, live_time),
         means,
-        (starts[dead > 0], (starts + dead)[dead > 0]),
+        (starts[is_steady], (starts + dead)[is_steady]),
     )
 
 

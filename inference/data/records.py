@@ -129,7 +129,7 @@ def _from_groups(periods: Periods) -> Records:
     labels, runs = periods._group_runs()
     series, offsets, orders, families = {}, {}, {}, np.zeros(len(labels), int)
     alone = np.full(len(labels), bool(periods.customers.size or periods.covariates))
-    alone |= periods.recording.events is not None
+    alone |= periods.recording.events is not None or periods.recording.log is not None
     for kind in periods._kinds:
         series[kind], offsets[kind], orders[kind] = _by_record(
             periods._series(kind), *runs[kind], len(labels)
@@ -185,7 +185,7 @@ def _family(periods: Periods) -> tuple | None:
     recording = periods.recording
     if periods.histograms or periods.summaries or periods.covariates or periods.customers.size:
         return None
-    if recording.events is not None:
+    if recording.events is not None or recording.log or recording.by_rows:
         return None
     groups = periods.busy_group, periods.idle_group, periods.cycle_group
     for own in (*groups, *recording.records.values()):

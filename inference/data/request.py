@@ -176,6 +176,11 @@ class Request:
         """Whether the periods are bins, each with its number of a counter's pulses."""
         return self.periods.recording.events is not None
 
+    @property
+    def by_rows(self) -> bool:
+        """Whether the periods are a log's services, and the times between its arrivals."""
+        return self.periods.recording.log is not None
+
     @cached_property
     def has_main(self) -> bool:
         """Whether there are lengths of that kind, and not idle periods alone."""
@@ -307,8 +312,6 @@ def settings(
                 "than moments; give the length"
             )
         least["idle"] = None
-    if not model.laws and method not in (None, "simulation"):
-        raise InputError(f"{model.name} has no formula for its periods; use the method simulation")
     return Request(
         Periods(),
         model,

@@ -39,6 +39,15 @@ def in_window(request: Request) -> Request:
             f"a period at {line.start[outside][0]:.12g} lies outside the window from {low:.12g} to "
             f"{high:.12g}; give --window on the clock of the file"
         )
+    if request.by_rows:
+        last = line.take(line.kind == BUSY)
+        last = last.take(last.lasts & (last.start < high))
+        rest = last._replace(
+            kind=0 * last.kind + IDLE, length=high - last.start, censored=last.start < high
+        )
+        line = Timeline._make(map(np.append, line, rest))
+        note = "The time after each record's last arrival counts as censored."
+        return replace(request, periods=line.as_periods(periods, note))
     has_events = periods.recording.event_duration or line.kind[0] == CYCLE
     reaches = line.lasts & (line.censored | (line.end >= high - slack))
     running = (line.start <= low + slack) & line.firsts & (not has_events)

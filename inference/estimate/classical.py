@@ -22,7 +22,7 @@ NOISE_SDS = 3.0  # below so many, noise has thinned out the gaps
 def classical_of(fit: PreparedFit) -> dict[str, Estimate]:
     """Return the classical estimates of one fit's data, as far as it has gaps and blobs."""
     periods, idle = fit.request.measured, fit.measurement.columns.get("idle")
-    if periods is None or idle is None:
+    if periods is None or idle is None or fit.request.by_rows:
         return {}
     raw = {
         kind: Rows.of(

@@ -42,12 +42,7 @@ def simulate_run(
     after = np.append(times, times[-1] + 1e-6 * np.ptp(times)) - times[0], np.append(factors, 1.0)
     while count <= MAX_RUN:
         run = jax.device_get(_run(model, count, own, after, words))
-        reach = np.maximum.accumulate(run.arrival + run.wait + run.service)
-        heads = np.flatnonzero(np.append(True, run.arrival[1:] > reach[:-1]))
-        starts, ends, customers = run.arrival[heads[:-1]], reach[heads[1:] - 1], np.diff(heads)
-        counted = customers >= model.options.get("order", 1)
-        counted &= (ends > starts) | model.has_empty_periods  # else an event that was lost
-        starts, ends, customers = starts[counted], ends[counted], customers[counted]
+        starts, ends, customers = periods_of_run(model, run)
         if (size := starts.searchsorted(np.ptp(times))) < starts.size:
             cycles = Cycles(
                 (ends - starts)[:size], (starts[1:] - ends[:-1])[:size], customers[:size]
@@ -55,6 +50,16 @@ def simulate_run(
             return cycles, times[0] + starts[0]
         count *= 4
     raise InputError("at these parameters a run with this trend holds too many customers")
+
+
+def periods_of_run(model: Model, run: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the start, the end and the customers of each whole busy period of one run."""
+    reach = np.maximum.accumulate(run.arrival + run.wait + run.service)
+    heads = np.flatnonzero(np.append(True, run.arrival[1:] > reach[:-1]))
+    starts, ends, customers = run.arrival[heads[:-1]], reach[heads[1:] - 1], np.diff(heads)
+    counted = customers >= model.options.get("order", 1)
+    counted &= (ends > starts) | model.has_empty_periods  # else an event that was lost
+    return starts[counted], ends[counted], customers[counted]
 
 
 def _queue_to_simulate(instrument: Instrument, values: Values) -> tuple[Model, dict[str, Any]]:

@@ -38,6 +38,7 @@ class Custom(Model):
     has_renewals: bool = False
     has_one_server: bool = False
     suits_grids: bool = False
+    line_servers: int = 0
 
     @classmethod
     def of(
@@ -65,6 +66,7 @@ class Custom(Model):
             has_poisson_arrivals=poisson,
             has_renewals=poisson and getattr(queue, "order", 1) == 1,
             has_one_server=isinstance(queue, jaxq.MG1 | jaxq.GIG1),
+            line_servers=getattr(queue, "servers", int(isinstance(queue, jaxq.MG1 | jaxq.GIG1))),
             suits_grids=all(_has_law(on_grids(queue, 1e-3), kind) for kind in laws),
         )
 

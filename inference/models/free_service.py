@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from scipy.special import ndtr, softmax
+from scipy.special import logsumexp, ndtr, softmax
 
 from .model import Values
 
@@ -46,6 +46,26 @@ def weights_and_moments(values: Values, xp: ModuleType) -> dict[str, Any]:
     weights = (softmax if xp is np else jax.nn.softmax)(logs, axis=-1) + 1e-80
     mean, square = (weights @ xp.exp(r * places + (r * widths) ** 2 / 2) for r in (1, 2))
     return {WEIGHTS: weights, "service_mean": mean, "service_cv": xp.sqrt(square / mean**2 - 1)}
+
+
+def matched(values: Values) -> dict[str, np.ndarray]:
+    """Stretch and move rows of humps, so that they have the mean and the CV among the values."""
+    weights, places, widths = values[WEIGHTS], values[PLACES], values[WIDTHS]
+    places, stretch = (
+        places - np.sum(weights * places, -1, keepdims=True),
+        np.ones((len(weights), 1)),
+    )
+
+    def log_moment(order: int) -> np.ndarray:
+        return logsumexp(
+            order * stretch * places + (order * stretch * widths) ** 2 / 2, -1, weights
+        )
+
+    for step in 0.5 ** np.arange(40):  # bisection in the logarithm
+        is_narrow = log_moment(2) - 2 * log_moment(1) < np.log1p(values["service_cv"] ** 2)
+        stretch = stretch * np.exp(np.where(is_narrow, step, -step))[:, None]
+    shift = np.log(values["service_mean"]) - log_moment(1)
+    return {PLACES: stretch * places + shift[:, None], WIDTHS: stretch * widths}
 
 
 def law(values: Values) -> dist.Distribution:

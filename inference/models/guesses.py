@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln, logsumexp
 
 Numbers = Mapping[str, Any]
 Notation = Any  # a `Kendall`
@@ -31,7 +32,8 @@ def each_guess(model: Notation, means: Numbers, known: Numbers) -> Iterator[dict
     if model.servers == "1/1" and "service_cv" in shapes:
         shapes["service_cv"] += (0.05,)  # as a real dead time has
     for rate in _rates(model, busy, means.get("idle"), known):
-        scales = {"1": _one_server, "1/1": _counter, "inf": _infinite_servers}[model.servers]
+        kinds = {"1": _one_server, "1/1": _counter, "inf": _infinite_servers}
+        scales = kinds.get(model.servers, _several_servers)
         for scale in scales(model, busy, rate, known):
             for shape in itertools.product(*shapes.values()):
                 guess = {"rate": rate, **scale, **dict(zip(shapes, shape, strict=True)), **known}
@@ -61,6 +63,17 @@ def _infinite_servers(model: Notation, busy: float, rate: float, _: Numbers) -> 
 
 def _counter(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[dict]:
     yield _service(model, busy, rate)
+
+
+def _several_servers(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[dict]:
+    """Bisect for the load at which M/M/c is as often empty as the data."""
+    servers, wanted = int(model.servers), np.log1p(rate * busy)
+    counts, load = np.arange(servers + 1), 0.5 + 0 * wanted
+    for step in 0.25 * 0.5 ** np.arange(30):
+        logs = counts * np.log(servers * load)[..., None] - gammaln(counts + 1)
+        logs[..., -1] -= np.log1p(-load)
+        load = load + np.where(logsumexp(logs, -1) < wanted, step, -step)
+    yield _service(model, servers * load / rate, rate)
 
 
 def _one_server(model: Notation, busy: float, rate: float, known: Numbers) -> Iterator[dict]:

@@ -24,6 +24,7 @@ from .guesses import each_guess, guesses
 from .model import Edge, Model, Range, Values
 from .priors import CHANCES
 
+MAX_SERVERS = 1000
 SHAPED = ("Gamma", "Weibull", "LogNormal")
 ARRIVALS, SERVICES, WARMUPS = (
     ("M", *SHAPED),
@@ -57,11 +58,11 @@ class Kendall(Model):
             raise InputError(
                 f"unknown model {text!r}: a model is arrivals/service/servers, such as M/D/inf"
             )
-        choices = {"arrivals": ARRIVALS, "service": SERVICES, "servers": ("inf", "1", "1/1")}
-        arrivals, service, servers = (
-            _one_of(f"unknown model {name!r}: {role}", part, choices[role])
-            for role, part in zip(choices, parts, strict=True)
-        )
+        arrivals = _one_of(f"unknown model {name!r}: arrivals", parts[0], ARRIVALS)
+        service = _one_of(f"unknown model {name!r}: service", parts[1], SERVICES)
+        servers = checked_servers(f"unknown model {name!r}: servers", parts[2])
+        if service == "Ferreira" and servers not in ("inf", "1", "1/1"):
+            raise InputError("Ferreira's service needs one server, or infinitely many")
         if service == "Ferreira" and arrivals != "M":
             raise InputError("Ferreira's service needs Poisson arrivals, M")
         if servers == "1/1" and arrivals != "M":
@@ -122,7 +123,7 @@ class Kendall(Model):
 
     def build(self, values: Values) -> jaxq.Queue:
         rate, poisson = values["rate"], self.arrivals == "M"
-        gaps = _law(self.arrivals, 1 / rate, values.get("gap_cv"))
+        gaps = law_of_family(self.arrivals, 1 / rate, values.get("gap_cv"))
         if self.service == "Ferreira":
             ferreira = jaxq.Ferreira(rate, values["load"], values["beta"])
             if (self.servers, self.order) == ("inf", 1):
@@ -132,11 +133,15 @@ class Kendall(Model):
             service = free_service.law(values)
         else:
             mean = values["duration" if self.service == "D" else "service_mean"]
-            service = _law(self.service, mean, values.get("service_cv"))
+            service = law_of_family(self.service, mean, values.get("service_cv"))
         if self.servers == "1/1":
             return jaxq.MG11(rate, service)
+        if self.has_several_servers:
+            if poisson and self.service == "M":
+                return jaxq.MMc(rate, mean, int(self.servers))
+            return jaxq.GIGc(gaps, service, int(self.servers))
         if self.servers == "1":
-            warmup = self.warmup and _law(
+            warmup = self.warmup and law_of_family(
                 self.warmup, values["warmup_mean"], values.get("warmup_cv")
             )
             batch = self._batch(values)
@@ -156,6 +161,14 @@ class Kendall(Model):
             if poisson and self.order == 1
             else jaxq.GIGInf(gaps, service, self.order)
         )
+
+    @property
+    def line_servers(self) -> int:
+        return int(self.servers) if self.servers.isdecimal() else 0
+
+    @property
+    def has_several_servers(self) -> bool:
+        return self.servers.isdecimal() and self.servers != "1"
 
     @cached_property
     def simplex(self) -> list[str]:
@@ -178,6 +191,8 @@ class Kendall(Model):
     def laws(self) -> tuple[str, ...]:
         if self.servers == "1/1":
             return "busy", "idle"
+        if self.has_several_servers:
+            return ("busy", "idle") if self.arrivals == self.service == "M" else ()
         if self.arrivals == "M" if self.servers == "1" else self.service == "D":
             return "busy", "idle", "customers"
         return ("busy", "idle") if self.arrivals == "M" and self.order == 1 else ()
@@ -208,7 +223,7 @@ class Kendall(Model):
         return self.has_renewals and self.servers == "inf"
 
     def recorded_share(self, values: Values) -> Any:
-        if not self.has_renewals:
+        if not self.has_renewals or self.has_several_servers:
             return None
         arrivals, load = self.traffic(values)
         if self.servers != "1":
@@ -234,7 +249,7 @@ class Kendall(Model):
 
     @property
     def loading(self) -> list[str]:
-        if self.servers != "1" or self.has_free_service:
+        if not self.servers.isdecimal() or self.has_free_service:
             return []
         return [self.service_scale, *["rate"] * (self.service != "Ferreira")]
 
@@ -272,7 +287,7 @@ class Kendall(Model):
         sizes = sum((size + 1) * values[name] for size, name in enumerate(self.simplex))
         size = sizes if self.simplex else values.get("batch_mean", 1.0)
         load = values[self.service_scale] * (1 if self.service == "Ferreira" else values["rate"])
-        return values["rate"] * size, load * size
+        return values["rate"] * size, load * size / (self.line_servers or 1)
 
     def _batch(self, values: Values) -> Any:
         if self.batch == "geometric":
@@ -298,6 +313,14 @@ def checked_value(name: str, text: Any) -> float:
     return value
 
 
+def checked_servers(what: str, text: str) -> str:
+    if text.isdecimal() and 1 <= int(text) <= MAX_SERVERS:
+        return str(int(text))
+    if text.lower() in ("inf", "1/1"):
+        return text.lower()
+    raise InputError(f"{what} must be one of inf, 1/1, or 1 to {MAX_SERVERS}; got {text!r}")
+
+
 def _batch_option(batch: int | str | None) -> int | str | None:
     text = str(batch).lower()
     if batch is None or text == "geometric":
@@ -316,7 +339,7 @@ def _one_of(what: str, given: str, choices: tuple[str, ...]) -> str:
     raise InputError(f"{what} must be one of {', '.join(choices)}; got {given!r}")
 
 
-def _law(family: str, mean: Any, cv: Any) -> dist.Distribution:
+def law_of_family(family: str, mean: Any, cv: Any) -> dist.Distribution:
     if family == "D":
         return dist.Delta(mean)
     if family == "M":

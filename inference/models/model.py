@@ -110,6 +110,11 @@ class Model(abc.ABC):
         return False
 
     @property
+    def line_servers(self) -> int:
+        """The number of servers that share a waiting line, or 0 if nobody waits."""
+        return int(self.has_one_server)
+
+    @property
     def is_paralysable(self) -> bool:
         """Whether ever fewer busy periods begin as the rate grows."""
         return False

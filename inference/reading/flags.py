@@ -23,6 +23,7 @@ COLUMNS = {
     "count": "a histogram's counts, or with --binned the events in each bin",
     "live": "with --binned: each bin's live time",
     "cycle": "the times between a counter's recorded events",
+    "arrival": "when each customer of a log came; --start is then that of the service",
     "censored": "1 where a period was cut off; COLUMN=VALUE names another mark",
     "customers": "how many were served in each busy period",
 }
@@ -66,6 +67,11 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "action": "store_const",
         "const": True,
         "help": "the rows are the times of the events that got through a counter's dead time",
+    },
+    "rows": {
+        "action": "store_const",
+        "const": True,
+        "help": "each row is a customer: fit the arrivals and services themselves, unmerged",
     },
     "binned": {
         "action": "store_const",

@@ -75,7 +75,7 @@ def read_intervals(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
         spans.kept &= ~open_ended | (lengths > 0)
         spans.gaps[open_ended] = np.nan
         spans.gaps_censored = np.roll(outages[spans.rows], -1)
-    fields = _fields(table, roles, clock, groups, spans, kind)
+    fields = period_fields(table, roles, clock, groups, spans, kind)
     if "customers" in roles:
         if kind == "idle":
             raise table.error(
@@ -121,7 +121,7 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         recording = replace(recording, cycle_column=column_of_cycles(table, column))
         # Each event is a point, and a cycle is the gap after it.
         spans = Spans.of(rows, firsts, np.zeros(rows.size), steps)
-        fields = _fields(table, roles, clock, groups, spans, "busy")
+        fields = period_fields(table, roles, clock, groups, spans, "busy")
         cycles = {key: one for key, one in fields.items() if key.startswith("idle")}
         fields = {key.replace("idle", "cycle"): one for key, one in cycles.items()}
         return fields | {"unit": unit, "recording": recording}
@@ -133,11 +133,11 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     reach = clock.lengths(times[lasts(opens)] - times[opens])
     lengths = np.where(reach > 0, precision.tidy(reach + duration), duration)
     spans = Spans.of(rows[opens], firsts[opens], lengths, gaps[opens])
-    fields = _fields(table, roles, clock, groups, spans, "busy")
+    fields = period_fields(table, roles, clock, groups, spans, "busy")
     return fields | {"unit": unit, "recording": recording}
 
 
-def _fields(
+def period_fields(
     table: Table, roles: Roles, clock: Clock, groups: Groups, spans: Spans, kind: str
 ) -> dict[str, Any]:
     """`kind` is that of the spans. The gaps are of the other."""

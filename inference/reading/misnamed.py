@@ -143,7 +143,7 @@ def _is_no_state(table: Table, index: int) -> bool:
 
 def date_columns(table: Table, roles: Roles, free: list[int]) -> Roles:
     """The dates that belong to times of day."""
-    first = roles.get("time", roles.get("start"))
+    first = roles.get("arrival", roles.get("time", roles.get("start")))
     if first is None or not holds_times_of_day(table.columns[first]):
         return {}
     dates = [

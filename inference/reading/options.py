@@ -19,7 +19,12 @@ CHOICES = {
     "clock": ("restarts", "continuous"),
 }
 # The options that say that the rows are events, samples or intervals.
-ROW_KINDS = (("recorded", "event_duration"), ("sample_interval", "threshold"), ("intervals",))
+ROW_KINDS = (
+    ("recorded", "event_duration"),
+    ("sample_interval", "threshold"),
+    ("intervals",),
+    ("rows",),
+)
 
 
 class Condition(NamedTuple):
@@ -44,6 +49,7 @@ class Options:
     event_duration: float | None
     recorded: bool | None
     binned: bool | None
+    rows: bool | None
     sample_interval: float | None
     unit: str | None
     decimal: str | None
@@ -58,7 +64,7 @@ class Options:
         given = {key: keywords[key] for key in SETTINGS}
         given |= {key: listed(keywords[key]) for key in REPEATABLE}
         given |= {"where": conditions(given["where"])}
-        given |= {key: given[key] or None for key in ("recorded", "binned")}
+        given |= {key: given[key] or None for key in ("recorded", "binned", "rows")}
         given["binned"] = given["binned"] or keywords["live"] is not None or None
         return cls(
             {role: keywords[role] for role in COLUMNS if keywords[role] is not None}, **given

@@ -22,6 +22,7 @@ from .groups import Groups, read_groups
 from .histogram import read_histogram
 from .intervals import read_events, read_intervals
 from .lengths import read_lengths
+from .logs import read_log
 from .options import Choice, Options, find_all
 from .roles import assign_roles
 from .runs import read_runs
@@ -36,6 +37,7 @@ READERS = {
     "events": (read_events, "event times"),
     "cycles": (read_cycles, "times between events"),
     "bins": (read_bins, "counts per bin"),
+    "log": (read_log, "a log of customers"),
     "trace": (read_trace, "an on/off trace"),
     "histogram": (read_histogram, "a histogram"),
 }
@@ -55,6 +57,7 @@ def read_periods(
     count: Choice | None = None,
     live: Choice | None = None,
     cycle: Choice | None = None,
+    arrival: Choice | None = None,
     censored: Choice | None = None,
     customers: Choice | None = None,
     ignore: Choice | Sequence[Choice] | None = None,
@@ -69,6 +72,7 @@ def read_periods(
     event_duration: float | None = None,
     recorded: bool = False,
     binned: bool = False,
+    rows: bool = False,
     sample_interval: float | None = None,
     unit: str | None = None,
     decimal: str | None = None,
@@ -95,6 +99,8 @@ def read_periods(
         count: The column of a histogram's counts, or of the events in each bin.
         live: The column of each bin's live time. It implies `binned`.
         cycle: The column of the times between a counter's events. Rows may have been cut.
+        arrival: The column of a log that tells when each customer came. A `start` is then that of
+            the service.
         censored: The column with 1 where a period was cut off; "event=0" names another mark.
         customers: The column of the number served in each busy period.
         ignore: Columns to leave out.
@@ -116,6 +122,8 @@ def read_periods(
             result then holds cycles, and `event_duration` is the dead time, if that is known.
         binned: Whether each row is a stretch of time, with the number of events that a counter
             recorded in it. Its width is a `length`, or follows from the times.
+        rows: Whether each row is a customer, and is to be fitted as such. The result then holds the
+            services as `busy`, and the times between arrivals as `idle`.
         sample_interval: The time between rows, if they are samples or bins.
         unit: A label for the lengths. Timestamps and durations are converted to it.
         decimal: "point" or "comma", for numbers that are written as text.
@@ -161,7 +169,14 @@ def _read(source: Any, options: Options) -> dict[str, Any]:
     groups = read_groups(table, group_columns)
     reader, description = READERS[shape]
     fields = reader(table, roles, groups)
+    others: dict[str, Any] = {"words": _own_words(table, roles)}
+    if unmerged := fields.pop("by_rows", None):
+        own, each = unmerged[0], unmerged[1] | _marks(*unmerged)
+        summary = _summary(own, rows, description, roles, groups, each)
+        others["by_rows"] = Periods(**each, notes=[summary, *own.notes])
     fields |= _marks(table, fields)
+    if not fields["recording"].log:
+        fields["recording"] = replace(fields["recording"], **others)
     notes = [_summary(table, rows, description, roles, groups, fields), *table.notes]
     return fields | {"checksum": checksum, "notes": notes}
 
@@ -192,6 +207,12 @@ def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _own_words(table: Table, roles: Roles) -> tuple[str, ...]:
+    """Return what the user calls a busy and an idle period, if a header says it."""
+    used = {word.removesuffix("s") for index in roles.values() for word in table.words(index)}
+    return ("blob", "gap") if used & {"blob", "grey"} else ()
+
+
 def _drop_padding(table: Table, roles: Roles) -> None:
     """Other columns may be longer than those that are read."""
     filled = np.logical_or.reduce([~table.columns[index].empty for index in roles.values()])
@@ -213,6 +234,8 @@ def _summary(
     if not any(sizes.values()):
         raise table.error(" ".join(["no periods are left.", *table.notes]))
     found = counted_periods({"bin": sizes["cycle"]} if table.options.binned else sizes)
+    if fields["recording"].log:
+        found = counted(sizes["busy"], "customer")
     if groups.labels is not None:
         found += f" in {counted(groups.labels.size, 'group')}"
     if cut := sum(np.count_nonzero(fields.get(f"{kind}_censored", 0)) for kind in LENGTHS):

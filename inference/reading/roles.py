@@ -6,6 +6,7 @@ from typing import NamedTuple
 from .bins import find_bin_columns
 from .clues import COUNTS, MARKS, Candidates, Roles, find_profile, lone_column, reinterpret
 from .flags import COLUMNS, flag
+from .logs import is_log
 from .marks import check_unused
 from .misnamed import date_columns, rule_out
 from .names import parse_heading
@@ -27,6 +28,7 @@ class Shape(NamedTuple):
 EVENTS = (Shape("events", ("time",)), Shape("events", ("start",)))
 CYCLES = (Shape("cycles", ("cycle",), "time"),)
 BINS = (Shape("bins", ("count rate",), "time start end length live exposed"),)
+LOGS = (Shape("log", ("arrival", "end length"), "start wait outcome"),)
 SAMPLES = (Shape("trace", ("state",)),)
 PROFILES = (Shape("trace", ("state", "time")),)
 INTERVALS = (
@@ -90,10 +92,12 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
     else:
         find_profile(table, found, free)
     shapes = _allowed_shapes(options)
+    if shapes in (SHAPES, LOGS) and is_log(table, found, free):
+        shapes = LOGS
     shape = _first_fit(shapes, found, chosen)
     if (
         shape is None
-        and shapes not in (PROFILES, BINS, CYCLES)
+        and shapes not in (PROFILES, BINS, CYCLES, LOGS)
         and (lone := lone_column(table, found, free)) is not None
     ):
         role = "time" if options.has_events else "state" if options.sample_interval else "length"
@@ -126,6 +130,8 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
 def _allowed_shapes(options: Options) -> tuple[Shape, ...]:
     if options.binned:
         return BINS
+    if options.rows or "arrival" in options.columns:
+        return LOGS
     if "cycle" in options.columns:
         return CYCLES
     if options.has_events:
@@ -161,6 +167,11 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
         return (
             "--threshold needs the levels, named with --state, and either their places, named "
             f"with --time, or --sample-interval; {columns}"
+        )
+    if shapes is LOGS:
+        return (
+            "a log needs its arrivals, named with --arrival, and either --end or the services' "
+            f"--length; {columns}"
         )
     if shapes in (BINS, CYCLES):
         if strangers := chosen.keys() - set(shapes[0].roles):

@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from ..data.logs import waits_of
 from ..estimate.bin_rates import bin_rates
 from ..estimate.checks.bins import check_bins, count_curves
 from ..estimate.checks.clues import clues_of
@@ -97,6 +98,8 @@ def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[st
     rivals = [] if doubts.spare else _outside(fit.rivals, estimates)
     failures = [*fit.failures, CLIFF] if fit.mode.sd.min() < SHARPEST else fit.failures
     p_value = float(joint_p_value(p_values))
+    if waits := waits_of(fit.request):  # whose slack keeps it from adding false alarms
+        p_value, p_values = min(p_value, waits.p_value), p_values | {"servers": waits.p_value}
     return Facts(
         fit,
         Lengths.of(fit),
@@ -115,6 +118,7 @@ def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[st
         stray_place(fit.request.given or fit.request.periods) if fit.strays else "",
         classical_of(fit).copy,
         lambda: fit.measurement.columns.get("cycle"),
+        waits,
     )
 
 

@@ -14,6 +14,7 @@ from ..estimate.prepared import PreparedFit
 from ..reading.names import SECONDS, standard_unit
 from .bins import bin_assumptions
 from .facts import Facts
+from .logs import describe_log, log_assumptions
 from .outliers import describe_outliers
 
 NOUNS = {"busy": "busy period", "idle": "idle period", "cycle": "cycle"}
@@ -31,6 +32,9 @@ def describe_measurement(facts: Facts) -> dict[str, Any]:
         "unused": lengths.unused,
         "customers": "customers" in fit.measurement.columns,
     }
+    described |= describe_log(facts)
+    if words := request.periods.recording.words:
+        described["words"] = dict(zip(("busy", "idle"), words, strict=True))
     if request.outliers:
         described["outliers"] = describe_outliers(request.outliers)
     if lengths.censoring_limits:
@@ -64,11 +68,12 @@ def describe_measurement(facts: Facts) -> dict[str, Any]:
 def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
     """Say what was read, and how it was taken to be measured."""
     fit, request, remarks = facts.fit, facts.request, list(facts.notes)
+    remarks += log_assumptions(facts)
     if request.is_binned:
         remarks += bin_assumptions(facts)
     remarks += _ticks(fit) if request.ticks.step else _rounding(fit, measurement["step"])
     remarks += [f"{kind.title()} lengths are binned." for kind in request.periods.histograms]
-    remarks += [] if request.is_binned else [_noise(fit, measurement["noise"])]
+    remarks += [] if request.is_binned or request.by_rows else [_noise(fit, measurement["noise"])]
     if request.model.options.get("afterpulses") == 2:
         remarks.append("The afterpulses have two time scales.")
     if "cycle" in request.thresholds and fit.measurement.pinned:

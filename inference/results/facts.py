@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.column import Column
+from ..data.logs import Waits
 from ..data.outliers import place_of
 from ..data.request import Request
 from ..estimate.checks.clues import Clues
@@ -69,6 +70,8 @@ class Facts(NamedTuple):
     stray_place: str = ""  # a sentence that names the shortest stray
     classical: Callable[[], Estimates] = dict  # which a table of many records never needs
     cycles: Callable[[], Column | None] = lambda: None  # a counter's, which are read if it misfits
+
+    waits: Waits | None = None  # of a log
 
     @property
     def request(self) -> Request:

@@ -31,6 +31,8 @@ def predictive(
     model = model_of(result, family)
     if not result.draws:
         raise InputError("this result holds no draws; fit its record with `fit`")
+    if result.measurement.get("rows"):
+        model = getattr(model, "real", model)  # a log's rows give the periods of its queue
     rng, curves = np.random.default_rng(checked_seed(seed)), result._curve_draws
     rows = curves.get("row", np.arange(next(iter(result.draws.values())).size))
     with jax.enable_x64(True):

@@ -14,6 +14,7 @@ from ..estimate.flexible.rates import change_within_periods
 from ..estimate.intervals.estimates import OTHER_RATE, Estimates
 from ..estimate.prepared import PreparedFit
 from .facts import Facts
+from .logs import log_warnings
 from .outliers import outlier_warnings
 from .report.text import POOR_FIT
 from .symptoms import symptoms
@@ -27,6 +28,7 @@ def warnings_of(facts: Facts, unidentified: list[str]) -> list[str]:
         *facts.troubles,
         *facts.request.cautions,
         *outlier_warnings(facts),
+        *log_warnings(facts),
         *_data_warnings(facts),
         *symptoms(facts),
         *_rate_warnings(facts.fit, facts.estimates),

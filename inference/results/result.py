@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +18,11 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
+    from jaxq import Queue
+
     from ..models.model import Model
     from ..periods import Periods
+    from .predicting.prediction import Prediction
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,6 +87,51 @@ class FitResult(Findings):
         if "free_logs" not in self._curve_draws:
             raise InputError("only a whole result of a fit with `populations` has this figure")
         return draw_alone(draw_populations, self)
+
+    def queue(self) -> "Queue":
+        """The fitted queue, as a batch with one member for each draw of the posterior.
+
+        With a trend it has the mean rate, at which waits are too short; `predict` allows for that.
+
+        Returns:
+            A queue of the model's kind, whose `batch_shape` is the number of draws.
+
+        Raises:
+            InputError: If the result holds no draws, or lacks a parameter.
+        """
+        from .predicting.scenario import scenario_of
+
+        return scenario_of(self, self._family).queue()
+
+    def predict(
+        self,
+        function: Callable[[Any], Any],
+        scale: Mapping[str, float] | None = None,
+        set: Mapping[str, float | str] | None = None,
+        *,
+        seed: int = 0,
+    ) -> "Prediction":
+        """Estimate a quantity of the fitted queue, at its own parameters or at changed ones.
+
+        A law is exact where the queue has a formula and a constant rate. Else it is simulated, and
+        has a `mean`, `variance`, `moment`, `sf`, `cdf`, `mass` and `icdf`.
+
+        Args:
+            function: Takes a batch of queues and returns a number for each, such as
+                `lambda queue: queue.waiting_time().mean`.
+            scale: By parameter, a factor for all its draws, such as `{"rate": 1.2}`.
+            set: By name, a value for a parameter, for "servers", or for a covariate.
+            seed: For any simulation.
+
+        Returns:
+            An estimate, with its `elasticities` and the share of the draws that are `unstable`.
+
+        Raises:
+            InputError: If the result holds no draws, or a change is impossible.
+        """
+        from .predicting.predict import predict
+
+        return predict(self, self._family, function, scale, set, seed)
 
     def predictive(self, periods: int, draws: int = 20, seed: int = 0) -> list["Periods"]:
         """Simulate records from the posterior, measured as the data was.

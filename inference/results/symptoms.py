@@ -85,6 +85,11 @@ def _tiny_gaps(facts: Facts, rejected: bool) -> str | None:
     # The test of fit allows for both.
     if not excess or ((facts.request.vary or facts.fit.measurement.noisy) and not rejected):
         return None
+    if facts.request.by_rows:
+        return (
+            f"About {excess:,.0f} customers too many come within {limit:.2g} of another, as if in "
+            "groups. Try other arrivals, as in the model Gamma/M/1."
+        )
     return (
         f"About {excess:,.0f} gaps below {limit:.2g} are too many for Poisson arrivals. "
         f"If they are no real pauses, close them with --min-idle {limit:.2g}."
@@ -144,7 +149,7 @@ def _takes_trend(facts: Facts) -> bool:
 
 
 def _pixels(facts: Facts) -> str | None:
-    if not (step := facts.clues.pixel):
+    if not (step := facts.clues.pixel) or facts.request.by_rows:
         return None
     return (
         f"Many lengths are one step of {step:.4g}, and none is 0. If they are runs of samples or "

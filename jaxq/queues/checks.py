@@ -54,6 +54,14 @@ def check_broadcast(**parameters: Any) -> None:
         raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
 
 
+def check_stable(load: Array) -> None:
+    if is_concrete(load) and np.any(np.asarray(load) >= 1):
+        raise ValueError(
+            f"the load is {np.nanmax(load):.6g}, so the queue is unstable: "
+            "a stationary law needs a load below 1"
+        )
+
+
 def require(holds: Array, cause: str) -> None:
     """Raise if the condition is concrete and fails anywhere."""
     if is_concrete(holds) and not np.asarray(holds).all():

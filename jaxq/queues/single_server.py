@@ -28,11 +28,11 @@ from ..laws.single_server.workload import Workload
 from ..numerics.batching import Block, map_batch
 from ..numerics.forward import forward_mode
 from ..numerics.special import is_positive
-from ..numerics.tracing import is_concrete
 from ..simulation.single_server import SingleServer
 from ..solvers.choice import checked_solver, solved_by, spectra_for
 from .checks import (
     check_broadcast,
+    check_stable,
     checked,
     checked_law,
     is_valid,
@@ -106,12 +106,7 @@ class OneServer(Queue):
         return _possible(jax.lax.stop_gradient(self._simulator()))
 
     def _stationary(self, formula: Numerical, name: str) -> Law:
-        load = jax.lax.stop_gradient(self.load)
-        if is_concrete(load) and np.any(load >= 1):
-            raise ValueError(
-                f"the load is {np.nanmax(load):.6g}, so the queue is unstable: "
-                "a stationary law needs a load below 1"
-            )
+        check_stable(load := jax.lax.stop_gradient(self.load))
         return Law(solved_by(self.solver, self.tolerance, formula, name), load < 1)
 
 

@@ -32,7 +32,7 @@ class InfiniteServers(Simulator):
         # the idle period after that one instead of the one before.
         passed = emptied & (customers < self.order) if self.order > 1 else False
         spread = jnp.where(latest, jnp.maximum(service.spread, cycle.customers > 0), cycle.spread)
-        after = Cycle(
+        after = cycle._replace(
             departure=jnp.where(passed, 0, departure),
             room=jnp.where(passed, 0, room - gap.length),
             customers=jnp.where(passed, 0, customers),

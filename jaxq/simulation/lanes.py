@@ -126,10 +126,11 @@ def _tables(work: Work, first: Array, periods: int, most: Array, scoring: bool) 
     # An odd share keeps the lanes' rows from competing for the same lines of the cache.
     edges = jnp.minimum(jnp.arange(width + 1) * (math.ceil(count / width) | 1), count)
     names = work.simulator.remembers + (["log_weight", "spread"] if scoring else [])
+    shapes = {"backlogs": work.simulator.backlog_shape}
     lanes = _Lanes(
         edges[:-1],
         first_step(tuple(word[0] for word in work.seed), edges[:-1]),
-        dict.fromkeys(names, jnp.zeros(width)),
+        {name: jnp.zeros((width, *shapes.get(name, ()))) for name in names},
         [jnp.zeros((count, size)) for size in columns],
     )
     start = lanes, edges[1:], jnp.ones(width, bool), jnp.zeros((), int)

@@ -28,6 +28,7 @@ class Cycle(NamedTuple):
     pending: Array  # the rest of a batch, or the time of those periods
     log_weight: Array  # only its derivative counts: the score
     spread: Array  # 1 if the departure's time has a density
+    backlogs: Array  # with several servers: each one's work when the next customer comes, rising
 
 
 class Doubtful(NamedTuple):
@@ -63,6 +64,10 @@ class Simulator(eqx.Module):
     @abc.abstractmethod
     def remembers(self) -> list[str]:
         """The fields of a `Cycle` that a step without scores needs. The others come as 0."""
+
+    @property
+    def backlog_shape(self) -> tuple[int, ...]:
+        return ()
 
     @property
     def lengths(self) -> list[Input]:

@@ -3,8 +3,8 @@
 import copy
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,43 @@ from jax import Array
 from numpyro.distributions import Distribution, Geometric, constraints
 
 from ..laws.adapt import Own, as_distribution, as_input
-from ..laws.families import Mixture
+from ..laws.families import LogNormal, Mixture
 from ..laws.input import Input
 from ..laws.stacked import Stacked
 from ..numerics.batching import Block
 
-Visit = Callable[[str, Array], Array]
+
+class Visit(Protocol):
+    """Takes each parameter, and returns the value that is to stand in its place."""
+
+    def __call__(self, name: str, value: Array, is_logarithm: bool = False) -> Array: ...
 
 
 def parameters_of(subject: Any) -> dict[str, Array]:
     found: dict[str, Array] = {}
-    _rebuilt(subject, found.setdefault)
+    _rebuilt(subject, lambda name, value, is_logarithm=False: found.setdefault(name, value))
+    return found
+
+
+def logarithms_of(subject: Any) -> set[str]:
+    """Name the parameters that are logarithms of a length, so that a unit shifts them."""
+    found = set()
+
+    def visit(name: str, value: Array, is_logarithm: bool = False) -> Array:
+        found.update([name] if is_logarithm else [])
+        return value
+
+    _rebuilt(subject, visit)
     return found
 
 
 def moved(subject: Any, changes: Mapping[str, Array]) -> Any:
     """The subject with these amounts added to its parameters. No check is run again."""
-    return _rebuilt(
-        subject, lambda name, value: value + changes[name] if name in changes else value
-    )
+
+    def visit(name: str, value: Array, is_logarithm: bool = False) -> Array:
+        return value + changes[name] if name in changes else value
+
+    return _rebuilt(subject, visit)
 
 
 def chosen(subject: Any, names: Any) -> dict[str, Array]:
@@ -51,6 +69,8 @@ def simplex_of(name: str) -> str | None:
 def _rebuilt(subject: Any, visit: Visit) -> Any:
     if isinstance(subject, Mapping):
         return {name: visit(name, jnp.asarray(value, float)) for name, value in subject.items()}
+    if hasattr(subject, "predict"):
+        raise TypeError("for a fit, use result.predict(function), or pass result.queue()")
     if not dataclasses.is_dataclass(subject) or isinstance(subject, type):
         raise TypeError(f"expected a queue or a dict of parameters, got {subject!r}")
     result = copy.copy(subject)
@@ -85,6 +105,8 @@ def _law(prefix: str, law: Input, visit: Visit) -> Input:
         return Stacked.rolled(_mixture(prefix, law.unrolled(), visit))
     if isinstance(law, Mixture):
         return _mixture(prefix, law, visit)
+    if isinstance(law, LogNormal):
+        return _log_normal(prefix, law, visit)
     if isinstance(law, Own) and _arguments(own := law.parts.build()):
         return as_input(_constructed(prefix, own, visit))
     leaves, structure = jax.tree.flatten(law, lambda leaf: isinstance(leaf, Block))
@@ -98,6 +120,17 @@ def _law(prefix: str, law: Input, visit: Visit) -> Input:
         return value if value.rank else Block(visit(f"{prefix}.{name}", value.value), 0)
 
     return jax.tree.unflatten(structure, [leaf(*pair) for pair in zip(names, leaves, strict=True)])
+
+
+def _log_normal(prefix: str, law: LogNormal, visit: Visit) -> LogNormal:
+    """Unless it is a part of a mixture, the law can also be moved by its mean and its CV."""
+    loc = visit(f"{prefix}.loc", law.loc, is_logarithm=True)
+    scale = visit(f"{prefix}.scale", law.scale)
+    if "." in prefix:
+        return LogNormal(loc, scale)
+    mean = visit(f"{prefix}.mean", jnp.exp(loc + scale**2 / 2))
+    variance = jnp.log1p(visit(f"{prefix}.cv", jnp.sqrt(jnp.expm1(scale**2))) ** 2)
+    return LogNormal(jnp.log(mean) - variance / 2, jnp.sign(scale) * jnp.sqrt(variance))
 
 
 def _mixture(prefix: str, law: Mixture, visit: Visit) -> Mixture:

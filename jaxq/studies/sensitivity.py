@@ -18,7 +18,7 @@ from ..queues.queue import MOST_CUSTOMERS, Queue
 from ..simulation.estimator import estimate
 from ..simulation.statistic import Statistic
 from .grids import quickest
-from .names import chosen, moved
+from .names import chosen, logarithms_of, moved
 
 Names = Iterable[str] | None
 
@@ -29,7 +29,8 @@ class Sensitivity(NamedTuple):
     Attributes:
         value: The quantity itself.
         derivatives: Its derivative by each parameter, by name.
-        elasticities: Its change in % when a parameter rises by 1%, by name.
+        elasticities: Its change in % when a parameter rises by 1%, by name. They do not depend on
+            the unit: that of a log-normal law's `loc` is the one of e^loc, beside its mean and CV.
         value_error: The standard error of the value; None if nothing was simulated.
         errors: The standard errors of the derivatives, by name; None if nothing was simulated.
     """
@@ -70,7 +71,7 @@ def sensitivity(
     """
     values, queue = chosen(queue, names), quickest(function, queue)
     slopes, value = _by_name(lambda one: jnp.asarray(function(one), float), queue, values)
-    return Sensitivity(value, slopes, _elasticities(value, slopes, values))
+    return Sensitivity(value, slopes, _elasticities(value, slopes, values, queue))
 
 
 def expectation(
@@ -182,7 +183,7 @@ def simulated_by_name(
         for found in (slopes, errors)
     )
     return Sensitivity(
-        value, derivatives, _elasticities(value, derivatives, values), value_error, spreads
+        value, derivatives, _elasticities(value, derivatives, values, subject), value_error, spreads
     )
 
 
@@ -198,7 +199,7 @@ def _by_name(
 
 
 def _elasticities(
-    value: Array, slopes: dict[str, Array], values: dict[str, Array]
+    value: Array, slopes: dict[str, Array], values: dict[str, Array], subject: Any
 ) -> dict[str, Array]:
     for name, parameter in values.items():
         try:
@@ -209,7 +210,8 @@ def _elasticities(
             raise ValueError(
                 f"the result's shape {value.shape} must end in that of {name}, {parameter.shape}"
             )
-    return {name: slopes[name] * parameter / value for name, parameter in values.items()}
+    scales = values | dict.fromkeys(logarithms_of(subject) & values.keys(), jnp.ones(()))
+    return {name: slopes[name] * scale / value for name, scale in scales.items()}
 
 
 def _estimate(

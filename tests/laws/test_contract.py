@@ -141,6 +141,13 @@ CASES = {
     "Counter cycle, extending": Case(
         lambda a, p, q: jaxq.Counter(a, p, extending_chance=q).cycle(), (1.7, 0.6, 0.4)
     ),
+    "MMc busy": Case(lambda a, mean: jaxq.MMc(a, mean, 3).busy_period(), (1.7, 1.1)),
+    "MMc busy, light": Case(lambda a, mean: jaxq.MMc(a, mean, 12).busy_period(), (2.3, 0.9)),
+    "MMc full": Case(lambda a, mean: jaxq.MMc(a, mean, 3).full_period(), (1.7, 1.1)),
+    "MMc idle": Case(lambda a, mean: jaxq.MMc(a, mean, 3).idle_period(), (1.7, 1.1)),
+    "MMc cycle": Case(lambda a, mean: jaxq.MMc(a, mean, 3).cycle(), (1.7, 1.1)),
+    "MMc wait": Case(lambda a, mean: jaxq.MMc(a, mean, 3).waiting_time(), (1.7, 1.1)),
+    "MMc queue length": Case(lambda a, mean: jaxq.MMc(a, mean, 3).queue_length(), (1.7, 1.1)),
     "grid: MG11 busy": on_grids(counter, "busy_period", 1.5, 6.0, 9.0),
     "grid: MG11 cycle": on_grids(counter, "cycle", 1.5, 6.0, 9.0),
     "grid: GIDInf cycle": on_grids(poisson_gaps, "cycle", 1.7, 0.6),

@@ -250,7 +250,8 @@ def projected_p_value(
 
 def has_gap_slope(request: Request) -> bool:
     """Tell whether the gaps fix the rate by themselves, and blobs or the user say more of it."""
-    return request.model.has_renewals and bool(request.periods.counts["idle"]) and request.has_main
+    has_both = bool(request.periods.counts["idle"]) and request.has_main
+    return request.model.has_renewals and has_both and not request.by_rows
 
 
 def slope_p_value(gaps: LifeTable, log_sf: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ...models.space import is_vector
 from ..prepared import PreparedFit
 from .estimates import EVENTS, LEVELS, LOAD, counter_quantities, exposure_time
 
-KEPT_DRAWS = 40  # of each curve, for predictions
+KEPT_DRAWS = 200  # of each curve, for predictions
 MAX_TIMES = 2400
 Quantities = dict[str, np.ndarray]
 
@@ -97,7 +97,7 @@ def scalar_quantities(fit: PreparedFit, values: dict[str, Any], count: int) -> Q
     if not design.covariates:  # as the table's rate is
         mean = np.exp(rate.log_trend(values, np)) @ rate.shares
         found[LOAD] = model.traffic(values | {"rate": mean})[1]
-    is_whole = not (request.truncation or request.periods.recording.has_cuts)
+    is_whole = not (request.truncation or request.periods.recording.has_cuts or request.by_rows)
     if is_whole and not (request.vary or "busy" in request.thresholds):
         found[EVENTS] = arrivals * design.exposure.sum()
     if sums[1].any():

@@ -216,6 +216,8 @@ def exposure_of(request: Request, counts: Values, totals: Values) -> Exposure:
     """Find the exposure from each kind's count and total length, which may be arrays of records."""
     if request.is_recorded and not request.vary:
         return Exposure(0.0 if request.periods.recording.has_cuts else totals["cycle"])
+    if request.by_rows:
+        return Exposure()
     busy, idle = (totals.get(kind, 0.0) for kind in KINDS)
     if not np.any(busy) or request.truncation or request.vary or "busy" in request.thresholds:
         return Exposure()

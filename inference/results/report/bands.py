@@ -22,8 +22,12 @@ def draw_rate(axes: Axes, result: Findings) -> None:
         axes.xaxis.set_major_locator(locator := AutoDateLocator())
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     else:
+        axes.locator_params(axis="x", nbins=5)
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
         axes.set_xlabel("position" + f" [{unit}]" * bool(unit), parse_math=False)
-    _band(axes, times[shown], *(np.array(curve[key])[shown] for key in ("low", "estimate", "high")))
+    draw_band(
+        axes, times[shown], *(np.array(curve[key])[shown] for key in ("low", "estimate", "high"))
+    )
     axes.set_ylabel("rate" + f" [1/{unit}]" * bool(unit), parse_math=False)
     top = min(max(curve["high"]), 2 * max(curve["estimate"]))
     axes.set(title=title, ylim=(0, 1.05 * top), xlim=times[shown][[0, -1]])
@@ -34,7 +38,7 @@ def draw_service(axes: Axes, result: Findings) -> None:
     assert result.service_curve
     curve = {key: np.array(values) for key, values in result.service_curve.items()}
     lengths, unit = curve["length"], printable(result.unit or "")[:30]
-    _band(axes, lengths, curve["low"], curve["estimate"], curve["high"])
+    draw_band(axes, lengths, curve["low"], curve["estimate"], curve["high"])
     end = lengths[min(int(np.sum(curve["estimate"] > 0.003)) + 3, lengths.size - 1)]
     axes.set(title="Service law", ylabel="share that is longer", xlim=(0, end), ylim=(0, 1.02))
     axes.set_xlabel("service time" + f" [{unit}]" * bool(unit), parse_math=False)
@@ -44,7 +48,7 @@ def draw_service(axes: Axes, result: Findings) -> None:
 def draw_thresholds(axes: Axes, result: Findings) -> None:
     assert result.threshold_curve
     curve, chosen = result.threshold_curve, result.measurement["threshold"]
-    _band(axes, *(np.array(curve[key]) for key in ("threshold", "low", "estimate", "high")))
+    draw_band(axes, *(np.array(curve[key]) for key in ("threshold", "low", "estimate", "high")))
     axes.axvline(chosen, color=LAW, lw=1.2, label=f"threshold used, {chosen:g}")
     axes.set(title="Fitted rate against the threshold", xlabel="threshold")
     axes.set_ylim(0, 1.15 * max(curve["high"]))
@@ -52,6 +56,8 @@ def draw_thresholds(axes: Axes, result: Findings) -> None:
     axes.legend(frameon=False, fontsize=9, loc="lower right")
 
 
-def _band(axes: Axes, x: np.ndarray, low: np.ndarray, middle: np.ndarray, high: np.ndarray) -> None:
+def draw_band(
+    axes: Axes, x: np.ndarray, low: np.ndarray, middle: np.ndarray, high: np.ndarray
+) -> None:
     axes.fill_between(x, low, high, color=DATA, lw=0, label="95% band")
     axes.plot(x, middle, color=ATOM, lw=1.5, label="estimate")

@@ -18,8 +18,8 @@ from .counters import draw_bin_rates, draw_hazard
 from .text import digits, model_name
 
 NAMES = {
-    "busy": "busy period (blob)",
-    "idle": "idle period (gap)",
+    "busy": "busy period",
+    "idle": "idle period",
     "cycle": "cycle (time between records)",
     "customers": "customers served",
     "count": "count in a bin",
@@ -154,7 +154,7 @@ def _shorten_ticks(axes: Axes, which: Literal["x", "both"]) -> None:
 
 def _label(result: Findings, kind: str) -> str:
     unit = f" [{printable(result.unit)[:30]}]" if result.unit and kind in LENGTHS else ""
-    return NAMES[kind] + unit
+    return printable(result.measurement.get("words", {}).get(kind, NAMES[kind])) + unit
 
 
 def _draw_bins(main: Axes, lower: Axes, curves: Curves) -> None:

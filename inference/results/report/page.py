@@ -50,9 +50,8 @@ img { display: block; width: 100%; } .hint { display: none; }
 
 def summary_html(result: Findings) -> str:
     heading = f"<p><b>{escape(title(result))}</b></p>"
-    return (
-        f"{heading}{_table(table(result))}<p>{escape(verdict(result))}</p>{_list(result.warnings)}"
-    )
+    estimates = _table(_estimates(result))
+    return f"{heading}{estimates}<p>{escape(verdict(result))}</p>{_list(result.warnings)}"
 
 
 def report_html(result: Findings) -> str:
@@ -62,7 +61,8 @@ def report_html(result: Findings) -> str:
         f"<h1>{escape(title(result))}</h1>",
         f'<div class="verdict{" doubt" * bool(doubt)}"><b>{escape(verdict(result))}</b>',
         f"{_list(result.warnings)}</div>",
-        f"<h2>Estimates</h2>{_table(table(result))}",
+        f"<h2>Estimates</h2>{_table(_estimates(result))}",
+        _what_if(result),
         f"<h2>What was read and assumed</h2>{_list(result.assumptions)}",
         *_figures(result),
     ]
@@ -82,6 +82,28 @@ def report_html(result: Findings) -> str:
             *parts,
             "</body></html>\n",
         ]
+    )
+
+
+def _estimates(result: Findings) -> list[list[str]]:
+    """Each unit stands beside its name, where a narrow screen still shows it."""
+    heading, *rows = table(result)
+    if not result.unit:
+        return [heading, *rows]
+    named = [[f"{row[0]} [{row[4]}]" if row[4] else row[0], *row[1:4], *row[5:]] for row in rows]
+    return [heading[:4] + heading[5:], *named]
+
+
+def _what_if(result: Findings) -> str:
+    from ..predicting.what_if import what_if
+
+    if not (rows := what_if(result)):
+        return ""
+    observed = result.measurement.get("observed_wait")
+    remark = "" if observed is None else f"The mean wait in the log was {observed:.3g}. "
+    return (
+        f"<h2>Load and waits</h2>{_table(rows)}<p>{remark}The load is that of one server. "
+        "<code>jaxq predict</code> gives other cases and quantities.</p>"
     )
 
 

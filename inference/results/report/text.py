@@ -20,6 +20,7 @@ LENGTHS = (
     "afterpulse_time",
     "slow_afterpulse_time",
     "recovery_time",
+    "mean wait",
 )
 PER_LENGTH = (
     "rate",
@@ -67,6 +68,8 @@ def model_name(result: Findings) -> str:
 def title(result: Findings) -> str:
     unit = f", lengths in {printable(result.unit)}" if result.unit else ""
     counts = counted_periods(result.counts)
+    if result.measurement.get("rows"):
+        counts = counted(result.counts["busy"], "customer")
     return f"{model_name(result)} fitted to {counts} ({what_ran(result)}{unit})"
 
 
@@ -126,34 +129,42 @@ def digits(value: float, estimate: Estimate) -> str:
 
 
 def table(result: Findings) -> list[list[str]]:
-    sampled = result.diagnostics.get("r_hat", {})
-    rows = [["parameter", "estimate", "sd", "95% interval", *["R-hat", "ESS"] * bool(sampled)]]
+    """Return the rows of the estimates. There is a column of units if the lengths have one."""
+    sampled, labelled = result.diagnostics.get("r_hat", {}), []
     for name, one in result.parameters.items():
-        row = _row(printable(name) + " (unidentified)" * (name in result.unidentified), one)
-        if not one.sd:
+        labelled.append((name, "{} (unidentified)" if name in result.unidentified else "{}", one))
+    labelled += [(name, "{} (derived)", one) for name, one in result.derived.items()]
+    for number, population in enumerate(result.populations or (), 1):
+        labelled += [(name, f"population {number}: {{}}", one) for name, one in population.items()]
+    labelled += [(name, "{} (classical)", one) for name, one in (result.classical or {}).items()]
+    rows = [["parameter", "estimate", "sd", "95% interval"]]
+    rows[0] += (["unit"] if result.unit else []) + (["R-hat", "ESS"] if sampled else [])
+    for place, (name, label, one) in enumerate(labelled):
+        row, is_parameter = (
+            estimate_row(label.format(printable(name)), one),
+            place < len(result.parameters),
+        )
+        if is_parameter and not one.sd:
             row[2:] = ["", "fixed" if name in result.fixed else "exact"]
-        if name in sampled:
+        row += [unit_of(name, result.unit)] if result.unit else []
+        if is_parameter and name in sampled:
             row += [f"{sampled[name]:.3f}", f"{result.diagnostics['ess'][name]:.0f}"]
         rows.append(row)
-    rows += [_row(f"{name} (derived)", one) for name, one in result.derived.items()]
-    for number, population in enumerate(result.populations or (), 1):
-        rows += [_row(f"population {number}: {name}", one) for name, one in population.items()]
-    return rows + [
-        _row(f"{name} (classical)", one) for name, one in (result.classical or {}).items()
-    ]
+    return rows
 
 
 def group_table(result: Findings) -> list[list[str]]:
     name = result.options["vary"]
-    rows = [_row(printable(label), one[name]) for label, one in result.groups.items()]
+    rows = [estimate_row(printable(label), one[name]) for label, one in result.groups.items()]
+    heading = ["record", with_unit(name, result.unit), "sd", "95% interval"]
     if not result.membership:
-        return [["record", name, "sd", "95% interval"], *rows]
+        return [heading, *rows]
     for row, chances in zip(rows, result.membership.values(), strict=True):
         row.append(f"{chances.index(max(chances)) + 1} ({max(chances):.0%})")
-    return [["record", name, "sd", "95% interval", "population"], *rows]
+    return [[*heading, "population"], *rows]
 
 
-def _row(label: str, one: Estimate) -> list[str]:
+def estimate_row(label: str, one: Estimate) -> list[str]:
     estimate, sd, low, high = (digits(x, one) for x in (one.estimate, one.sd, one.low, one.high))
     return [label, estimate, sd, f"{low} to {high}"]
 
@@ -163,5 +174,6 @@ def aligned(rows: list[list[str]]) -> list[str]:
         max(len(row[index]) for row in rows if index < len(row)) for index in range(len(rows[0]))
     ]
     return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
     ]

@@ -1,0 +1,153 @@
+"""A log with a row for each customer: when they came, were served and left."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..periods.recording import Log, Recording
+from . import cells
+from .clock import DAY, read_clock
+from .clues import Candidates, Roles
+from .column import Column
+from .groups import Groups
+from .intervals import Spans, period_fields, read_intervals
+from .names import YES, plain
+from .table import Table
+from .timeline import lengths_beside, read_timeline
+
+ARRIVAL_WORDS = {"arrival", "arrived", "arrive", "arrivals"}
+# By role: words that name its column beside one of arrivals.
+LOG_WORDS = {
+    "start": {"answered", "answer", "admitted", "pickup"},
+    "wait": {"wait", "waiting", "waited"},
+    "outcome": {"outcome", "result", "status", "disposition", "abandoned", "abandon", "reneged"},
+}
+GAVE_UP = ("abandon", "hang", "hung", "reneg", "gave up", "gave_up", "missed", "lost", "unanswered")
+
+
+def is_log(table: Table, found: Candidates, free: list[int]) -> bool:
+    """Give a log's columns their roles, if the options or the names say that it is one."""
+    options, starts = table.options, found.get("start", [])
+    named = [k for k in starts if ARRIVAL_WORDS & set(table.words(k))]
+    if "arrival" in found:
+        named = found["arrival"]
+    elif options.rows and not named:
+        named = found.get("time") or starts[:1] * (len(starts) == 1)
+    if len(named) != 1 or not found.keys() & {"end", "length"}:
+        return False
+    own = {role: [k for k in indices if k not in named] for role, indices in found.items()}
+    own = {role: indices for role, indices in own.items() if indices and role != "state"}
+    for index in set(free) - set(named):
+        for role, words in LOG_WORDS.items():
+            if words & set(table.words(index)) and role not in options.columns:
+                own.setdefault(role, []).append(index)
+    own = {role: list(dict.fromkeys(indices)) for role, indices in own.items()}
+    own["outcome"] = [k for k in own.get("outcome", []) if _gave_up(table, k).any()][:1]
+    if not own["outcome"]:
+        del own["outcome"]
+    if not (options.rows or "arrival" in found):
+        has_more = own.keys() & {"start", "wait"} or _is_service(
+            table, own.get("length", [None])[0]
+        )
+        if not has_more or found.keys() & {"busy", "idle", "count", "customers", "censored"}:
+            return False
+    found.clear()
+    found.update(own, arrival=named)
+    return True
+
+
+def read_log(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the customers one by one with --rows, and else merged into periods."""
+    served = np.ones(table.rows.size, bool)
+    for role in roles.keys() & {"start", "end", "length"}:
+        served &= ~cells.missing(table, roles[role])
+    if "outcome" in roles:
+        served &= ~_gave_up(table, roles["outcome"])
+    if not served.any():
+        raise table.error("no customer was served, as every row lacks a start or an end")
+    table.note_rows(~served, "Left out {customer} who gave up or had no service")
+    table.keep(served)
+    groups, own = (
+        groups.take(served),
+        replace(table, columns=list(table.columns), notes=list(table.notes)),
+    )
+    by_rows = _customers(table if table.options.rows else own, roles, groups, int(np.sum(~served)))
+    if table.options.rows:
+        return by_rows
+    stay = {"start": roles["arrival"]} | {
+        key: roles[key] for key in roles.keys() & {"date", "end_date"}
+    }
+    if "end" in roles:
+        stay["end"] = roles["end"]
+    else:  # a stay is the wait and the service
+        stay["length"] = roles["length"]
+        if (waits := _waits(table, roles)) is not None:
+            clock = read_clock(table, roles["arrival"])
+            services, unit = lengths_beside(table, clock, roles["arrival"], roles["length"])
+            stay["length"], table.names = len(table.names), [*table.names, "wait and service"]
+            table.columns.append(Column.of((waits + services).round(9)))
+            table.units |= {stay["length"]: unit} if unit else {}
+    return read_intervals(table, stay, groups) | {"by_rows": (own, by_rows)}
+
+
+def _customers(table: Table, roles: Roles, groups: Groups, gave_up: int) -> dict[str, Any]:
+    """Return the fields of `Periods` with services for busy periods, and gaps between arrivals."""
+    span = {"start": roles["arrival"]} | {
+        key: roles[key] for key in roles.keys() & {"date", "end_date", "end"}
+    }
+    clock, groups, unit = read_timeline(table, span, groups)
+    waits = _waits(table, roles)
+    is_service = _is_service(table, roles.get("length")) or (
+        waits is not None and "end" not in roles
+    )
+    if "end" in roles:
+        lengths = clock.lengths(clock.ticks[1] - clock.ticks[0])
+    if "length" in roles and (is_service or "end" not in roles):
+        services, unit = lengths_beside(table, clock, roles["arrival"], roles["length"])
+        if "end" in roles and waits is None:
+            waits = (lengths - services).round(9).clip(0)
+        lengths = services
+    elif waits is not None:
+        lengths = (lengths - waits).round(9)
+        table.refuse(lengths < 0, roles["end"], "is before the start of its service")
+    rows = groups.order(clock.ticks[0])
+    firsts, times = groups.firsts(rows), clock.ticks[0][rows]
+    steps = np.where(firsts, 0, clock.lengths(times - np.roll(times, 1)))
+    spans = Spans.of(rows, firsts, np.zeros(rows.size), steps)
+    fields = period_fields(table, span, clock, groups, spans, "busy")
+    served = fields["busy_row"]
+    has_stays = waits is None and not is_service
+    log = Log(
+        None if waits is None else waits[served], has_stays, has_stays and "end" in roles, gave_up
+    )
+    words = "service time", "time between arrivals"
+    recording = Recording(is_dated=clock.kind == "date", log=log, words=words)
+    return fields | {"busy": lengths[served], "unit": unit, "recording": recording}
+
+
+def _waits(table: Table, roles: Roles) -> np.ndarray | None:
+    if "start" in roles:
+        clock = read_clock(table, roles["arrival"], roles["start"])
+        ticks = clock.ticks[1] - clock.ticks[0]
+        if clock.kind == "time of day":  # a wait may pass midnight
+            ticks = np.where(ticks < -DAY // 2, ticks + DAY, ticks)
+        table.refuse(ticks < 0, roles["start"], "is before its arrival")
+        return clock.lengths(ticks)
+    if "wait" in roles:
+        clock = read_clock(table, roles["arrival"])
+        return np.nan_to_num(lengths_beside(table, clock, roles["arrival"], roles["wait"])[0])
+    return None
+
+
+def _is_service(table: Table, index: int | None) -> bool:
+    return index is not None and "service" in table.words(index)
+
+
+def _gave_up(table: Table, index: int) -> np.ndarray:
+    codes, spellings = table.columns[index].labels()
+    if len(spellings) > 50:
+        return np.zeros(codes.size, bool)
+    is_flag = plain(table.names[index]).startswith(GAVE_UP)
+    marks = [plain(one) in YES if is_flag else plain(one).startswith(GAVE_UP) for one in spellings]
+    return np.array(marks)[codes]

@@ -1,0 +1,245 @@
+"""Turn a function's values at the posterior's draws into a prediction."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...common.errors import InputError
+from ...data.request import checked_seed
+from ...estimate.intervals.estimates import LEVELS
+from ...estimate.outputs import Estimate
+from ...models.model import Model
+from ...runtime.compiling import searching
+from ..findings import Findings
+from ..report.text import POOR_FIT
+from .evaluating import CHUNK, Effort, Function, exact_values, simulated_values
+from .prediction import Prediction
+from .scenario import Scenario, refuse_impossible, scenario_of
+
+EXACT_DRAWS, SIMULATED_DRAWS = 1000, 200
+# Elasticities are central differences at so many draws, with these steps in the logarithm.
+SLOPE_DRAWS, EXACT_STEP, SIMULATED_STEP = 2 * CHUNK, 1e-3, 0.02
+SHAPE_STEPS = 6  # so much longer is a CV's step, since it changes which random numbers are used
+PHASES = 24
+# A queue forgets its empty start within some 1 / (1 − load)² customers. A run needs so many times.
+RELAXATIONS = 30
+
+
+def predict(
+    result: Findings,
+    family: Model | None,
+    function: Function,
+    scale: Mapping[str, float] | None,
+    given: Mapping[str, Any] | None,
+    seed: int,
+    title: str = "The prediction",
+    is_brief: bool = False,
+) -> Prediction:
+    """A prediction that `is_brief` has fewer draws, and neither elasticities nor a curve."""
+    if not callable(function):
+        raise InputError("predict takes a function of the queue, as in lambda queue: queue.load")
+    seed = checked_seed(seed)
+    with searching():
+        every = scenario_of(result, family, scale, given)
+        if scale or given:
+            refuse_impossible(every)
+        scenario, names = every.thinned(EXACT_DRAWS), [] if is_brief else every.model.parameters
+        exact = None
+        if every.times is None:
+            exact = exact_values(function, _joined(scenario, _moved(scenario, names, EXACT_STEP)))
+        fields: dict[str, Any] = {}
+        if exact:
+            (values, moved), doubts = np.split(exact[0], [scenario.size]), exact[1]
+            notes, step = ["The law is exact, at each of the posterior's draws."], EXACT_STEP
+        else:
+            scenario = every.thinned(SIMULATED_DRAWS // (2 if is_brief else 1))
+            effort, step = Effort.of(scenario, _customers_seen(result)), SIMULATED_STEP
+            values, moved, fields = _simulated(function, scenario, names, effort, seed)
+            doubts, notes = _simulation_remarks(result, scenario, effort)
+        if np.isnan(values).mean() > LEVELS[0]:
+            raise InputError(
+                f"{np.isnan(values).mean():.0%} of the draws give no number: their parameters are "
+                "impossible, or a run holds no such period"
+            )
+        elasticities = _elasticities(moved, names, step)
+        fields |= _uncertainty(result, scenario, elasticities, notes)
+        unstable = float(every.unstable.mean())
+        return Prediction(
+            *_summary(values),
+            unstable=unstable,
+            elasticities=elasticities,
+            title=title,
+            unit=result.unit,
+            warnings=[*_fit_doubts(result), *_unstable_doubts(unstable), *doubts],
+            assumptions=notes + _scope(result, given or {}),
+            **fields,
+        )
+
+
+def _simulated(
+    function: Function, scenario: Scenario, names: list[str], effort: Effort, seed: int
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """Return the values, those at the moved draws, and a prediction's fields of simulation."""
+    phases = PHASES if scenario.times is not None and names else 0
+    found, fields = simulated_values(function, scenario, effort, seed, phases), {}
+    if not names:
+        return found.whole, found.whole[:0], {}
+    # The two sides of a difference share their random numbers. The last chunk repeats one draw.
+    usual = np.full(CHUNK, np.argsort(scenario.loads)[scenario.size // 2])
+    more = _joined(_moved(scenario, names, SIMULATED_STEP), scenario.take(usual))
+    streams = np.arange(more.size // CHUNK) % (SLOPE_DRAWS // CHUNK)
+    moved, repeats = np.split(
+        simulated_values(function, more, effort, seed, 0, streams).whole, [-CHUNK]
+    )
+    fields["simulation_sd"] = _summary(repeats)[1]
+    if scenario.times is not None:
+        middle, _, low, high = np.array([_summary(own) for own in found.by_phase.T]).T.tolist()
+        times = scenario.times[-1] * (np.arange(PHASES) + 0.5) / PHASES
+        fields["curve"] = {"time": times.tolist(), "estimate": middle, "low": low, "high": high}  # type: ignore[assignment]
+    return found.whole, moved, fields
+
+
+def _moved(scenario: Scenario, names: list[str], step: float) -> Scenario:
+    """Return some draws with each parameter moved up and down in turn."""
+    some = scenario.take(np.linspace(0, scenario.size - 1, SLOPE_DRAWS).astype(int))
+    parts = [
+        some.changed(name, some.values[name] * np.exp(sign * _step_of(name, step)))
+        for name in names
+        for sign in (1, -1)
+    ]
+    return _joined(some.take(slice(0)), *parts)
+
+
+def _step_of(name: str, step: float) -> float:
+    return step * SHAPE_STEPS if name in ("service_cv", "gap_cv", "warmup_cv") else step
+
+
+def _joined(*parts: Scenario) -> Scenario:
+    first = parts[0]
+    values = {name: np.concatenate([one.values[name] for one in parts]) for name in first.values}
+    factors = [one.factors for one in parts if one.factors is not None]
+    return first._replace(values=values, factors=np.concatenate(factors) if factors else None)
+
+
+def _elasticities(moved: np.ndarray, names: list[str], step: float) -> dict[str, Estimate]:
+    found = {}
+    for name, (up, down) in zip(names, moved.reshape(len(names), 2, SLOPE_DRAWS), strict=True):
+        slopes = np.log(up / down) / (2 * _step_of(name, step))
+        if np.isfinite(slopes).mean() >= 0.5:
+            found[name] = Estimate(*_summary(slopes[np.isfinite(slopes)]))
+    return found
+
+
+def _summary(values: np.ndarray) -> tuple[float, float, float, float]:
+    """Return the median, sd and interval. Weibull's positions keep its level for few draws."""
+    values = np.sort(values[~np.isnan(values)])
+    if not values.size:
+        return np.nan, np.nan, np.nan, np.nan
+    places = np.clip(LEVELS * (values.size + 1) - 1, 0, values.size - 1)
+    below, above = values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
+    low, median, high = np.where(
+        np.isfinite(above), below + (above - below) * (places % 1), above
+    ).tolist()
+    finite = values[np.isfinite(values)]
+    return median, float(finite.std()) if finite.size else np.inf, low, high
+
+
+def _uncertainty(
+    result: Findings, scenario: Scenario, elasticities: Mapping[str, Estimate], notes: list[str]
+) -> dict[str, Any]:
+    """Share out the variance by the delta method, and note which parameter has most of it."""
+    parts = {}
+    for name, one in elasticities.items():
+        low, high = np.quantile(scenario.values[name], [0.16, 0.84])
+        parts[name] = (one.estimate * (high - low) / (abs(high) + abs(low) + 1e-300)) ** 2
+    if not (total := sum(parts.values())) > 1e-24:
+        return {}
+    name, count = max(parts, key=parts.__getitem__), max(result.counts.values())
+    # An sd falls as the root of the data's size, but that of a least length as the size itself.
+    edge, noun = scenario.model.edge, "rows" if result.measurement.get("rows") else "periods"
+    is_edge = (
+        edge
+        and edge.name == name
+        and "noise" not in result.parameters
+        and "bin" not in result.counts
+    )
+    more = (
+        None if name in result.unidentified else int(float(f"{count * (1 if is_edge else 3):.2g}"))
+    )
+    remedy = (
+        f"About {more:,} more {'bins' if 'bin' in result.counts else noun} would halve it."
+        if more
+        else "More data of this kind will not mend that."
+    )
+    notes.append(f"The uncertainty of the {name} matters most. {remedy}")
+    shares = {key: float(part / total) for key, part in parts.items()}
+    return {"uncertainty": shares, "periods_to_halve": more}
+
+
+def _customers_seen(result: Findings) -> float:
+    events = result.derived.get("events")
+    return events.estimate if events else max(result.counts.values())
+
+
+def _simulation_remarks(
+    result: Findings, scenario: Scenario, effort: Effort
+) -> tuple[list[str], list[str]]:
+    """Return the warnings and the assumptions."""
+    note = (
+        f"Each of {scenario.size} draws was simulated for {effort.customers:,} customers, and the "
+        "interval includes that error."
+    )
+    notes, loads = [note], scenario.loads
+    if scenario.times is not None:
+        is_cycle = len(result.measurement.get("periods", [])) == len(result.options["trend"])
+        stretch = "its cycle" if is_cycle else "the record, which is repeated end to end"
+        notes.append(f"The rate varies as it was fitted, and the value is that over {stretch}.")
+    is_slow = (loads < 1) & ((1 - loads) ** 2 * effort.customers < RELAXATIONS)
+    if not scenario.model.line_servers or is_slow.mean() <= LEVELS[0]:
+        return [], notes
+    doubt = (
+        f"{is_slow.mean():.0%} of the draws have a load so near 1 that a run does not settle, so "
+        "the longest waits are too short."
+    )
+    return [doubt], notes
+
+
+def _fit_doubts(result: Findings) -> list[str]:
+    found = [] if result.converged else ["The fit did not converge, so do not trust this."]
+    if result.fit_p_value is not None and result.fit_p_value < POOR_FIT:
+        found.append(
+            f"The model does not fit the data (p = {result.fit_p_value:.2g}), so this may mislead."
+        )
+    if result.unidentified:
+        found.append(
+            f"The data cannot fix {', '.join(result.unidentified)}, so this may rest on the priors."
+        )
+    if count := result.measurement.get("gave_up"):
+        found.append(
+            f"The model leaves out the {count:,} who gave up, and assumes that nobody does."
+        )
+    return found
+
+
+def _unstable_doubts(share: float) -> list[str]:
+    if not share:
+        return []
+    percent = f"{share:.0%}" if share >= 0.02 else f"{share:.2%}"
+    return [
+        f"In {percent} of the draws the load is 1 or more, so that the line grows without end. "
+        "Their waits count as infinite."
+    ]
+
+
+def _scope(result: Findings, given: Mapping[str, Any]) -> list[str]:
+    """Say what stands at a typical value."""
+    effects = result.measurement.get("covariate_means", {})
+    notes = []
+    if left := [name for key in effects if (name := key.removeprefix("rate_effect_")) not in given]:
+        notes.append(
+            f"The covariates stand at their means, unless they are set: {', '.join(left)}."
+        )
+    if name := result.options.get("vary"):
+        notes.append(f"The {name} is the median of the records'.")
+    return notes

@@ -1,0 +1,152 @@
+"""A result's posterior draws as a batch of queues, with some parameters scaled or set."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxq
+
+from ...common.errors import InputError, as_input_error, finite
+from ...models import free_service
+from ...models.kendall import Kendall, checked_servers, checked_value
+from ...models.logs import ByRows
+from ...models.model import Model
+from ..findings import Findings
+from ..predictive import model_of
+
+POINTS_PER_PERIOD, MAX_POINTS = 48, 500  # of the rate's curve over one cycle
+
+
+class Scenario(NamedTuple):
+    """Every array has a first axis of draws."""
+
+    model: Model
+    values: dict[str, np.ndarray]
+    # With a trend: the times of one cycle from 0, and the rate's factor at each. Its mean is 1.
+    times: np.ndarray | None = None
+    factors: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.values[self.model.parameters[0]])
+
+    def take(self, draws: Any) -> "Scenario":
+        values = {name: own[draws] for name, own in self.values.items()}
+        return self._replace(
+            values=values, factors=None if self.factors is None else self.factors[draws]
+        )
+
+    def thinned(self, count: int) -> "Scenario":
+        return self.take(np.linspace(0, self.size - 1, min(count, self.size)).astype(int))
+
+    def changed(self, name: str, values: Any) -> "Scenario":
+        """Set one parameter. The other chances of a batch's sizes are scaled to keep their sum."""
+        new = self.values | {name: np.broadcast_to(values, self.size).astype(float)}
+        if name in (simplex := self.model.simplex) and len(simplex) > 1:
+            rest = (1 - new[name]) / (1 - self.values[name]).clip(1e-300)
+            new |= {other: self.values[other] * rest for other in simplex if other != name}
+        if self.model.has_free_service and name in ("service_mean", "service_cv"):
+            new |= free_service.matched(new)
+        return self._replace(values=new)
+
+    @property
+    def loads(self) -> np.ndarray:
+        return np.broadcast_to(self.model.traffic(self.values)[1], self.size)
+
+    @property
+    def unstable(self) -> np.ndarray:
+        """Flag the draws whose waiting line grows without end."""
+        return (self.loads >= 1) & bool(self.model.line_servers)
+
+    def queue(self) -> jaxq.Queue:
+        """Build the batch in one compiled call, which checks no value."""
+        return _build(self.model, self.values)
+
+
+def build(model: Model, values: Mapping[str, Any]) -> jaxq.Queue:
+    """Build a batch of queues. A user's own function need not broadcast."""
+    return model.build(values) if isinstance(model, Kendall) else jax.vmap(model.build)(values)
+
+
+_build = jax.jit(build, static_argnums=0)
+
+
+def scenario_of(
+    result: Findings,
+    family: Model | None,
+    scale: Mapping[str, float] | None = None,
+    set: Mapping[str, float | str] | None = None,
+) -> Scenario:
+    scaled, given = dict(scale or {}), dict(set or {})
+    if both := sorted(scaled.keys() & given.keys()):
+        raise InputError(f"{both[0]} is both scaled and set; choose one")
+    found = _fitted(result, family)
+    if "servers" in given:
+        found = found._replace(model=_with_servers(found.model, given.pop("servers")))
+    for name in [name for name in given if f"rate_effect_{name}" in result.parameters]:
+        effect = f"rate_effect_{name}"
+        offset = finite(name, given.pop(name)) - result.measurement["covariate_means"][effect]
+        found = found.changed("rate", found.values["rate"] * np.exp(found.values[effect] * offset))
+    for name in (*scaled, *given):
+        if name not in found.model.parameters:
+            known = ", ".join(found.model.parameters)
+            raise InputError(
+                f"cannot change {name!r}; {result.model} has {known}, and servers can be set"
+            )
+    for name, factor in scaled.items():
+        if not finite(f"the scale of {name}", factor) > 0:
+            raise InputError(f"the scale of {name} must be positive, got {factor}")
+        found = found.changed(name, found.values[name] * float(factor))
+    for name, value in given.items():
+        found = found.changed(
+            name, (checked_value if isinstance(found.model, Kendall) else finite)(name, value)
+        )
+    return found
+
+
+def refuse_impossible(scenario: Scenario) -> None:
+    """Let the queue's own checks name what is wrong with changed parameters."""
+    with as_input_error():
+        scenario.model.build({name: own[0] for name, own in scenario.values.items()})
+
+
+def _fitted(result: Findings, family: Model | None) -> Scenario:
+    model, curves = model_of(result, family), result._curve_draws
+    if not result.draws:
+        raise InputError("this result holds no draws; open its whole folder, or fit it with `fit`")
+    count = next(iter(result.draws.values())).size
+    rows = curves.get("row", np.arange(count))
+    values = {
+        name: np.full(rows.size, one.estimate, float) for name, one in result.parameters.items()
+    }
+    values |= {name: np.ravel(one)[rows] for name, one in result.draws.items()}
+    if model.has_free_service:
+        humps = (free_service.PLACES, free_service.WIDTHS, free_service.WEIGHTS)
+        values |= {name: np.broadcast_to(curves[name], curves[humps[-1]].shape) for name in humps}
+        values |= free_service.matched(values)
+    found = Scenario(model.real if isinstance(model, ByRows) else model, values)
+    if "time" not in curves:
+        return found
+    # Periodic trends are taken over their longest period, and any other over the whole record.
+    times, periods = curves["time"] - curves["time"][0], result.measurement.get("periods", [])
+    is_periodic = periods and len(periods) == len(result.options["trend"])
+    span = min(max(periods), times[-1]) if is_periodic else times[-1]
+    count = POINTS_PER_PERIOD * span / min(periods) if periods else 100
+    grid = np.linspace(0, span, int(np.clip(math.ceil(count), 100, max(times.size, MAX_POINTS))))
+    rates = np.array([np.interp(grid, times, one) for one in curves["rate"]])
+    means = np.trapezoid(rates, grid) / span
+    return found._replace(
+        values=values | {"rate": means}, times=grid, factors=rates / means[:, None]
+    )
+
+
+def _with_servers(model: Model, servers: Any) -> Model:
+    text = f"{servers:g}" if isinstance(servers, float) else str(servers)
+    if type(model) is not Kendall:
+        raise InputError("only a model in Kendall's notation can be given other servers")
+    other = replace(model, servers=checked_servers("servers", text))
+    return Kendall.parse(str(other))

@@ -1,0 +1,163 @@
+"""A queue whose laws are samples from one long run of each draw."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxq
+
+from ...common.errors import InputError
+from ...instruments.cycles import periods_of_run
+from ...models.model import Model
+from ...runtime.compiling import quick_jit
+from .scenario import Scenario, build
+
+WARM_UP = 0.1  # the share of a run that is dropped, since it starts empty
+MAX_CYCLES = 400  # of a trend, in one run
+
+
+class Sample:
+    """Stands in for a `jaxq.Law`. It has simulated values for each member of a batch."""
+
+    def __init__(self, rows: list[np.ndarray]) -> None:
+        self._rows = rows
+
+    def _each(self, statistic: Callable[[np.ndarray, Any], Any], argument: Any = 0.0) -> np.ndarray:
+        pairs = zip(self._rows, np.broadcast_to(argument, len(self._rows)), strict=True)
+        return np.array([statistic(row, own) if row.size else np.nan for row, own in pairs])
+
+    def moment(self, r: int) -> np.ndarray:
+        return self._each(lambda row, _: np.mean(row**r))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.moment(1)
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._each(lambda row, _: row.var() if row[0] < np.inf else np.inf)
+
+    def sf(self, value: Any) -> np.ndarray:
+        return self._each(lambda row, own: np.mean(row > own), value)
+
+    def log_sf(self, value: Any) -> np.ndarray:
+        return np.log(self.sf(value))
+
+    def cdf(self, value: Any) -> np.ndarray:
+        return 1 - self.sf(value)
+
+    def mass(self, value: Any) -> np.ndarray:
+        return self._each(lambda row, own: np.mean(row == own), value)
+
+    def icdf(self, q: Any) -> np.ndarray:
+        return self._each(lambda row, own: np.quantile(row, own, method="inverted_cdf"), q)
+
+    def __getattr__(self, name: str) -> Any:
+        raise InputError(
+            f"a simulated law has no {name}; use its mean, variance, moment, sf, cdf, mass or icdf"
+        )
+
+
+class StandIn:
+    """A batch of queues whose laws are replaced by samples. All else is the queue's own."""
+
+    def __init__(self, scenario: Scenario, sample: Callable[[str], Any]) -> None:
+        self._scenario, self._sample = scenario, sample
+
+    def waiting_time(self, of: str = "customer") -> Any:
+        if of != "customer":
+            raise InputError("a simulated wait is that of a customer")
+        return self._sample("wait")
+
+    def queue_length(self) -> Any:
+        return self._sample("queue")
+
+    def busy_period(self) -> Any:
+        return self._sample("busy")
+
+    def idle_period(self) -> Any:
+        return self._sample("idle")
+
+    def cycle(self) -> Any:
+        return self._sample("cycle")
+
+    def customers_served(self) -> Any:
+        return self._sample("customers")
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._scenario.queue(), name)
+        if callable(found) and not hasattr(found, "log_prob") and self._scenario.times is not None:
+            raise InputError(f"{name} takes the rate as constant, but this fit has a trend")
+        return found
+
+
+class Runs:
+    """One run of each draw. Equal seeds give equal random numbers to the draws at equal places."""
+
+    def __init__(
+        self, scenario: Scenario, customers: int, cycles: int, seed: tuple[int, int]
+    ) -> None:
+        self._scenario, trend = scenario, None
+        if scenario.times is not None and scenario.factors is not None:
+            starts = scenario.times[-1] * np.arange(cycles)[:, None]
+            trend = (starts + scenario.times).ravel(), np.tile(scenario.factors, cycles)
+            trend = np.maximum.accumulate(trend[0]), trend[1]
+        words = np.array([seed[0] % 2**32, seed[1]], np.uint32)
+        found = jax.device_get(_run(scenario.model, customers, scenario.values, trend, words))
+        self._runs, self._cycles = (
+            [jaxq.Customers(*own) for own in zip(*found, strict=True)],
+            cycles,
+        )
+        self._marks: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+
+    def queue(self, phases: tuple[float, float] = (0.0, 1.0)) -> StandIn:
+        """Return the queue as it is for those who come in this part of a trend's cycle."""
+
+        def sample(kind: str) -> Sample:
+            if kind not in self._marks:
+                self._marks[kind] = [self._steady(run, kind) for run in self._runs]
+            if phases == (0, 1):
+                return Sample([own for _, own in self._marks[kind]])
+            return Sample(
+                [own[(at >= phases[0]) & (at < phases[1])] for at, own in self._marks[kind]]
+            )
+
+        return StandIn(self._scenario, sample)
+
+    def _steady(self, run: Any, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the phases and values after the warm-up, of whole cycles if there is a trend."""
+        times, values = _marked(self._scenario.model, run, kind)
+        low, high, span = WARM_UP * run.arrival[-1], math.inf, math.inf
+        if self._scenario.times is not None:
+            span = self._scenario.times[-1]
+            whole = min(run.arrival[-1] // span, self._cycles)
+            low, high = span * math.ceil(WARM_UP * whole), span * whole
+        kept = slice(*times.searchsorted([low, high]))
+        return times[kept] / span % 1 if span < math.inf else times[kept], values[kept]
+
+
+def _marked(model: Model, run: Any, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values of one kind in a run, and the times at which they begin."""
+    if kind == "wait":
+        return run.arrival, run.wait
+    if kind == "queue":  # those whom an arrival finds have the law of those left behind
+        gone = np.sort(run.arrival + run.wait + run.service).searchsorted(run.arrival)
+        return run.arrival, np.maximum(np.arange(gone.size) - gone, 0.0)
+    starts, ends, customers = periods_of_run(model, run)
+    values = {
+        "busy": (ends - starts)[:-1],
+        "idle": starts[1:] - ends[:-1],
+        "cycle": np.diff(starts),
+        "customers": 1.0 * customers[:-1],
+    }
+    return starts[:-1], values[kind]
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _run(model: Model, customers: int, values: dict, trend: Any, words: jax.Array) -> Any:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return build(model, values).simulate_customers(key, customers, trend=trend)
