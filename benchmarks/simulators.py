@@ -42,6 +42,23 @@ def one_server_loop(rng, loads, busy, idle, customers):
             customers[row, period] = count
 
 
+def three_servers_loop(rng, loads, busy, idle, customers):
+    free = np.zeros(3)
+    for row, load in enumerate(loads):
+        mean_gap = 1 / (3 * load)
+        for period in range(busy.shape[1]):
+            arrival, departure, count = 0.0, 0.0, 0
+            free[:] = 0
+            while count == 0 or arrival < departure:
+                first = free.argmin()
+                free[first] = max(free[first], arrival) + rng.standard_exponential()
+                departure = max(departure, free[first])
+                arrival += rng.standard_exponential() * mean_gap
+                count += 1
+            busy[row, period], idle[row, period] = departure, arrival - departure
+            customers[row, period] = count
+
+
 def fixed_service_loop(rng, loads, busy, idle, customers):
     for row, load in enumerate(loads):
         mean_gap = 1 / load
@@ -180,12 +197,18 @@ def compare(slow_peers):
             fixed_service_loop,
             lambda load: np.expm1(load) / load,
         ),
+        (
+            "M/M/3",
+            lambda load: jaxq.GIGc(dist.Exponential(3 * load), dist.Exponential(1.0), 3),
+            three_servers_loop,
+            lambda load: 1 + 1.5 * load + 1.5 * load**2 / (1 - load),
+        ),
     ):
         for work, (loads, periods) in WORK.items():
             runs, one_server = {"jaxq": ours(build(loads), periods)}, name == "M/M/1"
             for threads in sorted({1, core_count()}):
                 runs[f"Numba, {threads} thread(s)"] = with_numba(loop, loads, periods, threads)
-            if slow_peers and loads.size == 1:
+            if slow_peers and loads.size == 1 and name != "M/M/3":
                 runs |= {"Ciw": with_ciw(one_server), "SimPy": with_simpy(one_server)}
                 for shape in (2.5, 0.5) if one_server else ():
                     queue = jaxq.MG1(LOAD, dist.Gamma(shape, shape))

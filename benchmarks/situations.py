@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
+import photographs
 import physical
 
 # Each with its weight and its range of loads. A counter records only when its blobs start.
@@ -26,13 +27,16 @@ MODELS = {
     "M/M/1": (1, 0.3, 0.8),
     "M/D/1": (1, 0.3, 0.8),
     "M/Gamma/1": (1, 0.3, 0.8),
+    "M/M/3": (0.7, 0.8, 2.2),
     "M/M/1/1": (0.5, 0.2, 3.0),
-    "counter M/D/1/1": (3, 0.05, 4.0),
-    "counter M/D/inf": (1, 0.05, 0.6),
+    "counter M/D/1/1": (6, 0.05, 4.0),
+    "counter M/D/inf": (1.5, 0.05, 0.6),
 }
 UNITS = {"um": 30.0, "s": 1.0, "ms": 250.0, "ns": 45.0, "h": 0.02}
 LISTED, PLACED = {"lengths", "states"}, {"intervals", "tags"}
 ANY = LISTED | PLACED
+COUNTED = {"tags", "cycles", "bins", "bins with live times"}  # what a counter may write
+COUNTER = "M/D/1/1"
 
 
 @dataclass
@@ -51,10 +55,13 @@ class Situation:
     records: list = field(default_factory=list)
     window: str = ""  # in which each record was observed
     tick: float = 0.0  # of the clock
+    # From a record's rate and span to the edges of its blobs, if those are not the model's own.
+    source: Callable | None = None
+    bin_width: float = 0.0
 
     @property
     def can_overload(self):
-        return self.model.split("/", 2)[2] == "1"
+        return self.model.split("/", 2)[2] in ("1", "3")
 
     def tell(self, *flags, may_forget=False):
         """Give these flags, unless they are of a kind that a user may not think of."""
@@ -103,7 +110,9 @@ def trend(case):
 
 def frames(case):
     load = case.truth["rate"] * case.scale
-    blob = case.scale * (1 / (1 - load) if case.can_overload else np.expm1(load) / load)
+    blob = case.scale * (
+        1 / (1 - load) if case.model.endswith("/1") and case.can_overload else np.expm1(load) / load
+    )
     width = float(f"{case.rng.uniform(3, 8) * (blob + 1 / case.truth['rate']):.2g}")
     width = case.tick * round(width / case.tick) if case.tick else width
     keeps, case.window = case.rng.uniform() < 0.5, f"0:{width:.12g}"
@@ -176,6 +185,56 @@ def blobs_alone(case):
     return lambda own: {"busy": own["busy"]}
 
 
+def photograph(case):
+    load, blur, cv = case.truth["rate"] * case.scale, *case.rng.uniform((0.05, 0.04), 0.15)
+    del case.truth["duration"]  # a threshold does not show the true diameter
+    case.source = lambda rate, span: (
+        case.scale * photographs.measured(case.rng, load, span * rate * np.exp(-load), blur, cv)
+    )
+
+
+def afterpulses(case):
+    trap = case.rng.uniform(0.03, 0.15), case.rng.uniform(0.03, 0.3) / case.truth["rate"]
+    case.tell("--afterpulses")
+    _with_fault(case, traps=[trap])
+
+
+def recovery(case):
+    time = case.truth["recovery_time"] = case.length(0.3, 1)
+    case.tell("--recovery")
+    _with_fault(case, recovery=time)
+
+
+def extending(case):
+    case.tell("--extending")
+    _with_fault(case, extending=case.rng.uniform(0.1, 0.9))
+
+
+def _with_fault(case, **fault):
+    def source(rate, span):
+        times = physical.arrivals(case.rng, rate, -30 * case.scale, span)
+        tags = physical.pulses(case.rng, times, case.scale, **fault)
+        return tags, tags + case.scale
+
+    case.source = source
+
+
+def blind_spells(case):
+    cycle = case.scale + 1 / case.truth["rate"]
+    every, length = case.span / case.rng.integers(8, 20), case.rng.uniform(25, 60) * cycle
+    case.span *= 1 + length / every
+    case.tell("--max-cycle", f"{20 * cycle:.3g}", may_forget=True)
+    return lambda own: {
+        key: one[own["start"] % (every + length) < every] for key, one in own.items()
+    }
+
+
+def jitter(case):
+    sd = case.truth["noise"] = case.length(0.02, 0.1)
+    case.tell("--noise", "fit", may_forget=True)
+    return lambda own: own | {"start": case.rng.normal(own["start"], sd / np.sqrt(2))}
+
+
 def _noise(case):
     noise = case.length(0.03, 0.12)
     if case.model == "M/D/inf":
@@ -187,16 +246,17 @@ def _noise(case):
 
 class Instrument(NamedTuple):
     stage: str  # "records", "edges" or "lengths"
-    slot: str  # two instruments cannot share one
+    slots: str  # two instruments cannot share one of these words
     shapes: set  # of the files that it can give
     # It changes the situation, and returns a function of a record's columns, if it has one.
     apply: Callable
+    model: str = ""  # the only one that it suits, if it does not suit all
 
 
 INSTRUMENTS = {
-    "varied runs": Instrument("records", "records", ANY, varied_runs),
-    "covariate": Instrument("records", "records", ANY, covariate),
-    "trend": Instrument("records", "records", ANY | {"trace"}, trend),
+    "varied runs": Instrument("records", "records", ANY | COUNTED | {"log"}, varied_runs),
+    "covariate": Instrument("records", "records", ANY | COUNTED | {"log"}, covariate),
+    "trend": Instrument("records", "records", ANY | COUNTED | {"trace", "log"}, trend),
     "noisy edges": Instrument("edges", "noise", {"intervals"}, noisy_edges),
     "unseen gaps": Instrument("edges", "gaps", LISTED | {"intervals", "histogram"}, unseen_gaps),
     "coarse clock": Instrument("edges", "step", PLACED, coarse_clock),
@@ -206,6 +266,21 @@ INSTRUMENTS = {
     "rounding": Instrument("lengths", "step", LISTED, rounding),
     "time limit": Instrument("lengths", "records", {"states"}, time_limit),
     "blobs alone": Instrument("lengths", "records", {"lengths", "histogram"}, blobs_alone),
+    "photograph": Instrument(
+        "records", "records noise gaps step", LISTED | {"intervals"}, photograph, "M/D/inf"
+    ),
+    "afterpulses": Instrument("records", "fault noise", {"tags", "cycles"}, afterpulses, COUNTER),
+    "recovery": Instrument("records", "fault noise", {"tags", "cycles"}, recovery, COUNTER),
+    "extending": Instrument("records", "fault noise", {"tags", "cycles"}, extending, COUNTER),
+    "blind spells": Instrument("edges", "records fault", {"tags"}, blind_spells, COUNTER),
+    "jitter": Instrument("edges", "noise step", {"tags"}, jitter, COUNTER),
+}
+FLAGS = {
+    "tags": ["--recorded"],
+    "cycles": ["--cycle", "delta"],
+    "bins": ["--binned"],
+    "bins with live times": ["--binned"],
+    "log": ["--rows"],
 }
 CLASHES = [{"pixels", "noisy lengths"}]  # runs of pixels are whole numbers
 
@@ -237,19 +312,30 @@ def _situation(rng):
     if "Gamma" in model or "LogNormal" in model:
         truth["service_cv"] = rng.uniform(0.4, 1.2)
     # The arrivals in a busy period and the gap after it.
-    arrivals = {"inf": np.exp(load), "1": 1 / (1 - load), "1/1": 1 + load}[model.split("/", 2)[2]]
+    by_servers = {"1": 1 / (1 - load), "1/1": 1 + load}
+    arrivals = by_servers.get(model.split("/", 2)[2], np.exp(load))
     span = 10 ** rng.uniform(2.2, 3.7) * arrivals / truth["rate"]
-    shapes = {"tags"} if "counter" in name else (ANY | {"trace", "histogram"}) - {"tags"}
+    shapes = COUNTED if "counter" in name else (ANY | {"trace", "histogram"}) - {"tags"}
+    shapes = {"log"} if model.split("/", 2)[2] in ("1", "3") and rng.uniform() < 0.3 else shapes
     names = []
     for other in rng.permutation(list(INSTRUMENTS)).tolist():
-        own, slots = INSTRUMENTS[other], [INSTRUMENTS[one].slot for one in names]
-        if own.slot not in slots and own.shapes & shapes and {other, *names} not in CLASHES:
+        own, taken = (
+            INSTRUMENTS[other],
+            {word for one in names for word in INSTRUMENTS[one].slots.split()},
+        )
+        is_free = taken.isdisjoint(own.slots.split()) and {other, *names} not in CLASHES
+        if is_free and own.shapes & shapes and own.model in ("", model):
             names, shapes = [*names, other], shapes & own.shapes
             if len(names) == 2 or rng.uniform() < 0.5:
                 break
     shape = str(rng.choice(sorted(shapes if "pixels" in names else shapes - {"trace"})))
     case = Situation(rng, model, truth, scale, span, shape, unit, records=[(truth["rate"], {})])
-    case.tell("--model", model, *["--recorded"] * (shape == "tags"))
+    case.tell("--model", model, *FLAGS.get(shape, ()))
+    if shape.startswith("bins"):
+        case.bin_width = float(f"{10 ** rng.uniform(0.3, 2) * arrivals / truth['rate']:.2g}")
+        case.span = case.bin_width * rng.integers(200, 1500)
+        if shape == "bins" and rng.uniform() < 0.5:
+            case.tell("--fix", f"duration={scale!r}")
     names.sort(key=list(INSTRUMENTS).index)
     case.traits += [name, f"load {load:.2g}", *names, shape]
     return case, names
@@ -257,14 +343,31 @@ def _situation(rng):
 
 def _record(case, rate, labels, changes):
     span = case.span / len(case.records)
-    jobs = physical.jobs(case.rng, case.model, case.truth | {"rate": rate}, -30 * case.scale, span)
-    starts, ends = physical.blobs(*jobs)
+    if case.shape == "log":
+        _, family, servers = case.model.split("/")
+        service = case.scale, case.truth.get("service_cv"), int(servers), family
+        own = physical.log(case.rng, rate, span, *service)
+        return pd.DataFrame({key: one.round(6) for key, one in own.items()} | labels)
+    if case.source:
+        starts, ends = case.source(rate, span)
+    else:
+        truth = case.truth | {"rate": rate}
+        starts, ends = physical.blobs(
+            *physical.jobs(case.rng, case.model, truth, -30 * case.scale, span)
+        )
+    if case.bin_width:
+        dead = (starts, ends) if "live" in case.shape else None
+        count = max(int(span / case.bin_width), 1)
+        return pd.DataFrame(physical.counts_per_bin(starts, case.bin_width, count, dead) | labels)
     seen = (starts > 0) & (ends < span)
     own = {"start": starts[seen], "end": ends[seen]}
     for change in changes["edges"]:
         own = change(own)
     if case.shape == "tags":
         return pd.DataFrame({"time": own["start"]} | labels)
+    if case.shape == "cycles":  # of which cuts have left some
+        table = pd.DataFrame({"time": own["start"][1:], "delta": np.diff(own["start"])} | labels)
+        return table[case.rng.uniform(size=len(table)) < case.rng.choice([0.5, 1])]
     if case.shape == "intervals":
         return pd.DataFrame(own | labels)
     if case.shape == "trace":
@@ -291,7 +394,7 @@ def _binned(rng, table):
 
 def _blemished(case, table):
     rng, row = case.rng, int(case.rng.integers(2, len(table) - 2))
-    lengths = [name for name in ("busy", "idle", "length") if name in table]
+    lengths = [name for name in ("busy", "idle", "length", "delta", "counts") if name in table]
     kinds = ["doubled row", "missing row", *["wild length", "length of 0"] * bool(lengths)]
     kinds += ["placeholder"] * 2 * ("depth" in table)
     kinds += ["wild time"] * (case.shape in PLACED and "frame" not in table)
@@ -312,7 +415,19 @@ def _blemished(case, table):
 
 
 def _written(case, table, folder):
-    measured = ("busy", "idle", "length", "start", "end", "time", "low", "high")
+    measured = (
+        "busy",
+        "idle",
+        "length",
+        "start",
+        "end",
+        "time",
+        "low",
+        "high",
+        "delta",
+        "live_time",
+        "arrival",
+    )
     table = table.rename(columns={name: f"{name} [{case.unit}]" for name in measured})
     form = str(case.rng.choice(["csv", "csv", "tsv", "semicolons", "xlsx", "parquet"]))
     form = "csv" if form == "xlsx" and len(table) > 3000 else form

@@ -29,9 +29,13 @@ RIGHT, WARNED, REFUSED = "right", "wrong, with a warning", "refused with a cause
 FAILURES = SILENT, TRACEBACK, STALL = "silently wrong", "traceback", "stalled"
 # `--keep-outliers` is no remedy, and only undoes one.
 ADVICE = re.compile(
-    r"--(?:min-idle|min-busy|sampled) [\d.e+-]*\d|--trend smooth|--vary rate|--noise-on edges"
+    r"--(?:min-idle|min-busy|max-cycle|sampled) [\d.e+-]*\d|--trend smooth"
     r"|--window LOW:HIGH|--clock \w+|(?<=give )--recorded|--noise\b(?!-)|method (?:nuts|simulation)"
+    r"|--afterpulses|--recovery|--extending|--vary rate|--noise-on edges"
 )
+
+
+STANDING = ("A paralysable counter records", "If the rate itself varies")
 
 
 class Score(NamedTuple):
@@ -41,8 +45,8 @@ class Score(NamedTuple):
 
     @property
     def doubts(self):
-        """The messages, but for the one that every paralysable counter rightly gets."""
-        return [one for one in self.messages if not one.startswith("A paralysable counter rec")]
+        """The messages, but for those that every such counter rightly gets."""
+        return [one for one in self.messages if not one.startswith(STANDING)]
 
 
 class Trial(NamedTuple):

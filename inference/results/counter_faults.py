@@ -14,7 +14,7 @@ SUSPECT = (
 )
 
 
-def counter_fault(facts: Facts, rejected: bool) -> str | None:
+def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
     """Return a sentence on the likeliest fault, or None if none stands out."""
     request, cycles = facts.request, facts.cycles()
     is_suspect = facts.p_values.get("slope", 1) < SUSPECT
@@ -32,6 +32,8 @@ def counter_fault(facts: Facts, rejected: bool) -> str | None:
     shapes["recovery"] = hazard.with_faults(traps, True)
     # The flat hazard has no parameter to gain by chance.
     best = max(shapes, key=lambda name: shapes[name].height + PLAIN * (name == "flat") * rejected)
+    if may_drift and best in ("afterpulses", "flat"):  # a varying rate makes the hazard fall too
+        return None
     is_paralysable = request.model.is_paralysable
     if not rejected and not (best == "afterpulses" and not traps):
         return None

@@ -27,8 +27,8 @@ def warnings_of(facts: Facts, unidentified: list[str]) -> list[str]:
     return [
         *facts.troubles,
         *facts.request.cautions,
-        *outlier_warnings(facts),
         *log_warnings(facts),
+        *outlier_warnings(facts),
         *_data_warnings(facts),
         *symptoms(facts),
         *_rate_warnings(facts.fit, facts.estimates),

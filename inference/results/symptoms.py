@@ -27,9 +27,8 @@ def symptoms(facts: Facts) -> list[str]:
             *filter(None, [_drift(facts) or _dependence(facts)]),
             *_at_priors_edges(facts),
         ]
-    # A rate that drifts makes the hazard fall, as afterpulses do.
-    if facts.request.is_recorded and not (_drift(facts) or _dependence(facts)):
-        causes.append(counter_fault(facts, rejected))
+    if facts.request.is_recorded:
+        causes.append(counter_fault(facts, rejected, bool(_drift(facts) or _dependence(facts))))
     if not any(causes):
         causes = [_drift(facts) or _dependence(facts), _pixels(facts) or _gap_slope(facts)]
     return [cause for cause in causes if cause] + _at_priors_edges(facts)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from comparisons import assert_near
 from plain import blobs_and_gaps, measure
 from scipy.special import factorial, ndtr
 from scipy.stats import gamma, kstest, norm
@@ -142,7 +143,7 @@ def test_what_noise_does_to_the_shortest_gaps_does_not_matter(near_zero):
     rng = np.random.default_rng(0)
     busy, idle = blobs_and_gaps(rng, 2.3, 0.517, 30_000)
     periods = Periods(measure(rng, busy, 0.04), near_zero(idle + rng.normal(0, 0.04, idle.size)))
-    assert_recovers(fit(periods, method="map"), ["rate", "duration", "noise"])
+    assert_near(fit(periods, method="map"), rate=2.3, duration=0.517, noise=0.04)
 
 
 def test_heavy_load_with_no_atom_in_sight():

@@ -14,7 +14,7 @@ def test_a_seeded_trial(seed):
 
 
 def test_every_instrument_is_drawn(tmp_path):
-    drawn = {trait for seed in range(80) for trait in draw(seed, tmp_path)[0].traits}
+    drawn = {trait for seed in range(250) for trait in draw(seed, tmp_path)[0].traits}
     assert drawn >= INSTRUMENTS.keys()
 
 

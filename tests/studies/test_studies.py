@@ -387,3 +387,18 @@ def test_busy_periods_alone_cannot_fix_ferreiras_three_parameters():
     assert jaxq.fisher_information(queue).periods_for("beta") > busy.periods_for(
         "beta", known="rate"
     )
+
+
+def test_elasticities_of_a_log_normal_law_do_not_depend_on_the_unit():
+    found = [
+        jaxq.sensitivity(
+            lambda queue: queue.waiting_time().mean,
+            jaxq.MG1(0.5 / unit, dist.LogNormal(np.log(unit) - 0.125, 0.5)),
+        ).elasticities
+        for unit in (1.0, 60.0, 1e-3)
+    ]
+    square = np.expm1(0.25)
+    for own in found:
+        assert_allclose(list(own.values()), list(found[0].values()))
+        assert_allclose([own["service.mean"], own["service.loc"]], 3)
+        assert_allclose(own["service.cv"], 2 * square / (1 + square))

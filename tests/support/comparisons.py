@@ -33,3 +33,12 @@ def slow_but(names, *quick):
     """The names as parameters of a test. Only `make test-all` runs those that are not quick."""
     assert set(quick) <= set(names)
     return [pytest.param(one, marks=() if one in quick else pytest.mark.slow) for one in names]
+
+
+def assert_near(result, **truth):
+    """The fit holds, and these of its parameters lie within 3.5 sd of their truth."""
+    assert result.converged
+    assert result.fit_p_value is None or result.fit_p_value > 1e-3, result
+    for name, value in truth.items():
+        one = result.parameters[name]
+        assert abs(one.estimate - value) <= 3.5 * one.sd + 1e-9, result

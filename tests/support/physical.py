@@ -28,6 +28,9 @@ def jobs(rng, model, truth, low, high, service=None):
         work = lengths(rng, family, mean, truth.get("service_cv"), times.size)
     if servers == "inf":
         return times, times + work
+    if servers not in ("1", "1/1"):
+        starts = served_in_turn(times, work, int(servers))
+        return starts, starts + work
     if servers == "1":
         done = np.cumsum(work)
         ends = done + np.maximum.accumulate(times - (done - work))
@@ -38,6 +41,23 @@ def jobs(rng, model, truth, low, high, service=None):
             kept.append(index)
             free = time + dead
     return times[kept], (times + work)[kept]
+
+
+def served_in_turn(times, work, servers):
+    """The start of each service, where all wait in one line for the first free server."""
+    free, starts = [-np.inf] * servers, []
+    for time, length in zip(times.tolist(), work.tolist(), strict=True):
+        starts.append(max(time, heapq.heappop(free)))
+        heapq.heappush(free, starts[-1] + length)
+    return np.array(starts)
+
+
+def log(rng, rate, high, mean, cv, servers, family="Gamma"):
+    """A row for each customer who comes between 0 and `high`."""
+    times = arrivals(rng, rate, 0, high)
+    work = lengths(rng, family, mean, cv, times.size)
+    starts = served_in_turn(times, work, servers)
+    return {"arrival": times, "start": starts, "end": starts + work}
 
 
 def blobs(starts, ends):

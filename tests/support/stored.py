@@ -1,14 +1,18 @@
 """What release 24f6499 gave for the records in `varied.py`."""
 
 import json
+import math
 from pathlib import Path
 
 import pytest
+
+from jaxq.inference.estimate.checks.verdict import joint_p_value
 
 STORED = json.loads(Path(__file__).with_name("stored_fits.json").read_text())
 # The release took a counter's cycles in a few bins, and let Ferreira's atom at 0 reach halfway to
 # the next length. Both lost a little, so these estimates have moved by up to so many sd.
 CORRECTED = {"counter": 0.25, "Ferreira": 0.25}
+RELEASED_TESTS = ("shape", "drift", "dependence")
 
 
 def assert_as_stored(name, results):
@@ -22,7 +26,9 @@ def assert_as_stored(name, results):
             assert [one.estimate, one.low, one.high] == pytest.approx(
                 [estimate, low, high], abs=CORRECTED.get(name, 0.1) * sd, rel=1e-7
             ), (row["seed"], quantity)
-        assert result.fit_p_value == pytest.approx(row["fit_p_value"], abs=0.05)
+        # The release had no test of the slope in its verdict.
+        tests = {key: result.diagnostics.get(f"{key}_p_value", math.nan) for key in RELEASED_TESTS}
+        assert joint_p_value(tests) == pytest.approx(row["fit_p_value"], abs=0.05)
         assert [result.measurement[key] for key in ("noise", "strays")] == [
             row["noise"],
             row["strays"],

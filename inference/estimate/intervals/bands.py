@@ -61,6 +61,8 @@ def bands_of(fit: PreparedFit, points: np.ndarray, linearised: bool) -> Bands:
         rates = np.exp(np.broadcast_to(rate.log_trend(values, np, at), (len(points), times.size)))
         curves["rate_curve"] = _band("time", times, rates)
         kept |= {"time": times, "rate": rates[rows]}
+        if design.slots.size:  # else they are bins
+            kept["watched"] = 1.0 * np.isin(design.clock.slot(times), design.slots)
     return Bands(quantities, curves, kept | {"row": rows})
 
 

@@ -43,9 +43,11 @@ class Effort(NamedTuple):
     def of(cls, scenario: Scenario, seen: float) -> "Effort":
         """`seen` is the number of customers behind the fit."""
         customers = CUSTOMERS[0] if OVERSAMPLING * seen <= CUSTOMERS[0] else CUSTOMERS[1]
-        if scenario.times is None:
+        if scenario.times is None or scenario.factors is None:
             return cls(customers, 0)
-        each = scenario.model.traffic(scenario.values)[0] * scenario.times[-1]
+        each = scenario.model.traffic(scenario.values)[0] * np.trapezoid(
+            scenario.factors, scenario.times
+        )
         cycles = int(np.clip(customers / np.median(each), MIN_CYCLES, MAX_CYCLES))
         # Even the draw with the highest rate must get through two cycles.
         needed = max(cycles * np.median(each), 2.2 * each.max(), 2000)

@@ -195,6 +195,8 @@ def _simulation_remarks(
         is_cycle = len(result.measurement.get("periods", [])) == len(result.options["trend"])
         stretch = "its cycle" if is_cycle else "the record, which is repeated end to end"
         notes.append(f"The rate varies as it was fitted, and the value is that over {stretch}.")
+    if scenario.factors is not None and not scenario.factors.all():
+        notes.append("Nobody comes at the times that the data does not cover.")
     is_slow = (loads < 1) & ((1 - loads) ** 2 * effort.customers < RELAXATIONS)
     if not scenario.model.line_servers or is_slow.mean() <= LEVELS[0]:
         return [], notes

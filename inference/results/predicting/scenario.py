@@ -26,7 +26,7 @@ class Scenario(NamedTuple):
 
     model: Model
     values: dict[str, np.ndarray]
-    # With a trend: the times of one cycle from 0, and the rate's factor at each. Its mean is 1.
+    # With a trend: the times of one cycle from 0, and the rate's factor at each.
     times: np.ndarray | None = None
     factors: np.ndarray | None = None
 
@@ -138,7 +138,10 @@ def _fitted(result: Findings, family: Model | None) -> Scenario:
     count = POINTS_PER_PERIOD * span / min(periods) if periods else 100
     grid = np.linspace(0, span, int(np.clip(math.ceil(count), 100, max(times.size, MAX_POINTS))))
     rates = np.array([np.interp(grid, times, one) for one in curves["rate"]])
-    means = np.trapezoid(rates, grid) / span
+    # Nobody comes at a time at which the record was never open, such as the night.
+    is_open = np.interp(grid, times, curves.get("watched", 1 + 0 * times)) > 0
+    rates = rates * is_open
+    means = np.trapezoid(rates, grid) / np.trapezoid(1.0 * is_open, grid)
     return found._replace(
         values=values | {"rate": means}, times=grid, factors=rates / means[:, None]
     )

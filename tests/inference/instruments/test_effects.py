@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from comparisons import slow_but
+from comparisons import assert_near, slow_but
 from families import FAMILIES, assert_recovers
 from plain import blobs_and_gaps, measure, without_short
 from scipy.stats import kstest
@@ -81,7 +81,8 @@ def test_unseen_gaps_with_noise_and_rounding():
     rng, seen = np.random.default_rng(0), without_short(*MD.cycles(8000)[:2], 0.1)
     periods = Periods(*(measure(rng, lengths, 0.04, 0.01) for lengths in seen))
     check(periods, MD, {"noise": 0.04}, min_idle=0.1)
-    assert fit(periods, method="map").fit_p_value < 1e-6
+    assert fit(periods, method="map", min_idle=0).fit_p_value < 1e-6
+    assert_near(fit(periods, method="map"), rate=MD.truth["rate"])
 
 
 @pytest.mark.slow
