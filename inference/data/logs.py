@@ -21,6 +21,7 @@ BATCHES = 20  # of neighbouring customers, whose mean waits are nearly independe
 # log has small delays and breaks that no model knows.
 WAIT_SLACK, SERVICE_SLACK = 0.1, 0.01
 MAX_IMPOSSIBLE = 0.02  # the share of the stays that may end before a server was free
+SAME_SERVICE = 1e-6  # the share by which equal services may differ, on a clock too fine to be found
 
 
 class Waits(NamedTuple):
@@ -50,7 +51,27 @@ def with_rows(request: Request, periods: Periods) -> tuple[Request, Periods]:
     request = replace(request, model=ByRows.of(model), seeks_resolution=False, noisy=False)
     if log.has_stays and model.line_servers:
         periods = _without_waits(request, periods)
+    if isinstance(model, Kendall) and model.service == "D":
+        periods = _with_one_service(request, periods)
     return request, periods
+
+
+def _with_one_service(request: Request, periods: Periods) -> Periods:
+    """Replace services that differ only by the clock's tick with their mean, which has no bias."""
+    services = periods.busy
+    usual = np.quantile(services, 0.5, method="lower")
+    tick = find_step(tally(periods.idle[:MAX_REPLAYED]))
+    is_usual = abs(services - usual) <= 1.01 * tick + SAME_SERVICE * usual
+    if is_usual.mean() < 1 - MAX_IMPOSSIBLE:
+        raise request.error(
+            f"the services vary, with a CV of {services.std() / services.mean():.2g}, so they "
+            "have no fixed duration; choose a service law such as Gamma or LogNormal"
+        )
+    if not np.ptp(services[is_usual]):
+        return periods
+    note = "The services differ only by the clock's tick, and their mean is taken as the duration."
+    services = np.where(is_usual, services[is_usual].mean(), services)
+    return _changed(periods, busy=services, notes=(*periods.notes, note))
 
 
 _OVERLAP = "The services overlap, which they cannot at so few servers. "

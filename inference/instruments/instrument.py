@@ -61,6 +61,10 @@ class Observation(Tree, abc.ABC):
     @abc.abstractmethod
     def law(self, kind: str, values: Values) -> RecordedLaw: ...
 
+    def for_one_trace(self) -> "Observation":
+        """Return a copy that builds each law once, and so must not outlive the current trace."""
+        return self
+
     @property
     def capacity(self) -> Capacity:
         """The cells of one kind in a search or a sampler."""
@@ -117,9 +121,24 @@ class Instrument(Observation):
     # Parameters that act as if they had these values.
     held: dict[str, float] = field(default_factory=dict)
     tolerance: float = static(default=TOLERANCES[0])
+    # Effects ask for the same laws again and again, and each would be compiled anew.
+    built: dict[tuple, tuple] | None = static(default=None)
+
+    def for_one_trace(self) -> "Instrument":
+        return replace(self, built={})
 
     def law(self, kind: str, values: Values) -> RecordedLaw:
         values = {**values, **self.held}
+        if self.built is None:
+            return self._build(kind, values)
+        # Tracers have no hash. The entry keeps the objects alive, so that no id is used again.
+        objects = (self.model, *self.effects, *values.values())
+        key = (kind, *values, *map(id, objects))
+        if key not in self.built:
+            self.built[key] = self._build(kind, values), objects
+        return self.built[key][0]
+
+    def _build(self, kind: str, values: Values) -> RecordedLaw:
         if self.effects:
             return self.effects[-1].law(self._before(len(self.effects) - 1), kind, values)
         return Solved.of(getattr(self.model.queue(values, self.tolerance), LAWS[kind])())

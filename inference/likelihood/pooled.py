@@ -66,7 +66,8 @@ class _PooledLaw(RecordedLaw):
         def at(score: Array) -> Array:
             unit = self.values[pooled.spread] if pooled.spread else 1.0
             value = self.values[pooled.name] * jnp.exp(unit * score)
-            law = pooled.observation.law(self.kind, {**self.values, pooled.name: value})
+            observation = pooled.observation.for_one_trace()
+            law = observation.law(self.kind, {**self.values, pooled.name: value})
             terms = law.log_cells(points, *ends)
             return terms if floor is None else terms[:-1] - terms[-1]
 

@@ -69,7 +69,7 @@ class CellProblem(Problem):
         return cls(observation, {kind: PaddedCells.of(cells[kind], capacity) for kind in cells})
 
     def terms(self, values: Values) -> Terms:
-        pairs = [(self.observation.law(kind, values), self.cells[kind]) for kind in self.cells]
+        pairs = self._laws_and_cells(values)
         terms = jnp.concatenate([log_cells(*pair) for pair in pairs])
         weights = jnp.asarray(self.weights)
         return Terms(
@@ -78,6 +78,10 @@ class CellProblem(Problem):
             weights,
             lambda: jnp.sum(jnp.array([_squared_error(*pair) for pair in pairs])),
         )
+
+    def _laws_and_cells(self, values: Values) -> list[tuple[RecordedLaw, PaddedCells]]:
+        observation = self.observation.for_one_trace()
+        return [(observation.law(kind, values), cells) for kind, cells in self.cells.items()]
 
     @property
     def weights(self) -> Any:
@@ -89,11 +93,8 @@ class CellProblem(Problem):
         """Return the log-probabilities of all cells, in a row for each entry of the `nodes`."""
 
         def at(own: Values) -> Array:
-            laws = (
-                (self.observation.law(kind, {**values, **own}), cells)
-                for kind, cells in self.cells.items()
-            )
-            return jnp.concatenate([log_cells(*pair) for pair in laws])
+            pairs = self._laws_and_cells({**values, **own})
+            return jnp.concatenate([log_cells(*pair) for pair in pairs])
 
         return map_rows(at, nodes)
 

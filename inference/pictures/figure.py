@@ -39,11 +39,12 @@ def draw_tracks(levels: np.ndarray, tracks: Sequence[Track]) -> Figure:
         top.annotate(
             str(number),
             track.path[0],
-            (-5, 0),
+            (3, 0),
             textcoords="offset points",
-            ha="right",
+            ha="left",
             va="center",
             color=LAW,
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
         )
     top.set_title(
         "Tracks lie between their two lines. Crosses are your points; yellow is left out.",

@@ -30,7 +30,8 @@ class Prediction(Estimate):
         uncertainty: By parameter, its share of the uncertainty that comes from the fit.
         periods_to_halve: How many more periods, rows or bins would halve the largest of those.
         simulation_sd: The part of the sd that comes from simulating; 0 for an exact law.
-        curve: With a trend, the lists "time", "estimate", "low" and "high" along its cycle.
+        curve: With a trend, the lists "time", "estimate", "low" and "high" along its cycle,
+            which starts at midnight if it is a day, and with the record if it is not periodic.
         title: What was predicted.
         unit: That of the fit's lengths.
         warnings: Reasons for doubt.

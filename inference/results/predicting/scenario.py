@@ -137,9 +137,12 @@ def _fitted(result: Findings, family: Model | None) -> Scenario:
     span = min(max(periods), times[-1]) if is_periodic else times[-1]
     count = POINTS_PER_PERIOD * span / min(periods) if periods else 100
     grid = np.linspace(0, span, int(np.clip(math.ceil(count), 100, max(times.size, MAX_POINTS))))
-    rates = np.array([np.interp(grid, times, one) for one in curves["rate"]])
+    places = grid
+    if is_periodic and span == max(periods):  # so that a daily cycle starts at midnight
+        places = (grid - curves["time"][0] % min(periods)) % span
+    rates = np.array([np.interp(places, times, one) for one in curves["rate"]])
     # Nobody comes at a time at which the record was never open, such as the night.
-    is_open = np.interp(grid, times, curves.get("watched", 1 + 0 * times)) > 0
+    is_open = np.interp(places, times, curves.get("watched", 1 + 0 * times)) > 0
     rates = rates * is_open
     means = np.trapezoid(rates, grid) / np.trapezoid(1.0 * is_open, grid)
     return found._replace(

@@ -31,7 +31,7 @@ def draw_hazard(axes: Axes, result: Findings) -> None:
         label="data",
     )
     axes.plot(middles, fitted, color=LAW, lw=1.5, label="fitted law")
-    axes.axhline(result.parameters["rate"].estimate, color="0.5", ls=":", lw=1, label="true rate")
+    axes.axhline(result.parameters["rate"].estimate, color="0.5", ls=":", lw=1, label="fitted rate")
     shown = np.append(fitted, (counts / exposures)[counts > 0])
     is_wide = np.nanmax(shown) > 8 * np.nanmedian(shown)
     axes.set(xscale="log", yscale="log" if is_wide else "linear", title="Hazard after a pulse")

@@ -10,11 +10,16 @@ from ...common.colours import DATA, LAW
 from ...common.wording import printable
 from .bands import draw_band
 
+HOUR = 3600  # seconds
+
 
 def draw_along_cycle(axes: Axes, prediction: Any) -> None:
     time, low, middle, high = (
         np.array(prediction.curve[key], float) for key in ("time", "low", "estimate", "high")
     )
+    unit = prediction.unit
+    if unit == "s" and time[-1] > 2 * HOUR:
+        time, unit = time / HOUR, "h"
     finite = np.concatenate([own[np.isfinite(own)] for own in (middle, high)])
     top = 1.1 * min(
         finite.max(initial=1e-300), 3 * middle[np.isfinite(middle)].max(initial=np.inf) or np.inf
@@ -22,10 +27,10 @@ def draw_along_cycle(axes: Axes, prediction: Any) -> None:
     draw_band(axes, time, *(np.minimum(own, 2 * top) for own in (low, middle, high)))
     if np.isfinite(prediction.estimate):
         axes.axhline(prediction.estimate, color=LAW, lw=1.2, ls="--", label="over the whole cycle")
-    unit = f" [{printable(prediction.unit)[:30]}]" if prediction.unit else ""
-    axes.set_xlabel(f"time of arrival, from the record's start{unit}", parse_math=False)
+    label = f" [{printable(unit)[:30]}]" if unit else ""
+    axes.set_xlabel(f"time of arrival within the cycle{label}", parse_math=False)
     axes.set(xlim=(0, time[0] + time[-1]), ylim=(0, top))
-    axes.locator_params(axis="x", nbins=6)
+    axes.locator_params(axis="x", nbins=8, steps=[1, 2, 3, 5, 10])
     axes.legend(frameon=False, fontsize=9)
     _title(axes, prediction)
 

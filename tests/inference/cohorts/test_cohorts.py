@@ -143,7 +143,8 @@ def test_a_wrong_model_and_a_drift_are_found_in_their_own_records():
     idle[9] *= np.geomspace(0.2, 5, 200)
     idle[12, ::3] *= 1e-4
     results = fit_many(Periods(busy, idle))
-    assert all(map(is_tabulated, results))
+    # Record 5 lacks short gaps, so it is searched alone for a resolution.
+    assert [index for index, one in enumerate(results) if not is_tabulated(one)] == [5]
     assert results[5].fit_p_value < 1e-4
     assert any("--trend smooth" in one for one in results[9].warnings)
     assert any("--min-idle" in one for one in results[12].warnings)

@@ -65,6 +65,16 @@ def test_services_that_overlap_at_one_server_queue():
     assert "--rows" in result.warnings[0]
 
 
+def test_a_fixed_service_on_a_coarse_clock_is_the_mean_of_its_readings():
+    columns = physical.log(np.random.default_rng(0), 0.015, 1e5, 37.3, 0, 1, "D")
+    result = fitted(np.floor(pd.DataFrame(columns)), "M/D/1", rows=True)
+    assert result.parameters["duration"].estimate == pytest.approx(37.3, abs=0.05)
+    assert_near(result, rate=0.015)
+    assert not result.warnings
+    with pytest.raises(InputError, match="the services vary"):
+        fitted(log(), "M/D/3", rows=True)
+
+
 def test_stays_are_split_into_waits_and_services():
     table = log()
     whole, stays = (fitted(own, "M/M/3", rows=True) for own in (table, table[["arrival", "end"]]))
