@@ -29,28 +29,41 @@ def without_wild(request: Request) -> Request:
 
 def find_suspects(request: Request) -> tuple[Outlier, ...]:
     """Find the periods that stand apart, but may be real."""
+    if request.keep_outliers:
+        return ()
+    found = _odd_counts(request) if request.is_binned else _odd_lengths(request)
+    return (*found, *_far_covariates(request.periods))
+
+
+def _odd_counts(request: Request) -> list[Outlier]:
+    counts = counts_of(request)
+    return [
+        Outlier("cycle", index, "count", counts[index], place_of(request.periods, "cycle", index))
+        for index in wild_bins(request).tolist()
+    ]
+
+
+def _odd_lengths(request: Request) -> list[Outlier]:
     periods, found = request.periods, []
-    if request.is_binned:
-        wild = [] if request.keep_outliers else wild_bins(request).tolist()
-        counts = counts_of(request)
-        return tuple(
-            Outlier("cycle", k, "count", counts[k], place_of(periods, "cycle", k)) for k in wild
-        )
     for kind in _kinds_with_tails(request):
         scaled = _scaled(request, kind)
         found += _outliers(periods, kind, _extreme(scaled, -count_long(_row(scaled))[0]))
-    for kind in () if request.keep_outliers else periods._kinds:
+    for kind in periods._kinds:
         lengths, censored, _, _ = periods._series(kind)
         whole = np.where(censored, np.inf, lengths)
-        found += _outliers(
-            periods, kind, _extreme(whole, shortest_apart(request, _row(whole, kind))[0])
-        )
-    for name, column in {} if request.keep_outliers else periods.covariates.items():
+        count = shortest_apart(request, _row(whole, kind))[0]
+        found += _outliers(periods, kind, _extreme(whole, count))
+    return found
+
+
+def _far_covariates(periods: Periods) -> list[Outlier]:
+    found = []
+    for name, column in periods.covariates.items():
         if (values := np.concatenate(list(column.values()))).dtype.kind in "iuf":
-            ends = np.cumsum([own.size for own in column.values()])[:-1]
+            ends = np.cumsum([part.size for part in column.values()])[:-1]
             for kind, flags in zip(column, np.split(far_values(values * 1.0), ends), strict=True):
                 found += _outliers(periods, kind, np.flatnonzero(flags), name)
-    return tuple(found)
+    return found
 
 
 def shortest_apart(request: Request, rows: Rows) -> np.ndarray:

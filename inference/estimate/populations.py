@@ -21,6 +21,7 @@ from .prepared import PreparedFit
 POINTS_PER_SD, MAX_POINTS = 3, 800  # of the grid, for the records that are known best
 EM_STEPS = 150
 WALKERS, STEPS, THINNING = 48, 800, 8  # the first half of the steps is warm-up
+FEW_RECORDS, LONGER = 100, 5
 AVERAGED = 200  # draws over which the records' own values are averaged
 SPREAD_SCALE = 0.5  # of a spread's half-normal prior, as a share of that of all records
 
@@ -143,14 +144,16 @@ def _sample(
     size = 0.3 * overall_spread / math.sqrt(len(likelihoods))
     u = start + size * rng.standard_normal((2, WALKERS // 2, start.size))
     heights, kept = np.array([log_posterior(half) for half in u]), []
-    for step in range(STEPS):
+    # A few records leave long tails, which take more steps, and each step then costs little.
+    longer = LONGER if len(likelihoods) < FEW_RECORDS else 1
+    for step in range(longer * STEPS):
         for half in (0, 1):
             one, other = u[1 - half, rng.integers(WALKERS // 2, size=(2, WALKERS // 2))]
             reach = 2.38 / math.sqrt(2 * start.size) * rng.uniform(0.2, 1.3, (WALKERS // 2, 1))
             trial = log_posterior(moved := u[half] + reach * (one - other))
             taken = trial - heights[half] > -rng.exponential(size=WALKERS // 2)
             u[half, taken], heights[half, taken] = moved[taken], trial[taken]
-        if step >= STEPS // 2 and not step % THINNING:
+        if step >= longer * STEPS // 2 and not step % (longer * THINNING):
             kept.append(np.vstack(u))
     drawn = _Mixtures.at(np.vstack(kept))
     return _Mixtures._make(np.take_along_axis(own, drawn.means.argsort(1), 1) for own in drawn)

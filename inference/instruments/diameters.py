@@ -2,7 +2,7 @@
 
 To first order in their variance σ², the blobs of M/G/∞ are those of M/D/∞ with Gaussian noise, but
 for one thing: large bubbles are seldom alone, so the atom lies λσ²/2 below the mean diameter. The
-gaps stay exactly exponential. docs/background/photographs.md has the derivation.
+gaps stay exactly exponential. See docs/background/photographs.md.
 """
 
 from dataclasses import dataclass, replace

@@ -202,7 +202,8 @@ def _spreadsheet_dates(
     first, (earliest, latest) = values[0], SPREADSHEET_DAYS
     if not (earliest < first.min() and first.max() < latest and (first % 1).any()):
         return None
-    stated = table.own_unit(indices[0])
+    is_known = indices[0] in table.day_numbers  # its unit is then one that was chosen here
+    stated = not is_known and table.own_unit(indices[0])
     unit = table.options.unit
     if stated or table.good_times is not None:
         return None
@@ -214,7 +215,9 @@ def _spreadsheet_dates(
         steps = np.round(seconds / step)
         proven = by_chance < 1e-6 and (np.abs(seconds - steps * step) <= blur).all()
         if proven and standard_unit(unit or "s") in SECONDS:
-            table.notes.append("Took the clock readings as a spreadsheet's dates.")
+            if not is_known:
+                table.notes.append("Took the clock readings as a spreadsheet's dates.")
+            table.day_numbers.update(indices)
             per_unit = [round(BILLION * seconds_per_unit(table, index)) for index in indices]
             ticks = steps.astype(np.int64) * round(step * BILLION)
             return Clock(np.split(ticks, len(values)), "date", per_unit[0])

@@ -33,6 +33,7 @@ class Table:
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
     units: dict[int, str] = field(default_factory=dict)  # from a row of units, or from the cells
+    day_numbers: set[int] = field(default_factory=set)  # columns of a spreadsheet's dates
     # The start and stop of each stretch in which the instrument watched, sorted and apart.
     good_times: np.ndarray | None = None
     ticks_per_unit: int = 1  # if the clock's whole numbers count parts of its unit

@@ -100,6 +100,15 @@ def test_a_wild_bin_is_named_and_left_out():
 
 
 @pytest.mark.slow
+def test_a_placeholder_among_the_bins_covariates_is_named_and_left_out():
+    table = scan([0.2, 0.4, 0.8])
+    table["level"][7] = -9999
+    periods = read_periods(table, binned=True, group="run", covariate="level")
+    result = fit(periods, COUNTER, method="map", fixed={"duration": 1.0})
+    assert_near(result, rate_effect_level=1.0)
+    assert "level = -9999" in result.warnings[0]
+
+
 def test_a_trend_does_not_pass_for_a_shorter_dead_time():
     data = bins(COUNTER, lambda t: 0.5 * (1 + 0.7 * np.sin(2 * np.pi * t / 5000)), 100)
     assert_near(fit(data, COUNTER, method="map", trend="periodic:5000"), rate=0.5, duration=1)

@@ -30,6 +30,7 @@ def test_all_ways_to_write_a_log_give_its_services_and_waits():
         ({"arrival": table.arrival, "wait": waits, "service_time": services}, {}),
         ({"arrival": table.arrival, "start": table.start, "duration": services}, {}),
         (stamps, {}),
+        (45_717.5 + table / 86_400, {}),  # a spreadsheet's dates
         (stamps.apply(lambda one: one.dt.strftime("%H:%M:%S.%f")), {}),
     ):
         rows = read_periods(other, rows=True, **names)
