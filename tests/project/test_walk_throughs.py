@@ -11,13 +11,14 @@ import sys
 
 import numpy as np
 import pytest
+from PIL import Image
 from places import ROOT
 
 from jaxq.inference.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "walk-throughs").glob("*.md"))]
-NUMBER = r"(?<![\w./])-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
-ESTIMATE = r"[\w ()]+ # # # to #( # #)?"
+NUMBER = r"(?<![\w./])(?!1/|\d:\s)-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
+ESTIMATE = r"[\w ():]+ # # # to #( \S*[^\W\d])?( # #)?"
 RANKED = r"M/\S+ # # # # #"  # a row of a comparison
 
 
@@ -128,5 +129,7 @@ def test_the_script_makes_the_committed_files(tmp_path, monkeypatch):
         {path.name: path.read_text(encoding="utf-8") for path in own.glob("*.csv")}
         for own in (tmp_path, folder)
     )
-    assert len(made) == 3
+    assert len(made) == 2
     assert made == kept
+    pictures = (np.asarray(Image.open(own / "chamber.png"), int) for own in (tmp_path, folder))
+    assert np.abs(np.subtract(*pictures)).max() <= 1
