@@ -163,7 +163,7 @@ def numpyro_model(
 
 def _wide_instrument(fit: PreparedFit) -> Instrument:
     """A larger model may lead far from the mode, where the closed form for noise does not hold."""
-    return instrument_for(fit.request, replace(fit.measurement, loud=True))
+    return instrument_for(fit.request, replace(fit.measurement, large_noise=True))
 
 
 def _own_values(fit: PreparedFit) -> OwnValues | None:

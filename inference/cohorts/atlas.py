@@ -59,7 +59,7 @@ class Atlas:
     def _suits(self, number: int, state: State, members: np.ndarray) -> np.ndarray:
         """Tell which members are measured as a table is, and have lengths that it can read."""
         plan, survey, scales = self.entries[number].plan, self.cohort.survey, self.cohort.scales
-        suits = (state.loud[members] == plan.loud) & (
+        suits = (state.large_noise[members] == plan.large_noise) & (
             state.refinements[members] == plan.refinements
         )
         for kind, (low, high) in plan.extents.items():
@@ -84,7 +84,7 @@ class Atlas:
         least, most = (own[:, 1] - own[:, 0] for own in (needed, wanted))
         share = ((NARROWER * widest - least) / (most - least + 1e-300)).clip(0.2, 1)
         low, high = (needed + share[:, None] * (wanted - needed)).swapaxes(0, 1)
-        variants = 2 * state.refinements[members] + state.loud[members]
+        variants = 2 * state.refinements[members] + state.large_noise[members]
         variants[~((least < widest) & (high > low)).all(1)] = -1  # no box can serve these
         boxes = []
         for variant in np.unique(variants[variants >= 0]):
@@ -97,6 +97,9 @@ class Atlas:
                     break
                 self.spare_tables -= 1
             state.table[group] = len(self.entries)
-            loud, refinements = bool(state.loud[group[0]]), int(state.refinements[group[0]])
-            plan = Plan.of(self.cohort, box, group, loud, refinements)
+            large_noise, refinements = (
+                bool(state.large_noise[group[0]]),
+                int(state.refinements[group[0]]),
+            )
+            plan = Plan.of(self.cohort, box, group, large_noise, refinements)
             self.entries.append(Entry(plan, np.zeros(self.cohort.index.size, bool)))

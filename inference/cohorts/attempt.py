@@ -130,8 +130,8 @@ def update_measurement(attempt: Attempt) -> np.ndarray:
     names = attempt.spaces.names
     log_sd = attempt.modes.sd[:, names.index("noise")] if "noise" in names else 0
     blobs = chunk.raw[request.main].count[records] if request.has_main else 0
-    loud = state.loud[records] | ~noise_is_slight(request, at, blobs, log_sd)
-    changed, strays = loud != state.loud[records], state.strays[records]
+    large_noise = state.large_noise[records] | ~noise_is_slight(request, at, blobs, log_sd)
+    changed, strays = large_noise != state.large_noise[records], state.strays[records]
     if chunk.cohort.weighs_strays:
         state.stray_share[records], strays = _weigh_strays(attempt, at)
         changed |= np.abs(strays - state.strays[records]).max(1) > SETTLED
@@ -140,7 +140,7 @@ def update_measurement(attempt: Attempt) -> np.ndarray:
             changed |= rows.floor != attempt.rows[kind].floor
     changed &= state.updates[records] < MAX_UPDATES
     again = records[changed]
-    state.loud[again], state.noise[again] = loud[changed], noise[changed]
+    state.large_noise[again], state.noise[again] = large_noise[changed], noise[changed]
     state.strays[again] = strays[changed]
     state.updates[again] += 1
     return changed

@@ -17,7 +17,7 @@ from ..data.columns import Columns, make_columns
 from ..data.measurement_models import SAME_LENGTH, MeasurementModel, is_narrow, plainly_blurred
 from ..data.records import ALONE, Records
 from ..data.request import Request
-from ..estimate.prepare import evident_measurement, prepare, short_busy_fates, unsearched
+from ..estimate.prepare import evident_measurement, prepare, short_busy_choices, unsearched
 from ..estimate.prepared import PreparedFit
 from ..periods import LENGTHS
 from ..runtime.batching import run
@@ -102,7 +102,7 @@ def _decide(
 
 def _without_search(request: Request, columns: Columns) -> MeasurementModel | None:
     """Return a measurement model that spares the pilot's search, and so its compilation."""
-    if not request.model.has_one_mode or len(short_busy_fates(request, columns)) > 1:
+    if not request.model.has_one_mode or len(short_busy_choices(request, columns)) > 1:
         return None
     if measurement := evident_measurement(request, columns):
         return measurement
@@ -115,7 +115,9 @@ def _without_search(request: Request, columns: Columns) -> MeasurementModel | No
 def _if_smooth(pilot: PreparedFit) -> PreparedFit | None:
     """A polynomial can follow only a likelihood with one peak, no jumps and few parameters."""
     measurement = pilot.measurement
-    is_rough = measurement.has_jumps or measurement.lone_edge is not None or bool(pilot.rivals)
+    is_rough = (
+        measurement.has_jumps or measurement.lone_edge is not None or bool(pilot.secondary_modes)
+    )
     is_rough = is_rough or any(own.edges is not None for own in measurement.columns.values())
     if has_sharp_edge(pilot):
         is_rough = is_rough or bool(pilot.strays or measurement.columns[pilot.request.main].atom)

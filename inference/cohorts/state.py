@@ -26,7 +26,7 @@ class State(NamedTuple):
     wanted: np.ndarray
     widest: np.ndarray  # along each axis, of a box that may be accurate enough
     # What its own fit decides of the measurement.
-    loud: np.ndarray  # whether the noise is too large for the closed form
+    large_noise: np.ndarray  # whether the noise is too large for the closed form
     refinements: np.ndarray  # how often the solver's grids are doubled
     noise: np.ndarray  # which decides the floors
     strays: np.ndarray  # for each of the shortest busy periods, its chance of being an outlier
@@ -38,13 +38,13 @@ class State(NamedTuple):
     def first(cls, cohort: Cohort) -> "State":
         """Return the state of all members, before any is guessed or searched."""
         count, dimensions = cohort.index.size, len(cohort.scaling.tables.names)
-        noise, loud, request = np.zeros(count), np.zeros(count, bool), cohort.request
+        noise, large_noise, request = np.zeros(count), np.zeros(count, bool), cohort.request
         if cohort.is_noisy:
             start = cohort.blur_guess() | request.fixed
             noise += start["noise"]
             # A guess may be twice too large, and quadrature is expensive.
             halved = start | {"noise": noise / 2}
-            loud |= ~noise_is_slight(request, halved, cohort.records.widths(cohort.index), 0)
+            large_noise |= ~noise_is_slight(request, halved, cohort.records.widths(cohort.index), 0)
         return cls(
             status=np.full(count, WAITING),
             table=np.full(count, -1),
@@ -52,7 +52,7 @@ class State(NamedTuple):
             needed=np.zeros((count, 2, dimensions)),
             wanted=np.zeros((count, 2, dimensions)),
             widest=np.full((count, dimensions), WIDEST),
-            loud=loud,
+            large_noise=large_noise,
             refinements=np.zeros(count, int),
             noise=noise,
             strays=np.zeros((count, SUSPECTS * cohort.weighs_strays)),

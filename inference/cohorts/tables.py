@@ -35,19 +35,19 @@ class Plan(NamedTuple):
     """A table that is yet to be solved."""
 
     box: Box
-    loud: bool
+    large_noise: bool
     refinements: int
     sample: np.ndarray  # members, whose lengths show where the common ones should lie
     extents: dict[str, tuple[float, float]]  # by kind, of the lengths that it can read
 
     @classmethod
     def of(
-        cls, cohort: Cohort, box: Box, members: np.ndarray, loud: bool, refinements: int
+        cls, cohort: Cohort, box: Box, members: np.ndarray, large_noise: bool, refinements: int
     ) -> "Plan":
         extents = {kind: _extent(cohort, kind, members) for kind in cohort.readings}
         width = cohort.records.widths(cohort.index[members]).max()
         count = min(SAMPLE, cohort.records.chunk_size(width))
-        return cls(box, loud, refinements, members[:: -(-members.size // count)], extents)
+        return cls(box, large_noise, refinements, members[:: -(-members.size // count)], extents)
 
 
 class Part(NamedTuple):
@@ -110,7 +110,7 @@ async def solve_table(cohort: Cohort, plan: Plan) -> Table:
     measurement = replace(
         measurement,
         stray_share=0.0,  # outliers are taken out of a record's weights
-        loud=plan.loud,
+        large_noise=plan.large_noise,
         refinements=plan.refinements,
         # The plan alone decides whether the closed form is used.
         start=measurement.start | ({"noise": 0.0} if measurement.noisy else {}),
@@ -195,7 +195,7 @@ async def exact_log_likelihoods(
         nodes, floor = table.wholes[kind].nodes, float(np.max(own.floor)) / scale
         whole = np.where(whole <= nodes.split, nodes.values[0], whole.clip(nodes.values[1]))
         cells = _cells(own, whole, cut)._replace(floor=floor if floor > -np.inf else None)
-        pages = PaddedCells.pages(cells, _page(cohort, table.instrument, kind))
+        pages = PaddedCells.blocks(cells, _page(cohort, table.instrument, kind))
         parts += [CellProblem(table.instrument, {kind: page}) for _, page in pages]
     return await totals(parts, cohort.scaling.values(x))
 

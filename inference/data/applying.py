@@ -158,7 +158,7 @@ def _check_data(request: Request) -> None:
         if np.count_nonzero(bins.counts) < (1 if kind == "idle" and periods.counts["busy"] else 2):
             raise request.error(f"the histogram of {kind} periods has fewer than 2 filled bins")
     for kind in periods._kinds:
-        lengths, censored = getattr(periods, kind), getattr(periods, f"{kind}_censored")
+        lengths, censored = getattr(periods, kind), periods._series(kind).censored
         if censored.all():
             raise request.error(f"every {kind} period is censored; a fit needs some whole ones")
         if not lengths[~censored].any():
@@ -178,7 +178,7 @@ def _check_method(request: Request) -> None:
     if periods.summaries and method != "moments":
         raise InputError("a mean and variance can only be fitted by the method moments")
     if method == "moments":
-        cut = any(getattr(periods, f"{kind}_censored").any() for kind in periods._kinds)
+        cut = any(periods._series(kind).censored.any() for kind in periods._kinds)
         if cut or request.thresholds or periods.histograms or request.window:
             raise InputError(
                 "censored, binned or unrecorded periods spoil the moments; use the method nuts "

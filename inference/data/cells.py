@@ -50,7 +50,7 @@ class PaddedCells(NamedTuple):
         return cls._padded(cells, points, spans, size, room)
 
     @classmethod
-    def pages(cls, cells: Cells, capacity: Capacity) -> list[tuple[np.ndarray, "PaddedCells"]]:
+    def blocks(cls, cells: Cells, capacity: Capacity) -> list[tuple[np.ndarray, "PaddedCells"]]:
         """In parts of just this size, which share one compilation. Each comes with its index."""
         (points, spans), size, room = _blocks(cells, capacity), *capacity
         # The floor takes the place of one interval.

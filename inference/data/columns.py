@@ -28,7 +28,7 @@ def make_columns(request: Request) -> Columns:
         return {}
     tick, first = request.ticks.step, 0
     for kind in LENGTHS:
-        lengths, censored = getattr(periods, kind), getattr(periods, f"{kind}_censored")
+        lengths, censored = getattr(periods, kind), periods._series(kind).censored
         if kind in periods.histograms:
             columns[kind] = _from_histogram(kind, periods.histograms[kind], tick)
         elif lengths.size:

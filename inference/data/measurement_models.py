@@ -43,7 +43,7 @@ class MeasurementModel:
     # Whether the likelihood jumps as the edge moves.
     has_jumps: bool = False
     # Whether the noise is too large for a closed form, and how often the grids were doubled.
-    loud: bool = False
+    large_noise: bool = False
     refinements: int = 0
 
     @property

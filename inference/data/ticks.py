@@ -88,7 +88,7 @@ def are_many(short: Any, count: Any) -> Any:
 
 
 def _whole(periods: Periods, kind: str) -> Tally:
-    return tally(getattr(periods, kind)[~getattr(periods, f"{kind}_censored")])
+    return tally(getattr(periods, kind)[~periods._series(kind).censored])
 
 
 def _matter(request: Request, tallies: dict[str, Tally], step: float) -> bool:

@@ -25,9 +25,7 @@ def classical_of(fit: PreparedFit) -> dict[str, Estimate]:
     if periods is None or idle is None or fit.request.by_rows:
         return {}
     raw = {
-        kind: Rows.of(
-            kind, getattr(periods, kind)[None], getattr(periods, f"{kind}_censored")[None]
-        )
+        kind: Rows.of(kind, getattr(periods, kind)[None], periods._series(kind).censored[None])
         for kind in periods._kinds
     }
     floor = slope_floor(fit.request, idle.least, fit.measurement.start.get("noise", 0.0))

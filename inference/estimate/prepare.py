@@ -64,7 +64,7 @@ async def _prepare(request: Request, seed: int) -> PreparedFit:
         return await fit_moments(request, columns)
     request = _without_absent_noise(request, columns)
     if request.model.has_free_service:
-        fate = short_busy_fates(request, columns)[0]
+        fate = short_busy_choices(request, columns)[0]
         return await fit_flexibly(replace(request, short_busy=fate), columns, None)
     if request.rate_varies:
         return await _let_rate_vary(request, columns, seed)
@@ -117,7 +117,7 @@ async def fit_pooled(request: Request, columns: Columns, seed: int) -> PreparedF
     """Decide on the measurement with one value of each parameter for all periods."""
     if request.is_binned:
         return await fit_bins(request)
-    fates = [replace(request, short_busy=fate) for fate in short_busy_fates(request, columns)]
+    fates = [replace(request, short_busy=fate) for fate in short_busy_choices(request, columns)]
     if request.method == "simulation":
         fits = [await fit_simulated(own, guess_measurement(own, columns), seed) for own in fates]
     else:
@@ -135,7 +135,7 @@ async def fit_pooled(request: Request, columns: Columns, seed: int) -> PreparedF
 
 def unsearched(request: Request, measurement: MeasurementModel) -> PreparedFit:
     """Return a fit that stands at a measurement model's start, with no likelihood yet."""
-    request = replace(request, short_busy=short_busy_fates(request, measurement.columns)[0])
+    request = replace(request, short_busy=short_busy_choices(request, measurement.columns)[0])
     space, instrument = space_of(request, measurement), instrument_for(request, measurement)
     start, count = space.coordinates(measurement.start), sum(request.periods.counts.values())
     mode = Mode(start, np.eye(start.size) / math.sqrt(count))
@@ -169,7 +169,7 @@ def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
     return models.below_shortest(request, columns, hidden=bool(busy.least))
 
 
-def short_busy_fates(request: Request, columns: Columns) -> list[str | None]:
+def short_busy_choices(request: Request, columns: Columns) -> list[str | None]:
     """Whether an unrecorded busy period joins the idle periods beside it; the likelier first."""
     periods, least = request.periods, request.thresholds.get("busy")
     if least is None or not periods.counts["idle"]:

@@ -40,7 +40,7 @@ class PreparedFit:
     mode: Mode
     strays: int = 0
     # The parameters at other modes that are nearly as high.
-    rivals: list[dict[str, float]] = field(default_factory=list)
+    secondary_modes: list[dict[str, float]] = field(default_factory=list)
     # Reasons not to trust any result.
     failures: list[str] = field(default_factory=list)
     # If the solver is not accurate enough: how many sd its error may have moved the estimates.

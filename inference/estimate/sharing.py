@@ -26,7 +26,7 @@ from ..models.model import Model
 from ..models.priors import LogNormal
 from ..periods import Periods
 from ..runtime.batching import gather
-from .checks.identify import find_doubts
+from .checks.identify import check_identifiability
 from .intervals.estimates import Estimates, Exposure, counter_kind, derived_quantities, with_edge
 from .intervals.methods import run_method
 from .modes.hierarchy import around, by_record, fit_hierarchy, record_posteriors
@@ -123,7 +123,11 @@ async def fit_shared(
     places = {label: place for place, label in enumerate(found)}
     rows = [places.get(label, 0) for label in labels]
     values = {name: one[:, rows] for name, one in (await _following(fit, own, len(found))).items()}
-    doubts = [] if ranges else [name for name in (await find_doubts(fit)).names if name in names]
+    doubts = (
+        []
+        if ranges
+        else [name for name in (await check_identifiability(fit)).names if name in names]
+    )
     troubles = [f"Of the shared parameters: {one}" for one in (*fit.failures, *outcome.warnings)]
     each = replace(
         common,

@@ -73,7 +73,7 @@ class BlobScatter(Effect):
         return cycles
 
     @property
-    def is_dear(self) -> bool:
+    def needs_quadrature(self) -> bool:
         return not self.use_closed_form
 
 

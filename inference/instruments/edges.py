@@ -146,5 +146,5 @@ class EdgeNoise(EdgeEffect):
         return cycles
 
     @property
-    def is_dear(self) -> bool:
+    def needs_quadrature(self) -> bool:
         return not self.use_closed_form

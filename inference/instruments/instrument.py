@@ -76,7 +76,7 @@ class Observation(Tree, abc.ABC):
         return False
 
     @property
-    def page(self) -> Capacity:
+    def block_size(self) -> Capacity:
         """The cells in one evaluation without derivatives."""
         return Capacity(64, 32) if self.is_cheap else self.capacity
 
@@ -101,7 +101,7 @@ class Effect(Tree):
         return 0.0
 
     @property
-    def is_dear(self) -> bool:
+    def needs_quadrature(self) -> bool:
         """Whether each cell takes a quadrature."""
         return False
 
@@ -112,7 +112,7 @@ class Effect(Tree):
 
     def solves(self, model: Model) -> bool:
         """Whether it takes numerical work, even for a law in closed form."""
-        return self.is_dear
+        return self.needs_quadrature
 
 
 class Instrument(Observation):
@@ -164,7 +164,7 @@ class Instrument(Observation):
     @property
     def capacity(self) -> Capacity:
         """Beside a solve, many cells cost nothing, and a second compilation costs seconds."""
-        if any(effect.is_dear or effect.has_ticks for effect in self.effects):
+        if any(effect.needs_quadrature or effect.has_ticks for effect in self.effects):
             return Capacity(0, 128)
         return Capacity(256, 128) if self.is_cheap else Capacity(1024, 128)
 

@@ -35,7 +35,7 @@ class Noise(Effect):
         return cycles._replace(**noisy)
 
     @property
-    def is_dear(self) -> bool:
+    def needs_quadrature(self) -> bool:
         return not self.use_closed_form
 
 

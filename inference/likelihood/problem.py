@@ -107,7 +107,7 @@ class CellProblem(Problem):
         return [
             replace(self, cells={kind: page})
             for kind, cells in self.cells.items()
-            for _, page in PaddedCells.pages(cells.unpadded(), self.observation.page)
+            for _, page in PaddedCells.blocks(cells.unpadded(), self.observation.block_size)
         ]
 
 

@@ -10,7 +10,7 @@ from ..estimate.bin_rates import bin_rates
 from ..estimate.checks.bins import check_bins, count_curves
 from ..estimate.checks.clues import clues_of
 from ..estimate.checks.curves import fitted_curves, hazard_curve
-from ..estimate.checks.identify import Doubts, find_doubts
+from ..estimate.checks.identify import Identifiability, check_identifiability
 from ..estimate.checks.verdict import check, joint_p_value
 from ..estimate.classical import classical_of
 from ..estimate.flexible.rates import period_rates, trend_p_value
@@ -45,10 +45,10 @@ RECORD_DRAWS = 24  # of the shared parameters, at which the records' own values 
 
 async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = True) -> FitResult:
     """Test a fit and run its method. A result that is not `whole` holds only what its JSON does."""
-    doubts, p_values = await gather([find_doubts(fit), _check(fit)])
-    outcome = await run_method(fit, doubts.spare, seed, progress)
+    identifiability, p_values = await gather([check_identifiability(fit), _check(fit)])
+    outcome = await run_method(fit, identifiability.unidentified_coordinates, seed, progress)
     bands = outcome.bands
-    facts = _facts(fit, doubts, outcome, p_values)
+    facts = _facts(fit, identifiability, outcome, p_values)
     curves: dict[str, Any] = bands.curves if bands else {}
     result = FitResult(**fields_of(facts, seed), **curves)
     if not whole:
@@ -89,13 +89,17 @@ async def _check(fit: PreparedFit) -> dict[str, float]:
     )
 
 
-def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[str, float]) -> Facts:
+def _facts(
+    fit: PreparedFit, identifiability: Identifiability, outcome: Outcome, p_values: dict[str, float]
+) -> Facts:
     estimates = with_edge(fit.request, fit.measurement, outcome.estimates)
     if not fit.request.vary:
         estimates = with_counted_rate(
             estimates, counted_rate(fit.request.measured or fit.request.periods)
         )
-    rivals = [] if doubts.spare else _outside(fit.rivals, estimates)
+    secondary_modes = (
+        [] if identifiability.unidentified_coordinates else _outside(fit.secondary_modes, estimates)
+    )
     failures = [*fit.failures, CLIFF] if fit.mode.sd.min() < SHARPEST else fit.failures
     p_value = float(joint_p_value(p_values))
     if waits := waits_of(fit.request):  # whose slack keeps it from adding false alarms
@@ -106,7 +110,7 @@ def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[st
         fit.request.periods.notes,
         fit.measurement.start,
         estimates,
-        [*doubts.names, *(name for rival in rivals for name in rival)],
+        [*identifiability.names, *(name for rival in secondary_modes for name in rival)],
         fit.strays,
         None if math.isnan(p_value) else p_value,
         p_values,
@@ -114,7 +118,7 @@ def _facts(fit: PreparedFit, doubts: Doubts, outcome: Outcome, p_values: dict[st
         outcome.diagnostics,
         outcome.converged and not failures and fit.solver_shift <= MAX_SOLVER_SHIFT,
         [*failures, *outcome.warnings],
-        rivals,
+        secondary_modes,
         stray_place(fit.request.given or fit.request.periods) if fit.strays else "",
         classical_of(fit).copy,
         lambda: fit.measurement.columns.get("cycle"),
@@ -201,7 +205,7 @@ def _terms(fit: PreparedFit) -> list[str]:
     ]
 
 
-def _outside(rivals: list[dict[str, float]], found: Estimates) -> list[dict[str, float]]:
+def _outside(secondary_modes: list[dict[str, float]], found: Estimates) -> list[dict[str, float]]:
     """Of each rival mode, the parameters that lie well outside their intervals."""
     apart = [
         {
@@ -211,6 +215,6 @@ def _outside(rivals: list[dict[str, float]], found: Estimates) -> list[dict[str,
             and one.sd
             and not one.low - 2 * one.sd < value < one.high + 2 * one.sd
         }
-        for rival in rivals
+        for rival in secondary_modes
     ]
     return [rival for rival in apart if rival]

@@ -66,7 +66,7 @@ class Facts(NamedTuple):
     diagnostics: dict[str, Any]
     converged: bool = True
     troubles: Sequence[str] = ()  # of the search and the method, as sentences
-    rivals: Sequence[dict[str, float]] = ()  # other modes, which the intervals leave out
+    secondary_modes: Sequence[dict[str, float]] = ()  # other modes, which the intervals leave out
     stray_place: str = ""  # a sentence that names the shortest stray
     classical: Callable[[], Estimates] = dict  # which a table of many records never needs
     cycles: Callable[[], Column | None] = lambda: None  # a counter's, which are read if it misfits

@@ -32,7 +32,7 @@ def warnings_of(facts: Facts, unidentified: list[str]) -> list[str]:
         *_data_warnings(facts),
         *symptoms(facts),
         *_rate_warnings(facts.fit, facts.estimates),
-        *_doubt_warnings(facts.fit, unidentified, facts.rivals),
+        *_doubt_warnings(facts.fit, unidentified, facts.secondary_modes),
     ]
 
 
@@ -128,16 +128,16 @@ def _rate_warnings(fit: PreparedFit, estimates: Estimates) -> list[str]:
 
 
 def _doubt_warnings(
-    fit: PreparedFit, names: list[str], rivals: Sequence[dict[str, float]]
+    fit: PreparedFit, names: list[str], secondary_modes: Sequence[dict[str, float]]
 ) -> list[str]:
     remarks = [
         "Another mode fits nearly as well, at "
         + ", ".join(f"{name} {value:.3g}" for name, value in rival.items())
         + "; the intervals leave it out."
-        for rival in rivals
+        for rival in secondary_modes
     ]
     if names:
-        shown = any(name not in fit.space.fixed for name in names) and not rivals
+        shown = any(name not in fit.space.fixed for name in names) and not secondary_modes
         remarks.append(
             f"The data cannot fix {', '.join(names)}"
             + ": the values shown come largely from the priors" * shown

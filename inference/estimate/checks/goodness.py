@@ -80,7 +80,7 @@ async def check_residuals(request: Request, residuals: Mapping[str, np.ndarray])
     """Whether they are standard exponential. It is a little lenient, as it ignores the fitting."""
     block = []
     for kind, own in residuals.items():
-        cut, used = getattr(request.periods, f"{kind}_censored"), ~np.isnan(own)
+        cut, used = request.periods._series(kind).censored, ~np.isnan(own)
         if (used & ~cut).any():
             column = Column(kind, tally(own[used & ~cut]), 0.0, tally(own[used & cut]))
             table, cells = LifeTable.of(column, _usual_edges(column))

@@ -18,13 +18,13 @@ BOUND = 0.3
 STEP = 0.01  # sd
 
 
-class Doubts(NamedTuple):
+class Identifiability(NamedTuple):
     names: list[str]
     # Coordinates that may be held anywhere, because the others make up for it exactly.
-    spare: list[int]
+    unidentified_coordinates: list[int]
 
 
-async def find_doubts(fit: PreparedFit) -> Doubts:
+async def check_identifiability(fit: PreparedFit) -> Identifiability:
     """By the Fisher information, which is singular all along a ridge, however that bends."""
     # Bins are not fitted with a constant rate first, since their scatter would mislead.
     whole, vague = fit if fit.request.is_binned else fit.pooled or fit, []
@@ -44,7 +44,7 @@ async def find_doubts(fit: PreparedFit) -> Doubts:
             if name not in fit.measurement.bounds and name not in fit.request.priors
         ]
         if whole is fit:
-            return Doubts(vague, [])
+            return Identifiability(vague, [])
     unknown, flat, axes = await _unknown(
         whole.space, whole.mode, bounded=tuple(whole.measurement.bounds)
     )
@@ -52,7 +52,7 @@ async def find_doubts(fit: PreparedFit) -> Doubts:
     names += [name for name in vague if name not in names]
     # Against a bound the scores miss most of what the data says.
     follows_ridge = names and not (fit.pooled or fit.measurement.bounds)
-    return Doubts(names, _spare(axes[:, flat]) if follows_ridge else [])
+    return Identifiability(names, _spare(axes[:, flat]) if follows_ridge else [])
 
 
 def find_unidentified(

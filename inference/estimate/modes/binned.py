@@ -20,7 +20,7 @@ from ..flexible.varying import padded_rows
 from ..prepared import PreparedFit
 from .evaluate import potentials
 from .search import Mode, fisher_scoring, newton_refine
-from .starts import best_climbs, rivals_of, space_of
+from .starts import best_local_modes, secondary_modes_of, space_of
 
 LOST_SHARES = (0.01, 0.9)  # between which a rough share of dead time is held
 FIRST_REACH = 0.25  # in the logarithm: around a record's rough rate, beyond its counts' own error
@@ -40,7 +40,7 @@ async def fit_bins(request: Request) -> PreparedFit:
         ]
         mode = Mode(space.coordinates(start), np.diag(sds))
         return PreparedFit(request, measurement, instrument, posterior, mode)
-    climbs = await best_climbs(
+    climbs = await best_local_modes(
         request,
         space,
         measurement,
@@ -48,8 +48,10 @@ async def fit_bins(request: Request) -> PreparedFit:
         partial(fisher_scoring, posterior),
     )
     mode = await newton_refine(posterior, climbs[0])
-    rivals = rivals_of(space, climbs)
-    return PreparedFit(request, measurement, instrument, posterior, mode, rivals=rivals).moved(mode)
+    secondary_modes = secondary_modes_of(space, climbs)
+    return PreparedFit(
+        request, measurement, instrument, posterior, mode, secondary_modes=secondary_modes
+    ).moved(mode)
 
 
 def bin_problem(

@@ -119,7 +119,7 @@ async def log_cells(
     The cells are taken in padded blocks of the observation's own `size`, unless another is given.
     """
     ones = cells._replace(weight=np.ones(cells.low.size))
-    pages = PaddedCells.pages(ones, size or observation.page)
+    pages = PaddedCells.blocks(ones, size or observation.block_size)
     found = await gather(
         evaluate(CellProblem(observation, {kind: page}), values) for _, page in pages
     )

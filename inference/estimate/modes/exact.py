@@ -26,7 +26,7 @@ from ..prepared import PreparedFit
 from .ahead import compile_ahead
 from .evaluate import log_cells, potentials, totals
 from .search import fisher_scoring, newton_refine
-from .starts import best_climbs, rivals_of, space_of
+from .starts import best_local_modes, secondary_modes_of, space_of
 
 # The most, in sd, by which the solver's error may be able to move an estimate.
 MAX_SHIFT = 0.5
@@ -64,22 +64,22 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
     draft = Posterior(space_of(request, measurement), problem, alone=request.alone)
     if request.alone:
         await compile_ahead(request, draft, measurement.start)
-    climbs = await best_climbs(
+    climbs = await best_local_modes(
         request,
         draft.space,
         measurement,
         partial(potentials, draft),
         partial(fisher_scoring, draft),
     )
-    rivals = rivals_of(draft.space, climbs)
-    fit = PreparedFit(request, measurement, instrument, draft, climbs[0], rivals=rivals).moved(
-        climbs[0]
-    )
+    secondary_modes = secondary_modes_of(draft.space, climbs)
+    fit = PreparedFit(
+        request, measurement, instrument, draft, climbs[0], secondary_modes=secondary_modes
+    ).moved(climbs[0])
     log_sd = dict(zip(fit.space.names, fit.mode.sd, strict=True)).get("noise", 0)
     if not _uses_closed_form(request, fit.measurement, log_sd):
         if _uses_closed_form(request, measurement):
-            return await fit_exactly(request, replace(measurement, loud=True))
-        fit = replace(fit, measurement=replace(fit.measurement, loud=True))
+            return await fit_exactly(request, replace(measurement, large_noise=True))
+        fit = replace(fit, measurement=replace(fit.measurement, large_noise=True))
     fit = await _refine(fit, measurement)
     if model.has_closed_form or not (shift := await possible_shift(fit)) > MAX_SHIFT:
         return fit
@@ -90,7 +90,7 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
 
 
 def _uses_closed_form(request: Request, measurement: MeasurementModel, log_sd: float = 0) -> bool:
-    if not measurement.noisy or measurement.loud:
+    if not measurement.noisy or measurement.large_noise:
         return False
     return bool(noise_is_slight(request, measurement.start, request.periods.counts["busy"], log_sd))
 

@@ -16,7 +16,7 @@ from ...periods import LENGTHS
 from ..prepared import PreparedFit
 from .evaluate import potentials
 from .search import fisher_scoring, newton_refine
-from .starts import best_climbs, rivals_of, space_of
+from .starts import best_local_modes, secondary_modes_of, space_of
 
 
 async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
@@ -44,7 +44,7 @@ async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
     measurement = MeasurementModel(columns, starts[0], starts[1:])
     space = space_of(request, measurement, starts[0])
     posterior = Posterior(space, MomentProblem.of(periods, model, steps, len(space.names)))
-    climbs = await best_climbs(
+    climbs = await best_local_modes(
         request,
         space,
         measurement,
@@ -61,7 +61,7 @@ async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
                 "mean. Use the method nuts."
             )
     instrument = make_instrument(model, Setup(), Noise() if measurement.noisy else None)
-    rivals = rivals_of(space, climbs)
+    secondary_modes = secondary_modes_of(space, climbs)
     return PreparedFit(
-        request, measurement, instrument, posterior, mode, 0, rivals, failures
+        request, measurement, instrument, posterior, mode, 0, secondary_modes, failures
     ).moved(mode)

@@ -23,7 +23,7 @@ from ..intervals.importance import even_levels
 from ..prepared import PreparedFit
 from .evaluate import potentials
 from .search import Mode, fisher_scoring, newton_refine
-from .starts import best_climbs, space_of
+from .starts import best_local_modes, space_of
 
 # Simulated periods for each measured one, at each point of the design.
 OVERSAMPLING, MAX_CHUNKS = 25, 32
@@ -53,7 +53,9 @@ async def fit_simulated(request: Request, measurement: MeasurementModel, seed: i
     surface = _Surface(Simulation(instrument, edges, seed, most), space, cells)
 
     few_starts = replace(measurement, other_starts=measurement.other_starts[:24])
-    mode = (await best_climbs(request, space, few_starts, surface.potentials, surface.climb))[0]
+    mode = (await best_local_modes(request, space, few_starts, surface.potentials, surface.climb))[
+        0
+    ]
     failures, smoothed = ["The simulated likelihood did not settle on one peak."], None
     is_near = False
     for _ in range(ROUNDS):

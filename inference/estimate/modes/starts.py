@@ -14,10 +14,10 @@ from .search import Mode
 HEAVY_LOAD = 3.0
 CLIMBS = 3
 # A second mode matters unless it is this much lower.
-RIVAL_DEPTH = 4.0
+SECONDARY_MODE_DEPTH = 4.0
 Potentials = Callable[[np.ndarray], Awaitable[np.ndarray]]
 # From a start, in at most so many steps.
-Climb = Callable[[np.ndarray, int], Awaitable[Mode]]
+LocalSearch = Callable[[np.ndarray, int], Awaitable[Mode]]
 
 
 def space_of(
@@ -69,14 +69,14 @@ def space_of(
     return replace(space, overhang={}) if cut_short else space
 
 
-async def best_climbs(
+async def best_local_modes(
     request: Request,
     space: Space,
     measurement: MeasurementModel,
     potentials: Potentials,
-    climb: Climb,
+    climb: LocalSearch,
 ) -> list[Mode]:
-    """Climb from the best start, and from good ones in other basins. The highest comes first."""
+    """LocalSearch from the best start, and from good ones in other basins. The highest comes first."""
     starts = [measurement.start | other for other in ({}, *measurement.other_starts)]
     points = np.array([space.coordinates(start) for start in starts])
     points, values = points[np.isfinite(points).all(1)], np.zeros(1)
@@ -118,12 +118,12 @@ async def _is_apart(potentials: Potentials, start: Mode, modes: list[Mode]) -> b
     return True
 
 
-def rivals_of(space: Space, climbs: list[Mode]) -> list[dict[str, float]]:
+def secondary_modes_of(space: Space, climbs: list[Mode]) -> list[dict[str, float]]:
     distinct = climbs[:1]
     for mode in climbs[1:]:
         apart = all(
             min(mode.sds_to(other.centre), other.sds_to(mode.centre)) > 5 for other in distinct
         )
-        if apart and mode.potential < climbs[0].potential + RIVAL_DEPTH:
+        if apart and mode.potential < climbs[0].potential + SECONDARY_MODE_DEPTH:
             distinct.append(mode)
     return [space.at(mode.centre) for mode in distinct[1:]]
