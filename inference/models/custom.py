@@ -1,4 +1,4 @@
-"""A user's own function from named parameters to a queue."""
+"""A model that is a user's own function from named parameters to a queue."""
 
 import functools
 import inspect
@@ -82,7 +82,7 @@ class Custom(Model):
         return self.function(**{name: values[name] for name in self.names})
 
     def _trial(self, fixed: Values) -> tuple[jaxq.Queue, Values]:
-        """The queue at the first trial values that the function accepts."""
+        """Return the queue and the values, at the first guess that the function accepts."""
         cause: Exception | None = None
         for values in self.guesses({"busy": 0.83, "idle": 1.3}, fixed):
             try:
@@ -92,7 +92,7 @@ class Custom(Model):
         raise InputError(f"the model {self.name} refuses every trial value: {cause}; give priors")
 
     def guesses(self, means: Mapping[str, float], known: Mapping[str, float]) -> list[dict]:
-        """A parameter without a prior may be a length, a rate or a pure number."""
+        """Return random starts. A parameter with no prior is tried as length, rate and number."""
         rng = np.random.default_rng(0)
         typical, length = self.typical_guess(means, {}), _rate_and_length(means)[1]
         columns = {}
@@ -151,7 +151,7 @@ def _is_length(name: str) -> bool:
 
 
 def _names(function: Callable[..., Any], mentioned: list[str]) -> tuple[str, ...]:
-    """An argument with a default is a parameter only if it has a prior or is fixed."""
+    """Return the function's parameters. One with a default counts only if it is `mentioned`."""
     arguments = inspect.signature(function).parameters.values()
     names = [
         one.name
@@ -179,6 +179,7 @@ def _has_law(queue: jaxq.Queue, kind: str) -> bool:
 
 
 def _edge(queue: jaxq.Queue, values: Values) -> Edge | None:
+    """Find the parameter, if any, that equals the least length of a busy period."""
     busy = queue.busy_period()
     lowest = float(knots_of(busy)[0])
     if lowest <= 0:

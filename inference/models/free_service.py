@@ -20,12 +20,12 @@ FAMILY_SD = 10.0
 # The humps: the mean and sd of each one's logarithm, and its weight.
 PLACES, WIDTHS, WEIGHTS = "service_place_vector", "service_width_vector", "service_weight_vector"
 TYPICAL = "service_typical"
-FAR = 2.5
+FAR = 2.5  # beyond this log-ratio to the typical length, the term in x grows only as log x
 BULK = 1.5  # within this of the typical length, in the logarithm, humps lie closest
 
 
 def ladder(shortest: float, typical: float, longest: float) -> dict[str, Any]:
-    """The fixed values. Humps overlap just enough to make a law without ripples."""
+    """Return the humps' fixed places and widths. They overlap enough to leave no ripples."""
     ends = np.arcsinh(
         np.log([min(shortest, typical) / 1.5 / typical, max(longest / typical, 2)]) / BULK
     )
@@ -74,6 +74,6 @@ def law(values: Values) -> dist.Distribution:
 
 
 def chances(values: Values, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of being shorter and longer than each length, along a last axis."""
+    """Return the cdf and the survival function at each length, along a last axis."""
     z = (np.log(lengths) - values[PLACES][:, None]) / values[WIDTHS][:, None]
     return values[WEIGHTS] @ ndtr(z), values[WEIGHTS] @ ndtr(-z)

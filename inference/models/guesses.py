@@ -88,7 +88,7 @@ def _one_server(model: Notation, busy: float, rate: float, known: Numbers) -> It
 
 
 def _batches(model: Notation) -> Iterator[tuple[float, dict]]:
-    """Mean sizes and their parameters: one batch's work can be cut up in many ways."""
+    """Yield mean batch sizes with their parameters, since many give the same work."""
     if model.batch == "geometric":
         yield from ((size, {"batch_mean": size}) for size in (2.0, 1.3, 4.0))
     elif len(model.simplex) > 1:

@@ -35,6 +35,8 @@ ARRIVALS, SERVICES, WARMUPS = (
 
 @dataclass(frozen=True)
 class Kendall(Model):
+    """A model that is named as arrivals/service/servers, such as M/D/inf."""
+
     arrivals: str
     service: str
     servers: str
@@ -46,7 +48,7 @@ class Kendall(Model):
     def parse(
         cls, text: str, order: int = 1, batch: int | str | None = None, warmup: str | None = None
     ) -> "Kendall":
-        """The text may carry its own options, as in "M/Gamma/1, batch 3"."""
+        """Read a model's name. The text may carry options, as in "M/Gamma/1, batch 3"."""
         name, *extras = text.split(",")
         options: dict[str, Any] = {"order": order, "batch": batch, "warmup": warmup}
         for extra in extras:
@@ -95,22 +97,23 @@ class Kendall(Model):
     @cached_property
     def parameters(self) -> list[str]:
         service = {"D": ["duration"], "M": ["service_mean"], "Ferreira": ["load", "beta"]}
-        names = ["rate", *["gap_cv"] * (self.arrivals != "M")]
+        names = ["rate"] if self.arrivals == "M" else ["rate", "gap_cv"]
         names += service.get(self.service, ["service_mean", "service_cv"])
         names += ["batch_mean"] if self.batch == "geometric" else self.simplex
-        return (
-            names + ["warmup_mean"] * bool(self.warmup) + ["warmup_cv"] * (self.warmup == "Gamma")
-        )
+        if self.warmup:
+            names += ["warmup_mean", "warmup_cv"] if self.warmup == "Gamma" else ["warmup_mean"]
+        return names
 
     def values(self, texts: Mapping[str, str]) -> dict[str, float]:
-        """Every parameter, checked. The last φ may be left out."""
+        """Convert and check a text for every parameter. The last φ may be left out."""
         if self.has_free_service:
             raise InputError("only a fit takes a service law G; name a family, such as Gamma")
         known = ", ".join(self.parameters)
         for name in texts:
             if name not in self.parameters:
-                hint = "; batches need --batch" * name.startswith(("phi_", "batch"))
-                hint += "; a warm-up needs --warmup" * name.startswith("warmup")
+                hint = "; batches need --batch" if name.startswith(("phi_", "batch")) else ""
+                if name.startswith("warmup"):
+                    hint = "; a warm-up needs --warmup"
                 raise InputError(f"{self} has no parameter {name!r}; it has {known}{hint}")
         values = {name: checked_value(name, text) for name, text in texts.items()}
         if self.simplex and all(name in values for name in self.simplex[:-1]):
@@ -251,15 +254,15 @@ class Kendall(Model):
     def loading(self) -> list[str]:
         if not self.servers.isdecimal() or self.has_free_service:
             return []
-        return [self.service_scale, *["rate"] * (self.service != "Ferreira")]
+        return ["load"] if self.service == "Ferreira" else [self.service_scale, "rate"]
 
     def least(self, name: str) -> float:
-        own = (
+        is_positive = (
             name in self.parameters
             or name == "noise"
             or name.removesuffix("_spread") in self.parameters
         )
-        return {"beta": -math.inf, "batch_mean": 1.0}.get(name, 0.0 if own else -math.inf)
+        return {"beta": -math.inf, "batch_mean": 1.0}.get(name, 0.0 if is_positive else -math.inf)
 
     def limits(self, name: str, earlier: Values, xp: ModuleType) -> Range | None:
         if name == "beta":
@@ -340,6 +343,7 @@ def _one_of(what: str, given: str, choices: tuple[str, ...]) -> str:
 
 
 def law_of_family(family: str, mean: Any, cv: Any) -> dist.Distribution:
+    """Return the NumPyro law of a family in Kendall's notation, with this mean and CV."""
     if family == "D":
         return dist.Delta(mean)
     if family == "M":

@@ -1,4 +1,4 @@
-"""What a fit must know of a family of queues."""
+"""The interface through which a fit sees a family of queues, so that it knows none by name."""
 
 import abc
 import copy
@@ -18,7 +18,7 @@ LAWS = PERIOD_LAWS | {"cycle": "cycle"}
 
 
 class Edge(NamedTuple):
-    """A parameter that is the least length of a busy period. Gradients know little of it."""
+    """A parameter that is the lower end of the busy period's support, which gradients miss."""
 
     name: str
     # An atom there; a row of atoms that starts there; or only the start of a density.
@@ -26,9 +26,9 @@ class Edge(NamedTuple):
 
 
 class Model(abc.ABC):
-    """Hashable, so that equal models share their compilations."""
+    """A family of queues. It is hashable, so that equal models share their compilations."""
 
-    # Of the best starts, so many are checked for lying in another basin than those climbed.
+    # So many of the best starts are checked for lying in a basin that no search has reached.
     scouted_starts: ClassVar[int] = 0
     # Whether it is only an assumption that a parameter without a prior is positive.
     assumes_positive: ClassVar[bool] = False
@@ -55,7 +55,7 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def guesses(self, means: Mapping[str, float], known: Mapping[str, float]) -> list[dict]:
-        """Places to start from, given mean lengths and some parameters. The first is typical."""
+        """Return starting points from mean lengths and known parameters, the typical one first."""
 
     @abc.abstractmethod
     def typical_guess(self, means: Values, known: Values) -> dict[str, Any]:
@@ -63,16 +63,16 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def traffic(self, values: Values) -> tuple[Any, Any]:
-        """Customers in unit time, and the load, for NumPy arrays of parameters."""
+        """Return the customers in unit time and the load, for NumPy arrays of parameters."""
 
     def queue(self, values: Values, tolerance: float) -> jaxq.Queue:
-        """The queue as a fit solves it: on grids for this tolerance, if it can be."""
+        """Return the queue that a fit evaluates: with the grid solver, if that suits it."""
         queue = self.build(values)
         return on_grids(queue, tolerance) if self.suits_grids else queue
 
     @property
     def options(self) -> dict[str, Any]:
-        """What the name leaves unsaid."""
+        """The settings that the name does not show, such as the order or a warm-up."""
         return {}
 
     @property
@@ -120,11 +120,11 @@ class Model(abc.ABC):
         return False
 
     def recorded_share(self, values: Values) -> Any:
-        """The share of the arrivals that begin a busy period, for NumPy arrays; None if unknown."""
+        """Return the share of the arrivals that begin a busy period, or None if it is unknown."""
         return None
 
     def recorded_rate(self, values: Values) -> Any:
-        """The number of busy periods in a unit of time, if the `recorded_share` is known."""
+        """Return the number of busy periods in unit time. It needs the `recorded_share`."""
         return self.traffic(values)[0] * self.recorded_share(values)
 
     @property
@@ -132,7 +132,7 @@ class Model(abc.ABC):
         return False
 
     def following(self, values: Values, xp: ModuleType) -> dict[str, Any]:
-        """The parameters that follow from coefficients."""
+        """Return the parameters that are computed from a free-form law's coefficients."""
         return {}
 
     @property
@@ -156,11 +156,11 @@ class Model(abc.ABC):
         return []
 
     def least(self, name: str) -> float:
-        """A parameter's lower limit, whatever the others are."""
+        """Return a parameter's lower limit, which holds whatever the others are."""
         return 0.0 if name == "noise" or (self.edge and name == self.edge.name) else -math.inf
 
     def limits(self, name: str, earlier: Values, xp: ModuleType) -> Range | None:
-        """A parameter's range, if it depends on those before it."""
+        """Return a parameter's range if that depends on the earlier ones, and else None."""
         return None
 
     @property
@@ -170,7 +170,7 @@ class Model(abc.ABC):
 
 
 def on_grids(queue: jaxq.Queue, tolerance: float) -> jaxq.Queue:
-    """A copy that uses the grid solver, whichever one it was made with."""
+    """Return a copy of the queue that uses the grid solver."""
     if hasattr(queue, "solver"):
         parts = {name: input_for("grid", part) for name, part in vars(queue).items()}
         queue = copy.copy(queue)

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ..common.errors import InputError
+from .kinds import is_cv
 
 # The sd of the logarithm: 95% of a default prior lies within a factor of 130 of its centre.
 LOG_SPREAD = 2.5
@@ -31,7 +32,7 @@ NAMED_LAWS = (
 
 
 class LogNormal(NamedTuple):
-    """The numbers alone: making NumPyro's law takes as long as fitting a short record."""
+    """A log-normal prior as plain numbers, since NumPyro's law is slow to construct."""
 
     loc: float
     scale: float
@@ -41,8 +42,8 @@ Prior: TypeAlias = dist.Distribution | LogNormal
 
 
 def default_prior(name: str, rough: Any) -> Prior:
-    """A weak prior around a rough estimate, which makes it follow the data's unit."""
-    if name.endswith("_cv"):
+    """Return a weak prior around a rough estimate, so that it follows the data's unit."""
+    if is_cv(name):
         return LogNormal(0.0, 1.25)
     if name in CHANCES:
         return dist.Beta(1.0, CHANCES[name], validate_args=False)
@@ -57,7 +58,7 @@ def law_of(prior: Prior) -> dist.Distribution:
 
 
 def as_prior(name: str, given: dist.Distribution | str) -> dist.Distribution:
-    """A NumPyro law for one number, from such a law or from text like `LogNormal(0, 1)`."""
+    """Return a prior as a scalar NumPyro law. It may be given as text like `LogNormal(0, 1)`."""
     prior = _parse(name, given) if isinstance(given, str) else given
     if not isinstance(prior, dist.Distribution) or prior.shape() or prior.is_discrete:
         raise InputError(f"the prior for {name} must be a continuous NumPyro law for one number")
@@ -120,7 +121,7 @@ def prior_draws(prior: dist.Distribution) -> np.ndarray:
 
 
 def prior_extremes(prior: dist.Distribution) -> tuple[float, float]:
-    """Between which nearly all of its weight lies."""
+    """Return the ends of a range that holds nearly all of a prior's weight."""
     return float(prior_draws(prior).min()), float(prior_draws(prior).max())
 
 

@@ -18,6 +18,7 @@ from jax import Array
 
 from ..common.errors import InputError
 from ..runtime.trees import Tree, static
+from .kinds import is_vector
 from .model import Model, Range, Values
 from .priors import Confined, Prior, default_prior, law_of, prior_draws, prior_range
 
@@ -44,6 +45,8 @@ class Counted(NamedTuple):
 
 
 class Space(Tree):
+    """The priors of the free parameters, and their transform to unbounded coordinates."""
+
     priors: dict[str, Prior]
     fixed: dict[str, Any]
     # For a real parameter, a typical value and that plus a typical deviation. For a median, a
@@ -65,7 +68,7 @@ class Space(Tree):
 
     @property
     def sites(self) -> tuple[str, ...]:
-        """All that is sampled."""
+        """The names of NumPyro's sample sites: the free numbers, then the vectors."""
         return (*self.names, *(name for name, _ in self.vectors))
 
     def law(self, name: str, earlier: Values) -> dist.Distribution:
@@ -80,7 +83,7 @@ class Space(Tree):
         return Confined(prior, *self._range(name, scale, earlier, jnp), scale == "share")
 
     def completed(self, free: Values, xp: ModuleType = jnp) -> dict[str, Any]:
-        """Every parameter: the last batch probability follows from the others."""
+        """Return the free parameters with the fixed ones, and those that follow from both."""
         values = {**self.fixed, **free}
         for name in set(self.model.simplex) - values.keys():
             rest = 1.0 - sum(values.get(other, 0.0) for other in self.model.simplex)
@@ -88,7 +91,7 @@ class Space(Tree):
         return values | self.model.following(values, xp)
 
     def parameters(self, u: Any, xp: ModuleType = np) -> dict[str, Any]:
-        """Every parameter, at coordinates that lie along the last axis."""
+        """Return every parameter at the coordinates `u`, of shape (..., coordinates)."""
         return self._walk(u, xp)[0]
 
     def at(self, u: np.ndarray) -> dict[str, Any]:
@@ -99,7 +102,10 @@ class Space(Tree):
         return self._walk(u, jnp)[1]
 
     def log_prior(self, u: Array, whole: bool = True) -> Array:
-        """Of the coordinates. Unless `whole`, without coefficients of unknown roughness."""
+        """Return the log-prior of the coordinates, with the Jacobian of their transform.
+
+        Unless `whole`, coefficients whose roughness is unknown are left out.
+        """
         values, total = self._walk(u, jnp)
         earlier = dict(self.fixed)
         for name in self.sites:
@@ -109,7 +115,7 @@ class Space(Tree):
         return total
 
     def coordinates(self, parameters: Values, xp: ModuleType = np) -> Any:
-        """The coordinates of a point, moved inside the limits if need be."""
+        """Return the coordinates of a point, which is first moved inside the limits."""
         special, u = _special(xp), []
         earlier = dict(self.fixed)
         for name, scale in self.scales:
@@ -142,7 +148,7 @@ class Space(Tree):
         return xp.concatenate([scalars, *(parameters[name] for name, _ in self.vectors)], -1)
 
     def with_vectors(self, vectors: Mapping[str, tuple[int, float | None]]) -> "Space":
-        """Each has a size and a roughness, or None if that is unknown."""
+        """Add vectors of coefficients, given by name as (size, roughness or None if unknown)."""
         given = {roughness_of(name): roughness for name, (_, roughness) in vectors.items()}
         unknown = [name for name, roughness in given.items() if roughness is None]
         return replace(
@@ -156,22 +162,22 @@ class Space(Tree):
 
     @staticmethod
     def log_roughness_prior(u: np.ndarray) -> np.ndarray:
-        """That half-Cauchy law, for its coordinate, but for a constant."""
+        """Return the half-Cauchy log-prior of a roughness's logarithm, up to a constant."""
         return u - np.logaddexp(0, 2 * u)
 
     def with_zeros(self, scalars: Values) -> dict[str, Any]:
-        """A start, with no coefficient away from 0."""
+        """Complete a starting point with coefficients of 0 and roughnesses of 1."""
         zeros = {name: np.zeros(size) for name, size in self.vectors}
         return {roughness_of(name): 1.0 for name in zeros} | zeros | dict(scalars)
 
     def coordinates_of(self, name: str) -> np.ndarray:
-        """Which belong to this parameter."""
+        """Return a mask of the coordinates that belong to this parameter."""
         return np.repeat(
             np.array(self.sites) == name, [*[1] * len(self.names), *dict(self.vectors).values()]
         )
 
     def roughness_masks(self) -> tuple[np.ndarray, np.ndarray]:
-        """In a row for each unknown roughness: its own coordinate; and its coefficients'."""
+        """Return masks of each unknown roughness and of its coefficients, a row for each."""
         names = [name for name, _ in self.vectors if roughness_of(name) in self.names]
         shape = len(names), self.coordinates_of("").size
         picks = np.reshape([self.coordinates_of(roughness_of(name)) for name in names], shape)
@@ -184,6 +190,7 @@ class Space(Tree):
         return replace(self, limits=self.limits | {name: (typical, sd)}, scales=scales)
 
     def _walk(self, u: Any, xp: ModuleType) -> tuple[dict[str, Any], Any]:
+        """Transform the coordinates in turn. Return the parameters and the log-Jacobian."""
         values, log_jacobian = dict(self.fixed), 0.0
         plain = {name: u[..., index] for index, name in enumerate(self.names)}
         if self.counted:
@@ -210,7 +217,7 @@ class Space(Tree):
                 value, log_slope = low + xp.exp(x), x
             elif scale == "load":
                 value = low + width * _special(xp).expit(x)
-                # Only traced code asks for the Jacobian, and it is the dearest part.
+                # Only traced code asks for the Jacobian, and it is the most expensive part.
                 log_slope = (
                     0 if xp is np else xp.log(width) - xp.logaddexp(0, x) - xp.logaddexp(0, -x)
                 )
@@ -247,7 +254,7 @@ def make_space(
     loading: Sequence[str] = (),
     odds: bool = False,
 ) -> Space:
-    """The space of the `rough` parameters that are not fixed. `bounds` come from the data.
+    """Build the space of the `rough` parameters that are not fixed. `bounds` come from the data.
 
     The first free one of `loading` keeps the load below 1.
     """
@@ -295,18 +302,14 @@ def allowed_range(model: Model, name: str, prior: Prior, bound: Range | None) ->
 
 
 def _typical(prior: dist.Distribution) -> Range:
-    """A typical value, and that plus a typical deviation."""
+    """Return a prior's median and its 84% quantile, which set the scale of a coordinate."""
     if type(prior) is dist.Normal:
         return float(prior.loc), float(prior.loc + prior.scale)
     return tuple(np.quantile(prior_draws(prior), [0.5, 0.84]).tolist())
 
 
-def is_vector(name: str) -> bool:
-    return name.endswith(("_coefficients", "_vector")) and not name.startswith("rate_effect_")
-
-
 def roughness_of(name: str) -> str:
-    """The parameter that is the sd of these coefficients."""
+    """Name the parameter that is the prior sd of these coefficients."""
     return name.replace("_coefficients", "_roughness")
 
 

@@ -27,7 +27,7 @@ class Trend(NamedTuple):
         return getattr(self.function, "__name__", self.kind).strip("<>")
 
     def parameters(self, mentioned: Sequence[str]) -> list[str]:
-        """Those with a name. An argument with a default counts only if it is `mentioned`."""
+        """Name the trend's parameters. An argument with a default counts only if `mentioned`."""
         if self.function is None:
             return [] if self.kind == "periodic" else ["rate_slope"]
         _, *arguments = inspect.signature(self.function).parameters.values()
@@ -78,8 +78,8 @@ def _seconds(unit: str) -> float:
 
 
 @functools.lru_cache(16)
-def wiggles(size: int) -> np.ndarray:
-    """Values at so many even places, a column for each way to bend away from a straight line.
+def random_walk_basis(size: int) -> np.ndarray:
+    """Return the basis of a second-order random walk, of shape (size, size - 2).
 
     With independent coefficients, the second differences are independent too. With standard normal
     ones, the values have a mean square of 1.
@@ -91,14 +91,14 @@ def wiggles(size: int) -> np.ndarray:
 
 
 def spline_basis(x: np.ndarray, size: int) -> np.ndarray:
-    """A penalised cubic spline on [0, 1], without its straight part (Eilers and Marx)."""
+    """Return the basis of a cubic P-spline on [0, 1] (Eilers and Marx), less its linear part."""
     distance = np.abs((size - 3) * x.clip(0, 1)[:, None] + 1 - np.arange(size))
     bells = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-    return bells @ wiggles(size)
+    return bells @ random_walk_basis(size)
 
 
 def periodic_basis(turns: np.ndarray) -> np.ndarray:
-    """Harmonics, scaled as for a penalty on the second derivative."""
+    """Return a Fourier basis, scaled as for a penalty on the second derivative."""
     orders = np.arange(1, HARMONICS + 1)
     angles = 2 * np.pi * turns[:, None] * orders
     return np.hstack([np.cos(angles) / orders**2, np.sin(angles) / orders**2])

@@ -3,6 +3,7 @@
 import math
 import operator
 import warnings
+from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,9 @@ from . import tasks
 from .atomic import LengthsWithAtoms, mixture_asking, on_an_atom
 from .formula import Curve, Formula
 from .tasks import Limit, Quantity, Task
+
+# Set while a solver is on trial whose moments have no error estimate, so that asking for one fails.
+MOMENTS_REFUSED = ContextVar("moments_refused", default=False)
 
 
 class AccuracyWarning(UserWarning):
@@ -178,6 +182,7 @@ class Law(Distribution):
             order = -1
         if order < 0:
             raise ValueError(f"the order of a moment must be a whole number ≥ 0, got {r!r}")
+        _check_moments_allowed()
         highest = max(order, self._formula.moments_at_once)
         return self._told(tasks.moments(self._formula, highest)[..., order] * self._guard)
 
@@ -189,6 +194,7 @@ class Law(Distribution):
     @property
     def variance(self) -> Array:
         """Var X, of shape `batch_shape`; inf if it does not exist."""
+        _check_moments_allowed()
         return self._told(tasks.variance(self._formula) * self._guard)
 
     def laplace(self, s: ArrayLike) -> Array:
@@ -301,3 +307,8 @@ def warn_inaccurate(cause: str, stacklevel: int = 4) -> None:
 def knots_of(law: Law) -> Array:
     """The lower end of a law's support, then its atoms and main kinks, along a last axis."""
     return map_batch(lambda formula: formula.knots(), law._formula)
+
+
+def _check_moments_allowed() -> None:
+    if MOMENTS_REFUSED.get():
+        raise AccuracyWarning("the error of a moment is not known")

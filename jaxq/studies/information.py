@@ -13,7 +13,11 @@ from ..numerics.precision import epsilon, is_double
 from ..queues.queue import LAWS, Queue
 from .names import chosen, moved, simplex_of
 
-LEVELS = 4096
+LEVELS = 4096  # quantiles at which the scores are averaged
+# An eigenvalue of the scaled information below this is rounding, in float64 and in float32.
+NULL_EIGENVALUE, NULL_EIGENVALUE_32 = 1e-9, 1e-5
+MAX_NULL_SHARE = 1e-6  # a parameter with more of its direction in the null space is unidentified
+LEAST_JUMP = 1e-3  # of the density times the median length; a smaller step counts as smooth
 
 
 class Information(NamedTuple):
@@ -65,9 +69,11 @@ class Information(NamedTuple):
             np.where(both, matrix, 0) / scale[..., None] / scale[..., None, :]
         )
         shares = np.einsum("...i,...ij->...j", np.where(free, target, 0) / scale, axes) ** 2
-        blind = sizes < (1e-9 if is_double() else 1e-5)
+        blind = sizes < (NULL_EIGENVALUE if is_double() else NULL_EIGENVALUE_32)
         variance = np.sum(np.where(blind, 0, shares / np.where(blind, 1, sizes)), -1)
-        variance = np.where(np.sum(shares * blind, -1) > 1e-6 * shares.sum(-1), np.inf, variance)
+        variance = np.where(
+            np.sum(shares * blind, -1) > MAX_NULL_SHARE * shares.sum(-1), np.inf, variance
+        )
         with np.errstate(divide="ignore"):
             periods = np.ceil(variance / (precision * value[..., 0]) ** 2)
         return np.where(np.isnan(matrix).any((-2, -1)), np.nan, periods)
@@ -105,6 +111,7 @@ def fisher_information(queue: Queue, observed: Iterable[str] = ("busy", "idle"))
 
 
 def _information(queue: Queue, method: str, names: list[str]) -> Array:
+    """Return the mean outer product of the scores of one law, by quadrature over its quantiles."""
     # Equal steps in v give levels that crowd at both ends, where the scores are large.
     v = (np.arange(LEVELS) + 0.5).reshape(-1, *[1] * len(queue.batch_shape)) / LEVELS
     levels = np.minimum(v**3 * (10 - 15 * v + 6 * v**2), 1 - epsilon())
@@ -120,7 +127,7 @@ def _information(queue: Queue, method: str, names: list[str]) -> Array:
         below, above = (
             jnp.exp(law.log_prob(still * (1 + side * epsilon() ** 0.6))) for side in (-1, 1)
         )
-        sharp = (law.mass(still) > 0) | (jnp.abs(above - below) * points[LEVELS // 2] > 1e-3)
+        sharp = (law.mass(still) > 0) | (jnp.abs(above - below) * points[LEVELS // 2] > LEAST_JUMP)
         return (law.log_prob(points), knots), (points, sharp)
 
     (scores, motion), (points, sharp) = jax.jacfwd(logs, has_aux=True)(jnp.zeros(len(names)))

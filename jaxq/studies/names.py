@@ -1,4 +1,4 @@
-"""The parameters of a queue by name."""
+"""List and move the parameters of a queue by name, such as "rate" or "service.scale"."""
 
 import copy
 import dataclasses
@@ -19,7 +19,7 @@ from ..numerics.batching import Block
 
 
 class Visit(Protocol):
-    """Takes each parameter, and returns the value that is to stand in its place."""
+    """A callback that is given each parameter, and returns the value to put in its place."""
 
     def __call__(self, name: str, value: Array, is_logarithm: bool = False) -> Array: ...
 
@@ -43,7 +43,7 @@ def logarithms_of(subject: Any) -> set[str]:
 
 
 def moved(subject: Any, changes: Mapping[str, Array]) -> Any:
-    """The subject with these amounts added to its parameters. No check is run again."""
+    """Return the queue or dict with these amounts added to its parameters, unchecked."""
 
     def visit(name: str, value: Array, is_logarithm: bool = False) -> Array:
         return value + changes[name] if name in changes else value
@@ -52,6 +52,7 @@ def moved(subject: Any, changes: Mapping[str, Array]) -> Any:
 
 
 def chosen(subject: Any, names: Any) -> dict[str, Array]:
+    """Return the named parameters, or all if `names` is None. An unknown name is an error."""
     known = parameters_of(subject)
     names = list(known) if names is None else [names] if isinstance(names, str) else list(names)
     for name in names:
@@ -61,12 +62,13 @@ def chosen(subject: Any, names: Any) -> dict[str, Array]:
 
 
 def simplex_of(name: str) -> str | None:
-    """What the names of probabilities that add up to 1 have in common."""
+    """Return the stem shared by probabilities that add up to 1, such as "phi", or else None."""
     stem, _, number = name.rpartition("_")
     return stem if number.isdigit() and (stem == "phi" or stem.endswith(".weight")) else None
 
 
 def _rebuilt(subject: Any, visit: Visit) -> Any:
+    """Copy a queue or dict, with each parameter replaced by what `visit` returns for it."""
     if isinstance(subject, Mapping):
         return {name: visit(name, jnp.asarray(value, float)) for name, value in subject.items()}
     if hasattr(subject, "predict"):
@@ -95,7 +97,7 @@ def _rebuilt(subject: Any, visit: Visit) -> Any:
 
 
 def _shares(stem: str, shares: Any, visit: Visit) -> tuple[Array, ...]:
-    """When one probability moves, all are scaled to add up to 1 again."""
+    """Visit probabilities, and then rescale them to add up to 1."""
     shares = [visit(f"{stem}_{index}", share) for index, share in enumerate(shares, 1)]
     return tuple(share / sum(shares) for share in shares)
 
@@ -123,7 +125,7 @@ def _law(prefix: str, law: Input, visit: Visit) -> Input:
 
 
 def _log_normal(prefix: str, law: LogNormal, visit: Visit) -> LogNormal:
-    """Unless it is a part of a mixture, the law can also be moved by its mean and its CV."""
+    """Visit a log-normal law, and also its mean and CV unless it is a part of a mixture."""
     loc = visit(f"{prefix}.loc", law.loc, is_logarithm=True)
     scale = visit(f"{prefix}.scale", law.scale)
     if "." in prefix:
@@ -139,7 +141,7 @@ def _mixture(prefix: str, law: Mixture, visit: Visit) -> Mixture:
 
 
 def _arguments(law: Any) -> dict[str, Any]:
-    """The constructor's, if the law keeps each under its name, as NumPyro's laws do; else none."""
+    """Return the constructor's arguments if the law keeps each under its name, or else {}."""
     if not getattr(law, "arg_constraints", None):
         return {}
     names = [name for name in inspect.signature(type(law)).parameters if name != "validate_args"]
@@ -156,7 +158,7 @@ def _arguments(law: Any) -> dict[str, Any]:
 
 
 def _constructed(prefix: str, law: Any, visit: Visit) -> Any:
-    """Built anew, so that whatever the law derives from a parameter moves with it."""
+    """Call a law's constructor again, so that what it derives from a parameter moves too."""
     arguments = {
         name: _constructed(f"{prefix}.{name}", value, visit)
         if isinstance(value, Distribution)

@@ -160,7 +160,7 @@ def simulated_by_name(
     names: Names = None,
     max_customers: int = MOST_CUSTOMERS,
 ) -> Sensitivity:
-    """For the queue that `build` makes of the subject, which has the parameters."""
+    """Return the simulated sensitivity of `build(subject)` to the subject's parameters."""
     values, periods = chosen(subject, names), whole_number("periods", periods, least=2)
 
     def parameters(changes: Array) -> list[Array]:
