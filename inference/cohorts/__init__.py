@@ -1,1 +1,1 @@
-"""Many records that were measured alike, decided once and fitted as arrays."""
+"""Fit many records that were measured alike: decide on the measurement once, then use arrays."""

@@ -1,4 +1,4 @@
-"""A cohort's tables: choose one for each record, and lay new ones where none will do."""
+"""Manage a cohort's tables of shared solves: choose one for each record, or plan a new one."""
 
 import threading
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from ..periods import LENGTHS
 from ..runtime.batching import run
 from ..runtime.devices import most_lanes, on_cpu
 from .cohort import Cohort
-from .serving import NARROWER
+from .serving import BOX_SLACK, NARROWER
 from .state import GIVEN_UP, State
 from .tables import Plan, Table, solve_table
 
@@ -23,6 +23,8 @@ SOLVE_BYTES = 2**24  # of one call of the likelihood on an accelerator
 
 @dataclass
 class Entry:
+    """One table: its plan, the members that it failed, and its solves once they are made."""
+
     plan: Plan
     failed: np.ndarray  # for each member of the cohort: whether the table could not serve it
     is_checked: bool = False
@@ -32,10 +34,12 @@ class Entry:
 
 @dataclass
 class Atlas:
+    """All the tables of a cohort, numbered in the order in which they were planned."""
+
     cohort: Cohort
-    on_table: Callable[[], object]  # is told of each table that has been solved
+    on_table: Callable[[], object]  # called after each table is solved
     entries: list[Entry] = field(default_factory=list)
-    spare_tables: int = TABLES_IN_A_COMPILATION  # for records that are too few to repay one
+    spare_tables: int = TABLES_IN_A_COMPILATION  # left for groups too small to repay a table
 
     def table(self, number: int) -> Table:
         """Solve a table when it is first needed, which a resumed run may never do."""
@@ -47,11 +51,11 @@ class Atlas:
             return entry.table
 
     def assign(self, state: State, members: np.ndarray, weight: float) -> None:
-        """Give each of these members a table, or give it up. Each stands for `weight` members."""
+        """Give each member a table, or give the member up. Each stands for `weight` members."""
         for number in np.unique(state.table[members]).tolist():
-            own = members[state.table[members] == number]
+            assigned = members[state.table[members] == number]
             if number >= 0:
-                state.table[own[~self._suits(number, state, own)]] = -1
+                state.table[assigned[~self._suits(number, state, assigned)]] = -1
         self._choose(state, members[state.table[members] < 0])
         self._lay(state, members[state.table[members] < 0], weight)
         state.status[members[state.table[members] < 0]] = GIVEN_UP
@@ -69,7 +73,7 @@ class Atlas:
 
     def _choose(self, state: State, members: np.ndarray) -> None:
         """Choose for each member the table that holds its posterior with most room to spare."""
-        least = np.full(members.size, 1 + 1e-6)
+        least = np.full(members.size, 1 + BOX_SLACK)
         for number, entry in enumerate(self.entries):
             box = entry.plan.box
             outermost = np.abs(box.place(state.needed[members])).max((1, 2))
@@ -78,10 +82,11 @@ class Atlas:
             state.table[members[better]], least[better] = number, outermost[better]
 
     def _lay(self, state: State, members: np.ndarray, weight: float) -> None:
+        """Plan new tables whose boxes cover the posteriors of these members."""
         limits, widest = self.cohort.scaling.limits(), state.widest[members]
-        needed, wanted = (own[members].clip(*limits) for own in (state.needed, state.wanted))
+        needed, wanted = (ends[members].clip(*limits) for ends in (state.needed, state.wanted))
         # What is wanted beyond what is needed shrinks, to leave room for other records.
-        least, most = (own[:, 1] - own[:, 0] for own in (needed, wanted))
+        least, most = (ends[:, 1] - ends[:, 0] for ends in (needed, wanted))
         share = ((NARROWER * widest - least) / (most - least + 1e-300)).clip(0.2, 1)
         low, high = (needed + share[:, None] * (wanted - needed)).swapaxes(0, 1)
         variants = 2 * state.refinements[members] + state.large_noise[members]
@@ -89,8 +94,8 @@ class Atlas:
         boxes = []
         for variant in np.unique(variants[variants >= 0]):
             alike = np.flatnonzero(variants == variant)
-            found = cover(low[alike], high[alike], widest[alike])
-            boxes += [(box, members[alike[group]]) for box, group in found]
+            covering = cover(low[alike], high[alike], widest[alike])
+            boxes += [(box, members[alike[group]]) for box, group in covering]
         for box, group in sorted(boxes, key=lambda pair: -pair[1].size):
             if group.size * weight < FITS_IN_A_TABLE:
                 if not self.spare_tables:

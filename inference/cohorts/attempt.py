@@ -32,6 +32,8 @@ MAX_TRUNCATION = 0.03
 MAX_MISMATCH = 0.08
 HIDDEN = 4.5  # in sd of the noise: a length that is less far below the edge is no plain outlier
 SETTLED = 0.01  # a smaller change in a chance of being an outlier needs no new search
+NEGLIGIBLE = 1e-9  # the weight that a record may have on rows where the law failed
+START_WITHIN = 0.9  # a search starts within this share of the box's half-width
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,11 @@ class Attempt:
         """Search from where each record was last seen, on the lengths in `rows`."""
         cohort, state = chunk.cohort, chunk.state
         scales = cohort.scales[chunk.members[records]]
-        centres = {name: own[records] for name, own in chunk.centres.items()}
+        centres = {name: centre[records] for name, centre in chunk.centres.items()}
         middle, half = table.box
-        start = np.clip(state.x[records], middle - 0.9 * half, middle + 0.9 * half)
+        start = np.clip(
+            state.x[records], middle - START_WITHIN * half, middle + START_WITHIN * half
+        )
         space = cohort.scaling.space(scales, centres)
         members = Member(
             table.weights(rows, scales, state.strays[records]),
@@ -77,10 +81,11 @@ class Attempt:
         return cls(chunk, table, records, rows, members, peaks)
 
     def take(self, kept: np.ndarray) -> "Attempt":
+        """Return the attempt of only the records flagged in `kept`."""
         if kept.all():
             return self
         members, peaks = jax.tree.map(lambda leaf: leaf[kept], (self.members, self.peaks))
-        rows = {kind: own.take(kept) for kind, own in self.rows.items()}
+        rows = {kind: kind_rows.take(kept) for kind, kind_rows in self.rows.items()}
         return Attempt(self.chunk, self.table, self.records[kept], rows, members, peaks)
 
     @property
@@ -102,7 +107,10 @@ class Attempt:
         return scaling.coordinates(self.spaces.parameters(points), self.members.scale)
 
     def reach(self, centres: np.ndarray, scales: np.ndarray, sds: float) -> np.ndarray:
-        """Return the lowest and highest coordinates within so many sd of normal laws' centres."""
+        """Return the table's coordinates within `sds` sd of each centre.
+
+        The result has the shape (records, 2, dimensions), with the lowest before the highest.
+        """
         covariances = scales @ scales.mT
         moves = (covariances / np.sqrt(np.diagonal(covariances, 0, 1, 2))[:, None]).transpose(
             2, 0, 1
@@ -112,8 +120,8 @@ class Attempt:
 
     @property
     def is_rough(self) -> np.ndarray:
-        """For each record and axis: whether the polynomial is too far from the likelihood."""
-        on_broken = np.abs(self.members.weights[:, self.table.is_broken]).sum(1) > 1e-9
+        """Whether the polynomial is too far from the likelihood, of shape (records, axes)."""
+        on_broken = np.abs(self.members.weights[:, self.table.is_broken]).sum(1) > NEGLIGIBLE
         return ~(self.peaks.shifts <= MAX_TRUNCATION) | on_broken[:, None]
 
 
@@ -157,23 +165,23 @@ async def check_exactly(attempt: Attempt) -> tuple[bool, bool]:
     if not plain.size:
         return True, True
     chosen = plain[np.unique([*x[0, plain].argmin(0), *x[0, plain].argmax(0)])]
-    found = await gather(
+    references = await gather(
         exact_log_likelihoods(
             cohort,
             table,
-            {kind: rows.take([one]) for kind, rows in attempt.rows.items()},  # type: ignore[arg-type]
-            attempt.members.scale[one],
-            x[:, one],
+            {kind: rows.take([record]) for kind, rows in attempt.rows.items()},  # type: ignore[arg-type]
+            attempt.members.scale[record],
+            x[:, record],
         )
-        for one in chosen
+        for record in chosen
     )
     misses = np.array(
         [
-            exact - table.terms(x[:, one]) @ attempt.members.weights[one]
-            for one, (exact, _) in zip(chosen, found, strict=True)
+            exact - table.terms(x[:, record]) @ attempt.members.weights[record]
+            for record, (exact, _) in zip(chosen, references, strict=True)
         ]
     )
-    solver_shift = np.sqrt(max(squared_errors[0] for _, squared_errors in found))
+    solver_shift = np.sqrt(max(squared_errors[0] for _, squared_errors in references))
     is_close = np.abs(misses - misses[:, :1]).max() <= MAX_MISMATCH
     return bool(is_close), cohort.request.model.has_closed_form or solver_shift <= MAX_SHIFT
 

@@ -15,14 +15,16 @@ from .state import State
 
 @dataclass(frozen=True)
 class Chunk:
+    """Some members of a cohort, with their lengths and their state."""
+
     cohort: Cohort
     members: np.ndarray  # places in the cohort
     series: dict[str, Series]  # all lengths, in order of time
     raw: dict[str, Rows]  # the same, sorted
     rows: dict[str, Rows]  # without those that are too short whatever the noise
-    centres: dict[str, np.ndarray]  # of the default priors
+    centres: dict[str, np.ndarray]  # the logarithms of the default priors' centres
     state: State  # of these members alone
-    turn: int  # which chooses its device
+    turn: int  # the chunk's place among the jobs, which chooses its device
 
     @classmethod
     def of(cls, cohort: Cohort, members: np.ndarray, state: State, turn: int = 0) -> "Chunk":
@@ -38,9 +40,13 @@ class Chunk:
         return usable(self.cohort.request, rows, noise if self.cohort.is_noisy else None)
 
     def part(self, rows: dict[str, Rows], records: np.ndarray) -> dict[str, Rows]:
+        """Return the rows of only some of the chunk's records."""
         is_all = records.size == self.members.size
-        return rows if is_all else {kind: own.take(records) for kind, own in rows.items()}
+        return (
+            rows if is_all else {kind: kind_rows.take(records) for kind, kind_rows in rows.items()}
+        )
 
     def series_of(self, records: np.ndarray) -> dict[str, Series]:
+        """Return the lengths of some of the chunk's records, in order of time."""
         is_all = records.size == self.members.size
         return self.series if is_all else jax.tree.map(lambda leaf: leaf[records], self.series)

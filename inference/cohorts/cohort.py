@@ -20,7 +20,7 @@ from .survey import Survey
 class Reading(NamedTuple):
     """How one kind of length is read in all records of a cohort."""
 
-    step: float  # of the lattice on which lengths lie; 0 if there is none, or it is negligible
+    step: float  # the spacing of the lengths' lattice; 0 if there is none, or it is negligible
     origin: float  # a point of that lattice
     floor: float  # before any that the noise calls for; -inf if there is none
     discrete: bool  # whether the lattice is the law's own, and no rounding
@@ -28,6 +28,8 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Cohort:
+    """Records that were measured alike, with the decision that was made on one, the pilot."""
+
     # The decision, as a fit of one record. Its `start` need not be a mode.
     pilot: PreparedFit
     scaling: Scaling
@@ -60,19 +62,19 @@ class Cohort:
 
     @property
     def weighs_strays(self) -> bool:
-        """Whether outliers below a blurred edge are looked for. Below a sharp one, none agrees."""
+        """Whether outliers below a blurred edge are weighed. A sharp edge's cohort has none."""
         edge = self.request.edge
         return self.is_noisy and "busy" in self.readings and bool(edge and edge.kind == "atom")
 
     @cached_property
     def parameters(self) -> list[str]:
-        """The names of those that are searched for, or follow from those."""
+        """The names of the parameters that are searched for, or follow from those that are."""
         space = self.pilot.space
         return [name for name in space.at(np.zeros(len(space.names))) if name not in space.fixed]
 
     @cached_property
     def quantities(self) -> list[str]:
-        """The names of all that has an estimate in each record."""
+        """The names of all quantities that are estimated for each record."""
         measurement, request = self.pilot.measurement, self.request
         derived = derived_quantities(
             request.model, measurement.start, Exposure(), counter_kind(request)
@@ -96,17 +98,19 @@ class Cohort:
 
     def rows(self, members: np.ndarray) -> tuple[dict[str, Series], dict[str, Rows]]:
         """Return all lengths of some members: in order of time, and sorted."""
-        series, found = self.records.padded(self.index[members]), {}
+        series, by_kind = self.records.padded(self.index[members]), {}
         for kind, (lengths, censored, _, _) in series.items():
             rows = Rows.of(kind, lengths, censored, self.readings[kind].step)
             # A run that was cut off has at least its samples, not more than those.
             cut = rows.cut - self.request.ticks.step / 2
-            found[kind] = replace(rows, cut=cut, discrete=self.readings[kind].discrete)
-        return series, found
+            by_kind[kind] = replace(rows, cut=cut, discrete=self.readings[kind].discrete)
+        return series, by_kind
 
     def above_floors(self, rows: dict[str, Rows]) -> dict[str, Rows]:
         """Leave out the lengths that are too short whatever the noise."""
-        return {kind: own.above(self.readings[kind].floor) for kind, own in rows.items()}
+        return {
+            kind: kind_rows.above(self.readings[kind].floor) for kind, kind_rows in rows.items()
+        }
 
 
 def has_sharp_edge(pilot: PreparedFit) -> bool:

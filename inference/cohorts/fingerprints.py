@@ -1,4 +1,4 @@
-"""What a checkpoint is named after, so that no other run can take it up."""
+"""Describe a run's settings and data, so that only the same run can resume its checkpoints."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -29,27 +29,27 @@ def record_inputs(common: Request, tracks: list[Periods]) -> Iterator[Any]:
         yield from (part for bins in track.histograms.values() for part in vars(bins).values())
         yield from (*track.recording.records.values(), *track.recording.rows.values())
         yield from (track.recording.events, track.recording.live)
-        yield from (part for own in track.covariates.values() for part in own.values())
+        yield from (part for by_kind in track.covariates.values() for part in by_kind.values())
 
 
 def _computation(common: Request) -> str:
-    """The program that makes the queue and the priors, the same in every process.
+    """Return, as text that is the same in every process, the program for the queue and priors.
 
     Neither a function's name nor its value at one point tells it from another.
     """
     kinds: list[Any] = []
 
     def numbers(part: Any) -> list[Any]:
-        """NumPyro's own order of a law's leaves differs between processes."""
+        """List the leaves in a fixed order, since NumPyro's own differs between processes."""
         if isinstance(part, Distribution):
             kinds.append(type(part).__qualname__)
             names = sorted(part.gather_pytree_data_fields())
-            own = (
+            probe = (
                 []
                 if type(part).__module__.startswith(("numpyro", "jaxq"))
                 else [part.log_prob(1.0)]
             )
-            return own + numbers([vars(part).get(name) for name in names])
+            return probe + numbers([vars(part).get(name) for name in names])
         leaves, structure = jax.tree.flatten(part, lambda leaf: isinstance(leaf, Distribution))
         kinds.append(re.sub(r" at 0x\w+", "", str(structure)))
         return [
@@ -66,6 +66,6 @@ def _computation(common: Request) -> str:
     program = jax.jit(made).lower(dict.fromkeys(common.model.parameters, 1.0)).as_text()
     for trend in common.trends:
         if trend.function:
-            own = dict.fromkeys(trend.parameters([*common.fixed, *common.priors]), 1.0)
-            program += jax.jit(trend.function).lower(np.ones(2), **own).as_text()
+            ones = dict.fromkeys(trend.parameters([*common.fixed, *common.priors]), 1.0)
+            program += jax.jit(trend.function).lower(np.ones(2), **ones).as_text()
     return f"{common.model.options}{kinds}{program}"

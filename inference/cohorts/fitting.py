@@ -2,8 +2,8 @@
 
 The boxes of its tables are not known beforehand. A record is searched on a table near its guess,
 which shows where its posterior lies and whether the polynomial is accurate there. If that table
-does not serve it, it moves to another in the next round. A sample of scouts goes first, and lays
-the tables that serve nearly all other records at their first attempt.
+does not serve it, it moves to another in the next round. A sample of records, the scouts, goes
+first. Its tables then serve nearly all other records at their first attempt.
 """
 
 import functools
@@ -23,18 +23,19 @@ from .state import SERVED, WAITING, State
 from .summary import Fitted
 
 MAX_ROUNDS = 12
+LONGEST_SCOUT = 3  # a scout has at most so many times the median record's number of periods
 Arrays = TypeVar("Arrays", Fitted, State)
 
 
 class Progress(NamedTuple):
     """Callbacks for a progress bar."""
 
-    on_records: Callable[[int], object]  # is told how many more have been fitted
+    on_records: Callable[[int], object]  # called with the number of records newly fitted
     on_table: Callable[[], object]
 
 
 def fit_cohort(cohort: Cohort, jobs: Jobs, progress: Progress) -> Fitted | None:
-    """Return what tables could fit. The other members need a direct fit."""
+    """Return the fits of the members that tables serve, or None. The rest need direct fits."""
     state, scouts = State.first(cohort), _scouts(cohort)
     rounds = _Rounds(Atlas(cohort, progress.on_table), state, jobs, progress)
     state.guess(cohort, scouts)
@@ -47,6 +48,8 @@ def fit_cohort(cohort: Cohort, jobs: Jobs, progress: Progress) -> Fitted | None:
 
 
 class _Rounds:
+    """The loop that assigns members to tables, and runs each chunk as a checkpointed job."""
+
     def __init__(self, atlas: Atlas, state: State, jobs: Jobs, progress: Progress) -> None:
         self._atlas, self._state, self._jobs, self._progress = atlas, state, jobs, progress
 
@@ -65,12 +68,12 @@ class _Rounds:
                     cohort.index[members[state.table[members] == number]]
                 )
             ]
-            jobs = [self._job(*own, turn) for turn, own in enumerate(chunks)]
+            jobs = [self._job(*pair, turn) for turn, pair in enumerate(chunks)]
             # On a CPU, a second chunk would compete with the threads of the compiled code.
             at_once = 1 if on_cpu() else 1 + jax.local_device_count()
             codec = Codec(Served.to_bytes, Served.from_bytes)
-            found = self._jobs.run(jobs, codec, self._on_done, at_once)
-            for (number, chunk), served in zip(chunks, found, strict=True):
+            outcomes = self._jobs.run(jobs, codec, self._on_done, at_once)
+            for (number, chunk), served in zip(chunks, outcomes, strict=True):
                 state.put(chunk, served.state)
                 atlas.entries[number].failed[chunk] |= served.state.table < 0
                 atlas.entries[number].is_checked |= served.is_checked
@@ -78,6 +81,7 @@ class _Rounds:
         return fitted
 
     def _job(self, number: int, members: np.ndarray, turn: int) -> Job[Served]:
+        """Return the job that tries some members on the table of this `number`."""
         entry, cohort = self._atlas.entries[number], self._atlas.cohort
 
         def attempt(members: np.ndarray, _: int) -> list[Served]:
@@ -100,7 +104,7 @@ class _Rounds:
     @functools.cached_property
     def _fingerprint(self) -> bytes:
         cohort = self._atlas.cohort
-        series = (own for kind in cohort.readings for own in cohort.records.series[kind])
+        series = (array for kind in cohort.readings for array in cohort.records.series[kind])
         decision = cohort.request.fixed, cohort.request.periods.recording, cohort.is_noisy
         return digest_of([decision, cohort.index, *cohort.records.offsets.values(), *series])
 
@@ -109,12 +113,12 @@ class _Rounds:
 
 
 def _joined(parts: list[Arrays]) -> Arrays:
-    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _scouts(cohort: Cohort) -> np.ndarray:
     """Choose one chunk of members, evenly from all but those of unusual length."""
     widths = cohort.records.widths(cohort.index)
-    usual = np.flatnonzero(widths <= 3 * np.median(widths))
+    usual = np.flatnonzero(widths <= LONGEST_SCOUT * np.median(widths))
     count = min(cohort.records.chunk_size(widths[usual].max()), usual.size)
     return usual[np.linspace(0, usual.size - 1, count).astype(int)]

@@ -27,9 +27,10 @@ from .survey import OFF_LATTICE, Survey, survey
 from .tables import SIZES
 
 MIN_COHORT = 32  # fewer records are fitted as quickly one by one
-MAX_PERIODS = 20_000  # of one kind. A longer record needs more digits than a table has.
-PILOTS = 5  # tried for a decision that needs no search
-MAX_FAILURES = 3  # pilots that find too few like them, before the rest is given up
+MAX_PERIODS = 20_000  # a record with more of one kind needs more digits than a table has
+PILOTS = 5  # so many records are tried for a decision that needs no search
+MAX_FAILURES = 3  # after so many pilots with too few records like them, the rest is given up
+SAME_SHORTEST = 1e-7  # scaled shortest lengths that differ by less than this share are equal
 
 
 def form_cohorts(
@@ -46,13 +47,13 @@ def form_cohorts(
         family = index[places]
         if records.families[family[0]] == ALONE or (family := family[is_short[family]]).size == 0:
             continue
-        found = survey(common, records, family)
+        surveyed = survey(common, records, family)
         # The ticks of a clock can matter however fine they are.
         on_clock = records.record(family[0]).recording.has_edges or bool(common.sampled)
-        steps = found.steps * (on_clock | ~found.is_fine[:, None])
-        for alike in _large_groups(np.column_stack([found.is_plain, found.is_fine, steps])):
-            if found.is_plain[alike[0]]:
-                yield from _by_pilots(common, records, family[alike], found.take(alike), seed)
+        steps = surveyed.steps * (on_clock | ~surveyed.is_fine[:, None])
+        for alike in _large_groups(np.column_stack([surveyed.is_plain, surveyed.is_fine, steps])):
+            if surveyed.is_plain[alike[0]]:
+                yield from _by_pilots(common, records, family[alike], surveyed.take(alike), seed)
 
 
 def _large_groups(keys: np.ndarray) -> list[np.ndarray]:
@@ -65,20 +66,21 @@ def _large_groups(keys: np.ndarray) -> list[np.ndarray]:
 
 
 def _by_pilots(
-    common: Request, records: Records, index: np.ndarray, found: Survey, seed: int
+    common: Request, records: Records, index: np.ndarray, surveyed: Survey, seed: int
 ) -> Iterator[Cohort]:
+    """Yield a cohort for one pilot after another, until too few records are left."""
     failures = 0
     while index.size >= MIN_COHORT and failures < MAX_FAILURES:
         # A record that shows an atom, and else a long one, shows most of the instrument.
-        order = np.lexsort((-records.widths(index), ~found.shows_atom))[:PILOTS]
+        order = np.lexsort((-records.widths(index), ~surveyed.shows_atom))[:PILOTS]
         number, pilot = _decide(common, records, index[order], seed)
-        cohort = pilot and _gather(common, pilot, number, records, index, found)
+        cohort = pilot and _gather(common, pilot, number, records, index, surveyed)
         if cohort and cohort.index.size >= MIN_COHORT:
             yield cohort
         else:
             failures += 1
         left = (index != number) & ~np.isin(index, cohort.index if cohort else [])
-        index, found = index[left], found.take(left)
+        index, surveyed = index[left], surveyed.take(left)
 
 
 def _decide(
@@ -101,7 +103,7 @@ def _decide(
 
 
 def _without_search(request: Request, columns: Columns) -> MeasurementModel | None:
-    """Return a measurement model that spares the pilot's search, and so its compilation."""
+    """Return the measurement model if it is plain without a search, which saves compiling one."""
     if not request.model.has_one_mode or len(short_busy_choices(request, columns)) > 1:
         return None
     if measurement := evident_measurement(request, columns):
@@ -113,12 +115,15 @@ def _without_search(request: Request, columns: Columns) -> MeasurementModel | No
 
 
 def _if_smooth(pilot: PreparedFit) -> PreparedFit | None:
-    """A polynomial can follow only a likelihood with one peak, no jumps and few parameters."""
+    """Return the pilot if a polynomial can follow its likelihood, and else None.
+
+    That takes one peak, no jumps and few parameters.
+    """
     measurement = pilot.measurement
     is_rough = (
         measurement.has_jumps or measurement.lone_edge is not None or bool(pilot.secondary_modes)
     )
-    is_rough = is_rough or any(own.edges is not None for own in measurement.columns.values())
+    is_rough = is_rough or any(column.edges is not None for column in measurement.columns.values())
     if has_sharp_edge(pilot):
         is_rough = is_rough or bool(pilot.strays or measurement.columns[pilot.request.main].atom)
     if is_rough or pilot.failures or len(pilot.space.names) not in SIZES:
@@ -132,7 +137,7 @@ def _gather(
     number: int,
     records: Records,
     index: np.ndarray,
-    found: Survey,
+    surveyed: Survey,
 ) -> Cohort | None:
     """Find the records that agree with the pilot, which is the record of this `number`."""
     notes: tuple[str, ...] = ()
@@ -147,18 +152,18 @@ def _gather(
         index = index[np.all([records.sizes(kind, index) for kind in records.series], 0)]
         if number not in index or list(records.series) != pilot.request.periods._kinds:
             return None
-        found = survey(common, records, index)
-    own = int(np.flatnonzero(index == number)[0])
-    readings = _readings(pilot, bool(found.is_fine[own]))
+        surveyed = survey(common, records, index)
+    pilot_row = int(np.flatnonzero(index == number)[0])
+    readings = _readings(pilot, bool(surveyed.is_fine[pilot_row]))
     if any(reading.discrete and not reading.step for reading in readings.values()):
         return None
-    scales = _scales(pilot, readings, found)
-    agrees, is_sure = _agreement(pilot, readings, found, scales, own)
+    scales = _scales(pilot, readings, surveyed)
+    agrees, is_sure = _agreement(pilot, readings, surveyed, scales, pilot_row)
     if not any(reading.step for reading in readings.values()) and pilot.measurement.bounds:
         pilot = _with_exact_bound(pilot)
     scaling, kept = (
-        Scaling.of(pilot, float(scales[own]), bool((scales != 1).any())),
-        np.flatnonzero(agrees & found.is_plain),
+        Scaling.of(pilot, float(scales[pilot_row]), bool((scales != 1).any())),
+        np.flatnonzero(agrees & surveyed.is_plain),
     )
     return Cohort(
         pilot,
@@ -167,7 +172,7 @@ def _gather(
         records,
         notes,
         index[kept],
-        found.take(kept),
+        surveyed.take(kept),
         scales[kept],
         is_sure[kept],
     )
@@ -201,7 +206,8 @@ def _changed_alike(
 
 
 def _readings(pilot: PreparedFit, is_fine: bool) -> dict[str, Reading]:
-    request, measurement, found = pilot.request, pilot.measurement, {}
+    """Return how the pilot reads each kind of length. A step that `is_fine` may be ignored."""
+    request, measurement, readings = pilot.request, pilot.measurement, {}
     is_bracketed = any(low for low, _ in measurement.bounds.values())
     is_fine &= not (request.ticks.step or is_bracketed)
     for kind, column in make_columns(request).items():
@@ -212,64 +218,72 @@ def _readings(pilot: PreparedFit, is_fine: bool) -> dict[str, Reading]:
         step = 0.0 if is_fine else column.step
         if used.discrete and not np.isclose(step, measurement.start.get("duration", 0.0), 1e-6, 0):
             step = 0.0
-        found[kind] = Reading(step, 0.0 if used.discrete else column.shortest, floor, used.discrete)
-    return found
+        readings[kind] = Reading(
+            step, 0.0 if used.discrete else column.shortest, floor, used.discrete
+        )
+    return readings
 
 
-def _scales(pilot: PreparedFit, readings: dict[str, Reading], found: Survey) -> np.ndarray:
+def _scales(pilot: PreparedFit, readings: dict[str, Reading], surveyed: Survey) -> np.ndarray:
     """Return the length by which each record is divided: 1 if the instrument has its own."""
     request, powers = pilot.request, pilot.request.model.length_powers
     given = [*request.fixed, *(name for name in pilot.measurement.bounds if name in request.priors)]
     given += [name for name in pilot.measurement.pinned if name in request.priors]
     has_unit = request.thresholds or any(reading.step for reading in readings.values())
     if has_unit or not powers or any(powers[name] for name in given):
-        return np.ones(found.is_plain.size)
+        return np.ones(surveyed.is_plain.size)
     if request.edge and request.has_main:
         return (
-            found.quantiles[:, 1]
+            surveyed.quantiles[:, 1]
             if pilot.measurement.noisy
-            else found.shortest[:, LENGTHS.index(request.main)]
+            else surveyed.shortest[:, LENGTHS.index(request.main)]
         )
-    return found.means[:, LENGTHS.index("idle" if "idle" in readings else request.main)]
+    return surveyed.means[:, LENGTHS.index("idle" if "idle" in readings else request.main)]
 
 
 def _agreement(
-    pilot: PreparedFit, readings: dict[str, Reading], found: Survey, scales: np.ndarray, own: int
+    pilot: PreparedFit,
+    readings: dict[str, Reading],
+    surveyed: Survey,
+    scales: np.ndarray,
+    pilot_row: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Tell which records the pilot's decision suits, and which of them show that by themselves."""
     request, agrees = pilot.request, scales > 0
     for kind, reading in readings.items():
         if reading.step:
-            cells = (found.shortest[:, LENGTHS.index(kind)] - reading.origin) / reading.step
+            cells = (surveyed.shortest[:, LENGTHS.index(kind)] - reading.origin) / reading.step
             agrees &= np.abs(cells - np.round(cells)) < OFF_LATTICE
     if not (request.edge and request.has_main):
         return agrees, agrees
     may_be_noisy = request.edge.kind == "atom" and request.noisy is None
     if pilot.measurement.noisy:
-        return agrees & ~(found.shows_atom & may_be_noisy), agrees & (not may_be_noisy)
-    shortest = found.shortest[:, LENGTHS.index(request.main)] / scales
-    slack = max(OFF_LATTICE * readings[request.main].step, 1e-7 * shortest[own])
-    is_same = np.abs(shortest - shortest[own]) <= slack
+        return agrees & ~(surveyed.shows_atom & may_be_noisy), agrees & (not may_be_noisy)
+    shortest = surveyed.shortest[:, LENGTHS.index(request.main)] / scales
+    slack = max(OFF_LATTICE * readings[request.main].step, SAME_SHORTEST * shortest[pilot_row])
+    is_same = np.abs(shortest - shortest[pilot_row]) <= slack
     has_atom = request.edge.kind == "atom" and not request.ticks.step
     if edge := request.fixed.get(request.edge.name):
-        slack = found.steps[:, LENGTHS.index(request.main)] / 2 + SAME_LENGTH * edge
+        slack = surveyed.steps[:, LENGTHS.index(request.main)] / 2 + SAME_LENGTH * edge
         agrees &= shortest >= edge - slack - request.ticks.step / 2
         if has_atom:  # a length that repeats must be the edge
             is_on_edge = shortest <= edge + slack
             agrees &= (
-                is_on_edge & found.is_piled if may_be_noisy else is_on_edge | ~found.shows_atom
+                is_on_edge & surveyed.is_piled
+                if may_be_noisy
+                else is_on_edge | ~surveyed.shows_atom
             )
     else:
-        agrees &= is_same & (found.is_piled | (not has_atom))
+        agrees &= is_same & (surveyed.is_piled | (not has_atom))
         if has_atom and (step := readings[request.main].step):
-            is_pinned = is_narrow(step / shortest, found.ties, found.counts)
+            is_pinned = is_narrow(step / shortest, surveyed.ties, surveyed.counts)
             agrees &= is_pinned == bool(pilot.measurement.pinned)
-    shows_no_noise = found.shows_atom & (not request.ticks.step)
+    shows_no_noise = surveyed.shows_atom & (not request.ticks.step)
     return agrees, agrees & (shows_no_noise | (not may_be_noisy))
 
 
 def _with_exact_bound(pilot: PreparedFit) -> PreparedFit:
-    """Where the step is negligible, an edge lies below the shortest length and not its cell."""
+    """Bound the edge by the shortest length and not by its cell, as the step is negligible."""
     space, shortest = pilot.space, pilot.measurement.columns[pilot.request.main].shortest
     limits = {
         name: (space.limits[name][0], min(space.limits[name][1], shortest))

@@ -13,28 +13,30 @@ from ..data.request import Request, Resolution
 from ..data.resolving import with_resolution
 from ..data.rows import Rows
 
-POOLED_GAPS = 20_000  # from which a common resolution is found
+POOLED_GAPS = 20_000  # about so many gaps are pooled to find a common resolution
 # Records share an instrument if their short blobs are within these factors of the usual length.
 ALIKE = (0.5, 3.0)
 
 
 def by_resolution(common: Request, records: Records) -> Iterator[tuple[Request, np.ndarray]]:
-    """Yield requests, each with the indices of its records. Every record is in one of them."""
+    """Yield a request for each resolution, with its records' indices. Each record comes once."""
     left = np.arange(len(records))
     while common.seeks_resolution and (family := _largest_family(records, left)).size > 1:
         sample = family[:: 1 + records.sizes("idle", family).sum() // POOLED_GAPS]
         scales = _short_blobs(common, records, sample)
         usual = np.quantile(scales, 0.5, method="lower")
-        if not (found := _pooled_resolution(common, records, sample[_are_alike(scales, usual)])):
+        if not (
+            resolution := _pooled_resolution(common, records, sample[_are_alike(scales, usual)])
+        ):
             break
         alike = family[_are_alike(_short_blobs(common, records, family), usual)]
-        yield with_resolution(common, found), alike
+        yield with_resolution(common, resolution), alike
         left = np.setdiff1d(left, alike)
     yield common, left
 
 
 def _largest_family(records: Records, index: np.ndarray) -> np.ndarray:
-    """Return the most records with gaps that were read in one way."""
+    """Return the largest set of these records that have gaps and were read in one way."""
     if "idle" not in records.series:
         return index[:0]
     index = index[(records.families[index] != ALONE) & (records.sizes("idle", index) > 0)]

@@ -1,6 +1,6 @@
-"""The compiled work on a table: each record's search, and its importance points.
+"""Search and weigh each record's log-likelihood, which a table gives as a Chebyshev polynomial.
 
-Both are written for one record and run under `vmap`. No law is traced here, so these programs
+The kernels are written for one record and run under `vmap`. No law is traced here, so they
 compile quickly, and are the same for every instrument.
 """
 
@@ -45,12 +45,14 @@ class Common(NamedTuple):
 
     scaling: Scaling
     box: Box
-    series: Any
-    survivals: Any  # those of its rows, as columns
+    series: Any  # Chebyshev coefficients, of shape (common lengths, terms)
+    survivals: Any  # the rows of `series` that hold log-survivals, transposed
     steps: tuple[int, int] = ALL_STEPS
 
 
 class Peak(NamedTuple):
+    """The mode of a record's polynomial, with what the checks need of it."""
+
     mode: Mode
     is_final: Any  # whether the search ended within its steps
     shifts: Any  # along each axis: about how many sd the polynomial's error may move an estimate
@@ -65,8 +67,8 @@ def find_peak(common: Common, member: Member, *, size: int) -> Peak:
     def searched(start: Mode, offsets: np.ndarray, steps: int, newton: bool) -> Search:
         def step(state: Search) -> Search:
             points = state.trial + offsets @ state.mode.scale.T
-            found = _expand(space, place, coefficients, points, size)
-            return advance(state, found, newton, space.model.has_closed_form)
+            expansion = _expand(space, place, coefficients, points, size)
+            return advance(state, expansion, newton, space.model.has_closed_form)
 
         state = jax.tree.map(jnp.asarray, Search.at(start, np.ones(dimensions), jnp))
         return lax.while_loop(lambda state: ~state.done & (state.steps < steps), step, state)
@@ -107,6 +109,8 @@ def _frame(common: Common, member: Member) -> tuple[Space, Callable[[Array], Arr
 def _expand(
     space: Space, place: Callable[[Array], Array], coefficients: Array, points: Array, size: int
 ) -> Expansion:
+    """Return minus the log-posterior at each point, with its gradient and information."""
+
     def with_slopes(u: Array) -> Any:
         def parts(u: Array) -> Any:
             log_prior, slope = jax.value_and_grad(space.log_prior)(u)
@@ -119,7 +123,7 @@ def _expand(
     value, slope, bends = derivatives_at(coefficients, inside[:1], size, order=2)
     if len(points) > 1:  # the first point's curvature serves for all
         value, slope = derivatives_at(coefficients, inside, size, order=1)
-    # Beyond the box it goes on as a parabola that opens downwards. The search then ends about
+    # Beyond the box the polynomial goes on as a concave parabola. The search then ends about
     # where the record's next box should lie.
     eye, beyond = np.eye(z.shape[1]), z - inside
     is_out, steepest = beyond != 0, jnp.maximum(jnp.abs(bends), jnp.abs(slope)[:, None] + 1)

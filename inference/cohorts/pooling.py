@@ -1,4 +1,4 @@
-"""Which records can be pooled, to estimate the parameters that they share."""
+"""Decide which records can be pooled to estimate the parameters that they share."""
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .survey import survey
 
 # A step shows reliably in a record with so many lengths.
 MIN_LENGTHS = 20
+SAME_STEP = 1.3  # steps within this ratio count as those of one instrument
 
 
 def poolable(common: Request, records: Records) -> np.ndarray:
@@ -28,17 +29,18 @@ def poolable(common: Request, records: Records) -> np.ndarray:
 
 
 def _check_steps(common: Request, records: Records, kept: np.ndarray) -> None:
+    """Refuse records that were rounded to clearly different steps."""
     steps = np.full(len(records), np.nan)
     is_long = kept & (records.widths(np.arange(len(records))) >= MIN_LENGTHS)
     for family in np.setdiff1d(records.families[is_long], ALONE):
         index = np.flatnonzero(is_long & (records.families == family))
-        found = survey(common, records, index)
-        steps[index] = np.where(found.is_fine, 0, found.steps.max(1))
+        surveyed = survey(common, records, index)
+        steps[index] = np.where(surveyed.is_fine, 0, surveyed.steps.max(1))
     if not (known := np.flatnonzero(~np.isnan(steps))).size:
         return
     # The few lengths of a short record may all be even by chance, so single records do not count.
     finest, coarsest = np.quantile(steps[known], [0.05, 0.95], method="nearest")
-    if coarsest > 1.3 * finest:
+    if coarsest > SAME_STEP * finest:
         coarse, fine = (records.labels[np.argmax(steps == step)] for step in (coarsest, finest))
         finer = f"to {finest:g}" if finest else "not at all"
         raise InputError(

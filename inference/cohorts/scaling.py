@@ -1,6 +1,6 @@
-"""How the records of a cohort are laid over each other.
+"""Rescale the records of a cohort, so that they can share tables.
 
-Every family in Kendall's notation is a family of scale. So each record is divided by a length of
+Every family in Kendall's notation is a scale family. So each record is divided by a length of
 its own, and records that differ a thousandfold can share one small box of parameters.
 """
 
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..estimate.prepared import PreparedFit
+from ..models.kinds import is_cv
 from ..models.model import Values
 from ..models.priors import LogNormal, default_prior
 from ..models.space import Space, make_space
@@ -36,9 +37,10 @@ class Scaling(Tree):
         space, request, bounds = fit.space, fit.request, fit.measurement.bounds
         model, powers = request.model, request.model.length_powers
         at = {
-            name: own / scale ** powers.get(name, 0) for name, own in fit.measurement.start.items()
+            name: value / scale ** powers.get(name, 0)
+            for name, value in fit.measurement.start.items()
         }
-        fixed = {name: own / scale ** powers.get(name, 0) for name, own in space.fixed.items()}
+        fixed = {name: value / scale ** powers.get(name, 0) for name, value in space.fixed.items()}
         # Only its prior tells the range of a parameter of a user's own.
         ranges = {} if powers else request.priors
         loading = [name for name, kind in space.scales if kind == "load"]
@@ -47,7 +49,7 @@ class Scaling(Tree):
         centred = tuple(
             name
             for name, prior in space.priors.items()
-            if isinstance(prior, LogNormal) and not name.endswith("_cv")
+            if isinstance(prior, LogNormal) and not is_cv(name)
         )
         rulers = [name for name, kind in tables.scales if kind == "log" and powers.get(name)]
         if request.edge and request.edge.name in rulers:
@@ -71,27 +73,28 @@ class Scaling(Tree):
 
     def coordinates(self, values: Values, scale: Any, xp: ModuleType = np) -> Any:
         """Return where a record's parameters lie in the tables."""
-        scaled = {name: own / scale ** self._power(name) for name, own in values.items()}
+        scaled = {name: value / scale ** self._power(name) for name, value in values.items()}
         return self._sheared(self.tables.coordinates(scaled, xp), -1)
 
     def values(self, x: np.ndarray, scale: Any = 1.0) -> dict[str, Any]:
         """Return the parameters of a record that lies at these coordinates."""
         scaled = self.tables.parameters(self._sheared(x, 1))
-        return {name: own * scale ** self._power(name) for name, own in scaled.items()}
+        return {name: value * scale ** self._power(name) for name, value in scaled.items()}
 
     def limits(self) -> np.ndarray:
         """Return the lowest and the highest coordinates that the data allows, as two rows."""
-        found = np.array([[-np.inf], [np.inf]]) * np.ones(len(self.tables.names))
+        limits = np.array([[-np.inf], [np.inf]]) * np.ones(len(self.tables.names))
         for axis, (name, kind) in enumerate(self.tables.scales):
             if name in self.held and kind == "log":
-                found[:, axis] = np.log(np.array(self.pilot.limits[name]) / self.pilot_scale)
-        return found
+                limits[:, axis] = np.log(np.array(self.pilot.limits[name]) / self.pilot_scale)
+        return limits
 
     def stretch(self, x: np.ndarray) -> np.ndarray:
         """Return the factor on all lengths that goes with a move along the ruler's axis."""
         return np.exp(x / self._power(str(self.ruler)))
 
     def _sheared(self, x: Any, sign: int) -> Any:
+        """Take the ruler's unit out of the other coordinates (sign -1), or put it back (sign 1)."""
         if self.ruler is None:
             return x
         axis, scales = self.tables.names.index(self.ruler), self.tables.scales

@@ -1,4 +1,4 @@
-"""One job: try a chunk of records on a table, and note what each needs next."""
+"""Try a chunk of records on one table: fit those that it serves, and note what the rest need."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,11 @@ from .tables import Table
 
 # In sd: what a box must hold of a normal posterior and of any other, and what a new box is given.
 NORMAL_REACH, SAMPLED_REACH, WANTED_REACH = 2.5, 3.5, 5.0
-LONGEST_MOVE = 1.5  # beyond a box, where a search only extrapolates
-GROSS = 10  # times the guessed noise, which may be less than half of the true one
-NARROWER = 0.7  # than a box that was too rough
+LONGEST_MOVE = 1.5  # how far a record may move beyond a box, where its search only extrapolates
+GROSS = 10  # a gross stray is so many guessed sd below the edge; the guess may be under half
+NARROWER = 0.7  # the factor by which a box shrinks after it proved too rough
+CUT_OFF_WIDENING = 1.3  # the factor on the sd of a posterior that the box cut off
+BOX_SLACK = 1e-6  # rounding error in a place within a box, whose sides are at ±1
 
 
 class Served(NamedTuple):
@@ -29,7 +31,7 @@ class Served(NamedTuple):
 
     def to_bytes(self) -> bytes:
         fitted = self.fitted._asdict() if self.fitted else {}
-        arrays = {f"fitted {name}": own for name, own in fitted.items()} | self.state._asdict()
+        arrays = {f"fitted {name}": array for name, array in fitted.items()} | self.state._asdict()
         return arrays_to_bytes(arrays | {"is_checked": np.array(self.is_checked)})
 
     @classmethod
@@ -42,7 +44,7 @@ class Served(NamedTuple):
 
 
 def serve(chunk: Chunk, table: Table, is_checked: bool) -> Served:
-    """Fit the records that the table suits. Unless it `is_checked`, check it on the way."""
+    """Fit the records that the table suits, and check the table first unless `is_checked`."""
     state, attempt = chunk.state, _searched(chunk, table)
     if attempt and not is_checked:
         is_checked = _passes_check(attempt)
@@ -52,7 +54,7 @@ def serve(chunk: Chunk, table: Table, is_checked: bool) -> Served:
     intervals, is_whole = find_intervals(attempt), np.ones(attempt.records.size, bool)
     if (sampled := intervals.effective > 0).any():
         # Points that the box cut off make a posterior seem narrower than it is.
-        widened = np.where(intervals.is_cut_off, 1.3, 1.0)[sampled, None, None]
+        widened = np.where(intervals.is_cut_off, CUT_OFF_WIDENING, 1.0)[sampled, None, None]
         centres, scales = intervals.centres[sampled], intervals.scales[sampled] * widened
         is_whole[sampled] = _locate(attempt.take(sampled), centres, scales, SAMPLED_REACH)
         is_whole &= ~intervals.is_cut_off
@@ -60,9 +62,9 @@ def serve(chunk: Chunk, table: Table, is_checked: bool) -> Served:
     if not is_whole.any():
         return Served(None, state, True)
     attempt = attempt.take(is_whole)
-    fitted, is_served = summarise(attempt, Intervals._make(own[is_whole] for own in intervals))
+    fitted, is_served = summarise(attempt, Intervals._make(array[is_whole] for array in intervals))
     state.status[attempt.records] = np.where(is_served, SERVED, GIVEN_UP)
-    return Served(Fitted._make(own[is_served] for own in fitted), state, True)
+    return Served(Fitted._make(array[is_served] for array in fitted), state, True)
 
 
 def _searched(chunk: Chunk, table: Table) -> Attempt | None:
@@ -88,7 +90,7 @@ def _searched(chunk: Chunk, table: Table) -> Attempt | None:
 
 
 def _set_aside_gross_strays(chunk: Chunk) -> None:
-    """Lengths far below the first guess of the edge would drag a first search away."""
+    """Mark lengths far below the guessed edge as outliers, lest they mislead a first search."""
     state, guess = chunk.state, chunk.cohort.blur_guess(chunk.members)
     edge = (guess | chunk.cohort.request.fixed)[chunk.cohort.edge]
     are_gross = (edge - GROSS * state.noise > chunk.rows["busy"].lowest(SUSPECTS).T).T
@@ -116,11 +118,11 @@ def _locate(attempt: Attempt, centres: np.ndarray, scales: np.ndarray, sds: floa
     """Note where each record's posterior lies. Return whether the box holds so many sd of it."""
     state, records, box = attempt.chunk.state, attempt.records, attempt.table.box
     low, high = box.middle - box.half - LONGEST_MOVE, box.middle + box.half + LONGEST_MOVE
-    needed, wanted = (attempt.reach(centres, scales, own) for own in (sds, WANTED_REACH))
+    needed, wanted = (attempt.reach(centres, scales, width) for width in (sds, WANTED_REACH))
     state.x[records] = attempt.coordinates(centres).clip(low, high)
     state.needed[records] = needed.clip(low, high)
     state.wanted[records] = wanted.clip(low - 0.1, high + 0.1)
-    holds = (np.abs(box.place(needed)) <= 1 + 1e-6).all((1, 2))
+    holds = (np.abs(box.place(needed)) <= 1 + BOX_SLACK).all((1, 2))
     # A posterior that needs more room may have it, until such a box proves too rough.
     roomy = np.fmax(state.widest[records], np.ptp(state.needed[records], axis=1) / NARROWER)
     state.widest[records[~holds]] = roomy[~holds].clip(max=2 * WIDEST)

@@ -1,4 +1,4 @@
-"""How far each record of a cohort has got, between its attempts on tables."""
+"""Track each record of a cohort between its attempts on tables."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,12 @@ from .cohort import Cohort
 SUSPECTS = 8  # the shortest busy periods of a record, which are weighed as outliers
 # In coordinates such as a logarithm: the reach of a first box around a guess, and any box's width.
 FIRST_REACH, WIDEST = 0.7, 3.2
-NEIGHBOURS = 6  # scouts, from which another member takes its start
+NEIGHBOURS = 6  # a member starts from the mean of so many scouts (records that were fitted first)
 WAITING, SERVED, GIVEN_UP = range(3)
 
 
 class State(NamedTuple):
-    """Arrays with a first axis of records."""
+    """Each member's status, position and measurement, in arrays with a first axis of records."""
 
     status: np.ndarray
     table: np.ndarray  # the number of its next table, or of the one that served it; -1 if unknown
@@ -28,7 +28,7 @@ class State(NamedTuple):
     # What its own fit decides of the measurement.
     large_noise: np.ndarray  # whether the noise is too large for the closed form
     refinements: np.ndarray  # how often the solver's grids are doubled
-    noise: np.ndarray  # which decides the floors
+    noise: np.ndarray  # the noise's sd, which decides the floors
     strays: np.ndarray  # for each of the shortest busy periods, its chance of being an outlier
     stray_share: np.ndarray
     had_strays: np.ndarray  # whether it has been searched without its suspects
@@ -62,11 +62,11 @@ class State(NamedTuple):
         )
 
     def take(self, members: np.ndarray) -> "State":
-        return State._make(own[members] for own in self)
+        return State._make(array[members] for array in self)
 
     def put(self, members: np.ndarray, part: "State") -> None:
-        for whole, own in zip(self, part, strict=True):
-            whole[members] = own
+        for whole, values in zip(self, part, strict=True):
+            whole[members] = values
 
     def guess(self, cohort: Cohort, members: np.ndarray) -> None:
         """Start some members from their rough parameters."""
@@ -76,7 +76,9 @@ class State(NamedTuple):
             shift = np.zeros(len(scaling.tables.names))
         else:  # the pilot was searched, and shows how far a guess is off
             pair = pilot.start, rough_parameters(request, pilot.columns)
-            shift = np.subtract(*(scaling.coordinates(own, scaling.pilot_scale) for own in pair))
+            shift = np.subtract(
+                *(scaling.coordinates(values, scaling.pilot_scale) for values in pair)
+            )
         start, scales = rough | {"noise": self.noise[members]}, cohort.scales[members]
         edge = request.edge.name if request.edge else None
         if edge and edge in scaling.tables.names and not cohort.is_noisy:
@@ -99,7 +101,7 @@ class State(NamedTuple):
             np.arange(min(NEIGHBOURS, scouts.size)),
         )
         nearest = scouts[KDTree(features[scouts]).query(features[members], ranks + 1)[1]]
-        for own in (self.x, self.needed, self.wanted):
-            own[members] = own[nearest].mean(1)
+        for array in (self.x, self.needed, self.wanted):
+            array[members] = array[nearest].mean(1)
         self.widest[members] = self.widest[nearest].min(1)
         self.refinements[members] = self.refinements[nearest[:, 0]]

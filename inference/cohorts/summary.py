@@ -1,4 +1,4 @@
-"""From the modes of many records to their intervals and tests, as arrays."""
+"""Compute the intervals and the tests of fit of many records from their modes, as arrays."""
 
 from typing import Any, NamedTuple
 
@@ -71,18 +71,20 @@ class Fitted(NamedTuple):
 
 
 class Intervals(NamedTuple):
+    """Each record's estimates, as in `Fitted`, and where its posterior lies."""
+
     estimates: np.ndarray
     effective: np.ndarray
-    # Of the weighted points, or else of the normal approximation.
+    # The centre and scale matrix of the weighted points, or else of the normal approximation.
     centres: np.ndarray
     scales: np.ndarray
-    is_cut_off: np.ndarray  # by the box
+    is_cut_off: np.ndarray  # whether some of the posterior may lie beyond the box
 
 
 def find_intervals(attempt: Attempt) -> Intervals:
     """Take each record's intervals from its curvature or from importance points, as `map` does."""
     cohort, modes, count = attempt.chunk.cohort, attempt.modes, attempt.records.size
-    found = Intervals(
+    intervals = Intervals(
         np.full((count, len(cohort.quantities), 4), np.nan),
         np.zeros(count),
         modes.centre.copy(),
@@ -91,8 +93,8 @@ def find_intervals(attempt: Attempt) -> Intervals:
     )
 
     def keep(records: np.ndarray, rows: dict[str, np.ndarray]) -> None:
-        for name, own in rows.items():
-            found.estimates[records, cohort.quantities.index(name)] = own
+        for name, estimates in rows.items():
+            intervals.estimates[records, cohort.quantities.index(name)] = estimates
 
     counter, is_normal = counter_kind(cohort.request), is_near_normal(cohort.pilot, modes)
     if is_normal.any():
@@ -106,14 +108,14 @@ def find_intervals(attempt: Attempt) -> Intervals:
         records = others[chosen]
         part = attempt.take(np.isin(np.arange(count), records))
         keep(records, sampled_rows(part.spaces, samples, _exposures(part), counter))
-        found.effective[records], found.is_cut_off[records] = (
+        intervals.effective[records], intervals.is_cut_off[records] = (
             samples.effective,
             _on_rim(part, samples),
         )
-        found.centres[records], found.scales[records] = samples.frame(part.modes.scale)
+        intervals.centres[records], intervals.scales[records] = samples.frame(part.modes.scale)
     for name in cohort.pilot.measurement.pinned:
         keep(np.arange(count), {name: _pinned(attempt, name)})
-    return found
+    return intervals
 
 
 def summarise(attempt: Attempt, intervals: Intervals) -> tuple[Fitted, np.ndarray]:
@@ -131,7 +133,7 @@ def summarise(attempt: Attempt, intervals: Intervals) -> tuple[Fitted, np.ndarra
     clues: Clues = find_clues(cohort.request, cohort.is_noisy, raw, rows)
 
     def columns(arrays: Any) -> np.ndarray:
-        return np.column_stack([np.broadcast_to(own, records.shape) for own in arrays])
+        return np.column_stack([np.broadcast_to(array, records.shape) for array in arrays])
 
     fitted = Fitted(
         members,
@@ -142,11 +144,11 @@ def summarise(attempt: Attempt, intervals: Intervals) -> tuple[Fitted, np.ndarra
         columns([joint_p_value(p_values), *(p_values[name] for name in WEIGHTS)]),
         _strays(attempt),
         columns(clues),
-        columns(own.count for own in raw.values()),
-        columns(own.count - own.whole_count for own in raw.values()),
-        columns(raw[kind].count - own.count for kind, own in rows.items()),
+        columns(kind_rows.count for kind_rows in raw.values()),
+        columns(kind_rows.count - kind_rows.whole_count for kind_rows in raw.values()),
+        columns(raw[kind].count - kind_rows.count for kind, kind_rows in rows.items()),
         columns(cohort.steps(kind, members) for kind in rows),
-        columns(own.floor for own in rows.values()),
+        columns(kind_rows.floor for kind_rows in rows.values()),
     )
     is_served = np.isfinite(intervals.estimates).all((1, 2)) & (attempt.modes.sd.min(1) > SHARPEST)
     is_served &= (intervals.effective == 0) | (intervals.effective >= MIN_EFFECTIVE)
@@ -156,21 +158,24 @@ def summarise(attempt: Attempt, intervals: Intervals) -> tuple[Fitted, np.ndarra
 
 
 def _strays(attempt: Attempt) -> np.ndarray:
+    """Count each record's busy periods that are more likely outliers than not."""
     return np.sum(attempt.chunk.state.strays[attempt.records] > 0.5, 1)
 
 
 def _exposures(attempt: Attempt) -> Exposure:
+    """Return the `Exposure` of each record, from its counts and total lengths."""
     raw, records = attempt.chunk.raw, attempt.records
-    counts = {kind: own.count[records] for kind, own in raw.items()}
+    counts = {kind: rows.count[records] for kind, rows in raw.items()}
     half_tick = attempt.chunk.cohort.request.ticks.step / 2  # was taken from each censored run
     totals = {
-        kind: (own.total + half_tick * (own.count - own.whole_count))[records]
-        for kind, own in raw.items()
+        kind: (rows.total + half_tick * (rows.count - rows.whole_count))[records]
+        for kind, rows in raw.items()
     }
     return exposure_of(attempt.chunk.cohort.request, counts, totals)
 
 
 def _sampled(attempt: Attempt) -> list[tuple[np.ndarray, WeightedSamples]]:
+    """Run importance sampling on the polynomials. Return (records, samples) for each batch."""
     table = attempt.table
     lanes = most_lanes(8 * POINTS * table.series.shape[1] // table.size, POINTS)
 
@@ -179,15 +184,15 @@ def _sampled(attempt: Attempt) -> list[tuple[np.ndarray, WeightedSamples]]:
         index = np.repeat(records, points.shape[1] // POINTS)
         members: Member = jax.tree.map(lambda leaf: leaf[index], attempt.members)
         members = members._replace(points=points.reshape(index.size, POINTS, -1))
-        found = in_lanes(
+        values = in_lanes(
             weigh_points, table.common, members, lanes, attempt.chunk.turn, size=table.size
         )
-        return found.reshape(points.shape[:2])
+        return values.reshape(points.shape[:2])
 
     (centres, scales), cohort = attempt.modes[:2], attempt.chunk.cohort
     kind = cohort.request.main if cohort.request.has_main else "idle"
-    own = attempt.chunk.members[attempt.records], LENGTHS.index(kind)
-    scrambles = scrambles_of(cohort.survey.longest[own] / cohort.survey.means[own])
+    cell = attempt.chunk.members[attempt.records], LENGTHS.index(kind)
+    scrambles = scrambles_of(cohort.survey.longest[cell] / cohort.survey.means[cell])
     return run(around_modes(potentials, centres, scales, table.instrument.is_cheap, scrambles))
 
 
@@ -222,20 +227,25 @@ def _length_p_values(attempt: Attempt) -> dict[str, Any]:
         life_table, lengths = LifeTable.of_rows(rows, kind == "busy" and cohort.has_sharp_edge)
         nodes, place = table.survivals[kind]
         floors = np.broadcast_to(rows.floor, scales.size)[:, None]
-        own = np.ascontiguousarray(survivals[..., place.start - first : place.stop - first])
-        terms = nodes.read(own, np.hstack([lengths, floors]) / scales)
+        kind_survivals = np.ascontiguousarray(
+            survivals[..., place.start - first : place.stop - first]
+        )
+        terms = nodes.read(kind_survivals, np.hstack([lengths, floors]) / scales)
         if kind == "busy" and (shares := attempt.chunk.state.stray_share[attempt.records]).any():
             tops, shares = attempt.values[cohort.edge], shares[:, None, None]
             stray = np.clip(1 - np.hstack([lengths, floors]).T / tops, 0, 1).T[:, None]
             terms = np.logaddexp(terms + np.log1p(-shares), np.log(shares * stray))
         terms = terms[..., :-1] - np.where(np.isfinite(floors)[:, None], terms[..., -1:], 0)
         pairs[kind] = life_table, np.hstack([terms, 2 * terms[:, :1] - terms[:, 1:]])
-    found = {"shape": fit_p_value([list(pairs.values())], least_pull=LEAST_PULL), "slope": np.nan}
+    p_values = {
+        "shape": fit_p_value([list(pairs.values())], least_pull=LEAST_PULL),
+        "slope": np.nan,
+    }
     if has_gap_slope(cohort.request) and "idle" in pairs:
-        found["slope"] = slope_p_value(*pairs["idle"])
+        p_values["slope"] = slope_p_value(*pairs["idle"])
     elif "cycle" in pairs and cohort.edge:
-        found["slope"] = early_hazard_p_value(*pairs["cycle"])
-    return found
+        p_values["slope"] = early_hazard_p_value(*pairs["cycle"])
+    return p_values
 
 
 def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.applying import LENGTH_RANGE, min_periods
+from ..data.columns import FEW_VALUES
 from ..data.extremes import count_long, count_wild
 from ..data.measurement_models import BLUR_LEVELS, NEXT_CELLS, fills_one_cell
 from ..data.outliers import begins_sharply, shortest_apart
@@ -19,10 +20,12 @@ GAPS = 12  # the smallest differences between lengths, whose common divisor is t
 # A step below this share of a short length changes no estimate by a hundredth of an sd.
 FINE = 0.002
 OFF_LATTICE = 0.06  # of a step: printing moves a length by less
+FINE_AT_EDGE = 0.03  # a step is negligible below this share of the uncertainty of an edge
+MIN_REPEATED = 5  # so many lengths that repeat show a step, even if printing has blurred it
 
 
 class Survey(NamedTuple):
-    """Arrays with a first axis of records. A second axis has a place for each of `LENGTHS`."""
+    """Statistics of each record, along a first axis. A second axis is mostly that of `LENGTHS`."""
 
     is_plain: np.ndarray  # whether nothing in the lengths calls for a refusal, or a direct fit
     has_suspects: np.ndarray  # whether a few lengths stand apart, which a test of fit may bear out
@@ -32,7 +35,7 @@ class Survey(NamedTuple):
     lowest: np.ndarray  # the shortest length above 0
     longest: np.ndarray
     means: np.ndarray
-    # Of the kind of length that tells of the service.
+    # The rest describe the main kind of length: cycles, else busy periods, else idle ones.
     quantiles: np.ndarray  # at `LEVELS`
     counts: np.ndarray
     ties: np.ndarray  # the number of lengths that equal the shortest
@@ -40,12 +43,12 @@ class Survey(NamedTuple):
     is_piled: np.ndarray  # whether it repeats, more often than the next one on the lattice
 
     def shape(self, scales: np.ndarray) -> np.ndarray:
-        """Return numbers that are alike in records whose parameters are, in units of `scales`."""
+        """Return scaled log-lengths, which are close for records with similar scaled parameters."""
         lengths = np.hstack([self.means[:, self.means.any(0)], self.quantiles])
         return np.log(lengths / scales[:, None])
 
     def take(self, records: np.ndarray) -> "Survey":
-        return Survey._make(own[records] for own in self)
+        return Survey._make(array[records] for array in self)
 
 
 def survey(common: Request, records: Records, index: np.ndarray) -> Survey:
@@ -53,27 +56,29 @@ def survey(common: Request, records: Records, index: np.ndarray) -> Survey:
     chunks = list(records.chunks(index))
     parts = [_of_chunk(common, records, chunk) for chunk in chunks]
     order = np.argsort(np.concatenate(chunks))[np.argsort(np.argsort(index))]
-    return Survey._make(np.concatenate(own)[order] for own in zip(*parts, strict=True))
+    return Survey._make(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True))
 
 
 def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
     series = records.padded(index)
-    rows = {kind: Rows.of(kind, *own[:2]) for kind, own in series.items()}
+    rows = {kind: Rows.of(kind, *padded[:2]) for kind, padded in series.items()}
     main = rows.get("cycle") or rows.get("busy") or rows["idle"]
-    steps = {kind: _steps(own) for kind, own in rows.items()}
+    steps = {kind: _steps(kind_rows) for kind, kind_rows in rows.items()}
     if len(rows) == 2:  # busy periods that nearly all lie on the atom cannot show a step
-        steps["busy"] = np.where(main.rises.sum(1) > 3, steps["busy"], steps["idle"])
-    is_plain = sum(own.count for own in rows.values()) >= min_periods(common)
+        steps["busy"] = np.where(main.rises.sum(1) > FEW_VALUES, steps["busy"], steps["idle"])
+    is_plain = sum(kind_rows.count for kind_rows in rows.values()) >= min_periods(common)
     if common.step:
-        for own in rows.values():
-            is_plain &= _lies_on_lattice(own, common.step) | (common.step <= FINE * own.mean)
+        for kind_rows in rows.values():
+            is_plain &= _lies_on_lattice(kind_rows, common.step) | (
+                common.step <= FINE * kind_rows.mean
+            )
     if common.step is not None:
         steps = {kind: np.full(index.size, common.step) for kind in rows}
     quantiles = np.column_stack([main.quantile(level, positive=True) for level in LEVELS])
     step, edge, negligible = steps[main.kind], common.model.edge, FINE * quantiles[:, 1]
     if edge and (main.kind == "cycle" or edge.kind == "start"):
         # The shortest period fixes the edge to about the mean over the number of periods.
-        negligible = np.minimum(negligible, 0.03 * main.mean / main.count)
+        negligible = np.minimum(negligible, FINE_AT_EDGE * main.mean / main.count)
     ties = main.shorter_than(main.shortest + np.maximum(main.jitter, step / 2))
     beside = np.diff(main.shorter_than(main.shortest[:, None] + step[:, None] * NEXT_CELLS))
     # As in `Column.atom`. Two equal outliers must not pass for the atom that lies above them.
@@ -84,20 +89,22 @@ def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
         return np.column_stack([values.get(kind, np.zeros(index.size)) for kind in LENGTHS])
 
     longest = {
-        kind: np.maximum(own.longest_whole, own.cut.max(1, initial=0, where=own.cut < np.inf))
-        for kind, own in rows.items()
+        kind: np.maximum(
+            kind_rows.longest_whole, kind_rows.cut.max(1, initial=0, where=kind_rows.cut < np.inf)
+        )
+        for kind, kind_rows in rows.items()
     }
-    for kind, own in rows.items():
-        is_plain &= (own.longest_whole > LENGTH_RANGE[0]) & (longest[kind] < LENGTH_RANGE[1])
+    for kind, kind_rows in rows.items():
+        is_plain &= (kind_rows.longest_whole > LENGTH_RANGE[0]) & (longest[kind] < LENGTH_RANGE[1])
     is_plain &= ~(shows_atom & (step == 0) & common.fits_noise_on_atom)
     has_suspects = np.zeros(index.size, bool)
-    for kind, own in {} if common.keep_outliers else rows.items():
+    for kind, kind_rows in {} if common.keep_outliers else rows.items():
         every = (
             Rows.of(kind, series[kind].lengths, False & series[kind].censored)
-            if own.cut.size
-            else own
+            if kind_rows.cut.size
+            else kind_rows
         )
-        has_short = shortest_apart(common, own) > 0
+        has_short = shortest_apart(common, kind_rows) > 0
         is_plain &= (count_wild(every) == 0) & ~(has_short & begins_sharply(common, kind))
         has_suspects |= has_short | (count_long(every) > 0)
     return Survey(
@@ -105,10 +112,15 @@ def _of_chunk(common: Request, records: Records, index: np.ndarray) -> Survey:
         has_suspects,
         by_kind(steps),
         np.max(list(steps.values()), 0) <= negligible,
-        by_kind({kind: own.shortest for kind, own in rows.items()}),
-        by_kind({kind: own.at_rank(own.shorter_than(1e-300)) for kind, own in rows.items()}),
+        by_kind({kind: kind_rows.shortest for kind, kind_rows in rows.items()}),
+        by_kind(
+            {
+                kind: kind_rows.at_rank(kind_rows.shorter_than(1e-300))
+                for kind, kind_rows in rows.items()
+            }
+        ),
         by_kind(longest),
-        by_kind({kind: own.mean for kind, own in rows.items()}),
+        by_kind({kind: kind_rows.mean for kind, kind_rows in rows.items()}),
         quantiles,
         main.count,
         ties,
@@ -156,10 +168,10 @@ def _steps(rows: Rows) -> np.ndarray:
             going, larger = going[goes_on], step[going[goes_on]]
             step[going] = rest[goes_on]
         known = known[step[known] >= finest[known]]
-    found = np.zeros(step.size)
+    steps = np.zeros(step.size)
     unit = 10 ** (np.floor(np.log10(step[known])) - 4)
-    found[known] = np.round(step[known] / unit) * unit
+    steps[known] = np.round(step[known] / unit) * unit
     # A step such as 1/3 is blurred when it is printed, but lengths then repeat far too often.
     ties = ~rows.rises[:, :-1] & rows.rises[:, 1:] & (rows.whole[:, 1:] < np.inf)
-    blurred = (ties.sum(1) >= 5) & (gaps[:, 0] > 2.5 * found) & (gaps[:, 0] < np.inf)
-    return np.where(blurred, 1.1 ** np.round(np.log(gaps[:, 0]) / np.log(1.1)), found)
+    blurred = (ties.sum(1) >= MIN_REPEATED) & (gaps[:, 0] > 2.5 * steps) & (gaps[:, 0] < np.inf)
+    return np.where(blurred, 1.1 ** np.round(np.log(gaps[:, 0]) / np.log(1.1)), steps)

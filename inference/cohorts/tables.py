@@ -23,11 +23,11 @@ from .polynomials import Common
 # By the number of free parameters: Chebyshev points along each axis, and common lengths. A jump of
 # the density needs many lengths, and it can stay in one place only if few parameters are free.
 SIZES = {1: (16, 640), 2: (12, 384), 3: (10, 160), 4: (8, 160)}
-SURVIVALS = 96  # common lengths of a survival function
+SURVIVALS = 96  # the number of common lengths for a survival function
 SMOOTH = 48  # common lengths of either sort, for gaps that are nearly exponential
 # Common lengths reach at most so far below and above those of the records that a table is laid for.
 BELOW, ABOVE = 1e-5, 8.0
-SAMPLE = 100  # records, whose lengths place the common ones
+SAMPLE = 100  # the lengths of at most so many records decide where the common ones lie
 APART = 1e-7  # as a share of an atom's place: lengths that differ by less lie on it
 
 
@@ -59,6 +59,8 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
+    """The log-probabilities of common lengths, as Chebyshev series in the parameters."""
+
     common: Common  # on the device
     box: Box
     refinements: int
@@ -82,25 +84,25 @@ class Table:
 
         `strays` holds the chances that each record's shortest busy periods are outliers.
         """
-        found, scales = np.zeros((scales.size, len(self.series))), scales[:, None]
-        for kind, own in rows.items():
+        weights, scales = np.zeros((scales.size, len(self.series))), scales[:, None]
+        for kind, kind_rows in rows.items():
             nodes, place = self.wholes[kind]
-            found[:, place] = nodes.weights(own.whole / scales, place.stop - place.start)
+            weights[:, place] = nodes.weights(kind_rows.whole / scales, place.stop - place.start)
             if kind == "busy" and (some := np.flatnonzero(strays.any(1))).size:
-                suspects = own.lowest(strays.shape[1])[some] / scales[some]
-                found[some, place] -= nodes.weights(
+                suspects = kind_rows.lowest(strays.shape[1])[some] / scales[some]
+                weights[some, place] -= nodes.weights(
                     suspects, place.stop - place.start, strays[some]
                 )
-            floors = np.broadcast_to(own.floor, own.count.shape)[:, None]
-            if own.cut.size or np.isfinite(floors).any():
+            floors = np.broadcast_to(kind_rows.floor, kind_rows.count.shape)[:, None]
+            if kind_rows.cut.size or np.isfinite(floors).any():
                 nodes, place = self.survivals[kind]
-                counts = np.hstack([-own.count[:, None], np.ones(own.cut.shape)])
-                lengths = np.hstack([floors, own.cut]) / scales
-                found[:, place] = nodes.weights(lengths, place.stop - place.start, counts)
-        return found
+                counts = np.hstack([-kind_rows.count[:, None], np.ones(kind_rows.cut.shape)])
+                lengths = np.hstack([floors, kind_rows.cut]) / scales
+                weights[:, place] = nodes.weights(lengths, place.stop - place.start, counts)
+        return weights
 
     def terms(self, x: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """Return some rows' log-probabilities, for each of some coordinates."""
+        """Return the log-probabilities at coordinates `x`, of shape (points, rows)."""
         return grid_basis(self.box.place(x), self.size, np) @ self.series[rows].T
 
 
@@ -121,20 +123,20 @@ async def solve_table(cohort: Cohort, plan: Plan) -> Table:
         SIZES[box.middle.size][0],
     )
     counts, nodes, cells = {}, {}, {}
-    for kind, own in cohort.above_floors(cohort.rows(plan.sample)[1]).items():
-        lengths = (own.whole / cohort.scales[plan.sample, None])[own.whole < np.inf]
+    for kind, rows in cohort.above_floors(cohort.rows(plan.sample)[1]).items():
+        lengths = (rows.whole / cohort.scales[plan.sample, None])[rows.whole < np.inf]
         counts[kind] = _counts(cohort, kind, box.middle.size)
         nodes[kind] = whole, beyond = _nodes(
             cohort, kind, lengths, plan.extents[kind], counts[kind]
         )
-        cells[kind] = _cells(own, whole.values, beyond.values)
+        cells[kind] = _cells(rows, whole.values, beyond.values)
     solved = await gather(_at_nodes(cohort, instrument, box, *pair) for pair in cells.items())
     terms, first = np.zeros((sum(map(sum, counts.values())), size**box.middle.size)), 0
     parts: list[dict[str, Part]] = [{}, {}]
     for sort, by_kind in enumerate(parts):
-        for kind, found in zip(cells, solved, strict=True):
-            own_terms = np.split(found.T, [nodes[kind][0].values.size])[sort]
-            terms[first : first + len(own_terms)] = own_terms
+        for kind, kind_terms in zip(cells, solved, strict=True):
+            part_terms = np.split(kind_terms.T, [nodes[kind][0].values.size])[sort]
+            terms[first : first + len(part_terms)] = part_terms
             by_kind[kind] = Part(nodes[kind][sort], slice(first, first + counts[kind][sort]))
             first += counts[kind][sort]
     is_broken = np.asarray(~np.isfinite(terms).all(1))
@@ -146,6 +148,7 @@ async def solve_table(cohort: Cohort, plan: Plan) -> Table:
 
 
 def _cells(rows: Rows, whole: np.ndarray, cut: np.ndarray) -> Cells:
+    """Return the cells of the common lengths: those of whole periods, then the censored ones."""
     half = 0.0 if rows.discrete else rows.step / 2
     low, high = np.append(whole - half, cut), np.append(whole + half, np.full(cut.size, np.inf))
     return Cells(low, high, np.ones(low.size))
@@ -156,9 +159,9 @@ async def _at_nodes(
 ) -> np.ndarray:
     """Return the cells' log-probabilities, in a row for each node of the box."""
     scaling, (size, _) = cohort.scaling, SIZES[box.middle.size]
-    page = _page(cohort, instrument, kind)
+    capacity = _block_capacity(cohort, instrument, kind)
     if scaling.ruler is None:
-        return await log_cells(instrument, scaling.values(box.nodes(size)), kind, cells, page)
+        return await log_cells(instrument, scaling.values(box.nodes(size)), kind, cells, capacity)
     # Along the ruler's axis the law stays as it is, and the lengths shrink instead.
     axis = scaling.tables.names.index(scaling.ruler)
     grid = np.moveaxis(box.nodes(size).reshape(*[size] * box.middle.size, -1), axis, -2)
@@ -168,14 +171,14 @@ async def _at_nodes(
         grid.reshape(-1, box.middle.size)[:size, axis, None] - box.middle[axis]
     )
     low, high = ((ends / factors).ravel() for ends in cells[:2])
-    terms = await log_cells(instrument, scaling.values(x), kind, Cells(low, high, low), page)
+    terms = await log_cells(instrument, scaling.values(x), kind, Cells(low, high, low), capacity)
     is_density = (cells.low == cells.high) & (cells.low > 0)
     terms = terms.reshape(*grid.shape[:-1], -1) - np.log(factors) * is_density
     return np.moveaxis(terms, -2, axis).reshape(-1, cells.low.size)
 
 
-def _page(cohort: Cohort, instrument: Instrument, kind: str) -> Capacity:
-    """Return a block of cells that holds all of a table's, so that a law is solved only once."""
+def _block_capacity(cohort: Cohort, instrument: Instrument, kind: str) -> Capacity:
+    """Return a capacity that holds all of a table's cells, so that a law is solved only once."""
     dimensions = len(cohort.scaling.tables.names)
     copies = SIZES[dimensions][0] if cohort.scaling.ruler else 1
     whole, survivals = (copies * count for count in _counts(cohort, kind, dimensions))
@@ -190,13 +193,13 @@ async def exact_log_likelihoods(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return one record's log-likelihood and the solver's squared error, without the table."""
     parts: list[Problem] = []
-    for kind, own in rows.items():
-        whole, cut = (part[part < np.inf] / scale for part in (own.whole, own.cut))
-        nodes, floor = table.wholes[kind].nodes, float(np.max(own.floor)) / scale
+    for kind, kind_rows in rows.items():
+        whole, cut = (part[part < np.inf] / scale for part in (kind_rows.whole, kind_rows.cut))
+        nodes, floor = table.wholes[kind].nodes, float(np.max(kind_rows.floor)) / scale
         whole = np.where(whole <= nodes.split, nodes.values[0], whole.clip(nodes.values[1]))
-        cells = _cells(own, whole, cut)._replace(floor=floor if floor > -np.inf else None)
-        pages = PaddedCells.blocks(cells, _page(cohort, table.instrument, kind))
-        parts += [CellProblem(table.instrument, {kind: page}) for _, page in pages]
+        cells = _cells(kind_rows, whole, cut)._replace(floor=floor if floor > -np.inf else None)
+        blocks = PaddedCells.blocks(cells, _block_capacity(cohort, table.instrument, kind))
+        parts += [CellProblem(table.instrument, {kind: block}) for _, block in blocks]
     return await totals(parts, cohort.scaling.values(x))
 
 
@@ -204,12 +207,14 @@ def _extent(cohort: Cohort, kind: str, members: np.ndarray) -> tuple[float, floa
     """Return the range of the cohort's lengths, unless that lies far beyond these members'."""
     column = LENGTHS.index(kind)
     low, high = (
-        own[:, column] / cohort.scales for own in (cohort.survey.lowest, cohort.survey.longest)
+        lengths[:, column] / cohort.scales
+        for lengths in (cohort.survey.lowest, cohort.survey.longest)
     )
     return max(low.min(), BELOW * low[members].min()), min(high.max(), ABOVE * high[members].max())
 
 
 def _counts(cohort: Cohort, kind: str, dimensions: int) -> tuple[int, int]:
+    """Return the numbers of common lengths for whole periods and for the survival function."""
     request = cohort.request
     if kind == "idle" and request.model.has_renewals and request.short_busy != "merge":
         return SMOOTH, SMOOTH

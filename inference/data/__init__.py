@@ -1,1 +1,1 @@
-"""From measured periods to the cells of a likelihood, and the ways they may have been measured."""
+"""Turn measured periods into a likelihood's cells, and list how they may have been measured."""

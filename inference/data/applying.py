@@ -1,4 +1,4 @@
-"""A fit's settings applied to some data, and checked against it."""
+"""Apply a fit's settings to the data, and check that they suit it. The result is a `Request`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,17 +19,23 @@ from .timeline import IDLE, timeline_of, why_no_order
 from .windows import in_window
 
 MIN_PERIODS = 10
-LENGTH_RANGE = (1e-100, 1e100)  # in which no square overflows
-# Of the gaps below a threshold, noise of a third of it takes 7% below half of it. Gaps that were
-# simply not closed have up to 50% there.
+LENGTH_RANGE = (1e-100, 1e100)  # within this range no square overflows
+# Gaps were simply not closed if more than this share of those below the threshold lie below half
+# of it. Noise of a third of the threshold puts 7% there, and unclosed gaps up to 50%.
 FAR_BELOW = 0.2
+FAR_BELOW_SLACK = 5  # so many more gaps may lie there
+PILED_SHARE = 0.02  # the same follows if this share of all gaps is below a third of the threshold
+# A first-order rule for ticks serves while (tick / mean length)² · √(periods) is at most this.
+MAX_COARSENESS = 0.5
 
 
 def make_request(data: Data, family: Family, method: str | None, options: FitOptions) -> Request:
+    """Check a fit's options, and apply them to the data."""
     return about(settings(family, method, options), data)
 
 
 def about(request: Request, data: Data) -> Request:
+    """Return the request with these data in it, checked, and with its suspected outliers noted."""
     if not isinstance(data, Periods | Mapping | list | tuple):
         raise InputError("the data must be given as Periods(busy=..., idle=...) or by read_periods")
     periods = data if isinstance(data, Periods) else Periods.join(data)
@@ -46,6 +52,7 @@ def about(request: Request, data: Data) -> Request:
 
 
 def check_formula(request: Request) -> None:
+    """Refuse a method that needs a formula which the model lacks, and the simulation of a log."""
     model, recording = request.model, request.periods.recording
     if not model.laws and request.method not in ("", "simulation"):
         rows = ", or for a log --rows" if recording.by_rows or recording.has_edges else ""
@@ -72,6 +79,7 @@ def without_suspects(request: Request) -> Request:
 
 
 def _applied(request: Request) -> Request:
+    """Allow for the instrument, choose the method, and check that both suit the data."""
     periods = request.periods
     if request.is_binned:
         return _with_bins(request)
@@ -93,19 +101,22 @@ def with_periods_changed(request: Request) -> Request:
     periods = request.periods
     thresholds = {kind: least for kind, least in request.thresholds.items() if least}
     if request.thresholds.get("busy") == 0 and periods.busy.size and periods.busy.all():
-        thresholds["busy"] = 1e-6 * float(periods.busy.min())  # it loses the periods of length 0
+        thresholds["busy"] = 1e-6 * float(periods.busy.min())  # only lengths of 0 are lost
     return in_window(_with_gaps_closed(with_ticks(replace(request, thresholds=thresholds))))
 
 
 def _with_gaps_closed(request: Request) -> Request:
-    """Gaps below `min_idle` that are in the data all the same join their neighbours."""
+    """Close any gaps below `min_idle` in the data, joining the busy periods beside them."""
     periods, least = request.periods, request.thresholds.get("idle", 0.0) * (1 - 1e-9)
     if not (periods.idle < least).any():
         return request
     # Noise on a length, or rounding, can take a gap that was long enough below the threshold.
     # It takes few of them far below.
     far_below, below = (np.sum(periods.idle < share * least) for share in (0.5, 1))
-    piled = np.mean(periods.idle < least / 3) > 0.02 or far_below > FAR_BELOW * below + 5
+    piled = (
+        np.mean(periods.idle < least / 3) > PILED_SHARE
+        or far_below > FAR_BELOW * below + FAR_BELOW_SLACK
+    )
     if (
         request.noise_source == "lengths"
         and not request.resolution
@@ -121,13 +132,14 @@ def _with_gaps_closed(request: Request) -> Request:
 
 
 def _with_method(request: Request) -> Request:
+    """Choose the method if none was given. Coarse ticks may call for simulation."""
     model, periods = request.model, request.periods
     only_simulated = request.ticks.step and not (model.has_renewals or request.is_recorded)
     if only_simulated and model.laws:
         lengths = periods.idle if periods.idle.size else periods.busy
         coarseness = request.ticks.step / lengths.mean() if lengths.size else 1.0
         # The formulas then allow for the ticks to first order.
-        only_simulated = coarseness**2 * np.sqrt(sum(periods.counts.values())) > 0.5
+        only_simulated = coarseness**2 * np.sqrt(sum(periods.counts.values())) > MAX_COARSENESS
     can_simulate = not (request.vary or request.truncation or request.rate_varies)
     if request.method_is_given or not (only_simulated and can_simulate):
         if only_simulated and request.method != "simulation":
@@ -144,7 +156,7 @@ _ROUGH = (
 
 
 def min_periods(request: Request) -> int:
-    """With parameters from other records, even one period tells something."""
+    """Return the fewest periods that a fit takes. With shared parameters, one is enough."""
     return 1 if request.shared else MIN_PERIODS
 
 
@@ -208,6 +220,7 @@ def _check_method(request: Request) -> None:
 
 
 def _check_flexible(request: Request) -> None:
+    """Refuse what does not suit a varying rate or a free-form service law."""
     periods, model = request.periods, request.model
     what = "a service law G" if model.has_free_service else "a rate that varies"
     if request.method in ("moments", "simulation"):
@@ -229,10 +242,10 @@ def _check_flexible(request: Request) -> None:
     for name, column in periods.covariates.items():
         if np.unique(np.concatenate(list(column.values()))).size < 2:
             raise request.error(f"the covariate {name} is constant, so it can have no effect")
-    own = [
+    giving_rate = [
         trend for trend in request.trends if trend.function and "rate" not in trend.parameters([])
     ]
-    if own and "rate" in (request.vary, *request.fixed, *request.priors):
+    if giving_rate and "rate" in (request.vary, *request.fixed, *request.priors):
         raise InputError("the trend's function gives the rate; let it take a parameter named rate")
 
 

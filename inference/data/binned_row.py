@@ -1,4 +1,4 @@
-"""A row of atoms in a histogram.
+"""Find starts for a histogram of busy periods whose law is a row of equally spaced atoms.
 
 The likelihood jumps wherever an atom crosses an edge, which no gradient can follow. So every
 stretch of spacings between two such crossings is scored beforehand.
@@ -18,10 +18,11 @@ from .request import Request
 LOADS = np.linspace(0.005, 0.995, 199)
 MAX_ATOMS, MAX_STRETCHES, STARTS = 4000, 1000, 30
 DEPTH = 12.0  # stretches whose log-likelihood is lower by more are left out
+HEAVY_LOAD = 0.9  # only above this load is the mass beyond `MAX_ATOMS` counted
 
 
 def within_bins(request: Request, columns: Columns) -> MeasurementModel | None:
-    """None if no spacing puts an atom into every filled bin."""
+    """Return starts and bounds for the spacing, or None if none puts an atom in each filled bin."""
     busy, name = columns["busy"], edge_name(request)
     low, high = busy.bounds(busy.lengths.values)
     # Periods that were joined across unseen gaps lie off the row.
@@ -33,30 +34,34 @@ def within_bins(request: Request, columns: Columns) -> MeasurementModel | None:
     spacings, bounds = stretches.mean(1), (least, high[0])
     if request.model.options or "idle" in request.thresholds:
         chosen = np.searchsorted(spacings, np.linspace(spacings[0], spacings[-1], STARTS))
-        starts = [{name: one} for one in np.unique(spacings[chosen]).tolist()]
+        starts = [{name: spacing} for spacing in np.unique(spacings[chosen]).tolist()]
     else:
-        scores = np.array([_borel_scores(busy, one) for one in spacings])
-        heights, rates = scores.max(1), LOADS[scores.argmax(1)] / spacings
-        good = np.flatnonzero(heights >= heights.max() - DEPTH)
+        scores = np.array([_borel_scores(busy, spacing) for spacing in spacings])
+        best_scores, rates = scores.max(1), LOADS[scores.argmax(1)] / spacings
+        good = np.flatnonzero(best_scores >= best_scores.max() - DEPTH)
         bounds = stretches[good[0], 0], stretches[good[-1], 1]
-        best = good[np.argsort(-heights[good], kind="stable")[:STARTS]]
+        best = good[np.argsort(-best_scores[good], kind="stable")[:STARTS]]
         starts = [{name: float(spacings[k]), "rate": float(rates[k])} for k in best]
-        starts += [{name: one[name]} for one in starts]
-    first, *others = (starting_at(request, columns, one) for one in starts)
+        starts += [{name: start[name]} for start in starts]
+    first, *others = (starting_at(request, columns, start) for start in starts)
     return replace(
         first,
-        other_starts=first.other_starts + [one.start for one in others],
+        other_starts=first.other_starts + [trial.start for trial in others],
         bounds={name: (float(bounds[0]), float(bounds[1]))},
         has_jumps=True,
     )
 
 
 def _stretches(low: np.ndarray, high: np.ndarray, lowest: float) -> np.ndarray:
-    """The ends of those in which each of these bins holds an atom."""
+    """Return the ranges of spacing, shape (ranges, 2), in which each given bin holds an atom."""
     some = np.stack([low, high])[:, np.linspace(0, low.size - 1, 40).astype(int), None]
-    turns = (some / np.arange(1, min(high[-1] / lowest, MAX_ATOMS) + 1)).ravel()
-    turns = np.union1d(turns[(turns > lowest) & (turns < high[0])], [lowest, high[0]])
-    stretches = np.column_stack([turns[:-1], turns[1:]])[np.diff(turns) > 1e-7 * turns[1:]]
+    crossings = (some / np.arange(1, min(high[-1] / lowest, MAX_ATOMS) + 1)).ravel()
+    crossings = np.union1d(
+        crossings[(crossings > lowest) & (crossings < high[0])], [lowest, high[0]]
+    )
+    stretches = np.column_stack([crossings[:-1], crossings[1:]])[
+        np.diff(crossings) > 1e-7 * crossings[1:]
+    ]
     for below, above in zip(low, high, strict=True):
         spacings = stretches.mean(1)
         stretches = stretches[above // spacings > below // spacings]
@@ -65,7 +70,7 @@ def _stretches(low: np.ndarray, high: np.ndarray, lowest: float) -> np.ndarray:
 
 
 def _borel_scores(busy: Column, spacing: float) -> np.ndarray:
-    """The log-likelihood at each of the `LOADS`, for single arrivals."""
+    """Return the log-likelihood under Borel's law (single arrivals) at each of the `LOADS`."""
     low, high, counts, floor = busy.every_cell
     atoms = (
         (np.stack([np.append(low, floor or 0), np.append(high, np.inf)]) / spacing)
@@ -79,8 +84,8 @@ def _borel_scores(busy: Column, spacing: float) -> np.ndarray:
 
 @functools.cache
 def _borel_survival() -> np.ndarray:
-    """P(N > n), by n and load. All that lies beyond `MAX_ATOMS` is taken to come next."""
+    """Return Borel's P(N > n), shape (n, loads). Mass beyond `MAX_ATOMS` goes to the next atom."""
     n = np.arange(1, MAX_ATOMS + 1)[:, None]
     masses = np.exp((n - 1) * np.log(LOADS * n) - LOADS * n - gammaln(n + 1))
-    rest = np.where(LOADS > 0.9, 1 - masses.sum(0), 0)
+    rest = np.where(LOADS > HEAVY_LOAD, 1 - masses.sum(0), 0)
     return np.cumsum(np.vstack([masses, rest, 0 * rest])[::-1], 0)[::-1]

@@ -19,23 +19,23 @@ from .timeline import group_numbers, timeline_of
 
 # From this mean count on, a bin's law is taken to be normal. Below it, the exact law is used.
 LARGE_COUNT = 50
-MAX_COUNT = 160  # of the exact law, which gives a higher one no chance anyway
+MAX_COUNT = 160  # the exact law's table ends here; higher counts have no chance anyway
 # Widths within this ratio share a variance. Small counts have so many classes of width at most.
 WIDTH_RATIO, WIDTH_CLASSES = 1.1, 48
 # Stretches and phases in which a trend's rate counts as constant: alone, and both together.
-# What it varies within them would pass for scatter, so they are finer than for periods.
+# Any change of the rate within them would pass for scatter, so they are finer than for periods.
 STRETCHES, PHASES = (2048, 256), (512, 96)
-WILD_SDS = 7.0  # from its neighbours, for a count to be suspect
+WILD_SDS = 7.0  # a count is suspect if it lies so many sd from its neighbours
 
 
 class BinGroups(NamedTuple):
-    """Bins of one record, one rate and nearly one width."""
+    """Groups of bins that share one record, one rate and nearly one width."""
 
-    of_bin: np.ndarray
+    of_bin: np.ndarray  # each bin's group; `row` to `width_class` have a value for each group
     row: np.ndarray  # of the design
     record: np.ndarray
     size: np.ndarray
-    width: np.ndarray  # the mean one
+    width: np.ndarray  # the mean of the bins' widths
     total: np.ndarray  # of the counts
     width_class: np.ndarray  # for the exact law; -1 where counts are large
     class_widths: np.ndarray
@@ -44,7 +44,7 @@ class BinGroups(NamedTuple):
         return np.bincount(self.of_bin, values, self.size.size)
 
     def highest_count(self, counts: np.ndarray) -> int:
-        """Return the size of a table of the exact law. It takes few values, to spare compiling."""
+        """Return the size of the exact law's table, rounded up to avoid recompiling."""
         small = counts[self.width_class[self.of_bin] >= 0]
         return int(min(32 * (1 + (small.max(initial=0) + 1) // 32), MAX_COUNT))
 
@@ -86,6 +86,7 @@ def check_bins(request: Request, least: int) -> None:
 
 
 def bin_groups(request: Request, design: Design | None) -> BinGroups:
+    """Group the bins by their row of the design, their record and their width."""
     widths, counts = request.periods.cycle, counts_of(request)
     rows = design.row_of_period if design else np.zeros(widths.size, int)
     records = group_numbers(request.periods) if request.vary else np.zeros(widths.size, int)
@@ -116,20 +117,20 @@ def bin_design(request: Request) -> Design:
     middles, keys, turns = starts + widths / 2, [np.zeros(widths.size)], {}
     if request.trends and (line := timeline_of(periods)):
         clock = Clock.of(request, line)
-        turns = {name: (middles - clock.low) / one % 1 for name, one in clock.periods.items()}
+        turns = {name: (middles - clock.low) / period % 1 for name, period in clock.periods.items()}
         are_several = len(turns) + (clock.bins > 1) > 1
-        keys += [np.floor(own * PHASES[are_several]) for own in turns.values()]
+        keys += [np.floor(phase * PHASES[are_several]) for phase in turns.values()]
         if clock.bins > 1:
             shares = (middles - clock.low) / (clock.high - clock.low)
             keys[0] = np.floor(shares * STRETCHES[are_several])
     stretch = classes_of(keys)[1]
     times = averaged(middles, stretch)
     bases = clock.bases(times) if clock else {}
-    for name, own in turns.items():
+    for name, phase in turns.items():
         assert clock
         # A wide bin averages over a part of each harmonic.
         damping = np.sinc(np.arange(1, HARMONICS + 1) * np.median(widths) / clock.periods[name])
-        bases[name] = periodic_basis(averaged(own, stretch)) * np.tile(damping, 2)
+        bases[name] = periodic_basis(averaged(phase, stretch)) * np.tile(damping, 2)
     columns, means = covariate_columns(request)
     records = group_numbers(periods) if request.vary else np.zeros(widths.size, int)
     head, row = classes_of([stretch, records, _settings(request)])
@@ -181,7 +182,10 @@ def wild_bins(request: Request) -> np.ndarray:
     # A bin is compared with the nearer of the two sides, so that a step is no outlier.
     sides = [median_filter(rates, 5, mode="mirror", origin=side) for side in (-2, 2)]
     sides = [np.roll(sides[0], -1), np.roll(sides[1], 1)]
-    misses = [2 * np.abs(np.sqrt(counts + 0.4) - np.sqrt(own * times + 0.4)) for own in sides]
+    misses = [
+        2 * np.abs(np.sqrt(counts + 0.4) - np.sqrt(side_rates * times + 0.4))
+        for side_rates in sides
+    ]
     usual = max(1.0, float(np.quantile(misses[0], 0.9)) / 1.8)
     is_wild = np.minimum(*misses) > WILD_SDS * usual
     is_alone = line.firsts & line.lasts

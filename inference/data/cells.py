@@ -1,4 +1,4 @@
-"""Cells of measured length, as they are made and as a compiled function takes them."""
+"""Cells of measured length (points or intervals), and their padded form for compiled code."""
 
 from typing import Any, NamedTuple
 
@@ -38,11 +38,11 @@ class PaddedCells(NamedTuple):
     low: Any
     high: Any
     weight: Any  # of the points, then of the intervals
-    floored: Any  # whether the last interval is the condition
+    floored: Any  # whether the last interval is (floor, inf), on which all are conditional
 
     @classmethod
     def of(cls, cells: Cells, capacity: Capacity) -> "PaddedCells":
-        """The capacity is doubled as often as need be. A block with no cells stays empty."""
+        """Pad the cells, doubling the capacity until they fit. A part with no cells stays empty."""
         points, spans = _blocks(cells, capacity)
         size = _doubled(capacity.points, points.size)
         floors = int(cells.floor is not None)
@@ -51,7 +51,7 @@ class PaddedCells(NamedTuple):
 
     @classmethod
     def blocks(cls, cells: Cells, capacity: Capacity) -> list[tuple[np.ndarray, "PaddedCells"]]:
-        """In parts of just this size, which share one compilation. Each comes with its index."""
+        """Split into blocks of one size, which compile once. Return (cell indices, block) pairs."""
         (points, spans), size, room = _blocks(cells, capacity), *capacity
         # The floor takes the place of one interval.
         count = max(-(-points.size // max(size, 1)), -(-spans.size // (room - 1)))
@@ -66,9 +66,9 @@ class PaddedCells(NamedTuple):
     ) -> "PaddedCells":
         index = np.full(size + room, points[0] if points.size else spans[0])
         weight = np.zeros((*cells.weight.shape[:-1], size + room))
-        for start, own in ((0, points), (size, spans)):
-            index[start : start + own.size] = own
-            weight[..., start : start + own.size] = cells.weight[..., own]
+        for start, chosen in ((0, points), (size, spans)):
+            index[start : start + chosen.size] = chosen
+            weight[..., start : start + chosen.size] = cells.weight[..., chosen]
         low, high = cells.low[index], cells.high[index[size:]]
         high[spans.size :] = np.inf
         if cells.floor is not None:
@@ -83,9 +83,11 @@ class PaddedCells(NamedTuple):
 
 
 def _blocks(cells: Cells, capacity: Capacity) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of the cells that count as points, and of those that are intervals."""
     is_point = (cells.low == cells.high) & bool(capacity.points)
     return is_point.nonzero()[0], (~is_point).nonzero()[0]
 
 
 def _doubled(usual: int, count: int) -> int:
+    """Double `usual` until it holds `count`. Return 0 for a count of 0."""
     return count and usual << (-(-count // usual) - 1).bit_length()

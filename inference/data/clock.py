@@ -17,6 +17,7 @@ from .timeline import Timeline
 SPLINE_SIZES = np.array([16, 24, 40, 64, 96])
 PHASES = 144
 MAX_SLOTS = 3e6
+EMPTY_LEVEL = 1e-6  # a slot that is covered less often than this holds only rounding error
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,20 @@ class Clock:
 
     @classmethod
     def of(cls, request: Request, line: Timeline) -> "Clock":
-        low, high, kinds = line.start.min(), line.end.max(), [one.kind for one in request.trends]
-        lengths = [one.period_in(request.periods.unit) for one in request.trends if one.period]
-        names = [
-            "rate_periodic" + f"_{index}" * (index > 1) for index in range(1, len(lengths) + 1)
+        """Choose the cells and the terms for a request's trends over this timeline."""
+        low, high, kinds = (
+            line.start.min(),
+            line.end.max(),
+            [trend.kind for trend in request.trends],
+        )
+        lengths = [
+            trend.period_in(request.periods.unit) for trend in request.trends if trend.period
         ]
-        # The prior sets the smoothness. This many knots only keep out of its way.
+        names = [
+            f"rate_periodic_{index}" if index > 1 else "rate_periodic"
+            for index in range(1, len(lengths) + 1)
+        ]
+        # The prior sets the smoothness. The knots need only be enough not to limit it.
         wanted = 1.2 * line.length.size**0.36
         if (events := request.periods.recording.events) is not None:
             wanted = min(2 * events.sum() ** 0.36, events.size / 4)
@@ -62,15 +71,16 @@ class Clock:
             float(high),
             width,
             float(np.average(line.start + line.length / 2, weights=line.length)),
-            {f"{name}_coefficients": own for name, own in zip(names, lengths, strict=True)},
+            {f"{name}_coefficients": period for name, period in zip(names, lengths, strict=True)},
             "linear" in kinds or "smooth" in kinds,
-            spline * ("smooth" in kinds),
+            spline if "smooth" in kinds else 0,
             bins,
             cycles,
             cells,
         )
 
     def slot(self, times: np.ndarray) -> np.ndarray:
+        """Return the slot that holds each time."""
         block, _, phase, _ = self._place(times)
         return block * self.cells + phase
 
@@ -83,21 +93,22 @@ class Clock:
         return self.low + (cycle * self.cells + phase + 0.5) * self.width
 
     def keys(self, slots: np.ndarray) -> list[np.ndarray]:
-        """Slots with equal keys share a rate."""
+        """Return arrays of keys for the slots. Slots whose keys are all equal share a rate."""
         x = self.centre(slots) - self.low
         phases = [np.floor(x / period % 1 * PHASES) for period in self.periods.values()]
         return [np.floor(x / (self.high - self.low) * self.bins).clip(0, self.bins - 1), *phases]
 
     def bases(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each trend's basis functions at these times, by the name of its parameter."""
         x = times - self.low
-        found = {name: periodic_basis(x / period % 1) for name, period in self.periods.items()}
+        bases = {name: periodic_basis(x / period % 1) for name, period in self.periods.items()}
         if self.has_slope:
-            found["rate_slope"] = times - self.middle
+            bases["rate_slope"] = times - self.middle
         if self.spline:
-            found["rate_smooth_coefficients"] = spline_basis(
+            bases["rate_smooth_coefficients"] = spline_basis(
                 x / (self.high - self.low), self.spline
             )
-        return found
+        return bases
 
     def time_by_slot(
         self, classes: np.ndarray, starts: np.ndarray, ends: np.ndarray
@@ -111,7 +122,7 @@ class Clock:
         ]
         keys, heights = _summed(*map(np.concatenate, zip(*steps, strict=True)))
         levels, widths = np.cumsum(heights)[:-1], np.diff(keys)
-        widths[levels < 1e-6] = 0  # which is 0 but for rounding
+        widths[levels < EMPTY_LEVEL] = 0
         firsts = np.repeat(keys[:-1] - widths.cumsum() + widths, widths)
         classes, slots = np.divmod(firsts + np.arange(firsts.size), stride)
         return classes, slots, self.width * np.repeat(levels, widths)
@@ -141,7 +152,7 @@ class Clock:
         yield first + phase + 1, -part
 
     def _place(self, times: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return each time's block, its cycle in that, its cell in that, and its share of that."""
+        """Return each time's block, cycle in the block, cell in the cycle, and share of it."""
         x = np.clip(times - self.low, 0, (self.high - self.low) * (1 - 1e-14)) / self.width
         cycle, phase = np.divmod(cell := x.astype(np.int64), self.cells)
         return *np.divmod(cycle, self.cycles), phase, x - cell

@@ -1,4 +1,4 @@
-"""One kind of measurement as it enters the likelihood."""
+"""One kind of length (busy, idle, ...) of one fit, and the cells that it gives the likelihood."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
@@ -11,21 +11,26 @@ from .cells import Capacity, Cells
 from .condense import condense, thin
 from .resolution import Tally, kaplan_meier, tally
 
-LIMITS = 64
+LIMITS = 64  # quantiles that stand for the law of the censoring limits
 NO_LENGTHS = tally(np.zeros(0))
-# From cells to their log-probabilities, in a row for each of some parameter sets.
+OUTLINE_SIZE, CENSORED_SIZE = 20_000, 120  # the most whole and censored lengths after thinning
+CONDENSED_FROM = 1500  # lengths with expensive cells are thinned to so many before condensing
+UNBINNED = 6  # so many of the shortest lengths stay out of a coarse column's bins
+# A function from cells to their log-probabilities, of shape (parameter sets, cells).
 LogCells = Callable[[Cells], Awaitable[np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Column:
+    """The whole and the censored lengths of one kind, with how they were recorded."""
+
     kind: str
     lengths: Tally  # of whole periods
     step: float
     censored: Tally = NO_LENGTHS
     # The likelihood is conditional on a measurement above this.
     floor: float | None = None
-    # Of a histogram. Each length then stands for its bin, and the step is the narrowest.
+    # A histogram's edges. Each length then stands for its bin, and `step` is the least width.
     edges: np.ndarray | None = None
     # Whether the values between the measured ones are impossible.
     discrete: bool = False
@@ -66,7 +71,7 @@ class Column:
 
     @cached_property
     def mean(self) -> float:
-        """Rough: it allows for censoring as if lengths were exponential."""
+        """The mean length, which allows for censoring roughly, as if lengths were exponential."""
         total = sum(part.values @ part.weights for part in (self.lengths, self.censored))
         return float(total / self.lengths.weights.sum())
 
@@ -86,19 +91,22 @@ class Column:
     @cached_property
     def outline(self) -> Tally:
         """The lengths, thinned if they are very many."""
-        return self._thin(self.lengths, 20_000)
+        return self._thin(self.lengths, OUTLINE_SIZE)
 
     @cached_property
     def thinned_censored(self) -> Tally:
-        return self._thin(self.censored, 120)
+        return self._thin(self.censored, CENSORED_SIZE)
 
     @cached_property
     def every_cell(self) -> Cells:
+        """The cells of all lengths, not condensed. If `coarse`, most lengths are put in bins."""
         if not self.coarse or self.edges is not None:
             return self.cells(self.lengths, self.censored)
         # The shortest lengths stay as they are, because they tell where the law begins.
         whole = self.lengths.weights.sum()
-        first = self.lengths.where(np.cumsum(self.lengths.weights) - self.lengths.weights < 6)
+        first = self.lengths.where(
+            np.cumsum(self.lengths.weights) - self.lengths.weights < UNBINNED
+        )
         low, high = self.bounds(first.values)
         edges = self.bins(whole / np.clip(whole**0.5 / 2, 8, 80), 5, rising=True)[1:]
         edges = np.append(high[-1], edges[edges > high[-1] * (1 + 1e-9)])
@@ -115,7 +123,7 @@ class Column:
         return max(self.floor or 0.0, 0.0)
 
     def bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cell that each recorded value stands for."""
+        """Return the lower and upper ends of the cell that each recorded value stands for."""
         if self.edges is not None:
             bins = np.searchsorted(self.edges[1:-1], values)
             return self.edges[bins], self.edges[bins + 1]
@@ -126,7 +134,7 @@ class Column:
         return values - short, values + short
 
     def above(self, least: float) -> "Column":
-        """Only the lengths of at least `least`."""
+        """Keep only the lengths of at least `least`, and condition the likelihood on that."""
         if least <= (-np.inf if self.floor is None else self.floor):
             return self
         kept = self.lengths.where(self.lengths.values >= least)
@@ -139,6 +147,7 @@ class Column:
         return replace(self, lengths=kept, censored=censored, floor=float(least))
 
     def cells(self, whole: Tally, censored: Tally) -> Cells:
+        """Return the cells of some whole and some censored lengths."""
         low, high = self.bounds(whole.values)
         if not censored.values.size:
             return self.within(low, high, whole.weights)
@@ -149,53 +158,55 @@ class Column:
         )
 
     def within(self, low: np.ndarray, high: np.ndarray, weight: np.ndarray | None = None) -> Cells:
-        """Any cells, conditional on the floor."""
+        """Return the cells (low, high], conditional on this column's floor."""
         weight = np.ones(low.size) if weight is None else weight
         return Cells(low, high, weight, self.floor)
 
     def beyond(self, lengths: np.ndarray) -> Cells:
-        """The cells whose probabilities are the survivals at these lengths."""
+        """Return the cells whose probabilities are the survival function at these lengths."""
         return self.within(lengths, np.full(lengths.size, np.inf))
 
     def sketch(self, capacity: Capacity) -> Cells:
-        """Cells that fit the capacity: good for choosing between starts, or measurement models."""
+        """Compress the data to fit the capacity, well enough to compare starts or measurements."""
         if not (room := self._room(capacity)):
             return self.every_cell
         return self.cells(thin(self.outline, room[0]), thin(self.censored, room[1]))
 
     async def condensed(self, log_cells: LogCells, capacity: Capacity) -> Cells:
-        """Few cells that give this column's log-likelihood at some parameter sets, and near."""
+        """Return a few cells that match the log-likelihood at and near `log_cells`' parameters."""
         if not (room := self._room(capacity)):
             return self.every_cell
-        # Where each cell is dear, noise has made the density smooth.
-        whole = self.outline if capacity.points else thin(self.outline, 1500)
+        # Where each cell is expensive, noise has made the density smooth.
+        whole = self.outline if capacity.points else thin(self.outline, CONDENSED_FROM)
         whole = await condense(whole, lambda t: log_cells(self.within(*self.bounds(t))), room[0])
         cut = await condense(
-            thin(self.censored, 1500), lambda t: log_cells(self.beyond(t)), room[1]
+            thin(self.censored, CONDENSED_FROM), lambda t: log_cells(self.beyond(t)), room[1]
         )
         return self.cells(whole, cut)
 
     def counts(self, edges: np.ndarray) -> np.ndarray:
-        """How many whole lengths lie in each bin between increasing edges."""
+        """Count the whole lengths in each bin between increasing edges."""
         return self.lengths.binned(edges)
 
     def rooms(self) -> tuple[np.ndarray, np.ndarray]:
-        """`truncated`, of the periods above the floor."""
+        """Return the lengths above the floor, and the right-truncation limit of each."""
         assert self.truncated
         lengths, rooms = self.truncated
         used = lengths > (-np.inf if self.floor is None else self.floor)
         return self.lengths.nearest(lengths[used]), np.maximum(rooms, lengths)[used]
 
     def censoring_limits(self) -> list[float | None]:
-        """Equally likely lengths at which a period is cut off. None is beyond all periods."""
+        """Return equally likely censoring limits, by Kaplan–Meier. None means no censoring."""
         places = self.censored.values
         left = kaplan_meier(self.censored, self.lengths, places)[0]
         index = (1 - left).searchsorted((np.arange(LIMITS) + 0.5) / LIMITS)
         return [float(places[at]) if at < places.size else None for at in index]
 
     def bins(self, usual: float, least: int, rising: bool = False) -> np.ndarray:
-        """Edges of bins that hold about `usual` whole lengths, but fewer in the tail and, if
-        `rising`, at the start."""
+        """Return the edges of bins that hold about `usual` whole lengths each.
+
+        Bins hold fewer in the tail and, if `rising`, at the start.
+        """
         values, weights = self.lengths
         cumulative = np.cumsum(weights)
         reached = np.append(cumulative, np.inf)
@@ -217,7 +228,7 @@ class Column:
         return lengths if self.discrete or self.edges is not None else thin(lengths, size)
 
     def _room(self, capacity: Capacity) -> tuple[int, int] | None:
-        """For whole and for censored lengths; None if they fit, or cannot be condensed."""
+        """Return how many whole and censored lengths fit, or None if none are to be condensed."""
         if self.coarse or self.discrete or self.edges is not None:
             return None
         apart = capacity.points and not self.step

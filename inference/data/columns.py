@@ -1,4 +1,4 @@
-"""The columns of a request: its data, with the step of the rounding and the floors."""
+"""Build a request's `Column` for each kind of length, with its rounding step and its floor."""
 
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -16,19 +16,22 @@ from .rows import Rows
 # than this many sd come out the same whatever they do.
 SAFE_SDS = 3.0
 NOTCH = 1.15  # the ratio between two floors that a fitted noise can lead to
+ROUNDS_TO_NOTHING = 0.6  # in steps: a length up to this counts as rounded to 0
+FEW_VALUES = 3  # so few distinct lengths cannot show a step
 Columns = dict[str, Column]
 # The lengths of one record, or those of many. Decisions that take either are written only once.
 Lengths = TypeVar("Lengths", Column, Rows)
 
 
 def make_columns(request: Request) -> Columns:
+    """Return a `Column` for each kind of length in the data. Counts per bin have none."""
     periods = request.periods
     columns: Columns = {}
     if request.is_binned:
         return {}
     tick, first = request.ticks.step, 0
     for kind in LENGTHS:
-        lengths, censored = getattr(periods, kind), periods._series(kind).censored
+        lengths, censored, _, _ = periods._series(kind)
         if kind in periods.histograms:
             columns[kind] = _from_histogram(kind, periods.histograms[kind], tick)
         elif lengths.size:
@@ -65,9 +68,9 @@ def make_columns(request: Request) -> Columns:
 
 
 def usable(request: Request, columns: dict[str, Lengths], noise: Any) -> dict[str, Lengths]:
-    """Leave out the shortest periods, whose fate depends on the instrument.
+    """Leave out the shortest periods, which instruments record in different ways.
 
-    `noise` is its sd, in each record if there are many; or None if there is no noise.
+    `noise` is the noise's sd, in each record if there are many; or None if there is no noise.
     """
     kept, noisy = {}, noise is not None
     moves_gaps = noisy and request.noise_source != "diameters"
@@ -84,12 +87,14 @@ def usable(request: Request, columns: dict[str, Lengths], noise: Any) -> dict[st
         elif noisy and kind == "customers" and request.noise_source != "lengths":
             continue
         elif moves_gaps and kind != "customers" and not on_measured and (least or not has_edge):
-            # Rounded up, so that the last digits of a fitted noise decide no period's fate.
+            # Rounded up, so that the last digits of a fitted noise do not decide what is kept.
             notches = np.ceil(np.log(noise / column.mean) / np.log(NOTCH))
             floor = least + SAFE_SDS * request.fixed.get("noise", column.mean * NOTCH**notches)
         elif kind in KINDS and not has_edge and column.edges is None and column.step:
             # Few instruments record a period that rounds to nothing.
-            floor = np.where(column.shortest > 0.6 * column.step, column.step / 2, floor)
+            floor = np.where(
+                column.shortest > ROUNDS_TO_NOTHING * column.step, column.step / 2, floor
+            )
         if np.any((column := column.above(floor)).whole_count):
             kept[kind] = column
     if not kept.keys() & set(LENGTHS):
@@ -98,6 +103,7 @@ def usable(request: Request, columns: dict[str, Lengths], noise: Any) -> dict[st
 
 
 def _ends_at(request: Request, step: float, least: float) -> bool:
+    """Tell whether the shortest whole busy period lies just above the threshold `least`."""
     whole = request.periods.busy[~request.periods.busy_censored]
     reach = request.fixed.get("noise", least / 20) + step
     return not whole.size or least <= whole.min() < least + reach
@@ -119,8 +125,8 @@ def _from_histogram(kind: str, histogram: Histogram, tick: float) -> Column:
 
 
 def _share_step(columns: Columns) -> Columns:
-    """Busy periods that nearly all lie on the atom cannot show a step; the idle ones can."""
+    """Give busy periods the idle ones' step, if they have too few distinct values to show one."""
     busy, idle = columns["busy"], columns["idle"]
-    if busy.lengths.values.size > 3 or busy.step or idle.edges is not None:
+    if busy.lengths.values.size > FEW_VALUES or busy.step or idle.edges is not None:
         return columns
     return columns | {"busy": replace(busy, step=idle.step)}

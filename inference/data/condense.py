@@ -13,7 +13,7 @@ from .resolution import Tally
 NODES = 4
 # The error allowed in differences of the log-likelihood. It moves estimates by about 0.01 sd.
 TOLERANCE = 0.03
-# So much more is allowed for each unit by which a parameter set lies below the best.
+# The error may grow by this for each unit of log-likelihood that a parameter set is below the best.
 SLACK = 1e-4
 
 
@@ -67,7 +67,7 @@ async def condense(
 
 
 def _even_starts(lengths: Tally, runs: int) -> np.ndarray:
-    """Where at most so many runs begin. The commonest length may be an atom, so it stands alone."""
+    """Return the first indices of at most `runs` runs. A possible atom gets a run to itself."""
     size, commonest = lengths.values.size, int(lengths.weights.argmax())
     at_an_end = min(runs // 4, 64)
     even = np.linspace(0, size, max(runs - 2 * at_an_end - 2, 1), endpoint=False).astype(int)
@@ -78,7 +78,7 @@ def _even_starts(lengths: Tally, runs: int) -> np.ndarray:
 
 
 def _gauss_rules(lengths: Tally, starts: np.ndarray) -> tuple[Tally, np.ndarray]:
-    """Each run's nodes and weights (Stieltjes, then Golub–Welsch), and each node's run."""
+    """Return the runs' Gauss nodes and weights (Stieltjes, Golub–Welsch), and each node's run."""
     values, weights = lengths
     sizes = np.diff(starts, append=values.size)
     run = np.repeat(np.arange(starts.size), sizes)

@@ -1,4 +1,4 @@
-"""Where to start a fit of the cycles that a counter records."""
+"""Guess starting values for a fit of the cycles that a counter records."""
 
 import math
 from typing import Any
@@ -7,6 +7,8 @@ import numpy as np
 from scipy.special import lambertw
 
 from .request import Request
+
+MAX_IDLE_SHARE = 0.98  # of a cycle, so that a guessed dead time is positive
 
 
 def typical_from_cycles(request: Request, mean: Any, idle: Any, known: dict) -> dict:
@@ -19,7 +21,8 @@ def typical_from_cycles(request: Request, mean: Any, idle: Any, known: dict) -> 
 
 
 def _parts(mean: Any, idle: Any) -> dict[str, Any]:
-    idle = np.minimum(idle, 0.98 * mean)
+    """Split a mean cycle into its busy and idle parts."""
+    idle = np.minimum(idle, MAX_IDLE_SHARE * mean)
     return {"busy": mean - idle, "idle": idle}
 
 
@@ -30,23 +33,24 @@ def _takes_lower_rate(request: Request) -> bool:
 def guesses_from_cycles(request: Request, mean: float, idle: float, known: dict) -> list[dict]:
     """Return starts from the cycles' mean, and from a rough mean of their `idle` part."""
     model, known = request.model, known | request.fixed
-    found = model.guesses(_parts(mean, idle), known)
+    guesses = model.guesses(_parts(mean, idle), known)
     for share in (0.05, 0.3, 0.7):
-        found += model.guesses({"busy": share * mean, "idle": (1 - share) * mean}, known)
+        guesses += model.guesses({"busy": share * mean, "idle": (1 - share) * mean}, known)
     if not model.is_paralysable or "rate" in known:
-        return found
+        return guesses
     mirrored = [
-        guess | {"rate": guess["rate"] * mirror(model.traffic(guess)[1])} for guess in found
+        guess | {"rate": guess["rate"] * mirror(model.traffic(guess)[1])} for guess in guesses
     ]
     if _takes_lower_rate(request):
         return [
-            min(pair, key=lambda own: own["rate"]) for pair in zip(found, mirrored, strict=True)
+            min(pair, key=lambda guess: guess["rate"])
+            for pair in zip(guesses, mirrored, strict=True)
         ]
-    return found + mirrored
+    return guesses + mirrored
 
 
 def mirror(load: Any) -> Any:
-    """The ratio to it of the other load at which a paralysable counter records as many events."""
+    """Return the ratio to `load` of the other load with the same paralysable counting rate."""
     scaled = np.maximum(-load * np.exp(-load), 1e-15 - 1 / math.e)
     return -lambertw(scaled, np.where(load < 1, -1, 0)).real / load
 

@@ -1,4 +1,4 @@
-"""What a fit does to a counter's cycles before it starts."""
+"""Prepare a counter's cycles for a fit: censor blind spells, and guess the counter's faults."""
 
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ from .resolution import find_step, tally
 from .timeline import timeline_of
 
 SECOND_SCALE = 4.0  # what a second time scale of afterpulses must add to the log-likelihood
+MAX_BLIND_SHARE = 0.2  # if more cycles than this exceed `max_cycle`, it is refused as too low
 
 
 def without_blind_spells(request: Request) -> Request:
@@ -24,7 +25,7 @@ def without_blind_spells(request: Request) -> Request:
     periods, limit = request.periods, request.max_cycle
     if not limit or not (periods.cycle > limit).any() or (line := timeline_of(periods)) is None:
         return request
-    if (blind := line.length > limit).mean() > 0.2:
+    if (blind := line.length > limit).mean() > MAX_BLIND_SHARE:
         raise request.error(
             f"{blind.mean():.0%} of the cycles are longer than --max-cycle {limit:g}; raise it"
         )
@@ -45,10 +46,13 @@ def with_enough_traps(request: Request) -> Request:
     if not (hazard := Hazard.of(Column("cycle", cycles, find_step(cycles)))):
         return request
     # Two neighbours on the grid of scales stand for the one that lies between them.
-    one, two = hazard.with_faults(2, model.recovers, 1), hazard.with_faults(2, model.recovers)
+    one_scale, two_scales = (
+        hazard.with_faults(2, model.recovers, 1),
+        hazard.with_faults(2, model.recovers),
+    )
     return (
         replace(request, model=model.with_slow_trap())
-        if two.height > one.height + SECOND_SCALE
+        if two_scales.height > one_scale.height + SECOND_SCALE
         else request
     )
 
@@ -59,9 +63,9 @@ def faults_in_hazard(request: Request, cycles: Column) -> dict[str, float]:
     if not isinstance(model, RealCounter) or model.extends or not (hazard := Hazard.of(cycles)):
         return {}
     _, (rate, *means), scales = hazard.with_faults(model.traps, model.recovers)
-    found = {"rate": max(float(rate), 0.3 / hazard.mean_wait)}
+    guess = {"rate": max(float(rate), 0.3 / hazard.mean_wait)}
     for (chance, time), mean, scale in zip(
         (FAULTS["afterpulses"], SLOW), means, scales, strict=False
     ):
-        found |= {chance: float(np.clip(-np.expm1(-mean), 1e-3, 0.6)), time: float(scale)}
-    return found | ({"recovery_time": float(scales[-1])} if model.recovers else {})
+        guess |= {chance: float(np.clip(-np.expm1(-mean), 1e-3, 0.6)), time: float(scale)}
+    return guess | ({"recovery_time": float(scales[-1])} if model.recovers else {})

@@ -1,5 +1,8 @@
-"""The rows of a varying rate: stretches of the clock, with values of the covariates, in which the
-rate counts as constant."""
+"""The design of a varying rate: its rows, and the row of each period.
+
+A row is a stretch of the clock with one set of covariate values, in which the rate counts as
+constant.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,26 +24,26 @@ class Live(NamedTuple):
     start: np.ndarray
     length: np.ndarray
     by_row: np.ndarray  # their total time in each row
-    events: np.ndarray | None = None  # in each, if that is not 1
+    events: np.ndarray | None = None  # the number of events in each stretch; None means 1
 
 
 @dataclass(frozen=True)
 class Design:
-    """Periods are numbered through all kinds in turn."""
+    """The rows of a varying rate. Periods are numbered through all kinds in turn."""
 
     clock: Clock | None
-    slots: np.ndarray  # of the clock, in order, that the periods touch
+    slots: np.ndarray  # the clock's slots that the periods touch, in order
     time_of_slot: np.ndarray
-    # Of each stretch of the clock.
+    # These have a value for each stretch of the clock.
     times: np.ndarray
     shares: np.ndarray  # of the time over which the rate's mean is taken
     bases: dict[str, np.ndarray]
-    # Of each row.
+    # These have a value for each row.
     time_of_row: np.ndarray
     covariates: dict[str, np.ndarray]  # by parameter, less their means
     record_of_row: np.ndarray
     exposure: np.ndarray
-    # Of each period: the row whose rate it takes, and that of a window's remainder after it.
+    # For each period: the row whose rate it takes, and that of a window's remainder after it.
     row_of_period: np.ndarray
     row_of_remainder: np.ndarray
     live: Live
@@ -50,7 +53,7 @@ class Design:
 
 
 def make_design(request: Request, dead_time: float) -> Design:
-    """A cycle's first `dead_time` counts as busy."""
+    """Build the design of a request's varying rate. A cycle's first `dead_time` counts as busy."""
     periods, clock = request.periods, None
     lengths = of_all_kinds(periods)
     every, starts = np.arange(lengths.size), np.zeros(lengths.size)
@@ -60,7 +63,7 @@ def make_design(request: Request, dead_time: float) -> Design:
         line = timeline_of(periods)
         assert line
         clock, starts[line.source] = Clock.of(request, line), line.start
-        if len(periods._kinds) == 1:  # the others were watched too
+        if len(periods._kinds) == 1:  # the time between the periods was watched too
             watched = lengths.copy()
             watched[line.source] = np.where(line.lasts, line.length, np.diff(line.start, append=0))
     if request.by_rows:  # the gaps between arrivals fill the time, and no service feels the rate
@@ -85,21 +88,21 @@ def make_design(request: Request, dead_time: float) -> Design:
         _time_by_slot(clock, combination[exact], *live[1:]),
     ]
     # A row is a combination of record and covariates, in a stretch of the clock.
-    combinations = [combination[own] for own in owners] + [own[0] for own in spent]
-    slots = [clock.slot(own) if clock else np.zeros(own.size, int) for own in places]
-    distinct, slot = np.unique(np.concatenate(slots + [own[1] for own in spent]), False, True)
+    combinations = [combination[owner] for owner in owners] + [totals[0] for totals in spent]
+    slots = [clock.slot(times) if clock else np.zeros(times.size, int) for times in places]
+    distinct, slot = np.unique(np.concatenate(slots + [totals[1] for totals in spent]), False, True)
     first, stretch = classes_of(clock.keys(distinct) if clock else [distinct])
     head, row = classes_of([stretch[slot], every_combination := np.concatenate(combinations)])
-    rows = np.split(row, np.cumsum([own.size for own in combinations])[:-1])
+    rows = np.split(row, np.cumsum([part.size for part in combinations])[:-1])
     exposure, live_time = (np.bincount(rows[k], spent[k][2], head.size) for k in (-2, -1))
     centres = clock.centre(distinct) if clock else np.zeros(1)
     shares = np.bincount(stretch[slot[head]], exposure)
     if request.window and clock:
-        # It was watched throughout, though the periods near its ends are not all used.
+        # The window was watched throughout, though the periods near its ends are not all used.
         _, every_slot, times = clock.time_by_slot(np.zeros(1, int), *np.c_[[clock.low, clock.high]])
         shares = np.bincount(stretch, np.interp(distinct, every_slot, times))
     is_steady = (dead > 0) & (watched > 0)
-    bases, own = clock.bases(centres) if clock else {}, every_combination[head]
+    bases, combination_of_row = clock.bases(centres) if clock else {}, every_combination[head]
     return Design(
         clock,
         distinct,
@@ -108,8 +111,11 @@ def make_design(request: Request, dead_time: float) -> Design:
         shares / shares.sum(),
         {name: averaged(basis, stretch) for name, basis in bases.items()},
         stretch[slot[head]],
-        {name: averaged(values, combination)[own] for name, values in columns.items()},
-        records[member[own]],
+        {
+            name: averaged(values, combination)[combination_of_row]
+            for name, values in columns.items()
+        },
+        records[member[combination_of_row]],
         exposure,
         rows[0],
         _scattered(lengths.size, cut.lasts, rows[1]) if cut else rows[0],
@@ -136,7 +142,7 @@ def _time_by_slot(
 
 
 def classes_of(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The first member of each combination of keys, and each member's combination."""
+    """Group by combination of keys. Return each class's first member, and each member's class."""
     first, classes = np.zeros(1, int), np.zeros(keys[0].size, np.int64)
     for key in keys:
         key = key.astype(np.int64)
@@ -145,12 +151,14 @@ def classes_of(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def averaged(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Return the mean of the values in each class, along the first axis."""
     sums = np.zeros((classes.max() + 1, *values.shape[1:]))
     np.add.at(sums, classes, values)
     return (sums.T / np.bincount(classes)).T
 
 
 def _levels(values: np.ndarray) -> np.ndarray:
+    """Number a covariate's values, merging neighbours if there are more than `LEVELS`."""
     distinct, index = np.unique(values, return_inverse=True)
     if distinct.size <= LEVELS:
         return index
@@ -173,12 +181,15 @@ def categories(values: np.ndarray) -> np.ndarray:
 def _storable(name: str, siblings: list[str]) -> str:
     """Replace the slashes that netCDF forbids in a name, but keep it apart from its siblings."""
     plain = str(name).replace("/", "-")
-    is_alike = sum(str(one).replace("/", "-") == plain for one in siblings) > 1
+    is_alike = sum(str(sibling).replace("/", "-") == plain for sibling in siblings) > 1
     return str(name).replace("/", "\N{DIVISION SLASH}") if is_alike else plain
 
 
 def covariate_columns(request: Request) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """A category's effect is counted from that of the first in the alphabet."""
+    """Return the centred covariates and their means, by the name of each effect.
+
+    Categories become indicator columns, with the first in the alphabet as the reference.
+    """
     columns = {}
     for name, by_kind in request.periods.covariates.items():
         values = np.concatenate([by_kind[kind] for kind in request.periods._kinds])

@@ -1,4 +1,4 @@
-"""Periods shared out among a few cells, for a likelihood in which they differ in their law."""
+"""Interpolate periods onto a few cells, for a likelihood in which their laws differ."""
 
 from typing import NamedTuple
 
@@ -11,9 +11,12 @@ from .columns import Columns
 from .request import Request
 from .resolution import Tally, tally
 
+NODES, MORE_NODES = 275, 700  # the most cells of one kind: below `MANY_PERIODS`, and from there on
+MANY_PERIODS = 1e5
+
 
 class Entries(NamedTuple):
-    """A length between two cells has an entry for each, with a share of its weight."""
+    """A sparse map from periods to cells. A length between two cells gives each a share."""
 
     cells: Cells
     period: np.ndarray  # its index among the periods of all kinds in turn
@@ -21,7 +24,7 @@ class Entries(NamedTuple):
     weight: np.ndarray
 
     def summed(self, groups: np.ndarray | None = None, count: int = 1) -> Cells:
-        """With a row of weights for each group of periods, if any are given."""
+        """Return the cells with their total weights, of shape (count, cells) with `groups`."""
         size = self.cells.low.size
         index = self.cell if groups is None else groups[self.period] * size + self.cell
         weight = np.bincount(index, self.weight, count * size)
@@ -30,44 +33,50 @@ class Entries(NamedTuple):
 
 def entries_of(request: Request, columns: Columns, fineness: int = 1) -> dict[str, Entries]:
     """Share out all periods, among `fineness` times the usual number of cells."""
-    found = {kind: _of_column(request, column, fineness) for kind, column in columns.items()}
-    return found | window_entries(request, columns)
+    entries = {kind: _of_column(request, column, fineness) for kind, column in columns.items()}
+    return entries | window_entries(request, columns)
 
 
 def window_cells(request: Request, columns: Columns) -> dict[str, Cells]:
-    return {kind: own.summed() for kind, own in window_entries(request, columns).items()}
+    return {kind: entries.summed() for kind, entries in window_entries(request, columns).items()}
 
 
 def window_entries(request: Request, columns: Columns) -> dict[str, Entries]:
-    """Where cut periods were dropped: what is left of each window, and its first period's room."""
+    """Return the terms of windows whose cut periods were dropped.
+
+    These are the time left after each window's last period, and the limit on its first one's
+    length.
+    """
     if (truncation := request.truncation) is None:
         return {}
     column, half = columns[truncation.kind], request.ticks.step / 2
     nodes, period, cell, weight = _shared(truncation.remainders - half, truncation.lasts, 60)
     ends = np.full(nodes.size, np.inf)
-    found = {"remainder": Entries(Cells(nodes, ends, ends), period, cell, weight)}
-    lengths = getattr(request.periods, column.kind)[
+    entries = {"remainder": Entries(Cells(nodes, ends, ends), period, cell, weight)}
+    lengths = request.periods._series(column.kind).lengths[
         truncation.firsts - offset_of(request, column.kind)
     ]
     used = lengths > (-np.inf if column.floor is None else column.floor)
     rooms = np.maximum(truncation.rooms[truncation.firsts] - half, lengths + column.step / 2)
     nodes, period, cell, weight = _shared(rooms[used], truncation.firsts[used], 60)
     low = np.full(nodes.size, -column.mean if column.floor is None else column.floor)
-    return found | {"room": Entries(column.within(low, nodes), period, cell, weight)}
+    return entries | {"room": Entries(column.within(low, nodes), period, cell, weight)}
 
 
 def offset_of(request: Request, kind: str) -> int:
-    """The index of a kind's first period among those of all kinds."""
-    return sum(getattr(request.periods, one).size for one in LENGTHS[: LENGTHS.index(kind)])
+    """Return the index of a kind's first period among those of all kinds."""
+    return sum(
+        request.periods._series(earlier).lengths.size for earlier in LENGTHS[: LENGTHS.index(kind)]
+    )
 
 
 def _of_column(request: Request, column: Column, fineness: int) -> Entries:
-    lengths, cut = (getattr(request.periods, column.kind + mark) for mark in ("", "_censored"))
+    lengths, cut = request.periods._series(column.kind)[:2]
     lengths = lengths - request.ticks.step / 2 * cut
     kept = lengths > (-np.inf if column.floor is None else column.floor)
     nodes, parts, first = [], [], 0
     for part, rows in ((column.lengths, kept & ~cut), (column.censored, kept & cut)):
-        count = fineness * (275 if part.weights.sum() < 1e5 else 700)
+        count = fineness * (NODES if part.weights.sum() < MANY_PERIODS else MORE_NODES)
         nodes.append(part.values if column.discrete else nodes_of(part, count))
         if part.values.size:
             periods = offset_of(request, column.kind) + np.flatnonzero(rows)
@@ -84,6 +93,7 @@ def _shared(values: np.ndarray, periods: np.ndarray, count: int) -> tuple[np.nda
 
 
 def nodes_of(lengths: Tally, count: int) -> np.ndarray:
+    """Choose up to about `count` of the lengths as nodes, most densely at both ends."""
     size = lengths.values.size
     if size <= count:
         return lengths.values
@@ -97,6 +107,7 @@ def nodes_of(lengths: Tally, count: int) -> np.ndarray:
 
 
 def _between(nodes: np.ndarray, values: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Interpolate linearly between nodes. Return the period, cell and weight of each entry."""
     place = np.interp(values, nodes, np.arange(nodes.size))
     left = place.astype(int)
     cell, weight = np.append(left, left + 1), np.append(left + 1 - place, place - left)

@@ -15,10 +15,12 @@ MAX_SHARE, MAX_COPIES = 0.1, 1000  # of a record's lengths that may be copies of
 NEIGHBOURS, MIN_NEIGHBOURS = 10, 4  # the spacings with which one is compared
 APART = 12  # times their mean, which chance exceeds about 4 times in 10,000
 APART_AT_EDGE = 24  # and about 5 times in a million
-# Stray cycles are at most this share of all and this thin beside them, and most are this far below.
+# Stray cycles make up at most `STRAY_SHARE` of all, have at most `THIN` times the others' density,
+# and mostly lie below `FAR_BELOW` times the length at which the others set in.
 STRAY_SHARE, THIN, FAR_BELOW = 0.01, 0.05, 0.8
-WILD = 10  # times the next length: so long a one would also make its fit slow
-ABSURD = 1e4  # times the next length, whatever the others
+WILD = 10  # a wild length is at least so many times the next, and would make a fit slow
+ABSURD = 1e4  # a length so many times the next is wild, whatever the others
+END_SHARE = 0.7  # the share of a record's lengths, from one end, that may be compared
 
 
 def count_wild(rows: Rows) -> np.ndarray:
@@ -80,13 +82,13 @@ def count_below_edge(cycles: Rows) -> np.ndarray:
 
 
 def _from_end(rows: Rows, direction: int, most: int) -> np.ndarray:
-    """Return each record's lengths from its shortest (1) or longest (-1) on, up to its median.
+    """Return each record's lengths from its shortest (1) or longest (-1) on, up to `END_SHARE`.
 
     From the longest on, lengths of 0 are left out. NaN pads.
     """
     count, places = rows.whole_count[:, None], np.arange(most + NEIGHBOURS + 1)
     ends = rows.at_rank(places + 0 * count if direction > 0 else count - 1 - places)
-    return np.where((places <= 0.7 * count) & ((ends > 0) | (direction > 0)), ends, np.nan)
+    return np.where((places <= END_SHARE * count) & ((ends > 0) | (direction > 0)), ends, np.nan)
 
 
 def _count_apart(
@@ -99,12 +101,12 @@ def _count_apart(
 ) -> np.ndarray:
     """Count the values before the last wide spacing in falling rows.
 
-    It must exceed `least`. Values that seem equal may differ by up to a `step`.
+    That spacing must exceed `least`. Values that seem equal may differ by up to a `step`.
     """
     spacings, ranks = -np.diff(ends), np.arange(1, ends.shape[1] - NEIGHBOURS)
     scaled = spacings * np.arange(1, ends.shape[1]) if is_tail else spacings
     sums, counts = (
-        (own := np.cumsum(part, 1))[:, NEIGHBOURS:] - own[:, :-NEIGHBOURS]
+        (running := np.cumsum(part, 1))[:, NEIGHBOURS:] - running[:, :-NEIGHBOURS]
         for part in (np.nan_to_num(scaled), ~np.isnan(scaled))
     )
     spacings, scaled = spacings[:, :-NEIGHBOURS], scaled[:, :-NEIGHBOURS]

@@ -16,12 +16,13 @@ from .column import Column
 
 BINS, SCALES, EM_STEPS = 70, 20, 120
 SHOWN = 5  # the fewest cycles in a bin at the start
+MIN_SPELLS = 3  # fewer long cycles are taken for outliers, and not for blind spells
 
 
 class Shape(NamedTuple):
     """The best hazard of one kind: its log-likelihood, its curves' weights, and its scales."""
 
-    height: float
+    height: float  # the log-likelihood
     weights: np.ndarray
     scales: tuple[float, ...]
 
@@ -37,7 +38,7 @@ class Hazard(NamedTuple):
 
     @classmethod
     def of(cls, cycles: Column) -> "Hazard | None":
-        """Return None for a histogram, or for too few distinct lengths."""
+        """Bin the cycles. Return None for a histogram, or for too few distinct lengths."""
         values = cycles.lengths.values
         if cycles.edges is not None or values.size < 4 * SHOWN:
             return None
@@ -56,7 +57,8 @@ class Hazard(NamedTuple):
         for lengths, counts in (cycles.lengths, cycles.thinned_censored):
             below = lengths.searchsorted(start + edges)
             sums, numbers = (
-                np.append(0, own.cumsum())[below] for own in (counts * (lengths - start), counts)
+                np.append(0, values.cumsum())[below]
+                for values in (counts * (lengths - start), counts)
             )
             spent += sums + edges * (counts.sum() - numbers)
         counts = cycles.counts(start + edges)
@@ -67,6 +69,7 @@ class Hazard(NamedTuple):
         return float(self.exposures.sum() / self.counts.sum())
 
     def flat(self) -> Shape:
+        """Fit a constant hazard, which is that of an ideal counter."""
         return self._best(np.ones((1, 1, self.counts.size)), [()])
 
     def with_faults(self, traps: int, recovers: bool, widest: int = SCALES) -> Shape:
@@ -88,21 +91,21 @@ class Hazard(NamedTuple):
         return self._best(np.array(curves), scales)
 
     def with_jitter(self) -> Shape:
-        """The hazard rises as a normal distribution function. The scale is its sd."""
+        """Fit a hazard that rises as a normal distribution function. The scale is its sd."""
         sds, lag = np.meshgrid(self._scales(0.3, 2 * SCALES), [1.5, 2.0, 2.5, 3.0, 3.5, 4.0])
         rises = ndtr(self._middles / sds.reshape(-1, 1) - lag.reshape(-1, 1))
         return self._best(rises[:, None], [(sd,) for sd in sds.ravel()])
 
     def with_step(self) -> Shape:
-        """Pulses of other detectors come at any time, and a detector's own after its dead time."""
+        """Fit a hazard with a step: other detectors fire at any time, this one after a delay."""
         places = self.edges[1:-1][self.edges[1:-1] > self.shortest]
         if not places.size:
             return self.flat()
         steps = self._middles > places[:, None]
-        return self._best(np.stack([1.0 + 0 * steps, steps], 1), [(one,) for one in places])
+        return self._best(np.stack([1.0 + 0 * steps, steps], 1), [(place,) for place in places])
 
     def with_extension(self) -> Shape:
-        """The hazard rises throughout a second dead time, as extended periods come to an end."""
+        """Fit a hazard that rises throughout a second dead time, as extended periods end."""
         ramp = np.minimum(self._middles / (self.shortest + 1e-300), 1)
         return self._best(np.array([[1 + 0 * ramp, ramp]]), [()])
 
@@ -111,12 +114,13 @@ class Hazard(NamedTuple):
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     def _scales(self, waits: float, count: int) -> np.ndarray:
+        """Return a geometric grid of time scales, up to so many mean waits."""
         return np.geomspace(
             min(self.edges[1], 0.1 * waits * self.mean_wait), waits * self.mean_wait, count
         )
 
     def _best(self, curves: np.ndarray, scales: list) -> Shape:
-        """Fit the weights of each candidate's curves: an array of (candidates, curves, bins)."""
+        """Fit the weights of `curves` (candidates, curves, bins) by EM, and return the best."""
         expected = curves * self.exposures + 1e-300
         totals = expected.sum(-1)
         weights = self.counts.sum() / totals / curves.shape[1]
@@ -125,8 +129,12 @@ class Hazard(NamedTuple):
             # Longer steps than EM's own, which crawls where two curves are alike.
             weights *= (np.einsum("ckb,cb->ck", expected, self.counts / means) / totals) ** 1.7
         means = np.einsum("ck,ckb->cb", weights, expected)
-        heights = (xlogy(self.counts, means) - means).sum(1)
-        return Shape(float(heights.max()), weights[heights.argmax()], scales[heights.argmax()])
+        log_likelihoods = (xlogy(self.counts, means) - means).sum(1)
+        return Shape(
+            float(log_likelihoods.max()),
+            weights[log_likelihoods.argmax()],
+            scales[log_likelihoods.argmax()],
+        )
 
 
 def blind_spells(cycles: Column) -> tuple[int, float, float]:
@@ -140,6 +148,6 @@ def blind_spells(cycles: Column) -> tuple[int, float, float]:
     long = cycles.lengths.where(cycles.lengths.values > limit)
     nearer = cycles.lengths.weights[cycles.lengths.values > limit - 4 * wait].sum()
     # A rate that varies gives a long tail too, but with every length in between.
-    if wait <= 0 or long.weights.sum() < 3 or nearer > 1.5 * long.weights.sum() + 2:
+    if wait <= 0 or long.weights.sum() < MIN_SPELLS or nearer > 1.5 * long.weights.sum() + 2:
         return 0, 0.0, 0.0
     return round(long.weights.sum()), limit, long.mean() - middle

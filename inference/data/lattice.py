@@ -1,4 +1,4 @@
-"""With one server and a fixed service time, busy periods lie on a row of atoms. Find it."""
+"""Find the equally spaced atoms of the busy periods at one server with a fixed service time."""
 
 import math
 from dataclasses import replace
@@ -14,9 +14,15 @@ from .request import Request
 from .resolution import Tally
 
 PRINTED = 1e-5  # the relative error of a length written with six digits
+ON_STEP = 0.13  # in steps: a rounding step is real if no length lies further from its multiples
+STRONG_SHARE = 0.93  # a peak of the periodogram is strong from this share of the reference peak
+# The reference is the highest peak below `COARSER` times the rounding's frequency, if that reaches
+# `MIN_COARSER` times the highest of all.
+COARSER, MIN_COARSER = 0.7, 0.25
 
 
 def on_lattice(request: Request, columns: Columns) -> MeasurementModel:
+    """Return the measurement model of busy periods that are multiples of one service time."""
     busy, name = columns["busy"], edge_name(request)
     warm = request.model.options.get("warmup") == "D"
     # Across unseen gaps, periods join up into lengths that lie off the row.
@@ -24,7 +30,7 @@ def on_lattice(request: Request, columns: Columns) -> MeasurementModel:
     if joined and request.step is None and busy.edges is None and busy.step:
         cells = (busy.lengths.values - busy.lengths.values[0]) / busy.step
         # The row itself may have been taken for the rounding.
-        busy = replace(busy, step=busy.step * bool(np.abs(cells - cells.round()).max() < 0.13))
+        busy = replace(busy, step=busy.step * bool(np.abs(cells - cells.round()).max() < ON_STEP))
     piles = _piles(busy) if joined and busy.edges is None and not request.noisy else None
     atoms = replace(busy, lengths=piles) if piles else busy
     spacing, origin = _comb(atoms, request.fixed.get(name), warm)
@@ -34,7 +40,9 @@ def on_lattice(request: Request, columns: Columns) -> MeasurementModel:
     nearest = origin + spacing * served
     misses = values - nearest
     known = {name: spacing} | ({"warmup_mean": origin} if warm else {})
-    free = {one: value for one, value in known.items() if one not in request.fixed}
+    free = {
+        parameter: value for parameter, value in known.items() if parameter not in request.fixed
+    }
     slack = 0.0 if math.isclose(busy.step, spacing, rel_tol=1e-6) else busy.step
     on_atom = np.abs(misses) <= slack + PRINTED * values
     if piles:
@@ -43,13 +51,15 @@ def on_lattice(request: Request, columns: Columns) -> MeasurementModel:
         busy = replace(
             busy, lengths=Tally(snapped, np.bincount(index, weights)), step=0.0, coarse=True
         )
-        pinned = {one: (value - slack / 2, value + slack / 2) for one, value in free.items()}
+        pinned = {
+            parameter: (value - slack / 2, value + slack / 2) for parameter, value in free.items()
+        }
         return replace(starting_at(request, columns | {"busy": busy}, known), pinned=pinned)
     if not request.noisy and busy.edges is not None:
         if warm or name not in free:
             return starting_at(request, columns, known)
-        if found := within_bins(request, columns):
-            return found
+        if measurement := within_bins(request, columns):
+            return measurement
     if request.noisy or not on_atom.all() or busy.edges is not None:
         if request.noisy is False:
             raise request.error(
@@ -66,12 +76,15 @@ def on_lattice(request: Request, columns: Columns) -> MeasurementModel:
     busy = replace(busy, lengths=whole, step=0.0, discrete=True)
     # Each rounded length confines the spacing, and the longest does so most.
     reach = {name: slack / 2 / (1 if warm else counts[-1]), "warmup_mean": slack}
-    pinned = {one: (value - reach[one], value + reach[one]) for one, value in free.items()}
+    pinned = {
+        parameter: (value - reach[parameter], value + reach[parameter])
+        for parameter, value in free.items()
+    }
     return replace(starting_at(request, columns | {"busy": busy}, known), pinned=pinned)
 
 
 def _finely_binned(busy: Column, width: float) -> Column:
-    """Condensing would put lengths between the atoms, where none can be."""
+    """Bin the lengths at about `width`, since condensing would put some between the atoms."""
     if busy.edges is not None or busy.step >= width:
         return replace(busy, discrete=True)
     values, weights = busy.lengths
@@ -84,7 +97,7 @@ def _finely_binned(busy: Column, width: float) -> Column:
 
 
 def _piles(busy: Column) -> Tally | None:
-    """The lengths that repeat far more often than those beside them, if the shortest does."""
+    """Return the lengths that repeat far more than their neighbours, if the shortest is one."""
     values, weights = busy.lengths
     adjacent = np.diff(values, append=np.inf) < 1.5 * busy.step
     beside = np.append(weights[1:], 0) * adjacent
@@ -93,7 +106,10 @@ def _piles(busy: Column) -> Tally | None:
 
 
 def _comb(busy: Column, spacing: float | None, shifted: bool) -> tuple[float, float]:
-    """The spacing of the row, and the place one spacing before its first atom."""
+    """Return the atoms' spacing, and the place one spacing before the first atom.
+
+    A periodogram gives the rough spacing, and least squares refine it.
+    """
     values, weights = busy.lengths
     first = float(busy.lengths.where(values > 0).quantile(0.05))
     given = spacing is not None
@@ -128,6 +144,7 @@ def _comb(busy: Column, spacing: float | None, shifted: bool) -> tuple[float, fl
 
 
 def _strong(strength: np.ndarray, busy: Column, frequencies: np.ndarray) -> float:
-    coarser = strength[frequencies * busy.step < 0.7]
+    """Return the height from which a peak of the periodogram counts as strong."""
+    coarser = strength[frequencies * busy.step < COARSER]
     best = coarser.max(initial=0.0)
-    return 0.93 * float(best if best > 0.25 * strength.max() else strength.max())
+    return STRONG_SHARE * float(best if best > MIN_COARSER * strength.max() else strength.max())

@@ -1,4 +1,4 @@
-"""The rows of a log against a model: who must have waited, and how many servers the waits show."""
+"""Prepare a log of single customers for a fit, and test its waits against the model's servers."""
 
 import heapq
 import math
@@ -108,6 +108,7 @@ def _without_waits(request: Request, periods: Periods) -> Periods:
 
 
 def _changed(periods: Periods, **fields: object) -> Periods:
+    """Return a copy of the periods with some fields replaced, without checking them again."""
     changed = object.__new__(Periods)
     vars(changed).update(vars(periods), **fields)
     return changed
@@ -128,7 +129,7 @@ def _in_turn(periods: Periods) -> tuple[np.ndarray, np.ndarray]:
 
 def _replay(periods: Periods, servers: float) -> np.ndarray:
     """Return the waits that the first customers would have had at so many servers, in turn."""
-    order, arrivals = (own[:MAX_REPLAYED] for own in _in_turn(periods))
+    order, arrivals = (column[:MAX_REPLAYED] for column in _in_turn(periods))
     waits = np.zeros(order.size)
     if servers < order.size:
         free = [-math.inf] * int(servers)
@@ -152,7 +153,7 @@ def waits_of(request: Request) -> Waits | None:
         return None
     observed = log.waits[_in_turn(periods)[0][:MAX_REPLAYED]]
     replayed = _replay(periods, model.line_servers or math.inf)
-    misses = np.array([own.mean() for own in np.array_split(replayed - observed, BATCHES)])
+    misses = np.array([batch.mean() for batch in np.array_split(replayed - observed, BATCHES)])
     slack = WAIT_SLACK * observed.mean() + SERVICE_SLACK * periods.busy.mean()
     slack += find_step(tally(periods.busy[:MAX_REPLAYED])) / 2
     excess = max(abs(misses.mean()) - slack, 0) / (misses.std(ddof=1) / BATCHES**0.5 + 1e-300)

@@ -1,5 +1,7 @@
-"""The ways in which the shortest busy periods may have been measured: a sharp edge, a blurred
-one, or none in sight."""
+"""Candidates for how the shortest busy periods were measured, each with starts for a search.
+
+The law's lower edge may be sharp, blurred by noise, or out of sight.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,13 +17,16 @@ from .counters import guesses_from_cycles, mean_excess, typical_from_cycles
 from .request import Request
 from .resolution import Tally
 
-STRAY_SHARE = 1e-3
-MAX_STRAYS = 0.02
-BLUR_LEVELS = (0.02, 0.1)
+STRAY_SHARE = 1e-3  # the first guess of the share of outliers below the edge
+MAX_STRAYS = 0.02  # at most this share of the lengths may lie below a candidate edge
+BLUR_LEVELS = (0.02, 0.1)  # the quantiles from which a blurred atom is guessed
 SAME_LENGTH = 1e-6  # as a share: an atom may lie so far from a duration that is given
 MAX_PINNED_SHIFT = 0.15  # in sd: how far an edge's place in its cell may move the other estimates
 FIRST_NOISE = 0.05  # a guess, as a share of a short length
 NEXT_CELLS = np.arange(0.5, 5)  # the edges of the four cells after the shortest length's, in steps
+# A blurred atom is plain only with so many lengths, and a width and step below these shares of it.
+BLUR_COUNT, BLUR_WIDTH, BLUR_STEP = 30, 0.35, 0.05
+ATOM_FACTOR = 8  # an atom's cell holds at least so many times the usual count of the later cells
 
 
 @dataclass(frozen=True)
@@ -64,13 +69,16 @@ def rough_parameters(request: Request, columns: Mapping[str, Any]) -> dict[str, 
 
 
 def smooth(request: Request, columns: Columns) -> MeasurementModel:
-    """No edge shows."""
+    """Return the measurement model of lengths that show no edge."""
     noise = {"noise": rough_parameters(request, columns)["noise"]} if request.noisy else {}
     return starting_at(request, columns, noise)
 
 
 def below_shortest(request: Request, columns: Columns, hidden: bool) -> MeasurementModel:
-    """No busy period lies on the edge: the law has no atom there, or it is `hidden` by a floor."""
+    """Return a measurement model whose edge lies somewhere below the shortest length.
+
+    Either the law has no atom at its edge, or a floor has `hidden` the atom.
+    """
     busy, name = columns[request.main], edge_name(request)
     shortest = float(busy.bounds(busy.lengths.values[:1])[1][0]) + request.ticks.step / 2
     if request.fixed.get(name, 0) > shortest or not shortest:
@@ -85,7 +93,9 @@ def below_shortest(request: Request, columns: Columns, hidden: bool) -> Measurem
     columns = columns | {request.main: replace(busy, coarse=coarse)}
     shares = (0.7, 0.9, 0.45, 0.2) if hidden else (1 - 2 / (busy.count + 4), 0.97, 0.85, 0.5)
     first, *others = (starting_at(request, columns, {name: share * shortest}) for share in shares)
-    starts = first.other_starts + [s for one in others for s in (one.start, *one.other_starts)]
+    starts = first.other_starts + [
+        s for trial in others for s in (trial.start, *trial.other_starts)
+    ]
     bounds = {} if name in request.fixed else {name: (0.0, shortest)}
     return replace(first, other_starts=starts, bounds=bounds)
 
@@ -98,15 +108,17 @@ def from_long_cycles(request: Request, columns: Columns) -> MeasurementModel:
     shortest = float(cycles[~request.periods.cycle_censored].min())
     reach = max(3 * cycles.mean() / cycles.size, request.ticks.step)
     low, high = max(shortest - reach, 0.0), shortest + max(request.ticks.step, reach / 35)
-    found = starting_at(request, columns, {name: (low + high) / 2 or reach})
-    return replace(found, pinned={name: (low, high or 2 * reach)})
+    measurement = starting_at(request, columns, {name: (low + high) / 2 or reach})
+    return replace(measurement, pinned={name: (low, high or 2 * reach)})
 
 
 def plainly_blurred(request: Request, columns: Columns) -> MeasurementModel | None:
-    """If the shortest tenth of the lengths looks like part of an atom under slight noise."""
+    """Return a noisy model if the shortest tenth of the lengths looks like a blurred atom."""
     busy, name = columns["busy"], edge_name(request)
     edge, width = atom_under_noise(*map(busy.quantile, BLUR_LEVELS))
-    crowded = busy.count >= 30 and 0 < width < 0.35 * edge and busy.step < 0.05 * edge
+    crowded = (
+        busy.count >= BLUR_COUNT and 0 < width < BLUR_WIDTH * edge and busy.step < BLUR_STEP * edge
+    )
     if busy.least or busy.edges is not None or not crowded:
         return None
     known = {name: edge, "noise": max(width, busy.step)}
@@ -119,7 +131,7 @@ def atom_under_noise(low: Any, high: Any) -> tuple[Any, Any]:
 
 
 def blurred(request: Request, columns: Columns) -> list[MeasurementModel]:
-    """Noise spreads the atom evenly to both sides, so its lower half tells its place and width."""
+    """Return candidates for an atom under noise, whose width is guessed from its lower half."""
     busy, name = columns["busy"].above(0), edge_name(request)
     lengths, columns = busy.lengths, columns | {"busy": busy}
     levels = np.geomspace(min(2 / busy.count, 0.25), 0.5, 16)
@@ -136,7 +148,7 @@ def blurred(request: Request, columns: Columns) -> list[MeasurementModel]:
 
 
 def sharp(request: Request, columns: Columns) -> list[MeasurementModel]:
-    """Without noise the atom shows as a length that repeats, with only strays below it."""
+    """Return candidates for an atom without noise: a repeated length with only strays below it."""
     busy, name = columns["busy"], edge_name(request)
     values, counts = busy.lengths
     atom = busy.atom
@@ -166,7 +178,7 @@ def sharp(request: Request, columns: Columns) -> list[MeasurementModel]:
 
 
 def on_ticks(request: Request, columns: Columns) -> list[MeasurementModel]:
-    """A lone arrival covers one of two numbers of samples. Shorter runs are strays."""
+    """Return candidates for sampled lengths, where a lone arrival has one of two run lengths."""
     busy, name, step = columns["busy"], edge_name(request), request.ticks.step
     values, counts = busy.lengths
     if name in request.fixed:
@@ -183,14 +195,16 @@ def on_ticks(request: Request, columns: Columns) -> list[MeasurementModel]:
         known = [{name: first + share * step} for share in shares]
         known += [{name: share * first} for share in (0.9, 0.6, 0.3)]
         top = (first - step / 2) * bool(index)
-        trial, *others = (starting_at(request, columns, own, top) for own in known)
-        starts = trial.other_starts + [s for own in others for s in (own.start, *own.other_starts)]
+        trial, *others = (starting_at(request, columns, values, top) for values in known)
+        starts = trial.other_starts + [
+            s for candidate in others for s in (candidate.start, *candidate.other_starts)
+        ]
         trials.append(replace(trial, other_starts=starts, bounds={name: (0.0, first + step)}))
     return trials
 
 
 def shows_atom(busy: Column) -> bool:
-    """Whether the lengths by themselves show an atom, and no noise on it."""
+    """Tell whether the lengths by themselves show an atom with no noise on it."""
     values, counts = busy.lengths
     if not busy.step or busy.edges is not None or values[0] < busy.step:
         return busy.atom is not None
@@ -203,7 +217,7 @@ def fills_one_cell(counts: np.ndarray) -> np.ndarray:
     """Tell whether an atom fills the first of five cells, and spills nothing into the second."""
     usual = counts[..., 2:].mean(-1)
     spills = counts[..., 1] > usual + 2 * np.sqrt(usual + 0.25)
-    return (counts[..., 0] >= 8 * (usual + 1)) & ~spills
+    return (counts[..., 0] >= ATOM_FACTOR * (usual + 1)) & ~spills
 
 
 def edge_name(request: Request) -> str:
@@ -214,6 +228,7 @@ def edge_name(request: Request) -> str:
 def starting_at(
     request: Request, columns: Columns, known: dict[str, float], stray_top: float = 0.0
 ) -> MeasurementModel:
+    """Return a measurement model whose starts are guessed around the `known` parameters."""
     if "noise" in known and request.fits_spread_share:
         known = known | {"spread_share": 0.5}
     start, *others = _guesses(request, columns, known)
@@ -226,8 +241,8 @@ def _guesses(request: Request, columns: Columns, known: dict[str, float]) -> lis
         cycles = columns["cycle"]
         # Above a floor, the cycles' mean is too long by as much as the floor lies beyond the edge.
         mean = cycles.mean - max(cycles.least - known.get("duration", cycles.least), 0)
-        found = guesses_from_cycles(request, mean, mean_excess(cycles), known)
-        return [*found, found[0] | dict(request.rough_faults) | request.fixed]
+        guesses = guesses_from_cycles(request, mean, mean_excess(cycles), known)
+        return [*guesses, guesses[0] | dict(request.rough_faults) | request.fixed]
     return request.model.guesses(_means(columns), known | request.fixed)
 
 
@@ -248,6 +263,7 @@ def is_narrow(width: Any, ties: Any, count: Any) -> Any:
 
 
 def _sharp_at(request: Request, columns: Columns, index: int) -> MeasurementModel:
+    """Return the candidate whose edge is the distinct length with this index."""
     busy, name = columns["busy"], edge_name(request)
     edge, ties = float(busy.lengths.values[index]), busy.lengths.weights[index]
     low, high = (max(float(end[0]), 0.0) for end in busy.bounds(np.array([edge])))
@@ -261,6 +277,6 @@ def _sharp_at(request: Request, columns: Columns, index: int) -> MeasurementMode
     if busy.edges is not None:
         # A bin can be so wide that the likelihood has several peaks in it.
         places = low + (high - low) * np.array([0.1, 0.2, 0.35, 0.7, 0.95])
-        others = [starting_at(request, {"busy": busy}, {name: own}).start for own in places]
+        others = [starting_at(request, {"busy": busy}, {name: place}).start for place in places]
         trial = replace(trial, other_starts=[*trial.other_starts, *others])
     return replace(trial, bounds={name: (low, high)})

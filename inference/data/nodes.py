@@ -1,10 +1,10 @@
-"""Common lengths at which a law is solved, and between which each record's lengths are read."""
+"""Common lengths at which a law is solved once, and from which many records interpolate it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-BUCKETS = 2**14  # of the look-up table that spares a binary search for each length
+BUCKETS = 2**14  # the size of a look-up table that saves a binary search for each length
 SAMPLE = 20_000  # lengths that decide where nodes lie
 
 
@@ -16,8 +16,8 @@ class Nodes(NamedTuple):
 
     values: np.ndarray
     split: float
-    start: float = 0.0  # of the law, near which nodes lie ever closer
-    jump: float = 0.0  # of the density, across which nothing is interpolated
+    start: float = 0.0  # where the law begins; nodes lie ever closer towards it
+    jump: float = 0.0  # where the density jumps; nothing is interpolated across it
 
     @classmethod
     def of(

@@ -20,19 +20,19 @@ MIN_FOR_SCALE = 8  # lengths of a record, whose median then stands for its scale
 
 def without_wild(request: Request) -> Request:
     """Leave out the lengths that no tail would explain."""
-    found: list[Outlier] = []
+    outliers: list[Outlier] = []
     for kind in _kinds_with_tails(request):
         scaled = _scaled(request, kind)
-        found += _outliers(request.periods, kind, _extreme(scaled, -count_wild(_row(scaled))[0]))
-    return leave_out(request, tuple(found)) if found else request
+        outliers += _outliers(request.periods, kind, _extreme(scaled, -count_wild(_row(scaled))[0]))
+    return leave_out(request, tuple(outliers)) if outliers else request
 
 
 def find_suspects(request: Request) -> tuple[Outlier, ...]:
     """Find the periods that stand apart, but may be real."""
     if request.keep_outliers:
         return ()
-    found = _odd_counts(request) if request.is_binned else _odd_lengths(request)
-    return (*found, *_far_covariates(request.periods))
+    suspects = _odd_counts(request) if request.is_binned else _odd_lengths(request)
+    return (*suspects, *_far_covariates(request.periods))
 
 
 def _odd_counts(request: Request) -> list[Outlier]:
@@ -44,26 +44,26 @@ def _odd_counts(request: Request) -> list[Outlier]:
 
 
 def _odd_lengths(request: Request) -> list[Outlier]:
-    periods, found = request.periods, []
+    periods, outliers = request.periods, []
     for kind in _kinds_with_tails(request):
         scaled = _scaled(request, kind)
-        found += _outliers(periods, kind, _extreme(scaled, -count_long(_row(scaled))[0]))
+        outliers += _outliers(periods, kind, _extreme(scaled, -count_long(_row(scaled))[0]))
     for kind in periods._kinds:
         lengths, censored, _, _ = periods._series(kind)
         whole = np.where(censored, np.inf, lengths)
         count = shortest_apart(request, _row(whole, kind))[0]
-        found += _outliers(periods, kind, _extreme(whole, count))
-    return found
+        outliers += _outliers(periods, kind, _extreme(whole, count))
+    return outliers
 
 
 def _far_covariates(periods: Periods) -> list[Outlier]:
-    found = []
+    outliers = []
     for name, column in periods.covariates.items():
         if (values := np.concatenate(list(column.values()))).dtype.kind in "iuf":
             ends = np.cumsum([part.size for part in column.values()])[:-1]
             for kind, flags in zip(column, np.split(far_values(values * 1.0), ends), strict=True):
-                found += _outliers(periods, kind, np.flatnonzero(flags), name)
-    return found
+                outliers += _outliers(periods, kind, np.flatnonzero(flags), name)
+    return outliers
 
 
 def shortest_apart(request: Request, rows: Rows) -> np.ndarray:
@@ -76,8 +76,10 @@ def shortest_apart(request: Request, rows: Rows) -> np.ndarray:
         is_immune = rows.kind == "busy" and (has_atom or model.has_empty_periods)
     if is_immune or (rows.kind in request.thresholds and rows.kind != "cycle"):
         return np.zeros(len(rows.whole), int)
-    found = count_short(rows, has_edge := begins_sharply(request, rows.kind))
-    return np.maximum(found, count_below_edge(rows)) if has_edge and rows.kind == "cycle" else found
+    counts = count_short(rows, has_edge := begins_sharply(request, rows.kind))
+    return (
+        np.maximum(counts, count_below_edge(rows)) if has_edge and rows.kind == "cycle" else counts
+    )
 
 
 def begins_sharply(request: Request, kind: str) -> bool:
@@ -88,10 +90,10 @@ def begins_sharply(request: Request, kind: str) -> bool:
 def leave_out(request: Request, outliers: tuple[Outlier, ...]) -> Request:
     """Return the request without these periods. Its periods must still be the user's own."""
     periods = request.periods
-    sizes = {kind: getattr(periods, kind).size for kind in periods._kinds}
+    sizes = {kind: periods._series(kind).lengths.size for kind in periods._kinds}
     firsts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
     kept = np.ones(sum(sizes.values()), bool)
-    kept[[firsts[one.kind] + one.index for one in outliers]] = False
+    kept[[firsts[outlier.kind] + outlier.index for outlier in outliers]] = False
     if len(sizes) == 2 and not periods._is_placed and (line := timeline_of(periods)):
         # A busy period goes together with the gap after it, so that the rest still alternate.
         gaps = np.flatnonzero((line.kind == IDLE) & ~line.firsts)
@@ -111,7 +113,10 @@ def place_of(periods: Periods, kind: str, index: int) -> str:
 
 
 def _kinds_with_tails(request: Request) -> list[str]:
-    """A window bounds all lengths, and `--clock continuous` vouches for the gaps."""
+    """Return the kinds of length in which long outliers are looked for.
+
+    A window bounds all lengths, and `--clock continuous` vouches for the gaps.
+    """
     periods = request.periods
     if request.keep_outliers or request.window or request.max_cycle or request.is_binned:
         return []
@@ -121,10 +126,13 @@ def _kinds_with_tails(request: Request) -> list[str]:
 def _scaled(request: Request, kind: str) -> np.ndarray:
     """Return the lengths, in units of their own record's median if the records may differ."""
     periods = request.periods
-    lengths = getattr(periods, kind)
+    lengths = periods._series(kind).lengths
     if not ((request.vary or request.shared) and periods._is_grouped):
         return lengths
-    first = sum(getattr(periods, one).size for one in periods._kinds[: periods._kinds.index(kind)])
+    first = sum(
+        periods._series(earlier).lengths.size
+        for earlier in periods._kinds[: periods._kinds.index(kind)]
+    )
     numbers = group_numbers(periods)[first : first + lengths.size]
     counts = np.bincount(numbers)
     middles = np.minimum(counts.cumsum() - (counts + 1) // 2, lengths.size - 1)
@@ -145,7 +153,7 @@ def _extreme(lengths: np.ndarray, count: int) -> np.ndarray:
 
 
 def _outliers(periods: Periods, kind: str, indices: np.ndarray, name: str = "") -> list[Outlier]:
-    values = periods.covariates[name][kind] if name else getattr(periods, kind)
+    values = periods.covariates[name][kind] if name else periods._series(kind).lengths
     return [
         Outlier(kind, index, name, float(values[index]), place_of(periods, kind, index))
         for index in indices.tolist()

@@ -10,20 +10,22 @@ from ..common.errors import InputError
 from ..periods import LENGTHS, Periods, Series
 from ..runtime.devices import most_lanes
 
-ALONE = -1  # the family of a record that holds more than one run of single lengths
+ALONE = -1  # the family of a record that is more than one plain run of lengths, and joins no other
 CHUNK = 1024  # the most records that are worked on together
 WORKING_BYTES = 150  # for each length of a chunk, at the peak of its checks
 
 
 @dataclass(frozen=True)
 class Records:
+    """The periods of many records, with one flat array for each kind of length."""
+
     labels: list[str]
     series: dict[str, Series]  # by kind, record after record
     offsets: dict[str, np.ndarray]  # where each record's periods of a kind begin, and the end
     # Records of one family have the same kinds of length, and were read in the same way.
     families: np.ndarray
     record: Callable[[int], Periods]
-    notes: Callable[[int], tuple[str, ...]]  # the reader's, on one record
+    notes: Callable[[int], tuple[str, ...]]  # the file reader's notes on one record
 
     @classmethod
     def of(cls, data: Any) -> "Records":
@@ -34,7 +36,7 @@ class Records:
             named = dict(data if isinstance(data, Mapping) else enumerate(data))
         except TypeError:
             named = {0: None}
-        if not all(isinstance(one, Periods) for one in named.values()):
+        if not all(isinstance(record, Periods) for record in named.values()):
             raise InputError("the records must be a list of Periods(busy=..., idle=...)")
         return _from_list(list(map(str, named)), list(named.values()))
 
@@ -42,6 +44,7 @@ class Records:
         return len(self.labels)
 
     def sizes(self, kind: str, index: Any) -> np.ndarray:
+        """Return the number of periods of a kind in each indexed record."""
         return self.offsets[kind][index + 1] - self.offsets[kind][index]
 
     def kinds(self, number: int) -> list[str]:
@@ -62,6 +65,7 @@ class Records:
             start += count
 
     def chunk_size(self, width: int) -> int:
+        """Return how many records of `width` periods fit the memory budget together."""
         return most_lanes(WORKING_BYTES * len(self.series) * max(width, 1), CHUNK, on_host=True)
 
     def padded(self, index: np.ndarray, kinds: Sequence[str] = ()) -> dict[str, Series]:
@@ -69,7 +73,7 @@ class Records:
 
         Each must have the `kinds` of length, which are by default those of the first record.
         """
-        columns, found = np.arange(self.widths(index).max()), {}
+        columns, padded = np.arange(self.widths(index).max()), {}
         for kind in kinds or self.kinds(index[0]):
             present = columns < self.sizes(kind, index)[:, None]
             places = np.where(present, self.offsets[kind][index, None] + columns, 0)
@@ -80,10 +84,12 @@ class Records:
                 starts = np.where(present, starts[places], np.nan)
                 if (np.diff(starts) < 0).any():
                     order = starts.argsort(1, kind="stable")
-                    places, starts = (np.take_along_axis(own, order, 1) for own in (places, starts))
+                    places, starts = (
+                        np.take_along_axis(array, order, 1) for array in (places, starts)
+                    )
             lengths = np.where(present, lengths[places], np.nan)
-            found[kind] = Series(lengths, censored[places] & present, None, starts)
-        return found
+            padded[kind] = Series(lengths, censored[places] & present, None, starts)
+        return padded
 
     def joined(self, index: np.ndarray) -> Periods:
         """Return some records of one family as one `Periods`, whose groups are their indices."""
@@ -104,9 +110,9 @@ class Records:
         """Replace the lengths by those of `joined` records that have been worked on."""
         series, offsets = {}, {}
         for kind in periods._kinds:
-            own = periods._series(kind)
-            assert own.groups is not None
-            series[kind], offsets[kind], _ = _by_record(own, own.groups, None, len(self))
+            changed = periods._series(kind)
+            assert changed.groups is not None
+            series[kind], offsets[kind], _ = _by_record(changed, changed.groups, None, len(self))
         return replace(self, series=series, offsets=offsets)
 
 
@@ -126,6 +132,7 @@ def _by_record(
 
 
 def _from_groups(periods: Periods) -> Records:
+    """Split `Periods` into records by their groups."""
     labels, runs = periods._group_runs()
     series, offsets, orders, families = {}, {}, {}, np.zeros(len(labels), int)
     alone = np.full(len(labels), bool(periods.customers.size or periods.covariates))
@@ -143,8 +150,8 @@ def _from_groups(periods: Periods) -> Records:
     def record(number: int) -> Periods:
         rows = {kind: np.zeros(0, int) for kind in LENGTHS}
         for kind, order in orders.items():
-            own = np.arange(*offsets[kind][number : number + 2])
-            rows[kind] = own if order is None else order[own]
+            places = np.arange(*offsets[kind][number : number + 2])
+            rows[kind] = places if order is None else order[places]
         return periods._take(rows)
 
     families[alone | (families == 0)] = ALONE
@@ -153,19 +160,21 @@ def _from_groups(periods: Periods) -> Records:
 
 def _from_list(labels: list[str], listed: list[Periods]) -> Records:
     series, offsets, numbers = {}, {}, {None: ALONE}
-    families = [numbers.setdefault(_family(one), len(numbers)) for one in listed]  # type: ignore[arg-type]
-    fields = [one.__dict__ for one in listed]
+    families = [numbers.setdefault(_family(record), len(numbers)) for record in listed]  # type: ignore[arg-type]
+    # Fields are read by name, since `_series` for every record makes this several times slower.
+    fields = [record.__dict__ for record in listed]
     for kind in LENGTHS:
         lengths, censored, starts = (
-            [one[name] for one in fields] for name in (kind, f"{kind}_censored", f"{kind}_start")
+            [record[name] for record in fields]
+            for name in (kind, f"{kind}_censored", f"{kind}_start")
         )
-        if not any(sizes := [one.size for one in lengths]):
+        if not any(sizes := [part.size for part in lengths]):
             continue
         placed = None
-        if [one for one in starts if one is not None]:
+        if [part for part in starts if part is not None]:
             pairs = zip(starts, sizes, strict=True)
             placed = np.concatenate(
-                [np.full(n, np.nan) if one is None else one for one, n in pairs]
+                [np.full(n, np.nan) if part is None else part for part, n in pairs]
             )
         series[kind] = Series(np.concatenate(lengths), np.concatenate(censored), None, placed)
         offsets[kind] = np.append(0, np.cumsum(sizes))
@@ -188,8 +197,8 @@ def _family(periods: Periods) -> tuple | None:
     if recording.events is not None or recording.log or recording.by_rows:
         return None
     groups = periods.busy_group, periods.idle_group, periods.cycle_group
-    for own in (*groups, *recording.records.values()):
-        if own is not None and own.size and (own != own[0]).any():
+    for labels in (*groups, *recording.records.values()):
+        if labels is not None and labels.size and (labels != labels[0]).any():
             return None
     placed = periods.busy_start is None, periods.idle_start is None, periods.cycle_start is None
     # A dead time among the events is warned of, unless they are taken as a counter's.

@@ -1,4 +1,4 @@
-"""What the user asked to fit, checked."""
+"""A `Request` holds a fit's data, model and options. This module parses and checks the options."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,6 +22,7 @@ from ..periods import Periods
 MAX_BATCH_SIZES = 12
 MAX_POPULATIONS = 6
 METHODS = ("nuts", "map", "svi", "moments", "simulation")
+SUM_SLACK = 1e-6  # how far the sum of fixed batch probabilities may be from 1
 Data = Periods | Sequence[Periods] | Mapping[Any, Periods]
 Family = str | Callable[..., jaxq.Queue]
 
@@ -64,10 +65,10 @@ class Ticks(NamedTuple):
     """The samples, or the clock, at which the state was seen."""
 
     step: float = 0.0
-    # Of the exact law's lattice, if it is needed; and a number of samples beyond the longest run.
+    # The cells of the exact law's lattice (0 if none is needed), and more samples than any run has.
     cells: int = 0
     samples: int = 0
-    duration: float | None = None  # for which events seem to last, if that is not their own
+    duration: float | None = None  # how long events seem to last, if not their true duration
 
 
 class Truncation(NamedTuple):
@@ -78,7 +79,7 @@ class Truncation(NamedTuple):
 
     kind: str
     rooms: np.ndarray  # how long each period could have been, and still be in the data
-    firsts: np.ndarray  # of each record
+    firsts: np.ndarray  # the index of each record's first period
     lasts: np.ndarray
     remainders: np.ndarray  # from each last period to the window's end
 
@@ -117,6 +118,8 @@ class Setup(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
+    """Everything that a fit was asked for, and what has since been learnt from its data."""
+
     periods: Periods
     model: Model
     method: str
@@ -168,7 +171,7 @@ class Request:
 
     @cached_property
     def main(self) -> str:
-        """The kind of length that tells of the service."""
+        """The kind of length that carries information on the service: "busy" or "cycle"."""
         return "cycle" if self.is_binned or "cycle" in self.periods.counts else "busy"
 
     @property
@@ -183,14 +186,14 @@ class Request:
 
     @cached_property
     def has_main(self) -> bool:
-        """Whether there are lengths of that kind, and not idle periods alone."""
+        """Whether there are lengths of the `main` kind, and not idle periods alone."""
         if self.is_binned:  # live times alone say nothing of the dead time
             return bool(np.any(self.periods.recording.live != self.periods.cycle))
         return bool(self.periods.counts[self.main])
 
     @cached_property
     def edge(self) -> Edge | None:
-        """Of the main kind of length. An idle period smooths any atom."""
+        """Where the law of the `main` lengths begins. A cycle has no atom there."""
         edge = self.model.edge
         return Edge(edge.name, "start") if edge and self.is_recorded else edge
 
@@ -221,21 +224,22 @@ class Request:
     @property
     def fits_spread_share(self) -> bool:
         """Whether sharp gaps leave it open how much of the blobs' scatter is a spread."""
-        found = self.resolution
-        return bool(found and not (found.least or found.has_spread))
+        resolution = self.resolution
+        return bool(resolution and not (resolution.least or resolution.has_spread))
 
     @property
     def setup(self) -> Setup:
-        found = Setup(
+        """What is known of the instrument before the fit."""
+        setup = Setup(
             self.thresholds, self.short_busy, self.ticks, self.noise_source, self.is_recorded
         )
         if (truncation := self.truncation) is None:
-            return found
+            return setup
         longest = max(float(truncation.remainders.max()), 1e-3 * float(truncation.rooms.max()))
-        return found._replace(dropped=truncation.kind, longest_remainder=longest)
+        return setup._replace(dropped=truncation.kind, longest_remainder=longest)
 
     def error(self, cause: str) -> InputError:
-        """An error in the data, named after its file."""
+        """Return an error about the data, prefixed with its file's name if there is one."""
         return InputError(f"{self.periods.source}: {cause}" if self.periods.source else cause)
 
     @property
@@ -244,6 +248,7 @@ class Request:
 
     @property
     def why_no_customers(self) -> str | None:
+        """The reason why the fit cannot use counts of customers, or None if it can."""
         if self.model.edge and self.model.edge.kind == "lattice":
             return "the lengths already tell them"
         if self.vary or self.rate_varies or self.model.has_free_service:
@@ -270,14 +275,17 @@ class Request:
 def settings(
     family: Family, method: str | None, options: FitOptions, only_own: bool = False
 ) -> Request:
-    """A request with no data yet. `only_own` passes over other models' values and priors."""
+    """Check the options, and return a request with no data yet.
+
+    With `only_own`, fixed values and priors of parameters that the model lacks are ignored.
+    """
     if unknown := sorted(options.keys() - FitOptions.__optional_keys__):
         raise TypeError(
             f"unknown keyword {unknown[0]!r}; a fit takes {', '.join(FitOptions.__annotations__)}"
         )
     if method is not None and method not in METHODS:
         raise InputError(f"unknown method {method!r}; the methods are: {', '.join(METHODS)}")
-    priors = {name: as_prior(name, one) for name, one in (options.get("priors") or {}).items()}
+    priors = {name: as_prior(name, prior) for name, prior in (options.get("priors") or {}).items()}
     fixed = dict(options.get("fixed") or {})
     model, vary = _model(family, options, priors, fixed), options.get("vary")
     trends, mentioned = parse_trends(options.get("trend")), [*fixed, *priors]
@@ -288,8 +296,8 @@ def settings(
     if model.has_free_service:
         known = [name for name in known if name not in ("service_mean", "service_cv")]
     if only_own:
-        fixed = {name: one for name, one in fixed.items() if name in known}
-        priors = {name: one for name, one in priors.items() if name in known}
+        fixed = {name: value for name, value in fixed.items() if name in known}
+        priors = {name: prior for name, prior in priors.items() if name in known}
     for name in (*fixed, *priors):
         if name not in known:
             raise InputError(f"unknown parameter {name!r}; {model.name} has: {', '.join(known)}")
@@ -320,7 +328,11 @@ def settings(
         priors,
         noisy,
         None if step is None else _not_negative("step", step),
-        {kind: _not_negative(f"min_{kind}", one) for kind, one in least.items() if one is not None},
+        {
+            kind: _not_negative(f"min_{kind}", length)
+            for kind, length in least.items()
+            if length is not None
+        },
         short_busy,
         vary,
         noise_on,
@@ -364,6 +376,7 @@ def checked_seed(seed: Any) -> int:
 
 
 def kendall_model(name: str, options: Mapping[str, Any]) -> Kendall:
+    """Parse Kendall's notation. A counter's fault turns the default model into a counter."""
     has_faults = any(options.get(fault) for fault in FAULTS)
     return parse_model(COUNTER if has_faults and name is DEFAULT_MODEL else name, options)
 
@@ -379,10 +392,11 @@ def _model(family: Any, options: FitOptions, priors: dict, fixed: dict) -> Model
         raise InputError("a model is Kendall's notation, or a function from parameters to a queue")
     if shape != (1, None, None) or any(options.get(fault) for fault in FAULTS):
         raise InputError("order, batch, warmup and a counter's faults go into your own function")
-    return Custom.of(family, priors, {name: finite(name, one) for name, one in fixed.items()})
+    return Custom.of(family, priors, {name: finite(name, value) for name, value in fixed.items()})
 
 
 def _take_noise(noise: Any, fixed: dict, priors: dict) -> bool | None:
+    """Move a given noise into `fixed`. Tell whether there is noise, or return None if unknown."""
     if noise is not None and "noise" in fixed:
         raise InputError("noise is given twice: as an option and as a fixed parameter")
     if noise is not None and not isinstance(noise, str):
@@ -397,6 +411,7 @@ def _take_noise(noise: Any, fixed: dict, priors: dict) -> bool | None:
 
 
 def _fixed_values(model: Model, fixed: dict) -> dict[str, float]:
+    """Check the fixed values, and add any batch probabilities that follow from them."""
     values = {
         name: (checked_value if isinstance(model, Kendall) and model.least(name) >= 0 else finite)(
             name, value
@@ -405,7 +420,7 @@ def _fixed_values(model: Model, fixed: dict) -> dict[str, float]:
     }
     total = sum(values.get(name, 0.0) for name in model.simplex)
     free = [name for name in model.simplex if name not in values]
-    if model.simplex and (total > 1 + 1e-6 or (not free and total < 1 - 1e-6)):
+    if model.simplex and (total > 1 + SUM_SLACK or (not free and total < 1 - SUM_SLACK)):
         raise InputError(f"{', '.join(model.simplex)} must add up to 1")
     if len(free) == 1 or total > 1 - 1e-9:
         values |= dict.fromkeys(free, max(round(1 - total, 12), 0.0))
@@ -419,6 +434,7 @@ def _not_negative(name: str, value: Any) -> float:
 
 
 def checked_window(given: Any) -> tuple[float, float] | None:
+    """Return a window's two ends, from a pair or from the text LOW:HIGH."""
     if given is None:
         return None
     ends = given.split(":") if isinstance(given, str) else given

@@ -1,4 +1,4 @@
-"""How finely lengths were recorded: their distinct values, and the step between them."""
+"""Tally lengths, find the step of their rounding, and estimate their law without a model."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,9 @@ import numpy as np
 JITTER = 1e-8
 # A lattice with more cells than this below the longest length is as good as none.
 MAX_CELLS = 1e7
+MIN_EVIDENCE = 5  # the fewest repeated lengths, or neighbouring pairs, that suggest a step
+# In steps: how far lengths may miss an exact lattice, and one that printing has blurred.
+EXACT_SLACK, PRINTED_SLACK = 1e-3, 0.12
 
 
 class Tally(NamedTuple):
@@ -23,6 +26,7 @@ class Tally(NamedTuple):
         return float(np.average(self.values, weights=self.weights))
 
     def binned(self, edges: np.ndarray) -> np.ndarray:
+        """Return the total weight in each bin between increasing edges."""
         return np.bincount(edges.searchsorted(self.values), self.weights, edges.size + 1)[1:-1]
 
     def quantile(self, levels: np.ndarray | float) -> np.ndarray:
@@ -30,12 +34,12 @@ class Tally(NamedTuple):
         return self.values[cumulative.searchsorted(levels * cumulative[-1] * (1 - 1e-12))]
 
     def nearest(self, lengths: np.ndarray) -> np.ndarray:
-        """The value under which each length was tallied."""
+        """Return the value under which each length was tallied."""
         return self.values[((self.values[1:] + self.values[:-1]) / 2).searchsorted(lengths)]
 
 
 def tally(lengths: np.ndarray) -> Tally:
-    """The distinct lengths with their counts. Those that differ by jitter alone are one."""
+    """Return the distinct lengths with their counts, merging those that differ only by jitter."""
     if not lengths.size:
         return Tally(np.zeros(0), np.zeros(0))
     lengths = np.sort(lengths)
@@ -50,18 +54,19 @@ def tally(lengths: np.ndarray) -> Tally:
 
 
 def find_step(lengths: Tally) -> float:
-    """The spacing of the lattice on which the lengths lie, or 0 if there is none."""
+    """Return the spacing of the lattice on which the lengths lie, or 0 if there is none."""
     repeated = lengths.values[lengths.weights > 1]
     if lengths.values.size == 2 == repeated.size:
         return float(repeated[1] - repeated[0])
     step = _lattice(lengths.values)
     # A few lengths off the lattice must not hide it.
-    if not step and repeated.size >= 5:
+    if not step and repeated.size >= MIN_EVIDENCE:
         step = _lattice(repeated)
     return float(f"{step:.9g}")
 
 
 def _lattice(values: np.ndarray) -> float:
+    """Return a step whose multiples hold all the sorted distinct values, or 0 if none is found."""
     if values.size < 3:
         return 0.0
     gaps = np.diff(values)
@@ -73,11 +78,11 @@ def _lattice(values: np.ndarray) -> float:
         steps = steps[np.abs(gap / steps - np.rint(gap / steps)) < 1e-6]
         if not steps.size:
             break
-    trials = [(step, 1e-3) for step in steps[:20]]
+    trials = [(step, EXACT_SLACK) for step in steps[:20]]
     # A step such as 1/3 or a pixel's size is blurred when it is printed.
     neighbours = gaps[gaps < 1.5 * shortest[0]]
-    if neighbours.size >= 5 and most > 1:
-        trials.append((neighbours.mean(), 0.12))
+    if neighbours.size >= MIN_EVIDENCE and most > 1:
+        trials.append((neighbours.mean(), PRINTED_SLACK))
     for step, slack in trials:
         cells = np.append(0, np.cumsum(np.round(gaps / step)))
         slope, intercept = np.polyfit(cells, (values - values[0]) / step, 1)
@@ -87,7 +92,7 @@ def _lattice(values: np.ndarray) -> float:
 
 
 def kaplan_meier(whole: Tally, censored: Tally, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The survival beyond each t, and how many periods are known to get there."""
+    """Return the Kaplan–Meier survival at each t, and how many periods are known to exceed t."""
     (values, ended), (cut, counts) = whole, censored
 
     def beyond(places: np.ndarray, weights: np.ndarray, at: np.ndarray, side: str) -> np.ndarray:
@@ -100,8 +105,11 @@ def kaplan_meier(whole: Tally, censored: Tally, t: np.ndarray) -> tuple[np.ndarr
 
 
 def lynden_bell(lengths: np.ndarray, rooms: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For periods that are seen only if they have room: the share up to each t of those up to the
-    longest, and how many periods that share stands for there."""
+    """Return Lynden-Bell's estimate for lengths that are right-truncated at their `rooms`.
+
+    The first array is the distribution function at each t, relative to that at the longest length.
+    The second is the number of periods that the estimate there stands for.
+    """
     values, ended = np.unique(lengths, return_counts=True)
     rooms = np.sort(rooms)
     at_risk = ended.cumsum() - rooms.searchsorted(values * (1 - 1e-9))
@@ -111,7 +119,7 @@ def lynden_bell(lengths: np.ndarray, rooms: np.ndarray, t: np.ndarray) -> tuple[
 
 
 def place_on(grid: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The index of the grid's step that holds each value, and how far along that step it lies."""
+    """Return the index of the grid's step that holds each value, and the share of it passed."""
     place = np.interp(values, grid, np.arange(grid.size))
     left = np.minimum(place.astype(int), grid.size - 2)
     return left, place - left

@@ -10,8 +10,8 @@ from .timeline import timeline_of
 
 # Among sharp lengths, a spread is told from noise only if that could move the rate by so many sd.
 NOTICEABLE = 0.4
-# Blur that passes for noise moves the rate by half an sd, if the lone blobs' CV times the root of
-# the number of gaps is this.
+# When the lone blobs' CV times √(number of gaps) reaches this, blur that is mistaken for noise
+# moves the rate by half an sd.
 RISKY = 2.0
 
 
@@ -32,36 +32,40 @@ def resolution_of(request: Request) -> Resolution | None:
     elif may_scatter:
         scatter = scatter._replace(high=idle.mean / 3)
     if request.noise_on or request.noisy or not model.has_fixed_duration:
-        scatter = scatter._replace(low=0.0)  # it is known or said not to be a spread
+        scatter = scatter._replace(low=0.0)  # the scatter is then known not to be a spread
     is_one_instrument = request.alone and not request.shared
     has_order = timeline_of(periods) is not None
     # To take blur for noise on lengths would bias the rate, while closing gaps is right for both.
     closes_in_doubt = has_order and is_one_instrument and not request.noise_on_edges
     closes_in_doubt &= RISKY / math.sqrt(idle.count) < scatter.low / scatter.length < SPREADS[1]
-    found = find_resolution(idle, scatter, is_one_instrument, closes_in_doubt)
-    if found and not found.least and not request.noise_on_edges:
+    resolution = find_resolution(idle, scatter, is_one_instrument, closes_in_doubt)
+    if resolution and not resolution.least and not request.noise_on_edges:
         shift = scatter.low**2 / (2 * scatter.length * idle.mean) * math.sqrt(idle.count)
         return (
-            found._replace(has_spread=False) if is_one_instrument and shift > NOTICEABLE else None
+            resolution._replace(has_spread=False)
+            if is_one_instrument and shift > NOTICEABLE
+            else None
         )
-    if found and found.least and not has_order:
-        return found._replace(can_close=False)
-    return found
+    if resolution and resolution.least and not has_order:
+        return resolution._replace(can_close=False)
+    return resolution
 
 
-def with_resolution(request: Request, found: Resolution) -> Request:
+def with_resolution(request: Request, resolution: Resolution) -> Request:
     """Return the request that allows for a resolution. Its gaps are still to be closed."""
     is_spread = request.model.has_fixed_duration and "noise" not in request.fixed
     request = replace(
         request,
-        resolution=found,
+        resolution=resolution,
         seeks_resolution=False,
         noise_on=request.noise_on or ("diameters" if is_spread else "edges"),
     )
-    if not found.least:
+    if not resolution.least:
         return request
-    if found.can_close:
-        return replace(request, thresholds=request.thresholds | {"idle": found.least})
+    if resolution.can_close:
+        return replace(request, thresholds=request.thresholds | {"idle": resolution.least})
     return replace(
-        request, thresholds=request.thresholds | {"idle": found.lost}, false_gaps=found.least
+        request,
+        thresholds=request.thresholds | {"idle": resolution.lost},
+        false_gaps=resolution.least,
     )

@@ -72,7 +72,7 @@ class Rows:
 
     @cached_property
     def jitter(self) -> np.ndarray:
-        """Lengths of a record that differ by no more than this are the same."""
+        """For each record, the difference up to which two lengths count as equal."""
         return JITTER * self.at_rank(self.whole_count // 2)
 
     @cached_property
@@ -90,7 +90,7 @@ class Rows:
         return np.pad(self.whole[:, :count], [(0, 0), (0, missing)], constant_values=np.inf)
 
     def shorter_than(self, limits: Any) -> np.ndarray:
-        """Count each record's whole lengths below one limit, its own one, or a row of them."""
+        """Count each record's whole lengths below limits of shape (), (records,), (records, k)."""
         limits = np.broadcast_to(limits, (len(self.whole), *np.shape(limits)[1:]))
         width, counts = self.whole.shape[1], np.zeros(limits.shape, int)
         for power in range(width.bit_length() - 1, -1, -1):  # a binary search in all rows at once

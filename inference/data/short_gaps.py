@@ -29,13 +29,17 @@ BEND = 0.4  # the prior sd of the log-density's quadratic term, over the range t
 SHAPES = np.array(
     [(1e-6, 0.002), (0.25, 0.01), (0.45, 0.01), (0.7, 0.01), (0.35, 0.25), (0.7, 0.25)]
 )
-MIDDLES = 28  # tried for each shape
+MIDDLES = 28  # so many middles are tried for each shape
 CLEAR = 2.3  # so many widths beyond the middle, 99% of the gaps are seen
 # From so many sd of the lone blobs on, noise and a spread of diameters leave the same gaps.
 CLEAR_OF_SCATTER = 2.0
 SLACK = 1.15  # the factor by which the blobs' scatter may be misjudged
 # Lone blobs that scatter by a share outside this range are exact, or have no one diameter at all.
 SPREADS = (0.01, 0.25)
+MIN_DISTINCT = 6  # the fewest distinct gaps, and edges of bins, that the regression takes
+LIKELY = 2  # an sd of lone blobs is plausible within this of the best log-likelihood
+LIMIT_LEVEL = 0.75  # the posterior quantile that is taken for the least trusted gap
+NARROW_CHANCE = 0.95  # a spread needs this posterior chance that the blur is below the scatter
 
 
 class Scatter(NamedTuple):
@@ -60,10 +64,10 @@ def scatter_of_lone_blobs(busy: Column, rate: float, tick: float) -> Scatter:
     z = (edges - places) / sds[:, None]
     masses = np.diff(ndtr(z) + rate * sds[:, None] * _integral_of_ndtr(z))
     shares = masses / masses.sum(-1, keepdims=True).clip(1e-300)
-    heights = np.log(shares.clip(0) + 1e-3 / edges.size) @ busy.counts(edges)
-    best = heights.max(0)
-    likely = np.sqrt(np.maximum(sds[best > best.max() - 2] ** 2 - tick**2 / 12, 0))
-    return Scatter(float(places.flat[heights.max(1).argmax()]), likely[0], likely[-1])
+    log_likelihoods = np.log(shares.clip(0) + 1e-3 / edges.size) @ busy.counts(edges)
+    best = log_likelihoods.max(0)
+    likely = np.sqrt(np.maximum(sds[best > best.max() - LIKELY] ** 2 - tick**2 / 12, 0))
+    return Scatter(float(places.flat[log_likelihoods.max(1).argmax()]), likely[0], likely[-1])
 
 
 def find_resolution(
@@ -71,7 +75,7 @@ def find_resolution(
 ) -> Resolution | None:
     """Return what the short gaps show, or None if noise alone explains them.
 
-    Unless it `trusts_scatter`, that may stem from records with different diameters. If it
+    Without `trusts_scatter`, the scatter may stem from records with different diameters. With
     `closes_in_doubt`, a resolution is also returned where noise fits hardly better.
     """
     if (gaps := _BinnedGaps.of(idle)) is None:
@@ -98,9 +102,9 @@ def find_resolution(
         noise = noises[by_noise.argmax()]
         return Resolution(_tidy(idle, CLEAR * noise), noise / math.sqrt(2 * math.pi), True)
     order = ends.argsort()
-    least = ends[order][weights[order].cumsum().searchsorted(0.75)]
+    least = ends[order][weights[order].cumsum().searchsorted(LIMIT_LEVEL)]
     lost = weights @ ((1 - floors) * widths * _integral_of_ndtr(middles / widths))
-    narrow = weights[widths < scatter.low / SLACK].sum() > 0.95
+    narrow = weights[widths < scatter.low / SLACK].sum() > NARROW_CHANCE
     least = max(least, CLEAR_OF_SCATTER * min(scatter.low, SPREADS[1] * scatter.length))
     return Resolution(
         _tidy(idle, least), float(lost), bool(has_spread and narrow), is_sure=bool(is_blurred)
@@ -114,8 +118,8 @@ class _BinnedGaps(NamedTuple):
 
     @classmethod
     def of(cls, idle: Column) -> "_BinnedGaps | None":
-        """Bin the gaps, most finely near 0. There are none if they are few, or some are 0."""
-        if idle.whole_count < MIN_GAPS or idle.lengths.values.size < 6:
+        """Bin the gaps, most finely near 0. Return None if they are few, or too many are 0."""
+        if idle.whole_count < MIN_GAPS or idle.lengths.values.size < MIN_DISTINCT:
             return None
         (zeros, *_), (shortest, *_) = idle.shorter_than([1e-300]), idle.lengths.values
         if zeros > 2 + idle.whole_count * idle.step / idle.mean:
@@ -131,7 +135,7 @@ class _BinnedGaps(NamedTuple):
         edges = np.unique(np.concatenate([[first], edges, below]))
         edges = edges[edges >= first]
         edges = edges[np.append(True, np.diff(edges) > 1e-6 * edges[1:])]
-        if edges.size < 6:
+        if edges.size < MIN_DISTINCT:
             return None
         counts = idle.counts(edges)
         return cls(edges, counts * min(1, MAX_COUNT / max(counts.sum(), 1)), idle.mean)

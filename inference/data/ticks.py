@@ -1,4 +1,4 @@
-"""Lengths that are runs of samples: a trace, pixels, or starts and ends on a coarse clock."""
+"""Allow for lengths that are runs of samples: a trace, pixels, or times on a coarse clock."""
 
 import math
 from dataclasses import replace
@@ -18,10 +18,15 @@ NOTICEABLE = 0.4
 CELLS_PER_PERIOD = 12  # in the shorter of the typical busy and idle periods
 LATTICES = (512, 4096)
 MAX_LATTICE = 2**16
+OFF_TICK = 0.2  # in ticks: a length that is further from a whole number is no run of samples
+MIN_TIES = 5  # ticks matter for cycles with no edge once a length occurs so often
+# In ticks to a typical period. The first-order rule serves above `FINE` if the lattice would be
+# long, and above `VERY_FINE` whenever the duration is fixed.
+FINE, VERY_FINE = 8, 40
 
 
 def with_ticks(request: Request) -> Request:
-    """The request with its `ticks`, if they matter, and with periods that are whole runs."""
+    """Return the request with its `ticks` if they matter, and with periods that are whole runs."""
     periods, recording, given = request.periods, request.periods.recording, request.sampled
     if periods.summaries or given == 0:
         return request
@@ -37,15 +42,15 @@ def with_ticks(request: Request) -> Request:
     held = duration and step * max(math.floor(duration / step + 1e-6), 1)
     extra = held - duration if held and duration else 0.0
     tallies = {
-        kind: Tally(own.values + (extra if kind == "busy" else -extra), own.weights)
-        for kind, own in tallies.items()
+        kind: Tally(tallied.values + (extra if kind == "busy" else -extra), tallied.weights)
+        for kind, tallied in tallies.items()
     }
-    for kind, own in tallies.items():
-        misses = np.abs(own.values / step - np.round(own.values / step)) > 0.2
+    for kind, tallied in tallies.items():
+        misses = np.abs(tallied.values / step - np.round(tallied.values / step)) > OFF_TICK
         if misses.any() and given:
             raise request.error(
-                f"a {kind} length of {own.values[misses][0]:g} is no whole number of samples of "
-                f"{step:g}; give --sampled in the unit of the lengths"
+                f"a {kind} length of {tallied.values[misses][0]:g} is no whole number of samples "
+                f"of {step:g}; give --sampled in the unit of the lengths"
             )
         if misses.any():
             return request
@@ -78,8 +83,9 @@ _COARSE = (
 
 
 def hides_periods(tallies: list[Tally], step: float) -> bool:
-    short = sum(own.weights[own.values < 1.5 * step].sum() for own in tallies)
-    return bool(are_many(short, max(own.weights.sum() for own in tallies)))
+    """Tell whether so many periods last one tick that others must have fallen between ticks."""
+    short = sum(tallied.weights[tallied.values < 1.5 * step].sum() for tallied in tallies)
+    return bool(are_many(short, max(tallied.weights.sum() for tallied in tallies)))
 
 
 def are_many(short: Any, count: Any) -> Any:
@@ -88,12 +94,15 @@ def are_many(short: Any, count: Any) -> Any:
 
 
 def _whole(periods: Periods, kind: str) -> Tally:
-    return tally(getattr(periods, kind)[~periods._series(kind).censored])
+    """Tally the uncensored lengths of a kind."""
+    lengths, censored, _, _ = periods._series(kind)
+    return tally(lengths[~censored])
 
 
 def _matter(request: Request, tallies: dict[str, Tally], step: float) -> bool:
+    """Tell whether the ticks must be modelled, and cannot be treated as plain rounding."""
     if "cycle" in tallies:
-        return bool(request.edge or tallies["cycle"].weights.max(initial=0) >= 5)
+        return bool(request.edge or tallies["cycle"].weights.max(initial=0) >= MIN_TIES)
     if hides_periods(list(tallies.values()), step):
         return True
     if not (request.edge and request.edge.kind == "atom" and "busy" in tallies):
@@ -105,12 +114,13 @@ def _matter(request: Request, tallies: dict[str, Tally], step: float) -> bool:
 
 
 def _has_pile(idle: Tally, step: float) -> bool:
+    """Tell whether gaps of one tick are far more common than slightly longer ones."""
     first, *others = idle.binned(step * np.arange(0.5, 7))
     return bool(first > 5 + 3 * np.mean(others))
 
 
 def _without_false_gaps(request: Request, idle: Tally, step: float) -> Request:
-    """If a start and a length are each rounded, jobs that follow on may seem a tick apart."""
+    """Close the gaps of one tick, which arise where a start and a length are each rounded."""
     line = timeline_of(request.periods)
     if line is None or not (false := (line.kind == IDLE) & (line.length < 1.5 * step)).any():
         return request
@@ -127,8 +137,9 @@ def _without_false_gaps(request: Request, idle: Tally, step: float) -> Request:
 
 
 def _as_runs(request: Request, step: float, extra: float) -> Periods:
+    """Lengthen each busy period by `extra`, and remove the periods that cover no sample."""
     periods, notes = request.periods, []
-    if not extra and all(getattr(periods, kind).min() > step / 2 for kind in periods._kinds):
+    if not extra and all(periods._series(kind).lengths.min() > step / 2 for kind in periods._kinds):
         return periods
     if (line := timeline_of(periods)) is None:
         raise request.error("a run of samples cannot have the length 0; for rounding give --step")
@@ -149,13 +160,13 @@ def _as_runs(request: Request, step: float, extra: float) -> Periods:
 
 
 def _lattice(request: Request, step: float) -> Ticks:
-    """On which the exact law is computed. There is none where a first-order rule serves."""
+    """Choose the lattice for the exact law. It has no cells where a first-order rule serves."""
     periods, model = request.periods, request.model
     if not model.has_renewals or "cycle" in periods.counts:
         return Ticks(step)
     typical, longest = [], step
     for kind in ("busy", "idle"):
-        lengths = getattr(periods, kind)
+        lengths = periods._series(kind).lengths
         if bins := periods.histograms.get(kind):
             lengths = np.repeat(
                 bins.edges[:-1].clip(step), np.ceil(bins.counts / bins.count * 999).astype(int)
@@ -167,11 +178,11 @@ def _lattice(request: Request, step: float) -> Ticks:
             )
     samples, fineness = round(longest / step) + 3, max(min(typical) / step, 1)
     needed = samples * math.ceil(CELLS_PER_PERIOD / fineness)
-    if fineness > 40 and model.has_fixed_duration:
+    if fineness > VERY_FINE and model.has_fixed_duration:
         return Ticks(step)
     if cells := next((size for size in LATTICES if needed <= size), 0):
         return Ticks(step, cells, samples)
-    if fineness > 8 and not (request.edge and request.edge.kind == "lattice" and needed < 2**14):
+    if fineness > FINE and not (request.edge and request.edge.kind == "lattice" and needed < 2**14):
         return Ticks(step)
     cells = min(1 << (needed - 1).bit_length(), MAX_LATTICE)
     return Ticks(step, cells, min(samples, cells // 2))

@@ -1,14 +1,18 @@
-"""The periods of all kinds in order of time."""
+"""Put the periods of all kinds in order of time, for whatever needs to know their neighbours."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..periods import LENGTHS, Periods
+from ..periods.periods import MARKS
 from ..periods.recording import since_record_began
 
 BUSY, IDLE, CYCLE = range(3)  # as in `LENGTHS`
 TOUCHING = 0.02  # a period follows on if it begins within this share of the mean length
+# Lengths count as sorted if they change at least `MIN_MOVES` times, and the surplus of changes in
+# one direction exceeds `SORTED_SHARE` of all, and either exceeds `SORTED_SURPLUS` or is all.
+MIN_MOVES, SORTED_SHARE, SORTED_SURPLUS = 3, 0.8, 8
 
 
 class Timeline(NamedTuple):
@@ -47,7 +51,7 @@ class Timeline(NamedTuple):
         return Timeline._make(column[rows] for column in self)
 
     def joined(self, unseen: np.ndarray) -> "Timeline":
-        """Each unseen period becomes one with those beside it."""
+        """Merge each period that is flagged `unseen` with its two neighbours."""
         follows, unseen = self.follows, unseen & ~self.censored
         kind = np.where(unseen, BUSY + IDLE - self.kind, self.kind)
         heads = np.flatnonzero(~follows | (kind != np.roll(kind, 1)))
@@ -58,23 +62,24 @@ class Timeline(NamedTuple):
             censored=(self.censored | unseen)[tails],
             customers=np.add.reduceat(self.customers, heads),
         )
-        # If it begins with an unseen period, it really began before the record.
+        # A merged period that begins with an unseen one really began before the record.
         return whole.take(~unseen[heads] & ~(whole.censored & (whole.length == 0)))
 
     def as_periods(self, old: Periods, *notes: str) -> Periods:
+        """Convert back to `Periods`, with the groups, covariates and metadata of `old`."""
         rows = {name: self.kind == index for index, name in enumerate(LENGTHS)}
-        rows = {name: own for name, own in rows.items() if own.any()}
+        rows = {name: chosen for name, chosen in rows.items() if chosen.any()}
         groups = of_all_kinds(old, "_group") if old._is_grouped else None
         fields: dict[str, Any] = {}
-        for name, own in rows.items():
-            fields[name], fields[f"{name}_censored"] = self.length[own], self.censored[own]
-            fields[f"{name}_start"] = self.start[own] if old._is_placed else None
-            fields[f"{name}_group"] = None if groups is None else groups[self.source[own]]
+        for name, chosen in rows.items():
+            fields[name], fields[f"{name}_censored"] = self.length[chosen], self.censored[chosen]
+            fields[f"{name}_start"] = self.start[chosen] if old._is_placed else None
+            fields[f"{name}_group"] = None if groups is None else groups[self.source[chosen]]
         covariates = {}
         for name, column in old.covariates.items():
             values = np.concatenate([column[kind] for kind in old._kinds])
-            covariates[name] = {kind: values[self.source[own]] for kind, own in rows.items()}
-        records = {name: self.record[own] for name, own in rows.items()}
+            covariates[name] = {kind: values[self.source[chosen]] for kind, chosen in rows.items()}
+        records = {name: self.record[chosen] for name, chosen in rows.items()}
         return Periods(
             **fields,
             customers=self.customers[self.kind == BUSY] if old.customers.size else None,
@@ -89,31 +94,32 @@ class Timeline(NamedTuple):
 
 
 def of_all_kinds(periods: Periods, mark: str = "") -> np.ndarray:
-    return np.concatenate([getattr(periods, kind + mark) for kind in periods._kinds])
+    """Concatenate the lengths of all kinds, or their "_censored", "_group" or "_start" field."""
+    return np.concatenate([periods._series(kind)[MARKS.index(mark)] for kind in periods._kinds])
 
 
 def group_numbers(periods: Periods) -> np.ndarray:
-    """Of the periods of all kinds in turn."""
+    """Return the number of each period's group, for all kinds in turn."""
     return np.concatenate(list(periods._numbered_groups()[1].values()))
 
 
 def record_numbers(periods: Periods) -> np.ndarray:
-    """Of the periods of all kinds in turn."""
-    kinds, own = periods._kinds, periods.recording.records
-    numbers = np.zeros(sum(getattr(periods, kind).size for kind in kinds), np.int64)
+    """Return each period's record number, for all kinds in turn. A group may hold several."""
+    kinds, records = periods._kinds, periods.recording.records
+    numbers = np.zeros(sum(periods._series(kind).lengths.size for kind in kinds), np.int64)
     if periods._is_grouped:
         numbers = group_numbers(periods)
-    if own:
-        within = np.concatenate([own[kind] for kind in kinds])
+    if records:
+        within = np.concatenate([records[kind] for kind in kinds])
         if within.any():
             numbers = np.unique(numbers * (int(within.max()) + 1) + within, return_inverse=True)[1]
     return numbers
 
 
 def timeline_of(periods: Periods) -> Timeline | None:
-    """None if the data has no order; `why_no_order` then tells why."""
-    found = _in_order(periods)
-    return found if isinstance(found, Timeline) else None
+    """Return the periods in order of time, or None if they have none (see `why_no_order`)."""
+    line = _in_order(periods)
+    return line if isinstance(line, Timeline) else None
 
 
 def why_no_order(periods: Periods) -> str:
@@ -121,6 +127,7 @@ def why_no_order(periods: Periods) -> str:
 
 
 def is_sorted(lengths: np.ndarray, records: np.ndarray) -> bool:
+    """Tell whether the lengths seem to have been sorted within their records."""
     signs = np.sign(np.diff(lengths))[records[1:] == records[:-1]]
     return bool(are_monotonic(signs))
 
@@ -128,15 +135,17 @@ def is_sorted(lengths: np.ndarray, records: np.ndarray) -> bool:
 def are_monotonic(signs: np.ndarray) -> np.ndarray:
     """Tell whether lengths were sorted, from the signs of their changes along a last axis."""
     moves = np.count_nonzero(signs, axis=-1)
-    return (moves >= 3) & (
-        np.abs(signs.sum(-1)) > np.maximum(0.8 * moves, np.minimum(moves - 1, 8))
+    return (moves >= MIN_MOVES) & (
+        np.abs(signs.sum(-1))
+        > np.maximum(SORTED_SHARE * moves, np.minimum(moves - 1, SORTED_SURPLUS))
     )
 
 
 def _in_order(periods: Periods) -> Timeline | str:
+    """Return the timeline, or the reason why there is none."""
     if periods.histograms or periods.summaries or not periods._kinds:
         return "a histogram or a summary has no order"
-    sizes = [getattr(periods, kind).size for kind in LENGTHS]
+    sizes = [periods._series(kind).lengths.size for kind in LENGTHS]
     kind, lengths = np.repeat(np.arange(3), sizes), of_all_kinds(periods)
     customers = np.zeros(kind.size)
     customers[: periods.customers.size] = periods.customers
@@ -160,7 +169,8 @@ def _in_order(periods: Periods) -> Timeline | str:
     if np.abs(surplus).max() > 1:
         return "the busy and idle periods are not equally many, so they do not alternate"
     if any(
-        is_sorted(line.length[own], part[own]) for own in (line.kind == IDLE, line.kind != IDLE)
+        is_sorted(line.length[chosen], part[chosen])
+        for chosen in (line.kind == IDLE, line.kind != IDLE)
     ):
         return "the lengths are sorted"
     turn = np.arange(part.size) - (counts.cumsum() - counts.ravel())[part]

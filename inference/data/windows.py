@@ -1,4 +1,4 @@
-"""Records that were each observed in a window.
+"""Censor or truncate the periods of records that were each observed in a window of time.
 
 The likelihood is conditional on where a record's first period begins. So it assumes nothing of the
 state at the window's start, and records that hold no period may be missing.
@@ -17,9 +17,11 @@ from .request import Request, Truncation
 from .resolution import find_step, tally
 from .timeline import BUSY, CYCLE, IDLE, Timeline, timeline_of, why_no_order
 
+UNFILLED = 0.01  # lengths without starts must add up to the window's width, to within this share
+
 
 def in_window(request: Request) -> Request:
-    """With what the window's end cut off as censored periods, or else with a `truncation`."""
+    """Censor what the window's end cut off, or set a `truncation` if cut periods were dropped."""
     if request.window is None:
         return request
     (low, high), periods = request.window, request.periods
@@ -29,7 +31,7 @@ def in_window(request: Request) -> Request:
         )
     slack = 1e-9 * (high - low) + 4 * np.spacing(max(abs(low), abs(high)))
     if not periods._is_placed:
-        if np.abs(line.end[line.lasts] - (high - low)).max() > 0.01 * (high - low):
+        if np.abs(line.end[line.lasts] - (high - low)).max() > UNFILLED * (high - low):
             raise request.error(
                 "--window needs starts, since the lengths of a record do not fill the window"
             )
@@ -66,7 +68,7 @@ def in_window(request: Request) -> Request:
 
 
 def _more_than_chance(line: Timeline, *counts: int) -> bool:
-    """On a coarse clock a whole period may touch the window's end too."""
+    """Tell whether more periods touch a window's end than a coarse clock would explain."""
     step = find_step(tally(line.length[:20_000]))
     expected = line.lasts.sum() * step / (2 * line.length.mean())
     return bool(max(counts) > 1.2 * expected + 4 * math.sqrt(expected))
@@ -76,7 +78,7 @@ def _too_few_were_cut(line: Timeline, width: float, *touching: np.ndarray) -> bo
     """Tell whether far more periods would touch the windows' ends, had the cut ones been kept."""
     is_listed = line.kind == np.bincount(line.kind[line.lasts]).argmax()
     expected = line.length[is_listed].sum() / width
-    count = max(own.sum() for own in touching)
+    count = max(flags.sum() for flags in touching)
     return bool(count < min(expected / 4, expected - 3 * math.sqrt(expected)))
 
 
@@ -98,6 +100,7 @@ def _without_touching(request: Request, line: Timeline, touching: np.ndarray) ->
 
 
 def _censored(request: Request, line: Timeline, unfair: np.ndarray, note: str) -> Request:
+    """Censor each record at the window's end, and leave out the periods flagged `unfair`."""
     assert request.window
     high = request.window[1]
     line = line._replace(
@@ -121,6 +124,7 @@ def _censored(request: Request, line: Timeline, unfair: np.ndarray, note: str) -
 
 
 def _truncated(request: Request, line: Timeline, kind: str) -> Request:
+    """Note how long each period could have been and still have ended within the window."""
     assert request.window
     high = request.window[1]
     # A gap is in the data only if the period after it is whole.
