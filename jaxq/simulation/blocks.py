@@ -18,17 +18,17 @@ from jax.custom_derivatives import SymbolicZero
 
 from .workers import can_share, in_parallel, outermost, piece_count
 
-# A block's other periods give each its baseline, so there must be enough of them.
+# A period's baseline comes from the other periods of its block, so there must be enough of them.
 MIN_PERIODS = 100
 # Up to so many shared numbers that move are as cheap in forward mode as in reverse.
 MAX_FORWARD = 4
-# From the sets' parameters, the shared numbers and the block's index, to float arrays whose last
-# axis runs over the sets. It is hashable, and equal ones share their compiled code.
+# A map from the sets' parameters, the shared numbers and a block's index to float arrays whose last
+# axis runs over the sets. It is hashable, and equal summaries share their compiled code.
 Summary = Callable[[Any, Any, Array], Any]
 
 
 class Blocks(NamedTuple):
-    """Their numbers of periods differ by at most 1."""
+    """A split of each set's periods into `number` blocks, whose sizes differ by at most 1."""
 
     sets: int
     periods: int
@@ -43,41 +43,41 @@ class Blocks(NamedTuple):
         return math.ceil(self.periods / self.number)
 
     def span(self, index: Array) -> tuple[Array, Array]:
-        """A block's first period, and how many it has."""
+        """Return a block's first period, and its number of periods."""
         fewest, extra = divmod(self.periods, self.number)
         return index * fewest + jnp.minimum(index, extra), fewest + (index < extra)
 
 
-def total(summary: Summary, blocks: Blocks, own: Any, shared: Any) -> Any:
-    """The sum of the blocks' summaries. Each array in `own` has a first axis for the sets."""
+def total(summary: Summary, blocks: Blocks, per_set: Any, shared: Any) -> Any:
+    """Sum the blocks' summaries. Each array in `per_set` has a first axis for the sets."""
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        (own, shared), (by_own, by_shared) = primals, map(_moving, tangents)
+        (per_set, shared), (by_set, by_shared) = primals, map(_moving, tangents)
         in_reverse = {}
-        if sum(one.size for one in by_shared.values()) > MAX_FORWARD:
+        if sum(leaf.size for leaf in by_shared.values()) > MAX_FORWARD:
             in_reverse, by_shared = by_shared, {}
-        columns = [one.reshape(blocks.sets, math.prod(one.shape[1:])) for one in by_own.values()]
-        columns += [jnp.tile(one.ravel(), (blocks.sets, 1)) for one in by_shared.values()]
+        columns = [leaf.reshape(blocks.sets, math.prod(leaf.shape[1:])) for leaf in by_set.values()]
+        columns += [jnp.tile(leaf.ravel(), (blocks.sets, 1)) for leaf in by_shared.values()]
         changes = []
         if columns:
-            with_slopes = _WithSlopes(summary, tuple(by_own), tuple(by_shared))
-            result, slopes = total(with_slopes, blocks, own, shared)
+            with_slopes = _WithSlopes(summary, tuple(by_set), tuple(by_shared))
+            result, slopes = total(with_slopes, blocks, per_set, shared)
             direction = jnp.concatenate(columns, 1).T
-            changes.append(jax.tree.map(lambda one: jnp.sum(one * direction, -2), slopes))
+            changes.append(jax.tree.map(lambda leaf: jnp.sum(leaf * direction, -2), slopes))
         if in_reverse:
-            still = {index: jax.tree.leaves(shared)[index] for index in in_reverse}
-            again, change = jax.jvp(
-                lambda new: _in_turn(summary, blocks.number, own, _replaced(shared, new)),
-                (still,),
+            moving = {index: jax.tree.leaves(shared)[index] for index in in_reverse}
+            reverse_result, change = jax.jvp(
+                lambda new: _in_turn(summary, blocks.number, per_set, _replaced(shared, new)),
+                (moving,),
                 (in_reverse,),
             )
-            result = result if columns else again
+            result = result if columns else reverse_result
             changes.append(change)
         return result, functools.reduce(_added, changes)
 
     wrapped = jax.custom_jvp(functools.partial(_summed, summary, blocks))
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped(own, shared)
+    return wrapped(per_set, shared)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,12 +85,12 @@ class _WithSlopes:
     """A summary and its derivatives by the leaves that move, along an axis before the sets'."""
 
     summary: Summary
-    own: tuple[int, ...]
+    per_set: tuple[int, ...]
     shared: tuple[int, ...]
 
-    def __call__(self, own: Any, shared: Any, index: Array) -> tuple[Any, Any]:
-        leaves = jax.tree.leaves(own), jax.tree.leaves(shared)
-        shapes = [leaves[0][place].shape[1:] for place in self.own]
+    def __call__(self, per_set: Any, shared: Any, index: Array) -> tuple[Any, Any]:
+        leaves = jax.tree.leaves(per_set), jax.tree.leaves(shared)
+        shapes = [leaves[0][place].shape[1:] for place in self.per_set]
         shapes += [leaves[1][place].shape for place in self.shared]
         sizes = [math.prod(shape) for shape in shapes]
 
@@ -99,21 +99,22 @@ class _WithSlopes:
             moved = (
                 _replaced(tree, {place: old[place] + next(changes) for place in places})
                 for tree, old, places in zip(
-                    (own, shared), leaves, (self.own, self.shared), strict=True
+                    (per_set, shared), leaves, (self.per_set, self.shared), strict=True
                 )
             )
             return (self.summary(next(moved), next(moved), index),) * 2
 
         slopes, result = jax.jacfwd(twice, has_aux=True)(jnp.zeros(sum(sizes)))
-        return result, jax.tree.map(lambda one: one.swapaxes(-1, -2), slopes)
+        return result, jax.tree.map(lambda slope: slope.swapaxes(-1, -2), slopes)
 
 
-def _summed(summary: Summary, blocks: Blocks, own: Any, shared: Any) -> Any:
-    if not can_share((own, shared)):
-        return _in_turn(summary, blocks.number, own, shared)
+def _summed(summary: Summary, blocks: Blocks, per_set: Any, shared: Any) -> Any:
+    """Sum the blocks on threads if possible, and otherwise in one compiled loop."""
+    if not can_share((per_set, shared)):
+        return _in_turn(summary, blocks.number, per_set, shared)
     parts = in_parallel(
-        lambda given, index: outermost(_one, 0)(summary, *given, index),
-        (own, shared),
+        lambda given, index: outermost(_summarise, 0)(summary, *given, index),
+        (per_set, shared),
         blocks.number,
         blocks.sets * blocks.width,
         lambda _, part: part,
@@ -121,18 +122,18 @@ def _summed(summary: Summary, blocks: Blocks, own: Any, shared: Any) -> Any:
     return jax.device_put(functools.reduce(_added, parts))
 
 
-def _one(summary: Summary, own: Any, shared: Any, index: Array) -> Any:
-    return summary(own, shared, index)
+def _summarise(summary: Summary, per_set: Any, shared: Any, index: Array) -> Any:
+    return summary(per_set, shared, index)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _in_turn(summary: Summary, number: int, own: Any, shared: Any) -> Any:
+def _in_turn(summary: Summary, number: int, per_set: Any, shared: Any) -> Any:
     # In reverse mode a block is simulated again, not kept.
-    block = jax.checkpoint(functools.partial(_one, summary), prevent_cse=False)
+    block = jax.checkpoint(functools.partial(_summarise, summary), prevent_cse=False)
     indices = jnp.arange(number)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, own, shared, indices[0]))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, per_set, shared, indices[0]))
     return lax.scan(
-        lambda sums, index: (_added(sums, block(own, shared, index)), None), zeros, indices
+        lambda sums, index: (_added(sums, block(per_set, shared, index)), None), zeros, indices
     )[0]
 
 
@@ -141,11 +142,11 @@ def _added(first: Any, second: Any) -> Any:
 
 
 def _moving(tangents: Any) -> dict[int, Array]:
-    """By the index of the leaf."""
+    """Return the tangents that are not symbolic zeros, by the index of their leaf."""
     return {
-        index: one
-        for index, one in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(one, SymbolicZero) and one.dtype != jax.dtypes.float0
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
 

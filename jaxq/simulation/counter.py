@@ -1,4 +1,4 @@
-"""The rule of M/G/1/1."""
+"""The simulator of M/G/1/1, a non-paralysable counter."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +10,8 @@ from .trend import Trend
 
 
 class Counter(Simulator):
+    """A counter that loses the arrivals within a dead time. Each cycle is one step."""
+
     @property
     def remembers(self) -> list[str]:
         return ["customers"]

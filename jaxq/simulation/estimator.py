@@ -1,4 +1,4 @@
-"""A statistic of each simulated cycle, with derivatives whose mean is that of its expectation."""
+"""The score-function estimator of a statistic's mean and its derivatives, from simulated cycles."""
 
 import dataclasses
 import functools
@@ -20,6 +20,7 @@ from .trace import KINDS, Trace
 
 # A jump of the statistic is seen from lengths within this share of it.
 WINDOW = 0.01
+ROUNDING_MARGIN = 64  # a jump counts if it exceeds so many rounding errors of the statistic
 
 
 def estimate(
@@ -31,7 +32,7 @@ def estimate(
     most: int,
     directions: list[Array] | None = None,
 ) -> tuple[Array, Array | None, Array]:
-    """The statistic's mean, its standard error, and whether any cycle was cut off.
+    """Return the statistic's mean, its standard error, and whether any cycle was cut off.
 
     There are `directions` for each leaf of the simulator with its batch flattened, along a second
     axis. With them, the mean and the error get a first axis: the value, then each derivative.
@@ -40,17 +41,17 @@ def estimate(
     batch = batch_shape_of((simulator, valid))
     blocks = Blocks.of(math.prod(batch), periods)
     check_countable(max(periods, blocks.sets * blocks.width))
-    own = work_of(simulator, valid, key), directions
+    per_set = work_of(simulator, valid, key), directions
     try:
         program, numbers = traced(statistic, (*batch, blocks.width))
     except NEEDS_VALUES:
         # Such a statistic is called as it stands, on all the periods at once.
         check_countable(blocks.sets * periods)
         whole = _Summary(untraced(statistic, (*batch, periods)), blocks._replace(number=1), _kept)
-        sums = whole(own, ([], limit(most)), jnp.zeros((), int))
+        sums = whole(per_set, ([], limit(most)), jnp.zeros((), int))
     else:
-        sums = total(_Summary(program, blocks), blocks, own, (numbers, limit(most)))
-    mean, variance, cut = jax.tree.map(lambda one: one.reshape(one.shape[:-1] + batch), sums)
+        sums = total(_Summary(program, blocks), blocks, per_set, (numbers, limit(most)))
+    mean, variance, cut = jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + batch), sums)
     return mean, None if variance is None else jnp.sqrt(variance), cut > 0
 
 
@@ -62,8 +63,10 @@ class _Summary:
     blocks: Blocks
     simulate: Callable[[Work, Array, int, Array], Scored] = scored_cycles
 
-    def __call__(self, own: Any, shared: Any, index: Array) -> tuple[Array, Array | None, Array]:
-        (work, directions), (numbers, most) = own, shared
+    def __call__(
+        self, per_set: Any, shared: Any, index: Array
+    ) -> tuple[Array, Array | None, Array]:
+        (work, directions), (numbers, most) = per_set, shared
         (first, count), periods = self.blocks.span(index), float(self.blocks.periods)
         counted = jnp.arange(self.blocks.width) < count
         leaves, structure = jax.tree.flatten(work.simulator)
@@ -93,15 +96,15 @@ class _Summary:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _kept(work: Work, first: Array, periods: int, most: Array) -> Scored:
-    """`scored_cycles` for derivatives in either mode, with each cycle's kept in memory."""
+    """Run `scored_cycles` for derivatives in either mode, with each cycle's Jacobian in memory."""
 
     def in_floats(given: tuple[Work, Array, Array]) -> Scored:
-        one, first, most = given
-        cycles = scored_cycles(jax.tree.map(lambda leaf: leaf[None], one), first, periods, most)
+        one_set, first, most = given
+        cycles = scored_cycles(jax.tree.map(lambda leaf: leaf[None], one_set), first, periods, most)
         return jax.tree.map(lambda leaf: leaf[0].astype(float), cycles)
 
     trace, log_weight, spread = lax.map(
-        lambda one: forward_mode(in_floats, (one, first, most)), work
+        lambda one_set: forward_mode(in_floats, (one_set, first, most)), work
     )
     return Scored(Trace._make(map(jnp.astype, trace, KINDS)), log_weight, spread > 0)
 
@@ -109,38 +112,43 @@ def _kept(work: Work, first: Array, periods: int, most: Array) -> Scored:
 def _terms(
     evaluate: Callable[[Trace], Array], work: Work, cycles: Scored, counted: Array
 ) -> tuple[Array, Array]:
-    """One term for each cycle, and whether the cycle is complete."""
+    """Return each cycle's term of the estimator, and whether the cycle is complete."""
     trace, log_weight, spread = cycles
-    values, still, weight = evaluate(trace), lax.stop_gradient(trace), jnp.exp(log_weight)
-    shortest = jax.vmap(lambda one: one.shortest())(lax.stop_gradient(work.simulator))
-    by_busy = _jumps(evaluate, still, "busy", spread * shortest[:, None])
-    by_idle = _jumps(evaluate, still, "idle")
+    values, frozen, weight = evaluate(trace), lax.stop_gradient(trace), jnp.exp(log_weight)
+    shortest = jax.vmap(lambda simulator: simulator.shortest())(lax.stop_gradient(work.simulator))
+    by_busy = _jumps(evaluate, frozen, "busy", spread * shortest[:, None])
+    by_idle = _jumps(evaluate, frozen, "idle")
     # An atom does not cross a jump in the busy time alone, however near it is.
-    aside = _jumps(evaluate, still._replace(idle=still.idle + 8 * WINDOW * still.busy), "busy")
+    aside = _jumps(evaluate, frozen._replace(idle=frozen.idle + 8 * WINDOW * frozen.busy), "busy")
     by_busy = jnp.where(~spread & (jnp.abs(aside) > jnp.abs(by_busy) / 2), 0, by_busy)
-    values += by_busy * (trace.busy - still.busy) + by_idle * (trace.idle - still.idle)
+    values += by_busy * (trace.busy - frozen.busy) + by_idle * (trace.idle - frozen.idle)
     baseline = _baseline(
-        jnp.where(counted, lax.stop_gradient(values), 0), counted * still.customers.astype(float)
+        jnp.where(counted, lax.stop_gradient(values), 0), counted * frozen.customers.astype(float)
     )
-    blind = jax.vmap(lambda one: one.blind_spots())(work.simulator)
-    return values * weight + baseline * (1 - weight) + blind[:, None], still.complete
+    blind = jax.vmap(lambda simulator: simulator.blind_spots())(work.simulator)
+    return values * weight + baseline * (1 - weight) + blind[:, None], frozen.complete
 
 
 def _jumps(
     evaluate: Callable[[Trace], Array], trace: Trace, name: str, lowest: Array | None = None
 ) -> Array:
-    """The statistic's jumps within the window, over its width. It folds back at the `lowest`."""
+    """Return the statistic's jumps within the window around the field `name`, over its width.
+
+    The part of the window below `lowest` is reflected back above it.
+    """
     middle = getattr(trace, name)
     half = WINDOW * middle
 
     def across(start: Array, end: Array) -> Array:
-        """What the difference has beyond the integral of the derivative."""
+        """Return the difference less the integral of the derivative, over the window's width."""
         (low, first), (_, second), (high, third) = (
-            jax.jvp(lambda one: evaluate(trace._replace(**{name: one})), (at,), (end - start,))
+            jax.jvp(lambda value: evaluate(trace._replace(**{name: value})), (at,), (end - start,))
             for at in (start, (start + end) / 2, end)
         )
         jump = high - low - (first + 4 * second + third) / 6
-        real = jnp.abs(jump) > 64 * jnp.finfo(jump.dtype).eps * (jnp.abs(high) + jnp.abs(low))
+        real = jnp.abs(jump) > ROUNDING_MARGIN * jnp.finfo(jump.dtype).eps * (
+            jnp.abs(high) + jnp.abs(low)
+        )
         return jnp.where(real, jump / (2 * half), 0)
 
     if lowest is None:
@@ -151,7 +159,7 @@ def _jumps(
 
 
 def _baseline(values: Array, customers: Array) -> Array:
-    """The other cycles' mean, weighted as their scores' variances are. It leaves no bias."""
+    """Return the leave-one-out mean, weighted as the scores' variances are. It adds no bias."""
     others = customers.sum(-1, keepdims=True) - customers
     return (jnp.sum(values * customers, -1, keepdims=True) - values * customers) / jnp.maximum(
         others, 1

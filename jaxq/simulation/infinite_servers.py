@@ -1,4 +1,4 @@
-"""The rule of GI/G/∞."""
+"""The simulator of GI/G/∞."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from .trend import Trend
 
 
 class InfiniteServers(Simulator):
+    """Infinitely many servers. A busy period counts if it serves at least `order` customers."""
+
     order: int = eqx.field(static=True, default=1)
 
     @property

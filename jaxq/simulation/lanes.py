@@ -1,4 +1,4 @@
-"""Run many cycles side by side.
+"""Run many cycles side by side, in lanes: the entries of one vectorised loop.
 
 Each cycle has its own random numbers and runs to its end, so the result is the same however the
 cycles are shared out among lanes, pieces and devices, and no choice can favour short ones.
@@ -15,12 +15,12 @@ from jax import Array, lax
 from ..numerics.batching import batch_shape_of, flatten_batch
 from ..numerics.precision import epsilon
 from ..numerics.stream import Draws, Place, Seed, branch, first_step, next_step, seed_from
-from .simulator import Cycle, Doubtful, Drawn, Simulator
+from .simulator import Cycle, Drawn, Rejectable, Simulator
 from .trace import Trace
 
 
 class Work(NamedTuple):
-    """Parameter sets along a leading axis, or a single one."""
+    """The parameter sets to simulate and their seeds: along a leading axis, or a single set."""
 
     simulator: Simulator
     valid: Array
@@ -44,28 +44,30 @@ class _Lanes(NamedTuple):
 
 @jax.jit
 def work_of(simulator: Simulator, valid: Array, key: Array) -> Work:
+    """Flatten the batch of parameter sets, and give each set its own seed."""
     count = math.prod(batch_shape_of((simulator, valid)))
     return Work(*flatten_batch((simulator, valid)), branch(seed_from(key), jnp.arange(count)))
 
 
 def limit(most: int) -> float:
-    """Customers are counted in floats."""
+    """Cap the most customers in a cycle at what a float can count exactly."""
     return float(min(most, 1 / epsilon()))
 
 
 def check_countable(periods: int) -> None:
+    """Raise ValueError if so many periods would overflow the default integer type."""
     if periods >= jnp.iinfo(jnp.result_type(int)).max // 2:
         raise ValueError("so many periods need 64-bit integers: call numpyro.enable_x64()")
 
 
 def plain_cycles(work: Work, first: Array, periods: int, most: Array) -> Trace:
-    """So many cycles of each set, from its `first` on. Fields have the shape (sets, periods)."""
+    """Simulate `periods` cycles of each set, from index `first` on, as (sets, periods) fields."""
     (rows,) = _tables(work, first, periods, most, False)
     return _trace(rows, work.valid)
 
 
 def scored_cycles(work: Work, first: Array, periods: int, most: Array) -> Scored:
-    """The same cycles, for derivatives in forward mode."""
+    """Simulate the cycles of `plain_cycles`, with scores for derivatives in forward mode."""
     rows, weights = _tables(work, first, periods, most, True)
     return Scored(_trace(rows, work.valid), weights[..., 0], rows[..., 3] > 0)
 
@@ -76,7 +78,7 @@ def _trace(rows: Array, valid: Array) -> Trace:
 
 
 def _tables(work: Work, first: Array, periods: int, most: Array, scoring: bool) -> list[Array]:
-    """Rows of busy time, idle time and customers, who are negative if the cycle was cut off.
+    """Return each cycle's busy time, idle time and customers (negative if it was cut off).
 
     With `scoring` the spread follows, and the log-weight has a table of its own, because it may be
     all that has derivatives. The rows of an impossible set are 0.
@@ -139,6 +141,7 @@ def _tables(work: Work, first: Array, periods: int, most: Array, scoring: bool) 
 
 
 def _draw(simulator: Simulator, place: Place) -> list[Drawn]:
+    """Draw one step's lengths, with no gradient."""
     return lax.stop_gradient(simulator).draw(Draws.at(place))
 
 
@@ -150,13 +153,13 @@ def _advance(
     most: Array,
     scoring: bool,
 ) -> tuple[dict[str, Array], Array, list[list[Array]]]:
-    """One lane's cycle after a step, whether that is a new one, and the old one's rows.
+    """Step one lane. Return its next cycle state, whether that starts afresh, and the table rows.
 
     A lane that `waits` stays at the start of a cycle.
     """
     cycle = Cycle._make(fields.get(name, jnp.zeros(())) for name in Cycle._fields)
     after, idle, complete = simulator.step(cycle, drawn, scoring)
-    checks = (one.value >= 0 for one in drawn if isinstance(one, Doubtful))
+    checks = (length.value >= 0 for length in drawn if isinstance(length, Rejectable))
     accepted = functools.reduce(jnp.logical_and, checks, jnp.ones((), bool))
     over = complete | (after.customers + after.passed >= most)
     ends = (accepted & over) | waits
@@ -171,7 +174,11 @@ def _advance(
 
 @jax.custom_jvp
 def _written(table: Array, index: Array, rows: Array) -> Array:
-    """With `unique_indices`, XLA wakes threads for each step; without, JAX's own rule is slow."""
+    """Write rows into the table, dropping any whose index lies beyond it.
+
+    The derivative is custom: with `unique_indices` XLA wakes threads for each step, and without it
+    JAX's own rule is slow.
+    """
     return table.at[index].set(rows, mode="drop", wrap_negative_indices=False)
 
 
@@ -181,17 +188,17 @@ def _written_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _shared_out(slot: Array, end: Array, turn: Array) -> tuple[Array, Array]:
-    """A lane that is done takes the later half of what another has left, a new one each turn."""
+    """Let each finished lane steal the later half of a partner's slots. Return (slot, end)."""
     lanes, done = slot.size, slot >= end
     # With a power of 2 for the number of lanes, this pairs them off in every way in turn.
-    other = jnp.arange(lanes) ^ (turn * 40503 & lanes - 1)
+    partner = jnp.arange(lanes) ^ (turn * 40503 & lanes - 1)
     middle = end - (end - slot >> 1)
-    kept = jnp.where(done[other], middle, end)
-    return jnp.where(done, middle[other], slot), jnp.where(done, end[other], kept)
+    kept = jnp.where(done[partner], middle, end)
+    return jnp.where(done, middle[partner], slot), jnp.where(done, end[partner], kept)
 
 
 def _layout(cycles: int, periods: int) -> tuple[int, int]:
-    """The number of lanes, and of steps in a round. Both are small if lanes would wait too much."""
+    """Return the numbers of lanes and of steps in a round, both small if lanes would idle."""
     # With more on a CPU, XLA shares one step among threads, which costs more than it saves.
     most, each = (256, 32) if jax.default_backend() == "cpu" else (2**16, 4)
     lanes = 1 << min(most, max(cycles // each, min(cycles, 16))).bit_length() - 1

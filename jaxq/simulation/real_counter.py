@@ -1,4 +1,4 @@
-"""The rules of counters with recovery and afterpulses, or with a dead time that may extend."""
+"""Simulators of counters with recovery and afterpulses, or with a dead time that may extend."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from .trend import Trend
 
 
 class ImperfectCounter(Counter):
-    """Its `gaps` are live times."""
+    """A counter with recovery and afterpulses, whose `gaps` are its live times."""
 
     gaps: LiveTime
 
@@ -46,7 +46,7 @@ class ImperfectCounter(Counter):
 
 
 class ExtendingCounter(InfiniteServers):
-    """Its `gaps` are those between the events that would extend a dead time."""
+    """A partly paralysable counter. Its `gaps` separate events that would extend a dead time."""
 
     rate: Array = eqx.field(kw_only=True)
 
@@ -55,8 +55,8 @@ class ExtendingCounter(InfiniteServers):
         return self.rate
 
     def step(self, cycle: Cycle, drawn: list[Drawn], scoring: bool) -> Step:
-        found = super().step(cycle, drawn, scoring)
-        return found._replace(idle=found.idle * self._chance)
+        step = super().step(cycle, drawn, scoring)
+        return step._replace(idle=step.idle * self._chance)
 
     def run_customers(self, seed: Seed, count: int, trend: Trend | None) -> Customers:
         times, dead = _poisson_times(self.rate, seed, count, trend), self.service.bounds()[0]
@@ -70,6 +70,7 @@ class ExtendingCounter(InfiniteServers):
 
     @property
     def _chance(self) -> Array:
+        """The probability that an event within a dead time extends it."""
         return 1 / (self.gaps.moments(1)[1] * self.rate)
 
 

@@ -15,22 +15,25 @@ from ..numerics.special import safe_log
 
 
 class Moved(NamedTuple):
+    """A drawn length that moves with the parameters, and the log-weight that carries its score."""
+
     length: Array
     log_weight: Array
     spread: Array  # 1 if it came from a density
 
     @classmethod
     def still(cls, length: Array) -> "Moved":
+        """Wrap a length that needs no derivatives."""
         return cls(length, jnp.zeros(()), jnp.zeros(()))
 
 
 def has_places(law: Input) -> bool:
-    """Whether it has atoms or jumps, with which its lengths must move."""
+    """Tell whether the law has atoms or jumps, with which its lengths must move."""
     return bool(law.atoms().size or law.breaks())
 
 
 def carried(law: Input, length: Array, *marks: Array) -> Moved:
-    """It also stays on its side of the `marks`."""
+    """Move a length with the law's atoms and jumps, and keep it on its side of the `marks`."""
     length, atoms = lax.stop_gradient(length), law.atoms()
     if not (marks or has_places(law)):
         return Moved(length, _from(0.0, _log_density(law, length)), jnp.ones(()))
@@ -47,13 +50,14 @@ def carried(law: Input, length: Array, *marks: Array) -> Moved:
 
 
 def scaled(law: Input, length: Array, unit: Array) -> Moved:
+    """Move a length in proportion to `unit`."""
     moved = lax.stop_gradient(length) * _relative(unit)
     return Moved(moved, _from(0.0, _log_weight(law, moved, _relative(unit))), jnp.ones(()))
 
 
 @jax.custom_jvp
 def unknown_derivative(value: Array, where: Array) -> Array:
-    """0, whose derivative is NaN where the value moves. For forward mode only."""
+    """Return 0, with a NaN derivative wherever `where` holds and the value moves (forward mode)."""
     return jnp.zeros_like(value)
 
 
@@ -64,7 +68,7 @@ def _unknown_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _around(length: Array, knots: list[Array]) -> tuple[Array, Array]:
-    """The nearest knot at or below the length, and the nearest above it."""
+    """Return the nearest knot at or below the length, and the nearest above it."""
     low, high = jnp.array(-jnp.inf), jnp.array(jnp.inf)
     for knot in knots:
         low = jnp.where((low < knot) & (knot <= length), knot, low)
@@ -82,7 +86,7 @@ def _log_density(law: Input, length: Array) -> Array:
 
 @jax.custom_jvp
 def _log_of_one(one: Array) -> Array:
-    """Only its derivatives need working out."""
+    """Return log(one) for a value that equals 1, so that only its derivatives need working out."""
     return jnp.zeros_like(one)
 
 
@@ -90,10 +94,11 @@ _log_of_one.defjvps(lambda tangent, _, one: tangent / one)
 
 
 def _relative(value: Array) -> Array:
+    """Return 1, with the derivatives of the value relative to itself."""
     return value / lax.stop_gradient(value)
 
 
 def _from(value: Array | float, motion: Array) -> Array:
-    """The value, with the derivatives of the motion."""
+    """Return the value, with the derivatives of `motion`."""
     motion = jnp.where(jnp.isfinite(motion), motion, 0)
     return value + (motion - lax.stop_gradient(motion))

@@ -1,4 +1,4 @@
-"""The rule of GI/G/c: Kiefer and Wolfowitz's recursion for the work that each server has left."""
+"""The simulator of GI/G/c: Kiefer and Wolfowitz's recursion for each server's remaining work."""
 
 import equinox as eqx
 import jax.numpy as jnp

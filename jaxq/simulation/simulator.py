@@ -1,4 +1,4 @@
-"""The rule of a queue: what one more customer does to the cycle in progress."""
+"""The base class of simulators, whose step says what one more customer does to a cycle."""
 
 import abc
 from typing import NamedTuple
@@ -17,10 +17,10 @@ from .trend import Trend
 
 
 class Cycle(NamedTuple):
-    """All floats, and all 0 at the start. Times count from the start of the busy period."""
+    """The state of a cycle: floats, all 0 at first. Times count from the busy period's start."""
 
-    departure: Array  # the latest so far
-    # From the next arrival to that departure. A difference of the two would gather more rounding.
+    departure: Array  # the latest departure so far
+    # Time from the next arrival to that departure. A difference would gather more rounding.
     room: Array
     customers: Array
     arrival: Array  # of the next customer
@@ -31,34 +31,39 @@ class Cycle(NamedTuple):
     backlogs: Array  # with several servers: each one's work when the next customer comes, rising
 
 
-class Doubtful(NamedTuple):
-    """A length that is negative if it was rejected. The step then does not count."""
+class Rejectable(NamedTuple):
+    """A proposal of a rejection sampler, negative if rejected. The step then does not count."""
 
     value: Array
 
 
-Drawn = Array | Doubtful | None  # None stands for a fixed length
+Drawn = Array | Rejectable | None  # None stands for a fixed length
 
 
 class Step(NamedTuple):
+    """The cycle after one more customer, its idle time, and whether it has ended."""
+
     cycle: Cycle
     idle: Array
     complete: Array
 
 
 class Simulator(eqx.Module):
-    """Written for one parameter set and one cycle."""
+    """A queue's rule, written for one parameter set and one cycle."""
 
     gaps: Input
     service: Input
 
     @abc.abstractmethod
     def step(self, cycle: Cycle, drawn: list[Drawn], scoring: bool) -> Step:
-        """With `scoring`, lengths move with the parameters and the weight follows their law."""
+        """Advance the cycle by one customer, with the lengths from `draw`.
+
+        With `scoring`, lengths move with the parameters, and the log-weight carries their score.
+        """
 
     @abc.abstractmethod
     def run_customers(self, seed: Seed, count: int, trend: Trend | None) -> Customers:
-        """Times count from the first arrival, or from the origin of a `trend`."""
+        """Simulate `count` customers, timed from the first arrival or the origin of a `trend`."""
 
     @property
     @abc.abstractmethod
@@ -84,18 +89,20 @@ class Simulator(eqx.Module):
         return self.arrival_rate * self.service.moments(1)[1]
 
     def shortest(self) -> Array:
-        """No busy period is shorter."""
+        """Return a lower bound on the length of a busy period."""
         return sum((law.bounds()[0] for law in self.lengths), jnp.zeros(()))
 
     def draw(self, draws: Draws) -> list[Drawn]:
-        """A gap and the `lengths` for one step."""
+        """Draw a gap and the `lengths` for one step."""
         return [_drawn(law, draws) for law in (self.gaps, *self.lengths)]
 
     def blind_spots(self) -> Array:
-        """0, with a derivative of NaN by whatever the scores cannot see."""
+        """Return 0, with a NaN derivative by any parameter that the scores cannot see."""
         laws = [self.gaps, *self.lengths]
         chances = [chance for law in laws for chance in law.chances()]
-        total = sum((unknown_derivative(one, one == 0).sum() for one in chances), jnp.zeros(()))
+        total = sum(
+            (unknown_derivative(chance, chance == 0).sum() for chance in chances), jnp.zeros(())
+        )
         if self.gaps.atoms().size and not self._scales_with_gap:
             for law in laws:
                 places = jnp.array([*law.breaks(), *law.atoms().place])
@@ -108,10 +115,11 @@ class Simulator(eqx.Module):
         return bool(self.gaps.atoms().size) and any(law.atoms().size for law in self.lengths)
 
     def _slack(self, scale: Array) -> Array | float:
-        """Sums of lengths up to `scale` that are this close are equal."""
+        """Return the distance within which sums of lengths up to `scale` count as equal."""
         return same_place() * lax.stop_gradient(scale) if self.can_tie else 0.0
 
     def _length(self, law: Input, drawn: Drawn, scoring: bool) -> Moved:
+        """Return a drawn length, which with `scoring` moves with the parameters."""
         value = _value(law, drawn)
         if not scoring:
             return Moved.still(value)
@@ -120,7 +128,7 @@ class Simulator(eqx.Module):
         return carried(law, value)
 
     def _gap(self, drawn: Drawn, room: Array, scoring: bool) -> Moved:
-        """The gap moves with the `room` that it must exceed, so periods neither merge nor split."""
+        """Return a gap that moves with the `room` it must exceed, so no periods merge or split."""
         value = _value(self.gaps, drawn)
         if not scoring:
             return Moved.still(value)
@@ -129,12 +137,12 @@ class Simulator(eqx.Module):
 
     @property
     def _scales_with_gap(self) -> bool:
-        """A fixed gap cannot give way, but smooth laws can be stretched along with it."""
+        """Whether smooth lengths are stretched along with a fixed gap, which cannot give way."""
         return isinstance(self.gaps, Fixed) and not any(map(has_places, self.lengths))
 
 
 def arrivals(gaps: Array, trend: Trend | None) -> tuple[Array, Array]:
-    """The arrival times and the gaps before them, given the gaps at a steady rate.
+    """Return the arrival times and the gaps before them, given the gaps at a steady rate.
 
     Without a trend, the first gap is left out.
     """
@@ -149,10 +157,10 @@ def _drawn(law: Input, draws: Draws) -> Drawn:
     if isinstance(law, Fixed):
         return None
     value, accepted = law.propose(draws)
-    return value if accepted is True else Doubtful(jnp.where(accepted, value, -1.0))
+    return value if accepted is True else Rejectable(jnp.where(accepted, value, -1.0))
 
 
 def _value(law: Input, drawn: Drawn) -> Array:
     if drawn is None:
         return lax.stop_gradient(law.bounds()[0])
-    return drawn.value if isinstance(drawn, Doubtful) else drawn
+    return drawn.value if isinstance(drawn, Rejectable) else drawn

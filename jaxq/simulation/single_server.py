@@ -1,4 +1,4 @@
-"""The rule of GI/G/1, with batches and warm-up."""
+"""The simulator of GI/G/1, with batches and warm-up."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,7 +40,8 @@ class SingleServer(Simulator):
             warmup = self._length(self.warmup, drawn[2], scoring)
             first = cycle.customers == 0
             work = Moved._make(
-                one + jnp.where(first, other, 0) for one, other in zip(work, warmup, strict=True)
+                of_service + jnp.where(first, of_warmup, 0)
+                for of_service, of_warmup in zip(work, warmup, strict=True)
             )
         departure, log_weight = cycle.departure + work.length, cycle.log_weight + work.log_weight
         pending, last = cycle.pending, jnp.ones((), bool)

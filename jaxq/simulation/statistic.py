@@ -23,7 +23,7 @@ NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A statistic without the numbers that it closes over. Equal ones compute the same.
+    """A statistic's jaxpr without the numbers that it closes over. Equal programs compute alike.
 
     The function itself will not do as a key: a new lambda would compile again, and an old one would
     miss a change in a variable that it reads.
@@ -34,30 +34,32 @@ class Program:
     fingerprint: object
 
     def __call__(self, numbers: list[Array], trace: Trace) -> Array:
-        """For a trace of shape (sets, periods). The result ends in the same two axes."""
+        """Evaluate on a trace of shape (sets, periods). The result ends in the same two axes."""
         run = core.jaxpr_as_fun(self.jaxpr)
         return _by_sets(lambda shaped: run(*numbers, *shaped)[0], self.shape, trace)
 
 
 def traced(statistic: Statistic, shape: Shape) -> tuple[Program, list[Array]]:
-    """The program for a trace of this shape, and its numbers."""
+    """Trace the statistic for this shape. Return its program and the numbers it closes over."""
     blank = Trace._make(jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for kind in KINDS)
     jaxpr, numbers = _opened(jax.make_jaxpr(functools.partial(_checked, statistic))(blank))
     return Program(jaxpr, shape, _fingerprint(jaxpr)), numbers
 
 
 def untraced(statistic: Statistic, shape: Shape) -> Callable[[list[Array], Trace], Array]:
-    """In the place of a program, for a statistic that needs the trace's values, as NumPy does."""
+    """Return a stand-in for a `Program`, for a statistic that needs concrete values (NumPy)."""
     return lambda _, trace: _by_sets(functools.partial(_checked, statistic), shape, trace)
 
 
 def _by_sets(function: Callable[[Trace], Array], shape: Shape, trace: Trace) -> Array:
+    """Apply the function to the trace in its batch `shape`, and flatten the batch again."""
     values = function(Trace._make(field.reshape(shape) for field in trace))
-    own = values.shape[: values.ndim - len(shape)]
-    return values.reshape(*own, math.prod(shape[:-1]), shape[-1])
+    leading = values.shape[: values.ndim - len(shape)]
+    return values.reshape(*leading, math.prod(shape[:-1]), shape[-1])
 
 
 def _checked(statistic: Statistic, trace: Trace) -> Array:
+    """Call the statistic, and raise ValueError unless it returns one entry a period."""
     shape = trace.busy.shape
     try:
         values = jnp.asarray(statistic(trace), float)
@@ -73,7 +75,7 @@ def _checked(statistic: Statistic, trace: Trace) -> Array:
 
 
 def _opened(closed: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[Array]]:
-    """Make first arguments of its constants and literals: another threshold is the same program."""
+    """Turn constants and literals into first arguments, so a new threshold is the same program."""
     names, numbers = list(closed.jaxpr.constvars), list(closed.consts)
 
     def variable(operand: Any) -> core.Var:
@@ -89,7 +91,10 @@ def _opened(closed: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[Array]]:
 
 
 def _fingerprint(jaxpr: core.ClosedJaxpr) -> object:
-    """A jaxpr's text leaves out inner constants and custom derivatives; lowered code has them."""
+    """Return a key that is equal for jaxprs that compute the same values and derivatives.
+
+    A jaxpr's text leaves out inner constants and custom derivatives, so lowered code is added.
+    """
 
     def slopes(*given: Array) -> tuple:
         (*numbers, busy, idle, customers, complete), run = given, core.jaxpr_as_fun(jaxpr)
@@ -99,5 +104,5 @@ def _fingerprint(jaxpr: core.ClosedJaxpr) -> object:
     if "callback" in (text := str(jaxpr)):
         return object()  # what the host will do cannot be compared
     kinds: list[Any] = jaxpr.in_avals
-    blanks = (jax.ShapeDtypeStruct(one.shape, one.dtype) for one in kinds)
+    blanks = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in kinds)
     return text, jax.jit(slopes).lower(*blanks).as_text()

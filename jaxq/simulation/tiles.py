@@ -15,11 +15,11 @@ from .lanes import Work, check_countable, limit, plain_cycles
 from .trace import KINDS, Trace
 from .workers import can_share, in_parallel, outermost, piece_count
 
-Given = tuple[Work, Any]  # with the most customers in a cycle
+Given = tuple[Work, Any]  # the work, and the most customers in a cycle
 
 
 class Tiling(NamedTuple):
-    """All tiles have one shape, so the last in each direction overlaps the one before it."""
+    """A cover of (sets, periods) by tiles of one shape. The last on each axis may overlap."""
 
     whole: tuple[int, int]
     tile: tuple[int, int]
@@ -35,7 +35,7 @@ class Tiling(NamedTuple):
         return [math.ceil(whole / tile) for whole, tile in zip(self.whole, self.tile, strict=True)]
 
     def corner(self, index: Any) -> list[Any]:
-        """A tile's first set and period. The index is an int, or traced.
+        """Return a tile's first set and first period. The index is an int, or traced.
 
         Tiles are taken from both ends in turn: a sweep's heavy end should not be left to the last.
         """
@@ -46,7 +46,10 @@ class Tiling(NamedTuple):
 
 
 def simulate(work: Work, batch: Shape, periods: int, most: int) -> Trace:
-    """Within a transformation, the caller decides on which cores and devices the work runs."""
+    """Simulate a trace of shape (*batch, periods), on all cores and devices if possible.
+
+    Within a transformation, the caller decides on which cores and devices the work runs.
+    """
     shape = (*batch, periods)
     check_countable(math.prod(shape))
     if not math.prod(shape):
@@ -95,14 +98,17 @@ def _in_parallel(given: Given, tiling: Tiling, shape: Shape) -> Trace:
 
 
 def _aligned(shape: Shape, kind: np.dtype) -> np.ndarray:
-    """Memory that JAX takes over without a copy. NumPy's comes in huge pages, which fill faster."""
+    """Allocate aligned memory that JAX takes over without a copy.
+
+    NumPy's memory comes in huge pages, which fill faster.
+    """
     size = math.prod(shape) * kind.itemsize
     memory = np.empty(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(kind).reshape(shape)
 
 
 def _sharding(shape: Shape) -> NamedSharding | None:
-    """With several devices, along the first axis that they divide."""
+    """Shard along the first axis that the devices divide, or return None for a single device."""
     devices = jax.local_devices()
     if len(devices) == 1:
         return None

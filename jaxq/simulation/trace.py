@@ -1,4 +1,4 @@
-"""What a simulation returns."""
+"""The results of a simulation: independent cycles, or one run of customers."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from ..numerics.precision import epsilon, is_double, same_place
 
-KINDS = float, float, int, bool  # of a trace's fields
+KINDS = float, float, int, bool  # the dtypes of a trace's fields
 
 
 class Trace(NamedTuple):
@@ -77,7 +77,9 @@ class Customers(NamedTuple):
         return self.start + self.service
 
     def present(self, times: ArrayLike) -> Array:
-        """How many wait or are served. Whoever comes at a time counts then, and whoever leaves not.
+        """Count the customers who wait or are served at the given times.
+
+        A customer is counted at the moment of arrival, but not at that of departure.
 
         Args:
             times: The times to look at, the same for every parameter set.
@@ -90,8 +92,8 @@ class Customers(NamedTuple):
 
         def count(arrival: Array, departure: Array) -> Array:
             came, left = (
-                jnp.searchsorted(one, self._after(times.ravel()), "right")
-                for one in (arrival, jnp.sort(departure))
+                jnp.searchsorted(events, self._after(times.ravel()), "right")
+                for events in (arrival, jnp.sort(departure))
             )
             return jnp.where(times.ravel() <= self._after(arrival[-1]), came - left, jnp.nan)
 
@@ -99,7 +101,7 @@ class Customers(NamedTuple):
         return counts.reshape(self.arrival.shape[:-1] + times.shape)
 
     def spells(self, at_least: int = 1) -> Spells:
-        """The periods with at least so many present at once: Glaz's periods of that order.
+        """Find the periods with at least so many present at once: Glaz's periods of that order.
 
         A customer who comes just as another leaves continues a spell, but does not begin one.
 
@@ -123,7 +125,7 @@ class Customers(NamedTuple):
             start = _kept(opens[:-1], real & ~jnp.append(False, joined[:-1]))
             end = _kept(closes, real & ~joined)
             if at_least > 1:
-                start, end = (_kept(one, end > self._after(start)) for one in (start, end))
+                start, end = (_kept(times, end > self._after(start)) for times in (start, end))
             return start, end - start, self._after(end) < arrival[-1]
 
         return Spells(
@@ -131,20 +133,20 @@ class Customers(NamedTuple):
         )
 
     def _after(self, time: Array) -> Array:
-        """Up to here, a time differs from this one by rounding alone."""
+        """Return the latest time that differs from this one by rounding alone."""
         # In float32 that much would close real gaps in a long run.
         matters = is_double() or isinstance(self, TiedCustomers)
         return time * (1 + jnp.sign(time) * same_place()) if matters else time
 
 
 class TiedCustomers(Customers):
-    """From laws with atoms, by which one customer can come just as another leaves."""
+    """A run from laws with atoms, in which one customer can come just as another leaves."""
 
     __slots__ = ()
 
 
 def arrival_times(gaps: Array) -> Array:
-    """Their running sums, each rounded only once, so that ties show however long the run is."""
+    """Return the gaps' running sums, each rounded only once, so that ties show in a long run."""
     # Multiples of this power of 2 add up exactly, and what is left of the gaps is tiny.
     unit = jnp.ldexp(epsilon(), jnp.frexp(gaps.sum())[1])
     coarse = jnp.floor(gaps / unit) * unit
@@ -152,6 +154,6 @@ def arrival_times(gaps: Array) -> Array:
 
 
 def _kept(values: Array, where: Array) -> Array:
-    """Those values in order, and then NaN."""
+    """Return the values at which `where` holds, in order and padded with NaN."""
     (index,) = jnp.nonzero(where, size=values.size, fill_value=values.size)
     return values.at[index].get(mode="fill")

@@ -23,9 +23,9 @@ class Trend(eqx.Module):
         return (finite & (factors >= 0)).all() & (jnp.diff(times) >= 0).all()
 
     def elapsed(self, steady: Array) -> Array:
-        """The times since the origin at which the factor's integral reaches these rising values.
+        """Return the times since the origin at which the factor's integral reaches `steady`.
 
-        They are inf if it never does.
+        The values of `steady` must rise. A time is inf if the integral never reaches its value.
         """
         times, factors = self.times.value - self.origin, self.factors.value
         widths = jnp.diff(times)

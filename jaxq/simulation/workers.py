@@ -22,16 +22,18 @@ Result = TypeVar("Result")
 PIECE_ON_CPU, PIECE_ELSEWHERE = 2**17, 2**22
 # The most cycles that all cores hold at once, unless a single piece has more.
 AT_ONCE = 2**24
+FEW_PIECES = 16  # up to this, the number of pieces is rounded up to a power of 2
+QUEUED_PER_WORKER = 4  # the most pieces for each thread that are submitted but not yet yielded
 
 
 def piece_count(cycles: int) -> int:
-    """A small number is a power of 2, which most machines share out evenly."""
+    """Return the number of pieces. A small number is a power of 2, to share out evenly."""
     count = math.ceil(cycles / (PIECE_ON_CPU if _on_cpu() else PIECE_ELSEWHERE))
-    return count if count > 16 else 1 << max(count - 1, 0).bit_length()
+    return count if count > FEW_PIECES else 1 << max(count - 1, 0).bit_length()
 
 
 def can_share(given: Any) -> bool:
-    """Not within a transformation, and not where a single accelerator is all that there is."""
+    """Tell whether threads can share the work: not when traced, nor on a single accelerator."""
     # Within `jit`, even a new array is traced.
     return is_concrete((given, jnp.zeros(()))) and (_on_cpu() or jax.local_device_count() > 1)
 
@@ -43,12 +45,13 @@ def in_parallel(
     size: int,
     finish: Callable[[int, Any], Result],
 ) -> Iterator[Result]:
-    """`finish(index, run(given, index))` in order, for pieces of `size` cycles. `run` is jitted.
+    """Yield `finish(index, run(given, index))` in order, for pieces of `size` cycles.
 
-    One thread's calls would run one after another, so each core and device gets a thread.
+    `run` is jitted. One thread's calls would run one after another, so each core and device gets a
+    thread.
     """
     devices, double = jax.local_devices()[:pieces], is_double()
-    copies = [jax.device_put(given, one) for one in devices] if len(devices) > 1 else [given]
+    copies = [jax.device_put(given, device) for device in devices] if len(devices) > 1 else [given]
     cores = min(core_count(), AT_ONCE // max(size, 1)) if _on_cpu() else 1
     workers = max(cores, len(devices))
     # This compiles, which the threads would otherwise all do.
@@ -56,8 +59,8 @@ def in_parallel(
 
     def piece(index: int) -> Result:
         with jax.enable_x64(double):  # the setting belongs to a thread
-            found = run(copies[index % len(copies)], index) if index else early.pop(0)
-            return finish(index, jax.device_get(found))
+            result = run(copies[index % len(copies)], index) if index else early.pop(0)
+            return finish(index, jax.device_get(result))
 
     if min(workers, pieces) == 1:
         yield from map(piece, range(pieces))
@@ -67,7 +70,7 @@ def in_parallel(
     try:
         for index in range(pieces):
             waiting.append(pool.submit(piece, index))
-            if len(waiting) > 4 * workers:
+            if len(waiting) > QUEUED_PER_WORKER * workers:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
@@ -77,7 +80,7 @@ def in_parallel(
 
 @functools.cache
 def outermost(function: Callable[..., Any], static: int) -> Callable[..., Any]:
-    """`jax.jit` for a call within no transformation, which alone may pass options to XLA.
+    """Jit a function for calls outside any transformation, which alone may pass XLA options.
 
     The random numbers take half the time in the widest vectors, which XLA does not use unasked.
     """
@@ -90,7 +93,7 @@ def outermost(function: Callable[..., Any], static: int) -> Callable[..., Any]:
 
 
 def core_count() -> int:
-    """Of those that this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

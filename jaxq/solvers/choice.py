@@ -1,4 +1,4 @@
-"""The choice between the two solvers."""
+"""The choice between the adaptive and the grid solver. Queues reach both through this module."""
 
 from typing import Any
 
@@ -23,11 +23,11 @@ from .grid.work import on_own_grids
 
 # Each solver's default tolerance: a law warns where its error may be larger.
 TOLERANCES = {"adaptive": 1e-6, "grid": 1e-3}
-CHANCES_AT_ONCE = 256
+CHANCES_AT_ONCE = 256  # parameter sets whose gap probabilities are computed in one batch
 
 
 def checked_solver(solver: Any, tolerance: Any) -> tuple[str, float]:
-    """The solver's name, and its tolerance."""
+    """Validate the user's options, and return the solver's name and its tolerance."""
     if not isinstance(solver, str) or solver not in TOLERANCES:
         raise ValueError(f'solver must be "adaptive" or "grid", got {solver!r}')
     if tolerance is None:
@@ -38,12 +38,15 @@ def checked_solver(solver: Any, tolerance: Any) -> tuple[str, float]:
 
 
 def input_for(solver: str, law: Any) -> Any:
-    """A gap or service law, in the form that suits the solver."""
+    """Return a gap or service law in the form that suits the solver."""
     return with_fixed_rules(law) if solver == "grid" else law
 
 
 def solved_by(solver: str, tolerance: float, formula: Formula | Numerical, name: str) -> Formula:
-    """A closed form needs neither solver. The law's `name` is for the grids' refusal."""
+    """Pair a numerical law with its solver, and return a closed form unchanged.
+
+    The law's `name` appears in the error if the grid solver has no rule for it.
+    """
     if not isinstance(formula, Numerical):
         return formula
     return OnGrids.of(formula, tolerance, name) if solver == "grid" else Adaptive(formula)
@@ -67,10 +70,10 @@ def gap_chances(solver: str, tolerance: float, gaps: Input, duration: Array) -> 
 def _gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
     at_once = None if isinstance(gaps, Exponential) else CHANCES_AT_ONCE
     return map_batch(
-        lambda one: adaptive_gi_d.gap_chances(*one), (gaps, duration, tolerance), at_once
+        lambda given: adaptive_gi_d.gap_chances(*given), (gaps, duration, tolerance), at_once
     )
 
 
 @jax.jit
 def _gap_chances_on_grids(gaps: Input, duration: Array) -> tuple[Array, Array]:
-    return map_batch(lambda one: grid_gi_d.gap_chances(*one), (gaps, duration), CHANCES_AT_ONCE)
+    return map_batch(lambda given: grid_gi_d.gap_chances(*given), (gaps, duration), CHANCES_AT_ONCE)

@@ -22,14 +22,14 @@ from .power_sums import power_sums
 
 
 def checked(atoms: Atoms, table: Table, *inherited: Array) -> Measure:
-    """A law whose mass should be 1, given the errors of those that it was made from."""
+    """Build a `Measure` whose error is the largest of its table's, its mass's and `inherited`."""
     missing = jnp.abs(atoms.mass.sum() + table.mass - 1)
     errors = jnp.stack([missing, table.error, *inherited])
     return Measure(atoms, table, lax.stop_gradient(errors.max()))
 
 
 def spread(atoms: Atoms, table: Table, t: Array) -> Array:
-    """The density of an atom's place plus a tabulated length."""
+    """Return the density at t of the sum of a discrete length and a tabulated one."""
     return table.value(t[:, None] - atoms.place) @ atoms.mass if atoms.size else jnp.zeros_like(t)
 
 
@@ -37,24 +37,27 @@ class Measures(eqx.Module):
     """Arithmetic on independent lengths, each held as a `Measure`."""
 
     grid: Grid
-    slots: int = eqx.field(static=True)  # for the atoms of a result
+    slots: int = eqx.field(static=True)  # the number of atoms that a result has room for
 
     def zero(self) -> Measure:
+        """Return the law of a length that is always 0."""
         atoms = Atoms(jnp.zeros(1), jnp.ones(1)).merged(self.slots)
         return Measure(atoms, Table.empty(self.grid.capacity), jnp.zeros(()))
 
     def fitted(self, law: Measure) -> Measure:
-        """The same law, in arrays of the size that results have."""
+        """Return the same law, in arrays of the size that results have."""
         table = law.table.widened(self.grid.capacity)
         return Measure(law.atoms.merged(self.slots), table, law.error)
 
     def or_zero(self, law: Measure, log_chance: Array) -> Measure:
-        """The length with this chance, and otherwise 0."""
+        """Return the law of a length drawn from `law` with this chance, and otherwise 0."""
         law = law.scaled(log_chance)
         zero = Atoms(jnp.zeros(1), complement(log_chance)[None])
         return self.fitted(Measure(law.atoms.joined(zero), law.table, law.error))
 
     def add(self, first: Measure, second: Measure) -> Measure:
+        """Return the law of the sum of two independent lengths: their convolution."""
+
         def density(t: Array, *_: Array) -> Equation:
             sums = convolve_at(t, first.table[:2], second.table[:2], self.grid.scale / 30)
             both = (
@@ -73,9 +76,10 @@ class Measures(eqx.Module):
     def renew(
         self, first: Measure, step: Measure, log_stop: Array, end: Array | None = None
     ) -> Measure:
-        """`first`, and then `step` again and again, with this chance of stopping before each.
+        """Return the law of `first` plus a geometric number of independent copies of `step`.
 
-        Given an `end`, only the part up to there.
+        `log_stop` is the log-probability of stopping before each step. Given an `end`, only the
+        part of the law up to there is computed.
         """
         last = jnp.inf if end is None else end
         source, kernel = first.scaled(log_stop), step.scaled(log1mexp(log_stop))
@@ -98,7 +102,7 @@ class Measures(eqx.Module):
         return checked(atoms, table, first.error, step.error)
 
     def mix(self, first: Measure, second: Measure, share: Array) -> Measure:
-        """The first length with this chance, and otherwise the second."""
+        """Return the mixture of `first`, with the weight `share`, and `second`."""
 
         def density(t: Array) -> Array:
             return share * first.table.value(t) + (1 - share) * second.table.value(t)
@@ -110,6 +114,7 @@ class Measures(eqx.Module):
         return checked(atoms, tabulate(density, self.grid, course), *errors)
 
     def tabulated(self, density: Callable[[Array], Array], end: ArrayLike, error: Array) -> Measure:
+        """Tabulate a density up to `end`, as a law with no atoms and at least this `error`."""
         return checked(Atoms.none(), tabulate(density, self.grid, Course(end=end)), error)
 
     def excess(
@@ -120,9 +125,11 @@ class Measures(eqx.Module):
         ties: ArrayLike,
         beyond: Callable[[Array], Array],
     ) -> tuple[Array, Measure]:
-        """The log-mass of `first` > `second`, at most about `size`; and the difference then.
+        """Return log P(first > second), and the law of first − second given that event.
 
-        `beyond` is the part of its density that comes from past the end of the first's table.
+        `size` is a rough upper bound on the probability, and `ties` says whether equal atoms count.
+        `beyond` is the part of the difference's density that comes from past the end of `first`'s
+        table.
         """
 
         def density(x: Array, *_: Array) -> Equation:
@@ -140,10 +147,10 @@ class Measures(eqx.Module):
         mass = jnp.where(jnp.where(tied, ties, place > 0), mass, 0)
         atoms = Atoms(jnp.where(tied | (place < 0), 0, place), mass).merged(self.slots)
         total = mass.sum() + table.mass
-        own = jnp.where(
+        relative_error = jnp.where(
             total > 0, (table.error + jnp.abs(mass.sum() - atoms.mass.sum())) / total, 0
         )
-        error = jnp.max(jnp.stack([own, 1 - table.complete, first.error, second.error]))
+        error = jnp.max(jnp.stack([relative_error, 1 - table.complete, first.error, second.error]))
         excess = Measure(atoms, table, lax.stop_gradient(error))
         return safe_log(total), excess.scaled(jnp.where(total > 0, -safe_log(total), 0))
 
@@ -167,7 +174,7 @@ def solve_renewal(
 
     def equation(t: Array, rows: Array, index: Array) -> Equation:
         sums = convolve_at(t, kernel.table[:2], (rows, index + 1), grid.scale / 30)
-        known, own = source(t) + sums.value, sums.own
+        known, by_coefficient = source(t) + sums.value, sums.last_panel
         trial = Panel.unpack(rows[index])
         if kernel.atoms.size:
             so_far = Table.empty()._replace(rows=rows, length=(index + 1).astype(float))
@@ -175,17 +182,22 @@ def solve_renewal(
             earlier = t[:, None] - kernel.atoms.place
             z = trial.locate(earlier)
             shaped = (earlier >= trial.start) * kernel.atoms.mass * jnp.exp(trial.tilt * z)
-            own += power_sums(shaped, z, NODES)
+            by_coefficient += power_sums(shaped, z, NODES)
         unseen = kernel.atoms.mass.sum() + kernel.table.above(jnp.minimum(t / 2, t - rows[0, 0]))
         whole = defect + sums.kernel_mass + unseen
-        known, own = known / whole, own / whole[:, None]
+        known, by_coefficient = known / whole, by_coefficient / whole[:, None]
 
         stiffness = jnp.minimum(lax.stop_gradient(trial.end) / frozen_step, steps)
         if delay is not None:
             # After very many steps rounding would swamp the solve, but the law is exponential.
             settled, rate = stiffness > very_many, defect / mean_step
             known = jnp.where(settled, rate * jnp.exp(-rate * (t - delay)), known)
-            own, stiffness = jnp.where(settled, 0, own), jnp.where(settled, 0, stiffness)
-        return Equation(known, own, RULE_ERROR + 16 * epsilon() * stiffness, sums.blur / whole)
+            by_coefficient, stiffness = (
+                jnp.where(settled, 0, by_coefficient),
+                jnp.where(settled, 0, stiffness),
+            )
+        return Equation(
+            known, by_coefficient, RULE_ERROR + 16 * epsilon() * stiffness, sums.blur / whole
+        )
 
     return march(equation, grid, course)

@@ -1,4 +1,4 @@
-"""A tabulated law beyond the range in which its table can be trusted."""
+"""The asymptotes that continue a tabulated law near 0 and far out, where its table is poor."""
 
 import equinox as eqx
 import jax
@@ -13,19 +13,23 @@ from ...numerics.quadrature import log_integral_outwards
 from ...numerics.special import log_sum, safe_log
 from ...numerics.table import Table
 
+FLAT_AT_ZERO = 1e-5  # a log-density that changes less over a decade has a finite limit at 0
+MAX_GUIDE_EXCESS = 0.5  # a table must be relatively this close to its guides to follow them
+
 
 class Head(eqx.Module):
-    """Below `end`: a power of x, times the density of `count` equal lengths from `law`."""
+    """The density below `end`: a power of x, times that of `count` equal lengths from `law`."""
 
     law: Input | None
     count: int = eqx.field(static=True)
     end: Array  # 0 if the table holds the whole head
     log_height: Array
     exponent: Array
-    bend: Array
+    bend: Array  # the curvature in log x that the power leaves out, for the error estimate
 
     @classmethod
     def of(cls, table: Table, lowest: Array, law: Input | None, count: int) -> "Head":
+        """Fit the power to three points at the lower end of the table's trusted range."""
         end = table.trusted()[0]
         places = end * np.array([1, 1.01, 1.0201])
         first, second, third = table.log_value(places) - _shape(law, count, places)
@@ -33,17 +37,20 @@ class Head(eqx.Module):
         used = (lowest == 0) & (table.start > 0) & faint & jnp.isfinite(first + second + third)
         exponent = (second - first) / np.log(1.01)
         bend = lax.stop_gradient(jnp.abs(third - 2 * second + first)) / np.log(1.01) ** 2
-        return cls(law, count, *(jnp.where(used, one, 0) for one in (end, first, exponent, bend)))
+        return cls(
+            law, count, *(jnp.where(used, value, 0) for value in (end, first, exponent, bend))
+        )
 
     def log_density(self, x: Array) -> Array:
         # At 0 itself, the trend far below the end tells 0 from a finite value from inf.
         low, lower = self._log_density(self.end * np.array([1e-3, 1e-4]))
         at_zero = jnp.where(
-            jnp.abs(low - lower) < 1e-5, low, jnp.where(low < lower, jnp.inf, -jnp.inf)
+            jnp.abs(low - lower) < FLAT_AT_ZERO, low, jnp.where(low < lower, jnp.inf, -jnp.inf)
         )
         return jnp.where(x > 0, self._log_density(x), at_zero)
 
     def below(self, x: Array) -> Array:
+        """Return the mass below x, for x within the head, and 0 elsewhere."""
         inside = (x > 0) & (x < self.end)
         log_below = log_integral_outwards(self._log_density, jnp.where(inside, x, 1), -1)
         return jnp.where(inside, jnp.exp(jnp.where(inside, log_below, 0)), 0)
@@ -63,18 +70,22 @@ def _shape(law: Input | None, count: int, x: Array) -> Array:
 
 
 class Tail(eqx.Module):
-    """Beyond `start`: an exponential, or the guides' tail if that is higher or fits better."""
+    """The law beyond `start`: exponential, or the guides' tail if that is higher or fits better.
+
+    A guide is the asymptote of a heavy tail, in which one long input length makes the period.
+    """
 
     start: Array
     log_above: Array  # −inf if the support ends there
     decay: Array
-    drift: Array  # of the decay, between two stretches of the table
+    drift: Array  # the change in the decay between two stretches of the table
     guides: tuple[Guide, ...]
     guided: Array  # 1 if the table has already joined the guides
-    excess: Array  # of the density and of the survival over the guides', at the start
+    excess: Array  # the relative excess of the density and survival over the guides', at the start
 
     @classmethod
     def of(cls, table: Table, guides: tuple[Guide, ...]) -> "Tail":
+        """Fit the tail to the survival function at the upper end of the table's trusted range."""
         start = table.trusted()[1]
         ended = (start >= table.end * (1 - epsilon() ** 0.5)) & (table.complete > 0)
         open_ = ~ended & (table.length > 0)
@@ -98,9 +109,9 @@ class Tail(eqx.Module):
             jnp.stack([table.log_value(start) - tail._guide_log_density(start), ratios[1]])
         )
         steadier = jnp.abs(ratios[1] - ratios[0]) < 0.2 * start * drift + epsilon() ** 0.5
-        guided = open_ & (jnp.abs(excess).max() < 0.5) & steadier
+        guided = open_ & (jnp.abs(excess).max() < MAX_GUIDE_EXCESS) & steadier
         return eqx.tree_at(
-            lambda one: (one.guided, one.excess), tail, (1.0 * guided, jnp.where(guided, excess, 0))
+            lambda old: (old.guided, old.excess), tail, (1.0 * guided, jnp.where(guided, excess, 0))
         )
 
     def log_density(self, x: Array) -> Array:
@@ -120,13 +131,15 @@ class Tail(eqx.Module):
         error = self.drift * (x - self.start)
         if self.guides:
             near = self.start / self._beyond(x)
-            rival = jnp.exp(jnp.minimum(self._guide_log_sf(self._beyond(x)) - self._line(x), 0))
+            guide_ratio = jnp.exp(
+                jnp.minimum(self._guide_log_sf(self._beyond(x)) - self._line(x), 0)
+            )
             fading = jnp.abs(self.excess).max() * (1 - near) * jnp.sqrt(near)
-            error = jnp.where(self.guided > 0, fading, error + jnp.nan_to_num(rival))
+            error = jnp.where(self.guided > 0, fading, error + jnp.nan_to_num(guide_ratio))
         return jnp.where((x > self.start) & (self.log_above > -jnp.inf), error, 0)
 
     def transform(self, s: Array) -> tuple[Array, Array]:
-        """The tail's part of the Laplace transform, and whether that diverges."""
+        """Return the tail's part of the Laplace transform, and whether the transform diverges."""
         exists = self.log_above > -jnp.inf
         diverges = exists & (s.real <= -self.decay) & (s.real < 0)
         if self.guides:
@@ -138,14 +151,17 @@ class Tail(eqx.Module):
         return jnp.where(fine, part, 0), diverges
 
     def _beyond(self, x: Array) -> Array:
+        """Return x where it lies in the tail, and a safe positive stand-in elsewhere."""
         return jnp.where(
             x >= self.start, jnp.where(x > 0, x, 1), jnp.where(self.start > 0, self.start, 1)
         )
 
     def _line(self, x: Array) -> Array:
+        """Return the log-survival of the exponential tail."""
         return self.log_above - self.decay * (x - self.start)
 
     def _choose(self, x: Array, line: Array, guide: Array, which: int) -> Array:
+        """Choose the exponential or the guides' value. `which` is 0 for density, 1 for survival."""
         guide = guide + jnp.log1p(self.excess[which] * self.start / x)
         return jnp.where(((self.guided > 0) | (guide > line)) & (line > -jnp.inf), guide, line)
 

@@ -1,8 +1,8 @@
 """Invert a Laplace transform to a relative accuracy, by a filtered sum along a vertical line.
 
-The line runs near the saddle point, so that the terms are not much larger than their sum. Its step
-wraps the function round with some period, which Chernoff's bound sets. The filter makes the sum
-depend only on the function's smoothness near the point.
+The line runs near the saddle point, so that the terms are not much larger than their sum. A finite
+step in frequency makes the result periodic (aliasing), and Chernoff's bound sets the period. The
+filter makes the sum depend only on the function's smoothness near the point.
 """
 
 from collections.abc import Callable
@@ -20,10 +20,13 @@ BLOCK = SIDE**2  # frequencies that are summed at once
 MOST_BLOCKS = 8
 # A period this much longer than one point needs lets its neighbours share the line.
 STRETCH = 1.7
+# In e-folds: how far terms may exceed those at the saddle point, and how far aliases lie below.
+LOG_MARGINS_FLOAT64 = (6.5, 29.0)
+LOG_MARGINS_FLOAT32 = (2.5, 12.0)
 
 
 class Line(NamedTuple):
-    """s = −tilt + i k step, for the BLOCK values of k from `first` on."""
+    """The points s = −tilt + i k step, for the BLOCK values of k from `first` on."""
 
     tilt: Array
     step: Array
@@ -35,20 +38,23 @@ class Line(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """A line of integration, and what it achieves at each of the points x."""
+
     tilt: Array
     period: Array
     served: Array  # the points at which this line is accurate
-    log_bound: Array  # on the size of each point's value
+    log_bound: Array  # the log of a bound on the size of each point's value
 
 
 def plan_line(
     log_size: Callable[[Array], Array], lead: Array, width: Array, least_period: Array
 ) -> Plan:
-    """A line for the point `lead`. `log_size(θ)` is log F(−θ) − θx, by point and θ.
+    """Choose a line that suits the point with index `lead`, and as many others as possible.
 
-    `width` is within a few powers of ten of that of the tilted function.
+    `log_size(θ)` is log F(−θ) − θx, of shape (points, tilts). `width` must be within a few powers
+    of ten of the width of the tilted function.
     """
-    most_loss, aliasing = (6.5, 29.0) if is_double() else (2.5, 12.0)
+    most_loss, aliasing = LOG_MARGINS_FLOAT64 if is_double() else LOG_MARGINS_FLOAT32
 
     def heights(tilts: Array) -> Array:
         logs = log_size(tilts)
@@ -66,7 +72,7 @@ def plan_line(
     least = logs.min(1)
     loss = jnp.nan_to_num(logs - least[:, None], nan=jnp.inf, posinf=jnp.inf)
 
-    # What wraps round from either side is bounded through any tilt on that side.
+    # Aliasing from either side is bounded through any tilt on that side.
     apart = offsets - offsets[:, None]
     needs = width * (loss[:, None] + aliasing) / np.where(apart == 0, 1, np.abs(apart))
     right = jnp.where(apart > 0, needs, jnp.inf).min(2)
@@ -76,9 +82,11 @@ def plan_line(
     period = jnp.maximum(STRETCH * periods[lead].min(), least_period)
     fits = periods <= period
     choice = jnp.argmax(jnp.where(fits[lead], fits.sum(0) - loss[lead] / 10, -1))
-    found = jnp.isfinite(period)
+    feasible = jnp.isfinite(period)
     bound = jnp.where(jnp.isfinite(least), least, -jnp.inf) - jnp.log(width)
-    return Plan(tilts[choice], jnp.where(found, period, jnp.nan), fits[:, choice] & found, bound)
+    return Plan(
+        tilts[choice], jnp.where(feasible, period, jnp.nan), fits[:, choice] & feasible, bound
+    )
 
 
 def line_sum(
@@ -88,10 +96,11 @@ def line_sum(
     enough: Callable[[Array], Array],
     least_frequency: Array,
 ) -> tuple[Array, Array]:
-    """The inverse at the points x, and its absolute error. `terms` is F(s) e^(sx), by point and s.
+    """Return the inverse transform at the points x, and its absolute error.
 
-    Blocks of frequencies are added until each error is below `enough(value)`. Terms that have died
-    away can revive, which only the caller can know: it names the `least_frequency` to reach.
+    `terms` gives F(s) e^(sx), of shape (points, BLOCK). Blocks of frequencies are added until each
+    error is below `enough(value)`. Terms that have died away can grow again, which only the caller
+    can know, so it names the `least_frequency` to reach.
     """
     least_blocks = 1 + (least_frequency * plan.period / (2 * np.pi) - 90) / BLOCK
     k = np.arange(BLOCK)
@@ -105,10 +114,10 @@ def line_sum(
     def add_block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         block, total, _, _, noise = carry
         line = Line(plan.tilt, 2 * np.pi / plan.period, 1.0 * BLOCK * block)
-        found, weights = terms(line), filters * jnp.where(line.first + k == 0, 1, 2) / plan.period
-        value, rougher, whole = total + jnp.sum(found.real * weights[:, None], -1)
+        waves, weights = (terms(line), filters * jnp.where(line.first + k == 0, 1, 2) / plan.period)
+        value, rougher, whole = total + jnp.sum(waves.real * weights[:, None], -1)
         phases = 8 + (jnp.abs(line.tilt) + line.points.imag) * x[:, None]
-        sizes = (jnp.abs(found.real) + jnp.abs(found.imag)) * phases
+        sizes = (jnp.abs(waves.real) + jnp.abs(waves.imag)) * phases
         noise += lax.stop_gradient(epsilon() * jnp.sum(sizes * weights[0], 1) / 5)
         return block + 1, whole, value, lax.stop_gradient(jnp.abs(value - rougher)), noise
 
@@ -119,7 +128,7 @@ def line_sum(
 
 
 def wave_sums(places: Array, weights: Array, line: Line) -> Array:
-    """Σ weights (e^(−iu·places) − 1) at the line's frequencies u, for each row of weights.
+    """Return Σ weights (e^(−iu·places) − 1) at the line's frequencies u, as (rows, BLOCK).
 
     Each frequency is one of SIDE centres, plus or minus one of a few offsets, so one small product
     of real matrices gives them all. Complex arrays would not be vectorised.
@@ -131,7 +140,7 @@ def wave_sums(places: Array, weights: Array, line: Line) -> Array:
     offsets, turn = _multiples(first, _turned(first, first), half)
     centres, _ = _multiples(centre, _turned(turn, turn), SIDE)
     ones = jnp.ones((1, places.size))
-    left, right = (jnp.concatenate([*one, ones]) for one in (centres, offsets))
+    left, right = (jnp.concatenate([*turns, ones]) for turns in (centres, offsets))
     sums = (weights[:, None] * right).reshape(-1, places.size) @ left.T
     sums = sums.reshape(len(weights), len(right), len(left))
     centred = lax.complex(sums[..., :SIDE], sums[..., SIDE:-1])
@@ -146,17 +155,19 @@ Turn = tuple[Array, Array]
 
 
 def _less_one(angle: Array) -> Turn:
+    """Return e^(−i · angle) − 1."""
     sine = jnp.sin(angle / 2)
     return -2 * sine**2, -2 * sine * jnp.cos(angle / 2)
 
 
 def _turned(first: Turn, second: Turn) -> Turn:
+    """Return the product of two points on the unit circle, each held less 1."""
     (a, b), (c, d) = first, second
     return a + c + (a * c - b * d), b + d + (a * d + b * c)
 
 
 def _multiples(start: Turn, turn: Turn, count: int) -> tuple[Turn, Turn]:
-    """The start, turned 0 … count − 1 times; and count turns. The count is a power of 2."""
+    """Return start · turn^k for k < count, and turn^count. The count is a power of 2."""
     for bit in range(count.bit_length() - 1):
         taken = 1.0 * (jnp.arange(count) >> bit & 1)[:, None]
         start, turn = _turned(start, (taken * turn[0], taken * turn[1])), _turned(turn, turn)

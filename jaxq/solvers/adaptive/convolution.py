@@ -11,18 +11,20 @@ from ...numerics.quadrature import unit_rule
 from ...numerics.table import panel_index
 from .power_sums import power_sums
 
-# What one rule may span: e-folds of each factor, and of the distance to each anchor.
+# The e-folds that one Gauss rule may span: of each factor, and of the distance to each anchor.
 FACTOR_FOLDS = 20.0
 DISTANCE_FOLDS = 3.0
-RULE_ERROR = 2e-11
-SPENT = 1e-12
+RULE_ERROR = 2e-11  # the relative error that is assumed for these rules
+SPENT = 1e-12  # a walk towards 0 ends once its relative gains fall below this
 
 
 class Sums(NamedTuple):
+    """The convolution of a kernel k with a function u, at each point t."""
+
     value: Array  # ∫ k(x) u(t − x) dx
     kernel_mass: Array  # ∫ k(x) dx up to t/2, by the same rules
     blur: Array  # the error of the value that the two tables' own errors explain
-    own: Array  # what each coefficient of u's last panel would add to the value
+    last_panel: Array  # what each coefficient of u's last panel would add to the value
 
 
 class _Walk(NamedTuple):
@@ -33,15 +35,15 @@ class _Walk(NamedTuple):
 
 
 def convolve_at(
-    t: Array, kernel: tuple[Array, Array], other: tuple[Array, Array], deep: Array
+    t: Array, kernel: tuple[Array, Array], function: tuple[Array, Array], deep: Array
 ) -> Sums:
-    """Each function is given as its packed panels and their count.
+    """Return the convolution at the points t. Each factor is (packed panels, their count).
 
     Two walks go from t/2 down to 0, one in each function's argument, so that each sees its own
     function's behaviour at 0 without rounding. A walk ends early if, below `deep`, a power of
     x has ceased to add anything.
     """
-    (k_rows, k_count), (u_rows, u_count) = kernel, other
+    (k_rows, k_count), (u_rows, u_count) = kernel, function
     k_count, u_count = k_count.astype(jnp.int32), u_count.astype(jnp.int32)
     # The first axis of each array runs over the two walks; in the first, the kernel's x falls.
     k_falls = np.array([True, False])[:, None, None]
@@ -64,13 +66,13 @@ def convolve_at(
         k = Panel.unpack(k_rows.at[walk.k_index].get(mode="clip", wrap_negative_indices=False))
         u = Panel.unpack(u_rows.at[walk.u_index].get(mode="clip", wrap_negative_indices=False))
         near, far = (
-            one._replace(
+            falling._replace(
                 **{
-                    name: jnp.where(k_falls, getattr(one, name), getattr(two, name))
+                    name: jnp.where(k_falls, getattr(falling, name), getattr(rising, name))
                     for name in ("start", "end", "reach", "span", "tilt")
                 }
             )
-            for one, two in ((k, u), (u, k))
+            for falling, rising in ((k, u), (u, k))
         )
         low, leaves_near, leaves_far = _next_cut(t, walk.x, near, far)
         z_near, z_far, weights = _rule(t, low, walk.x, near, far)
@@ -88,9 +90,9 @@ def convolve_at(
             walk.sums.value + added,
             walk.sums.kernel_mass + k_falls * weighted,
             walk.sums.blur + lax.stop_gradient(jnp.where(misses > 0, misses * k_size * u_size, 0)),
-            walk.sums.own + jnp.where(in_last[..., None], moments, 0),
+            walk.sums.last_panel + jnp.where(in_last[..., None], moments, 0),
         )
-        gain = jnp.where(in_last, moments[..., 0] / sums.own[..., 0], added / sums.value)
+        gain = jnp.where(in_last, moments[..., 0] / sums.last_panel[..., 0], added / sums.value)
         like_power = (walk.x < deep) & (near.anchor == 0) & (gain != 0)
         spent = like_power & (jnp.abs(gain) < SPENT * (walk.x - low) / walk.x)
         k_index = walk.k_index + jnp.where(k_falls, -1 * leaves_near, leaves_far)
@@ -105,7 +107,7 @@ def convolve_at(
 
 
 def _next_cut(t: Array, x: Array, near: Panel, far: Panel) -> tuple[Array, Array, Array]:
-    """How far down the next rule reaches, and whether it ends each panel."""
+    """Return the lower end of the next Gauss rule, and whether it leaves `near` and `far`."""
 
     def folds(panel: Panel) -> Array:
         return FACTOR_FOLDS * panel.span / jnp.abs(2 * panel.growth)
@@ -125,7 +127,10 @@ def _next_cut(t: Array, x: Array, near: Panel, far: Panel) -> tuple[Array, Array
 
 
 def _rule(t: Array, low: Array, high: Array, near: Panel, far: Panel) -> tuple[Array, Array, Array]:
-    """A Gauss rule on [low, high] in the logarithm of the ratio of the distances to the anchors."""
+    """Return the nodes in each panel's z, and the weights, of a Gauss rule on [low, high].
+
+    The rule is in the logarithm of the ratio of the distances to the two anchors.
+    """
     points, weights = unit_rule(NODES)
     to_near, to_far = low - near.anchor, t - far.anchor - low
     total = to_near + to_far

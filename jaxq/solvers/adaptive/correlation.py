@@ -10,7 +10,7 @@ from .convolution import DISTANCE_FOLDS, FACTOR_FOLDS
 
 
 def correlate_at(x: Array, first: Table, second: Table) -> tuple[Array, Array]:
-    """∫ first(x + y) second(y) dy, and the error that the tables' own errors explain."""
+    """Return ∫ first(x + y) second(y) dy, and the error that the tables' own errors explain."""
     x = x[:, None]
     start = jnp.where(first.start - x > second.start, first.start - x, second.start)
     points, weights = unit_rule(NODES)
@@ -23,8 +23,8 @@ def correlate_at(x: Array, first: Table, second: Table) -> tuple[Array, Array]:
     def step(walk: tuple[Array, ...]) -> tuple[Array, ...]:
         (y, in_first, in_second, value, blur), on = walk, active(walk)
         u, r = (
-            Panel.unpack(one.rows.at[index].get(mode="clip"))
-            for one, index in ((first, in_first), (second, in_second))
+            Panel.unpack(table.rows.at[index].get(mode="clip"))
+            for table, index in ((first, in_first), (second, in_second))
         )
         u = u._replace(start=u.start - x, end=u.end - x)
         to_u, to_r = y - u.anchor, y - r.anchor
@@ -38,7 +38,8 @@ def correlate_at(x: Array, first: Table, second: Table) -> tuple[Array, Array]:
         folds = jnp.log1p((high - y) / near)
         offsets = near * jnp.expm1(folds * points)
         z_u, z_r = (
-            2 * jnp.log1p((y - one.start + offsets) / one.reach) / one.span - 1 for one in (u, r)
+            2 * jnp.log1p((y - panel.start + offsets) / panel.reach) / panel.span - 1
+            for panel in (u, r)
         )
         sizes = weights * folds * (near + offsets) * u.envelope(z_u) * r.envelope(z_r)
         added = jnp.where(on, sizes * u.polynomial(z_u) * r.polynomial(z_r), 0)
@@ -62,7 +63,7 @@ def correlate_at(x: Array, first: Table, second: Table) -> tuple[Array, Array]:
 
 
 def _reach(panel: Panel) -> Array:
-    """How far one rule may go, over the distance to the anchor."""
+    """Return how far one Gauss rule may go, as a multiple of the distance to the anchor."""
     return jnp.expm1(
         jnp.minimum(FACTOR_FOLDS * panel.span / jnp.abs(2 * panel.growth), DISTANCE_FOLDS)
     )

@@ -21,7 +21,8 @@ def solve(law: DeadTime) -> Curve:
 
 def _dead_time(law: DeadTime) -> Tabulation:
     guide = Guide(law.service, jnp.zeros(()), jnp.zeros(()))
-    return whole(law.service, law.tolerance / 5), (guide,) * law.service.may_be_heavy
+    guides = (guide,) if law.service.may_be_heavy else ()
+    return whole(law.service, law.tolerance / 5), guides
 
 
 def _cycle(law: CounterCycle) -> Tabulation:

@@ -14,12 +14,14 @@ from .draws import table_draws
 
 
 def tail_grid(spacing: Array, tolerance: Array) -> Grid:
-    """A tail has no knots, and takes so few panels that they may as well be tight."""
+    """Return the `Grid` for a tail, which has no knots and so few panels that they can be tight."""
     scale, no_power = 4 * spacing, jnp.full((), jnp.inf)
     return Grid(jnp.zeros(1), jnp.zeros(1), no_power, scale, scale, tolerance / 30, capacity=128)
 
 
 class TabulatedCounts(SmoothCounts):
+    """The smooth tail of a law of counts: a table, continued by an asymptote."""
+
     table: Table
     tail: Tail
 
@@ -46,7 +48,8 @@ def count_curve(
 ) -> CountCurve:
     """Join the listed masses to a table of the later ones, which is in units of masses[first].
 
-    The guides are for the count itself.
+    The `guides` take the count itself as their argument, and are shifted here to the table's
+    origin.
     """
     log_unit, origin = lax.stop_gradient(safe_log(masses[first])), first - spacing / 2
     guides = tuple(

@@ -23,6 +23,7 @@ from .draws import table_draws
 Period = TypeVar("Period", bound=Shifted)
 # The law of a length beyond its shift, and what governs its tail if that is heavy.
 Tabulation = tuple[Measure, tuple[Guide, ...]]
+MANY_ATOMS = 32  # a law with at least so many slots for atoms may have dropped some
 
 
 def tabulated_curve(measure: Callable[[Period], Tabulation], law: Period) -> Curve:
@@ -36,6 +37,8 @@ def tabulated_curve(measure: Callable[[Period], Tabulation], law: Period) -> Cur
 
 
 class TabulatedCurve(Curve):
+    """The law of `shift` plus a length given by atoms, a table and the table's two asymptotes."""
+
     shift: Array
     ends: Array  # of the support
     places: Array  # of the atoms, in order
@@ -46,7 +49,7 @@ class TabulatedCurve(Curve):
     base_error: Array
     unfinished: Array  # a bound on the mass beyond a table that ran out of panels
     failed: Array  # NaN if the solve failed, else 1
-    smoothed: Array  # from where on a ripple was dropped, and its period
+    smoothed: Array  # the length from which a ripple was smoothed away, and the ripple's period
 
     @classmethod
     def of(
@@ -112,9 +115,9 @@ class TabulatedCurve(Curve):
 
     def error(self, t: Array) -> Array:
         x = t - self.shift
-        # What found no room: atoms like the lightest that were kept, or the table's far end.
+        # Mass is lost to atoms with no slot (like the lightest kept), and beyond the table's end.
         dropped = jnp.minimum(1000 * self.masses.min(), self.base_error + epsilon())
-        dropped *= self.masses.size >= 32
+        dropped *= self.masses.size >= MANY_ATOMS
         dropped += self.unfinished
         dropped += jnp.where(t >= self.smoothed[0], self.smoothed[1] * self.table.value(x), 0)
         lost = jnp.where(dropped > 0, dropped / jnp.exp(self._log_above(t)), 0)

@@ -9,10 +9,12 @@ from ...numerics.panel import Panel
 from ...numerics.rejection import draw_under
 from ...numerics.table import Table
 
-CELLS = 32  # of a panel
+CELLS = 32  # into which each panel is cut; the envelope is constant on a cell
+ENVELOPE_MARGIN = 1.05  # the envelope's height over the highest probe of its cell
 
 
 def table_draws(table: Table, key: Array, count: int) -> Array:
+    """Draw `count` lengths from the table's density, under a piecewise-constant envelope."""
     rows = lax.stop_gradient(table.rows)
 
     def point(cell: Array, share: Array) -> tuple[Array, Array]:
@@ -22,4 +24,4 @@ def table_draws(table: Table, key: Array, count: int) -> Array:
     # Between probes this close, a polynomial of a panel's degree cannot rise by 5%.
     z = np.linspace(-1, 1, CELLS + 1)[:-1, None] + np.linspace(0, 2 / CELLS, 5)
     heights = jax.vmap(lambda row: Panel.unpack(row).per_z(jnp.asarray(z)).max(1))(rows)
-    return draw_under(point, 1.05 * jnp.maximum(heights, 0).ravel(), key, count)
+    return draw_under(point, ENVELOPE_MARGIN * jnp.maximum(heights, 0).ravel(), key, count)

@@ -40,7 +40,7 @@ def series(law: GIDPeriod, highest: int) -> tuple[Array, Array]:
 
 
 def gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, Array]:
-    """The log-probabilities of a short and of a long gap."""
+    """Return the log-probabilities that a gap is short (at most the duration) and long."""
     if isinstance(gaps, Exponential):
         return log1mexp(-gaps.rate * duration), -gaps.rate * duration
 
@@ -54,6 +54,7 @@ def gap_chances(gaps: Input, duration: Array, tolerance: Array) -> tuple[Array, 
 
 
 def _split_gaps(gaps: Input, duration: Array, tolerance: Array, graded: bool = False) -> Gaps:
+    """Tabulate the laws of a gap given that it is short, and given that it is long."""
     limits = jnp.stack([-1, duration]), jnp.stack([duration, jnp.inf])
     log_masses, parts = lax.map(
         lambda ends: window(gaps, tolerance, ends[0], ends[1], graded), limits
@@ -75,6 +76,7 @@ def _measure(law: GIDPeriod) -> Tabulation:
 
 
 def _arithmetic(law: GIDPeriod) -> Measures:
+    """Return the arithmetic of tables, on a grid with the knots of this period's density."""
     laws = [law.gaps, *([law.first_law] if law.first_law else [])]
     (lowest, highest), atoms = law.gaps.bounds(), law.gaps.atoms()
     # Breaks of the gap law beyond this play no part.
@@ -82,7 +84,10 @@ def _arithmetic(law: GIDPeriod) -> Measures:
     cut = jnp.where((lowest < law.duration) & (law.duration < highest), law.duration, jnp.inf)
     lengths = [
         cut,
-        *(jnp.where(one <= reach, one, jnp.inf) for one in (*law.gaps.breaks(), *atoms.place)),
+        *(
+            jnp.where(place <= reach, place, jnp.inf)
+            for place in (*law.gaps.breaks(), *atoms.place)
+        ),
     ]
     # An atom smooths nothing, but each use of it makes a break weaker.
     each = [1.0] * (len(lengths) - atoms.size) + list(0.05 - 0.4 * safe_log(atoms.mass))
@@ -93,12 +98,13 @@ def _arithmetic(law: GIDPeriod) -> Measures:
     knots = (jnp.where(origins >= 0, origins, jnp.inf)[:, None] + sums).ravel()
     orders = (costs - (origins == 0)[:, None]).ravel()
     grid = grid_for(laws, knots, orders, law.tolerance, lengths=[law.duration])
-    return Measures(grid, _atom_slots(law, sum(one.atoms().size for one in laws)))
+    return Measures(grid, _atom_slots(law, sum(source.atoms().size for source in laws)))
 
 
 def _atom_slots(law: GIDPeriod, input_atoms: int) -> int:
-    own = law.gaps.atoms().size
+    """Return the number of atoms for which the period's tables need room."""
+    gap_atoms = law.gaps.atoms().size
     if law.gaps.has_density:
-        return 64 if own else input_atoms + 1
+        return 64 if gap_atoms else input_atoms + 1
     # A single fixed gap is never added to itself: it is long, or the period never ends.
-    return 512 if own > 1 else input_atoms + 1
+    return 512 if gap_atoms > 1 else input_atoms + 1

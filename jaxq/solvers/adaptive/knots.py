@@ -18,9 +18,10 @@ MOST_KNOTS = 2500
 def knot_sums(
     lengths: Sequence[Array], costs: Sequence[Array | float], most_terms: int, most_repeats: int = 0
 ) -> tuple[Array, Array]:
-    """Sums of up to `most_terms` lengths, and multiples of each; and their costs.
+    """Return the sums of up to `most_terms` lengths, and the total cost of each sum.
 
-    A length's cost is the number of derivatives that each use of it smooths away.
+    Multiples of a single length go on up to `most_repeats`. A length's cost is the number of
+    derivatives that each use of it smooths away.
     """
     if not lengths:
         return jnp.zeros(1), jnp.zeros(1)
@@ -38,7 +39,7 @@ def knot_sums(
 
 
 def service_knots(service: Input, warmup: Input | None, atom_costs: Array) -> tuple[Array, Array]:
-    """The places, and the order of the first derivative that jumps at each."""
+    """Return the knots of a warm-up plus services, and the first derivative that jumps at each."""
     atoms, breaks = service.atoms(), service.breaks()
     each = [1.0] * len(breaks) + list(atom_costs)
     terms = 40 if atoms.size else SMOOTH_ENOUGH

@@ -1,4 +1,4 @@
-"""Which rule of the adaptive solver computes each law."""
+"""The adaptive solver's entry point, and its tables of the rule that computes each law."""
 
 from collections.abc import Callable
 from typing import Any

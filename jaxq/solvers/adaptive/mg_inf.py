@@ -56,6 +56,7 @@ class TabulatedEmptiness(Emptiness):
 
 
 def _from_empty(rate: Array, service: Measure) -> Callable[[Array], Array]:
+    """Return the function p₀₀(t) = exp(−λ E min(S, t)), for the service time S."""
     partial_mean = service.table.partial_mean()
 
     def chance(t: Array) -> Array:
@@ -88,6 +89,7 @@ def emptiness(law: MGInfBusy) -> TabulatedEmptiness:
 
 
 def _busy(law: MGInfBusy) -> Tabulation:
+    """Tabulate the busy period from the renewal equations of its survival and density."""
     empty, grid = _emptiness(law), _grid(law, SMOOTH_ENOUGH)
     service, from_empty = empty.service, _from_empty(law.rate, empty.service)
     kernel, load = (
@@ -152,7 +154,7 @@ def _grid(law: MGInfBusy, most_terms: int) -> Grid:
 
 
 def _first_steep_panel(survival: Table) -> Array:
-    """The panel from which on the survival falls steeply wherever it is not negligible."""
+    """Return the first panel from which the survival falls steeply wherever it matters."""
     panels, z = lax.stop_gradient(survival.panels), nodes()[:, None]
     values = panels.value(z)
     fall = panels.fall().per_z(jnp.asarray(z))

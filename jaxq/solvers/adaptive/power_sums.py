@@ -7,7 +7,7 @@ from jax import Array, lax
 
 
 def _power_sums(weights: Array, z: Array, count: int) -> Array:
-    """Σ weights z^k over the last axis, for k < count along a new one. Forward mode only."""
+    """Return Σ weights z^k over the last axis, for k < count along a new axis (forward mode)."""
     terms = [weights]
     while len(terms) < count:
         terms.append(terms[-1] * z)

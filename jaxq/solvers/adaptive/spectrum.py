@@ -16,6 +16,8 @@ from ...numerics.precision import is_double, negligible, same_place
 from ...numerics.quadrature import panel_rule
 from .contour import Line, wave_sums
 
+EDGE_TOLERANCE = 1e-9  # the tolerance of the table whose panels give the edges
+
 
 class Spectrum(eqx.Module):
     """An input law, and the edges between which Gauss rules resolve its density."""
@@ -25,12 +27,12 @@ class Spectrum(eqx.Module):
 
     @classmethod
     def of(cls, law: Input, always: bool = False) -> "Spectrum":
-        """No edges are sought for a transform in closed form, unless asked for `always`."""
+        """Find the law's edges. A law with a closed-form transform gets none, unless `always`."""
         if not law.has_density or (law.has_transform and not always):
             return cls(law, jnp.zeros(0))
-        table = whole(lax.stop_gradient(law), 1e-9).table
+        table = whole(lax.stop_gradient(law), EDGE_TOLERANCE).table
         count = 16 + 8 * (len(law.breaks()) + len(law.landmarks()))
-        # Spare edges halve the panels, in their own coordinate.
+        # Extra edges subdivide the panels, in each panel's coordinate.
         marks = np.linspace(0, 1, count) * table.length
         index = jnp.minimum(marks.astype(int), table.length.astype(int) - 1)
         panels = type(table.panels).unpack(table.rows[index])
@@ -40,7 +42,7 @@ class Spectrum(eqx.Module):
         return cls(law, lax.stop_gradient(edges))
 
     def rule(self, more_edges: Array) -> Atoms:
-        """The law as weighted points."""
+        """Return the law as weighted points: Gauss rules between all the edges, and its atoms."""
         if not self.law.has_density:
             return self.law.atoms()
         edges = jnp.concatenate([self.edges, lax.stop_gradient(more_edges)])
@@ -57,17 +59,18 @@ class Spectrum(eqx.Module):
         return Atoms(x, mass).joined(self.law.atoms())
 
     def extent(self, top: Array) -> Array:
-        """How far towards `top` the density matters. A heavy tail outlasts its own table."""
+        """Return how far towards `top` the density matters. A heavy tail outlasts its table."""
         if not self.edges.size:
             return jnp.zeros(())
         end = self.edges[-1]
         return jnp.where((top < end) | self.is_present(3 * end), top, end)
 
     def is_present(self, x: Array) -> Array:
+        """Tell whether the density at x is large enough to matter."""
         return self.law.log_density(x) + jnp.log(x) > 2 * np.log(negligible())
 
     def rule_up_to(self, top: Array, *more_edges: Array) -> Atoms:
-        """A rule for waves of up to about a hundred periods between 0 and `top`, an edge."""
+        """Return a rule for waves of up to about 100 periods on [0, top], with an edge at `top`."""
         if not self.law.has_density:
             return self.law.atoms()
         folds = np.array([0, 0.35, 3.2, 4, 5, 6.5, 9, 13, 19, 28, 42, 64, 100, 160])
@@ -76,7 +79,7 @@ class Spectrum(eqx.Module):
         return self.rule(jnp.concatenate([top * np.exp(-folds), even, *more_edges]))
 
     def poisson_counts(self, rate: Array, count: int) -> tuple[Array, Array]:
-        """The chances of fewer than `count` Poisson events in this length, and that of more."""
+        """Return P(N = n) for n < count, and P(N ≥ count), for Poisson events in this length."""
         roots = np.arange(1, np.sqrt(count) + 9, 2)
         beyond = self.edges[-1:, None] * 1.15 ** np.arange(1, 17)
         place, mass = self.rule(jnp.append(roots**2 / rate, beyond))
@@ -84,14 +87,14 @@ class Spectrum(eqx.Module):
         return poisson_counts(Atoms(place, mass), rate, count), more
 
     def along(self, line: Line) -> Array:
-        """The transform on a line, to a few digits."""
+        """Return the transform at the points of a line, to a few digits."""
         if self.law.has_transform:
             return closed_form(self.law, line.points).value
         place, mass = self.rule_up_to(4 * np.pi / (8 * line.step))
         return mass.sum() + wave_sums(place, mass[None], line)[0]
 
     def whole(self, s: Array) -> Transform:
-        """At a few real s ≥ 0."""
+        """Return the transform of the whole law at a few real s ≥ 0."""
         if self.law.has_transform:
             return closed_form(self.law, s)
         place, mass = self.rule(jnp.geomspace(2.0**-8, 64, 15) / jnp.maximum(s.max(), 1e-30))
@@ -108,11 +111,11 @@ def spectra_of(work: Workload, always: bool = False) -> Spectra[Spectrum]:
 
 def coarsened(pieces: Pieces) -> Pieces:
     """Merge each four nodes into one, which is good enough for a bound."""
-    fours = (jnp.pad(one, (0, -one.size % 4), "edge").reshape(-1, 4) for one in pieces)
+    fours = (jnp.pad(field, (0, -field.size % 4), "edge").reshape(-1, 4) for field in pieces)
     mass = jnp.pad(pieces.mass, (0, -pieces.mass.size % 4)).reshape(-1, 4)
     total = mass.sum(1)
     shares = jnp.where(total[:, None] > 0, mass / total[:, None], 0.25)
-    place, _, base, extra = (jnp.sum(one * shares, 1) for one in fours)
+    place, _, base, extra = (jnp.sum(field * shares, 1) for field in fours)
     return Pieces(place, total, base, extra)
 
 

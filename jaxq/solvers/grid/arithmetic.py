@@ -8,7 +8,7 @@ from jax import Array
 
 
 class Transforms(NamedTuple):
-    """It mirrors `Measures` and `Moments`, so that a law is written once for all three."""
+    """The operations of `Measures` and `Moments` on transforms, so that a law is written once."""
 
     shape: tuple[int, ...]
 
@@ -16,6 +16,7 @@ class Transforms(NamedTuple):
         return jnp.ones(self.shape, complex)
 
     def full(self, transform: Array) -> Array:
+        """Broadcast a transform to the common shape."""
         return transform * self.zero()
 
     def mix(self, first: Array, second: Array, chance: Array) -> Array:
@@ -28,12 +29,13 @@ class Transforms(NamedTuple):
         return first * second
 
     def renew(self, first: Array, step: Array, log_stop: Array) -> Array:
+        """Return the transform of `first` plus a geometric number of copies of `step`."""
         return jnp.exp(log_stop) * first * reciprocal(1 + jnp.expm1(log_stop) * step)
 
 
 @jax.custom_jvp
 def reciprocal(value: Array) -> Array:
-    """Of a complex number. Its derivative needs no second division, which is slow."""
+    """Return 1 / value, with a derivative that avoids a second, slow, complex division."""
     return 1 / value
 
 

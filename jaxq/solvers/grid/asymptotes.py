@@ -1,4 +1,4 @@
-"""A density beyond the lengths at which the grids give it well.
+"""The asymptotes that continue a density beyond the lengths at which the grids give it well.
 
 Both ends are fitted to three nodes. They are written as products of matrices, since a few large
 operations compile much faster than many small ones.
@@ -16,7 +16,9 @@ from ...laws.guides import Guide
 from ...numerics.special import log_add
 from .grids import matmul
 
-LEAST_LOG = -1e20
+LEAST_LOG = -1e20  # a finite stand-in for log 0
+# A guide relatively this close to the last trusted value sets the tail's error.
+MAX_GUIDE_MISS = 0.5
 
 
 class Head(NamedTuple):
@@ -35,18 +37,18 @@ class Head(NamedTuple):
         # The parabola in v through three points, of which the last is the origin if that is known.
         known = 1 - self.exact * np.array([0, 0, 1])
         at = v[marks] * known
-        one, other = jnp.roll(at, -1), jnp.roll(at, 1)
-        scales = known / ((at - one) * (at - other))
-        weights = (v - one[:, None]) * (v - other[:, None]) * scales[:, None]
+        following, preceding = jnp.roll(at, -1), jnp.roll(at, 1)
+        scales = known / ((at - following) * (at - preceding))
+        weights = (v - following[:, None]) * (v - preceding[:, None]) * scales[:, None]
         shape = jnp.maximum(self.shape(x), LEAST_LOG)
         rest = _picked(marks, logs - shape)
         bend = jnp.abs(jnp.sum(lax.stop_gradient(rest) * scales) * (v - 1) * (v - at[2]))
-        doubt = 0.5 * bend + errors[first] * (1 + 4 * (1 - v) / step)
+        fit_error = 0.5 * bend + errors[first] * (1 + 4 * (1 - v) / step)
         # A fit to nodes that only ring must not make up any mass.
         ceiling = lax.stop_gradient(logs[first] + 1 - jnp.log(x / x[first]))
         return (
             jnp.where(near, jnp.minimum(shape + matmul(rest, weights), ceiling), logs),
-            jnp.where(near, lax.stop_gradient(doubt), errors),
+            jnp.where(near, lax.stop_gradient(fit_error), errors),
         )
 
 
@@ -65,7 +67,7 @@ class Tail(NamedTuple):
         bent = self.power * jnp.log(x) if self.power else 0
         columns = [logs + bent]
         if self.guides:
-            guide = functools.reduce(log_add, [one.log_density(x) for one in self.guides])
+            guide = functools.reduce(log_add, [source.log_density(x) for source in self.guides])
             columns.append(jnp.maximum(guide, LEAST_LOG) + bent)
         picked = _picked(marks, jnp.stack(columns)).T
         heights = lax.stop_gradient(picked[:, 0])
@@ -76,10 +78,10 @@ class Tail(NamedTuple):
         steps = jnp.where(decay > least, distance / (at[0] - at[1]), 0)
         line = matmul(picked[:2, 0], np.array([[1], [0]]) + steps * np.array([[1], [-1]]))
         line -= jnp.where(decay > least, 0, least * distance)
-        doubt = (jnp.abs(decay - earlier) + (decay <= least) * least) * distance * x / start
+        fit_error = (jnp.abs(decay - earlier) + (decay <= least) * least) * distance * x / start
         # A ripple that is still there goes on, and the line leaves it out.
         ripple = jnp.abs(columns[0] - heights[0] + decay * (x - start))
-        doubt += 2 * jnp.where((x > at[1]) & ~far, ripple, 0).max()
+        fit_error += 2 * jnp.where((x > at[1]) & ~far, ripple, 0).max()
         if self.guides:
             # The guide takes over its share at the start, and the line carries the rest.
             excess = picked[0, 1] - picked[0, 0]
@@ -87,14 +89,16 @@ class Tail(NamedTuple):
             rest = line + jnp.log(-jnp.expm1(jnp.minimum(excess, -1e-12)))
             line = jnp.logaddexp(rest, guide)
             miss = jnp.abs(jnp.expm1(jnp.minimum(excess, 1)))
-            doubt += jnp.exp(guide - line) * distance / start
-            doubt = jnp.where(miss < 0.5, 2 * miss * distance / x, doubt)
-        doubt += errors[last] * (1 + 5 * jnp.minimum(distance / start, 20))
-        return jnp.where(far, line - bent, logs), jnp.where(far, lax.stop_gradient(doubt), errors)
+            fit_error += jnp.exp(guide - line) * distance / start
+            fit_error = jnp.where(miss < MAX_GUIDE_MISS, 2 * miss * distance / x, fit_error)
+        fit_error += errors[last] * (1 + 5 * jnp.minimum(distance / start, 20))
+        return jnp.where(far, line - bent, logs), jnp.where(
+            far, lax.stop_gradient(fit_error), errors
+        )
 
 
 def _marks(x: Array, origin: Array, ratios: Array | np.ndarray, direction: int) -> Array:
-    """Three different nodes, near these multiples of the one at `origin`."""
+    """Return the indices of three different nodes, near these multiples of x[origin]."""
     beyond = (x >= (x[origin] * ratios)[:, None]) | (jnp.arange(x.size) == x.size - 1)
     marks = jnp.argmax(beyond, 1)
     apart = jnp.maximum(direction * (marks - origin), 0) * (np.arange(3) > 0) + np.arange(3)

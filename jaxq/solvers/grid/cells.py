@@ -1,4 +1,4 @@
-"""Reading a function between the cells of nested grids."""
+"""Interpolation of a function between the equally spaced cells of nested grids."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,21 +21,22 @@ class Cells(eqx.Module):
 
     @classmethod
     def of(cls, grids: Grids, transform: Array) -> "Cells":
-        """A leading axis of the transform runs over several functions."""
+        """Invert a transform on the grids. A leading axis may run over several functions."""
         values, rough = grids.invert(transform), grids.invert(lax.stop_gradient(transform), True)
         return cls(values, rough, grids.periods / grids.size.points, grids.ends, grids.margin)
 
     def level(self, x: Array) -> Array:
-        """The finest grid that holds x."""
+        """Return the index of the finest grid that holds x."""
         return jnp.sum(x[..., None] > self.ends[:-1], -1, jnp.int32)
 
     def nearest(self, x: Array) -> Array:
+        """Return the value of the cell nearest to x."""
         level = self.level(x)
         cell = jnp.minimum(x / self.steps[level] + self.margin + 0.5, self.values.shape[-1] - 1)
         return self.values[level, cell.astype(jnp.int32)]
 
     def at(self, x: Array, level: Array, rough: bool, function: Array | int = 0) -> Array:
-        """By the polynomial through the nearest cells."""
+        """Interpolate at x on the grid `level`, by the polynomial through the nearest cells."""
         length, middle = self.values.shape[-1], (NODES - 1) / 2
         place = jnp.clip(x / self.steps[level] + self.margin, -1, length)
         first = jnp.clip(jnp.floor(place).astype(jnp.int32) - NODES // 2 + 1, 0, length - NODES)

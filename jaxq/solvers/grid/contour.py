@@ -1,4 +1,4 @@
-"""Inversion along a curve, which spares one server's laws a fixed point.
+"""Laplace inversion along a curve, which gives one server's laws without a fixed point.
 
 The busy period's transform is known at s = w(u) = u − λ + λ Ŷ(u), Y being a batch's work. So with
 u on a vertical line, t f(t) = (1 / 2πi) ∫ −F′(u) e^(t w(u)) du for any law whose transform there is
@@ -19,7 +19,10 @@ from .kernels import stored
 
 
 def reach(grids: Grids, drift: Array, variance: Array) -> Array:
-    """The time up to which each grid holds the shortfall of work, given that per unit of time."""
+    """Return the time up to which each grid holds the work's shortfall from the time elapsed.
+
+    `drift` and `variance` are the shortfall's mean and variance per unit of time.
+    """
     root = 5 * jnp.sqrt(variance)
     return lax.stop_gradient(
         (2 * grids.ends / (root + jnp.sqrt(root**2 + 4 * drift * grids.ends))) ** 2
@@ -27,7 +30,7 @@ def reach(grids: Grids, drift: Array, variance: Array) -> Array:
 
 
 def along(grids: Grids, ends: Array, factor: Array, exponent: Array) -> Cells:
-    """(1 / 2πi) ∫ factor · e^(t · exponent) du at equally spaced t up to each grid's end.
+    """Return (1/2πi) ∫ factor · e^(t · exponent) du at equally spaced t up to each grid's end.
 
     The last axis may hold several integrands, one after the other, whose results add up.
     """
@@ -44,7 +47,10 @@ def along(grids: Grids, ends: Array, factor: Array, exponent: Array) -> Cells:
 
 
 def _runs(exponent: Array, count: int) -> Array:
-    """e^(j · exponent) for j below √count, and for its multiples. An exponential each is slow."""
+    """Return e^(j · exponent) for j < √count, and for j the multiples of √count.
+
+    Repeated products are used because one exponential for each j is slow.
+    """
     side = math.isqrt(count)
     ratios = jnp.exp(exponent * np.array([1, side])[:, None, None])
     runs = lax.scan(lambda power, _: (power * ratios, power), jnp.ones_like(ratios), length=side)
@@ -52,7 +58,7 @@ def _runs(exponent: Array, count: int) -> Array:
 
 
 def _real_sums(factors: Array, runs: Array) -> Array:
-    """For a row of factors on each grid."""
+    """Return the real power sums, (grids, rows, count), of factors (grids, rows, frequencies)."""
     (short, long), (grids, rows, length) = runs, factors.shape
     left = (factors[:, :, None] * long[:, None]).reshape(grids, -1, length)
     short = short.swapaxes(1, 2)
@@ -60,7 +66,7 @@ def _real_sums(factors: Array, runs: Array) -> Array:
 
 
 def _plain_power_sums(factor: Array, exponent: Array, count: int) -> Array:
-    """Re Σ factor · e^(j · exponent) over each row, for j < count."""
+    """Return Re Σ factor · e^(j · exponent) over each row, for j < count."""
     return _real_sums(factor[:, None], _runs(exponent, count))[:, 0]
 
 

@@ -19,10 +19,11 @@ from .deposit import NODES
 from .grids import Size
 from .table import NOTHING, Panels, Table
 
-MAX_BUMPS = 6  # that get panels of their own; more share one finer row
+MAX_BUMPS = 6  # the most bumps that get panels of their own; more share one finer row
 
 
 def solve(law: DeadTime, size: Size) -> GridCurve:
+    """Tabulate the dead time, and for a cycle add the wait for an arrival."""
     service, lowest = law.service, law.knots()[0]
     panels, table = _panels(service, size), None
     if service.has_density:
@@ -34,16 +35,16 @@ def solve(law: DeadTime, size: Size) -> GridCurve:
 
 
 def _panels(service: Input, size: Size) -> Panels:
-    """Even in log x across the density's bumps, ever wider outside them, and cut at each atom."""
-    still, places = lax.stop_gradient(service), service.atoms().place
+    """Return panels even in log x across the density's bumps, wider outside, and cut at atoms."""
+    frozen, places = lax.stop_gradient(service), service.atoms().place
     if service.has_density:
-        marks = jnp.stack(still.landmarks())
-        near = still.log_density(marks * np.exp(0.02 * np.arange(-1, 2))[:, None])
+        marks = jnp.stack(frozen.landmarks())
+        near = frozen.log_density(marks * np.exp(0.02 * np.arange(-1, 2))[:, None])
         bend = jnp.nan_to_num(jnp.abs(near[0] - 2 * near[1] + near[2]))
         widths = jnp.clip(0.02 * lax.rsqrt(bend), epsilon() ** 0.4, 0.5)
     else:
-        marks, widths = still.bounds()[1][None], jnp.full(1, 0.5)
-    # Off centre, so that no edge that stays falls on an atom that moves.
+        marks, widths = frozen.bounds()[1][None], jnp.full(1, 0.5)
+    # The shift keeps a fixed edge from falling on an atom that moves with the parameters.
     centres = jnp.log(marks) + 0.0123 * widths
     low, high = jnp.min(centres - 4 * widths), jnp.max(centres + 4 * widths)
     count = size.panels * (2 if marks.size <= MAX_BUMPS else 7)
@@ -64,33 +65,40 @@ def _panels(service: Input, size: Size) -> Panels:
 
 
 def _table(panels: Panels, logs: Array, errors: Array) -> Table:
-    """Where the logarithm itself plunges, a polynomial would overshoot: such a panel is flat."""
+    """Build a table, with a flat panel wherever the logarithm plunges and a fit would overshoot."""
     logs = jnp.where(logs > NOTHING, logs, NOTHING).reshape(-1, NODES)
-    still, unit = lax.stop_gradient((logs, panels.centre[:, None]))
-    highest, least = still.max(1, keepdims=True), still.min(1, keepdims=True)
-    wild = least + unit < 30 * jnp.minimum(highest + unit, 0) - 100
-    errors = jnp.where(wild, 1, errors.reshape(logs.shape))
-    return Table.of(panels, jnp.where(wild, highest, logs).ravel(), errors.ravel())
+    frozen_logs, unit = lax.stop_gradient((logs, panels.centre[:, None]))
+    highest, least = frozen_logs.max(1, keepdims=True), frozen_logs.min(1, keepdims=True)
+    plunges = least + unit < 30 * jnp.minimum(highest + unit, 0) - 100
+    errors = jnp.where(plunges, 1, errors.reshape(logs.shape))
+    return Table.of(panels, jnp.where(plunges, highest, logs).ravel(), errors.ravel())
 
 
 def _with_idle(panels: Panels, dead: Table | None, atoms: Atoms, rate: Array) -> Table:
-    """f(t) = λ ∫₀^t e^(−λ(t − x)) dG(x), from each earlier panel and atom, and t's own panel."""
+    """Tabulate the cycle's density f(t) = λ ∫₀^t e^(−λ(t − x)) dG(x), for the dead time's law G.
+
+    The integral adds up each earlier panel and atom, and the part of t's panel below t.
+    """
     starts, x = panels.edges[:-1, None], panels.nodes().reshape(-1, NODES)
     places, masses = atoms.place, safe_log(atoms.mass)
-    doubts, own, own_error = jnp.zeros(atoms.size), jnp.full(x.shape, -jnp.inf), jnp.zeros(1)
+    mass_errors, log_within, panel_error = (
+        jnp.zeros(atoms.size),
+        jnp.full(x.shape, -jnp.inf),
+        jnp.zeros(1),
+    )
     if dead is not None:
         ends = np.append(2 * unit_rule(NODES)[0] - 1, 1)
         parts = jax.vmap(lambda row: jax.vmap(lambda z: row.log_integral(-1.0, z, rate))(ends))(
             dead.rows
         )
-        own, own_error = parts[:, :-1], jnp.minimum(dead.errors, 1)
+        log_within, panel_error = parts[:, :-1], jnp.minimum(dead.errors, 1)
         places = jnp.append(places, panels.edges)
         masses = jnp.hstack([masses, dead.row(0).log_outside(-jnp.ones(())), parts[:, -1]])
-        doubts = jnp.hstack([doubts, own_error[0], own_error])
+        mass_errors = jnp.hstack([mass_errors, panel_error[0], panel_error])
     terms = jnp.where(places <= starts, masses - rate * (starts - places), -jnp.inf)
     before = log_sum(terms)[:, None]
-    logs = log_add(before - rate * (x - starts), own)
-    inherited = jnp.sum(jnp.exp(terms - before) * doubts, 1, keepdims=True)
-    share = jnp.exp(own - logs)
-    errors = jnp.nan_to_num(inherited * (1 - share)) + jnp.nan_to_num(own_error[:, None] * share)
+    logs = log_add(before - rate * (x - starts), log_within)
+    inherited = jnp.sum(jnp.exp(terms - before) * mass_errors, 1, keepdims=True)
+    share = jnp.exp(log_within - logs)
+    errors = jnp.nan_to_num(inherited * (1 - share)) + jnp.nan_to_num(panel_error[:, None] * share)
     return _table(panels, jnp.log(rate) + logs, lax.stop_gradient(errors))

@@ -15,6 +15,8 @@ from ...numerics.special import log_add, safe_log
 from .table import Sums, Table
 
 CELLS = 64  # into which a panel is cut for drawing
+MIN_RISE = 1e-4  # a floor on the log-density's change across a cell, which a draw divides by
+HEAVY_RATIO = 1.5  # a tail is heavy if doubling x multiplies its log-density by less than this
 
 
 class GridCurve(Curve):
@@ -62,17 +64,21 @@ class GridCurve(Curve):
         left = sums.below_error[index + 1] - safe_log(below)
         right = sums.above_error[index] - log_above
         # The panel's own error counts only as far as its mass lies on this side.
-        own = self.table.error(self._scaled(t))
-        left = jnp.fmin(jnp.exp(left), own + jnp.exp(sums.below_error[index] - safe_log(below)))
-        right = jnp.fmin(jnp.exp(right), own + jnp.exp(sums.above_error[index + 1] - log_above))
+        panel_error = self.table.error(self._scaled(t))
+        left = jnp.fmin(
+            jnp.exp(left), panel_error + jnp.exp(sums.below_error[index] - safe_log(below))
+        )
+        right = jnp.fmin(
+            jnp.exp(right), panel_error + jnp.exp(sums.above_error[index + 1] - log_above)
+        )
         spread = jnp.where(t > self.lowest, jnp.where(below < 0.5, left, right), 0)
-        return _told(missing + spread)
+        return _inf_if_nan(missing + spread)
 
     def density_error(self, t: Array) -> Array:
         if self.table is None:
             return self.error(t)
         exact = (self.log_mass(t) > -jnp.inf) | (t < self.lowest)
-        return _told(self.error(t) + jnp.where(exact, 0, self.table.error(self._scaled(t))))
+        return _inf_if_nan(self.error(t) + jnp.where(exact, 0, self.table.error(self._scaled(t))))
 
     def laplace(self, s: Array) -> Array:
         diverges = (s.real < 0) & (-s.real * self.unit >= self._decay())
@@ -109,7 +115,7 @@ class GridCurve(Curve):
         spread, (panel, cell) = chosen < cells.size, jnp.divmod(chosen % cells.size, CELLS)
         # Within so narrow a cell the density is exponential.
         rise = jnp.clip((right - left)[panel, cell], -30, 30)
-        rise = jnp.where(jnp.abs(rise) < 1e-4, 1e-4, rise)
+        rise = jnp.where(jnp.abs(rise) < MIN_RISE, MIN_RISE, rise)
         share = jnp.log1p(jax.random.uniform(length_key, (count,)) * jnp.expm1(rise)) / rise
         z = jnp.asarray(cuts)[cell] + share * 2 / CELLS
         x = rows.base[panel] + jnp.exp(rows.centre[panel] + rows.half[panel] * z)
@@ -129,10 +135,11 @@ class GridCurve(Curve):
         return self.table.sums() if self.sums is None else self.sums
 
     def _summed(self) -> "GridCurve":
+        """Return a copy that holds the table's sums, so that they are computed only once."""
         return self if self.table is None else dataclasses.replace(self, sums=self._sums())
 
     def _sides(self, t: Array) -> tuple[Array, Array]:
-        """P(X ≤ t), and log P(X > t)."""
+        """Return P(X ≤ t) and log P(X > t)."""
         reached = self.atoms.place <= t + self._slack(t)
         below = jnp.sum(reached * self.atoms.mass)
         log_above = log_add(safe_log(jnp.sum(~reached * self.atoms.mass)), self.log_never)
@@ -142,14 +149,14 @@ class GridCurve(Curve):
         return below + jnp.where(t > self.lowest, left, 0), log_add(log_above, right)
 
     def _decay(self) -> Array:
-        """Of the table's far end: next to nothing for a heavy tail."""
+        """Return the exponential decay rate at the table's far end, or 0 for a heavy tail."""
         if self.table is None:
             return jnp.full((), jnp.inf)
         table = lax.stop_gradient(self.table)
         x = table.edges[-2]
         decay = -table.log_value(x) / x
-        return jnp.where(table.log_value(x) > 1.5 * table.log_value(x / 2), 0, decay)
+        return jnp.where(table.log_value(x) > HEAVY_RATIO * table.log_value(x / 2), 0, decay)
 
 
-def _told(error: Array) -> Array:
+def _inf_if_nan(error: Array) -> Array:
     return jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf)

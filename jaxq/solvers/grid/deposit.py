@@ -29,6 +29,7 @@ class Band(NamedTuple):
 
     @classmethod
     def of(cls, matrix: np.ndarray, width: int = 64) -> "Band":
+        """Cut a banded matrix into blocks of `width` columns."""
         padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % width)))
         blocks = padded.reshape(len(matrix), -1, width).swapaxes(0, 1)
         used = blocks.any(2)
@@ -38,9 +39,11 @@ class Band(NamedTuple):
 
 
 class Deposit(NamedTuple):
-    """The cells begin `SPREAD` before 0.
+    """The matrices that take masses at a rule's nodes to cells, which begin `SPREAD` before 0.
 
-    Those `below` hold what the next finer grid has seen, and the `far` ones what all others have.
+    `own` stands for a grid's own panels, and `head` for those below the finest grid. The cells
+    `below` hold the masses of the next finer grid, and the `far` cells those of all still finer
+    grids.
     """
 
     own_to_cells: Band
@@ -51,29 +54,34 @@ class Deposit(NamedTuple):
 
 
 def panel_edges(panels: int, double: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In log x: below a grid's own panels, of those, and beyond. The last length read is an edge.
+    """Return the edges in log x of the panels below a grid, on it, and beyond it.
 
-    They reach a little beyond it, because the cut there rings.
+    The last length that is read is an edge. A grid's panels reach a little beyond it, because the
+    cut at their end rings.
     """
-    own = np.log(READ) + np.log(RATIO) * (np.arange(-panels, 1) / panels + 1 / 12)
+    on_grid = np.log(READ) + np.log(RATIO) * (np.arange(-panels, 1) / panels + 1 / 12)
     outer = np.cumsum([0, *OUTER])
-    return own[0] - outer[outer < (230 if double else 36)][::-1], own, own[-1] + outer[outer < 25]
+    return (
+        on_grid[0] - outer[outer < (230 if double else 36)][::-1],
+        on_grid,
+        on_grid[-1] + outer[outer < 25],
+    )
 
 
 def log_nodes(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places and weights of Gauss panels in log x, a row for each."""
+    """Return the nodes and weights of Gauss panels in log x, each of shape (panels, NODES)."""
     (points, weights), widths = unit_rule(NODES), np.diff(edges)[:, None]
     places = np.exp(edges[:-1, None] + widths * points)
     return places, places * widths * weights
 
 
 def lagrange(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The matrix that takes values at the nodes to those of their polynomial at the points."""
+    """Return the matrix that interpolates from values at the nodes to values at the points."""
     return np.linalg.solve(np.vander(2 * nodes - 1).T, np.vander(2 * points - 1, nodes.size).T)
 
 
 def spline(x: np.ndarray) -> np.ndarray:
-    """The centred B-spline that is `SPREAD` cells wide."""
+    """Evaluate the centred B-spline that is `SPREAD` cells wide."""
     terms = (
         (-1) ** k * math.comb(SPREAD, k) * np.maximum(SPREAD / 2 - k - np.abs(x), 0) ** (SPREAD - 1)
         for k in range(SPREAD // 2)
@@ -83,10 +91,11 @@ def spline(x: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def deposit(cells: int, panels: int, count: int, double: bool) -> Deposit:
-    head, own, _ = panel_edges(panels, double)
-    size = int(np.exp(own[-1]) * cells) + 2 * SPREAD
+    """Build the matrices for `count` grids with so many cells and panels each."""
+    head, on_grid, _ = panel_edges(panels, double)
+    size = int(np.exp(on_grid[-1]) * cells) + 2 * SPREAD
     below = size // RATIO + 2 * SPREAD
-    placed, coarsening = _onto_cells(own, cells, size), _coarsening(size, below)
+    placed, coarsening = _onto_cells(on_grid, cells, size), _coarsening(size, below)
     far = below // RATIO + 2 * SPREAD
     onwards = [np.linalg.matrix_power(coarsening[:far, :far], steps) for steps in range(count)]
     first = _onto_cells(head, cells, below)
@@ -96,7 +105,10 @@ def deposit(cells: int, panels: int, count: int, double: bool) -> Deposit:
 
 
 def _onto_cells(edges: np.ndarray, cells: int, size: int) -> np.ndarray:
-    """Each panel's whole polynomial is spread: its nodes alone would leave a ripple."""
+    """Return the matrix from the panels' nodes to `size` cells.
+
+    Each panel's whole polynomial is spread, because its nodes alone would leave a ripple.
+    """
     nodes, weights = unit_rule(NODES)
     matrix = np.zeros((edges.size - 1, NODES, size))
     for rows, low, high in zip(matrix, edges[:-1], edges[1:], strict=True):
@@ -113,7 +125,10 @@ def _onto_cells(edges: np.ndarray, cells: int, size: int) -> np.ndarray:
 
 
 def _coarsening(size: int, below: int) -> np.ndarray:
-    """From one grid's cells to the next one's. A wide spline is exactly a sum of narrow ones."""
+    """Return the matrix from a grid's cells to the next coarser grid's.
+
+    The matrix is exact, because a wide B-spline is a sum of narrow ones.
+    """
     taps = functools.reduce(np.convolve, [np.ones(RATIO)] * SPREAD) / RATIO ** (SPREAD - 1)
     lag = np.arange(size)[:, None] - SPREAD - RATIO * (np.arange(below) - SPREAD) + taps.size // 2
     inside = (lag >= 0) & (lag < taps.size)

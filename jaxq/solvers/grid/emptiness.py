@@ -20,7 +20,7 @@ from .table import Panels, Table
 
 
 def _integrals(table: Table, t: Array) -> Array:
-    """Below and above each of a vector of times."""
+    """Return the table's integrals below and above each time, of shape (2, times)."""
     below, log_above = jax.vmap(table.integrals, (0, None))(t, table.sums())
     return jnp.stack([below, jnp.exp(log_above)])
 
@@ -30,7 +30,7 @@ def _exact(panels: Panels, logs: Array) -> Table:
 
 
 class InfiniteEmptiness(Emptiness):
-    """p₀₀(t) = exp(−λ E min(S, t)), from tables of the service's density g and of x g."""
+    """M/G/∞'s p₀₀(t) = exp(−λ E min(S, t)), from tables of the service's density g and of x g."""
 
     rate: Array
     atoms: Atoms
@@ -72,7 +72,10 @@ class InfiniteEmptiness(Emptiness):
 
 
 class ServerEmptiness(Emptiness):
-    """The transform of p₀₀ is 1 / (s + λ − λ B̂(s)); a factor B̂ starts it busy."""
+    """M/G/1's chance of being empty, whose transform is 1 / (s + λ − λ B̂(s)) from an empty start.
+
+    B̂ is the busy period's transform. A start with a busy period multiplies the transform by B̂.
+    """
 
     rate: Array
     delay: Array
@@ -125,14 +128,15 @@ class Settling(eqx.Module):
     limit: Array
 
     def extend(self, x: Array, logs: Array, errors: Array, last: Array) -> tuple[Array, Array]:
-        falling, doubt = Tail(power=1.5).extend(x, logs, errors, last)
+        falling, tail_errors = Tail(power=1.5).extend(x, logs, errors, last)
         rest = (np.arange(x.size) > last) & (self.limit > 0)
         log_limit = jnp.log(jnp.where(self.limit > 0, self.limit, 1))
         miss = lax.stop_gradient(jnp.abs(logs[last] - log_limit))
-        return jnp.where(rest, log_limit, falling), jnp.where(rest, miss, doubt)
+        return jnp.where(rest, log_limit, falling), jnp.where(rest, miss, tail_errors)
 
 
 def _time_empty(empty: Table, t: Array) -> Array:
+    """Return the integral of the chance of being empty from 0 to t."""
     end = empty.edges[-2]
     later = jnp.maximum(t - end, 0) * jnp.exp(empty.log_value(end))
     return _integrals(empty, jnp.minimum(t, end))[0] + later

@@ -52,11 +52,12 @@ class Split(NamedTuple):
 
 
 def gap_chances(gaps: Input, duration: Array) -> tuple[Array, Array]:
-    """The log-probabilities of a short and of a long gap."""
+    """Return the log-probabilities that a gap is short (at most the duration) and long."""
     return Split.of(gaps, duration, _whole_range(gaps, duration, Size(), 8).rule())[:2]
 
 
 def solve(law: GIDPeriod, size: Size) -> GridCurve:
+    """Tabulate the period by inverting its transform, composed of short and long gaps."""
     duration, first, busy = law.duration, law.first_law, type(law) is GIDBusy
     size = size.for_jumps()
     if law.gaps.atoms_count or (first and first.atoms_count):
@@ -75,13 +76,17 @@ def solve(law: GIDPeriod, size: Size) -> GridCurve:
     odds = jnp.exp(jnp.minimum(split.log_long - jnp.maximum(split.log_short, -1e3), 18))
 
     def transform(parts: list[Array], z: list[Array]) -> Array:
-        own, count = z[1 : 1 + split.atoms.size], split.atoms.size
-        each = [mass * one for mass, one in zip(split.atoms.mass, own, strict=True)]
+        gap_z, count = z[1 : 1 + split.atoms.size], split.atoms.size
+        each = [mass * term for mass, term in zip(split.atoms.mass, gap_z, strict=True)]
         # A short gap's density is the whole one, less the part that starts at the duration.
         short = parts[1] + odds * (parts[0] - z[0]) * parts[2]
-        short += sum(kind * one for kind, one in zip(split.is_short, each, strict=True))
-        excess = parts[2] + sum(~kind * one for kind, one in zip(split.is_short, each, strict=True))
-        start = parts[-1] + sum(m * one for m, one in zip(early.mass, z[1 + count :], strict=True))
+        short += sum(kind * term for kind, term in zip(split.is_short, each, strict=True))
+        excess = parts[2] + sum(
+            ~kind * term for kind, term in zip(split.is_short, each, strict=True)
+        )
+        start = parts[-1] + sum(
+            m * term for m, term in zip(early.mass, z[1 + count :], strict=True)
+        )
         arithmetic = Transforms(jnp.broadcast_shapes(short.shape, start.shape))
         laws = map(arithmetic.full, (short, z[0] * excess, excess))
         return law.compose(arithmetic, Gaps(*split[:2], *laws), arithmetic.full(start))
@@ -110,7 +115,7 @@ def solve(law: GIDPeriod, size: Size) -> GridCurve:
 
 
 def series(law: GIDPeriod, highest: int) -> Array:
-    """E X^r / r! of the length beyond the law's shift."""
+    """Return E X^r / r! of the length beyond the law's shift, for r = 0 … highest."""
     duration, grids = law.duration, _whole_range(law.gaps, law.duration, Size(), 10)
     rule, scale = grids.rule(), factorials(highest + 1)
     split = Split.of(law.gaps, duration, rule)
@@ -130,7 +135,7 @@ def series(law: GIDPeriod, highest: int) -> Array:
 
 
 def _whole_range(gaps: Input, duration: Array, size: Size, count: int) -> Grids:
-    """Sums of many gaps are exponential, so the grids need only go well beyond a single one."""
+    """Return grids that go well beyond one gap. Sums of many gaps are exponential further out."""
     spread, duration = Spread.of(gaps), lax.stop_gradient(duration)
     reach = 100 * jnp.maximum(spread.longest / duration, 1)
     return Grids.covering(0.01, reach, 1.0, count, size)
@@ -144,6 +149,7 @@ def _atoms(law: GIDPeriod, generating: Callable[[list], Array], lengths: Array) 
 
 
 def _table(law: GIDPeriod, split: Split, inverse: Inverse, grids: Grids, lowest: Array) -> Table:
+    """Tabulate the density in units of the duration, with its two asymptotes."""
     duration, busy = law.duration, type(law) is GIDBusy
     scale = in_steps(Spread.of(law.gaps).mean / duration)
     assert inverse.kinks is not None
@@ -172,11 +178,12 @@ def _table(law: GIDPeriod, split: Split, inverse: Inverse, grids: Grids, lowest:
         shape, 1.0 if power is None else power, busy and law.order < 3 and not split.atoms.size
     )
     guides = tuple(
-        one._replace(log_factor=one.log_factor + jnp.log(duration), stretch=duration)
-        for one in law.guides(Gaps(*split[:2], None, None, None))
+        guide._replace(log_factor=guide.log_factor + jnp.log(duration), stretch=duration)
+        for guide in law.guides(Gaps(*split[:2], None, None, None))
     )
     return inverse.at(x).table(panels, head, Tail(guides, end=grids.ends[-1]), lowest)
 
 
 def _times(count: int, log_chance: Array) -> Array | float:
+    """Return count · log_chance, which is 0 for a count of 0 even if the chance is 0."""
     return count * log_chance if count else 0.0

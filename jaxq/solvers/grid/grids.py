@@ -20,14 +20,16 @@ BAND = 3 / 8  # frequencies for each cell
 
 
 def matmul(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
-    """In full precision, which is not the default for float32 on every GPU."""
+    """Multiply matrices in full precision, which is not the default for float32 on every GPU."""
     # A fresh view: JAX remembers a NumPy array's dtype, which breaks when float64 is switched.
-    first, second = (one.view() if isinstance(one, np.ndarray) else one for one in (first, second))
+    first, second = (
+        matrix.view() if isinstance(matrix, np.ndarray) else matrix for matrix in (first, second)
+    )
     return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
 
 
 def damping() -> float:
-    """Over one period. More would let less wrap around, but would magnify rounding."""
+    """Return the e-folds of damping per period. More would cut aliasing but magnify rounding."""
     return -(0.55 if is_double() else 0.75) * np.log(epsilon())
 
 
@@ -35,19 +37,19 @@ class Size(NamedTuple):
     """The resolution of each grid."""
 
     cells: int = 1024
-    panels: int = 24  # on which the inputs are taken
-    readings: int = 1  # of a result, for each cell
+    panels: int = 24  # the Gauss panels on which the inputs are integrated
+    readings: int = 1  # the values of a result for each cell
     bumpy: bool = False  # whether an input may have narrow bumps far below its mean
 
     def times(self, factor: int) -> "Size":
         return self._replace(cells=self.cells * factor, panels=self.panels * factor)
 
     def for_jumps(self) -> "Size":
-        """A density that jumps rings for longer than a smooth one."""
+        """Double the cells, since a density that jumps rings for longer than a smooth one."""
         return self._replace(cells=2 * self.cells)
 
     def between_cells(self) -> "Size":
-        """For kinks that fall between cells, whose ringing must be read closely to cancel."""
+        """Add readings for kinks between cells, whose ringing must be read closely to cancel."""
         return self._replace(readings=6)
 
     @property
@@ -63,7 +65,7 @@ class Rule(NamedTuple):
 
 
 def integral(masses: Array, to_infinity: bool) -> Array:
-    """From 0 to each node of a rule; or from there on, so that a tail keeps its digits."""
+    """Integrate from 0 to each node of a rule, or from each node to ∞ to keep a tail's digits."""
     points, weights = unit_rule(NODES)
     degrees = np.arange(1, NODES + 1)[:, None]
     areas = (1 - (2 * points - 1) ** degrees) / degrees / 2
@@ -75,7 +77,7 @@ def integral(masses: Array, to_infinity: bool) -> Array:
 
 
 class Grids(eqx.Module):
-    """One period for each grid, finest first. They carry no gradient."""
+    """Nested grids, given by their FFT periods, finest first. The periods carry no gradient."""
 
     periods: Array
     size: Size = eqx.field(static=True)
@@ -84,9 +86,9 @@ class Grids(eqx.Module):
     def covering(
         cls, finest: Array | float, reach: Array, anchor: Array | float, count: int, size: Size
     ) -> "Grids":
-        """`count` grids whose ends are `anchor` times powers of 8.
+        """Return `count` grids whose ends are `anchor` times powers of 8.
 
-        They go up to `reach`, unless the first would then begin above `finest`.
+        The grids go up to `reach`, unless the first would then begin above `finest`.
         """
         finest, reach, anchor = lax.stop_gradient((finest, reach, anchor))
         wanted = jnp.ceil(jnp.log(reach / anchor) / np.log(RATIO))
@@ -100,52 +102,55 @@ class Grids(eqx.Module):
 
     @property
     def margin(self) -> int:
-        """The cells before 0 that are kept, for what rings there."""
+        """The number of cells before 0 that are kept, for the ringing there."""
         return int(READ * self.size.points) // RATIO + NODES
 
     def frequencies(self) -> Array:
-        """The points s at which transforms are taken: a row for each grid."""
+        """Return the points s at which transforms are taken, of shape (grids, frequencies)."""
         return self._turns() * (1 / self.periods[:, None])
 
     def rule(self) -> Rule:
-        head, own, far = map(log_nodes, panel_edges(self.size.panels, is_double()))
+        """Return one quadrature rule that covers all the grids, and the lengths on either side."""
+        head, on_grid, far = map(log_nodes, panel_edges(self.size.panels, is_double()))
         count = self.periods.size
         levels = np.repeat(np.arange(count), self.size.panels)
         periods = self.periods[np.pad(levels, (len(head[0]), len(far[0])), "edge")]
-        parts = zip(head, own, far, strict=True)
+        parts = zip(head, on_grid, far, strict=True)
         return Rule(
-            *(periods * np.vstack([low, *[one] * count, high]).T for low, one, high in parts)
+            *(periods * np.vstack([low, *[middle] * count, high]).T for low, middle, high in parts)
         )
 
     def transform(self, masses: Array) -> Array:
-        """Of the masses at the rule's nodes. Any leading axes stay."""
+        """Return the Laplace transform of masses at the rule's nodes: (..., grids, frequencies)."""
         cells, count, leading = self.size.cells, self.periods.size, masses.shape[:-2]
         matrices = deposit(cells, self.size.panels, count, is_double())
         flat = masses.swapaxes(-1, -2).reshape(*leading, -1)
         low, each = len(matrices.head_to_below), len(matrices.own_to_below)
         size = matrices.own_to_cells.columns
-        own = flat[..., low : low + count * each].reshape(*leading, count, each)
+        on_grid = flat[..., low : low + count * each].reshape(*leading, count, each)
         head = matmul(flat[..., None, :low], matrices.head_to_below)
-        near = jnp.concatenate([head, matmul(own, matrices.own_to_below)[..., :-1, :]], -2)
+        near = jnp.concatenate([head, matmul(on_grid, matrices.own_to_below)[..., :-1, :]], -2)
         finer = np.arange(count)[:, None] - np.arange(1, count + 1)
         far = matmul(near, matrices.below_to_far)
         far = far.at[..., finer.clip(0), :].get(mode="promise_in_bounds") * (finer >= 0)[..., None]
         far = matmul(far.reshape(*leading, count, -1), matrices.far_to_far)
         below = _pad(near, size - near.shape[-1]) + _pad(far, size - far.shape[-1])
         decay = np.exp(-damping() * np.arange(size) / cells)
-        spectrum = jnp.fft.rfft((_times_band(own, matrices.own_to_cells) + below) * decay, cells)
+        spectrum = jnp.fft.rfft(
+            (_times_band(on_grid, matrices.own_to_cells) + below) * decay, cells
+        )
         offsets = np.arange(2 * SPREAD)
         splines = np.exp(-self._turns()[:, None] * offsets / cells) @ spline(offsets - SPREAD)
         return spectrum[..., : splines.size] * (1 / splines)
 
     def window(self, narrower: bool = False) -> np.ndarray:
-        """The weight of each frequency. It falls smoothly, so that a jump rings only nearby."""
+        """Return each frequency's weight, which falls smoothly so that a jump rings only nearby."""
         count = int(BAND * self.size.cells)
         width = 0.055 * (1024 / self.size.cells) ** 0.75
         return erfc((np.arange(count) / count - 1) / width + 5.3 + 1.8 * narrower) / 2
 
     def invert(self, transform: Array, narrower: bool = False) -> Array:
-        """The function on the cells, from `margin` before 0 to a little beyond each grid's end."""
+        """Invert a transform on the cells, from `margin` before 0 to just past each grid's end."""
         cells = self.size.points
         kept = np.arange(-self.margin, int(READ * cells) + NODES)
         delay = np.exp(-1j * self._turns().imag * self.margin / cells)
@@ -154,14 +159,15 @@ class Grids(eqx.Module):
         return values[..., : kept.size] * growth * (1 / self.periods[:, None])
 
     def _turns(self) -> np.ndarray:
+        """Return the points s for a period of 1."""
         return damping() + 2j * np.pi * np.arange(int(BAND * self.size.cells))
 
 
 def _times_band(values: Array, band: Band) -> Array:
     flat = values.reshape(-1, values.shape[-1])
     near = flat.at[:, band.rows].get(mode="promise_in_bounds").swapaxes(0, 1)
-    found = matmul(near, band.blocks).swapaxes(0, 1)
-    return found.reshape(*values.shape[:-1], -1)[..., : band.columns]
+    product = matmul(near, band.blocks).swapaxes(0, 1)
+    return product.reshape(*values.shape[:-1], -1)[..., : band.columns]
 
 
 def _pad(values: Array, after: int) -> Array:

@@ -15,8 +15,11 @@ from ...numerics.precision import is_double
 from .deposit import panel_edges
 from .grids import Grids, Rule, Size
 
+MIN_RIPPLE_MEANS = 4  # a ripple that lasts for more mean lengths than this sets the grids' anchor
+
 
 def refusal(what: str) -> ValueError:
+    """Return the error to raise for something that only the adaptive solver can compute."""
     return ValueError(f'the grid solver has no rule for {what}; use solver="adaptive"')
 
 
@@ -40,7 +43,7 @@ class Smooth(Own):
 
 
 def with_fixed_rules(law: Any) -> Any:
-    """The law, with no adaptive loop left in any part that is a user's own and smooth."""
+    """Return the law with each smooth user-defined part made `Smooth`, so no loop is adaptive."""
 
     def convert(part: Any) -> Any:
         return Smooth(part.parts) if type(part) is Own and not part.breaks() else part
@@ -51,7 +54,7 @@ def with_fixed_rules(law: Any) -> Any:
 
 
 def masses_on(law: Input, rule: Rule, start: Array | float = 0.0) -> Array:
-    """Of the law's density on a rule that begins at `start`."""
+    """Return the mass that the law's density gives each node of a rule shifted to `start`."""
     if not law.has_density:
         return jnp.zeros(jnp.shape(start + rule.place))
     logs = law.log_density(start + rule.place)
@@ -65,16 +68,16 @@ def moments_on(
     start: Array | float = 0.0,
     log_mass: Array | float = 0.0,
 ) -> Array:
-    """∫ (x − start)^r g(x) dx / mass from `start` on; inf if the tail is too heavy for r."""
-    rule, (_, own, far) = grids.rule(), panel_edges(grids.size.panels, is_double())
+    """Return ∫ (x − start)^r g(x) dx / mass from `start` on, for r ≤ highest; inf if divergent."""
+    rule, (_, grid_edges, far) = grids.rule(), panel_edges(grids.size.panels, is_double())
     rule = Rule(*(part[:, : 1 - far.size] for part in rule))
     masses = masses_on(law, rule, start) * jnp.exp(-log_mass)
-    top = start + grids.periods[-1] * np.exp(own[-1])
+    top = start + grids.periods[-1] * np.exp(grid_edges[-1])
     return power_sums(masses, rule, highest) + far_moments(law, top, highest, log_mass, start)
 
 
 def power_sums(masses: Array, rule: Rule, highest: int) -> Array:
-    """Σ mass · x^r for r = 0 … highest."""
+    """Return Σ mass · x^r over the rule's nodes, for r = 0 … highest."""
     powers = jnp.where(masses != 0, rule.place, 1)[..., None] ** np.arange(highest + 1.0)
     return jnp.sum(masses[..., None] * powers, (0, 1))
 
@@ -98,14 +101,15 @@ class Spread(NamedTuple):
         return cls(mean, jnp.clip(square / mean, mean, 1e3 * mean), law.may_be_heavy, fixed)
 
     def anchor(self, reach: Array, size: Size) -> Array:
-        """Where a grid should end: with the ripple that nearly equal lengths make, if they do.
+        """Return a length at which a grid should end, to suit any ripple of nearly equal lengths.
 
-        It moves in steps, so that between them a law is a smooth function of its parameters.
+        The length moves in steps, so that between them a law is a smooth function of its
+        parameters.
         """
         ripple = 0.63 * self.mean / jnp.maximum(self.longest / self.mean - 1, 0.015)
         # Finer grids spend half of their gain on following it further.
         further = (size.panels / Size().panels) ** 0.5
-        anchor = jnp.where(ripple > 4 * self.mean, further * ripple, 1.2 * reach)
+        anchor = jnp.where(ripple > MIN_RIPPLE_MEANS * self.mean, further * ripple, 1.2 * reach)
         if self.fixed is None:
             return in_steps(anchor)
         # The kinks of a fixed length all fit one grid.
@@ -113,5 +117,5 @@ class Spread(NamedTuple):
 
 
 def in_steps(length: Array) -> Array:
-    """Rounded to a third of a doubling."""
+    """Round a length to a third of a doubling, with no gradient."""
     return lax.stop_gradient(jnp.exp2(jnp.round(3 * jnp.log2(length) + 0.1) / 3))

@@ -1,4 +1,4 @@
-"""From a function's values on the cells of nested grids to its table."""
+"""Turn a function's values on the cells of nested grids into a table, with error estimates."""
 
 from typing import Any, NamedTuple
 
@@ -17,22 +17,29 @@ from .kernels import first_and_last, stored
 from .kinks import Kinks, Transform
 from .table import NOTHING, Panels, Table
 
+TRUSTED_FLOAT64 = 1e3  # the signal-to-noise ratio above which a node is trusted
+TRUSTED_FLOAT32 = 30  # the same in single precision
+BULK_HEIGHT = 1e-5  # nodes where x f(x) is higher belong to the bulk of the law
+LOST_IN_NOISE = 2  # the signal-to-noise ratio below which a node is only noise
+KINK_RINGING_FLOAT64 = 1e-5  # kinks are sharpened only if their pieces ring less than this
+KINK_RINGING_FLOAT32 = 1e-3  # the same in single precision
+
 
 class Nodes(NamedTuple):
-    """What is known of a function at the nodes of some panels."""
+    """A function's logarithm and its accuracy at the nodes of some panels."""
 
     logs: Array
     errors: Array  # relative
-    clarity: Array  # the value over its noise; 0 where nothing is known
+    clarity: Array  # the signal-to-noise ratio; 0 where nothing is known
 
     def table(self, panels: Panels, head: Head, tail: Any, lowest: Array | float = 0.0) -> Table:
-        """Outside the nodes that are trusted it follows its asymptotes. Below `lowest` it is 0."""
+        """Build a table that follows the asymptotes outside the trusted nodes, 0 below `lowest`."""
         x, order = panels.nodes(), jnp.arange(self.logs.size, dtype=jnp.int32)
-        trusted = self.clarity > (1e3 if is_double() else 30)
-        bulk = trusted & (lax.stop_gradient(self.logs + jnp.log(x)) > np.log(1e-5))
+        trusted = self.clarity > (TRUSTED_FLOAT64 if is_double() else TRUSTED_FLOAT32)
+        bulk = trusted & (lax.stop_gradient(self.logs + jnp.log(x)) > np.log(BULK_HEIGHT))
         # Once the function has sunk into the noise, whatever rises from it again is noise too.
         start, end = first_and_last(bulk, bulk)
-        lost = (self.clarity < 2) & (end >= 0)
+        lost = (self.clarity < LOST_IN_NOISE) & (end >= 0)
         after, before = first_and_last(lost & (order > end), lost & (order < start))
         first, last = first_and_last(trusted & (order > before), trusted & (order < after))
         first = jnp.minimum(first, order.size - 3)
@@ -43,7 +50,7 @@ class Nodes(NamedTuple):
 
 
 class Inverse(eqx.Module):
-    """A function as the grids give it."""
+    """An inverted Laplace transform on nested grids, with what its error estimate needs."""
 
     cells: Cells
     # For each grid, the mass whose ringing and rounding it carries.
@@ -66,9 +73,10 @@ class Inverse(eqx.Module):
         atomic: bool,
         gains: Array,
     ) -> "Inverse":
-        """The density of a law with this transform, given the inputs' on the grids.
+        """Invert a law's `transform` to its density, given the inputs' transforms as `parts`.
 
-        The fixed `lengths` go with its z. Only if it is `atomic` has it any atoms to take out.
+        `lengths` holds the fixed length that goes with each z of the transform. If the law is
+        `atomic`, its atoms are taken out first.
         """
         none = jax.tree.map(lambda _: jnp.zeros((), complex), parts)
 
@@ -83,36 +91,41 @@ class Inverse(eqx.Module):
         return cls(Cells.of(grids, total), masses, lax.stop_gradient(gains), kinks)
 
     def read(self, x: Array, level: Array, rough: bool = False) -> Array:
+        """Return the function at x from the grids `level`; if `rough`, with fewer frequencies."""
         values = self.cells.at(x, level, rough)
         if self.kinks is not None:
             # The pieces of a rare law are far larger than their sum, and would drown it.
-            usable = self.kinks.mass * _ringing() < (1e-5 if is_double() else 1e-3)
+            usable = self.kinks.mass * _ringing() < (
+                KINK_RINGING_FLOAT64 if is_double() else KINK_RINGING_FLOAT32
+            )
             values += jnp.where(usable, self.kinks.sharpening(x, level, rough), 0)
         return values / x if self.weighted else values
 
     def at(self, x: Array) -> Nodes:
+        """Return the logarithm, relative error and signal-to-noise ratio at the points x."""
         ends, level = self.cells.ends, self.cells.level(x)
-        (still, place), values = lax.stop_gradient((self, x)), self.read(x, level)
-        floor = jnp.maximum(still._noise(place, level), jnp.finfo(x.dtype).tiny ** 0.4)
+        (frozen, place), values = lax.stop_gradient((self, x)), self.read(x, level)
+        floor = jnp.maximum(frozen._noise(place, level), jnp.finfo(x.dtype).tiny ** 0.4)
         inside = (x > ends[0] / RATIO) & (x <= ends[-1])
         clarity = jnp.where(inside, lax.stop_gradient(values) / floor, 0)
         values = jnp.where(values > floor, values, floor)
-        errors = still._errors(place, level, lax.stop_gradient(values))
+        errors = frozen._errors(place, level, lax.stop_gradient(values))
         return Nodes(jnp.log(values), errors, clarity)
 
     # Compiled apart, so that a derivative passes over them in one step.
     @jax.jit
     def _noise(self, x: Array, level: Array) -> Array:
-        """Ringing and rounding, and what wraps around from one period later."""
+        """Return the absolute noise at x: ringing, rounding, and aliasing from one period later."""
         later = x + self.cells.ends[level] / READ
         wrapped = np.exp(-damping()) * jnp.abs(self.cells.nearest(later))
         growth = jnp.exp(damping() * READ * jnp.minimum(x / self.cells.ends[level], 1))
-        own = self.masses[level] * (_ringing() + 3 * epsilon() * self.gains[level] * growth)
-        own += self.kinks.noise(x) if self.kinks else 0
-        return own / x + 2 * wrapped / (x if self.weighted else 1)
+        noise = self.masses[level] * (_ringing() + 3 * epsilon() * self.gains[level] * growth)
+        noise += self.kinks.noise(x) if self.kinks else 0
+        return noise / x + 2 * wrapped / (x if self.weighted else 1)
 
     @jax.jit
     def _errors(self, x: Array, level: Array, values: Array) -> Array:
+        """Return the relative error of the `values` at x."""
         ends = self.cells.ends
         blur = jnp.abs(values - self.read(x, level, True)) * (2 if self.kinks else 1)
         blur += self._noise(x, level)
@@ -131,5 +144,5 @@ class Inverse(eqx.Module):
 
 
 def _ringing() -> float:
-    """Of x f(x) across a grid, for a unit mass at its start."""
+    """Return the size of the ringing in x f(x) across a grid, for a unit mass at its start."""
     return 3e-9 if is_double() else 1e-5

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 @jax.custom_jvp
 def stored(values: Array) -> Array:
-    """The same values, computed once for all their uses: XLA never copies a division."""
+    """Return the same values, computed once for all their uses: XLA never copies a division."""
     return values / _one(values)
 
 
@@ -24,22 +24,23 @@ def _stored_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 
 def _one(values: Array) -> Array:
+    """Return ones (2 at a NaN), in a form that XLA cannot simplify to a constant."""
     return jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
 
 
 def first_and_last(early: Array, late: Array) -> tuple[Array, Array]:
-    """The first index at which `early` holds, or the size; the last for `late`, or −1."""
+    """Return the first index where `early` holds (or the size), and the last for `late` (or −1)."""
     order, ends = jnp.arange(early.size, dtype=jnp.int32), (np.int32(early.size), np.int32(-1))
     return lax.reduce(
         (jnp.where(early, order, ends[0]), jnp.where(late, order, ends[1])),
         ends,
-        lambda one, other: (lax.min(one[0], other[0]), lax.max(one[1], other[1])),
+        lambda left, right: (lax.min(left[0], right[0]), lax.max(left[1], right[1])),
         [0],
     )
 
 
 def row_of(table: Array, index: Array | int) -> Array:
-    """`table[index]` for an index that is in range."""
+    """Return `table[index]` with no bounds check, so the index must be in range."""
     axes = lax.GatherDimensionNumbers((0,), (0,), (0,))
     start = jnp.asarray(index)[None]
     return lax.gather(table, start, axes, (1, table.shape[1]), mode="promise_in_bounds")

@@ -29,19 +29,20 @@ MAX_FIXED = 6
 # By the number of fixed lengths: how many of them may add up to a kink that is kept sharp.
 TERMS = {1: 4, 2: 3, 3: 2}
 LEVELS = 8  # the most grids that resolve a kink
-RADIUS = 0.4
+RADIUS = 0.4  # of the circle on which z is set free
+ATOM_NOISE_MARGIN = 30  # an atom is kept if its mass is so many times its rounding error
 
 
 def circles(count: int, points: int, radius: float) -> tuple[list[np.ndarray], np.ndarray]:
-    """Each variable's values on a product of circles, and the powers that an FFT then gives."""
+    """Return each variable's values on a product of circles, and the powers that an FFT gives."""
     powers = np.indices((points,) * count).reshape(count, -1)
     return list(radius * np.exp(2j * np.pi * powers / points)), powers.T
 
 
 def listed_atoms(generating: Callable[[list[Any]], Array], places: Array, many: bool) -> Atoms:
-    """The heaviest atoms, from the generating function of how often each place is added.
+    """Return the heaviest atoms, from the generating function of how often each place is added.
 
-    A law with no density needs `many`.
+    `many` keeps more atoms, as a law with no density needs.
     """
     points = min(int((65536 if many else 4096) ** (1 / places.size) + 1e-9), 512)
     radius = epsilon() ** (0.3 / points / places.size)
@@ -52,7 +53,7 @@ def listed_atoms(generating: Callable[[list[Any]], Array], places: Array, many: 
         masses = jnp.fft.fft(masses, axis=axis) / points
     noise = radius ** -powers.sum(1)
     masses = masses.real.ravel() * noise
-    masses = jnp.where(masses > 30 * epsilon() * noise, masses, 0)
+    masses = jnp.where(masses > ATOM_NOISE_MARGIN * epsilon() * noise, masses, 0)
     atoms = Atoms(matmul(places, 1.0 * powers.T), masses)
     # An atom of no mass is moved out of the way, so that it pulls no other along.
     return Atoms(jnp.where(masses > 0, atoms.place, 0), masses).merged(
@@ -67,11 +68,13 @@ class Kinks(eqx.Module):
     cells: Cells
     first: Array
     finest: Array  # for each function, the finest of these grids on which it stands out of rounding
-    mass: Array  # whose ringing they carry
-    magnified: tuple[float, ...] = eqx.field(static=True)  # each one's rounding, by the circle
+    mass: Array  # the total mass of the functions, which sets their ringing
+    # How much the circle magnifies each function's rounding.
+    magnified: tuple[float, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, grids: Grids, transform: Transform, parts: Any, lengths: Array) -> "Kinks":
+        """Extract the coefficients of z^k from the transform by Cauchy's formula, and invert."""
         count = min(LEVELS, grids.periods.size - 2)
         terms = TERMS.get(lengths.size, 1) + 2 * (lengths.size == 1 and count >= LEVELS - 1)
         z, powers = circles(lengths.size, terms + 1, RADIUS)
@@ -97,25 +100,28 @@ class Kinks(eqx.Module):
         return cls(places, cells, first, finest, sizes[:, -1].sum(), tuple(map(float, magnified)))
 
     def noise(self, x: Array) -> Array:
-        """Of x f(x), from rounding."""
+        """Return the absolute error that rounding causes in x f(x)."""
         since = (x[..., None] - self.places) / self.places[0]
         rounding = epsilon() ** (0.68 if is_double() else 0.9) * np.array(self.magnified)
         return jnp.sum(jnp.where((since >= 0) & (since < 1), rounding, 0), -1)
 
     def sharpening(self, x: Array, level: Array, rough: bool) -> Array:
-        """What the grid of this level blurs: each function from its finest grid, less from this."""
+        """Return the correction for the blur of the kinks on the grid `level`.
+
+        Each function is added as read from its finest grid, and subtracted as read from that one.
+        """
         cells, since = self.cells, x[..., None] - self.places
         function = jnp.arange(self.places.size, dtype=jnp.int32)
         level = (level - self.first)[..., None] + 0 * function
         known, nearest = jnp.clip(level, 0, cells.ends.size - 1), cells.ends[self.finest] / RATIO
-        after, still = jnp.maximum(since, nearest), lax.stop_gradient(cells.values)
-        own = jnp.maximum(cells.level(after), self.finest)
+        after, frozen_values = jnp.maximum(since, nearest), lax.stop_gradient(cells.values)
+        sharp_level = jnp.maximum(cells.level(after), self.finest)
         sharp, blurred = cells.at(
-            jnp.stack([after, since]), jnp.stack([own, known]), rough, function
+            jnp.stack([after, since]), jnp.stack([sharp_level, known]), rough, function
         )
         # Nearer than its finest grid reads, each function is a power of the time since its start.
         marks = cells.margin + (cells.margin - NODES) * np.array([1, 4 if rough else 2])
-        low, high = still[:, :, marks][function, self.finest].T
+        low, high = frozen_values[:, :, marks][function, self.finest].T
         power = jnp.nan_to_num(jnp.log2(high / low) / (2 if rough else 1), nan=1)
         sharp *= jnp.exp(jnp.clip(power, -0.9, 6) * jnp.log(jnp.clip(since / nearest, 1e-9, 1)))
         near = (level == known) & (level >= self.finest)

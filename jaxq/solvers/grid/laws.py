@@ -1,4 +1,4 @@
-"""Which laws the grids solve."""
+"""The grid solver's entry point, and its tables of the rule that computes each law."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +26,9 @@ from .grids import Size
 from .inputs import check_smooth, refusal
 from .kinks import MAX_FIXED
 
+FINE_TOLERANCE = 1e-4  # a tolerance below this doubles the cells
+FINEST_TOLERANCE = 1e-6  # a tolerance of this or less doubles them again
+
 
 def _lattice(law: LatticeBusy, size: Size) -> Curve:
     return law.lengths(served.solve(law.served(), size))
@@ -51,19 +54,19 @@ class OnGrids(Solved):
 
     @classmethod
     def of(cls, law: Numerical, tolerance: float, name: str) -> "OnGrids":
-        """Raises if the grids have no rule for the law of this `name`, or for one of its inputs."""
+        """Size the grids for a law. Raise ValueError if it, or an input of it, has no rule."""
         if rule_for(SOLVES, law) is None:
             raise refusal(name)
         check_inputs(law)
-        finer = 1 if tolerance >= 1e-4 else 2 if tolerance > 1e-6 else 4
-        bumpy = any(isinstance(one, Stacked) for one in _inputs(law))
+        finer = 1 if tolerance >= FINE_TOLERANCE else 2 if tolerance > FINEST_TOLERANCE else 4
+        bumpy = any(isinstance(source, Stacked) for source in _inputs(law))
         return cls(law, Size(bumpy=bumpy).times(finer))
 
     @property
     def sets_at_once(self) -> int:
         if jax.default_backend() != "cpu":
             return 512
-        # As many as fit its cache. One server's busy period and counts fill it alone.
+        # As many sets as fit the CPU's cache. One server's busy period and counts fill it alone.
         if isinstance(self.law, MGInfBusy | DeadTime):
             return 32
         return 8 if isinstance(self.law, GIDPeriod | MG1Wait) else 1
@@ -91,6 +94,7 @@ def _inputs(tree: Any) -> list[Input]:
 
 
 def check_inputs(tree: Any) -> None:
+    """Raise ValueError if an input's density may jump, or there are too many fixed lengths."""
     inputs = _inputs(tree)
     for law in inputs:
         check_smooth(law)

@@ -24,8 +24,9 @@ from .steps import has_steps, steps_of, with_steps
 from .table import Panels
 from .work import Layout, ruled
 
-# From s, and the transform there of the busy period less any fixed warm-up, to another transform.
+# A map from s and the busy period's transform at s (less any fixed warm-up) to another transform.
 Derived = Callable[[Array, Array], Array]
+NEWTON_STEPS = 12  # for the fixed point of the atoms' generating function
 
 
 class Server(NamedTuple):
@@ -54,16 +55,20 @@ class Server(NamedTuple):
         return self.tilt + self.grids.frequencies()
 
     def inputs(self, smooth: bool = True) -> tuple[tuple, tuple]:
-        """The service's and a random warm-up's transform, or their atoms'; and their slopes."""
-        found = []
+        """Return (u, the service's transform, any random warm-up's) on the line, and the slopes.
+
+        Unless `smooth` is set, the transforms are those of the atoms alone.
+        """
+        transforms = []
         for law in self.spectra[: len(self.work.inputs)]:
             parts = [law.smooth(self.tilt)] if smooth else []
             parts += [law.atomic(self.line)] if law.law.atoms().size or not smooth else []
-            found.append([sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)])
-        values, slopes = zip(*found, strict=True)
+            transforms.append([sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)])
+        values, slopes = zip(*transforms, strict=True)
         return (self.line, *values), (jnp.ones_like(self.line), *slopes)
 
     def inverse(self, derived: Derived, without_atoms: bool = False) -> Inverse:
+        """Invert the transform that `derived` makes from the busy period's, by Takács' formula."""
         work, layout = self.work, self.layout
 
         def transform(u: Array, service: Array, *warmup: Array) -> tuple[Array, Array]:
@@ -76,8 +81,8 @@ class Server(NamedTuple):
         _, slope, exponent = jax.jvp(transform, *self.inputs(), has_aux=True)
         factor = -slope
         if without_atoms:
-            _, slope, own = jax.jvp(transform, *self.inputs(False), has_aux=True)
-            factor, exponent = jnp.hstack([factor, slope]), jnp.hstack([exponent, own])
+            _, slope, atom_exponent = jax.jvp(transform, *self.inputs(False), has_aux=True)
+            factor, exponent = jnp.hstack([factor, slope]), jnp.hstack([exponent, atom_exponent])
         ends = jnp.maximum(reach(self.grids, layout.drift, layout.variance), self.grids.ends)
         size = jnp.abs(lax.stop_gradient(factor[:, 0])) / self.grids.ends
         ripple = "lasts" if work.service.atoms_count else "fades"
@@ -89,28 +94,31 @@ class Server(NamedTuple):
         return Panels.around(scale, inverse.cells.ends[-1], kinks, self.grids.size)
 
     def error(self) -> Array:
-        """That of the load, which the tail magnifies."""
+        """Return the relative error that the quadrature of the load causes in the tail."""
         return sum(law.error() for law in self.spectra if law) * 10 / self.layout.drift
 
 
 def solve(law: MG1Period, size: Size) -> Defective:
+    """Tabulate the busy period or cycle given that it ends, and find the chance that it does."""
     work, cycle = law.work, law.with_idle
     plain = work.sizes.single and work.warmup is None and not cycle
     server = Server.of(work, size, 7 if plain else 11, lax.stop_gradient(cycle / work.rate))
     lowest, share = law.knots()[0], jnp.exp(-server.log_ends)
-    atomic = not cycle and all(one.atoms().size for one in work.inputs)
+    atomic = not cycle and all(source.atoms().size for source in work.inputs)
     atoms, table = _atoms(work, share) if atomic else Atoms.none(), None
 
     def derived(s: Array, busy: Array) -> Array:
         return share * busy * (work.rate * reciprocal(work.rate + s) if cycle else 1)
 
-    if cycle or any(one.has_density for one in work.inputs):
+    if cycle or any(source.has_density for source in work.inputs):
         inverse = server.inverse(derived, atomic)
         start = lowest - work.delay
         steps = has_steps(work, cycle)
         kinks = start[None] if work.service.atoms_count else jnp.zeros(0)
         panels = server.panels(inverse, steps_of(work) if steps else kinks)
-        guides = tuple(one._replace(offset=one.stretch * work.delay) for one in work.tail_guides())
+        guides = tuple(
+            guide._replace(offset=guide.stretch * work.delay) for guide in work.tail_guides()
+        )
         nodes = inverse.at(panels.nodes())
         nodes = nodes._replace(errors=nodes.errors + server.error())
         if steps:
@@ -121,11 +129,14 @@ def solve(law: MG1Period, size: Size) -> Defective:
 
 
 def head(server: Server, summed: bool) -> Head:
-    """The shortest periods are any warm-up and one smallest batch; `summed` with an idle time."""
+    """Return the asymptote near 0, where a period is any warm-up and one smallest batch.
+
+    With `summed`, an idle time is added to the period.
+    """
     work = server.work
     least, warmup = lax.stop_gradient(work.sizes.least()), work.random_warmup
     count = least + (warmup is not None)
-    smooth = [one for one in work.inputs if one.has_density]
+    smooth = [source for source in work.inputs if source.has_density]
 
     def shape(x: Array) -> Array:
         if len(smooth) < len(work.inputs):
@@ -137,33 +148,33 @@ def head(server: Server, summed: bool) -> Head:
 
     # Only a second customer of the same batch comes as soon as the density's own power allows.
     power = None if work.sizes.single else work.service.power()
-    exact = (count == 1) & (not summed and not any(one.atoms().size for one in work.inputs))
+    exact = (count == 1) & (not summed and not any(source.atoms().size for source in work.inputs))
     return Head(shape, 1.0 if power is None else power, exact)
 
 
 def _atoms(work: Workload, share: Array) -> Atoms:
-    """The periods in which every service, and the warm-up, has one of its fixed lengths."""
+    """Return the atoms: periods in which every service, and the warm-up, has a fixed length."""
     service = work.service.atoms()
     warmup = work.random_warmup.atoms() if work.random_warmup else Atoms.none()
 
     def generating(z: list[Any]) -> Array:
-        def one(atoms: Atoms, z: list[Any], batch: Array) -> Array:
+        def one_length(atoms: Atoms, z: list[Any], batch: Array) -> Array:
             passed = jnp.exp(-work.rate * (1 - batch) * atoms.place[:, None])
             return jnp.sum(atoms.mass[:, None] * np.stack(z) * passed, 0)
 
         def again(batch: Array) -> Array:
-            served = one(service, z[: service.size], batch)
+            served = one_length(service, z[: service.size], batch)
             return served * work.sizes.divided(0.0, served)
 
         def newton(_: int, batch: Array) -> Array:
             value, slope = jax.jvp(again, (batch,), (jnp.ones_like(batch),))
             return batch + (value - batch) / (1 - slope)
 
-        batch = lax.fori_loop(0, 12, newton, jnp.zeros(z[0].shape, complex))
+        batch = lax.fori_loop(0, NEWTON_STEPS, newton, jnp.zeros(z[0].shape, complex))
         if warmup.size:
-            return batch * one(warmup, z[service.size :], batch)
+            return batch * one_length(warmup, z[service.size :], batch)
         return batch * jnp.exp(-work.rate * (1 - batch) * work.delay)
 
-    many = not any(one.has_density for one in work.inputs)
+    many = not any(source.has_density for source in work.inputs)
     place, mass = listed_atoms(generating, jnp.append(service.place, warmup.place), many)
     return Atoms(work.delay + place, share * mass)

@@ -19,7 +19,7 @@ from .inverse import Inverse
 from .table import Panels
 
 
-class Pieces(NamedTuple):
+class RenewalTerms(NamedTuple):
     """The density's equation f = source + kernel ∗ f, as masses on a rule.
 
     Both are sums of smooth pieces: one from 0, and one from each fixed service time.
@@ -31,7 +31,7 @@ class Pieces(NamedTuple):
     survival: Array  # of the service's density, from 0
 
     @classmethod
-    def of(cls, law: MGInfBusy, rule: Rule) -> "Pieces":
+    def of(cls, law: MGInfBusy, rule: Rule) -> "RenewalTerms":
         rate, (places, chances) = law.rate, law.service.atoms()
         starts = jnp.append(0, places)[:, None, None]
         density = masses_on(law.service, rule, starts)
@@ -42,7 +42,7 @@ class Pieces(NamedTuple):
             served += left[0].sum() - left.sum((1, 2), keepdims=True)
 
         def branch(passed: Array) -> Array:
-            """As if just these fixed services were over."""
+            """Return the kernel and source as if just the `passed` fixed services were over."""
             waiting, over = (~passed @ chances)[:, None, None], (passed @ (chances * places))
             empty = jnp.exp(
                 -rate * (served + over[:, None, None] + waiting * (starts + rule.place))
@@ -58,14 +58,17 @@ class Pieces(NamedTuple):
         if not places.size:
             kernel, source = branch(before)
             return cls(kernel, source, Atoms.none(), left[0])
-        own = np.eye(places.size + 1, places.size, -1, bool)
-        kernel, source = branch(before | own) - own.sum(1)[:, None, None] * branch(before)
+        starts_here = np.eye(places.size + 1, places.size, -1, bool)
+        kernel, source = branch(before | starts_here) - starts_here.sum(1)[:, None, None] * branch(
+            before
+        )
         shorter = jnp.where(earlier, places, places[:, None]) @ chances
         empty = jnp.exp(-rate * (left[0].sum() - left[1:].sum((1, 2)) + shorter))
         return cls(kernel, source, Atoms(places, chances * empty), left[0])
 
 
 def grids_for(law: MGInfBusy, size: Size, count: int) -> Grids:
+    """Return `count` grids that cover the busy period, or the cycle."""
     spread, rate = Spread.of(law.service), lax.stop_gradient(law.rate)
     period = spread.mean * exprel(jnp.minimum(rate * spread.mean, 30))
     reach = 25 * (period + spread.longest) * (8 if spread.heavy else 1)
@@ -75,19 +78,20 @@ def grids_for(law: MGInfBusy, size: Size, count: int) -> Grids:
 
 
 def solve(law: MGInfBusy, size: Size) -> GridCurve:
+    """Tabulate the busy period or cycle, from the transform of its renewal equation."""
     rate, service, cycle = law.rate, law.service, type(law) is MGInfCycle
     size = size.for_jumps().between_cells() if service.atoms().size else size
     grids = grids_for(law, size, 7 + 2 * cycle + 3 * bool(service.atoms().size))
-    pieces = Pieces.of(law, grids.rule())
+    pieces = RenewalTerms.of(law, grids.rule())
     kernels, sources = grids.transform(jnp.stack([pieces.kernel, pieces.source]))
     idle = rate * reciprocal(rate + grids.frequencies()) if cycle else None
 
     def transform(parts: tuple, z: list[Array]) -> Array:
         kernels, sources, idle = parts
-        kernel = kernels[0] + sum(one * part for one, part in zip(z, kernels[1:], strict=True))
+        kernel = kernels[0] + sum(shift * part for shift, part in zip(z, kernels[1:], strict=True))
         source = sources[0] + sum(
-            one * (part + mass)
-            for one, part, mass in zip(z, sources[1:], pieces.atoms.mass, strict=True)
+            shift * (part + mass)
+            for shift, part, mass in zip(z, sources[1:], pieces.atoms.mass, strict=True)
         )
         busy = source * reciprocal(1 - kernel)
         return busy * idle if cycle else busy
@@ -99,7 +103,7 @@ def solve(law: MGInfBusy, size: Size) -> GridCurve:
     panels = Panels.around(in_steps(Spread.of(service).mean), grids.ends[-1], kinks, size)
 
     def lone(x: Array) -> Array:
-        """One customer, whom nobody joins."""
+        """Return the log-density near 0, where a period is one customer whom nobody joins."""
         if not service.has_density:
             return 0 * x
         logs = service.log_density(x) - rate * x + (jnp.log(x) if cycle else 0)
@@ -116,9 +120,9 @@ def solve(law: MGInfBusy, size: Size) -> GridCurve:
 
 
 def series(law: MGInfBusy, highest: int) -> Array:
-    """E X^r / r!."""
+    """Return E X^r / r! for r = 0 … highest."""
     rule, (place, mass) = grids_for(law, Size(), 8).rule(), law.service.atoms()
-    pieces, orders = Pieces.of(law, rule), np.arange(1, highest + 1)
+    pieces, orders = RenewalTerms.of(law, rule), np.arange(1, highest + 1)
     nodes = Rule(jnp.hstack(jnp.append(0, place)[:, None, None] + rule.place), rule.weight)
     exact = law.service.moments(highest)[1:]
     moments = power_sums(jnp.hstack(pieces.kernel), nodes, highest - 1)

@@ -23,10 +23,12 @@ from .mg1 import Server
 from .table import NOTHING, Panels, Table
 
 FAR = 1e8  # a count up to which a formula is tabulated closely
+MIN_TRANSFORM = 1e-10  # a floor on the service's transform, which keeps its logarithm finite
+CLEAR_SIGNAL = 1e3  # the signal-to-noise ratio above which the grids are compared with the list
 
 
 class GridCounts(SmoothCounts):
-    """The table is of the count itself."""
+    """The smooth tail of a law of counts. Its table is indexed by the count, `origin` + y."""
 
     table: Table
     origin: Array
@@ -52,9 +54,12 @@ class GridCounts(SmoothCounts):
 
 
 def solve(law: Served, size: Size) -> Defective:
+    """List the first masses, and tabulate the later ones as a smooth function."""
     work = law.work
     server = Server.of(work, size, 7, lax.stop_gradient(LISTED / 5 / work.rate * _drift(law)))
-    counts = [one and poisson_counts(one.points(), work.rate, LISTED) for one in server.spectra]
+    counts = [
+        source and poisson_counts(source.points(), work.rate, LISTED) for source in server.spectra
+    ]
     masses = law.listed(*counts) * jnp.exp(-server.log_ends)
     spacing = work.sizes.common_factor()
     last = head_length(masses, spacing)
@@ -64,8 +69,8 @@ def solve(law: Served, size: Size) -> Defective:
     else:
         table, miss = _from_grids(server, masses, last, spacing)
     curve = CountCurve.of(masses, last, spacing, jnp.zeros(()), GridCounts(table, origin))
-    still = lax.stop_gradient(curve)
-    error = jnp.abs(still.masses.sum() + still.smooth_mass - 1) + 1e3 * epsilon()
+    frozen = lax.stop_gradient(curve)
+    error = jnp.abs(frozen.masses.sum() + frozen.smooth_mass - 1) + 1e3 * epsilon()
     curve = dataclasses.replace(
         curve,
         base_error=jnp.nan_to_num(error + server.error(), nan=jnp.inf),
@@ -75,6 +80,7 @@ def solve(law: Served, size: Size) -> Defective:
 
 
 def _from_formula(law: Served, server: Server, origin: Array) -> Table:
+    """Tabulate the masses from `origin` on by Borel and Tanner's formula."""
     panels = Panels.around(jnp.asarray(LISTED / 8), FAR, origin[None], server.grids.size)
     x = panels.nodes()
     logs = law.log_borel(jnp.maximum(x, 1)) - server.log_ends
@@ -82,7 +88,7 @@ def _from_formula(law: Served, server: Server, origin: Array) -> Table:
 
 
 def _from_grids(server: Server, masses: Array, last: Array, spacing: Array) -> tuple[Table, Array]:
-    """And by how much it misses the last listed mass: the ripple."""
+    """Return the table of the later masses, and its relative miss at the last listed one."""
     origin, inverse, size = last - spacing / 2, _inverse(server), server.grids.size
     panels = Panels.around(jnp.asarray(LISTED / 8), inverse.cells.ends[-1], origin[None], size)
     x = panels.nodes()
@@ -101,7 +107,7 @@ def _from_grids(server: Server, masses: Array, last: Array, spacing: Array) -> t
     )
     tail = Tail(server.work.tail_guides(counting=True), 1.5)
     miss = jnp.abs(jnp.expm1(far.logs[-1] + jnp.log(spacing) - safe_log(masses[last])))
-    miss = lax.stop_gradient(jnp.where(far.clarity[-1] > 1e3, miss, 0))
+    miss = lax.stop_gradient(jnp.where(far.clarity[-1] > CLEAR_SIGNAL, miss, 0))
     return nodes.table(panels, Head(jnp.zeros_like), tail, origin), miss
 
 
@@ -111,7 +117,7 @@ def _drift(law: Served) -> Array:
 
 
 def _inverse(server: Server) -> Inverse:
-    """Lagrange's inversion, with the variable u = λ − λφ(z) on the grids' line."""
+    """Apply Lagrange's inversion, with the variable u = λ − λφ(z) on the grids' line."""
     work, grids, (line, service, *warmup), slopes = server.work, server.grids, *_with_delay(server)
     # Beyond the list, only slow waves are left.
     slow = (line.imag < work.rate / 2) & (line.real < 0.9 * work.rate)
@@ -127,7 +133,10 @@ def _inverse(server: Server) -> Inverse:
 
     log_z = jnp.log(batch) / size
     log_z = log_z if work.sizes.single else lax.fori_loop(0, 5, newton, log_z)
-    exponent = jnp.log(jnp.where(slow & (jnp.abs(service) > 1e-10), service, 1e-10)) - log_z
+    exponent = (
+        jnp.log(jnp.where(slow & (jnp.abs(service) > MIN_TRANSFORM), service, MIN_TRANSFORM))
+        - log_z
+    )
     factor = warmup[0] / work.rate - batch * slopes[2] if warmup else 1 / work.rate
     slow &= exponent.real < 2 * exponent.real[:, :1]
     factor = jnp.where(slow, factor * jnp.exp(-server.log_ends), 0j)
@@ -143,7 +152,7 @@ def _inverse(server: Server) -> Inverse:
 
 
 def _with_delay(server: Server) -> tuple[tuple, tuple]:
-    """The inputs' transforms, with a fixed warm-up like any other."""
+    """Return the inputs' transforms and slopes, with a fixed warm-up treated like any other."""
     values, slopes = server.inputs()
     if server.work.warmup is None or server.work.random_warmup:
         return values, slopes

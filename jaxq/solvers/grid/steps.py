@@ -15,21 +15,26 @@ from ...numerics.precision import epsilon
 from .grids import matmul
 from .inverse import Nodes
 
-STEPS = 96
+STEPS = 96  # the multiples of the service time up to which the sum is used
 
 
 def has_steps(work: Workload, cycle: bool) -> bool:
+    """Tell whether the period is a sum of fixed services plus exactly one smooth time."""
     warmup = work.random_warmup
     smooth = cycle if warmup is None else not cycle and not warmup.atoms_count
     return isinstance(work.service, Fixed) and smooth
 
 
 def steps_of(work: Workload) -> Array:
+    """Return the first `STEPS` multiples of the service time, at which the density jumps."""
     return work.service.bounds()[0] * np.arange(1.0, STEPS + 1)
 
 
 def with_steps(nodes: Nodes, work: Workload, x: Array, share: Array) -> Nodes:
-    """Exact up to the last step. Lengths are less any fixed warm-up, and `share` scales the law."""
+    """Replace the nodes below the last step by the exact density, scaled by `share`.
+
+    The lengths x do not count a fixed warm-up.
+    """
     steps, warmup = steps_of(work), work.random_warmup
     since = x[:, None] - steps
     after = jnp.where((since > 0) & (x[:, None] < steps[-1]), since, steps[0])
@@ -50,9 +55,9 @@ def with_steps(nodes: Nodes, work: Workload, x: Array, share: Array) -> Nodes:
 
 
 def _chances(work: Workload, t: Array, warmup: Array) -> Array:
-    """That a period with this warm-up ends at t with n served, given that they take until then.
+    """Return the chance that a period ends at t with n served, if they take until t: (t, n).
 
-    By the ballot theorem it is the share of t that the first work takes, times the chance of n.
+    By the ballot theorem this is the share of t that the first work takes, times the chance of n.
     """
     later, mean = np.arange(STEPS), work.rate * t[:, None]
     batches = jnp.exp(later * jnp.log(mean) - mean - gammaln(later + 1))

@@ -21,10 +21,11 @@ from .kernels import row_of, stored
 # Stands for log 0 wherever differences are taken.
 NOTHING = -1e30
 FOLDS = 20  # over so many e-folds, 12 Gauss nodes miss as little as lies beyond: 2e-9
+PANEL_EDGE = 1.001  # a |z| below this counts as inside a panel
 
 
 class Panels(NamedTuple):
-    """On each, z runs from −1 to 1 with the logarithm of the distance from its `base`."""
+    """Panels on each of which z runs from −1 to 1 with the log of the distance from its `base`."""
 
     edges: Array
     base: Array
@@ -33,8 +34,8 @@ class Panels(NamedTuple):
 
     @classmethod
     def around(cls, scale: Array, top: Array | float, kinks: Array, size: Size) -> "Panels":
-        """Narrow where sums of a few lengths of this `scale` make bumps, and after each kink."""
-        # No edge that stays may fall on a kink that moves.
+        """Lay out panels that are narrow after each kink, and where sums of `scale` make bumps."""
+        # The factor keeps a fixed edge from falling on a kink that moves with the parameters.
         scale, top = lax.stop_gradient((1.0123 * scale, top))
         near = [0.12] * 36 + [0.5] if size.bumpy else [0.2] * 4 + [0.5] * 4 + [1, 1]
         low = np.cumsum([0, *near, 1.5, 2, 2, 3, 4, 6, 8, 12, 20, 30, 50])
@@ -61,23 +62,24 @@ class Panels(NamedTuple):
         return cls(edges, base, (left + right) / 2, (right - left) / 2)
 
     def nodes(self) -> Array:
-        """In rising order."""
+        """Return the Gauss nodes of all panels, in rising order."""
         z = np.tile(2 * unit_rule(NODES)[0] - 1, self.base.size)
         base, centre, half = (jnp.repeat(part, NODES) for part in self[1:])
         return base + jnp.exp(centre + half * z)
 
 
 class Row(NamedTuple):
-    """One panel. It holds the function's logarithm, unless the function itself is smoother."""
+    """One panel's polynomial: of the function's log, or of the function if that is smoother."""
 
     base: Array
     centre: Array
     half: Array
-    plain: Array
+    plain: Array  # 1 if the polynomial is of the function itself
     log_unit: Array
     series: Array
 
     def locate(self, x: Array) -> Array:
+        """Return the panel's coordinate z of the length x."""
         tiny = jnp.finfo(x.dtype).tiny ** 0.45
         return (jnp.log(jnp.maximum(x - self.base, tiny)) - self.centre) / self.half
 
@@ -87,23 +89,23 @@ class Row(NamedTuple):
         return self.log_unit + jnp.where(plain, jnp.log(positive), value)
 
     def log_height(self, z: Array) -> Array:
-        """Of the function times dx / d log x."""
+        """Return the logarithm of the function times dx / d log x."""
         return self.log_value(z) + self.centre + self.half * z
 
     def log_integral(
         self, low: Array | float, high: Array | float, decay: Array | None = None
     ) -> Array:
-        """Between two z. Where the function is steep, the nodes gather at its higher end.
+        """Return the log-integral between two z, with nodes gathered at a steep panel's high end.
 
         Given a `decay`, the function is weighted by e^(−decay · the distance to the upper end).
         """
         span = jnp.asarray(high - low, float)
-        still, ends = lax.stop_gradient((self, jnp.stack([low, high]).astype(float)))
-        heights, slopes = jax.jvp(still.log_height, (ends,), (jnp.ones(2),))
+        frozen, ends = lax.stop_gradient((self, jnp.stack([low, high]).astype(float)))
+        heights, slopes = jax.jvp(frozen.log_height, (ends,), (jnp.ones(2),))
         slopes = jnp.where(self.plain == 0, slopes, 0)
         if decay is not None:
-            folds = lax.stop_gradient(decay) * jnp.exp(still.centre + still.half * ends)
-            heights, slopes = heights + (folds - folds[1]), slopes + folds * still.half
+            folds = lax.stop_gradient(decay) * jnp.exp(frozen.centre + frozen.half * ends)
+            heights, slopes = heights + (folds - folds[1]), slopes + folds * frozen.half
         rising = heights[1] > heights[0]
         fall = jnp.where(rising, slopes[1], -slopes[0]) * (ends[1] - ends[0])
         (points, weights), width = unit_rule(12), span * (FOLDS / jnp.fmax(fall, FOLDS))
@@ -124,12 +126,12 @@ class Row(NamedTuple):
         )
 
     def log_outside(self, z: Array) -> Array:
-        """The integral outwards from a z at or beyond an end of the table, as for a power of x."""
+        """Return the log-integral outwards from a z at or past an end, as for a power of x."""
         end = jnp.clip(z, -1, 1)
         return self.log_height(end) - self.fall_outside(z) - jnp.log(self._steepness(end))
 
     def fall_outside(self, z: Array) -> Array:
-        """Of that logarithm, from the table's end to z."""
+        """Return how far `log_outside` falls from the table's end to z."""
         end = jnp.clip(z, -1, 1)
         return self._steepness(end) * self.half * jnp.abs(z - end)
 
@@ -137,7 +139,7 @@ class Row(NamedTuple):
         return jnp.maximum(jnp.sign(end) * -(self.series[1] / self.half + 1), 1e-3)
 
     def primitive(self) -> tuple["Primitive", Array]:
-        """The integral from the panel's lower end, and the logarithm of the whole."""
+        """Return the integral from the end where the function is lower, and the log-mass."""
         bare, plain = self._replace(log_unit=jnp.zeros(())), self.plain > 0
         left, right = lax.stop_gradient(bare).log_height(jnp.array([-1.0, 1]))
         sign = jnp.where(right > left, 1.0, -1.0)
@@ -150,18 +152,22 @@ class Row(NamedTuple):
         low, high = jnp.where(sign > 0, -1, z[1:]), jnp.where(sign > 0, z[1:], 1)
         integrals = jax.vmap(bare.log_integral)(low, high)
         shape = safe_log(-jnp.expm1(-steepness * (1 + nodes[1:])) / steepness * self.half)
-        own = bare.log_value(z)
+        log_values = bare.log_value(z)
         # A panel between two equal edges has nothing to integrate.
         means = jnp.where(self.half > 0, integrals - shape - self.centre - self.half * z[1:], 0)
-        means = jnp.append(own[0], means)
-        values = jnp.where(plain, jnp.exp(jnp.where(plain, means, 0)), means - own)
+        means = jnp.append(log_values[0], means)
+        values = jnp.where(plain, jnp.exp(jnp.where(plain, means, 0)), means - log_values)
         series = matmul(np.linalg.inv(np.vander(nodes, increasing=True)), values)
         series *= jnp.where(degrees % 2, sign, 1)
         series += jnp.where(plain, 0, self.series)
         return Primitive(sign, steepness, series), self.log_unit + integrals[-1]
 
     def transform(self, s: Array) -> Array:
-        """∫ e^(−sx) f(x) dx over the panel. Fast waves go along rays on which they only fall."""
+        """Return ∫ e^(−sx) f(x) dx over the panel.
+
+        Fast oscillations are integrated along complex rays on which they only decay (steepest
+        descent).
+        """
         speed = jnp.where(s.real < -jnp.abs(s.imag), 0, jnp.abs(s))
         slow = (24 + 8 * jnp.abs(self.series[1:]).sum()) / (speed * jnp.minimum(2 * self.half, 1))
         turn = lax.stop_gradient(jnp.clip((jnp.log(slow) - self.centre) / self.half, -1, 1))
@@ -193,7 +199,7 @@ class Primitive(NamedTuple):
     series: Array
 
     def at(self, row: Row, z: Array) -> tuple[Array, Array]:
-        """As a factor, and the logarithm of another."""
+        """Return the integral up to z as (factor, log_size), meaning factor · e^log_size."""
         distance, value = 1 + self.sign * z, stored(horner(self.series, z))
         reach = -jnp.expm1(-self.steepness * jnp.where(distance < 0, 0, distance))
         factor = reach * row.half / self.steepness
@@ -208,11 +214,11 @@ class Sums(NamedTuple):
     above: Array
     below_error: Array
     above_error: Array
-    within: Primitive  # each panel
+    within: Primitive  # the integral within each panel
 
 
 class Table(eqx.Module):
-    """Beyond its panels, the function goes on as a power of x."""
+    """A positive function on panels. Beyond them, it goes on as a power of x."""
 
     edges: Array
     rows: Row
@@ -220,18 +226,18 @@ class Table(eqx.Module):
 
     @classmethod
     def of(cls, panels: Panels, logs: Array, errors: Array) -> "Table":
-        """From the function's logarithm at the nodes, and the relative error there."""
+        """Fit the panels to the function's logarithm at the nodes, given its relative error."""
         z = 2 * unit_rule(NODES)[0] - 1
         logs = stored(jnp.maximum(logs, NOTHING)).reshape(-1, NODES).T
         log_unit = lax.stop_gradient(logs.max(0))
         logs -= log_unit
         values, errors = jnp.exp(logs), errors.reshape(-1, NODES).T
-        still, heights = lax.stop_gradient((logs, values))
+        frozen_logs, heights = lax.stop_gradient((logs, values))
         # Far out, one panel spans many powers of ten, and its logarithm is all that counts.
-        steep = 1.0 * (still <= 2 * np.log(epsilon()))
+        steep = 1.0 * (frozen_logs <= 2 * np.log(epsilon()))
         last = np.linalg.inv(legendre.legvander(z, NODES - 1))[-2:] * [[0.1], [0.4]]
         sums = matmul(
-            np.vstack([last, np.full(NODES, 1 / NODES)]), jnp.hstack([still, heights, steep])
+            np.vstack([last, np.full(NODES, 1 / NODES)]), jnp.hstack([frozen_logs, heights, steep])
         )
         sums = sums.reshape(3, 3, -1)
         rough = jnp.abs(sums[0]) + jnp.abs(sums[1])
@@ -246,7 +252,7 @@ class Table(eqx.Module):
         return cls(panels.edges, rows, errors + jnp.where(plain, rough[1], rough[0]))
 
     def index(self, x: Array) -> Array:
-        """Of the panel that holds x. Two rounds of counting compile faster than a bisection."""
+        """Return the panel that holds x. Two rounds of counting compile faster than a bisection."""
         starts = lax.stop_gradient(self.edges[:-1])
         blocks = jnp.pad(starts, (0, -starts.size % 16), constant_values=np.nan).reshape(-1, 16)
         block = jnp.sum(x >= blocks[1:, 0], dtype=jnp.int32)
@@ -260,22 +266,24 @@ class Table(eqx.Module):
         row = self.row(self.index(x))
         z, slope = row.locate(x), row.series[1]
         # Not a clip, whose derivative is halved on an edge.
-        inside = jnp.where(jnp.abs(z) < 1.001, z, jnp.sign(z))
+        inside = jnp.where(jnp.abs(z) < PANEL_EDGE, z, jnp.sign(z))
         flat = jnp.abs(slope) < epsilon() ** 0.3 * row.half
         value = row.log_value(inside) + jnp.where(flat, 0, slope) * (z - inside)
         value = jnp.where((x > 0) | flat, value, jnp.where(slope > 0, -jnp.inf, jnp.inf))
         return jnp.where(row.log_unit > NOTHING, value, -jnp.inf)
 
     def error(self, x: Array) -> Array:
+        """Return the function's relative error at x."""
         index = self.index(x)
         row = self.row(index)
         return self.errors[index] * jnp.where(
             row.plain > 0, jnp.exp(row.log_unit - self.log_value(x)), 1
         )
 
-    # Compiled apart, so that it is traced once for all who ask.
+    # Compiled apart, so that it is traced once for all its callers.
     @jax.jit
     def sums(self) -> Sums:
+        """Accumulate the panels' masses and errors from both ends."""
         within, inside = jax.vmap(Row.primitive)(self.rows)
         outer = jax.tree.map(lambda leaf: leaf[:: inside.size - 1], self.rows)
         ends = jax.vmap(Row.log_outside)(outer, jnp.array([-1.0, 1]))
@@ -289,7 +297,7 @@ class Table(eqx.Module):
         return Sums(*_log_sides(masses), *_log_sides(errors), within)
 
     def integrals(self, x: Array, sums: Sums) -> tuple[Array, Array]:
-        """The integral below x, and the logarithm of that above it."""
+        """Return the integral below x, and the logarithm of the integral above x."""
         index, rising = self.index(x), sums.within.sign > 0
         # The sums at each panel's lower end.
         below = jnp.exp(jnp.where(rising, sums.below[:-1], sums.below[1:]))
@@ -299,7 +307,7 @@ class Table(eqx.Module):
         )
         row = self.row(index)
         z = row.locate(x)
-        inside = jnp.where(jnp.abs(z) < 1.001, z, jnp.sign(z))
+        inside = jnp.where(jnp.abs(z) < PANEL_EDGE, z, jnp.sign(z))
         factor, log_size = Primitive(sign, steepness, row_of(sums.within.series, index)).at(
             row, inside
         )
@@ -314,15 +322,15 @@ class Table(eqx.Module):
         return below, jnp.where(above < NOTHING / 2, -jnp.inf, above)
 
     def transform(self, s: Array) -> Array:
-        """∫ e^(−sx) f(x) dx for a complex s."""
+        """Return ∫ e^(−sx) f(x) dx for a complex s."""
         inside = jax.vmap(lambda row: row.transform(s))(self.rows).sum()
         return inside + jnp.exp(self.row(0).log_outside(-jnp.ones(())))
 
 
 def _log_sides(masses: Array) -> tuple[Array, Array]:
-    """The log-sums before and after each boundary between these log-masses.
+    """Return the log-sums before and after each boundary between these log-masses.
 
-    Within blocks and then across them, which takes a tenth of the exponentials.
+    Summing within blocks and then across them takes a tenth of the exponentials.
     """
     both = jnp.stack([masses[:-1], masses[:0:-1]])
     count = both.shape[1]

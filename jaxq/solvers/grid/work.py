@@ -1,4 +1,4 @@
-"""The work that comes to one server, as the grids see it."""
+"""One server's service and warm-up laws on the grids, and the scales that size those grids."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from .inputs import Spread, masses_on
 
 
 class Ruled(NamedTuple):
-    """A service or warm-up law on the rule of some grids."""
+    """A service or warm-up law, as masses at the nodes of the grids' quadrature rule."""
 
     law: Input
     grids: Grids
@@ -33,22 +33,23 @@ class Ruled(NamedTuple):
         return cls(law, grids, rule, masses)
 
     def points(self) -> Atoms:
+        """Return the law as weighted points: the rule's nodes, and the law's atoms."""
         if not self.law.has_density:
             return self.law.atoms()
         return Atoms(self.rule.place.ravel(), self.masses.ravel()).joined(self.law.atoms())
 
     def whole(self, s: Array) -> Transform:
-        """At a few real s ≥ 0."""
+        """Return the transform of the whole law at a few real s ≥ 0."""
         if self.law.has_transform:
             return closed_form(self.law, s)
         place, mass = self.points()
         return Pieces(place, mass, jnp.zeros(mass.size), jnp.ones(mass.size)).transform(s, "extra")
 
     def smooth(self, tilt: Array | float = 0.0) -> tuple[Array, Array]:
-        """The density's transform at `tilt` beyond the grids' frequencies, and its derivative."""
+        """Return the density's transform and its derivative, at the frequencies plus `tilt`."""
         if self.law.has_transform and self.law.has_density:
-            found = closed_form(self.law, tilt + self.grids.frequencies())
-            return found.value, -found.biased
+            transform = closed_form(self.law, tilt + self.grids.frequencies())
+            return transform.value, -transform.biased
         if not self.law.has_density:
             return (jnp.zeros_like(self.grids.frequencies()),) * 2
         masses = self.masses * jnp.exp(-tilt * self.rule.place)
@@ -56,13 +57,13 @@ class Ruled(NamedTuple):
         return value, slope
 
     def atomic(self, u: Array) -> tuple[Array, Array]:
-        """The atoms' transform, and its derivative."""
+        """Return the atoms' transform at u, and its derivative."""
         place, mass = self.law.atoms()
         terms = mass * jnp.exp(-u[..., None] * place)
         return terms.sum(-1), -(terms * place).sum(-1)
 
     def error(self) -> Array:
-        """Of the rule, which a very narrow density slips through."""
+        """Return the rule's relative error in the mean, which shows a density too narrow for it."""
         if self.law.has_transform:
             return jnp.zeros(())
         place, mass = lax.stop_gradient(self.points())
@@ -81,7 +82,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, work: Workload, kinks: bool = False) -> "Layout":
-        """With `kinks`, the grids suit those of a fixed warm-up too."""
+        """Find the work's scales. With `kinks`, the grids also suit a fixed warm-up's kinks."""
         work = lax.stop_gradient(work)
         service, (_, size, pairs) = Spread.of(work.service), work.sizes.around_one(2)
         longest, load = service.longest + 2 * pairs / size * service.mean, work.load
@@ -93,12 +94,12 @@ class Layout(NamedTuple):
             warmup = Spread.of(work.warmup)
             longest += warmup.longest
             if kinks and warmup.fixed is not None:
-                other = warmup.fixed if service.fixed is None else service.fixed
-                service = service._replace(fixed=jnp.maximum(other, warmup.fixed))
-        return cls(service, longest, drift, variance, any(one.may_be_heavy for one in work.inputs))
+                fixed = warmup.fixed if service.fixed is None else service.fixed
+                service = service._replace(fixed=jnp.maximum(fixed, warmup.fixed))
+        return cls(service, longest, drift, variance, any(law.may_be_heavy for law in work.inputs))
 
     def grids(self, count: int, size: Size, more: Any = 0.0) -> Grids:
-        """For sums of work, and `more` time that adds to them."""
+        """Return `count` grids that cover sums of work, and `more` time that adds to them."""
         reach = 25 * (self.longest * (8 if self.heavy else 1) + more)
         return Grids.covering(
             self.service.mean / 50, reach, self.service.anchor(reach, size), count, size
@@ -106,10 +107,11 @@ class Layout(NamedTuple):
 
 
 def ruled(work: Workload, grids: Grids) -> Any:
-    """The inputs on the grids, in the place of the spectra that `Workload` asks for."""
+    """Return the inputs on the grids, in the place of the spectra that `Workload` asks for."""
     inputs: list[Any] = [law and Ruled.of(law, grids) for law in (work.service, work.warmup)]
     return Spectra(*inputs)
 
 
 def on_own_grids(work: Workload) -> Any:
+    """Return the inputs on default grids, for transforms that are needed outside a solve."""
     return ruled(work, Layout.of(work).grids(8, Size()))

@@ -16,7 +16,7 @@ from ..arithmetic import Measures
 from ..curve import TabulatedCurve
 from ..spectrum import spectra_of
 from .fixed_lengths import fixed_lengths_measure
-from .kendall import Kendall
+from .kendall import WorkDensity
 
 
 def solve(law: MG1Period) -> Curve:
@@ -31,13 +31,13 @@ def _solve(law: MG1Period) -> Curve:
     grain = jnp.zeros(())
     if not work.service.has_density:
         grain = work.service.atoms().end * work.sizes.common_factor()
-    kendall = Kendall(work, spectra, law.tolerance, grain)
+    inversion = WorkDensity(work, spectra, law.tolerance, grain)
     if work.service.has_density:
-        measure = kendall.measure(-log_ends, lowest - work.delay, Atoms.none())
-        grid = kendall.grid()
+        measure = inversion.measure(-log_ends, lowest - work.delay, Atoms.none())
+        grid = inversion.grid()
     else:
         places = 512 if law.with_idle else 2000
-        measure, grid, horizon = fixed_lengths_measure(kendall, -log_ends, places)
+        measure, grid, horizon = fixed_lengths_measure(inversion, -log_ends, places)
     if law.with_idle:
         measure = Measures(grid, 1).add(measure, whole(Exponential(work.rate), law.tolerance / 100))
     head: Input | None = None if work.random_warmup else work.service

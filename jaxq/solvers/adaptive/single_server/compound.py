@@ -17,8 +17,9 @@ from ....numerics.table import Table
 from ..arithmetic import checked
 from ..curve import Tabulation, tabulated_curve
 from ..spectrum import spectra_of
-from .kendall import Kendall
+from .kendall import WorkDensity
 
+# The Poisson counts that are kept for each size of jump, and the atoms that their sum may have.
 COUNTS, SLOTS = 768, 2048
 
 
@@ -33,18 +34,18 @@ def _measure(law: CompoundSum) -> Tabulation:
     if not law.jumps.has_density:
         return checked(_atoms(law), Table.empty()), ()
     work = Workload(law.count, law.jumps, one_by_one(), None)
-    kendall = Kendall(work, spectra_of(work), law.tolerance, jnp.zeros(()), jnp.ones(()))
+    inversion = WorkDensity(work, spectra_of(work), law.tolerance, jnp.zeros(()), jnp.ones(()))
     _, mean, square = lax.stop_gradient(law.jumps.moments(2))
     start = lax.stop_gradient(law.count * mean - 13 * jnp.sqrt(law.count * square))
     lowest = law.jumps.bounds()[0]
     none = Atoms(jnp.zeros(1), jnp.exp(-law.count)[None])
-    measure = kendall.measure(jnp.log(law.count), jnp.where(start > lowest, start, lowest), none)
+    measure = inversion.measure(jnp.log(law.count), jnp.where(start > lowest, start, lowest), none)
     guide = Guide(law.jumps, jnp.log(law.count), jnp.zeros(()))
     return measure, (guide,) if law.jumps.may_be_heavy else ()
 
 
 def _atoms(law: CompoundSum) -> Atoms:
-    """The jumps of each size are a Poisson process of their own."""
+    """Return the sum's atoms. The jumps of each size form an independent Poisson process."""
 
     def add_size(total: Atoms, jump: Atoms) -> tuple[Atoms, None]:
         mean = law.count * jump.mass

@@ -11,26 +11,31 @@ from ....numerics.marching import Course, Equation, march
 from ....numerics.measure import Measure
 from ....numerics.precision import negligible, same_place
 from ..arithmetic import checked
-from .kendall import Kendall
+from .kendall import WorkDensity
 from .takacs import weights
 
 MOST_TERMS = 8192
+ROUGH_POWER = 2.5  # a warm-up's density with a lower power at 0 gets twice the panels
+PANEL_BUDGET = 850  # the panels that the places before the horizon may use up
 
 
 def fixed_lengths_measure(
-    kendall: Kendall, log_factor: Array, places: int
+    inversion: WorkDensity, log_factor: Array, places: int
 ) -> tuple[Measure, Grid, Array]:
-    """The law, its grid, and where its ripple is dropped: after so many `places` at the latest."""
-    work, warmup, factor = kendall.work, kendall.work.random_warmup, jnp.exp(log_factor)
+    """Return the period's law, its grid, and the horizon beyond which its ripple is smoothed.
+
+    At most `places` distinct sums of services lie before the horizon.
+    """
+    work, warmup, factor = inversion.work, inversion.work.random_warmup, jnp.exp(log_factor)
     service = work.service.atoms()
     count, slots = (512, 1) if service.size == 1 else (160, 192)
     table = None if work.sizes.single else work.sizes.powers(count)
 
     def weight(n: Array, x: Array, warm: Array) -> Array:
-        """Of the term with n + 1 services, for each entry."""
+        """Return the weight of the term with n + 1 services, for each entry."""
         log_unit, *both = weights(work, x + work.delay, None, count)
         row = np.eye(count) if table is None else table.T
-        plain, biased = (jnp.sum(one * jnp.asarray(row)[n], -1) for one in both)
+        plain, biased = (jnp.sum(series * jnp.asarray(row)[n], -1) for series in both)
         return jnp.exp(log_unit[..., 0]) * (plain + (warm + work.delay) * biased)
 
     def again(sum_: Atoms, _: None) -> tuple[Atoms, Atoms]:
@@ -42,7 +47,7 @@ def fixed_lengths_measure(
     matters = lax.stop_gradient(mass * weight(n, place + typical, typical)) > negligible()
     ranks = jnp.where(matters, lax.stop_gradient(place), jnp.inf)
     order = jnp.argsort(ranks)[:MOST_TERMS]
-    horizon, earlier = _horizon(ranks[order], ranks[-slots:].min(), _room(kendall, places))
+    horizon, earlier = _horizon(ranks[order], ranks[-slots:].min(), _room(inversion, places))
     n, place, mass = (
         n[order],
         place[order],
@@ -61,10 +66,10 @@ def fixed_lengths_measure(
     distinct = Atoms(place, 1.0 * (mass > 0)).merged(min(place.size, 1024))
     knots = (jnp.where(distinct.mass > 0, distinct.place, jnp.inf) + breaks[:, None]).ravel()
     knots = jnp.append(jnp.where(knots < horizon, knots, jnp.inf), horizon)
-    grid = grid_for(work.inputs, knots, jnp.zeros(knots.size), kendall.tolerance)
+    grid = grid_for(work.inputs, knots, jnp.zeros(knots.size), inversion.tolerance)
 
     def equation(x: Array, *_: Array) -> Equation:
-        value, error = kendall.density(x, None, x >= horizon)
+        value, error = inversion.density(x, None, x >= horizon)
         if spread and warmup is not None:
             log_unit, plain, biased = weights(work, x, table, count)
             warm = x[:, None] - place
@@ -80,18 +85,21 @@ def fixed_lengths_measure(
     return checked(atoms, march(equation, grid, course)), grid, horizon
 
 
-def _room(kendall: Kendall, places: int) -> Array:
-    """How many places a table can hold, if each is the start of a warm-up's density."""
-    warmup = kendall.work.random_warmup
+def _room(inversion: WorkDensity, places: int) -> Array:
+    """Return how many places a table can hold, if each is the start of a warm-up's density."""
+    warmup = inversion.work.random_warmup
     if warmup is None or not warmup.has_density:
         return jnp.asarray(places)
     power = warmup.power()
-    panels = 2 if power is None else jnp.where(lax.stop_gradient(power) < 2.5, 10, 5)
-    return jnp.minimum(places, 850 // (panels * (1 + len(warmup.breaks()))))
+    panels = 2 if power is None else jnp.where(lax.stop_gradient(power) < ROUGH_POWER, 10, 5)
+    return jnp.minimum(places, PANEL_BUDGET // (panels * (1 + len(warmup.breaks()))))
 
 
 def _horizon(places: Array, incomplete: Array, room: Array) -> tuple[Array, Array]:
-    """Midway before the first place that lacks terms or room; and the place before it."""
+    """Return the horizon, and the last place before it.
+
+    The horizon lies midway between that place and the first that lacks terms or room.
+    """
     index = jnp.cumsum(jnp.diff(places, prepend=0) > same_place() * places)
     first = jnp.minimum(jnp.where(index > room, places, places[-1]).min(), incomplete)
     earlier = jnp.where(places < first * (1 - same_place()), places, 0).max()

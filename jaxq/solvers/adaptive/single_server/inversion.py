@@ -18,18 +18,23 @@ from ..spectrum import Spectrum, coarsened, points_of, ruled_transform
 
 # The parts of a heavy law. With LARGE, the small lengths are the base and the large the extra.
 ALL, SMALL, LARGE = range(3)
-# A line serves points that need lengths up to this many times its lead's, and is cut off beyond.
+# A line serves points that need lengths up to SHARED times those of its lead point. Input lengths
+# beyond CUT_OFF times those are left out.
 SHARED, CUT_OFF = 1.7, 2.6
 TAPER = 0.12  # the width, in log x, of the change from small to large
+REACH_SDS = 12  # input lengths matter up to the shortfall plus so many standard deviations
+LARGE_SDS = 4  # large lengths are inverted apart if the shortfall exceeds so many sds
 
 
 class Reach(NamedTuple):
+    """The input lengths that matter at each point x."""
+
     longest: Array  # the longest input length that matters to each point
-    large: Array  # from which on a length counts as large; inf if none does
+    large: Array  # the length from which an input counts as large; inf if none does
 
 
 class Inversion(eqx.Module):
-    """A function of x whose transform is linear in the warm-up's.
+    """The numerical inversion of a function of x whose transform is linear in the warm-up's.
 
     In a heavy tail there is no saddle point. Lengths too long to matter are then left out, and
     the periods with and without a large length are inverted apart, each on a line of its own.
@@ -42,36 +47,36 @@ class Inversion(eqx.Module):
 
     @abc.abstractmethod
     def argument(self, s: Array | Line) -> Array | Line:
-        """At which the input laws' transforms are needed."""
+        """Return the points at which the input laws' transforms are needed, for these s."""
 
     @abc.abstractmethod
     def terms(
         self, x: Array, s: Array, service: Transform, warmup: Transform | None
     ) -> tuple[Array, Array]:
-        """(exponent, factor) of F(s) e^(sx), less its value for the service's base part alone."""
+        """Return F(s) e^(sx), less its value for the service's base part, as (exponent, factor)."""
 
     @abc.abstractmethod
     def shortfall(self, x: Array, mean: Array, square: Array) -> tuple[Array, Array]:
-        """By how much work of these two moments falls short of reaching x, and its sd."""
+        """Return the mean and sd of the work's shortfall from x, given a service's two moments."""
 
     @abc.abstractmethod
     def longest(self, x: Array, needed: Array) -> tuple[Array, Array]:
-        """The longest input length that matters, and the same in the units of x."""
+        """Return the longest input length that matters, and the same in the units of x."""
 
     def known_terms(
         self, x: Array, s: Array, service: Transform, warmup: Transform | None
     ) -> Array | float:
-        """The part of F(s) e^(sx) that the caller adds by itself."""
+        """Return the part of F(s) e^(sx) that the caller adds by itself."""
         return 0.0
 
     def ripple_frequency(self, x: Array) -> Array:
-        """The highest frequency at which the transform revives enough to matter at x."""
+        """Return the highest frequency at which the transform peaks enough to matter at x."""
         return jnp.zeros(())
 
     def invert(
         self, x: Array, wanted: Array, known: Array, log_unit: Array | float = 0.0
     ) -> tuple[Array, Array]:
-        """The values at the wanted points, in this unit, and their absolute errors."""
+        """Return the values at the wanted points, in units of e^log_unit, and absolute errors."""
         reach, jobs = lax.stop_gradient(self)._reach(lax.stop_gradient(x)), self._jobs()
 
         def run(sums: tuple[Array, Array], job: Array) -> tuple[tuple[Array, Array], None]:
@@ -82,10 +87,14 @@ class Inversion(eqx.Module):
         return lax.scan(run, (jnp.zeros_like(x), jnp.zeros_like(x)), jnp.array(jobs))[0]
 
     def _jobs(self) -> list[tuple[int, int]]:
-        """The parts of service and warm-up. Those that are often negligible come last."""
-        service, warmup = (one is not None and one.law.may_be_heavy for one in self.spectra)
+        """List the (service, warm-up) parts to invert. Those often negligible come last."""
+        service, warmup = (
+            spectrum is not None and spectrum.law.may_be_heavy for spectrum in self.spectra
+        )
         rest = SMALL if service else ALL
-        jobs = [(LARGE, ALL)] * service + [(rest, LARGE)] * warmup
+        jobs = [(LARGE, ALL)] if service else []
+        if warmup:
+            jobs.append((rest, LARGE))
         return [*jobs, (rest, SMALL if warmup else ALL)]
 
     def _reach(self, x: Array) -> Reach:
@@ -98,17 +107,17 @@ class Inversion(eqx.Module):
             bounds = jnp.append(service.edges, service.law.atoms().end)
             mean, square = ((place <= bounds[:, None]) @ (mass * place**power) for power in (1, 2))
         short, sd = self.shortfall(x[:, None], mean, square)
-        needed = jnp.maximum(short, 0) + 12 * sd
+        needed = jnp.maximum(short, 0) + REACH_SDS * sd
         best = np.arange(x.size), jnp.argmin(needed, 1)
         short, sd, needed = short[best], sd[best], needed[best]
         large = 2 ** jnp.floor(jnp.log2(jnp.maximum(short, 1e-30) / 2.5))
         apart = jnp.zeros(x.shape, bool)
-        for one in self.spectra:
-            if one is not None and one.law.may_be_heavy:
-                typical = jnp.stack([*one.law.landmarks(), *one.law.breaks()])
+        for spectrum in self.spectra:
+            if spectrum is not None and spectrum.law.may_be_heavy:
+                typical = jnp.stack([*spectrum.law.landmarks(), *spectrum.law.breaks()])
                 typical = jnp.where(typical < jnp.inf, typical, 0).max()
-                apart |= (large > 2 * typical) & one.is_present(large)
-        return Reach(needed, jnp.where(apart & (short > 4 * sd), large, jnp.inf))
+                apart |= (large > 2 * typical) & spectrum.is_present(large)
+        return Reach(needed, jnp.where(apart & (short > LARGE_SDS * sd), large, jnp.inf))
 
     def _serve(
         self,
@@ -121,20 +130,22 @@ class Inversion(eqx.Module):
     ) -> tuple[Array, Array, Array]:
         """Add the first pending point's value, and that of all others that its line serves."""
         pending, total, error = carry
-        lead, still = jnp.argmax(pending), lax.stop_gradient(x)
+        lead, frozen_x = jnp.argmax(pending), lax.stop_gradient(x)
         frozen = lax.stop_gradient(self)
-        longest, widths = frozen.longest(still, reach.longest)
+        longest, widths = frozen.longest(frozen_x, reach.longest)
         top, large = CUT_OFF * longest[lead], reach.large[lead]
-        pieces = [_pieces(one, top, large, job[index]) for index, one in enumerate(self.spectra)]
-        coarse = [one and coarsened(lax.stop_gradient(one)) for one in pieces]
+        pieces = [_pieces(part, top, large, job[index]) for index, part in enumerate(self.spectra)]
+        coarse = [part and coarsened(lax.stop_gradient(part)) for part in pieces]
 
         def log_size(tilts: Array) -> Array:
-            exponent, factor = frozen.terms(still[:, None], -tilts, *frozen._inputs(coarse, -tilts))
+            exponent, factor = frozen.terms(
+                frozen_x[:, None], -tilts, *frozen._inputs(coarse, -tilts)
+            )
             # Where the factor underflows, this is still a bound.
             return exponent + jnp.log(jnp.maximum(factor, jnp.finfo(factor.dtype).tiny))
 
         # A shorter period would ask for faster waves than the rules resolve.
-        ends = jnp.stack([one.extent(top) for one in frozen.spectra if one is not None])
+        ends = jnp.stack([part.extent(top) for part in frozen.spectra if part is not None])
         ruled = ends.max() * widths[lead] / longest[lead]
         plan = plan_line(
             log_size, lead, widths[lead], jnp.maximum(2 * BLOCK * frozen.grain, 2 * ruled)
@@ -142,7 +153,7 @@ class Inversion(eqx.Module):
         shared = pending & (longest <= SHARED * longest[lead]) & (reach.large == large)
         so_far = lax.stop_gradient(jnp.abs(known + total))
         allowed = attainable(frozen.tolerance) / 100
-        floor = jnp.log(1e-3 * jnp.maximum(allowed * so_far, negligible() / still))
+        floor = jnp.log(1e-3 * jnp.maximum(allowed * so_far, negligible() / frozen_x))
         faint = shared & (plan.log_bound - lax.stop_gradient(log_unit) < floor)
         served = (shared & plan.served) | (np.arange(x.size) == lead)
 
@@ -156,7 +167,7 @@ class Inversion(eqx.Module):
             def enough(value: Array) -> Array:
                 return allowed * (so_far + jnp.abs(value))
 
-            value, miss = line_sum(terms, plan, x, enough, frozen.ripple_frequency(still[lead]))
+            value, miss = line_sum(terms, plan, x, enough, frozen.ripple_frequency(frozen_x[lead]))
             return pending & ~served, total + value, error + miss
 
         return lax.cond(faint[lead], lambda: (pending & ~faint, total, error), add_line)
@@ -180,6 +191,7 @@ class Inversion(eqx.Module):
 
 
 def _pieces(spectrum: Spectrum | None, top: Array, large: Array, part: Array) -> Pieces | None:
+    """Return an input law as weighted points up to `top`, or None if it has a closed form."""
     if spectrum is None or spectrum.law.has_transform:
         return None
     if not spectrum.law.may_be_heavy:
@@ -187,17 +199,17 @@ def _pieces(spectrum: Spectrum | None, top: Array, large: Array, part: Array) ->
         return Pieces(place, mass, jnp.zeros(place.shape), 1.0 * (place <= top))
     around = jnp.minimum(large * np.exp(TAPER * np.linspace(-9, 9, 7)), top)
     place, mass = spectrum.rule_up_to(top, around)
-    still = lax.stop_gradient(place)
-    kept = 1.0 * (still <= top)
+    frozen_place = lax.stop_gradient(place)
+    kept = 1.0 * (frozen_place <= top)
     # Both parts are smooth. Each ends, so that a strong tilt finds nothing of it far away.
-    score = jnp.clip(jnp.log(still / large) / TAPER, -9, 9)
+    score = jnp.clip(jnp.log(frozen_place / large) / TAPER, -9, 9)
     small, big = (kept * jnp.where(side > -9, ndtr(side), 0) for side in (-score, score))
     extra = jnp.where(part == ALL, kept, jnp.where(part == SMALL, small, big))
     return Pieces(place, mass, jnp.where(part == LARGE, small, 0), extra)
 
 
 def exponential_rise(upper: Array, rise: Array) -> tuple[Array, Array, Array]:
-    """e^upper − e^(upper − rise), as an exponent and a factor; and e^upper in the same unit."""
+    """Return e^upper − e^(upper − rise) as (exponent, factor), and e^upper / e^exponent."""
     rises = rise.real > 0
     change = jnp.expm1(jnp.where(rises, -rise, rise))
     exponent = jnp.where(rises, upper, upper - rise)

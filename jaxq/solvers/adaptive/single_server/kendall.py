@@ -1,4 +1,8 @@
-"""The density of the work that has come, at a fixed time or at a busy period's own length."""
+"""The density of the work that has arrived, at a fixed time or at a busy period's own length.
+
+By Kendall's identity the latter is the M/G/1 busy period's density. The former is the density of a
+compound Poisson sum. The methods are described in docs/background/single-server.md.
+"""
 
 import dataclasses
 
@@ -26,13 +30,17 @@ from .takacs import FirstTerms, Weights, gamma_series, gamma_terms, weights
 
 # Each service smooths a jump by one derivative, and makes an atom lighter.
 TERMS_WITH_JUMPS, TERMS_WITH_ATOMS = 10, 32
-GAMMA_TERMS = 128
+GAMMA_TERMS = 128  # the terms of Takács' series that are summed directly for Gamma service
+MIN_PEAK = 0.5  # the least height of a peak in a batch's transform that counts as a ripple
+SERIES_REST_SHARE = 1e-4  # the share of the tolerance that the omitted Gamma terms may take
+SECOND_CUSTOMER_SHARE = 1e-3  # the share of the tolerance below which a second customer is ignored
+NORMAL_SDS = 15  # the normal limit is used only within so many standard deviations
 
 
-class Kendall(Inversion):
-    """E[W; W + X(t) ∈ dx] / t, where W is the first work and X(t) that which has come by t.
+class WorkDensity(Inversion):
+    """The density E[W; W + X(t) ∈ dx] / t of Kendall's identity, as a function of x.
 
-    x does not count a fixed warm-up.
+    W is the first work, and X(t) the work that has arrived by t. x does not count a fixed warm-up.
     """
 
     time: Array | None = None  # t, if it is not x
@@ -44,7 +52,7 @@ class Kendall(Inversion):
 
     @property
     def _gamma_shape(self) -> Array | None:
-        """Set if all the work is sums of Gamma lengths, which have a closed form."""
+        """The service's Gamma shape if all random work is Gamma (a closed form), else None."""
         service = self.work.service
         if self.work.random_warmup is not None or not isinstance(service, Gamma | Exponential):
             return None
@@ -57,6 +65,7 @@ class Kendall(Inversion):
         return jnp.max(jnp.where(damping * x < -jnp.log(self.tolerance) + 10, frequency, 0))
 
     def clock(self, x: Array) -> Array:
+        """Return the time t that goes with each x."""
         return x + self.work.delay if self.time is None else jnp.broadcast_to(self.time, x.shape)
 
     def weights(self, x: Array) -> Weights:
@@ -101,12 +110,16 @@ class Kendall(Inversion):
         return jnp.minimum(x, needed), jnp.minimum(x, needed)
 
     def _warmup(self, warmup: Transform | None) -> tuple[Array | float, Array]:
+        """Return the transforms of the warm-up and of the warm-up weighted by its length."""
         if warmup is None or self.work.random_warmup is None:
             return 1.0, self.work.delay
         return warmup.extra, warmup.biased
 
     def measure(self, log_factor: Array, start: Array, more_atoms: Atoms) -> Measure:
-        """The law from `start` on, of total mass 1 with this factor and these atoms."""
+        """Tabulate the density times e^log_factor from `start` on.
+
+        Together with `more_atoms`, the result should have a total mass of 1.
+        """
         work, grid, factor = self.work, self.grid(), jnp.exp(log_factor)
         self = dataclasses.replace(self, harmonics=lax.stop_gradient(self)._find_harmonics())
         with_atoms = any(law.atoms().size for law in work.inputs)
@@ -142,23 +155,25 @@ class Kendall(Inversion):
         )
 
     def _find_harmonics(self) -> tuple[Array, Array]:
+        """Return the frequencies at which a batch's transform peaks, and each ripple's decay."""
         sizes, mean = self.work.sizes, self.work.load / self.work.rate
         line = Line(jnp.zeros(()), 2 * np.pi / (24 * mean), jnp.zeros(()))
-        one = self.spectra.service.along(line)
-        batch = one * sizes.divided(0.0, one)
+        service = self.spectra.service.along(line)
+        batch = service * sizes.divided(0.0, service)
         peaks = (batch.real[1:-1] > batch.real[:-2]) & (batch.real[1:-1] > batch.real[2:])
-        # Only a peak above 1/2 can outlast the first frequencies, which are summed anyway.
-        peaks &= jnp.abs(batch[1:-1]) > 0.5
+        # Lower peaks cannot outlast the first frequencies, which are summed anyway.
+        peaks &= jnp.abs(batch[1:-1]) > MIN_PEAK
         return jnp.where(peaks, line.points.imag[1:-1], 0), (1 - jnp.abs(batch[1:-1])) / mean
 
     def _spread(self, time: Array) -> Array:
+        """Return a rough scale of the work that has arrived by this time."""
         marks = jnp.array([*self.work.service.landmarks(), *self.work.service.breaks()])
         return jnp.where(marks < jnp.inf, marks, 0).max() * (1 + self.work.rate * time)
 
     def density(
         self, x: Array, first: FirstTerms | None, wanted: Array | bool = True
     ) -> tuple[Array, Array]:
-        """And its absolute error."""
+        """Return the density at x and its absolute error. Only `wanted` points are inverted."""
         work, service = self.work, self.work.service
         count, zeros = work.rate * self.clock(x), jnp.zeros_like(x)
         settled, normal = self._normal_limit(x)
@@ -174,15 +189,15 @@ class Kendall(Inversion):
         elif shape is not None:
             weight = weights(work, self.clock(x), self.batch_table, GAMMA_TERMS)
             direct, rest = gamma_terms(work, weight, shape, x)
-            whole = rest < 1e-4 * self.tolerance * direct
+            whole = rest < SERIES_REST_SHARE * self.tolerance * direct
             known, wanted = jnp.where(whole, direct, 0), wanted & ~whole
             error = 64 * epsilon() * lax.stop_gradient(known)
         elif work.random_warmup is None and service.has_density:
-            # So early that a second customer is out of the question.
+            # Very early, the chance of a second customer is negligible.
             alone = work.sizes.divided(0.0, jnp.zeros(())) * jnp.exp(service.log_density(x) - count)
             second = 100 * (1 + count) * x * jnp.exp(service.log_density(x)) * work.sizes.mean
             second *= count if work.sizes.single else jnp.exp(service.log_density(x)) / alone
-            early = (second < 1e-3 * self.tolerance) & (
+            early = (second < SECOND_CUSTOMER_SHARE * self.tolerance) & (
                 2 * x < jnp.array(service.landmarks()).min()
             )
             known, wanted = jnp.where(early, alone, 0), wanted & ~early
@@ -190,13 +205,20 @@ class Kendall(Inversion):
         return jnp.where(settled, normal, known + value), error + miss
 
     def _normal_limit(self, x: Array) -> tuple[Array, Array]:
-        """At a load of 1 the tail goes on where rounding swamps the sums, but the limit holds."""
+        """Return where the central limit replaces the inversion, and the density that it gives.
+
+        At a load of 1 the tail goes on where rounding swamps the sums, but the limit holds.
+        """
         if self.time is not None:
             return jnp.zeros(x.shape, bool), x
         work, t = self.work, self.clock(x)
         _, mean, square = work.service.moments(2)
         sd = self.shortfall(x, mean, square)[1]
         short = t * (1 - work.load)
-        settled = (work.rate * t > epsilon() ** -0.85) & (jnp.abs(short) < 15 * sd) & (sd < jnp.inf)
+        settled = (
+            (work.rate * t > epsilon() ** -0.85)
+            & (jnp.abs(short) < NORMAL_SDS * sd)
+            & (sd < jnp.inf)
+        )
         first = work.sizes.mean * mean + work.warmup_mean
         return settled, first * jnp.exp(-((short / sd) ** 2) / 2) / (t * sd * np.sqrt(2 * np.pi))

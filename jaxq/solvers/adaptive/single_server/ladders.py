@@ -23,15 +23,19 @@ from ..knots import knot_sums
 from .waits import Inputs, atom_slots, missing_above, work_knots
 
 MOST_ROUNDS = 60
+LOG_LIKELY = -0.7  # about log(1/2): above this log-probability, a new high counts as likely
+MIN_HALF_ROUNDS = 4  # the iteration takes at least two whole rounds
 
 
 class _Round(NamedTuple):
+    """The state of the iteration that updates the two kinds of ladder step in turn."""
+
     up: Measure  # the law of a step to a new high, if there is one
-    down: Measure  # and of a step to a new low, which there always is
-    log_stop: Array  # of the chance of no new high
-    change: Array
-    mismatch: Array
-    halves: Array
+    down: Measure  # the law of a step to a new low, which there always is
+    log_stop: Array  # the log-probability of no new high
+    change: Array  # the largest change in the last update of the upward step
+    mismatch: Array  # the disagreement between two estimates of that probability
+    halves: Array  # the number of half rounds done
 
 
 def solve(law: GIG1Wait) -> Curve:
@@ -59,7 +63,9 @@ def _measure(law: GIG1Wait) -> Tabulation:
 
 def _inputs(law: GIG1Wait) -> Inputs:
     work = law.work
-    fixed_work = any(one.atoms().size for one in (work.service, work.warmup) if one is not None)
+    fixed_work = any(
+        source.atoms().size for source in (work.service, work.warmup) if source is not None
+    )
     tied = law.gaps.atoms().size and fixed_work
     return Inputs.of(law, _knots(law), 128 if tied else atom_slots(law))
 
@@ -80,6 +86,7 @@ def _knots(law: GIG1Wait) -> tuple[Array, Array]:
 
 
 def _ladder(law: GIG1Wait, inputs: Inputs) -> Ladder:
+    """Return the laws of the wait's start and upward step, and the chance of no more steps."""
     arithmetic, warmup = inputs.arithmetic, inputs.warmup
     steps = _steps(law, arithmetic, inputs.batch)
     error = jnp.max(jnp.stack([steps.change, steps.mismatch, steps.up.error, steps.down.error]))
@@ -94,24 +101,28 @@ def _ladder(law: GIG1Wait, inputs: Inputs) -> Ladder:
 
 
 def _steps(law: GIG1Wait, arithmetic: Measures, work: Measure) -> _Round:
-    """Find each kind of step in turn from the other: it is the overshoot of one last move."""
+    """Find each kind of ladder step in turn from the other, as the overshoot of one last move."""
     gaps = arithmetic.fitted(whole(law.gaps, law.tolerance / 20))
     drift = (1 - law.work.load) / law.work.rate
     missing = partial(missing_above, work, law.work.service, law.work.sizes.mean)
 
     def log_mean(up: Measure) -> Array:
-        """Within a fixed range, because a heavy tail's whole mean need not be finite."""
+        """Return the log-mean within a fixed range, since a heavy tail's may be infinite."""
         return jnp.log(up.atoms.place @ up.atoms.mass + up.table.partial_mean()(work.end))
 
     def unfinished(state: _Round) -> Array:
-        moving = (state.change > attainable(law.tolerance) / 20) | (state.halves < 4)
+        moving = (state.change > attainable(law.tolerance) / 20) | (state.halves < MIN_HALF_ROUNDS)
         return (moving & (state.halves < 2 * MOST_ROUNDS)) | (state.halves % 2 == 0)
 
     def half(state: _Round) -> _Round:
         rising = state.halves % 2 == 0
 
         def pick(first: Measure, second: Measure) -> Measure:
-            return jax.tree.map(lambda one, other: jnp.where(rising, one, other), first, second)
+            return jax.tree.map(
+                lambda if_rising, if_falling: jnp.where(rising, if_rising, if_falling),
+                first,
+                second,
+            )
 
         log_mass, step = _overshoot(
             arithmetic,
@@ -126,7 +137,9 @@ def _steps(law: GIG1Wait, arithmetic: Measures, work: Measure) -> _Round:
         step = jax.tree.map(partial(jnp.where, log_mass > -jnp.inf), step, work)
         # Where a new high is likely, the drift gives the chance of none more accurately.
         by_drift = jnp.log(drift / state.down.mean())
-        log_stop = jnp.where(log_mass < -0.7, log1mexp(jnp.minimum(log_mass, -0.7)), by_drift)
+        log_stop = jnp.where(
+            log_mass < LOG_LIKELY, log1mexp(jnp.minimum(log_mass, LOG_LIKELY)), by_drift
+        )
         before, after = (
             jnp.stack([stop, log1mexp(stop), log_mean(up)])
             for stop, up in ((state.log_stop, state.up), (log_stop, step))
@@ -147,7 +160,7 @@ def _steps(law: GIG1Wait, arithmetic: Measures, work: Measure) -> _Round:
 
 
 def _never() -> Array:
-    """The log of a chance of stopping that is too small to show."""
+    """Return the log of a chance of stopping that is too small to show."""
     return jnp.full((), (2 if is_double() else 1.2) * jnp.log(epsilon()))
 
 
@@ -160,7 +173,7 @@ def _overshoot(
     ties: Array | bool,
     missing: Callable[[Array], Array],
 ) -> tuple[Array, Measure]:
-    """How often `move` exceeds `first` plus some steps, as a logarithm; and by how much.
+    """Return the log of how often `move` exceeds `first` plus some steps, and the excess's law.
 
     `missing` is the part of the move's survival function that its table lacks.
     """
@@ -174,7 +187,7 @@ def _overshoot(
 
 
 def _series(part: Measure, highest: int, law: Input, log_height: Array) -> Array:
-    """Far out, the part's density is this multiple of the law's survival function."""
+    """Return E X^r / r! for a part whose far density is e^log_height times `law`'s survival."""
     if not law.may_be_heavy:
         return window_moments(part, highest) / factorials(highest + 1)
     top = part.table.trusted()[1]

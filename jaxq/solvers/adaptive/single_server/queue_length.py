@@ -20,6 +20,8 @@ from ..counts import count_curve, tail_grid
 from ..spectrum import Spectrum, spectra_of
 
 LISTED, LISTED_IF_HEAVY = 1024, 4096
+# The last listed mass must be within about a factor of 2 of the guides to follow them.
+MAX_LOG_EXCESS = 0.7
 
 
 def solve(law: QueueLength) -> Curve:
@@ -40,7 +42,7 @@ def _solve(law: QueueLength) -> Curve:
     )
     masses = _masses(work, LISTED_IF_HEAVY if guides else LISTED)
     last, one = head_length(masses, jnp.ones(())), jnp.ones(())
-    # The decay over the last two tenths of the list.
+    # Estimate the decay over each of the last two tenths of the list.
     stretch = jnp.maximum(last // 10, 1)
     logs = jnp.log(masses[last - stretch * np.arange(3)])
     decay, earlier = jnp.diff(logs) / stretch
@@ -52,7 +54,7 @@ def _solve(law: QueueLength) -> Curve:
     if guides:
         excess = logs[0] - log_guide(1.0 * last)
         fall = (log_guide(1.0 * last - stretch) - log_guide(1.0 * last)) / stretch
-        guided = (jnp.abs(excess) < 0.7) & (jnp.abs(decay - fall) < fall / 2)
+        guided = (jnp.abs(excess) < MAX_LOG_EXCESS) & (jnp.abs(decay - fall) < fall / 2)
 
     def asymptote(y: Array) -> Array:
         n = y + last - 0.5
@@ -77,10 +79,11 @@ def _solve(law: QueueLength) -> Curve:
 
 
 def _masses(work: Workload, count: int) -> Array:
+    """Return P(N = n) for n < count, from the Pollaczek–Khinchine recursion."""
     sizes, spectra = work.sizes, spectra_of(work, always=True)
 
     def arrivals(during: Spectrum) -> tuple[Array, Array]:
-        """The masses and the survival function of the customers who come meanwhile."""
+        """Return the masses and survival function of the number who arrive during a length."""
         batches, beyond = during.poisson_counts(work.rate, count)
         above = lax.cumsum(jnp.append(batches[1:], beyond), reverse=True)
         if sizes.single:
@@ -96,7 +99,7 @@ def _masses(work: Workload, count: int) -> Array:
 
 
 def _times(first: Array, second: Array) -> Array:
-    """The product of two long series, in little memory."""
+    """Return the product of two long power series, in little memory."""
 
     def step(total: Array, term: Array) -> tuple[Array, None]:
         return jnp.append(0, total[:-1]) + term * second, None

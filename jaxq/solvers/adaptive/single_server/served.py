@@ -25,9 +25,13 @@ from ..counts import count_curve, tail_grid
 from ..spectrum import points_of, spectra_of
 from .inversion import Inversion, exponential_rise
 
+NORMAL_SCORE = 225  # the normal limit is used only within 15 standard deviations (15²)
+MAX_MISS = 0.01  # a table that misses the last listed mass by more may be replaced
+MIN_DECAY = 1e-3  # the slowest decay per count of the geometric tail that replaces a failed table
+
 
 class Lagrange(Inversion):
-    """P(N = x) without its ripple: a smooth function of x."""
+    """P(N = x) by Lagrange's inversion, without its ripple: a smooth function of x."""
 
     def argument(self, s: Array | Line) -> Array:
         s = points_of(s)
@@ -55,6 +59,7 @@ class Lagrange(Inversion):
         return needed, needed * self.work.rate * self.work.sizes.mean
 
     def smooth(self, x: Array, log_unit: Array) -> tuple[Array, Array]:
+        """Return the smooth mass at x in units of e^log_unit, and its absolute error."""
         work = self.work
         _, size, pairs = work.sizes.around_one(2)
         _, mean, square = work.service.moments(2)
@@ -63,7 +68,7 @@ class Lagrange(Inversion):
         )
         score = (x * (1 - work.load)) ** 2 / variance
         # At a load of 1 the tail goes on where rounding swamps the sums, but the limit holds.
-        settled = (x > epsilon() ** -0.85) & (score < 225) & (variance < jnp.inf)
+        settled = (x > epsilon() ** -0.85) & (score < NORMAL_SCORE) & (variance < jnp.inf)
         first = size * (1 + work.rate * work.warmup_mean)
         normal = first * jnp.exp(-score / 2 - log_unit) / (x * jnp.sqrt(2 * np.pi * variance))
         value, error = self.invert(x, ~settled, jnp.zeros_like(x), log_unit)
@@ -83,7 +88,7 @@ def solve_lattice(law: LatticeBusy) -> Curve:
 def _solve(law: Served) -> Curve:
     work, spectra = law.work, spectra_of(law.work, always=True)
     log_ends, log_never = work.log_ending(spectra)
-    counts = [one and one.poisson_counts(work.rate, LISTED)[0] for one in spectra]
+    counts = [spectrum and spectrum.poisson_counts(work.rate, LISTED)[0] for spectrum in spectra]
     masses = law.listed(*counts) * jnp.exp(-log_ends)
 
     spacing = work.sizes.common_factor()
@@ -97,12 +102,12 @@ def _solve(law: Served) -> Curve:
 
     grid, guides = tail_grid(spacing, law.tolerance), work.tail_guides(counting=True)
     table = march(equation, grid, Course())
-    # Where both are known, they differ by the ripple.
+    # At the last listed count, the table and the list differ by the ripple.
     miss = jnp.abs(spacing * table.value(spacing / 2) - 1) + table.error / table.mass
     if guides:
         # Far out in a Weibull tail the inversion can fail, which must not spoil the rest.
         plain = _geometric_tail(masses, last, spacing, grid)
-        sound = (miss < 0.01) & (table.mass < 2 * plain.mass)
+        sound = (miss < MAX_MISS) & (table.mass < 2 * plain.mass)
         lost = ~sound & (unit < negligible() ** 0.75)
         table, miss = jax.tree.map(partial(jnp.where, lost), (plain, 1.0), (table, miss))
     curve = count_curve(masses, last, spacing, table, guides)
@@ -117,8 +122,8 @@ def _solve(law: Served) -> Curve:
 
 
 def _geometric_tail(masses: Array, last: Array, spacing: Array, grid: Grid) -> Table:
-    """The masses from `last` on, if they fell as over the last tenth of the list."""
+    """Tabulate the masses from `last` on, as if they fell as over the last tenth of the list."""
     stretch = spacing * jnp.ceil(last / spacing / 10)
     end, before = safe_log(masses[last]), safe_log(masses[(last - stretch).astype(int)])
-    decay, height = jnp.maximum((before - end) / stretch, 1e-3), end - lax.stop_gradient(end)
+    decay, height = jnp.maximum((before - end) / stretch, MIN_DECAY), end - lax.stop_gradient(end)
     return tabulate(lambda y: jnp.exp(height - decay * (y - spacing / 2)) / spacing, grid, Course())

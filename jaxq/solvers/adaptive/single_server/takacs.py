@@ -21,7 +21,7 @@ from ..arithmetic import Measures
 
 
 class Weights(NamedTuple):
-    """α and β for n = 1, 2, … along the last axis, in units of e^log_unit."""
+    """The weights α_n and β_n for n = 1, 2, … along the last axis, in units of e^log_unit."""
 
     log_unit: Array
     plain: Array
@@ -29,7 +29,7 @@ class Weights(NamedTuple):
 
 
 def weights(work: Workload, t: Array, table: Array | None, count: int) -> Weights:
-    """`table` is `Sizes.powers`, or None if customers come one by one."""
+    """Return the first `count` weights at t. `table` is `Sizes.powers`, or None without batches."""
     batches, t = np.arange(1.0, count + 1), t[..., None]
     logs = log_poisson(batches - 1, work.rate * t) - np.log(batches)
     log_unit = lax.stop_gradient(logs.max(-1, keepdims=True))
@@ -41,7 +41,7 @@ def weights(work: Workload, t: Array, table: Array | None, count: int) -> Weight
 
 
 class FirstTerms(NamedTuple):
-    """The laws of a warm-up plus n services: by kind of warm-up, plain or biased, and then by n."""
+    """The laws of a warm-up plus n services, with axes for (plain or biased warm-up, n)."""
 
     sums: Measure
     warmup_mean: Array
@@ -62,20 +62,22 @@ class FirstTerms(NamedTuple):
         return cls(lax.map(chain, jnp.arange(1.0 if warmup is None else 2.0)), mean)
 
     def density(self, x: Array, weight: Weights) -> tuple[Array, Array]:
-        """And its absolute error."""
+        """Return the weighted sum of the terms' densities at x, and its absolute error."""
         both = jax.vmap(jax.vmap(lambda table: (table.value(x), table.absolute_error(x))))
         values, errors = (
-            jnp.sum(weight.plain.T * one[0] + self.warmup_mean * weight.biased.T * one[-1], 0)
+            jnp.sum(weight.plain.T * terms[0] + self.warmup_mean * weight.biased.T * terms[-1], 0)
             * jnp.exp(weight.log_unit[:, 0])
-            for one in both(self.sums.table)
+            for terms in both(self.sums.table)
         )
         return values, lax.stop_gradient(errors)
 
     def atoms(self, weight: Weights) -> Atoms:
-        """`weight` is taken at the places of `sums.atoms`."""
+        """Return the terms' weighted atoms. `weight` is taken at the places of `sums.atoms`."""
         place, mass = self.sums.atoms
-        own = np.eye(place.shape[1])[:, None]
-        plain, biased = (jnp.sum(one * own * jnp.exp(weight.log_unit), -1) for one in weight[1:])
+        diagonal = np.eye(place.shape[1])[:, None]
+        plain, biased = (
+            jnp.sum(series * diagonal * jnp.exp(weight.log_unit), -1) for series in weight[1:]
+        )
         kind = np.arange(len(place))[:, None, None]
         shares = (kind == 0) * plain + (kind == len(place) - 1) * self.warmup_mean * biased
         return Atoms(place.ravel(), (mass * shares).ravel())
@@ -124,7 +126,7 @@ class _Biased(Input):
 
 
 def gamma_series(count: Array, shape: Array, x: Array) -> Array:
-    """Σ_n Poisson(n; count) · x · (the density at x of Gamma(n · shape, 1)) / count.
+    """Return Σ_n Poisson(n; count) · x · (the density at x of Gamma(n · shape, 1)) / count.
 
     The terms are a smooth bump in n, so where it is wide, every few of them stand for all.
     """
@@ -137,7 +139,7 @@ def gamma_series(count: Array, shape: Array, x: Array) -> Array:
 
 
 def gamma_terms(work: Workload, weight: Weights, shape: Array, x: Array) -> tuple[Array, Array]:
-    """The weighted terms for Gamma service and a fixed warm-up; and a bound on all later ones."""
+    """Return the terms' sum for Gamma service and a fixed warm-up, and a bound on the rest."""
     shapes = shape * np.arange(1, weight.plain.shape[-1] + 1)
     scaled = (x * shape / work.service.moments(1)[1])[:, None]
     logs = log_poisson(shapes, scaled) + jnp.log(shapes / x[:, None])

@@ -70,12 +70,12 @@ def work_knots(work: Workload) -> tuple[Array, Array]:
 
 def atom_slots(law: Wait) -> int:
     """Return the number of atoms for which the tables of a wait need room."""
-    sizes = [one.atoms().size for one in law.laws()]
+    sizes = [source.atoms().size for source in law.laws()]
     return 128 if max(sizes) > 1 or (sizes[0] and not law.work.sizes.single) else 1
 
 
 def _residual(arithmetic: Measures, total: Measure, law: Input, count: Array) -> Measure:
-    """Of a sum of lengths from `law`, `count` on average."""
+    """Return the residual (equilibrium) law of `total`, a sum of on average `count` from `law`."""
     mean = count * law.moments(1)[1]
 
     def density(t: Array) -> Array:
@@ -85,7 +85,7 @@ def _residual(arithmetic: Measures, total: Measure, law: Input, count: Array) ->
 
 
 def missing_above(total: Measure, law: Input, count: Array | float, t: Array) -> Array:
-    """What `total.above(t)` lacks, for a sum of `count` lengths from `law` on average.
+    """Return what `total.above(t)` lacks, for a sum of `count` lengths from `law` on average.
 
     A heavy tail outlasts the sum's table, and its small chance adds up over so long a range.
     """
