@@ -1,4 +1,4 @@
-"""From a NumPyro distribution, built in or the user's own, to what the solvers need."""
+"""Turn a NumPyro distribution, built in or the user's own, into the `Input` that solvers need."""
 
 from typing import Any, ClassVar
 
@@ -19,6 +19,14 @@ from .law import Law
 from .stacked import Stacked
 from .windows import whole, window_moments
 
+MOMENT_TOLERANCE = 1e-8  # of the table from which the moments of a user's own law are integrated
+LANDMARK_LEVELS = (0.1, 0.5, 0.99)  # the quantiles that locate the bulk of a user's own law
+# Its power at 0 is estimated from the density at these fractions of the median, a decade apart,
+# and then clipped to the range below.
+POWER_PROBES = (1e-6, 1e-7)
+MIN_POWER, MAX_POWER = 0.05, 3
+MIN_QUANTILE = 1e-30  # the search for a quantile ignores the cdf up to here
+
 BUILT_IN: dict[type, tuple[Any, ...]] = {
     dist.Exponential: (Exponential, "rate"),
     dist.Delta: (Fixed, "v"),
@@ -31,6 +39,7 @@ BUILT_IN: dict[type, tuple[Any, ...]] = {
 
 
 def as_input(law: Any) -> Input:
+    """Convert a distribution to an `Input`: a built-in family, a mixture, or else `Own`."""
     if isinstance(law, Input):
         return law
     if type(law) in BUILT_IN:
@@ -53,7 +62,7 @@ def as_input(law: Any) -> Input:
 
 
 def as_distribution(law: Input) -> Any:
-    """The NumPyro law that `as_input` would turn into this one; a user's own stays as it is."""
+    """Invert `as_input` for a built-in family. Any other law is returned unchanged."""
     for kind, (family, *_) in BUILT_IN.items():
         if type(law) is family:
             return kind(*jax.tree.leaves(law), validate_args=False)
@@ -70,6 +79,8 @@ def _expanded(law: Input, batch: Shape) -> Input:
 
 
 def _component(stacked: Input, index: int) -> Input:
+    """Take one component out of a law whose last batch axis runs over a mixture's parts."""
+
     def pick(leaf: Any) -> Any:
         if isinstance(leaf, Block):
             batch = leaf.split_shape[0]
@@ -83,7 +94,7 @@ def _component(stacked: Input, index: int) -> Input:
 
 
 class _Parts(eqx.Module):
-    """An object taken apart by its attributes.
+    """A distribution split by its attributes into arrays and static values, to form a pytree.
 
     A distribution's own flattening drops the attributes that it does not declare.
     """
@@ -98,7 +109,7 @@ class _Parts(eqx.Module):
         attributes = {name: value for name, value in vars(law).items() if name != "_solved"}
         attributes |= {"_batch_shape": (), "_validate_args": False}
         leaves, structure = jax.tree.flatten(
-            attributes, lambda one: isinstance(one, dist.Distribution)
+            attributes, lambda node: isinstance(node, dist.Distribution)
         )
         numbers = [cls._number(leaf, batch) for leaf in leaves]
         others = (
@@ -113,31 +124,34 @@ class _Parts(eqx.Module):
         if not isinstance(leaf, float | np.ndarray | np.floating | jax.Array):
             return None
         shape = jnp.shape(leaf)
-        fits = all(own in (1, size) for own, size in zip(shape[::-1], batch[::-1], strict=False))
+        fits = all(
+            extent in (1, size) for extent, size in zip(shape[::-1], batch[::-1], strict=False)
+        )
         rank = 0 if fits and len(shape) <= len(batch) else max(len(shape) - len(batch), 1)
         return Block(jnp.asarray(leaf, float), rank)
 
     def names(self) -> list[str]:
-        """Of the attributes, one for each array."""
+        """Return the dotted attribute name of each array, in the order of the leaves."""
         places = self.structure.unflatten(range(len(self.numbers)))
         paths = {index: path for path, index in jax.tree.leaves_with_path(places)}
-        found = []
+        names = []
         for index, number in enumerate(self.numbers):
             name = jax.tree_util.keystr(paths[index], simple=True, separator=".")
             if isinstance(number, _Parts):
-                found += [f"{name}.{inner}" for inner in number.names()]
+                names += [f"{name}.{inner}" for inner in number.names()]
             elif number is not None:
-                found.append(name)
-        return found
+                names.append(name)
+        return names
 
     def build(self) -> Any:
+        """Reassemble the distribution, without calling its constructor."""
         leaves = [
-            other
+            static
             if number is None
             else number.value
             if isinstance(number, Block)
             else number.build()
-            for number, other in zip(self.numbers, self.others, strict=True)
+            for number, static in zip(self.numbers, self.others, strict=True)
         ]
         law: Any = object.__new__(self.kind)
         vars(law).update(self.structure.unflatten(leaves))
@@ -145,7 +159,7 @@ class _Parts(eqx.Module):
 
 
 class Own(Input):
-    """Any other law, known through `log_prob`, `cdf` and the ends of its `support`."""
+    """A user's own law, known only through `log_prob`, `cdf` and the ends of its `support`."""
 
     needs: ClassVar[str] = "possible parameters, and a support within [0, ∞)"
     parts: _Parts
@@ -170,7 +184,7 @@ class Own(Input):
         return jnp.where(inside, logs, -jnp.inf)
 
     def moments(self, highest: int) -> Array:
-        return window_moments(whole(self, 1e-8), highest, self)
+        return window_moments(whole(self, MOMENT_TOLERANCE), highest, self)
 
     def propose(self, draws: Draws) -> Proposal:
         try:
@@ -182,12 +196,12 @@ class Own(Input):
         support = getattr(self.parts.build(), "support", None)
         ends = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
         fixed = (dist.constraints.positive, dist.constraints.nonnegative)
-        if any(type(support) is type(one) for one in fixed):
+        if any(type(support) is type(constraint) for constraint in fixed):
             return []
         return [jnp.asarray(end, float) for end in ends if end is not None]
 
     def landmarks(self) -> list[Array]:
-        return list(jax.vmap(self._quantile)(jnp.array([0.1, 0.5, 0.99])))
+        return list(jax.vmap(self._quantile)(jnp.array(LANDMARK_LEVELS)))
 
     def bounds(self) -> tuple[Array, Array]:
         support = getattr(self.parts.build(), "support", None)
@@ -196,9 +210,13 @@ class Own(Input):
         return jnp.asarray(low, float), jnp.asarray(getattr(support, "upper_bound", np.inf), float)
 
     def power(self) -> Array:
-        near, nearer = self.log_density(self._median() * np.array([1e-6, 1e-7]))
+        near, nearer = self.log_density(self._median() * np.array(POWER_PROBES))
         return lax.stop_gradient(
-            jnp.clip(jnp.nan_to_num(1 + (near - nearer) / np.log(10), nan=3), 0.05, 3)
+            jnp.clip(
+                jnp.nan_to_num(1 + (near - nearer) / np.log(10), nan=MAX_POWER),
+                MIN_POWER,
+                MAX_POWER,
+            )
         )
 
     def _median(self) -> Array:
@@ -209,5 +227,5 @@ class Own(Input):
         law, (low, high) = frozen.parts.build(), frozen.bounds()
         # A cdf that overflows to NaN far out has long since reached the level.
         return first_true(
-            lambda t: (t >= high) | ((t > jnp.maximum(low, 1e-30)) & ~(law.cdf(t) < level))
+            lambda t: (t >= high) | ((t > jnp.maximum(low, MIN_QUANTILE)) & ~(law.cdf(t) < level))
         )

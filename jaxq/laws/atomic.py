@@ -1,4 +1,4 @@
-"""Keeping NumPyro from taking an atom's mass for a density."""
+"""Guards that keep NumPyro's samplers and mixtures from taking an atom's mass for a density."""
 
 import inspect
 from typing import Any, NoReturn
@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 
 
 class LengthsWithAtoms(constraints.ParameterFreeConstraint):
-    """[0, ∞), where some single lengths have a chance of their own."""
+    """The support [0, ∞) of a law in which some single lengths have positive probability."""
 
     lower_bound = 0.0
 
@@ -30,9 +30,10 @@ def _refuse(_: LengthsWithAtoms) -> NoReturn:
 
 
 def mixture_asking() -> Any:
-    """The NumPyro mixture, if any, whose `log_prob` is waiting for the caller's.
+    """Return the NumPyro mixture whose `log_prob` led to this call, or None.
 
-    A mixture adds up whatever its parts return, and offers them no other way to learn of it.
+    The call stack is searched, because a mixture adds up whatever its components return and gives
+    them no other way to know that they are in one.
     """
     frame = inspect.currentframe()
     frame = frame and frame.f_back
@@ -46,7 +47,7 @@ def mixture_asking() -> Any:
 
 
 def on_an_atom(mixture: Any, value: Array) -> Array:
-    """Where any part of the mixture has an atom. No density counts there."""
+    """Tell where any component of the mixture has an atom. No density counts at such values."""
     if isinstance(mixture, dist.MixtureSameFamily):
         return _has_mass(mixture.component_distribution, value).any(-1, keepdims=True)
     parts = mixture.component_distributions

@@ -11,13 +11,13 @@ from .numerical import Shifted
 
 
 def moments_with_idle(busy: Array, rate: Array) -> Array:
-    """The moments of a length plus an exponential one, from those of the first."""
+    """Return the raw moments of X plus an exponential idle time, from those of X."""
     scale = factorials(busy.size)
     return product(busy / scale, Exponential(rate).moments(busy.size - 1) / scale) * scale
 
 
 class FixedCycle(ClosedForm):
-    """A fixed dead time, and then the wait for an arrival."""
+    """The law of a fixed dead time plus the exponential wait for the next arrival."""
 
     rate: Array
     duration: Array
@@ -49,7 +49,7 @@ class FixedCycle(ClosedForm):
 
 
 class DeadTime(Shifted):
-    """An input's own law, with the probabilities, quantiles and transform that it lacks."""
+    """The service law itself, as a law whose cdf, quantiles and transform a solver computes."""
 
     service: Input
 
@@ -79,7 +79,7 @@ class DeadTime(Shifted):
 
 
 class CounterCycle(DeadTime):
-    """A random dead time, and then the wait for an arrival."""
+    """The law of a random dead time plus the exponential wait for the next arrival."""
 
     rate: Array
 

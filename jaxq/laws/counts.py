@@ -15,44 +15,54 @@ from ..numerics.series import composition, factorials, powers
 from ..numerics.special import log_add, log_poisson, safe_log
 from .formula import ClosedForm, Curve, diverges_where, log_sf_from
 
+# Smaller masses are left to the smooth tail.
+MIN_LISTED_FLOAT64, MIN_LISTED_FLOAT32 = 1e-100, 1e-25
+# Below these arguments, the two corrections from an integral to a sum use their Taylor series.
+SMALL_EDGE, SMALL_BEND = 0.05, 1e-3
+
 
 def head_length(masses: Array, spacing: Array) -> Array:
-    """The last multiple of the spacing, from which on the masses are left to a smooth tail."""
+    """Return the last multiple of `spacing` with a usable mass, where the smooth tail starts."""
     n = np.arange(masses.size)
     return jnp.max(
-        jnp.where((masses > (1e-100 if is_double() else 1e-25)) & (n % spacing == 0), n, 0)
+        jnp.where(
+            (masses > (MIN_LISTED_FLOAT64 if is_double() else MIN_LISTED_FLOAT32))
+            & (n % spacing == 0),
+            n,
+            0,
+        )
     )
 
 
 class SmoothCounts(eqx.Module):
-    """The masses of large counts over their spacing, as a smooth function of y ≥ 0."""
+    """The tail of a count's law: mass / spacing, as a smooth function of y ≥ 0."""
 
     @abc.abstractmethod
     def log_height(self, y: Array) -> Array: ...
 
     @abc.abstractmethod
     def log_beyond(self, y: Array) -> Array:
-        """The integral from y on."""
+        """Return the log of the function's integral from y to ∞."""
 
     @abc.abstractmethod
     def error(self, y: Array) -> Array: ...
 
     @abc.abstractmethod
     def transform(self, s: Array) -> tuple[Array, Array]:
-        """At a complex s, and whether it diverges."""
+        """Return the Laplace transform at a complex s, and whether it diverges."""
 
     @abc.abstractmethod
     def draw(self, key: Array, count: int) -> Array: ...
 
 
 class CountCurve(Curve):
-    """Listed masses below `first`, and from there a smooth function at multiples of `spacing`."""
+    """A count's law: listed masses below `first`, then a smooth tail at multiples of `spacing`."""
 
     discrete: ClassVar[bool] = True
     masses: Array
     first: Array
     spacing: Array
-    # The smooth function over its spacing, in this unit, from half a spacing below `first`.
+    # A tail mass is e^log_unit × spacing × smooth(y), where y = count − first + spacing / 2.
     log_unit: Array
     smooth: SmoothCounts
     base_error: Array
@@ -91,10 +101,10 @@ class CountCurve(Curve):
         near = s - 2j * np.pi * turns / self.spacing
         smooth, diverges = self.smooth.transform(near)
         near, full = jnp.where(diverges, 0, near), jnp.where(diverges, 0, s + 0j)
-        # The sum is the integral, but for what Euler and Maclaurin add at its start.
+        # The sum is the integral plus the Euler–Maclaurin correction at its start.
         here, next_ = self._log_height(self.spacing * np.arange(2))
         w = self.spacing * near + here - next_
-        small, safe = jnp.abs(w) < 0.05, jnp.where(jnp.abs(w) < 0.05, 1, w)
+        small, safe = jnp.abs(w) < SMALL_EDGE, jnp.where(jnp.abs(w) < SMALL_EDGE, 1, w)
         edge = jnp.exp(-safe / 2) / -jnp.expm1(-safe) - 1 / safe
         edge = jnp.where(small, w * (7 * w**2 / 5760 - 1 / 24), edge)
         smooth += self.spacing * jnp.exp(here) * edge
@@ -154,12 +164,17 @@ class CountCurve(Curve):
         return jnp.vectorize(self.smooth.log_height)(y)
 
     def _log_sum_from(self, y: Array) -> Array:
-        """An integral with the factor that makes it a sum, exact for a geometric law."""
+        """Return the log of the tail's sum from y on, as a corrected integral.
+
+        The correction is exact for a geometric law.
+        """
         logs = jnp.vectorize(self.smooth.log_beyond)(y + self.spacing * np.arange(3))
         finite = jnp.where(jnp.isfinite(logs).all(), logs, 0)
         bend = jnp.expm1(finite[0] - finite[1]) + jnp.expm1(finite[2] - finite[1])
-        half = jnp.sqrt(jnp.where(bend > 1e-3, bend, 1)) / 2
-        factor = jnp.where(bend > 1e-3, jnp.arcsinh(half) / half, 1 - bend / 24 + 3 * bend**2 / 640)
+        half = jnp.sqrt(jnp.where(bend > SMALL_BEND, bend, 1)) / 2
+        factor = jnp.where(
+            bend > SMALL_BEND, jnp.arcsinh(half) / half, 1 - bend / 24 + 3 * bend**2 / 640
+        )
         return self.log_unit + logs[0] + jnp.log(factor)
 
 
@@ -193,7 +208,7 @@ class Poisson(ClosedForm):
 
 
 class Lattice(Curve):
-    """origin + step × a count."""
+    """The law of origin + step × N, where the count N has the law `counts`."""
 
     counts: Curve
     origin: Array
@@ -234,7 +249,7 @@ class Lattice(Curve):
         return jnp.where(jnp.isinf(counts), jnp.inf, finite)
 
     def _count(self, t: Array) -> Array:
-        """Whole if t is on the lattice but for rounding, and otherwise a half."""
+        """Return t's index on the lattice, or a half-integer if t lies between its points."""
         exact = lax.stop_gradient((t - self.origin) / self.step)
         # A length that was added up step by step has gathered a rounding error at each.
         slack = same_place() * lax.stop_gradient(t / self.step) * jnp.sqrt(1 + jnp.abs(exact) / 16)

@@ -1,4 +1,4 @@
-"""A length that may be infinite."""
+"""Defective laws: lengths that are infinite with some probability, as in an overloaded queue."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from .formula import Curve, log_sf_from
 
 
 class Defective(Curve):
+    """A length that follows `finite` with the probability e^log_ends, and is else infinite."""
+
     finite: Curve  # the law given that it is finite
     log_ends: Array
     log_never: Array

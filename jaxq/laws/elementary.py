@@ -54,7 +54,7 @@ class Exponential(ClosedForm, Input):
 
 
 class Fixed(ClosedForm, Input):
-    """All mass at one value."""
+    """The law with all its mass at one value."""
 
     needs: ClassVar[str] = "a finite value ≥ 0"
     value: Array
@@ -106,7 +106,7 @@ class Fixed(ClosedForm, Input):
 
 
 class Geometric(ClosedForm):
-    """`first` plus the number of failures before a success."""
+    """The law of `first` plus the number of failures before the first success."""
 
     discrete: ClassVar[bool] = True
     log_success: Array
@@ -144,5 +144,5 @@ class Geometric(ClosedForm):
 
 
 def _repeat(times: Array, log_probability: Array) -> Array:
-    """times × log_probability, and 0 for no times even if the probability is 0."""
+    """Return times × log_probability, which is 0 for times ≤ 0 even if the probability is 0."""
     return times * jnp.where(times > 0, log_probability, 0)

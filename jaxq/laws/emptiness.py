@@ -1,4 +1,4 @@
-"""When a queue with Poisson arrivals is empty, as functions of a vector of times."""
+"""The chance that a queue with Poisson arrivals is empty at time t, and its renewal function."""
 
 import abc
 
@@ -11,28 +11,32 @@ from .ferreira import FerreiraService
 
 
 class Emptiness(eqx.Module):
+    """Transient quantities of one parameter set. Each method takes a vector of times."""
+
     @abc.abstractmethod
     def from_empty(self, t: Array) -> Array:
-        """p₀₀(t)."""
+        """Return p₀₀(t), the probability of being empty at t after an empty start."""
 
     @abc.abstractmethod
     def from_busy(self, t: Array) -> Array:
-        """The same chance, if a busy period begins at 0."""
+        """Return the probability of being empty at t, if a busy period begins at 0."""
 
     @abc.abstractmethod
     def periods_begun(self, t: Array) -> Array:
-        """p₀₀(t) + λ ∫₀^t p₀₀."""
+        """Return the mean number of busy periods begun in [0, t]: p₀₀(t) + λ ∫₀^t p₀₀."""
 
     def error(self, t: Array) -> Array:
-        """An estimate of the relative error of p₀₀(t)."""
+        """Estimate the relative error of `from_empty`."""
         return jnp.zeros_like(t)
 
     def busy_error(self, t: Array) -> Array:
-        """That of `from_busy`."""
+        """Estimate the relative error of `from_busy`."""
         return self.error(t)
 
 
 class FixedEmptiness(Emptiness):
+    """The closed forms for M/D/∞."""
+
     rate: Array
     duration: Array
 
@@ -47,6 +51,8 @@ class FixedEmptiness(Emptiness):
 
 
 class FerreiraEmptiness(Emptiness):
+    """The closed forms for M/G/∞ with a service law of Ferreira's family."""
+
     service: FerreiraService
 
     def from_empty(self, t: Array) -> Array:

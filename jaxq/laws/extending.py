@@ -1,8 +1,9 @@
 """The cycle of a counter whose dead time is sometimes extended by a lost event.
 
-With the chance q of that, a dead period is the busy period of M/D/∞ at the rate qλ, and the live
-time after it is exponential with the rate λ. Time is in units of the dead time. The chance of being
-live with no event yet is carried from one whole number to the next, and integrated in between.
+If a lost event extends it with the chance q, a dead period is the busy period of M/D/∞ at the rate
+qλ, and the live time after it is exponential with the rate λ. Time is in units of the dead time.
+The chance of being live with no event yet is carried from one whole number to the next, and
+integrated in between.
 """
 
 import jax
@@ -17,7 +18,8 @@ from .elementary import Exponential
 from .formula import Curve, Formula
 from .md_busy import MDBusy, MDBusyCurve
 
-PIECES, NODES = 24, 16
+PIECES, NODES = 24, 16  # the dead times before the tail is exponential, and Gauss nodes in each
+ERROR_FLOAT64, ERROR_FLOAT32 = 1e-9, 1e-5  # the relative error that is reported beyond rounding
 MEMORY = 36.0  # in mean live times: an end of the dead period that lies further back adds nothing
 
 
@@ -56,7 +58,10 @@ class ExtendedCycleCurve(Curve):
         return self.rate * self.dead.duration
 
     def log_gained(self, piece: Array, part: Array) -> Array:
-        """Return the log-chance that the dead period ends in a part of a piece, and stays so."""
+        """Return the log-chance of becoming live within a stretch, and seeing no event in it.
+
+        The stretch runs from `piece` to `piece + part`, in dead times.
+        """
         nodes, weights = unit_rule(NODES)
         reach = jnp.where(part * self.load > MEMORY, MEMORY / self.load, part)
         ago, unit = reach * nodes, self.dead.duration
@@ -67,15 +72,15 @@ class ExtendedCycleCurve(Curve):
         return top + safe_log(unit * reach * jnp.sum(weights * jnp.exp(logs - top)))
 
     def log_sf(self, t: Array) -> Array:
-        found = log_add(self.dead.log_sf(t), self._log_live_at(t))
-        return jnp.where(t < self.dead.duration, 0, jnp.minimum(found, 0))
+        log_above = log_add(self.dead.log_sf(t), self._log_live_at(t))
+        return jnp.where(t < self.dead.duration, 0, jnp.minimum(log_above, 0))
 
     def log_density(self, t: Array) -> Array:
-        found = jnp.log(self.rate) + self._log_live_at(t)
-        return jnp.where(t < self.dead.duration, -jnp.inf, found)
+        log_density = jnp.log(self.rate) + self._log_live_at(t)
+        return jnp.where(t < self.dead.duration, -jnp.inf, log_density)
 
     def error(self, t: Array) -> Array:
-        return super().error(t) + (1e-9 if is_double() else 1e-5)
+        return super().error(t) + (ERROR_FLOAT64 if is_double() else ERROR_FLOAT32)
 
     def laplace(self, s: Array) -> Array:
         return self.dead.laplace(s) * Exponential(self.rate).laplace(s)

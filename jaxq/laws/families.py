@@ -15,6 +15,11 @@ from ..numerics.stream import Draws, pick, quick_exp, quick_log
 from .elementary import Exponential
 from .input import Input, Proposal
 
+MIN_GAMMA_ROOT = 1e-6  # a gamma proposal whose cube root is smaller is rejected
+# The Weibull's log cumulative hazard is capped here, so that its exponential does not overflow.
+MAX_LOG_HAZARD_FLOAT64, MAX_LOG_HAZARD_FLOAT32 = 300, 40
+WEIGHT_SUM_TOLERANCE = 1e-4  # how far from 1 the weights of a mixture may add up
+
 
 class Gamma(Input):
     needs: ClassVar[str] = "a positive concentration and rate"
@@ -36,11 +41,11 @@ class Gamma(Input):
         small = self.concentration < 1
         centre, normal = self.concentration + small - 1 / 3, draws.normal()
         root = 1 + normal * lax.rsqrt(9 * centre)
-        cube = jnp.maximum(root, 1e-6) ** 3
+        cube = jnp.maximum(root, MIN_GAMMA_ROOT) ** 3
         excess = draws.exponential() + normal**2 / 2 + centre * (1 - cube + quick_log(cube))
-        # What is left of an exponential beyond a bound is exponential again.
+        # Given acceptance, `excess` is exponential again (memorylessness), so it is reused.
         shrink = quick_exp(-small.astype(float) / self.concentration * excess)
-        return centre / self.rate * cube * shrink, (root > 1e-6) & (excess > 0)
+        return centre / self.rate * cube * shrink, (root > MIN_GAMMA_ROOT) & (excess > 0)
 
     @property
     def has_transform(self) -> bool:
@@ -84,7 +89,7 @@ class LogNormal(Input):
         return [jnp.exp(self.loc)]
 
     def power(self) -> Array:
-        # It vanishes faster than any power; this one matches it where it is about 1e-8.
+        # The density vanishes faster than any power. This power matches it where it is about 1e-8.
         return 3 / self.scale
 
 
@@ -102,7 +107,11 @@ class Weibull(Input):
 
     def log_density(self, t: Array) -> Array:
         log_hazard = self.concentration * jnp.log(t / self.scale)
-        hazard = jnp.exp(jnp.minimum(log_hazard, 300 if is_double() else 40))
+        hazard = jnp.exp(
+            jnp.minimum(
+                log_hazard, MAX_LOG_HAZARD_FLOAT64 if is_double() else MAX_LOG_HAZARD_FLOAT32
+            )
+        )
         return jnp.log(self.concentration) - jnp.log(t) + log_hazard - hazard
 
     def moments(self, highest: int) -> Array:
@@ -178,11 +187,12 @@ class Pareto(Input):
 
 
 def are_shares(weights: Array) -> Array:
-    return (weights >= 0).all() & (jnp.abs(weights.sum() - 1) < 1e-4)
+    """Tell whether the weights are non-negative and add up to 1."""
+    return (weights >= 0).all() & (jnp.abs(weights.sum() - 1) < WEIGHT_SUM_TOLERANCE)
 
 
 def mixed_moments(terms: Array, shares: Array) -> Array:
-    """From those of the parts, which run along the last axis."""
+    """Return a mixture's moments from `terms`, its parts' moments along the last axis."""
     finite = jnp.sum(shares * jnp.where(jnp.isinf(terms), 0, terms), -1)
     return jnp.where((jnp.isinf(terms) & (shares > 0)).any(-1), jnp.inf, finite)
 
@@ -222,7 +232,7 @@ class Mixture(Input):
 
     def propose(self, draws: Draws) -> Proposal:
         values, accepted = zip(*(part.propose(draws) for part in self.parts), strict=True)
-        # All must be accepted, or the parts that are rejected more often would lose weight.
+        # Every part must accept, or the parts that reject more often would lose weight.
         return jnp.stack(values)[pick(self.shares, draws.uniform())], jnp.array(accepted).all()
 
     def chances(self) -> list[Array]:

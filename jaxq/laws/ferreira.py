@@ -20,8 +20,13 @@ from .formula import ClosedForm, diverges_where
 from .input import Input, Proposal
 from .windows import whole
 
+LARGE_EXPONENT = 30  # beyond it, e^x is handled in a form that cannot overflow
+TRANSFORM_TOLERANCE = 1e-10  # of the table from which the service's Laplace transform is taken
+EARLY_CYCLE = 4  # up to this many of its shorter time scale, the cycle's cdf is found by quadrature
+
 
 def beta_is_possible(rate: Array, load: Array, beta: Array) -> Array:
+    """Tell where −λ ≤ β ≤ λ / (e^ρ − 1), allowing for rounding at the upper end."""
     slack = 1 + 16 * epsilon() * (1 + load + 1 / load)
     return (beta >= -rate) & (beta * jnp.expm1(load) <= rate * slack)
 
@@ -37,22 +42,24 @@ class _Family(ClosedForm):
 
     @property
     def decay(self) -> Array:
+        """The rate θ = κ e^(−ρ) of the busy period's exponential part."""
         return self.kappa * jnp.exp(-self.load)
 
     @property
     def atom(self) -> Array:
         """The chance of length 0, for a service and a busy period alike."""
         atom = jnp.exp(-self.load) + self.beta / self.rate * jnp.expm1(-self.load)
-        # At the top of β's range it is 0, not a rounding error; its derivative stays.
+        # At the top of β's range the atom is set to exactly 0, but keeps its derivative.
         rounding = atom < 8 * epsilon() * jnp.exp(-self.load)
         return atom - lax.stop_gradient(jnp.where(rounding, atom, 0))
 
     @property
     def rest(self) -> Array:
+        """The chance of a positive length, 1 − `atom`."""
         return self.kappa / self.rate * -jnp.expm1(-self.load)
 
     def _scaled(self, unit_moments: Array, rate: Array) -> Array:
-        """rest · unit_moments[r] / rate^r. At κ = 0 nothing is left but the atom."""
+        """Return the moments rest · unit_moments[r] / rate^r. At κ = 0 only the atom is left."""
         inverse = jnp.where(self.kappa > 0, 1 / jnp.where(self.kappa > 0, rate, 1), 0)
         return (self.rest * unit_moments * powers(inverse, unit_moments.size - 1)).at[0].set(1)
 
@@ -83,14 +90,17 @@ class _WithAtom(_Family):
         return self._invert(log_fall) / jnp.where(beyond, self.kappa, 1)
 
     @abc.abstractmethod
-    def _log_fall(self, t: Array) -> Array: ...
+    def _log_fall(self, t: Array) -> Array:
+        """Return log P(X > t | X > 0)."""
 
     @abc.abstractmethod
     def _invert(self, log_fall: Array) -> Array:
-        """κt at which `_log_fall` has this value."""
+        """Return the κt at which `_log_fall` has this value."""
 
 
 class FerreiraBusy(_WithAtom):
+    """The busy period: an atom at 0, and an exponential law beyond it."""
+
     def log_density(self, t: Array) -> Array:
         return self.log_sf(t) + safe_log(self.decay)
 
@@ -142,7 +152,7 @@ class FerreiraService(_WithAtom, Input):
         def in_units_of_kappa(arguments: tuple[Array, Array, Array]) -> Array:
             load, real, imaginary = arguments
             rate = -jnp.expm1(-load)
-            table = whole(FerreiraService(rate, load, 1 - rate), 1e-10).table
+            table = whole(FerreiraService(rate, load, 1 - rate), TRANSFORM_TOLERANCE).table
             top, u = table.trusted()[1], real + 1j * imaginary
             value = table_transform(table, u, top) + table.above(top) * jnp.exp(-u * top) / (1 + u)
             return jnp.stack([value.real, value.imag])
@@ -157,7 +167,7 @@ class FerreiraService(_WithAtom, Input):
         return self._log_fall_at(self.kappa * t)
 
     def _log_fall_at(self, x: Array) -> Array:
-        early = x < 30
+        early = x < LARGE_EXPONENT
         gentle = jnp.log1p(jnp.exp(-self.load) * jnp.expm1(jnp.where(early, x, 0)))
         return -jnp.where(early, gentle, jnp.logaddexp(log1mexp(-self.load), x - self.load))
 
@@ -176,7 +186,7 @@ class FerreiraCycle(_Family):
 
     def cdf(self, t: Array) -> Array:
         # Early on 1 − sf cancels, so the density is integrated instead.
-        early = t * jnp.maximum(self.rate, self.decay) < 4
+        early = t * jnp.maximum(self.rate, self.decay) < EARLY_CYCLE
         length, (points, weights) = jnp.where(early, t, 1 / self.rate), unit_rule(12)
         slower, idle, both = self._parts(length * points)
         density = (self.atom * idle + self.rest * self.decay * both) * jnp.exp(
@@ -196,10 +206,13 @@ class FerreiraCycle(_Family):
         return diverges_where(s.real <= -self.rate, busy * self.rate / (self.rate + s))
 
     def _parts(self, t: Array) -> tuple[Array, Array, Array]:
-        """The slower rate; and over its exponential, e^(−λt) and ∫ e^(−λx − θ(t − x)) dx."""
+        """Return a rate r, then e^(−λt) and ∫₀^t e^(−λx − θ(t − x)) dx, both times e^(rt).
+
+        As a rule, r is the slower of λ and the busy period's decay rate θ.
+        """
         busy_slower = self.decay < self.rate
         gap = jnp.where(busy_slower, self.rate - self.decay, self.decay - self.rate)
         # At κ = 0 the busy period's exponential has no weight, and must not be factored out.
-        kept = busy_slower & ((self.kappa > 0) | (gap * t < 30))
+        kept = busy_slower & ((self.kappa > 0) | (gap * t < LARGE_EXPONENT))
         idle = jnp.exp(-jnp.where(kept, gap, 0) * t)
         return jnp.where(kept, self.decay, self.rate), idle, t * exprel(-gap * t)

@@ -14,7 +14,11 @@ from .formula import Curve, Formula, diverges_where, variance_from
 
 
 class FirstIndex(Formula):
-    """1 plus the customers of the failed tries. One of j customers has weight I q^(j − 1)."""
+    """The law of 1 plus the number of customers in earlier periods of too low an order.
+
+    A gap is short (at most the duration) with the probability q = e^log_short. A period then fails
+    after j < n customers with the probability (1 − q) q^(j − 1).
+    """
 
     discrete: ClassVar[bool] = True
     log_short: Array
@@ -73,6 +77,8 @@ class FirstIndex(Formula):
 
 
 class FirstIndexCurve(Curve):
+    """The solved law of the index, as exponentially tilted sequences with a geometric tail."""
+
     discrete: ClassVar[bool] = True
     law: FirstIndex
     decay: Array

@@ -1,4 +1,8 @@
-"""What a law must supply. All of it is written for one parameter set and one point."""
+"""The interfaces that a law implements, each written for one parameter set and one point.
+
+A `Statement` holds the parameters, a `Formula` can also solve, and a `Curve` is the solution. `Law`
+adds batches, checks and warnings.
+"""
 
 import abc
 from typing import ClassVar
@@ -20,53 +24,53 @@ class Curve(eqx.Module):
 
     @abc.abstractmethod
     def log_sf(self, t: Array) -> Array:
-        """log P(X > t)."""
+        """Return log P(X > t)."""
 
     @abc.abstractmethod
     def laplace(self, s: Array) -> Array:
-        """E e^(−sX) for real or complex s."""
+        """Return the Laplace transform E e^(−sX), for real or complex s."""
 
     def sf(self, t: Array) -> Array:
         return jnp.exp(self.log_sf(t))
 
     def cdf(self, t: Array) -> Array:
-        """P(X ≤ t)."""
+        """Return P(X ≤ t)."""
         return -jnp.expm1(self.log_sf(t))
 
     def log_density(self, t: Array) -> Array:
-        """The log-density of the continuous part, from the right at a jump."""
+        """Return the log-density of the continuous part, from the right at a jump."""
         return jnp.full_like(t, -jnp.inf)
 
     def log_mass(self, t: Array) -> Array:
-        """log P(X = t)."""
+        """Return log P(X = t)."""
         return jnp.full_like(t, -jnp.inf)
 
     def log_endless(self) -> Array:
-        """log P(X = ∞)."""
+        """Return log P(X = ∞)."""
         return jnp.full((), -jnp.inf)
 
     def error(self, t: Array) -> Array:
-        """The estimated relative error of `cdf` and `sf`."""
+        """Estimate the relative error of `cdf` and `sf`."""
         return 100 * epsilon() * (1 + jnp.abs(jnp.nan_to_num(self.log_sf(t), neginf=0)))
 
     def density_error(self, t: Array) -> Array:
         return self.error(t)
 
     def stops(self) -> Array:
-        """The lower end of the support, then the atoms: where a quantile can come to rest."""
+        """Return the support's lower end, then the atoms: the places where a quantile can stick."""
         return jnp.zeros(1)
 
     def transforms(self, s: Array) -> Array:
-        """`laplace` on a vector."""
+        """Evaluate `laplace` on a vector."""
         return jax.vmap(self.laplace)(s)
 
     def quantiles(self, levels: Array) -> Array:
-        """The smallest t with P(X ≤ t) ≥ level, for a vector of levels in [0, 1)."""
+        """Return the smallest t with P(X ≤ t) ≥ level, for a vector of levels in [0, 1)."""
         find = _count_quantile if self.discrete else _length_quantile
         return jax.vmap(lambda level: find(self, self.stops(), level))(levels)
 
     def draw(self, key: Array, count: int) -> Array:
-        """A vector of independent samples."""
+        """Draw a vector of `count` independent samples."""
         return self.quantiles(jax.random.uniform(key, (count,)))
 
 
@@ -76,7 +80,7 @@ class Statement(eqx.Module):
     discrete: ClassVar[bool] = False
 
     def moments_fuse(self, highest: int) -> bool:
-        """Whether the moments are plain arithmetic, which needs no memory beside its result."""
+        """Tell whether the moments are plain arithmetic that XLA fuses, with no extra memory."""
         return False
 
     @property
@@ -93,7 +97,7 @@ class Statement(eqx.Module):
         return not self.discrete
 
     def knots(self) -> Array:
-        """The lower end of the support, then the main atoms and kinks, in any order."""
+        """Return the lower end of the support, then the main atoms and kinks in any order."""
         return jnp.zeros(1)
 
 
@@ -109,11 +113,11 @@ class Formula(Statement):
 
     @abc.abstractmethod
     def moments(self, highest: int) -> Array:
-        """E X^r for r = 0 … highest."""
+        """Return E X^r for r = 0 … highest."""
 
     @property
     def allowed_error(self) -> Array | None:
-        """None for a law that is exact but for rounding."""
+        """The relative error beyond which the law warns; None if only rounding limits it."""
         return None
 
     @property
@@ -140,17 +144,23 @@ def variance_from(moments: Array) -> Array:
 
 
 def log_sf_from(below: Array, log_above: Array) -> Array:
-    """From the smaller of the two chances, which alone has a small relative error."""
+    """Return log P(X > t) from the smaller tail, which alone has a small relative error.
+
+    `below` is P(X ≤ t), and `log_above` is a direct value of log P(X > t).
+    """
     return jnp.where(below < 0.5, jnp.log1p(-jnp.where(below < 0.5, below, 0)), log_above)
 
 
 def diverges_where(diverges: Array, transform: Array) -> Array:
-    """A transform outside its half-plane: inf for real arguments, NaN for complex ones."""
+    """Set a transform to inf where it diverges, or to NaN if it is complex."""
     return jnp.where(diverges, jnp.nan if jnp.iscomplexobj(transform) else jnp.inf, transform)
 
 
 def following(curve: Curve, points: Array, wanted: Array) -> Array:
-    """Points where the law has a density, with the derivatives of the quantiles that they are."""
+    """Give samples the derivatives of their quantiles (implicit reparameterisation).
+
+    Only the points marked `wanted` get derivatives, and the law must have a density at them.
+    """
 
     def follow(point: Array, wanted: Array) -> Array:
         def residual(t: Array) -> Array:
@@ -173,10 +183,10 @@ def _length_quantile(curve: Curve, stops: Array, level: Array) -> Array:
         return jnp.where(level < 0.5, curve.cdf(t) - level, safe_log(1 - level) - curve.log_sf(t))
 
     frozen, frozen_level, lowest = lax.stop_gradient((curve, level, stops[0]))
-    found = first_true(lambda t: (t >= lowest) & (excess(frozen, frozen_level, t) >= 0))
+    quantile = first_true(lambda t: (t >= lowest) & (excess(frozen, frozen_level, t) >= 0))
     # A quantile on an atom moves with the atom; any other follows the implicit function.
-    on_stop = jnp.abs(found - stops) <= 2 * same_place() * stops
-    held = on_stop.any() | jnp.isinf(found)
-    start = jnp.where(held, 2 * lowest + 1, found)
+    on_stop = jnp.abs(quantile - stops) <= 2 * same_place() * stops
+    held = on_stop.any() | jnp.isinf(quantile)
+    start = jnp.where(held, 2 * lowest + 1, quantile)
     moving = implicit_root(lambda t: jnp.where(held, t, excess(curve, level, t)), start)
-    return jnp.where(on_stop.any(), stops[jnp.argmax(on_stop)], jnp.where(held, found, moving))
+    return jnp.where(on_stop.any(), stops[jnp.argmax(on_stop)], jnp.where(held, quantile, moving))

@@ -17,23 +17,29 @@ Arithmetic = Any  # `Moments`, or a solver's own with the same methods
 
 
 class Gaps(NamedTuple):
-    """A gap is short if it is at most the duration. The laws are held as an `Arithmetic` needs."""
+    """The gap law, split into short gaps (at most the duration) and long ones.
+
+    The fields are the log-probabilities of the two kinds, and the conditional laws in the form that
+    the `Arithmetic` in use needs.
+    """
 
     log_short: Array
     log_long: Array
     short: Any
     long: Any
-    excess: Any  # of a long gap over the duration
+    excess: Any  # the law of a long gap minus the duration
 
 
 class GIDPeriod(Shifted):
+    """A GI/D/∞ length, for busy periods that serve at least n = `order` customers."""
+
     gaps: Input
     duration: Array
     order: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def compose(self, arithmetic: Arithmetic, gaps: Gaps, first: Any) -> Any:
-        """Build the law from its parts; `first` is that of `first_arrival`."""
+        """Build the law, less its shift, from the gaps. `first` is the first arrival's law."""
 
     @property
     def first_law(self) -> Input | None:
@@ -48,14 +54,15 @@ class GIDPeriod(Shifted):
         return self.gaps.has_density or (self.first_law or self.gaps).has_density
 
     def origins(self) -> list[Array]:
-        """Where the law would break if no gap were added to its first part."""
+        """Return the breaks and atoms of the sum's first term, before any gap is added."""
         return []
 
     def guides(self, gaps: Gaps) -> tuple[Guide, ...]:
+        """Return the asymptotes that the law's far tail follows."""
         return ()
 
     def _busy(self, arithmetic: Arithmetic, gaps: Gaps) -> Any:
-        """The order's first n − 1 gaps are short, and more follow until a long one."""
+        """Return the law of n − 1 short gaps, plus all further short gaps before a long one."""
         forced = (
             arithmetic.zero() if self.order == 1 else arithmetic.or_zero(gaps.short, jnp.zeros(()))
         )
@@ -66,7 +73,7 @@ class GIDPeriod(Shifted):
         return arithmetic.renew(forced, gaps.short, gaps.log_long)
 
     def _wait(self, arithmetic: Arithmetic, gaps: Gaps, first: Any) -> Any:
-        """`first`, then failed tries: up to n − 2 short gaps and a long one."""
+        """Return the law of `first` plus failed tries: each ≤ n − 2 short gaps and a long one."""
         if self.order == 1:
             return first
 
@@ -106,7 +113,7 @@ class GIDBusy(GIDPeriod):
 
     def knots(self) -> Array:
         lowest = self.duration + (self.order - 1) * self.gaps.bounds()[0]
-        breaks = (self.duration + jnp.minimum(one, self.duration) for one in self.gaps.breaks())
+        breaks = (self.duration + jnp.minimum(place, self.duration) for place in self.gaps.breaks())
         return jnp.stack([lowest, 2 * self.duration, 3 * self.duration, *breaks])
 
     def head_guide(self) -> tuple[Input, int]:
@@ -119,13 +126,15 @@ class GIDBusy(GIDPeriod):
 class GIDIdle(GIDPeriod):
     def knots(self) -> Array:
         lowest = jnp.maximum(self.gaps.bounds()[0] - self.duration, 0)
-        return jnp.stack([lowest, self.duration, *(jnp.maximum(one, 0) for one in self.origins())])
+        return jnp.stack(
+            [lowest, self.duration, *(jnp.maximum(origin, 0) for origin in self.origins())]
+        )
 
     def highest(self) -> Array:
         return self.gaps.bounds()[1] - self.duration if self.order == 1 else super().highest()
 
     def origins(self) -> list[Array]:
-        return [one - self.duration for one in (*self.gaps.breaks(), *self.gaps.atoms().place)]
+        return [place - self.duration for place in (*self.gaps.breaks(), *self.gaps.atoms().place)]
 
     def guides(self, gaps: Gaps) -> tuple[Guide, ...]:
         log_tries = (1 - self.order) * gaps.log_short if self.order > 1 else jnp.zeros(())
@@ -174,11 +183,11 @@ class GIDTimeToFirst(GIDPeriod):
 
     def guides(self, gaps: Gaps) -> tuple[Guide, ...]:
         zero = jnp.zeros(())
-        own = self._guide(self.first_arrival, zero, zero)
+        first_guides = self._guide(self.first_arrival, zero, zero)
         if self.order == 1:
-            return own
+            return first_guides
         log_success = (self.order - 1) * gaps.log_short
-        return own + self._gap_guide(log1mexp(log_success) - log_success, gaps, zero)
+        return first_guides + self._gap_guide(log1mexp(log_success) - log_success, gaps, zero)
 
     def compose(self, arithmetic: Arithmetic, gaps: Gaps, first: Any) -> Any:
         return self._wait(arithmetic, gaps, first)

@@ -11,7 +11,7 @@ from .input import Input
 
 
 class Survival(eqx.Module):
-    """A law's survival function far out in its tail, in the place of a density."""
+    """A law's survival function far out in its tail, presented to `Guide` as a density."""
 
     law: Input
 
@@ -20,7 +20,10 @@ class Survival(eqx.Module):
 
 
 class Guide(NamedTuple):
-    """Far out, one long input length makes the period: its density is factor · g(ax + b)."""
+    """The tail asymptote factor · g(ax + b) of a period's density, g being an input's density.
+
+    Far out, a long period is caused by a single long input length (the single big jump principle).
+    """
 
     law: Input | Survival
     log_factor: Array

@@ -1,4 +1,7 @@
-"""What the solvers need of a gap or service law. Written for one parameter set."""
+"""The interface through which solvers and simulators use a gap or service law.
+
+Its methods are written for one parameter set.
+"""
 
 import abc
 from typing import Any, ClassVar
@@ -10,7 +13,7 @@ from jax import Array
 from ..numerics.atoms import Atoms
 from ..numerics.stream import Draws
 
-Proposal = tuple[Array, Any]  # and whether it is accepted
+Proposal = tuple[Array, Any]  # a proposed value, and whether it is accepted
 
 
 class Input(eqx.Module):
@@ -20,19 +23,20 @@ class Input(eqx.Module):
     needs: ClassVar[str]
 
     @abc.abstractmethod
-    def valid(self) -> Array: ...
+    def valid(self) -> Array:
+        """Tell whether the parameters are possible."""
 
     @abc.abstractmethod
     def log_density(self, t: Array) -> Array:
-        """Of the continuous part, at any array of t > 0; from the right at a jump."""
+        """Return the continuous part's log-density at any array of t > 0, right-continuous."""
 
     @abc.abstractmethod
     def moments(self, highest: int) -> Array:
-        """E X^r for r = 0 … highest; inf if it does not exist."""
+        """Return E X^r for r = 0 … highest, with inf for those that do not exist."""
 
     @abc.abstractmethod
     def propose(self, draws: Draws) -> Proposal:
-        """A value, which follows the law given that it is accepted."""
+        """Make one rejection-sampling proposal. An accepted value follows the law."""
 
     @property
     def has_density(self) -> bool:
@@ -40,7 +44,7 @@ class Input(eqx.Module):
 
     @property
     def atoms_count(self) -> int:
-        """Known from the kind of law alone, so for a batch too."""
+        """The number of atoms. It depends only on the kind of law, so a batch has it too."""
         return int(getattr(self, "has_atoms", False))
 
     @property
@@ -53,26 +57,31 @@ class Input(eqx.Module):
         return False
 
     def log_transform(self, s: Array) -> tuple[Array, Array]:
-        """log E e^(−sX) and minus its derivative, if it `has_transform`; NaN where it diverges."""
+        """Return log E e^(−sX), NaN where it diverges, and minus its derivative in s.
+
+        Only a law that `has_transform` implements this.
+        """
         raise NotImplementedError
 
     def atoms(self) -> Atoms:
         return Atoms.none()
 
     def chances(self) -> list[Array]:
-        """Probabilities, such as a mixture's weights, that may be 0."""
+        """Return the law's probabilities that may be 0, such as a mixture's weights."""
         return []
 
     def breaks(self) -> list[Array]:
+        """Return the places at which the density is not smooth."""
         return []
 
     def landmarks(self) -> list[Array]:
-        """A point in each bump of the density that no break marks."""
+        """Return a point in each bump of the density that no break marks."""
         return []
 
     def bounds(self) -> tuple[Array, Array]:
+        """Return the lower and upper end of the support."""
         return jnp.zeros(()), jnp.full((), jnp.inf)
 
     def power(self) -> Array | None:
-        """a, if the density is like t^(a − 1) at 0; None if it is smooth there for certain."""
+        """Return a if the density is like t^(a − 1) at 0, or None if surely smooth there."""
         return None

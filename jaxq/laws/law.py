@@ -58,7 +58,7 @@ class Law(Distribution):
     pytree_data_fields = ("_formula", "_guard")
 
     def __init__(self, formula: Formula, valid: ArrayLike = True) -> None:
-        # A factor rather than a mask, so that gradients are spoilt along with values.
+        # A factor rather than a mask, so that gradients become NaN along with values.
         self._formula, self._guard = align_batch((formula, jnp.where(valid, 1.0, jnp.nan)))
         super().__init__(validate_args=False)
 
@@ -82,7 +82,7 @@ class Law(Distribution):
         return self._formula.has_density
 
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log-density, or at an atom the log of its mass.
+        """Return the log-density, or at an atom the log of its mass.
 
         Args:
             value: Lengths or counts, which broadcast against `batch_shape`.
@@ -92,12 +92,14 @@ class Law(Distribution):
         """
         result = self._at(tasks.log_prob, value, -math.inf, tasks.same)
         if (mixture := mixture_asking()) is not None:
-            on_own = self.mass(value) > 0
-            result = jnp.where(on_an_atom(mixture, jnp.asarray(value)) & ~on_own, -jnp.inf, result)
+            on_own_atom = self.mass(value) > 0
+            result = jnp.where(
+                on_an_atom(mixture, jnp.asarray(value)) & ~on_own_atom, -jnp.inf, result
+            )
         return jnp.where(jnp.isnan(self._guard), -jnp.inf, result)
 
     def mass(self, value: ArrayLike) -> Array:
-        """The probability of exactly this value.
+        """Return the probability of exactly this value.
 
         Args:
             value: Lengths or counts, which broadcast against `batch_shape`.
@@ -108,7 +110,7 @@ class Law(Distribution):
         return jnp.exp(self._at("log_mass", value, -math.inf, tasks.same))
 
     def cdf(self, value: ArrayLike) -> Array:
-        """The distribution function.
+        """Evaluate the cumulative distribution function.
 
         Args:
             value: Lengths or counts, which broadcast against `batch_shape`.
@@ -119,7 +121,7 @@ class Law(Distribution):
         return self._at("cdf", value, 0.0, tasks.complement)
 
     def sf(self, value: ArrayLike) -> Array:
-        """The survival function.
+        """Evaluate the survival function.
 
         Args:
             value: Lengths or counts, which broadcast against `batch_shape`.
@@ -130,7 +132,7 @@ class Law(Distribution):
         return self._at("sf", value, 1.0, jnp.exp)
 
     def log_sf(self, value: ArrayLike) -> Array:
-        """The logarithm of the survival function, usable far beyond where `sf` underflows.
+        """Return the log of the survival function, usable far beyond where `sf` underflows.
 
         Args:
             value: Lengths or counts, which broadcast against `batch_shape`.
@@ -141,7 +143,7 @@ class Law(Distribution):
         return self._at("log_sf", value, 0.0, tasks.same)
 
     def error(self, value: ArrayLike) -> Array:
-        """An estimate of the relative error of the density, `cdf` and `sf`.
+        """Estimate the relative error of the density, `cdf` and `sf`.
 
         Args:
             value: Lengths or counts, which broadcast against `batch_shape`.
@@ -153,7 +155,7 @@ class Law(Distribution):
         return lax.stop_gradient(self._run(tasks.DENSITY_ERROR, jnp.asarray(value, float)))
 
     def icdf(self, q: ArrayLike) -> Array:
-        """The quantile function.
+        """Evaluate the quantile function.
 
         Args:
             q: Probabilities, which broadcast against `batch_shape`.
@@ -161,11 +163,11 @@ class Law(Distribution):
         Returns:
             The smallest value whose `cdf` reaches q; inf for q = 1, and NaN outside [0, 1].
         """
-        found = self._run(tasks.quantiles, jnp.asarray(q, float))
-        return self._warned(found, jnp.nan_to_num(found, posinf=jnp.inf))
+        quantiles = self._run(tasks.quantiles, jnp.asarray(q, float))
+        return self._warned(quantiles, jnp.nan_to_num(quantiles, posinf=jnp.inf))
 
     def moment(self, r: int) -> Array:
-        """A moment about 0.
+        """Return a raw moment, that is, a moment about 0.
 
         Args:
             r: Its order, a concrete whole number ≥ 0.
@@ -184,7 +186,7 @@ class Law(Distribution):
             raise ValueError(f"the order of a moment must be a whole number ≥ 0, got {r!r}")
         _check_moments_allowed()
         highest = max(order, self._formula.moments_at_once)
-        return self._told(tasks.moments(self._formula, highest)[..., order] * self._guard)
+        return self._warn_if_failed(tasks.moments(self._formula, highest)[..., order] * self._guard)
 
     @property
     def mean(self) -> Array:
@@ -195,10 +197,10 @@ class Law(Distribution):
     def variance(self) -> Array:
         """Var X, of shape `batch_shape`; inf if it does not exist."""
         _check_moments_allowed()
-        return self._told(tasks.variance(self._formula) * self._guard)
+        return self._warn_if_failed(tasks.variance(self._formula) * self._guard)
 
     def laplace(self, s: ArrayLike) -> Array:
-        """The Laplace transform.
+        """Evaluate the Laplace transform.
 
         Args:
             s: Real or complex numbers, which broadcast against `batch_shape`.
@@ -210,7 +212,7 @@ class Law(Distribution):
         return self._warned(self._run(tasks.transforms, s))
 
     def characteristic(self, u: ArrayLike) -> Array:
-        """The characteristic function.
+        """Evaluate the characteristic function.
 
         Args:
             u: Real numbers, which broadcast against `batch_shape`.
@@ -221,7 +223,7 @@ class Law(Distribution):
         return self.laplace(-1j * jnp.asarray(u, float))
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        """Independent draws from the solved law.
+        """Draw independent samples from the solved law.
 
         Args:
             key: A JAX random key.
@@ -239,7 +241,7 @@ class Law(Distribution):
         return self._warned(draws.reshape((*sample_shape, *batch)))
 
     def _curve(self) -> Curve:
-        """Solved once; but a traced result is good only within the trace that made it."""
+        """Return the cached solution. A traced one is reused only within the trace that made it."""
         trace = current_trace()
         if "_solved" not in vars(self) or self._solved[0] not in (None, trace):
             curve = tasks.solve(self._formula, self._guard)
@@ -255,11 +257,12 @@ class Law(Distribution):
             results = tasks.in_chunks(self._formula, self._guard, points, wanted)
         else:
             results = [
-                tasks.on_curves(self._curve(), self.batch_shape, points, one) for one in wanted
+                tasks.on_curves(self._curve(), self.batch_shape, points, task) for task in wanted
             ]
         return [result * self._guard for result in results]
 
     def _at(self, quantity: Quantity, t: ArrayLike, below: float, above: Limit) -> Array:
+        """Evaluate a quantity at t, and warn if it is inaccurate. See `tasks.Pointwise`."""
         t, task = jnp.asarray(t, float), tasks.Pointwise(quantity, below, above)
         if not self._can_warn(t):
             return self._run(task, t)
@@ -275,7 +278,7 @@ class Law(Distribution):
         return is_concrete((self._formula, self._guard, values, self._guard + 0))
 
     def _warned(self, result: Array, t: ArrayLike = 0.0) -> Array:
-        """Warn of too large an error at t or, given none, in the law as a whole."""
+        """Return `result`, and warn of too large an error at t or, by default, in the whole law."""
         if self._can_warn(result):
             self._warn(self._run(tasks.ERROR, jnp.asarray(t, float)), t)
         return result
@@ -283,14 +286,15 @@ class Law(Distribution):
     def _warn(self, errors: Array, t: ArrayLike) -> None:
         warn_beyond(np.max(self._formula.allowed_error), errors, t, stacklevel=6)  # type: ignore[arg-type]
 
-    def _told(self, moment: Array) -> Array:
+    def _warn_if_failed(self, moment: Array) -> Array:
+        """Return the moment, and warn if it is NaN although the parameters are possible."""
         if is_concrete(moment) and np.any(np.isnan(moment) & ~np.isnan(self._guard)):
             warn_inaccurate("the solver failed, so the result is NaN")
         return moment
 
 
 def warn_beyond(allowed: float, errors: Array, t: ArrayLike, stacklevel: int) -> None:
-    """Name the point at which the estimated error is worst, if it is more than `allowed`."""
+    """Warn if any estimated error exceeds `allowed`, and name the worst point."""
     estimated = np.asarray(errors)
     if (estimated > allowed).any():
         worst = np.nanargmax(estimated)
@@ -305,7 +309,7 @@ def warn_inaccurate(cause: str, stacklevel: int = 4) -> None:
 
 
 def knots_of(law: Law) -> Array:
-    """The lower end of a law's support, then its atoms and main kinks, along a last axis."""
+    """Return the lower end of a law's support, then its atoms and main kinks, on a last axis."""
     return map_batch(lambda formula: formula.knots(), law._formula)
 
 

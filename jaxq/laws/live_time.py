@@ -20,8 +20,10 @@ from .elementary import Fixed
 from .formula import ClosedForm, diverges_where
 from .input import Input, Proposal
 
-# Of the series: in a trap's mean number of afterpulses, up to 4.6; and in λr, up to about 50.
+MAX_AFTERPULSE_CHANCE = 0.99  # a trap then gives a mean of 4.6 afterpulses
+# The lengths of two series: enough for that mean, and for λr up to about 50.
 TRAP_TERMS, RECOVERY_TERMS = 24, 64
+EARLY_RECOVERY = 0.1  # below this x / r, the efficiency's integral is summed as a Taylor series
 
 
 class Trap(NamedTuple):
@@ -32,6 +34,8 @@ class Trap(NamedTuple):
 
 
 class LiveTime(ClosedForm, Input):
+    """The time from the end of a dead time to the next pulse. `recovery` is r, or None."""
+
     needs: ClassVar[str] = "a positive rate, positive times, and chances from 0 to 0.99"
 
     rate: Array
@@ -39,28 +43,29 @@ class LiveTime(ClosedForm, Input):
     traps: tuple[Trap, ...]
 
     def valid(self) -> Array:
-        checks = [is_positive(one) for one in (self.rate, self.recovery) if one is not None]
+        checks = [is_positive(value) for value in (self.rate, self.recovery) if value is not None]
         checks += [
-            (one.chance >= 0) & (one.chance <= 0.99) & is_positive(one.time) for one in self.traps
+            (trap.chance >= 0) & (trap.chance <= MAX_AFTERPULSE_CHANCE) & is_positive(trap.time)
+            for trap in self.traps
         ]
         return functools.reduce(jnp.logical_and, checks)
 
     def log_sf(self, t: Array) -> Array:
-        afterpulses = (jnp.log1p(-one.chance) * jnp.expm1(-t / one.time) for one in self.traps)
+        afterpulses = (jnp.log1p(-trap.chance) * jnp.expm1(-t / trap.time) for trap in self.traps)
         return -self.rate * self._recovered(t) - sum(afterpulses)
 
     def log_density(self, t: Array) -> Array:
         hazard = self.rate * (1 if self.recovery is None else -jnp.expm1(-t / self.recovery))
         hazard -= sum(
-            jnp.log1p(-one.chance) * jnp.exp(-t / one.time) / one.time for one in self.traps
+            jnp.log1p(-trap.chance) * jnp.exp(-t / trap.time) / trap.time for trap in self.traps
         )
         return safe_log(hazard) + self.log_sf(t)
 
     def laplace(self, s: Array) -> Array:
         diverges = s.real <= -self.rate
         safe = jnp.where(diverges, 0, s)
-        found = 1 - safe * survival_transform(self.rate, self.recovery, self.traps, safe, jnp)
-        return diverges_where(diverges, found)
+        transform = 1 - safe * survival_transform(self.rate, self.recovery, self.traps, safe, jnp)
+        return diverges_where(diverges, transform)
 
     def moments(self, highest: int) -> Array:
         """Expand `survival_transform` in powers of −s."""
@@ -100,20 +105,20 @@ class LiveTime(ClosedForm, Input):
         return delay
 
     def chances(self) -> list[Array]:
-        return [one.chance for one in self.traps]
+        return [trap.chance for trap in self.traps]
 
     def _recovered(self, t: Array) -> Array:
         """Return the integral of the counter's efficiency up to t."""
         if self.recovery is None:
             return t
         x = t / self.recovery
-        small = jnp.where(x < 0.1, x, 0)
+        small = jnp.where(x < EARLY_RECOVERY, x, 0)
         series = sum((-small) ** k / math.factorial(k) for k in range(2, 12))
-        return self.recovery * jnp.where(x < 0.1, series, x * (1 - exprel(-x)))
+        return self.recovery * jnp.where(x < EARLY_RECOVERY, series, x * (1 - exprel(-x)))
 
 
 class Delayed(ClosedForm):
-    """A fixed dead time, and then a live time."""
+    """The law of a fixed dead time plus a live time."""
 
     live: LiveTime
     delay: Array
@@ -152,7 +157,7 @@ def survival_transform(
     """
     weights, decays = _exponentials(rate + s, traps, xp)
     if recovery is not None:
-        rate, recovery = (xp.asarray(one)[..., None, None] for one in (rate, recovery))
+        rate, recovery = (xp.asarray(value)[..., None, None] for value in (rate, recovery))
         ratios = rate / (decays[..., None] + np.arange(1, RECOVERY_TERMS) / recovery)
         weights = weights * (1 + xp.cumprod(ratios, -1).sum(-1))
     return xp.sum(weights / decays, -1)
@@ -163,9 +168,9 @@ def _exponentials(rate: Any, traps: tuple[Trap, ...], xp: ModuleType) -> tuple[A
     decays, counts = xp.asarray(rate)[..., None], np.arange(TRAP_TERMS)
     weights = xp.ones(1)
     for trap in traps:
-        chance, time = (xp.asarray(one)[..., None] for one in trap)
+        chance, time = (xp.asarray(array)[..., None] for array in trap)
         factors = xp.concatenate([1 - chance, -xp.log1p(-chance) / counts[1:]], -1)
         weights = weights[..., None] * xp.cumprod(factors, -1)[..., None, :]
         decays = decays[..., None] + (counts / time)[..., None, :]
-        weights, decays = (one.reshape(*one.shape[:-2], -1) for one in (weights, decays))
+        weights, decays = (array.reshape(*array.shape[:-2], -1) for array in (weights, decays))
     return weights, decays

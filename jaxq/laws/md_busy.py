@@ -21,6 +21,11 @@ from .formula import Curve, Formula, diverges_where, following
 PIECES = 64
 # Later terms of a piece matter only where the survival is below 1e-100.
 TERMS = 32
+# The transform changes form within this distance of s = −λ, in units of min(λ, 1 / duration).
+NEAR_SINGULARITY = 0.1
+DRAW_CELLS = 2048  # the cells of the rejection sampler's ceiling
+DRAW_E_FOLDS = 40  # the cells cover two durations and this many e-folds of the tail
+GAP_E_FOLDS = 100  # a short gap's moments are integrated over at most this many mean gaps
 
 
 class MDBusy(Formula):
@@ -102,7 +107,7 @@ class MDBusyCurve(Curve):
         load, scaled = self.load, s * self.duration
         total = load + scaled
         # 1 − E[e^(−sT); T ≤ p], in a second form around its removable singularity at s = −λ.
-        near = jnp.abs(total) < 0.1 * jnp.minimum(load, 1)
+        near = jnp.abs(total) < NEAR_SINGULARITY * jnp.minimum(load, 1)
         escape = jnp.where(
             near,
             1 - load * exprel(-total),
@@ -115,15 +120,15 @@ class MDBusyCurve(Curve):
         return self.duration[None]
 
     def draw(self, key: Array, count: int) -> Array:
-        (kind_key, length_key), still = jax.random.split(key), lax.stop_gradient(self)
-        width = still.duration * (2 + 40 * jnp.exp(-still.log_decay)) / 2048
+        (kind_key, length_key), frozen = jax.random.split(key), lax.stop_gradient(self)
+        width = frozen.duration * (2 + DRAW_E_FOLDS * jnp.exp(-frozen.log_decay)) / DRAW_CELLS
 
         def point(cell: Array, share: Array | float) -> tuple[Array, Array]:
-            t = still.duration + width * (cell + share)
-            return t, width * jnp.exp(still.log_density(t))
+            t = frozen.duration + width * (cell + share)
+            return t, width * jnp.exp(frozen.log_density(t))
 
         # The density never rises, so its value at each cell's start is a ceiling.
-        lengths = draw_under(point, point(jnp.arange(2048), 0.0)[1], length_key, count)
+        lengths = draw_under(point, point(jnp.arange(DRAW_CELLS), 0.0)[1], length_key, count)
         spread = jax.random.exponential(kind_key, (count,)) < self.load
         return jnp.where(spread, following(self, lengths, spread), self.duration)
 
@@ -136,7 +141,7 @@ class MDBusyCurve(Curve):
         return jnp.where(certain, 0, jnp.log(polynomial) - decay * tilt)
 
     def _polynomial(self, piece: Array | np.ndarray, z: Array, shift: int) -> Array:
-        """Σ_j tilted[piece − j] z^j / (j + shift)!."""
+        """Return Σ_j tilted[piece − j] z^j / (j + shift)!."""
         terms = min(TERMS, self.last + 1)
         padded = jnp.concatenate([jnp.zeros(terms), self.tilted])
         table = padded[terms + np.arange(self.last + 1) - np.arange(terms)[:, None]]
@@ -152,7 +157,7 @@ class MDBusyCurve(Curve):
 
 
 def log_decay_of(load: Array) -> Array:
-    """The log of the tail's decay rate θ, where θ e^(−θ) = ρ e^(−ρ) and θ ≠ ρ.
+    """Return the log of the tail's decay rate θ, where θ e^(−θ) = ρ e^(−ρ) and θ ≠ ρ.
 
     Dividing out the root θ = ρ leaves an equation in log(θ / ρ) that is regular at ρ = 1.
     """
@@ -161,9 +166,9 @@ def log_decay_of(load: Array) -> Array:
 
 
 def _short_gap_moments(load: Array, highest: int) -> Array:
-    """E[T^j; T ≤ 1] for j = 0 … highest, T exponential with rate `load`."""
+    """Return E[T^j; T ≤ 1] for j = 0 … highest, where T is exponential with the rate `load`."""
     nodes, weights = unit_rule(64)
-    reach = jnp.where(load > 100, 100 / load, 1)
+    reach = jnp.where(load > GAP_E_FOLDS, GAP_E_FOLDS / load, 1)
     powers = np.arange(highest + 1)
     density = load * reach * weights * jnp.exp(-load * reach * nodes)
     return reach**powers * jnp.sum(nodes ** powers[:, None] * density, axis=1)

@@ -19,6 +19,11 @@ from .counter import moments_with_idle
 from .formula import Curve, Formula, diverges_where
 from .md_busy import MDBusy, log_decay_of
 
+# After this many durations two exponentials replace the sum, whose rounding error has by then
+# grown to what they leave out.
+SWITCH_FLOAT64, SWITCH_FLOAT32 = 10, 5
+ERROR_FLOAT64, ERROR_FLOAT32 = 1e-10, 1e-5  # the relative error that is reported beyond rounding
+
 
 class MDCycle(Formula):
     rate: Array
@@ -35,7 +40,7 @@ class MDCycle(Formula):
         light = load < 1
         slow = jnp.exp(jnp.where(light, log_load, log_other))
         split = jnp.where(light, log_other - log_load, log_load - log_other)
-        # Where they nearly meet, their two terms cancel, and are taken as one.
+        # Where the rates nearly meet, their two terms cancel, so they are combined into one.
         near = split < 1
         small, apart = jnp.where(near, split, 0), jnp.where(near, 0.5, slow)
         offset = horner(2 * (bernoulli(20) / factorials(21))[2::2], small**2)
@@ -60,13 +65,13 @@ class MDCycleCurve(Curve):
     duration: Array
     load: Array
     slow: Array  # the lesser decay rate
-    split: Array  # from there to the greater
-    log_size: Array  # of the slow exponential
-    weight: Array  # of the other term, relative to that
+    split: Array  # the greater decay rate minus the lesser
+    log_size: Array  # the log of the slow exponential's coefficient
+    weight: Array  # the other term's coefficient, relative to the slow one's
 
     @property
     def log_recorded(self) -> Array:
-        """log m."""
+        """The log of m = ρ e^(−ρ), the mean number of recorded events in one duration."""
         return jnp.log(self.load) - self.load
 
     def log_sf(self, t: Array) -> Array:
@@ -78,7 +83,7 @@ class MDCycleCurve(Curve):
         return jnp.where(t < self.duration, -jnp.inf, log_density)
 
     def error(self, t: Array) -> Array:
-        return super().error(t) + (1e-10 if is_double() else 1e-5)
+        return super().error(t) + (ERROR_FLOAT64 if is_double() else ERROR_FLOAT32)
 
     def laplace(self, s: Array) -> Array:
         scaled = s * self.duration
@@ -95,8 +100,7 @@ class MDCycleCurve(Curve):
         return busy + jax.random.exponential(idle_key, (count,)) / rate
 
     def _log_sf_in_durations(self, x: Array) -> Array:
-        # Here the sum's rounding has grown to what the two exponentials leave out.
-        switch = 10 if is_double() else 5
+        switch = SWITCH_FLOAT64 if is_double() else SWITCH_FLOAT32
         early, m = x < switch, jnp.exp(self.log_recorded)
         few, many = jnp.where(early, x, 0), jnp.where(early, switch, x)
         terms = (
@@ -104,6 +108,6 @@ class MDCycleCurve(Curve):
             for k in range(1, switch)
         )
         fade = -self.split * many
-        other = self.weight * jnp.where(self.split < 1, many * exprel(fade), jnp.exp(fade))
+        fast_term = self.weight * jnp.where(self.split < 1, many * exprel(fade), jnp.exp(fade))
         line = jnp.where(early, 0, self.log_size - self.slow * many)
-        return line + jnp.log1p(jnp.where(early, sum(terms), other))
+        return line + jnp.log1p(jnp.where(early, sum(terms), fast_term))

@@ -24,7 +24,7 @@ class MGInfBusy(Shifted):
         return self.service, 1
 
     def series_from(self, moments: Array) -> Array:
-        """E X^r / r!, from e^ρ times the kernel's moments, which go up to one order less."""
+        """Return E X^r / r!, given e^ρ times the renewal kernel's moments to one order less."""
         load = self.rate * self.service.moments(1)[1]
         terms = moments.at[0].set(jnp.expm1(load)) / factorials(moments.size)
         return jnp.append(1, renewal_sequence(terms / self.rate, terms))

@@ -13,10 +13,15 @@ from ..numerics.series import Moments, factorials, product
 from .formula import Statement, variance_from
 from .input import Input
 
+# A result becomes NaN if its error exceeds this multiple of the tolerance, or the cap.
+FAILURE_FACTOR, FAILURE_CAP = 100, 0.02
+
 
 def failure_guard(error: Array, tolerance: Array) -> Array:
-    """1, or NaN for a result so far off that it must not pass for a number."""
-    return jnp.where(error <= jnp.minimum(100 * attainable(tolerance), 0.02), 1.0, jnp.nan)
+    """Return a factor of 1, or NaN if the error is too large for the result to be usable."""
+    return jnp.where(
+        error <= jnp.minimum(FAILURE_FACTOR * attainable(tolerance), FAILURE_CAP), 1.0, jnp.nan
+    )
 
 
 # How a solver finds `Numerical.series` up to some order, with its estimated relative error.
@@ -36,7 +41,7 @@ class Numerical(Statement):
         raise NotImplementedError
 
     def shifted(self, series: Array) -> Array:
-        """The series of the whole length, from that less its shift."""
+        """Add any fixed shift to a moment series that was computed without it."""
         return series
 
     def moments(self, rule: SeriesRule, highest: int) -> Array:
@@ -69,11 +74,11 @@ class Shifted(Numerical):
         return jnp.zeros(())
 
     def head_guide(self) -> tuple[Input | None, int]:
-        """The law and number of the lengths that make up the very shortest periods."""
+        """Return the input law, and how many of its lengths, make up the very shortest periods."""
         return None, 1
 
     def highest(self) -> Array:
-        """The upper end of the support."""
+        """Return the upper end of the support."""
         return jnp.full((), jnp.inf)
 
     def shifted(self, series: Array) -> Array:

@@ -39,7 +39,7 @@ class Erlang(eqx.Module):
 
 
 class ErlangWait(ClosedForm):
-    """A wait of 0, or with Erlang's chance C an exponential one."""
+    """The stationary wait: exponential with the probability Erlang C, and otherwise 0."""
 
     queue: Erlang
 
@@ -102,10 +102,11 @@ class ErlangPresent(ClosedForm):
 
 
 class ErlangPeriod(Formula):
-    """The time from an arrival at the empty queue until it is empty again, or until the next one.
+    """The M/M/c busy period or, `with_idle`, the cycle.
 
-    It is a birth–death process's first passage, and so a mixture of exponential laws (Karlin and
-    McGregor). Their rates fill a band, below which lie up to c − 1 single ones.
+    The busy period is a first-passage time of a birth–death process, and so a mixture of
+    exponential laws (Karlin and McGregor). Their rates fill a continuous band, below which lie up
+    to c − 1 isolated rates.
     """
 
     queue: Erlang
@@ -130,12 +131,12 @@ class ErlangPeriod(Formula):
         series = jnp.exp(log_sum(logs))
         if self.with_idle:
             series = product(series, powers(1 / self.queue.rate, highest))
-        found = jnp.where(self.queue.load < 1, series * factorials(highest + 1), jnp.inf)
-        return found.at[0].set(1)
+        moments = jnp.where(self.queue.load < 1, series * factorials(highest + 1), jnp.inf)
+        return moments.at[0].set(1)
 
 
 class ExponentialMixture(Curve):
-    """Exponential laws with these rates and weights, perhaps plus an exponential idle period."""
+    """A mixture of exponential laws, plus an exponential idle period if that has a rate."""
 
     rates: Array
     log_weights: Array
@@ -162,9 +163,15 @@ class ExponentialMixture(Curve):
     def laplace(self, s: Array) -> Array:
         least = jnp.min(jnp.where(self.log_weights > -jnp.inf, self.rates, jnp.inf))
         diverges = s.real <= -least
-        found = jnp.sum(jnp.exp(self.log_weights) / (1 + jnp.where(diverges, 0, s) / self.rates))
-        found = diverges_where(diverges, found)
-        return found if self.idle_rate is None else found * Exponential(self.idle_rate).laplace(s)
+        transform = jnp.sum(
+            jnp.exp(self.log_weights) / (1 + jnp.where(diverges, 0, s) / self.rates)
+        )
+        transform = diverges_where(diverges, transform)
+        return (
+            transform
+            if self.idle_rate is None
+            else transform * Exponential(self.idle_rate).laplace(s)
+        )
 
 
 def _descend(offered: Array, servers: int, x: Array, top: Array) -> tuple[Array, Array]:
@@ -200,25 +207,27 @@ def _poles(offered: Array, servers: int) -> tuple[Array, Array]:
     """Return the rates below the band and their log-weights, which are −inf for those absent."""
 
     def denominators(offered: Array, x: Array) -> Array:
-        spare = servers - offered - x
-        root = jnp.sqrt(jnp.maximum(spare**2 - 4 * offered * x, 0))
-        top = jnp.where(spare > 0, -2 * x / (jnp.abs(spare) + root), (root - spare) / (2 * offered))
+        slack = servers - offered - x
+        root = jnp.sqrt(jnp.maximum(slack**2 - 4 * offered * x, 0))
+        top = jnp.where(slack > 0, -2 * x / (jnp.abs(slack) + root), (root - slack) / (2 * offered))
         return _descend(offered, servers, x, top)[0]
 
-    still = lax.stop_gradient(offered)
-    edge = (servers**0.5 - jnp.sqrt(still)) ** 2
+    frozen = lax.stop_gradient(offered)
+    edge = (servers**0.5 - jnp.sqrt(frozen)) ** 2
 
     def pole(index: Array) -> tuple[Array, Array]:
         # The negative denominators count the poles below x (Sturm).
-        found = first_true(lambda x: (x >= edge) | (jnp.sum(denominators(still, x) < 0) > index))
-        exists = found < edge * (1 - 100 * jnp.finfo(edge.dtype).eps)
+        location = first_true(
+            lambda x: (x >= edge) | (jnp.sum(denominators(frozen, x) < 0) > index)
+        )
+        exists = location < edge * (1 - 100 * jnp.finfo(edge.dtype).eps)
 
         def last(x: Array) -> Array:
             # An absent pole gets a harmless stand-in, so that no derivative is NaN.
             safe = denominators(jnp.where(exists, offered, 0.5), jnp.where(exists, x, 0.0))
             return jnp.where(exists, safe[-1], 1 - x)
 
-        rate = implicit_root(last, jnp.where(exists, found, 1.0))
+        rate = implicit_root(last, jnp.where(exists, location, 1.0))
         slope = jax.jvp(last, (rate,), (jnp.ones_like(rate),))[1]
         return rate, jnp.where(exists, -jnp.log(-slope) - jnp.log(rate), -jnp.inf)
 

@@ -20,7 +20,7 @@ MIN_STACKED = 9
 
 
 class Stacked(Input):
-    """The weights and each of the family's parameters have a last axis over the parts."""
+    """A mixture whose weights and parameters each have a last axis over its parts."""
 
     needs: ClassVar[str] = Mixture.needs
     weights: Block
@@ -29,6 +29,7 @@ class Stacked(Input):
 
     @staticmethod
     def suits(parts: Input, count: int) -> bool:
+        """Tell whether a mixture of `count` parts of this family should be stacked."""
         return count >= MIN_STACKED and type(parts) in (Exponential, Gamma, LogNormal, Weibull)
 
     @classmethod
@@ -40,7 +41,7 @@ class Stacked(Input):
 
     @classmethod
     def rolled(cls, mixture: Mixture) -> "Stacked":
-        """The inverse of `unrolled`."""
+        """Stack a `Mixture` whose parts are of one family. This inverts `unrolled`."""
 
         def stack(*leaves: Array) -> Array:
             return jnp.stack(jnp.broadcast_arrays(*leaves), -1)
@@ -48,7 +49,7 @@ class Stacked(Input):
         return cls.of(stack(*mixture.weights), jax.tree.map(stack, *mixture.parts))
 
     def unrolled(self) -> Mixture:
-        """The same law, part by part."""
+        """Return the same law as a `Mixture` of separate parts."""
         weights, *columns = (jnp.unstack(leaf, axis=-1) for leaf in jax.tree.leaves(self))
         return Mixture(weights, tuple(map(self.family, *columns)))
 
@@ -74,7 +75,7 @@ class Stacked(Input):
         top = lax.stop_gradient(jnp.max(logs + jnp.log(jnp.maximum(shares, floor))[:, None], 0))
         top = jnp.where(jnp.isfinite(top), top, 0)
         total = jnp.matmul(shares, jnp.exp(logs - top), precision=lax.Precision.HIGHEST)
-        # Only parts of next to no weight leave less, and a derivative squares its reciprocal.
+        # A total below the floor comes from negligible weights, and would overflow in derivatives.
         return (top + safe_log(jnp.where(total < floor, 0, total))).reshape(jnp.shape(t))
 
     def moments(self, highest: int) -> Array:
@@ -101,5 +102,5 @@ class Stacked(Input):
 
 
 def unrolled(law: Input) -> Input:
-    """The law, part by part if it is a mixture."""
+    """Return a `Stacked` law as a `Mixture`, and any other law unchanged."""
     return law.unrolled() if isinstance(law, Stacked) else law

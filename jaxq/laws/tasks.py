@@ -25,34 +25,36 @@ def complement(log_chance: Array) -> Array:
 
 
 def log_prob(curve: Curve, t: Array) -> Array:
+    """Return the log-mass at an atom, and the log-density elsewhere."""
     log_mass = curve.log_mass(t)
     return jnp.where(log_mass > -jnp.inf, log_mass, curve.log_density(t))
 
 
 @jax.jit
 def solve(formula: Formula, guard: Array) -> Curve:
-    return map_batch(lambda one: one[0].solve(), (formula, guard))
+    return map_batch(lambda guarded: guarded[0].solve(), (formula, guard))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 3))
 def on_curves(curves: Curve, batch: Shape, points: Array, task: Task) -> Array:
+    """Run a task on a batch of solved curves, which broadcasts against the points."""
     return map_points(task, curves, batch, points)
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def in_chunks(formula: Formula, guard: Array, points: Array, tasks: tuple[Task, ...]) -> list:
-    """A large batch keeps no solution: all of them together would not fit in memory."""
+    """Solve a large batch in chunks and run the tasks, keeping no solutions, to save memory."""
 
     def run(curve: Curve, row: Array) -> list[Array]:
         return [task(curve, row) for task in tasks]
 
     at_once = formula.sets_at_once
-    return map_solved(lambda one: one[0].solve(), run, (formula, guard), points, at_once)
+    return map_solved(lambda guarded: guarded[0].solve(), run, (formula, guard), points, at_once)
 
 
 @dataclasses.dataclass(frozen=True)
 class Pointwise:
-    """A quantity, and its values below 0 and at ∞."""
+    """A task that evaluates a curve's quantity at each point, with set values below 0 and at ∞."""
 
     quantity: Quantity
     below: float
@@ -73,8 +75,8 @@ DENSITY_ERROR = Pointwise("density_error", 0.0, jnp.zeros_like)
 
 def quantiles(curve: Curve, q: Array) -> Array:
     inside = (q >= 0) & (q < 1)
-    found = curve.quantiles(jnp.where(inside, q, 0))
-    return jnp.where(inside, found, jnp.where(q == 1, jnp.inf, jnp.nan))
+    values = curve.quantiles(jnp.where(inside, q, 0))
+    return jnp.where(inside, values, jnp.where(q == 1, jnp.inf, jnp.nan))
 
 
 def transforms(curve: Curve, s: Array) -> Array:
@@ -82,7 +84,7 @@ def transforms(curve: Curve, s: Array) -> Array:
 
 
 def draws(curve: Curve, keys: Array) -> Array:
-    """One key serves the whole row; the others only give its length."""
+    """Draw `keys.size` samples. Only the first key is used; the others just give the count."""
     return curve.draw(keys[0], keys.size)
 
 
@@ -93,10 +95,10 @@ def moments(formula: Formula, highest: int) -> Array:
     at_once = 1000 if in_parts else None
     if formula.moments_solve:
         at_once = formula.sets_at_once
-    return map_batch(lambda one: one.moments(highest), formula, at_once)
+    return map_batch(lambda member: member.moments(highest), formula, at_once)
 
 
 @jax.jit
 def variance(formula: Formula) -> Array:
     at_once = formula.sets_at_once if formula.moments_solve else None
-    return map_batch(lambda one: one.variance(), formula, at_once)
+    return map_batch(lambda member: member.variance(), formula, at_once)

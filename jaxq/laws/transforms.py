@@ -12,12 +12,12 @@ from .input import Input
 
 
 class Transform(NamedTuple):
-    """Of a `base` part of a law and an `extra` part, which need not make up the whole."""
+    """The Laplace transforms of two parts of a law, `base` and `extra`, which may omit mass."""
 
     base: Array
     extra: Array
     deficit: Array  # base + extra − 1, accurate where it is small
-    biased: Array  # of x times the extra part
+    biased: Array  # the transform of x times the extra part
 
     @property
     def value(self) -> Array:
@@ -25,7 +25,7 @@ class Transform(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """A rule's nodes and weights, and the share of each weight in the two parts."""
+    """A quadrature rule's nodes and weights, and each weight's share in `base` and `extra`."""
 
     place: Array
     mass: Array
@@ -58,7 +58,7 @@ class Pieces(NamedTuple):
 
 
 def poisson_counts(length: Atoms, rate: Array, count: int) -> Array:
-    """The chances of fewer than `count` Poisson events in a length given as weighted points."""
+    """Return P(n Poisson events in a random length) for n < count, from weighted points."""
     # The logarithm of a smaller mean would overflow in its second derivative.
     least = jnp.finfo(length.place.dtype).tiny ** 0.45
     n, mean = np.arange(count)[:, None], jnp.maximum(rate * length.place, least)
@@ -66,6 +66,7 @@ def poisson_counts(length: Atoms, rate: Array, count: int) -> Array:
 
 
 def closed_form(law: Input, s: Array) -> Transform:
+    """Return the transform of a law that `has_transform`, with all of it in the `extra` part."""
     log_value, tilted_mean = law.log_transform(s)
     value = jnp.exp(log_value)
     return Transform(jnp.zeros_like(value), value, jnp.expm1(log_value), value * tilted_mean)

@@ -24,6 +24,14 @@ from ..numerics.table import Table
 from .guides import Survival
 from .input import Input
 
+# The rows of a table: for an input law itself, and for sums of lengths with and without breaks.
+PLAIN_PANELS, PANELS_PER_MARK = 96, 32
+SMOOTH_PANELS, BROKEN_PANELS = 256, 1024
+# A far tail is integrated over this extent of log x, and extrapolated as a power beyond it.
+REACH_FLOAT64, REACH_FLOAT32 = 100, 36
+MIN_FALL = 4096  # in epsilons: a log-integrand that falls by less per unit of log x diverges
+LOG_VANISHED = -1e4  # a log-integrand below this leaves nothing to extrapolate
+
 
 def grid_for(
     laws: Sequence[Input],
@@ -33,7 +41,7 @@ def grid_for(
     plain: bool = False,
     lengths: Sequence[Array] = (),
 ) -> Grid:
-    """A grid with the scales of these laws and of any other lengths that matter.
+    """Build a `Grid` with the scales of these laws and of any other lengths that matter.
 
     A `plain` function has only the laws' own breaks, and not their sums, so it needs few panels.
     """
@@ -44,7 +52,10 @@ def grid_for(
     known = [power for law in laws if (power := law.power()) is not None]
     power = lax.stop_gradient(jnp.min(jnp.array([*known, jnp.inf])))
     broken = any(law.breaks() or law.atoms().size for law in laws)
-    capacity = min(96 + 32 * len(marks), 256) if plain else 1024 if broken else 256
+    if plain:
+        capacity = min(PLAIN_PANELS + PANELS_PER_MARK * len(marks), SMOOTH_PANELS)
+    else:
+        capacity = BROKEN_PANELS if broken else SMOOTH_PANELS
     patience = jnp.where(real, sizes, scale).max()
     return Grid(knots, orders, power, scale, patience, tolerance, capacity)
 
@@ -56,7 +67,7 @@ def window(
     high: ArrayLike = np.inf,
     graded: bool = False,
 ) -> tuple[Array, Measure]:
-    """The log-probability of low < X ≤ high, and the law given that.
+    """Return log P(low < X ≤ high), and the conditional law of X there as a `Measure`.
 
     `graded` keeps the relative accuracy of high convolution powers near 0.
     """
@@ -83,7 +94,7 @@ def window(
 
 
 def whole(law: Input, tolerance: ArrayLike) -> Measure:
-    """A mass other than 1 shows in the error: the law then has atoms that it did not declare."""
+    """Tabulate the whole law. Mass that is missing, as from undeclared atoms, counts as error."""
     log_mass, measure = window(law, tolerance)
     error = jnp.maximum(measure.error, lax.stop_gradient(jnp.abs(jnp.expm1(log_mass))))
     return Measure(measure.atoms, measure.table, error)
@@ -96,7 +107,11 @@ def window_moments(
     log_mass: ArrayLike = 0.0,
     shift: ArrayLike = 0.0,
 ) -> Array:
-    """The moments of a window. Given its `law`, it reaches to ∞ and was moved down by `shift`."""
+    """Return the raw moments of a `window`, for r = 0 … highest.
+
+    Pass `law` if the window reaches to ∞, to add the tail beyond the table. `log_mass` is then the
+    window's log-probability, and `shift` the distance by which it was moved down.
+    """
     moments = sum(mass * powers(place, highest) for place, mass in zip(*part.atoms, strict=True))
     if law is None or not law.has_density:
         return moments + part.table.moments(highest, part.table.end)
@@ -112,8 +127,11 @@ def far_moments(
     log_mass: ArrayLike = 0.0,
     shift: ArrayLike = 0.0,
 ) -> Array:
-    """∫ (x − shift)^r g(x) dx / mass from `start` on; inf if the tail is too heavy for r."""
-    reach = 100 if is_double() else 36
+    """Return ∫ (x − shift)^r g(x) dx / mass from `start` on, g being the law's density.
+
+    The order r runs from 0 to `highest`. The result is inf where the tail is too heavy for r.
+    """
+    reach = REACH_FLOAT64 if is_double() else REACH_FLOAT32
     edges = jnp.array([0, *np.geomspace(2.0**-10, 2, 12), *range(4, reach + 1, 4)], float)
     folds, weights = panel_rule(edges, NODES)
     # A bounded law's table reaches its end, and leaves nothing to add.
@@ -124,5 +142,5 @@ def far_moments(
     )
     terms = jnp.where(jnp.isneginf(logs), 0, jnp.exp(logs))
     fall = logs[:, -2] - logs[:, -1]
-    rest = jnp.where(fall > 4096 * epsilon(), terms[:, -1] / fall, jnp.inf)
-    return terms[:, :-2] @ weights + jnp.where(logs[:, -2] > -1e4, rest, 0)
+    rest = jnp.where(fall > MIN_FALL * epsilon(), terms[:, -1] / fall, jnp.inf)
+    return terms[:, :-2] @ weights + jnp.where(logs[:, -2] > LOG_VANISHED, rest, 0)

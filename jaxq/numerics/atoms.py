@@ -1,4 +1,4 @@
-"""Point masses."""
+"""The point masses of a law, in arrays of fixed size, and their sums and convolutions."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,11 @@ from jax import Array, lax
 
 from .precision import negligible, same_place
 
+MAX_DOUBLINGS = 16  # `repeated` sums at most 2^16 convolution powers
+
 
 class Atoms(NamedTuple):
-    """Unused slots have no mass. There may be no slots at all."""
+    """Point masses, as two vectors of one size, which may be 0. An unused slot has no mass."""
 
     place: Array
     mass: Array
@@ -31,17 +33,18 @@ class Atoms(NamedTuple):
         return Atoms(self.place, factor * self.mass)
 
     def joined(self, other: "Atoms") -> "Atoms":
+        """Return the atoms of both sets, without merging those that coincide."""
         return Atoms(jnp.append(self.place, other.place), jnp.append(self.mass, other.mass))
 
     def plus(self, other: "Atoms") -> "Atoms":
-        """The atoms of a sum of independent lengths."""
+        """Return the convolution: the atoms of a sum of two independent lengths."""
         places = self.place[:, None] + other.place
         return Atoms(places.ravel(), jnp.outer(self.mass, other.mass).ravel())
 
     def merged(self, slots: int) -> "Atoms":
-        """The heaviest distinct atoms, in order of place and in exactly so many slots."""
-        spare = jnp.zeros(max(slots - self.size, 0))
-        place, mass = self.joined(Atoms(spare, spare))
+        """Merge coinciding atoms, and keep the heaviest in exactly `slots` slots, by place."""
+        padding = jnp.zeros(max(slots - self.size, 0))
+        place, mass = self.joined(Atoms(padding, padding))
         if place.size == 1:
             return Atoms(place, mass)
         order = jnp.argsort(lax.stop_gradient(place))
@@ -57,18 +60,20 @@ class Atoms(NamedTuple):
         return Atoms(place[kept], total[kept])
 
     def repeated(self, slots: int, end: Array | float) -> "Atoms":
-        """The sum of all convolution powers up to `end`, the zeroth included, by squaring."""
+        """Sum all convolution powers from the zeroth, on [0, end], by repeated squaring."""
 
         def kept(atoms: Atoms) -> Atoms:
             return atoms.scaled(atoms.place <= end * (1 + 4 * same_place())).merged(slots)
 
         def unfinished(carry: tuple[int, tuple[Atoms, Atoms]]) -> Array:
             doublings, (_, power) = carry
-            return (doublings < 16) & (power.mass.sum() > negligible())
+            return (doublings < MAX_DOUBLINGS) & (power.mass.sum() > negligible())
 
         def double(both: tuple[Atoms, Atoms]) -> tuple[Atoms, Atoms]:
             total, power = both
             return kept(total.joined(total.plus(power))), kept(power.plus(power))
 
         start = Atoms(jnp.zeros(1), jnp.ones(1)).merged(slots), self.merged(slots)
-        return lax.while_loop(unfinished, lambda on: (on[0] + 1, double(on[1])), (0, start))[1][0]
+        return lax.while_loop(
+            unfinished, lambda state: (state[0] + 1, double(state[1])), (0, start)
+        )[1][0]

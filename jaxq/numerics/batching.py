@@ -34,20 +34,20 @@ def _is_block(leaf: Any) -> bool:
 
 
 def batch_shape_of(tree: Any) -> Shape:
-    """The shape to which the parameters in `tree` broadcast."""
+    """Return the shape to which the parameters in `tree` broadcast."""
     leaves = jax.tree.leaves(tree, _is_block)
     shapes = (leaf.split_shape[0] if _is_block(leaf) else jnp.shape(leaf) for leaf in leaves)
     return jnp.broadcast_shapes(*shapes)
 
 
 def align_batch(tree: Tree) -> Tree:
-    """Give every parameter all of the batch's axes, so that one stacked in front lines up."""
+    """Give all parameters the batch's rank, so that an axis added in front lines up."""
     rank = len(batch_shape_of(tree))
 
-    def align(leaf: Any, own: int = 0) -> Any:
+    def align(leaf: Any, block_rank: int = 0) -> Any:
         if _is_block(leaf):
             return Block(align(leaf.value, leaf.rank), leaf.rank)
-        missing = rank + own - jnp.ndim(leaf)
+        missing = rank + block_rank - jnp.ndim(leaf)
         return leaf[(None,) * missing] if missing else leaf
 
     return jax.tree.map(align, tree, is_leaf=_is_block)
@@ -57,18 +57,19 @@ def flatten_batch(tree: Tree) -> Tree:
     """Give every parameter one leading axis that runs over the whole batch."""
     shape = batch_shape_of(tree)
 
-    def flatten(leaf: Any, own: Shape = ()) -> Any:
+    def flatten(leaf: Any, block_shape: Shape = ()) -> Any:
         if _is_block(leaf):
             return Block(flatten(leaf.value, leaf.split_shape[1]), leaf.rank)
-        return jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
+        return jnp.broadcast_to(leaf, shape + block_shape).reshape(math.prod(shape), *block_shape)
 
     return jax.tree.map(flatten, tree, is_leaf=_is_block)
 
 
 def map_batch(function: Callable[[Tree], Any], tree: Tree, at_once: int | None = None) -> Any:
-    """Call `function` on each parameter set, so many `at_once`. The batch's axes come first.
+    """Call `function` on each parameter set. The batch's axes come first in the results.
 
-    With `at_once`, it must give float arrays, and close over nothing that is traced.
+    `at_once` limits how many sets are computed together. `function` must then return float arrays,
+    and close over nothing that is traced.
     """
     shape = batch_shape_of(tree)
     if not shape:
@@ -81,11 +82,11 @@ def map_batch(function: Callable[[Tree], Any], tree: Tree, at_once: int | None =
 def _map_rows(function: Callable[[Any], Any], rows: Any, size: int, at_once: int | None) -> Any:
     if at_once is None or size <= at_once:
         return jax.vmap(function)(rows)
-    # A gradient keeps nothing of a chunk, or the chunks together would fill the memory.
+    # Gradients store no intermediate values of a chunk: over all chunks they would fill the memory.
     each = functools.partial(forgetful, function)
     if at_once == 1:
         return jax.lax.map(each, rows)
-    # The last chunk is filled up, or it would be compiled a second time.
+    # The last chunk is padded, since a second shape would be compiled separately.
     count = -(-size // at_once)
     index = np.minimum(np.arange(count * at_once), size - 1).reshape(count, at_once)
     results = jax.lax.map(jax.vmap(each), jax.tree.map(lambda leaf: leaf[index], rows))
@@ -99,9 +100,10 @@ def map_points(
     points: Array,
     at_once: int | None = None,
 ) -> Any:
-    """Call `function(one result, vector of points)` on what `map_batch` gave for a `batch`.
+    """Call `function(result, vector of points)` on each result that `map_batch` returned.
 
-    The batch broadcasts against the points, and each result is visited once with all of its own.
+    The shape `batch` broadcasts against the points, and the output has the broadcast shape. Each
+    result is visited once, with all the points that belong to it.
     """
     if not batch:
         values = function(results, points.reshape(-1))
@@ -123,14 +125,16 @@ def map_solved(
     points: Array,
     at_once: int | None,
 ) -> Any:
-    """`map_points` after `map_batch`, with only so many results in memory `at_once`."""
+    """Solve each parameter set and evaluate it at its points, holding `at_once` solutions."""
     batch = batch_shape_of(tree)
     full = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), flatten_batch(tree))
-    return map_points(lambda one, row: function(solve(one), row), full, batch, points, at_once)
+    return map_points(
+        lambda parameters, row: function(solve(parameters), row), full, batch, points, at_once
+    )
 
 
 def map_keys(function: Callable[[Tree, Array], Any], tree: Tree, key: Array) -> Any:
-    """Like `map_batch`, with an independent random key for each parameter set."""
+    """Call `function(parameters, key)` on each parameter set, with an independent random key."""
     shape = batch_shape_of(tree)
     if not shape:
         return function(tree, key)

@@ -10,15 +10,15 @@ from jax.custom_derivatives import SymbolicZero
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
-# Up to so many numbers that move cost less in forward mode than a second evaluation does.
+# For up to this many differentiated scalars, forward mode costs less than a second evaluation.
 MAX_FORWARD = 2
 
 
 def forward_mode(function: Callable[[Tree], Result], tree: Tree) -> Result:
-    """`function(tree)`, differentiated through its forward-mode Jacobian.
+    """Return `function(tree)`, differentiated through its forward-mode Jacobian.
 
-    A `while_loop` has no reverse mode, but a product with a known Jacobian has. The cost grows
-    with the number of parameters that move, which is small. Forward mode also keeps a NaN in the
+    A `while_loop` has no reverse mode, but a product with a known Jacobian has. The cost grows with
+    the number of differentiated parameters, which is small. Forward mode also keeps a NaN in the
     unused branch of a `where` out of the gradient. Every result must be a float array.
     """
     leaves, structure = jax.tree.flatten(tree)
@@ -28,9 +28,10 @@ def forward_mode(function: Callable[[Tree], Result], tree: Tree) -> Result:
 
 
 def forgetful(function: Callable[[Tree], Result], tree: Tree) -> Result:
-    """`function(tree)`, whose gradient keeps nothing that lay between.
+    """Return `function(tree)`, with a gradient that stores no intermediate values.
 
-    It comes from the Jacobian if few numbers move, and otherwise from a second evaluation.
+    The gradient comes from the Jacobian if few scalars are differentiated, and otherwise from a
+    second evaluation (`jax.checkpoint`).
     """
     leaves, structure = jax.tree.flatten(tree)
     again = jax.checkpoint(
@@ -40,6 +41,11 @@ def forgetful(function: Callable[[Tree], Result], tree: Tree) -> Result:
 
 
 def _through_jacobian(function: Callable[..., Any], most: int | None = None) -> Callable[..., Any]:
+    """Wrap `function` in a JVP rule that multiplies the tangents by the Jacobian.
+
+    If `most` is given, more tangent scalars than that, or complex ones, get the ordinary JVP.
+    """
+
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = [
             index
@@ -81,7 +87,7 @@ def _through_jacobian(function: Callable[..., Any], most: int | None = None) -> 
 
 
 def _batched_like(leaves: tuple[Array, ...], result: Any) -> Any:
-    """The result, which under `vmap` now has the batch's axis first even where it is constant.
+    """Return `result` unchanged, but batched under `vmap` whenever any of the leaves is.
 
     JAX takes for granted that a function and its derivative rule agree on that axis.
     """

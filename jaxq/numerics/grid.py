@@ -1,4 +1,4 @@
-"""Where a solution is not smooth, and on what scale it changes."""
+"""Where a tabulated function is not smooth and on what scale it changes, for `marching`."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,21 +7,23 @@ from jax.typing import ArrayLike
 
 from .precision import attainable, epsilon, same_place
 
+MIN_EXPONENT = 0.05  # a stronger singularity t^a gets the same first panel as this one
+
 # Panels always end on a break in this derivative or a lower one. Each derivative by a knot's place
 # makes the break one order rougher.
 ROUGH = 5.0
 
 
 class Grid(eqx.Module):
-    """What the marching needs to know of all the functions that make up one law."""
+    """The knots (points of non-smoothness), scales and tolerance shared by one law's tables."""
 
     knots: Array  # inf if unused
-    orders: Array  # of the first derivative that jumps there
+    orders: Array  # the order of the lowest derivative that jumps at each knot
     power: Array  # a in t^a, the singular term that 0 hands on to every knot; inf if none
     scale: Array  # the shortest typical length
     patience: Array  # the longest stretch over which a function may vanish and yet return
     tolerance: ArrayLike
-    capacity: int = eqx.field(static=True, default=256)  # of a table, in panels
+    capacity: int = eqx.field(static=True, default=256)  # the most panels in a table
 
     @property
     def panel_tolerance(self) -> Array:
@@ -30,10 +32,12 @@ class Grid(eqx.Module):
     def next_knot(
         self, t: Array, suspect: ArrayLike = 0.0, any_order: ArrayLike = False
     ) -> tuple[Array, Array]:
-        """The next rough knot beyond t, and its order; of knots that coincide, the roughest.
+        """Return the next knot beyond t at which a panel must end, and its order.
 
-        Mild knots are many, and mostly do no harm. Of the roughest within the `suspect` distance,
-        over which a panel has failed, the middle one counts as rough.
+        Only knots of an order up to `ROUGH` count, unless `any_order` is set: smoother ones are
+        many, and mostly harmless. `suspect` is the width of a panel that has just failed. Of the
+        roughest knots within it, the most central one counts too. Where knots coincide, the lowest
+        order is returned.
         """
         places = lax.stop_gradient(self.knots)
         ahead = places > t * (1 + same_place())
@@ -47,10 +51,11 @@ class Grid(eqx.Module):
         return jnp.where(places[index] < jnp.inf, self.knots[index], jnp.inf), self.orders[index]
 
     def first_width(self, order: Array | float) -> Array:
-        """How short a panel must be to start on a singular term.
+        """Return the width of the first panel after a singular knot, or inf for no limit.
 
-        Set beforehand, because at a whole power only the derivative by the power is singular.
+        The width is set in advance, because at a whole-number power the function looks smooth and
+        only its derivative with respect to the power is singular.
         """
-        exponent = jnp.maximum(order + self.power, 0.05)
+        exponent = jnp.maximum(order + self.power, MIN_EXPONENT)
         share = 256 * jnp.maximum(self.panel_tolerance ** (1 / exponent), 1e-2 * epsilon())
         return lax.stop_gradient(jnp.where(share < 1, share * self.scale, jnp.inf))

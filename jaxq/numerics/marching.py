@@ -15,16 +15,35 @@ from .panel import NODES, Panel, nodes, to_chebyshev, to_powers
 from .precision import epsilon, is_double, negligible, same_place
 from .table import Table, blank_rows
 
+WIDEST_SPAN = 5.0  # the usual limit on a panel's extent in log(t − anchor)
+ATTEMPTS_PER_PANEL = 6  # the march gives up after this many trials per row of the table
+# Until the table has begun, a trial is skipped if this many of its first nodes are negligible.
+MIN_HIDDEN_NODES = 5
+# Step-size control: the bounds on the next width over the last, after each outcome of a trial.
+MIN_GROWTH, MIN_GROWTH_AFTER_REFUSAL, MAX_GROWTH = 1.3, 0.9, 3
+SHRINK_RANGE = (0.1, 0.7)
+# The function is taken for a power of t − anchor if bend × that distance is below this.
+POWER_LAW_BEND = 0.05
+# A trial that would stop within these multiples of its width before a knot is stretched to the
+# knot, or else shortened.
+STRETCH_TO_KNOT, SHORTEN_BEFORE_KNOT = 1.05, 1.5
+MAX_TILT_FLOAT64, MAX_TILT_FLOAT32 = 200, 20  # e^tilt must stay well within the float's range
+# The earliest start of a table that is singular at 0, relative to the grid's scale.
+MIN_START_FLOAT64, MIN_START_FLOAT32 = 1e-100, 1e-16
+
 REMOTE = 16.0  # an anchor's distance, in widths, on a panel that is to be nearly linear
-WIDEST_SPAN = 5.0
-LINEAR_RATIO = 2.5  # the most width, over the distance to the anchor, of a nearly linear panel
+LINEAR_RATIO = 2.5  # a nearly linear panel's greatest width, over its distance to the anchor
 # At a knot the function may vanish, so beside one errors count against this share of the
 # panel's largest value.
 NEAR_ZERO = 1e-3
 
 
 class Equation(NamedTuple):
-    """At each node, u = known + Σ_k own[node, k] series[k], for the trial panel's tilt."""
+    """The linear equation for a function's values u at the nodes of a trial panel.
+
+    At each node, u = known + Σ_k own[node, k] series[k], where `series` holds the panel's own
+    coefficients at the trial's tilt. Without `own`, the values are simply `known`.
+    """
 
     known: Array
     own: Array | None = None
@@ -33,29 +52,31 @@ class Equation(NamedTuple):
 
 
 class Course(NamedTuple):
-    """Where to march."""
+    """The interval to tabulate, and what is known of the function beforehand."""
 
     start: ArrayLike = 0.0
     end: ArrayLike = math.inf
-    # If nothing has shown by here, the function is 0.
+    # A function that is still negligible here is taken to be 0 everywhere.
     latest_start: ArrayLike = 0.0
     # The function's integral, roughly; or its largest value if it is not a `density`.
     size: ArrayLike = 1.0
     density: ArrayLike = True
-    # Whether it may behave as any power of t at 0. Otherwise it is finite there.
+    # Whether the function may behave as any power of t at 0. Otherwise it is finite there.
     singular: ArrayLike = False
 
 
 class _State(NamedTuple):
+    """The loop state of `march`: the accepted panels, and the plan for the next trial."""
+
     rows: Array
     length: Array
     alive_length: Array  # without the negligible panels at the end
     alive_until: Array
-    knot: Array  # the last one passed. Panels move with it when parameters do.
+    knot: Array  # the last knot passed. Panels move with it when parameters do.
     start: Array
     anchor: Array
     width: Array
-    slope: Array  # of log u at the start
+    slope: Array  # the derivative of log u at the start
     bend: Array  # |b| if u is like (t − anchor)^a e^(bt)
     refusals: Array
     refused_width: Array
@@ -64,11 +85,16 @@ class _State(NamedTuple):
 
 
 def tabulate(function: Callable[[Array], Array], grid: Grid, course: Course) -> Table:
+    """Tabulate a function that can be evaluated directly on a vector of points."""
     return march(lambda t, *_: Equation(function(t)), grid, course)
 
 
 def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, course: Course) -> Table:
-    """`equation(t, rows, index)` sees the panels so far, and the trial one at `index`."""
+    """Solve a Volterra-type equation panel by panel, with adaptive widths, and return the table.
+
+    `equation(t, rows, index)` poses the equation at the trial panel's nodes t. `rows` holds the
+    accepted panels, and the trial panel at `index`.
+    """
     scale, patience, size = lax.stop_gradient((grid.scale, grid.patience, course.size))
 
     def floor(t: Array) -> Array:
@@ -80,7 +106,9 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         return (state.start >= course.end * (1 - same_place())) | (quiet & hopeless)
 
     def unfinished(state: _State) -> Array:
-        room = (state.length < grid.capacity - 1) & (state.attempts < 6 * grid.capacity)
+        room = (state.length < grid.capacity - 1) & (
+            state.attempts < ATTEMPTS_PER_PANEL * grid.capacity
+        )
         return room & ~finished(state) & jnp.isfinite(state.start + state.width + scale)
 
     def attempt(state: _State) -> _State:
@@ -96,7 +124,7 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
 
         # The table begins where the function first rises above the floor.
         hidden = jnp.sum(jnp.cumprod(jnp.abs(lax.stop_gradient(posed.known)) <= floors))
-        skip = (state.length == 0) & (hidden >= 5)
+        skip = (state.length == 0) & (hidden >= MIN_HIDDEN_NODES)
         if posed.own is not None:
             posed = posed._replace(own=jnp.where(skip, 0, posed.own))
         by_knot = jnp.where(nodes() < 0, state.start == state.knot, on_knot)
@@ -114,9 +142,11 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
 
         factor = jnp.nan_to_num(0.85 * excess ** (-1 / 12), nan=0.25)
         # An error that is only noise would otherwise hold the panels narrow for good.
-        least = jnp.where(state.refusals > 0, 0.9, 1.3)
-        factor = jnp.where(kept, jnp.clip(factor, least, 3), jnp.clip(factor, 0.1, 0.7))
-        factor = jnp.where(skip, 3, jnp.where(kept & ~(excess <= 1), 3, factor))
+        least = jnp.where(state.refusals > 0, MIN_GROWTH_AFTER_REFUSAL, MIN_GROWTH)
+        factor = jnp.where(
+            kept, jnp.clip(factor, least, MAX_GROWTH), jnp.clip(factor, *SHRINK_RANGE)
+        )
+        factor = jnp.where(skip, MAX_GROWTH, jnp.where(kept & ~(excess <= 1), MAX_GROWTH, factor))
         offset = lax.stop_gradient(start - state.anchor)
         span = lax.stop_gradient(trial.span)
         proposal = jnp.where(
@@ -132,7 +162,9 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         stuck = ~passed & ~skip & (state.refusals >= 1) & (state.start == state.knot)
         slope, bend = _trend(panel, kept, state.anchor, start)
         # A power of the distance, once it is seen, is far cheaper on graded panels.
-        like_power = kept & (state.refusals == 0) & (bend * offset < 0.05) & (width > offset / 4)
+        like_power = (
+            kept & (state.refusals == 0) & (bend * offset < POWER_LAW_BEND) & (width > offset / 4)
+        )
         proposal = jnp.where(like_power, jnp.maximum(proposal, 8 * offset), proposal)
         alive = kept & ~empty
         return _State(
@@ -164,13 +196,14 @@ def _first_state(grid: Grid, course: Course) -> _State:
     first = jnp.where(on_knot, grid.first_width(jnp.where(start == 0, 0, order)), jnp.inf)
     deep = (start == 0) & course.singular
     depth = jnp.maximum(
-        negligible() ** (1 / jnp.minimum(power, 1)), 1e-100 if is_double() else 1e-16
+        negligible() ** (1 / jnp.minimum(power, 1)),
+        MIN_START_FLOAT64 if is_double() else MIN_START_FLOAT32,
     )
-    zero, none = jnp.zeros(()), jnp.zeros((), int)
+    zero, zero_count = jnp.zeros(()), jnp.zeros((), int)
     return _State(
         rows=blank_rows(grid.capacity),
-        length=none,
-        alive_length=none,
+        length=zero_count,
+        alive_length=zero_count,
         alive_until=lax.stop_gradient(start),
         knot=start,
         start=jnp.where(deep, scale * depth, start),
@@ -178,15 +211,15 @@ def _first_state(grid: Grid, course: Course) -> _State:
         width=jnp.where(deep, scale, jnp.minimum(first, scale)),
         slope=zero,
         bend=zero,
-        refusals=none,
+        refusals=zero_count,
         refused_width=zero,
         in_gap=jnp.zeros((), bool),
-        attempts=none,
+        attempts=zero_count,
     )
 
 
 def _follow(knot: Array, place: Array) -> Array:
-    """`place`, moving as the knot does."""
+    """Return the value of `place` with the derivatives of `knot`."""
     return lax.stop_gradient(place) + (knot - lax.stop_gradient(knot))
 
 
@@ -195,11 +228,12 @@ def _least_width(start: Array, scale: Array) -> Array:
 
 
 def _last_alive(t: Array, values: Array, floors: Array) -> Array:
+    """Return the last node at which the function is not negligible, or 0."""
     return jnp.max(jnp.where(jnp.abs(values) > floors, lax.stop_gradient(t), 0))
 
 
 def _propose(state: _State, knot: Array, scale: Array) -> tuple[Panel, Array, Array]:
-    """A blank trial panel, whether it ends on the knot, and whether it is anchored nearby."""
+    """Return a blank trial panel, whether it ends on the knot, and whether its anchor is near."""
     start, room = lax.stop_gradient((state.start, knot - state.start))
     offset = start - state.anchor
     widest = offset * jnp.expm1(jnp.maximum(WIDEST_SPAN, 0.7 * jnp.log(scale / offset)))
@@ -207,9 +241,11 @@ def _propose(state: _State, knot: Array, scale: Array) -> tuple[Panel, Array, Ar
     width = jnp.where(offset > 0, jnp.minimum(state.width, widest), state.width)
     width = jnp.maximum(width, _least_width(start, scale))
     width = jnp.where(state.in_gap & (state.refusals <= 1) & (room < jnp.inf), room, width)
-    on_knot = room <= 1.05 * width
+    on_knot = room <= STRETCH_TO_KNOT * width
     # No sliver is left before a knot.
-    width = jnp.where(on_knot, room, jnp.where(room < 1.5 * width, 0.6 * room, width))
+    width = jnp.where(
+        on_knot, room, jnp.where(room < SHORTEN_BEFORE_KNOT * width, 0.6 * room, width)
+    )
     graded = (offset > 0) & (width > 1.1 * LINEAR_RATIO * offset)
     reach = jnp.where(graded, offset, REMOTE * width)
     end = jnp.where(on_knot, knot, _follow(state.knot, start + width))
@@ -219,14 +255,14 @@ def _propose(state: _State, knot: Array, scale: Array) -> tuple[Panel, Array, Ar
 
 
 def _bounded(tilt: Array) -> Array:
-    most = 200 if is_double() else 20
+    most = MAX_TILT_FLOAT64 if is_double() else MAX_TILT_FLOAT32
     return jnp.clip(jnp.nan_to_num(tilt), -most, most)
 
 
 def _resolve(
     trial: Panel, posed: Equation, floors: Array, by_knot: Array, tolerance: Array
 ) -> tuple[Panel, Array, Array]:
-    """The fitted panel, its error in units of what is allowed, and its values at the nodes."""
+    """Return the fitted panel, its error over the allowed error, and its values at the nodes."""
     z, values = nodes(), posed.known
     if posed.own is not None:
         shape = jnp.exp(trial.tilt * z)
@@ -270,11 +306,13 @@ def _product(left: Array, right: np.ndarray) -> Array:
 
 
 def _trend(panel: Panel, kept: Array, anchor: Array, start: Array) -> tuple[Array, Array]:
-    """The next trial's slope and bend, from a kept panel's ends or a refused one's tilt."""
+    """Return the next trial's slope and bend, from a kept panel's ends or a refused one's tilt."""
     panel, start = jax.tree.map(lax.stop_gradient, (panel, start))
     ends = np.array([[-1.0], [1.0]]) ** np.arange(NODES)
-    own = jnp.sum(panel.series * np.arange(NODES) * ends, 1) / jnp.sum(panel.series * ends, 1)
-    per_z = panel.tilt + jnp.where(kept, jnp.clip(jnp.nan_to_num(own), -8, 8), 0) * np.array(
+    log_slopes = jnp.sum(panel.series * np.arange(NODES) * ends, 1) / jnp.sum(
+        panel.series * ends, 1
+    )
+    per_z = panel.tilt + jnp.where(kept, jnp.clip(jnp.nan_to_num(log_slopes), -8, 8), 0) * np.array(
         [-1, 1]
     )
     places = jnp.stack([panel.start, start])

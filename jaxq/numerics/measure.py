@@ -9,6 +9,8 @@ from .table import Table
 
 
 class Measure(eqx.Module):
+    """A measure on [0, ∞): point masses plus a tabulated density. Its mass need not be 1."""
+
     atoms: Atoms
     table: Table
     error: Array  # the estimated error, as a share of the whole mass
@@ -31,10 +33,12 @@ class Measure(eqx.Module):
         return jnp.maximum(self.atoms.end, self.table.end)
 
     def below(self, t: Array) -> Array:
+        """Return the mass on [0, t]."""
         atoms = jnp.sum(self.atoms.mass * (self.atoms.place <= t[..., None]), -1)
         return atoms + self.table.below(t)
 
     def above(self, t: Array) -> Array:
+        """Return the mass on (t, ∞)."""
         atoms = jnp.sum(self.atoms.mass * (self.atoms.place > t[..., None]), -1)
         return atoms + self.table.above(t)
 

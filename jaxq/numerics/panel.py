@@ -23,28 +23,34 @@ E_FOLDS = 32.0
 
 
 def nodes() -> np.ndarray:
-    """Chebyshev–Lobatto nodes. Those on the ends tie a panel to its neighbours."""
+    """Return the Chebyshev–Lobatto nodes. The two end nodes tie a panel to its neighbours."""
     return -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
 
 
 def to_chebyshev() -> np.ndarray:
-    """The matrix that takes values at the nodes to Chebyshev coefficients."""
+    """Return the matrix that takes values at the nodes to Chebyshev coefficients."""
     return np.linalg.inv(chebyshev.chebvander(nodes(), NODES - 1))
 
 
 def to_powers() -> np.ndarray:
-    """And those to the coefficients of powers. The two at once would amplify rounding errors."""
+    """Return the matrix that takes Chebyshev coefficients to coefficients of powers of z.
+
+    Apply it after `to_chebyshev`: the product of the two matrices would amplify rounding errors.
+    """
     columns = [chebyshev.cheb2poly(unit) for unit in np.eye(NODES)]
     return np.transpose([np.pad(column, (0, NODES - column.size)) for column in columns])
 
 
 class Panel(NamedTuple):
-    """e^(level + tilt z) Σ series[k] z^k on [start, end). Fields may have leading axes."""
+    """The function e^(level + tilt z) Σ series[k] z^k on [start, end).
+
+    The fields may have leading axes, for many panels at once.
+    """
 
     start: Array
     end: Array
-    reach: Array  # from the anchor to the start
-    span: Array  # of log(t − anchor)
+    reach: Array  # the distance from the anchor to the start
+    span: Array  # the change in log(t − anchor) across the panel
     level: Array
     tilt: Array
     miss: Array  # the estimated error of the series' sum
@@ -60,6 +66,7 @@ class Panel(NamedTuple):
         return cls._make([*(rows[..., field] for field in range(7)), rows[..., 7:]])
 
     def pack(self) -> Array:
+        """Return the fields as one row of a table, with the shape (..., 7 + NODES)."""
         return jnp.concatenate([jnp.stack(self[:-1], -1), self.series], -1)
 
     @property
@@ -68,16 +75,19 @@ class Panel(NamedTuple):
 
     @property
     def growth(self) -> Array:
-        """The tilt of the function times dt/dz."""
+        """The tilt of the integrand in z, which is the function times dt/dz."""
         return self.tilt + self.span / 2
 
     def locate(self, t: Array) -> Array:
+        """Return the coordinate z of t, clipped to [−1, 1]."""
         return self.extent_before(t) - 1
 
     def extent_before(self, t: Array) -> Array:
+        """Return the distance in z from the panel's start to t."""
         return 2 * jnp.log1p((self._nearest(t) - self.start) / self.reach) / self.span
 
     def extent_after(self, t: Array) -> Array:
+        """Return the distance in z from t to the panel's end."""
         t = self._nearest(t)
         return 2 * jnp.log1p((self.end - t) / (t - self.start + self.reach)) / self.span
 
@@ -86,10 +96,11 @@ class Panel(NamedTuple):
         return jnp.where(t < self.start, self.start, jnp.where(t > self.end, self.end, t))
 
     def place(self, z: Array | np.ndarray) -> Array:
+        """Return the t that has the coordinate z."""
         return self.start + self.reach * jnp.expm1(self.span * (z + 1) / 2)
 
     def node_places(self) -> Array:
-        """The end nodes lie just inside, so that they see this side of a jump."""
+        """Return t at the nodes, on a first axis. End nodes lie just inside, to avoid jumps."""
         width = self.end - self.start
         low = self.start + jnp.minimum(2 * same_place() * self.start, width / 4)
         high = self.end - jnp.minimum(2 * same_place() * self.end, width / 4)
@@ -107,14 +118,14 @@ class Panel(NamedTuple):
         return jnp.exp(self.level + self.tilt * z)
 
     def per_z(self, z: Array) -> Array:
-        """The function times dt/dz."""
+        """Return the function times dt/dz."""
         size = jnp.exp(self.level + jnp.log(self.reach) + self.span / 2 + self.growth * z)
         return size * self.span / 2 * self.polynomial(z)
 
     def integral(
         self, from_end: bool = False, extent: ArrayLike = 2.0, times_t: bool = False
     ) -> Array:
-        """∫ u(t) dt, or ∫ t u(t) dt, over an extent of z from the panel's start or its end."""
+        """Return ∫ u(t) dt, or ∫ t u(t) dt, over an extent of z from the panel's start or end."""
         extent, growth = jnp.broadcast_arrays(extent, lax.stop_gradient(self.growth))
         steep = jnp.abs(growth) * extent > E_FOLDS
         length = jnp.where(steep, E_FOLDS / jnp.where(steep, jnp.abs(growth), 1), extent)
@@ -124,7 +135,7 @@ class Panel(NamedTuple):
         return length * jnp.sum(weights * self.per_z(z) * (self.place(z) if times_t else 1), 0)
 
     def fall(self) -> "Panel":
-        """Minus the derivative."""
+        """Return the panel of minus the function's derivative with respect to t."""
         derivative = np.diag(np.arange(1.0, NODES), 1)
         return self._replace(
             level=self.level - jnp.log(self.reach) - jnp.log(self.span / 2) - self.span / 2,

@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 @jax.custom_jvp
 def horner(series: Array, z: Array) -> Array:
-    """Σ series[..., k] z^k."""
+    """Evaluate Σ series[..., k] z^k by Horner's rule."""
     total = series[..., -1] + jnp.zeros_like(z)
     for degree in reversed(range(series.shape[-1] - 1)):
         total = total * z + series[..., degree]
@@ -32,7 +32,7 @@ horner.defjvp(_horner_tangent, symbolic_zeros=True)
 
 
 def estrin(series: np.ndarray, z: Array) -> Array:
-    """Σ series[k] z^k, in pairs: few of the products must wait for another."""
+    """Evaluate Σ series[k] z^k by Estrin's scheme, whose products can mostly run in parallel."""
     terms = list(series)
     while len(terms) > 1:
         pairs = [low + high * z for low, high in zip(terms[::2], terms[1::2], strict=False)]
@@ -48,7 +48,7 @@ def _powers(z: Array, count: int) -> Array:
 
 
 def divided_difference(series: Array, a: Array | float, b: Array) -> Array:
-    """(p(a) − p(b)) / (a − b) for p(z) = Σ series[k] z^(k + 1), by Horner's rule at both."""
+    """Return (p(a) − p(b)) / (a − b) for p(z) = Σ series[k] z^(k + 1), without cancellation."""
 
     def step(carry: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
         at_a = carry[0] * a + term

@@ -11,7 +11,11 @@ from .stream import Draws, draw_many, seed_from
 def draw_under(
     point: Callable[[Array, Array], tuple[Array, Array]], ceilings: Array, key: Array, count: int
 ) -> Array:
-    """`point(cell, share)` is the place so far across a cell, and the density there by share."""
+    """Draw `count` values by rejection sampling, under one ceiling for each cell.
+
+    `point(cell, share)` returns the place that lies the fraction `share` across a cell, and the
+    density there with respect to `share`.
+    """
     sums = jnp.cumsum(ceilings)
 
     def propose(draws: Draws) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
 
 
 def newton(residual: Callable[[Array], Array], start: Array, steps: int) -> Array:
-    """The root of a monotone, convex or concave function, by a fixed number of Newton steps."""
+    """Find the root of a monotone, convex or concave function, by `steps` Newton steps."""
 
     def step(_: int, x: Array) -> Array:
         value, slope = jax.jvp(residual, (x,), (jnp.ones_like(x),))
@@ -28,9 +28,9 @@ def newton(residual: Callable[[Array], Array], start: Array, steps: int) -> Arra
 
 
 def first_true(holds: Callable[[Array], Array]) -> Array:
-    """The smallest float t ≥ 0 at which a monotone condition holds, or inf.
+    """Return the smallest float t ≥ 0 at which a monotone condition holds, or inf.
 
-    Bisects the bit pattern, so it needs no bracket and lands exactly on a jump.
+    The search bisects the float's bit pattern, so it needs no bracket and lands exactly on a jump.
     """
     infinity = jnp.asarray(jnp.inf, float)
     bits = jnp.finfo(infinity.dtype).bits

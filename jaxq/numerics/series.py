@@ -1,4 +1,4 @@
-"""Power series, held as their first coefficients."""
+"""Arithmetic on truncated power series, each held as the vector of its first coefficients."""
 
 import itertools
 import operator
@@ -17,7 +17,7 @@ SHORT = 6
 
 
 def factorials(count: int) -> np.ndarray:
-    """0!, 1!, … (count − 1)!."""
+    """Return 0!, 1!, …, (count − 1)!."""
     return factorial(np.arange(count))
 
 
@@ -33,12 +33,13 @@ def renewal_sequence(source: Array, kernel: Array) -> Array:
 
 
 def product(first: Array, second: Array) -> Array:
+    """Multiply two series, and truncate the result to the length of the first."""
     lag = np.arange(first.size)[:, None] - np.arange(first.size)
     return jnp.sum(_times(jnp.where(lag >= 0, second[lag], 0), first), 1)
 
 
 def composition(outer: Array, inner: Array) -> Array:
-    """Σ outer[k] (inner − inner[0])^k."""
+    """Return the series of Σ outer[k] (inner − inner[0])^k."""
     inner = inner.at[0].set(0)
 
     def step(total: Array, term: Array) -> tuple[Array, None]:
@@ -48,7 +49,10 @@ def composition(outer: Array, inner: Array) -> Array:
 
 
 def diagonal_of_powers(first: Array, series: Array) -> Array:
-    """The coefficient of z^n in first × series^n, for each n. The length is a multiple of 16."""
+    """Return the coefficient of z^n in first × series^n, for each n.
+
+    The length must be a multiple of 16, the stride of the baby-step giant-step scheme.
+    """
     n = np.arange(series.size)
     lag, unit = n[:, None] - n, jnp.zeros_like(series).at[0].set(1)
 
@@ -63,7 +67,10 @@ def diagonal_of_powers(first: Array, series: Array) -> Array:
 
 
 def short_inverse(outer: Array, curved: list[Array], slope: Array) -> Array:
-    """outer(u(x)), where slope · u = x + Σ_{k ≥ 2} curved[k] u^k. All terms must be positive."""
+    """Return the series of outer(u(x)), where slope · u = x + Σ_{k ≥ 2} curved[k] u^k.
+
+    This is series reversion, written out for short series. All terms must be positive.
+    """
     of_powers: dict[tuple[int, int], Any] = {}  # by k and r, the coefficient of x^r in u^k
     terms: list[Any] = [outer[0]]
     first = 1 / slope
@@ -82,19 +89,19 @@ def short_inverse(outer: Array, curved: list[Array], slope: Array) -> Array:
 
 
 def running_products(factors: Array | np.ndarray) -> Array:
-    """1, the first factor, the product of the first two, and so on."""
+    """Return the cumulative products of the factors, after a leading 1."""
     if factors.size > SHORT:
         return jnp.cumprod(jnp.append(1.0, factors))
     return jnp.array([*itertools.accumulate(factors, operator.mul, initial=jnp.ones(()))])
 
 
 def powers(value: Array, highest: int) -> Array:
-    """1, value, … value^highest, with finite derivatives at 0."""
+    """Return 1, value, …, value^highest, with finite derivatives at 0."""
     return jnp.cumprod(jnp.append(1.0, jnp.full(highest, value)))
 
 
 def _times(first: Array, second: Array) -> Array:
-    """A product in which 0 · inf is 0, so that a moment that is inf spoils no lower one."""
+    """Multiply with 0 · inf = 0, so that an infinite moment spoils no lower one."""
     void = ((first == 0) & jnp.isinf(second)) | ((second == 0) & jnp.isinf(first))
     return jnp.where(void, 0, first * second)
 
@@ -108,16 +115,22 @@ class Moments(eqx.Module):
     highest: int = eqx.field(static=True)
 
     def zero(self) -> Array:
+        """Return the series of a length that is always 0."""
         return jnp.zeros(self.highest + 1).at[0].set(1)
 
     def fixed(self, length: Array) -> Array:
         return powers(length, self.highest) / factorials(self.highest + 1)
 
     def or_zero(self, law: Array, log_chance: Array) -> Array:
+        """Return the series of a length that follows `law` with this chance, and is else 0."""
         return _times(jnp.exp(log_chance), law).at[0].set(1)
 
     def add(self, first: Array, second: Array) -> Array:
         return product(first, second)
 
     def renew(self, first: Array, step: Array, log_stop: Array) -> Array:
+        """Return the series of `first` plus a geometric number (0, 1, …) of steps.
+
+        Before each step, the sum stops with the probability e^log_stop.
+        """
         return renewal_sequence(first, _times(jnp.exp(log1mexp(log_stop) - log_stop), step))

@@ -1,4 +1,4 @@
-"""Random numbers as a function of a seed and a counter, so that the order of work is free.
+"""Counter-based random numbers: a hash of a seed and a step, so work can run in any order.
 
 In float64 the function is SplitMix64, which a CPU vectorises; JAX's own generators would take most
 of a simulator's time. Without 64-bit integers it is JAX's Threefry.
@@ -20,6 +20,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 from .polynomial import estrin
 from .precision import epsilon, is_double
 
+MAX_PROPOSALS = 1000  # with impossible parameters, no proposal may ever be accepted
+
 GOLDEN = 0x9E3779B97F4A7C15
 SLOTS = 1021  # the most numbers that one step may take
 STRIDE = np.uint64(SLOTS * GOLDEN % 2**64)  # from one step's numbers to the next's
@@ -34,14 +36,14 @@ def seed_from(key: Array) -> Seed:
 
 
 def branch(seed: Seed, index: ArrayLike) -> Seed:
-    """An independent seed for each whole number."""
+    """Derive an independent seed for each whole number `index`."""
     return _hash(seed, index, SLOTS - 1)
 
 
 def first_step(seed: Seed, index: ArrayLike) -> Place:
-    """Where the numbers of `branch(seed, index)` begin, for a loop that takes many small steps."""
-    own = _hash(seed, index, SLOTS - 1, fused=True)
-    return own if is_double() else (*own, jnp.zeros_like(own[0]))
+    """Return where the numbers of `branch(seed, index)` begin, for a loop of many small steps."""
+    branch_seed = _hash(seed, index, SLOTS - 1, fused=True)
+    return branch_seed if is_double() else (*branch_seed, jnp.zeros_like(branch_seed[0]))
 
 
 def next_step(place: Place) -> Place:
@@ -49,7 +51,7 @@ def next_step(place: Place) -> Place:
 
 
 class Draws:
-    """The numbers of one step. Each call takes a new one, with the shape of the seed and step."""
+    """The random numbers of one step. Each call draws anew, in the shape of the seed and step."""
 
     def __init__(self, seed: Seed, step: ArrayLike, fused: bool = False) -> None:
         self._seed, self._step, self._fused, self._taken = seed, step, fused, 0
@@ -59,10 +61,10 @@ class Draws:
         return cls(place, 0) if is_double() else cls(place[:-1], place[-1], fused=True)
 
     def uniform(self) -> Array:
-        """Strictly between 0 and 1."""
+        """Draw a uniform number strictly between 0 and 1."""
         bits, kind = self._bits()[0], jnp.result_type(float)
-        one = np.ones((), kind).view(bits.dtype)
-        from_one = lax.bitcast_convert_type(bits >> (12 if is_double() else 9) | one, kind)
+        bits_of_one = np.ones((), kind).view(bits.dtype)
+        from_one = lax.bitcast_convert_type(bits >> (12 if is_double() else 9) | bits_of_one, kind)
         return from_one - (1 - epsilon() / 2)
 
     def exponential(self) -> Array:
@@ -74,7 +76,7 @@ class Draws:
         return jnp.sqrt(2 * self.exponential()) * angle * estrin(series, angle**2)
 
     def key(self) -> Array:
-        """For code that wants a key of JAX's. The seed must be a scalar."""
+        """Draw a JAX random key, for code that needs one. The seed must be a scalar."""
         words = [self._bits()[0].astype(jnp.uint32) for _ in range(2)]
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
@@ -86,30 +88,31 @@ class Draws:
 
 
 def draw_many(propose: Callable[[Draws], tuple[Array, Any]], seed: Seed, count: int) -> Array:
-    """A vector of values, each proposed until it is accepted."""
+    """Draw a vector of `count` values, repeating each proposal until it is accepted."""
 
-    def one(index: Array, step: Array) -> tuple[Array, Array]:
+    def propose_at(index: Array, step: Array) -> tuple[Array, Array]:
         value, accepted = propose(Draws(branch(seed, index), step))
         return jnp.asarray(value, float), jnp.asarray(accepted) | jnp.isnan(value)
 
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, values, done = carry
-        new, accepted = jax.vmap(one, (0, None))(jnp.arange(count), step)
+        new, accepted = jax.vmap(propose_at, (0, None))(jnp.arange(count), step)
         return step + 1, jnp.where(done, values, new), done | accepted
 
     start = jnp.zeros((), int), jnp.zeros(count), jnp.zeros(count, bool)
-    # With impossible parameters nothing may ever be accepted.
-    return lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 1000), retry, start)[1]
+    return lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < MAX_PROPOSALS), retry, start)[
+        1
+    ]
 
 
 def pick(chances: Array, uniform: Array) -> Array:
-    """An index with these probabilities."""
+    """Turn a uniform number into an index, with probabilities proportional to `chances`."""
     sums = jnp.cumsum(chances)
     return jnp.sum(uniform * sums[-1] >= sums[:-1])
 
 
 def quick_log(x: Array) -> Array:
-    """log x for a positive, normal x. XLA's own is not vectorised in float64."""
+    """Return log x for a positive, normal float. XLA's log is not vectorised in float64."""
     if not is_double():
         return jnp.log(x)
     root = np.array(math.sqrt(0.5)).view(np.int64)
@@ -124,7 +127,7 @@ def quick_log(x: Array) -> Array:
 
 @functools.cache
 def _log_series() -> np.ndarray:
-    """Of log(1 + x) / x, for 1 + x within a factor √2 of 1."""
+    """Return polynomial coefficients for log(1 + x) / x, with 1 + x within a factor √2 of 1."""
     span = [math.sqrt(0.5) - 1, math.sqrt(2) - 1]
     # Only what the first terms of Taylor's series leave is fitted, or rounding would show.
     taylor = (-1.0) ** np.arange(60) / np.arange(1, 61)
@@ -133,7 +136,7 @@ def _log_series() -> np.ndarray:
 
 
 def quick_exp(x: Array) -> Array:
-    """e^x, held within the normal floats. XLA's own is not vectorised in float64."""
+    """Return e^x, clipped in float64 to normal floats. XLA's exp is not vectorised there."""
     if not is_double():
         return jnp.exp(x)
     x = jnp.clip(x, -708.0, 709.0)
@@ -161,9 +164,9 @@ def _hash(seed: Seed, step: ArrayLike, slot: int, fused: bool = False) -> Seed:
 
 @jax.jit
 def _threefry(key: Seed, low: Array, high: Array) -> Seed:
-    """The bits of JAX's own, which on a CPU is a loop that XLA cannot fuse.
+    """Compute the same bits as JAX's Threefry, unrolled so that XLA can fuse it on a CPU.
 
-    This takes longer to compile, and on short vectors runs five times as fast.
+    This version takes longer to compile, and on short vectors runs five times as fast.
     """
     words = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     x, y = low + words[0], high + words[1]

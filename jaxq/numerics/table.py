@@ -13,6 +13,9 @@ from .precision import negligible, same_place
 from .quadrature import panel_rule
 from .special import safe_log
 
+# A value is trusted if its share of the whole exceeds `negligible()` to this power.
+TRUSTED_POWER = 0.75
+
 
 def blank_rows(capacity: int) -> Array:
     row = Panel.blank(jnp.ones(()), jnp.full((), 2.0), jnp.ones(())).pack()
@@ -20,7 +23,7 @@ def blank_rows(capacity: int) -> Array:
 
 
 def panel_index(rows: Array, length: Array, t: Array) -> Array:
-    """The last of the panels in use that starts at or below t, or the first."""
+    """Return the index of the last panel in use that starts at or below t, or else 0."""
     starts = jnp.where(np.arange(len(rows)) < length, lax.stop_gradient(rows[:, 0]), jnp.inf)
     # Two rounds of comparisons compile to far less than a binary search.
     blocks = starts.at[0].set(-jnp.inf).reshape(-1, 16)
@@ -29,19 +32,20 @@ def panel_index(rows: Array, length: Array, t: Array) -> Array:
 
 
 class Table(NamedTuple):
-    """Panels that follow each other without gaps. Outside them the function is 0.
+    """A function held as adjoining panels, one in each row. Outside them the function is 0.
 
-    The rows are a multiple of 16, and the last is never used.
+    The number of rows is a multiple of 16, and the last row is never used.
     """
 
     rows: Array
-    length: Array  # a float, like every result of `forward_mode`
+    length: Array  # the number of panels in use: a float, like every result of `forward_mode`
     complete: Array  # 0 if the panels ran out before the function had died away
     before: Array  # the integral up to each panel
-    after: Array  # and beyond it
+    after: Array  # the integral beyond each panel
 
     @classmethod
     def of(cls, rows: Array, count: ArrayLike, complete: ArrayLike) -> "Table":
+        """Build a table from the first `count` rows, and sum up their integrals."""
         rows = jnp.where((np.arange(len(rows)) < count)[:, None], rows, blank_rows(1))
         sums = _running_sums(Panel.unpack(rows).integral())
         return cls(rows, jnp.asarray(count, float), jnp.asarray(complete, float), *sums)
@@ -79,19 +83,19 @@ class Table(NamedTuple):
         return misses.integral().sum()
 
     def trusted(self, density: bool = True) -> tuple[Array, Array]:
-        """The first and last node at which the function is well above what was left out."""
+        """Return the first and last node at which the function is well above the cut-off."""
         panels = lax.stop_gradient(self.panels)
         t = panels.node_places()
         sizes = panels.value(nodes()[:, None]) * (t if density else 1)
         whole = lax.stop_gradient(self.mass) if density else sizes.max()
-        large = sizes > negligible() ** 0.75 * whole
+        large = sizes > negligible() ** TRUSTED_POWER * whole
         last = jnp.where(large, t, 0).max()
         # The end of a support must keep its derivative.
         closed = last >= self.end * (1 - 4 * same_place())
         return jnp.where(large, t, t.max()).min(), jnp.where(closed, self.end, last)
 
     def find(self, t: Array) -> tuple[Array, Panel]:
-        """The index of the panel at or nearest to t, and that panel."""
+        """Return the index of the panel at or nearest to t, and that panel."""
         index = panel_index(self.rows, self.length, t)
         # Field by field: the gradient of one gather of whole rows is several times slower.
         return index, Panel._make(field[index] for field in self.panels)
@@ -108,7 +112,7 @@ class Table(NamedTuple):
         return jnp.where(self.covers(t), panel.value(z), 0)
 
     def log_value(self, t: Array) -> Array:
-        """Finite inside a panel that is not wholly 0, even where its error hides the sign."""
+        """Return log u(t), kept finite inside a nonzero panel even if its error hides the sign."""
         panel, z = self._locate(t)
         polynomial, miss = panel.polynomial(z), lax.stop_gradient(panel.miss)
         starts_at_zero = (t == self.start) & (polynomial < miss)
@@ -126,15 +130,17 @@ class Table(NamedTuple):
         return jnp.where(self.covers(t) & (panel.miss > 0), share, 0)
 
     def below(self, t: Array) -> Array:
+        """Return the integral up to t."""
         index, panel = self.find(t)
         return self.before[index] + panel.integral(False, panel.extent_before(t))
 
     def above(self, t: Array) -> Array:
+        """Return the integral beyond t."""
         index, panel = self.find(t)
         return self.after[index] + panel.integral(True, panel.extent_after(t))
 
     def partial_mean(self) -> Callable[[Array], Array]:
-        """The function t ↦ ∫₀^t x u(x) dx."""
+        """Return the function t ↦ ∫₀^t x u(x) dx."""
         before, _ = _running_sums(self.panels.integral(times_t=True))
 
         def up_to(t: Array) -> Array:
@@ -144,12 +150,12 @@ class Table(NamedTuple):
         return up_to
 
     def moments(self, highest: int, top: Array) -> Array:
-        """∫ t^r u(t) dt up to `top`, for r = 0 … highest."""
+        """Return ∫ t^r u(t) dt up to `top`, for r = 0 … highest."""
         t, weights = self.rule(self.panels.locate(top))
         return lax.scan(lambda term, _: (term * t, term.sum()), weights, length=highest + 1)[1]
 
     def rule(self, tops: Array) -> tuple[Array, Array]:
-        """Nodes and weights for ∫ f(t) u(t) dt, over each panel up to its value of z in `tops`."""
+        """Return nodes and weights for ∫ f(t) u(t) dt, over each panel up to its z in `tops`."""
         # Finer towards the end of a panel, where most of its length lies.
         shares, weights = panel_rule(jnp.array([0, 0.25, 0.5, 0.7, 0.84, 0.92, 0.97, 1]), NODES)
         z = (tops + 1) * shares[:, None] - 1
@@ -175,18 +181,19 @@ class Table(NamedTuple):
         return self._replace(rows=moved.pack())
 
     def widened(self, capacity: int) -> "Table":
-        spare = capacity - len(self.rows)
+        """Pad the table with blank rows, to `capacity` rows in all."""
+        padding = capacity - len(self.rows)
         return self._replace(
-            rows=jnp.concatenate([self.rows, blank_rows(spare)]),
-            before=jnp.append(self.before, jnp.full(spare, self.mass)),
-            after=jnp.pad(self.after, (0, spare)),
+            rows=jnp.concatenate([self.rows, blank_rows(padding)]),
+            before=jnp.append(self.before, jnp.full(padding, self.mass)),
+            after=jnp.pad(self.after, (0, padding)),
         )
 
     def continued(self, other: "Table", first: Array) -> "Table":
-        """This table, and then the other's panels from the index `first` on."""
-        most, own = len(self.rows) - 1, self.length.astype(int)
-        borrowed = other.rows[jnp.clip(np.arange(most + 1) - own + first, 0, most)]
-        count = own + other.length - first
+        """Append the panels of `other`, from its index `first` on, to this table's."""
+        most, length = len(self.rows) - 1, self.length.astype(int)
+        borrowed = other.rows[jnp.clip(np.arange(most + 1) - length + first, 0, most)]
+        count = length + other.length - first
         complete = (self.complete * other.complete > 0) & (count <= most)
         rows = jnp.where(self.used[:, None], self.rows, borrowed)
         return Table.of(rows, jnp.minimum(count, most), complete)

@@ -12,7 +12,7 @@ FAST = 24.0
 
 
 def table_transform(table: Table, s: Array, top: Array) -> Array:
-    """∫ e^(−st) u(t) dt up to `top`, for a complex s."""
+    """Return ∫ e^(−st) u(t) dt up to `top`, for the table's function u and one complex s."""
     panels = table.panels
     last = jnp.where(table.used, panels.locate(top), -1)
     # Growth without oscillation is bounded by the function's own decay, and needs no contour.

@@ -18,7 +18,7 @@ from ..solvers.choice import input_for
 
 
 def checked(name: str, value: Any, holds: Callable[[Any], Any], requirement: str) -> Array:
-    """`value` as a float array. Raises if it is concrete and `holds` fails anywhere."""
+    """Return `value` as a float array. Raise if it is concrete and `holds` fails anywhere."""
     try:
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(np.nan if value is None else value, float)
@@ -37,7 +37,7 @@ def positive(name: str, value: Any) -> Array:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as a Python int, for sizes that are fixed at compile time."""
+    """Return `value` as a Python int ≥ `least`, for a size that is fixed at compile time."""
     try:
         if operator.index(value) >= least:
             return operator.index(value)
@@ -69,7 +69,7 @@ def require(holds: Array, cause: str) -> None:
 
 
 def checked_law(name: str, law: Any, solver: str = "adaptive") -> Any:
-    """The law in a form that is safe under `jit`. Raises if it is no law of a length."""
+    """Return the law in a form that is safe under `jit`. Raise unless it is a law on [0, ∞)."""
     if isinstance(law, Input):
         return input_for(solver, law)
     if isinstance(law, type) or not (hasattr(law, "log_prob") and hasattr(law, "cdf")):
@@ -96,10 +96,11 @@ def _is_own(law: Any) -> bool:
 
 @jax.jit
 def is_valid(law: Input) -> Array:
-    return map_batch(lambda one: one.valid(), lax.stop_gradient(law))
+    """Tell, for each parameter set of a batch, whether the law's parameters are possible."""
+    return map_batch(lambda member: member.valid(), lax.stop_gradient(law))
 
 
 @jax.jit
 def mean_of(law: Input) -> Array:
-    """For checks only: it carries no gradient."""
-    return map_batch(lambda one: one.moments(1)[1], lax.stop_gradient(law))
+    """Return the mean of each law in a batch. It is for checks only, and carries no gradient."""
+    return map_batch(lambda member: member.moments(1)[1], lax.stop_gradient(law))

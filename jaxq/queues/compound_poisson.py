@@ -38,8 +38,8 @@ from .checks import (
 class CompoundPoisson(eqx.Module):
     """The process X(t): the sum of the independent jumps that have come by time t.
 
-    It is a pytree that broadcasts like a queue. `first + second` is the sum of two independent
-    processes, with the smaller of their tolerances.
+    A process is a pytree that broadcasts like a queue. `first + second` is the sum of two
+    independent processes, with the smaller of their tolerances.
 
     Args:
         rate: The mean number of jumps in a unit of time, λ ≥ 0.
@@ -84,7 +84,7 @@ class CompoundPoisson(eqx.Module):
         return batch_shape_of((self.rate, as_input(self.jumps)))
 
     def at(self, t: ArrayLike) -> Law:
-        """The law of X(t).
+        """Return the law of X(t).
 
         Args:
             t: A time ≥ 0, or an array that broadcasts against `batch_shape`.
@@ -98,14 +98,14 @@ class CompoundPoisson(eqx.Module):
         t = checked("t", t, _is_time, "finite and ≥ 0")
         check_broadcast(t=t, process=(self.rate, as_input(self.jumps)))
         count = self.rate * t
-        # With no time for a jump, the least count leaves the atom a mass of 1.
+        # A mean count of 0 is replaced by a tiny one, which still leaves the atom a mass of 1.
         count += jnp.finfo(count.dtype).tiny ** 0.5 * (count == 0)
         law = CompoundSum(count, as_input(self.jumps), tolerance=jnp.asarray(self.tolerance))
         solved = solved_by(self.solver, self.tolerance, law, "a compound Poisson sum")
         return Law(solved, self._valid() & _is_time(t))
 
     def normal_approximation(self, t: ArrayLike) -> dist.Normal:
-        """The normal law that X(t) tends to as t grows.
+        """Return the normal law that X(t) tends to as t grows.
 
         Args:
             t: A time > 0, or an array that broadcasts against `batch_shape`.
@@ -123,7 +123,7 @@ class CompoundPoisson(eqx.Module):
         return dist.Normal(law.mean, jnp.sqrt(jnp.where(jnp.isinf(variance), jnp.nan, variance)))
 
     def split(self) -> tuple["CompoundPoisson", ...]:
-        """Independent processes that add up to this one.
+        """Split the process into independent processes that add up to it.
 
         Returns:
             One process for each law in a mixture of jumps, except jumps of size 0. For a mixture
@@ -150,16 +150,16 @@ class CompoundPoisson(eqx.Module):
             self.rate + other.rate,
             jnp.broadcast_shapes(self.batch_shape, other.batch_shape),
         )
-        shares = [jnp.broadcast_to(one.rate / rate, shape) for one in (self, other)]
-        if any(isinstance(one.jumps, Input) for one in (self, other)):
+        shares = [jnp.broadcast_to(process.rate / rate, shape) for process in (self, other)]
+        if any(isinstance(process.jumps, Input) for process in (self, other)):
             jumps = Mixture(tuple(shares), (as_input(self.jumps), as_input(other.jumps)))
         else:
             jumps = dist.MixtureGeneral(
                 dist.Categorical(jnp.stack(shares, -1)),
-                [one.jumps.expand(shape) for one in (self, other)],
+                [process.jumps.expand(shape) for process in (self, other)],
                 support=dist.constraints.nonnegative,
             )
-        finer = min(self, other, key=lambda one: one.tolerance)
+        finer = min(self, other, key=lambda process: process.tolerance)
         return CompoundPoisson(rate, jumps, tolerance=finer.tolerance, solver=finer.solver)
 
     def sample_paths(self, key: Array, times: ArrayLike, sample_shape: Shape = ()) -> Array:
@@ -200,17 +200,18 @@ def _all_zero(value: Array) -> bool:
 
 
 def _parts(rate: Array, jumps: Input) -> list[tuple[Array, Input]]:
+    """Flatten nested mixtures of jumps into pairs of a rate and an unmixed law."""
     jumps = unrolled(jumps)
     if not isinstance(jumps, Mixture):
         return [(rate, jumps)]
     pairs = zip(jumps.weights, jumps.parts, strict=True)
-    return [found for share, part in pairs for found in _parts(rate * share, part)]
+    return [pair for share, part in pairs for pair in _parts(rate * share, part)]
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _paths(process: tuple[Array, Input, Array], key: Array, times: Array, count: int) -> Array:
-    def draw(one: tuple[Array, Input, Array], key: Array) -> Array:
-        (rate, jumps, valid), (count_key, jump_key) = one, jax.random.split(key)
+    def draw(parameters: tuple[Array, Input, Array], key: Array) -> Array:
+        (rate, jumps, valid), (count_key, jump_key) = parameters, jax.random.split(key)
         spans = jnp.diff(times, prepend=0)
         valid &= _is_time(spans).all()
         numbers = jax.random.poisson(

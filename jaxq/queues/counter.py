@@ -71,7 +71,7 @@ class MG11(PoissonArrivals):
         )
 
     def busy_period(self) -> Law:
-        """The dead time.
+        """Return the law of the dead time.
 
         Returns:
             The service's own law, as a `Law`.
@@ -85,7 +85,7 @@ class MG11(PoissonArrivals):
         return self._solved(DeadTime(service, tolerance=jnp.asarray(self.tolerance)))
 
     def idle_period(self) -> Law:
-        """The time from the end of a dead time to the next arrival.
+        """Return the law of the time from the end of a dead time to the next arrival.
 
         Returns:
             The exponential law of this `rate`.
@@ -93,7 +93,7 @@ class MG11(PoissonArrivals):
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
-        """The time from one recorded event to the next.
+        """Return the law of the time from one recorded event to the next.
 
         Returns:
             The law of a dead time plus an idle period.
@@ -107,7 +107,7 @@ class MG11(PoissonArrivals):
         return self._solved(CounterCycle(service, self.rate, tolerance=jnp.asarray(self.tolerance)))
 
     def customers_served(self) -> Law:
-        """The number served in a busy period. Lost arrivals do not count.
+        """Return the law of the number served in a busy period. Lost arrivals do not count.
 
         Returns:
             The law that is always 1.

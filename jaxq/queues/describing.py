@@ -1,4 +1,4 @@
-"""A queue as text that shows its values."""
+"""The `repr` of a queue, written as a call with its parameters' values."""
 
 import dataclasses
 import inspect
@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution
 
 from ..numerics.tracing import is_concrete
 
-MAX_SHOWN = 6  # numbers of one array
+MAX_SHOWN = 6  # an array with more numbers than this is abbreviated
 
 
 def described(value: Any) -> str:
@@ -29,8 +29,12 @@ def described(value: Any) -> str:
     if not (isinstance(value, Distribution) or dataclasses.is_dataclass(value)):
         return repr(value)
     arguments = []
-    for name, one in inspect.signature(type(value).__init__).parameters.items():
-        own = getattr(value, name, None) if name not in ("validate_args", "tolerance") else None
-        if own is not None and not (isinstance(own, str | int) and own == one.default):
-            arguments.append(f"{name}={described(own)}")
+    for name, parameter in inspect.signature(type(value).__init__).parameters.items():
+        argument = (
+            getattr(value, name, None) if name not in ("validate_args", "tolerance") else None
+        )
+        if argument is not None and not (
+            isinstance(argument, str | int) and argument == parameter.default
+        ):
+            arguments.append(f"{name}={described(argument)}")
     return f"{type(value).__name__}({', '.join(arguments)})"

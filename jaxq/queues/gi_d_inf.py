@@ -47,7 +47,7 @@ class FixedService(Queue):
         return batch_shape_of((self._simulator(), self._first_arrival()))
 
     def busy_period(self) -> Law:
-        """The law of the length of a busy period of this order.
+        """Return the law of the length of a busy period of this order.
 
         Returns:
             A `Law`. At order 1 it has an atom at the duration, from customers who are alone.
@@ -59,7 +59,7 @@ class FixedService(Queue):
         return self._period(gi_d.GIDBusy)
 
     def idle_period(self) -> Law:
-        """The law of all the time between two busy periods of this order.
+        """Return the law of all the time between two busy periods of this order.
 
         Returns:
             A `Law`. It includes the periods in between that serve too few customers.
@@ -71,7 +71,7 @@ class FixedService(Queue):
         return self._period(gi_d.GIDIdle)
 
     def cycle(self) -> Law:
-        """The law of a busy period of this order plus the idle period that follows it.
+        """Return the law of a busy period of this order plus the idle period that follows it.
 
         Returns:
             The `Law` of the time from one period's start to the next.
@@ -83,7 +83,7 @@ class FixedService(Queue):
         return self._period(gi_d.GIDCycle)
 
     def customers_served(self) -> Law:
-        """The law of the number of customers in one busy period of this order.
+        """Return the law of the number of customers in one busy period of this order.
 
         Returns:
             A geometric `Law` that starts at the order.
@@ -96,7 +96,7 @@ class FixedService(Queue):
         return self._lasting(Geometric(log_long, jnp.full((), float(self.order))))
 
     def first_index(self) -> Law:
-        """The law of the index of the customer who begins the first busy period of this order.
+        """Return the law of the index of the customer who begins the first period of this order.
 
         Returns:
             A `Law` on 1, 2, …. At order 1 the index is always 1.
@@ -110,7 +110,7 @@ class FixedService(Queue):
         return self._lasting(FirstIndex(*self._chances(), self.order))
 
     def time_to_first(self) -> Law:
-        """The law of the time at which the first busy period of this order begins.
+        """Return the law of the time at which the first busy period of this order begins.
 
         Returns:
             A `Law`, for a system that is empty at time 0.
@@ -148,10 +148,11 @@ class FixedService(Queue):
         return solved_by(self.solver, self.tolerance, formula, "this period")
 
     def _chances(self) -> tuple[Array, Array]:
+        """Return log P(gap ≤ duration) and log P(gap > duration)."""
         return gap_chances(self.solver, self.tolerance, self._gaps(), self.duration)
 
     def _lasting(self, formula: Formula | Numerical) -> Law:
-        """A law that exists only if periods of this order begin and end."""
+        """Build a `Law` that is valid only where periods of this order both begin and end."""
         ends, begins = _can_end_and_begin(self._gaps(), self.duration)
         valid = self._valid()
         require(ends | ~valid, "no gap is longer than the duration, so the busy period never ends")
@@ -227,8 +228,10 @@ class GIDInf(FixedService):
 
 @jax.jit
 def _can_end_and_begin(gaps: Input, duration: Array) -> tuple[Array, Array]:
-    def check(one: tuple[Input, Array]) -> tuple[Array, Array]:
-        gaps, duration = one
+    """Tell where a gap can be longer than the duration, and where one can be no longer."""
+
+    def check(parameters: tuple[Input, Array]) -> tuple[Array, Array]:
+        gaps, duration = parameters
         (lowest, highest), atoms = gaps.bounds(), gaps.atoms()
         short_atom = jnp.any((atoms.place <= duration) & (atoms.mass > 0))
         return highest > duration, (lowest < duration) | short_atom

@@ -13,7 +13,7 @@ from .queue import Queue
 class GIGInf(Queue):
     """GI/G/∞: arrivals with independent gaps, each staying for its own time, with no waiting.
 
-    It can only be simulated: the methods that return laws raise `NotImplementedError`.
+    This queue can only be simulated: the methods that return laws raise `NotImplementedError`.
 
     Args:
         gaps: The law of the time from one arrival to the next.

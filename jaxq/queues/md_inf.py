@@ -69,7 +69,7 @@ class MDInf(FixedService, PoissonArrivals):
         check_broadcast(rate=self.rate, duration=self.duration)
 
     def busy_period(self) -> Law:
-        """The time for which the system stays busy.
+        """Return the law of the time for which the system stays busy.
 
         Returns:
             The law of a busy period of this order. At order 1 it has an atom at `duration`.
@@ -79,18 +79,18 @@ class MDInf(FixedService, PoissonArrivals):
         )
 
     def idle_period(self) -> Law:
-        """All the time between two busy periods of this order.
+        """Return the law of all the time between two busy periods of this order.
 
         Returns:
-            Its law, which at order 1 is exponential.
+            A `Law`, which at order 1 is exponential.
         """
         return super().idle_period() if self.order > 1 else self._law(self._gaps())
 
     def cycle(self) -> Law:
-        """The time from the start of one busy period of this order to that of the next.
+        """Return the law of the time between the starts of two successive periods of this order.
 
         Returns:
-            Its law. At order 1 that depends on the rate only through λ e^(−λp), so two rates
+            A `Law`. At order 1 it depends on the rate only through λ e^(−λp), so two rates
             share it, one on each side of 1/p.
         """
         if self.order > 1:
@@ -98,15 +98,15 @@ class MDInf(FixedService, PoissonArrivals):
         return self._law(MDCycle(self.rate, self.duration))
 
     def time_to_first(self) -> Law:
-        """The time at which the first busy period of this order begins, starting empty.
+        """Return the law of the time from an empty start to the first busy period of this order.
 
         Returns:
-            Its law, which at order 1 is exponential.
+            A `Law`, which at order 1 is exponential.
         """
         return super().time_to_first() if self.order > 1 else self._law(self._gaps())
 
     def renewal_function(self, t: ArrayLike) -> Array:
-        """The mean number of busy periods begun in [0, t], the one that begins at 0 included.
+        """Return the mean number of busy periods begun in [0, t], counting one that begins at 0.
 
         Args:
             t: Times, which broadcast against `batch_shape`.

@@ -74,7 +74,7 @@ class MGInf(PoissonArrivals):
         )
 
     def busy_period(self) -> Law:
-        """The law of the time for which at least one customer is present.
+        """Return the law of the time for which at least one customer is present.
 
         Returns:
             A `Law`, with an atom wherever the service has one.
@@ -85,7 +85,7 @@ class MGInf(PoissonArrivals):
         return self._law(self._period(MGInfBusy))
 
     def idle_period(self) -> Law:
-        """The law of the time between two busy periods.
+        """Return the law of the time between two busy periods.
 
         Returns:
             The exponential `Law` of the queue's `rate`.
@@ -93,7 +93,7 @@ class MGInf(PoissonArrivals):
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
-        """The law of a busy period plus the idle period that follows it.
+        """Return the law of a busy period plus the idle period that follows it.
 
         Returns:
             A `Law` with no atoms.
@@ -160,7 +160,7 @@ class Ferreira(PoissonArrivals):
         return self._law(self._service())
 
     def busy_period(self) -> Law:
-        """The law of the time for which at least one customer is present.
+        """Return the law of the time for which at least one customer is present.
 
         Returns:
             A `Law`: an atom at 0, and beyond it an exponential of rate (λ + β) e^(−ρ).
@@ -168,7 +168,7 @@ class Ferreira(PoissonArrivals):
         return self._law(FerreiraBusy(self.rate, self.load, self.beta))
 
     def idle_period(self) -> Law:
-        """The law of the time between two busy periods.
+        """Return the law of the time between two busy periods.
 
         Returns:
             The exponential `Law` of the queue's `rate`.
@@ -176,7 +176,7 @@ class Ferreira(PoissonArrivals):
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
-        """The law of a busy period plus the idle period that follows it.
+        """Return the law of a busy period plus the idle period that follows it.
 
         Returns:
             A `Law` with no atoms.

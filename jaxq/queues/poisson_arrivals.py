@@ -19,10 +19,12 @@ from .queue import Queue
 
 
 class PoissonArrivals(Queue):
+    """A queue with Poisson arrivals, for which transient probabilities can be computed."""
+
     rate: eqx.AbstractVar[Array]
 
     def empty_probability(self, t: ArrayLike, start: str = "empty") -> Array:
-        """The chance that nobody is present at time t.
+        """Return the probability that nobody is present at time t.
 
         Args:
             t: Times, which broadcast against `batch_shape`.
@@ -40,7 +42,7 @@ class PoissonArrivals(Queue):
         return self._over_time(f"from_{start}", t)
 
     def renewal_function(self, t: ArrayLike) -> Array:
-        """The mean number of busy periods begun in [0, t], the one that begins at 0 included.
+        """Return the mean number of busy periods begun in [0, t], counting one that begins at 0.
 
         Args:
             t: Times, which broadcast against `batch_shape`.
@@ -55,7 +57,7 @@ class PoissonArrivals(Queue):
 
     @abc.abstractmethod
     def _emptiness(self) -> Any:
-        """An `Emptiness` in closed form, or a formula whose `emptiness` solves for one."""
+        """Return an `Emptiness` in closed form, or a formula whose `emptiness` solves for one."""
 
     def _over_time(self, quantity: str, t: ArrayLike) -> Array:
         source, t, valid = self._emptiness(), jnp.asarray(t, float), self._valid()
@@ -69,10 +71,11 @@ class PoissonArrivals(Queue):
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _evaluate(source: Any, t: Array, quantity: str, with_error: bool) -> list[Array]:
+    """Return a list of one `Emptiness` quantity at t and, `with_error`, its estimated error."""
     names = [quantity, "busy_error" if quantity == "from_busy" else "error"][: 1 + with_error]
     closed, largest = isinstance(source, Emptiness), jnp.finfo(t.dtype).max ** 0.5
     values, *errors = map_solved(
-        lambda one: one if closed else one.emptiness(),
+        lambda member: member if closed else member.emptiness(),
         lambda emptiness, row: [getattr(emptiness, name)(row) for name in names],
         source,
         jnp.where(t > largest, largest, jnp.where(t >= 0, t, 0)),

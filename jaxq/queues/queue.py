@@ -1,4 +1,4 @@
-"""What all queues share."""
+"""The base class of all queues: the methods that return laws, and those that simulate."""
 
 import abc
 import functools
@@ -25,7 +25,7 @@ from ..simulation.trend import Trend
 from .checks import check_broadcast, checked, whole_number
 from .describing import described
 
-MOST_CUSTOMERS = 1_000_000
+MOST_CUSTOMERS = 1_000_000  # by default, a simulated cycle is cut off at this many customers
 # The method that gives the law of each kind of measurement.
 LAWS = {"busy": "busy_period", "idle": "idle_period", "customers": "customers_served"}
 
@@ -50,10 +50,10 @@ class Queue(eqx.Module):
         return described(self)
 
     def busy_period(self) -> Law:
-        """The time for which the system stays busy.
+        """Return the law of the time for which the system stays busy.
 
         Returns:
-            Its law, with the queue's `batch_shape`.
+            A `Law` with the queue's `batch_shape`.
 
         Raises:
             NotImplementedError: If the queue has no formula for it.
@@ -61,10 +61,10 @@ class Queue(eqx.Module):
         self._no_formula("busy period", ".busy")
 
     def idle_period(self) -> Law:
-        """The time between two busy periods.
+        """Return the law of the time between two busy periods.
 
         Returns:
-            Its law, with the queue's `batch_shape`.
+            A `Law` with the queue's `batch_shape`.
 
         Raises:
             NotImplementedError: If the queue has no formula for it.
@@ -72,10 +72,10 @@ class Queue(eqx.Module):
         self._no_formula("idle period", ".idle")
 
     def cycle(self) -> Law:
-        """A busy period plus the idle period that follows it.
+        """Return the law of a busy period plus the idle period that follows it.
 
         Returns:
-            Its law, with the queue's `batch_shape`.
+            A `Law` with the queue's `batch_shape`.
 
         Raises:
             NotImplementedError: If the queue has no formula for it.
@@ -83,10 +83,10 @@ class Queue(eqx.Module):
         self._no_formula("cycle", ", and add .busy and .idle")
 
     def customers_served(self) -> Law:
-        """The number of customers in one busy period.
+        """Return the law of the number of customers in one busy period.
 
         Returns:
-            Its law, with the queue's `batch_shape`.
+            A `Law` with the queue's `batch_shape`.
 
         Raises:
             NotImplementedError: If the queue has no formula for it.
@@ -96,7 +96,7 @@ class Queue(eqx.Module):
     def simulate(self, key: Array, periods: int, *, max_customers: int = MOST_CUSTOMERS) -> Trace:
         """Simulate independent cycles.
 
-        Outside `jit` and `vmap` all cores and devices work on it; their number changes nothing.
+        Outside `jit` and `vmap` all cores and devices are used; the draws do not depend on that.
         The result carries no gradient: a pathwise one would be biased, because periods merge
         as the parameters move. `jaxq.expectation` has an unbiased one.
 
@@ -126,7 +126,7 @@ class Queue(eqx.Module):
     def simulate_customers(
         self, key: Array, customers: int, *, trend: tuple[ArrayLike, ArrayLike] | None = None
     ) -> Customers:
-        """Simulate one run from an empty start. It carries no gradient.
+        """Simulate one run from an empty start. The result carries no gradient.
 
         The first customer comes at time 0. With a `trend`, the run starts at its first time, and
         the first customer comes one gap later. A customer whom `MG11` loses has a wait and a
@@ -165,7 +165,7 @@ class Queue(eqx.Module):
 
     @abc.abstractmethod
     def _valid(self) -> Array:
-        """Where the parameters are possible. Traced ones have passed no check."""
+        """Tell where the parameters are possible. Traced ones escape the constructor's checks."""
 
     @abc.abstractmethod
     def _simulator(self) -> Simulator: ...
@@ -182,12 +182,17 @@ class Queue(eqx.Module):
 
 @jax.jit
 def _load(simulator: Simulator) -> Array:
-    return map_batch(lambda one: forward_mode(lambda own: own.load, one), simulator)
+    return map_batch(
+        lambda member: forward_mode(lambda perturbed: perturbed.load, member), simulator
+    )
 
 
 @jax.jit
 def _work(queue: Queue, key: Array) -> tuple[Work, Array]:
-    """One call, because an operation at a time would take as long as 100,000 customers do."""
+    """Prepare a simulation, and return it with the mask of valid parameter sets.
+
+    This is one compiled call: run op by op, it would take as long as simulating 100,000 customers.
+    """
     simulator, valid = lax.stop_gradient(queue._simulator()), queue._valid()
     return work_of(simulator, valid, key), jnp.broadcast_to(
         valid, batch_shape_of((simulator, valid))
@@ -201,7 +206,10 @@ def _checked_trend(trend: Any, queue: Any) -> Trend:
         raise TypeError(f"trend must be a pair (times, factors), got {trend!r}") from None
     times = checked("the trend's times", times, np.isfinite, "finite")
     factors = checked(
-        "the trend's factors", factors, lambda one: np.isfinite(one) & (one >= 0), "finite and ≥ 0"
+        "the trend's factors",
+        factors,
+        lambda factor: np.isfinite(factor) & (factor >= 0),
+        "finite and ≥ 0",
     )
     if times.shape[-1:] != factors.shape[-1:] or times.shape[-1:] in ((), (0,)):
         raise ValueError(
@@ -219,8 +227,8 @@ def _checked_trend(trend: Any, queue: Any) -> Trend:
 def _run_customers(
     simulator: Simulator, trend: Trend | None, valid: Array, key: Array, count: int
 ) -> Customers:
-    def run(one: tuple[Simulator, Trend | None, Array], key: Array) -> Customers:
-        simulator, trend, valid = one
+    def run(parameters: tuple[Simulator, Trend | None, Array], key: Array) -> Customers:
+        simulator, trend, valid = parameters
         customers = simulator.run_customers(seed_from(key), count, trend)
         if trend is not None:
             (arrival, wait, service), valid = customers, valid & trend.valid()

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 from ..laws.elementary import Exponential, Fixed
 from ..laws.extending import ExtendedCycle
 from ..laws.law import Law
-from ..laws.live_time import Delayed, LiveTime, Trap
+from ..laws.live_time import MAX_AFTERPULSE_CHANCE, Delayed, LiveTime, Trap
 from ..laws.md_busy import MDBusy
 from ..numerics.special import is_positive
 from ..simulation.real_counter import ExtendingCounter, ImperfectCounter
@@ -14,7 +14,7 @@ from ..simulation.simulator import Simulator
 from .checks import check_broadcast, checked, positive
 from .queue import Queue
 
-LEAST_CHANCE = 1e-12  # of extending: the laws divide by it
+LEAST_CHANCE = 1e-12  # added to the chance of extending, because the laws divide by that
 
 
 class Counter(Queue):
@@ -69,10 +69,12 @@ class Counter(Queue):
         extending_chance: ArrayLike | None = None,
     ) -> None:
         self.rate, self.duration = positive("rate", rate), positive("duration", duration)
-        self.afterpulse_chance = _chance("afterpulse_chance", afterpulse_chance, 0.99)
+        self.afterpulse_chance = _chance(
+            "afterpulse_chance", afterpulse_chance, MAX_AFTERPULSE_CHANCE
+        )
         self.afterpulse_time = _time("afterpulse_time", afterpulse_time)
         self.slow_afterpulse_chance = _chance(
-            "slow_afterpulse_chance", slow_afterpulse_chance, 0.99
+            "slow_afterpulse_chance", slow_afterpulse_chance, MAX_AFTERPULSE_CHANCE
         )
         self.slow_afterpulse_time = _time("slow_afterpulse_time", slow_afterpulse_time)
         self.recovery_time = _time("recovery_time", recovery_time)
@@ -82,10 +84,10 @@ class Counter(Queue):
             raise ValueError("afterpulses need both a chance and a time")
         if extending_chance is not None and (live.traps or recovery_time is not None):
             raise ValueError("extending_chance does not go with afterpulses or a recovery")
-        check_broadcast(**{name: one for name, one in vars(self).items() if one is not None})
+        check_broadcast(**{name: value for name, value in vars(self).items() if value is not None})
 
     def busy_period(self) -> Law:
-        """The time for which the counter stays dead.
+        """Return the law of the time for which the counter stays dead.
 
         Returns:
             A `Law`, which is the `duration` itself unless that may be extended.
@@ -93,7 +95,7 @@ class Counter(Queue):
         return self._law(Fixed(self.duration) if self.extending_chance is None else self._dead())
 
     def idle_period(self) -> Law:
-        """The time from the end of a dead period to the next recorded pulse.
+        """Return the law of the time from the end of a dead period to the next recorded pulse.
 
         Returns:
             A `Law`, which is exponential without afterpulses and recovery.
@@ -101,7 +103,7 @@ class Counter(Queue):
         return self._law(self._live())
 
     def cycle(self) -> Law:
-        """The time from one recorded pulse to the next.
+        """Return the law of the time from one recorded pulse to the next.
 
         Returns:
             The `Law` of a dead period plus the live time after it.
@@ -137,7 +139,9 @@ class Counter(Queue):
 def _chance(name: str, value: ArrayLike | None, most: float) -> Array | None:
     if value is None:
         return None
-    return checked(name, value, lambda one: (one >= 0) & (one <= most), f"from 0 to {most}")
+    return checked(
+        name, value, lambda chance: (chance >= 0) & (chance <= most), f"from 0 to {most}"
+    )
 
 
 def _time(name: str, value: ArrayLike | None) -> Array | None:

@@ -62,7 +62,7 @@ class GIGc(Queue):
         require(mean_of(work) > 0, "service must have a positive mean")
 
     def waiting_time(self) -> Law:
-        """The stationary wait, for which there is no formula.
+        """Raise an error, because GI/G/c has no formula for the stationary wait.
 
         Returns:
             Nothing. `MMc` has this law.
@@ -116,7 +116,7 @@ class MMc(Queue):
         check_broadcast(rate=self.rate, service_mean=self.service_mean)
 
     def waiting_time(self) -> Law:
-        """The stationary law of the time from arrival to the start of service.
+        """Return the stationary law of the time from arrival to the start of service.
 
         Returns:
             A `Law` with an atom at 0. Its `sf(0)` is Erlang's C, the chance of having to wait.
@@ -127,7 +127,7 @@ class MMc(Queue):
         return self._stationary(ErlangWait(self._erlang()))
 
     def queue_length(self) -> Law:
-        """The stationary law of the number present, with those who are being served.
+        """Return the stationary law of the number present, including those being served.
 
         Returns:
             A `Law` on 0, 1, ….
@@ -138,7 +138,7 @@ class MMc(Queue):
         return self._stationary(ErlangPresent(self._erlang()))
 
     def busy_period(self) -> Law:
-        """The time for which at least one server stays busy.
+        """Return the law of the time for which at least one server stays busy.
 
         Returns:
             A `Law`. At a load of 1 or more its mean is infinite, and above 1 it may never end.
@@ -146,7 +146,7 @@ class MMc(Queue):
         return self._law(ErlangPeriod(self._erlang(), with_idle=False))
 
     def full_period(self) -> Law:
-        """The time for which all servers stay busy, so that whoever comes must wait.
+        """Return the law of the time for which all servers stay busy, so that arrivals wait.
 
         Returns:
             The `Law` of the busy period of one server that is c times as fast.
@@ -155,7 +155,7 @@ class MMc(Queue):
         return self._law(ErlangPeriod(fast, with_idle=False))
 
     def idle_period(self) -> Law:
-        """The time for which all servers stay free.
+        """Return the law of the time for which all servers stay free.
 
         Returns:
             The exponential `Law` of the queue's `rate`.
@@ -163,7 +163,7 @@ class MMc(Queue):
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
-        """A busy period plus the idle period that follows it.
+        """Return the law of a busy period plus the idle period that follows it.
 
         Returns:
             The `Law` of the time from one busy period's start to the next.

@@ -22,7 +22,7 @@ from ..laws.numerical import Numerical
 from ..laws.single_server.busy import MG1Period
 from ..laws.single_server.queue_length import QueueLength
 from ..laws.single_server.served import LatticeBusy, Served
-from ..laws.single_server.sizes import GeometricSizes, Listed, Sizes, one_by_one
+from ..laws.single_server.sizes import SUM_TOLERANCE, GeometricSizes, Listed, Sizes, one_by_one
 from ..laws.single_server.waits import GIG1Wait, MG1Wait
 from ..laws.single_server.workload import Workload
 from ..numerics.batching import Block, map_batch
@@ -43,6 +43,8 @@ from .checks import (
 from .poisson_arrivals import PoissonArrivals
 from .queue import Queue
 
+ENDINGS_AT_ONCE = 256  # how many parameter sets have their ending probability computed together
+
 
 class OneServer(Queue):
     """What M/G/1 and GI/G/1 share. Customers are served in the order of their arrival."""
@@ -54,7 +56,7 @@ class OneServer(Queue):
     solver: eqx.AbstractVar[str]
 
     def waiting_time(self, of: str = "customer") -> Law:
-        """The stationary law of the time from arrival to the start of service.
+        """Return the stationary law of the time from arrival to the start of service.
 
         Args:
             of: Who waits: a "customer" picked from all customers, as a log shows it; a "batch",
@@ -81,7 +83,7 @@ class OneServer(Queue):
     def _set_up(
         self, service: Any, batch: Any, warmup: Any, tolerance: Any, solver: str, **arrivals: Any
     ) -> None:
-        """For a constructor, once it has set the arrivals."""
+        """Check and store the shared fields, once the constructor has set the arrivals."""
         self.service = checked_law("service", service, solver)
         self.batch = _checked_batch(batch)
         self.warmup = None if warmup is None else checked_law("warmup", warmup, solver)
@@ -159,7 +161,7 @@ class MG1(OneServer, PoissonArrivals):
         self._set_up(service, batch, warmup, tolerance, solver, rate=self.rate)
 
     def busy_period(self) -> Law:
-        """The law of the time for which the server stays busy, warm-up included.
+        """Return the law of the time for which the server stays busy, warm-up included.
 
         Returns:
             A `Law`. At a load of 1 or more its mean is infinite. Above 1 the period itself is
@@ -174,7 +176,7 @@ class MG1(OneServer, PoissonArrivals):
         return self._law(MG1Period(work, False, tolerance=tolerance))
 
     def idle_period(self) -> Law:
-        """The law of the time between two busy periods.
+        """Return the law of the time between two busy periods.
 
         Returns:
             The exponential `Law` of the queue's `rate`.
@@ -182,7 +184,7 @@ class MG1(OneServer, PoissonArrivals):
         return self._law(Exponential(self.rate))
 
     def cycle(self) -> Law:
-        """The law of a busy period plus the idle period that follows it.
+        """Return the law of a busy period plus the idle period that follows it.
 
         Returns:
             The `Law` of the time from one period's start to the next.
@@ -195,7 +197,7 @@ class MG1(OneServer, PoissonArrivals):
         )
 
     def customers_served(self) -> Law:
-        """The law of the number of customers in one busy period.
+        """Return the law of the number of customers in one busy period.
 
         Returns:
             A `Law` on 1, 2, …. It counts customers, not batches.
@@ -206,7 +208,7 @@ class MG1(OneServer, PoissonArrivals):
         return self._law(Served(self._workload(self.rate), tolerance=jnp.asarray(self.tolerance)))
 
     def queue_length(self) -> Law:
-        """The stationary law of the number that a departing customer leaves behind.
+        """Return the stationary law of the number that a departing customer leaves behind.
 
         Without batches that is also the number present at a random time.
 
@@ -222,7 +224,7 @@ class MG1(OneServer, PoissonArrivals):
         )
 
     def ending_probability(self) -> Array:
-        """The chance that a busy period ends.
+        """Return the probability that a busy period ends.
 
         Returns:
             An array of shape `batch_shape`: 1 up to a load of 1, and less beyond.
@@ -325,7 +327,10 @@ def _checked_batch(batch: Any) -> Any:
     if not chances.ndim or not chances.shape[-1]:
         raise ValueError("batch must list the probabilities of the sizes 1, 2, …, as in [0, 0, 1]")
     with jax.ensure_compile_time_eval():
-        require(jnp.abs(chances.sum(-1) - 1) < 1e-3, "batch must be probabilities that add up to 1")
+        require(
+            jnp.abs(chances.sum(-1) - 1) < SUM_TOLERANCE,
+            "batch must be probabilities that add up to 1",
+        )
     return chances
 
 
@@ -339,11 +344,13 @@ def _as_sizes(batch: Any) -> Sizes:
 
 @jax.jit
 def _possible(queue: SingleServer) -> Array:
-    def check(one: SingleServer) -> Array:
-        valid = one.gaps.valid() & one.service.valid() & one.sizes.valid()
-        valid &= is_positive(one.gaps.moments(1)[1]) & (one.service.moments(1)[1] > 0)
+    def check(member: SingleServer) -> Array:
+        valid = member.gaps.valid() & member.service.valid() & member.sizes.valid()
+        valid &= is_positive(member.gaps.moments(1)[1]) & (member.service.moments(1)[1] > 0)
         return valid & (
-            one.warmup.valid() & (one.warmup.moments(1)[1] < jnp.inf) if one.warmup else True
+            member.warmup.valid() & (member.warmup.moments(1)[1] < jnp.inf)
+            if member.warmup
+            else True
         )
 
     return map_batch(check, queue)
@@ -351,12 +358,12 @@ def _possible(queue: SingleServer) -> Array:
 
 @jax.jit
 def _rate(gaps: Input) -> Array:
-    return map_batch(lambda one: forward_mode(lambda one: 1 / one.moments(1)[1], one), gaps)
+    return map_batch(lambda member: forward_mode(lambda law: 1 / law.moments(1)[1], member), gaps)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _ending(work: Workload, solver: str) -> Array:
-    def chance(one: Workload) -> Array:
-        return jnp.exp(one.log_ending(spectra_for(solver, one))[0])
+    def chance(member: Workload) -> Array:
+        return jnp.exp(member.log_ending(spectra_for(solver, member))[0])
 
-    return map_batch(lambda one: forward_mode(chance, one), work, 256)
+    return map_batch(lambda member: forward_mode(chance, member), work, ENDINGS_AT_ONCE)

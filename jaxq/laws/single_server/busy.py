@@ -11,6 +11,8 @@ from .workload import Workload
 
 
 class MG1Period(Numerical):
+    """The M/G/1 busy period or, `with_idle`, the cycle."""
+
     work: Workload
     with_idle: bool = eqx.field(static=True)
 

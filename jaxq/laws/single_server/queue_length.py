@@ -11,9 +11,11 @@ from .workload import Workload
 
 
 class QueueLength(Numerical):
-    """P(z) = (a/d) A K̄ / (1 − Ā), where a bar marks the series of a count's survival function.
+    """The law with the generating function P(z) ∝ A K̄ / (1 − Ā) (Pollaczek–Khinchine).
 
-    A counts the arrivals during a service, and K the customers there when service begins.
+    A generates the number of arrivals during a service, and K the number present when a busy
+    period's first service begins. A bar marks the generating function of a count's survival
+    function.
     """
 
     discrete: ClassVar[bool] = True

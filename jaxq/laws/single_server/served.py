@@ -18,7 +18,7 @@ from ..formula import Curve
 from ..numerical import Numerical
 from .workload import Workload
 
-LISTED = 512
+LISTED = 512  # the counts below this get their masses by Lagrange's inversion
 
 
 class Served(Numerical):
@@ -33,17 +33,22 @@ class Served(Numerical):
 
     @property
     def is_borel(self) -> bool:
+        """Whether `log_borel` applies: a fixed service, no batches and no random warm-up."""
         work = self.work
         return isinstance(work.service, Fixed) and work.sizes.single and work.random_warmup is None
 
     def log_borel(self, n: Array | np.ndarray) -> Array:
-        """Borel and Tanner's law: the arrivals in n ≥ 1 services and the warm-up are Poisson."""
+        """Return the Borel–Tanner log-probability of n ≥ 1, allowing for a fixed warm-up."""
         early = self.work.rate * self.work.delay
         mean = early + n * self.work.rate * self.work.service.bounds()[0]
         return log_poisson(n - 1.0, mean) + jnp.log((1 + early * (n - 1) / mean) / n)
 
     def listed(self, in_service: Any, in_warmup: Any) -> Array:
-        """The first masses, from the chances of so many batches in a service and in a warm-up."""
+        """Return P(N = n) for n < `LISTED`.
+
+        The arguments list the probabilities that 0, 1, … batches arrive during one service and
+        during the warm-up. `in_warmup` is None if there is no warm-up.
+        """
         sizes, n = self.work.sizes, np.arange(LISTED)
         if self.is_borel:
             return jnp.append(0, jnp.exp(self.log_borel(n[1:])))
@@ -84,5 +89,5 @@ class LatticeBusy(Numerical):
 
 
 def is_lattice(law: Any) -> bool:
-    """Whether a `Law` is a row of equally spaced atoms, whichever solver it has."""
+    """Tell whether a `Law` is a `LatticeBusy`, with equally spaced atoms, under either solver."""
     return isinstance(getattr(law._formula, "law", None), LatticeBusy)

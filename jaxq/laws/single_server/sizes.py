@@ -16,49 +16,57 @@ from ...numerics.series import powers, product
 from ...numerics.special import safe_log
 from ...numerics.stream import Draws, pick
 
+SUM_TOLERANCE = 1e-3  # how far from 1 the probabilities of the sizes may add up
+MOST_POSITIONS = 128  # where the law of a member's position in a geometric batch is cut off
+
 
 class Sizes(eqx.Module):
+    """The law of the number of customers in a batch, on 1, 2, …."""
+
     @abc.abstractmethod
     def valid(self) -> Array: ...
 
     @abc.abstractmethod
     def divided(self, a: Any, b: Array) -> Array:
-        """(φ(a) − φ(b)) / (a − b), without cancellation."""
+        """Return the divided difference (φ(a) − φ(b)) / (a − b), without cancellation."""
 
     @abc.abstractmethod
     def around_one(self, highest: int) -> Array:
-        """The series of φ(1 + x)."""
+        """Return the series of φ(1 + x), up to x^highest."""
 
     @abc.abstractmethod
     def times(self, series: Array) -> Array:
-        """The series times φ, cut to its own length."""
+        """Multiply a series by φ, and truncate the product to the same length."""
 
     @abc.abstractmethod
     def above(self, count: int) -> Array:
-        """P(size > k) for k < count."""
+        """Return P(size > k) for k < count."""
 
     @abc.abstractmethod
-    def total(self, arithmetic: Any, one: Any) -> Any:
-        """The sum of one length for each customer of a batch."""
+    def total(self, arithmetic: Any, length: Any) -> Any:
+        """Return the law of a sum of independent lengths, one for each customer of a batch."""
 
     @abc.abstractmethod
     def ahead(self, of: str) -> "Sizes":
-        """The position, from 1, of a "customer" or of a "member" of a random batch."""
+        """Return the law of a position within a batch, counted from 1.
+
+        A "customer" is picked from all customers, and a "member" from a batch picked at random.
+        """
 
     @abc.abstractmethod
-    def all_but_one(self, arithmetic: Any, one: Any) -> Any:
-        """Like `total`, for one customer fewer."""
+    def all_but_one(self, arithmetic: Any, length: Any) -> Any:
+        """Return the same sum as `total`, with one length fewer."""
 
     @abc.abstractmethod
     def draw(self, draws: Draws) -> Array:
-        """A size, as a float."""
+        """Draw one size, as a float."""
 
     @abc.abstractmethod
     def log_chance(self, size: Array) -> Array: ...
 
     @abc.abstractmethod
     def unused(self) -> tuple[Array, Array]:
-        """The parameters, and which of them stand for sizes that never occur."""
+        """Return the parameters, and a mask of those that stand for sizes that never occur."""
 
     @property
     def single(self) -> bool:
@@ -69,14 +77,14 @@ class Sizes(eqx.Module):
         return self.around_one(1)[1]
 
     def common_factor(self) -> Array:
-        """Of all the sizes that occur."""
+        """Return the greatest common divisor of the sizes that occur."""
         return jnp.ones(())
 
     def least(self) -> Array:
         return jnp.ones(())
 
     def powers(self, count: int) -> Array:
-        """P(j batches hold n customers), for j and n from 1 to count."""
+        """Return the matrix of P(j batches hold n customers), for j and n from 1 to count."""
 
         def again(series: Array, _: None) -> tuple[Array, Array]:
             return self.times(series), self.times(series)[1:]
@@ -84,7 +92,7 @@ class Sizes(eqx.Module):
         return lax.scan(again, jnp.zeros(count + 1).at[0].set(1), length=count)[1]
 
     def compose(self, series: Array) -> Array:
-        """Σ series[j] φ^j: from a count of batches to one of customers."""
+        """Return Σ series[j] φ^j, which turns a count of batches into a count of customers."""
         if self.single:
             return series
 
@@ -95,7 +103,7 @@ class Sizes(eqx.Module):
 
 
 class Listed(Sizes):
-    """Sizes 1 … R, with these probabilities."""
+    """The sizes 1 … R, with the probabilities `given`."""
 
     given: Block
 
@@ -112,7 +120,7 @@ class Listed(Sizes):
         return self.largest == 1
 
     def valid(self) -> Array:
-        return (self.given.value >= 0).all() & (jnp.abs(self.given.value.sum() - 1) < 1e-3)
+        return (self.given.value >= 0).all() & (jnp.abs(self.given.value.sum() - 1) < SUM_TOLERANCE)
 
     def divided(self, a: Any, b: Array) -> Array:
         return jnp.ones_like(b) if self.single else divided_difference(self.chances, a, b)
@@ -127,11 +135,11 @@ class Listed(Sizes):
     def above(self, count: int) -> Array:
         return jnp.pad(lax.cumsum(self.chances, reverse=True), (0, count))[:count]
 
-    def total(self, arithmetic: Any, one: Any) -> Any:
-        return one if self.single else self._nested(arithmetic, one, 0)
+    def total(self, arithmetic: Any, length: Any) -> Any:
+        return length if self.single else self._nested(arithmetic, length, 0)
 
-    def all_but_one(self, arithmetic: Any, one: Any) -> Any:
-        return self._nested(arithmetic, one, 1)
+    def all_but_one(self, arithmetic: Any, length: Any) -> Any:
+        return self._nested(arithmetic, length, 1)
 
     def ahead(self, of: str) -> "Listed":
         each = self.chances / (np.arange(1, self.largest + 1) if of == "member" else 1)
@@ -154,21 +162,21 @@ class Listed(Sizes):
     def least(self) -> Array:
         return 1.0 + jnp.argmax(self.chances > 0)
 
-    def _nested(self, arithmetic: Any, one: Any, skipped: int) -> Any:
-        """Horner's rule: each further customer comes with some chance, and brings the rest."""
-        # An unused size keeps a trace of a chance, so that the tables hold the derivative by it.
+    def _nested(self, arithmetic: Any, length: Any, skipped: int) -> Any:
+        """Sum one length for each customer after the first `skipped`, by Horner's rule."""
+        # An unused size keeps a tiny chance, so that derivatives with respect to it survive.
         chances = self.chances + negligible() ** 0.65 * (self.chances == 0)
         log_reached = jnp.log(lax.cumsum(chances, reverse=True))
         log_chances = jnp.append(0, jnp.diff(log_reached))[skipped:]
 
         def step(rest: Any, log_chance: Array) -> tuple[Any, None]:
-            return arithmetic.or_zero(arithmetic.add(one, rest), log_chance), None
+            return arithmetic.or_zero(arithmetic.add(length, rest), log_chance), None
 
         return lax.scan(step, arithmetic.zero(), log_chances, reverse=True)[0]
 
 
 class GeometricSizes(Sizes):
-    """After each customer, the batch ends with the chance `stop`."""
+    """Geometric sizes: after each customer, the batch ends with the chance `stop`."""
 
     stop: Array
 
@@ -193,11 +201,11 @@ class GeometricSizes(Sizes):
     def above(self, count: int) -> Array:
         return powers(1 - self.stop, count - 1)
 
-    def total(self, arithmetic: Any, one: Any) -> Any:
-        return arithmetic.renew(one, one, jnp.log(self.stop))
+    def total(self, arithmetic: Any, length: Any) -> Any:
+        return arithmetic.renew(length, length, jnp.log(self.stop))
 
-    def all_but_one(self, arithmetic: Any, one: Any) -> Any:
-        return arithmetic.renew(arithmetic.zero(), one, safe_log(self.stop))
+    def all_but_one(self, arithmetic: Any, length: Any) -> Any:
+        return arithmetic.renew(arithmetic.zero(), length, safe_log(self.stop))
 
     def ahead(self, of: str) -> Sizes:
         if of == "customer":
@@ -216,8 +224,6 @@ class GeometricSizes(Sizes):
         return self.stop, self.stop == 1
 
 
-MOST_POSITIONS = 128
-
-
 def one_by_one() -> Listed:
+    """Return the law of batches that always hold one customer."""
     return Listed(Block(jnp.ones(1), 1))

@@ -15,15 +15,20 @@ from .workload import Workload
 
 
 class Ladder(NamedTuple):
-    """The laws are held as moment series, or in a solver's own form."""
+    """The parts of a wait: a start, then ladder heights until a stop with the chance e^log_stop.
+
+    The laws `start` and `step` are held as moment series, or in a solver's own form.
+    """
 
     start: Any
     step: Any
     log_stop: Array
-    start_share: Array  # of the start that is not a fresh warm-up, over the warm-up's mean
+    start_share: Array  # P(the start is not a whole warm-up), over the warm-up's mean
 
 
 class Wait(Shifted):
+    """The stationary wait of a "batch", a "customer" or a "member", as `of` says."""
+
     work: Workload  # its rate is 1 over the mean gap
     of: str = eqx.field(static=True)
 
@@ -39,6 +44,7 @@ class Wait(Shifted):
         return jnp.array([0.0, *marks])
 
     def compose(self, arithmetic: Any, ladder: Ladder, service: Any) -> Any:
+        """Build the wait's law from the ladder, and the services ahead in the same batch."""
         wait = arithmetic.renew(ladder.start, ladder.step, ladder.log_stop)
         if self.of == "batch" or self.work.sizes.single:
             return wait
@@ -51,10 +57,10 @@ class Wait(Shifted):
 
 
 class MG1Wait(Wait):
-    """Pollaczek and Khinchine: the steps are residuals of a batch's work."""
+    """The M/G/1 wait (Pollaczek–Khinchine): each ladder step is the residual of a batch's work."""
 
     def ladder_from(self, residual: Callable, arithmetic: Any, work: Any, warmup: Any) -> Ladder:
-        """In any arithmetic, given its way to the `residual` of a sum of lengths."""
+        """Build the ladder in any arithmetic, given its rule for a `residual` life's law."""
         size, start = self.work.sizes.mean, arithmetic.zero()
         step = residual(arithmetic, work, self.work.service, size)
         if warmup is not None and self.work.warmup is not None:
@@ -72,6 +78,7 @@ class MG1Wait(Wait):
 
     @property
     def _fresh(self) -> Array:
+        """The probability that the wait starts with a whole warm-up, and not with a residual."""
         return 1 / (1 + self.work.rate * self.work.warmup_mean)
 
     @property

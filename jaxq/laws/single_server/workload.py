@@ -29,11 +29,15 @@ Form = TypeVar("Form", bound=Transformable)
 
 
 class Spectra(NamedTuple, Generic[Form]):
+    """The service and warm-up laws, in a form whose Laplace transform can be evaluated."""
+
     service: Form
     warmup: Form | None
 
 
 class Workload(eqx.Module):
+    """The parameters of M/G/1 with batches and a warm-up. `rate` counts batches."""
+
     rate: Array
     service: Input
     sizes: Sizes
@@ -49,7 +53,7 @@ class Workload(eqx.Module):
 
     @property
     def delay(self) -> Array:
-        """A fixed warm-up, which only shifts the law."""
+        """The length of a fixed warm-up, or 0 if the warm-up is random or absent."""
         return self.warmup.value if isinstance(self.warmup, Fixed) else jnp.zeros(())
 
     @property
@@ -61,11 +65,14 @@ class Workload(eqx.Module):
         return [self.service] if self.random_warmup is None else [self.service, self.random_warmup]
 
     def ending_root(self, spectra: Spectra) -> Array:
-        """The u > 0 with u = λ − λŶ(u), Y being a batch's work; or λ, at loads up to 1."""
+        """Return the u > 0 with u = λ − λŶ(u), Y being a batch's work; or λ at loads up to 1."""
 
         def excess(work: Workload, service: Transformable, u: Array) -> Array:
-            one = service.whole(u[None])
-            return 1 + work.rate * (one.deficit * work.sizes.divided(1.0, one.value))[0] / u
+            transform = service.whole(u[None])
+            return (
+                1
+                + work.rate * (transform.deficit * work.sizes.divided(1.0, transform.value))[0] / u
+            )
 
         work, service = lax.stop_gradient((self, spectra.service))
         unstable, floor = work.load > 1, jnp.finfo(work.rate.dtype).eps ** 2 * work.rate
@@ -79,17 +86,24 @@ class Workload(eqx.Module):
         )
 
     def log_ending(self, spectra: Spectra, root: Array | None = None) -> tuple[Array, Array]:
-        """The log-probabilities that a busy period ends, and that it does not."""
+        """Return the log-probabilities that a busy period ends, and that it does not."""
         unstable, root = self.load > 1, self.ending_root(spectra) if root is None else root
-        one = spectra.service.whole(root[None])
-        ends, endless = (one.value * self.sizes.divided(0.0, one.value))[0], root / self.rate
+        transform = spectra.service.whole(root[None])
+        ends, endless = (
+            (transform.value * self.sizes.divided(0.0, transform.value))[0],
+            root / self.rate,
+        )
         if spectra.warmup is not None:
             warm = spectra.warmup.whole(root[None])
             ends, endless = ends * warm.value[0], endless - ends * warm.deficit[0]
         return jnp.where(unstable, safe_log(ends), 0), safe_log(jnp.where(unstable, endless, 0))
 
     def tail_guides(self, counting: bool = False) -> tuple[Guide, ...]:
-        """A long length lasts 1 / (1 − load) times as long with the work that it lets pile up."""
+        """Return the heavy-tail asymptotes of the busy period or, `counting`, the number served.
+
+        One long service or warm-up, with the work that piles up behind it, keeps the server busy
+        for 1 / (1 − load) times its own length.
+        """
         stable, arrivals = self.load < 1, self.rate * self.sizes.mean
         room = jnp.where(stable, 1 - self.load, 1)
         served = self.sizes.mean * (1 + self.rate * self.warmup_mean) / room
@@ -101,7 +115,7 @@ class Workload(eqx.Module):
         )
 
     def wait_guides(self, start_share: Array | None = None) -> tuple[Guide, ...]:
-        """A long wait is the rest of one long service or warm-up."""
+        """Return the wait's heavy-tail asymptotes: the residual of one long service or warm-up."""
         if start_share is None:
             start_share = self.rate / (1 + self.rate * self.warmup_mean)
         heights = self.rate * self.sizes.mean / (1 - self.load), start_share
@@ -112,11 +126,14 @@ class Workload(eqx.Module):
         )
 
     def work_series(self, highest: int) -> Array:
-        """E Y^r / r! of a batch's work Y."""
-        one = _series(self.service, highest)
-        return one if self.sizes.single else composition(self.sizes.around_one(highest), one)
+        """Return E Y^r / r! of a batch's work Y, for r = 0 … highest."""
+        service = _series(self.service, highest)
+        return (
+            service if self.sizes.single else composition(self.sizes.around_one(highest), service)
+        )
 
     def busy_series(self, highest: int) -> Array:
+        """Return E B^r / r! of the busy period B, with inf for r ≥ 1 at a load of 1 or more."""
         work, unit = self.work_series(highest), 1.0 * (np.arange(highest + 1) == 1)
         first = work if self.warmup is None else product(work, _series(self.warmup, highest))
         if highest <= SHORT:
@@ -127,13 +144,15 @@ class Workload(eqx.Module):
         return self._if_stable(composition(first, inner))
 
     def served_series(self, highest: int) -> Array:
-        """Each customer is one, plus those who come during its service, and so on."""
+        """Return E N^r / r! of the number served N, the total size of a branching process."""
         arrivals = self.rate * self.sizes.around_one(highest)
         offspring = composition(_series(self.service, highest), arrivals)
-        one = Moments(highest).fixed(jnp.ones(())).at[0].set(0)
+        one_customer = Moments(highest).fixed(jnp.ones(())).at[0].set(0)
 
         def step(g: Array) -> Array:
-            return product(one, composition(offspring, g)) + composition(offspring.at[:2].set(0), g)
+            return product(one_customer, composition(offspring, g)) + composition(
+                offspring.at[:2].set(0), g
+            )
 
         first = self.sizes.around_one(highest)
         if self.warmup is not None:
@@ -145,7 +164,7 @@ class Workload(eqx.Module):
         return jnp.where(self.load < 1, 1 - self.load, 1)
 
     def _reverted(self, step: Callable[[Array], Array], highest: int) -> Array:
-        """The series x with (1 − load) x = step(x). Each round fixes one more coefficient."""
+        """Solve (1 − load) x = step(x) for a series x. Each round fixes one more coefficient."""
         room = self._room
         return lax.fori_loop(0, highest, lambda _, x: step(x) / room, jnp.zeros(highest + 1))
 
@@ -158,4 +177,4 @@ def _series(law: Input, highest: int) -> Array:
     if highest > SHORT:
         return moments / divisors
     # Term by term, so that XLA can drop the array when its terms are taken out again.
-    return jnp.stack([one / divisor for one, divisor in zip(moments, divisors, strict=True)])
+    return jnp.stack([moment / divisor for moment, divisor in zip(moments, divisors, strict=True)])
