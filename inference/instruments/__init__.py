@@ -1,1 +1,1 @@
-"""What an instrument records of a queue: for each effect, its law and its sampler."""
+"""Model what an instrument records of a queue. Each effect has a law and a sampler."""

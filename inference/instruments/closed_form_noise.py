@@ -1,4 +1,7 @@
-"""Noise on the two laws of M/D/∞ in closed form, some twenty times as fast as by quadrature."""
+"""Convolve the busy and idle laws of M/D/∞ with Gaussian noise in closed form.
+
+This is some twenty times as fast as the quadrature in `noise.py`.
+"""
 
 import math
 from typing import TypeGuard
@@ -15,25 +18,30 @@ from jaxq.numerics.polynomial import horner
 from jaxq.numerics.series import factorials
 from jaxq.numerics.special import log1mexp, safe_log
 
-from .lengths import LengthLaw, Solved
+from .lengths import LengthLaw, QueueLaw
 
 # Up to this noise, as a share of the duration, only the two nearest kinks of the busy law matter,
 # and only the first few.
 MAX_NOISE, KINKS = 0.16, 7
+FAR_TAIL = -300  # below this log-probability the base term is used alone
+MAX_Z = 37  # sd from a kink, beyond which the normal density would underflow
 
 
-def has_closed_form(law: LengthLaw) -> TypeGuard[Solved]:
-    return isinstance(law, Solved) and isinstance(law.curve, MDBusyCurve | Exponential)
+def has_closed_form(law: LengthLaw) -> TypeGuard[QueueLaw]:
+    return isinstance(law, QueueLaw) and isinstance(law.curve, MDBusyCurve | Exponential)
 
 
-def log_blurred_cells(law: Solved, points: Array, low: Array, high: Array, noise: Array) -> Array:
-    """As `RecordedLaw.log_cells`. Each density and survival is e^base + extra."""
+def log_blurred_cells(law: QueueLaw, points: Array, low: Array, high: Array, noise: Array) -> Array:
+    """Return `RecordedLaw.log_cells` for a law plus Gaussian noise of the sd `noise`.
+
+    Each survival is computed as e^base + extra, and each density as that times a factor.
+    """
     is_open, size = jnp.isinf(high), points.size
     t = jnp.concatenate([points, low, jnp.where(is_open, low, high)]) + law.shift
     is_point = np.arange(t.size) < size
     blur = _busy if isinstance(law.curve, MDBusyCurve) else _idle
     log_factor, base, extra = blur(law.curve, t, is_point, noise)  # type: ignore[arg-type]
-    # Less the survival at the upper end, for a cell that has one.
+    # Subtract the survival at the upper end of each cell that has one.
     cells = size + low.size
     change = base[cells:] - base[size:cells]
     fall = jnp.where(is_open, -jnp.inf, jnp.minimum(change, 0))
@@ -41,33 +49,40 @@ def log_blurred_cells(law: Solved, points: Array, low: Array, high: Array, noise
     # Within a few sd of 0, an idle period's base still rises.
     rise = -jnp.exp(base[cells:]) * jnp.expm1(-jnp.maximum(change, 0))
     extra = extra[:cells] - jnp.pad(jnp.where(is_open, 0, extra[cells:] + rise), (size, 0))
-    far = (log_base < -300) & (log_base > -jnp.inf)
-    found = jnp.where(far, log_base, safe_log(jnp.where(far, 1, jnp.exp(log_base) + extra)))
-    return found + log_factor * is_point[:cells] + lax.stop_gradient(law.guard - 1)
+    far = (log_base < FAR_TAIL) & (log_base > -jnp.inf)
+    log_terms = jnp.where(far, log_base, safe_log(jnp.where(far, 1, jnp.exp(log_base) + extra)))
+    return log_terms + log_factor * is_point[:cells] + lax.stop_gradient(law.guard - 1)
 
 
 def _idle(curve: Exponential, t: Array, is_point: np.ndarray, noise: Array) -> tuple[Array, ...]:
+    """Return (log factor, base, extra) for an exponentially modified Gaussian."""
     z, spread = t / noise, curve.rate * noise
     log_late = spread * (spread / 2 - z) + log_ndtr(z - spread)
     return jnp.log(curve.rate), log_late, erfc(z / math.sqrt(2)) / 2 * ~is_point
 
 
 def _busy(curve: MDBusyCurve, t: Array, is_point: np.ndarray, noise: Array) -> tuple[Array, ...]:
-    """The density is the atom, and λ e^−ρ times the survival one duration earlier."""
+    """Return (log factor, base, extra) for the noisy busy period.
+
+    The true law is an atom, plus a density of λ e^−ρ times the survival one duration earlier.
+    """
     load, s, x = curve.load, noise / curve.duration, t / curve.duration - is_point
     base = jnp.where(is_point & (x < 0), -jnp.inf, _log_pieces(curve, x, s))
     # The atom counts as the density's kink 0.
     kinks = jnp.clip(jnp.floor(x), 1 - is_point, KINKS - 1) + np.array([[0], [1]])
     side = jnp.where(x < kinks, 1.0, -1.0)
     # Beside the k-th kink, two powers of the distance set in.
-    lower, upper = _normal_tails(kinks, jnp.minimum((kinks - x) * side / s, 37))
+    lower, upper = _normal_tails(kinks, jnp.minimum((kinks - x) * side / s, MAX_Z))
     size = jnp.exp((kinks - 1) * jnp.log(load * s) - kinks * load)
     signed = size * jnp.where(kinks % 2 == 1, -side, 1) * (lower + side * load * s * upper)
     return jnp.log(load / curve.duration) - load, base, signed[0] + signed[1]
 
 
 def _log_pieces(curve: MDBusyCurve, x: Array, s: Array) -> Array:
-    """The log-survival, with each polynomial piece blurred as if it had no end."""
+    """Return the log-survival, with each polynomial piece blurred as if it had no end.
+
+    The length `x` and the noise's sd `s` are in units of the duration.
+    """
     decay, count = jnp.exp(curve.log_decay), curve.tilted.size
     lags = np.subtract.outer(np.arange(count), np.arange(count))
     halves = np.arange((count + 1) // 2)
@@ -85,7 +100,7 @@ def _log_pieces(curve: MDBusyCurve, x: Array, s: Array) -> Array:
 
 @jax.custom_jvp
 def _normal_tails(order: Array, z: Array) -> tuple[Array, Array]:
-    """E (Z − z)₊^j / j! for a standard normal Z, at j = order − 1 and order."""
+    """Return E (Z − z)₊^j / j! for a standard normal Z, at j = order − 1 and j = order."""
     lower, upper = jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), erfc(z * math.sqrt(0.5)) / 2
     for j in range(1, KINKS + 1):
         # A product, because XLA would turn a `where` into a branch, at three times the cost.

@@ -1,4 +1,4 @@
-"""Rounding and censoring. They change no law: each makes a cell of a length."""
+"""Simulate rounding and censoring. Neither changes a law: each turns a length into an interval."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Rounding(Effect):
 
 
 class Censoring(Effect):
-    # By kind: equally likely lengths at which a period is cut off. None is never.
+    # By kind: equally likely lengths at which a period is cut off. None means no cut.
     limits: dict[str, list[float | None]]
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:

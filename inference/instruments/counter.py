@@ -7,7 +7,7 @@ from .instrument import Cycles, Effect
 
 
 class Recorded(Effect):
-    """It changes no law, since every queue knows that of its cycle."""
+    """A counter's view, of cycles only. No law changes, since every queue has a law of cycles."""
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         nothing = np.zeros(0)

@@ -1,4 +1,4 @@
-"""The number of a counter's pulses in a bin, from the law of its cycle.
+"""Compute the law of a counter's number of pulses in a bin, from the law of its cycle.
 
 For cycles with the mean μ and the Laplace transform f, the chance of k ≥ 1 pulses has the transform
 (1 − f)² f^(k−1) / (μ s²) in the bin's width. It is inverted by Abate and Whitt's Euler method.
@@ -15,19 +15,22 @@ from jax import Array
 import jaxq
 
 DAMPING = 23.0  # the inversion's error from aliasing is e^−DAMPING
-TERMS, AVERAGED = 96, 16  # of the series, and of its partial sums
-# No count is less likely. Below this the inversion's error would decide the logarithm.
+TERMS, AVERAGED = 96, 16  # terms of the series, and partial sums that are averaged
+# The floor of every chance. Below it, the inversion's error would decide the logarithm.
 LEAST_CHANCE = 1e-9
 STRIDE = 8  # powers of the transform are products of a low one and a multiple of this
 
 
 class Scatter(NamedTuple):
-    """A bin of the width T has the mean count T·rate, and a variance of T·variance + excess."""
+    """The cumulants of the count in a wide bin, from renewal theory.
+
+    A bin of the width T has the mean count T·rate, and the variance T·variance + excess.
+    """
 
     rate: Any
     variance: Any
-    excess: Any  # neighbours have minus half of it as their covariance
-    third: Any  # cumulant, for each unit of width
+    excess: Any  # neighbouring bins have the covariance −excess / 2
+    third: Any  # the third cumulant, per unit of width
 
     @classmethod
     def of(cls, cycle: jaxq.Law) -> "Scatter":
@@ -51,19 +54,21 @@ def log_count_chances(cycle: jaxq.Law, widths: Array, size: int) -> Array:
     common = weights * (1 - transform) / (mean * s**2)
     low = _powers(transform, STRIDE)
     high = _powers(low[-1] * transform, size // STRIDE) * common * (1 - transform)
-    some = jnp.einsum("awj,bwj->wab", high, low).real.reshape(widths.size, -1)
-    none = jnp.sum(weights / s - common, -1, keepdims=True).real
-    return jnp.log(jnp.hstack([none, some[:, :-1]]) ** 2 + LEAST_CHANCE**2) / 2
+    positive = jnp.einsum("awj,bwj->wab", high, low).real.reshape(widths.size, -1)
+    zero = jnp.sum(weights / s - common, -1, keepdims=True).real
+    return jnp.log(jnp.hstack([zero, positive[:, :-1]]) ** 2 + LEAST_CHANCE**2) / 2
 
 
 def _powers(base: Array, count: int) -> Array:
-    found = [jnp.ones_like(base), base]
-    while len(found) < count:
-        found.append(found[len(found) // 2] * found[(len(found) + 1) // 2])
-    return jnp.stack(found)
+    """Stack the powers 0 to count − 1 of `base` along a new first axis."""
+    powers = [jnp.ones_like(base), base]
+    while len(powers) < count:
+        powers.append(powers[len(powers) // 2] * powers[(len(powers) + 1) // 2])
+    return jnp.stack(powers)
 
 
 def _euler_weights() -> np.ndarray:
+    """Return the signed weights of the series, with Euler's binomial averaging of its end."""
     binomial = np.array([math.comb(AVERAGED, k) for k in range(AVERAGED + 1)]) / 2**AVERAGED
     weights = np.concatenate([[0.5], np.ones(TERMS - 1), 1 - binomial.cumsum()[:-1]])
     return math.exp(DAMPING / 2) * weights * (-1) ** np.arange(weights.size)

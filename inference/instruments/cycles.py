@@ -1,4 +1,4 @@
-"""Simulated cycles for an instrument to record."""
+"""Simulate a queue's true busy and idle periods, for an instrument to record."""
 
 import functools
 from typing import Any
@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ..common.errors import InputError
+from ..models.kinds import is_vector
 from ..models.model import Model, Values
-from ..models.space import is_vector
 from ..runtime.compiling import quick_jit
 from .instrument import Cycles, Instrument
 
@@ -22,10 +22,13 @@ RateCurve = tuple[np.ndarray, np.ndarray]
 def simulate_cycles(
     instrument: Instrument, values: Values, seed: int, chunk: int, max_customers: int
 ) -> tuple[Cycles, float]:
-    """Cycles, in which a period that was cut off is very long; and the share of those."""
+    """Return `CHUNK` cycles, and the share whose busy period was cut off at `max_customers`.
+
+    Those busy periods get the length 1e100.
+    """
     words = np.array([seed % 2**32, chunk], np.uint32)
-    model, own = _queue_to_simulate(instrument, values)
-    trace = jax.device_get(_simulate(model, max_customers, own, words))
+    model, queue_values = _queue_to_simulate(instrument, values)
+    trace = jax.device_get(_simulate(model, max_customers, queue_values, words))
     busy = np.where(trace.complete, trace.busy, 1e100)
     return Cycles(busy, trace.idle, trace.customers), 1 - trace.complete.mean()
 
@@ -33,15 +36,18 @@ def simulate_cycles(
 def simulate_run(
     instrument: Instrument, values: Values, curve: RateCurve, seed: int, turn: int
 ) -> tuple[Cycles, float]:
-    """The cycles that begin within a curve's times, from an empty start; and the first start."""
-    (times, factors), (model, own) = curve, _queue_to_simulate(instrument, values)
+    """Return the cycles that begin within a curve's times, and the start of the first.
+
+    The queue is empty at the curve's first time.
+    """
+    (times, factors), (model, queue_values) = curve, _queue_to_simulate(instrument, values)
     words = np.array([seed % 2**32, turn], np.uint32)
-    expected = float(model.traffic(own)[0] * np.trapezoid(factors, times))
+    expected = float(model.traffic(queue_values)[0] * np.trapezoid(factors, times))
     count = 1 << int(1.2 * expected + 200).bit_length()
     # After the end the rate is usual again, so that the last period ends.
     after = np.append(times, times[-1] + 1e-6 * np.ptp(times)) - times[0], np.append(factors, 1.0)
     while count <= MAX_RUN:
-        run = jax.device_get(_run(model, count, own, after, words))
+        run = jax.device_get(_run(model, count, queue_values, after, words))
         starts, ends, customers = periods_of_run(model, run)
         if (size := starts.searchsorted(np.ptp(times))) < starts.size:
             cycles = Cycles(
@@ -58,11 +64,12 @@ def periods_of_run(model: Model, run: Any) -> tuple[np.ndarray, np.ndarray, np.n
     heads = np.flatnonzero(np.append(True, run.arrival[1:] > reach[:-1]))
     starts, ends, customers = run.arrival[heads[:-1]], reach[heads[1:] - 1], np.diff(heads)
     counted = customers >= model.options.get("order", 1)
-    counted &= (ends > starts) | model.has_empty_periods  # else an event that was lost
+    counted &= (ends > starts) | model.has_empty_periods  # otherwise it is a lost event
     return starts[counted], ends[counted], customers[counted]
 
 
 def _queue_to_simulate(instrument: Instrument, values: Values) -> tuple[Model, dict[str, Any]]:
+    """Return the model and its values, after any effect that changes the process itself."""
     model, values = instrument.model, {**values, **instrument.held}
     for effect in instrument.effects:
         model, values = effect.simulated(model, values)

@@ -1,4 +1,4 @@
-"""Diameters that differ a little between bubbles. Their sd is the parameter `noise`.
+"""Model diameters that differ a little between bubbles. Their sd is the parameter `noise`.
 
 To first order in their variance σ², the blobs of M/G/∞ are those of M/D/∞ with Gaussian noise, but
 for one thing: large bubbles are seldom alone, so the atom lies λσ²/2 below the mean diameter. The
@@ -25,7 +25,7 @@ from .sampling import on_ticks
 
 
 class SpreadDiameters(Effect):
-    """The blobs that are left once short gaps are closed, but for their scatter."""
+    """The effect of unequal diameters and closed gaps on the blobs, before `BlobScatter`."""
 
     least: float  # gaps that are measured as shorter are closed
     step: float  # of any ticks
@@ -58,7 +58,7 @@ class SpreadDiameters(Effect):
 
 
 class BlobScatter(Effect):
-    """The scatter of those blobs, to which ticks add. `SpreadDiameters` simulates it."""
+    """The Gaussian scatter of blobs, from diameters and ticks. `SpreadDiameters` simulates it."""
 
     step: float
     use_closed_form: bool = static()
@@ -79,7 +79,10 @@ class BlobScatter(Effect):
 
 @dataclass(frozen=True)
 class _AmongNoisy(RecordedLaw):
-    """Beside a quadrature, exact lengths come as cells of no width. These get their density."""
+    """A noiseless law that gives the density for a cell of no width.
+
+    Exact lengths arrive as such cells whenever another law of the instrument needs a quadrature.
+    """
 
     law: LengthLaw
 

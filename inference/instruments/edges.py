@@ -1,4 +1,4 @@
-"""Noise on each start and end. It closes short gaps, and so joins blobs.
+"""Model noise on each start and end, which closes short gaps and so joins blobs.
 
 A gap's noise D and the shift of its middle are independent. A gap that survives has a D above the
 average, and half of that is taken from each of the blobs beside it.
@@ -17,29 +17,31 @@ from jaxq.numerics.special import exprel
 from ..models.model import Model, Values
 from ..runtime.trees import static
 from .instrument import Cycles, Effect, Instrument
-from .lengths import LengthLaw, RecordedLaw, Solved, Stretched
+from .lengths import LengthLaw, QueueLaw, RecordedLaw, Stretched
 from .noise import Noisy
 from .sampling import on_ticks
 from .unseen import Merged
 
-CELLS = 64
+CELLS = 64  # of the grid around a threshold
+REACH = 6  # of that grid on either side, in sd of the noise
 
 
 class Closure(NamedTuple):
-    """The fate of periods that are lost if noise takes them below a threshold."""
+    """Which periods are lost when noise takes them below a threshold, and which are kept."""
 
     law: LengthLaw
     places: Array
     lost_above: Array  # the chance of being longer than each place, and lost
-    kept: Array
-    # Of the noise of those that are kept.
+    kept: Array  # the chance of not being lost
+    # The mean and the variance of the noise, among the periods that are kept.
     bias: Array
     variance: Array
 
     @classmethod
     def of(cls, law: LengthLaw, least: Any, sd: Any) -> "Closure":
-        first = jnp.maximum(least - 6 * sd, 0)
-        places = first + (least + 6 * sd - first) * np.linspace(0, 1, CELLS + 1)
+        """Tabulate the losses for the threshold `least` and Gaussian noise of this `sd`."""
+        first = jnp.maximum(least - REACH * sd, 0)
+        places = first + (least + REACH * sd - first) * np.linspace(0, 1, CELLS + 1)
         above = jnp.exp(law.log_sf(places))
         above = above.at[0].set(jnp.where(first > 0, above[0], 1))
         masses, z = -jnp.diff(above), (least - (places[1:] + places[:-1]) / 2) / sd
@@ -49,6 +51,7 @@ class Closure(NamedTuple):
         return cls(law, places, lost, kept, sd * mean, sd**2 * (1 + bell @ z / kept - mean**2))
 
     def lost_sf(self, t: Array) -> Array:
+        """Return the chance that a period is longer than `t`, and is lost."""
         surely = jnp.exp(self.law.log_sf(t)) - self.kept - self.lost_above[0]
         x = jnp.clip((t - self.places[0]) / (self.places[1] - self.places[0]), 0, CELLS)
         index = jnp.minimum(x.astype(jnp.int32), CELLS - 1)
@@ -57,37 +60,41 @@ class Closure(NamedTuple):
 
     @property
     def lost_time(self) -> Array:
-        """For each period, lost or not."""
+        """Return the mean time lost per period, where a period that is kept counts as 0."""
         z, weights = np.polynomial.legendre.leggauss(3)
         before = self.places[0] / 2 * weights @ self.lost_sf(self.places[0] * (1 + z) / 2)
         return before + jnp.trapezoid(self.lost_above, self.places)
 
     @property
     def hazard(self) -> Array:
+        """Return the law's mean hazard over the upper half of the grid."""
         return (
             -jnp.diff(self.law.log_sf(self.places[:: CELLS // 2]))[1]
             / jnp.diff(self.places[:: CELLS // 2])[1]
         )
 
 
-def matched_blobs(before: Instrument, values: Values, atom: Any, load: Any, mean: Any) -> Solved:
+def matched_blobs(before: Instrument, values: Values, atom: Any, load: Any, mean: Any) -> QueueLaw:
     """Return the shifted M/D/∞ law with this `mean`, and an `atom` there of the mass e^−load."""
     reach = (mean - atom) / (exprel(load) - 1)
     law = before.law("busy", {**values, "rate": load / reach, "duration": reach})
-    assert isinstance(law, Solved)
+    assert isinstance(law, QueueLaw)
     return replace(law, shift=reach - atom)
 
 
 class EdgeEffect(Effect):
+    """The settings that the two steps of edge noise, `ClosedGaps` and `EdgeNoise`, share."""
+
     least: float  # gaps that are measured as shorter are closed
     step: float  # of any ticks, which are more noise and then a rounding
     use_closed_form: bool = static()
 
     def sd(self, values: Values) -> Array:
+        """Return the sd of a length's error, from the noise and from any ticks."""
         return jnp.sqrt(values["noise"] ** 2 + self.step**2 / 6)
 
     def closure(self, before: Instrument, kind: str, values: Values) -> Closure:
-        """Of the queue's own periods."""
+        """Return the losses among the queue's own periods of this kind, before any effect."""
         least = jnp.maximum(self.least * (kind == "idle"), self.step / 2)
         return Closure.of(
             replace(before, effects=()).length_law(kind, values), least, self.sd(values)
@@ -95,7 +102,7 @@ class EdgeEffect(Effect):
 
 
 class ClosedGaps(EdgeEffect):
-    """The true lengths of the periods that are left."""
+    """The first step of edge noise, which gives the true lengths of the periods that are left."""
 
     longest: float = 1.0
 
@@ -114,7 +121,7 @@ class ClosedGaps(EdgeEffect):
         return matched_blobs(before, values, duration, rate * duration - jnp.log(gaps.kept), mean)
 
     def least_idle(self, before: Instrument, values: Values) -> Array:
-        """The threshold that would close as many."""
+        """Return the sharp threshold that would close as many gaps as the noise does."""
         gaps, middle = self.closure(before, "idle", values), CELLS // 2
         excess = gaps.law.log_sf(gaps.places[middle]) - jnp.log(gaps.kept)
         return gaps.places[middle] + excess / gaps.hazard
@@ -131,7 +138,7 @@ class ClosedGaps(EdgeEffect):
 
 
 class EdgeNoise(EdgeEffect):
-    """The measured lengths of the periods that `ClosedGaps` leaves, whose sampler does both."""
+    """The second step, which adds noise to the periods left. `ClosedGaps` simulates both."""
 
     def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
         law, variance, bias = before.length_law(kind, values), self.sd(values) ** 2, jnp.zeros(())

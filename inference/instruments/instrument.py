@@ -1,4 +1,4 @@
-"""A family of queues as it is seen through a row of effects."""
+"""Define an `Instrument`: a family of queues as it is seen through a sequence of effects."""
 
 import abc
 import functools
@@ -12,21 +12,23 @@ import numpy as np
 from ..data.cells import Capacity
 from ..models.model import LAWS, Model, Values
 from ..runtime.trees import Tree, static
-from .lengths import LengthLaw, RecordedLaw, Solved
+from .lengths import LengthLaw, QueueLaw, RecordedLaw
 
 # The grid solver's tolerances, each of which doubles the grids.
 TOLERANCES = (1e-3, 1e-5, 1e-7)
+ENDLESS_ABOVE = 1e99  # a longer simulated period stands for one that did not end
+ENDLESS_CAP = 1e3  # such a period is cut to this multiple of the longest other one
 
 
 class Cycles(NamedTuple):
-    """A simulated record."""
+    """A simulated record: each busy period with its customers and the idle period after it."""
 
     busy: np.ndarray
     idle: np.ndarray
     customers: np.ndarray
     busy_censored: np.ndarray | None = None
     idle_censored: np.ndarray | None = None
-    cycle: np.ndarray | None = None  # in place of the others
+    cycle: np.ndarray | None = None  # a counter's, in place of busy and idle periods
     cycle_censored: np.ndarray | None = None
 
     @property
@@ -39,11 +41,14 @@ class Cycles(NamedTuple):
 
     @staticmethod
     def finite(lengths: np.ndarray) -> np.ndarray:
-        """So that a period which did not end leaves the sums after it their digits."""
-        return np.minimum(lengths, 1e3 * lengths[lengths < 1e99].max(initial=1))
+        """Cap the periods that did not end, so that cumulative sums keep their precision."""
+        return np.minimum(lengths, ENDLESS_CAP * lengths[lengths < ENDLESS_ABOVE].max(initial=1))
 
     def with_edges(self, measured: Callable[[np.ndarray], np.ndarray], least: float) -> "Cycles":
-        """With each start and end moved. Blobs vanish, or join across gaps up to `least`."""
+        """Return the cycles after `measured` has moved each start and end.
+
+        A blob whose ends cross vanishes, and blobs join across gaps of up to `least`.
+        """
         lengths = np.column_stack([self.finite(self.busy), self.idle]).ravel()
         start, end = measured(np.cumsum(lengths) - lengths).reshape(-1, 2).T
         rows = np.flatnonzero(end > start)
@@ -56,10 +61,11 @@ class Cycles(NamedTuple):
 
 
 class Observation(Tree, abc.ABC):
-    """Whatever gives the law of each kind of measurement."""
+    """The interface through which a likelihood gets the law of each kind of measurement."""
 
     @abc.abstractmethod
-    def law(self, kind: str, values: Values) -> RecordedLaw: ...
+    def law(self, kind: str, values: Values) -> RecordedLaw:
+        """Return the law of a kind of measurement, such as "busy", at these parameters."""
 
     def for_one_trace(self) -> "Observation":
         """Return a copy that builds each law once, and so must not outlive the current trace."""
@@ -67,29 +73,29 @@ class Observation(Tree, abc.ABC):
 
     @property
     def capacity(self) -> Capacity:
-        """The cells of one kind in a search or a sampler."""
+        """Return how many points and intervals of one kind a search or a sampler is padded to."""
         return Capacity(0, 256)
 
     @property
     def is_cheap(self) -> bool:
-        """Whether it takes neither a solve nor a quadrature."""
+        """Tell whether the laws need neither a numerical solve nor a quadrature."""
         return False
 
     @property
     def block_size(self) -> Capacity:
-        """The cells in one evaluation without derivatives."""
+        """Return how many points and intervals go into one evaluation without derivatives."""
         return Capacity(64, 32) if self.is_cheap else self.capacity
 
 
 class Effect(Tree):
-    """One thing that an instrument does. An effect that only makes cells needs no `law`."""
+    """One thing that an instrument does to periods. Rounding and censoring need no `law`."""
 
     def law(self, before: "Instrument", kind: str, values: Values) -> RecordedLaw:
-        """The law of a kind of measurement, from the laws `before` this effect."""
+        """Return the law of a kind of measurement, from the laws `before` this effect."""
         return before.law(kind, values)
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
-        """Do it to simulated periods."""
+        """Apply this effect to simulated periods."""
         raise NotImplementedError
 
     def simulated(self, model: Model, values: Values) -> tuple[Model, Values]:
@@ -97,25 +103,27 @@ class Effect(Tree):
         return model, values
 
     def least_idle(self, before: "Instrument", values: Values) -> Any:
-        """The law of idle periods holds only above this."""
+        """Return the length above which the law of idle periods holds."""
         return 0.0
 
     @property
     def needs_quadrature(self) -> bool:
-        """Whether each cell takes a quadrature."""
+        """Tell whether each cell's probability takes a quadrature."""
         return False
 
     @property
     def has_ticks(self) -> bool:
-        """Whether every length is a cell, so that no points are asked for."""
+        """Tell whether every length is an interval, so that no density is asked for."""
         return False
 
     def solves(self, model: Model) -> bool:
-        """Whether it takes numerical work, even for a law in closed form."""
+        """Tell whether this effect takes numerical work, even for a law in closed form."""
         return self.needs_quadrature
 
 
 class Instrument(Observation):
+    """A model, and the effects that act on its periods in turn."""
+
     model: Model = static()
     effects: tuple[Effect, ...] = ()
     # Parameters that act as if they had these values.
@@ -141,19 +149,22 @@ class Instrument(Observation):
     def _build(self, kind: str, values: Values) -> RecordedLaw:
         if self.effects:
             return self.effects[-1].law(self._before(len(self.effects) - 1), kind, values)
-        return Solved.of(getattr(self.model.queue(values, self.tolerance), LAWS[kind])())
+        return QueueLaw.of(getattr(self.model.queue(values, self.tolerance), LAWS[kind])())
 
     def length_law(self, kind: str, values: Values) -> LengthLaw:
+        """Return the law of a kind, which must be one that further effects can act on."""
         law = self.law(kind, values)
         assert isinstance(law, LengthLaw), "an effect came too late in the row"
         return law
 
     def least_idle(self, values: Values) -> Any:
+        """Return the length above which the law of idle periods holds under all effects."""
         rows = enumerate(self.effects)
-        found = [effect.least_idle(self._before(index), values) for index, effect in rows]
-        return functools.reduce(jnp.maximum, found, jnp.zeros(()))
+        limits = [effect.least_idle(self._before(index), values) for index, effect in rows]
+        return functools.reduce(jnp.maximum, limits, jnp.zeros(()))
 
     def _before(self, index: int) -> "Instrument":
+        """Return the instrument with only the effects before number `index`."""
         return replace(self, effects=self.effects[:index], held={})
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
@@ -163,7 +174,11 @@ class Instrument(Observation):
 
     @property
     def capacity(self) -> Capacity:
-        """Beside a solve, many cells cost nothing, and a second compilation costs seconds."""
+        """Return the padded numbers of points and intervals.
+
+        They are generous, since more cells cost little beside a solve, and compiling again costs
+        seconds.
+        """
         if any(effect.needs_quadrature or effect.has_ticks for effect in self.effects):
             return Capacity(0, 128)
         return Capacity(256, 128) if self.is_cheap else Capacity(1024, 128)

@@ -1,4 +1,7 @@
-"""What the likelihood asks of a law, for one set of parameters and within one trace."""
+"""Define the laws that effects pass on and the likelihood evaluates.
+
+Each holds one set of parameters, and lives within one JAX trace.
+"""
 
 import abc
 from dataclasses import dataclass
@@ -22,12 +25,17 @@ PIECES = 12
 
 
 class RecordedLaw(abc.ABC):
+    """The law of a recorded length, with only what the likelihood needs."""
+
     @abc.abstractmethod
     def log_cells(self, points: Array, low: Array, high: Array) -> Array:
-        """The log-density or log-mass at each point, then log P(low < length ≤ high)."""
+        """Return the log-density or log-mass at each point, then log P(low < length ≤ high).
+
+        The result has the shape (points.size + low.size,).
+        """
 
     def error(self, t: Array) -> Array:
-        """The solver's estimate of its relative error."""
+        """Return the solver's estimate of its relative error at `t`."""
         return jnp.zeros_like(t)
 
 
@@ -45,21 +53,21 @@ class LengthLaw(RecordedLaw):
 
     @abc.abstractmethod
     def knots_near(self, low: Array, high: Array) -> Array:
-        """The lower end of the support, then atoms and kinks, along a last axis."""
+        """Return the lower end of the support, then atoms and kinks, along a last axis."""
 
     def log_cells(self, points: Array, low: Array, high: Array) -> Array:
-        found = []
+        terms = []
         if points.size:
             log_mass = self.log_mass(points)
-            found.append(jnp.where(log_mass > -jnp.inf, log_mass, self.log_density(points)))
+            terms.append(jnp.where(log_mass > -jnp.inf, log_mass, self.log_density(points)))
         if low.size:
-            found.append(log_between(self, low, high))
-        return jnp.concatenate(found)
+            terms.append(log_between(self, low, high))
+        return jnp.concatenate(terms)
 
 
 @dataclass(frozen=True)
-class Solved(LengthLaw):
-    """A queue's own law, less a `shift`."""
+class QueueLaw(LengthLaw):
+    """The law of a queue's own period, less a `shift`."""
 
     curve: Curve
     knots: Array
@@ -68,7 +76,7 @@ class Solved(LengthLaw):
     shift: Any = 0.0
 
     @classmethod
-    def of(cls, law: Law) -> "Solved":
+    def of(cls, law: Law) -> "QueueLaw":
         formula = law._formula
         curve = formula.solve(PIECES) if isinstance(formula, MDBusy) else law._curve()
         return cls(curve, knots_of(law), law._guard, formula.allowed_error is None)
@@ -90,11 +98,12 @@ class Solved(LengthLaw):
         return lattice_near(knots, low, high) if isinstance(self.curve, Lattice) else knots
 
     def _at(self, quantity: str, t: Array, below: float, above: float) -> Array:
+        """Evaluate a method of the curve, with the values `below` 0 and `above` at infinity."""
         t = jnp.asarray(t + self.shift)
         inside = (t >= 0) & (t < jnp.inf)
         values = jax.vmap(getattr(self.curve, quantity))(jnp.where(inside, t, 1).ravel())
-        found = jnp.where(inside, values.reshape(t.shape), jnp.where(t < 0, below, above))
-        return found + jax.lax.stop_gradient(self.guard - 1)
+        extended = jnp.where(inside, values.reshape(t.shape), jnp.where(t < 0, below, above))
+        return extended + jax.lax.stop_gradient(self.guard - 1)
 
 
 class SmoothLaw(LengthLaw):
@@ -114,7 +123,7 @@ class SmoothLaw(LengthLaw):
 
 @dataclass(frozen=True)
 class Stretched(SmoothLaw):
-    """Exponential gaps that join across each lost blob are just longer."""
+    """A law scaled by a `factor`, as exponential gaps are when they join across lost blobs."""
 
     law: LengthLaw
     factor: Array
@@ -128,7 +137,10 @@ class Stretched(SmoothLaw):
 
 
 def log_mean_sf(law: LengthLaw, low: Any, high: Any, nodes: int) -> Array:
-    """Over each short stretch, with a Gauss rule on either side of a knot that lies in it."""
+    """Return the log of the survival function's mean over each short interval (low, high).
+
+    A Gauss rule with so many `nodes` is used on either side of the first knot in the interval.
+    """
     knots = law.knots_near(low, high)
     inside = (knots >= low[..., None]) & (knots < high[..., None]) & (knots > 0)
     # Not `min`, whose derivative is NaN if XLA rounds its argument in two ways.
@@ -143,19 +155,19 @@ def log_mean_sf(law: LengthLaw, low: Any, high: Any, nodes: int) -> Array:
 
 
 def mean_sf_from_0(law: LengthLaw, high: Any) -> Array:
-    """For a density that may diverge at 0."""
+    """Return the survival function's mean over (0, high), even if the density diverges at 0."""
     points, weights = unit_rule(12)
     return jnp.exp(law.log_sf(high * points**4)) @ (4 * points**3 * weights)
 
 
 def log_between(law: Any, low: Array, high: Array) -> Array:
-    """log P(low < length ≤ high), where `high` may be inf, and so may the length."""
+    """Return log P(low < length ≤ high), where `high` may be inf, and so may the length."""
     above_low, above_high = law.log_sf(jnp.stack([low, high]))
     return log_subtract(above_low, jnp.where(high < jnp.inf, above_high, -jnp.inf))
 
 
 def lattice_near(first_two: Array, low: Array, high: Array) -> Array:
-    """The first atom of a row, and those around the ends of each cell."""
+    """Return a lattice's first atom, and the five atoms nearest to each end of each cell."""
     first = first_two[..., :1]
     spacing = first_two[..., 1:] - first
     ends = jnp.stack([low, jnp.where(high < jnp.inf, high, low)], -1).repeat(5, -1)

@@ -1,4 +1,4 @@
-"""Noise and rounding on any law, for a user's own NumPyro model."""
+"""`Measured`: add noise and rounding to any law, for a user's own NumPyro model."""
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class Measured(Distribution):
     noise alone it is a log-density.
 
     Args:
-        law: That of the true length.
+        law: The law of the true length.
         noise: The noise's sd, if there is any.
         step: The step of the rounding, if there is one.
 
@@ -44,7 +44,7 @@ class Measured(Distribution):
 
     @property
     def batch_shape(self) -> Shape:
-        """That of the law, the noise and the step together."""
+        """The broadcast shape of the law's batch, the noise and the step."""
         effects = (effect.shape for effect in (self.noise, self.step) if effect is not None)
         return jnp.broadcast_shapes(self.law.batch_shape, *effects)
 
@@ -54,7 +54,7 @@ class Measured(Distribution):
         return self.step is None and self.law.has_rsample
 
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log-density, or the log-probability of a rounded value.
+        """Return the log-density, or the log-probability of a rounded value.
 
         Args:
             value: Measured lengths.
@@ -88,6 +88,7 @@ class Measured(Distribution):
 
 @jax.jit
 def _log_cell(law: Law, low: Array, high: Array, noise: Array | None) -> Array:
+    """Return log P(low < measured length ≤ high), or the log-density where `low == high`."""
     if noise is None:
         return jnp.where(low == high, law.log_prob(low), log_between(law, low, high))
     knots = lattice_near(knots_of(law), low, high) if is_lattice(law) else knots_of(law)

@@ -1,4 +1,4 @@
-"""Gaussian noise on each length. Its sd is the parameter `noise`."""
+"""Add Gaussian noise to each length. Its sd is the parameter `noise`."""
 
 import math
 from dataclasses import dataclass
@@ -19,11 +19,13 @@ from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, RecordedLaw
 
 REACH = 6.0  # of the noise, in standard deviations
-NODES = 10  # on each panel
+NODES = 10  # of the Gauss rule on each panel
 
 
 class Noise(Effect):
-    # It promises that the noise is within the closed form's limit, where the law has one.
+    """Independent Gaussian noise on each length."""
+
+    # Set this only if the noise is within the closed form's limit, where the law has one.
     use_closed_form: bool = static(default=False)
 
     def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
@@ -41,6 +43,8 @@ class Noise(Effect):
 
 @dataclass(frozen=True)
 class Noisy(RecordedLaw):
+    """The law of a length plus Gaussian noise with the sd `noise` and the mean `bias`."""
+
     law: LengthLaw
     noise: Array
     use_closed_form: bool
@@ -59,11 +63,12 @@ class Noisy(RecordedLaw):
 
 
 def log_noisy_cell(law: Any, knots: Array, low: Array, high: Array, noise: Array) -> Array:
-    """log P(low < length + noise ≤ high), or where `low == high` the log-density.
+    """Return log P(low < length + noise ≤ high), or the log-density where `low == high`.
 
-    It integrates by parts: ∫ (S(t) − S(c)) (φ(t − low) − φ(t − high)) dt, c the cell's centre. The
-    integrand is never negative, and atoms are just jumps of S. Panels end on the `knots`: the lower
-    end of the support, then atoms and kinks, along a last axis.
+    Integration by parts gives ∫ (S(t) − S(c)) (φ(t − low) − φ(t − high)) dt, where S is the
+    survival function and c the cell's centre. The integrand is never negative, and atoms are just
+    jumps of S. Panels end on the `knots`: the lower end of the support, then atoms and kinks,
+    along a last axis.
     """
     knots = jnp.broadcast_to(knots, (*low.shape, knots.shape[-1]))
     is_open = jnp.isinf(high)

@@ -1,4 +1,4 @@
-"""Simulated records, as an instrument would give them."""
+"""Simulate whole records, as an instrument would give them."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,12 +12,15 @@ from ..periods.recording import Recording
 from .cycles import MAX_RUN, RateCurve, simulate_cycles, simulate_run
 from .instrument import Cycles, Instrument
 
-MAX_CUSTOMERS = 2**20
-MAX_EMPTY_RUNS = 1000
+MAX_CUSTOMERS = 2**20  # in one busy period, which otherwise counts as endless
+MAX_EMPTY_RUNS = 1000  # passes through a trend without any period, before giving up
 PILOT = 4000  # cycles that show how many are needed
+ROUND_OFF = 1e-9  # relative slack, so that round-off moves nothing across a window's or bin's end
 
 
 class Window(NamedTuple):
+    """The stretch of the clock in which each record is observed."""
+
     low: float
     high: float
     whole_only: str | None  # the kind of which no cut period is kept
@@ -26,6 +29,7 @@ class Window(NamedTuple):
 def recorded_cycles(
     instrument: Instrument, values: Values, count: int, rng: np.random.Generator
 ) -> Cycles:
+    """Simulate until the instrument has recorded `count` cycles, and return those."""
     parts: list[Cycles] = []
     seed = int(rng.integers(2**32))
     while sum(part.size for part in parts) < count:
@@ -34,7 +38,9 @@ def recorded_cycles(
         if endless or not parts[-1].size:
             raise InputError("at these parameters periods do not end, or are never recorded")
     columns = zip(*parts, strict=True)
-    return Cycles._make(None if own[0] is None else np.concatenate(own)[:count] for own in columns)
+    return Cycles._make(
+        None if column[0] is None else np.concatenate(column)[:count] for column in columns
+    )
 
 
 def placed_records(
@@ -45,7 +51,7 @@ def placed_records(
     window: Window | None,
     curve: RateCurve | None,
 ) -> Periods:
-    """At least one record, and about `count` busy periods or cycles, each with its start.
+    """Simulate one or more records with about `count` busy periods or cycles, and their starts.
 
     With a `curve` of the rate, each record is one pass through its times.
     """
@@ -56,7 +62,7 @@ def placed_records(
         kinds, starts, lengths = _in_turn(cycles, 0.0)
         # Lengths on ticks must not slip across a window's end by their last digit.
         width = window.high - window.low
-        records = np.floor(starts / width + 1e-9)
+        records = np.floor(starts / width + ROUND_OFF)
         starts = window.low + np.maximum(starts - records * width, 0)
         inner = (records > 0) & (records < records[-1])
         return _periods(kinds[inner], starts[inner], lengths[inner], records[inner], window)
@@ -84,7 +90,7 @@ def binned_record(
     has_live: bool,
     unit: str | None = None,
 ) -> Periods:
-    """Count a counter's pulses in so many bins, or in one pass through a `curve`."""
+    """Count a counter's pulses in `count` bins, or in one pass through a `curve`."""
     bare, needed, start = replace(instrument, effects=()), 1.0, curve[0][0] if curve else 0.0
     if curve is None:  # the bins begin long after the first pulse
         pilot = recorded_cycles(bare, values, PILOT, rng)
@@ -93,7 +99,7 @@ def binned_record(
         if needed > MAX_RUN:
             raise InputError("so many bins of this width hold too many pulses to simulate")
     else:
-        count = int(np.ptp(curve[0]) / width * (1 + 1e-9))
+        count = int(np.ptp(curve[0]) / width * (1 + ROUND_OFF))
     dead = placed_records(bare, values, needed, rng, None, curve)
     tags, edges = np.asarray(dead.busy_start), start + width * np.arange(count + 1)
     corners, totals = np.column_stack([tags, tags + dead.busy]), np.repeat(dead.busy.cumsum(), 2)
@@ -106,7 +112,7 @@ def binned_record(
 
 
 def _in_turn(cycles: Cycles, start: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The kind, start and length of each period."""
+    """Return the kind, start and length of each period, in the order of time."""
     columns = [getattr(cycles, kind)[: cycles.size] for kind in cycles.kinds]
     lengths = np.column_stack(columns).ravel().clip(0)
     return np.tile(cycles.kinds, cycles.size), start + np.cumsum(lengths) - lengths, lengths
@@ -119,17 +125,22 @@ def _periods(
     records: np.ndarray | None,
     window: Window | None,
 ) -> Periods:
+    """Gather periods into `Periods`, censoring or dropping those that the window cuts."""
     kept, cut = np.ones(kinds.size, bool), np.zeros(kinds.size, bool)
     if window:
         room = window.high - starts
-        kept, cut = room > 1e-9 * (window.high - window.low), lengths >= room * (1 - 1e-9)
+        kept, cut = room > ROUND_OFF * (window.high - window.low), lengths >= room * (1 - ROUND_OFF)
         lengths = np.where(cut, room, lengths)
     if window and window.whole_only in KINDS:
         whole = kept & ~cut & (kinds == window.whole_only)
         kept = whole | (np.append(False, whole[:-1]) & np.append(whole[1:], False) & ~cut)
     fields: dict[str, Any] = {}
     for kind in np.unique(kinds).tolist():
-        own = kept & (kinds == kind)
-        fields |= {kind: lengths[own], f"{kind}_censored": cut[own], f"{kind}_start": starts[own]}
-        fields[f"{kind}_group"] = None if records is None else records[own].astype(int)
+        chosen = kept & (kinds == kind)
+        fields |= {
+            kind: lengths[chosen],
+            f"{kind}_censored": cut[chosen],
+            f"{kind}_start": starts[chosen],
+        }
+        fields[f"{kind}_group"] = None if records is None else records[chosen].astype(int)
     return Periods(**fields, recording=Recording(has_edges=True))

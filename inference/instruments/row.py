@@ -1,4 +1,4 @@
-"""The effects that a fit's options ask for, in the order in which they act."""
+"""Build the effects that a fit's options ask for, in the order in which they act."""
 
 from ..data.request import Setup
 from ..models.model import Model
@@ -20,7 +20,7 @@ def make_instrument(
     strays: Strays | None = None,
     longest: float = 1.0,
 ) -> Instrument:
-    """`longest` lies beyond any measured length. Only the laws need it."""
+    """Return a setup's instrument. `longest` must exceed all lengths, unless it only simulates."""
     ticks, least_idle = setup.ticks, setup.thresholds.get("idle", 0.0)
     effects: list[Effect] = []
     last: Effect | None = noise

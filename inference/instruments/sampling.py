@@ -1,4 +1,4 @@
-"""A state that is seen only at ticks: a trace, pixels, or starts and ends on a coarse clock."""
+"""Model a state that is seen only at ticks: a trace, pixels, or edges on a coarse clock."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,10 +15,13 @@ from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, SmoothLaw, Stretched, log_between, log_mean_sf, mean_sf_from_0
 from .unseen import UnseenIdle
 
-DAMPING = 12.0  # over a series, so that what lies beyond its transform's end does not fold back
+DAMPING = 12.0  # a series is damped by e^−DAMPING over its length, against the FFT's aliasing
+MIN_CHANCE = 1e-13  # of any run's length, so that a search can leave impossible parameters
 
 
 class OnTicks(Effect):
+    """The sampler of the effects that move every start and end to a tick."""
+
     step: float
     least: float  # gaps that are measured as shorter are closed
 
@@ -36,15 +39,15 @@ class OnTicks(Effect):
 
 
 class Sampled(OnTicks):
-    """The exact law of runs, for Poisson arrivals.
+    """The exact law of runs of busy or idle samples, for Poisson arrivals.
 
     The chance of being empty falls at the rate λk, where k = S − λ k ∗ S and S is the busy period's
     survival. With d its fall in each tick, the wait for the next idle sample has the tail
     1/(1 − d).
     """
 
-    samples: int  # beyond the longest run
-    cells: int = static()  # on which k is found
+    samples: int  # more than the longest run has
+    cells: int = static()  # of the grid on which k is solved for
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
         busy, parts = before.length_law("busy", values), self.cells // self.samples
@@ -54,25 +57,26 @@ class Sampled(OnTicks):
         if not before.model.edge:
             means = means.at[0].set(mean_sf_from_0(busy, edges[1]))
         # The sum of two lengths from cells i and j lies in cell i + j or the next.
-        falls = _of_series(rate * edges[1] * means, lambda own, z: own / (1 + own * (1 + z) / 2))
+        falls = _of_series(
+            rate * edges[1] * means, lambda series, z: series / (1 + series * (1 + z) / 2)
+        )
         fallen = jnp.append(0, jnp.cumsum(falls))
         by_tick = jnp.diff(fallen[jnp.minimum(parts * np.arange(self.cells + 1), self.cells)])
         if kind == "idle":
-            return Runs(jnp.array([0.0, 1.0]) * jnp.log1p(-by_tick[0]), 1, self.step, busy)
-        tail = _of_series(by_tick, lambda own, z: own / (1 - z * own))
+            return RunLengthLaw(jnp.array([0.0, 1.0]) * jnp.log1p(-by_tick[0]), 1, self.step, busy)
+        tail = _of_series(by_tick, lambda series, z: series / (1 - z * series))
         counted = np.arange(self.cells - 1) < self.samples - 1
-        # No length is quite impossible, so that a search can leave such parameters.
-        masses = jnp.maximum(-jnp.diff(tail), 1e-13 * tail[0]) * counted
-        beyond = jnp.maximum(tail[self.samples - 1], 1e-13 * tail[0])
+        masses = jnp.maximum(-jnp.diff(tail), MIN_CHANCE * tail[0]) * counted
+        beyond = jnp.maximum(tail[self.samples - 1], MIN_CHANCE * tail[0])
         left = lax.cumsum(jnp.append(masses, beyond), reverse=True)
-        return Runs(jnp.log(left / left[0]), self.samples - 1, self.step, busy)
+        return RunLengthLaw(jnp.log(left / left[0]), self.samples - 1, self.step, busy)
 
     def solves(self, model: Model) -> bool:
         return True
 
 
 class LostGaps(UnseenIdle):
-    """The law's part of what `Ticked` does to short gaps. That one's sampler does it all."""
+    """The law after gaps are lost between ticks. `Ticked` simulates that loss itself."""
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         return cycles
@@ -97,15 +101,16 @@ class Ticked(OnTicks):
 
 
 def on_ticks(times: np.ndarray, step: float, rng: np.random.Generator) -> np.ndarray:
+    """Move times to the ticks of a clock with this `step` and a random phase."""
     return step * np.floor(times / step + rng.uniform())
 
 
 @dataclass(frozen=True)
-class Runs(SmoothLaw):
-    """Each run's chance is spread over the lengths that round to it."""
+class RunLengthLaw(SmoothLaw):
+    """A law of whole numbers of steps, each spread over the lengths that round to it."""
 
-    log_longer: Array  # than 0, 1, 2, … samples
-    known: Any  # the index of the last of those. From there on it falls geometrically.
+    log_longer: Array  # log P(run > n samples), for n = 0, 1, 2, …
+    known: Any  # the last n that is tabulated, beyond which the tail is geometric
     step: Any
     law: LengthLaw
 
@@ -124,22 +129,24 @@ class Runs(SmoothLaw):
 
 @dataclass(frozen=True)
 class Jittered(SmoothLaw):
+    """The law of a length plus uniform noise of the width `step`."""
+
     law: LengthLaw
     step: Any
 
     def log_sf(self, t: Array) -> Array:
         at = jnp.where(t < jnp.inf, t, 0)
-        found = log_mean_sf(self.law, at - self.step / 2, at + self.step / 2, nodes=2)
-        return jnp.where(t < jnp.inf, found, -jnp.inf)
+        log_mean = log_mean_sf(self.law, at - self.step / 2, at + self.step / 2, nodes=2)
+        return jnp.where(t < jnp.inf, log_mean, -jnp.inf)
 
     def log_density(self, t: Array) -> Array:
         return log_between(self.law, t - self.step / 2, t + self.step / 2) - safe_log(self.step)
 
 
 def _of_series(terms: Array, function: Any) -> Array:
-    """The first terms of a function of a power series and its variable."""
+    """Return the first coefficients of `function(A(z), z)`, for the series A with these `terms`."""
     size = terms.size
     damping = np.exp(-DAMPING * np.arange(size) / size)
     z = np.exp(-(DAMPING + 1j * np.pi * np.arange(size + 1)) / size)
-    found = function(jnp.fft.rfft(terms * damping, 2 * size), z)
-    return jnp.fft.irfft(found)[:size] / damping
+    transform = function(jnp.fft.rfft(terms * damping, 2 * size), z)
+    return jnp.fft.irfft(transform)[:size] / damping

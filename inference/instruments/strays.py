@@ -1,4 +1,4 @@
-"""Outliers: a share of the busy periods is spread evenly from 0 to a top."""
+"""Model strays: outliers among the busy periods, which are too short for a fixed duration."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ from .lengths import RecordedLaw
 
 
 class Strays(Effect):
+    """An effect that replaces a `share` of the busy periods by uniform lengths from 0 to `top`."""
+
     share: float
     top: float
 
@@ -27,6 +29,8 @@ class Strays(Effect):
 
 @dataclass(frozen=True)
 class WithStrays(RecordedLaw):
+    """The mixture of a law with the strays' uniform law."""
+
     law: RecordedLaw
     strays: Strays
 

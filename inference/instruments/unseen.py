@@ -1,4 +1,4 @@
-"""Periods that are too short to be seen, and join their neighbours."""
+"""Model periods that are too short to be seen, and so join their neighbours."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,20 +14,25 @@ from jaxq.numerics.special import log_add, safe_log
 from ..models.model import Model, Values
 from ..runtime.trees import static
 from .instrument import Cycles, Effect, Instrument
-from .lengths import LengthLaw, Solved
+from .lengths import LengthLaw, QueueLaw
 
 # The ladder of grids on which periods are merged: each is RATIO times as coarse as the last.
 LEVELS, RATIO, CELLS = 7, 4, 1024
+JUST_BELOW = 1 - 1e-12  # a factor on a threshold, so that an atom exactly there counts as seen
+DAMPING = 7.0  # masses are damped by e^−DAMPING over a grid, against the FFT's aliasing
+MIN_CHANCE = 1e-14  # the floor of the merged periods' table, which keeps its logarithm finite
 
 
 class UnseenIdle(Effect):
+    """An effect that closes each gap shorter than `least`, which joins the blobs beside it."""
+
     least: float
     longest: float  # beyond any measured length
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
         if kind != "idle" and before.model.has_fixed_duration and not before.effects:
             law = before.law(kind, {**values, "duration": values["duration"] + self.least})
-            assert isinstance(law, Solved)
+            assert isinstance(law, QueueLaw)
             return replace(law, shift=self.least) if kind == "busy" else law
         law = before.length_law(kind, values)
         if kind != "busy":
@@ -50,6 +55,8 @@ class UnseenIdle(Effect):
 
 
 class UnseenBusy(Effect):
+    """An effect that leaves each busy period shorter than `least` unrecorded."""
+
     least: float
     shortest_idle: float
     longest: float
@@ -79,24 +86,25 @@ class UnseenBusy(Effect):
 class Merged(LengthLaw):
     """Periods of at least `least`, joined across each period of the other kind that is too short.
 
-    A lone period keeps its exact law. The density of two or more is a table of straight pieces.
+    A lone period keeps its exact law. The density of two or more is piecewise linear.
     """
 
     law: LengthLaw
     least: Array
     log_lone: Array  # the weight of `law`
     places: Array
-    density: Array
-    above: Array
+    density: Array  # of merged periods, at each place
+    above: Array  # the chance of a merged period longer than each place
 
     @classmethod
     def across(
-        cls, law: LengthLaw, least: Any, other: LengthLaw, threshold: Any, top: Any
+        cls, law: LengthLaw, least: Any, between: LengthLaw, threshold: Any, top: Any
     ) -> "Merged":
-        log_long = other.log_sf(threshold * (1 - 1e-12))
+        """Join periods of `law` across those of `between` that are shorter than `threshold`."""
+        log_long = between.log_sf(threshold * JUST_BELOW)
 
         def short_sf(t: Array) -> Array:
-            return jnp.maximum(jnp.exp(other.log_sf(t)) - jnp.exp(log_long), 0)
+            return jnp.maximum(jnp.exp(between.log_sf(t)) - jnp.exp(log_long), 0)
 
         return cls.of(law, least, short_sf, log_long, top)
 
@@ -104,21 +112,26 @@ class Merged(LengthLaw):
     def of(
         cls, law: LengthLaw, least: Any, short_sf: Callable, log_long: Array, top: Any
     ) -> "Merged":
-        """`short_sf` is the chance that one of the other kind is longer, yet lost; and `log_long`
-        that it is not lost. The table ends at `top`."""
-        log_kept = law.log_sf(least * (1 - 1e-12) - 1e-300)
+        """Tabulate the compound geometric law of joined periods by FFT, up to the length `top`.
+
+        For a period of the other kind, `short_sf(t)` is the chance that it is longer than t and yet
+        lost, and `log_long` is the log-chance that it is not lost.
+        """
+        log_kept = law.log_sf(least * JUST_BELOW - 1e-300)
         widths = top / CELLS * float(RATIO) ** np.arange(1 - LEVELS, 1)
         t = widths[:, None, None] * (
             np.arange(CELLS + 1)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5
         )
-        own = _hat_masses(jnp.exp(jnp.minimum(law.log_sf(t) - log_kept, 0)), 1.0)
+        seen = _hat_masses(jnp.exp(jnp.minimum(law.log_sf(t) - log_kept, 0)), 1.0)
         long = jnp.exp(log_long)
         short = _hat_masses(short_sf(t), 1 - long)
 
-        # The damping keeps what lies beyond the transform's end from folding back.
-        damping = np.exp(-7.0 * np.arange(CELLS + 1) / CELLS)
-        one, gap = (jnp.fft.rfft(masses * damping, 4 * CELLS) for masses in (own, short))
-        several = jnp.fft.irfft(long * one * one * gap / (1 - one * gap))[:, : CELLS + 1] / damping
+        damping = np.exp(-DAMPING * np.arange(CELLS + 1) / CELLS)
+        period, gap = (jnp.fft.rfft(masses * damping, 4 * CELLS) for masses in (seen, short))
+        several = (
+            jnp.fft.irfft(long * period * period * gap / (1 - period * gap))[:, : CELLS + 1]
+            / damping
+        )
         heights = several.at[:, 0].multiply(2) / widths[:, None]
         beyond = 1 - long - several[-1].sum() + several[-1, -1] / 2
 
@@ -126,23 +139,23 @@ class Merged(LengthLaw):
             return jnp.append(rows[0], rows[1:, CELLS // RATIO + 1 :])
 
         places = join(widths[:, None] * np.arange(CELLS + 1))
-        density = jnp.maximum(join(heights), 1e-14 / top)
+        density = jnp.maximum(join(heights), MIN_CHANCE / top)
         areas = jnp.diff(places) * (density[1:] + density[:-1]) / 2
-        above = jax.lax.cumsum(jnp.append(areas, jnp.maximum(beyond, 1e-14)), reverse=True)
+        above = jax.lax.cumsum(jnp.append(areas, jnp.maximum(beyond, MIN_CHANCE)), reverse=True)
         scale = jnp.maximum(1 - long, 1e-300) / above[0]
         return cls(law, least, log_long - log_kept, places, density * scale, above * scale)
 
     def log_sf(self, t: Array) -> Array:
         index, rest, height = self._piece(t)
         several = self.above[index + 1] + rest * (height + self.density[index + 1]) / 2
-        lone = self.law.log_sf(jnp.maximum(t, self.least * (1 - 1e-12) - 1e-300))
+        lone = self.law.log_sf(jnp.maximum(t, self.least * JUST_BELOW - 1e-300))
         return jnp.where(t < jnp.inf, log_add(self.log_lone + lone, safe_log(several)), -jnp.inf)
 
     def log_mass(self, t: Array) -> Array:
         return self.log_lone + self.law.log_mass(t)
 
     def log_density(self, t: Array) -> Array:
-        lone = jnp.where(t < self.least * (1 - 1e-12), -jnp.inf, self.law.log_density(t))
+        lone = jnp.where(t < self.least * JUST_BELOW, -jnp.inf, self.law.log_density(t))
         return log_add(self.log_lone + lone, safe_log(jnp.where(t < 0, 0, self._piece(t)[2])))
 
     def knots_near(self, low: Array, high: Array) -> Array:
@@ -152,7 +165,7 @@ class Merged(LengthLaw):
         return self.law.error(t)
 
     def _piece(self, t: Array) -> tuple[Array, Array, Array]:
-        """Its index, how much of it lies beyond t, and the density at t."""
+        """Return the index of the piece that holds t, its length beyond t, and the density at t."""
         t = jnp.clip(t, 0, self.places[-1])
         index = jnp.searchsorted(self.places[1:-1], t, "right", method="scan_unrolled")
         rest = self.places[index + 1] - t
@@ -161,7 +174,10 @@ class Merged(LengthLaw):
 
 
 def _hat_masses(survival: Array, mass: Array | float) -> Array:
-    """On each grid, masses at the nodes that keep a law's mean, from its survival in each cell."""
+    """Return masses at each grid's nodes that keep a law's mean, from its survival in each cell.
+
+    `survival` has the shape (levels, nodes, 2), and the result (levels, nodes).
+    """
     means = [survival[0].mean(-1)]
     for coarse in survival[1:]:
         # A finer grid knows the first cells better.

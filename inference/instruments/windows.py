@@ -1,4 +1,4 @@
-"""Windows whose cut periods were dropped. Periods that were kept are just censored."""
+"""Model windows whose cut periods were dropped. Cut periods that were kept are just censored."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,20 +12,23 @@ from ..periods import KINDS
 from ..runtime.trees import static
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, RecordedLaw, log_mean_sf
-from .sampling import Runs
+from .sampling import RunLengthLaw
 
-CELLS = 256
+CELLS = 256  # of the grid on which a gap and a busy period are convolved
 
 
 class Remainder(Effect):
-    """After the last whole period, a gap and the next period together outlast the window."""
+    """An effect that adds the law of the "remainder": a gap plus the busy period after it.
+
+    After a record's last whole period, these two together must outlast the window.
+    """
 
     longest: float
 
     def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
         if kind != "remainder":
             return before.law(kind, values)
-        busy, idle = (before.length_law(one, values) for one in KINDS)
+        busy, idle = (before.length_law(name, values) for name in KINDS)
         step = self.longest / CELLS
         edges = step * np.arange(CELLS + 1)
         # Counted from the least gap, below which none is seen.
@@ -35,7 +38,7 @@ class Remainder(Effect):
         running = jnp.exp(log_mean_sf(busy, edges[:-1], edges[1:], nodes=1))
         both = jnp.convolve(-jnp.diff(waiting), running, precision="highest")[:CELLS]
         longer = jnp.log(jnp.maximum(waiting + jnp.append(0, both), 1e-150))
-        return _Later(Runs(longer, CELLS, step, busy), least - step / 2)
+        return _Later(RunLengthLaw(longer, CELLS, step, busy), least - step / 2)
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         return cycles
@@ -43,6 +46,8 @@ class Remainder(Effect):
 
 @dataclass(frozen=True)
 class _Later(LengthLaw):
+    """The law of a length plus a fixed `delay`."""
+
     law: LengthLaw
     delay: Any
 
@@ -60,7 +65,7 @@ class _Later(LengthLaw):
 
 
 class FirstWhole(Effect):
-    """A record's first period is there only if it had room, so that chance is divided out."""
+    """An effect that conditions on a record's first period having had room in the window."""
 
     kind: str = static()
 
@@ -73,6 +78,8 @@ class FirstWhole(Effect):
 
 @dataclass(frozen=True)
 class _Given(RecordedLaw):
+    """The reciprocal of a law's chances, which conditions a likelihood on those cells."""
+
     law: RecordedLaw
 
     def log_cells(self, points: Array, low: Array, high: Array) -> Array:

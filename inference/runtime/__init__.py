@@ -1,1 +1,1 @@
-"""How work is run: compiling, batches, devices, checkpoints and the cluster."""
+"""Run the work of a fit: compilation, batches, devices, checkpoints and the cluster."""

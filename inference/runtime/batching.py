@@ -1,4 +1,4 @@
-"""Code that is written for one record, run for many side by side.
+"""Run code that is written for one record on many records side by side.
 
 A fit is a coroutine that awaits kernels. `run` collects the calls that all records are waiting
 for, and serves those of one kernel and shape as one batch. A single fit is the batch of one.
@@ -25,7 +25,7 @@ Work = Coroutine[Any, None, Result]
 
 @dataclass(frozen=True)
 class Kernel:
-    """A function of pytrees, to be awaited. Its keywords are plain numbers that a batch shares.
+    """A function of pytrees whose calls are awaited. All calls in a batch share their keywords.
 
     A traced function is written for one record, and runs under `vmap`. One that is not `traced`
     is given NumPy arrays with a first axis of records.
@@ -33,7 +33,7 @@ class Kernel:
 
     function: Callable[..., Any]
     traced: bool = True
-    # Whether its loops differ so much in length that a CPU does better with one record at a time.
+    # True if loop counts vary so much between records that a CPU does better with one at a time.
     uneven: bool = False
 
     @classmethod
@@ -48,12 +48,14 @@ class Kernel:
 
 @dataclass(eq=False)
 class Call:
+    """A pending call of a kernel. Awaiting it suspends the coroutine until `run` has served it."""
+
     leaves: list[Any]
     key: tuple  # equal for the calls that can be batched
     result: Any = None
 
     def only_compile(self) -> "Call":
-        """For a kernel that will be needed soon, while a core is free."""
+        """Return a call that only compiles the kernel, so that an idle core can do so early."""
         return Call(self.leaves, (*self.key[:-1], True))
 
     def __await__(self) -> Generator[list["Call"], None, Any]:
@@ -62,7 +64,7 @@ class Call:
 
 
 async def gather(works: Iterable[Any]) -> list[Any]:
-    """The results of several coroutines or calls, which advance together."""
+    """Advance several coroutines or calls together, and return their results in order."""
     waiting = {index: work.__await__() for index, work in enumerate(works)}
     results: list[Any] = [None] * len(waiting)
     try:
@@ -88,7 +90,7 @@ def _pause(calls: list[Call]) -> Generator[list[Call], None, None]:
 
 
 def run(work: Work[Result], lanes: int = 1) -> Result:
-    """Finish a coroutine. A compiled call serves up to so many `lanes`."""
+    """Run a coroutine to its end. One compiled call serves up to `lanes` waiting calls."""
     with searching():
         while True:
             try:
@@ -108,21 +110,21 @@ def first_rows(function: Callable[[Any], Any], rows: Any, count: Array) -> Any:
     size, function = len(jax.tree.leaves(rows)[0]), jax.jit(function)
     shapes = function.eval_shape(jax.tree.map(lambda leaf: leaf[0], rows))
 
-    def fill(index: Array, found: Any) -> Any:
+    def fill(index: Array, outputs: Any) -> Any:
         new = function(jax.tree.map(lambda leaf: leaf[index], rows))
-        return jax.tree.map(lambda whole, row: whole.at[index].set(row), found, new)
+        return jax.tree.map(lambda whole, row: whole.at[index].set(row), outputs, new)
 
     zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
     return lax.fori_loop(0, count, fill, zeros)
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Apply a function to every row: in turn on a CPU, whose cache holds one, and else at once."""
+    """Apply a function to every row: in turn on a CPU, whose cache holds one, else by `vmap`."""
     return lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
 
 
 def batched(function: Callable[..., Any], structure: Any, lanes: int) -> Callable[..., Any]:
-    """The function of leaves that have a first axis of lanes."""
+    """Return `function` as a program of flattened arguments with a first axis of size `lanes`."""
 
     def program(leaves: list[Array], shared: dict[str, Any]) -> Any:
         arguments, alone = (
@@ -132,8 +134,8 @@ def batched(function: Callable[..., Any], structure: Any, lanes: int) -> Callabl
         if lanes > 1:
             return jax.vmap(alone)(*arguments)
         # Under `vmap` a `cond` would run both branches.
-        found = alone(*jax.tree.map(lambda leaf: leaf[0], arguments))
-        return jax.tree.map(lambda leaf: leaf[None], found)
+        outputs = alone(*jax.tree.map(lambda leaf: leaf[0], arguments))
+        return jax.tree.map(lambda leaf: leaf[None], outputs)
 
     program.__name__ = function.__name__
     return program
@@ -159,6 +161,7 @@ def _batches(calls: list[Call], lanes: int) -> list[tuple[list[Call], int, int]]
 
 
 def _serve(calls: list[Call], lanes: int, turn: int) -> None:
+    """Evaluate one batch, padded to `lanes` rows, and store each call's result in the call."""
     kernel, structure, shapes, shared, only_compile = calls[0].key
     rows = [call.leaves for call in calls] + [calls[0].leaves] * (lanes - len(calls))
     leaves = [np.array(column) for column in zip(*rows, strict=True)]
@@ -166,14 +169,15 @@ def _serve(calls: list[Call], lanes: int, turn: int) -> None:
         program = _program(kernel.function, structure, shapes, lanes)
         if only_compile:
             return program.compile(leaves, dict(shared))
-        found = program(on_device(turn, leaves) if lanes > 1 else leaves, dict(shared))
+        outputs = program(on_device(turn, leaves) if lanes > 1 else leaves, dict(shared))
     else:
-        found = kernel.function(*jax.tree.unflatten(structure, leaves), **dict(shared))
-    columns, layout = jax.tree.flatten(found)
+        outputs = kernel.function(*jax.tree.unflatten(structure, leaves), **dict(shared))
+    columns, layout = jax.tree.flatten(outputs)
     for call, row in zip(calls, zip(*map(np.asarray, columns), strict=True), strict=False):
         call.result = jax.tree.unflatten(layout, row)
 
 
 @one_program
 def _program(function: Callable[..., Any], structure: Any, _: tuple, lanes: int) -> quick_jit:
+    """Return the compiled kernel. The unused argument puts the shapes into the cache's key."""
     return quick_jit(batched(function, structure, lanes))

@@ -1,4 +1,4 @@
-"""Compilation for a fit, which spends as long compiling as computing."""
+"""Compile quickly and thread-safely, since a fit spends as long compiling as computing."""
 
 import contextlib
 import functools
@@ -16,7 +16,7 @@ from .devices import chosen_device, on_cpu
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-# Together they compile for a CPU over twice as fast, and the code runs about as fast.
+# With these XLA options a CPU compiles over twice as fast, and the code runs about as fast.
 QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -29,7 +29,7 @@ _TRACING = threading.Lock()
 
 
 class quick_jit:
-    """`jax.jit` for the outermost call. Threads wait for the first one to compile it."""
+    """A `jax.jit` for outermost calls, with the `QUICK` options. Only one thread compiles it."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         self._function, self._options = function, options
@@ -67,7 +67,7 @@ def one_program(make: Callable[..., quick_jit]) -> Callable[..., quick_jit]:
 
 @contextlib.contextmanager
 def searching() -> Iterator[None]:
-    """Work in full precision, silent about the infinities that a search meets and checks for."""
+    """Use float64, and silence NumPy about the infinities that a search meets and checks for."""
     precise = jax.default_matmul_precision("highest")
     device = jax.default_device(chosen_device())
     with jax.enable_x64(True), precise, device, np.errstate(all="ignore"), _collecting_seldom():
@@ -76,7 +76,10 @@ def searching() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _collecting_seldom() -> Iterator[None]:
-    """Traces and waiting records are many live objects, which each collection walks in vain."""
+    """Run the garbage collector less often within this context.
+
+    Traces and waiting records are many live objects, which each collection would walk in vain.
+    """
     usual, *older = gc.get_threshold()
     if not 0 < usual < SELDOM:
         yield
@@ -103,7 +106,10 @@ def one_blas_thread() -> contextlib.AbstractContextManager:
 def on_all_cores(
     function: Callable[[Item], Result], items: Iterable[Item], at_once: int = 1024
 ) -> list[Result]:
-    """Compiled code and the compiler both release Python's lock."""
+    """Map a function over items in up to `at_once` threads.
+
+    Threads suffice because compiled code and the compiler both release the GIL.
+    """
 
     def in_double(item: Item) -> Result:
         with searching(), jax.default_device(device):  # the settings belong to a thread
@@ -119,7 +125,7 @@ def on_all_cores(
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """Those of `QUICK` that this XLA knows, and that the user has not set."""
+    """Return the options in `QUICK` that this XLA knows and that the user has not set."""
     known = {}
     for name, value in QUICK.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):

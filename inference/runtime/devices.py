@@ -1,4 +1,4 @@
-"""How much work goes into one compiled call, and on which device it runs."""
+"""Decide how much work goes into one compiled call, and on which device it runs."""
 
 import functools
 from typing import Any, TypeVar
@@ -7,12 +7,12 @@ import jax
 
 Item = TypeVar("Item")
 HOST_BUDGET = 2**27  # bytes of working arrays for one batch on a CPU
-# Of an accelerator's memory, which leaves room for a second batch and XLA's own.
+# A batch's share of an accelerator's memory. The rest is for a second batch and for XLA itself.
 DEVICE_SHARE = 0.25
-UNKNOWN_DEVICE = 2**32  # bytes, where a device does not tell
+UNKNOWN_DEVICE = 2**32  # bytes assumed for a device that does not report its memory
 MAX_PADDING = 0.2  # as a share of a call on an accelerator
 WITHOUT_FLOAT64 = ("metal", "mps")  # Apple's GPUs
-RATIO = 4  # between the sizes of call, since each size is compiled anew
+RATIO = 4  # between successive batch sizes, which are few since each is compiled anew
 
 
 def chosen_device() -> Any:
@@ -66,7 +66,7 @@ def call_sizes(count: int, lanes: int) -> list[int]:
 
 
 def on_device(turn: int, tree: Item) -> Item:
-    """Calls take turns on this machine's devices, by where their arguments lie."""
+    """Put a pytree on local device number `turn` (cyclically), so that calls take turns."""
     devices = jax.local_devices()
     is_settled = len(devices) == 1 or chosen_device()
     return tree if is_settled else jax.device_put(tree, devices[turn % len(devices)])

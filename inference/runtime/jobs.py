@@ -1,4 +1,4 @@
-"""Jobs that are shared among cores and processes, and whose results outlast an interruption."""
+"""Share jobs among cores and processes, and keep their results as checkpoints."""
 
 import hashlib
 import io
@@ -18,29 +18,32 @@ from .compiling import on_all_cores
 Result = TypeVar("Result")
 Items = TypeVar("Items", np.ndarray, list)
 SUFFIX = ".chunk"
+CHECKSUM_BYTES = 32  # of the SHA-256 digest at the start of a checkpoint
 # The processes of a cluster exchange results after so many jobs each, so that none waits long.
 JOBS_PER_ROUND = 8
 
 
 class Job(NamedTuple, Generic[Result]):
+    """A piece of work, with the inputs whose hash names its checkpoint."""
+
     work: Callable[[], Result]
     # Everything on which the result depends, beyond the settings of the whole run.
     inputs: Callable[[], Iterable[Any]]
 
 
 class Codec(NamedTuple, Generic[Result]):
-    """Turns a job's result into bytes and back, without pickling."""
+    """Two functions that turn a job's result into bytes and back, without pickling."""
 
     encode: Callable[[Result], bytes]
     decode: Callable[[bytes], Result]
 
 
 class Jobs:
-    """Runs jobs. With a `folder`, each result is kept in a file that is named after its inputs."""
+    """A runner of jobs. With a `folder`, it keeps each result in a file named after the inputs."""
 
     def __init__(self, folder: str | os.PathLike[str] | None, settings: Callable[[], str]) -> None:
         self._folder = None if folder is None else Path(folder)
-        self.files: list[Path] = []  # that belong to this run
+        self.files: list[Path] = []  # the checkpoints of this run
         if self._folder:
             check_writable(self._folder)
             self._settings = settings().encode()
@@ -56,7 +59,7 @@ class Jobs:
     ) -> list[Result]:
         """Return the results of all jobs, of which each process of a cluster does its share.
 
-        With two `at_once`, one job's Python runs while the other waits for compiled code.
+        With `at_once=2`, one job's Python runs while the other waits for compiled code.
         """
         paths = [self._path(job) for job in jobs] if self._folder else []
         self.files += paths
@@ -73,13 +76,13 @@ class Jobs:
         count = jax.process_count()
         size = JOBS_PER_ROUND * count if count > 1 else max(len(jobs), 1)
         for start in range(0, len(jobs), size):
-            own = range(start + jax.process_index(), min(start + size, len(jobs)), count)
-            done |= zip(own, on_all_cores(result_of, own, at_once), strict=True)
+            local_jobs = range(start + jax.process_index(), min(start + size, len(jobs)), count)
+            done |= zip(local_jobs, on_all_cores(result_of, local_jobs, at_once), strict=True)
             if count > 1:
                 for number, data in _from_all_processes(
-                    {k: codec.encode(done[k]) for k in own}
+                    {k: codec.encode(done[k]) for k in local_jobs}
                 ).items():
-                    if number not in own:
+                    if number not in local_jobs:
                         done[number] = codec.decode(data)
                         on_done(done[number])
         return [done[number] for number in range(len(jobs))]
@@ -109,51 +112,59 @@ def arrays_from_bytes(data: bytes) -> dict[str, np.ndarray]:
 
 
 def in_halves_if_need_be(work: Callable[[Items, int], list], items: Items, parts: int = 1) -> list:
-    """Do the work on all items, or short of memory on halves. It is told into how many parts."""
+    """Return `work(items, parts)`, halving the items for as long as memory runs out.
+
+    `parts` tells `work` into how many pieces the original items have been split.
+    """
     try:
         return work(items, parts)
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         if len(items) == 1 or not (isinstance(error, MemoryError) or "EXHAUSTED" in str(error)):
             raise
     halves = items[: len(items) // 2], items[len(items) // 2 :]
-    return [found for half in halves for found in in_halves_if_need_be(work, half, 2 * parts)]
+    return [result for half in halves for result in in_halves_if_need_be(work, half, 2 * parts)]
 
 
 def _write(path: Path, data: bytes) -> None:
-    """Put a checksum first, so that a damaged file is computed again and not believed."""
+    """Write a checkpoint behind its checksum, so that a damaged file is computed again."""
     path.parent.mkdir(parents=True, exist_ok=True)  # another run may have cleared it away
     write_files(path.parent, {path.name: hashlib.sha256(data).digest() + data})
 
 
 def _read(path: Path) -> bytes | None:
+    """Return a checkpoint's data, or None if the file is missing or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:
         return None
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+    checksum, data = stored[:CHECKSUM_BYTES], stored[CHECKSUM_BYTES:]
+    return data if hashlib.sha256(data).digest() == checksum else None
 
 
-def _from_all_processes(own: dict[int, bytes]) -> dict[int, bytes]:
+def _from_all_processes(local_results: dict[int, bytes]) -> dict[int, bytes]:
+    """Exchange encoded results, by job number, among all processes (an all-gather)."""
     if jax.process_count() == 1:
-        return own
-    packed = arrays_to_bytes({str(key): np.frombuffer(data, np.uint8) for key, data in own.items()})
+        return local_results
+    packed = arrays_to_bytes(
+        {str(key): np.frombuffer(data, np.uint8) for key, data in local_results.items()}
+    )
     sizes = _gathered(np.array(len(packed)))
     padded = np.frombuffer(packed.ljust(1 << int(sizes.max()).bit_length()), np.uint8)
     return {
         int(key): data.tobytes()
-        for size, other in zip(sizes, _gathered(padded), strict=True)
-        for key, data in arrays_from_bytes(other[:size].tobytes()).items()
+        for size, received in zip(sizes, _gathered(padded), strict=True)
+        for key, data in arrays_from_bytes(received[:size].tobytes()).items()
     }
 
 
-def _gathered(own: np.ndarray) -> np.ndarray:
-    """Stack an array from each process. They may have different numbers of devices."""
+def _gathered(local_array: np.ndarray) -> np.ndarray:
+    """Stack an array from each process. The processes may have different numbers of devices."""
     devices = [jax.local_devices(process)[0] for process in range(jax.process_count())]
     mesh = Mesh(np.array(devices), "process")
     parts = jax.make_array_from_single_device_arrays(
-        (len(devices), *own.shape),
+        (len(devices), *local_array.shape),
         NamedSharding(mesh, PartitionSpec("process")),
-        [jax.device_put(own[None], devices[jax.process_index()])],
+        [jax.device_put(local_array[None], devices[jax.process_index()])],
     )
     whole = jax.jit(jnp.copy, out_shardings=NamedSharding(mesh, PartitionSpec()))(parts)
     return np.asarray(whole.addressable_data(0))

@@ -20,10 +20,10 @@ def in_lanes(
 ) -> Any:
     """Return `function(common, item, **fixed)` for each item, as NumPy arrays.
 
-    The leaves of `items` and of the result have a first axis of items. A call holds at most so
-    many `lanes`, and the `turn` chooses among this machine's devices.
+    The leaves of `items` and of the result have a first axis of items. A call holds at most
+    `lanes` items, and `turn` chooses among this machine's devices.
     """
-    count, start, found = len(jax.tree.leaves(items)[0]), 0, []
+    count, start, pending = len(jax.tree.leaves(items)[0]), 0, []
     common = on_device(turn, jax.tree.map(_as_array, common))
     for size in call_sizes(count, lanes):
         used = min(size, count - start)
@@ -31,13 +31,18 @@ def in_lanes(
         leaves, structure = jax.tree.flatten((common, part))
         shapes = tuple(leaf.shape for leaf in leaves)
         program = _program(function, tuple(fixed.items()), structure, shapes, on_cpu())
-        found.append((program(common, on_device(turn, part), -(-used // BLOCK)), used))
+        pending.append((program(common, on_device(turn, part), -(-used // BLOCK)), used))
         start += size
     # Nothing is fetched before all calls are under way.
     parts = [
-        jax.tree.map(lambda leaf, used=used: np.asarray(leaf)[:used], own) for own, used in found
+        jax.tree.map(lambda leaf, used=used: np.asarray(leaf)[:used], outputs)
+        for outputs, used in pending
     ]
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    return (
+        parts[0]
+        if len(parts) == 1
+        else jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+    )
 
 
 def over_lanes(function: Callable[..., Any], **fixed: int) -> Callable[..., Any]:
@@ -48,8 +53,8 @@ def over_lanes(function: Callable[..., Any], **fixed: int) -> Callable[..., Any]
         if not on_cpu() or (size := len(jax.tree.leaves(items)[0])) <= BLOCK:
             return side_by_side(items)
         items = jax.tree.map(lambda leaf: leaf.reshape(-1, BLOCK, *leaf.shape[1:]), items)
-        found = first_rows(side_by_side, items, blocks)
-        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), found)
+        outputs = first_rows(side_by_side, items, blocks)
+        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), outputs)
 
     program.__name__ = function.__name__
     return program
