@@ -1,4 +1,4 @@
-"""From measured periods to parameters."""
+"""Estimate a queue's parameters from measured periods. `fit` is the main entry point."""
 
 import lazy_loader
 

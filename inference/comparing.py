@@ -1,4 +1,4 @@
-"""Rank models by how well they predict the same cells of the same data."""
+"""`compare`: rank models by how well they predict the same binned data."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -31,8 +31,10 @@ from .results.report.text import model_name
 from .runtime.batching import gather, run
 from .runtime.compiling import searching
 
-MAX_BINS = 200
+MAX_BINS = 200  # into which each kind of length is cut for scoring
 KINDS_OF_COUNTER = (COUNTER, "M/D/inf", *(f"{COUNTER}, {fault}" for fault in FAULTS))
+MIN_BIN_COUNT = 5  # periods in a bin
+MIN_LOG_CHANCE = -700  # keeps an impossible cell's score finite; e^−700 is near float64's limit
 
 
 def compare(
@@ -70,8 +72,10 @@ def compare(
     with searching(), progress_bar(progress) as advance:
         requests = [_request(periods, model, method, options) for model in models]
         # All models must be scored on the same periods.
-        if found := next((one.resolution for one in requests if one.resolution), None):
-            requests = [_request(periods, model, method, options, found) for model in models]
+        if resolution := next(
+            (request.resolution for request in requests if request.resolution), None
+        ):
+            requests = [_request(periods, model, method, options, resolution) for model in models]
         known = {name for request in requests for name in (*request.fixed, *request.priors)}
         for name in (*(options.get("fixed") or {}), *(options.get("priors") or {})):
             if name not in known and name != "noise":
@@ -82,6 +86,7 @@ def compare(
 
 
 async def _compare(requests: list[Request], seed: int, progress: Progress) -> Comparison:
+    """Fit all requests side by side, score them on common cells, and rank them."""
     fits = await gather(_prepare_plainly(request, seed) for request in requests)
     results = await gather(finish(fit, seed, progress) for fit in fits)
     if requests[0].is_binned:
@@ -90,7 +95,7 @@ async def _compare(requests: list[Request], seed: int, progress: Progress) -> Co
     else:
         cells = _common_cells(fits)
         scores = np.array(await gather(_scores(fit, cells) for fit in fits))
-        weights = np.concatenate([one.weight for one in cells.values()])
+        weights = np.concatenate([kind_cells.weight for kind_cells in cells.values()])
     order = np.argsort(-scores @ weights, kind="stable")
     ranking = [
         Rank(
@@ -112,18 +117,22 @@ def _request(
     options: FitOptions,
     resolution: Resolution | None = None,
 ) -> Request:
+    """Build one model's request. Unless a method was given, "map" replaces "nuts"."""
     request = settings(model, method, options, only_own=True)
     request = about(with_resolution(request, resolution) if resolution else request, periods)
     return replace(request, method="map") if not method and request.method == "nuts" else request
 
 
 async def _prepare_plainly(request: Request, seed: int) -> PreparedFit:
-    """A model may not pass for another by blaming its misfit on the instrument."""
+    """Prepare a fit, and redo it without noise if the inferred noise is implausible.
+
+    Otherwise a wrong model could score well by blaming its misfit on the instrument.
+    """
     try:
         fit = await prepare(request, seed)
-        edge, found = request.edge, request.noisy is None and fit.measurement.noisy
+        edge, noise_was_inferred = request.edge, request.noisy is None and fit.measurement.noisy
         absurd = fit.noise_is_absurd(fit.measurement.start) or fit.stray_share > MAX_STRAYS
-        if found and absurd and edge and edge.kind == "atom":
+        if noise_was_inferred and absurd and edge and edge.kind == "atom":
             return await prepare(replace(request, noisy=False), seed)
     except InputError as error:
         raise InputError(f"with {request.model.name}: {error}") from None
@@ -131,16 +140,20 @@ async def _prepare_plainly(request: Request, seed: int) -> PreparedFit:
 
 
 def _common_cells(fits: Sequence[PreparedFit]) -> dict[str, Cells]:
-    """Probabilities of bins can be compared where an atom's mass and a density cannot."""
+    """Return, by kind of period, the bins on which all models are scored.
+
+    Probabilities of bins can be compared between models, whereas an atom's mass and a density
+    cannot.
+    """
     cells = {}
     for kind, column in make_columns(fits[0].request).items():
-        if kind not in LENGTHS or not all(kind in one.measurement.columns for one in fits):
+        if kind not in LENGTHS or not all(kind in fit.measurement.columns for fit in fits):
             continue
-        if highest := max(one.measurement.columns[kind].least for one in fits):
+        if highest := max(fit.measurement.columns[kind].least for fit in fits):
             column = column.above(highest)
-        edges = column.bins(column.lengths.weights.sum() / MAX_BINS, 5)
+        edges = column.bins(column.lengths.weights.sum() / MAX_BINS, MIN_BIN_COUNT)
         if edges.size > 2 and column.edges is None and not column.step:
-            # Else an atom would share its bin with all the empty lengths below it.
+            # Otherwise an atom would share its bin with all the empty lengths below it.
             edges[0] = max(edges[0], 2 * column.lengths.values[0] - edges[1])
         cut, counts = column.thinned_censored
         cells[kind] = column.within(
@@ -149,19 +162,20 @@ def _common_cells(fits: Sequence[PreparedFit]) -> dict[str, Cells]:
             np.append(column.counts(edges), counts),
         )
     request = fits[0].request
-    if request.rate_varies or request.vary or not all(one.request.truncation for one in fits):
+    if request.rate_varies or request.vary or not all(fit.request.truncation for fit in fits):
         return cells
     return cells | window_cells(request, fits[0].measurement.columns)
 
 
 async def _scores(fit: PreparedFit, cells: Mapping[str, Cells]) -> np.ndarray:
-    """Each cell's log-probability, less its posterior variance, which is the fit's optimism."""
+    """Return each cell's log-probability less its posterior variance, as in WAIC."""
     near = fit.space.parameters(fit.mode.around(PROBE))
     terms = await gather(log_cells(fit.observation, near, *pair) for pair in cells.items())
-    terms = np.nan_to_num(np.hstack(terms), nan=-700).clip(-700)
+    terms = np.nan_to_num(np.hstack(terms), nan=MIN_LOG_CHANCE).clip(MIN_LOG_CHANCE)
     return terms[0] - np.sum(slopes(terms, PROBE) ** 2, 0)
 
 
 def _total(scores: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Return the weighted sum of the cells' scores, and its standard error."""
     total = float(weights @ scores)
     return total, math.sqrt(weights @ (scores - total / weights.sum()) ** 2)

@@ -1,4 +1,4 @@
-"""`fit`, and the NumPyro model behind it."""
+"""The entry points for one record: `fit`, and `numpyro_model` for the model behind it."""
 
 import contextlib
 import math
@@ -29,6 +29,8 @@ from .results.result import FitResult
 from .results.thresholds import with_threshold_scan
 from .runtime.batching import run
 from .runtime.compiling import searching
+
+EXTRA_LOG_RANGE = 2  # room for a sampler, beyond the range of the records' log mean lengths
 
 
 def fit(
@@ -130,6 +132,7 @@ def fit(
 async def fit_record(
     request: Request, seed: int, progress: Progress, whole: bool = True
 ) -> FitResult:
+    """Fit one request. Unless `whole`, skip the draws, the curves and the threshold scan."""
     fit = await prepare_robustly(request, seed)
     result = await finish(fit, seed, progress, whole)
     return with_threshold_scan(result, await scan_thresholds(fit, seed)) if whole else result
@@ -138,7 +141,7 @@ async def fit_record(
 def numpyro_model(
     periods: Data, model: Family = DEFAULT_MODEL, **options: Unpack[FitOptions]
 ) -> PeriodModel:
-    """The NumPyro model that `fit` samples with the same arguments, for use in a larger one.
+    """Return the NumPyro model that `fit` samples with these arguments, for use in a larger one.
 
     Args:
         periods: The data, as for `fit`.
@@ -162,7 +165,10 @@ def numpyro_model(
 
 
 def _wide_instrument(fit: PreparedFit) -> Instrument:
-    """A larger model may lead far from the mode, where the closed form for noise does not hold."""
+    """Return the fit's instrument in a form that also holds for large noise.
+
+    A larger model may lead far from the mode, where the closed form for noise does not hold.
+    """
     return instrument_for(fit.request, replace(fit.measurement, large_noise=True))
 
 
@@ -176,7 +182,7 @@ def _own_values(fit: PreparedFit) -> OwnValues | None:
     groups = group_numbers(request.periods)
     means = np.bincount(groups, of_all_kinds(request.periods)) / np.bincount(groups)
     # The records' values will differ about as their mean lengths do, and a sampler needs room.
-    boxes = math.ceil((np.ptp(np.log(means[means > 0])) + 2) / WIDEST)
+    boxes = math.ceil((np.ptp(np.log(means[means > 0])) + EXTRA_LOG_RANGE) / WIDEST)
     records = cells_by_record(fit, _wide_instrument(fit), fineness=2)
     return OwnValues(records, boxes, request.edge.name if request.edge else None)
 
@@ -201,6 +207,7 @@ async def _wide_posterior(fit: PreparedFit) -> Posterior:
 
 @contextlib.contextmanager
 def progress_bar(shown: bool) -> Iterator[Progress]:
+    """Yield a callback `advance(done, planned)` that moves a progress bar of draws."""
     with tqdm(
         desc="finding the mode", bar_format="{desc} ...", disable=not shown, leave=False
     ) as bar:

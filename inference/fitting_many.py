@@ -1,4 +1,4 @@
-"""`fit_many`: a fit for each of many records."""
+"""`fit_many`: fit each of many records, in cohorts that share solves or else one by one."""
 
 import itertools
 import json
@@ -35,6 +35,10 @@ from .runtime.jobs import Codec, Job, Jobs, in_halves_if_need_be
 
 MAX_PERIODS = 2_000_000  # in one chunk of direct fits
 SEARCH_BYTES = 2**25  # of one record's direct search on an accelerator
+# Records in one chunk of direct fits: "map" in closed form, "map" otherwise, and other methods.
+QUICK_CHUNK, MAP_CHUNK, SLOW_CHUNK = 256, 64, 4
+# The most searches in one call: on an accelerator, and on a CPU for a law in closed form.
+DEVICE_LANES, CPU_LANES = 256, 16
 
 
 def fit_many(
@@ -133,8 +137,10 @@ def _fit_each(
     for request, index in by_resolution(common, records):
         for cohort in form_cohorts(request, records, index, seed):
             if fitted := fit_cohort(cohort, jobs, Progress(bar.update, on_table)):
-                found = CohortResults(cohort, fitted, seed, shared, records)
-                for number, result in zip(found.index.tolist(), found.results(), strict=True):
+                cohort_results = CohortResults(cohort, fitted, seed, shared, records)
+                for number, result in zip(
+                    cohort_results.index.tolist(), cohort_results.results(), strict=True
+                ):
                     results[number] = result
         left = [number for number in index.tolist() if results[number] is None]
         direct = _fit_directly(request, list(map(records.record, left)), seed, jobs, bar)
@@ -146,6 +152,7 @@ def _fit_each(
 def _fit_directly(
     common: Request, tracks: list[Periods], seed: int, jobs: Jobs, bar: tqdm
 ) -> list[FitResult]:
+    """Fit records by a search of their own, in chunks that can be checkpointed."""
     lanes = _lanes(common, tracks)
 
     def work(chunk: list[Periods], parts: int) -> list[FitResult]:
@@ -159,16 +166,16 @@ def _fit_directly(
         lambda results: json.dumps([result.to_dict() for result in results]).encode(),
         lambda data: [FitResult(**stored_fields(row)) for row in json.loads(data)],
     )
-    found = jobs.run(
-        [*map(job, _split_up(common, tracks))], codec, lambda own: bar.update(len(own)), at_once=2
+    by_chunk = jobs.run(
+        [*map(job, _split_up(common, tracks))], codec, lambda done: bar.update(len(done)), at_once=2
     )
-    return [result for chunk in found for result in chunk]
+    return [result for chunk in by_chunk for result in chunk]
 
 
 def _split_up(common: Request, tracks: list[Periods]) -> list[list[Periods]]:
     """Cut direct fits into chunks of some seconds each, in the same way on every machine."""
     is_quick = common.model.has_closed_form and not common.trends
-    most = (256 if is_quick else 64) if common.method == "map" else 4
+    most = (QUICK_CHUNK if is_quick else MAP_CHUNK) if common.method == "map" else SLOW_CHUNK
     chunks: list[list[Periods]] = []
     periods = 0
     for track in tracks:
@@ -183,13 +190,14 @@ def _split_up(common: Request, tracks: list[Periods]) -> list[list[Periods]]:
 def _lanes(common: Request, tracks: list[Periods]) -> int:
     """Return the most direct searches in one call. On a CPU, one solve fills a core's cache."""
     if not on_cpu():
-        return most_lanes(SEARCH_BYTES, 256)
+        return most_lanes(SEARCH_BYTES, DEVICE_LANES)
     is_plain = not (common.trends or common.sampled or common.window)
     is_plain &= common.model.has_closed_form and not any(track.covariates for track in tracks)
-    return min(16 if is_plain else 1, RATIO ** (len(tracks) // 2).bit_length())
+    return min(CPU_LANES if is_plain else 1, RATIO ** (len(tracks) // 2).bit_length())
 
 
 async def _fit_or_fail(common: Request, track: Periods, seed: int) -> FitResult:
+    """Fit one record, or return a result with the status "failed" and the cause as its warning."""
     try:
         return await fit_record(about(common, track), seed, lambda *_: None, whole=False)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""The commands' arguments. JAX is imported only once there is something to compute."""
+"""Define and parse the command line. JAX is imported only once there is something to compute."""
 
 import argparse
 import re
@@ -21,11 +21,14 @@ FILE = "a table of lengths, intervals, events or samples; - reads standard input
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `InputError` for bad arguments, and does not exit."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `jaxq` command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a header's µ on an ASCII terminal
@@ -45,12 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _with_windows_attached(arguments: list[str]) -> list[str]:
-    """Else argparse takes a window such as -20:80 for a flag."""
+    """Join `--window` to a negative value such as -20:80, which argparse would take for a flag."""
     joined: list[str] = []
-    for one in arguments:
-        if joined[-1:] == ["--window"] and re.match(r"-[\d.]", one):
-            one = f"{joined.pop()}={one}"
-        joined.append(one)
+    for argument in arguments:
+        if joined[-1:] == ["--window"] and re.match(r"-[\d.]", argument):
+            argument = f"{joined.pop()}={argument}"
+        joined.append(argument)
     return joined
 
 
@@ -104,6 +107,7 @@ def _add_compare(commands: Any) -> None:
 
 
 def _add_fit_options(command: argparse.ArgumentParser, out: str) -> None:
+    """Add the flags that `fit` and `compare` share. `out` is the help text of `--out`."""
     add = command.add_argument
     add("--method", help="nuts, map, svi, moments or simulation (default: one that applies)")
     add("--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a parameter fixed")
@@ -256,6 +260,7 @@ def _add_sensitivity(commands: Any) -> None:
 
 
 def _add_model(command: argparse.ArgumentParser) -> Any:
+    """Add the flags that give a model and its values, and return the command's `add_argument`."""
     add = command.add_argument
     add("--model", help=MODEL)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="once for each parameter")
@@ -264,6 +269,7 @@ def _add_model(command: argparse.ArgumentParser) -> Any:
 
 
 def _add_shape(command: argparse.ArgumentParser) -> None:
+    """Add the flags that change a model's structure, and `--seed`."""
     add = command.add_argument
     add("--order", type=int, default=1, metavar="N", help="count only periods that serve N or more")
     add("--batch", metavar="R|geometric", help="batches of up to R, with chances phi_1 ... phi_R")

@@ -1,4 +1,4 @@
-"""The folder in which the command keeps compiled code."""
+"""Keep the command's compiled code between runs, in the user's cache folder."""
 
 import contextlib
 import os
@@ -11,6 +11,7 @@ import jax
 import platformdirs
 
 DAMAGED = r"Error reading persistent compilation cache entry for '([\w<>-]+)'"
+MIN_COMPILE_SECONDS = 0.1  # programs that compile faster are not cached
 
 
 def keep_compilations() -> None:
@@ -25,18 +26,20 @@ def keep_compilations() -> None:
         return
     if usable:
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", MIN_COMPILE_SECONDS)
         _mend_entries(folder)
 
 
 def _is_private(folder: Path) -> bool:
-    """JAX runs whatever it finds there."""
-    found = folder.stat()
-    return not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
+    """Tell whether only this user can write to the folder, since JAX runs what it finds there."""
+    status = folder.stat()
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
 
 
 def _mend_entries(folder: Path) -> None:
-    """JAX warns of a damaged entry and compiles again, but never overwrites it."""
+    """Delete each cache entry that JAX reports as damaged, since JAX never overwrites one."""
     show = warnings.showwarning
 
     def remove_or_show(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -1,4 +1,4 @@
-"""What each command does, once its arguments are parsed."""
+"""Carry out each command from its parsed arguments, and return its exit status."""
 
 import contextlib
 import ipaddress
@@ -20,7 +20,8 @@ from ..periods.summaries import Summary
 from ..reading.flags import reading_keywords
 from ..reading.read import read_periods
 
-RESULT, UNTRUSTED = 0, 1
+RESULT, UNTRUSTED = 0, 1  # exit statuses
+# Any of these options implies that the file holds a counter's recorded events.
 OF_COUNTERS = ("afterpulses", "recovery", "extending", "min_cycle", "max_cycle")
 FIT_KEYWORDS = (
     "method", "seed", "order", "batch", "warmup", "noise", "step", "min_idle", "min_busy",
@@ -53,11 +54,11 @@ def compare(options: Namespace) -> int:
     keywords, periods = _prepare(options)
     from .. import comparing
 
-    found = comparing.compare(periods, options.model, **keywords)
-    _show(to_json(found) if options.json else str(found))
+    comparison = comparing.compare(periods, options.model, **keywords)
+    _show(to_json(comparison) if options.json else str(comparison))
     if options.out:
-        _tell(options, write_files(options.out, {"comparison.json": _json_file(found)}))
-    return RESULT if found.ranking[0].converged else UNTRUSTED
+        _tell(options, write_files(options.out, {"comparison.json": _json_file(comparison)}))
+    return RESULT if comparison.ranking[0].converged else UNTRUSTED
 
 
 def predict(options: Namespace) -> int:
@@ -67,12 +68,14 @@ def predict(options: Namespace) -> int:
     if options.out:
         check_writable(options.out)
     _keep_compilations()
-    found = predict_saved(options.result, options.law, options.quantity, scale, given, options.seed)
-    _show(to_json(found) if options.json else str(found))
+    prediction = predict_saved(
+        options.result, options.law, options.quantity, scale, given, options.seed
+    )
+    _show(to_json(prediction) if options.json else str(prediction))
     if options.out:
-        files = {"prediction.json": _json_file(found)}
-        if found.curve or found.elasticities:
-            files["prediction.png"] = png(found.plot())
+        files = {"prediction.json": _json_file(prediction)}
+        if prediction.curve or prediction.elasticities:
+            files["prediction.png"] = png(prediction.plot())
         _tell(options, write_files(options.out, files))
     return RESULT
 
@@ -83,13 +86,13 @@ def profile(options: Namespace) -> int:
     path = options.out and (options.out / "profile.csv" if options.out.is_dir() else options.out)
     if path:
         check_writable(path.parent)
-    found = profile_of(options.picture, options.track, path)
+    profiled = profile_of(options.picture, options.track, path)
     if path:
-        write_files(path.parent, found.files)
-    for note in found.notes:
+        write_files(path.parent, profiled.files)
+    for note in profiled.notes:
         print(printable(note), file=sys.stdout if path else sys.stderr)
     if not path:
-        _show(found.table[:-1])
+        _show(profiled.table[:-1])
     return RESULT
 
 
@@ -121,17 +124,21 @@ def sensitivity(options: Namespace) -> int:
     model, texts = _kendall(options), _assignments("--set", options.set)
     if options.out:
         check_writable(options.out)
-    found = study(
+    studied = study(
         model, texts, options.grid, options.law, options.quantity, options.periods, options.seed
     )
-    _show(to_json(found) if options.json else render_study(found))
+    _show(to_json(studied) if options.json else render_study(studied))
     if options.out:
-        files = {"sensitivity.json": _json_file(found), "sensitivity.png": png(draw_study(found))}
+        files = {
+            "sensitivity.json": _json_file(studied),
+            "sensitivity.png": png(draw_study(studied)),
+        }
         _tell(options, write_files(options.out, files))
-    return UNTRUSTED if found.warnings else RESULT
+    return UNTRUSTED if studied.warnings else RESULT
 
 
 def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) -> int:
+    """Run `jaxq fit --each`. In a cluster, only the first process prints and writes."""
     import jax
 
     from ..fitting_many import fit_many
@@ -163,7 +170,7 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
 
 
 def _check_threshold(options: Namespace, periods: Periods, keywords: dict[str, Any]) -> dict:
-    """Say how the rate of all records together depends on a threshold. Return that figure."""
+    """Print how the pooled rate depends on the threshold, and return its figure by file name."""
     if not (periods.cut and periods.cut.others):
         return {}
     from ..fitting import fit
@@ -177,14 +184,14 @@ def _check_threshold(options: Namespace, periods: Periods, keywords: dict[str, A
         return {}
     if not pooled.threshold_curve:
         return {}
-    said = pooled.assumptions if pooled.measurement["has_plateau"] else pooled.warnings
-    print("jaxq:", said[-1], file=sys.stderr)
+    remarks = pooled.assumptions if pooled.measurement["has_plateau"] else pooled.warnings
+    print("jaxq:", remarks[-1], file=sys.stderr)
     return {"plateau.png": png(draw_alone(draw_thresholds, pooled))}
 
 
 @contextlib.contextmanager
 def _in_cluster(address: str, count: int, index: int) -> Iterator[None]:
-    """Meanwhile standard output goes to standard error, because JAX's collectives chatter."""
+    """Join a JAX cluster, and send standard output to standard error while its collectives log."""
     import jax
 
     output = os.dup(1)
@@ -211,20 +218,22 @@ def _bind_address(address: str) -> str:
     """
     host, _, port = address.rpartition(":")
     with contextlib.suppress(OSError):
-        is_named = host != "localhost" and (found := socket.gethostbyname(host)) != host
-        if is_named and ipaddress.ip_address(found).is_loopback:
+        is_named = host != "localhost" and (resolved := socket.gethostbyname(host)) != host
+        if is_named and ipaddress.ip_address(resolved).is_loopback:
             return f"[::]:{port}"
     return address
 
 
 def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:
-    """All that can go wrong quickly, before anything slow."""
+    """Return the fit's keywords and data. All quick checks happen here, before anything slow."""
     keywords = {name: getattr(options, name) for name in FIT_KEYWORDS}
     keywords["fixed"] = _assignments("--fix", options.fix)
     keywords["priors"] = _assignments("--prior", options.prior)
     keywords["progress"] = sys.stderr.isatty()
     given = {kind: getattr(options, f"{kind}_summary", None) for kind in KINDS}
-    summaries: dict[str, Any] = {kind: Summary(*one) for kind, one in given.items() if one}
+    summaries: dict[str, Any] = {
+        kind: Summary(*numbers) for kind, numbers in given.items() if numbers
+    }
     if bool(summaries) == bool(options.file):
         raise InputError("one FILE is required, or else --busy-summary or --idle-summary")
     if summaries:
@@ -249,6 +258,7 @@ def _family(options: Namespace) -> str:
 
 
 def _kendall(options: Namespace) -> Any:
+    """Return the model that the flags of `simulate` or `sensitivity` describe."""
     from ..data.request import kendall_model
 
     _keep_compilations()
@@ -265,6 +275,7 @@ def _keep_compilations() -> None:
 
 
 def _assignments(flag: str, texts: list[str]) -> dict:
+    """Parse the NAME=VALUE texts of a repeated flag into a dictionary of texts."""
     pairs = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.partition("="))
@@ -276,11 +287,12 @@ def _assignments(flag: str, texts: list[str]) -> dict:
     return pairs
 
 
-def _json_file(found: Any) -> bytes:
-    return (to_json(found) + "\n").encode()
+def _json_file(result: Any) -> bytes:
+    return (to_json(result) + "\n").encode()
 
 
 def _tell(options: Namespace, written: list[Path]) -> None:
+    """Say which files were written, unless the output must be JSON alone."""
     if not options.json:
         _show(f"Wrote {', '.join(path.name for path in written)} in {options.out}")
 

@@ -1,4 +1,4 @@
-"""The sensitivity of an exact quantity, point by point along a grid, and how far to trust it."""
+"""Differentiate a quantity of an exact law at each point of a grid, for `jaxq sensitivity`."""
 
 import functools
 from dataclasses import dataclass
@@ -14,23 +14,28 @@ from jaxq.studies.grids import on_grids
 from ..models.kendall import Kendall
 from ..runtime.compiling import on_all_cores, quick_jit
 
-# A point whose estimated error is above the grids' tolerance goes to the adaptive solver.
+# The two solvers' tolerances. A point that misses the grid solver's goes to the adaptive solver.
 ON_GRIDS, ADAPTIVE = 1e-4, 1e-6
 
 
 @dataclass(frozen=True)
 class Quantity:
+    """A mean, variance, quantile or tail probability of one of a model's laws."""
+
     model: Kendall
-    method: str  # of the queue, which gives the law
+    method: str  # the name of the queue's method that returns the law
     kind: str  # mean, variance, quantile or tail
-    grids: bool = False
+    grids: bool = False  # whether to use the grid solver
 
     def law(self, values: dict[str, Any]) -> jaxq.Law:
         queue = self.model.build(values)
         return getattr(on_grids(queue, ON_GRIDS) if self.grids else queue, self.method)()
 
     def with_error(self, argument: Any, values: dict[str, Any]) -> jax.Array:
-        """A traced law cannot warn, so its estimated error comes along. A poor moment is NaN."""
+        """Return [value, the law's estimated error], since a traced law cannot warn.
+
+        A moment has no error estimate (NaN). If it is inaccurate, its value is NaN too.
+        """
         law = self.law(values)
         if self.kind in ("mean", "variance"):
             return jnp.stack([getattr(law, self.kind), jnp.nan])
@@ -42,26 +47,30 @@ class Quantity:
 def exact_study(
     quantity: Quantity, argument: float, values: dict[str, np.ndarray]
 ) -> tuple[jaxq.Sensitivity, np.ndarray, np.ndarray]:
-    """The result, the law's estimated relative error, and where that is more than was asked for.
+    """Return the sensitivity, the law's estimated relative error, and where that is too large.
 
-    Each of the `values` runs along the grid.
+    Each of the `values`, and each array returned, has one entry for each point of the grid.
     """
     points = [dict(zip(values, point, strict=True)) for point in zip(*values.values(), strict=True)]
-    found: dict[int, Any] = {}
-    # The grids do not estimate the error of a moment.
+    by_point: dict[int, Any] = {}
+    # The grid solver does not estimate the error of a moment.
     if (
         len(points) > 1
         and quantity.kind in ("quantile", "tail")
         and _has_grids(quantity, points[0])
     ):
         tried = _along(_gridded(quantity), argument, points)
-        found = {index: one for index, one in enumerate(tried) if _is_good(one)}
-    rest = [index for index in range(len(points)) if index not in found]
+        by_point = {index: result for index, result in enumerate(tried) if _is_good(result)}
+    rest = [index for index in range(len(points)) if index not in by_point]
     if rest:
         quantity.law(values)  # Only concrete values are checked.
-        found |= zip(rest, _along(quantity, argument, [points[one] for one in rest]), strict=True)
-    both = jax.tree.map(lambda *each: np.stack(each), *map(found.get, range(len(points))))
-    derivatives, elasticities = ({name: one[name][:, 0] for name in values} for one in both[1:3])
+        by_point |= zip(
+            rest, _along(quantity, argument, [points[index] for index in rest]), strict=True
+        )
+    both = jax.tree.map(lambda *each: np.stack(each), *map(by_point.get, range(len(points))))
+    derivatives, elasticities = (
+        {name: slopes[name][:, 0] for name in values} for slopes in both[1:3]
+    )
     value, error = both.value.T
     poor = (error > ADAPTIVE) & np.isin(range(len(points)), rest)
     return jaxq.Sensitivity(value, derivatives, elasticities), error, poor
@@ -72,7 +81,10 @@ def _gridded(quantity: Quantity) -> Quantity:
 
 
 def _has_grids(quantity: Quantity, point: dict) -> bool:
-    """It compiles nothing, and so checks no value: a wrong one gives NaN on the grids."""
+    """Tell whether the grid solver covers this law.
+
+    Only shapes are traced, so no value is checked. A wrong value gives NaN on the grids.
+    """
     try:
         jax.eval_shape(lambda point: _gridded(quantity).law(point).batch_shape, point)
     except ValueError:
@@ -80,18 +92,22 @@ def _has_grids(quantity: Quantity, point: dict) -> bool:
     return True
 
 
-def _is_good(found: jaxq.Sensitivity) -> bool:
-    (value, error), slopes = found.value, [pair[0] for pair in found.derivatives.values()]
+def _is_good(result: jaxq.Sensitivity) -> bool:
+    """Tell whether the grid solver met its tolerance, and gave a finite value finite slopes."""
+    (value, error), slopes = result.value, [pair[0] for pair in result.derivatives.values()]
     return bool(error <= ON_GRIDS and (np.isinf(value) or np.isfinite(slopes).all()))
 
 
 def _along(quantity: Quantity, argument: float, points: list[dict]) -> list[jaxq.Sensitivity]:
-    """The code for one point compiles faster than that for a batch, and suits any grid."""
+    """Return the sensitivity at each point, from a program for a single point.
+
+    That program compiles faster than one for a batch, and suits a grid of any size.
+    """
 
     def run(point: dict) -> jaxq.Sensitivity:
         return jax.device_get(_at_point(quantity, argument, point))
 
-    # The first compiles, which the threads would otherwise all do.
+    # The first point runs alone, so that the program is compiled before the threads start.
     return [run(points[0]), *on_all_cores(run, points[1:])]
 
 

@@ -1,4 +1,4 @@
-"""`jaxq predict`: a mean, quantile or tail of a saved result's queue."""
+"""`jaxq predict`: estimate a mean, variance, quantile or tail of a saved result's queue."""
 
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from .studying import LAWS, parse_quantity, quantity_title
 def predict_saved(
     path: Path, law: str | None, quantity: str, scale: dict, given: dict, seed: int
 ) -> Prediction:
-    """By default the law is the wait, or the busy period where nobody waits."""
+    """Predict from a saved fit. The default law is the wait, or the busy period if nobody waits."""
     result, (kind, argument) = load_result(path), parse_quantity(quantity)
     model = scenario_of(result, None, scale, given).model
     law = law or ("wait" if model.line_servers else "busy")
@@ -25,10 +25,10 @@ def predict_saved(
     method, words, _ = LAWS[law]
 
     def function(queue: Any) -> Any:
-        own = getattr(queue, method)()
+        distribution = getattr(queue, method)()
         if kind in ("mean", "variance"):
-            return getattr(own, kind)
-        return own.icdf(argument) if kind == "quantile" else own.sf(argument)
+            return getattr(distribution, kind)
+        return distribution.icdf(argument) if kind == "quantile" else distribution.sf(argument)
 
     title = f"{model}, {quantity_title(kind, argument, words)}"
     if result.unit and kind in ("mean", "quantile") and law not in ("queue", "customers"):

@@ -1,4 +1,4 @@
-"""`jaxq profile`: the grey levels along tracks in a picture, as a table and a figure."""
+"""`jaxq profile`: write the grey levels along tracks in a picture, as a table and a figure."""
 
 import shlex
 from pathlib import Path
@@ -14,15 +14,18 @@ from ..pictures.opening import open_picture
 
 
 class Profile(NamedTuple):
+    """The output of `jaxq profile`: the CSV text, the files to write, and notes for the user."""
+
     table: str
     files: dict[str, bytes]  # by name, if there is a path to write them to
     notes: list[str]
 
 
 def profile_of(picture: Path, texts: list[str], out: Path | None) -> Profile:
+    """Follow each track through the picture. `texts` holds the rough points of each."""
     levels, notes = open_picture(picture)
     tracks = [follow(levels, parse_points(text, levels.shape)) for text in texts]
-    if len({one.is_dark for one in tracks}) > 1:
+    if len({track.is_dark for track in tracks}) > 1:
         raise InputError(
             "some tracks are darker than their ground and some brighter; check the points"
         )

@@ -1,4 +1,4 @@
-"""A file of simulated periods, as an instrument would record them."""
+"""`jaxq simulate`: make a CSV file of simulated periods, as an instrument would record them."""
 
 import math
 from argparse import Namespace
@@ -24,19 +24,27 @@ from ..models.trends import Trend, parse_trends, spline_basis
 from ..periods import Periods
 
 MAX_PERIODS = 20_000_000
-RECORDS = 20  # with a covariate
+RECORDS = 20  # with a covariate, one for each of its values
+PILOT_CYCLES = 4000  # simulated first, to find how long a record with a trend must be
+ARRIVALS_PER_BIN = 10  # on average, at the default width
+# Points of the rate's curve: the fewest, those for each period of a trend, and the most.
+MIN_POINTS, POINTS_PER_PERIOD, MAX_POINTS = 2000, 100, 10**7
+# By kind of trend, the parameter that gives its strength.
 SIZES = {"linear": "rate_slope", "smooth": "rate_roughness", "periodic": "rate_amplitude"}
 Columns = dict[str, list[str]]
 
 
 class Simulated(NamedTuple):
+    """The text of a simulated file, with its number of rows and any warnings."""
+
     text: str
     rows: int
     warnings: list[str]
-    noun: str  # for a row
+    noun: str  # what one row is called
 
 
 def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> Simulated:
+    """Simulate the file that the flags ask for. `texts` holds the values of `--set`, by name."""
     if not 1 <= options.periods <= MAX_PERIODS:
         raise InputError(f"--periods must be from 1 to {MAX_PERIODS:,}, got {options.periods}")
     amounts = {name: getattr(options, name) for name in ("noise", "step", "sampled", "min_idle")}
@@ -44,7 +52,9 @@ def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> 
         if not 0 <= value < math.inf:
             raise InputError(f"--{name.replace('_', '-')} must be a finite number ≥ 0, got {value}")
     trends, covariate = parse_trends(options.trend), options.covariate
-    names = [SIZES[trend.kind] for trend in trends] + [f"rate_effect_{covariate}"] * bool(covariate)
+    names = [SIZES[trend.kind] for trend in trends]
+    if covariate:
+        names.append(f"rate_effect_{covariate}")
     if missing := [name for name in names if name not in texts]:
         raise InputError(f"this rate needs --set for {', '.join(missing)}")
     values = model.values({name: text for name, text in texts.items() if name not in names})
@@ -56,7 +66,7 @@ def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> 
         options.window or options.recorded or trends or covariate or options.noise_on == "edges"
     )
     with jax.enable_x64(True), as_input_error():
-        model.build(values)  # for its checks
+        model.build(values)  # only to check the values
         warnings: list[str] = []
         if is_binned:
             columns = _bins(instrument, values, options, trends, rng)
@@ -74,6 +84,7 @@ def simulate_file(model: Kendall, texts: dict[str, str], options: Namespace) -> 
 
 
 def _instrument(model: Kendall, options: Namespace) -> Instrument:
+    """Check the flags that describe the measurement, and build their instrument."""
     if options.recorded and options.min_idle:
         raise InputError("--min-idle needs busy and idle periods, not recorded events")
     if options.sampled and options.step:
@@ -100,6 +111,7 @@ def _lengths(
     rng: np.random.Generator,
     warnings: list[str],
 ) -> Columns:
+    """Return columns of busy and idle lengths and of customers, and add to `warnings`."""
     if options.sampled or options.min_idle or options.noise_on == "diameters":
         cycles = recorded_cycles(instrument, values, options.periods, rng)
         complete = np.ones(options.periods, bool)
@@ -113,7 +125,9 @@ def _lengths(
     # Unrounded lengths keep every digit, so that those on an atom stay on it.
     write = _writer(options.step or options.sampled)
     columns = {
-        kind: [write(abs(one)) if one >= 0 else "" for one in getattr(cycles, kind).tolist()]
+        kind: [
+            write(abs(length)) if length >= 0 else "" for length in getattr(cycles, kind).tolist()
+        ]
         for kind in cycles.kinds
     }
     columns["customers"] = list(map(str, cycles.customers.tolist()))
@@ -130,19 +144,19 @@ def _with_places(
     trends: tuple[Trend, ...],
     rng: np.random.Generator,
 ) -> Columns:
-    """Starts and ends, or the times of events."""
+    """Return columns of the periods' starts and ends, or of the times of events."""
     ends, window, curve = checked_window(options.window), None, None
     if ends:
         window = Window(*ends, "busy" if options.cut == "drop" and not options.recorded else None)
     count = options.periods / (RECORDS if options.covariate else 1)
     if trends:
         if not ends:  # one record, which is about long enough
-            pilot = recorded_cycles(instrument, values, 4000, rng)
+            pilot = recorded_cycles(instrument, values, PILOT_CYCLES, rng)
             ends, count = (0.0, count * sum(getattr(pilot, kind).mean() for kind in pilot.kinds)), 1
         curve = _curve(trends, values, *ends, rng)
     parts = [
-        (level, placed_records(instrument, own, count, rng, window, curve))
-        for level, own in _settings(values, options)
+        (level, placed_records(instrument, level_values, count, rng, window, curve))
+        for level, level_values in _settings(values, options)
     ]
     return _table(parts, options)
 
@@ -155,36 +169,38 @@ def _bins(
     rng: np.random.Generator,
 ) -> Columns:
     """Count the pulses in bins. With a covariate, each of its values has a record."""
-    width = options.binned or 10 / values["rate"]
+    width = options.binned or ARRIVALS_PER_BIN / values["rate"]
     if not 0 < width < math.inf or options.window or options.noise or options.sampled:
         raise InputError("--binned takes a positive width, and no --window, --noise or --sampled")
     count = max(options.periods // (RECORDS if options.covariate else 1), 1)
     curve = _curve(trends, values, 0.0, count * width, rng) if trends else None
     parts = []
-    for number, (level, own) in enumerate(_settings(values, options), 1):
-        bins = binned_record(instrument, own, count, width, rng, curve, options.live)
+    for number, (level, level_values) in enumerate(_settings(values, options), 1):
+        bins = binned_record(instrument, level_values, count, width, rng, curve, options.live)
         part: dict = {"record": np.full(count, number), options.covariate: np.full(count, level)}
         part = part if options.covariate else {}
         part |= {"time": bins.cycle_start, "counts": bins.recording.events}
         parts.append(part | ({"live_time": bins.recording.live} if options.live else {}))
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return {name: list(map("{:.12g}".format, own.tolist())) for name, own in joined.items()}
+    return {name: list(map("{:.12g}".format, column.tolist())) for name, column in joined.items()}
 
 
 def _settings(values: dict[str, float], options: Namespace) -> list[tuple[float, dict]]:
     """Return each value of the covariate, with the parameters there."""
     effect = values.get(f"rate_effect_{options.covariate}", 0.0)
     levels = np.linspace(-1, 1, RECORDS).tolist() if options.covariate else [0.0]
-    return [(one, values | {"rate": values["rate"] * math.exp(effect * one)}) for one in levels]
+    return [
+        (level, values | {"rate": values["rate"] * math.exp(effect * level)}) for level in levels
+    ]
 
 
 def _curve(
     trends: tuple[Trend, ...], values: dict, low: float, high: float, rng: np.random.Generator
 ) -> RateCurve:
-    """Its mean is 1. A smooth one is drawn at random."""
+    """Return the rate's factor from `low` to `high`, with mean 1. A smooth trend is random."""
     periods = [trend.period_in("s") for trend in trends if trend.period]
-    count = max([2000, *(100 * (high - low) / period for period in periods)])
-    times = np.linspace(low, high, min(round(count), 10**7))
+    count = max([MIN_POINTS, *(POINTS_PER_PERIOD * (high - low) / period for period in periods)])
+    times = np.linspace(low, high, min(round(count), MAX_POINTS))
     logs = values.get("rate_slope", 0.0) * (times - times.mean())
     for period in periods:
         logs += values["rate_amplitude"] * np.sin(2 * np.pi * times / period)
@@ -196,19 +212,18 @@ def _curve(
 
 
 def _table(parts: list[tuple[float, Periods]], options: Namespace) -> Columns:
+    """Join (covariate value, periods) pairs into columns of text, and number their records."""
     kind, step = "cycle" if options.recorded else "busy", options.step or options.sampled
     rows, records = [], 0
     for level, periods in parts:
-        starts, lengths, group = (
-            getattr(periods, kind + mark) for mark in ("_start", "", "_group")
-        )
+        lengths, censored, group, starts = periods._series(kind)
         if not (options.window or options.recorded):  # the record's end cut its last blob
-            whole = ~periods.busy_censored
-            starts, lengths, group = (
-                own if own is None else own[whole] for own in (starts, lengths, group)
-            )
+            whole = ~censored
+            lengths = lengths[whole]
+            starts, group = (None if marks is None else marks[whole] for marks in (starts, group))
         if not lengths.size:
             raise InputError("no period fits into the window; widen it, or ask for more periods")
+        assert starts is not None  # `placed_records` gives every period a start
         group = np.ones(starts.size, int) if group is None else group
         rows.append([records + group, np.full(starts.size, level), starts, lengths])
         records += group.max()
@@ -218,7 +233,7 @@ def _table(parts: list[tuple[float, Periods]], options: Namespace) -> Columns:
     starts = step * np.round(starts / step) if step else starts.round(digits)
     columns = {"record": list(map(str, record.tolist()))} if records > 1 else {}
     if options.covariate:
-        columns[options.covariate] = [f"{one:.6g}" for one in levels.tolist()]
+        columns[options.covariate] = [f"{value:.6g}" for value in levels.tolist()]
     places = (
         {"time": starts}
         if options.recorded
@@ -227,8 +242,11 @@ def _table(parts: list[tuple[float, Periods]], options: Namespace) -> Columns:
     if options.cycle:  # the time since the event before, as counters write it
         firsts = np.diff(record, prepend=0) != 0
         places["cycle"] = np.where(firsts, 0, np.diff(starts, prepend=0).round(digits))
-    return columns | {name: list(map(_writer(1), own.tolist())) for name, own in places.items()}
+    return columns | {
+        name: list(map(_writer(1), column.tolist())) for name, column in places.items()
+    }
 
 
 def _writer(step: float) -> Callable[[float], str]:
+    """Return a formatter: 15 digits for rounded numbers, or every digit if `step` is 0."""
     return "{:.15g}".format if step else repr

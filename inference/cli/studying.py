@@ -1,4 +1,4 @@
-"""The sensitivity study of the command line."""
+"""`jaxq sensitivity`: differentiate a quantity by its exact law, or else by simulation."""
 
 import warnings
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from ..common.errors import InputError, as_input_error
 from ..models.kendall import Kendall, checked_value
 from .exact_study import Quantity, exact_study
 
-# The queue's method, the words for it, and the same from a trace if there is one.
+# By law: the queue's method, its name in words, and any function that reads it from a trace.
 LAWS: dict[str, tuple[str, str, Callable[[jaxq.Trace], Any] | None]] = {
     "busy": ("busy_period", "busy period", lambda trace: trace.busy),
     "idle": ("idle_period", "idle period", lambda trace: trace.idle),
@@ -26,11 +26,12 @@ LAWS: dict[str, tuple[str, str, Callable[[jaxq.Trace], Any] | None]] = {
 }
 QUANTITIES = "mean, variance, quantile:LEVEL or tail:LENGTH"
 LIMITS = "see the limits in docs/reference/accuracy.md"
+MAX_GRID_POINTS = 1000
 
 
 @dataclass(frozen=True)
 class Study:
-    """Each array runs along the grid, which has one point if nothing is `varied`."""
+    """A sensitivity study. Each array runs along the grid: one point if nothing is `varied`."""
 
     model: str
     quantity: str
@@ -43,7 +44,7 @@ class Study:
 
     def to_dict(self) -> dict[str, Any]:
         def plain(values: np.ndarray) -> Any:
-            numbers = [float(one) if np.isfinite(one) else None for one in values]
+            numbers = [float(value) if np.isfinite(value) else None for value in values]
             return numbers if self.varied else numbers[0]
 
         arrays = {
@@ -52,17 +53,19 @@ class Study:
             "law_error": self.law_error,
         }
         head = {"format": 1, "model": self.model, "quantity": self.quantity, "varied": self.varied}
-        body = {name: _each(plain, found) for name, found in arrays.items()}
+        body = {name: _each(plain, array) for name, array in arrays.items()}
         return head | {"simulated_periods": self.periods} | body | {"warnings": self.warnings}
 
 
 def parse_grid(text: str) -> tuple[str, np.ndarray]:
+    """Parse NAME=LOW:HIGH[:POINTS] into the name and its equally spaced values."""
     name, _, span = text.partition("=")
     parts = span.split(":")
     count = parts.pop() if len(parts) == 3 else "21"
-    if len(parts) != 2 or not (count.isdecimal() and 2 <= int(count) <= 1000):
+    if len(parts) != 2 or not (count.isdecimal() and 2 <= int(count) <= MAX_GRID_POINTS):
         raise InputError(
-            f"--grid takes NAME=LOW:HIGH or NAME=LOW:HIGH:POINTS (2 to 1000), got {text!r}"
+            f"--grid takes NAME=LOW:HIGH or NAME=LOW:HIGH:POINTS (2 to {MAX_GRID_POINTS}), "
+            f"got {text!r}"
         )
     if name.startswith("phi_"):
         raise InputError("--grid cannot vary one φ, because they must add up to 1")
@@ -79,6 +82,7 @@ def study(
     periods: int,
     seed: int,
 ) -> Study:
+    """Compute a quantity and its derivatives, simulating `periods` periods if it has no formula."""
     varied, points = parse_grid(grid) if grid else (None, np.zeros(1))
     values: dict[str, Any] = model.values(texts | ({varied: str(points[0])} if varied else {}))
     values |= {varied: points} if varied else {}
@@ -109,7 +113,9 @@ def study(
             )
 
     result = jaxq.Sensitivity._make(_each(along_grid, part) for part in result)
-    remarks = [str(one.message) for one in caught if one.category is jaxq.AccuracyWarning]
+    remarks = [
+        str(warning.message) for warning in caught if warning.category is jaxq.AccuracyWarning
+    ]
     if poor.any():
         remarks.append(
             f"{_where(poor, varied, points)}the law's relative error may reach "
@@ -119,7 +125,7 @@ def study(
         remarks.append(f"{_where(failed, varied, points)}the solver failed; {LIMITS}")
     if np.isinf(result.value).any():
         remarks.append("the value is infinite, so it has no derivatives: is the queue stable?")
-    if any(np.isnan(one).any() for one in result.derivatives.values()) and not remarks:
+    if any(np.isnan(slopes).any() for slopes in result.derivatives.values()) and not remarks:
         remarks.append(
             "some derivatives could not be worked out; see docs/background/simulation.md"
         )
@@ -144,6 +150,7 @@ def quantity_title(kind: str, argument: float, words: str) -> str:
 
 
 def _where(marked: np.ndarray, varied: str | None, points: np.ndarray) -> str:
+    """Return the start of a warning that names the `marked` points of the grid."""
     if not varied:
         return ""
     low, high = points[marked].min(), points[marked].max()
@@ -152,13 +159,15 @@ def _where(marked: np.ndarray, varied: str | None, points: np.ndarray) -> str:
     return f"at {marked.sum()} points from {varied} = {low:.6g} to {high:.6g} "
 
 
-def _each(function: Callable[[Any], Any], found: Any) -> Any:
-    if isinstance(found, dict):
-        return {name: function(one) for name, one in found.items()}
-    return None if found is None else function(found)
+def _each(function: Callable[[Any], Any], arrays: Any) -> Any:
+    """Apply a function to an array or to each array of a dictionary. None stays None."""
+    if isinstance(arrays, dict):
+        return {name: function(array) for name, array in arrays.items()}
+    return None if arrays is None else function(arrays)
 
 
 def parse_quantity(text: str) -> tuple[str, float]:
+    """Parse `--quantity` into its kind and its level or length, which is 0 for a moment."""
     kind, _, given = text.partition(":")
     if kind in ("mean", "variance") and not given:
         return kind, 0.0

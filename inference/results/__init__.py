@@ -1,1 +1,1 @@
-"""From a fit to its result: numbers, sentences, figures and files."""
+"""Turn a fit into its result: numbers, sentences, figures and files."""

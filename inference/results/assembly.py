@@ -1,4 +1,4 @@
-"""Run a prepared fit to its end, and put any record's facts together as a result."""
+"""Finish a prepared fit, and assemble a record's `Facts` into the fields of a `FitResult`."""
 
 import functools
 import math
@@ -28,19 +28,20 @@ from ..estimate.modes.search import SHARPEST
 from ..estimate.outputs import Estimate
 from ..estimate.populations import find_populations
 from ..estimate.prepared import PreparedFit
-from ..models.space import is_vector
+from ..models.kinds import is_roughness, is_vector
 from ..runtime.batching import gather, run
 from .assumptions import assumptions, describe_measurement
-from .facts import Facts, Lengths, stray_place
+from .facts import Facts, PeriodUsage, stray_place
 from .findings import Provenance
 from .populations import with_populations
 from .remarks import warnings_of
 from .result import FitResult
 
 CLIFF = "The search ended at a cliff of the likelihood. Check the model and the step."
-# With more than this, in sd, the solver's error is a reason not to trust a result.
+# A fit counts as unconverged if the solver's error may move an estimate by more sd than this.
 MAX_SOLVER_SHIFT = 2.0
 RECORD_DRAWS = 24  # of the shared parameters, at which the records' own values are found
+OUTSIDE_SDS = 2  # a secondary mode is reported if it lies so many sd beyond an interval
 
 
 async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = True) -> FitResult:
@@ -57,11 +58,13 @@ async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = 
     is_binned = fit.request.is_binned
     flat = points.reshape(-1, points.shape[-1])
     if bands:
-        draws = {name: own.reshape(points.shape[:2]) for name, own in bands.quantities.items()}
+        draws = {
+            name: values.reshape(points.shape[:2]) for name, values in bands.quantities.items()
+        }
     else:
         draws = {
-            name: own
-            for name, own in fit.space.parameters(points).items()
+            name: values
+            for name, values in fit.space.parameters(points).items()
             if name not in fit.space.fixed
         }
     result = replace(
@@ -73,13 +76,16 @@ async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = 
         | await (bin_rates if is_binned else hazard_curve)(fit),
         _family=fit.request.model,
     )
-    some = flat[:: len(flat) // RECORD_DRAWS]
+    thinned = flat[:: len(flat) // RECORD_DRAWS]
     if fit.request.populations:
-        return with_populations(result, fit, await find_populations(fit, some, seed))
-    return replace(result, groups=await record_estimates(fit, some)) if fit.request.vary else result
+        return with_populations(result, fit, await find_populations(fit, thinned, seed))
+    return (
+        replace(result, groups=await record_estimates(fit, thinned)) if fit.request.vary else result
+    )
 
 
 async def _check(fit: PreparedFit) -> dict[str, float]:
+    """Run the goodness-of-fit tests that suit the data, and return their p-values by name."""
     if fit.request.is_binned:
         return await check_bins(fit)
     if not fit.request.rate_varies or fit.request.vary not in (None, "rate"):
@@ -92,6 +98,7 @@ async def _check(fit: PreparedFit) -> dict[str, float]:
 def _facts(
     fit: PreparedFit, identifiability: Identifiability, outcome: Outcome, p_values: dict[str, float]
 ) -> Facts:
+    """Collect the facts of a record that was fitted by itself."""
     estimates = with_edge(fit.request, fit.measurement, outcome.estimates)
     if not fit.request.vary:
         estimates = with_counted_rate(
@@ -102,15 +109,15 @@ def _facts(
     )
     failures = [*fit.failures, CLIFF] if fit.mode.sd.min() < SHARPEST else fit.failures
     p_value = float(joint_p_value(p_values))
-    if waits := waits_of(fit.request):  # whose slack keeps it from adding false alarms
+    if waits := waits_of(fit.request):  # this test's slack keeps it from adding false alarms
         p_value, p_values = min(p_value, waits.p_value), p_values | {"servers": waits.p_value}
     return Facts(
         fit,
-        Lengths.of(fit),
+        PeriodUsage.of(fit),
         fit.request.periods.notes,
         fit.measurement.start,
         estimates,
-        [*identifiability.names, *(name for rival in secondary_modes for name in rival)],
+        [*identifiability.names, *(name for mode in secondary_modes for name in mode)],
         fit.strays,
         None if math.isnan(p_value) else p_value,
         p_values,
@@ -129,10 +136,10 @@ def _facts(
 def fields_of(facts: Facts, seed: int) -> dict[str, Any]:
     """Return the fields of a record's result, but for its draws and curves."""
     fit, request, model = facts.fit, facts.request, facts.request.model
-    found, names = with_fixed(fit, facts.estimates), parameter_names(fit)
+    estimates, names = with_fixed(fit, facts.estimates), parameter_names(fit)
     unidentified, measurement = unidentified_of(facts), describe_measurement(facts)
-    options = model.options | {f"min_{kind}": one for kind, one in request.thresholds.items()}
-    options |= {name: one for name in ("short_busy", "vary") if (one := getattr(request, name))}
+    options = model.options | {f"min_{kind}": least for kind, least in request.thresholds.items()}
+    options |= {name: value for name in ("short_busy", "vary") if (value := getattr(request, name))}
     if request.max_cycle:
         options["max_cycle"] = request.max_cycle
     if request.trends:
@@ -145,7 +152,7 @@ def fields_of(facts: Facts, seed: int) -> dict[str, Any]:
     }
     if fit.flexible:
         diagnostics |= {
-            name: own.estimate for name, own in found.items() if name.endswith("_roughness")
+            name: roughness.estimate for name, roughness in estimates.items() if is_roughness(name)
         }
         if (p_value := trend_p_value(fit)) is not None:
             diagnostics["trend_p_value"] = p_value
@@ -154,10 +161,10 @@ def fields_of(facts: Facts, seed: int) -> dict[str, Any]:
         "options": options,
         "method": request.method,
         "counts": facts.lengths.counts,
-        "parameters": {name: found[name] for name in names if name in found},
+        "parameters": {name: estimates[name] for name in names if name in estimates},
         "derived": {
-            name.removeprefix(DERIVED): one
-            for name, one in found.items()
+            name.removeprefix(DERIVED): estimate
+            for name, estimate in estimates.items()
             if name.startswith(DERIVED) and name.removeprefix(DERIVED) not in names
         },
         "groups": {},
@@ -178,7 +185,7 @@ def fields_of(facts: Facts, seed: int) -> dict[str, Any]:
 
 def with_fixed(fit: PreparedFit, estimates: Estimates) -> Estimates:
     """Add the parameters that were held, as estimates with no uncertainty."""
-    fixed = {name: Estimate(one, 0.0, one, one) for name, one in fit.request.fixed.items()}
+    fixed = {name: Estimate(value, 0.0, value, value) for name, value in fit.request.fixed.items()}
     return estimates | fixed | {n: estimates[n] for n in fit.request.shared if n in estimates}
 
 
@@ -189,14 +196,14 @@ def parameter_names(fit: PreparedFit) -> list[str]:
 
 
 def unidentified_of(facts: Facts) -> list[str]:
-    """List the parameters that are in doubt, or of which the data says nothing at all."""
+    """List the parameters that the data cannot fix, or of which it says nothing at all."""
     names = *facts.request.model.parameters, *_terms(facts.fit)
     known = facts.estimates.keys() | facts.request.fixed.keys()
-    return [name for name in names if name not in known or name in facts.doubted]
+    return [name for name in names if name not in known or name in facts.unidentified]
 
 
 def _terms(fit: PreparedFit) -> list[str]:
-    """The parameters of a varying rate."""
+    """List the scalar parameters that a trend or a covariate adds to the model."""
     if not (rate := fit.flexible and fit.flexible.rate):
         return []
     names = (*rate.arguments, *rate.bases, *rate.covariates)
@@ -205,16 +212,20 @@ def _terms(fit: PreparedFit) -> list[str]:
     ]
 
 
-def _outside(secondary_modes: list[dict[str, float]], found: Estimates) -> list[dict[str, float]]:
-    """Of each rival mode, the parameters that lie well outside their intervals."""
+def _outside(
+    secondary_modes: list[dict[str, float]], estimates: Estimates
+) -> list[dict[str, float]]:
+    """Return, for each secondary mode, the parameters that lie well outside their intervals."""
     apart = [
         {
             name: value
-            for name, value in rival.items()
-            if (one := found.get(name))
-            and one.sd
-            and not one.low - 2 * one.sd < value < one.high + 2 * one.sd
+            for name, value in mode.items()
+            if (fitted := estimates.get(name))
+            and fitted.sd
+            and not fitted.low - OUTSIDE_SDS * fitted.sd
+            < value
+            < fitted.high + OUTSIDE_SDS * fitted.sd
         }
-        for rival in secondary_modes
+        for mode in secondary_modes
     ]
-    return [rival for rival in apart if rival]
+    return [mode for mode in apart if mode]

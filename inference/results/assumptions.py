@@ -1,4 +1,4 @@
-"""What a fit assumed of its data, as plain data and in words."""
+"""State what a fit assumed of its data: as a result's `measurement`, and as sentences."""
 
 import math
 from typing import Any
@@ -18,6 +18,7 @@ from .logs import describe_log, log_assumptions
 from .outliers import describe_outliers
 
 NOUNS = {"busy": "busy period", "idle": "idle period", "cycle": "cycle"}
+TREND_LEVEL = 0.05  # below this p-value the data is said to show a trend
 
 
 def describe_measurement(facts: Facts) -> dict[str, Any]:
@@ -44,9 +45,9 @@ def describe_measurement(facts: Facts) -> dict[str, Any]:
         described.setdefault("bins", {})[kind] = {"edges": edges, "closed": bins.closed}
     if fit.measurement.noisy:
         described["noise_on"] = request.noise_source
-    if found := request.resolution:
-        described["resolution"] = {"clear_from": found.least, "lost_below": found.lost}
-        described["scatter"] = "spread" if found.has_spread else "spread or noise"
+    if resolution := request.resolution:
+        described["resolution"] = {"clear_from": resolution.least, "lost_below": resolution.lost}
+        described["scatter"] = "spread" if resolution.has_spread else "spread or noise"
     if request.ticks.step:
         described["sampled"] = request.ticks.step
     if request.ticks.duration:
@@ -95,11 +96,13 @@ def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
     elif least := request.thresholds.get("idle"):
         remarks.append(f"Idle periods below {least:g} go unseen, and join their neighbours.")
     if least := request.thresholds.get("busy"):
-        fate = {"merge": ", and join the idle periods beside them", None: ""}.get(
+        neighbours = {"merge": ", and join the idle periods beside them", None: ""}.get(
             request.short_busy, "; the idle periods beside them stay apart"
         )
-        remarks.append(f"Busy periods below {least:g} go unrecorded{fate}.")
-    reason = "too short" + f" for the noise (about {SAFE_SDS:g} sd)" * fit.measurement.noisy
+        remarks.append(f"Busy periods below {least:g} go unrecorded{neighbours}.")
+    reason = "too short"
+    if fit.measurement.noisy:
+        reason += f" for the noise (about {SAFE_SDS:g} sd)"
     remarks += [
         f"Left out {counted(count, NOUNS[kind])} as {reason}; the fit allows for that."
         for kind, count in measurement["unused"].items()
@@ -122,36 +125,39 @@ def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
     elif request.periods._is_grouped:
         remarks.append("All records share the parameters.")
     remarks += _terms(fit)
-    own = list(request.model.parameters if request.model.assumes_positive else ())
-    own += fit.flexible.rate.arguments if fit.flexible and fit.flexible.rate else ()
-    if unsaid := [name for name in fit.space.names if name in own and name not in request.priors]:
-        remarks.append(f"Having no prior, {', '.join(unsaid)} must be positive.")
+    user_parameters = list(request.model.parameters if request.model.assumes_positive else ())
+    user_parameters += fit.flexible.rate.arguments if fit.flexible and fit.flexible.rate else ()
+    if without_prior := [
+        name for name in fit.space.names if name in user_parameters and name not in request.priors
+    ]:
+        remarks.append(f"Having no prior, {', '.join(without_prior)} must be positive.")
     return remarks
 
 
-def _resolution(found: Resolution) -> str:
+def _resolution(resolution: Resolution) -> str:
+    """Say what resolution the short gaps show, and how the shorter ones were handled."""
     handled = "All shorter ones count as busy time"
-    if not found.can_close:
+    if not resolution.can_close:
         handled = "As the periods have no order, shorter ones are left out"
-    if not found.is_sure:
+    if not resolution.is_sure:
         return (
             "The short gaps may be thinned out by blur or by noise. Those below "
-            f"{found.least:.4g} count as busy time, which is right for either (--min-idle 0 says "
-            "otherwise)."
+            f"{resolution.least:.4g} count as busy time, which is right for either "
+            "(--min-idle 0 says otherwise)."
         )
     return (
-        f"The short gaps show a resolution: as many are lost as lie below {found.lost:.2g}, and "
-        f"those from {found.least:.4g} on are undisturbed. {handled}, and the fit allows for that "
-        "(--min-idle 0 says otherwise)."
+        f"The short gaps show a resolution: as many are lost as lie below {resolution.lost:.2g}, "
+        f"and those from {resolution.least:.4g} on are undisturbed. {handled}, and the fit allows "
+        "for that (--min-idle 0 says otherwise)."
     )
 
 
 def _spread(request: Request) -> str:
     """Say what the scatter of the lone blobs was taken for."""
-    found, taken = request.resolution, "The parameter noise is the sd of the diameters"
-    if found is None:
+    resolution, taken = request.resolution, "The parameter noise is the sd of the diameters"
+    if resolution is None:
         return f"{taken}."
-    if found.has_spread:
+    if resolution.has_spread:
         return f"{taken}: the short gaps are too sharp for noise to scatter the lone blobs so much."
     if request.fits_spread_share:
         return (
@@ -162,6 +168,7 @@ def _spread(request: Request) -> str:
 
 
 def _terms(fit: PreparedFit) -> list[str]:
+    """Describe any free-form service law, trend and covariates."""
     request, remarks = fit.request, []
     if request.model.has_free_service:
         remarks.append("The service law has a free form, as smooth as the data suggests.")
@@ -169,9 +176,9 @@ def _terms(fit: PreparedFit) -> list[str]:
         shapes = " and ".join(map(str, request.trends))
         remarks.append(f"The rate follows a trend ({shapes}), and the table gives its mean.")
     if (p_value := trend_p_value(fit)) is not None:
-        found = "shows a trend" if p_value < 0.05 else "is consistent with a constant rate"
+        finding = "shows a trend" if p_value < TREND_LEVEL else "is consistent with a constant rate"
         remarks.append(
-            f"The data {found} (p {'< 0.001' if p_value < 1e-3 else f'= {p_value:.2g}'})."
+            f"The data {finding} (p {'< 0.001' if p_value < 1e-3 else f'= {p_value:.2g}'})."
         )
     if request.periods.covariates:
         remarks.append("Each effect is a slope of log(rate); the rate is at the covariates' means.")
@@ -184,6 +191,7 @@ def _terms(fit: PreparedFit) -> list[str]:
 
 
 def _ticks(fit: PreparedFit) -> list[str]:
+    """Describe the clock or the sampling on whose ticks the lengths lie."""
     request, step = fit.request, fit.request.ticks.step
     if request.is_recorded:
         return [f"The times are cut to ticks of {step:.4g}."]
@@ -192,6 +200,7 @@ def _ticks(fit: PreparedFit) -> list[str]:
 
 
 def _rounding(fit: PreparedFit, steps: dict[str, float]) -> list[str]:
+    """Say to what step each kind of length was rounded, and how that is known."""
     origin = "found in the data" if fit.request.step is None else "given"
     subjects = {f"{kind.title()} lengths": step for kind, step in steps.items()}
     if len({f"{step:.3g}" for step in steps.values()}) == 1:
@@ -205,6 +214,7 @@ def _rounding(fit: PreparedFit, steps: dict[str, float]) -> list[str]:
 
 
 def _noise(fit: PreparedFit, noise: str) -> str:
+    """Describe the noise, for which `noise` is "given", "fitted" or "none"."""
     request, measurement = fit.request, fit.measurement
     where = "Starts and ends carry" if request.noise_on_edges else "Lengths carry"
     if noise != "none" and request.noise_source == "diameters":

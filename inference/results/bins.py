@@ -1,4 +1,4 @@
-"""What a fit of counts per bin assumes, and what it warns of."""
+"""Write the assumptions and warnings of a fit to a counter's counts per bin."""
 
 import math
 
@@ -27,36 +27,37 @@ def bin_assumptions(facts: Facts) -> list[str]:
 
 
 def bin_warnings(facts: Facts) -> list[str]:
-    request, p_values, found = facts.request, facts.p_values, []
+    """Warn of counts or dead times that scatter more, or less, than the counter's law allows."""
+    request, p_values, warnings = facts.request, facts.p_values, []
     misfits = p_values.get("dispersion", 1) < POOR_FIT
     ratio = p_values.get("dispersion_ratio", 1.0)
     if misfits and ratio > 1:
         remedy = "" if request.trends else " Try --trend smooth."
         if _rests_on_scatter(request):
             remedy += " The scatter then says nothing of the dead time; give it with --fix."
-        found.append(
+        warnings.append(
             f"The counts have {ratio:.3g} times the variance that the fit expects, as if the rate "
             f"varies between bins.{remedy} bins.csv has each bin's own rate."
         )
     elif misfits:
-        found.append(
+        warnings.append(
             f"The counts have only {ratio:.3g} times the variance that the fit expects. The dead "
             "time may be longer than was given, or the counts were smoothed or scaled."
         )
     elif _rests_on_scatter(request) and (share := _mimicking_variation(facts)) < UNNOTICED:
-        found.append(
+        warnings.append(
             f"If the rate itself varies by {share:.2g} of its value from bin to bin, the dead time "
             "comes out 2 sd too short, and no test can see that. Unless the source is steadier, "
             "give the dead time with --fix, or use shorter bins."
         )
     if p_values.get("dead_time", 1) < POOR_FIT:
-        other = "M/D/inf" if p_values["dead_time_ratio"] > 1 else COUNTER
-        remedy = "M/Gamma/1/1" if other == request.model.name else other
-        found.append(
+        suggested = "M/D/inf" if p_values["dead_time_ratio"] > 1 else COUNTER
+        remedy = "M/Gamma/1/1" if suggested == request.model.name else suggested
+        warnings.append(
             "The dead times of the bins do not scatter as this kind of counter's do. The rate "
             f"holds all the same, but for the dead time try --model {remedy}."
         )
-    return found
+    return warnings
 
 
 def _rests_on_scatter(request: Request) -> bool:

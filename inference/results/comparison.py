@@ -1,4 +1,4 @@
-"""A ranking of models, with its verdict."""
+"""Define `Comparison`, the ranking of models that `compare` returns, and write its verdict."""
 
 import itertools
 import math
@@ -13,6 +13,9 @@ from .result import FitResult
 
 PLAIN_KINDS = {"inf": "paralysable", "1/1": "non-paralysable"}
 EXTENDING = "partly paralysable"
+# A model is worse if it trails the best by so many standard errors, and by so much in its score.
+WORSE_SES, MIN_DIFFERENCE = 2, 2
+DISAGREE_SDS = 2  # two models disagree on a parameter if their estimates lie so many sd apart
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,12 @@ class Rank:
     @property
     def is_worse(self) -> bool:
         """Whether the best model is ahead by more than chance."""
-        return -self.difference > max(2 * self.difference_se, 2)
+        return -self.difference > max(WORSE_SES * self.difference_se, MIN_DIFFERENCE)
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """What `compare` found. The best model comes first.
+    """The models that `compare` ranked, with their fits. The best model comes first.
 
     Args:
         ranking: Each model's `score`, its `se`, and its `difference` from the best with a
@@ -58,6 +61,7 @@ class Comparison:
         return [f"The fit of {name} did not converge." for name in failed] + self._disagreements()
 
     def _disagreements(self) -> list[str]:
+        """Warn of the first two plausible service laws that disagree on a common parameter."""
         fitting = [
             result
             for rank, result in zip(self.ranking, self.results, strict=True)
@@ -70,47 +74,51 @@ class Comparison:
             ):
                 continue
             pairs = {
-                name: (one, second.parameters.get(name)) for name, one in first.parameters.items()
+                name: (left, second.parameters.get(name)) for name, left in first.parameters.items()
             }
             apart = [
-                f"{name} ({digits(one.estimate, one)} against {digits(other.estimate, other)})"
-                for name, (one, other) in pairs.items()
-                if other
-                and abs(one.estimate - other.estimate) > 2 * math.hypot(one.sd, other.sd) > 0
+                f"{name} ({digits(left.estimate, left)} against {digits(right.estimate, right)})"
+                for name, (left, right) in pairs.items()
+                if right
+                and abs(left.estimate - right.estimate)
+                > DISAGREE_SDS * math.hypot(left.sd, right.sd)
+                > 0
             ]
             if apart:
                 free = f"M/G/{servers}"
                 remedy = f"Trust {free}" if free in (first.model, second.model) else f"Fit {free}"
-                return [
+                warning = (
                     f"{first.model} and {second.model} both fit, but disagree on "
                     f"{' and '.join(apart)}. Each one's interval takes its family for granted."
-                    + f" {remedy}, whose service law G has a free form."
-                    * (arrivals == "M")
-                ]
+                )
+                if arrivals == "M":
+                    warning += f" {remedy}, whose service law G has a free form."
+                return [warning]
         return []
 
     def _kind_of_counter(self) -> str:
-        found = list(map(_kind, self.results))
-        if not (self.results[0].counts.keys() & {"cycle", "bin"} and found[0]):
+        """Say which kind of counter the data shows, or return "" if no kinds were compared."""
+        kinds = list(map(_kind, self.results))
+        if not (self.results[0].counts.keys() & {"cycle", "bin"} and kinds[0]):
             return ""
-        pairs = zip(self.ranking, found, strict=True)
+        pairs = zip(self.ranking, kinds, strict=True)
         least = POOR_FIT if (self.ranking[0].fit_p_value or 0) >= POOR_FIT else 0
         close = {
             kind
             for rank, kind in pairs
             if kind and not rank.is_worse and (rank.fit_p_value or 0) >= least
         }
-        # A fault may be as small as need be, so the plain counter is within those that have one.
+        # A fault may be arbitrarily small, so the plain counter is nested in those that have one.
         for plain in close & set(PLAIN_KINDS.values()):
             close -= {kind for kind in close if kind.startswith(f"{plain},") or kind == EXTENDING}
-        if len(set(filter(None, found))) < 2:
+        if len(set(filter(None, kinds))) < 2:
             return ""
         if len(close) == 1:
             return f" The counter is {close.pop()}."
         return " It does not show which kind of counter this is."
 
     def to_dict(self) -> dict[str, Any]:
-        """The comparison as plain data.
+        """Return the comparison as plain data.
 
         Returns:
             What `jaxq compare --json` prints.
@@ -133,7 +141,7 @@ class Comparison:
         outcome += self._kind_of_counter()
         if best.fit_p_value is not None and best.fit_p_value < POOR_FIT:
             outcome += f" Even {best.model} does not fit (p = {best.fit_p_value:.2g})."
-        remarks = [("Verdict", outcome), *(("Warning", one) for one in self.warnings)]
+        remarks = [("Verdict", outcome), *(("Warning", warning) for warning in self.warnings)]
         return "\n".join([*aligned(rows), "", *wrapped(remarks + assumed(self.results[0]))])
 
 

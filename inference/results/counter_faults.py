@@ -8,10 +8,13 @@ from ..data.hazard import Hazard, blind_spells
 from ..models.counters import COUNTER
 from .facts import Facts
 
-PLAIN = 4.0  # what a fault must add to the log-likelihood of the fitted shape, to be named
-SUSPECT = (
-    0.02  # below this p-value of the early hazard, afterpulses are named even if the fit holds
-)
+# In a rejected fit, a fault is named if it beats a flat hazard's log-likelihood by this much.
+MIN_GAIN = 4.0
+# Below this p-value of the early hazard, afterpulses are named even if the fit holds.
+SUSPECT = 0.02
+# The advised --min-cycle lies so many of a fault's time scales past the shortest cycle. It is
+# capped at this quantile of the cycles, but is always at least twice the shortest.
+FAULT_SCALES, MAX_CUT_QUANTILE = 5, 0.9
 
 
 def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
@@ -31,7 +34,8 @@ def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
     shapes["afterpulses"] = hazard.with_faults(max(traps, 1), recovers)
     shapes["recovery"] = hazard.with_faults(traps, True)
     # The flat hazard has no parameter to gain by chance.
-    best = max(shapes, key=lambda name: shapes[name].height + PLAIN * (name == "flat") * rejected)
+    handicap = MIN_GAIN if rejected else 0.0
+    best = max(shapes, key=lambda name: shapes[name].height + (handicap if name == "flat" else 0.0))
     if may_drift and best in ("afterpulses", "flat"):  # a varying rate makes the hazard fall too
         return None
     is_paralysable = request.model.is_paralysable
@@ -66,11 +70,12 @@ def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
 
 
 def _blind_spells(cycles: Column) -> str | None:
+    """Return a sentence on spells in which the counter was blind, or None if there are none."""
     count, limit, length = blind_spells(cycles)
     if not count:
         return None
-    others = cycles.lengths.where(cycles.lengths.values < limit)
-    rate = 1 / (others.mean() - cycles.shortest) * (1 - count / cycles.whole_count)
+    normal_cycles = cycles.lengths.where(cycles.lengths.values < limit)
+    rate = 1 / (normal_cycles.mean() - cycles.shortest) * (1 - count / cycles.whole_count)
     return (
         f"The counter seems to have had {counted(count, 'blind spell')} of about {length:.2g}. "
         f"Without them the rate is about {rate:.3g}. Give --max-cycle {limit:.2g}."
@@ -78,6 +83,9 @@ def _blind_spells(cycles: Column) -> str | None:
 
 
 def _long_cycles(cycles: Column, scales: tuple[float, ...]) -> str:
-    least = min(cycles.shortest + 5 * max(scales, default=0), cycles.quantile(0.9))
+    """Advise a --min-cycle beyond the reach of a fault with these time `scales`."""
+    least = min(
+        cycles.shortest + FAULT_SCALES * max(scales, default=0), cycles.quantile(MAX_CUT_QUANTILE)
+    )
     least = max(least, 2 * cycles.shortest)
     return f"To assume least, use only the long cycles: --min-cycle {least:.2g}."

@@ -1,4 +1,4 @@
-"""What was found of one record, before any of it is put into words."""
+"""Define `Facts`: the numbers found for one record, from which a result's sentences are made."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,8 +15,8 @@ from ..estimate.prepared import PreparedFit
 from ..periods import LENGTHS, Periods
 
 
-class Lengths(NamedTuple):
-    """How a record's periods entered its fit. Each field is by kind of period."""
+class PeriodUsage(NamedTuple):
+    """How many of a record's periods entered its fit, and how. Each field is by kind of period."""
 
     counts: dict[str, int]
     censored: dict[str, int]
@@ -25,23 +25,27 @@ class Lengths(NamedTuple):
     censoring_limits: dict[str, list[float | None]]
 
     @classmethod
-    def of(cls, fit: PreparedFit) -> "Lengths":
+    def of(cls, fit: PreparedFit) -> "PeriodUsage":
         periods, columns = fit.request.periods, fit.measurement.columns
         if fit.request.is_binned:
             return cls(periods.counts, {}, {}, {}, {})
-        used = {kind: own.count for kind, own in (columns | periods.summaries).items()}
-        lengths = {kind: own for kind, own in columns.items() if kind in LENGTHS}
+        used = {kind: column.count for kind, column in (columns | periods.summaries).items()}
+        lengths = {kind: column for kind, column in columns.items() if kind in LENGTHS}
         return cls(
             periods.counts,
             {kind: int(np.sum(periods._series(kind).censored)) for kind in periods.counts},
             {kind: int(count - used.get(kind, 0)) for kind, count in periods.counts.items()},
-            {kind: own.step for kind, own in lengths.items() if own.edges is None},
-            {kind: one.censoring_limits() for kind, one in lengths.items() if one.censored[0].size},
+            {kind: column.step for kind, column in lengths.items() if column.edges is None},
+            {
+                kind: column.censoring_limits()
+                for kind, column in lengths.items()
+                if column.censored[0].size
+            },
         )
 
 
 def stray_place(periods: Periods) -> str:
-    """Name the shortest whole busy period of the user's own `periods`."""
+    """Return a sentence that locates the shortest uncensored busy period in the user's data."""
     if not periods.busy.size:
         return ""
     index = int(np.where(periods.busy_censored, np.inf, periods.busy).argmin())
@@ -54,24 +58,23 @@ class Facts(NamedTuple):
     # The record's own fit, or its pilot's. Only the settings and the decision on the measurement
     # may be read from it.
     fit: PreparedFit
-    lengths: Lengths
+    lengths: PeriodUsage
     notes: Sequence[str]  # on how the periods were read and changed
     mode: dict[str, float]
     estimates: Estimates
-    doubted: Sequence[str]  # the parameters that the data cannot fix
+    unidentified: Sequence[str]  # the parameters that the data cannot fix
     strays: int
     p_value: float | None
     p_values: dict[str, float]  # of the single tests
     clues: Clues
     diagnostics: dict[str, Any]
     converged: bool = True
-    troubles: Sequence[str] = ()  # of the search and the method, as sentences
+    troubles: Sequence[str] = ()  # warnings from the search and the method
     secondary_modes: Sequence[dict[str, float]] = ()  # other modes, which the intervals leave out
     stray_place: str = ""  # a sentence that names the shortest stray
-    classical: Callable[[], Estimates] = dict  # which a table of many records never needs
-    cycles: Callable[[], Column | None] = lambda: None  # a counter's, which are read if it misfits
-
-    waits: Waits | None = None  # of a log
+    classical: Callable[[], Estimates] = dict  # lazy, since a table of records omits them
+    cycles: Callable[[], Column | None] = lambda: None  # a counter's, read to name a fault
+    waits: Waits | None = None  # a log's observed and replayed waits
 
     @property
     def request(self) -> Request:

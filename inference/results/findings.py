@@ -1,4 +1,4 @@
-"""What a fit found, as plain data."""
+"""Define the plain data of a result, and convert it to and from the form stored as JSON."""
 
 import copy
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..estimate.outputs import Curves, Estimate
 
-FORMAT = 1
+FORMAT = 1  # the version of the stored JSON
 OPTIONAL = (
     "rate_curve",
     "service_curve",
@@ -63,11 +63,11 @@ class Findings:
     draws: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
     provenance: Provenance = field(repr=False, default=Provenance())
     _curves: Callable[[], dict[str, Curves]] = field(repr=False, default=dict)
-    # Some draws of those two curves, for predictions.
+    # Arrays for predictions and figures, such as draws of the rate's and the service law's curves.
     _curve_draws: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain data.
+        """Return the result as plain data.
 
         Returns:
             What `jaxq fit --json` prints.
@@ -75,7 +75,7 @@ class Findings:
         return _plain(self._stored())
 
     def _stored(self) -> dict[str, Any]:
-        """Return the keys of the JSON, with values that are still this result's own."""
+        """Return the entries of the JSON, without copying or converting their values."""
         values = self._values()
         kept = (name for name in STORED if name not in OPTIONAL or values.get(name))
         return {"format": FORMAT} | {name: values[name] for name in kept}
@@ -84,11 +84,11 @@ class Findings:
         return vars(self)
 
 
-STORED = tuple(one.name for one in fields(Findings) if one.repr)
+STORED = tuple(entry.name for entry in fields(Findings) if entry.repr)
 
 
 def stored_fields(stored: dict[str, Any]) -> dict[str, Any]:
-    """The reverse of `Findings.to_dict`."""
+    """Return a result's fields from its stored form. This inverts `Findings.to_dict`."""
 
     def estimates(rows: dict[str, dict]) -> dict[str, Estimate]:
         return {name: Estimate(**row) for name, row in rows.items()}
@@ -103,8 +103,9 @@ def stored_fields(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    """Return a copy of a value in which every `Estimate` is a dictionary."""
     if isinstance(value, dict):
-        return {key: _plain(one) for key, one in value.items()}
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return list(map(_plain, value))
     return dict(vars(value)) if isinstance(value, Estimate) else copy.copy(value)

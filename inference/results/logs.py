@@ -1,4 +1,4 @@
-"""What a fit says of a log: its waits, its servers, and the customers who gave up."""
+"""Describe the fit of a customer log: its waits, its servers, and the customers who gave up."""
 
 import math
 from typing import Any
@@ -41,22 +41,23 @@ def log_assumptions(facts: Facts) -> list[str]:
 
 
 def log_warnings(facts: Facts) -> list[str]:
-    request, waits, found = facts.request, facts.waits, []
+    """Warn if the log's waits do not suit the model's servers, or if customers gave up."""
+    request, waits, warnings = facts.request, facts.waits, []
     if waits and waits.p_value < POOR_FIT:
         servers = "inf" if waits.servers == math.inf else f"{waits.servers:.0f}"
         better = f"{'/'.join(request.model.name.split('/')[:2])}/{servers}"
         remedy = f"They suit --model {better}" + ("." if request.by_rows else " --rows.")
         if better == request.model.name:
             remedy = "No one number of servers gives them, so that may change along the log."
-        found.append(
+        warnings.append(
             f"The log's mean wait is {waits.observed:.3g}, but under {request.model.name} its "
             f"customers would have waited {waits.replayed:.3g}. {remedy}"
         )
     count, ratio = _gave_up(request)
     if count:
-        found.append(
+        warnings.append(
             f"{counted(count, 'customer')} gave up or had no service, and the model leaves them "
             f"out. Had they stayed, the rate would be {1 + ratio:.3g} times as high: predict with "
             f"--scale rate={1 + ratio:.3g}."
         )
-    return found
+    return warnings

@@ -1,4 +1,4 @@
-"""The list that `fit_many` returns."""
+"""Define the list of results that `fit_many` returns."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,7 +21,7 @@ class FitResults(list[FitResult]):
         self._checkpoints: list[Path] = []
 
     def to_frame(self) -> "pandas.DataFrame":
-        """The results as a table.
+        """Return the results as a table.
 
         Returns:
             The columns of `results.csv`, indexed by the records' labels.
@@ -29,7 +29,7 @@ class FitResults(list[FitResult]):
         return self._table().to_frame()
 
     def plot(self) -> "Figure":
-        """Each record's estimates with their intervals, and a histogram of them.
+        """Draw each record's estimates with their intervals, and a histogram of them.
 
         Returns:
             A Matplotlib figure.
@@ -37,7 +37,8 @@ class FitResults(list[FitResult]):
         return self._table().plot()
 
     def _own_labels(self) -> list[str]:
-        return [self._labels.get(one, str(place)) for place, one in enumerate(self)]
+        """Return each result's label, or its index if it was added to the list later."""
+        return [self._labels.get(result, str(place)) for place, result in enumerate(self)]
 
     def _table(self, column: str = "record") -> RecordTable:
         return RecordTable.of_results(column, self._own_labels(), self)

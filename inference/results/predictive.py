@@ -1,4 +1,4 @@
-"""Records simulated from a fit's posterior."""
+"""Simulate records from the posterior predictive law, for `FitResult.predictive`."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,6 +26,7 @@ from .findings import Findings
 def predictive(
     result: Findings, family: Model | None, periods: int, draws: int, seed: int
 ) -> list[Periods]:
+    """Return `draws` records of about `periods` periods, each from a random posterior draw."""
     if not all(isinstance(count, int | np.integer) and count > 0 for count in (periods, draws)):
         raise InputError("periods and draws must be whole numbers, 1 or more")
     model = model_of(result, family)
@@ -53,10 +54,10 @@ def model_of(result: Findings, family: Model | None) -> Model:
 def _record(
     result: Findings, model: Model, turn: int, row: int, count: int, rng: np.random.Generator
 ) -> Periods:
-    """From this `row` of the parameters' draws, and this `turn` of the curves'."""
+    """Simulate one record from draw number `row` of the parameters and `turn` of the curves."""
     curves, measurement, curve = result._curve_draws, result.measurement, None
-    values: dict[str, Any] = {name: one.estimate for name, one in result.parameters.items()}
-    values |= {name: float(one.flat[row]) for name, one in result.draws.items()}
+    values: dict[str, Any] = {name: fitted.estimate for name, fitted in result.parameters.items()}
+    values |= {name: float(draws.flat[row]) for name, draws in result.draws.items()}
     if "time" in curves:
         curve = curves["time"], curves["rate"][turn] / values["rate"]
     if model.has_free_service:
@@ -64,9 +65,9 @@ def _record(
         values[free_service.WEIGHTS] = curves[free_service.WEIGHTS][turn]
     if name := result.options.get("vary"):
         if result.populations:
-            shares = np.array([one["share"].estimate for one in result.populations])
+            shares = np.array([population["share"].estimate for population in result.populations])
             chosen = result.populations[rng.choice(shares.size, p=shares / shares.sum())]
-            values |= {key: one.estimate for key, one in chosen.items()}
+            values |= {key: fitted.estimate for key, fitted in chosen.items()}
         values[name] *= float(np.exp(values[f"{name}_spread"] * rng.standard_normal()))
     window = None
     if "window" in measurement:
@@ -85,6 +86,7 @@ def _record(
 
 
 def _instrument(result: Findings, model: Model, values: dict, censors: bool) -> Instrument:
+    """Rebuild the instrument that a result's options and `measurement` describe."""
     options, measurement = result.options, result.measurement
     setup = Setup(
         {kind: options[f"min_{kind}"] for kind in KINDS if f"min_{kind}" in options},
@@ -103,7 +105,7 @@ def _instrument(result: Findings, model: Model, values: dict, censors: bool) -> 
 
 
 def _recording(result: Findings) -> Recording:
-    """So that a fit of the record takes it as this one took the data."""
+    """Return the `Recording` with which a simulated record is fitted as the data was."""
     step, on_edges = (
         result.measurement.get("sampled"),
         result.measurement.get("noise_on") == "edges",
@@ -112,6 +114,7 @@ def _recording(result: Findings) -> Recording:
 
 
 def _as_periods(result: Findings, cycles: Cycles) -> Periods:
+    """Return simulated cycles as `Periods`, binned wherever the data was a histogram."""
     fields = {kind: getattr(cycles, kind).clip(0) for kind in cycles.kinds}
     fields |= {f"{kind}_censored": getattr(cycles, f"{kind}_censored") for kind in cycles.kinds}
     if cycles.cycle is None and "busy" not in result.measurement.get("bins", {}):

@@ -1,6 +1,6 @@
-"""What a fit warns of, in words.
+"""Write the warnings of a fit from its `Facts`.
 
-A cohort words its records' warnings only where `CohortResults._is_plain` expects any, so a new
+A cohort writes its records' warnings only where `CohortResults._is_plain` expects any, so a new
 warning that depends on a record's own facts must be known there too.
 """
 
@@ -19,7 +19,7 @@ from .outliers import outlier_warnings
 from .report.text import POOR_FIT
 from .symptoms import symptoms
 
-MAX_CHANGE = 0.3  # of the log-rate within a period
+MAX_CHANGE = 0.3  # of the log-rate within a period, which the likelihood takes as constant
 
 
 def warnings_of(facts: Facts, unidentified: list[str]) -> list[str]:
@@ -32,23 +32,24 @@ def warnings_of(facts: Facts, unidentified: list[str]) -> list[str]:
         *_data_warnings(facts),
         *symptoms(facts),
         *_rate_warnings(facts.fit, facts.estimates),
-        *_doubt_warnings(facts.fit, unidentified, facts.secondary_modes),
+        *_identifiability_warnings(facts.fit, unidentified, facts.secondary_modes),
     ]
 
 
 def _data_warnings(facts: Facts) -> list[str]:
+    """Warn of strays, implausible noise, the solver's error, and a poor or untested fit."""
     fit, request, p_value, remarks = facts.fit, facts.request, facts.p_value, []
     edge, fitted = request.model.edge.name if request.model.edge else "", facts.mode
     if facts.strays:
         share = facts.strays / facts.lengths.counts["busy"]
-        doubt = (
+        advice = (
             " That is too many for chance faults: doubt the model." if share > MAX_STRAYS else ""
         )
-        if doubt and request.noise_source == "diameters":
-            doubt = " If they are small bubbles, or lie off the axis, the rate holds."
+        if advice and request.noise_source == "diameters":
+            advice = " If they are small bubbles, or lie off the axis, the rate holds."
         remarks.append(
             f"Treated {counted(facts.strays, 'stray busy period')} ({share:.2%}) as too short for "
-            f"the {edge}, and so as outliers.{facts.stray_place}{doubt}"
+            f"the {edge}, and so as outliers.{facts.stray_place}{advice}"
         )
     if fit.measurement.lone_edge is not None:
         remarks.append(
@@ -82,6 +83,7 @@ def _data_warnings(facts: Facts) -> list[str]:
 
 
 def _threshold_warnings(facts: Facts) -> list[str]:
+    """Warn where the data contradicts --min-idle, or suggests a missing --min-busy."""
     remarks = []
     if short := round(facts.clues.short_gaps):
         remedy = "give the periods in order so that they can be joined"
@@ -100,18 +102,19 @@ def _threshold_warnings(facts: Facts) -> list[str]:
 
 
 def _rate_warnings(fit: PreparedFit, estimates: Estimates) -> list[str]:
+    """Warn of a paralysable counter's two rates, and of a rate that changes within a period."""
     request, remarks = fit.request, []
-    if other := estimates.get(OTHER_RATE):
+    if second := estimates.get(OTHER_RATE):
         chosen = (
             "The prior" if "rate" in request.priors else "This is the lower; a --prior on the rate"
         )
         remarks.append(
-            f"A paralysable counter records just the same at the rate {other.estimate:.4g}. "
+            f"A paralysable counter records just the same at the rate {second.estimate:.4g}. "
             f"{chosen} chooses between the two."
         )
-        own = estimates.get("rate")
-        if own and max(own.low, other.low) - min(own.high, other.high) < own.sd:
-            low, high = min(own.low, other.low), max(own.high, other.high)
+        first = estimates.get("rate")
+        if first and max(first.low, second.low) - min(first.high, second.high) < first.sd:
+            low, high = min(first.low, second.low), max(first.high, second.high)
             remarks.append(f"The two rates meet, so any from {low:.4g} to {high:.4g} may be true.")
     elif request.has_two_rates and request.rate_varies:
         remarks.append(
@@ -127,26 +130,25 @@ def _rate_warnings(fit: PreparedFit, estimates: Estimates) -> list[str]:
     return remarks
 
 
-def _doubt_warnings(
+def _identifiability_warnings(
     fit: PreparedFit, names: list[str], secondary_modes: Sequence[dict[str, float]]
 ) -> list[str]:
+    """Warn of secondary modes, and of the unidentified parameters in `names`."""
     remarks = [
         "Another mode fits nearly as well, at "
-        + ", ".join(f"{name} {value:.3g}" for name, value in rival.items())
+        + ", ".join(f"{name} {value:.3g}" for name, value in mode.items())
         + "; the intervals leave it out."
-        for rival in secondary_modes
+        for mode in secondary_modes
     ]
     if names:
         shown = any(name not in fit.space.fixed for name in names) and not secondary_modes
-        remarks.append(
-            f"The data cannot fix {', '.join(names)}"
-            + ": the values shown come largely from the priors" * shown
-            + f". {_remedy(fit, names)}"
-        )
+        source = ": the values shown come largely from the priors" if shown else ""
+        remarks.append(f"The data cannot fix {', '.join(names)}{source}. {_remedy(fit, names)}")
     return remarks
 
 
 def _remedy(fit: PreparedFit, names: list[str]) -> str:
+    """Advise what to measure or fix so that the parameters in `names` are identified."""
     request, counts = fit.request, fit.request.periods.counts
     batched = any(name.startswith(("phi_", "batch")) for name in names)
     if request.is_recorded:

@@ -1,4 +1,4 @@
-"""The result of a fit."""
+"""Define `FitResult`, which `fit` returns, and `load_result`, which opens a saved one."""
 
 import copy
 import os
@@ -35,19 +35,19 @@ class FitResult(Findings):
         method: The method that was asked for, or chosen.
         counts: How many periods of each kind were fitted.
         parameters: An `Estimate` for each parameter.
-        derived: Those of what follows from them, such as the load and the number of events.
+        derived: An `Estimate` for each derived quantity, such as the load and the number of events.
         groups: With `vary`, each record's own value.
         status: "ok", "unconverged", or in `fit_many` "failed".
         converged: Whether the search and any sampler can be trusted.
-        fit_p_value: Of the tests of fit together; None if nothing could be tested.
+        fit_p_value: The joint p-value of the tests of fit; None if nothing could be tested.
         unidentified: The parameters that the data cannot fix.
         warnings: Reasons for doubt, each with a remedy.
         assumptions: What was read, and how it was taken to be measured.
         fixed: The parameters that were held.
         measurement: Those assumptions as data.
         diagnostics: R-hat, ESS and the single tests' p-values.
-        unit: That of the lengths.
-        seed: That of the fit.
+        unit: The unit of the lengths.
+        seed: The seed of the fit.
         rate_curve: With a trend, the lists "time", "estimate", "low" and "high".
         service_curve: With a service law G, the lists "length", "estimate", "low" and "high" of its
             survival function.
@@ -63,7 +63,7 @@ class FitResult(Findings):
     _family: "Model | None" = field(repr=False, default=None)
 
     def plot(self) -> "Figure":
-        """The data against the fitted law, with residuals, below any curve with its band.
+        """Draw the data against the fitted law, with residuals, below any curve with its band.
 
         Returns:
             A Matplotlib figure.
@@ -73,7 +73,7 @@ class FitResult(Findings):
         return draw_fit(self)
 
     def plot_populations(self) -> "Figure":
-        """The records' own values as a histogram, with the fitted mixture.
+        """Draw the records' own values as a histogram, with the fitted mixture.
 
         Returns:
             A Matplotlib figure.
@@ -89,9 +89,9 @@ class FitResult(Findings):
         return draw_alone(draw_populations, self)
 
     def queue(self) -> "Queue":
-        """The fitted queue, as a batch with one member for each draw of the posterior.
+        """Return the fitted queue, as a batch with one member for each draw of the posterior.
 
-        With a trend it has the mean rate, at which waits are too short; `predict` allows for that.
+        With a trend the queue has the mean rate, so its waits are too short. Use `predict` then.
 
         Returns:
             A queue of the model's kind, whose `batch_shape` is the number of draws.
@@ -153,7 +153,7 @@ class FitResult(Findings):
         return predictive(self, self._family, periods, draws, seed)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """Each record's own value of the parameter that varies, as a table.
+        """Return each record's own value of the parameter that varies, as a table.
 
         Returns:
             The columns of `results.csv`, indexed by the records' labels.
@@ -166,7 +166,7 @@ class FitResult(Findings):
         return RecordTable.of_groups(self).to_frame()
 
     def bin_rates(self) -> "pandas.DataFrame":
-        """The true rate in each bin, from that bin's own count and the fitted dead time.
+        """Return the true rate in each bin, from that bin's own count and the fitted dead time.
 
         Returns:
             The columns of `bins.csv`: each bin's start, width and count, and its rate with an sd
@@ -180,7 +180,7 @@ class FitResult(Findings):
         return RecordTable.of_bins(self).to_frame()
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ.
+        """Return the draws in ArviZ's format.
 
         Returns:
             `InferenceData` before its version 1, and then a `DataTree`.
@@ -216,23 +216,24 @@ class FitResult(Findings):
         return result
 
     def _values(self) -> dict[str, Any]:
-        if "model" in (own := vars(self)):
-            return own
-        source, row = own["_source"]
+        """Return the fields by name, making them from the cohort's arrays if they are pending."""
+        if "model" in (state := vars(self)):
+            return state
+        source, row = state["_source"]
         return source.fields(row)
 
-    if not TYPE_CHECKING:  # which would then accept any attribute
+    if not TYPE_CHECKING:  # a type checker that saw this would accept any attribute
 
         def __getattr__(self, name: str) -> Any:
-            own = vars(self)
-            if "model" in own or "_source" not in own or name not in self.__dataclass_fields__:
+            state = vars(self)
+            if "model" in state or "_source" not in state or name not in self.__dataclass_fields__:
                 raise AttributeError(f"'FitResult' object has no attribute {name!r}")
-            own.update(self._values(), draws={}, _curve_draws={})
-            return own[name]
+            state.update(self._values(), draws={}, _curve_draws={})
+            return state[name]
 
     def __getstate__(self) -> dict[str, Any]:
         """Replace what only this process can compute by its value, so that it can be pickled."""
-        state = {one.name: getattr(self, one.name) for one in fields(self)}
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         try:
             pickle.dumps(self._family)
         except (pickle.PicklingError, AttributeError, TypeError):

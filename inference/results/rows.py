@@ -1,4 +1,4 @@
-"""The results of a cohort. They stay arrays until a record's fields are read."""
+"""Hold the results of a cohort as arrays, and make a record's fields only when they are read."""
 
 import math
 from dataclasses import astuple, replace
@@ -22,7 +22,7 @@ from ..estimate.outputs import Estimate
 from ..estimate.sharing import Shared
 from .assembly import fields_of, parameter_names, unidentified_of, with_fixed
 from .counter_faults import SUSPECT
-from .facts import Facts, Lengths, stray_place
+from .facts import Facts, PeriodUsage, stray_place
 from .remarks import warnings_of
 from .report.records import Block
 from .report.text import POOR_FIT
@@ -30,7 +30,7 @@ from .result import FitResult
 
 
 class CohortResults:
-    """What the tables found of a cohort's members, with a row for each."""
+    """The fits of a cohort's members, as arrays with a row for each."""
 
     def __init__(
         self, cohort: Cohort, fitted: Fitted, seed: int, shared: Shared, measured: Records
@@ -48,6 +48,7 @@ class CohortResults:
         return [FitResult._pending(self, row) for row in range(self.index.size)]
 
     def fields(self, row: int) -> dict[str, Any]:
+        """Return the fields of one row's `FitResult`."""
         return fields_of(self._facts(row), self._seed)
 
     def block(self, rows: np.ndarray) -> Block:
@@ -73,7 +74,7 @@ class CohortResults:
 
     @cached_property
     def _is_plain(self) -> np.ndarray:
-        """For each row: whether it can have no warning but those of the whole cohort."""
+        """Flag the rows that can have no warning but those of the whole cohort."""
         cohort, fitted, request = self._cohort, self._fitted, self._cohort.request
         mode = request.fixed | dict(zip(cohort.parameters, fitted.values.T, strict=True))
         is_plain = (fitted.p_values[:, 0] >= POOR_FIT) & ~(fitted.p_values < POOR_FIT).any(1)
@@ -87,33 +88,36 @@ class CohortResults:
         return " ".join(warnings_of(facts, unidentified_of(facts)))
 
     def _facts(self, row: int) -> Facts:
+        """Collect the facts of one row from the cohort's arrays."""
         cohort, shared = self._cohort, self._shared
-        one = Fitted._make([own[row].tolist() for own in self._fitted])
-        rows = dict(zip(cohort.quantities, one.estimates, strict=True))
-        (p_value, *p_values), diagnostics = one.p_values, {"intervals": "hessian"}
-        if effective := round(float(one.effective)):
+        member = Fitted._make([array[row].tolist() for array in self._fitted])
+        rows = dict(zip(cohort.quantities, member.estimates, strict=True))
+        (p_value, *p_values), diagnostics = member.p_values, {"intervals": "hessian"}
+        if effective := round(float(member.effective)):
             diagnostics = {"intervals": "reweighted", "effective_points": effective}  # type: ignore[dict-item]
-        doubted = zip(cohort.parameters, one.unidentified, strict=True)
+        flags = zip(cohort.parameters, member.unidentified, strict=True)
         return Facts(
             cohort.pilot,
-            self._lengths(row, one),
+            self._lengths(row, member),
             (*cohort.records.notes(self.index[row]), *cohort.notes),
-            cohort.request.fixed | dict(zip(cohort.parameters, one.values, strict=True)),
+            cohort.request.fixed | dict(zip(cohort.parameters, member.values, strict=True)),
             with_counted_rate(known_estimates(cohort.request, rows), self._counted(row))
             | shared.estimates,
-            [*(name for name, is_doubted in doubted if is_doubted), *shared.unidentified],
-            int(one.strays),
+            [*(name for name, is_unidentified in flags if is_unidentified), *shared.unidentified],
+            int(member.strays),
             None if math.isnan(p_value) else p_value,
             {name: p for name, p in zip(WEIGHTS, p_values, strict=True) if not math.isnan(p)},
-            Clues._make(one.clues),
+            Clues._make(member.clues),
             diagnostics,
             shared.converged,
-            stray_place=stray_place(cohort.records.record(self.index[row])) if one.strays else "",
+            stray_place=stray_place(cohort.records.record(self.index[row]))
+            if member.strays
+            else "",
             cycles=lambda: (
                 self._column(row, "cycle", -np.inf) if cohort.request.is_recorded else None
             ),
             classical=lambda: finite_estimates(
-                {name: own[row] for name, own in self._classical.items()}
+                {name: estimates[row] for name, estimates in self._classical.items()}
             ),
         )
 
@@ -121,68 +125,84 @@ class CohortResults:
         """Return the rate at which a counter's record has pulses, or 0 for other data."""
         if not self._cohort.request.is_recorded:
             return 0.0
-        own = slice(*self._measured.offsets["cycle"][self.index[row] :][:2])
+        span = slice(*self._measured.offsets["cycle"][self.index[row] :][:2])
         lengths, censored, _, _ = self._measured.series["cycle"]
-        return float(np.sum(~censored[own]) / lengths[own].sum())
+        return float(np.sum(~censored[span]) / lengths[span].sum())
 
     @cached_property
     def _classical(self) -> dict[str, np.ndarray]:
-        """The classical estimates of all rows, which are made when the first is asked for."""
+        """Return the classical estimates by name, each as (rows, 4): estimate, sd, low, high."""
         cohort, fitted = self._cohort, self._fitted
-        found: dict[str, np.ndarray] = {}
+        estimates: dict[str, np.ndarray] = {}
         if "idle" not in cohort.readings:
-            return found
+            return estimates
         place, rows = list(cohort.readings).index("idle"), np.zeros(len(self._measured), int)
         mode = cohort.request.fixed | dict(zip(cohort.parameters, fitted.values.T, strict=True))
         floors = slope_floor(cohort.request, fitted.floors[:, place], mode.get("noise", 0.0))
         rows[self.index] = np.arange(self.index.size)
         for chunk in self._measured.chunks(self.index):
             raw = {
-                kind: Rows.of(kind, *own[:2]) for kind, own in self._measured.padded(chunk).items()
+                kind: Rows.of(kind, *series[:2])
+                for kind, series in self._measured.padded(chunk).items()
             }
             with np.errstate(all="ignore"):
                 part = classical_rows(raw, floors[rows[chunk]], fitted.steps[rows[chunk], place])
-            for name, own in part.items():
-                found.setdefault(name, np.empty((self.index.size, 4)))[rows[chunk]] = own
-        return found
+            for name, chunk_estimates in part.items():
+                estimates.setdefault(name, np.empty((self.index.size, 4)))[rows[chunk]] = (
+                    chunk_estimates
+                )
+        return estimates
 
     @cached_property
     def _no_periods(self) -> dict[str, int]:
         return dict.fromkeys(self._cohort.request.periods.counts, 0)
 
-    def _lengths(self, row: int, one: Fitted) -> Lengths:
+    def _lengths(self, row: int, member: Fitted) -> PeriodUsage:
         kinds, limits = self._cohort.readings, {}
         counts, censored, unused = (
-            self._no_periods | dict(zip(kinds, own, strict=True))
-            for own in (one.counts, one.censored, one.unused)
+            self._no_periods | dict(zip(kinds, numbers, strict=True))
+            for numbers in (member.counts, member.censored, member.unused)
         )
-        for kind, floor in zip(kinds, one.floors, strict=True):
+        for kind, floor in zip(kinds, member.floors, strict=True):
             if censored[kind] and (column := self._column(row, kind, floor)).censored.values.size:
                 limits[kind] = column.censoring_limits()
-        return Lengths(counts, censored, unused, dict(zip(kinds, one.steps, strict=True)), limits)
+        return PeriodUsage(
+            counts, censored, unused, dict(zip(kinds, member.steps, strict=True)), limits
+        )
 
     def _column(self, row: int, kind: str, floor: float) -> Column:
+        """Return one row's lengths of a kind above `floor`, as a single fit would hold them."""
         records, number = self._cohort.records, self.index[row]
-        own = slice(*records.offsets[kind][number : number + 2])
-        lengths, is_cut = records.series[kind].lengths[own], records.series[kind].censored[own]
+        span = slice(*records.offsets[kind][number : number + 2])
+        lengths, is_cut = records.series[kind].lengths[span], records.series[kind].censored[span]
         cut = tally(lengths[is_cut] - self._cohort.request.ticks.step / 2)
         return Column(kind, tally(lengths[~is_cut]), 0.0, cut).above(floor)
 
 
 def with_shared(common: Request, result: FitResult, number: int, shared: Shared) -> FitResult:
-    """Add what is shared to the direct fit of the record of this `number`."""
+    """Add the shared parameters, and their uncertainty, to the direct fit of record `number`."""
     if not shared.estimates or result.status == "failed":
         return result
-    own = {name: one for name, one in result.parameters.items() if name not in common.fixed}
-    own |= {DERIVED + name: one for name, one in result.derived.items()}
-    rows = np.array([[astuple(one) for one in own.values()]]).reshape(1, len(own), 4)
-    rows = shared.widened(common.model, np.array([number]), list(own), rows)[0] if own else rows[0]
-    found = {name: Estimate(*row) for name, row in zip(own, rows.tolist(), strict=True)}
-    found, converged = found | shared.estimates, result.converged and shared.converged
+    unshared = {
+        name: estimate for name, estimate in result.parameters.items() if name not in common.fixed
+    }
+    unshared |= {DERIVED + name: estimate for name, estimate in result.derived.items()}
+    rows = np.array([[astuple(estimate) for estimate in unshared.values()]]).reshape(
+        1, len(unshared), 4
+    )
+    rows = (
+        shared.widened(common.model, np.array([number]), list(unshared), rows)[0]
+        if unshared
+        else rows[0]
+    )
+    widened = {name: Estimate(*row) for name, row in zip(unshared, rows.tolist(), strict=True)}
+    widened, converged = widened | shared.estimates, result.converged and shared.converged
     return replace(
         result,
-        parameters={name: found.get(name, one) for name, one in result.parameters.items()},
-        derived={name: found[DERIVED + name] for name in result.derived},
+        parameters={
+            name: widened.get(name, estimate) for name, estimate in result.parameters.items()
+        },
+        derived={name: widened[DERIVED + name] for name in result.derived},
         unidentified=[*result.unidentified, *shared.unidentified],
         status="ok" if converged else "unconverged",
         converged=converged,

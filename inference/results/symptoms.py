@@ -1,4 +1,4 @@
-"""Likely causes of a bad fit, each with the flag that mends it."""
+"""Name the likely causes of a bad fit, each with the flag that mends it."""
 
 import math
 
@@ -10,15 +10,21 @@ from .counter_faults import counter_fault
 from .facts import Facts
 from .report.text import POOR_FIT, digits
 
-# A test is blamed for a rejection below this, and is reported even without one.
+# A single test is reported below this p-value, even if the fit as a whole is not rejected.
 BLAMED = 0.003
 FIT_PARTS = "Fit parts of the record apart."
+# A dead time is suspected if events stay at least this share of their duration apart.
+DEAD_SHARE, DEAD_SHARE_IF_REJECTED = 0.5, 0.05
+BLURRED_SHARE = 0.2  # the advised --min-idle, as a share of the mean gap that the slope implies
+# An estimate within so many sd of a prior's end is reported. A posterior that is pressed against
+# the end lies about 1 sd from it, and a flat one 1.7.
+EDGE_SDS = 1.35
 
 
 def symptoms(facts: Facts) -> list[str]:
-    """Word the clues in a record's lengths and tests."""
+    """Return a warning for each likely cause of misfit that a record's lengths and tests show."""
     rejected = facts.p_value is not None and facts.p_value < POOR_FIT
-    # These make periods seem to drift or to depend on each other as well.
+    # These causes come first, since they also make periods seem to drift or to be dependent.
     causes = [_short_records(facts), _dead_time(facts, rejected), _tiny_gaps(facts, rejected)]
     causes += [_lost_signals(facts, rejected), _cut_rows(facts)]
     if facts.request.is_binned:
@@ -35,6 +41,7 @@ def symptoms(facts: Facts) -> list[str]:
 
 
 def _short_records(facts: Facts) -> str | None:
+    """Warn if records are so short that their long periods are missing."""
     if not facts.clues.short_records:
         return None
     request, periods = facts.request, facts.request.periods
@@ -48,6 +55,7 @@ def _short_records(facts: Facts) -> str | None:
 
 
 def _cut_rows(facts: Facts) -> str | None:
+    """Warn if a column of times between events shows that rows were removed from the file."""
     if not (column := facts.request.periods.recording.cycle_column):
         return None
     return (
@@ -66,10 +74,13 @@ def _lost_signals(facts: Facts, rejected: bool) -> str | None:
 
 
 def _dead_time(facts: Facts, rejected: bool) -> str | None:
+    """Warn if events that were taken for arrivals seem to have passed a counter's dead time."""
     request, recording = facts.request, facts.request.periods.recording
     if request.is_recorded or not (recording.event_duration and request.model.has_poisson_arrivals):
         return None
-    if recording.dead_time < recording.event_duration * (0.05 if rejected else 0.5):
+    if recording.dead_time < recording.event_duration * (
+        DEAD_SHARE_IF_REJECTED if rejected else DEAD_SHARE
+    ):
         return None
     return (
         f"Hardly any two events are closer than {recording.dead_time:.3g}, as behind a counter's "
@@ -79,6 +90,7 @@ def _dead_time(facts: Facts, rejected: bool) -> str | None:
 
 
 def _tiny_gaps(facts: Facts, rejected: bool) -> str | None:
+    """Warn of more very short gaps than Poisson arrivals give."""
     excess, limit = facts.clues.tiny_gaps, facts.clues.tiny_limit
     # Rates that differ between records heap up short gaps too, and so does noise that closes some.
     # The test of fit allows for both.
@@ -121,6 +133,7 @@ def _dependence(facts: Facts) -> str | None:
 
 
 def _gap_slope(facts: Facts) -> str | None:
+    """Warn if the fitted rate disagrees with the classical estimate from the gaps' slope."""
     if (p_value := facts.p_values.get("slope", 1)) >= BLAMED:
         return None
     slope, rate = facts.classical().get("gap_slope"), facts.estimates.get("rate")
@@ -128,7 +141,7 @@ def _gap_slope(facts: Facts) -> str | None:
         return None
     request, remedy = facts.request, "Try another service law"
     if rate.estimate > slope.estimate and not request.thresholds and request.method != "moments":
-        remedy += f", or close blurred gaps with --min-idle {0.2 / slope.estimate:.2g}"
+        remedy += f", or close blurred gaps with --min-idle {BLURRED_SHARE / slope.estimate:.2g}"
     return (
         f"The fitted rate disagrees with the slope of the gaps, {digits(slope.estimate, slope)} ± "
         f"{digits(slope.sd, slope)} (p = {p_value:.2g}), which assumes less of the blobs. {remedy}."
@@ -148,6 +161,7 @@ def _takes_trend(facts: Facts) -> bool:
 
 
 def _pixels(facts: Facts) -> str | None:
+    """Warn if lengths look like runs of samples or pixels, but were not fitted as such."""
     if not (step := facts.clues.pixel) or facts.request.by_rows:
         return None
     return (
@@ -157,18 +171,18 @@ def _pixels(facts: Facts) -> str | None:
 
 
 def _at_priors_edges(facts: Facts) -> list[str]:
-    found = []
+    """Warn of each estimate that lies at an end, or far in a tail, of the user's prior."""
+    warnings = []
     for name, prior in facts.request.priors.items():
-        if not (one := facts.estimates.get(name)) or not one.sd:
+        if not (fitted := facts.estimates.get(name)) or not fitted.sd:
             continue
         least, (low, high) = facts.request.model.least(name), prior_extremes(prior)
         ends = [end for end in prior_range(prior) if math.isfinite(end) and end > least]
-        # Against an end it lies about one sd away, and in a flat posterior 1.7.
-        if any(abs(one.estimate - end) < 1.35 * one.sd for end in ends) or not (
-            low - one.sd <= one.estimate <= high + one.sd
+        if any(abs(fitted.estimate - end) < EDGE_SDS * fitted.sd for end in ends) or not (
+            low - fitted.sd <= fitted.estimate <= high + fitted.sd
         ):
-            found.append(
+            warnings.append(
                 f"The {name} sits on the edge of its prior, which may be holding it back. "
                 "Widen that --prior."
             )
-    return found
+    return warnings

@@ -8,19 +8,20 @@ from scipy.special import ndtri
 from ..estimate.thresholds import Scan
 from .result import FitResult
 
-# On a plateau, thresholds within this share of the contrast from the one that was used give rates
-# that differ by less than a tenth, and two sd.
-NEARBY, MAX_CHANGE = 0.21, 0.1
+# There is a plateau if the thresholds within NEARBY of the contrast from the one that was used give
+# log-rates that differ by less than MAX_CHANGE plus PLATEAU_SDS sd.
+NEARBY, MAX_CHANGE, PLATEAU_SDS = 0.21, 0.1, 2
 
 
 def with_threshold_scan(result: FitResult, scan: Scan | None) -> FitResult:
+    """Return the result with its `threshold_curve`, and a remark on the plateau."""
     if scan is None or scan.thresholds.size < 2:
         return result
     cut, reach = scan.cut, np.exp(ndtri(0.975) * scan.log_sds)
     near = np.argsort(np.abs(scan.thresholds - cut.threshold))
     near = near[: max(2, np.sum(np.abs(scan.thresholds - cut.threshold) < NEARBY * cut.contrast))]
     rates, thresholds = scan.rates[near], scan.thresholds[near]
-    has_plateau = bool(np.ptp(np.log(rates)) < MAX_CHANGE + 2 * scan.log_sds[near[0]])
+    has_plateau = bool(np.ptp(np.log(rates)) < MAX_CHANGE + PLATEAU_SDS * scan.log_sds[near[0]])
     moves = (
         f"For thresholds from {thresholds.min():.4g} to {thresholds.max():.4g}, one constant rate "
         f"comes out between {rates.min():.3g} and {rates.max():.3g}"
@@ -33,7 +34,7 @@ def with_threshold_scan(result: FitResult, scan: Scan | None) -> FitResult:
     curve |= {"low": scan.rates / reach, "high": scan.rates * reach}
     return replace(
         result,
-        threshold_curve={key: own.tolist() for key, own in curve.items()},
+        threshold_curve={key: values.tolist() for key, values in curve.items()},
         measurement=result.measurement | {"threshold": cut.threshold, "has_plateau": has_plateau},
         warnings=result.warnings if has_plateau else [*result.warnings, warning],
         assumptions=[*result.assumptions, f"{moves}."] if has_plateau else result.assumptions,

@@ -1,1 +1,1 @@
-"""From a fit to a decision: quantities of the fitted queue, at its own or changed parameters."""
+"""Predict quantities of the fitted queue, at its own or at changed parameters."""

@@ -1,4 +1,4 @@
-"""A user's function of a queue at every draw: by its exact law, or else by simulation."""
+"""Evaluate a user's function of a queue at every draw: by its exact law, or else by simulation."""
 
 import itertools
 import math
@@ -14,15 +14,17 @@ from ...common.errors import InputError
 from ...models.model import on_grids
 from ...runtime.compiling import on_all_cores
 from .scenario import Scenario
-from .simulated import MAX_CYCLES, Runs, Sample, StandIn
+from .simulated import MAX_CYCLES, Sample, SimulatedRuns, StandIn
 
 Function = Callable[[Any], Any]
 TOLERANCE = 1e-3  # of the grid solver, whose usual error is far smaller
 CHUNK = 20  # draws in one call of the simulator
-# The customers in a run: the lower number, if that is so many times those in the data.
+# A run has the lower number of customers if that is OVERSAMPLING times the data's, else the higher.
 OVERSAMPLING, CUSTOMERS = 10, (80_000, 200_000)
-MAX_CUSTOMERS = 2_000_000  # which a trend's cycle may call for
-MIN_CYCLES = 3
+MAX_CUSTOMERS = 2_000_000  # in a run, however many a trend's cycle calls for
+MIN_CUSTOMERS = 2000  # in a run with a trend
+MIN_CYCLES = 3  # of a trend, in a run at the median rate
+BUSIEST_CYCLES = 2.2  # even the draw with the highest rate must get through two cycles
 METHODS = {
     "wait": "waiting_time",
     "queue": "queue_length",
@@ -41,33 +43,32 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, seen: float) -> "Effort":
-        """`seen` is the number of customers behind the fit."""
+        """Choose the length of the runs. `seen` is the number of customers behind the fit."""
         customers = CUSTOMERS[0] if OVERSAMPLING * seen <= CUSTOMERS[0] else CUSTOMERS[1]
         if scenario.times is None or scenario.factors is None:
             return cls(customers, 0)
-        each = scenario.model.traffic(scenario.values)[0] * np.trapezoid(
+        per_cycle = scenario.model.traffic(scenario.values)[0] * np.trapezoid(
             scenario.factors, scenario.times
         )
-        cycles = int(np.clip(customers / np.median(each), MIN_CYCLES, MAX_CYCLES))
-        # Even the draw with the highest rate must get through two cycles.
-        needed = max(cycles * np.median(each), 2.2 * each.max(), 2000)
+        cycles = int(np.clip(customers / np.median(per_cycle), MIN_CYCLES, MAX_CYCLES))
+        needed = max(cycles * np.median(per_cycle), BUSIEST_CYCLES * per_cycle.max(), MIN_CUSTOMERS)
         if needed > MAX_CUSTOMERS:
             raise InputError(
-                f"one cycle of the trend holds {np.median(each):.2g} customers, too many to "
+                f"one cycle of the trend holds {np.median(per_cycle):.2g} customers, too many to "
                 "simulate; set the rate of the time that matters in a fit without the trend"
             )
         return cls(1000 * math.ceil(needed / 1000), cycles)
 
 
-class Values(NamedTuple):
-    """With an entry for each draw."""
+class DrawValues(NamedTuple):
+    """A function's simulated values: over a whole run, and in each phase of a trend's cycle."""
 
-    whole: np.ndarray
+    whole: np.ndarray  # (draws,)
     by_phase: np.ndarray  # (draws, phases)
 
 
 def exact_values(function: Function, scenario: Scenario) -> tuple[np.ndarray, list[str]] | None:
-    """Return the values and any doubts of the solver, or None if a law has no formula."""
+    """Return the value at each draw and any solver warning, or None if a law has no formula."""
     stable = np.flatnonzero(~scenario.unstable)
     values = np.zeros(scenario.size)
     with warnings.catch_warnings(record=True) as caught:
@@ -79,8 +80,10 @@ def exact_values(function: Function, scenario: Scenario) -> tuple[np.ndarray, li
                 )
         except NotImplementedError:
             return None
-    doubts = [str(one.message) for one in caught if one.category is jaxq.AccuracyWarning]
-    return _with_unstable(function, scenario, values), doubts[:1]
+    messages = [
+        str(warning.message) for warning in caught if warning.category is jaxq.AccuracyWarning
+    ]
+    return _with_unstable(function, scenario, values), messages[:1]
 
 
 def simulated_values(
@@ -90,45 +93,49 @@ def simulated_values(
     seed: int,
     phases: int = 0,
     streams: Any = None,
-) -> Values:
-    """Simulate chunks of draws. Those with equal `streams` share their random numbers."""
+) -> DrawValues:
+    """Return the values from simulated chunks of draws.
+
+    Chunks with equal `streams` have common random numbers.
+    """
     edges = np.linspace(0, 1, phases + 1).tolist()
     parts = [(0.0, 1.0), *itertools.pairwise(edges)]
     chunks = np.arange(-(-scenario.size // CHUNK) * CHUNK).reshape(-1, CHUNK) % scenario.size
 
     def work(number: int) -> np.ndarray:
         stream = number if streams is None else streams[number]
-        runs = Runs(scenario.take(chunks[number]), *effort, (seed, stream))
+        runs = SimulatedRuns(scenario.take(chunks[number]), *effort, (seed, stream))
         return np.array([_checked(function, runs.queue(part), CHUNK) for part in parts]).T
 
-    found = np.vstack(on_all_cores(work, range(len(chunks))))[: scenario.size]
-    found = _with_unstable(function, scenario, found.T).T
-    return Values(found[:, 0], found[:, 1:])
+    values = np.vstack(on_all_cores(work, range(len(chunks))))[: scenario.size]
+    values = _with_unstable(function, scenario, values.T).T
+    return DrawValues(values[:, 0], values[:, 1:])
 
 
 def _with_unstable(function: Function, scenario: Scenario, values: np.ndarray) -> np.ndarray:
     """Give the unstable draws, along a last axis, the values of a line that grows without end."""
     if not (unstable := scenario.unstable).any():
         return values
-    own = scenario.take(unstable)
+    overloaded = scenario.take(unstable)
 
     def endless(kind: str) -> Any:
         if kind == "idle" and scenario.model.has_renewals:
-            return own.queue().idle_period()
-        return Sample([np.full(1, np.inf)] * own.size)
+            return overloaded.queue().idle_period()
+        return Sample([np.full(1, np.inf)] * overloaded.size)
 
-    values[..., unstable] = _checked(function, StandIn(own, endless), own.size)
+    values[..., unstable] = _checked(function, StandIn(overloaded, endless), overloaded.size)
     return values
 
 
 def _checked(function: Function, queue: Any, size: int) -> np.ndarray:
-    found = np.asarray(function(queue), float)
-    if found.shape not in ((), (size,)):
+    """Call the user's function on a batch of queues, and check that it gives a number for each."""
+    values = np.asarray(function(queue), float)
+    if values.shape not in ((), (size,)):
         raise InputError(
             f"the function must return one number for each queue of the batch, the shape "
-            f"{(size,)}; it returned {found.shape}"
+            f"{(size,)}; it returned {values.shape}"
         )
-    return np.broadcast_to(found, size)
+    return np.broadcast_to(values, size)
 
 
 class _Exact:

@@ -20,10 +20,12 @@ from .scenario import Scenario, refuse_impossible, scenario_of
 EXACT_DRAWS, SIMULATED_DRAWS = 1000, 200
 # Elasticities are central differences at so many draws, with these steps in the logarithm.
 SLOPE_DRAWS, EXACT_STEP, SIMULATED_STEP = 2 * CHUNK, 1e-3, 0.02
-SHAPE_STEPS = 6  # so much longer is a CV's step, since it changes which random numbers are used
-PHASES = 24
-# A queue forgets its empty start within some 1 / (1 − load)² customers. A run needs so many times.
+SHAPE_STEPS = 6  # a CV's step is so many times as long, as it changes the random numbers used
+PHASES = 24  # parts of a trend's cycle, each with a prediction of its own
+# A queue forgets its empty start within some 1 / (1 − load)² customers. A run needs this multiple.
 RELAXATIONS = 30
+MIN_FINITE_SHARE = 0.5  # of the draws' slopes, for an elasticity to be reported
+MIN_VARIANCE = 1e-24  # a smaller relative variance counts as none, and is not shared out
 
 
 def predict(
@@ -36,27 +38,33 @@ def predict(
     title: str = "The prediction",
     is_brief: bool = False,
 ) -> Prediction:
-    """A prediction that `is_brief` has fewer draws, and neither elasticities nor a curve."""
+    """Summarise `function` of the queue over the posterior, as `FitResult.predict` describes.
+
+    A prediction that `is_brief` simulates fewer draws, and has neither elasticities nor a curve.
+    """
     if not callable(function):
         raise InputError("predict takes a function of the queue, as in lambda queue: queue.load")
     seed = checked_seed(seed)
     with searching():
-        every = scenario_of(result, family, scale, given)
+        all_draws = scenario_of(result, family, scale, given)
         if scale or given:
-            refuse_impossible(every)
-        scenario, names = every.thinned(EXACT_DRAWS), [] if is_brief else every.model.parameters
+            refuse_impossible(all_draws)
+        scenario, names = (
+            all_draws.thinned(EXACT_DRAWS),
+            [] if is_brief else all_draws.model.parameters,
+        )
         exact = None
-        if every.times is None:
+        if all_draws.times is None:
             exact = exact_values(function, _joined(scenario, _moved(scenario, names, EXACT_STEP)))
         fields: dict[str, Any] = {}
         if exact:
-            (values, moved), doubts = np.split(exact[0], [scenario.size]), exact[1]
+            (values, moved), warnings = np.split(exact[0], [scenario.size]), exact[1]
             notes, step = ["The law is exact, at each of the posterior's draws."], EXACT_STEP
         else:
-            scenario = every.thinned(SIMULATED_DRAWS // (2 if is_brief else 1))
+            scenario = all_draws.thinned(SIMULATED_DRAWS // (2 if is_brief else 1))
             effort, step = Effort.of(scenario, _customers_seen(result)), SIMULATED_STEP
             values, moved, fields = _simulated(function, scenario, names, effort, seed)
-            doubts, notes = _simulation_remarks(result, scenario, effort)
+            warnings, notes = _simulation_remarks(result, scenario, effort)
         if np.isnan(values).mean() > LEVELS[0]:
             raise InputError(
                 f"{np.isnan(values).mean():.0%} of the draws give no number: their parameters are "
@@ -64,14 +72,14 @@ def predict(
             )
         elasticities = _elasticities(moved, names, step)
         fields |= _uncertainty(result, scenario, elasticities, notes)
-        unstable = float(every.unstable.mean())
+        unstable = float(all_draws.unstable.mean())
         return Prediction(
             *_summary(values),
             unstable=unstable,
             elasticities=elasticities,
             title=title,
             unit=result.unit,
-            warnings=[*_fit_doubts(result), *_unstable_doubts(unstable), *doubts],
+            warnings=[*_fit_warnings(result), *_unstable_warnings(unstable), *warnings],
             assumptions=notes + _scope(result, given or {}),
             **fields,
         )
@@ -80,11 +88,11 @@ def predict(
 def _simulated(
     function: Function, scenario: Scenario, names: list[str], effort: Effort, seed: int
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """Return the values, those at the moved draws, and a prediction's fields of simulation."""
+    """Return the simulated values, those at the moved draws, and `simulation_sd` and `curve`."""
     phases = PHASES if scenario.times is not None and names else 0
-    found, fields = simulated_values(function, scenario, effort, seed, phases), {}
+    simulated, fields = simulated_values(function, scenario, effort, seed, phases), {}
     if not names:
-        return found.whole, found.whole[:0], {}
+        return simulated.whole, simulated.whole[:0], {}
     # The two sides of a difference share their random numbers. The last chunk repeats one draw.
     usual = np.full(CHUNK, np.argsort(scenario.loads)[scenario.size // 2])
     more = _joined(_moved(scenario, names, SIMULATED_STEP), scenario.take(usual))
@@ -94,21 +102,23 @@ def _simulated(
     )
     fields["simulation_sd"] = _summary(repeats)[1]
     if scenario.times is not None:
-        middle, _, low, high = np.array([_summary(own) for own in found.by_phase.T]).T.tolist()
+        middle, _, low, high = np.array(
+            [_summary(phase_values) for phase_values in simulated.by_phase.T]
+        ).T.tolist()
         times = scenario.times[-1] * (np.arange(PHASES) + 0.5) / PHASES
         fields["curve"] = {"time": times.tolist(), "estimate": middle, "low": low, "high": high}  # type: ignore[assignment]
-    return found.whole, moved, fields
+    return simulated.whole, moved, fields
 
 
 def _moved(scenario: Scenario, names: list[str], step: float) -> Scenario:
     """Return some draws with each parameter moved up and down in turn."""
-    some = scenario.take(np.linspace(0, scenario.size - 1, SLOPE_DRAWS).astype(int))
+    subset = scenario.take(np.linspace(0, scenario.size - 1, SLOPE_DRAWS).astype(int))
     parts = [
-        some.changed(name, some.values[name] * np.exp(sign * _step_of(name, step)))
+        subset.changed(name, subset.values[name] * np.exp(sign * _step_of(name, step)))
         for name in names
         for sign in (1, -1)
     ]
-    return _joined(some.take(slice(0)), *parts)
+    return _joined(subset.take(slice(0)), *parts)
 
 
 def _step_of(name: str, step: float) -> float:
@@ -116,23 +126,25 @@ def _step_of(name: str, step: float) -> float:
 
 
 def _joined(*parts: Scenario) -> Scenario:
+    """Concatenate the draws of several scenarios of one model."""
     first = parts[0]
-    values = {name: np.concatenate([one.values[name] for one in parts]) for name in first.values}
-    factors = [one.factors for one in parts if one.factors is not None]
+    values = {name: np.concatenate([part.values[name] for part in parts]) for name in first.values}
+    factors = [part.factors for part in parts if part.factors is not None]
     return first._replace(values=values, factors=np.concatenate(factors) if factors else None)
 
 
 def _elasticities(moved: np.ndarray, names: list[str], step: float) -> dict[str, Estimate]:
-    found = {}
+    """Return each parameter's elasticity, by central differences at the `_moved` draws."""
+    elasticities = {}
     for name, (up, down) in zip(names, moved.reshape(len(names), 2, SLOPE_DRAWS), strict=True):
         slopes = np.log(up / down) / (2 * _step_of(name, step))
-        if np.isfinite(slopes).mean() >= 0.5:
-            found[name] = Estimate(*_summary(slopes[np.isfinite(slopes)]))
-    return found
+        if np.isfinite(slopes).mean() >= MIN_FINITE_SHARE:
+            elasticities[name] = Estimate(*_summary(slopes[np.isfinite(slopes)]))
+    return elasticities
 
 
 def _summary(values: np.ndarray) -> tuple[float, float, float, float]:
-    """Return the median, sd and interval. Weibull's positions keep its level for few draws."""
+    """Return (median, sd, low, high). Weibull's plotting positions keep the level for few draws."""
     values = np.sort(values[~np.isnan(values)])
     if not values.size:
         return np.nan, np.nan, np.nan, np.nan
@@ -150,10 +162,10 @@ def _uncertainty(
 ) -> dict[str, Any]:
     """Share out the variance by the delta method, and note which parameter has most of it."""
     parts = {}
-    for name, one in elasticities.items():
+    for name, elasticity in elasticities.items():
         low, high = np.quantile(scenario.values[name], [0.16, 0.84])
-        parts[name] = (one.estimate * (high - low) / (abs(high) + abs(low) + 1e-300)) ** 2
-    if not (total := sum(parts.values())) > 1e-24:
+        parts[name] = (elasticity.estimate * (high - low) / (abs(high) + abs(low) + 1e-300)) ** 2
+    if not (total := sum(parts.values())) > MIN_VARIANCE:
         return {}
     name, count = max(parts, key=parts.__getitem__), max(result.counts.values())
     # An sd falls as the root of the data's size, but that of a least length as the size itself.
@@ -185,7 +197,7 @@ def _customers_seen(result: Findings) -> float:
 def _simulation_remarks(
     result: Findings, scenario: Scenario, effort: Effort
 ) -> tuple[list[str], list[str]]:
-    """Return the warnings and the assumptions."""
+    """Return the warnings and the assumptions of a simulated prediction."""
     note = (
         f"Each of {scenario.size} draws was simulated for {effort.customers:,} customers, and the "
         "interval includes that error."
@@ -200,31 +212,32 @@ def _simulation_remarks(
     is_slow = (loads < 1) & ((1 - loads) ** 2 * effort.customers < RELAXATIONS)
     if not scenario.model.line_servers or is_slow.mean() <= LEVELS[0]:
         return [], notes
-    doubt = (
+    warning = (
         f"{is_slow.mean():.0%} of the draws have a load so near 1 that a run does not settle, so "
         "the longest waits are too short."
     )
-    return [doubt], notes
+    return [warning], notes
 
 
-def _fit_doubts(result: Findings) -> list[str]:
-    found = [] if result.converged else ["The fit did not converge, so do not trust this."]
+def _fit_warnings(result: Findings) -> list[str]:
+    """Return warnings on those flaws of the fit that carry over to a prediction."""
+    warnings = [] if result.converged else ["The fit did not converge, so do not trust this."]
     if result.fit_p_value is not None and result.fit_p_value < POOR_FIT:
-        found.append(
+        warnings.append(
             f"The model does not fit the data (p = {result.fit_p_value:.2g}), so this may mislead."
         )
     if result.unidentified:
-        found.append(
+        warnings.append(
             f"The data cannot fix {', '.join(result.unidentified)}, so this may rest on the priors."
         )
     if count := result.measurement.get("gave_up"):
-        found.append(
+        warnings.append(
             f"The model leaves out the {count:,} who gave up, and assumes that nobody does."
         )
-    return found
+    return warnings
 
 
-def _unstable_doubts(share: float) -> list[str]:
+def _unstable_warnings(share: float) -> list[str]:
     if not share:
         return []
     percent = f"{share:.0%}" if share >= 0.02 else f"{share:.2%}"
@@ -235,7 +248,7 @@ def _unstable_doubts(share: float) -> list[str]:
 
 
 def _scope(result: Findings, given: Mapping[str, Any]) -> list[str]:
-    """Say what stands at a typical value."""
+    """Say which covariates or varying parameters were held at a typical value."""
     effects = result.measurement.get("covariate_means", {})
     notes = []
     if left := [name for key in effects if (name := key.removeprefix("rate_effect_")) not in given]:

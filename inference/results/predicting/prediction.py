@@ -1,4 +1,4 @@
-"""A prediction: its estimate, what moves it, and how far to trust it."""
+"""Define `Prediction`: an estimate, what moves it, and how far to trust it."""
 
 import sys
 from dataclasses import asdict, dataclass, field
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ENDLESS = sys.float_info.max  # JSON has no infinity
+NEGLIGIBLE_SD = 1e-4  # an elasticity with a smaller sd is printed without an interval
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Prediction(Estimate):
         curve: With a trend, the lists "time", "estimate", "low" and "high" along its cycle,
             which starts at midnight if it is a day, and with the record if it is not periodic.
         title: What was predicted.
-        unit: That of the fit's lengths.
+        unit: The unit of the fit's lengths.
         warnings: Reasons for doubt.
         assumptions: How the prediction was made.
     """
@@ -50,7 +51,7 @@ class Prediction(Estimate):
     assumptions: list[str] = field(default_factory=list, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """The prediction as plain data.
+        """Return the prediction as plain data.
 
         Returns:
             What `jaxq predict --json` prints. The largest float stands for infinity.
@@ -58,7 +59,7 @@ class Prediction(Estimate):
         return {"format": FORMAT} | _finite(asdict(self))
 
     def plot(self) -> "Figure":
-        """The quantity along a trend's cycle, or else its elasticities.
+        """Draw the quantity along a trend's cycle, or else its elasticities.
 
         Returns:
             A Matplotlib figure.
@@ -74,25 +75,30 @@ class Prediction(Estimate):
         return draw_alone(draw_along_cycle if self.curve else draw_elasticities, self)
 
     def __str__(self) -> str:
-        value, low, high = (digits(one, self) for one in (self.estimate, self.low, self.high))
+        value, low, high = (digits(number, self) for number in (self.estimate, self.low, self.high))
         lines = [f"{printable(self.title)}: {value}, with a 95% interval of {low} to {high}", ""]
         if self.elasticities:
             rows = [["parameter", "elasticity", "sd", "95% interval", "of the uncertainty"]]
-            for name, one in self.elasticities.items():
+            for name, elasticity in self.elasticities.items():
                 share = f"{self.uncertainty[name]:.0%}" if name in self.uncertainty else ""
-                if one.sd < 1e-4:
-                    rows.append([printable(name), f"{round(one.estimate, 3) + 0:g}", "", "", share])
+                if elasticity.sd < NEGLIGIBLE_SD:
+                    rows.append(
+                        [printable(name), f"{round(elasticity.estimate, 3) + 0:g}", "", "", share]
+                    )
                 else:
-                    rows.append([*estimate_row(printable(name), one), share])
+                    rows.append([*estimate_row(printable(name), elasticity), share])
             lines += [*aligned(rows), ""]
-        remarks = [("Warning", one) for one in self.warnings]
-        remarks += [("" if index else "Assumed", one) for index, one in enumerate(self.assumptions)]
+        remarks = [("Warning", warning) for warning in self.warnings]
+        remarks += [
+            ("" if index else "Assumed", note) for index, note in enumerate(self.assumptions)
+        ]
         return "\n".join(lines + wrapped(remarks))
 
 
 def _finite(value: Any) -> Any:
+    """Replace infinities by the largest float, and NaN by None, throughout nested data."""
     if isinstance(value, dict):
-        return {key: _finite(one) for key, one in value.items()}
+        return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(_finite, value))
     if isinstance(value, float):

@@ -1,4 +1,4 @@
-"""A queue whose laws are samples from one long run of each draw."""
+"""Stand in for a queue that has no formula, with samples from one long run of each draw."""
 
 import functools
 import math
@@ -21,14 +21,17 @@ MAX_CYCLES = 400  # of a trend, in one run
 
 
 class Sample:
-    """Stands in for a `jaxq.Law`. It has simulated values for each member of a batch."""
+    """An empirical stand-in for a `jaxq.Law`, with simulated values for each member of a batch."""
 
     def __init__(self, rows: list[np.ndarray]) -> None:
         self._rows = rows
 
     def _each(self, statistic: Callable[[np.ndarray, Any], Any], argument: Any = 0.0) -> np.ndarray:
+        """Return `statistic(row, argument)` for each member's values, or NaN where it has none."""
         pairs = zip(self._rows, np.broadcast_to(argument, len(self._rows)), strict=True)
-        return np.array([statistic(row, own) if row.size else np.nan for row, own in pairs])
+        return np.array(
+            [statistic(row, row_argument) if row.size else np.nan for row, row_argument in pairs]
+        )
 
     def moment(self, r: int) -> np.ndarray:
         return self._each(lambda row, _: np.mean(row**r))
@@ -42,7 +45,7 @@ class Sample:
         return self._each(lambda row, _: row.var() if row[0] < np.inf else np.inf)
 
     def sf(self, value: Any) -> np.ndarray:
-        return self._each(lambda row, own: np.mean(row > own), value)
+        return self._each(lambda row, limit: np.mean(row > limit), value)
 
     def log_sf(self, value: Any) -> np.ndarray:
         return np.log(self.sf(value))
@@ -51,10 +54,10 @@ class Sample:
         return 1 - self.sf(value)
 
     def mass(self, value: Any) -> np.ndarray:
-        return self._each(lambda row, own: np.mean(row == own), value)
+        return self._each(lambda row, point: np.mean(row == point), value)
 
     def icdf(self, q: Any) -> np.ndarray:
-        return self._each(lambda row, own: np.quantile(row, own, method="inverted_cdf"), q)
+        return self._each(lambda row, level: np.quantile(row, level, method="inverted_cdf"), q)
 
     def __getattr__(self, name: str) -> Any:
         raise InputError(
@@ -89,14 +92,18 @@ class StandIn:
         return self._sample("customers")
 
     def __getattr__(self, name: str) -> Any:
-        found = getattr(self._scenario.queue(), name)
-        if callable(found) and not hasattr(found, "log_prob") and self._scenario.times is not None:
+        attribute = getattr(self._scenario.queue(), name)
+        if (
+            callable(attribute)
+            and not hasattr(attribute, "log_prob")
+            and self._scenario.times is not None
+        ):
             raise InputError(f"{name} takes the rate as constant, but this fit has a trend")
-        return found
+        return attribute
 
 
-class Runs:
-    """One run of each draw. Equal seeds give equal random numbers to the draws at equal places."""
+class SimulatedRuns:
+    """One run of each draw. With equal seeds, draws at one index have common random numbers."""
 
     def __init__(
         self, scenario: Scenario, customers: int, cycles: int, seed: tuple[int, int]
@@ -107,9 +114,9 @@ class Runs:
             trend = (starts + scenario.times).ravel(), np.tile(scenario.factors, cycles)
             trend = np.maximum.accumulate(trend[0]), trend[1]
         words = np.array([seed[0] % 2**32, seed[1]], np.uint32)
-        found = jax.device_get(_run(scenario.model, customers, scenario.values, trend, words))
+        batch = jax.device_get(_run(scenario.model, customers, scenario.values, trend, words))
         self._runs, self._cycles = (
-            [jaxq.Customers(*own) for own in zip(*found, strict=True)],
+            [jaxq.Customers(*columns) for columns in zip(*batch, strict=True)],
             cycles,
         )
         self._marks: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -121,9 +128,9 @@ class Runs:
             if kind not in self._marks:
                 self._marks[kind] = [self._steady(run, kind) for run in self._runs]
             if phases == (0, 1):
-                return Sample([own for _, own in self._marks[kind]])
+                return Sample([values for _, values in self._marks[kind]])
             return Sample(
-                [own[(at >= phases[0]) & (at < phases[1])] for at, own in self._marks[kind]]
+                [values[(at >= phases[0]) & (at < phases[1])] for at, values in self._marks[kind]]
             )
 
         return StandIn(self._scenario, sample)
@@ -144,7 +151,7 @@ def _marked(model: Model, run: Any, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the values of one kind in a run, and the times at which they begin."""
     if kind == "wait":
         return run.arrival, run.wait
-    if kind == "queue":  # those whom an arrival finds have the law of those left behind
+    if kind == "queue":  # arrivals find the same law of queue lengths as departures leave
         gone = np.sort(run.arrival + run.wait + run.service).searchsorted(run.arrival)
         return run.arrival, np.maximum(np.arange(gone.size) - gone, 0.0)
     starts, ends, customers = periods_of_run(model, run)

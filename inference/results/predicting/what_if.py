@@ -1,4 +1,4 @@
-"""The few predictions that the report of a queue with a waiting line shows."""
+"""Make the few predictions that the HTML report shows for a queue with a waiting line."""
 
 import contextlib
 
@@ -9,11 +9,11 @@ from ..report.text import digits, with_unit
 from .predict import predict
 from .scenario import scenario_of
 
-MORE_LOAD = 1.2
+MORE_LOAD = 1.2  # the factor on the rate in the case "a fifth more arrivals"
 
 
 def what_if(result: Findings) -> list[list[str]]:
-    """Return a table of loads and mean waits, or no rows if nobody waits or nothing follows."""
+    """Return a table of loads and mean waits, or no rows if nobody waits or prediction fails."""
     family, rows = getattr(result, "_family", None), []
     with contextlib.suppress(InputError):
         if not (servers := model_of(result, family).line_servers) or result.unidentified:
@@ -29,7 +29,9 @@ def what_if(result: Findings) -> list[list[str]]:
             wait = predict(
                 result, family, lambda queue: queue.waiting_time().mean, *changes, 0, is_brief=True
             )
-            value, low, high = (digits(one, wait) for one in (wait.estimate, wait.low, wait.high))
+            value, low, high = (
+                digits(number, wait) for number in (wait.estimate, wait.low, wait.high)
+            )
             load = sorted(loads.tolist())[loads.size // 2]
             rows.append([name, f"{load:.2f}", value, f"{low} to {high}", f"{wait.unstable:.0%}"])
     heading = ["case", "load", with_unit("mean wait", result.unit), "95% interval", "unstable"]

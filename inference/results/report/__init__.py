@@ -1,1 +1,1 @@
-"""From a result to text, figures and files."""
+"""Turn a result into text, figures and files."""

@@ -1,4 +1,4 @@
-"""Figures of the rate along the record and of a free-form service law, each with its band."""
+"""Draw curves with 95% bands: the rate by position or threshold, and a free-form service law."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -24,11 +24,11 @@ def draw_rate(axes: Axes, result: Findings) -> None:
     else:
         axes.locator_params(axis="x", nbins=5)
         axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
-        axes.set_xlabel("position" + f" [{unit}]" * bool(unit), parse_math=False)
+        axes.set_xlabel(f"position [{unit}]" if unit else "position", parse_math=False)
     draw_band(
         axes, times[shown], *(np.array(curve[key])[shown] for key in ("low", "estimate", "high"))
     )
-    axes.set_ylabel("rate" + f" [1/{unit}]" * bool(unit), parse_math=False)
+    axes.set_ylabel(f"rate [1/{unit}]" if unit else "rate", parse_math=False)
     top = min(max(curve["high"]), 2 * max(curve["estimate"]))
     axes.set(title=title, ylim=(0, 1.05 * top), xlim=times[shown][[0, -1]])
     axes.legend(frameon=False, fontsize=9)
@@ -41,7 +41,7 @@ def draw_service(axes: Axes, result: Findings) -> None:
     draw_band(axes, lengths, curve["low"], curve["estimate"], curve["high"])
     end = lengths[min(int(np.sum(curve["estimate"] > 0.003)) + 3, lengths.size - 1)]
     axes.set(title="Service law", ylabel="share that is longer", xlim=(0, end), ylim=(0, 1.02))
-    axes.set_xlabel("service time" + f" [{unit}]" * bool(unit), parse_math=False)
+    axes.set_xlabel(f"service time [{unit}]" if unit else "service time", parse_math=False)
     axes.legend(frameon=False, fontsize=9)
 
 

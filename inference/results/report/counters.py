@@ -1,4 +1,4 @@
-"""A counter's own figures: its hazard, and the corrected rate of each bin."""
+"""Draw a counter's own figures: its hazard, and the corrected rate of each bin."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,10 +17,8 @@ def draw_hazard(axes: Axes, result: Findings) -> None:
         result._curve_draws[f"hazard_{name}"]
         for name in ("start", "edges", "counts", "exposures", "fitted")
     )
-    unit, middles = (
-        printable(result.unit or "")[:30],
-        np.sqrt(edges[1:] * np.maximum(edges[:-1], edges[1] / 4)),
-    )
+    unit = printable(result.unit or "")[:30]
+    middles = np.sqrt(edges[1:] * np.maximum(edges[:-1], edges[1] / 4))
     axes.errorbar(
         middles,
         counts / exposures,

@@ -1,4 +1,4 @@
-"""Figures of the data against the fitted law, and of the posterior."""
+"""Draw the data against the fitted law, and the joint posterior."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
@@ -24,11 +24,12 @@ NAMES = {
     "customers": "customers served",
     "count": "count in a bin",
 }
-MAX_IN_JOINT = 6
+MAX_IN_JOINT = 6  # parameters in the corner plot
+EMPTY_BIN = 0.5  # a bin with fewer periods, seen and expected together, gets no residual
 
 
 def draw_fit(result: Findings) -> Figure:
-    """With no lengths to draw it shows the posterior, and with no draws either, the table."""
+    """Draw the data against the fitted law; failing that the bins' rates, posterior or table."""
     if not (curves := result._curves()):
         if "bins" in result._curve_draws:
             return draw_alone(draw_bin_rates, result)
@@ -40,43 +41,49 @@ def draw_fit(result: Findings) -> Figure:
     for part, draw in zip(above, bands, strict=True):
         draw(part.subplots(), result)
     grid = below.subplots(2, len(curves), sharex="col", height_ratios=[3, 1], squeeze=False)
-    for (kind, one), (main, lower) in zip(curves.items(), grid.T, strict=True):
-        _draw_bins(main, lower, one)
+    for (kind, kind_curves), (main, lower) in zip(curves.items(), grid.T, strict=True):
+        _draw_bins(main, lower, kind_curves)
         lower.set_xlabel(_label(result, kind), parse_math=False)
         _shorten_ticks(main, "both")
     estimates = (
-        f"{printable(name)} {digits(one.estimate, one)}"
-        + f" ± {digits(one.sd, one)}" * (one.sd > 0)
-        for name, one in result.parameters.items()
+        f"{printable(name)} {digits(fitted.estimate, fitted)}"
+        + (f" ± {digits(fitted.sd, fitted)}" if fitted.sd > 0 else "")
+        for name, fitted in result.parameters.items()
     )
-    values = ", ".join(one.replace(" ", "\N{NO-BREAK SPACE}") for one in estimates)
+    values = ", ".join(text.replace(" ", "\N{NO-BREAK SPACE}") for text in estimates)
     test = "" if result.fit_p_value is None else f"; fit p = {result.fit_p_value:.2g}"
-    heading = f"{model_name(result)}: {values}{test}" + " (not converged)" * (not result.converged)
+    heading = f"{model_name(result)}: {values}{test}"
+    if not result.converged:
+        heading += " (not converged)"
     figure.suptitle(heading.replace("$", r"\$"), fontsize=10, wrap=True)
     return figure
 
 
 def _bands(result: Findings) -> list[Callable[[Axes, Findings], None]]:
+    """Return the functions that draw this result's extra panels, above the histograms."""
     kept = result._curve_draws
     pairs: list = [(draw_rate, result.rate_curve), (draw_service, result.service_curve)]
     pairs += [(draw_hazard, "hazard_edges" in kept), (draw_bin_rates, "bins" in kept)]
     return [draw for draw, is_there in pairs if is_there]
 
 
-def draw_alone(draw: Callable[[Axes, Any], None], found: Any) -> Figure:
+def draw_alone(draw: Callable[[Axes, Any], None], result: Any) -> Figure:
     """Return a figure of one panel, at a size and resolution that suit print."""
     figure = Figure(figsize=(6.4, 3.8), dpi=200, layout="constrained")
-    draw(figure.subplots(), found)
+    draw(figure.subplots(), result)
     return figure
 
 
 def draw_survival(result: Findings) -> Figure:
+    """Draw the observed and the fitted survival function of each kind, on a logarithmic scale."""
     figure = _figure(len(result._curves()), 3.8)
-    for axes, label, one in _panels(figure, result):
-        seen = one.observed_sf > 0
-        axes.plot(one.lengths[seen], one.observed_sf[seen], ".", color=ATOM, ms=4, label="data")
-        axes.plot(one.lengths, one.fitted_sf, color=LAW, lw=1.5, label="fitted law")
-        lowest = one.observed_sf[seen].min(initial=0.1) / 5
+    for axes, label, curves in _panels(figure, result):
+        seen = curves.observed_sf > 0
+        axes.plot(
+            curves.lengths[seen], curves.observed_sf[seen], ".", color=ATOM, ms=4, label="data"
+        )
+        axes.plot(curves.lengths, curves.fitted_sf, color=LAW, lw=1.5, label="fitted law")
+        lowest = curves.observed_sf[seen].min(initial=0.1) / 5
         axes.set(yscale="log", ylabel="share that is longer", ylim=(lowest, 1.2), xlim=(0, None))
         axes.set_xlabel(label, parse_math=False)
         axes.legend(frameon=False, fontsize=9)
@@ -85,14 +92,15 @@ def draw_survival(result: Findings) -> Figure:
 
 
 def draw_quantiles(result: Findings) -> Figure:
+    """Draw a Q–Q plot of each kind of period."""
     figure = _figure(len(result._curves()), 3.8)
-    for axes, label, one in _panels(figure, result):
+    for axes, label, curves in _panels(figure, result):
         with np.errstate(divide="ignore"):
-            fitted, observed = -np.log(one.fitted_sf.clip(1e-300)), -np.log(one.observed_sf)
+            fitted, observed = -np.log(curves.fitted_sf.clip(1e-300)), -np.log(curves.observed_sf)
         seen = (observed >= fitted[0]) & (observed <= fitted[-1])
-        quantiles = np.interp(observed[seen], np.maximum.accumulate(fitted), one.lengths)
+        quantiles = np.interp(observed[seen], np.maximum.accumulate(fitted), curves.lengths)
         axes.axline((0, 0), slope=1, color=LAW, lw=1)
-        axes.plot(quantiles, one.lengths[seen], ".", color=ATOM, ms=4)
+        axes.plot(quantiles, curves.lengths[seen], ".", color=ATOM, ms=4)
         axes.set_xlabel(f"fitted quantile: {label}", parse_math=False)
         axes.set_ylabel("measured quantile")
         _shorten_ticks(axes, "both")
@@ -100,7 +108,8 @@ def draw_quantiles(result: Findings) -> Figure:
 
 
 def draw_joint(result: Findings) -> Figure:
-    draws = [(name, one.ravel()) for name, one in result.draws.items()][:MAX_IN_JOINT]
+    """Draw a corner plot of the posterior's draws."""
+    draws = [(name, values.ravel()) for name, values in result.draws.items()][:MAX_IN_JOINT]
     size = max(len(draws), 1)
     figure = Figure(figsize=(max(5, 2 * size), max(3.5, 1.8 * size)), dpi=110, layout="constrained")
     grid = figure.subplots(size, size, sharex="col", squeeze=False)
@@ -121,9 +130,9 @@ def draw_joint(result: Findings) -> Figure:
                 ms=1.5,
                 alpha=0.4,
             )
-            axes.set_ylabel(y_name * (column == 0), parse_math=False)
+            axes.set_ylabel(y_name if column == 0 else "", parse_math=False)
             axes.tick_params(labelleft=column == 0)
-        axes.set_xlabel(x_name * (row == size - 1), parse_math=False)
+        axes.set_xlabel(x_name if row == size - 1 else "", parse_math=False)
         axes.locator_params(nbins=3)
         axes.tick_params(labelsize=8)
     return figure
@@ -141,14 +150,15 @@ def _figure(columns: int, height: float) -> Figure:
 
 
 def _panels(figure: Figure, result: Findings) -> Iterator[tuple[Axes, str, Curves]]:
+    """Yield (axes, label, curves) for each kind of period."""
     curves = result._curves()
     row = figure.subplots(1, len(curves), squeeze=False)[0]
-    for axes, (kind, one) in zip(row, curves.items(), strict=True):
-        yield axes, _label(result, kind), one
+    for axes, (kind, kind_curves) in zip(row, curves.items(), strict=True):
+        yield axes, _label(result, kind), kind_curves
 
 
 def _shorten_ticks(axes: Axes, which: Literal["x", "both"]) -> None:
-    """Labels such as 0.00025 would run into each other."""
+    """Use scientific notation, since labels such as 0.00025 would run into each other."""
     axes.ticklabel_format(axis=which, scilimits=(-2, 4), useMathText=True)
 
 
@@ -158,12 +168,13 @@ def _label(result: Findings, kind: str) -> str:
 
 
 def _draw_bins(main: Axes, lower: Axes, curves: Curves) -> None:
+    """Draw a histogram with the fitted law on `main`, and the residuals on `lower`."""
     edges, observed, fitted = curves.edges, curves.observed.copy(), curves.fitted.copy()
     widths, (place, own_bin) = np.diff(edges), curves.atom
-    # Differences of counts in units of their sd, close to normal even for small counts.
+    # Poisson deviance residuals are close to normal even for small counts.
     deviances = 2 * curves.periods * kl_div(observed, np.maximum(fitted, 1e-12)).clip(0)
     residuals = np.sign(observed - fitted) * np.sqrt(deviances)
-    residuals[curves.periods * (observed + fitted) < 0.5] = np.nan  # nothing seen or expected
+    residuals[curves.periods * (observed + fitted) < EMPTY_BIN] = np.nan
     handles = []
     if own_bin:
         atom = np.searchsorted(edges, place) - 1
@@ -190,7 +201,7 @@ def _draw_bins(main: Axes, lower: Axes, curves: Curves) -> None:
 
 
 def _draw_atom(main: Axes, place: float, observed: float, fitted: float) -> list:
-    """The atom is a probability, not a density, so it gets its own axis."""
+    """Draw the atom on an axis of its own, as it is no density. Return its legend's handles."""
     side = main.twinx()
     side.vlines(place, 0, fitted, color=ATOM, lw=1.5)
     style: dict = {"color": ATOM, "ls": "none"}

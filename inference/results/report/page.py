@@ -1,4 +1,4 @@
-"""A result as one HTML page that needs no other file, and as a notebook's table."""
+"""Render a result as one HTML page that needs no other file, or as a notebook's table."""
 
 import base64
 import io
@@ -17,7 +17,7 @@ from .text import POOR_FIT, group_table, table, title, verdict
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAX_RECORDS = 500
+MAX_RECORDS = 500  # rows in the page's table of records
 # A panel is so many inches wide that its labels can be read on a phone.
 PANEL, DPI = 4.6, 130
 LEAST_SCALE = 62  # CSS pixels for an inch of a figure
@@ -49,17 +49,19 @@ img { display: block; width: 100%; } .hint { display: none; }
 
 
 def summary_html(result: Findings) -> str:
+    """Return the short HTML that a notebook shows: estimates, verdict and warnings."""
     heading = f"<p><b>{escape(title(result))}</b></p>"
     estimates = _table(_estimates(result))
     return f"{heading}{estimates}<p>{escape(verdict(result))}</p>{_list(result.warnings)}"
 
 
 def report_html(result: Findings) -> str:
+    """Return the text of report.html, with its figures embedded."""
     p_value = 1 if result.fit_p_value is None else result.fit_p_value
-    doubt = not result.converged or result.unidentified or p_value < POOR_FIT
+    is_doubtful = not result.converged or result.unidentified or p_value < POOR_FIT
     parts = [
         f"<h1>{escape(title(result))}</h1>",
-        f'<div class="verdict{" doubt" * bool(doubt)}"><b>{escape(verdict(result))}</b>',
+        f'<div class="verdict{" doubt" if is_doubtful else ""}"><b>{escape(verdict(result))}</b>',
         f"{_list(result.warnings)}</div>",
         f"<h2>Estimates</h2>{_table(_estimates(result))}",
         _what_if(result),
@@ -69,7 +71,8 @@ def report_html(result: Findings) -> str:
     if result.groups:
         more = len(result.groups) - MAX_RECORDS
         parts.append(f"<h2>Records</h2>{_table(group_table(result)[: MAX_RECORDS + 1])}")
-        parts += [f"<p>{more:,} more are in result.json.</p>"] * (more > 0)
+        if more > 0:
+            parts.append(f"<p>{more:,} more are in result.json.</p>")
     parts.append(f"<h2>Diagnostics</h2>{_facts(_diagnostics(result))}")
     parts.append(f"<h2>To repeat this fit</h2>{_facts(_provenance(result))}")
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -86,7 +89,7 @@ def report_html(result: Findings) -> str:
 
 
 def _estimates(result: Findings) -> list[list[str]]:
-    """Each unit stands beside its name, where a narrow screen still shows it."""
+    """Return the table of estimates, with each unit beside its name to suit a narrow screen."""
     heading, *rows = table(result)
     if not result.unit:
         return [heading, *rows]
@@ -108,6 +111,7 @@ def _what_if(result: Findings) -> str:
 
 
 def _figures(result: Findings) -> list[str]:
+    """Return an HTML section for each figure that this result has."""
     from matplotlib.figure import Figure
 
     from . import bands, counters, figure, species
@@ -119,10 +123,12 @@ def _figures(result: Findings) -> list[str]:
         return [_sized(drawn, PANEL, 3.4)]
 
     def each_kind(draw: Callable[[Findings], Figure], height: float) -> list[Figure]:
-        """A figure for each kind of period, so that a narrow screen can stack them."""
+        """Return a figure for each kind of period, so that a narrow screen can stack them."""
         plain = replace(result, rate_curve=None, service_curve=None, _curve_draws={})
-        alone = (replace(plain, _curves={kind: one}.copy) for kind, one in curves.items())
-        return [_sized(draw(one), PANEL, height) for one in alone]
+        alone = (
+            replace(plain, _curves={kind: kind_curves}.copy) for kind, kind_curves in curves.items()
+        )
+        return [_sized(draw(single), PANEL, height) for single in alone]
 
     curves, sections = result._curves(), []
     if result.rate_curve:
@@ -184,7 +190,7 @@ def _sized(figure: "Figure", width: float, height: float) -> "Figure":
 
 
 def _section(heading: str, figures: list["Figure"], caption: str) -> str:
-    """Panels of one size stand side by side, or on a narrow screen one above the other."""
+    """Return a section whose equal panels stand side by side, or on a narrow screen in a stack."""
     panels, width = list(map(_pixels, figures)), figures[0].get_figwidth()
     limits = f"min-width: {LEAST_SCALE * width:.0f}px; max-width: {DPI * width * len(panels):.0f}px"
     stacked = ""
@@ -194,7 +200,7 @@ def _section(heading: str, figures: list["Figure"], caption: str) -> str:
         caption += '<span class="hint"> Scroll sideways if a part is hidden.</span>'
     return (
         f'<h2>{heading}</h2><figure><picture>{stacked}<img alt="{heading}" style="{limits}" '
-        f'class="{"stacks" * bool(stacked)}" src="{_address(np.hstack(panels))}"></picture>'
+        f'class="{"stacks" if stacked else ""}" src="{_address(np.hstack(panels))}"></picture>'
         f"<figcaption>{caption}</figcaption></figure>"
     )
 
@@ -209,6 +215,7 @@ def _pixels(figure: "Figure") -> np.ndarray:
 
 
 def _address(pixels: np.ndarray) -> str:
+    """Return an image as a PNG data URL."""
     from matplotlib.image import imsave
 
     imsave(picture := io.BytesIO(), pixels, format="png")
@@ -218,12 +225,12 @@ def _address(pixels: np.ndarray) -> str:
 def _diagnostics(result: Findings) -> dict[str, object]:
     def shown(value: object) -> str:
         if isinstance(value, dict):
-            return ", ".join(f"{name} {shown(one)}" for name, one in value.items())
+            return ", ".join(f"{name} {shown(item)}" for name, item in value.items())
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     facts = {"converged": "yes" if result.converged else "no", "fit_p_value": result.fit_p_value}
     return {
-        name: shown(one) for name, one in (facts | result.diagnostics).items() if one is not None
+        name: shown(item) for name, item in (facts | result.diagnostics).items() if item is not None
     }
 
 

@@ -1,4 +1,4 @@
-"""Figures of a prediction."""
+"""Draw a prediction along a trend's cycle, or its elasticities."""
 
 import textwrap
 from typing import Any
@@ -20,11 +20,11 @@ def draw_along_cycle(axes: Axes, prediction: Any) -> None:
     unit = prediction.unit
     if unit == "s" and time[-1] > 2 * HOUR:
         time, unit = time / HOUR, "h"
-    finite = np.concatenate([own[np.isfinite(own)] for own in (middle, high)])
+    finite = np.concatenate([curve[np.isfinite(curve)] for curve in (middle, high)])
     top = 1.1 * min(
         finite.max(initial=1e-300), 3 * middle[np.isfinite(middle)].max(initial=np.inf) or np.inf
     )
-    draw_band(axes, time, *(np.minimum(own, 2 * top) for own in (low, middle, high)))
+    draw_band(axes, time, *(np.minimum(curve, 2 * top) for curve in (low, middle, high)))
     if np.isfinite(prediction.estimate):
         axes.axhline(prediction.estimate, color=LAW, lw=1.2, ls="--", label="over the whole cycle")
     label = f" [{printable(unit)[:30]}]" if unit else ""
@@ -37,7 +37,7 @@ def draw_along_cycle(axes: Axes, prediction: Any) -> None:
 
 def draw_elasticities(axes: Axes, prediction: Any) -> None:
     middle, _, low, high = np.array(
-        [[*vars(one).values()] for one in prediction.elasticities.values()]
+        [[*vars(elasticity).values()] for elasticity in prediction.elasticities.values()]
     ).T
     axes.barh(list(prediction.elasticities), middle, xerr=[middle - low, high - middle], color=DATA)
     axes.axvline(0, color="0.3", lw=0.8)

@@ -1,4 +1,4 @@
-"""A figure of many records' estimates."""
+"""Draw the estimates of many records, with their intervals and a histogram."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""The results of many records as one table, and as JSON."""
+"""Tabulate the results of many records, as a data frame, CSV or JSON."""
 
 import csv
 import io
@@ -37,7 +37,7 @@ class Block(NamedTuple):
         return cls(
             result.status,
             result.counts,
-            {name: [*vars(one).values()] for name, one in result.parameters.items()},
+            {name: [*vars(estimate).values()] for name, estimate in result.parameters.items()},
             result.fit_p_value,
             " ".join(result.warnings),
             result.unit,
@@ -55,6 +55,8 @@ class RecordSource(Protocol):
 
 @dataclass(frozen=True)
 class RecordTable:
+    """A table with a labelled row for each record or bin."""
+
     heading: str  # of the labels' column
     labels: Sequence[str]
     columns: dict[str, np.ndarray]
@@ -76,13 +78,15 @@ class RecordTable:
         for places, block in blocks:
             status[places], warnings[places] = block.status, block.warnings
             p_values[places] = block.p_values
-            for kind, own in block.counts.items():
-                counts[kind][places] = own
-            for name, own in block.estimates.items():
-                estimates[name][places] = own
+            for kind, values in block.counts.items():
+                counts[kind][places] = values
+            for name, values in block.estimates.items():
+                estimates[name][places] = values
         columns = {"status": status, **counts, **_columns(estimates)}
         shared = {name for _, block in blocks for name in block.shared}
-        drawn = [name for name, own in estimates.items() if name not in shared and _differ(own)]
+        drawn = [
+            name for name, values in estimates.items() if name not in shared and _differ(values)
+        ]
         units = {block.unit for _, block in blocks}
         columns |= {"fit_p_value": p_values, "warnings": warnings}
         return cls(heading, labels, columns, drawn, units.pop() if len(units) == 1 else None)
@@ -91,10 +95,10 @@ class RecordTable:
     def of_groups(cls, result: Findings) -> "RecordTable":
         """Tabulate the records' own values in a fit with `vary`."""
         name = result.options["vary"]
-        rows = np.array([[*vars(one[name]).values()] for one in result.groups.values()])
+        rows = np.array([[*vars(group[name]).values()] for group in result.groups.values()])
         chances = np.transpose(list((result.membership or {}).values()))
         columns = _columns({name: rows}) | {
-            f"population_{k}": own for k, own in enumerate(chances, 1)
+            f"population_{k}": column for k, column in enumerate(chances, 1)
         }
         return cls("record", list(result.groups), columns, [name], result.unit)
 
@@ -145,7 +149,7 @@ def _blocks(results: Sequence[Findings]) -> list[tuple[Any, Block]]:
     """Return blocks with their places among the results, in the order of their first rows."""
     parts: dict[Any, list[tuple[int, int]]] = {}
     for place, result in enumerate(results):
-        source, row = (result, 0) if "model" in (own := result.__dict__) else own["_source"]
+        source, row = (result, 0) if "model" in (state := result.__dict__) else state["_source"]
         parts.setdefault(source, []).append((place, row))
     blocks = []
     for source, pairs in parts.items():
@@ -156,10 +160,11 @@ def _blocks(results: Sequence[Findings]) -> list[tuple[Any, Block]]:
 
 
 def _columns(estimates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Split each (rows, 4) array of estimates into columns named with the `SUFFIXES`."""
     return {
         name + suffix: column
-        for name, own in estimates.items()
-        for suffix, column in zip(SUFFIXES, own.T, strict=True)
+        for name, rows in estimates.items()
+        for suffix, column in zip(SUFFIXES, rows.T, strict=True)
     }
 
 
@@ -170,6 +175,7 @@ def _differ(rows: np.ndarray) -> bool:
 
 
 def _cells(column: np.ndarray) -> list:
+    """Return a column's CSV cells, with NaN left empty."""
     if column.dtype == object:
         return list(map(_as_text, column))
     cells = column.astype(object)
@@ -178,9 +184,9 @@ def _cells(column: np.ndarray) -> list:
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula. A plain number is none.
+    """Escape a cell that a spreadsheet would run as a formula. Plain numbers are left alone.
 
-    Some take a semicolon for the separator, so what follows one may become a cell as well.
+    Some spreadsheets take a semicolon for the separator, so what follows one is escaped as well.
     """
     if not cell or cell.isalnum() or re.fullmatch(r"[+-]\d*\.?\d+", cell):
         return cell

@@ -1,4 +1,4 @@
-"""A figure of the records' own values, with the fitted mixture of populations."""
+"""Draw the records' own values, with the fitted mixture of populations."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,11 +14,11 @@ MAX_RECORDS = 2000  # whose errors widen the curves
 
 
 def draw_populations(axes: Axes, result: Findings) -> None:
-    """Each curve is a population's law, widened by the errors of the records that belong to it."""
+    """Draw the records' values, and each population's law widened by its records' errors."""
     assert result.populations
     assert result.membership
     name, (logs, sds) = result.options["vary"], result._curve_draws["free_logs"].T
-    chances, some = (
+    chances, subset = (
         np.array(list(result.membership.values())),
         slice(None, None, 1 + logs.size // MAX_RECORDS),
     )
@@ -34,9 +34,9 @@ def draw_populations(axes: Axes, result: Findings) -> None:
     total = np.zeros(x.size)
     for number, population in enumerate(result.populations):
         share, median, spread = population.values()
-        widths = np.hypot(sds[some], spread.estimate)[:, None]
+        widths = np.hypot(sds[subset], spread.estimate)[:, None]
         bells = np.exp(-(((x - np.log(median.estimate)) / widths) ** 2) / 2) / widths
-        curve = np.average(bells, 0, chances[some, number] + 1e-300) / np.sqrt(2 * np.pi)
+        curve = np.average(bells, 0, chances[subset, number] + 1e-300) / np.sqrt(2 * np.pi)
         total += (curve := curve * share.estimate * logs.size * (edges[1] - edges[0]))
         label = (
             f"{digits(median.estimate, median)} ± {digits(median.sd, median)}, "
@@ -46,7 +46,7 @@ def draw_populations(axes: Axes, result: Findings) -> None:
     axes.plot(np.exp(x), total, color="black", lw=1.4, label="fitted mixture", zorder=1.5)
     axes.set(xscale="log", xlim=np.exp(x[[0, -1]]), ylabel="records in each bin")
     axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
-    steps = next(own for widest, own in TICKS.items() if np.ptp(x) < np.log(widest))
+    steps = next(ticks for widest, ticks in TICKS.items() if np.ptp(x) < np.log(widest))
     axes.xaxis.set_major_locator(LogLocator(subs=steps) if steps else MaxNLocator(5))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())

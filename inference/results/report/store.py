@@ -1,4 +1,4 @@
-"""Saving and loading a result. docs/reference/results.md describes the files."""
+"""Save and load a result. docs/reference/results.md describes the files."""
 
 import importlib
 import json
@@ -29,6 +29,7 @@ CURVES, CURVE_DRAWS = "curves_", "curve_draws"
 
 
 def save_result(result: Findings, folder: str | os.PathLike[str]) -> list[Path]:
+    """Write all files of a result into a folder, and return their paths."""
     from . import bands, species  # Matplotlib is slow to import
     from .figure import draw_alone, draw_fit
 
@@ -56,7 +57,7 @@ def save_result(result: Findings, folder: str | os.PathLike[str]) -> list[Path]:
 
 
 def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The fields of a saved result."""
+    """Return the fields of a saved result, from its folder or from one of its files."""
     path = Path(path)
     if path.is_dir():
         path = path / (POSTERIOR if (path / POSTERIOR).exists() else RESULT)
@@ -103,6 +104,7 @@ def _import_arviz() -> Any:
 
 
 def _posterior(result: Findings) -> "xarray.Dataset":
+    """Return the draws as a dataset with ArviZ's dimensions, chain and draw."""
     import xarray
 
     attributes = {"inference_library": "jaxq", "method": what_ran(result)}
@@ -120,7 +122,7 @@ def _posterior(result: Findings) -> "xarray.Dataset":
 
 
 def _netcdf(result: Findings, folder: Path) -> bytes:
-    """It holds the whole result, so that no mix of old and new files can mislead."""
+    """Return posterior.nc. It holds the whole result, so no mix of old and new files misleads."""
     import xarray
 
     groups = {"posterior": _posterior(result)}
@@ -177,6 +179,7 @@ def _from_netcdf(path: Path) -> dict[str, Any]:
 
 
 def _known_format(stored: dict, path: Path) -> dict:
+    """Return the stored data, or raise `InputError` if this version cannot read its format."""
     if stored["format"] != FORMAT:
         raise InputError(f"{path}: format {stored['format']!r} needs a later version of jaxq")
     return stored

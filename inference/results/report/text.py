@@ -1,4 +1,4 @@
-"""A result as a short table with a verdict."""
+"""Render a result as text: a short table with a verdict."""
 
 import math
 import textwrap
@@ -7,9 +7,9 @@ from ...common.wording import counted, counted_periods, option_text, printable
 from ...estimate.outputs import Estimate
 from ..findings import Findings
 
-POOR_FIT = 0.01
-WIDTH = 88
-MAX_GROUPS = 20
+POOR_FIT = 0.01  # below this p-value, a model is said not to fit
+WIDTH = 88  # columns of wrapped remarks
+MAX_GROUPS = 20  # records that are printed
 MODEL_OPTIONS = ("order", "batch", "warmup", "afterpulses", "recovery", "extending")
 # The quantities whose unit is that of the lengths, or its inverse.
 LENGTHS = (
@@ -35,7 +35,7 @@ PER_LENGTH = (
 
 def render(result: Findings) -> str:
     lines = [title(result), "", *aligned(table(result)), ""]
-    remarks = [("Verdict", verdict(result)), *(("Warning", one) for one in result.warnings)]
+    remarks = [("Verdict", verdict(result)), *(("Warning", warning) for warning in result.warnings)]
     if result.groups:
         lines += [*aligned(group_table(result)[: MAX_GROUPS + 1]), ""]
         if len(result.groups) > MAX_GROUPS:
@@ -44,10 +44,12 @@ def render(result: Findings) -> str:
 
 
 def assumed(result: Findings) -> list[tuple[str, str]]:
-    return [("" if index else "Assumed", one) for index, one in enumerate(result.assumptions)]
+    """Return the assumptions as (label, text) pairs for `wrapped`. Only the first has a label."""
+    return [("" if index else "Assumed", remark) for index, remark in enumerate(result.assumptions)]
 
 
 def wrapped(remarks: list[tuple[str, str]]) -> list[str]:
+    """Wrap (label, text) pairs into lines with a hanging indent."""
     return [
         line
         for label, remark in remarks
@@ -74,7 +76,7 @@ def title(result: Findings) -> str:
 
 
 def what_ran(result: Findings) -> str:
-    """The method, with whatever stood in for its sampler."""
+    """Name the method, or the sampler that ran in place of NUTS."""
     ridge = result.diagnostics.get("intervals") == "ridge"
     sampler = "importance sampling along a ridge" if ridge else result.diagnostics.get("sampler")
     if sampler in (None, "nuts"):
@@ -84,6 +86,7 @@ def what_ran(result: Findings) -> str:
 
 
 def verdict(result: Findings) -> str:
+    """Say whether the fit converged, whether the model fits, and what is unidentified."""
     if not result.converged:
         return "Do not trust these numbers: the fit did not converge."
     if result.diagnostics.get("sampler", "nuts") != "nuts":
@@ -96,13 +99,15 @@ def verdict(result: Findings) -> str:
         search = "The posterior is a ridge, which was followed"
     else:
         search = "The mode was found"
-    doubt = f" Unidentified: {', '.join(result.unidentified)}." * bool(result.unidentified)
+    unidentified = (
+        f" Unidentified: {', '.join(result.unidentified)}." if result.unidentified else ""
+    )
     if result.fit_p_value is None:
-        return f"{search}; the fit could not be tested.{doubt}"
+        return f"{search}; the fit could not be tested.{unidentified}"
     outcome = (
         "but the model does not fit" if result.fit_p_value < POOR_FIT else "and the model fits"
     )
-    return f"{search}, {outcome} (p = {result.fit_p_value:.2g}).{doubt}"
+    return f"{search}, {outcome} (p = {result.fit_p_value:.2g}).{unidentified}"
 
 
 def unit_of(name: str, unit: str | None) -> str:
@@ -113,11 +118,11 @@ def unit_of(name: str, unit: str | None) -> str:
 
 
 def with_unit(name: str, unit: str | None) -> str:
-    return f"{printable(name)} [{own}]" if (own := unit_of(name, unit)) else printable(name)
+    return f"{printable(name)} [{label}]" if (label := unit_of(name, unit)) else printable(name)
 
 
 def digits(value: float, estimate: Estimate) -> str:
-    """A number written as far as the second digit of the estimate's sd."""
+    """Format a number as far as the second digit of the estimate's sd."""
     if not (0 < estimate.sd < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.10g}"
     last, first = math.floor(math.log10(estimate.sd)) - 1, math.floor(math.log10(abs(value)))
@@ -131,20 +136,26 @@ def digits(value: float, estimate: Estimate) -> str:
 def table(result: Findings) -> list[list[str]]:
     """Return the rows of the estimates. There is a column of units if the lengths have one."""
     sampled, labelled = result.diagnostics.get("r_hat", {}), []
-    for name, one in result.parameters.items():
-        labelled.append((name, "{} (unidentified)" if name in result.unidentified else "{}", one))
-    labelled += [(name, "{} (derived)", one) for name, one in result.derived.items()]
+    for name, estimate in result.parameters.items():
+        labelled.append(
+            (name, "{} (unidentified)" if name in result.unidentified else "{}", estimate)
+        )
+    labelled += [(name, "{} (derived)", estimate) for name, estimate in result.derived.items()]
     for number, population in enumerate(result.populations or (), 1):
-        labelled += [(name, f"population {number}: {{}}", one) for name, one in population.items()]
-    labelled += [(name, "{} (classical)", one) for name, one in (result.classical or {}).items()]
+        labelled += [
+            (name, f"population {number}: {{}}", estimate) for name, estimate in population.items()
+        ]
+    labelled += [
+        (name, "{} (classical)", estimate) for name, estimate in (result.classical or {}).items()
+    ]
     rows = [["parameter", "estimate", "sd", "95% interval"]]
     rows[0] += (["unit"] if result.unit else []) + (["R-hat", "ESS"] if sampled else [])
-    for place, (name, label, one) in enumerate(labelled):
+    for place, (name, label, estimate) in enumerate(labelled):
         row, is_parameter = (
-            estimate_row(label.format(printable(name)), one),
+            estimate_row(label.format(printable(name)), estimate),
             place < len(result.parameters),
         )
-        if is_parameter and not one.sd:
+        if is_parameter and not estimate.sd:
             row[2:] = ["", "fixed" if name in result.fixed else "exact"]
         row += [unit_of(name, result.unit)] if result.unit else []
         if is_parameter and name in sampled:
@@ -154,8 +165,9 @@ def table(result: Findings) -> list[list[str]]:
 
 
 def group_table(result: Findings) -> list[list[str]]:
+    """Return the rows of the records' own values, with each one's likeliest population."""
     name = result.options["vary"]
-    rows = [estimate_row(printable(label), one[name]) for label, one in result.groups.items()]
+    rows = [estimate_row(printable(label), group[name]) for label, group in result.groups.items()]
     heading = ["record", with_unit(name, result.unit), "sd", "95% interval"]
     if not result.membership:
         return [heading, *rows]
@@ -164,12 +176,15 @@ def group_table(result: Findings) -> list[list[str]]:
     return [[*heading, "population"], *rows]
 
 
-def estimate_row(label: str, one: Estimate) -> list[str]:
-    estimate, sd, low, high = (digits(x, one) for x in (one.estimate, one.sd, one.low, one.high))
+def estimate_row(label: str, fitted: Estimate) -> list[str]:
+    estimate, sd, low, high = (
+        digits(x, fitted) for x in (fitted.estimate, fitted.sd, fitted.low, fitted.high)
+    )
     return [label, estimate, sd, f"{low} to {high}"]
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
+    """Return rows of cells as lines, with the first column flush left and the rest flush right."""
     widths = [
         max(len(row[index]) for row in rows if index < len(row)) for index in range(len(rows[0]))
     ]
