@@ -1,1 +1,1 @@
-"""From a likelihood to modes, draws and checks. All of it is written for one record."""
+"""Turn a request into a posterior's mode, intervals and checks, one record at a time."""

@@ -15,14 +15,17 @@ from .modes.binned import live_time_step
 from .modes.hierarchy import record_factors
 from .prepared import PreparedFit
 
+LEAST_SKEW = 1e-6  # the Wilson–Hilferty formula divides by the skew
+LEAST_CHANCE = 1e-9  # of a count, so that its score is finite
+
 _scatters, _dead_periods = Kernel(CountProblem.laws), Kernel(LiveProblem.laws)
 _log_chances = Kernel(CountProblem.log_chances)
 
 
 class BinLaws(NamedTuple):
-    """Each field has an entry for each bin."""
+    """The fitted law of the counts. Each field but `cumulative` has an entry for each bin."""
 
-    rate: np.ndarray  # the true one
+    rate: np.ndarray  # the true rate, before losses to dead time
     mean: np.ndarray
     variance: np.ndarray
     in_run: np.ndarray  # what a bin adds to the variance of the total of a long run
@@ -34,37 +37,44 @@ class BinLaws(NamedTuple):
     def below(self, counts: np.ndarray, bins: Any = slice(None)) -> np.ndarray:
         """Return P(count < k) for these bins. `counts` may have further axes in front."""
         mean, variance, skew, row = (
-            own[bins] for own in (self.mean, self.variance, self.skew, self.row)
+            field[bins] for field in (self.mean, self.variance, self.skew, self.row)
         )
-        if not self.cumulative.size:  # with live times, for which this is only near the truth
+        if (
+            not self.cumulative.size
+        ):  # with live times the law is taken as Poisson, an approximation
             return np.where(counts > 0, gammaincc(np.maximum(counts, 1), mean), 0)
-        # Sheppard's correction, and Wilson and Hilferty's root for the skew.
+        # Sheppard's correction, and the Wilson–Hilferty cube root for the skew.
         z = (counts - 0.5 - mean) / np.sqrt(np.maximum(variance - 1 / 12, variance / 4))
-        skew = np.where(np.abs(skew) < 1e-6, 1e-6, skew)
+        skew = np.where(np.abs(skew) < LEAST_SKEW, LEAST_SKEW, skew)
         normal = ndtr(6 / skew * (np.cbrt(1 + skew * z / 2) - 1) + skew / 6)
         exact = self.cumulative[row, np.clip(counts, 0, self.cumulative.shape[1] - 1).astype(int)]
         return np.where(row < 0, normal, exact)
 
 
 def problem_of(fit: PreparedFit) -> BinProblem:
+    """Return a fit's likelihood of bins, unwrapped from any random effects."""
     problem = fit.posterior.problem
-    own = problem.records if isinstance(problem, GroupProblem) else problem
-    assert isinstance(own, BinProblem)
-    return own
+    inner = problem.records if isinstance(problem, GroupProblem) else problem
+    assert isinstance(inner, BinProblem)
+    return inner
 
 
 async def bin_laws(fit: PreparedFit) -> BinLaws:
-    """Return the laws at the mode. With live times, they are conditional on those."""
+    """Return the bins' laws at the mode, conditional on the live times if those are known."""
     request, problem, at = fit.request, problem_of(fit), fit.measurement.start
     groups, log_rates = await _group_rates(fit)
-    widths, live, own = request.periods.cycle, request.periods.recording.live, groups.of_bin
-    rates = np.exp(log_rates)[own]
+    widths, live, group_of_bin = (
+        request.periods.cycle,
+        request.periods.recording.live,
+        groups.of_bin,
+    )
+    rates = np.exp(log_rates)[group_of_bin]
     if live is not None:
         means = rates * live
-        return BinLaws(rates, means, means, means, 0 * means, 0 * own, np.zeros((0, 0)))
+        return BinLaws(rates, means, means, means, 0 * means, 0 * group_of_bin, np.zeros((0, 0)))
     assert isinstance(problem, CountProblem)
     scatter = Scatter._make(
-        one[own] for one in await _scatters(problem, at, padded_rows(log_rates))
+        field[group_of_bin] for field in await _scatters(problem, at, padded_rows(log_rates))
     )
     variances = widths * scatter.variance + scatter.excess
     rows, cumulative = np.full(log_rates.size, -1), np.zeros((1, 1))
@@ -80,7 +90,7 @@ async def bin_laws(fit: PreparedFit) -> BinLaws:
             np.pad(chances.cumsum(1), [(0, 0), (1, 0)]),
         )
         exact = chances @ counts**2 - (chances @ counts) ** 2
-        variances = np.where(rows[own] < 0, variances, exact[rows[own]])
+        variances = np.where(rows[group_of_bin] < 0, variances, exact[rows[group_of_bin]])
     skews = widths * scatter.third / variances**1.5
     return BinLaws(
         rates,
@@ -88,17 +98,17 @@ async def bin_laws(fit: PreparedFit) -> BinLaws:
         variances,
         widths * scatter.variance,
         skews,
-        rows[own],
+        rows[group_of_bin],
         cumulative,
     )
 
 
 async def dead_time_misses(fit: PreparedFit) -> tuple[np.ndarray, np.ndarray]:
-    """Return by how much each bin's dead time misses what its count implies, and that variance."""
+    """Return each bin's dead time less what its count implies, and that residual's variance."""
     periods, counts = fit.request.periods, counts_of(fit.request)
     groups, log_rates = await _group_rates(fit)
-    found = await _dead_periods(problem_of(fit), fit.measurement.start, padded_rows(log_rates))
-    mean, variance, cut = found[:, groups.of_bin]
+    moments = await _dead_periods(problem_of(fit), fit.measurement.start, padded_rows(log_rates))
+    mean, variance, cut = moments[:, groups.of_bin]
     variances = counts * variance + 2 * cut + live_time_step(fit.request) ** 2 / 12
     return periods.cycle - periods.recording.live - counts * mean, variances
 
@@ -107,15 +117,18 @@ async def bin_scores(fit: PreparedFit) -> np.ndarray:
     """Return each bin's log-probability, less its share of the fit's optimism (Akaike)."""
     laws, counts = await bin_laws(fit), counts_of(fit.request)
     if fit.request.periods.recording.live is None:
-        scores = np.log(np.diff(laws.below(counts + np.array([[0], [1]])), axis=0)[0].clip(1e-9))
+        scores = np.log(
+            np.diff(laws.below(counts + np.array([[0], [1]])), axis=0)[0].clip(LEAST_CHANCE)
+        )
     else:
-        misses, variances = await dead_time_misses(fit)
+        residuals, variances = await dead_time_misses(fit)
         scores = counts * np.log(laws.rate) - laws.mean
-        scores -= (misses**2 / variances + np.log(variances)) / 2 * fit.request.has_main
+        scores -= (residuals**2 / variances + np.log(variances)) / 2 * fit.request.has_main
     return scores - len(fit.space.names) / counts.size
 
 
 async def _group_rates(fit: PreparedFit) -> tuple[BinGroups, np.ndarray]:
+    """Return the groups of bins, and each group's log-rate at the mode."""
     at, flexible = fit.measurement.start, fit.flexible
     groups = bin_groups(fit.request, flexible.design if flexible else None)
     log_rates = np.full(groups.row.size, np.log(at["rate"]))

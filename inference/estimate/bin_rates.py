@@ -1,4 +1,4 @@
-"""Each bin's own true rate: its count, corrected for the dead time that the fit has found."""
+"""Estimate each bin's true rate, by correcting its count for the fitted dead time."""
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri
@@ -14,13 +14,13 @@ from .modes.search import slopes
 from .prepared import PreparedFit
 
 BIN_COLUMNS = ("start", "width", "count", "rate", "rate_sd", "rate_low", "rate_high")
-RATES = 512  # at which the recorded rate is tabulated
+RATES = 512  # true rates at which the recorded rate is tabulated
 MOST_CORRECTION = 30  # the true rate is sought up to so many times the recorded one
 _scatters = Kernel(CountProblem.laws)
 
 
 async def bin_rates(fit: PreparedFit) -> dict[str, np.ndarray]:
-    """Return what a result keeps: a row of `BIN_COLUMNS` for each bin, and any labels."""
+    """Return the arrays that a result stores: `BIN_COLUMNS` for each bin, and any labels."""
     periods, counts = fit.request.periods, counts_of(fit.request)
     if (live := periods.recording.live) is not None:
         low, high = _count_limits(counts, 1.0) / live
@@ -29,60 +29,72 @@ async def bin_rates(fit: PreparedFit) -> dict[str, np.ndarray]:
         rates, low, high = await _corrected(fit, counts, periods.cycle)
     sds = (high - low) / (2 * ndtri(LEVELS[-1]))
     columns = bin_starts(fit.request), periods.cycle, counts, rates, sds, low, high
-    found = {"bins": np.column_stack(columns)}
+    arrays = {"bins": np.column_stack(columns)}
     if periods._is_grouped:
-        found |= {
+        arrays |= {
             "bin_records": group_numbers(periods),
             "labels": np.array(periods._group_runs()[0]),
         }
-    return found
+    return arrays
 
 
 async def _corrected(fit: PreparedFit, counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Invert the recorded rate as a function of the true one. Return estimate, low and high."""
+    """Invert the recorded rate as a function of the true one. Return rows: estimate, low, high."""
     pairs, index = np.unique(counts + 1j * widths, return_inverse=True)
     counts, widths = pairs.real, pairs.imag
     top = MOST_CORRECTION * np.max((counts + 3) / widths)
     logs = np.linspace(np.log(1e-3 / widths.max()), np.log(top), RATES)
     # Only the counter's own parameters matter, so their covariance is all that is needed.
-    own = [k for k, name in enumerate(fit.space.names) if name in fit.request.model.parameters]
+    counter_indices = [
+        k for k, name in enumerate(fit.space.names) if name in fit.request.model.parameters
+    ]
     covariance = fit.mode.scale @ fit.mode.scale.T
-    axes = covariance[:, own] @ np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(own, own)])).T
+    axes = (
+        covariance[:, counter_indices]
+        @ np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(counter_indices, counter_indices)])).T
+    )
     points = fit.mode._replace(scale=axes).around(1.0)
     tables = await gather(_scatters(problem_of(fit), fit.space.at(u), logs) for u in points)
-    usual = np.log(fit.measurement.start["rate"])
-    at_mode = _true_logs(tables[0], logs, usual, np.log(counts.clip(0.5) / widths))
+    fitted_log_rate = np.log(fit.measurement.start["rate"])
+    at_mode = _true_logs(tables[0], logs, fitted_log_rate, np.log(counts.clip(0.5) / widths))
     moved = np.array(
-        [_true_logs(one, logs, usual, np.log(counts.clip(0.5) / widths)) for one in tables]
+        [
+            _true_logs(table, logs, fitted_log_rate, np.log(counts.clip(0.5) / widths))
+            for table in tables
+        ]
     )
-    reach = ndtri(LEVELS[-1]) * np.hypot.reduce(
+    half_width = ndtri(LEVELS[-1]) * np.hypot.reduce(
         np.abs(slopes(moved.clip(max=logs[-1]), 1.0)), initial=0
     )
-    scatter = Scatter._make(np.interp(at_mode, logs, one) for one in tables[0])
+    scatter = Scatter._make(np.interp(at_mode, logs, field) for field in tables[0])
     fano = (widths * scatter.variance + np.minimum(scatter.excess, counts / 6)) / (
         widths * scatter.rate
     )
     ends = _true_logs(
-        tables[0], logs, usual, np.log(_count_limits(counts, fano.clip(0.01)) / widths)
+        tables[0], logs, fitted_log_rate, np.log(_count_limits(counts, fano.clip(0.01)) / widths)
     )
     low, high = np.sort(ends, 0) - at_mode
-    found = np.exp(at_mode + np.array([0 * low, -np.hypot(low, reach), np.hypot(high, reach)]))
-    found[:2, counts == 0] = 0
-    return np.where(np.isinf(at_mode), np.c_[[np.inf, 0, np.inf]], found)[:, index]
+    rows = np.exp(
+        at_mode + np.array([0 * low, -np.hypot(low, half_width), np.hypot(high, half_width)])
+    )
+    rows[:2, counts == 0] = 0
+    return np.where(np.isinf(at_mode), np.c_[[np.inf, 0, np.inf]], rows)[:, index]
 
 
-def _true_logs(table: Scatter, logs: np.ndarray, usual: float, recorded: np.ndarray) -> np.ndarray:
-    """Invert the table on the side of its peak where the fitted log-rate, `usual`, lies.
+def _true_logs(
+    table: Scatter, logs: np.ndarray, fitted_log_rate: float, recorded: np.ndarray
+) -> np.ndarray:
+    """Invert the table on the side of its peak where the `fitted_log_rate` lies.
 
     A count that the counter could not record on average gives the peak, or else infinity.
     """
-    seen = np.log(table.rate)
-    peak = int(np.nanargmax(seen))
-    if usual > logs[peak]:
-        falling = np.isfinite(seen) & (np.arange(logs.size) >= peak)
-        return np.interp(-recorded, -seen[falling], logs[falling])
+    log_recorded = np.log(table.rate)
+    peak = int(np.nanargmax(log_recorded))
+    if fitted_log_rate > logs[peak]:
+        falling = np.isfinite(log_recorded) & (np.arange(logs.size) >= peak)
+        return np.interp(-recorded, -log_recorded[falling], logs[falling])
     beyond = np.inf if peak == logs.size - 1 else logs[peak]
-    return np.interp(recorded, seen[: peak + 1], logs[: peak + 1], right=beyond)
+    return np.interp(recorded, log_recorded[: peak + 1], logs[: peak + 1], right=beyond)
 
 
 def _count_limits(counts: np.ndarray, fano: np.ndarray | float) -> np.ndarray:

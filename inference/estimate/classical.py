@@ -16,7 +16,8 @@ from ..data.rows import Rows
 from .outputs import Estimate
 from .prepared import PreparedFit
 
-NOISE_SDS = 3.0  # below so many, noise has thinned out the gaps
+NOISE_SDS = 3.0  # noise thins out the gaps that are shorter than so many of its sd
+EM_STEPS = 200  # for the slope of a histogram
 
 
 def classical_of(fit: PreparedFit) -> dict[str, Estimate]:
@@ -31,7 +32,7 @@ def classical_of(fit: PreparedFit) -> dict[str, Estimate]:
     floor = slope_floor(fit.request, idle.least, fit.measurement.start.get("noise", 0.0))
     gaps = idle.above(max(floor, idle.step / 2 * (idle.edges is None)))
     rows = {"gap_slope": _slope_of_column(gaps)} if gaps.whole_count > 1 else {}
-    rows |= {name: own[0] for name, own in _densities(raw).items()}
+    rows |= {name: row[0] for name, row in _densities(raw).items()}
     return finite_estimates(rows)
 
 
@@ -49,7 +50,8 @@ def slope_floor(request: Request, floor: Any, noise: Any) -> Any:
 
 
 def finite_estimates(rows: Mapping[str, np.ndarray]) -> dict[str, Estimate]:
-    return {name: Estimate(*own.tolist()) for name, own in rows.items() if np.isfinite(own).all()}
+    """Turn rows of estimate, sd, low and high into estimates, dropping any not finite."""
+    return {name: Estimate(*row.tolist()) for name, row in rows.items() if np.isfinite(row).all()}
 
 
 def _slope(total: Any, count: Any, step: Any) -> np.ndarray:
@@ -61,13 +63,14 @@ def _slope(total: Any, count: Any, step: Any) -> np.ndarray:
 
 
 def _slope_of_column(gaps: Column) -> np.ndarray:
+    """Estimate the gaps' exponential rate, from lengths or from a histogram."""
     if gaps.edges is None:
         return _slope(*gaps.excess_over(gaps.least), gaps.step)
     # By EM: each gap of a histogram counts as the mean of its bin at the last rate.
     (low, high), weights, mean = gaps.bounds(gaps.lengths.values), gaps.lengths.weights, gaps.mean
     low = low.clip(0)
     widths = np.minimum(high - low, 1e3 * mean)
-    for _ in range(200):
+    for _ in range(EM_STEPS):
         excesses = low - gaps.least + mean - widths / np.expm1(widths / mean)
         mean = float(np.average(excesses, 0, weights))
     return _slope(mean * gaps.whole_count, gaps.whole_count, 0.0)
@@ -78,17 +81,20 @@ def _densities(raw: Mapping[str, Rows]) -> dict[str, np.ndarray]:
     if raw.keys() != {"busy", "idle"}:
         return {}
     blob, gap = (raw[kind].mean for kind in ("busy", "idle"))
-    of_blob, of_gap = (
-        np.var(own.whole, 1, where=own.whole < np.inf) / own.whole_count
-        for own in (raw["busy"], raw["idle"])
+    blob_variance, gap_variance = (
+        np.var(rows.whole, 1, where=rows.whole < np.inf) / rows.whole_count
+        for rows in (raw["busy"], raw["idle"])
     )
     cycle = blob + gap
-    found = {
-        "blob_density": (1 / cycle, np.sqrt(of_blob + of_gap) / cycle**2),
-        "lacunarity": (gap / cycle, np.sqrt(gap**2 * of_blob + blob**2 * of_gap) / cycle**2),
+    estimates = {
+        "blob_density": (1 / cycle, np.sqrt(blob_variance + gap_variance) / cycle**2),
+        "lacunarity": (
+            gap / cycle,
+            np.sqrt(gap**2 * blob_variance + blob**2 * gap_variance) / cycle**2,
+        ),
     }
-    reach = ndtri(0.975)
+    z = ndtri(0.975)
     return {
-        name: np.stack([value, sd, *(value * np.exp(s * reach * sd / value) for s in (-1, 1))], -1)
-        for name, (value, sd) in found.items()
+        name: np.stack([value, sd, *(value * np.exp(s * z * sd / value) for s in (-1, 1))], -1)
+        for name, (value, sd) in estimates.items()
     }

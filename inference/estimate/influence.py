@@ -8,6 +8,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..data.applying import without_suspects
 from ..data.request import Request
+from ..models.kinds import is_roughness
 from .modes.search import slopes
 from .prepare import prepare
 from .prepared import Influence, PreparedFit
@@ -46,13 +47,13 @@ async def prepare_robustly(request: Request, seed: int) -> PreparedFit:
 
 
 def _sds(fit: PreparedFit) -> dict[str, float]:
-    """Return the sd of each single parameter by the curvature, or 0 if it is held."""
+    """Return each scalar parameter's sd from the curvature, or 0 if the data pins it."""
     around, at = fit.space.parameters(fit.mode.around(1.0)), fit.measurement.start
     return {
-        name: math.hypot(*slopes(own, 1.0)) if name in fit.space.names else 0.0
-        for name, own in around.items()
+        name: math.hypot(*slopes(values, 1.0)) if name in fit.space.names else 0.0
+        for name, values in around.items()
         if name in at
         and np.ndim(at[name]) == 0
         and (name in fit.space.names or name in fit.measurement.pinned)
-        and not name.endswith("_roughness")
+        and not is_roughness(name)
     }

@@ -23,10 +23,13 @@ class Estimate:
 
 
 class Curves(NamedTuple):
-    """Of one kind of measurement. The data's chances allow for censoring (Kaplan and Meier)."""
+    """The observed and fitted histogram and survival function of one kind of measurement.
+
+    The observed probabilities allow for censoring (Kaplan–Meier).
+    """
 
     edges: np.ndarray
-    observed: np.ndarray  # the chance of each bin
+    observed: np.ndarray  # the probability of each bin
     fitted: np.ndarray
     periods: np.ndarray  # the number of periods behind each bin's chance
     lengths: np.ndarray

@@ -35,21 +35,33 @@ from .prepared import PreparedFit
 
 # What an effect must add to the log-likelihood to be believed: chance does so under 1% of the time.
 EVIDENCE = 3.0
-# Below this p-value, another way of measuring is tried.
+# Below this p-value, another measurement model is tried.
 DOUBTFUL = 0.02
 # With fewer lone arrivals than this, the lack of a repeated length says nothing about noise.
 MIN_ATOMS = 3.0
 # With so many lengths below the edge, noise of this share of the step cannot be mistaken for none.
 PLAIN_BELOW, PLAIN_NOISE = 8, 0.8
 CORRELATED = 0.01  # bins' neighbours matter if they change the variance of a total by this share
+MAX_SHORT_SHARE = 0.02  # if more busy periods lie below the threshold, short ones were recorded
+# A hidden edge is accepted at once if it lies below this share of the floor, and the test of fit
+# gives more than this p-value.
+WELL_BELOW, ACCEPTABLE_P = 0.97, 0.01
+VISIBLE_SDS = 3  # an edge shows if it lies within so many sd of the noise below the floor
+# The periods reach the floor if it lies within `FLOOR_SPACINGS` mean spacings of the `LOWEST_COUNT`
+# shortest ones.
+LOWEST_COUNT, FLOOR_SPACINGS = 10, 8
+DECISIVE_EVIDENCE = 10 * EVIDENCE  # a start that is so much worse is not fitted at all
+# An atom shows no noise if it holds so many periods, and its neighbouring cells exceed their
+# expected counts by less than so many sd.
+LARGE_ATOM, MAX_SPILL_SDS = 30, 2
 
 
 async def prepare(request: Request, seed: int) -> PreparedFit:
-    """Decide on the measurement, and find the mode."""
+    """Choose the measurement model, and find the posterior's mode."""
     fit = await _prepare(request, seed)
     if not request.is_binned or request.periods.recording.live is not None:
         return fit
-    # The first fit takes bins as independent, and tells how much they are not.
+    # The first fit takes the bins as independent. Its laws tell how correlated they are.
     laws = await bin_laws(fit)
     if not np.abs(laws.variance / laws.in_run - 1).mean() > CORRELATED:
         return fit
@@ -64,15 +76,15 @@ async def _prepare(request: Request, seed: int) -> PreparedFit:
         return await fit_moments(request, columns)
     request = _without_absent_noise(request, columns)
     if request.model.has_free_service:
-        fate = short_busy_choices(request, columns)[0]
-        return await fit_flexibly(replace(request, short_busy=fate), columns, None)
+        short_busy = short_busy_choices(request, columns)[0]
+        return await fit_flexibly(replace(request, short_busy=short_busy), columns, None)
     if request.rate_varies:
         return await _let_rate_vary(request, columns, seed)
     return await _with_constant_rate(request, columns, seed)
 
 
 def _without_absent_noise(request: Request, columns: Columns) -> Request:
-    """Noise cannot be fitted to an atom on which lengths agree to their last digits."""
+    """Drop the noise from a request if the lengths in an atom agree to their last digits."""
     busy = columns.get("busy")
     if not (request.fits_noise_on_atom and busy and busy.atom is not None):
         return request
@@ -82,8 +94,8 @@ def _without_absent_noise(request: Request, columns: Columns) -> Request:
 
 
 async def _let_rate_vary(request: Request, columns: Columns, seed: int) -> PreparedFit:
-    """The fit of a constant rate decides how the data was measured."""
-    own = {
+    """Fit a varying rate, with the measurement model that a fit of a constant rate chooses."""
+    trend_names = {
         "rate_slope",
         *(
             name
@@ -91,21 +103,21 @@ async def _let_rate_vary(request: Request, columns: Columns, seed: int) -> Prepa
             for name in trend.parameters([*request.fixed, *request.priors])
         ),
     }
-    own -= set(request.model.parameters) - {"rate"}
+    trend_names -= set(request.model.parameters) - {"rate"}
 
-    def others(values: dict) -> dict:
+    def without_trend(values: dict) -> dict:
         return {
             name: value
             for name, value in values.items()
-            if name not in own and not name.startswith("rate_effect_")
+            if name not in trend_names and not name.startswith("rate_effect_")
         }
 
     # The rate stays free there, so that there is something to fit.
-    fixed = {name: value for name, value in others(request.fixed).items() if name != "rate"}
-    constant = replace(request, fixed=fixed, priors=others(request.priors), method="map")
-    plain = await _with_constant_rate(constant, columns, seed)
-    request = replace(request, short_busy=plain.request.short_busy)
-    return await fit_flexibly(request, columns, plain)
+    fixed = {name: value for name, value in without_trend(request.fixed).items() if name != "rate"}
+    constant = replace(request, fixed=fixed, priors=without_trend(request.priors), method="map")
+    constant_fit = await _with_constant_rate(constant, columns, seed)
+    request = replace(request, short_busy=constant_fit.request.short_busy)
+    return await fit_flexibly(request, columns, constant_fit)
 
 
 async def _with_constant_rate(request: Request, columns: Columns, seed: int) -> PreparedFit:
@@ -114,14 +126,20 @@ async def _with_constant_rate(request: Request, columns: Columns, seed: int) -> 
 
 
 async def fit_pooled(request: Request, columns: Columns, seed: int) -> PreparedFit:
-    """Decide on the measurement with one value of each parameter for all periods."""
+    """Choose and fit the measurement model, with one value of each parameter for all periods."""
     if request.is_binned:
         return await fit_bins(request)
-    fates = [replace(request, short_busy=fate) for fate in short_busy_choices(request, columns)]
+    candidates = [
+        replace(request, short_busy=short_busy)
+        for short_busy in short_busy_choices(request, columns)
+    ]
     if request.method == "simulation":
-        fits = [await fit_simulated(own, guess_measurement(own, columns), seed) for own in fates]
+        fits = [
+            await fit_simulated(candidate, guess_measurement(candidate, columns), seed)
+            for candidate in candidates
+        ]
     else:
-        fits = [await _weigh_measurements(own, columns) for own in fates]
+        fits = [await _weigh_measurements(candidate, columns) for candidate in candidates]
     best = fits[0]
     if len(fits) > 1:
         if request.method == "simulation":
@@ -144,7 +162,7 @@ def unsearched(request: Request, measurement: MeasurementModel) -> PreparedFit:
 
 
 def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
-    """What the lengths suggest by themselves, with no law to weigh it by."""
+    """Guess the measurement model from the lengths alone, without evaluating a likelihood."""
     edge, busy = request.edge, columns.get(request.main)
     if edge is None or busy is None:
         return models.smooth(request, columns)
@@ -154,9 +172,12 @@ def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
         trials = models.on_ticks(request, columns)
         if edge.kind == "atom" or edge.name in request.fixed:
             return trials[0]
-        comb = on_lattice(replace(request, noisy=None), columns).start
-        others = [{name: comb[name] for name in trials[0].start}, *trials[0].other_starts]
-        return replace(trials[0], other_starts=others)
+        lattice_start = on_lattice(replace(request, noisy=None), columns).start
+        other_starts = [
+            {name: lattice_start[name] for name in trials[0].start},
+            *trials[0].other_starts,
+        ]
+        return replace(trials[0], other_starts=other_starts)
     if edge.kind == "lattice":
         return on_lattice(request, columns)
     if edge.kind == "atom" and not request.noisy and models.shows_atom(busy):
@@ -170,14 +191,18 @@ def guess_measurement(request: Request, columns: Columns) -> MeasurementModel:
 
 
 def short_busy_choices(request: Request, columns: Columns) -> list[str | None]:
-    """Whether an unrecorded busy period joins the idle periods beside it; the likelier first."""
+    """List the possible values of `short_busy`, the likelier first.
+
+    A busy period below the threshold either joins the idle periods beside it ("merge"), or is only
+    left out ("drop").
+    """
     periods, least = request.periods, request.thresholds.get("busy")
     if least is None or not periods.counts["idle"]:
         return [None]
     if request.short_busy:
         return [request.short_busy]
     records = 1 if periods.busy_group is None else np.unique(periods.busy_group).size
-    spare_idle = periods.counts["idle"] - periods.counts["busy"] > 1 + records
+    has_extra_idle = periods.counts["idle"] - periods.counts["busy"] > 1 + records
     # If short ones are in the data, none was missed. But a cut, noise or rounding shortens too.
     whole, step = (
         periods.busy[~periods.busy_censored],
@@ -185,8 +210,8 @@ def short_busy_choices(request: Request, columns: Columns) -> list[str | None]:
     )
     blur = 0.0 if request.noisy is False else least / 4
     blur = SAFE_SDS * request.fixed["noise"] if "noise" in request.fixed else blur
-    recorded = np.sum(whole < least - step / 2 - blur) > 0.02 * whole.size
-    return ["drop"] if spare_idle or recorded else ["merge", "drop"]
+    recorded = np.sum(whole < least - step / 2 - blur) > MAX_SHORT_SHARE * whole.size
+    return ["drop"] if has_extra_idle or recorded else ["merge", "drop"]
 
 
 def evident_measurement(request: Request, columns: Columns) -> MeasurementModel | None:
@@ -208,8 +233,9 @@ def _ticks_may_hide_noise(request: Request) -> bool:
 
 
 async def _weigh_measurements(request: Request, columns: Columns) -> PreparedFit:
-    if plain := evident_measurement(request, columns):
-        return await fit_exactly(request, plain)
+    """Fit the plausible measurement models, and return the fit that the data supports."""
+    if evident := evident_measurement(request, columns):
+        return await fit_exactly(request, evident)
     edge, busy = request.edge, columns[request.main]
     assert edge
     if _ticks_may_hide_noise(request):
@@ -223,32 +249,34 @@ async def _weigh_measurements(request: Request, columns: Columns) -> PreparedFit
     if not _reaches_floor(columns) or request.fixed.get(edge.name, 0) > busy.least:
         return await _sharp_or_blurred(request, columns)
     hidden = await fit_exactly(request, models.below_shortest(request, columns, hidden=True))
-    well_below = hidden.measurement.start[edge.name] < 0.97 * busy.least
-    if well_below and (await check_fit(hidden) or 0) > 0.01:
+    well_below = hidden.measurement.start[edge.name] < WELL_BELOW * busy.least
+    if well_below and (await check_fit(hidden) or 0) > ACCEPTABLE_P:
         return hidden
     shown = await _sharp_or_blurred(request, columns)
     at = shown.measurement.start
-    in_sight = at[edge.name] + 3 * at.get("noise", 0) > busy.least
+    in_sight = at[edge.name] + VISIBLE_SDS * at.get("noise", 0) > busy.least
     better = in_sight and await _gain(shown, hidden, shown.measurement.columns) > EVIDENCE
     return shown if better else hidden
 
 
 async def _sampled_or_blurred(request: Request, columns: Columns) -> PreparedFit:
-    """Noise is sought only if the ticks alone do not explain the shortest runs."""
+    """Fit sampled lengths, adding noise only if the ticks alone do not explain the short runs."""
     trials = models.on_ticks(request, columns)
-    plain = await fit_exactly(
+    noiseless = await fit_exactly(
         request, trials[0] if len(trials) == 1 else (await _best(request, trials))[0]
     )
     if request.noisy is False or request.periods.recording.event_duration:
-        return plain
-    if not plain.strays and ((p_value := await check_fit(plain)) is None or p_value > DOUBTFUL):
-        return plain
+        return noiseless
+    if not noiseless.strays and (
+        (p_value := await check_fit(noiseless)) is None or p_value > DOUBTFUL
+    ):
+        return noiseless
     noisy = await fit_exactly(request, (await _best(request, models.blurred(request, columns)))[0])
-    return noisy if await _needs_noise(noisy, plain) else plain
+    return noisy if await _needs_noise(noisy, noiseless) else noiseless
 
 
 async def _plainly_blurred(request: Request, columns: Columns) -> PreparedFit | None:
-    """A fit that shows slight noise on an atom so plainly that nothing else need be tried."""
+    """Return a fit with slight noise on an atom, if it is so evident that no other is needed."""
     edge, busy = request.model.edge, columns["busy"]
     if not (edge and edge.kind == "atom" and (guess := models.plainly_blurred(request, columns))):
         return None
@@ -260,17 +288,20 @@ async def _plainly_blurred(request: Request, columns: Columns) -> PreparedFit | 
 
 
 def _reaches_floor(columns: Columns) -> bool:
-    """Whether busy periods go right down to a floor, below which the edge may lie."""
+    """Tell whether busy periods go right down to a floor, below which the edge may lie."""
     busy = columns["busy"]
     if not busy.least:
         return False
-    lowest = busy.lengths.where(np.cumsum(busy.lengths.weights) - busy.lengths.weights < 10)
+    lowest = busy.lengths.where(
+        np.cumsum(busy.lengths.weights) - busy.lengths.weights < LOWEST_COUNT
+    )
     low, high = busy.bounds(lowest.values)
     spacing = (high[-1] - low[0]) / lowest.weights.sum()
-    return bool(low[0] - busy.least <= 8 * spacing)
+    return bool(low[0] - busy.least <= FLOOR_SPACINGS * spacing)
 
 
 async def _sharp_or_blurred(request: Request, columns: Columns) -> PreparedFit:
+    """Choose between a sharp edge and one that noise blurs, and return the chosen fit."""
     (sharp, sharp_score), busy = (
         await _best(request, models.sharp(request, columns)),
         columns["busy"],
@@ -286,7 +317,7 @@ async def _sharp_or_blurred(request: Request, columns: Columns) -> PreparedFit:
         )
         visible = busy.count * math.exp(log_mass[0, 0]) >= MIN_ATOMS
         return await fit_exactly(request, blurred if visible else sharp)
-    if sharp_score < blurred_score - 10 * EVIDENCE and not sharp.other_starts:
+    if sharp_score < blurred_score - DECISIVE_EVIDENCE and not sharp.other_starts:
         return await fit_exactly(request, blurred)
     without = await fit_exactly(request, sharp)
     if await _atom_is_whole(without):
@@ -295,19 +326,22 @@ async def _sharp_or_blurred(request: Request, columns: Columns) -> PreparedFit:
     return with_noise if await _needs_noise(with_noise, without) else without
 
 
-async def _needs_noise(noisy: PreparedFit, plain: PreparedFit) -> bool:
-    """Compare the two on all the data, including the gaps that are too short for the noisy fit."""
-    columns, idle = noisy.measurement.columns, plain.measurement.columns.get("idle")
-    if (gain := await _gain(noisy, plain, columns)) <= EVIDENCE or idle is None:
+async def _needs_noise(noisy: PreparedFit, noiseless: PreparedFit) -> bool:
+    """Tell whether noise improves the fit by more than `EVIDENCE`.
+
+    The comparison includes the gaps that are too short for the noisy fit to use.
+    """
+    columns, idle = noisy.measurement.columns, noiseless.measurement.columns.get("idle")
+    if (gain := await _gain(noisy, noiseless, columns)) <= EVIDENCE or idle is None:
         return gain > EVIDENCE
     if kept := columns.get("idle"):
-        gain += await _gain(noisy, plain, columns, ["idle"])
+        gain += await _gain(noisy, noiseless, columns, ["idle"])
     floor = kept.least if kept else idle.bounds(idle.lengths.values[-1:])[1][0]
     if not idle.least < floor < np.inf:
         return gain > EVIDENCE
     above, cells = kept.count if kept else 0, idle.beyond(np.array([idle.least, floor]))
     scores = []
-    for fit in (noisy, plain):
+    for fit in (noisy, noiseless):
         positive, beyond = (await log_cells(fit.observation, fit.measurement.start, "idle", cells))[
             0
         ]
@@ -318,21 +352,21 @@ async def _needs_noise(noisy: PreparedFit, plain: PreparedFit) -> bool:
 
 
 async def _atom_is_whole(sharp: PreparedFit) -> bool:
-    """Whether the atom is large and none of it shows in the cells beside its own."""
+    """Tell whether the atom is large, and none of it spills into the neighbouring cells."""
     busy, at = sharp.measurement.columns["busy"], sharp.measurement.start
     if busy.edges is not None:
         return False
     values = busy.lengths.values
-    own = values[np.abs(values - at[models.edge_name(sharp.request)]).argmin()]
-    edges = own + busy.step * np.arange(-1.5, 2)
+    atom = values[np.abs(values - at[models.edge_name(sharp.request)]).argmin()]
+    edges = atom + busy.step * np.arange(-1.5, 2)
     terms = await log_cells(sharp.observation, at, "busy", busy.within(edges[:-1], edges[1:]))
     observed, expected = busy.counts(edges), busy.count * np.exp(terms[0])
     excess = (observed - expected) / np.sqrt(expected + 0.25)
-    return bool(min(observed[1], expected[1]) >= 30 and excess[::2].max() < 2)
+    return bool(min(observed[1], expected[1]) >= LARGE_ATOM and excess[::2].max() < MAX_SPILL_SDS)
 
 
 async def _best(request: Request, trials: list[MeasurementModel]) -> tuple[MeasurementModel, float]:
-    """The one that gives the busy periods the highest log-likelihood at its start, and that."""
+    """Return the trial whose start fits the busy periods best, and that log-likelihood."""
     cells = {"busy": trials[0].columns["busy"].sketch(instrument_for(request, trials[0]).capacity)}
     scores = await gather(
         log_likelihood(instrument_for(request, trial), trial.start, cells) for trial in trials
@@ -341,11 +375,12 @@ async def _best(request: Request, trials: list[MeasurementModel]) -> tuple[Measu
 
 
 async def _gain(
-    fit: PreparedFit, rival: PreparedFit, columns: Columns, kinds: Sequence[str] = ("busy",)
+    fit: PreparedFit, baseline: PreparedFit, columns: Columns, kinds: Sequence[str] = ("busy",)
 ) -> float:
-    """In the log-likelihood of the same cells."""
+    """Return the log-likelihood of `fit` minus that of `baseline`, on the same data."""
     cells = {kind: columns[kind].sketch(fit.observation.capacity) for kind in kinds}
     scores = await gather(
-        log_likelihood(own.observation, own.measurement.start, cells) for own in (fit, rival)
+        log_likelihood(candidate.observation, candidate.measurement.start, cells)
+        for candidate in (fit, baseline)
     )
     return scores[0] - scores[1]

@@ -1,4 +1,4 @@
-"""A posterior with its mode, from which every method starts."""
+"""`PreparedFit`: a posterior with its mode, from which every method starts."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -15,9 +15,11 @@ from ..models.space import Space
 from .flexible.smoothing import Smoothing
 from .modes.search import Mode
 
+ABSURD_NOISE_DIVISOR = 3  # noise above a third of the duration can mimic a random duration
+
 
 class Flexible(NamedTuple):
-    """Of a fit with a varying rate or a service law of free form."""
+    """The extra state of a fit with a varying rate or a free-form service law."""
 
     smoothing: Smoothing
     design: Design | None
@@ -33,6 +35,8 @@ class Influence(NamedTuple):
 
 @dataclass(frozen=True)
 class PreparedFit:
+    """A request with its chosen measurement model, its posterior and that posterior's mode."""
+
     request: Request
     measurement: MeasurementModel  # its `start` is the mode
     observation: Observation
@@ -52,15 +56,16 @@ class PreparedFit:
 
     @property
     def instrument(self) -> Observation:
-        """For one period, where the `observation` mixes those of all."""
-        own = self.observation
-        return own.observation if isinstance(own, Pooled) else own
+        """The observation model of a single period, even if `observation` is a mixture."""
+        observation = self.observation
+        return observation.observation if isinstance(observation, Pooled) else observation
 
     @property
     def space(self) -> Space:
         return self.posterior.space
 
     def moved(self, mode: Mode) -> "PreparedFit":
+        """Return a copy at another mode, with the measurement's `start` set to match."""
         measurement = replace(self.measurement, start=self.space.at(mode.centre))
         return replace(self, measurement=measurement, mode=mode)
 
@@ -71,14 +76,14 @@ class PreparedFit:
     @property
     def rounding_hides_noise(self) -> bool:
         """Whether the noise on a fitted edge shows only in how much spills into the next cell."""
-        edge, found = self.request.edge, self.measurement
+        edge, measurement = self.request.edge, self.measurement
         if not edge or not {edge.name, "noise"} <= {*self.space.names}:
             return False
-        return found.start["noise"] < found.columns[self.request.main].step / 2
+        return measurement.start["noise"] < measurement.columns[self.request.main].step / 2
 
     def noise_is_absurd(self, at: Values) -> Any:
         """Tell whether a fitted noise is so large that it stands in for a varying duration."""
         edge = self.request.edge
         if not (edge and "noise" in self.space.names):
             return False
-        return at["noise"] > at[edge.name] / 3
+        return at["noise"] > at[edge.name] / ABSURD_NOISE_DIVISOR

@@ -1,4 +1,4 @@
-"""Parameters that all records share, while each has its own values of the others.
+"""Fit parameters that all records share, while each has its own values of the others.
 
 Maximising over many short records' own parameters would bias the shared ones (Neyman and Scott).
 So the own parameters are integrated out, over a log-normal population that is fitted with them.
@@ -37,7 +37,7 @@ from .prepared import PreparedFit
 # With fewer records than this, no population is fitted, and the bias is small. Own parameters then
 # have so wide a spread, in their logarithm, that each record is as good as free.
 MIN_POPULATION, FREE_SPREAD = 20, 3.0
-# It keeps a spread from 0, near which the search would be slow.
+# This prior keeps a spread from 0, near which the search would be slow.
 SPREAD_PRIOR: Any = LogNormal(-0.5, 1.0)
 # Where the edge is each record's own, the common cells must resolve the noise at all its values.
 # The usual number does so for edges that differ by this many times the noise.
@@ -45,14 +45,14 @@ RESOLVED, MAX_FINENESS = 20, 6
 
 
 class Shared(NamedTuple):
-    """What was found of the shared parameters."""
+    """The estimates of the shared parameters, and how each record's own depend on them."""
 
     estimates: Estimates
     converged: bool
     unidentified: list[str]
     # Each parameter at the mode, and one sd from it along each axis: (points, records).
     values: dict[str, np.ndarray]
-    counter: str = ""  # which tells what follows from those
+    counter: str = ""  # the `counter_kind`, which decides the derived quantities
 
     def widened(
         self, model: Model, records: np.ndarray, names: Sequence[str], rows: np.ndarray
@@ -60,18 +60,20 @@ class Shared(NamedTuple):
         """Add the shared parameters' uncertainty to estimates of the shape (records, names, 4)."""
         if not self.values:
             return rows
-        values = {name: own[:, records] for name, own in self.values.items()}
+        values = {name: points[:, records] for name, points in self.values.items()}
         values |= derived_quantities(model, values, Exposure(1.0), self.counter)
         logs = [
             np.log(values[name]) if name in values else np.zeros((3, records.size))
             for name in names
         ]
-        extra = np.stack([np.hypot.reduce(np.abs(slopes(own, 1.0))) for own in logs], 1)
+        extra = np.stack(
+            [np.hypot.reduce(np.abs(slopes(log_values, 1.0))) for log_values in logs], 1
+        )
         estimate, sd, low, high = np.moveaxis(rows, -1, 0)
-        reach = np.nan_to_num(extra) * ndtri(0.975)
+        half_width = np.nan_to_num(extra) * ndtri(0.975)
         low, high = (
             np.where(
-                end > 0, estimate * np.exp(sign * np.hypot(np.log(end / estimate), reach)), end
+                end > 0, estimate * np.exp(sign * np.hypot(np.log(end / estimate), half_width)), end
             )
             for sign, end in ((-1, low), (1, high))
         )
@@ -82,7 +84,7 @@ NOTHING_SHARED = Shared({}, True, [], {})
 
 
 def checked_share(common: Request, share: str | Sequence[str] | None) -> tuple[str, ...]:
-    """Return the names of the shared parameters that are not fixed anyway."""
+    """Validate `share`, and return the names in it that are not fixed anyway."""
     listed = share.split(",") if isinstance(share, str) else share or ()
     listed = listed if isinstance(listed, Iterable) else [listed]
     names = tuple(dict.fromkeys(str(name).strip() for name in listed))
@@ -95,10 +97,10 @@ def checked_share(common: Request, share: str | Sequence[str] | None) -> tuple[s
         raise InputError("--share needs a model with a formula, and the method map, nuts or svi")
     if common.trends or model.has_free_service:
         raise InputError("--share takes no --trend and no service law G; for a trend try --vary")
-    own = [name for name in model.parameters if name not in (*names, *common.fixed)]
-    if not own:
+    unshared = [name for name in model.parameters if name not in (*names, *common.fixed)]
+    if not unshared:
         raise InputError("--share leaves a record no parameter of its own; fit without --each")
-    if tied := [name for name in own if name in ("beta", "batch_mean", *model.simplex)]:
+    if tied := [name for name in unshared if name in ("beta", "batch_mean", *model.simplex)]:
         raise InputError(f"with --share, {', '.join(tied)} must be shared too, or fixed")
     return tuple(name for name in names if name not in common.fixed)
 
@@ -110,28 +112,36 @@ async def fit_shared(
     if periods.covariates:
         raise InputError("--share takes no --covariate; try --vary")
     pooled, ranges = await _pooled(common, periods, names, seed)
-    own = tuple(name for name in pooled.space.names if name not in names)
-    if len(own) not in SIZES:
+    unshared = tuple(name for name in pooled.space.names if name not in names)
+    if len(unshared) not in SIZES:
         raise InputError(f"with --share, a record may have 1 to {max(SIZES)} parameters of its own")
-    fit, found = await _hierarchy(pooled, own, ranges), pooled.request.periods._group_runs()[0]
-    if len(found) >= MIN_POPULATION and fit.mode.found and not fit.measurement.bounds:
+    fit, fitted_labels = (
+        await _hierarchy(pooled, unshared, ranges),
+        pooled.request.periods._group_runs()[0],
+    )
+    if len(fitted_labels) >= MIN_POPULATION and fit.mode.found and not fit.measurement.bounds:
         # With so many records the shared parameters are near normal, even if a spread is not.
         fit = replace(fit, mode=fit.mode._replace(is_normal=True))
     outcome = await run_method(fit, [], seed, lambda *_: None)
     estimates = with_edge(fit.request, fit.measurement, outcome.estimates)
     estimates = {name: estimates[name] for name in names if name in estimates}
-    places = {label: place for place, label in enumerate(found)}
+    places = {label: place for place, label in enumerate(fitted_labels)}
     rows = [places.get(label, 0) for label in labels]
-    values = {name: one[:, rows] for name, one in (await _following(fit, own, len(found))).items()}
-    doubts = (
+    values = {
+        name: points[:, rows]
+        for name, points in (await _following(fit, unshared, len(fitted_labels))).items()
+    }
+    unidentified = (
         []
         if ranges
         else [name for name in (await check_identifiability(fit)).names if name in names]
     )
-    troubles = [f"Of the shared parameters: {one}" for one in (*fit.failures, *outcome.warnings)]
-    each = replace(
+    troubles = [
+        f"Of the shared parameters: {trouble}" for trouble in (*fit.failures, *outcome.warnings)
+    ]
+    per_record = replace(
         common,
-        fixed=common.fixed | {name: one.estimate for name, one in estimates.items()},
+        fixed=common.fixed | {name: estimate.estimate for name, estimate in estimates.items()},
         priors={name: prior for name, prior in common.priors.items() if name not in names},
         shared=tuple(estimates),
         noisy=fit.measurement.noisy,
@@ -141,16 +151,23 @@ async def fit_shared(
         cautions=(*common.cautions, *troubles),
     )
     if resolution := fit.request.resolution:
-        each = with_resolution(each, resolution)
-    return each, Shared(
-        estimates, outcome.converged and not fit.failures, doubts, values, counter_kind(fit.request)
+        per_record = with_resolution(per_record, resolution)
+    return per_record, Shared(
+        estimates,
+        outcome.converged and not fit.failures,
+        unidentified,
+        values,
+        counter_kind(fit.request),
     )
 
 
 async def _pooled(
     common: Request, periods: Periods, names: tuple[str, ...], seed: int
 ) -> tuple[PreparedFit, Mapping[str, np.ndarray]]:
-    """Decide on the measurement from all records. Also return any ranges that they show at once."""
+    """Choose the measurement model from all records together.
+
+    Also return each record's range of the log-edge, by its name, if the edge is not shared.
+    """
     priors = {name: prior for name, prior in common.priors.items() if name in names}
     request = about(replace(common, priors=priors, alone=True, shared=names), periods)
     # Counts of customers are left out, as wherever a parameter varies.
@@ -185,35 +202,45 @@ async def _pooled(
 
 
 async def _hierarchy(
-    pooled: PreparedFit, own: tuple[str, ...], shown: Mapping[str, np.ndarray]
+    pooled: PreparedFit, unshared: tuple[str, ...], known_ranges: Mapping[str, np.ndarray]
 ) -> PreparedFit:
+    """Fit the `unshared` parameters as random effects, starting within any `known_ranges`."""
     fineness = 1
-    for known in shown.values():
+    for known in known_ranges.values():
         needed = np.ptp(np.exp(known.mean(1))) / pooled.measurement.start["noise"] / RESOLVED
         fineness = int(np.clip(np.ceil(needed), 1, MAX_FINENESS))
     records = by_record(pooled, fineness)
-    ranges = around(pooled, own, len(pooled.request.periods._group_runs()[0]))
-    for name, known in shown.items():
-        ranges[..., own.index(name)] = known
-    request, spreads = pooled.request, [f"{name}_spread" for name in own]
+    ranges = around(pooled, unshared, len(pooled.request.periods._group_runs()[0]))
+    for name, known in known_ranges.items():
+        ranges[..., unshared.index(name)] = known
+    request, spreads = pooled.request, [f"{name}_spread" for name in unshared]
     if len(ranges) < MIN_POPULATION:
         request = replace(request, fixed=request.fixed | dict.fromkeys(spreads, FREE_SPREAD))
     else:
         request = replace(request, priors=request.priors | dict.fromkeys(spreads, SPREAD_PRIOR))
     pooled = replace(pooled, request=request)
-    return await fit_hierarchy(pooled, records, own, ranges)
+    return await fit_hierarchy(pooled, records, unshared, ranges)
 
 
-async def _following(fit: PreparedFit, own: tuple[str, ...], count: int) -> dict[str, np.ndarray]:
-    """Return all parameters around the mode, with each record's own ones as they follow."""
+async def _following(
+    fit: PreparedFit, unshared: tuple[str, ...], count: int
+) -> dict[str, np.ndarray]:
+    """Return all parameters at and around the mode, each with the shape (points, records).
+
+    The `unshared` ones are each record's posterior mean on the log scale, given the shared ones.
+    """
     points, at = fit.mode.around(1.0), fit.measurement.start
-    free = {name: at[name] for name in own} | {f"{name}_spread": FREE_SPREAD for name in own}
-    found = await gather(
+    free = {name: at[name] for name in unshared} | {
+        f"{name}_spread": FREE_SPREAD for name in unshared
+    }
+    posteriors = await gather(
         record_posteriors(fit.posterior.problem, fit.space.at(u) | free) for u in points
     )
-    means = np.exp([np.sum(one.logs * one.chances[..., None], 1) for one in found])
+    means = np.exp(
+        [np.sum(posterior.logs * posterior.chances[..., None], 1) for posterior in posteriors]
+    )
     values = {
-        name: np.broadcast_to(np.reshape(one, (-1, 1)), (len(points), count))
-        for name, one in fit.space.parameters(points).items()
+        name: np.broadcast_to(np.reshape(value, (-1, 1)), (len(points), count))
+        for name, value in fit.space.parameters(points).items()
     }
-    return values | dict(zip(own, np.moveaxis(means, -1, 0), strict=True))
+    return values | dict(zip(unshared, np.moveaxis(means, -1, 0), strict=True))

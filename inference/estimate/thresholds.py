@@ -18,6 +18,8 @@ from .modes.search import slopes
 from .prepare import prepare
 from .prepared import PreparedFit
 
+STEP = 0.1  # of a finite difference, in sd
+
 
 class Scan(NamedTuple):
     """The rate at each threshold that could be fitted, with the sd of its logarithm."""
@@ -36,12 +38,16 @@ async def scan_thresholds(fit: PreparedFit, seed: int) -> Scan | None:
         return None
     if model.has_free_service or request.method in ("moments", "simulation"):
         return None
-    plain = Request(
+    constant = Request(
         Periods(),
         model,
         "map",
-        {name: one for name, one in request.fixed.items() if name in (*model.parameters, "noise")},
-        {name: one for name, one in request.priors.items() if name in model.parameters},
+        {
+            name: value
+            for name, value in request.fixed.items()
+            if name in (*model.parameters, "noise")
+        },
+        {name: prior for name, prior in request.priors.items() if name in model.parameters},
         fit.measurement.noisy,
         request.step,
         request.thresholds,
@@ -52,26 +58,31 @@ async def scan_thresholds(fit: PreparedFit, seed: int) -> Scan | None:
         method_is_given=True,
         keep_outliers=True,
     )
-    plain = with_resolution(plain, request.resolution) if request.resolution else plain
+    constant = with_resolution(constant, request.resolution) if request.resolution else constant
     rows = []
-    for other in cut.others:
+    for other_cut in cut.others:
         with contextlib.suppress(InputError, np.linalg.LinAlgError):
-            own = await prepare(about(plain, _as_periods(other, request.periods.recording)), seed)
-            logs = np.log(own.space.parameters(own.mode.around(0.1))["rate"])
-            if own.mode.found:
-                rows.append((other.threshold, math.exp(logs[0]), math.hypot(*slopes(logs, 0.1))))
+            refit = await prepare(
+                about(constant, _as_periods(other_cut, request.periods.recording)), seed
+            )
+            logs = np.log(refit.space.parameters(refit.mode.around(STEP))["rate"])
+            if refit.mode.found:
+                rows.append(
+                    (other_cut.threshold, math.exp(logs[0]), math.hypot(*slopes(logs, STEP)))
+                )
     return Scan(cut, *np.reshape(rows, (-1, 3)).T)
 
 
-def _as_periods(other: OtherCut, recording: Recording) -> Periods:
+def _as_periods(cut: OtherCut, recording: Recording) -> Periods:
+    """Return the busy and idle periods that another threshold cuts from the trace."""
     fields = {
-        f"{kind}{mark}": values[own]
-        for kind, own in (("busy", other.busy), ("idle", ~other.busy))
+        f"{kind}{mark}": values[is_kind]
+        for kind, is_kind in (("busy", cut.busy), ("idle", ~cut.busy))
         for mark, values in (
-            ("", other.lengths),
-            ("_start", other.starts),
-            ("_censored", other.censored),
-            ("_group", other.records),
+            ("", cut.lengths),
+            ("_start", cut.starts),
+            ("_censored", cut.censored),
+            ("_group", cut.records),
         )
     }
     return Periods(**fields, recording=replace(recording, records={}, rows={}))  # type: ignore[arg-type]

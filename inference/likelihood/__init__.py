@@ -1,1 +1,1 @@
-"""The one traced function that every method calls, and the NumPyro model around it."""
+"""The likelihoods, behind one traced function `log_terms`, and the NumPyro model around them."""

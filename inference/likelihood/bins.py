@@ -23,19 +23,23 @@ from ..runtime.trees import Tree, static
 from .problem import Problem, Terms
 from .varying import VaryingRate
 
-NODES = 48
-# Three counts, at so many sd and with these weights, have a group's mean and variance.
+NODES = 48  # log-rates at which the laws are solved
+# The three-point Gauss–Hermite rule. Three counts placed so have a group's mean and variance.
 SCORES, SHARES = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
-LIVE_TIME_ERROR = 1e-4  # of an instrument's total dead time, as a share
+LIVE_TIME_ERROR = 1e-4  # the relative error of an instrument's total dead time
+LOG_RATE_MARGIN = 0.01  # widens the range of the nodes, so that it is never empty
 
 
 class BinProblem(Problem):
-    """Groups of bins, each with one rate. Arrays have an entry for each group, padded with 0."""
+    """A likelihood of bins, in groups that each have one rate.
+
+    Arrays have an entry for each group, and are padded to a few sizes.
+    """
 
     rate: VaryingRate | None
     row: np.ndarray
     record: np.ndarray
-    total: np.ndarray  # of the counts
+    total: np.ndarray  # the sum of the group's counts
     model: Model = static()
     records: int = static()
 
@@ -52,14 +56,15 @@ class BinProblem(Problem):
         return Terms(totals.sum(), terms, weights)
 
     def by_record_at(self, values: Values, nodes: Values) -> Array:
-        found = map_rows(lambda own: self.by_record({**values, **own})[0], nodes)
-        return jnp.where(jnp.isfinite(found), found, -1e30).T
+        totals = map_rows(lambda node: self.by_record({**values, **node})[0], nodes)
+        return jnp.where(jnp.isfinite(totals), totals, -1e30).T
 
     def _log_rates(self, values: Values) -> Array | None:
-        """Return the rate of each group, or None if all have the same."""
+        """Return the log-rate of each group, or None if all have the same."""
         return self.rate.log_rates(values, jnp)[self.row] if self.rate else None
 
     def _summed(self, terms: Any, groups: Any = slice(None)) -> Array:
+        """Sum the groups' terms within each record."""
         if self.records == 1:
             return terms.sum()[None]
         return jax.ops.segment_sum(terms, jnp.asarray(self.record)[groups], self.records)
@@ -71,7 +76,7 @@ class BinProblem(Problem):
         log_rates: Array | None,
         columns: Any = None,
     ) -> Array:
-        """Return a vector that depends on the queue, in a row for each of the rates.
+        """Return the vector `solve(queue)` in a row for each log-rate, by cubic interpolation.
 
         With `columns`, only that one entry of each row is returned.
         """
@@ -80,9 +85,11 @@ class BinProblem(Problem):
             return solve(self.model.queue({**values, "rate": rate}, TOLERANCES[0]))
 
         if log_rates is None:
-            found = solve(self.model.queue(values, TOLERANCES[0]))
-            return found[None] if columns is None else found[columns]
-        low, high = lax.stop_gradient((log_rates.min() - 0.01, log_rates.max() + 0.01))
+            vector = solve(self.model.queue(values, TOLERANCES[0]))
+            return vector[None] if columns is None else vector[columns]
+        low, high = lax.stop_gradient(
+            (log_rates.min() - LOG_RATE_MARGIN, log_rates.max() + LOG_RATE_MARGIN)
+        )
         step = (high - low) / (NODES - 1)
         table = map_rows(at, jnp.exp(low + step * np.arange(NODES)))
         first = jnp.clip(jnp.floor((log_rates - low) / step).astype(int) - 1, 0, NODES - 4)
@@ -95,20 +102,21 @@ class BinProblem(Problem):
 
 
 class SmallCounts(Tree):
-    """How often each count was seen in each group that takes the exact law."""
+    """How often each count was seen, in the groups that use the exact law of counts."""
 
-    widths: np.ndarray  # of the classes
+    widths: np.ndarray  # the bin width of each class
     group: np.ndarray
-    cell: np.ndarray  # in a table of those widths by counts
+    cell: np.ndarray  # an index into the flattened table of widths by counts
     weight: np.ndarray
-    size: int = static()  # the counts in that table
+    size: int = static()  # the number of counts in that table
 
     def table(self, queue: jaxq.Queue) -> Array:
+        """Return the log-probability of each count at each bin width, flattened."""
         return log_count_chances(queue.cycle(), jnp.asarray(self.widths), self.size).ravel()
 
 
 class CountProblem(BinProblem):
-    """Counts alone. Their mean gives the recorded rate, and their scatter the dead time."""
+    """The likelihood of counts alone: their mean gives the rate, their scatter the dead time."""
 
     size: np.ndarray
     width: np.ndarray
@@ -127,13 +135,13 @@ class CountProblem(BinProblem):
         variance = jnp.where(self.large > 0, self.width * scatter.variance + scatter.excess, 1.0)
         counts = self.total / jnp.maximum(self.size, 1) + SCORES[:, None] * self.spread
         normal = -((counts - mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
-        misses, shares = self.total - self.size * mean, SHARES[:, None] * self.large
-        totals = self._summed(jnp.sum(shares * normal, 0) - self.extra_precision * misses**2 / 2)
-        terms = [normal.ravel(), misses]
+        residuals, shares = self.total - self.size * mean, SHARES[:, None] * self.large
+        totals = self._summed(jnp.sum(shares * normal, 0) - self.extra_precision * residuals**2 / 2)
+        terms = [normal.ravel(), residuals]
         weights = [shares.ravel(), jnp.maximum(self.extra_precision, 0)]
         if small := self.small:
-            own = None if log_rates is None else log_rates[small.group]
-            terms.append(self._read(small.table, values, own, small.cell))
+            small_log_rates = None if log_rates is None else log_rates[small.group]
+            terms.append(self._read(small.table, values, small_log_rates, small.cell))
             weights.append(small.weight)
             totals += self._summed(terms[-1] * small.weight, small.group)
         return totals, jnp.concatenate(terms), jnp.concatenate(weights)
@@ -142,12 +150,14 @@ class CountProblem(BinProblem):
         return self._scatter(values, log_rates)
 
     def log_chances(self, values: Values, log_rates: Array, cells: Array) -> Array:
-        """Return the exact law in the shape of `cells`, whose rows go with the rates."""
+        """Return the exact log-probabilities of `cells`, which has a row for each log-rate."""
         assert self.small
         rates = jnp.repeat(log_rates, cells.shape[1])
         return self._read(self.small.table, values, rates, cells.ravel()).reshape(cells.shape)
 
     def _scatter(self, values: Values, log_rates: Array | None) -> Scatter:
+        """Return the counts' cumulants at each log-rate, interpolated on smooth scales."""
+
         def smooth(queue: jaxq.Queue) -> Array:
             rate, variance, excess, third = Scatter.of(queue.cycle())
             return jnp.stack([jnp.log(rate), variance / rate, excess, third / rate])
@@ -158,15 +168,15 @@ class CountProblem(BinProblem):
 
 
 class LiveProblem(BinProblem):
-    """Counts N with live times ℓ. The rate has the likelihood λ^N e^(−λℓ) for any counter.
+    """The likelihood of counts N with live times ℓ, which is λ^N e^(−λℓ) for any counter.
 
-    A record's total dead time tells the mean dead period, if that is to be fitted.
+    A record's total dead time gives the mean dead period, if that is to be fitted.
     """
 
     live: np.ndarray
     dead: np.ndarray
     ends: np.ndarray  # the bins' ends that touch no other bin, each of which may cut a dead period
-    rounding: np.ndarray  # the variance that it adds to the dead time
+    rounding: np.ndarray  # the variance that rounded live times add to the dead time
     fits_dead_time: bool = static()
 
     def by_record(self, values: Values) -> tuple[Array, Array, Array]:
@@ -179,9 +189,9 @@ class LiveProblem(BinProblem):
         dead = self._summed(self.dead)
         variances = self._summed(self.total * variance + self.ends * cut + self.rounding)
         variances += (LIVE_TIME_ERROR * dead) ** 2
-        misses = (dead - self._summed(self.total * mean)) / jnp.sqrt(variances)
-        totals -= (misses**2 + jnp.log(variances)) / 2
-        return totals, jnp.append(log_rates, misses), jnp.append(self.total, 1 + 0 * dead)
+        residuals = (dead - self._summed(self.total * mean)) / jnp.sqrt(variances)
+        totals -= (residuals**2 + jnp.log(variances)) / 2
+        return totals, jnp.append(log_rates, residuals), jnp.append(self.total, 1 + 0 * dead)
 
     def laws(self, values: Values, log_rates: Array | None) -> Array:
         """Return a dead period's mean and variance, and the variance of what an end cuts off."""

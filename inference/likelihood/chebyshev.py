@@ -1,8 +1,8 @@
-"""Shared solves: a law is solved at the Chebyshev points of a box of parameters, and is a
-polynomial in between.
+"""Chebyshev interpolation over a box of parameters, so that many records share a few solves.
 
-A record's log-likelihood is a weighted sum of log-probabilities, so it is such a polynomial too.
-Trends, parameters that vary between records, and cohorts all use these functions.
+A law is solved at the box's Chebyshev points, and is a polynomial in between. A record's
+log-likelihood is a weighted sum of log-probabilities, so it is such a polynomial too. Trends,
+parameters that vary between records, and cohorts all use these functions.
 """
 
 import functools
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Records are parted along an axis only if their centres spread over this share of the box.
+# Records are split along an axis only if their centres spread over this share of the box.
 LEAST_SPREAD = 0.2
 
 
@@ -22,7 +22,7 @@ class Box(NamedTuple):
     """Ranges of coordinates along a last axis. There may be a first axis of boxes."""
 
     middle: Any
-    half: Any  # of the width
+    half: Any  # half of the width
 
     @classmethod
     def between(cls, low: Any, high: Any) -> "Box":
@@ -50,7 +50,7 @@ def to_series(values: Any, size: int, dimensions: int, xp: ModuleType = jnp) -> 
 
 
 def basis(z: Any, size: int, xp: ModuleType = jnp) -> Any:
-    """Return the first `size` Chebyshev polynomials at each place, along a new last axis."""
+    """Return the first `size` Chebyshev polynomials at each `z`, along a new last axis."""
     columns = [xp.ones_like(z), z]
     while len(columns) < size:  # from halves of the degree, which keeps the chains short
         low, odd = divmod(len(columns), 2)
@@ -59,7 +59,7 @@ def basis(z: Any, size: int, xp: ModuleType = jnp) -> Any:
 
 
 def grid_basis(z: Any, size: int, xp: ModuleType = jnp) -> Any:
-    """Return the products of polynomials that go with the coefficients, for points of a box."""
+    """Return the tensor-product basis at points `z` of a box, in the coefficients' order."""
     factors = xp.moveaxis(basis(z, size, xp), -2, 0)
     return functools.reduce(
         lambda left, right: (left[..., None] * right[..., None, :]).reshape(*z.shape[:-1], -1),
@@ -73,21 +73,26 @@ def series_at(coefficients: Array, z: Array, size: int) -> Array:
 
 
 def derivatives_at(coefficients: Array, z: Array, size: int, order: int) -> list[Array]:
-    """Return one polynomial's value, gradient and, at the `order` 2, Hessian at some points."""
+    """Return one polynomial's value, gradient and, if `order` is 2, Hessian at the points `z`."""
     slope = np.vstack([np.polynomial.chebyshev.chebder(np.eye(size)), np.zeros(size)])
     rows = basis(z, size) @ np.hstack([np.eye(size), slope, slope @ slope][: order + 1])
-    found = contracted(coefficients, rows.reshape(*z.shape, order + 1, size))
-    once = (order + 1) ** np.arange(z.shape[-1])[::-1]
-    return [found[:, index] for index in (0, once, once[:, None] + once)[: order + 1]]
+    derivatives = contracted(coefficients, rows.reshape(*z.shape, order + 1, size))
+    strides = (order + 1) ** np.arange(z.shape[-1])[::-1]
+    return [
+        derivatives[:, index] for index in (0, strides, strides[:, None] + strides)[: order + 1]
+    ]
 
 
 def last_terms(coefficients: Array, z: Array, size: int) -> Array:
     """Estimate a polynomial's error along each axis through a point, from its last coefficients."""
     ends = jnp.broadcast_to(np.eye(size)[-2:], (z.size, 2, size))
     rows = jnp.concatenate([basis(z, size)[:, None], ends], 1)
-    found, once = jnp.abs(contracted(coefficients, rows[None])[0]), 3 ** np.arange(z.size)[::-1]
+    magnitudes, strides = (
+        jnp.abs(contracted(coefficients, rows[None])[0]),
+        3 ** np.arange(z.size)[::-1],
+    )
     # The last but one guards against a last coefficient that vanishes by chance.
-    return found[2 * once] + found[once] / 10
+    return magnitudes[2 * strides] + magnitudes[strides] / 10
 
 
 def contracted(coefficients: Array, rows: Array) -> Array:
@@ -98,33 +103,33 @@ def contracted(coefficients: Array, rows: Array) -> Array:
     points, dimensions, _, size = rows.shape
     if dimensions == 1:
         return jnp.sum(rows[:, 0] * coefficients, -1)
-    found = rows[:, 0] @ coefficients.reshape(size, -1)
+    partial_sums = rows[:, 0] @ coefficients.reshape(size, -1)
     for axis in range(1, dimensions):
-        found = found.reshape(points, -1, size, size ** (dimensions - 1 - axis))
-        found = jnp.einsum("pask,pcs->pack", found, rows[:, axis])
-    return found.reshape(points, -1)
+        partial_sums = partial_sums.reshape(points, -1, size, size ** (dimensions - 1 - axis))
+        partial_sums = jnp.einsum("pask,pcs->pack", partial_sums, rows[:, axis])
+    return partial_sums.reshape(points, -1)
 
 
 def cover(low: np.ndarray, high: np.ndarray, widest: Any) -> Sequence[tuple[Box, np.ndarray]]:
-    """Lay boxes so that each record's range lies in one. Return each with its records' indices.
+    """Cover the records' ranges with boxes. Return each box with its records' indices.
 
-    The ranges have a row for each record, and so may the `widest` box that suits it. A box is
-    halved until it is narrow enough, or until halving gains little.
+    `low` and `high` have a row for each record, and so may `widest`, the greatest width allowed. A
+    box is halved until it is narrow enough, or until halving gains little.
     """
     widest, centres = np.broadcast_to(widest, low.shape), (low + high) / 2
-    found, groups = [], [np.arange(len(low))]
+    boxes, groups = [], [np.arange(len(low))]
     while groups:
         group = groups.pop()
-        box, own = Box.between(low[group].min(0), high[group].max(0)), centres[group]
-        can_part = np.ptp(own, axis=0) > LEAST_SPREAD * 2 * box.half
-        excess = 2 * box.half / widest[group].min(0) * can_part
+        box, group_centres = Box.between(low[group].min(0), high[group].max(0)), centres[group]
+        can_split = np.ptp(group_centres, axis=0) > LEAST_SPREAD * 2 * box.half
+        excess = 2 * box.half / widest[group].min(0) * can_split
         if excess.max() <= 1:
-            found.append((box, group))
+            boxes.append((box, group))
         else:
-            along = own[:, excess.argmax()]
+            along = group_centres[:, excess.argmax()]
             lower = along < (along.min() + along.max()) / 2
             groups += [group[~lower], group[lower]]
-    return found
+    return boxes
 
 
 def _angles(size: int) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""The law of all periods together, where each record or period has a value of its own.
+"""The mixture law of all periods, where a parameter differs between records or periods.
 
-Figures, comparisons and the test of fit use it. No search does.
+Figures, comparisons and the test of fit use this law. The search for the mode does not.
 """
 
 from dataclasses import dataclass
@@ -20,14 +20,16 @@ from ..runtime.batching import map_rows
 from ..runtime.trees import static
 from .problem import CellProblem
 
+LEAST_CHANCE = 1e-3  # posterior points with less weight do not widen the grid
+
 
 class Pooled(Observation):
-    """The records together, each at its own value."""
+    """A mixture of one observation model over a grid of values of the parameter `name`."""
 
     observation: Observation
     floors: dict[str, float | None]
-    scores: np.ndarray  # logarithms of its ratio to the parameter, in units of any `spread`
-    shares: dict[str, np.ndarray]
+    scores: np.ndarray  # a grid of log(value / parameter `name`), in units of any `spread`
+    shares: dict[str, np.ndarray]  # by kind: the mixture's weight at each score
     name: str = static()
     spread: str | None = static()
 
@@ -36,7 +38,9 @@ class Pooled(Observation):
         cls, records: CellProblem, name: str, floors: dict, scores: np.ndarray, chances: np.ndarray
     ) -> "Pooled":
         """Mix the records by their posteriors: rows of `scores`, and the `chances` of those."""
-        grid = np.linspace(scores[chances > 1e-3].min(), scores[chances > 1e-3].max(), 40)
+        grid = np.linspace(
+            scores[chances > LEAST_CHANCE].min(), scores[chances > LEAST_CHANCE].max(), 40
+        )
         shares = {
             kind: shares_on(grid, scores.ravel(), (chances * cells.weight.sum(1)[:, None]).ravel())
             for kind, cells in records.cells.items()
@@ -53,7 +57,7 @@ class Pooled(Observation):
 
 @dataclass(frozen=True)
 class _PooledLaw(RecordedLaw):
-    """Each record is conditional on the floor."""
+    """The mixture's law for one kind of period. Each component is conditional on the floor."""
 
     pooled: Pooled
     kind: str
@@ -75,7 +79,7 @@ class _PooledLaw(RecordedLaw):
 
 
 def shares_on(grid: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A value between two points is shared out to both."""
+    """Return normalised weights on a grid, splitting each value between its two neighbours."""
     left, part = place_on(grid, values)
     pairs = (left, 1 - part), (left + 1, part)
     return sum(np.bincount(at, weights * share, grid.size) for at, share in pairs) / weights.sum()

@@ -1,4 +1,4 @@
-"""Priors and a likelihood: the NumPyro model, and its density in unbounded coordinates."""
+"""Join priors and a likelihood into a NumPyro model, with a density in unbounded coordinates."""
 
 from types import ModuleType
 from typing import Any
@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 from numpyro.infer.util import log_density
 
+from ..models.kinds import is_vector
 from ..models.model import Values
 from ..models.priors import law_of
-from ..models.space import Space, is_vector, roughness_of
+from ..models.space import Space, roughness_of
 from ..runtime.trees import Tree, static
 from .frame import Frame
 from .groups import OwnValues
@@ -21,15 +22,17 @@ from .problem import Problem, log_terms
 
 
 class Posterior(Tree):
+    """A parameter space with its priors, and a likelihood."""
+
     space: Space
     problem: Problem
     # A centre and a matrix: the likelihood is read at centre + matrix @ (u − centre).
     sandwich_transform: tuple[np.ndarray, np.ndarray] | None = None
-    frame: Frame | None = None  # whose coordinates a sampler takes in the place of the space's
-    alone: bool = static(default=True)  # and not one of many records
+    frame: Frame | None = None  # if given, `potential` takes the frame's coordinates
+    alone: bool = static(default=True)  # False if this is one of many records' fits
 
     def likelihood_values(self, u: Any, xp: ModuleType = np) -> dict[str, Any]:
-        """The parameters at which the likelihood is read, for coordinates along a last axis."""
+        """Return the parameters at which the likelihood is read, for `u` of (..., coordinates)."""
         if self.sandwich_transform is not None:
             centre, matrix = self.sandwich_transform
             u = centre + (u - centre) @ matrix.T
@@ -42,7 +45,7 @@ class Posterior(Tree):
         return log_terms(self.problem, values).log_likelihood
 
     def potential(self, u: Array) -> Array:
-        """Minus the log-density of the NumPyro model, in coordinates."""
+        """Return the NumPyro model's negative log-density at the unbounded coordinates `u`."""
         u, total = self.frame.unfold(u, jnp) if self.frame else (u, 0.0)
         values = self.space.parameters(u, jnp)
         free = {name: values[name] for name in self.space.sites}
@@ -59,8 +62,11 @@ class PeriodModel(Tree):
 
     @property
     def priors(self) -> dict[str, Distribution]:
-        """Of the free parameters. Those of β and φ are by default on the share of their range,
-        and those of coefficients are shown at a roughness of 1."""
+        """The priors of the free parameters, by name.
+
+        Those of β and φ are by default on the share of their range, and those of coefficients are
+        shown at a roughness of 1.
+        """
         space = self._posterior.space
         unit = {
             roughness_of(name): 1.0
@@ -95,7 +101,7 @@ class PeriodModel(Tree):
         return space.completed(free)
 
     def log_likelihood(self, **parameters: ArrayLike) -> Array:
-        """The log-likelihood of the data.
+        """Return the log-likelihood of the data.
 
         Args:
             **parameters: One value for each name in `priors`. If the data is several records,
@@ -112,17 +118,18 @@ class PeriodModel(Tree):
                 f"the free parameters are {sorted(free)}, got {sorted(parameters)}; "
                 f"{sorted(self.fixed)} are held fixed, by you or by the data"
             )
-        own = tuple(
-            name for name, one in parameters.items() if np.ndim(one) and not is_vector(name)
+        per_record = tuple(
+            name for name, value in parameters.items() if np.ndim(value) and not is_vector(name)
         )
-        if not own:
+        if not per_record:
             return self._posterior.log_likelihood(parameters)
         if self._records is None:
             raise ValueError(
-                f"{own[0]} must be one number. A value for each record needs periods with groups, "
-                "a model with a formula, and no vary, trend, covariate or service law G"
+                f"{per_record[0]} must be one number. A value for each record needs periods "
+                "with groups, a model with a formula, and no vary, trend, covariate or "
+                "service law G"
             )
-        for name in own:
+        for name in per_record:
             if np.shape(parameters[name]) != (count := self._records.count,):
                 raise ValueError(
                     f"{name} must be one number, or one for each of the {count} records; got the "
@@ -130,6 +137,6 @@ class PeriodModel(Tree):
                 )
         values = self._posterior.space.completed(parameters)
         total = self._records.log_likelihood(
-            {name: jnp.asarray(one, float) for name, one in values.items()}, own
+            {name: jnp.asarray(value, float) for name, value in values.items()}, per_record
         )
         return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -1,4 +1,7 @@
-"""`log_terms`: the one traced function behind every method."""
+"""The interface of a likelihood, `Problem`, and `log_terms`, which every method calls.
+
+`CellProblem` is the usual likelihood. A cell is a point or an interval of lengths, with a weight.
+"""
 
 import abc
 import functools
@@ -17,15 +20,17 @@ from ..models.model import Values
 from ..runtime.batching import map_rows
 from ..runtime.trees import Tree
 
-# A period whose term is more doubtful than this still has only one period's pull.
+# The solver's error in a term is capped here, since one period can pull an estimate only so far.
 MAX_ERROR = 0.1
 IMPOSSIBLE = -1e4  # stands for the log-probability of an impossible cell, where that must be finite
 PROBES = 32  # cells of each block at which the solver's error is asked for
 
 
 class Terms(NamedTuple):
+    """A log-likelihood, with the terms from which its information and its error are found."""
+
     log_likelihood: Array
-    # The weighted squares of their slopes add up to the information.
+    # The weighted outer products of the terms' gradients add up to the Fisher information.
     terms: Array
     weights: Array
     # The weighted sum of the terms' squared errors. It is traced only if it is called.
@@ -46,19 +51,19 @@ class Problem(Tree, abc.ABC):
         raise NotImplementedError
 
     def parts(self) -> list["Problem"]:
-        """Problems whose log-likelihoods add up to this one's, and that share compilations."""
+        """Split into problems that share compilations, and whose log-likelihoods add up."""
         return [self]
 
 
 def log_terms(problem: Problem, values: Values) -> Terms:
-    """At a value for each parameter. An impossible one has the log-likelihood −inf."""
-    found = problem.terms({name: jnp.asarray(value, float) for name, value in values.items()})
-    total = found.log_likelihood
-    return found._replace(log_likelihood=jnp.where(jnp.isnan(total), -jnp.inf, total))
+    """Evaluate a likelihood at one value of each parameter. Impossible values give −inf."""
+    terms = problem.terms({name: jnp.asarray(value, float) for name, value in values.items()})
+    total = terms.log_likelihood
+    return terms._replace(log_likelihood=jnp.where(jnp.isnan(total), -jnp.inf, total))
 
 
 class CellProblem(Problem):
-    """Independent measurements."""
+    """The likelihood of independent measurements, as weighted cells of each kind of period."""
 
     observation: Observation
     cells: dict[str, PaddedCells]
@@ -85,15 +90,15 @@ class CellProblem(Problem):
 
     @property
     def weights(self) -> Any:
-        """Those of all kinds' cells in turn, along a last axis."""
+        """The weights of all kinds' cells, concatenated along a last axis."""
         weights = [cells.weight for cells in self.cells.values()]
         return (np if isinstance(weights[0], np.ndarray) else jnp).concatenate(weights, -1)
 
     def table(self, values: Values, nodes: Values) -> Array:
         """Return the log-probabilities of all cells, in a row for each entry of the `nodes`."""
 
-        def at(own: Values) -> Array:
-            pairs = self._laws_and_cells({**values, **own})
+        def at(node: Values) -> Array:
+            pairs = self._laws_and_cells({**values, **node})
             return jnp.concatenate([log_cells(*pair) for pair in pairs])
 
         return map_rows(at, nodes)
@@ -105,19 +110,20 @@ class CellProblem(Problem):
 
     def parts(self) -> list[Problem]:
         return [
-            replace(self, cells={kind: page})
+            replace(self, cells={kind: block})
             for kind, cells in self.cells.items()
-            for _, page in PaddedCells.blocks(cells.unpadded(), self.observation.block_size)
+            for _, block in PaddedCells.blocks(cells.unpadded(), self.observation.block_size)
         ]
 
 
 def log_cells(law: RecordedLaw, cells: PaddedCells) -> Array:
+    """Return each cell's log-probability, conditional on the floor where `cells.floored`."""
     terms = law.log_cells(cells.points, cells.low, cells.high)
     return terms - jnp.where(cells.floored, terms[-1], 0) if cells.low.size else terms
 
 
 def _squared_error(law: RecordedLaw, cells: PaddedCells) -> Array:
-    """From the cells at even shares of the weight."""
+    """Estimate the weighted sum of squared solver errors, from cells at even quantiles."""
     places, sums = jnp.append(cells.points, cells.low), jnp.cumsum(cells.weight)
     index = jnp.sum(sums < sums[-1] * (jnp.arange(PROBES)[:, None] + 0.5) / PROBES, 1)
     return sums[-1] * jnp.mean(jnp.fmin(law.error(places[index]), MAX_ERROR) ** 2)

@@ -23,27 +23,33 @@ from ..instruments.lengths import RecordedLaw
 from ..models.model import Values
 from ..models.space import Space
 
-BINS = 24
-# Beyond this distance from the design's centre, in its radii, only the linear terms go on.
+BINS = 24  # about so many for each kind of period
+# Beyond this distance from the design's centre, in its radii, the quadratic terms level off.
 TRUSTED = 1.3
+MAX_ENDLESS_SHARE = 0.02  # a simulation in which more periods do not end gives NaN
 
 
 @dataclass(frozen=True)
 class Simulation:
+    """A simulator of recorded periods, with the bins in which they are counted."""
+
     instrument: Instrument
     edges: dict[str, np.ndarray]  # the last is inf
     seed: int
     max_customers: int
 
     def log_hazards(self, values: Values, chunks: range) -> dict[str, np.ndarray]:
-        """Of each bin but the last; NaN if periods do not end. Each chunk has its own stream."""
+        """Return the log-hazard of each bin but the last, by kind; NaN if periods do not end.
+
+        Each chunk has its own stream of random numbers.
+        """
         counts = {kind: np.zeros(edges.size - 1) for kind, edges in self.edges.items()}
         for chunk in chunks:
             rng = np.random.default_rng([self.seed, chunk])
             cycles, endless = simulate_cycles(
                 self.instrument, values, self.seed, chunk, self.max_customers
             )
-            if endless > 0.02:
+            if endless > MAX_ENDLESS_SHARE:
                 return {kind: np.full(bins.size - 1, np.nan) for kind, bins in counts.items()}
             cycles = self.instrument.record(cycles, values, rng)
             for kind, edges in self.edges.items():
@@ -54,11 +60,13 @@ class Simulation:
 
 
 class Smoothed(Observation):
+    """An observation model whose bins' log-hazards are quadratic in whitened coordinates."""
+
     edges: dict[str, np.ndarray]
     space: Space
     centre: np.ndarray
     whitening: np.ndarray
-    coefficients: dict[str, np.ndarray]  # by feature and bin
+    coefficients: dict[str, np.ndarray]  # by kind: (features, bins)
 
     def law(self, kind: str, values: Values) -> RecordedLaw:
         z = self.whitening @ (self.space.coordinates(values, jnp) - self.centre)
@@ -67,7 +75,7 @@ class Smoothed(Observation):
 
 @dataclass(frozen=True)
 class _Binned(RecordedLaw):
-    """The log-survival is straight between the edges, and goes on so beyond the last."""
+    """A piecewise exponential law, whose last hazard goes on beyond the last edge."""
 
     edges: Any
     hazards: Array
@@ -85,7 +93,7 @@ class _Binned(RecordedLaw):
 
 
 def features(z: Any, xp: ModuleType = np) -> Any:
-    """The terms of a quadratic, along the last axis."""
+    """Return the constant, linear and quadratic terms of `z`, along the last axis."""
     near = z / (1 + (xp.sum(z**2, -1, keepdims=True) / TRUSTED**2) ** 6) ** (1 / 12)
     pairs = np.array(list(itertools.combinations_with_replacement(range(z.shape[-1]), 2))).T
     return xp.concatenate(
@@ -94,12 +102,16 @@ def features(z: Any, xp: ModuleType = np) -> Any:
 
 
 def bin_edges(column: Column) -> np.ndarray:
+    """Return the edges of about `BINS` bins that hold equally many periods."""
     whole = column.lengths.weights.sum()
     return column.bins(whole / BINS, max(5, round(whole / 1000)))
 
 
 def binned_cells(column: Column, edges: np.ndarray, weight: float) -> Cells:
-    """A period that was cut off in the last bin tells as much as a whole one there."""
+    """Return a column's bin counts and censored periods as cells, scaled by `weight`.
+
+    A period that was censored in the last bin tells as much as a whole one there.
+    """
     cut = np.minimum(column.thinned_censored.values, edges[-2])
     counts = np.append(column.counts(edges), column.thinned_censored.weights)
     ends = np.append(edges[1:], np.full(cut.size, np.inf))

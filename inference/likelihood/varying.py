@@ -1,4 +1,4 @@
-"""A rate that varies along the record or with covariates.
+"""The likelihood of a rate that varies along the record or with covariates.
 
 The laws are solved at a few rates that span those of the record, and each row of the design has a
 polynomial through them in the logarithm of the rate. So the cost hardly grows with the data.
@@ -21,12 +21,18 @@ from ..runtime.trees import Tree, static
 from .chebyshev import Box, basis, to_series
 from .problem import CellProblem, Problem, Terms
 
+LOG_RATE_MARGIN = 0.02  # widens the box of log-rates, so that it is never empty
+
 
 class VaryingRate(Tree):
-    """Values may have leading axes, in NumPy."""
+    """The log-rate as a function of the parameters, for each row of a design.
+
+    A row is a time with a value of each covariate. With NumPy, the parameters' values may have
+    leading axes, such as draws.
+    """
 
     times: np.ndarray
-    shares: np.ndarray  # of the observed time
+    shares: np.ndarray  # each time's share of the observed time
     bases: dict[str, np.ndarray]  # by parameter: a value or a row for each of the times
     time_of_row: np.ndarray
     covariates: dict[str, np.ndarray]  # by parameter: a value for each row
@@ -34,7 +40,7 @@ class VaryingRate(Tree):
     arguments: tuple[str, ...] = static(default=())
 
     def log_trend(self, values: Values, xp: ModuleType, at: "VaryingRate | None" = None) -> Any:
-        """The log-rate at the covariates' means: at the `times`, or else `at` another's."""
+        """Return the log-rate at the covariates' means, at `self.times` or else at `at.times`."""
         logs = self._log_shape(values, xp)
         if self.function:
             return logs if at is None else at._log_shape(values, xp)
@@ -42,53 +48,61 @@ class VaryingRate(Tree):
         return level[..., None] + (logs if at is None else at._log_shape(values, xp))
 
     def log_rates(self, values: Values, xp: ModuleType) -> Any:
-        """Of each row."""
+        """Return the log-rate of each row, along a last axis."""
         logs = self.log_trend(values, xp)[..., self.time_of_row]
-        return logs + sum(_times(values[name], own, xp) for name, own in self.covariates.items())
+        return logs + sum(
+            _times(values[name], covariate, xp) for name, covariate in self.covariates.items()
+        )
 
     def _log_shape(self, values: Values, xp: ModuleType) -> Any:
+        """Return the sum of the trend's terms at the `times`, before it is normalised."""
         logs = 0 * self.times + sum(
-            _times(values[name], own, xp) for name, own in self.bases.items()
+            _times(values[name], term_basis, xp) for name, term_basis in self.bases.items()
         )
         if self.function is None:
             return logs
-        own = {name: jnp.asarray(values[name]) for name in self.arguments}
+        arguments = {name: jnp.asarray(values[name]) for name in self.arguments}
 
-        def one(*row: Array) -> Array:
+        def log_rates_at(*row: Array) -> Array:
             assert self.function
-            rates = self.function(jnp.asarray(self.times), **dict(zip(own, row, strict=True)))
+            rates = self.function(jnp.asarray(self.times), **dict(zip(arguments, row, strict=True)))
             return jnp.log(rates) + 0 * self.times
 
-        signature = ",".join(["()"] * len(own)) + "->(n)"
+        signature = ",".join(["()"] * len(arguments)) + "->(n)"
         return logs + xp.asarray(
-            jnp.vectorize(one, signature=signature)(*own.values()) if own else one()
+            jnp.vectorize(log_rates_at, signature=signature)(*arguments.values())
+            if arguments
+            else log_rates_at()
         )
 
 
 def _times(value: Any, rows: Any, xp: ModuleType) -> Any:
+    """Multiply a basis matrix by its coefficients, or a column by its one coefficient."""
     return value @ rows.T if rows.ndim == 2 else xp.asarray(value)[..., None] * rows
 
 
 class Weights(Tree):
-    """Of each cell in each row: a matrix, or if that would be mostly empty, its entries."""
+    """The weight of each cell in each row: a dense matrix, or its non-zero entries if sparse."""
 
     values: np.ndarray
     rows: np.ndarray | None = None
     cells: np.ndarray | None = None
 
     def sums(self, table: Array, count: int) -> Array:
-        """For each row, of a table with a row for each cell."""
+        """Multiply the weights (`count` rows, cells) by a `table` with a row for each cell."""
         if self.rows is None:
             return jnp.matmul(self.values, table, precision="highest")
         return jax.ops.segment_sum(self.values[:, None] * table[self.cells], self.rows, count)
 
 
 class VaryingProblem(Problem):
+    """The likelihood of periods whose rate differs between the rows of a design."""
+
     observation: Observation
     cells: dict[str, PaddedCells]
     weights: Weights  # the cells of all kinds in turn
     rate: VaryingRate
-    counts: np.ndarray  # of periods in each row
+    counts: np.ndarray  # the number of periods in each row
     record_of_row: np.ndarray
     records: int = static()
     nodes: int = static()
@@ -98,23 +112,24 @@ class VaryingProblem(Problem):
         return Terms(total, total[None], jnp.ones(1))
 
     def by_record_at(self, values: Values, nodes: Values) -> Array:
-        def at(own: Values) -> Array:
+        def at(node: Values) -> Array:
             return jax.ops.segment_sum(
-                self._rows({**values, **own})[0], self.record_of_row, self.records
+                self._rows({**values, **node})[0], self.record_of_row, self.records
             )
 
         return map_rows(at, nodes).T
 
     def rows(self, values: Values) -> tuple[Array, Array]:
-        """The log-likelihood, and about how many sd the polynomials' error may move an estimate."""
+        """Return the log-likelihood, and how many sd interpolation may move an estimate."""
         terms, slopes = self._rows(values)
         return terms.sum(), jnp.sqrt(jnp.sum(slopes**2 / jnp.maximum(self.counts, 1)))
 
     def _rows(self, values: Values) -> tuple[Array, Array]:
+        """Return each row's log-likelihood, and the rough error of its slope in the log-rate."""
         log_rates = self.rate.log_rates(values, jnp)
         low, high = lax.stop_gradient((log_rates.min(), log_rates.max()))
         box, cells = (
-            Box.between(low[None] - 0.02, high[None] + 0.02),
+            Box.between(low[None] - LOG_RATE_MARGIN, high[None] + LOG_RATE_MARGIN),
             CellProblem(self.observation, self.cells),
         )
         table = cells.table(values, {"rate": jnp.exp(box.nodes(self.nodes)[:, 0])})

@@ -12,17 +12,20 @@ from ..prepared import PreparedFit
 from .goodness import check_residuals, smallest_of
 from .order import order_p_values
 
-MIN_BINS = 10  # beyond the fitted parameters
+MIN_BINS = 10  # a test needs so many more bins than fitted parameters
 # The shape is tested on so many bins at most. More would show that the normal law is approximate.
 MAX_TESTED = 50_000
 # The scatter of the dead times may be off by this factor, since the bins' ends are taken roughly.
 DEAD_TIME_SLACK = 1.3
-MAX_DRAWN, MAX_BARS = 2000, 60
+MAX_DRAWN, MAX_BARS = 2000, 60  # in the figure: bins whose laws are averaged, and bars
 
 
 async def check_bins(fit: PreparedFit) -> dict[str, float]:
-    """Return the p-values of `verdict.check`. The "dispersion" and the "dead_time" are a part of
-    the "shape", and are also given by themselves, each with its ratio of variances."""
+    """Return the p-values of a fit to bins, by the names that `verdict.check` uses.
+
+    The "dispersion" and "dead_time" tests are a part of "shape". They are also given by themselves,
+    each with its ratio of variances.
+    """
     request, counts = fit.request, counts_of(fit.request)
     fitted = len(fit.space.names) + (fit.flexible.smoothing.freedom if fit.flexible else 0)
     fitted += len(request.periods._group_runs()[0]) if request.vary else 0
@@ -32,24 +35,26 @@ async def check_bins(fit: PreparedFit) -> dict[str, float]:
     weights = 1 / (laws.rate * request.periods.cycle if has_live else laws.variance)
     tests = {"dispersion": _scatter_test(counts - laws.mean, laws.variance, weights, fitted)}
     if has_live and request.has_main:
-        misses, variances = await dead_time_misses(fit)
+        dead_residuals, variances = await dead_time_misses(fit)
         tests["dead_time"] = _scatter_test(
-            misses, variances, 1 / variances, fitted, DEAD_TIME_SLACK
+            dead_residuals, variances, 1 / variances, fitted, DEAD_TIME_SLACK
         )
     residuals, parts = _residuals(laws, counts), [p_value for p_value, _ in tests.values()]
     if not has_live and counts.size > MIN_BINS * fitted:
-        some = np.where(np.arange(counts.size) % (1 + counts.size // MAX_TESTED), np.nan, residuals)
-        shape = await check_residuals(request, {"cycle": some})
+        thinned = np.where(
+            np.arange(counts.size) % (1 + counts.size // MAX_TESTED), np.nan, residuals
+        )
+        shape = await check_residuals(request, {"cycle": thinned})
         parts += [] if shape is None else [shape]
-    found = {"shape": float(smallest_of(min(parts), len(parts)))}
-    found |= order_p_values(request, {"cycle": residuals}, noisy=False)
+    results = {"shape": float(smallest_of(min(parts), len(parts)))}
+    results |= order_p_values(request, {"cycle": residuals}, noisy=False)
     for name, (p_value, ratio) in tests.items():
-        found |= {name: p_value, f"{name}_ratio": ratio}
-    return found
+        results |= {name: p_value, f"{name}_ratio": ratio}
+    return results
 
 
 def _scatter_test(
-    misses: np.ndarray,
+    residuals: np.ndarray,
     variances: np.ndarray,
     weights: np.ndarray,
     fitted: float,
@@ -57,12 +62,12 @@ def _scatter_test(
 ) -> tuple[float, float]:
     """Return the two-sided p-value of Pearson's statistic, and its ratio to its mean.
 
-    Its degrees of freedom follow from the misses' own fourth moment (Satterthwaite).
+    Its degrees of freedom follow from the residuals' own fourth moment (Satterthwaite).
     """
-    squares, expected = misses**2 * weights, variances * weights * (1 - fitted / misses.size)
+    squares, expected = residuals**2 * weights, variances * weights * (1 - fitted / residuals.size)
     ratio = squares.sum() / expected.sum()
     spread = max(np.sum((squares / max(ratio, 1) - expected) ** 2), 2 * expected @ expected)
-    freedom = 2 * expected.sum() ** 2 / spread * (1 - fitted / misses.size)
+    freedom = 2 * expected.sum() ** 2 / spread * (1 - fitted / residuals.size)
     below = chdtr(freedom, freedom * ratio / np.clip(ratio, 1 / slack, slack))
     return float(2 * min(below, 1 - below)), float(ratio)
 
@@ -82,8 +87,8 @@ async def count_curves(fit: PreparedFit) -> dict[str, Curves]:
     low, high = np.quantile(counts, [0.0005, 0.9995], method="nearest")
     step = math.ceil((high - low + 1) / min(MAX_BARS, 3 + 1.5 * math.sqrt(counts.size)))
     edges = np.arange(max(low - step, 0), high + 2 * step + 1, step)
-    some = np.argsort(laws.mean)[np.linspace(0, counts.size - 1, MAX_DRAWN).astype(int)]
-    fitted = laws.below(edges[:, None], some).mean(1)
+    chosen_bins = np.argsort(laws.mean)[np.linspace(0, counts.size - 1, MAX_DRAWN).astype(int)]
+    fitted = laws.below(edges[:, None], chosen_bins).mean(1)
     observed = np.sort(counts).searchsorted(edges) / counts.size
     totals, no_atom = np.full(edges.size - 1, counts.size), np.array([np.nan, 0])
     chances = np.diff(observed), np.diff(fitted)

@@ -1,6 +1,6 @@
 """Signs in the lengths that they were not measured as the fit assumes.
 
-They are found as numbers, for one record or for many at once. `results/symptoms.py` words them.
+The signs are numbers, for one record or many. `results/symptoms.py` turns them into sentences.
 """
 
 import math
@@ -16,12 +16,20 @@ from ...data.ticks import are_many
 from ...data.timeline import of_all_kinds, record_numbers
 from ..prepared import PreparedFit
 
+# Tiny gaps are too many beyond this multiple of their expected count, plus so many Poisson sd, plus
+# this margin.
+TINY_RATIO, TINY_SDS, TINY_MARGIN = 2.5, 5, 2
+MAX_TINY_SHARE = 0.2  # a tiny gap is shorter than this share of the mean gap
+NEARLY_ALL = 0.98  # the lowest limit that holds this share of the largest excess is reported
+MIN_RECORDS = 5  # for the test of short records
+CORRELATION_SDS = 3  # how far below 0 that test's correlation must lie
+
 
 class Clues(NamedTuple):
-    """Each is 0 where there is no such sign."""
+    """The signs of a mismeasurement. Each field is 0 where there is no such sign."""
 
-    tiny_gaps: Any = 0.0  # how many more there are than Poisson arrivals make
-    tiny_limit: Any = 0.0  # below which those lie
+    tiny_gaps: Any = 0.0  # how many more tiny gaps there are than Poisson arrivals make
+    tiny_limit: Any = 0.0  # the length below which those gaps lie
     short_gaps: Any = 0  # the number below `min_idle`
     pixel: Any = 0.0  # the step, if the lengths look like runs of samples
     lacks_empty_periods: Any = False
@@ -41,8 +49,8 @@ def clues_of(fit: PreparedFit) -> Clues:
     for kind in request.periods._kinds:
         series = request.periods._series(kind)
         raw[kind] = Rows.of(kind, series.lengths[None], series.censored[None])
-    found = find_clues(request, fit.measurement.noisy, raw, fit.measurement.columns)
-    clues = Clues._make(np.ravel(one)[0].item() for one in found)
+    arrays = find_clues(request, fit.measurement.noisy, raw, fit.measurement.columns)
+    clues = Clues._make(np.ravel(field)[0].item() for field in arrays)
     return clues._replace(short_records=_has_short_records(request) and _lost_share(request))
 
 
@@ -64,45 +72,56 @@ def find_clues(
 
 
 def _tiny_gaps(idle: Rows, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return each record's excess of very short gaps, and the length below which they lie."""
     mean = idle.mean[:, None]
     limits = mean * np.geomspace(1e-5, 0.1, 17)
     limits = step * (np.floor(limits / step) + 1.5) if step else limits
     first = step / 2 * (idle.shortest[:, None] > 0)
     within = idle.shorter_than(limits)
-    # Against the gaps that are just a little longer, which a varying rate would heap up too.
+    # Compare with the gaps that are just a little longer, which a varying rate would heap up too.
     beyond = idle.shorter_than(4 * limits) - within
     expected = (beyond + 1) * (limits - first) / (3 * limits)
-    too_many = (within > 2.5 * expected + 5 * np.sqrt(expected) + 2) & (limits < 0.2 * mean)
+    too_many = (within > TINY_RATIO * expected + TINY_SDS * np.sqrt(expected) + TINY_MARGIN) & (
+        limits < MAX_TINY_SHARE * mean
+    )
     excess = np.where(too_many, within - expected, 0)
-    best = np.arange(len(excess)), np.argmax(excess >= 0.98 * excess.max(1, keepdims=True), 1)
+    best = np.arange(len(excess)), np.argmax(excess >= NEARLY_ALL * excess.max(1, keepdims=True), 1)
     return excess[best], limits[best]
 
 
 def _pixel(
     request: Request, noisy: bool, raw: Mapping[str, Rows], used: Mapping[str, Column | Rows]
 ) -> Any:
+    """Return the rounding step if the lengths look like runs of samples, and else 0."""
     if request.ticks.step or request.step is not None or request.sampled is not None:
         return 0.0
-    rounded = [own for own in used.values() if own.step and own.edges is None and not own.discrete]
+    rounded = [
+        column
+        for column in used.values()
+        if column.step and column.edges is None and not column.discrete
+    ]
     if request.thresholds or noisy or request.is_recorded or not rounded:
         return 0.0
     step = rounded[-1].step
-    has_no_zero = np.all([raw[own.kind].shortest > 0 for own in rounded], 0)
-    short = sum(own.shorter_than(1.25 * step) for own in rounded)
+    has_no_zero = np.all([raw[column.kind].shortest > 0 for column in rounded], 0)
+    short = sum(column.shorter_than(1.25 * step) for column in rounded)
     return step * (
         has_no_zero & are_many(short, np.maximum(rounded[0].whole_count, rounded[-1].whole_count))
     )
 
 
 def _lost_share(request: Request) -> float:
-    """Each short record loses about half a period."""
+    """Return the share of periods lost at the records' ends, at half a period for each."""
     return (
         np.unique(record_numbers(request.periods)).size / 2 / max(request.periods.counts.values())
     )
 
 
 def _has_short_records(request: Request) -> bool:
-    """In windows, the records with more periods have shorter ones."""
+    """Tell whether the records seem to be short windows that lost their cut periods.
+
+    In such windows, the records with more periods have shorter ones.
+    """
     periods = request.periods
     if request.window or not (periods._is_grouped or periods.recording.records):
         return False
@@ -110,11 +129,17 @@ def _has_short_records(request: Request) -> bool:
     counts = np.bincount(records)
     number = np.count_nonzero(counts)
     # Each record loses about half a period, which matters against the root of their number.
-    if number < max(5, math.sqrt(size)) or of_all_kinds(periods, "_censored").sum() > number / 2:
+    if (
+        number < max(MIN_RECORDS, math.sqrt(size))
+        or of_all_kinds(periods, "_censored").sum() > number / 2
+    ):
         return False
     # A record with one busy period and no gap has a mean of another kind.
     totals, counts = np.bincount(records, of_all_kinds(periods))[counts > 2], counts[counts > 2]
     means = totals / counts
-    if counts.size < 5 or not (counts.std() and means.std()):
+    if counts.size < MIN_RECORDS or not (counts.std() and means.std()):
         return False
-    return bool(np.corrcoef(np.log(counts), np.log(means))[0, 1] * math.sqrt(counts.size) <= -3)
+    return bool(
+        np.corrcoef(np.log(counts), np.log(means))[0, 1] * math.sqrt(counts.size)
+        <= -CORRELATION_SDS
+    )

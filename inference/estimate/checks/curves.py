@@ -13,6 +13,7 @@ from ..prepared import PreparedFit
 
 
 async def fitted_curves(fit: PreparedFit) -> dict[str, Curves]:
+    """Return the observed and fitted curves of each kind of measurement."""
     columns = fit.measurement.columns
     curves = await gather(_curves(fit, column) for column in columns.values())
     return dict(zip(columns, curves, strict=True))
@@ -25,12 +26,13 @@ async def hazard_curve(fit: PreparedFit) -> dict[str, np.ndarray]:
         return {}
     ends = column.beyond(hazard.start + hazard.edges)
     log_sf = (await log_cells(fit.observation, fit.measurement.start, "cycle", ends))[0]
-    found = {"start": np.array([hazard.start]), "fitted": -np.diff(log_sf) / np.diff(hazard.edges)}
-    found |= {"edges": hazard.edges, "counts": hazard.counts, "exposures": hazard.exposures}
-    return {f"hazard_{name}": own for name, own in found.items()}
+    arrays = {"start": np.array([hazard.start]), "fitted": -np.diff(log_sf) / np.diff(hazard.edges)}
+    arrays |= {"edges": hazard.edges, "counts": hazard.counts, "exposures": hazard.exposures}
+    return {f"hazard_{name}": array for name, array in arrays.items()}
 
 
 async def _curves(fit: PreparedFit, column: Column) -> Curves:
+    """Return one column's histogram and survival function, as observed and as fitted."""
     observation, parameters, model = fit.observation, fit.measurement.start, fit.request.model
     place, noise = None, None if column.kind == "customers" else parameters.get("noise")
     if column.kind == "busy" and model.edge and model.edge.kind == "atom":
@@ -38,11 +40,11 @@ async def _curves(fit: PreparedFit, column: Column) -> Curves:
         place = place if place > (column.floor or 0) else None
     elif column.kind == "busy" and column.lengths.values[0] == 0 < column.lengths.weights[0] - 2:
         place = None if column.step or noise else 0.0
-    own_bin = place is not None and noise is None and not fit.request.ticks.step
+    atom_has_bin = place is not None and noise is None and not fit.request.ticks.step
     if isinstance(observation, Smoothed) or column.edges is not None:
         edges = column.edges if column.edges is not None else observation.edges[column.kind]  # type: ignore[attr-defined]
         lengths = edges = edges[np.isfinite(edges) & (edges >= (column.floor or -np.inf))]
-        edges, own_bin = edges.clip(-1e-9 * edges[-1]), False
+        edges, atom_has_bin = edges.clip(-1e-9 * edges[-1]), False
     else:
         edges = _edges(column, place, noise)
         size = column.lengths.values.size
@@ -64,12 +66,15 @@ async def _curves(fit: PreparedFit, column: Column) -> Curves:
         lengths,
         _observed(column, lengths, reached)[0],
         np.exp(log_sf[0]),
-        np.array([np.nan if place is None else place, own_bin]),
+        np.array([np.nan if place is None else place, atom_has_bin]),
     )
 
 
 def _observed(column: Column, t: np.ndarray, reached: float) -> tuple[np.ndarray, np.ndarray]:
-    """The data's survival, and the number of periods that it stands for."""
+    """Return the data's survival at `t`, and the effective number of periods behind it.
+
+    The estimator is Lynden-Bell's for truncated data, and else Kaplan–Meier.
+    """
     if column.truncated:
         below, periods = lynden_bell(*column.rooms(), t)
         return 1 - reached * below, periods / reached
@@ -78,7 +83,7 @@ def _observed(column: Column, t: np.ndarray, reached: float) -> tuple[np.ndarray
 
 
 def _edges(column: Column, edge: float | None, noise: float | None) -> np.ndarray:
-    """Equal bins, finer around the atom, and on the rounding's own cell boundaries."""
+    """Return a histogram's edges: even, finer around the atom, and aligned with the rounding."""
     values, step = column.lengths.values, column.step
     if column.discrete and values.size > 1:
         step = float(np.diff(values).min())

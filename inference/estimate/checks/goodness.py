@@ -1,6 +1,6 @@
 """A goodness-of-fit p-value that allows for the fitted parameters.
 
-It joins two tests. One asks, bin by bin, whether as many periods end there as should of those
+Two tests are joined. One asks, bin by bin, whether as many periods end there as should of those
 that got so far. It projects out the directions in which the parameters can move those residuals
 (Dzhaparidze and Nikulin), which leaves a chi-square statistic whatever the estimator, with atoms,
 rounding and censoring too. The other asks whether the longest or the shortest period is too
@@ -29,7 +29,7 @@ from ..prepared import PreparedFit
 
 MIN_PER_BIN = 5
 TAIL_WEIGHT = 0.1  # the extreme periods' part of any significance level
-PROBE = 0.1  # sd
+PROBE = 0.1  # the step of a finite difference, in sd
 # What a prior or the shortest period holds in place cannot absorb a misfit. So a direction counts
 # as fitted only if one sd along it moves the residuals by this much.
 LEAST_PULL = 0.3
@@ -37,6 +37,11 @@ LEAST_PULL = 0.3
 # the mode is only known to a tenth or so.
 LEAST_OTHER_SHARE = 0.2
 EARLY_SCALES = np.array([0.04, 0.2, 0.7])  # in mean waits for an event
+NEGLIGIBLE_PULL = 1e-4  # the default limit for a fitted direction; see `LEAST_PULL`
+NEGLIGIBLE_CHANCE = 1e-4  # the shortest period is not tested if a shorter one is less likely
+MAX_BINS = 40  # limits the number of bins of equal count
+LONE_SDS = 3  # blobs within so many sd of the mean diameter share the first bin
+LEAST_KNOWN_SHARE = 0.05  # the least share of a bin's variance that censoring leaves
 
 
 async def check_fit(fit: PreparedFit) -> float | None:
@@ -46,10 +51,10 @@ async def check_fit(fit: PreparedFit) -> float | None:
 
 async def check_lengths(fit: PreparedFit) -> dict[str, float]:
     """Return the p-values of the lengths' "shape" and the gaps' "slope", where they exist."""
-    found = {}
+    p_values = {}
     values, observation = fit.space.parameters(fit.mode.around(PROBE)), fit.observation
     if isinstance(fit.posterior.problem, MomentProblem):
-        found["shape"] = projected_p_value((await evaluate(fit.posterior.problem, values)).terms)
+        p_values["shape"] = projected_p_value((await evaluate(fit.posterior.problem, values)).terms)
     else:
         binned = observation.edges if isinstance(observation, Smoothed) else {}
         columns = fit.measurement.columns
@@ -58,31 +63,36 @@ async def check_lengths(fit: PreparedFit) -> dict[str, float]:
         terms = await gather(
             log_cells(observation, values, kind, tables[kind][1]) for kind in tables
         )
-        pairs = {kind: (tables[kind][0], own) for kind, own in zip(tables, terms, strict=True)}
+        pairs = {
+            kind: (tables[kind][0], log_sf) for kind, log_sf in zip(tables, terms, strict=True)
+        }
         if (
             has_gap_slope(fit.request)
             and "idle" in pairs
             and not (fit.request.vary or fit.flexible)
         ):
-            found["slope"] = slope_p_value(*pairs["idle"])
+            p_values["slope"] = slope_p_value(*pairs["idle"])
         if "busy" in pairs and fit.request.noise_source == "diameters":
             pairs["busy"][1][..., -2] = 0  # the shortest blob tests only the diameters' shape
         if "cycle" in pairs and fit.request.edge and not fit.request.vary:
-            found["slope"] = early_hazard_p_value(*pairs["cycle"])
+            p_values["slope"] = early_hazard_p_value(*pairs["cycle"])
         apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
         least = 2 * LEAST_PULL if fit.flexible else LEAST_PULL
         blocks = [list(pairs.values()), *apart]
-        found["shape"] = await _p_value(blocks, with_tail=not binned, least_pull=least)
-    return {name: float(own) for name, own in found.items() if not math.isnan(own)}
+        p_values["shape"] = await _p_value(blocks, with_tail=not binned, least_pull=least)
+    return {name: float(p_value) for name, p_value in p_values.items() if not math.isnan(p_value)}
 
 
 async def check_residuals(request: Request, residuals: Mapping[str, np.ndarray]) -> float | None:
-    """Whether they are standard exponential. It is a little lenient, as it ignores the fitting."""
+    """Return the p-value of the test that the Cox–Snell residuals are Exp(1), or None.
+
+    The test is a little lenient, as it ignores that parameters were fitted.
+    """
     block = []
-    for kind, own in residuals.items():
-        cut, used = request.periods._series(kind).censored, ~np.isnan(own)
+    for kind, values in residuals.items():
+        cut, used = request.periods._series(kind).censored, ~np.isnan(values)
         if (used & ~cut).any():
-            column = Column(kind, tally(own[used & ~cut]), 0.0, tally(own[used & cut]))
+            column = Column(kind, tally(values[used & ~cut]), 0.0, tally(values[used & cut]))
             table, cells = LifeTable.of(column, _usual_edges(column))
             block.append((table, np.tile(-cells.low.clip(0), (3, 1))))
     p_value = await _p_value([block])
@@ -94,20 +104,28 @@ def _usual_edges(column: Column) -> np.ndarray:
 
 
 def _usual_count(whole: Any) -> Any:
-    return whole / np.minimum(1.5 * whole**0.4, 40)
+    """Return the number of periods per bin, for so many uncensored periods."""
+    return whole / np.minimum(1.5 * whole**0.4, MAX_BINS)
 
 
 def _fills_last_bin(ties: Any, in_last_bin: Any) -> Any:
+    """Tell whether tied lengths make up at least half of the last bin, and could fill a bin."""
     return (ties >= MIN_PER_BIN) & (ties >= in_last_bin / 2)
 
 
 def _edges(fit: PreparedFit, column: Column) -> np.ndarray:
-    """If an atom lies in the last bin, another follows however empty, so its share is tested."""
+    """Return the bin edges for the test of shape.
+
+    If an atom lies in the last bin, another bin follows, however empty, so that the atom's share is
+    tested.
+    """
     edges, (values, weights) = _usual_edges(column), column.lengths
     atom, at = values[weights.argmax()], fit.measurement.start
     if column.kind == "busy" and fit.request.noise_source == "diameters" and "noise" in at:
         # Diameters need not be normal, and the rate depends only on how many blobs are lone.
-        lone = at["duration"] + max(3 * at["noise"], fit.request.thresholds.get("idle", 0) / 2)
+        lone = at["duration"] + max(
+            LONE_SDS * at["noise"], fit.request.thresholds.get("idle", 0) / 2
+        )
         return edges if lone > edges[-2] else np.append(edges[0], edges[1:][edges[1:] > lone])
     if atom < edges[-2] or not _fills_last_bin(weights.max(), weights[values > edges[-2]].sum()):
         return edges
@@ -117,19 +135,19 @@ def _edges(fit: PreparedFit, column: Column) -> np.ndarray:
 
 
 class LifeTable(NamedTuple):
-    """One column in bins."""
+    """The numbers of periods that end, or are censored, in each bin of length."""
 
     ended: np.ndarray
-    cut_bins: np.ndarray  # of each censored length
+    cut_bins: np.ndarray  # the bin of each censored length
     cut_counts: np.ndarray
     periods: Any
-    tested: Any  # the number of bins with a residual, which padding has not
+    tested: Any  # the number of bins with a residual, not counting padding
     # An edge midway between two single lengths takes half a length's variance from its bin.
     steadiness: np.ndarray
 
     @classmethod
     def of(cls, column: Column, edges: np.ndarray) -> tuple["LifeTable", Cells]:
-        """And the cells of the survivals that the test needs from the model."""
+        """Bin one column. Also return the cells at which the test needs the model's survival."""
         cut, counts = column.thinned_censored
         extremes = column.bounds(column.lengths.values[[0, -1]])[0]
         extremes = np.maximum(extremes - 1e-9 * np.abs(extremes), edges[0])
@@ -167,9 +185,12 @@ class LifeTable(NamedTuple):
         return table, np.hstack([inner, cut, extremes])
 
     def residuals(self, log_sf: np.ndarray) -> np.ndarray:
-        """Of each bin but the last, by row; independent, and close to standard normal."""
+        """Return the arcsine residual of each bin but the last, for each row of `log_sf`.
+
+        The residuals are independent, and close to standard normal.
+        """
         ended, cut_bins, steadiness = (
-            one[..., None, :] for one in (self.ended, self.cut_bins, self.steadiness)
+            field[..., None, :] for field in (self.ended, self.cut_bins, self.steadiness)
         )
         last = ended.shape[-1] - 1
         at_edges = np.concatenate([np.zeros((*log_sf.shape[:-1], 1)), log_sf[..., :last]], -1)
@@ -182,43 +203,44 @@ class LifeTable(NamedTuple):
         left = np.where(cut_bins < last, -np.expm1(at_ends - log_sf[..., last:-2]), 0)
         unseen = left.clip(0) @ cut[..., :-1]
         share = np.clip((ended[..., :-1] + unseen) / at_risk, 0, 1)
-        known = np.clip(1 - unseen / (at_risk * np.maximum(chance, 1e-300)), 0.05, 1)
+        known = np.clip(1 - unseen / (at_risk * np.maximum(chance, 1e-300)), LEAST_KNOWN_SHARE, 1)
         angle = np.arcsin(share**0.5) - np.arcsin(chance**0.5)
         return 2 * np.sqrt(at_risk / known / steadiness) * angle
 
 
 def _steadiness(ended: np.ndarray, single: np.ndarray) -> np.ndarray:
+    """Return the factor by which edges between single lengths reduce each bin's variance."""
     return 1 - single / (2 * np.maximum(ended[..., :-1], 1))
 
 
 def fit_p_value(
     blocks: Sequence[Sequence[tuple[LifeTable, np.ndarray]]],
     with_tail: bool = True,
-    least_pull: float = 1e-4,
+    least_pull: float = NEGLIGIBLE_PULL,
 ) -> np.ndarray:
-    """NaN if there are too few distinct lengths to test anything.
+    """Return the joint p-value of the shape and the extremes; NaN if nothing can be tested.
 
-    Each table comes with the log-terms of its cells at the mode and, in further rows, `PROBE`
-    around it. Columns that may depend on each other are in different blocks. All have a
+    Each table comes with its cells' log-probabilities at the mode and, in further rows, `PROBE` sd
+    around it. Columns that may depend on each other are in different blocks. All arrays have a
     first axis of records.
     """
-    found = [
+    p_values = [
         projected_p_value(
-            np.concatenate([one.residuals(terms) for one, terms in block], -1),
+            np.concatenate([table.residuals(terms) for table, terms in block], -1),
             least_pull,
-            sum(one.tested for one, _ in block),
+            sum(table.tested for table, _ in block),
         )
         for block in blocks
     ]
-    least, tests = np.fmin.reduce(found), np.isfinite(found).sum(0)
+    least, tests = np.fmin.reduce(p_values), np.isfinite(p_values).sum(0)
     if not with_tail:
         return smallest_of(least, tests)
-    tables = [(one, terms[..., 0, :]) for block in blocks for one, terms in block]
-    longest = (smallest_of(np.exp(terms[..., -1]), one.periods) for one, terms in tables)
-    shortest = [np.exp(one.ended.sum(-1) * terms[..., -2].clip(max=0)) for one, terms in tables]
+    tables = [(table, terms[..., 0, :]) for block in blocks for table, terms in block]
+    longest = (smallest_of(np.exp(terms[..., -1]), table.periods) for table, terms in tables)
+    shortest = [np.exp(table.ended.sum(-1) * terms[..., -2].clip(max=0)) for table, terms in tables]
     extreme = np.fmin.reduce([*longest, *shortest], initial=1)
     # A shortest period at the very start of its law tests nothing.
-    extreme_tests = len(tables) + np.sum(np.less(shortest, 1 - 1e-4), 0)
+    extreme_tests = len(tables) + np.sum(np.less(shortest, 1 - NEGLIGIBLE_CHANCE), 0)
     return np.minimum(
         smallest_of(least, tests / (1 - TAIL_WEIGHT)),
         smallest_of(extreme, extreme_tests / TAIL_WEIGHT),
@@ -229,23 +251,24 @@ _p_value = Kernel(fit_p_value, traced=False)
 
 
 def projected_p_value(
-    residuals: np.ndarray, least_pull: float = 1e-4, count: Any = None
+    residuals: np.ndarray, least_pull: float = NEGLIGIBLE_PULL, count: Any = None
 ) -> np.ndarray:
-    """Test independent normal residuals at the mode, given in further rows `PROBE` around it.
+    """Return the p-value of the Dzhaparidze–Nikulin test of independent normal residuals.
 
-    If some of them are padding, `count` is the number of the others.
+    `residuals` is (..., points, bins): the first row is at the mode, and the others are `PROBE` sd
+    around it. If some bins are padding, `count` is the number of real ones.
     """
-    whole = np.isfinite(residuals).all((-2, -1))
-    residuals = np.where(whole[..., None, None], residuals, 0)
+    is_finite = np.isfinite(residuals).all((-2, -1))
+    residuals = np.where(is_finite[..., None, None], residuals, 0)
     misfit = residuals[..., :1, :]
     pulls = slopes(residuals, PROBE, -2)
-    squares, turn = np.linalg.eigh(pulls @ pulls.mT)
+    squares, rotation = np.linalg.eigh(pulls @ pulls.mT)
     absorbs = squares > least_pull**2
-    along = (misfit @ pulls.mT @ turn)[..., 0, :]
+    along = (misfit @ pulls.mT @ rotation)[..., 0, :]
     absorbed = np.sum(along**2 / np.where(absorbs, squares, np.inf), -1)
     freedom = (misfit.shape[-1] if count is None else count) - absorbs.sum(-1)
     square = np.maximum(np.sum(misfit**2, (-2, -1)) - absorbed, 0)
-    return np.where(whole & (freedom > 0), chdtrc(freedom, square), np.nan)
+    return np.where(is_finite & (freedom > 0), chdtrc(freedom, square), np.nan)
 
 
 def has_gap_slope(request: Request) -> bool:
@@ -261,22 +284,22 @@ def slope_p_value(gaps: LifeTable, log_sf: np.ndarray) -> np.ndarray:
     """
     residuals = np.nan_to_num(gaps.residuals(log_sf))
     pulls = slopes(residuals, PROBE, -2)
-    squares, turn = np.linalg.eigh(pulls @ pulls.mT)
-    score = (residuals[..., :1, :] @ pulls.mT @ turn)[..., 0, -1]
+    squares, rotation = np.linalg.eigh(pulls @ pulls.mT)
+    score = (residuals[..., :1, :] @ pulls.mT @ rotation)[..., 0, -1]
     return hausman_p_value(score**2 / squares[..., -1], squares[..., -1])
 
 
 def early_hazard_p_value(cycles: LifeTable, log_sf: np.ndarray) -> np.ndarray:
     """Test a counter's fitted rate against the slope of its long cycles.
 
-    It is the score test for a hazard that decays to the fitted one, on each of a few time scales.
+    This is the score test for a hazard that decays to the fitted one, on each of a few time scales.
     The arguments are as for `slope_p_value`.
     """
     residuals = np.nan_to_num(cycles.residuals(log_sf))
     size, pulls = residuals.shape[-1], slopes(residuals, PROBE, -2)
-    squares, turn = np.linalg.eigh(pulls @ pulls.mT)
+    squares, rotation = np.linalg.eigh(pulls @ pulls.mT)
     fitted = (
-        turn.mT @ pulls / np.sqrt(np.where(squares > LEAST_PULL**2, squares, np.inf))[..., None]
+        rotation.mT @ pulls / np.sqrt(np.where(squares > LEAST_PULL**2, squares, np.inf))[..., None]
     )
     waits = np.concatenate([0 * log_sf[..., :1, :1], -log_sf[..., :1, : size - 1]], -1)
     shapes = np.sqrt(cycles.ended[..., None, :-1]) * np.exp(-waits / EARLY_SCALES[:, None])
@@ -298,5 +321,5 @@ def hausman_p_value(square: Any, gaps_share: Any) -> np.ndarray:
 
 
 def smallest_of(p_value: np.ndarray | float, tests: np.ndarray | float) -> np.ndarray:
-    """The chance that the smallest of so many uniform p-values is this small."""
+    """Return the chance that the least of `tests` uniform p-values is this small (Šidák)."""
     return -np.expm1(tests * np.log1p(-np.minimum(p_value, 1)))

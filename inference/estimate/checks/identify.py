@@ -1,9 +1,10 @@
-"""Which parameters the data cannot fix."""
+"""Find the parameters that the data does not identify, from the Fisher information."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ...models.kinds import is_roughness, is_spread
 from ...models.priors import CHANCES
 from ...models.space import Space
 from ...runtime.batching import Kernel
@@ -15,44 +16,55 @@ FLAT = 0.02
 # The information that a bound adds, which the scores miss. It is too little to identify a parameter
 # that may lie anywhere below the bound, and enough for one that is pressed against it.
 BOUND = 0.3
-STEP = 0.01  # sd
+STEP = 0.01  # of a finite difference, in sd
+# Without a Fisher information, a coordinate with a larger posterior sd is unidentified. The second
+# limit is for parameters on the real line.
+MAX_SD, MAX_REAL_SD = 1, 0.6
+FLAT_VARIANCE = 0.25  # a null direction adds more than this to an unidentified variance
+LEAST_INFORMATION = 1e-4  # keeps the variance along a null direction finite
 
 
 class Identifiability(NamedTuple):
+    """The unidentified parameters, and the coordinates that run along any ridge."""
+
     names: list[str]
     # Coordinates that may be held anywhere, because the others make up for it exactly.
     unidentified_coordinates: list[int]
 
 
 async def check_identifiability(fit: PreparedFit) -> Identifiability:
-    """By the Fisher information, which is singular all along a ridge, however that bends."""
+    """Find a fit's unidentified parameters.
+
+    The test uses the Fisher information, which is singular all along a ridge, however that bends.
+    """
     # Bins are not fitted with a constant rate first, since their scatter would mislead.
-    whole, vague = fit if fit.request.is_binned else fit.pooled or fit, []
-    if fit.flexible or (
-        fit.request.is_binned and fit.request.vary
-    ):  # whose search has no Fisher information
+    base_fit, vague = fit if fit.request.is_binned else fit.pooled or fit, []
+    # These fits have no Fisher information, so their posterior sd decides.
+    if fit.flexible or (fit.request.is_binned and fit.request.vary):
         pairs = zip(fit.space.scales, fit.mode.sd, strict=False)
-        vague = [name for (name, scale), sd in pairs if sd > (0.6 if scale == "real" else 1)]
+        vague = [
+            name for (name, scale), sd in pairs if sd > (MAX_REAL_SD if scale == "real" else MAX_SD)
+        ]
         vague = [
             name
             for name in vague
-            if name != "noise" and not name.endswith(("_roughness", "_spread"))
+            if name != "noise" and not (is_roughness(name) or is_spread(name))
         ]
         vague = [
             name
             for name in vague
             if name not in fit.measurement.bounds and name not in fit.request.priors
         ]
-        if whole is fit:
+        if base_fit is fit:
             return Identifiability(vague, [])
-    unknown, flat, axes = await _unknown(
-        whole.space, whole.mode, bounded=tuple(whole.measurement.bounds)
+    unidentified, flat, axes = await _find_unidentified(
+        base_fit.space, base_fit.mode, bounded=tuple(base_fit.measurement.bounds)
     )
-    names = [name for name in fit.space.model.parameters if unknown.get(name)]
+    names = [name for name in fit.space.model.parameters if unidentified.get(name)]
     names += [name for name in vague if name not in names]
     # Against a bound the scores miss most of what the data says.
     follows_ridge = names and not (fit.pooled or fit.measurement.bounds)
-    return Identifiability(names, _spare(axes[:, flat]) if follows_ridge else [])
+    return Identifiability(names, _pivot_coordinates(axes[:, flat]) if follows_ridge else [])
 
 
 def find_unidentified(
@@ -64,33 +76,35 @@ def find_unidentified(
     to a range. Returns the flags by name, the flags by direction, and those directions as columns.
     """
     from_bounds = np.diag([BOUND * (name in bounded) for name in spaces.names])
-    sizes, axes = np.linalg.eigh(modes.information)
+    eigenvalues, axes = np.linalg.eigh(modes.information)
     if bounded:  # a curvature can be negative there
-        sizes, axes = np.linalg.eigh(axes * sizes.clip(0)[:, None] @ axes.mT + from_bounds)
+        eigenvalues, axes = np.linalg.eigh(
+            axes * eigenvalues.clip(0)[:, None] @ axes.mT + from_bounds
+        )
     natural = _natural(spaces, modes.around(STEP).swapaxes(0, 1))
     along = np.stack([slopes(values, STEP).T for values in natural.values()], 1)
     variances = (along @ np.linalg.solve(modes.scale, axes)) ** 2  # record, name, axis
-    variances /= (np.maximum(sizes, 0) + 1e-4)[:, None]
-    unknown = variances.sum(-1) > 1
-    flat = ((variances > 0.25) & unknown[..., None]).any(1) & (sizes < FLAT)
-    return dict(zip(natural, unknown.T, strict=True)), flat, axes
+    variances /= (np.maximum(eigenvalues, 0) + LEAST_INFORMATION)[:, None]
+    unidentified = variances.sum(-1) > 1
+    flat = ((variances > FLAT_VARIANCE) & unidentified[..., None]).any(1) & (eigenvalues < FLAT)
+    return dict(zip(natural, unidentified.T, strict=True)), flat, axes
 
 
-_unknown = Kernel(find_unidentified, traced=False)
+_find_unidentified = Kernel(find_unidentified, traced=False)
 
 
-def _spare(flat: np.ndarray) -> list[int]:
-    """A coordinate for each of these directions."""
-    spare = []
+def _pivot_coordinates(flat: np.ndarray) -> list[int]:
+    """Choose one coordinate for each null direction (a column of `flat`), by pivoting."""
+    pivots = []
     for _ in range(flat.shape[1]):
-        spare.append(int(np.linalg.norm(flat, axis=1).argmax()))
-        row = flat[spare[-1]] / np.linalg.norm(flat[spare[-1]])
+        pivots.append(int(np.linalg.norm(flat, axis=1).argmax()))
+        row = flat[pivots[-1]] / np.linalg.norm(flat[pivots[-1]])
         flat = flat - np.outer(flat @ row, row)
-    return spare
+    return pivots
 
 
 def _natural(space: Space, points: np.ndarray) -> dict[str, np.ndarray]:
-    """Each free parameter on a scale on which an sd of 1 means that nothing is known."""
+    """Return each free parameter on a scale where an sd of 1 means that nothing is known."""
     values, scales = space.parameters(points), dict(space.scales)
     natural = {}
     for name in space.model.parameters:
@@ -106,5 +120,5 @@ def _natural(space: Space, points: np.ndarray) -> dict[str, np.ndarray]:
             natural[name] = np.log(values[name])
         else:
             natural[name] = 3 * values[name] / np.subtract(*space.limits[name])
-    # With nothing but the noise free, there is nothing to doubt.
+    # With nothing but the noise free, no parameter can be unidentified.
     return natural or {"": np.zeros(points.shape[:-1])}

@@ -1,4 +1,4 @@
-"""Whether the periods are alike along the record, and independent of their neighbours.
+"""Test whether the periods are alike along the record, and independent of their neighbours.
 
 Both tests use ranks, so they hold whatever the law. A period's score has the mean 0 given all that
 came before it, so they hold with censoring too.
@@ -22,10 +22,11 @@ from ...data.timeline import (
 )
 from ...periods import Series
 
-MIN_PERIODS = 30
+MIN_PERIODS = 30  # fewer are not tested
 # Of a longer record, evenly spread runs of periods are tested, to spare time and memory.
 MAX_PERIODS, RUN = 2_000_000, 1000
 WAVES = 5  # the shapes of drift that are looked for: cosines of so many half turns
+MIN_EFFECTIVE_PAIRS = 4  # the squared products must add up to more than so many of the largest
 
 
 def order_p_values(
@@ -38,38 +39,38 @@ def order_p_values(
         return {}
     if len(kinds) == 1 and sizes[0] > MAX_PERIODS:
         (kind,), runs = kinds, np.arange(sizes[0]) // RUN
-        some = np.flatnonzero(runs % -(-sizes[0] // MAX_PERIODS) == 0)
-        periods, sizes = periods._only({kind: some}), [some.size]
-        lengths = {name: own[some] for name, own in lengths.items()}
+        kept = np.flatnonzero(runs % -(-sizes[0] // MAX_PERIODS) == 0)
+        periods, sizes = periods._only({kind: kept}), [kept.size]
+        lengths = {name: values[kept] for name, values in lengths.items()}
     records, scores = record_numbers(periods), np.zeros(sum(sizes))
     places = of_all_kinds(periods, "_start") if periods._is_placed else np.zeros(scores.size)
     lags, cross_lags, first = [], [], 0
     for kind, size in zip(kinds, sizes, strict=True):
-        own, first = np.arange(first, first + size), first + size
-        in_turn, series = np.lexsort((places[own], records[own])), periods._series(kind)
-        own = own[in_turn]
-        if kind not in lengths or is_sorted(series.lengths[in_turn], records[own]):
+        indices, first = np.arange(first, first + size), first + size
+        in_turn, series = np.lexsort((places[indices], records[indices])), periods._series(kind)
+        indices = indices[in_turn]
+        if kind not in lengths or is_sorted(series.lengths[in_turn], records[indices]):
             continue
-        scores[own] = ranked = _rank_scores(lengths[kind], series.censored)[in_turn]
+        scores[indices] = ranked = _rank_scores(lengths[kind], series.censored)[in_turn]
         if not periods._is_placed:
-            places[own] = np.arange(size) - records[own].searchsorted(records[own])
-        are_pairs = records[own][1:] == records[own][:-1]
+            places[indices] = np.arange(size) - records[indices].searchsorted(records[indices])
+        are_pairs = records[indices][1:] == records[indices][:-1]
         lags.append(_lag(ranked[1:] * ranked[:-1], are_pairs, np.mean(ranked**2)))
     if _kinds_are_independent(request, noisy) and len(lags) == 2 and (line := timeline_of(periods)):
         ranked, follows, is_idle = scores[line.source], line.follows[1:], line.kind[1:] == IDLE
         cross_lags = [
-            _lag(ranked[1:] * ranked[:-1], follows & own, np.mean(ranked**2))
-            for own in (is_idle, ~is_idle)
+            _lag(ranked[1:] * ranked[:-1], follows & is_kind, np.mean(ranked**2))
+            for is_kind in (is_idle, ~is_idle)
         ]
     if len(kinds) == 2:
         scores[sizes[0] :] *= _idle_sign(request)
     used = scores != 0
     index = np.unique(places[used], return_inverse=True)[1]
-    found = {
+    p_values = {
         "drift": _drift(np.bincount(index, scores[used]), np.bincount(index), scores @ scores),
         "dependence": _dependence(request, noisy, lags, cross_lags),
     }
-    return {name: float(value) for name, value in found.items() if not np.isnan(value)}
+    return {name: float(value) for name, value in p_values.items() if not np.isnan(value)}
 
 
 def order_p_values_by_row(
@@ -99,13 +100,13 @@ def order_p_values_by_row(
             ]
         scores["idle"] = scores["idle"] * _idle_sign(request)
         squares["idle"] = squares["idle"] * _idle_sign(request) ** 2
-    counts = sum((own != 0).astype(float) for own in scores.values())
-    found = {
+    counts = sum((kind_scores != 0).astype(float) for kind_scores in scores.values())
+    p_values = {
         "drift": _drift(sum(scores.values()), counts, sum(squares.values())),
         "dependence": _dependence(request, noisy, lags, cross_lags),
     }
     enough = np.max(list(sizes.values()), 0) >= MIN_PERIODS
-    return {name: np.where(enough, own, np.nan) for name, own in found.items()}
+    return {name: np.where(enough, p_value, np.nan) for name, p_value in p_values.items()}
 
 
 def with_ties(lengths: np.ndarray, mean: Any) -> np.ndarray:
@@ -126,15 +127,15 @@ def _neighbours(
         last_is_idle = sizes["idle"] - idle_first == sizes["busy"]
         last = np.where(last_is_idle, "idle", "busy")
         in_turn = np.abs(sizes["idle"] - sizes["busy"]) <= 1
-        for kind, own in series.items():  # only a record's last period may be censored
-            allowed = (last == kind) & own.censored[np.arange(last.size), sizes[kind] - 1]
-            in_turn &= own.censored.sum(1) == allowed
+        for kind, kind_series in series.items():  # only a record's last period may be censored
+            allowed = (last == kind) & kind_series.censored[np.arange(last.size), sizes[kind] - 1]
+            in_turn &= kind_series.censored.sum(1) == allowed
     else:
         idle_first = idle.starts[:, 0] < busy.starts[:, 0]
         total = np.nansum(busy.lengths, 1) + np.nansum(idle.lengths, 1)
         slack = TOUCHING * total / sum(sizes.values())
-    for kind, other, skips in (("busy", "idle", idle_first), ("idle", "busy", ~idle_first)):
-        (lengths, censored, _, starts), following = series[kind], series[other]
+    for kind, next_kind, skips in (("busy", "idle", idle_first), ("idle", "busy", ~idle_first)):
+        (lengths, censored, _, starts), following = series[kind], series[next_kind]
         if starts is None or following.starts is None:
             follows = in_turn[:, None] & ~np.isnan(
                 lengths + _next(following.lengths, skips, np.nan)
@@ -142,26 +143,32 @@ def _neighbours(
         else:
             gaps = _next(following.starts, skips, np.nan) - starts - lengths
             follows = (np.abs(gaps) <= slack[:, None]) & ~censored
-        pairs.append((scores[kind] * _next(scores[other], skips, 0.0), follows))
+        pairs.append((scores[kind] * _next(scores[next_kind], skips, 0.0), follows))
     return pairs
 
 
 def _next(rows: np.ndarray, skips: np.ndarray, fill: float) -> np.ndarray:
-    """Drop the first entry of each row that `skips`."""
+    """Shift the rows that `skips` marks one place to the left, and end them with `fill`."""
     moved = rows.copy()
     moved[skips, :-1], moved[skips, -1] = rows[skips, 1:], fill
     return moved
 
 
 def _kinds_are_independent(request: Request, noisy: bool) -> bool:
-    """Some models tie a busy period to the gap after it, and so do noise and ticks on its end."""
+    """Tell whether busy periods should be independent of the gaps beside them.
+
+    Some models tie a busy period to the gap after it, and so do noise and ticks on its end.
+    """
     rough_ticks = request.ticks.step and not request.ticks.cells
     tied = (noisy and request.noise_on_edges) or request.truncation or rough_ticks
     return bool(request.model.laws) and not tied
 
 
 def _idle_sign(request: Request) -> int:
-    """A higher rate makes gaps shorter, and busy periods longer."""
+    """Return the sign with which gaps enter the drift test, or 0 if the model has no formula.
+
+    A higher rate makes gaps shorter, and busy periods longer.
+    """
     return -1 if request.model.laws else 0
 
 
@@ -197,13 +204,15 @@ def _rank_scores(lengths: np.ndarray, censored: np.ndarray) -> np.ndarray:
 def _lag(products: np.ndarray, are_pairs: np.ndarray, variance: Any) -> np.ndarray:
     """Return the correlation of neighbours in sd, from their scores' products along a last axis.
 
-    It is NaN if too few lengths differ from the commonest one.
+    The result is NaN if too few lengths differ from the commonest one.
     """
     products = products * are_pairs
     squares = products**2
     total = squares.sum(-1)
     # With one rare kind of pair, its count is far from normal.
-    testable = (are_pairs.sum(-1) >= MIN_PERIODS - 1) & (total > 4 * squares.max(-1, initial=0))
+    testable = (are_pairs.sum(-1) >= MIN_PERIODS - 1) & (
+        total > MIN_EFFECTIVE_PAIRS * squares.max(-1, initial=0)
+    )
     return (products.sum(-1) + variance) / np.sqrt(np.where(testable, total, np.nan))
 
 
@@ -218,7 +227,7 @@ def _dependence(request: Request, noisy: bool, lags: list, cross_lags: list) -> 
 
 
 def _drift(sums: Any, counts: Any, square: Any) -> np.ndarray:
-    """Test scores against slow waves.
+    """Return the p-value of the score test for a drift along slow cosine waves.
 
     Along a last axis of places, `sums` adds the scores that are not 0, and `counts` counts them.
     `square` is the sum of the scores' squares.

@@ -1,7 +1,7 @@
-"""Each length as the hazard that it outlived, for periods that differ in their law.
+"""Cox–Snell residuals (each length's cumulative hazard), for periods whose laws differ.
 
-If the model is right these residuals are standard exponential, at any rate and in any room. A
-length that stands for a cell or an atom gets a random place within it.
+If the model is right they are standard exponential, at any rate and under any truncation. A length
+that stands for an interval or an atom gets a random place within it.
 """
 
 import numpy as np
@@ -13,17 +13,21 @@ from ...runtime.batching import gather
 from ..modes.evaluate import log_cells
 from ..prepared import PreparedFit
 
-RATES = 24
+RATES = 24  # rates at which the cumulative hazard is tabulated
 
 
 async def residuals_of(fit: PreparedFit, rates: np.ndarray | None) -> dict[str, np.ndarray]:
-    """By kind; NaN for a period that is not used. `rates` are those of all periods in turn."""
+    """Return the residuals by kind, with NaN for a period that the fit does not use.
+
+    `rates` holds each period's rate, for all kinds in turn.
+    """
     columns = [column for kind, column in fit.measurement.columns.items() if kind != "customers"]
-    found = await gather(_residuals(fit, column, rates) for column in columns)
-    return {column.kind: own for column, own in zip(columns, found, strict=True)}
+    by_column = await gather(_residuals(fit, column, rates) for column in columns)
+    return {column.kind: residuals for column, residuals in zip(columns, by_column, strict=True)}
 
 
 async def _residuals(fit: PreparedFit, column: Column, rates: np.ndarray | None) -> np.ndarray:
+    """Return one column's residuals, interpolated in a table of rates by lengths."""
     request, values = fit.request, fit.measurement.start
     lengths, cut = (getattr(request.periods, column.kind + mark) for mark in ("", "_censored"))
     lengths = lengths - request.ticks.step / 2 * cut
@@ -31,9 +35,11 @@ async def _residuals(fit: PreparedFit, column: Column, rates: np.ndarray | None)
         np.where(cut, lengths, end) for end in _ends(column, column.lengths.nearest(lengths))
     )
     rooms = np.maximum(column.truncated[1], high) if column.truncated else high[:0]
-    others = np.concatenate([lengths[cut], rooms])
-    others = np.quantile(others, np.linspace(0, 1, 30)) if others.size else others
-    knots = np.unique([*np.hstack(_ends(column, nodes_of(column.lengths, 400))), *others])
+    extra_knots = np.concatenate([lengths[cut], rooms])
+    extra_knots = (
+        np.quantile(extra_knots, np.linspace(0, 1, 30)) if extra_knots.size else extra_knots
+    )
+    knots = np.unique([*np.hstack(_ends(column, nodes_of(column.lengths, 400))), *extra_knots])
     knots = knots.clip(column.floor) if column.floor is not None else knots
     below, share = np.zeros(lengths.size, int), np.zeros(lengths.size)
     if rates is not None:
@@ -64,6 +70,6 @@ async def _residuals(fit: PreparedFit, column: Column, rates: np.ndarray | None)
 
 
 def _ends(column: Column, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each value's cell. The lower one lies below any atom."""
+    """Return the ends of each value's cell. The lower end lies just below any atom."""
     low, high = column.bounds(values)
     return low - 1e-9 * np.abs(low), high

@@ -1,4 +1,4 @@
-"""All tests of a fit, as one p-value whose false alarms stay at its level."""
+"""Run all tests of a fit, and join them into one p-value by a weighted Šidák correction."""
 
 import functools
 from collections.abc import Mapping
@@ -16,15 +16,16 @@ from .residuals import residuals_of
 # Each test's part of any significance level.
 WEIGHTS = {"shape": 0.7, "drift": 0.15, "dependence": 0.15, "slope": 0.15}
 PLAIN = 0.01  # so low a p-value counts even if the shape could not be tested
+STEP = 0.1  # of a finite difference, in sd
 
 
 def joint_p_value(p_values: Mapping[str, Any]) -> Any:
     """Join the tests' p-values, which may be arrays of records. NaN stands for no test."""
-    found = {name: np.asarray(p_values.get(name, np.nan)) for name in WEIGHTS}
-    total = sum(WEIGHTS[name] * ~np.isnan(own) for name, own in found.items())
-    parts = [smallest_of(own, total / WEIGHTS[name]) for name, own in found.items()]
+    by_test = {name: np.asarray(p_values.get(name, np.nan)) for name in WEIGHTS}
+    total = sum(WEIGHTS[name] * ~np.isnan(p_value) for name, p_value in by_test.items())
+    parts = [smallest_of(p_value, total / WEIGHTS[name]) for name, p_value in by_test.items()]
     least = functools.reduce(np.fmin, parts)
-    return np.where(np.isnan(found["shape"]) & ~(least < PLAIN), np.nan, least)
+    return np.where(np.isnan(by_test["shape"]) & ~(least < PLAIN), np.nan, least)
 
 
 async def check(fit: PreparedFit, rates: np.ndarray | None = None) -> dict[str, float]:
@@ -35,24 +36,24 @@ async def check(fit: PreparedFit, rates: np.ndarray | None = None) -> dict[str, 
     request, columns = fit.request, fit.measurement.columns
     if request.vary and (request.truncation or request.rate_varies) and rates is None:
         return {}
-    found: dict[str, float] = {}
+    p_values: dict[str, float] = {}
     if rates is not None or request.truncation or request.vary:
         factors = await record_factors(fit) if request.vary == "rate" and rates is None else None
-        own = rates if factors is None else factors * fit.measurement.start["rate"]
-        lengths = await residuals_of(fit, own)
-        found |= _slope_of_residuals(fit, lengths)
+        period_rates = rates if factors is None else factors * fit.measurement.start["rate"]
+        lengths = await residuals_of(fit, period_rates)
+        p_values |= _slope_of_residuals(fit, lengths)
     if rates is not None or request.truncation:
         shape = await check_residuals(request, lengths)
-        found |= {} if shape is None else {"shape": shape}
+        p_values |= {} if shape is None else {"shape": shape}
     else:
-        found |= await check_lengths(fit)
+        p_values |= await check_lengths(fit)
         lengths = {
             kind: with_ties(getattr(request.periods, kind), columns[kind].mean)
             for kind in request.periods._kinds
             if kind in columns
         }
-    found |= order_p_values(request, lengths, fit.measurement.noisy)
-    return {name: found[name] for name in WEIGHTS if name in found}
+    p_values |= order_p_values(request, lengths, fit.measurement.noisy)
+    return {name: p_values[name] for name in WEIGHTS if name in p_values}
 
 
 def _slope_of_residuals(fit: PreparedFit, residuals: Mapping[str, np.ndarray]) -> dict[str, float]:
@@ -65,7 +66,7 @@ def _slope_of_residuals(fit: PreparedFit, residuals: Mapping[str, np.ndarray]) -
         return {}
     gaps_share = 0.0
     if "rate" in pooled.space.names and not request.truncation and request.vary in (None, "rate"):
-        logs = np.log(pooled.space.parameters(pooled.mode.around(0.1))["rate"])
-        gaps_share = count * np.sum(slopes(logs, 0.1) ** 2)
+        logs = np.log(pooled.space.parameters(pooled.mode.around(STEP))["rate"])
+        gaps_share = count * np.sum(slopes(logs, STEP) ** 2)
     square = (count - residuals["idle"][used].sum()) ** 2 / count
     return {"slope": float(hausman_p_value(square, gaps_share))}

@@ -1,4 +1,4 @@
-"""What a fitted rate says of each period, and of the record."""
+"""Summaries of a fitted varying rate: each period's rate, and the test of a trend."""
 
 from dataclasses import replace
 
@@ -7,9 +7,12 @@ import numpy as np
 from ..prepared import PreparedFit
 from .varying import WIDEST_EFFECT
 
+LEAST_STRETCH = 1e-3  # in the clock's cells: the rate is not averaged over a shorter stretch
+MAX_PERIODS = 4000  # more are thinned evenly, for the change within periods
+
 
 def period_rates(fit: PreparedFit) -> np.ndarray:
-    """At the mode: the mean rate in each period, of all kinds in turn."""
+    """Return the mean rate in each period at the mode, for all kinds in turn."""
     assert fit.flexible
     design, rate = fit.flexible.design, fit.flexible.rate
     assert design
@@ -19,7 +22,7 @@ def period_rates(fit: PreparedFit) -> np.ndarray:
         return rates
     trend, live = np.exp(rate.log_trend(fit.measurement.start, np)), design.live
     # In a stretch far shorter than a cell, the integral would be mostly rounding.
-    period, start, length = (own[live.length > 1e-3 * clock.width] for own in live[:3])
+    period, start, length = (field[live.length > LEAST_STRETCH * clock.width] for field in live[:3])
     means = (
         clock.integrals(design.slots, trend[design.time_of_slot], start, start + length) / length
     )
@@ -28,22 +31,22 @@ def period_rates(fit: PreparedFit) -> np.ndarray:
 
 
 def trend_p_value(fit: PreparedFit) -> float | None:
-    """Of a rate that is constant along the record, against all terms of the trend."""
+    """Return the p-value of a constant rate against all terms of the trend, or None."""
     if not (fit.flexible and fit.flexible.design) or "rate_slope" in fit.request.priors:
         return None
     terms = [name for name in fit.flexible.design.bases if name in fit.space.sites]
     if not terms:
         return None
-    own = np.any([fit.space.coordinates_of(name) for name in terms], 0)
+    tested = np.any([fit.space.coordinates_of(name) for name in terms], 0)
     scales = np.where(fit.space.coordinates_of("rate_slope"), 1 / WIDEST_EFFECT, 1.0)
-    return fit.flexible.smoothing.evidence(own, scales[own])
+    return fit.flexible.smoothing.evidence(tested, scales[tested])
 
 
 def change_within_periods(fit: PreparedFit) -> float:
-    """The root mean square, over the busy time, of the log-rate's change within a period."""
+    """Return the root mean square, over the busy time, of the log-rate's range in a period."""
     if not (fit.flexible and (design := fit.flexible.design) and (rate := fit.flexible.rate)):
         return 0.0
-    starts, ends = (own[:: 1 + own.size // 4000] for own in design.steady)
+    starts, ends = (bounds[:: 1 + bounds.size // MAX_PERIODS] for bounds in design.steady)
     if design.clock is None or not starts.size:
         return 0.0
     times = np.linspace(starts, ends, 4).ravel()

@@ -20,18 +20,25 @@ from ...models.space import Space
 from ...runtime.batching import Call, Kernel, first_rows, gather
 from ..modes.search import Mode
 
-LOG_ROUGHNESS = np.linspace(-10, 7, 171)
-ROUNDS, STEPS = 30, 6
-AT_ONCE = 8
-MAX_GAIN = 1.5  # of the log-likelihood, that the quadratic may promise along one axis
-MAX_PULL = 3.0  # in sd of a coefficient's prior
-WEAKEST = 0.02  # curvature of a coordinate that is no coefficient
+LOG_ROUGHNESS = np.linspace(-10, 7, 171)  # the grid of each roughness's posterior
+ROUNDS, STEPS = 30, 6  # quadratic approximations; and quasi-Newton steps after each
+AT_ONCE = 8  # points in one compiled call
+MAX_GAIN = 1.5  # the most log-likelihood that the quadratic may promise along one axis
+MAX_PULL = 3.0  # the largest slope to which that limit applies, per sd of the prior
+WEAKEST = 0.02  # the curvature added to each coordinate that is not a coefficient
+# The search has settled if a round's move and the distance left, in sd, and the change of each
+# log-roughness are below these.
+SETTLED_MOVE, SETTLED_DISTANCE, SETTLED_ROUGHNESS = 0.7, 0.35, 0.35
+LEAST_DECREMENT = 0.01  # quasi-Newton steps stop below this squared Newton decrement
+LEAST_GAIN = 0.3  # the trend test skips priors whose variance times the information is less
 
 
 class Smoothing(NamedTuple):
+    """The Laplace approximation of the coefficients, with each roughness's posterior."""
+
     quadratic: Quadratic
     mode: Mode  # at the likeliest roughnesses
-    chances: np.ndarray  # of `LOG_ROUGHNESS`, in a row for each roughness
+    chances: np.ndarray  # (roughnesses, grid): the posterior probabilities of `LOG_ROUGHNESS`
 
     @property
     def frame(self) -> Frame:
@@ -45,46 +52,50 @@ class Smoothing(NamedTuple):
 
     @property
     def unit_mode(self) -> Mode:
-        """In the frame's coordinates."""
+        """The approximate posterior in the coordinates of `frame`."""
         means = self.chances @ LOG_ROUGHNESS
         sds = np.sqrt(self.chances @ LOG_ROUGHNESS**2 - means**2).clip(0.05)
         picks = self.quadratic.picks
         return Mode(means @ picks, np.diag(1 + (sds - 1) @ picks))
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """From the normal laws at drawn roughnesses."""
-        size, picks, found = self.mode.centre.size, self.quadratic.picks, []
+        """Draw roughnesses from their posterior, then the other coordinates from normal laws."""
+        size, picks, blocks = self.mode.centre.size, self.quadratic.picks, []
         levels = [rng.permutation((np.arange(50) + 0.5) / 50) for _ in self.chances]
         rows = [
-            LOG_ROUGHNESS[own.cumsum().searchsorted(at)]
-            for own, at in zip(self.chances, levels, strict=True)
+            LOG_ROUGHNESS[chances.cumsum().searchsorted(at)]
+            for chances, at in zip(self.chances, levels, strict=True)
         ]
         for logs in np.reshape(rows, (len(picks), 50)).T:
             precision = self.quadratic.precision(logs)
             z = rng.standard_normal((count // 100, size)) * (1 - picks.sum(0))
             moves = np.linalg.solve(np.linalg.cholesky(precision).T, np.vstack([z, -z]).T).T
-            found.append(np.linalg.solve(precision, self.quadratic.linear) + logs @ picks + moves)
-        return rng.permutation(np.vstack(found))
+            blocks.append(np.linalg.solve(precision, self.quadratic.linear) + logs @ picks + moves)
+        return rng.permutation(np.vstack(blocks))
 
-    def evidence(self, own: np.ndarray, scales: np.ndarray) -> float:
-        """The p-value of all the coordinates `own` being 0, against priors of any one multiple of
-        `scales`."""
+    def evidence(self, tested: np.ndarray, scales: np.ndarray) -> float:
+        """Return the p-value of the hypothesis that all `tested` coordinates are 0.
+
+        The statistic is the best marginal likelihood over normal priors whose sd are one multiple
+        of `scales`. Its null distribution is simulated from the quadratic.
+        """
         precision = self.quadratic.curvature + np.diag(
-            np.exp(-2 * self.quadratic.picks @ self.mode.centre) @ self.quadratic.masks * ~own
+            np.exp(-2 * self.quadratic.picks @ self.mode.centre) @ self.quadratic.masks * ~tested
         )
-        sizes, scores, _ = _reduced(precision, self.quadratic.linear, own, scales)
-        gains = np.exp(2 * LOG_ROUGHNESS[::5, None]) * sizes
-        squares = np.random.default_rng(0).chisquare(1, (4000, sizes.size))
-        squares = np.vstack([scores**2 / np.maximum(sizes, 1e-300), squares])
-        if sizes.size == 1:
+        eigenvalues, scores, _ = _reduced(precision, self.quadratic.linear, tested, scales)
+        gains = np.exp(2 * LOG_ROUGHNESS[::5, None]) * eigenvalues
+        squares = np.random.default_rng(0).chisquare(1, (4000, eigenvalues.size))
+        squares = np.vstack([scores**2 / np.maximum(eigenvalues, 1e-300), squares])
+        if eigenvalues.size == 1:
             return float(np.mean(squares >= squares[0]))
         # Multiples that are far too small to show would tie all records with no trend.
-        gains = gains[gains.max(1) >= min(0.3, gains.max())]
+        gains = gains[gains.max(1) >= min(LEAST_GAIN, gains.max())]
         best = (squares @ (gains / (1 + gains)).T - np.log1p(gains).sum(1)).max(1)
         return float(np.mean(best >= best[0]))
 
 
 async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
+    """Find the mode, by updating the roughnesses and the other coordinates in turn."""
     space, v, settled = posterior.space, start, False
     picks, masks = space.roughness_masks()
     free, logs = picks.sum(0) == 0, picks @ start
@@ -111,13 +122,17 @@ async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
         # The quadratic changes with the roughness, so the two can swing about.
         reach, last = np.where((logs - before) * last < 0, reach / 2, reach), logs - before
         precision, anchor = quadratic.precision(logs), np.where(free, v, logs @ picks)
-        v, left = await _descend(posterior, precision, np.exp(-2 * logs) @ masks, anchor, free)
+        v, distance = await _descend(posterior, precision, np.exp(-2 * logs) @ masks, anchor, free)
         scale = np.linalg.inv(np.linalg.cholesky(precision)).T
         axes = 0.2 * scale / np.maximum(np.abs(scale).max(0), 1)
         moved = np.sqrt((v - anchor) @ precision @ (v - anchor))
-        if settled := moved < 0.7 and left < 0.35 and np.abs(logs - before).max(initial=0) < 0.35:
+        if (
+            settled := moved < SETTLED_MOVE
+            and distance < SETTLED_DISTANCE
+            and np.abs(logs - before).max(initial=0) < SETTLED_ROUGHNESS
+        ):
             break
-    # So that the quadratic peaks just where the search ended.
+    # Reset the linear term, so that the quadratic peaks just where the search ended.
     quadratic = Quadratic(quadratic.curvature, precision @ (v * free), picks, masks)
     return Smoothing(quadratic, Mode(v, scale, values[0], 0.0 if settled else np.inf), chances)
 
@@ -125,7 +140,7 @@ async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
 async def _descend(
     posterior: Posterior, precision: np.ndarray, prior: np.ndarray, v: np.ndarray, free: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Quasi-Newton steps at fixed roughnesses. And how many sd are left to go."""
+    """Take BFGS steps at fixed roughnesses. Return the point, and the sd left to the mode."""
 
     async def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = await _slopes(posterior, points)
@@ -134,7 +149,7 @@ async def _descend(
     ((value,), (gradient,)), covariance = await at(v[None]), np.linalg.inv(precision)
     for _ in range(STEPS):
         step = -covariance @ gradient
-        if -step @ gradient < 0.01:
+        if -step @ gradient < LEAST_DECREMENT:
             break
         for shares in ([1.0], [0.4, 0.12], [0.03, 0.01, 0.002, 3e-4]):
             trials = v + np.outer(shares, step)
@@ -145,73 +160,80 @@ async def _descend(
             break
         moved, change = trials[best] - v, gradients[best] - gradient
         v, value, gradient = trials[best], values[best], gradients[best]
-        if (bend := moved @ change) > 0:
-            turn = np.eye(v.size) - np.outer(moved, change) / bend
-            covariance = turn @ covariance @ turn.T + np.outer(moved, moved) / bend
+        if (curvature := moved @ change) > 0:
+            projection = np.eye(v.size) - np.outer(moved, change) / curvature
+            covariance = projection @ covariance @ projection.T + np.outer(moved, moved) / curvature
     return v, float(np.sqrt(gradient @ np.linalg.solve(precision, gradient)))
 
 
 def _curvature(changes: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """From the gradient's change along each axis. Where it is negative, it counts as none."""
+    """Return the Hessian from the gradient's change along each axis, clipped to semidefinite."""
     along = changes @ axes
-    sizes, turn = np.linalg.eigh((along + along.T) / 2)
-    root = np.linalg.solve(axes.T, turn * np.sqrt(sizes.clip(0)))
+    eigenvalues, rotation = np.linalg.eigh((along + along.T) / 2)
+    root = np.linalg.solve(axes.T, rotation * np.sqrt(eigenvalues.clip(0)))
     return root @ root.T
 
 
 def _quadratic(
     space: Space, curvature: np.ndarray, v: np.ndarray, gradient: np.ndarray, logs: np.ndarray
 ) -> Quadratic:
+    """Build the quadratic approximation at `v`, adding curvature where it has too little."""
     picks, masks = space.roughness_masks()
     free = picks.sum(0) == 0
     curvature = curvature * np.outer(free, free) + np.diag(WEAKEST * (free & (masks.sum(0) == 0)))
     quadratic = Quadratic(curvature + np.diag(~free), gradient * free, picks, masks)
     # A slope with no curvature would promise endless gains from more roughness.
-    for index, own in enumerate(masks > 0):
-        sizes, slopes, axes = _reduced(_without(quadratic, logs, index), quadratic.linear, own)
+    for index, block in enumerate(masks > 0):
+        eigenvalues, slopes, axes = _reduced(
+            _without(quadratic, logs, index), quadratic.linear, block
+        )
         # But a slope far beyond the prior's own pull is real: the prior is then too tight.
         slopes = np.minimum(np.abs(slopes), MAX_PULL * np.exp(-logs[index]))
-        curvature[np.ix_(own, own)] += (
-            axes * np.maximum(slopes**2 / MAX_GAIN / 2 - sizes, 0) @ axes.T
+        curvature[np.ix_(block, block)] += (
+            axes * np.maximum(slopes**2 / MAX_GAIN / 2 - eigenvalues, 0) @ axes.T
         )
     return Quadratic(curvature + np.diag(~free), (curvature @ v - gradient) * free, picks, masks)
 
 
 def _without(quadratic: Quadratic, logs: np.ndarray, index: int) -> np.ndarray:
-    """The precision with all priors but one."""
+    """Return the precision matrix without the prior of the roughness `index`."""
     return quadratic.precision(np.where(np.arange(logs.size) == index, np.inf, logs))
 
 
-def _roughness(quadratic: Quadratic, logs: np.ndarray, index: int, own: np.ndarray) -> np.ndarray:
-    """Its posterior, given the others."""
-    sizes, scores, _ = _reduced(_without(quadratic, logs, index), quadratic.linear, own)
+def _roughness(quadratic: Quadratic, logs: np.ndarray, index: int, block: np.ndarray) -> np.ndarray:
+    """Return one roughness's posterior on `LOG_ROUGHNESS`, given the other roughnesses."""
+    eigenvalues, scores, _ = _reduced(_without(quadratic, logs, index), quadratic.linear, block)
     variances = np.exp(2 * LOG_ROUGHNESS)[:, None]
-    fits = variances * scores**2 / (1 + variances * sizes) - np.log1p(variances * sizes)
+    fits = variances * scores**2 / (1 + variances * eigenvalues) - np.log1p(variances * eigenvalues)
     return softmax(fits.sum(1) / 2 + Space.log_roughness_prior(LOG_ROUGHNESS))
 
 
 def _reduced(
-    precision: np.ndarray, linear: np.ndarray, own: np.ndarray, scales: Any = 1.0
+    precision: np.ndarray, linear: np.ndarray, block: np.ndarray, scales: Any = 1.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """With all other coordinates integrated out: the curvature's eigenvalues, the linear terms
-    along its axes, and those axes."""
-    lean = np.linalg.solve(precision[~own][:, ~own], precision[~own][:, own]).T
-    curvature = precision[own][:, own] - lean @ precision[~own][:, own]
-    sizes, axes = np.linalg.eigh(curvature * np.outer(scales, scales))
-    return sizes.clip(0), (linear[own] - lean @ linear[~own]) * scales @ axes, axes
+    """Integrate out all coordinates outside `block` (a Schur complement).
+
+    Returns the curvature's eigenvalues, the linear terms along its axes, and those axes.
+    """
+    regression = np.linalg.solve(precision[~block][:, ~block], precision[~block][:, block]).T
+    curvature = precision[block][:, block] - regression @ precision[~block][:, block]
+    eigenvalues, axes = np.linalg.eigh(curvature * np.outer(scales, scales))
+    return eigenvalues.clip(0), (linear[block] - regression @ linear[~block]) * scales @ axes, axes
 
 
 async def _slopes(posterior: Posterior, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    found = await gather(slope_calls(posterior, points))
-    values, gradients = (np.concatenate(part)[: len(points)] for part in zip(*found, strict=True))
+    """Return `_potential` and its gradient at each point. The value is inf if either fails."""
+    blocks = await gather(slope_calls(posterior, points))
+    values, gradients = (np.concatenate(part)[: len(points)] for part in zip(*blocks, strict=True))
     return np.where(np.isfinite(values + gradients.sum(1)), values, np.inf), gradients
 
 
 def slope_calls(posterior: Posterior, points: np.ndarray) -> list[Call]:
+    """Return the kernel calls for the potential and its gradient, `AT_ONCE` points in each."""
     parts = np.split(points, range(AT_ONCE, len(points), AT_ONCE))
     shape = AT_ONCE, points.shape[1]
     return [
-        _values_and_gradients(posterior, np.resize(own, shape), count=len(own)) for own in parts
+        _values_and_gradients(posterior, np.resize(part, shape), count=len(part)) for part in parts
     ]
 
 
@@ -221,7 +243,7 @@ def _values_and_gradients(posterior: Posterior, points: Array, *, count: Array) 
 
 
 def _potential(posterior: Posterior, v: Array) -> Array:
-    """Without the priors that depend on a roughness."""
+    """Return the negative log-posterior, without the priors that depend on a roughness."""
     values = posterior.space.parameters(v, jnp)
     return -log_terms(posterior.problem, values).log_likelihood - posterior.space.log_prior(
         v, False

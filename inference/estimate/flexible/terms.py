@@ -32,23 +32,30 @@ from .rates import period_rates
 from .smoothing import slope_calls, smooth_search
 from .varying import WIDEST_EFFECT, varying_problem, varying_rate
 
-NODES = (6, 10, 16, 26)  # rates at which the laws are solved
+NODES = (6, 10, 16, 26)  # numbers of rates at which the laws are solved, tried in turn
 UNSETTLED = "The search for the coefficients did not settle."
 TOO_WIDE = "The rate varies too widely for its laws to be interpolated. Fit parts of the record."
+LOG_RATE_RANGES = [2.2, 3.2]  # a log-rate with a wider range skips the first one or two `NODES`
 
 
 async def fit_flexibly(
-    request: Request, columns: Columns, plain: PreparedFit | None
+    request: Request, columns: Columns, constant_fit: PreparedFit | None
 ) -> PreparedFit:
-    """`plain` is the fit with a constant rate, unless the service has a free form."""
-    measurement = plain.measurement if plain else _free_form(request, columns)
+    """Find the mode, with more interpolation nodes until the likelihood is accurate enough.
+
+    `constant_fit` is the fit with a constant rate, or None if the service law has a free form.
+    """
+    measurement = constant_fit.measurement if constant_fit else _free_form(request, columns)
     instrument, design, rate = instrument_for(request, measurement), None, None
     if request.rate_varies:
         dead_time = _dead_time(request, measurement)
         design = bin_design(request) if request.is_binned else make_design(request, dead_time)
         rate = varying_rate(request, design)
     space, start = _space(request, measurement, design, rate)
-    v, failures = space.coordinates(space.with_zeros(start)), list(plain.failures if plain else [])
+    v, failures = (
+        space.coordinates(space.with_zeros(start)),
+        list(constant_fit.failures if constant_fit else []),
+    )
     for nodes in NODES[max(instrument.is_cheap, _too_few(design)) :]:
         problem: Problem
         if request.is_binned:
@@ -58,7 +65,7 @@ async def fit_flexibly(
         else:
             problem = _constant_problem(request, measurement.columns, instrument)
         posterior = Posterior(space, problem)
-        if plain and isinstance(grouped := plain.posterior.problem, GroupProblem):
+        if constant_fit and isinstance(grouped := constant_fit.posterior.problem, GroupProblem):
             posterior = Posterior(space, replace(grouped, records=problem))
         if request.alone:
             await _compile_ahead(posterior, v, problem)
@@ -82,10 +89,10 @@ async def fit_flexibly(
         instrument,
         posterior,
         smoothing.mode,
-        strays=plain.strays if plain else 0,
-        failures=failures + [UNSETTLED] * (not smoothing.mode.found),
-        solver_shift=plain.solver_shift if plain else 0.0,
-        pooled=plain and (plain.pooled or plain),
+        strays=constant_fit.strays if constant_fit else 0,
+        failures=failures if smoothing.mode.found else [*failures, UNSETTLED],
+        solver_shift=constant_fit.solver_shift if constant_fit else 0.0,
+        pooled=constant_fit and (constant_fit.pooled or constant_fit),
         flexible=Flexible(smoothing, design, rate),
     ).moved(smoothing.mode)
     if request.is_binned:
@@ -100,10 +107,10 @@ _rows = Kernel(VaryingProblem.rows)
 
 
 def _too_few(design: Design | None) -> int:
-    """How many of `NODES` are not worth compiling, by the rough range of the log-rate."""
+    """Return how many of `NODES` are not worth compiling, by the log-rate's rough range."""
     if design is None or design.clock is None:
         return 0
-    return int(np.searchsorted([2.2, 3.2], np.ptp(rough_rates(design, 1.0)[1])))
+    return int(np.searchsorted(LOG_RATE_RANGES, np.ptp(rough_rates(design, 1.0)[1])))
 
 
 async def _compile_ahead(posterior: Posterior, v: np.ndarray, problem: Problem) -> None:
@@ -116,12 +123,12 @@ async def _compile_ahead(posterior: Posterior, v: np.ndarray, problem: Problem) 
 
 
 def _mixture(fit: PreparedFit, rates: np.ndarray) -> Pooled:
-    """For figures and comparisons: the periods together, each at its own rate."""
+    """Return the mixture law of all periods, each at its own rate, for figures and comparisons."""
     logs, shares = np.log(rates / fit.measurement.start["rate"]), {}
     grid = np.linspace(logs.min() - 1e-3, logs.max() + 1e-3, 24)
     for kind in fit.request.periods._kinds:
-        own = logs[offset_of(fit.request, kind) :][: getattr(fit.request.periods, kind).size]
-        shares[kind] = shares_on(grid, own, np.ones(own.size))
+        kind_logs = logs[offset_of(fit.request, kind) :][: getattr(fit.request.periods, kind).size]
+        shares[kind] = shares_on(grid, kind_logs, np.ones(kind_logs.size))
     floors = {kind: column.floor for kind, column in fit.measurement.columns.items()}
     return Pooled(fit.instrument, floors, grid, shares, "rate", None)
 
@@ -133,6 +140,7 @@ def _free_form(request: Request, columns: Columns) -> MeasurementModel:
 
 
 def _dead_time(request: Request, measurement: MeasurementModel) -> float:
+    """Return a counter's mean dead time at the start, or 0 for other data."""
     at = measurement.start
     return float(request.model.traffic(at)[1] / at["rate"]) if request.is_recorded else 0.0
 
@@ -140,6 +148,7 @@ def _dead_time(request: Request, measurement: MeasurementModel) -> float:
 def _space(
     request: Request, measurement: MeasurementModel, design: Design | None, rate: VaryingRate | None
 ) -> tuple[Space, dict[str, float]]:
+    """Return the parameter space with the flexible terms' coefficients, and a start in it."""
     start, priors, fixed = dict(measurement.start), dict(request.priors), dict(request.fixed)
     vectors: dict[str, tuple[int, float | None]] = {}
     humps = {}
@@ -175,7 +184,7 @@ def _space(
 
 
 def _constant_problem(request: Request, columns: Columns, instrument: Instrument) -> CellProblem:
-    # A law with narrow humps needs more cells than a fit's usual sketch.
+    # A law with narrow humps needs more cells than a fit's data is usually compressed to.
     points = instrument.capacity.points
     roomy = Capacity(points, 512 if points else 256)
     cells = {kind: column.sketch(roomy) for kind, column in columns.items()}

@@ -1,4 +1,4 @@
-"""From a design and columns to the likelihood of a varying rate."""
+"""Build the likelihood of a varying rate from a design and the measured columns."""
 
 import numpy as np
 
@@ -11,13 +11,16 @@ from ...data.resolution import Tally
 from ...instruments.instrument import Instrument
 from ...likelihood.varying import VaryingProblem, VaryingRate, Weights
 
-WIDEST_EFFECT = 2.0  # the sd of the prior on a term's sd
+WIDEST_EFFECT = 2.0  # the prior sd of the log-rate's change for one sd of a linear term
+# Weights are stored as a dense matrix if that is under `DENSE_RATIO` times as large as the list of
+# entries, or has fewer than `DENSE_SIZE` elements.
+DENSE_RATIO, DENSE_SIZE = 20, 1e6
 
 
 def padded_rows(values: np.ndarray, fill: float | None = None) -> np.ndarray:
     """Pad to one of a few sizes, so that records share compilations.
 
-    The last row is repeated, or with a `fill` there are zeros.
+    The last row is repeated, unless `fill` is given: then the padding is zeros.
     """
     size = len(values)
     unit = max(1 << max(size.bit_length() - 2, 0), 16)
@@ -26,15 +29,16 @@ def padded_rows(values: np.ndarray, fill: float | None = None) -> np.ndarray:
 
 
 def varying_rate(request: Request, design: Design) -> VaryingRate:
-    own = next((trend for trend in request.trends if trend.function), None)
+    """Return the design's rate function, with its arrays padded."""
+    user_trend = next((trend for trend in request.trends if trend.function), None)
     return VaryingRate(
         padded_rows(design.times),
         padded_rows(design.shares, 0),
         {name: padded_rows(basis) for name, basis in design.bases.items()},
         padded_rows(design.time_of_row),
         {name: padded_rows(values) for name, values in design.covariates.items()},
-        own.function if own else None,
-        tuple(own.parameters([*request.fixed, *request.priors]) if own else ()),
+        user_trend.function if user_trend else None,
+        tuple(user_trend.parameters([*request.fixed, *request.priors]) if user_trend else ()),
     )
 
 
@@ -46,6 +50,7 @@ def varying_problem(
     rate: VaryingRate,
     nodes: int,
 ) -> VaryingProblem:
+    """Build the likelihood, with the laws solved at `nodes` rates."""
     capacity = instrument.capacity
     padded, parts, first = {}, [], 0
     for kind, (shared, period, cell, weight) in sorted(entries_of(request, columns).items()):
@@ -65,13 +70,13 @@ def varying_problem(
             cell = np.concatenate([cell, np.repeat([index, index + 1], excess.size)])
             weight = np.concatenate([weight, excess, -excess])
         numbered = shared._replace(weight=np.arange(1.0, shared.low.size + 1))
-        padded[kind] = own = PaddedCells.of(numbered, Capacity(min(capacity.points, 128), 32))
-        place = np.argsort(np.where(own.weight > 0, own.weight, np.inf))
+        padded[kind] = cells = PaddedCells.of(numbered, Capacity(min(capacity.points, 128), 32))
+        place = np.argsort(np.where(cells.weight > 0, cells.weight, np.inf))
         parts.append((rows, first + place[cell], weight))
-        first += own.weight.size
+        first += cells.weight.size
     row, cell, weight = map(np.concatenate, zip(*parts, strict=True))
     count = rate.time_of_row.size
-    if count * first < max(20 * row.size, 1e6):
+    if count * first < max(DENSE_RATIO * row.size, DENSE_SIZE):
         weights = Weights(
             np.bincount(row * first + cell, weight, count * first).reshape(count, first)
         )
@@ -85,5 +90,6 @@ def varying_problem(
 
 
 def _hazard_probes(lengths: Tally, step: float) -> np.ndarray:
+    """Return two lengths, from whose log-survivals the hazard is found."""
     low, high = lengths.quantile(np.array([0.5, 0.9]))
     return np.array([low, max(high, low + step, low * (1 + 1e-3))]) + step / 2

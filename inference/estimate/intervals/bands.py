@@ -1,4 +1,4 @@
-"""What follows from draws of many coefficients: estimates, and curves with their bands."""
+"""Turn a flexible fit's draws into scalar quantities, and curves with pointwise 95% bands."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,12 +8,14 @@ import numpy as np
 from scipy.special import expit
 
 from ...models import free_service
-from ...models.space import is_vector
+from ...models.kinds import is_vector
 from ..prepared import PreparedFit
 from .estimates import EVENTS, LEVELS, LOAD, counter_quantities, exposure_time
 
 KEPT_DRAWS = 200  # of each curve, for predictions
-MAX_TIMES = 2400
+MAX_TIMES = 2400  # points of the rate's curve
+MAX_BLOCK_SIZE = 2_000_000  # draws times rows of the design that are held at once
+STEP = 1e-5  # of a finite difference, in coordinates
 Quantities = dict[str, np.ndarray]
 
 
@@ -24,8 +26,11 @@ class Bands(NamedTuple):
 
 
 def bands_of(fit: PreparedFit, points: np.ndarray, linearised: bool) -> Bands:
-    """A normal law's draws would put weight where the data allows none, in a free-form law's empty
-    stretches. So what follows from those can be `linearised` about the mode."""
+    """Return the quantities and curves at `points`, which are (draws, coordinates).
+
+    If `linearised`, a free-form law's summaries are linearised about the mode. Normal draws would
+    otherwise put weight in its empty stretches, where the data allows none.
+    """
     assert fit.flexible
     values, curves = fit.space.parameters(points), {}
     kept: dict[str, np.ndarray] = {}
@@ -36,14 +41,14 @@ def bands_of(fit: PreparedFit, points: np.ndarray, linearised: bool) -> Bands:
             np.interp(np.linspace(0, places.size - 1, 157), range(places.size), places)
         )
 
-        def unbounded(own: dict[str, Any]) -> np.ndarray:
-            below, above = free_service.chances(own, lengths)
-            logs = np.log([own["service_mean"], own["service_cv"]]).T
+        def unbounded(parameters: dict[str, Any]) -> np.ndarray:
+            below, above = free_service.chances(parameters, lengths)
+            logs = np.log([parameters["service_mean"], parameters["service_cv"]]).T
             return np.hstack([logs, np.log(above + 1e-300) - np.log(below + 1e-300)])
 
-        found = _linear(fit, unbounded, points) if linearised else unbounded(values)
-        values["service_mean"], values["service_cv"] = np.exp(found[:, :2].T)
-        curves["service_curve"] = curve = _band("length", lengths, expit(found[:, 2:]))
+        summaries = _linear(fit, unbounded, points) if linearised else unbounded(values)
+        values["service_mean"], values["service_cv"] = np.exp(summaries[:, :2].T)
+        curves["service_curve"] = curve = _band("length", lengths, expit(summaries[:, 2:]))
         # Where there is next to no weight its log-odds are vague, but a survival never rises.
         curve["high"] = np.minimum.accumulate(curve["high"]).tolist()
         curve["low"] = np.maximum.accumulate(curve["low"][::-1])[::-1].tolist()
@@ -67,54 +72,55 @@ def bands_of(fit: PreparedFit, points: np.ndarray, linearised: bool) -> Bands:
 
 
 def scalar_quantities(fit: PreparedFit, values: dict[str, Any], count: int) -> Quantities:
-    """The free parameters and, with the prefix `DERIVED`, what follows from them."""
+    """Return draws of the free scalar parameters, and of the derived quantities (`DERIVED`)."""
     assert fit.flexible
     request, model, (_, design, rate) = fit.request, fit.request.model, fit.flexible
-    found = {
+    quantities = {
         name: value
         for name, value in values.items()
         if name not in fit.space.fixed and not is_vector(name)
     }
     if design is None or rate is None:
-        found[LOAD] = model.traffic(values)[1]
+        quantities[LOAD] = model.traffic(values)[1]
         if time := exposure_time(request):
-            found[EVENTS] = model.traffic(values)[0] * time
-        found |= counter_quantities(request, values) if request.is_recorded else {}
-        return {name: np.broadcast_to(value, count) for name, value in found.items()}
+            quantities[EVENTS] = model.traffic(values)[0] * time
+        quantities |= counter_quantities(request, values) if request.is_recorded else {}
+        return {name: np.broadcast_to(value, count) for name, value in quantities.items()}
     if rate.function and "rate" not in rate.arguments:
-        found["rate"] = np.exp(rate.log_trend(values, np)) @ rate.shares
+        quantities["rate"] = np.exp(rate.log_trend(values, np)) @ rate.shares
     shares, sums = design.exposure / design.exposure.sum(), np.zeros((2, count))
-    # Row by row it would not fit in memory.
-    for part in np.array_split(np.arange(count), 1 + count * shares.size // 2_000_000):
-        own = {
+    # The rates of all draws in all rows would not fit in memory at once.
+    for part in np.array_split(np.arange(count), 1 + count * shares.size // MAX_BLOCK_SIZE):
+        block = {
             name: value if name in fit.space.fixed else value[part]
             for name, value in values.items()
         }
-        rates = np.exp(rate.log_rates(own, np)[..., : shares.size])
+        rates = np.exp(rate.log_rates(block, np)[..., : shares.size])
         sums[0, part] = rates @ shares
-        if request.is_recorded and model.recorded_share(own) is not None:
-            columns = {name: np.asarray(own[name])[..., None] for name in model.parameters}
+        if request.is_recorded and model.recorded_share(block) is not None:
+            columns = {name: np.asarray(block[name])[..., None] for name in model.parameters}
             sums[1, part] = rates * model.recorded_share(columns | {"rate": rates}) @ shares
-    arrivals, found[LOAD] = model.traffic(values | {"rate": sums[0]})
+    arrivals, quantities[LOAD] = model.traffic(values | {"rate": sums[0]})
     if not design.covariates:  # as the table's rate is
         mean = np.exp(rate.log_trend(values, np)) @ rate.shares
-        found[LOAD] = model.traffic(values | {"rate": mean})[1]
+        quantities[LOAD] = model.traffic(values | {"rate": mean})[1]
     is_whole = not (request.truncation or request.periods.recording.has_cuts or request.by_rows)
     if is_whole and not (request.vary or "busy" in request.thresholds):
-        found[EVENTS] = arrivals * design.exposure.sum()
+        quantities[EVENTS] = arrivals * design.exposure.sum()
     if sums[1].any():
-        found |= counter_quantities(request, values | {"rate": sums[0]}, sums[1] / sums[0])
-    return {name: np.broadcast_to(value, count) for name, value in found.items()}
+        quantities |= counter_quantities(request, values | {"rate": sums[0]}, sums[1] / sums[0])
+    return {name: np.broadcast_to(value, count) for name, value in quantities.items()}
 
 
 def curve_times(fit: PreparedFit) -> np.ndarray:
+    """Return the times at which the rate's curve is reported."""
     assert fit.flexible
     assert fit.flexible.design
     clock = fit.flexible.design.clock
     assert clock
     span = clock.high - clock.low
     count = max(
-        [201, 4 * clock.spline + 1, *(48 * span / own + 1 for own in clock.periods.values())]
+        [201, 4 * clock.spline + 1, *(48 * span / period + 1 for period in clock.periods.values())]
     )
     if count > MAX_TIMES and clock.bins == 1:  # the rest repeats
         span = min(span, max(MAX_TIMES * span / count, *clock.periods.values()))
@@ -124,7 +130,8 @@ def curve_times(fit: PreparedFit) -> np.ndarray:
 def _linear(
     fit: PreparedFit, function: Callable[[dict], np.ndarray], points: np.ndarray
 ) -> np.ndarray:
-    centre, step = fit.mode.centre, 1e-5
+    """Evaluate at `points` the linearisation of `function` about the mode."""
+    centre, step = fit.mode.centre, STEP
     near = function(fit.space.parameters(centre + step * np.eye(centre.size + 1, centre.size, -1)))
     return near[0] + (points - centre) @ (near[1:] - near[0]) / step
 

@@ -1,4 +1,4 @@
-"""NumPyro's samplers on the exact posterior, in the frame of its mode and curvature."""
+"""Run NumPyro's MCMC samplers on the exact posterior, whitened by the curvature at its mode."""
 
 import math
 from collections.abc import Callable
@@ -19,29 +19,34 @@ from ..modes.search import Mode
 
 CHAINS = 4
 BLOCK = 50  # draws in one compiled call. The first block adapts the step size.
-SHORT_WARMUP = 10  # if it does not
-WANTED_ESS = 1000
+SHORT_WARMUP = 10  # draws that are discarded if the step size is not adapted
+WANTED_ESS = 1000  # chains are extended until they have so many effective draws
+# Chains beyond any of the next four limits are not trusted.
 MIN_ESS = 400
 MAX_R_HAT = 1.01
 MAX_DIVERGENT_SHARE = 0.002
 MAX_SHARE_AT_WALLS = 0.3
 IMPOSSIBLE = 200.0  # a rise of the potential that no draw survives
 MAX_DRAWS = 5000  # of a chain
-# Told the number of draws just made, and of draws newly planned.
+# A chain starts at the centre if its random start has a potential so much higher.
+MAX_START_RISE = 50
+# A callback that takes the number of draws just made, and of draws newly planned.
 Progress = Callable[[int, int], None]
-Frame = tuple[Any, Any]  # a centre and axes
+Whitening = tuple[Any, Any]  # a centre and axes
 
 
-class Many(NamedTuple):
-    """Of a posterior with many coordinates, for which gradients are needed."""
+class HighDimensional(NamedTuple):
+    """Options for a posterior with many coordinates, which only NUTS can sample."""
 
-    watch: Callable[[np.ndarray], np.ndarray]  # from draws to what must mix
-    # Whether it falls off so steeply, where a weight grows too large, that paths end there. They
-    # count as divergent, but unlike a funnel, a wall has nothing behind it.
+    watch: Callable[[np.ndarray], np.ndarray]  # maps draws to the quantities that must mix
+    # Whether the posterior falls off so steeply, where a weight grows too large, that paths end
+    # there. They count as divergent, but unlike a funnel, a wall has nothing behind it.
     has_walls: bool
 
 
 class Chains(NamedTuple):
+    """The draws of all chains, with their convergence diagnostics."""
+
     sampler: str
     draws: np.ndarray  # chain, draw, coordinate
     r_hat: np.ndarray
@@ -73,13 +78,17 @@ class ChainState(NamedTuple):
 @Kernel.uneven_loops
 def _nuts(
     posterior: Posterior,
-    frame: Frame,
+    frame: Whitening,
     at: ChainState,
     words: Array,
     *,
     acceptance: Array,
     warm: Array,
 ) -> tuple[ChainState, Array, Array]:
+    """Advance a chain by `BLOCK` NUTS draws. Return its state, the draws and their divergences.
+
+    `words` is the data of the random key. The step size adapts unless the chain is `warm`.
+    """
     initialise, transition = hmc(
         lambda z: posterior.potential(frame[0] + frame[1] @ z), algo="NUTS"
     )
@@ -111,11 +120,11 @@ def _nuts(
 
 @Kernel.uneven_loops
 def _sample_adaptive(
-    posterior: Posterior, frame: Frame, at: ChainState, words: Array, **_: Array
+    posterior: Posterior, frame: Whitening, at: ChainState, words: Array, **_: Array
 ) -> tuple[ChainState, Array, Array]:
-    """Zhu's sampler, which needs no gradient. Each block has its own warm-up."""
+    """Draw a block by Zhu's gradient-free sample-adaptive MCMC, with its own warm-up."""
     size = 4 * at.z.size + 4
-    # It never drops a point whose potential is infinite, so impossible points get a finite one.
+    # SA never drops a point whose potential is infinite, so impossible points get a finite one.
     highest = at.potential + IMPOSSIBLE
     kernel = SA(
         potential_fn=lambda z: jnp.minimum(
@@ -134,8 +143,8 @@ def _sample_adaptive(
 
 
 SAMPLERS = {"nuts": _nuts, "sample-adaptive": _sample_adaptive}
-# Each with the share of its proposals that it aims to accept. With none, it takes the step that is
-# best for a normal law, which needs half as many gradients as one found in a short warm-up.
+# Samplers in the order tried, each with its target acceptance rate. At 0, NUTS takes the step that
+# is best for a normal law, which needs half as many gradients as one found in a short warm-up.
 ATTEMPTS = [("nuts", 0.0), ("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
 WITH_GRADIENTS = [("nuts", 0.8), ("nuts", 0.97)]
 
@@ -147,17 +156,19 @@ async def sample(
     has_jumps: bool,
     seed: int,
     progress: Progress,
-    many: Many | None = None,
+    high_dim: HighDimensional | None = None,
 ) -> Chains:
-    """About so many draws of each chain, and more until enough of them are effective.
+    """Run chains of about `draws` draws each, and extend them until enough are effective.
 
-    After trouble it starts again with smaller steps, and then without gradients.
+    If they cannot be trusted, sampling starts again with smaller steps, and then without gradients.
     """
     rng, frame, tried = np.random.default_rng(seed), mode[:2], []
     attempts = ATTEMPTS if mode.is_normal else ATTEMPTS[1:]
-    attempts = WITH_GRADIENTS if many else ATTEMPTS[-1:] * 2 if has_jumps else attempts
+    attempts = WITH_GRADIENTS if high_dim else ATTEMPTS[-1:] * 2 if has_jumps else attempts
     for sampler, acceptance in attempts:
-        tried.append(await _run(sampler, posterior, frame, draws, acceptance, rng, progress, many))
+        tried.append(
+            await _run(sampler, posterior, frame, draws, acceptance, rng, progress, high_dim)
+        )
         if tried[-1].trusted:
             return tried[-1]
         flat = tried[-1].draws.reshape(-1, mode.centre.size)
@@ -169,18 +180,21 @@ async def sample(
 async def _run(
     sampler: str,
     posterior: Posterior,
-    frame: Frame,
+    frame: Whitening,
     draws: int,
     acceptance: float,
     rng: np.random.Generator,
     progress: Progress,
-    many: Many | None,
+    high_dim: HighDimensional | None,
 ) -> Chains:
+    """Run one sampler's chains in blocks, until they mix, diverge or need too many draws."""
     centre, scale = frame
     z = np.vstack([rng.standard_normal((CHAINS, centre.size)), 0 * centre])
     values = await potentials(posterior, centre + z @ scale.T)
     # The normal law's gradient serves for the first step of the warm-up.
-    starts = [index if values[index] < values[-1] + 50 else -1 for index in range(CHAINS)]
+    starts = [
+        index if values[index] < values[-1] + MAX_START_RISE else -1 for index in range(CHAINS)
+    ]
     step, warmup = (0.5, BLOCK) if acceptance else (1.5 / centre.size**0.25, SHORT_WARMUP)
     states = [ChainState(z[index], values[index], z[index], step) for index in starts]
     blocks: list[tuple] = []
@@ -189,25 +203,25 @@ async def _run(
         progress(0, CHAINS * BLOCK * more)
         for _ in range(more):
             keys = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-            found = await gather(
+            results = await gather(
                 SAMPLERS[sampler](
                     posterior,
                     frame,
-                    *own,
+                    *state_and_key,
                     acceptance=acceptance,
                     warm=bool(blocks) or not acceptance,
                 )
-                for own in zip(states, keys, strict=True)
+                for state_and_key in zip(states, keys, strict=True)
             )
-            states, *block = zip(*found, strict=True)  # type: ignore[assignment]
-            if many and not blocks:  # one chain's short warm-up can end with a tiny step
+            states, *block = zip(*results, strict=True)  # type: ignore[assignment]
+            if high_dim and not blocks:  # one chain's short warm-up can end with a tiny step
                 step = np.median([state.step_size for state in states])
                 states = [state._replace(step_size=step) for state in states]
             blocks.append(tuple(block))
             progress(CHAINS * BLOCK, 0)
         z, diverging = (np.concatenate(part, 1)[:, warmup:] for part in zip(*blocks, strict=True))
-        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()), many)
-        wanted = MIN_ESS if many else WANTED_ESS
+        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()), high_dim)
+        wanted = MIN_ESS if high_dim else WANTED_ESS
         lacking, made = wanted / max(chains.ess.min(), 1), z.shape[1]
         hopeless = made * lacking * MIN_ESS / wanted > MAX_DRAWS
         if chains.diverged or hopeless or made >= MAX_DRAWS or (chains.mixed and lacking <= 1):
@@ -215,13 +229,15 @@ async def _run(
         more = math.ceil(made * np.clip(1.1 * lacking - 1, 0.15, 1) / BLOCK)
 
 
-def _diagnose(sampler: str, draws: np.ndarray, divergences: int, many: Many | None) -> Chains:
-    """Rank-normalised split R-hat, and the bulk's effective size."""
+def _diagnose(
+    sampler: str, draws: np.ndarray, divergences: int, high_dim: HighDimensional | None
+) -> Chains:
+    """Return the chains with their rank-normalised split R-hat and bulk effective sample size."""
     from arviz_stats.base import array_stats
 
-    watched = many.watch(draws) if many else draws
+    watched = high_dim.watch(draws) if high_dim else draws
     r_hat, ess = (
         find(watched, chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess)
     )
     r_hat, ess = np.nan_to_num(r_hat, nan=99, posinf=99), np.nan_to_num(ess)
-    return Chains(sampler, draws, r_hat, ess, divergences, bool(many and many.has_walls))
+    return Chains(sampler, draws, r_hat, ess, divergences, bool(high_dim and high_dim.has_walls))

@@ -1,4 +1,4 @@
-"""Estimates with intervals, of the parameters and of what follows from them."""
+"""Summarise a posterior as estimates with intervals, of parameters and derived quantities."""
 
 import math
 import sys
@@ -23,21 +23,28 @@ from .skew import Skew
 
 LEVELS = np.array([0.025, 0.5, 0.975])
 SCORES, WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
-STEP = 1e-3  # sd, of a difference
+STEP = 1e-3  # of a finite difference, in sd
 DERIVED = "derived "
 LOAD, EVENTS = f"{DERIVED}load", f"{DERIVED}events"
 OTHER_RATE, RECORDED_RATE = f"{DERIVED}other_rate", f"{DERIVED}recorded_rate"
+LEAST_WEIGHT = 1e-12  # a point with less weight is ignored
+# If the numbers of busy and idle periods differ by a larger share, the total time is unknown.
+COUNT_MISMATCH = 0.02
 Estimates = dict[str, Estimate]
 
 
 class Exposure(NamedTuple):
-    """A time in which arrivals went on unseen, and how many more were seen; 0 if unknown."""
+    """What the total number of arrivals is estimated from. Both fields are 0 if unknown.
+
+    Arrivals went on unseen for the `time`. The `openers` were seen, as each began a busy period.
+    """
 
     time: Any = 0.0
     openers: Any = 0
 
 
 def from_samples(request: Request, space: Space, samples: WeightedSamples) -> Estimates:
+    """Return one record's estimates from weighted samples."""
     rows = sampled_rows(space, samples, _exposure(request), counter_kind(request))
     return known_estimates(request, rows)
 
@@ -46,15 +53,15 @@ def sampled_rows(
     spaces: Space, samples: WeightedSamples, exposures: Exposure, counter: str
 ) -> dict[str, np.ndarray]:
     """Return each quantity's estimate, sd, low and high, from the samples of one record or many."""
-    found = _quantities(spaces, np.moveaxis(samples.points, -2, 0), exposures, counter)
-    return {name: weighted_rows(own.T, samples.weights) for name, own in found.items()}
+    quantities = _quantities(spaces, np.moveaxis(samples.points, -2, 0), exposures, counter)
+    return {name: weighted_rows(draws.T, samples.weights) for name, draws in quantities.items()}
 
 
 def from_quantities(
-    request: Request, found: dict[str, np.ndarray], weights: np.ndarray
+    request: Request, quantities: dict[str, np.ndarray], weights: np.ndarray
 ) -> Estimates:
     """Summarise weighted draws of each quantity."""
-    rows = {name: weighted_rows(draws, weights) for name, draws in found.items()}
+    rows = {name: weighted_rows(draws, weights) for name, draws in quantities.items()}
     return known_estimates(request, rows)
 
 
@@ -62,7 +69,7 @@ def weighted_rows(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the median, sd and interval of weighted values along a last axis."""
     # A point without weight may lie where a quantity is infinite.
     heaviest = np.take_along_axis(values, weights.argmax(-1, keepdims=True), -1)
-    values = np.ascontiguousarray(np.where(weights > 1e-12, values, heaviest))
+    values = np.ascontiguousarray(np.where(weights > LEAST_WEIGHT, values, heaviest))
     order = values.argsort(-1)
     below = np.take_along_axis(weights, order, -1).cumsum(-1)
     ranks = np.stack([np.sum(below < level * below[..., -1:], -1) for level in LEVELS], -1)
@@ -71,6 +78,7 @@ def weighted_rows(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 async def from_normal(request: Request, space: Space, mode: Mode) -> Estimates:
+    """Return one record's estimates from the normal approximation, corrected for skew."""
     probes = mode.probes if mode.is_normal else np.array([mode.scale, 0 * mode.scale])
     rows = await _normal_rows(
         space, mode.centre, mode.scale, probes, _exposure(request), counter=counter_kind(request)
@@ -100,13 +108,17 @@ def normal_rows(
 
     def on_lines(z: np.ndarray) -> np.ndarray:
         points = centres + z[..., None] * (skew.scale @ lines[..., None])[..., 0]
-        found = _quantities(spaces, points, exposures, counter)
-        return np.stack([own[:, row] for row, own in enumerate(found.values())], 1)
+        quantities = _quantities(spaces, points, exposures, counter)
+        return np.stack([quantity[:, row] for row, quantity in enumerate(quantities.values())], 1)
 
     values = on_lines(np.append([0, STEP, -STEP], SCORES)[:, None, None])
-    bends = ((near - near[0]).sum(0) - (values[1:3] - values[0]).sum(0)) / STEP**2 / steepness
+    cross_curvatures = (
+        ((near - near[0]).sum(0) - (values[1:3] - values[0]).sum(0)) / STEP**2 / steepness
+    )
     # A quantity may peak between the ends, and its interval must still hold its estimate.
-    held = np.concatenate([values[:1], on_lines(skew.quantiles(lines, bends, ndtri(LEVELS[::2])))])
+    held = np.concatenate(
+        [values[:1], on_lines(skew.quantiles(lines, cross_curvatures, ndtri(LEVELS[::2])))]
+    )
     quantiles = np.stack([held.min(0), values[0], held.max(0)], -1)
     rows = _summaries(quantiles, np.moveaxis(values[3:], 0, -1), WEIGHTS)
     return dict(zip(named, rows, strict=True))
@@ -118,39 +130,42 @@ _normal_rows = Kernel(normal_rows, traced=False)
 def _quantities(
     space: Space, u: np.ndarray, exposure: Exposure, counter: str
 ) -> dict[str, np.ndarray]:
-    """The free parameters and, with the prefix `DERIVED`, what follows from them."""
+    """Return the free parameters and the derived quantities (`DERIVED`) at coordinates `u`."""
     values = space.parameters(u)
-    found = {name: value for name, value in values.items() if name not in space.fixed}
-    found |= derived_quantities(space.model, values, exposure, counter)
-    return {name: np.broadcast_to(value, u.shape[:-1]) for name, value in found.items()}
+    quantities = {name: value for name, value in values.items() if name not in space.fixed}
+    quantities |= derived_quantities(space.model, values, exposure, counter)
+    return {name: np.broadcast_to(value, u.shape[:-1]) for name, value in quantities.items()}
 
 
 def derived_quantities(
     model: Model, values: Values, exposure: Exposure, counter: str
 ) -> dict[str, Any]:
-    """Return what follows from the parameters, by names with the prefix `DERIVED`."""
+    """Return the load, the number of events and any counter's rates, named with `DERIVED`."""
     arrivals, load = model.traffic(values)
     seen = exposure.openers / values["rate"] if np.any(exposure.openers) else 0
-    found = {LOAD: load, EVENTS: arrivals * (exposure.time + seen)}
-    return found | (_of_counter(model, values, counter, None) if counter else {})
+    quantities = {LOAD: load, EVENTS: arrivals * (exposure.time + seen)}
+    return quantities | (_of_counter(model, values, counter, None) if counter else {})
 
 
 def counter_quantities(request: Request, values: Values, share: Any = None) -> dict[str, Any]:
-    """If the rate varies, `share` is that of all events which were recorded."""
+    """Return a counter's derived quantities.
+
+    If the rate varies, `share` is the share of all events that were recorded.
+    """
     return _of_counter(
         request.model, values, counter_kind(request) if share is None else "one rate", share
     )
 
 
 def counter_kind(request: Request) -> str:
-    return (
-        "two rates"
-        if request.has_two_rates
-        else "one rate" * (request.is_recorded and request.has_main)
-    )
+    """Return "two rates" if two true rates fit a counter's data, "one rate", or "" if neither."""
+    if request.has_two_rates:
+        return "two rates"
+    return "one rate" if request.is_recorded and request.has_main else ""
 
 
 def _of_counter(model: Model, values: Values, counter: str, share: Any) -> dict[str, Any]:
+    """Return a counter's recorded rate, its share of lost events, and any second true rate."""
     arrivals, load = model.traffic(values)
     if share is not None:
         recorded = arrivals * share
@@ -158,8 +173,10 @@ def _of_counter(model: Model, values: Values, counter: str, share: Any) -> dict[
         recorded = model.recorded_rate(values)
     else:
         return {}
-    found = {RECORDED_RATE: recorded, f"{DERIVED}share_lost": 1 - share}
-    return found | {OTHER_RATE: arrivals * mirror(load)} if counter == "two rates" else found
+    quantities = {RECORDED_RATE: recorded, f"{DERIVED}share_lost": 1 - share}
+    return (
+        quantities | {OTHER_RATE: arrivals * mirror(load)} if counter == "two rates" else quantities
+    )
 
 
 def known_estimates(request: Request, rows: Mapping[str, Any]) -> Estimates:
@@ -176,7 +193,7 @@ def with_counted_rate(estimates: Estimates, counted: float) -> Estimates:
     """Move the recorded rate to what was `counted`, which is right even where the model is not."""
     if not (counted and (fitted := estimates.get(RECORDED_RATE))):
         return estimates
-    moved = (counted / fitted.estimate * one for one in (fitted.sd, fitted.low, fitted.high))
+    moved = (counted / fitted.estimate * value for value in (fitted.sd, fitted.low, fitted.high))
     return estimates | {RECORDED_RATE: Estimate(counted, *moved)}
 
 
@@ -188,7 +205,7 @@ def counted_rate(periods: Periods) -> float:
 
 
 def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates) -> Estimates:
-    """Add what follows from where the busy periods begin."""
+    """Add the estimates that the shortest busy periods fix or bound."""
     estimates = dict(fitted)
     for name, (low, high) in measurement.pinned.items():
         estimates[name] = Estimate(*pinned_row(measurement.start[name], low, high).tolist())
@@ -224,12 +241,12 @@ def exposure_of(request: Request, counts: Values, totals: Values) -> Exposure:
     if request.model.busy_only and not (request.thresholds or request.ticks.step):
         # Each busy period begins with an arrival, and the others fall within them.
         return Exposure(busy, counts["busy"])
-    matched = np.abs(counts["busy"] - counts.get("idle", 0)) <= 0.02 * counts["busy"] + 1
+    matched = np.abs(counts["busy"] - counts.get("idle", 0)) <= COUNT_MISMATCH * counts["busy"] + 1
     return Exposure((busy + idle) * (matched & (idle > 0)))
 
 
 def exposure_time(request: Request) -> float:
-    """The whole time that was watched; 0 if it is unknown."""
+    """Return the whole time that was observed, or 0 if it is unknown."""
     exposure = _exposure(request)
     if not exposure.openers:
         return exposure.time
@@ -243,7 +260,7 @@ def _total_time(request: Request, kind: str) -> float:
 
 
 def _summaries(quantiles: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The fields of estimates, from quantiles at `LEVELS` and weighted values on a last axis."""
+    """Stack median, sd, low and high, from quantiles at `LEVELS` and from weighted values."""
     low, median, high = np.moveaxis(quantiles, -1, 0)
     weights = weights / weights.sum(-1, keepdims=True)
     mean = np.vecdot(values, weights)

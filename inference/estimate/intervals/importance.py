@@ -12,13 +12,15 @@ from ...runtime.batching import gather
 from ..modes.evaluate import potentials
 from ..modes.search import Mode, fisher_scoring
 
-# Student's t, so that the proposal's tails are heavier than the posterior's.
+# Degrees of freedom of the Student's t proposal, whose tails must be heavier than the posterior's.
 FREEDOM = 3
 POINTS = 256  # of a first attempt, and four times as many where a law is cheap
-MIN_EFFECTIVE = 100
+MIN_EFFECTIVE = 100  # the least effective sample size that is trusted
 SCRAMBLES = 32  # different sets of points
-STRIDE, MAX_STRIDES = 0.4, 14  # along a ridge
-SLICES, PER_SLICE = 128, 8
+STRIDE, MAX_STRIDES = 0.4, 14  # the longest first step along a ridge, and the most steps each way
+SLICES, PER_SLICE = 128, 8  # slices across a ridge, and points in each
+ATTEMPTS, MAX_POINTS = 4, 4096  # limits of the adaptive proposal
+RIDGE_DEPTH = 7  # a walk ends where the potential has risen by this much
 
 
 class WeightedSamples(NamedTuple):
@@ -29,13 +31,14 @@ class WeightedSamples(NamedTuple):
 
     @property
     def effective(self) -> Any:
+        """Kish's effective sample size."""
         return 1 / np.sum(self.weights**2, -1)
 
     def take(self, records: Any) -> "WeightedSamples":
         return WeightedSamples(self.points[records], self.weights[records])
 
     def frame(self, fallback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and a root of the covariance, which leans on a fallback if points are few."""
+        """Return the mean and a covariance root, which leans on `fallback` if points are few."""
         weights = self.weights[..., None, :]
         offsets = self.points - (centre := weights @ self.points)
         spread = offsets.mT * weights @ offsets
@@ -43,6 +46,7 @@ class WeightedSamples(NamedTuple):
         return centre[..., 0, :], np.linalg.cholesky(spread)
 
     def resampled(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return equally weighted points in random order, by systematic resampling."""
         levels = (np.arange(count) + rng.uniform()) / count
         return rng.permutation(self.points[np.cumsum(self.weights[:-1]).searchsorted(levels)])
 
@@ -66,7 +70,7 @@ def even_levels(count: int, size: int, scramble: int = 0) -> np.ndarray:
 
 @functools.lru_cache(256)
 def _student(count: int, size: int, scramble: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Even points, and their log-densities."""
+    """Return quasi-random points of Student's t law, and their unnormalised log-densities."""
     z = stdtrit(FREEDOM, even_levels(count, size, scramble)) if size else np.zeros((count, 0))
     return z, -(FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(-1)
 
@@ -87,25 +91,25 @@ async def around_modes(
     count = POINTS * (4 if is_cheap else 1)
     enough, records = max(count / 4, MIN_EFFECTIVE), np.arange(len(centres))
     most, best_attempt, attempts = np.zeros(records.size), np.full(records.size, -1), []
-    for attempt in range(4):
+    for attempt in range(ATTEMPTS):
         sets, index = np.unique(scrambles[records], return_inverse=True)
-        drawn = (_student(count, centres.shape[-1], one) for one in sets.tolist())
-        z, log_proposal = (np.array(own)[index] for own in zip(*drawn, strict=True))
+        drawn = (_student(count, centres.shape[-1], scramble) for scramble in sets.tolist())
+        z, log_proposal = (np.array(part)[index] for part in zip(*drawn, strict=True))
         points = centres[:, None] + z @ scales.mT
         log_weights = -await potentials_of(records, points) - log_proposal
         finite = np.isfinite(log_weights.max(-1))
         records, scales = records[finite], scales[finite]
-        found = WeightedSamples(points[finite], softmax(log_weights[finite], -1))
-        attempts.append((records, found))
-        better = found.effective > most[records]
-        most[records[better]], best_attempt[records[better]] = found.effective[better], attempt
-        if not (lacking := found.effective < enough).any():
+        samples = WeightedSamples(points[finite], softmax(log_weights[finite], -1))
+        attempts.append((records, samples))
+        better = samples.effective > most[records]
+        most[records[better]], best_attempt[records[better]] = samples.effective[better], attempt
+        if not (lacking := samples.effective < enough).any():
             break
-        centres, scales = found.take(lacking).frame(scales[lacking])
-        records, count = records[lacking], min(2 * count, 4096)
+        centres, scales = samples.take(lacking).frame(scales[lacking])
+        records, count = records[lacking], min(2 * count, MAX_POINTS)
     return [
-        (records[kept], found.take(kept))
-        for attempt, (records, found) in enumerate(attempts)
+        (records[kept], samples.take(kept))
+        for attempt, (records, samples) in enumerate(attempts)
         if (kept := best_attempt[records] == attempt).any()
     ]
 
@@ -118,26 +122,33 @@ async def around_mode(
     async def potentials_of(_: np.ndarray, points: np.ndarray) -> np.ndarray:
         return (await potentials(posterior, points[0]))[None]
 
-    found = await around_modes(
+    results = await around_modes(
         potentials_of, mode.centre[None], mode.scale[None], is_cheap, np.array([scramble])
     )
-    return found[0][1].take(0) if found else None
+    return results[0][1].take(0) if results else None
 
 
-async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> WeightedSamples:
-    """From slices across a thin, bent ridge, which no chain could follow."""
-    size = mode.centre.size - len(spare)
+async def along_ridge(
+    posterior: Posterior, mode: Mode, ridge_coordinates: list[int]
+) -> WeightedSamples:
+    """Weigh points from slices across a thin, bent ridge, which no chain could follow.
+
+    The `ridge_coordinates` run along the ridge, and are held fixed within a slice.
+    """
+    size = mode.centre.size - len(ridge_coordinates)
 
     async def slice_at(u: np.ndarray) -> Mode:
-        """With the axes across the ridge, and the potential of the whole slice."""
-        found = await fisher_scoring(posterior, u, 24, spare)
-        axes = found.scale[:, :size]
-        return Mode(found.centre, axes, found.potential - _log_volume(axes))
+        """Return the mode of the slice through `u`, with the whole slice's potential."""
+        peak = await fisher_scoring(posterior, u, 24, ridge_coordinates)
+        axes = peak.scale[:, :size]
+        return Mode(peak.centre, axes, peak.potential - _log_volume(axes))
 
     async def walk(move: np.ndarray) -> list[Mode]:
+        """Follow the ridge in one direction, and return the slices on the way."""
         path = [first]
         while (
-            len(path) <= MAX_STRIDES and path[-1].potential < min(at.potential for at in path) + 7
+            len(path) <= MAX_STRIDES
+            and path[-1].potential < min(at.potential for at in path) + RIDGE_DEPTH
         ):
             if (new := await slice_at(path[-1].centre + move)).potential == np.inf:
                 break
@@ -147,12 +158,14 @@ async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> Wei
 
     first, strides = await slice_at(mode.centre), np.diag(np.minimum(STRIDE, 1.5 * mode.sd))
     starts, log_proposal = np.tile(first.centre, (SLICES, 1)), np.zeros(SLICES)
-    for index, levels in zip(spare, even_levels(SLICES, len(spare)).T, strict=True):
+    for index, levels in zip(
+        ridge_coordinates, even_levels(SLICES, len(ridge_coordinates)).T, strict=True
+    ):
         back, forth = await gather(walk(sign * strides[index]) for sign in (-1, 1))
         if len(path := back[:0:-1] + forth) > 1:
             # Each stride is drawn about as often as it has weight.
-            heights = np.array([at.potential for at in path])
-            shares = softmax(-np.minimum(heights[1:], heights[:-1]) / 1.5)
+            path_potentials = np.array([at.potential for at in path])
+            shares = softmax(-np.minimum(path_potentials[1:], path_potentials[:-1]) / 1.5)
             where = np.interp(levels, np.append(0, shares.cumsum()), np.arange(len(path)))
             stride, centres = where.astype(int), np.array([at.centre for at in path]) - first.centre
             starts += centres[stride] + (where - stride)[:, None] * np.diff(centres, axis=0)[stride]
@@ -160,7 +173,7 @@ async def along_ridge(posterior: Posterior, mode: Mode, spare: list[int]) -> Wei
     slices = await gather(map(slice_at, starts))
     z, log_student = _student(SLICES * PER_SLICE, size)
     across = zip(slices, np.split(z, SLICES), strict=True)
-    points = np.vstack([at.centre + own @ at.scale.T for at, own in across])
+    points = np.vstack([at.centre + offsets @ at.scale.T for at, offsets in across])
     log_proposal -= [_log_volume(at.scale) for at in slices]
     log_weights = (
         -await potentials(posterior, points) - log_proposal.repeat(PER_SLICE) - log_student

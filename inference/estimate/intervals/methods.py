@@ -1,4 +1,4 @@
-"""The methods: each turns a prepared fit into estimates and draws."""
+"""The methods `map`, `nuts` and `svi`, each of which turns a prepared fit into estimates."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,13 +24,16 @@ from .importance import (
 )
 
 REMEDY = "Fix a parameter or narrow a prior."
-DRAWS = 1000  # of an approximation
+DRAWS = 1000  # drawn from an approximate posterior
+MIN_OVERLAP = 0.3  # a variational fit fails unless this share of its points is effective
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """A method's estimates and draws, with its diagnostics and warnings."""
+
     estimates: Estimates
-    # It gives coordinates by chain and draw. Most results of many records never need them.
+    # Returns (chains, draws, coordinates). It is lazy, as most of many records never need draws.
     draw: Callable[[], np.ndarray]
     converged: bool
     diagnostics: dict[str, Any] = field(default_factory=dict)
@@ -39,13 +42,16 @@ class Outcome:
 
 
 async def run_method(
-    fit: PreparedFit, spare: list[int], seed: int, progress: chains.Progress
+    fit: PreparedFit, ridge_coordinates: list[int], seed: int, progress: chains.Progress
 ) -> Outcome:
-    """`spare` are the coordinates along a ridge, if the posterior is one."""
+    """Run the request's method. If the posterior is a ridge, sample along that instead.
+
+    `ridge_coordinates` are those that run along the ridge; the list is empty if there is none.
+    """
     if fit.flexible:
         return await _flexibly(fit, seed, progress)
-    if spare:
-        samples = await along_ridge(fit.posterior, fit.mode, spare)
+    if ridge_coordinates:
+        samples = await along_ridge(fit.posterior, fit.mode, ridge_coordinates)
         failure = (
             None if samples.effective >= MIN_EFFECTIVE / 2 else f"The ridge was lost. {REMEDY}"
         )
@@ -58,7 +64,7 @@ async def run_method(
 
 
 async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
-    """Every method gives draws of all coefficients, and of their roughness."""
+    """Run a method on a flexible fit, drawing all coefficients and their roughnesses."""
     assert fit.flexible
     smoothing, method, rng = fit.flexible.smoothing, fit.request.method, np.random.default_rng(seed)
     frame, start = smoothing.frame, smoothing.unit_mode
@@ -66,7 +72,8 @@ async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> O
     diagnostics: dict[str, Any] = {"intervals": "laplace"}
     names, trusted = list(fit.space.names), True
     warnings: list[str] = []
-    names += ["service_mean", "service_cv"] * fit.request.model.has_free_service
+    if fit.request.model.has_free_service:
+        names += ["service_mean", "service_cv"]
 
     def watch(draws: np.ndarray) -> np.ndarray:
         values = fit.space.parameters(frame.unfold(draws)[0])
@@ -79,10 +86,10 @@ async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> O
         z = rng.standard_normal((DRAWS, start.centre.size))
         points = frame.unfold(normal.centre + np.vstack([z, -z])[None] @ normal.scale.T)[0]
     else:
-        many = chains.Many(watch, has_walls=fit.request.model.has_free_service)
-        found = await chains.sample(posterior, start, 200, False, seed, progress, many)
-        points, trusted = frame.unfold(found.draws)[0], found.trusted
-        diagnostics, warnings = _of_chains(found, names)
+        high_dim = chains.HighDimensional(watch, has_walls=fit.request.model.has_free_service)
+        sampled = await chains.sample(posterior, start, 200, False, seed, progress, high_dim)
+        points, trusted = frame.unfold(sampled.draws)[0], sampled.trusted
+        diagnostics, warnings = _of_chains(sampled, names)
     bands = bands_of(fit, points.reshape(-1, points.shape[-1]), linearised=method == "map")
     estimates = from_quantities(fit.request, bands.quantities, np.ones(points[..., 0].size))
     return Outcome(estimates, lambda: points, trusted, diagnostics, warnings, bands)
@@ -90,33 +97,33 @@ async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> O
 
 async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
     draws = 1000 if fit.observation.is_cheap else 200
-    found = await chains.sample(
+    sampled = await chains.sample(
         fit.posterior, fit.mode, draws, fit.measurement.has_jumps, seed, progress
     )
-    points = found.draws.reshape(-1, len(fit.space.names))
+    points = sampled.draws.reshape(-1, len(fit.space.names))
     samples = WeightedSamples(points, np.full(len(points), 1 / len(points)))
     estimates = from_samples(fit.request, fit.space, samples)
     return Outcome(
-        estimates, lambda: found.draws, found.trusted, *_of_chains(found, fit.space.names)
+        estimates, lambda: sampled.draws, sampled.trusted, *_of_chains(sampled, fit.space.names)
     )
 
 
-def _of_chains(found: chains.Chains, names: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
-    """The diagnostics and the warnings."""
+def _of_chains(sampled: chains.Chains, names: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """Return the chains' diagnostics and warnings."""
     warnings = []
-    if not found.mixed:
+    if not sampled.mixed:
         warnings.append(
-            f"The chains did not mix (R-hat {found.r_hat.max():.3f}, {found.ess.min():.0f} "
+            f"The chains did not mix (R-hat {sampled.r_hat.max():.3f}, {sampled.ess.min():.0f} "
             f"effective draws). {REMEDY}"
         )
-    if found.divergences and (found.diverged or not found.has_walls):
-        effect = f"may be too narrow. {REMEDY}" if found.diverged else "are hardly affected."
-        warnings.append(f"{found.divergences} of the draws diverged; the intervals {effect}")
+    if sampled.divergences and (sampled.diverged or not sampled.has_walls):
+        effect = f"may be too narrow. {REMEDY}" if sampled.diverged else "are hardly affected."
+        warnings.append(f"{sampled.divergences} of the draws diverged; the intervals {effect}")
     diagnostics = {
-        "r_hat": dict(zip(names, found.r_hat.tolist(), strict=True)),
-        "ess": dict(zip(names, found.ess.tolist(), strict=True)),
-        "sampler": found.sampler,
-        "divergences": found.divergences,
+        "r_hat": dict(zip(names, sampled.r_hat.tolist(), strict=True)),
+        "ess": dict(zip(names, sampled.ess.tolist(), strict=True)),
+        "sampler": sampled.sampler,
+        "divergences": sampled.divergences,
         "emulator_error": None,  # programs may still look for this key
     }
     return diagnostics, warnings
@@ -125,13 +132,14 @@ def _of_chains(found: chains.Chains, names: Sequence[str]) -> tuple[dict[str, An
 def is_near_normal(fit: PreparedFit, modes: Mode) -> Any:
     """Tell whether the curvature at a mode gives the intervals, for one record or for many."""
     # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
-    # On ticks it falls away before it gets there.
+    # With sampled lengths it falls away before it reaches the bound.
     is_cut_off = bool(fit.measurement.bounds) and not fit.request.ticks.cells
     # Records that share parameters are often so short that the curvature is a few percent too high.
     return modes.found & modes.is_normal & (not (is_cut_off or fit.request.shared))
 
 
 async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
+    """Take intervals from the curvature at the mode, or else by importance sampling."""
     samples: WeightedSamples | None
     if fit.rounding_hides_noise and not (fit.pooled or fit.measurement.bounds):
         # Ever less noise fits nearly as well, with a duration ever closer to its cell's end.
@@ -150,6 +158,7 @@ async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
 
 
 def _scramble(fit: PreparedFit) -> int:
+    """Choose the set of Sobol points from the data, as `scrambles_of` does."""
     periods, kind = fit.request.periods, fit.request.main if fit.request.has_main else "idle"
     if bins := periods.histograms.get(kind):
         return int(scrambles_of(bins.counts.max() / bins.counts.mean()))
@@ -162,11 +171,12 @@ def _scramble(fit: PreparedFit) -> int:
 async def _by_svi(fit: PreparedFit, seed: int) -> Outcome:
     normal, diagnostics = await _nearest_normal(fit.posterior, fit.mode, seed)
     failure = "No normal law is close to the posterior. Use the method nuts."
-    close = diagnostics["overlap"] > 0.3
+    close = diagnostics["overlap"] > MIN_OVERLAP
     return await _of_normal(fit, normal, seed, diagnostics, None if close else failure)
 
 
 async def _nearest_normal(posterior: Posterior, start: Mode, seed: int) -> tuple[Mode, dict]:
+    """Return the variational normal law, and diagnostics with its share of effective points."""
     from .svi import nearest_normal  # optax is slow to import
 
     normal = Mode(*await nearest_normal(posterior, *start[:2], seed % 2**32))

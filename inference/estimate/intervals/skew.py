@@ -1,7 +1,7 @@
-"""What a near-normal posterior's third derivatives do to its intervals.
+"""Correct a near-normal posterior's intervals by its third derivatives.
 
-Newton's last probes hold them: half the sum of the gradients on both sides of the mode is what a
-normal law would not have. All arrays have a first axis of records.
+The last gradients of the Newton search hold those derivatives: under a normal law, the gradients on
+the two sides of the mode would cancel. All arrays have a first axis of records.
 """
 
 from typing import NamedTuple
@@ -13,11 +13,14 @@ from ..modes.search import REACH
 
 class Skew(NamedTuple):
     scale: np.ndarray  # the axes of the normal approximation
-    third: np.ndarray  # the potential's third derivatives along them
+    third: np.ndarray  # the potential's third derivatives along those axes
 
     @classmethod
     def of(cls, scale: np.ndarray, probes: np.ndarray) -> "Skew":
-        """See `Mode.probes`. They do not show a derivative along three different axes."""
+        """Estimate the third derivatives from `Mode.probes`.
+
+        The probes do not show a derivative along three different axes.
+        """
         frame, even, eye = probes[:, 0], probes[:, 1], np.eye(scale.shape[-1])
         # Without probes the scale may be degenerate, which must not stop the other records.
         root = np.where(even.any((1, 2), keepdims=True), np.linalg.solve(scale, frame), eye)
@@ -31,10 +34,11 @@ class Skew(NamedTuple):
         return cls(frame @ axes, third + third.swapaxes(1, 3) + third.swapaxes(2, 3))
 
     def quantiles(self, lines: np.ndarray, bends: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Where on their lines some quantities have these normal scores (Cornish and Fisher).
+        """Return where on their lines quantities have these normal `scores` (Cornish–Fisher).
 
-        Each has a unit line of steepest change, and over that slope its `bends`: the sum of its
-        second derivatives across the line. The result is by score, quantity and record.
+        Each quantity has a unit line of steepest change. Its entry in `bends` is the sum of its
+        second derivatives across that line, divided by its slope. The result is (scores,
+        quantities, records).
         """
         mean = np.nan_to_num(bends - np.einsum("raab,nrb->nr", self.third, lines)) / 2
         skewness = -np.einsum("rabc,nra,nrb,nrc->nr", self.third, lines, lines, lines)

@@ -18,7 +18,10 @@ STEPS = 1000
 def nearest_normal(
     posterior: Posterior, centre: Array, scale: Array, seed: Array
 ) -> tuple[Array, Array]:
-    """Its centre and axes. It is sought in the frame of the mode."""
+    """Return the centre and axes of the normal law that maximises the ELBO.
+
+    The search runs in coordinates that `centre` and `scale` whiten.
+    """
 
     def model() -> None:
         z = numpyro.sample("z", dist.Normal(0 * centre).to_event().mask(False))
@@ -31,13 +34,13 @@ def nearest_normal(
         )
         z = dist.MultivariateNormal(shift, scale_tril=root).rsample(numpyro.prng_key())
         # Without its own score, a gradient has no noise where the guide is right (Roeder et al.).
-        still = dist.MultivariateNormal(
+        frozen = dist.MultivariateNormal(
             lax.stop_gradient(shift), scale_tril=lax.stop_gradient(root)
         )
-        numpyro.sample("z", dist.Delta(z, still.log_prob(z), event_dim=1))
+        numpyro.sample("z", dist.Delta(z, frozen.log_prob(z), event_dim=1))
 
     svi = SVI(model, guide, optax.adam(optax.cosine_decay_schedule(0.02, STEPS)), Trace_ELBO())
     state = svi.init(jax.random.key(seed))
     state, _ = lax.scan(lambda state, _: svi.stable_update(state), state, length=STEPS)
-    found = svi.get_params(state)
-    return centre + scale @ found["shift"], scale @ found["root"]
+    parameters = svi.get_params(state)
+    return centre + scale @ parameters["shift"], scale @ parameters["root"]

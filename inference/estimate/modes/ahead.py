@@ -1,4 +1,4 @@
-"""Compile a fit's programs side by side, since each takes seconds and has to wait for the last."""
+"""Compile a fit's programs in parallel, since each takes seconds and would else wait its turn."""
 
 import importlib
 import threading
@@ -15,7 +15,7 @@ from .search import Mode, Search, search
 
 
 async def compile_ahead(request: Request, draft: Posterior, start: Values) -> None:
-    """The final posterior nearly always has the shapes of the draft."""
+    """Compile the kernels for a `draft` posterior, whose shapes the final one nearly always has."""
     zeros = np.zeros(len(draft.space.names))
     mode = Mode(zeros, np.diag(zeros))
     calls = [search(draft, Search.at(mode, zeros), steps=0, newton=False)]

@@ -22,14 +22,21 @@ from .evaluate import potentials
 from .search import Mode, fisher_scoring, newton_refine
 from .starts import best_local_modes, secondary_modes_of, space_of
 
-LOST_SHARES = (0.01, 0.9)  # between which a rough share of dead time is held
-FIRST_REACH = 0.25  # in the logarithm: around a record's rough rate, beyond its counts' own error
+LOST_SHARES = (0.01, 0.9)  # limits of the first guess at the share of time that is dead
+FIRST_REACH = 0.25  # half the range around a record's rough log-rate, beyond its counting error
+STEP_SAMPLE = 20_000  # live times from which their rounding step is found
+MAX_OFF_LATTICE = 0.2  # in steps: a live time further from the lattice rules out rounding
+MAX_PARALYSABLE_LOSS = 0.6  # the upper limit of that first guess for a paralysable counter
+MAX_SQUARED_SCORE = 25  # caps one pair of neighbours' part in the rough Fano factor
 
 
 async def fit_bins(request: Request) -> PreparedFit:
-    """Fit one rate. If the rate varies, that would mislead, and the fit stands at a rough start."""
-    start, *others = _guesses(request)
-    measurement = MeasurementModel({}, start, others)
+    """Fit a constant rate to the bins.
+
+    If the rate varies, such a fit would mislead, so the result stays at a rough start.
+    """
+    start, *other_starts = _guesses(request)
+    measurement = MeasurementModel({}, start, other_starts)
     space = space_of(request, measurement)
     posterior = Posterior(space, bin_problem(request), alone=request.alone)
     instrument = make_instrument(request.model, Setup(is_recorded=True), None)
@@ -40,15 +47,15 @@ async def fit_bins(request: Request) -> PreparedFit:
         ]
         mode = Mode(space.coordinates(start), np.diag(sds))
         return PreparedFit(request, measurement, instrument, posterior, mode)
-    climbs = await best_local_modes(
+    local_modes = await best_local_modes(
         request,
         space,
         measurement,
         partial(potentials, posterior),
         partial(fisher_scoring, posterior),
     )
-    mode = await newton_refine(posterior, climbs[0])
-    secondary_modes = secondary_modes_of(space, climbs)
+    mode = await newton_refine(posterior, local_modes[0])
+    secondary_modes = secondary_modes_of(space, local_modes)
     return PreparedFit(
         request, measurement, instrument, posterior, mode, secondary_modes=secondary_modes
     ).moved(mode)
@@ -57,6 +64,7 @@ async def fit_bins(request: Request) -> PreparedFit:
 def bin_problem(
     request: Request, design: Design | None = None, rate: VaryingRate | None = None
 ) -> BinProblem:
+    """Build the likelihood of the bins: with their live times if known, else of counts alone."""
     groups, counts = bin_groups(request, design), counts_of(request)
     widths, live = request.periods.cycle, request.periods.recording.live
     rows, records = padded_rows(groups.row), padded_rows(groups.record)
@@ -72,11 +80,14 @@ def bin_problem(
     if live is not None:
         rounding = np.full(live.size, live_time_step(request) ** 2 / 12)
         live, dead, ends, rounding = (
-            padded_rows(groups.summed(own), 0) for own in (live, widths - live, ends, rounding)
+            padded_rows(groups.summed(per_bin), 0)
+            for per_bin in (live, widths - live, ends, rounding)
         )
-        is_open = request.has_main and bool(set(request.model.busy_only) - request.fixed.keys())
-        return LiveProblem(*common, live, dead, ends, rounding, is_open)
-    misses = counts - widths * (groups.total / groups.size / groups.width)[groups.of_bin]
+        fits_dead_time = request.has_main and bool(
+            set(request.model.busy_only) - request.fixed.keys()
+        )
+        return LiveProblem(*common, live, dead, ends, rounding, fits_dead_time)
+    residuals = counts - widths * (groups.total / groups.size / groups.width)[groups.of_bin]
     extra = np.zeros(groups.size.size)
     if request.bin_variances is not None:
         alone, in_run = request.bin_variances
@@ -86,7 +97,7 @@ def bin_problem(
         padded_rows(groups.size, 0),
         padded_rows(groups.width),
         padded_rows(groups.size * (groups.width_class < 0), 0),
-        padded_rows(np.sqrt(groups.summed(misses**2) / groups.size), 0),
+        padded_rows(np.sqrt(groups.summed(residuals**2) / groups.size), 0),
         padded_rows(extra, 0),
         _small_counts(groups, counts),
     )
@@ -97,12 +108,13 @@ def live_time_step(request: Request) -> float:
     live = request.periods.recording.live
     assert live is not None
     # Bins whose ends cut no dead period can lie on a lattice of the dead time, but not all do.
-    step = find_step(tally(some := live[:20_000]))
-    cells = (some - some[0]) / (step or 1)
-    return step if np.abs(cells - cells.round()).max() < 0.2 else 0.0
+    step = find_step(tally(sample := live[:STEP_SAMPLE]))
+    cells = (sample - sample[0]) / (step or 1)
+    return step if np.abs(cells - cells.round()).max() < MAX_OFF_LATTICE else 0.0
 
 
 def _small_counts(groups: BinGroups, counts: np.ndarray) -> SmallCounts | None:
+    """Tally the counts of the groups that use the exact law. Return None if there are none."""
     if not groups.class_widths.size:
         return None
     size, is_small = groups.highest_count(counts), groups.width_class[groups.of_bin] >= 0
@@ -111,8 +123,8 @@ def _small_counts(groups: BinGroups, counts: np.ndarray) -> SmallCounts | None:
     group, count = np.divmod(keys, size)
     # One group's counts always fit one size, so that like records share a compilation.
     group, cell = (
-        np.pad(own, (0, max(size - keys.size, 0)), "edge")
-        for own in (group, groups.width_class[group] * size + count)
+        np.pad(indices, (0, max(size - keys.size, 0)), "edge")
+        for indices in (group, groups.width_class[group] * size + count)
     )
     weights = np.pad(weights.astype(float), (0, group.size - keys.size))
     return SmallCounts(
@@ -150,13 +162,13 @@ def _guesses(request: Request) -> list[dict[str, float]]:
         or _rough_dead_time(request)
     )
     lost = min(dead / mean, LOST_SHARES[1])
-    if model.is_paralysable:  # whose dead periods are longer than the dead time
-        lost = min(lost * (1 + lost), 0.6)
+    if model.is_paralysable:  # its dead periods are longer than the dead time
+        lost = min(lost * (1 + lost), MAX_PARALYSABLE_LOSS)
     return guesses_from_cycles(request, mean, (1 - lost) * mean, {})
 
 
 def _rough_dead_time(request: Request) -> float:
-    """Match the scatter between neighbours, which a trend leaves alone.
+    """Guess the dead time from the scatter between neighbouring bins, which a trend leaves alone.
 
     For the dead time p and the recorded rate m, variance over mean is about 1 − 2mp.
     """
@@ -168,6 +180,6 @@ def _rough_dead_time(request: Request) -> float:
     ratios = (counts[left] - both * shares) ** 2 / (both * shares * (1 - shares)).clip(1e-300)
     rates = both / (widths[left] + widths[right])
     rate = rates @ rates / rates.sum()
-    fano = np.average(ratios.clip(max=25), weights=rates)
+    fano = np.average(ratios.clip(max=MAX_SQUARED_SCORE), weights=rates)
     lost = (1 - fano) / 2 if request.model.is_paralysable else 1 - math.sqrt(fano)
     return float(np.clip(lost, *LOST_SHARES)) / rate

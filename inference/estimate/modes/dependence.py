@@ -15,12 +15,16 @@ from ..prepared import PreparedFit
 from .evaluate import log_cells
 from .search import newton_refine, slopes
 
-MAX_CYCLES = 4000
-STEP = 0.05  # sd
+MAX_CYCLES = 4000  # evenly spread cycles whose scores are computed
+STEP = 0.05  # of a finite difference, in sd
+LEAST_VARIANCE_RATIO = 0.5  # the sandwich may shrink a variance to this share at most
 
 
 def dependent_kinds(fit: PreparedFit) -> list[str]:
-    """A queue with a formula has idle periods that are independent of the busy ones."""
+    """Return the kinds of measurement that may depend on each other within a cycle.
+
+    Idle periods are independent of the rest if the queue has a formula or Poisson arrivals.
+    """
     request, columns = fit.request, fit.measurement.columns
     linked = not request.model.laws and not request.model.has_poisson_arrivals
     kinds = [kind for kind in columns if kind != "idle" or linked]
@@ -28,6 +32,7 @@ def dependent_kinds(fit: PreparedFit) -> list[str]:
 
 
 async def allow_for_dependence(fit: PreparedFit) -> PreparedFit:
+    """Widen the posterior to the sandwich covariance, if a cycle has dependent measurements."""
     periods, mode = fit.request.periods, fit.mode
     kinds = [
         kind for kind in dependent_kinds(fit) if getattr(periods, kind).size == periods.busy.size
@@ -37,9 +42,13 @@ async def allow_for_dependence(fit: PreparedFit) -> PreparedFit:
     rows = np.linspace(0, periods.busy.size - 1, min(periods.busy.size, MAX_CYCLES)).astype(int)
     scores = await gather(_scores(fit, kind, rows) for kind in kinds)
     total = np.sum(scores, 0)
-    extra = (total @ total.T - sum(own @ own.T for own in scores)) * periods.busy.size / rows.size
+    extra = (
+        (total @ total.T - sum(kind_scores @ kind_scores.T for kind_scores in scores))
+        * periods.busy.size
+        / rows.size
+    )
     variances, axes = np.linalg.eigh(np.eye(len(extra)) + extra)
-    narrowing = axes / np.sqrt(variances.clip(0.5, len(kinds))) @ axes.T
+    narrowing = axes / np.sqrt(variances.clip(LEAST_VARIANCE_RATIO, len(kinds))) @ axes.T
     matrix = mode.scale @ narrowing @ np.linalg.inv(mode.scale)
     posterior = replace(fit.posterior, sandwich_transform=(mode.centre, matrix))
     wider = mode._replace(scale=np.linalg.solve(matrix, mode.scale))
@@ -47,7 +56,7 @@ async def allow_for_dependence(fit: PreparedFit) -> PreparedFit:
 
 
 async def _scores(fit: PreparedFit, kind: str, rows: np.ndarray) -> np.ndarray:
-    """Of each cycle along each of the mode's axes, less their mean."""
+    """Return the centred scores of the cycles `rows`, with the shape (mode's axes, cycles)."""
     periods, column = fit.request.periods, fit.measurement.columns[kind]
     values = getattr(periods, kind)[rows]
     cut = getattr(periods, f"{'idle' if kind == 'idle' else 'busy'}_censored")[rows]
@@ -58,8 +67,8 @@ async def _scores(fit: PreparedFit, kind: str, rows: np.ndarray) -> np.ndarray:
         edges = fit.observation.edges[kind]
         low, high = edges[edges.searchsorted(values) - 1], edges[edges.searchsorted(values)]
     near = fit.space.parameters(fit.mode.around(STEP))
-    found = slopes(await log_cells(fit.observation, near, kind, Cells(low, high, low)), STEP)
-    found = np.where(np.isfinite(found), found, 0)[:, index]
-    scores = np.zeros((len(found), rows.size))
-    scores[:, used] = found - found.mean(1, keepdims=True)
+    gradients = slopes(await log_cells(fit.observation, near, kind, Cells(low, high, low)), STEP)
+    gradients = np.where(np.isfinite(gradients), gradients, 0)[:, index]
+    scores = np.zeros((len(gradients), rows.size))
+    scores[:, used] = gradients - gradients.mean(1, keepdims=True)
     return scores

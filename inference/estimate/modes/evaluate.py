@@ -11,16 +11,17 @@ from ...data.cells import Capacity, Cells, PaddedCells
 from ...instruments.instrument import Observation
 from ...likelihood.posterior import Posterior
 from ...likelihood.problem import CellProblem, Problem, log_terms
+from ...models.kinds import is_vector
 from ...models.model import Values
-from ...models.space import Space, is_vector
+from ...models.space import Space
 from ...runtime.batching import Call, Kernel, first_rows, gather
 
 ROWS = 8  # parameter sets in one call of the likelihood
-AT_ONCE = 64  # of one record, since all records hold their terms at the same time
+AT_ONCE = 64  # points of one record at a time, since all records hold their terms together
 
 
 class Evaluations(NamedTuple):
-    """With a first axis of parameter sets. See `Terms`."""
+    """The values of `Terms`, with a first axis of parameter sets."""
 
     log_likelihood: np.ndarray
     terms: np.ndarray
@@ -28,16 +29,18 @@ class Evaluations(NamedTuple):
 
 
 async def evaluate(problem: Problem, values: Values) -> Evaluations:
-    """Each value is a number or a vector, of one length."""
+    """Evaluate a likelihood at many parameter sets. Each value is one number, or one per set."""
     size, blocks = _size(values), await gather(evaluations(problem, values))
     return Evaluations._make(np.concatenate(part)[:size] for part in zip(*blocks, strict=True))
 
 
 def evaluations(problem: Problem, values: Values) -> list[Call]:
+    """Return the kernel calls behind `evaluate`, each padded to `ROWS` parameter sets."""
     size = _size(values)
     table = {}
     for name, value in values.items():
-        table[name] = np.zeros((-(-size // ROWS) * ROWS, *np.shape(value)[-1:] * is_vector(name)))
+        shape = np.shape(value)[-1:] if is_vector(name) else ()
+        table[name] = np.zeros((-(-size // ROWS) * ROWS, *shape))
         table[name][:size] = value
     return [
         _evaluate(
@@ -50,6 +53,7 @@ def evaluations(problem: Problem, values: Values) -> list[Call]:
 
 
 def _size(values: Values) -> int:
+    """Return the number of parameter sets in `values`."""
     return max(
         (len(value) if np.ndim(value) == 2 else 1) if is_vector(name) else getattr(value, "size", 1)
         for name, value in values.items()
@@ -59,36 +63,38 @@ def _size(values: Values) -> int:
 @Kernel
 def _evaluate(problem: Problem, values: Values, *, count: Array) -> Evaluations:
     def at(row: Values) -> tuple[Array, Array, Array]:
-        found = log_terms(problem, row)
-        return found.log_likelihood, found.terms, found.squared_error()
+        terms = log_terms(problem, row)
+        return terms.log_likelihood, terms.terms, terms.squared_error()
 
     return first_rows(at, values, count)
 
 
 async def totals(parts: list[Problem], values: Values) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood and the squared error of a problem, from its `parts`."""
-    found = await gather(evaluate(part, values) for part in parts)
-    log_likelihoods, _, squared_errors = zip(*found, strict=True)
+    """Return the log-likelihood and the squared solver error, summed over a problem's `parts`."""
+    by_part = await gather(evaluate(part, values) for part in parts)
+    log_likelihoods, _, squared_errors = zip(*by_part, strict=True)
     return np.sum(log_likelihoods, 0), np.sum(squared_errors, 0)
 
 
 async def potentials(posterior: Posterior, points: np.ndarray) -> np.ndarray:
-    """`Posterior.potential` at each row of coordinates.
+    """Return `Posterior.potential` at each row of coordinates.
 
-    A program of its own is twice as quick as the terms, but only many records repay compiling it.
+    A dedicated kernel is twice as quick as summing the terms, but only many records repay compiling
+    it.
     """
-    found = []
-    for turn in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
+    blocks = []
+    for block in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
         if posterior.alone:
-            found.append(await _from_terms(posterior, turn))
+            blocks.append(await _from_terms(posterior, block))
         else:
-            found.append(
-                (await _potentials(posterior, _filled(turn), count=len(turn)))[: len(turn)]
+            blocks.append(
+                (await _potentials(posterior, _filled(block), count=len(block)))[: len(block)]
             )
-    return np.concatenate(found)
+    return np.concatenate(blocks)
 
 
 async def _from_terms(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+    """Return the potentials by the likelihood's kernel, which is already compiled."""
     points, log_jacobians = posterior.frame.unfold(points) if posterior.frame else (points, 0)
     priors = _log_priors(posterior.space, _filled(points))
     likelihoods = totals(posterior.problem.parts(), posterior.likelihood_values(points))
@@ -119,13 +125,13 @@ async def log_cells(
     The cells are taken in padded blocks of the observation's own `size`, unless another is given.
     """
     ones = cells._replace(weight=np.ones(cells.low.size))
-    pages = PaddedCells.blocks(ones, size or observation.block_size)
-    found = await gather(
-        evaluate(CellProblem(observation, {kind: page}), values) for _, page in pages
+    blocks = PaddedCells.blocks(ones, size or observation.block_size)
+    results = await gather(
+        evaluate(CellProblem(observation, {kind: block}), values) for _, block in blocks
     )
-    terms = np.empty((len(found[0].terms), cells.low.size))
-    for (index, page), own in zip(pages, found, strict=True):
-        terms[:, index] = own.terms[:, page.weight > 0]
+    terms = np.empty((len(results[0].terms), cells.low.size))
+    for (index, block), result in zip(blocks, results, strict=True):
+        terms[:, index] = result.terms[:, block.weight > 0]
     return terms
 
 

@@ -36,7 +36,10 @@ MAX_MISFIT = 200
 # The chance of being an outlier that one length must have, before any is taken for one. The noise's
 # own tail then gives about one clean track in 1,000 an outlier.
 PLAIN_STRAY = 0.998
-MAX_UPDATES = 5  # of the floors and the outliers, which follow the fitted noise
+MAX_UPDATES = 5  # refits after updating the floors and outliers, which follow the fitted noise
+AT_REST_SDS = 1.5  # those refits go on while the mode moves by more sd than this
+STRAY_TOLERANCE = 0.1  # or while the outliers' share or range changes by more than this share
+EM_STEPS = 30  # for the outliers' share
 
 
 def instrument_for(
@@ -55,26 +58,29 @@ def instrument_for(
 
 
 async def fit_exactly(request: Request, measurement: MeasurementModel) -> PreparedFit:
-    """It starts again where the way of computing the law proves too rough for the result."""
+    """Find the mode under one measurement model.
+
+    The fit starts again if the closed form for noise, or the solver's grid, proves too rough.
+    """
     model, instrument = request.model, instrument_for(request, measurement)
     columns = usable(request, measurement.columns, measurement.start.get("noise"))
-    sketches = {kind: column.sketch(instrument.capacity) for kind, column in columns.items()}
-    sketches |= window_cells(request, columns)
-    problem = CellProblem.of(instrument, sketches)
+    compressed = {kind: column.sketch(instrument.capacity) for kind, column in columns.items()}
+    compressed |= window_cells(request, columns)
+    problem = CellProblem.of(instrument, compressed)
     draft = Posterior(space_of(request, measurement), problem, alone=request.alone)
     if request.alone:
         await compile_ahead(request, draft, measurement.start)
-    climbs = await best_local_modes(
+    local_modes = await best_local_modes(
         request,
         draft.space,
         measurement,
         partial(potentials, draft),
         partial(fisher_scoring, draft),
     )
-    secondary_modes = secondary_modes_of(draft.space, climbs)
+    secondary_modes = secondary_modes_of(draft.space, local_modes)
     fit = PreparedFit(
-        request, measurement, instrument, draft, climbs[0], secondary_modes=secondary_modes
-    ).moved(climbs[0])
+        request, measurement, instrument, draft, local_modes[0], secondary_modes=secondary_modes
+    ).moved(local_modes[0])
     log_sd = dict(zip(fit.space.names, fit.mode.sd, strict=True)).get("noise", 0)
     if not _uses_closed_form(request, fit.measurement, log_sd):
         if _uses_closed_form(request, measurement):
@@ -111,39 +117,43 @@ def noise_is_slight(request: Request, at: Values, blobs: Any, log_sd: Any) -> An
 
 
 async def possible_shift(fit: PreparedFit) -> float:
-    """By Cauchy and Schwarz, errors in the terms move an estimate by at most so many sd."""
+    """Return how many sd the solver's errors can move an estimate at most (Cauchy–Schwarz)."""
     _, squared_errors = await totals(fit.posterior.problem.parts(), fit.measurement.start)
     return math.sqrt(squared_errors[0])
 
 
-async def _refine(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
+async def _refine(fit: PreparedFit, original: MeasurementModel) -> PreparedFit:
     """Update the cuts, the outlier share and the cells, then refit, until nothing changes."""
-    new = await _updated(fit, whole)
+    new = await _updated(fit, original)
     for round_ in range(MAX_UPDATES):
         instrument, anchor = instrument_for(fit.request, new.measurement), fit.mode.centre
         posterior = replace(fit.posterior, problem=await condensed(new, instrument))
         fit = replace(new, observation=instrument, posterior=posterior)
         fit = fit.moved(await newton_refine(posterior, fit.mode))
         # Without noise, neither the cuts nor the outliers depend on the mode.
-        new = await _updated(fit, whole) if whole.noisy else fit
-        at_rest = _same(new.measurement, fit.measurement) and fit.mode.sds_to(anchor) < 1.5
+        new = await _updated(fit, original) if original.noisy else fit
+        at_rest = _same(new.measurement, fit.measurement) and fit.mode.sds_to(anchor) < AT_REST_SDS
         if at_rest or (round_ and not fit.mode.found):
             break
     return fit
 
 
-async def _updated(fit: PreparedFit, whole: MeasurementModel) -> PreparedFit:
-    columns = usable(fit.request, whole.columns, fit.measurement.start.get("noise"))
+async def _updated(fit: PreparedFit, original: MeasurementModel) -> PreparedFit:
+    """Return the fit with the floors and the outliers' share that suit its current mode."""
+    columns = usable(fit.request, original.columns, fit.measurement.start.get("noise"))
     measurement, count = replace(fit.measurement, columns=columns), 0
-    if whole.stray_share:
-        top = measurement.start[edge_name(fit.request)] if whole.noisy else whole.stray_top
+    if original.stray_share:
+        top = measurement.start[edge_name(fit.request)] if original.noisy else original.stray_top
         share, count = await _weigh_strays(fit.request, measurement, top)
         measurement = replace(measurement, stray_share=share, stray_top=top)
     return replace(fit, measurement=measurement, strays=count)
 
 
 async def condensed(fit: PreparedFit, instrument: Instrument, far: bool = False) -> CellProblem:
-    """In few cells that are right near the mode or, if `far`, wherever a prior may lead."""
+    """Return the likelihood, compressed into few cells that are accurate near the mode.
+
+    If `far`, the cells are also accurate wherever a prior may lead.
+    """
     mode, size = fit.mode, fit.mode.centre.size
 
     async def at_probes(kind: str, cells: Cells) -> np.ndarray:
@@ -159,27 +169,32 @@ async def condensed(fit: PreparedFit, instrument: Instrument, far: bool = False)
     cells = await gather(
         columns[kind].condensed(partial(at_probes, kind), capacity) for kind in columns
     )
-    found = dict(zip(columns, cells, strict=True)) | window_cells(fit.request, columns)
-    return CellProblem.of(instrument, found)
+    by_kind = dict(zip(columns, cells, strict=True)) | window_cells(fit.request, columns)
+    return CellProblem.of(instrument, by_kind)
 
 
 def _same(new: MeasurementModel, old: MeasurementModel) -> bool:
-    floors = [{kind: own.floor for kind, own in each.columns.items()} for each in (new, old)]
+    """Tell whether two measurement models have equal floors and nearly equal outliers."""
+    floors = [
+        {kind: column.floor for kind, column in model.columns.items()} for model in (new, old)
+    ]
     pairs = (new.stray_share, old.stray_share), (new.stray_top, old.stray_top)
-    return floors[0] == floors[1] and all(math.isclose(*pair, rel_tol=0.1) for pair in pairs)
+    return floors[0] == floors[1] and all(
+        math.isclose(*pair, rel_tol=STRAY_TOLERANCE) for pair in pairs
+    )
 
 
 async def _weigh_strays(
     request: Request, measurement: MeasurementModel, top: float
 ) -> tuple[float, int]:
-    """The share of outliers by EM, and their likely number. With none, the model has none."""
+    """Return the outliers' share by EM, and their likely number; both 0 if none is evident."""
     at, busy = measurement.start, measurement.columns["busy"]
     low, high = busy.bounds(busy.outline.values)
     if not may_be_stray(low[0], top, at.get("noise", 0)):
         return 0.0, 0
     suspects = Cells(low, high, busy.outline.weights).where(low < top * (1 - 1e-12))
-    plain = instrument_for(request, replace(measurement, stray_share=0.0))
-    regular = np.exp((await log_cells(plain, at, "busy", suspects))[0]) * top
+    without_strays = instrument_for(request, replace(measurement, stray_share=0.0))
+    regular = np.exp((await log_cells(without_strays, at, "busy", suspects))[0]) * top
     regular /= np.where(suspects.high > suspects.low, suspects.high - suspects.low.clip(0), 1)
     share, chances = weigh_suspects(regular, suspects.weight, busy.count)
     return float(share), round(suspects.weight @ (chances > 0.5))
@@ -198,7 +213,7 @@ def weigh_suspects(regular: np.ndarray, weights: np.ndarray, count: Any) -> tupl
     outlier, the share and all chances are 0.
     """
     share = np.full(np.shape(count), STRAY_SHARE)
-    for _ in range(30):
+    for _ in range(EM_STEPS):
         chances = share[..., None] / (share[..., None] + (1 - share[..., None]) * regular)
         share = np.minimum(np.maximum(np.sum(weights * chances, -1), 0.5) / count, 0.5)
     has_strays = np.any((weights > 0) & (chances > PLAIN_STRAY), -1)

@@ -20,6 +20,7 @@ from .starts import best_local_modes, secondary_modes_of, space_of
 
 
 async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
+    """Fit the sample moments, and note a failure if coarse rounding biases them."""
     periods, model = request.periods, request.model
     means = {kind: columns[kind].mean for kind in LENGTHS if kind in columns}
     means |= {kind: summary.mean for kind, summary in periods.summaries.items()}
@@ -38,20 +39,20 @@ async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
         columns = columns | {"busy": replace(columns["busy"], step=0.0)}
     steps = dict.fromkeys(means, request.step or 0.0)
     steps |= {kind: column.step for kind, column in columns.items()}
-    if constant := [kind for kind, one in columns.items() if one.lengths.values.size == 1]:
+    if constant := [kind for kind, column in columns.items() if column.lengths.values.size == 1]:
         raise request.error(f"the {constant[0]} periods have no variance; use another method")
 
     measurement = MeasurementModel(columns, starts[0], starts[1:])
     space = space_of(request, measurement, starts[0])
     posterior = Posterior(space, MomentProblem.of(periods, model, steps, len(space.names)))
-    climbs = await best_local_modes(
+    local_modes = await best_local_modes(
         request,
         space,
         measurement,
         partial(potentials, posterior),
         partial(fisher_scoring, posterior),
     )
-    mode = await newton_refine(posterior, climbs[0])
+    mode = await newton_refine(posterior, local_modes[0])
     failures = []
     if model.edge and "busy" in columns and "noise" not in known:
         error = periods.busy.std() / math.sqrt(periods.busy.size)
@@ -61,7 +62,7 @@ async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
                 "mean. Use the method nuts."
             )
     instrument = make_instrument(model, Setup(), Noise() if measurement.noisy else None)
-    secondary_modes = secondary_modes_of(space, climbs)
+    secondary_modes = secondary_modes_of(space, local_modes)
     return PreparedFit(
         request, measurement, instrument, posterior, mode, 0, secondary_modes, failures
     ).moved(mode)

@@ -27,13 +27,20 @@ from .starts import best_local_modes, space_of
 
 # Simulated periods for each measured one, at each point of the design.
 OVERSAMPLING, MAX_CHUNKS = 25, 32
-ROUNDS = 16
+ROUNDS = 16  # the most designs (sets of points to simulate at) that are tried
 RADIUS = 3.5  # of the design, in sd
-WIDEST = 1.5  # of its axes, in coordinates
+WIDEST = 1.5  # the longest axis of the design, in coordinates
 PROBE = 0.04  # the step of a difference, in coordinates
+# The search has settled if a round moves the mode by fewer sd than this, and scales its axes by
+# factors within this range.
+SETTLED_SDS, MIN_GROWTH, MAX_GROWTH = 1.2, 0.6, 1.6
+MAX_MISFIT = 1  # a larger chi-square of the polynomial's misfit fails the fit
+LEAST_GAIN = 0.5  # a local search stops when a step gains less log-posterior
+MAX_STARTS = 24  # further starts that are scored, each by a simulation
 
 
 async def fit_simulated(request: Request, measurement: MeasurementModel, seed: int) -> PreparedFit:
+    """Find the mode by simulation, smoothing the likelihood around each new guess."""
     space = space_of(request, measurement)
     columns = usable(request, measurement.columns, measurement.start.get("noise"))
     edges = {kind: bin_edges(column) for kind, column in columns.items()}
@@ -45,17 +52,17 @@ async def fit_simulated(request: Request, measurement: MeasurementModel, seed: i
     chunks = min(math.ceil(OVERSAMPLING * count / CHUNK), MAX_CHUNKS)
     # The simulation's own noise adds to that of the data.
     weight = 1 / (1 + count / (chunks * CHUNK))
-    cells = {kind: binned_cells(one, edges[kind], weight) for kind, one in columns.items()}
+    cells = {kind: binned_cells(column, edges[kind], weight) for kind, column in columns.items()}
     odds = columns["busy"].mean / columns["idle"].mean if {"busy", "idle"} <= columns.keys() else 3
-    most = 2 ** math.ceil(math.log2(np.clip(300 * (1 + odds) ** 2, 8000, 1e6)))
+    max_customers = 2 ** math.ceil(math.log2(np.clip(300 * (1 + odds) ** 2, 8000, 1e6)))
     noise = Noise() if measurement.noisy else None
     instrument = make_instrument(request.model, request.setup, noise)
-    surface = _Surface(Simulation(instrument, edges, seed, most), space, cells)
+    surface = _Surface(Simulation(instrument, edges, seed, max_customers), space, cells)
 
-    few_starts = replace(measurement, other_starts=measurement.other_starts[:24])
-    mode = (await best_local_modes(request, space, few_starts, surface.potentials, surface.climb))[
-        0
-    ]
+    few_starts = replace(measurement, other_starts=measurement.other_starts[:MAX_STARTS])
+    mode = (
+        await best_local_modes(request, space, few_starts, surface.potentials, surface.local_search)
+    )[0]
     failures, smoothed = ["The simulated likelihood did not settle on one peak."], None
     is_near = False
     for _ in range(ROUNDS):
@@ -67,8 +74,12 @@ async def fit_simulated(request: Request, measurement: MeasurementModel, seed: i
         previous, smoothed, posterior = mode, new, surface.posterior(new)
         mode = await newton_refine(posterior, await fisher_scoring(posterior, mode.centre))
         growth = np.linalg.svd(np.linalg.solve(previous.scale, mode.scale), compute_uv=False)
-        if is_near and previous.sds_to(mode.centre) < 1.2 and 0.6 < growth[-1] < growth[0] < 1.6:
-            failures = [_TOO_WIDE] if misfit > 1 else []
+        if (
+            is_near
+            and previous.sds_to(mode.centre) < SETTLED_SDS
+            and MIN_GROWTH < growth[-1] < growth[0] < MAX_GROWTH
+        ):
+            failures = [_TOO_WIDE] if misfit > MAX_MISFIT else []
             break
         if not (is_near := previous.sds_to(mode.centre) < 3 * RADIUS):
             # So far beyond its design a polynomial overshoots, along a ridge most of all.
@@ -91,7 +102,7 @@ _TOO_WIDE = (
 
 @dataclass(frozen=True)
 class _Surface:
-    """A simulation has no gradient, so each search runs on a polynomial through a few of them."""
+    """A simulated posterior. It has no gradient, so searches run on polynomials through runs."""
 
     simulation: Simulation
     space: Space
@@ -101,28 +112,33 @@ class _Surface:
         return Posterior(self.space, CellProblem.of(smoothed, self.cells))
 
     async def potentials(self, points: np.ndarray) -> np.ndarray:
-        """With the same random numbers at every point."""
-        flat = map(self._plane, points[:, None], self._runs(points)[:, None])
-        found = await gather(potentials(*pair) for pair in zip(flat, points[:, None], strict=True))
-        return np.concatenate(found)
+        """Return the potential at each point, from simulations with common random numbers."""
+        constants = map(self._plane, points[:, None], self._runs(points)[:, None])
+        values = await gather(
+            potentials(*pair) for pair in zip(constants, points[:, None], strict=True)
+        )
+        return np.concatenate(values)
 
-    async def climb(self, u: np.ndarray, steps: int) -> Mode:
-        """Towards the mode of a plane through nearby runs, as long as that gains anything."""
-        (height,) = await self.potentials(u[None])
+    async def local_search(self, u: np.ndarray, steps: int) -> Mode:
+        """Step towards the mode of a linear fit to nearby runs, as long as that gains enough."""
+        (potential,) = await self.potentials(u[None])
         for _ in range(steps):
             points = u + PROBE * np.eye(u.size + 1, u.size, -1)
             mode = await fisher_scoring(self._plane(points, self._runs(points)), u, 6)
-            way = (mode.centre - u) / max(1, np.abs(mode.centre - u).max())
-            trials = u + np.array([[1.0], [0.3]]) * way
-            heights = await self.potentials(trials)
-            if (gain := height - heights.min()) > 0:
-                u, height = trials[heights.argmin()], heights.min()
-            if not gain > 0.5:
+            direction = (mode.centre - u) / max(1, np.abs(mode.centre - u).max())
+            trials = u + np.array([[1.0], [0.3]]) * direction
+            trial_potentials = await self.potentials(trials)
+            if (gain := potential - trial_potentials.min()) > 0:
+                u, potential = trials[trial_potentials.argmin()], trial_potentials.min()
+            if not gain > LEAST_GAIN:
                 break
-        return Mode(u, mode.scale, height)
+        return Mode(u, mode.scale, potential)
 
     def smoothed(self, mode: Mode, chunks: int) -> tuple[Smoothed | None, float]:
-        """And the polynomial's misfit beyond chance, as a chi-square at the size of the data."""
+        """Fit quadratics to simulations around a mode; None if a simulation fails.
+
+        Also return their misfit beyond chance, as a chi-square at the size of the data.
+        """
         size = mode.centre.size
         z = ndtri(even_levels(int(1.25 * (size + 1) * (size + 2)) + 4, size + 2))
         z = (z / np.linalg.norm(z, axis=1, keepdims=True))[:, :size]  # even within a ball
@@ -132,25 +148,34 @@ class _Surface:
         # information. Independent ones average out.
         runs, coefficients, misfit = self._runs(mode.centre + z @ frame.T, chunks), {}, 0.0
         for kind, cells in self.cells.items():
-            found = np.array([run[kind] for run in runs])
-            if not np.isfinite(found).all():
+            log_hazards = np.array([run[kind] for run in runs])
+            if not np.isfinite(log_hazards).all():
                 return None, math.inf
-            coefficients[kind], variances = _regress(features(z), found, size + 1)
+            coefficients[kind], variances = _regress(features(z), log_hazards, size + 1)
             counts = cells.weight[: variances.size]
             misfit += counts @ variances - counts.sum() * variances.size / (chunks * CHUNK)
         edges, whitening = self.simulation.edges, np.linalg.inv(frame)
         return Smoothed(edges, self.space, mode.centre, whitening, coefficients), misfit
 
-    def _runs(self, points: np.ndarray, own_chunks: int = 0) -> np.ndarray:
+    def _runs(self, points: np.ndarray, independent_chunks: int = 0) -> np.ndarray:
+        """Simulate the log-hazards at each point.
+
+        With `independent_chunks`, each point gets that many chunks of random numbers to itself.
+        Otherwise all points share one chunk.
+        """
+
         def run(index: int) -> dict[str, np.ndarray]:
-            first = (index + 1) * MAX_CHUNKS if own_chunks else 0
-            chunks = range(first, first + max(own_chunks, 1))
+            first = (index + 1) * MAX_CHUNKS if independent_chunks else 0
+            chunks = range(first, first + max(independent_chunks, 1))
             return self.simulation.log_hazards(self.space.at(points[index]), chunks)
 
         return np.array(on_all_cores(run, range(len(points))))
 
     def _plane(self, points: np.ndarray, runs: np.ndarray) -> Posterior:
-        """Through a run at the first point and, if there are more, one `PROBE` along each axis."""
+        """Return the posterior whose log-hazards are linear through the runs.
+
+        The first run is at the first point. Any others lie one `PROBE` from it along each axis.
+        """
         size, coefficients = points.shape[1], {}
         for kind, first in runs[0].items():
             coefficients[kind] = np.zeros((features(points[0]).size, first.size))
@@ -161,21 +186,25 @@ class _Surface:
         return self.posterior(Smoothed(edges, self.space, points[0], np.eye(size), coefficients))
 
 
-def _regress(terms: np.ndarray, found: np.ndarray, straight: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each bin's coefficients and residual variance. Only the first terms are taken as they come.
+def _regress(
+    terms: np.ndarray, log_hazards: np.ndarray, linear_count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Regress each bin's log-hazard on the `terms`. Return coefficients and residual variances.
 
-    Noise in the others would meet the data's residuals, and change the posterior's width by a
-    quarter. So only those patterns of bending are kept that stand out of the noise, shrunk as
-    Gavish and Donoho's rule for singular values says.
+    The first `linear_count` terms are not shrunk. Noise in the others would meet the data's
+    residuals, and change the posterior's width by a quarter. So only the patterns of curvature that
+    stand out of the noise are kept, shrunk by Gavish and Donoho's rule for singular values.
     """
     basis, triangle = np.linalg.qr(terms)
-    parts = basis.T @ found
-    variances = np.sum((found - basis @ parts) ** 2, 0) / np.subtract(*terms.shape)
-    hazards = np.exp(found.mean(0))
+    parts = basis.T @ log_hazards
+    variances = np.sum((log_hazards - basis @ parts) ** 2, 0) / np.subtract(*terms.shape)
+    hazards = np.exp(log_hazards.mean(0))
     binomial = np.expm1(hazards) * np.exp(np.cumsum(hazards) - hazards) / hazards**2
     noise = np.sqrt(binomial * np.median(variances / binomial)) + 1e-12
-    left, sizes, right = np.linalg.svd(parts[straight:] / noise, full_matrices=False)
-    rows, bins = parts[straight:].shape
-    excess = np.maximum(sizes**2 - rows - bins, 0) ** 2 - 4 * rows * bins
-    parts[straight:] = left * np.sqrt(excess.clip(0) / sizes.clip(1) ** 2) @ right * noise
+    left, singular_values, right = np.linalg.svd(parts[linear_count:] / noise, full_matrices=False)
+    rows, bins = parts[linear_count:].shape
+    excess = np.maximum(singular_values**2 - rows - bins, 0) ** 2 - 4 * rows * bins
+    parts[linear_count:] = (
+        left * np.sqrt(excess.clip(0) / singular_values.clip(1) ** 2) @ right * noise
+    )
     return np.linalg.solve(triangle, parts), variances

@@ -1,4 +1,8 @@
-"""From the fit of all records pooled to one in which parameters vary between them."""
+"""Fit parameters that vary between records as random effects, starting from the pooled fit.
+
+Each record's log-likelihood is a polynomial in a box of log-parameters (`likelihood/groups.py`).
+This module moves and splits the boxes until they hold every record's posterior.
+"""
 
 import math
 from dataclasses import replace
@@ -30,9 +34,13 @@ SPREAD_SCALE = 0.7  # of the spread's default prior, unless the records show a l
 # In the logarithm of a parameter: the reach of a first box, any box's width, how far a box moves
 # towards a peak that lies beyond it, and the room that is left around a posterior.
 FIRST_REACH, WIDEST, MOVE, ROOM = 1.5, 4.5, 2.0, 0.4
-MAX_ERROR = 0.05  # of a record's log-likelihood
+MAX_ERROR = 0.05  # the largest interpolation error allowed in a record's log-likelihood
+# Limits on the boxes, on new layouts of them at one point, and on searches for the mode.
 MAX_BOXES, LAYINGS, SEARCHES = 64, 12, 5
 TOO_FAR = "The records differ too widely to be fitted together. Fit each by itself (--each)."
+USELESS_ERROR = 1  # a record with such an interpolation error has its box halved
+LEAST_CHANCE = 1e-3  # a box need not hold posterior points with less weight
+RECORDS_PER_COORDINATE = 10  # Fisher scoring needs more records than this
 
 record_posteriors = Kernel(GroupProblem.posteriors)
 
@@ -41,7 +49,9 @@ def cells_by_record(fit: PreparedFit, observation: Observation, fineness: int = 
     """Share out each record's periods among common cells, `fineness` times as many as usual."""
     request = fit.request
     count, groups = len(request.periods._group_runs()[0]), group_numbers(request.periods)
-    columns = {kind: own for kind, own in fit.measurement.columns.items() if kind != "customers"}
+    columns = {
+        kind: column for kind, column in fit.measurement.columns.items() if kind != "customers"
+    }
     # Each cell has a weight for every record, so there is little padding.
     capacity = Capacity(min(observation.capacity.points, 32), 32)
     cells = {
@@ -75,11 +85,11 @@ async def let_vary(pooled: PreparedFit) -> PreparedFit:
         return fit
     at, floors = (
         fit.measurement.start,
-        {kind: own.floor for kind, own in fit.measurement.columns.items()},
+        {kind: column.floor for kind, column in fit.measurement.columns.items()},
     )
-    found = await record_posteriors(fit.posterior.problem, at)
-    scores = (found.logs[..., 0] - math.log(at[name])) / at[f"{name}_spread"]
-    return replace(fit, observation=Pooled.of(records, name, floors, scores, found.chances))
+    posteriors = await record_posteriors(fit.posterior.problem, at)
+    scores = (posteriors.logs[..., 0] - math.log(at[name])) / at[f"{name}_spread"]
+    return replace(fit, observation=Pooled.of(records, name, floors, scores, posteriors.chances))
 
 
 def around(pooled: PreparedFit, names: tuple[str, ...], count: int) -> np.ndarray:
@@ -102,7 +112,7 @@ async def fit_hierarchy(
     boxes = _Boxes(records, names, ranges)
     start = pooled.measurement.start | dict.fromkeys(spreads, 1.0) | request.fixed
     start = await boxes.settle(start, learns=True) | request.fixed
-    priors = {own: dist.HalfNormal(max(SPREAD_SCALE, start[own])) for own in spreads}
+    priors = {spread: dist.HalfNormal(max(SPREAD_SCALE, start[spread])) for spread in spreads}
     space = space_of(
         replace(request, priors=priors | request.priors),
         replace(pooled.measurement, start=start),
@@ -130,7 +140,7 @@ async def fit_hierarchy(
 
 
 class _Boxes:
-    """Lays boxes that hold the records' posteriors, and are narrow enough to be accurate."""
+    """Boxes that are adapted to hold the records' posteriors, and to be accurate."""
 
     def __init__(self, records: Problem, names: tuple[str, ...], ranges: np.ndarray) -> None:
         self._records, self._names = records, names
@@ -139,21 +149,24 @@ class _Boxes:
         self._lay(ranges)
 
     async def settle(self, values: Values, learns: bool = False) -> dict[str, Any]:
-        """Lay boxes until they hold at these values. If it `learns`, the records also move the
-        medians and spreads, by steps of EM. Returns the last values."""
+        """Lay new boxes until they hold the posteriors at `values`. Return the last values.
+
+        With `learns`, steps of EM also update the medians and spreads.
+        """
         values = dict(values)
         for laying in range(LAYINGS):
-            found = await record_posteriors(self.problem, values)
-            is_sound = found.errors.max(1) < 1  # else the posterior says nothing
+            posteriors = await record_posteriors(self.problem, values)
+            is_sound = posteriors.errors.max(1) < USELESS_ERROR  # else the posterior says nothing
             if learns and is_sound.any():
-                values |= self._population(found, is_sound)
-            ranges = self._ranges(found, is_sound)
+                values |= self._population(posteriors, is_sound)
+            ranges = self._ranges(posteriors, is_sound)
             if (self.hold and (laying or not learns)) or not (self.hold or self._lay(ranges)):
                 break
         return values
 
-    def _population(self, found: Posteriors, is_sound: np.ndarray) -> dict[str, float]:
-        logs, chances = found.logs[is_sound], found.chances[is_sound, :, None]
+    def _population(self, posteriors: Posteriors, is_sound: np.ndarray) -> dict[str, float]:
+        """Return the medians and spreads after one step of EM."""
+        logs, chances = posteriors.logs[is_sound], posteriors.chances[is_sound, :, None]
         means = np.sum(logs * chances, 1).mean(0)
         spreads = np.sqrt(np.sum((logs - means) ** 2 * chances, 1).mean(0))
         medians = dict(zip(self._names, np.exp(means).tolist(), strict=True))
@@ -161,58 +174,70 @@ class _Boxes:
             f"{name}_spread": float(sd) for name, sd in zip(self._names, spreads, strict=True)
         }
 
-    def _ranges(self, found: Posteriors, is_sound: np.ndarray) -> np.ndarray:
+    def _ranges(self, posteriors: Posteriors, is_sound: np.ndarray) -> np.ndarray:
         """Note whether the boxes hold. Return the range that each record's next box should hold."""
-        box = Box._make(own[self.problem.box_of_record] for own in self.problem.boxes)
-        counts = (found.chances > 1e-3)[..., None]
-        low = np.min(found.logs, 1, initial=np.inf, where=counts)
-        high = np.max(found.logs, 1, initial=-np.inf, where=counts)
-        is_rough = ~(found.errors <= MAX_ERROR)
+        box = Box._make(field[self.problem.box_of_record] for field in self.problem.boxes)
+        has_weight = (posteriors.chances > LEAST_CHANCE)[..., None]
+        low = np.min(posteriors.logs, 1, initial=np.inf, where=has_weight)
+        high = np.max(posteriors.logs, 1, initial=-np.inf, where=has_weight)
+        is_rough = ~(posteriors.errors <= MAX_ERROR)
         self.hold = bool(
             (np.abs(box.place(np.array([low, high]))) <= 1).all() and not is_rough.any()
         )
         self._widest = np.where(is_rough, np.minimum(self._widest, 1.4 * box.half), self._widest)
         room, move = np.minimum(ROOM, self._widest / 8), np.minimum(MOVE, self._widest / 2)
-        low = low - np.where(found.places <= -1, move, room)
-        high = high + np.where(found.places >= 1, move, room)
+        low = low - np.where(posteriors.places <= -1, move, room)
+        high = high + np.where(posteriors.places >= 1, move, room)
         halved = np.stack([box.middle - box.half / 2, box.middle + box.half / 2], 1)
         return np.where(is_sound[:, None, None], np.stack([low, high], 1), halved)
 
     def _lay(self, ranges: np.ndarray) -> bool:
-        """Lay new boxes, unless that would take too many."""
-        found = cover(ranges[:, 0], ranges[:, 1], self._widest)
-        if len(found) > MAX_BOXES and hasattr(self, "problem"):
+        """Lay new boxes, unless that would take too many. Tell whether they were laid."""
+        covering = cover(ranges[:, 0], ranges[:, 1], self._widest)
+        if len(covering) > MAX_BOXES and hasattr(self, "problem"):
             return False
         numbers = np.zeros(len(ranges), int)
-        for number, (_, group) in enumerate(found):
+        for number, (_, group) in enumerate(covering):
             numbers[group] = number
         # Padding to a few sizes spares compilations.
-        padded = np.minimum(np.arange(1 << (len(found) - 1).bit_length()), len(found) - 1)
+        padded = np.minimum(np.arange(1 << (len(covering) - 1).bit_length()), len(covering) - 1)
         boxes = Box._make(
-            np.array(own)[padded] for own in zip(*(box for box, _ in found), strict=True)
+            np.array(field)[padded] for field in zip(*(box for box, _ in covering), strict=True)
         )
         self.problem = GroupProblem(self._records, boxes, numbers, self._names)
         return True
 
 
 async def record_factors(fit: PreparedFit) -> np.ndarray:
-    """At the mode: the ratio of each period's own value to the median, for all kinds in turn."""
+    """Return each period's record's value over the median, at the mode, for all kinds in turn."""
     at = fit.measurement.start
-    found = await record_posteriors(fit.posterior.problem, at)
-    factors = np.vecdot(np.exp(found.logs[..., 0]), found.chances) / at[str(fit.request.vary)]
+    posteriors = await record_posteriors(fit.posterior.problem, at)
+    factors = (
+        np.vecdot(np.exp(posteriors.logs[..., 0]), posteriors.chances) / at[str(fit.request.vary)]
+    )
     return factors[group_numbers(fit.request.periods)]
 
 
 async def record_estimates(fit: PreparedFit, draws: np.ndarray) -> dict[str, dict[str, Estimate]]:
-    """Each record's own value, with the uncertainty of the shared parameters; log-normal."""
-    found = await gather(record_posteriors(fit.posterior.problem, fit.space.at(u)) for u in draws)
-    logs = np.hstack([own.logs[..., 0] for own in found])
-    chances = np.hstack([own.chances for own in found])
+    """Return each record's estimate of the varying parameter, with a log-normal interval.
+
+    The `draws` of the fit's coordinates add the uncertainty of the shared parameters.
+    """
+    posteriors = await gather(
+        record_posteriors(fit.posterior.problem, fit.space.at(u)) for u in draws
+    )
+    logs = np.hstack([posterior.logs[..., 0] for posterior in posteriors])
+    chances = np.hstack([posterior.chances for posterior in posteriors])
     mean = np.average(logs, 1, chances)
     sd = np.sqrt(np.average((logs - mean[:, None]) ** 2, 1, chances))
-    median, reach = np.exp(mean), np.exp(ndtri(0.975) * sd)
+    median, factor = np.exp(mean), np.exp(ndtri(0.975) * sd)
     rows = np.transpose(
-        [median, median * np.sqrt(np.exp(sd**2) * np.expm1(sd**2)), median / reach, median * reach]
+        [
+            median,
+            median * np.sqrt(np.exp(sd**2) * np.expm1(sd**2)),
+            median / factor,
+            median * factor,
+        ]
     )
     labels = fit.request.periods._group_runs()[0]
     return {
@@ -224,11 +249,12 @@ async def record_estimates(fit: PreparedFit, draws: np.ndarray) -> dict[str, dic
 async def _rough_mode(
     pooled: PreparedFit, posterior: Posterior, u: np.ndarray, records: int
 ) -> Mode:
-    if records > 10 * u.size:
+    """Return a first mode and scale, from which Newton's method can start."""
+    if records > RECORDS_PER_COORDINATE * u.size:
         return await fisher_scoring(posterior, u)
     # The scores of a few records say little of the curvature.
     sds = dict(zip(pooled.space.names, pooled.mode.sd, strict=True))
     for name in posterior.problem.names:  # type: ignore[attr-defined]
         sds[name] = records**-0.5 * (1 if (name, "median") in posterior.space.scales else 0.3)
-    scale = np.diag([sds.get(one, records**-0.5) for one in posterior.space.names])
+    scale = np.diag([sds.get(coordinate, records**-0.5) for coordinate in posterior.space.names])
     return Mode(u, scale)

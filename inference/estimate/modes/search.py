@@ -15,66 +15,76 @@ from ...likelihood.problem import log_terms
 from ...runtime.batching import Kernel, first_rows, map_rows
 from ...runtime.devices import on_cpu
 
-WEAKEST_PRIOR = 0.16  # its curvature
-LONGEST_AXIS = 5.0
+WEAKEST_PRIOR = 0.16  # the least curvature that a prior counts as having
+LONGEST_AXIS = 5.0  # the largest sd of a normal approximation, in coordinates
 SHARPEST = 1e-9  # a smaller sd is that of a cliff, and not of a peak
 # The Hessian comes from the gradients so many sd away, at the ends of the 95% intervals. That way
 # it sees the bulk of a posterior, and neither its kinks nor the solver's last digits.
 REACH = 2.0
 NEAR = 0.2  # sd: a step that is this short needs no check
-# A batch waits for its slowest member, so after so many steps those go on by themselves.
+# A batch waits for its slowest member, so after so many steps the slow ones go on alone.
 STEPS = 8
 NEWTON_STEPS = 12
 # A posterior counts as normal if its potential rises as the Hessian says, but for about the usual
 # share of that rise, and if its gradients on the two sides of the mode nearly cancel.
 USUAL_EXCESS, MAX_EXCESS, MAX_SKEW, CLOSE_CALL = 0.05, 0.3, 0.65, 0.27
 DAMPINGS = np.append(0, np.geomspace(0.1, 1e14, 48))[:, None]
+FOUND_SDS = 0.35  # a search that ends within so many sd of the mode has found it
+NEWTON_SLACK = 0.02  # a Newton step is accepted even if the potential rises by up to this much
+LONG_STEP_SQUARED = 25  # in sd²: after a longer step, BFGS may only lower the curvature
+STEADY_LOW, STEADY_HIGH = 0.5, 2  # the Hessian is steady if it changes by factors within these
 
 
 class Mode(NamedTuple):
+    """A posterior's mode and normal approximation. Arrays may have a first axis of records."""
+
     centre: Any
     scale: Any  # its columns are the axes of the normal approximation, one sd long
     potential: Any = np.inf
     distance: Any = np.inf  # to the true mode, in sd; inf if this is no minimum
-    information: Any = None  # Fisher's, of the likelihood alone
+    information: Any = None  # the Fisher information of the likelihood alone
     # Whether the posterior falls off as the Hessian says.
     is_normal: Any = False
-    # If so: the axes along which it was probed, and in their frame a row for each of them, with
-    # the mean gradient at its two ends less that at the centre.
+    # Two matrices, for `Skew`: the axes along which the posterior was probed; and in their frame,
+    # a row for each axis with the mean gradient at its two ends less the gradient at the centre.
     probes: Any = None
 
     @property
     def found(self) -> Any:
+        """Whether the search ended close enough to a true mode."""
         # A kink, where a jump of the density crosses a length, can stop the search just short.
-        return self.distance < 0.35
+        return self.distance < FOUND_SDS
 
     @property
     def sd(self) -> np.ndarray:
         return np.sqrt(np.square(self.scale).sum(-1))
 
     def around(self, sds: float) -> np.ndarray:
-        """The centre, then the points that lie `sds` along each axis, forwards and backwards."""
+        """Return the centre, then the points `sds` forwards along each axis, then backwards."""
         axes = self.scale.mT
         return self.centre[..., None, :] + sds * np.concatenate(
             [0 * axes[..., :1, :], axes, -axes], -2
         )
 
     def sds_to(self, u: np.ndarray) -> float:
+        """Return the Mahalanobis distance from the centre to `u`."""
         return float(np.linalg.norm(np.linalg.solve(self.scale, u - self.centre)))
 
 
 def slopes(values: np.ndarray, sds: float, axis: int = 0) -> np.ndarray:
-    """For each sd along each axis, of values at the points `around` a mode."""
+    """Return central differences per sd along each axis, of values at `Mode.around(sds)`."""
     forwards, backwards = np.split(np.delete(values, 0, axis), 2, axis)
     return (forwards - backwards) / (2 * sds)
 
 
 class Search(NamedTuple):
+    """The state of a trust-region search for the mode."""
+
     mode: Mode  # the best point so far
     trial: Any
     gradient: Any
     free: Any  # 1 for each coordinate that may move
-    radius: Any = 1.0  # of the region in which the next trial lies
+    radius: Any = 1.0  # of the trust region
     steady: Any = False  # whether the curvature agrees with the last one
     steps: Any = 0
     done: Any = False
@@ -94,14 +104,14 @@ class Search(NamedTuple):
 async def fisher_scoring(
     posterior: Posterior, start: np.ndarray, steps: int = 64, held: Sequence[int] = ()
 ) -> Mode:
-    """Get close to a mode, with the curvature that the terms' own slopes suggest."""
+    """Approach a mode by Fisher scoring, keeping the coordinates `held` fixed."""
     free = np.ones(start.size)
     free[list(held)] = 0
     return await _finish(posterior, Mode(start, np.eye(start.size)), free, steps, newton=False)
 
 
 async def newton_refine(posterior: Posterior, rough: Mode) -> Mode:
-    """The mode with its true curvature."""
+    """Refine a rough mode by Newton's method, which also gives its true curvature."""
     return await _finish(posterior, rough, np.ones(rough.centre.size), NEWTON_STEPS, newton=True)
 
 
@@ -116,21 +126,26 @@ async def _finish(posterior: Posterior, rough: Mode, free: Any, steps: int, newt
 
 @Kernel
 def search(posterior: Posterior, state: Search, *, steps: Array, newton: Array) -> Search:
-    """At most so many steps. The likelihood is traced in one place, and so compiled once."""
+    """Advance a search by at most `steps` steps of Newton's method or Fisher scoring.
+
+    The likelihood is traced in one place, and so is compiled once.
+    """
     size, last = state.trial.size, state.steps + steps
 
     def step(state: Search) -> Search:
         axes = state.mode.scale.T
         points = state.trial + REACH * jnp.vstack([jnp.zeros(size), axes, -axes])
-        found = first_rows(
+        expansions = first_rows(
             lambda u: _expand(posterior, u), points, jnp.where(newton, len(points), 1)
         )
-        return advance(state, found, newton, posterior.space.model.has_closed_form)
+        return advance(state, expansions, newton, posterior.space.model.has_closed_form)
 
     return lax.while_loop(lambda state: ~state.done & (state.steps < last), step, state)
 
 
 class Expansion(NamedTuple):
+    """The potential at a point, with its gradient and the parts of its expected curvature."""
+
     potential: Array
     gradient: Array
     information: Array
@@ -138,16 +153,16 @@ class Expansion(NamedTuple):
 
 
 def _expand(posterior: Posterior, u: Array) -> Expansion:
-    """The slopes of the terms give both the gradient and the information."""
+    """Return the expansion at `u`. The terms' scores give both gradient and information."""
 
     def parts(u: Array) -> Any:
-        found = log_terms(posterior.problem, posterior.likelihood_values(u, jnp))
+        terms = log_terms(posterior.problem, posterior.likelihood_values(u, jnp))
         log_prior, prior_slope = jax.value_and_grad(posterior.space.log_prior)(u)
-        potential = -found.log_likelihood - log_prior
-        return (potential, found.terms, prior_slope), (potential, found.weights)
+        potential = -terms.log_likelihood - log_prior
+        return (potential, terms.terms, prior_slope), (potential, terms.weights)
 
     _, along, (potential, weights) = jax.linearize(parts, u, has_aux=True)
-    gradient, scores, bends = map_rows(along, np.eye(u.size))
+    gradient, scores, prior_hessian = map_rows(along, np.eye(u.size))
     scores = jnp.where(weights > 0, scores, 0)
     information = jnp.matmul(scores * weights, scores.T, precision="highest")
     usable = jnp.isfinite(potential + gradient.sum() + information.sum())
@@ -155,21 +170,21 @@ def _expand(posterior: Posterior, u: Array) -> Expansion:
         jnp.where(usable, potential, jnp.inf),
         jnp.where(usable, gradient, 0),
         jnp.where(usable, information, 0),
-        jnp.fmax(-jnp.diag(bends), WEAKEST_PRIOR),
+        jnp.fmax(-jnp.diag(prior_hessian), WEAKEST_PRIOR),
     )
 
 
-def advance(state: Search, found: Expansion, newton: Array | bool, is_exact: bool) -> Search:
-    """Take the trial if it is better, and choose the next within a radius of trust.
+def advance(state: Search, expansions: Expansion, newton: Array | bool, is_exact: bool) -> Search:
+    """Take the trial if it is better, and choose the next within the trust region.
 
     Only a law that `is_exact`, being a closed form, has gradients precise enough to judge skew.
     """
     by_differences = partial(_by_differences, max_skew=MAX_SKEW if is_exact else np.inf)
-    old, here = state.mode, Expansion._make(part[0] for part in found)
+    old, here = state.mode, Expansion._make(part[0] for part in expansions)
     if isinstance(newton, bool):
-        curvature = (by_differences if newton else _by_scores)(state, found)
+        curvature = (by_differences if newton else _by_scores)(state, expansions)
     else:
-        curvature = lax.cond(newton, by_differences, _by_scores, state, found)
+        curvature = lax.cond(newton, by_differences, _by_scores, state, expansions)
     variances, axes, steady, is_minimum, is_normal = curvature
     # The signs are fixed, so that draws do not depend on rounding. No posterior is wider than the
     # weakest prior, and a flat stretch must not send the search far away.
@@ -177,12 +192,12 @@ def advance(state: Search, found: Expansion, newton: Array | bool, is_exact: boo
     scale = axes * signs * jnp.sqrt(jnp.clip(variances, 1e-30, LONGEST_AXIS**2))
     distance = jnp.where(is_minimum, 0, jnp.inf)
     even = 0 * old.scale
-    if len(found.gradient) > 1:
-        forwards, backwards = jnp.split(found.gradient[1:], 2)
+    if len(expansions.gradient) > 1:
+        forwards, backwards = jnp.split(expansions.gradient[1:], 2)
         even = ((forwards + backwards) / 2 - here.gradient) @ old.scale
     probes = jnp.stack([old.scale, even])
     new = Mode(state.trial, scale, here.potential, distance, here.information, is_normal, probes)
-    better = here.potential < old.potential + 0.02 * newton
+    better = here.potential < old.potential + NEWTON_SLACK * newton
     mode, gradient, steady = jax.tree.map(
         lambda *pair: jnp.where(better, *pair),
         (new, here.gradient * state.free, steady),
@@ -210,40 +225,56 @@ def advance(state: Search, found: Expansion, newton: Array | bool, is_exact: boo
     )
 
 
-def _by_scores(state: Search, found: Expansion) -> tuple[Array, ...]:
-    """The information, corrected along the last step by the change of the gradient (BFGS)."""
-    curvature = found.information[0] + jnp.diag(found.prior_curvature[0])
-    step, change = state.trial - state.mode.centre, found.gradient[0] - state.gradient
+def _by_scores(state: Search, expansions: Expansion) -> tuple[Array, ...]:
+    """Estimate the curvature as the Fisher information, with a BFGS update along the last step.
+
+    Returns the same five values as `_by_differences`.
+    """
+    curvature = expansions.information[0] + jnp.diag(expansions.prior_curvature[0])
+    step, change = state.trial - state.mode.centre, expansions.gradient[0] - state.gradient
     foreseen = curvature @ step
     expected, seen = step @ foreseen, step @ change
-    # Powell's damping keeps it positive.
+    # Powell's damping keeps the curvature positive definite.
     share = jnp.where(seen < 0.3 * expected, 0.7 * expected / (expected - seen), 1)
     change = share * change + (1 - share) * foreseen
     update = jnp.outer(change, change) / (step @ change) - jnp.outer(foreseen, foreseen) / expected
     # Over a long step the change says little of the curvature here, unless that is too large.
-    curvature += jnp.where((expected > 0) & ((expected < 25) | (seen < expected)), update, 0)
+    curvature += jnp.where(
+        (expected > 0) & ((expected < LONG_STEP_SQUARED) | (seen < expected)), update, 0
+    )
     held = 1e12 * jnp.diag(1 - state.free)
-    sizes, axes = jnp.linalg.eigh(curvature * jnp.outer(state.free, state.free) + held)
+    eigenvalues, axes = jnp.linalg.eigh(curvature * jnp.outer(state.free, state.free) + held)
     yes = jnp.ones((), bool)
-    return 1 / jnp.abs(sizes), axes, yes, yes, ~yes
+    return 1 / jnp.abs(eigenvalues), axes, yes, yes, ~yes
 
 
-def _by_differences(state: Search, found: Expansion, max_skew: float) -> tuple[Array, ...]:
-    """The Hessian, in the frame of the last axes."""
+def _by_differences(state: Search, expansions: Expansion, max_skew: float) -> tuple[Array, ...]:
+    """Estimate the Hessian from differences of the gradient along the last axes.
+
+    Returns the variances and axes of the normal approximation, and whether the curvature has
+    settled, the point is a minimum, and the posterior is near normal.
+    """
     frame, size = state.mode.scale, state.trial.size
-    gradients, rises = found.gradient @ frame, found.potential[1:] - found.potential[0]
+    gradients, rises = (
+        expansions.gradient @ frame,
+        expansions.potential[1:] - expansions.potential[0],
+    )
     hessian = (gradients[1 : size + 1] - gradients[size + 1 :]) / (2 * REACH)
     # Where the posterior ends within reach, the axes shrink.
-    whole = jnp.isfinite(rises).all()
-    sizes, turn = jnp.linalg.eigh(jnp.where(whole, (hessian + hessian.T) / 2, 9 * jnp.eye(size)))
-    steady = (sizes[0] > 0.5) & (sizes[-1] < 2)
-    # Where it is not normal, full corrections of the scale would swing about.
+    is_finite = jnp.isfinite(rises).all()
+    eigenvalues, rotation = jnp.linalg.eigh(
+        jnp.where(is_finite, (hessian + hessian.T) / 2, 9 * jnp.eye(size))
+    )
+    steady = (eigenvalues[0] > STEADY_LOW) & (eigenvalues[-1] < STEADY_HIGH)
+    # Where the posterior is not normal, full corrections of the scale would oscillate.
     power = jnp.where(steady | (state.steps < 2), 0.5, 0.25)
-    scale = frame @ turn / jnp.maximum(jnp.abs(sizes), 0.01) ** power
+    scale = frame @ rotation / jnp.maximum(jnp.abs(eigenvalues), 0.01) ** power
     variances, axes = jnp.linalg.eigh(scale @ scale.T)
-    bends = jnp.tile(jnp.diag(hessian), 2)
-    excess = (rises - REACH * jnp.append(gradients[0], -gradients[0])) / (bends * REACH**2 / 2) - 1
-    excess /= jnp.sqrt(bends)
+    curvatures = jnp.tile(jnp.diag(hessian), 2)
+    excess = (rises - REACH * jnp.append(gradients[0], -gradients[0])) / (
+        curvatures * REACH**2 / 2
+    ) - 1
+    excess /= jnp.sqrt(curvatures)
     even = (gradients[1 : size + 1] + gradients[size + 1 :]) / 2 - gradients[0]
     margin = 1 - jnp.maximum(
         jnp.abs(excess - USUAL_EXCESS).max() / MAX_EXCESS,
@@ -252,4 +283,4 @@ def _by_differences(state: Search, found: Expansion, max_skew: float) -> tuple[A
     is_normal = steady & (margin > 0)
     # A close call is probed again along its own axes, so that it does not depend on the way there.
     is_settled = steady & ((jnp.abs(margin) > CLOSE_CALL) | (state.steps >= 2))
-    return variances, axes, is_settled, whole & (sizes[0] > 0), is_normal
+    return variances, axes, is_settled, is_finite & (eigenvalues[0] > 0), is_normal

@@ -1,4 +1,4 @@
-"""The space that a fit searches, and the climbs from its starts."""
+"""Build the parameter space of a fit, and run local searches from several starts."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -11,12 +11,15 @@ from ...models.space import Counted, Space, allowed_range, make_space
 from ...runtime.batching import gather
 from .search import Mode
 
-HEAVY_LOAD = 3.0
-CLIMBS = 3
+HEAVY_LOAD = 3.0  # above this, busy periods alone are fitted with the space's `odds` coordinate
+LOCAL_SEARCHES = 3  # the number of best starts that are considered
 # A second mode matters unless it is this much lower.
 SECONDARY_MODE_DEPTH = 4.0
+FEW_PARAMETERS = 3  # with more, the starts are ranked only after a few steps from each
+LEAST_BARRIER = 0.5  # a rise of the potential that separates two basins
+DISTINCT_SDS = 5  # modes that are closer count as one
 Potentials = Callable[[np.ndarray], Awaitable[np.ndarray]]
-# From a start, in at most so many steps.
+# A search that takes a start and the most steps allowed.
 LocalSearch = Callable[[np.ndarray, int], Awaitable[Mode]]
 
 
@@ -26,7 +29,11 @@ def space_of(
     rough: dict | None = None,
     more: dict | None = None,
 ) -> Space:
-    """Default priors lie around `rough` values, by default from the data, and `more` of them."""
+    """Build the space of a fit's free parameters, with their priors.
+
+    Default priors lie around the `rough` values, which by default come from the data. `more` adds
+    to those values, or replaces some.
+    """
     model, start, edge = request.model, measurement.start, request.model.edge
     rough = rough or (
         start if request.is_binned else rough_parameters(request, measurement.columns)
@@ -74,10 +81,10 @@ async def best_local_modes(
     space: Space,
     measurement: MeasurementModel,
     potentials: Potentials,
-    climb: LocalSearch,
+    local_search: LocalSearch,
 ) -> list[Mode]:
-    """LocalSearch from the best start, and from good ones in other basins. The highest comes first."""
-    starts = [measurement.start | other for other in ({}, *measurement.other_starts)]
+    """Search from the best start, and from good ones in other basins. Return modes, best first."""
+    starts = [measurement.start | changes for changes in ({}, *measurement.other_starts)]
     points = np.array([space.coordinates(start) for start in starts])
     points, values = points[np.isfinite(points).all(1)], np.zeros(1)
     if len(points) > 1:
@@ -89,16 +96,16 @@ async def best_local_modes(
         if values[index] < np.inf
     ]
     # Batches have a mode for each way of cutting up their work.
-    count = CLIMBS * (2 if request.model.simplex else 1)
+    count = LOCAL_SEARCHES * (2 if request.model.simplex else 1)
     begun = [Mode(points[index], None, values[index]) for index in order]
     # With many parameters, the height of a start says little of where it leads.
-    if len(space.names) > 3 and len(order) > 1:
-        moved = await gather(climb(start.centre, 3) for start in begun[:count])
+    if len(space.names) > FEW_PARAMETERS and len(order) > 1:
+        moved = await gather(local_search(start.centre, 3) for start in begun[:count])
         begun[:count] = sorted(moved, key=lambda start: float(start.potential))
     modes: list[Mode] = []
     for start in begun[: max(count, request.model.scouted_starts)]:
         if len(modes) < 2 * count and await _is_apart(potentials, start, modes):
-            modes.append(await climb(start.centre, 64))
+            modes.append(await local_search(start.centre, 64))
     modes = [mode for mode in modes if mode.potential < np.inf]
     if not modes:
         raise request.error(
@@ -109,21 +116,23 @@ async def best_local_modes(
 
 
 async def _is_apart(potentials: Potentials, start: Mode, modes: list[Mode]) -> bool:
-    """Whether the straight way to each of the modes crosses a ridge."""
+    """Tell whether the potential has a barrier on the straight line to each of the `modes`."""
     for mode in modes:
-        way = start.centre + np.array([[0.2], [0.45], [0.75]]) * (mode.centre - start.centre)
-        heights = np.array([start.potential, *await potentials(way), mode.potential])
-        if (heights[1:] < heights[:-1] + 0.5).all():
+        line = start.centre + np.array([[0.2], [0.45], [0.75]]) * (mode.centre - start.centre)
+        values = np.array([start.potential, *await potentials(line), mode.potential])
+        if (values[1:] < values[:-1] + LEAST_BARRIER).all():
             return False
     return True
 
 
-def secondary_modes_of(space: Space, climbs: list[Mode]) -> list[dict[str, float]]:
-    distinct = climbs[:1]
-    for mode in climbs[1:]:
+def secondary_modes_of(space: Space, local_modes: list[Mode]) -> list[dict[str, float]]:
+    """Return the parameters at the distinct modes that are nearly as high as the first."""
+    distinct = local_modes[:1]
+    for mode in local_modes[1:]:
         apart = all(
-            min(mode.sds_to(other.centre), other.sds_to(mode.centre)) > 5 for other in distinct
+            min(mode.sds_to(known.centre), known.sds_to(mode.centre)) > DISTINCT_SDS
+            for known in distinct
         )
-        if apart and mode.potential < climbs[0].potential + SECONDARY_MODE_DEPTH:
+        if apart and mode.potential < local_modes[0].potential + SECONDARY_MODE_DEPTH:
             distinct.append(mode)
     return [space.at(mode.centre) for mode in distinct[1:]]
