@@ -1,4 +1,4 @@
-"""The one error that means: the input is at fault, not the program."""
+"""The error that blames the user's input and not the program, and helpers that raise it."""
 
 import contextlib
 import math
@@ -7,12 +7,12 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad data or options. The message is one line that names the cause."""
+    """The data or the options are invalid. The message is one line that names the cause."""
 
 
 @contextlib.contextmanager
 def as_input_error() -> Iterator[None]:
-    """A queue's own checks name their cause too."""
+    """Re-raise any `ValueError`, such as one from a queue's own checks, as an `InputError`."""
     try:
         yield
     except ValueError as error:
@@ -20,6 +20,7 @@ def as_input_error() -> Iterator[None]:
 
 
 def finite(name: str, value: Any) -> float:
+    """Return `value` as a float, or raise an `InputError` if it is not a finite number."""
     try:
         number = float(value)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Writing a result's files."""
+"""Helpers that serialise results and figures, and write their files safely."""
 
 import contextlib
 import io
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class Storable(Protocol):
+    """A result that can be saved as JSON."""
+
     def to_dict(self) -> dict[str, Any]: ...
 
 
@@ -25,7 +27,7 @@ def to_json(result: Storable) -> str:
 
 
 def check_writable(folder: Path) -> None:
-    """Create the folder and try it, so that no fit is run for nothing."""
+    """Create the folder and check that it is writable, so that no fit is run for nothing."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -49,7 +51,10 @@ def any_script() -> Iterator[None]:
 
 
 def write_files(folder: Path, named: dict[str, bytes]) -> list[Path]:
-    """Write every file aside before any replaces an earlier one."""
+    """Write the files under temporary names, then rename them all and return their paths.
+
+    A failed write therefore leaves any earlier files intact.
+    """
     contents = {folder / name: content for name, content in named.items()}
     drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.part") for path in contents}
     try:
@@ -69,4 +74,5 @@ def write_files(folder: Path, named: dict[str, bytes]) -> list[Path]:
 
 
 def unwritable(folder: Path, error: OSError) -> InputError:
+    """Return the error for a folder that cannot be written to."""
     return InputError(f"{folder}: cannot write there: {error.strerror or error}")

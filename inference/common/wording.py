@@ -1,23 +1,25 @@
-"""Numbers and users' text in sentences."""
+"""Helpers that put counts, options and users' text into messages."""
 
 from collections.abc import Mapping
 from typing import Any
 
 
 def printable(text: str) -> str:
-    """A user's text, without the characters that would steer a terminal."""
+    """Replace unprintable characters, which could control a terminal, by spaces."""
     return (
-        text if text.isprintable() else "".join(one if one.isprintable() else " " for one in text)
+        text
+        if text.isprintable()
+        else "".join(char if char.isprintable() else " " for char in text)
     )
 
 
 def counted(count: Any, one: str, several: str | None = None) -> str:
-    """As in "1 row" and "1,200 rows". `several` is needed unless it just adds an s."""
+    """Format a count, as in "1 row" or "1,200 rows". `several` gives an irregular plural."""
     return f"{count:,} {one if count == 1 else several or one + 's'}"
 
 
 def counted_periods(counts: Mapping[str, int]) -> str:
-    """As in "20 busy and 19 idle periods", from the count of each kind."""
+    """Format the count of each kind of period, as in "20 busy and 19 idle periods"."""
     for kind in ("cycle", "bin"):
         if counts.get(kind):
             return counted(counts[kind], kind)
@@ -27,5 +29,5 @@ def counted_periods(counts: Mapping[str, int]) -> str:
 
 
 def option_text(name: str, value: Any) -> str:
-    """As in "batch 3", or just "recovery" for an option that is on."""
+    """Format an option, as in "batch 3", or just "recovery" for one that is switched on."""
     return name if value is True else f"{name} {value}"

@@ -1,4 +1,4 @@
-"""Measured periods, as every fit takes them."""
+"""The containers for measured periods, which the readers produce and every fit takes."""
 
 from .periods import KINDS, LENGTHS, Periods, Series
 

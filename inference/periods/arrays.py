@@ -1,4 +1,4 @@
-"""The arrays that make up measured periods: taken from other libraries, and checked."""
+"""Converts other libraries' arrays to NumPy's, and checks those that make up `Periods`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,11 +16,11 @@ PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 
 
 def attributes_of(values: Any) -> dict[str, Any]:
-    """Collect what an array of xarray, h5py, astropy or pint says of itself, such as "units"."""
+    """Return the metadata, such as "units", of an array from xarray, h5py, astropy or pint."""
     if hasattr(values, "attrs"):
         # A valid range is that of the packed numbers, which xarray may have unpacked.
         stale = getattr(values, "encoding", {}).keys() & PACKING
-        return {key: one for key, one in values.attrs.items() if not (stale and key in LIMITS)}
+        return {key: value for key, value in values.attrs.items() if not (stale and key in LIMITS)}
     if hasattr(values, "jd1"):  # astropy's durations, which `masked_array` gives in seconds
         return {"units": "s"}
     return {"units": getattr(values, "unit", None) or getattr(values, "units", None)}
@@ -88,12 +88,13 @@ def checked_unit(label: str | None, *arrays: Any) -> str | None:
             units.add(np.datetime_data(dtype)[0])
         else:
             units.add(str(attributes_of(values).get("units") or "").partition(" since ")[0])
-    if len(found := sorted(filter(None, units))) > 1:
-        raise InputError(f"the lengths have different units, {' and '.join(found)}; convert one")
-    return label or next(iter(found), None)
+    if len(distinct := sorted(filter(None, units))) > 1:
+        raise InputError(f"the lengths have different units, {' and '.join(distinct)}; convert one")
+    return label or next(iter(distinct), None)
 
 
 def checked_flat(name: str, values: ArrayLike | None) -> np.ndarray:
+    """Return the values as a read-only 1-D float array, without any masked entries."""
     if values is None:
         return NOTHING
     if type(values) not in (np.ndarray, list, tuple) and np.ndim(values) == 1:
@@ -111,6 +112,7 @@ def checked_flat(name: str, values: ArrayLike | None) -> np.ndarray:
 
 
 def checked_lengths(name: str, values: ArrayLike | None) -> np.ndarray:
+    """Return the values as a 1-D float array, and refuse negative or non-finite ones."""
     lengths = checked_flat(name, values)
     if not lengths.size:
         return lengths
@@ -123,6 +125,7 @@ def checked_lengths(name: str, values: ArrayLike | None) -> np.ndarray:
 
 
 def checked_beside(name: str, values: ArrayLike | None, lengths: np.ndarray) -> Any:
+    """Return the values as an array with one entry per length, or None if none were given."""
     if values is not None and np.shape(values) != lengths.shape:
         raise InputError(
             f"{name} needs one entry for each of {lengths.size} lengths, got {np.size(values)}"
@@ -142,6 +145,7 @@ def checked_starts(name: str, values: ArrayLike | None, lengths: np.ndarray) -> 
 
 
 def checked_flags(name: str, values: ArrayLike | None, lengths: np.ndarray) -> np.ndarray:
+    """Return one boolean per length, all false if no values were given."""
     flags = checked_beside(name, values, lengths)
     if flags is not None and not np.isin(checked_flat(name, flags), (0, 1)).all():
         raise InputError(f"{name} must hold true or false, 1 or 0")

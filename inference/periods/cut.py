@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class OtherCut(NamedTuple):
-    """The periods that another threshold gives, with an entry for each."""
+    """The periods that an alternative threshold gives. Each array has one entry per period."""
 
     threshold: float
     busy: np.ndarray
@@ -46,7 +46,7 @@ class Cut:
     others: tuple[OtherCut, ...] = field(default=(), repr=False)
 
     def plot(self) -> "Figure":
-        """The levels with the threshold and the busy periods, as a Matplotlib figure."""
+        """Return a Matplotlib figure of the levels, the threshold and the busy periods."""
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(10, 3.8), dpi=120, layout="constrained")

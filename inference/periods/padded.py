@@ -16,8 +16,8 @@ class Padded:
     """
 
     def __init__(self, lengths: Mapping[str, Any]) -> None:
-        given = {kind: own for kind, own in lengths.items() if own is not None}
-        self._tables = {kind: _as_table(kind, own) for kind, own in given.items()}
+        given = {kind: values for kind, values in lengths.items() if values is not None}
+        self._tables = {kind: _as_table(kind, values) for kind, values in given.items()}
         self._present = {kind: ~np.isnan(table) for kind, table in self._tables.items()}
         counts = {len(table) for table in self._tables.values()}
         if len(counts) > 1:
@@ -31,7 +31,7 @@ class Padded:
     @staticmethod
     def applies_to(lengths: Mapping[str, Any]) -> bool:
         """Tell whether any of the lengths has two axes."""
-        return any(_axes(own) == 2 for own in lengths.values())
+        return any(_axes(values) == 2 for values in lengths.values())
 
     def lengths(self, kind: str) -> np.ndarray:
         """Return a copy of the lengths of one kind, record by record."""
@@ -40,7 +40,7 @@ class Padded:
         return lengths
 
     def beside(self, name: str, kind: str, values: Any) -> Any:
-        """Flatten what belongs to the lengths of one kind: a value for each, or for each record."""
+        """Flatten values that go with one kind of length: one per length, or one per record."""
         if values is None or kind not in self._present or np.ndim(values) == 0:
             return values
         present, values = self._present[kind], np.asarray(values)
@@ -60,10 +60,10 @@ class Padded:
 
     def labels(self, groups: list[Any]) -> np.ndarray:
         """Return each row's label: from the `groups` given for any kind, or else its index."""
-        given = [np.asarray(own) for own in groups if own is not None]
+        given = [np.asarray(group) for group in groups if group is not None]
         labels = given[0] if given else self._row_labels
         if labels.shape != self._row_labels.shape or not all(
-            np.array_equal(own, labels) for own in given
+            np.array_equal(group, labels) for group in given
         ):
             raise InputError("with 2-D lengths, the groups must be one label for each row")
         return labels.astype(str) if labels.dtype == object else labels
@@ -76,6 +76,7 @@ def _axes(values: Any) -> int:
 
 
 def _as_table(kind: str, values: Any) -> np.ndarray:
+    """Return lengths as a float array (records, periods) padded with NaN, after checking them."""
     if _axes(values) != 2:
         raise InputError(f"{kind} must have a row for each record, as the other lengths have")
     try:

@@ -16,8 +16,7 @@ from .summaries import Histogram, Summary
 
 KINDS = ("busy", "idle")
 LENGTHS = (*KINDS, "cycle")
-MARKS = ("", "_censored", "_group", "_start")  # the fields that each kind has
-
+MARKS = ("", "_censored", "_group", "_start")  # suffixes of a kind's fields, ordered as in `Series`
 
 Lengths = ArrayLike | Histogram | Summary | None
 
@@ -31,10 +30,20 @@ class Series(NamedTuple):
     starts: np.ndarray | None
 
 
+def _field_names(kind: str) -> tuple[str, ...]:
+    """Return the names that `Periods` has for one kind's fields, in the order of `Series`."""
+    return tuple(kind + mark for mark in MARKS)
+
+
+def _as_fields(kind: str, series: Series) -> dict[str, Any]:
+    """Return a series as fields, or keywords, of `Periods`."""
+    return dict(zip(_field_names(kind), series, strict=True))
+
+
 class Runs(NamedTuple):
     """The groups of one kind of period, as runs of neighbours that share a label."""
 
-    numbers: np.ndarray  # of each run's label
+    numbers: np.ndarray  # the index of each run's label
     sizes: np.ndarray
 
 
@@ -140,13 +149,13 @@ class Periods:
             fields["_row_labels"] = padded.labels([busy_group, idle_group, cycle_group])
             customers = padded.beside("customers", "busy", customers)
             covariates = {
-                name: padded.covariate(name, one) for name, one in (covariates or {}).items()
+                name: padded.covariate(name, values) for name, values in (covariates or {}).items()
             }
-        for kind, (one, censored, group, start) in given.items():
-            if isinstance(one, Histogram | Summary):
-                fields["histograms" if isinstance(one, Histogram) else "summaries"][kind] = one
-                one = None
-            if padded and one is not None:
+        for kind, (data, censored, group, start) in given.items():
+            if isinstance(data, Histogram | Summary):
+                fields["histograms" if isinstance(data, Histogram) else "summaries"][kind] = data
+                data = None
+            if padded and data is not None:
                 lengths, group = (
                     padded.lengths(kind),
                     padded.beside(kind, kind, fields["_row_labels"]),
@@ -154,11 +163,11 @@ class Periods:
                 censored = padded.beside(f"{kind}_censored", kind, censored)
                 start = padded.beside(f"{kind}_start", kind, start)
             else:
-                lengths = checked_lengths(kind, one)
+                lengths = checked_lengths(kind, data)
                 group = checked_beside(f"{kind}_group", group, lengths)
-            fields[kind], fields[f"{kind}_group"] = lengths, group
-            fields[f"{kind}_censored"] = checked_flags(f"{kind}_censored", censored, lengths)
-            fields[f"{kind}_start"] = checked_starts(f"{kind}_start", start, lengths)
+            flags = checked_flags(f"{kind}_censored", censored, lengths)
+            starts = checked_starts(f"{kind}_start", start, lengths)
+            fields |= _as_fields(kind, Series(lengths, flags, group, starts))
         unit = checked_unit(unit, busy, idle, cycle, busy_start, idle_start, cycle_start)
         vars(self).update(recording=recording or Recording())
         vars(self).update(fields, source=source, checksum=checksum, unit=unit, notes=(*notes,))
@@ -175,13 +184,13 @@ class Periods:
         if ((counts < 1) | (counts != np.round(counts))).any():
             raise InputError("customers must be whole numbers, 1 or more")
         columns = {
-            str(name): self._covariate(name, one) for name, one in (covariates or {}).items()
+            str(name): self._covariate(name, values) for name, values in (covariates or {}).items()
         }
         vars(self).update(customers=counts, covariates=columns, cut=cut)
 
     @classmethod
     def join(cls, records: "Mapping[Any, Periods] | Sequence[Periods]") -> "Periods":
-        """Several records as one.
+        """Combine several records into one `Periods`, with a group for each.
 
         Args:
             records: The records, which are labelled by their keys or their places in the list.
@@ -208,13 +217,22 @@ class Periods:
         is_placed = all(part._is_placed for part in parts if part._kinds)
         for kind in LENGTHS:
             having = [part for part in parts if kind in part._kinds]
-            sizes = [getattr(part, kind).size for part in parts]
-            if having or kind in KINDS:
-                fields[f"{kind}_group"] = np.repeat(list(map(str, named)), sizes)
+            sizes = [part._series(kind).lengths.size for part in parts]
+            groups = np.repeat(list(map(str, named)), sizes)
             if not having:
+                if kind in KINDS:  # empty labels still mark the result as grouped
+                    fields[f"{kind}_group"] = groups
                 continue
-            for name in (kind, f"{kind}_censored", *[f"{kind}_start"] * is_placed):
-                fields[name] = np.concatenate([getattr(part, name) for part in having])
+            lengths, censored, _, starts = zip(
+                *(part._series(kind) for part in having), strict=True
+            )
+            joined = Series(
+                np.concatenate(lengths),
+                np.concatenate(censored),
+                groups,
+                np.concatenate(starts) if is_placed else None,
+            )
+            fields |= _as_fields(kind, joined)
             for name, column in covariates.items():
                 column[kind] = np.concatenate([part.covariates[name][kind] for part in having])
         recording = Recording.joined([part.recording for part in parts])
@@ -222,7 +240,7 @@ class Periods:
         return cls(**fields, covariates=covariates, unit=unit, recording=recording)
 
     def split(self) -> dict[str, "Periods"]:
-        """The record of each group.
+        """Split the periods into one record for each group.
 
         Returns:
             The records by label, in the order in which the groups first appear.
@@ -233,57 +251,62 @@ class Periods:
         labels, numbers = self._numbered_groups()
         rows = {
             kind: np.split(
-                np.argsort(one, kind="stable"), np.bincount(one, minlength=len(labels)).cumsum()
+                np.argsort(group_numbers, kind="stable"),
+                np.bincount(group_numbers, minlength=len(labels)).cumsum(),
             )
-            for kind, one in numbers.items()
+            for kind, group_numbers in numbers.items()
         }
         return {
-            label: self._take({kind: own[place] for kind, own in rows.items()})
+            label: self._take({kind: by_group[place] for kind, by_group in rows.items()})
             for place, label in enumerate(labels)
         }
 
     @property
     def counts(self) -> dict[str, int]:
-        """How many periods of each kind there are, censored ones included; or of bins."""
+        """The number of periods of each kind, censored ones included, or the number of bins."""
         if self.recording.events is not None:
             return {"busy": 0, "idle": 0, "bin": self.cycle.size}
         counts = {kind: getattr(self, kind).size for kind in LENGTHS}
-        counts |= {kind: int(one.count) for kind, one in (self.histograms | self.summaries).items()}
+        counts |= {
+            kind: int(data.count) for kind, data in (self.histograms | self.summaries).items()
+        }
         return {kind: count for kind, count in counts.items() if count or kind in KINDS}
 
     @property
     def _kinds(self) -> list[str]:
-        """Those of which there are single lengths."""
+        """The kinds that have individual lengths, as opposed to a histogram or a summary."""
         return [kind for kind in LENGTHS if getattr(self, kind).size]
 
     @property
     def _is_placed(self) -> bool:
-        return any(getattr(self, f"{kind}_start") is not None for kind in self._kinds)
+        """Whether the periods have start times."""
+        return any(self._series(kind).starts is not None for kind in self._kinds)
 
     @property
     def _is_grouped(self) -> bool:
-        return any(getattr(self, f"{kind}_group") is not None for kind in LENGTHS)
+        return any(self._series(kind).groups is not None for kind in LENGTHS)
 
     def _series(self, kind: str) -> Series:
-        return Series._make(getattr(self, kind + mark) for mark in MARKS)
+        """Return the lengths of one kind, with their censoring flags, groups and starts."""
+        return Series._make(getattr(self, name) for name in _field_names(kind))
 
     def _only(self, rows: Mapping[str, np.ndarray]) -> "Periods":
-        """Return the same data with only these periods."""
+        """Return the periods that `rows` indexes by kind, keeping groups, source and notes."""
         groups = {
-            f"{kind}_group": own[rows[kind]]
+            f"{kind}_group": labels[rows[kind]]
             for kind in self._kinds
-            if (own := getattr(self, f"{kind}_group")) is not None
+            if (labels := self._series(kind).groups) is not None
         }
         known = {name: getattr(self, name) for name in ("source", "checksum", "notes", "cut")}
         return self._take(rows, **groups, **known, **self.histograms, **self.summaries)
 
-    def _take(self, rows: Mapping[str, np.ndarray], **others: Any) -> "Periods":
-        """Return these periods as one record, unless `others` give them more fields."""
+    def _take(self, rows: Mapping[str, np.ndarray], **extra: Any) -> "Periods":
+        """Return the periods that `rows` indexes by kind, ungrouped. `extra` adds keywords."""
         fields: dict[str, Any] = {
-            kind + mark: values[rows[kind]]
+            name: values[rows[kind]]
             for kind in self._kinds
-            for mark in MARKS
-            if mark != "_group" and (values := getattr(self, kind + mark)) is not None
+            for name, values in _as_fields(kind, self._series(kind)._replace(groups=None)).items()
+            if values is not None
         }
         covariates = {
             name: {kind: values[rows[kind]] for kind, values in column.items()}
@@ -291,7 +314,7 @@ class Periods:
         }
         return Periods(
             **fields,
-            **others,
+            **extra,
             customers=self.customers[rows["busy"]] if self.customers.size else None,
             covariates=covariates,
             unit=self.unit,
@@ -299,17 +322,21 @@ class Periods:
         )
 
     def _numbered_groups(self) -> tuple[list[str], dict[str, np.ndarray]]:
-        """Return the labels as they first appear, and by kind each period's place among them."""
+        """Return the labels in order of appearance, and by kind each period's index into them."""
         labels, runs = self._group_runs()
-        return labels, {kind: np.repeat(*own) for kind, own in runs.items()}
+        return labels, {kind: np.repeat(*kind_runs) for kind, kind_runs in runs.items()}
 
     def _group_runs(self) -> tuple[list[str], dict[str, Runs]]:
-        """Number the groups run by run, which is far quicker than sorting every period's label."""
+        """Return the labels in order of appearance, and each kind's groups run-length encoded.
+
+        Numbering the runs is far quicker than sorting every period's label.
+        """
         if not self._is_grouped:
             raise InputError("the periods have no groups; name their column with --group")
         heads, sizes = [], dict.fromkeys(LENGTHS, np.zeros(0, int))
         for kind in self._kinds:
-            groups = getattr(self, f"{kind}_group")
+            groups = self._series(kind).groups
+            assert groups is not None  # `__init__` requires groups for every kind or for none
             firsts = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
             heads.append(groups[firsts])
             sizes[kind] = np.diff(firsts, append=groups.size)
@@ -317,27 +344,30 @@ class Periods:
         every = np.concatenate([known, *heads] if known.size or not heads else heads)
         labels, firsts, index = np.unique(every, True, True)
         order = np.argsort(firsts)
-        ends = np.cumsum([own.size for own in sizes.values()])
+        ends = np.cumsum([run_sizes.size for run_sizes in sizes.values()])
         numbers = np.split(np.argsort(order)[index[known.size :]], ends[:-1])
-        runs = {kind: Runs(own, sizes[kind]) for kind, own in zip(LENGTHS, numbers, strict=True)}
+        runs = {
+            kind: Runs(indices, sizes[kind]) for kind, indices in zip(LENGTHS, numbers, strict=True)
+        }
         return list(map(str, labels[order].tolist())), runs
 
     def _covariate(self, name: str, given: Any) -> dict[str, np.ndarray]:
+        """Check a covariate, and return its value for each period, by kind."""
         if self.histograms or self.summaries:
             raise InputError("covariates need single lengths, not a histogram or a summary")
         column = {}
         for kind in self._kinds:
-            lengths, own = (
+            lengths, entries = (
                 getattr(self, kind),
                 given.get(kind) if isinstance(given, Mapping) else given,
             )
-            if own is None:
+            if entries is None:
                 raise InputError(f"the covariate {name} has no values for the {kind} periods")
-            if np.ndim(own) == 0:
-                own = np.full(lengths.size, own)
-            elif kind == "idle" and np.size(own) == self.busy.size == lengths.size + 1:
-                own = np.asarray(own)[:-1]
-            column[kind] = values = checked_beside(f"the covariate {name}", own, lengths)
+            if np.ndim(entries) == 0:
+                entries = np.full(lengths.size, entries)
+            elif kind == "idle" and np.size(entries) == self.busy.size == lengths.size + 1:
+                entries = np.asarray(entries)[:-1]
+            column[kind] = values = checked_beside(f"the covariate {name}", entries, lengths)
             if values.dtype.kind == "f" and not np.isfinite(values).all():
                 raise InputError(f"the covariate {name} must be finite")
         return column

@@ -17,25 +17,29 @@ class Log:
 
     waits: np.ndarray | None  # one for each customer
     has_stays: bool = False  # whether the lengths may include the waits
-    has_ends: bool = False  # and surely do, since they end at a departure
+    has_ends: bool = False  # whether they surely include them, since they end at a departure
     gave_up: int = 0
 
 
 @dataclass(frozen=True)
 class Recording:
-    sample_interval: float = 0.0  # of a regular trace
+    """Facts about the recording that the reader found, and that the lengths do not show."""
+
+    sample_interval: float = 0.0  # the time between a regular trace's samples, or 0
     # Whether lengths are differences of starts and ends; and whether each end is in turn the sum
     # of a start and a length, which were rounded one by one.
     has_edges: bool = False
     has_summed_ends: bool = False
     event_duration: float | None = None
-    # Events come hardly any closer than this, if that is too far apart for chance.
+    # About the shortest time between events, if that is too long to be chance; otherwise 0.
     dead_time: float = 0.0
     is_dated: bool = False  # the clock counts from 1970
     has_lost_signals: bool = False  # whether a state is ever reported twice in a row
     keeps_gaps: bool = False  # whether the user has said that every gap is real
     has_cuts: bool = False  # whether cycles may be missing between those that are given
-    cycle_column: str = ""  # an unused one, which shows that rows of a list of events were cut
+    cycle_column: str = (
+        ""  # an unused column which shows that rows of a list of events were removed
+    )
     # If the cycles are really bins: the number of pulses in each, and perhaps its live time.
     events: np.ndarray | None = field(default=None, repr=False)
     live: np.ndarray | None = field(default=None, repr=False)
@@ -43,7 +47,7 @@ class Recording:
     log: Log | None = field(default=None, repr=False)
     # If such rows were merged into periods: the `Periods` that they give one by one.
     by_rows: Any = field(default=None, repr=False)
-    words: tuple[str, ...] = ()  # the user's own for a busy and for an idle period, or ""
+    words: tuple[str, ...] = ()  # the user's words for a busy and an idle period, if any
     # By kind, the number of each period's record. Several records may share a label, or have none.
     records: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     # By kind, the file's row of each period.
@@ -51,7 +55,7 @@ class Recording:
 
     @classmethod
     def joined(cls, parts: Sequence["Recording"]) -> "Recording":
-        """What all the parts have in common."""
+        """Merge the recordings of several records: keep shared facts, and concatenate arrays."""
         shared = {
             name: value
             for name, value in vars(parts[0]).items()
@@ -60,18 +64,18 @@ class Recording:
         }
         shared["dead_time"] = min(part.dead_time for part in parts)
         for name in OF_BINS:
-            columns = [own for part in parts if (own := getattr(part, name)) is not None]
+            columns = [column for part in parts if (column := getattr(part, name)) is not None]
             if 0 < len(columns) < len(parts):
                 raise InputError("only some of the records are bins, or have live times")
             shared[name] = np.concatenate(columns) if columns else None
         if logs := [part.log for part in parts if part.log]:
             if len(logs) < len(parts):
                 raise InputError("only some of the records are the rows of a log")
-            waits = [one.waits for one in logs if one.waits is not None]
+            waits = [log.waits for log in logs if log.waits is not None]
             shared["log"] = replace(
                 logs[0],
                 waits=np.concatenate(waits) if len(waits) == len(logs) else None,
-                gave_up=sum(one.gave_up for one in logs),
+                gave_up=sum(log.gave_up for log in logs),
             )
         kinds = {kind for part in parts for kind in part.records}
         if all(part.records.keys() == kinds for part in parts):
@@ -81,14 +85,15 @@ class Recording:
         return cls(**shared)
 
     def take(self, chosen: Mapping[str, np.ndarray]) -> "Recording":
+        """Return the recording of the periods that `chosen` indexes, by kind."""
         records, rows = (
-            {kind: own[chosen[kind]] for kind, own in marks.items() if own.size}
+            {kind: numbers[chosen[kind]] for kind, numbers in marks.items() if numbers.size}
             for marks in (self.records, self.rows)
         )
         bins = {
-            name: own[chosen["cycle"]]
+            name: column[chosen["cycle"]]
             for name in OF_BINS
-            if (own := getattr(self, name)) is not None
+            if (column := getattr(self, name)) is not None
         }
         if not (self.records or self.rows or bins or self.log):
             return self
@@ -100,13 +105,13 @@ class Recording:
         return replace(self, records=records, rows=rows, log=log, by_rows=None, **bins)
 
     def with_records(self, records: Mapping[str, np.ndarray]) -> "Recording":
-        """Return the recording of other periods, which stand in no row of the file."""
+        """Return this recording for new periods, which belong to `records` and to no file row."""
         has_marks = records or self.records or self.rows
         log = self.log and replace(self.log, waits=None)
         return replace(self, records=records, rows={}, log=log) if has_marks or log else self
 
 
 def since_record_began(lengths: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """Where each of a row of lengths starts. `firsts` marks those that begin a record."""
+    """Return when each consecutive length starts within its record. `firsts` marks new records."""
     before = np.cumsum(lengths) - lengths
     return before - before[firsts][np.cumsum(firsts) - 1]

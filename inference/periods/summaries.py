@@ -1,4 +1,4 @@
-"""What is left of lengths that were not kept: a histogram, or their moments."""
+"""Stand-ins for lengths that were not kept one by one: a histogram, or their moments."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from .arrays import checked_flat, checked_lengths
 
 @dataclass(frozen=True, eq=False, init=False)
 class Histogram:
-    """`counts[k]` lengths lay from `edges[k]` up to `edges[k + 1]`. The last edge may be inf.
+    """Binned lengths: `counts[k]` lie from `edges[k]` to `edges[k + 1]`. The last edge may be inf.
 
     Args:
         edges: The bins' edges, in increasing order.
@@ -52,7 +52,7 @@ class Histogram:
 
 @dataclass(frozen=True)
 class Summary:
-    """Lengths as a paper gives them.
+    """The summary statistics of some lengths, as a paper would report them.
 
     Args:
         mean: Their mean.

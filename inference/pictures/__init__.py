@@ -1,1 +1,1 @@
-"""From a photograph to the grey levels along its tracks."""
+"""Extracts the grey levels along the tracks in a photograph, to be read as a trace."""

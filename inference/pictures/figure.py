@@ -1,4 +1,4 @@
-"""Draw what was followed in a picture."""
+"""The figure that lets a user check the tracks that were followed in a picture."""
 
 import math
 from collections.abc import Sequence
@@ -9,13 +9,15 @@ from matplotlib.figure import Figure
 from ..common.colours import ATOM, LAW, SERIES
 from .following import Track
 
-MARGIN, MAX_PIXELS = 40, 2400  # around the tracks, and along a side of what is shown
-MAX_DETAILS, DETAIL = 4, 60  # tracks whose start is shown closely, for so many of their widths
+MARGIN = 40  # pixels shown around the tracks
+MAX_PIXELS = 2400  # a longer side is subsampled to this size
+MAX_DETAILS = 4  # the number of tracks whose first grey levels are plotted
+DETAIL = 60  # the length of those plots, in track widths
 
 
 def draw_tracks(levels: np.ndarray, tracks: Sequence[Track]) -> Figure:
     """Draw the picture with each track's path, and below it the first tracks' grey levels."""
-    points = np.vstack([one.path for one in tracks])
+    points = np.vstack([track.path for track in tracks])
     low = np.maximum(points.min(0).astype(int) - MARGIN, 0)
     high = np.minimum(points.max(0).astype(int) + MARGIN, levels.shape[::-1])
     width, height = high - low
@@ -52,7 +54,9 @@ def draw_tracks(levels: np.ndarray, tracks: Sequence[Track]) -> Figure:
     )
     for number, (axes, track) in enumerate(zip(rows, details, strict=True), 1):
         axes.plot(
-            track.grey[: round(DETAIL * max(one.width for one in details))], color=ATOM, lw=0.8
+            track.grey[: round(DETAIL * max(detail.width for detail in details))],
+            color=ATOM,
+            lw=0.8,
         )
         axes.set_ylabel(f"grey, track {number}", fontsize=9)
         axes.margins(x=0)

@@ -15,20 +15,25 @@ from scipy.optimize import minimize
 from ..common.errors import InputError
 
 MIN_LENGTH = 20  # pixels
-REACH, STRIP = 10, 60  # pixels to each side: of the search, and of the strip
-PIECES = 24  # into which the strip is cut along the track for the search
+REACH, STRIP = 10, 60  # the half-widths of the search and of the strip, in pixels
+PIECES = 24  # the search averages the strip over at least this many pieces, if it is long enough
 LENGTH_PER_DEGREE, MAX_DEGREE = 300, 6  # of the polynomial that follows a distorted track
-FLANKS = (1.5, 4.0)  # in widths of the track from its middle: where the ground is measured
-GROUND_WINDOW = 12  # in those widths: the ground is the running median over such a stretch
-MARKED = 0.6  # of the track's own contrast: so much on both of its sides is a mark across it
-PLAIN = 5.0  # times its error: a track must stand out from the ground by so much
+FLANKS = (1.5, 4.0)  # the background is measured between these offsets, in track widths
+GROUND_WINDOW = 12  # the window of the background's running median, in track widths
+MARKED = 0.6  # this share of the track's contrast on both of its sides is a mark across it
+PLAIN = 5.0  # a track or a mark must exceed the background's noise by this factor
+MIN_LIGHTING = 0.1  # the background is divided out only if it stays above this share of its median
+MAX_TURN = 1.95 * math.pi  # an arc this close to a full circle has its points out of order
+MIN_TURN = 1e-9  # an arc that turns by fewer radians is drawn as a line
 
 
 class Track(NamedTuple):
+    """One track that was followed through a picture."""
+
     given: np.ndarray  # the rough points, as rows of x and y
-    path: np.ndarray  # the middle, at steps of one pixel
-    grey: np.ndarray  # there, under even lighting
-    width: float  # at half of its mean contrast
+    path: np.ndarray  # the centre line, shape (n, 2), at steps of one pixel
+    grey: np.ndarray  # the level at each point of the path, corrected for uneven lighting
+    width: float  # the full width at half maximum of the mean contrast
     is_dark: bool
     is_marked: np.ndarray  # where a mark or another track crosses it
 
@@ -62,8 +67,8 @@ def follow(levels: np.ndarray, points: np.ndarray) -> Track:
     width = _width(sign * strip, points)
     ground = _ground(strip, width)
     grey, usual = _sampled(levels, path, order=3), np.median(ground)
-    # Bubbles take a share of the light behind them, but shine by themselves on a dark ground.
-    is_shadow = sign < 0 and ground.min() > 0.1 * usual > 0
+    # Bubbles take a share of the light behind them, but shine by themselves on a dark background.
+    is_shadow = sign < 0 and ground.min() > MIN_LIGHTING * usual > 0
     grey = grey * usual / ground if is_shadow else grey - ground + usual
     return Track(
         points, path, grey, width, sign < 0, _marks(sign * (strip - ground[:, None]), width)
@@ -79,17 +84,20 @@ def _line_or_arc(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     first, middle, last = (points[[0, len(points) // 2, -1]] @ [1, 1j]).tolist()
     # The chord to the last point turns half as far as the arc does (the inscribed angle).
     turn = 2 * np.angle((last - middle) / (middle - first)) if len(points) == 3 else 0.0
-    if abs(turn) > 1.95 * math.pi:
+    if abs(turn) > MAX_TURN:
         raise InputError("give a track's three points in their order along it")
     shares = np.linspace(0, 1, 2 * sum(shape))
-    along = np.expm1(1j * turn * shares) / np.expm1(1j * turn) if abs(turn) > 1e-9 else shares
+    along = np.expm1(1j * turn * shares) / np.expm1(1j * turn) if abs(turn) > MIN_TURN else shares
     path = first + (last - first) * along
     return _even_steps(np.column_stack([path.real, path.imag]))
 
 
 def _even_steps(path: np.ndarray) -> np.ndarray:
+    """Resample a path of shape (n, 2) at steps of one pixel along its length."""
     arc = np.append(0, np.hypot(*np.diff(path, axis=0).T).cumsum())
-    return np.column_stack([np.interp(np.arange(arc[-1] + 1e-6), arc, own) for own in path.T])
+    return np.column_stack(
+        [np.interp(np.arange(arc[-1] + 1e-6), arc, coordinate) for coordinate in path.T]
+    )
 
 
 def _normals(path: np.ndarray) -> np.ndarray:
@@ -97,21 +105,22 @@ def _normals(path: np.ndarray) -> np.ndarray:
 
 
 def _sampled(levels: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
-    """Interpolate the picture, of which only the part around the points is converted."""
+    """Interpolate the picture at points (..., 2), converting only the part around them."""
     flat = points.reshape(-1, 2)[:, ::-1].clip(0, np.array(levels.shape) - 1)
     low, high = np.maximum(flat.min(0).astype(int) - 8, 0), flat.max(0).astype(int) + 9
     part = levels[low[0] : high[0], low[1] : high[1]].astype(np.float32)
-    found = ndimage.map_coordinates(part, (flat - low).T, float, order, "nearest")
-    return found.reshape(points.shape[:-1])
+    samples = ndimage.map_coordinates(part, (flat - low).T, float, order, "nearest")
+    return samples.reshape(points.shape[:-1])
 
 
 def _strip(levels: np.ndarray, path: np.ndarray) -> np.ndarray:
+    """Resample the picture across a path. The result has shape (len(path), 2 * STRIP + 1)."""
     across = np.arange(-STRIP, STRIP + 1)[:, None]
     return _sampled(levels, path[:, None] + across * _normals(path)[:, None], order=1)
 
 
 def _flat(strip: np.ndarray) -> np.ndarray:
-    """Return the part of a strip in which a track is sought, with as much again to each side."""
+    """Return the middle of a strip, three times as wide as the range that is searched."""
     return strip[:, STRIP - 3 * REACH : STRIP + 3 * REACH + 1]
 
 
@@ -119,8 +128,8 @@ def _offsets(contrast: np.ndarray) -> tuple[np.ndarray, int]:
     """Return the track's offset at each step, and 1 if it is bright or -1 if it is dark."""
     size = len(contrast)
     pieces = np.array_split(np.arange(size), min(max(PIECES, size // 100), size // 5))
-    places = np.array([own.mean() for own in pieces]) / (size - 1) * 2 - 1
-    means = ndimage.gaussian_filter1d([contrast[own].mean(0) for own in pieces], 1.0)
+    places = np.array([piece.mean() for piece in pieces]) / (size - 1) * 2 - 1
+    means = ndimage.gaussian_filter1d([contrast[piece].mean(0) for piece in pieces], 1.0)
     # A mark or a crossing track is strong in a few pieces, and must not outweigh all the others.
     strengths = np.abs(means[:, STRIP - REACH : STRIP + REACH + 1]).max(1, keepdims=True)
     means *= np.minimum(np.median(strengths) / (strengths + 1e-300), 1)
@@ -138,20 +147,20 @@ def _offsets(contrast: np.ndarray) -> tuple[np.ndarray, int]:
     )
     sign = 1 if scores[best := np.abs(scores).argmax()] > 0 else -1
     degree = int(np.clip(size // LENGTH_PER_DEGREE, 2, MAX_DEGREE))
-    found = minimize(
-        lambda own: -mean_along(chebyshev.chebval(places, own), 3) / (scores[best] or 1),
+    optimum = minimize(
+        lambda series: -mean_along(chebyshev.chebval(places, series), 3) / (scores[best] or 1),
         np.pad(terms[best], (0, degree - 2)),
     )
-    return chebyshev.chebval(np.linspace(-1, 1, size), found.x), sign
+    return chebyshev.chebval(np.linspace(-1, 1, size), optimum.x), sign
 
 
 def _width(strip: np.ndarray, points: np.ndarray) -> float:
     """Return the full width at half height of a bright track in the middle of a strip."""
     strip = strip - np.median(_flat(strip), 1, keepdims=True)
     profile = strip.mean(0)
-    errors = np.std([own.mean(0) for own in np.array_split(strip, 8)], 0) / math.sqrt(8)
+    errors = np.std([piece.mean(0) for piece in np.array_split(strip, 8)], 0) / math.sqrt(8)
     if not profile[STRIP] > PLAIN * np.median(errors):
-        place = ",".join(f"{one:g}" for one in points.ravel())
+        place = ",".join(f"{coordinate:g}" for coordinate in points.ravel())
         raise InputError(
             f"no track stands out within {REACH} pixels of --track {place}; check the points"
         )
@@ -163,7 +172,7 @@ def _width(strip: np.ndarray, points: np.ndarray) -> float:
 
 
 def _ground(strip: np.ndarray, width: float) -> np.ndarray:
-    """Return the level that the picture would have along the track without it."""
+    """Return the background level along the track, estimated from both of its flanks."""
     inner = min(math.ceil(FLANKS[0] * width), STRIP - 5)
     across = np.arange(inner, min(math.ceil(FLANKS[1] * width), STRIP) + 1)
     window = round(GROUND_WINDOW * width)

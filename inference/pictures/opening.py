@@ -13,15 +13,15 @@ MAX_PIXELS = 150_000_000
 
 
 def open_picture(path: Path) -> tuple[np.ndarray, list[str]]:
-    """Return the grey levels by row and column, turned as a viewer shows them; and any notes."""
+    """Return the grey levels (height, width), oriented as a viewer shows them, and any notes."""
     too_large = f"{path}: the picture has over {MAX_PIXELS:,} pixels; crop it to the tracks"
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of the size, which is checked here, and of odd tags
+            warnings.simplefilter("ignore")  # the size is checked here, and odd tags are harmless
             with Image.open(path, formats=FORMATS) as picture:
                 if picture.width * picture.height > MAX_PIXELS:
                     raise InputError(too_large)
-                picture.verify()  # only this reads a PNG's checksums
+                picture.verify()  # only this call reads a PNG's checksums
             with Image.open(path, formats=FORMATS) as picture:
                 pages = getattr(picture, "n_frames", 1)
                 levels = _grey_levels(ImageOps.exif_transpose(picture))
@@ -40,6 +40,7 @@ def open_picture(path: Path) -> tuple[np.ndarray, list[str]]:
 
 
 def _grey_levels(picture: Image.Image) -> np.ndarray:
+    """Convert a picture to grey levels, with transparent parts shown against white."""
     if picture.mode.startswith(("I", "F")):  # converting would cut these to 8 bits
         return np.asarray(picture)
     if picture.has_transparency_data:

@@ -1,1 +1,1 @@
-"""From a file to periods."""
+"""Reads files, arrays and data frames as `Periods`. `read.py` is the entry point."""

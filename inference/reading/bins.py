@@ -1,4 +1,4 @@
-"""Counts per bin: a row is a stretch of time, with its number of recorded events."""
+"""Reads counts per bin: each row is a stretch of time, with its number of recorded events."""
 
 from typing import Any
 
@@ -23,35 +23,42 @@ BIN_WORDS = {
 }
 DERIVED_WORDS = {"error", "err", "sd", "sigma", "background", "back", "corrected"}
 SHARE_WORDS = {"fraction", "frac", "share", "deadc"}
-JITTER = 0.05  # of a bin's width, by which its time may be off the usual step
+JITTER = 0.05  # a step between times may differ from the usual one by this share
 HINT = "if each row is a stretch of time with its number of events, give --binned"
+RATE_TOLERANCE = 0.02  # a rate times its bin's width may miss a whole count by this much
+COUNT_RTOL = 3e-7  # any count may miss by this share, a few rounding errors of float32
+MIN_USUAL_SHARE = 0.5  # evenly spaced times have at least this share of usual steps
+LIVE_RTOL = 1e-6  # a live time may exceed its bin's width by this share
+MIN_CURVE_BINS = 20  # fewer bins are never refused as a light curve
+MAX_TAIL_RATIO = 0.3  # a histogram's last tenth averages at most this share of its mean count
 
 
-def find_bin_columns(table: Table, found: Candidates, free: list[int]) -> None:
-    """Give the columns that no option names their roles among bins."""
+def find_bin_columns(table: Table, candidates: Candidates, free: list[int]) -> None:
+    """Assign roles, in place, to the columns of a table of bins that no option names."""
     chosen = table.options.columns
-    for other in found.keys() - chosen.keys() - {"time", "start", "end"}:
-        del found[other]
+    for unwanted in candidates.keys() - chosen.keys() - {"time", "start", "end"}:
+        del candidates[unwanted]
     for index in free:
         words = set(table.words(index))
         role = next((role for role, known in BIN_WORDS.items() if words & known), None)
         role = "rate" if role == "count" and words & BIN_WORDS["rate"] else role
         if role and role not in chosen and not words & DERIVED_WORDS:
-            found.setdefault(role, []).append(index)
-    rest = [k for k in free if not any(k in indices for indices in found.values())]
-    has_spare = len(rest) > (0 if found.keys() & {"count", "rate"} else 1)
+            candidates.setdefault(role, []).append(index)
+    rest = [k for k in free if not any(k in indices for indices in candidates.values())]
+    has_extra = len(rest) > (0 if candidates.keys() & {"count", "rate"} else 1)
     rising = [k for k in rest if not table.names[k] and is_ladder(table, k)]
-    if has_spare and rising and not found.keys() & {"time", "start"}:
-        found["time"], rest = rising[:1], [k for k in rest if k != rising[0]]
-    if "count" in found:
-        found.pop("rate", None)
-    elif "rate" not in found and len(rest) == 1:
-        found["count"] = rest
-    if "start" in found and "time" not in chosen:
-        found.pop("time", None)
+    if has_extra and rising and not candidates.keys() & {"time", "start"}:
+        candidates["time"], rest = rising[:1], [k for k in rest if k != rising[0]]
+    if "count" in candidates:
+        candidates.pop("rate", None)
+    elif "rate" not in candidates and len(rest) == 1:
+        candidates["count"] = rest
+    if "start" in candidates and "time" not in chosen:
+        candidates.pop("time", None)
 
 
 def read_bins(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the fields of `Periods`, with the bins' widths as cycles and their counts."""
     counted = roles.get("count", roles.get("rate", 0))
     kept = ~np.isnan(cells.numbers(table, counted))
     for role in roles.keys() & {"length", "live", "exposed"}:
@@ -69,7 +76,10 @@ def read_bins(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     if "rate" in roles:
         counts = counts * widths
         cause = f"times its bin's width {cause}"
-    is_whole = np.abs(counts - counts.round()) <= 0.02 * ("rate" in roles) + 3e-7 * counts
+    is_whole = (
+        np.abs(counts - counts.round())
+        <= (RATE_TOLERANCE if "rate" in roles else 0.0) + COUNT_RTOL * counts
+    )
     table.refuse(~is_whole | (counts < 0), counted, cause)
     is_dated = bool(starts is not None and starts[1] == "date")
     recording = Recording(
@@ -119,7 +129,7 @@ def _usual_step(table: Table, steps: np.ndarray) -> float:
     """Return the width of bins that follow each other, though some may be missing."""
     usual = float(np.quantile(steps, 0.5, method="lower")) if steps.size else 0.0
     is_usual = np.abs(steps - usual) <= JITTER * usual
-    if not usual or is_usual.mean() < 0.5 or (steps < (1 - 4 * JITTER) * usual).any():
+    if not usual or is_usual.mean() < MIN_USUAL_SHARE or (steps < (1 - 4 * JITTER) * usual).any():
         raise table.error(
             "the times are not evenly spaced; give the widths with --length or --sample-interval"
         )
@@ -129,17 +139,18 @@ def _usual_step(table: Table, steps: np.ndarray) -> float:
 
 
 def _live_times(table: Table, roles: Roles, widths: np.ndarray) -> np.ndarray:
+    """Return each bin's live time, from a column of times, fractions or percentages."""
     index = roles["live"]
     live, words = cells.lengths(table, index), set(table.words(index))
     if "%" in table.names[index] or "percent" in words:
         live = live / 100 * widths
     elif words & SHARE_WORDS:
         live = live * widths
-    else:  # it refuses units that differ
+    else:  # called only to refuse units that differ
         table.unit(
             index, *[roles[role] for role in ("length", "time", "start") if role in roles][:1]
         )
-    slack = 1e-6 * widths + Precision(live).jitter
+    slack = LIVE_RTOL * widths + Precision(live).jitter
     table.refuse(
         live > widths + slack, index, "is longer than its bin, which a live time cannot be"
     )
@@ -147,11 +158,11 @@ def _live_times(table: Table, roles: Roles, widths: np.ndarray) -> np.ndarray:
 
 
 def refuse_light_curve(table: Table, edge: int, counts: np.ndarray) -> None:
-    """A histogram of lengths dies away. Counts against a time that do not are counts per bin."""
+    """Refuse a supposed histogram whose counts do not decay as those of lengths would."""
     is_named = table.options.columns.keys() & {"busy", "idle", "length", "start", "end"}
-    if table.role(edge) != "time" or is_named or counts.size < 20:
+    if table.role(edge) != "time" or is_named or counts.size < MIN_CURVE_BINS:
         return
-    if counts[-counts.size // 10 :].mean() > 0.3 * counts.mean():
+    if counts[-counts.size // 10 :].mean() > MAX_TAIL_RATIO * counts.mean():
         raise table.error(
             f"the counts do not die away as those of a histogram would; {HINT}, or else name the "
             "lengths with --length"

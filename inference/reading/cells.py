@@ -1,4 +1,4 @@
-"""From a column to numbers or lengths."""
+"""Parses a column's cells as numbers, lengths or counts, and refuses those that are not."""
 
 import numpy as np
 
@@ -13,10 +13,11 @@ EMPTY = "is empty; fill it in or remove the row"
 DATED = "is a date; for event times give --event-duration, or name its column with --start"
 # Among so many lengths, the last is not the sum of the others by chance.
 MIN_FOR_TOTAL = 10
+TOO_FEW_FOR_TOTAL = 5  # a column this short is not checked for a total
 
 
 def numbers(table: Table, index: int) -> np.ndarray:
-    """The column as floats, with NaN where a cell is empty or says that it has no value."""
+    """Return the column as floats, with NaN where a cell is empty or marked as missing."""
     column = table.columns[index]
     if column.numbers.dtype.kind == "M":
         raise table.cell_error(0, index, DATED)
@@ -60,6 +61,7 @@ def numbers(table: Table, index: int) -> np.ndarray:
 
 
 def refuse_unsaved(table: Table, index: int) -> None:
+    """Raise if a cell is a spreadsheet formula whose value was never saved."""
     column = table.columns[index]
     cause = "stands for a formula with no saved value; open the workbook and save it again"
     table.refuse(column.spread(column.texts == UNSAVED, False), index, cause)
@@ -72,6 +74,7 @@ def _why_no_number(text: str, otherwise: str) -> str:
 
 
 def _adopt_unit(table: Table, index: int, unit: str, code: int) -> None:
+    """Record a unit that is written in the cells, and refuse one that differs from the rest."""
     usual = table.units.setdefault(index, table.own_unit(index) or unit)
     if standard_unit(unit) != standard_unit(usual):
         wrong = table.columns[index].codes == code
@@ -79,7 +82,7 @@ def _adopt_unit(table: Table, index: int, unit: str, code: int) -> None:
 
 
 def seconds_per_unit(table: Table, index: int) -> float:
-    """Settle the unit of a column of timestamps or durations: --unit, or else seconds."""
+    """Set a time column's unit to --unit, or else seconds, and return its length in seconds."""
     unit = table.units[index] = table.options.unit or "s"
     if standard_unit(unit) not in SECONDS:
         raise table.error(
@@ -89,26 +92,28 @@ def seconds_per_unit(table: Table, index: int) -> float:
 
 
 def lengths(table: Table, index: int) -> np.ndarray:
+    """Return the column as lengths, with NaN for missing cells and for a total in the last row."""
     values = numbers(table, index)
     table.refuse(np.isinf(values), index, "is not a finite number")
     table.refuse(values < 0, index, "is negative, which a length cannot be")
     if (
-        values.size <= 5
+        values.size <= TOO_FEW_FOR_TOTAL
         or not values[-1] > 0
         or not np.isclose(np.nansum(values[:-1]), values[-1], atol=0)
     ):
         return values
-    found = f"The last value of column {table.title(index)} is the sum of the others"
+    finding = f"The last value of column {table.title(index)} is the sum of the others"
     if np.count_nonzero(values > 0) > MIN_FOR_TOTAL:
-        table.notes.append(f"{found}, and was left out as their total.")
+        table.notes.append(f"{finding}, and was left out as their total.")
         return np.append(values[:-1], np.nan)
     table.notes.append(
-        f"{found}. It was read as a length; if it is a total, remove row {table.rows[-1]}."
+        f"{finding}. It was read as a length; if it is a total, remove row {table.rows[-1]}."
     )
     return values
 
 
 def customers(table: Table, index: int, needed: np.ndarray) -> np.ndarray:
+    """Return the numbers of customers in the rows that the mask `needed` marks."""
     values = numbers(table, index)
     whole = np.isfinite(values) & (values >= 1) & (values == np.round(values))
     table.refuse(
@@ -120,6 +125,7 @@ def customers(table: Table, index: int, needed: np.ndarray) -> np.ndarray:
 
 
 def missing(table: Table, index: int) -> np.ndarray:
+    """Flag the cells that are empty or hold a word such as NA."""
     column = table.columns[index]
     said = np.fromiter(map(is_missing, column.texts), bool, column.texts.size)
     return column.empty | column.spread(said, False)

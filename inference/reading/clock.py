@@ -1,4 +1,4 @@
-"""Columns of numbers, times or dates as readings of one clock, with no digit lost."""
+"""Reads columns of numbers, times or dates as readings of one clock, with no digit lost."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from .cells import EMPTY, numbers, refuse_unsaved, seconds_per_unit
-from .column import Column, has_long_numbers
+from .column import FileColumn, has_long_numbers
 from .durations import duration
 from .names import SECONDS, standard_unit
 from .precision import Precision, as_printed
@@ -21,16 +21,19 @@ SPREADSHEET_EPOCH = 25_569  # the day number of 1970
 PLAIN_NUMBER = re.compile(r"(-?\d{1,24})(?:[.,](\d*))?")
 # A float cannot hold so many digits.
 LONG_NUMBER = re.compile(r"-?(?:\d{16,}(?:[.,]\d*)?|\d{10,}[.,]\d{8,}|\d{9}[.,]\d{9,})")
+MIN_SHORT_SPACINGS = 10  # the median step must span this many spacings of a float of under 64 bits
+MIN_HUGE_SPACINGS = 400  # the median step must span this many spacings of a float beyond 2^53
+MAX_CHANCE = 1e-6  # fractions prove day numbers only if they are less likely than this by chance
 
 
 @dataclass
 class Clock:
-    """A list of ticks for each column: whole numbers where the source allows, or else floats."""
+    """The readings of one or more columns, as ticks: integers if the source allows, else floats."""
 
     ticks: list[np.ndarray]
     kind: Literal["number", "elapsed", "time of day", "date"] = "number"
     per_unit: int = 1  # ticks in the unit of the lengths
-    origin: float = 0  # in ticks, what was taken off to make them fit
+    origin: float = 0  # the ticks that were subtracted so that the rest fit their type
 
     @cached_property
     def _precision(self) -> Precision:
@@ -41,19 +44,20 @@ class Clock:
         return self.ticks[0].dtype.kind == "i"
 
     def lengths(self, differences: np.ndarray) -> np.ndarray:
+        """Convert differences of ticks to lengths, without floating-point noise."""
         if self.is_whole:
             return differences / self.per_unit
         return self._precision.tidy(differences)
 
     def places(self, ticks: np.ndarray) -> np.ndarray:
-        """As the file has them, in the unit of the lengths. Dates count from 1970."""
+        """Convert ticks to the file's readings, in the lengths' unit. Dates count from 1970."""
         return self.origin / self.per_unit + ticks / self.per_unit
 
     def take(self, rows: np.ndarray) -> "Clock":
         return replace(self, ticks=[ticks[rows] for ticks in self.ticks])
 
     def with_ends(self, lengths: np.ndarray) -> "Clock":
-        """From starts alone to starts and ends."""
+        """Return a clock of starts and ends, from this clock of starts and their lengths."""
         (starts,), origin = self.ticks, self.origin
         if self.is_whole:
             steps = lengths * self.per_unit
@@ -68,7 +72,7 @@ class Clock:
 
 
 def read_clock(table: Table, *indices: int) -> Clock:
-    """No cell may be empty."""
+    """Read the columns as readings of one clock. Raise if any cell is empty."""
     for index in indices:
         table.refuse(table.columns[index].empty, index, EMPTY)
         refuse_unsaved(table, index)
@@ -78,68 +82,72 @@ def read_clock(table: Table, *indices: int) -> Clock:
     if clock := _whole_numbers(table, indices):
         return clock
     values = [numbers(table, index) for index in indices]
-    for index, one in zip(indices, values, strict=True):
-        table.refuse(~np.isfinite(one), index, "is not a finite number")
+    for index, readings in zip(indices, values, strict=True):
+        table.refuse(~np.isfinite(readings), index, "is not a finite number")
     return _spreadsheet_dates(table, indices, values) or Clock(values)
 
 
-def _holds_times(column: Column) -> bool:
+def _holds_times(column: FileColumn) -> bool:
     return any(is_timestamp(cell) or duration(cell) is not None for cell in column.head(20))
 
 
-def holds_times_of_day(column: Column) -> bool:
+def holds_times_of_day(column: FileColumn) -> bool:
     if column.numbers.dtype.kind == "m":
         return not (column.numbers > np.timedelta64(1, "D")).any()
     return any(map(is_time_of_day, column.head(20)))
 
 
 def _times(table: Table, indices: list[int]) -> Clock:
+    """Read columns of dates, times of day or durations as a clock of nanoseconds."""
     dated = [_holds_dates(table.columns[index]) for index in indices]
     if any(dated) and not all(dated):
         raise table.cell_error(
             0, indices[dated.index(False)], "is unlike the rest: give a date in all or none"
         )
     ticks = read_nanoseconds(table, indices)
-    for index, one in zip(indices, ticks, strict=True):
-        table.refuse(one == NOT_A_TIME, index, EMPTY)
+    for index, readings in zip(indices, ticks, strict=True):
+        table.refuse(readings == NOT_A_TIME, index, EMPTY)
         per_unit = round(BILLION * seconds_per_unit(table, index))
     if any(dated):
         return Clock(ticks, "date", per_unit)
-    in_a_day = all(one.min() >= 0 and one.max() <= DAY for one in ticks)
+    in_a_day = all(readings.min() >= 0 and readings.max() <= DAY for readings in ticks)
     return Clock(ticks, "time of day" if in_a_day else "elapsed", per_unit)
 
 
-def _holds_dates(column: Column) -> bool:
+def _holds_dates(column: FileColumn) -> bool:
     return is_timestamp(first := column.cell(0)) and not is_time_of_day(first)
 
 
 def read_nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
-    found: dict[int, np.ndarray] = {}
+    """Return each column's dates, times or durations as int64 nanoseconds."""
+    by_column: dict[int, np.ndarray] = {}
     for index in indices:
         column = table.columns[index]
         if (kind := column.numbers.dtype.kind) in "Mm":
             exact = column.numbers.astype(f"{kind}8[ns]")
-            # NumPy overflows without a word.
+            # NumPy overflows silently.
             far = np.abs(column.numbers.astype(f"{kind}8[s]").view(np.int64)) > 9 * BILLION
             table.refuse(far & ~column.empty, index, "is too far from the present")
-            found[index] = exact.view(np.int64)
+            by_column[index] = exact.view(np.int64)
         elif not _holds_dates(column) and (ticks := _durations(column)) is not None:
-            found[index] = ticks
-    if stamped := [index for index in indices if index not in found]:
-        found |= zip(stamped, nanoseconds(table, stamped), strict=True)
-    return [found[index] for index in indices]
+            by_column[index] = ticks
+    if stamped := [index for index in indices if index not in by_column]:
+        by_column |= zip(stamped, nanoseconds(table, stamped), strict=True)
+    return [by_column[index] for index in indices]
 
 
-def _durations(column: Column) -> np.ndarray | None:
+def _durations(column: FileColumn) -> np.ndarray | None:
+    """Return the cells as nanoseconds, or None unless all of them are durations."""
     ticks = np.empty(column.texts.size, np.int64)
     for code, text in enumerate(column.texts):
-        if (one := duration(text)) is None or one >= 2**62:
+        if (length := duration(text)) is None or length >= 2**62:
             return None
-        ticks[code] = one
+        ticks[code] = length
     return ticks[column.codes] if (column.codes >= 0).all() else None
 
 
 def _refuse_coarse_floats(table: Table, indices: tuple[int, ...]) -> None:
+    """Refuse a clock that was saved as floats too coarse to resolve the short periods."""
     for index in indices:
         values = table.columns[index].numbers
         if values.dtype.kind != "f":
@@ -150,7 +158,10 @@ def _refuse_coarse_floats(table: Table, indices: tuple[int, ...]) -> None:
         # Beyond 2^53 a float cannot even count the ticks.
         if values.size < 2 or not (is_short or step > 1):
             continue
-        if np.median(np.diff(np.sort(values))) < (10 if is_short else 400) * step:
+        if (
+            np.median(np.diff(np.sort(values)))
+            < (MIN_SHORT_SPACINGS if is_short else MIN_HUGE_SPACINGS) * step
+        ):
             raise table.error(
                 f"column {table.title(index)} was saved as floats, which at {largest:.3g} are "
                 f"{step:.2g} apart and have lost the short periods; save it with more digits"
@@ -158,25 +169,33 @@ def _refuse_coarse_floats(table: Table, indices: tuple[int, ...]) -> None:
 
 
 def _whole_numbers(table: Table, indices: tuple[int, ...]) -> Clock | None:
-    """For columns of integers, and for numbers with more digits than a float."""
+    """Read integers, or numbers with more digits than a float, as exact ticks; else return None."""
     columns = [table.columns[index] for index in indices]
     if all(column.numbers.dtype.kind in "iu" for column in columns):
         values, decimals = [column.numbers for column in columns], 0
     elif any(map(_has_long_cells, columns)):
-        fractions = (text.partition(table.decimal)[2] for one in columns for text in one.texts)
+        fractions = (
+            text.partition(table.decimal)[2] for column in columns for text in column.texts
+        )
         decimals = min(max(map(len, fractions), default=0), 9)
         values = [_digits(table, index, decimals) for index in indices]
     else:
         return None
-    low, high = min(int(one.min()) for one in values), max(int(one.max()) for one in values)
+    low, high = (
+        min(int(readings.min()) for readings in values),
+        max(int(readings.max()) for readings in values),
+    )
     if high - low >= 2**63:
         raise table.error(f"the readings of column {table.title(indices[0])} are too far apart")
     origin = low if max(-low, high) >= 2**62 else 0
-    ticks = [(one.astype(object) - origin if origin else one).astype(np.int64) for one in values]
+    ticks = [
+        (readings.astype(object) - origin if origin else readings).astype(np.int64)
+        for readings in values
+    ]
     return Clock(ticks, "number", 10**decimals * table.ticks_per_unit, origin)
 
 
-def _has_long_cells(column: Column) -> bool:
+def _has_long_cells(column: FileColumn) -> bool:
     if column.numbers.dtype.kind in "iu":
         return has_long_numbers(column.numbers)
     long = column.texts[np.strings.str_len(column.texts) >= 16]
@@ -184,12 +203,12 @@ def _has_long_cells(column: Column) -> bool:
 
 
 def _digits(table: Table, index: int, decimals: int) -> np.ndarray:
-    """Python's integers, which have room for any number of digits."""
+    """Return the cells times 10**decimals as Python integers, which hold any number of digits."""
     codes, cells = table.columns[index].labels()
     ticks = np.zeros(len(cells), object)
     for code, cell in enumerate(cells):
-        if found := PLAIN_NUMBER.fullmatch(cell):
-            ticks[code] = int(found[1] + (found[2] or "")[:decimals].ljust(decimals, "0"))
+        if match := PLAIN_NUMBER.fullmatch(cell):
+            ticks[code] = int(match[1] + (match[2] or "")[:decimals].ljust(decimals, "0"))
         elif cell:
             table.refuse(codes == code, index, "is not written in plain digits like the rest")
     return ticks[codes]
@@ -198,7 +217,10 @@ def _digits(table: Table, index: int, decimals: int) -> np.ndarray:
 def _spreadsheet_dates(
     table: Table, indices: tuple[int, ...], values: list[np.ndarray]
 ) -> Clock | None:
-    """Day numbers give themselves away by fractions that are whole seconds or milliseconds."""
+    """Read the values as a spreadsheet's day numbers, or return None if they are not.
+
+    Day numbers are recognised by fractions that are whole seconds or milliseconds.
+    """
     first, (earliest, latest) = values[0], SPREADSHEET_DAYS
     if not (earliest < first.min() and first.max() < latest and (first % 1).any()):
         return None
@@ -213,7 +235,7 @@ def _spreadsheet_dates(
     for step in (1, 1e-3):
         by_chance = min(2 * blur / step, 1) ** np.unique(seconds[:100] % 86_400).size
         steps = np.round(seconds / step)
-        proven = by_chance < 1e-6 and (np.abs(seconds - steps * step) <= blur).all()
+        proven = by_chance < MAX_CHANCE and (np.abs(seconds - steps * step) <= blur).all()
         if proven and standard_unit(unit or "s") in SECONDS:
             if not is_known:
                 table.notes.append("Took the clock readings as a spreadsheet's dates.")

@@ -9,13 +9,15 @@ import numpy as np
 
 TEXT = np.dtypes.StringDType()
 EXACT = 2**53  # floats hold every whole number below this
+LARGE = 1e8  # from this size on, as in clock readings, a decimal is checked for lost digits
 
 
 @dataclass(frozen=True)
-class Column:
-    """Cell k is `texts[codes[k]]`, or `numbers[k]` where the code is -1. NaN is an empty cell.
+class FileColumn:
+    """A column of a `Table`, in which each cell is a number, a text or empty.
 
-    Whole numbers and dates keep their own types, since a float cannot hold nanoseconds since 1970.
+    Cell k is `texts[codes[k]]`, or `numbers[k]` where the code is -1. NaN is an empty cell. Whole
+    numbers and dates keep their own types, since a float cannot hold nanoseconds since 1970.
     """
 
     numbers: np.ndarray
@@ -23,7 +25,8 @@ class Column:
     texts: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Column":
+    def of(cls, values: np.ndarray) -> "FileColumn":
+        """Build a column from a 1-D array of any type."""
         if values.dtype.kind in "biufMm":
             return cls(values, np.broadcast_to(np.int32(-1), values.shape), np.array([], TEXT))
         import pandas as pd
@@ -40,7 +43,8 @@ class Column:
         return cls(numbers, codes, texts).take(slice(None))
 
     @classmethod
-    def join(cls, parts: list["Column"]) -> "Column":
+    def join(cls, parts: list["FileColumn"]) -> "FileColumn":
+        """Concatenate columns, converting their numbers to a common type without losing digits."""
         kinds = {part.numbers.dtype.kind for part in parts}
         if kinds == {"i", "u"} and all(part.numbers.min() >= 0 for part in parts):
             parts = [cls.of(part.numbers.astype(np.uint64)) for part in parts]
@@ -59,16 +63,17 @@ class Column:
             np.concatenate([part.texts for part in parts]),
         )
 
-    def with_room_for_nan(self) -> "Column":
-        """Whole numbers become floats, or keep their digits as text if they have too many."""
+    def with_room_for_nan(self) -> "FileColumn":
+        """Convert integers to floats, or to text if they have too many digits for a float."""
         if self.numbers.dtype.kind not in "biu":
             return self
         if not has_long_numbers(self.numbers):
-            return Column.of(self.numbers.astype(float))
+            return FileColumn.of(self.numbers.astype(float))
         codes = np.arange(self.codes.size, dtype=np.int32)
-        return Column(np.broadcast_to(np.nan, codes.shape), codes, self.numbers.astype(TEXT))
+        return FileColumn(np.broadcast_to(np.nan, codes.shape), codes, self.numbers.astype(TEXT))
 
-    def blanked(self, cells: np.ndarray) -> "Column":
+    def blanked(self, cells: np.ndarray) -> "FileColumn":
+        """Return the column with the cells of a boolean mask emptied."""
         if not cells.any():
             return self
         column = self.with_room_for_nan()
@@ -76,19 +81,21 @@ class Column:
         numbers = np.where(
             cells, np.array("NaT" if dtype.kind in "Mm" else "nan", dtype), column.numbers
         )
-        return Column(numbers, np.where(cells, -1, column.codes), column.texts).take(slice(None))
+        return FileColumn(numbers, np.where(cells, -1, column.codes), column.texts).take(
+            slice(None)
+        )
 
-    def take(self, rows: np.ndarray | slice) -> "Column":
-        """These rows, and only the texts that they use."""
+    def take(self, rows: np.ndarray | slice) -> "FileColumn":
+        """Return these rows, keeping only the texts that they use."""
         codes = self.codes[rows]
         if not self.texts.size:
-            return Column.of(self.numbers[rows])
+            return FileColumn.of(self.numbers[rows])
         used = np.zeros(self.texts.size + 1, bool)
         used[codes] = True
         if used[:-1].all():
-            return Column(self.numbers[rows], codes, self.texts)
+            return FileColumn(self.numbers[rows], codes, self.texts)
         renumbered = np.append(np.cumsum(used[:-1]) - 1, -1).astype(np.int32)
-        return Column(self.numbers[rows], renumbered[codes], self.texts[used[:-1]])
+        return FileColumn(self.numbers[rows], renumbered[codes], self.texts[used[:-1]])
 
     @property
     def empty(self) -> np.ndarray:
@@ -100,16 +107,20 @@ class Column:
         )
 
     def head(self, rows: int = 200) -> list[str]:
+        """Return the first cells as text."""
         return [self.cell(row) for row in range(min(rows, self.codes.size))]
 
     def spread(self, values: np.ndarray, elsewhere: Any) -> np.ndarray:
-        """From one value for each of `texts` to one for each cell."""
+        """Expand one value per entry of `texts` to one per cell. Other cells get `elsewhere`."""
         if not values.size:
             return np.broadcast_to(elsewhere, self.codes.shape).copy()
         return np.where(self.codes < 0, elsewhere, values[self.codes])
 
     def labels(self) -> tuple[np.ndarray, list[str]]:
-        """Each cell's place in a list of spellings, which may repeat. An empty cell is ''."""
+        """Return each cell's index into a list of spellings, and that list.
+
+        Spellings may repeat. An empty cell is spelled "".
+        """
         import pandas as pd
 
         codes, distinct = pd.factorize(self.numbers, use_na_sentinel=False)
@@ -117,7 +128,7 @@ class Column:
         return np.where(self.codes < 0, codes, self.codes + len(distinct)), spellings
 
     def classes(self) -> np.ndarray:
-        """A number from 0 for each cell, the same for equal cells. Empty cells have -1."""
+        """Return a code from 0 for each cell, shared by equal cells. Empty cells get -1."""
         import pandas as pd
 
         numbers, distinct = pd.factorize(self.numbers)
@@ -125,16 +136,17 @@ class Column:
 
 
 def has_long_numbers(numbers: np.ndarray) -> bool:
+    """Tell whether any number is too large for a float to hold every digit."""
     return bool(((numbers >= float(EXACT)) | (numbers <= -float(EXACT))).any())
 
 
 def _as_float(value: Any) -> float:
-    """NaN if the value is no number, or has more digits than a float."""
+    """Return the value as a float, or NaN if it is no number or has too many digits for one."""
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         return np.nan
     if isinstance(value, Integral) and abs(int(value)) >= EXACT:
         return np.nan
-    if isinstance(value, Decimal) and abs(value) >= 1e8 and Decimal(repr(float(value))) != value:
+    if isinstance(value, Decimal) and abs(value) >= LARGE and Decimal(repr(float(value))) != value:
         return np.nan
     return float(value)
 
@@ -144,6 +156,7 @@ def as_text(value: Any) -> str:
 
 
 def spell(number: Any) -> str:
+    """Format a number, date or duration as a cell's text. NaN and NaT become ""."""
     if isinstance(number, bool | np.bool_):
         return str(int(number))
     if number != number:

@@ -1,4 +1,4 @@
-"""A counter's list of events: times between them, and signs that the list is not what it seems."""
+"""Reads the times between a counter's events, and detects event lists that would be misread."""
 
 from typing import Any
 
@@ -13,11 +13,23 @@ from .names import SECONDS, standard_unit
 from .table import Table
 
 SAME = 0.01  # a time between events equals a step of the clock if it is within this share of it
-SAMPLE, MAX_DETECTORS = 200_000, 64
-LONGER = 5  # times the whole list's dead time: that of each detector, if they stand in one list
+SAMPLE = 200_000  # the number of events that are searched for mixed detectors
+MAX_DETECTORS = 64  # a column with more values does not label detectors
+LONGER = 5  # in a mixed list, each detector's dead time exceeds the list's by this factor
+MIN_MATCHING = 0.05  # cycles get start times if more than this share equal the clock's steps
+ALL_MATCHING = 0.98  # if a smaller share of cycles equal the clock's steps, rows were removed
+SOME_MATCHING = 0.1  # an unused column holds cycles only if more than this share match
+MAX_TOO_LONG = 0.02  # less than this share of a column of cycles may exceed the clock's steps
+MIN_STEPS = 50  # fewer times between events are not searched for a dead time
+# A dead time is inferred if Poisson arrivals would give more steps than this below it.
+MIN_EXPECTED = 20
+UNORDERED = (0.35, 0.65)  # values in random order fall in about half of their steps
+MIN_VALUES = 30  # fewer event times are never refused as times between events
+LOW_MEDIAN = 0.3  # values crowd at their low end if the median lies below this share of the range
 
 
 def read_cycles(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the fields of `Periods` from a column of times between events."""
     index, rows = roles["cycle"], groups.order()
     cycles, firsts = cells.lengths(table, index)[rows], groups.firsts(rows)
     # Nothing came before a record's first event, for which programs write 0 or leave a blank.
@@ -29,10 +41,10 @@ def read_cycles(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         clock = read_clock(table, time)
         times = clock.places(clock.ticks[0][rows]) * _scale(table, time, index)
         steps = np.where(firsts, np.nan, np.diff(times, prepend=times[0]))
-        before, after = (_share_equal(cycles, own) for own in (steps, np.roll(steps, -1)))
-        if max(before, after) > 0.05:
+        before, after = (_share_equal(cycles, shifted) for shifted in (steps, np.roll(steps, -1)))
+        if max(before, after) > MIN_MATCHING:
             fields["cycle_start"] = (times - cycles * (before >= after))[kept]
-        has_cuts, is_dated = max(before, after) < 0.98, clock.kind == "date"
+        has_cuts, is_dated = max(before, after) < ALL_MATCHING, clock.kind == "date"
         if has_cuts:
             table.notes.append("The times between events do not fill the clock: rows were cut.")
     recording = Recording(
@@ -44,31 +56,41 @@ def read_cycles(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     return fields | groups.marks("cycle", rows[kept]) | {"recording": recording}
 
 
-def _scale(table: Table, column: int, other: int) -> float:
+def _scale(table: Table, column: int, target: int) -> float:
     """Return the factor from one column's unit to another's, or 1 if either is unknown."""
-    own, wanted = (SECONDS.get(standard_unit(table.own_unit(k) or "")) for k in (column, other))
-    return own / wanted if own and wanted else 1.0
+    source_seconds, target_seconds = (
+        SECONDS.get(standard_unit(table.own_unit(k) or "")) for k in (column, target)
+    )
+    return source_seconds / target_seconds if source_seconds and target_seconds else 1.0
 
 
 def _share_equal(cycles: np.ndarray, steps: np.ndarray) -> float:
+    """Return the share of the known cycles that equal the clock's steps."""
     known = ~np.isnan(cycles + steps)
     return float(np.sum(np.abs(cycles - steps) <= SAME * steps) / max(known.sum(), 1))
 
 
 def dead_time_of(steps: np.ndarray) -> float:
-    """Return the third shortest step, if Poisson arrivals would have left far more below it."""
-    if steps.size < 50:
+    """Return the third shortest step if it is too long for Poisson arrivals, and otherwise 0."""
+    if steps.size < MIN_STEPS:
         return 0.0
     third = float(np.partition(steps, 2)[2])
-    return third if steps.size * third > 20 * steps.mean() else 0.0
+    return third if steps.size * third > MIN_EXPECTED * steps.mean() else 0.0
 
 
 def refuse_times_between(table: Table, index: int) -> None:
-    """Shuffled tags are spread evenly, while times between events crowd at their low end."""
+    """Refuse supposed event times that look like the times between events.
+
+    Shuffled event times are spread evenly, while times between events crowd at their low end.
+    """
     values = head_numbers(table, index)
-    if values.size < 30 or table.options.clock or not 0.35 < np.mean(np.diff(values) < 0) < 0.65:
+    if (
+        values.size < MIN_VALUES
+        or table.options.clock
+        or not UNORDERED[0] < np.mean(np.diff(values) < 0) < UNORDERED[1]
+    ):
         return
-    if values.min() >= 0 and np.median(values) - values.min() < 0.3 * np.ptp(values):
+    if values.min() >= 0 and np.median(values) - values.min() < LOW_MEDIAN * np.ptp(values):
         raise table.error(
             f"column {table.title(index)} is in no order, and looks like times between events; "
             f"give --cycle {table.choice(index)}, or --clock continuous to sort it as their times"
@@ -78,33 +100,35 @@ def refuse_times_between(table: Table, index: int) -> None:
 def refuse_mixed_detectors(
     table: Table, rows: np.ndarray, steps: np.ndarray, firsts: np.ndarray
 ) -> None:
-    """Look for a column within whose values the events have a far longer dead time.
+    """Refuse an event list in which an unused column seems to label several detectors.
 
-    `rows` are in order of time, and `steps` lead to each.
+    The sign is a far longer dead time within each of its values than in the whole list. `rows` are
+    in order of time, and `steps` are the times since the previous event.
     """
     rows, times, records = rows[:SAMPLE], steps[:SAMPLE].cumsum(), firsts[:SAMPLE].cumsum()
     whole = steps[:SAMPLE][~firsts[:SAMPLE]]
-    for index in table.unused[:50] if whole.size > 50 else ():
+    for index in table.unused[:50] if whole.size > MIN_STEPS else ():
         classes = table.columns[index].take(rows).classes()
         if not 0 < classes.max() < MAX_DETECTORS:
             continue
         order = np.lexsort((classes, records))
         same = (np.diff(classes[order]) == 0) & (np.diff(records[order]) == 0)
-        if (own := dead_time_of(np.diff(times[order])[same])) > LONGER * np.partition(whole, 2)[2]:
+        dead_time = dead_time_of(np.diff(times[order])[same])
+        if dead_time > LONGER * np.partition(whole, 2)[2]:
             name = table.choice(index)
             raise table.error(
-                f"each value of column {table.title(index)} has a dead time of about {own:.3g}, "
-                "but the whole list has none, so it holds several detectors; "
+                f"each value of column {table.title(index)} has a dead time of about "
+                f"{dead_time:.3g}, but the whole list has none, so it holds several detectors; "
                 f"give --group {name}, choose one with --where, or --ignore {name}"
             )
 
 
 def column_of_cycles(table: Table, time: int) -> str:
-    """Name any unused column of times between events that shows rows to have been cut."""
+    """Return the name of an unused column of cycles which shows that rows were removed, or ""."""
     steps = np.diff(head_numbers(table, time), prepend=np.nan)
     for index in table.unused[:50]:
         cycles = head_numbers(table, index) * _scale(table, index, time)
-        is_within = np.mean(cycles > steps * (1 + SAME)) < 0.02
-        if is_within and 0.1 < _share_equal(cycles, steps) < 0.98:
+        is_within = np.mean(cycles > steps * (1 + SAME)) < MAX_TOO_LONG
+        if is_within and SOME_MATCHING < _share_equal(cycles, steps) < ALL_MATCHING:
             return table.choice(index)
     return ""

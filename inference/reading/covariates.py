@@ -1,4 +1,4 @@
-"""Columns on which the rate may depend."""
+"""Reads the columns of --covariate, on which the arrival rate may depend."""
 
 import numpy as np
 
@@ -9,9 +9,11 @@ from .names import parse_heading
 from .spelling import is_number
 from .table import Table
 
+NUMERIC_SHARE = 0.8  # a column with more than this share of numbers is not read as categories
+
 
 def read_covariate(table: Table, index: int) -> tuple[str, np.ndarray]:
-    """Its name, and a number or else a category for each row."""
+    """Return the covariate's name, and a number or else a category for each row."""
     column = table.columns[index]
     table.refuse(cells.missing(table, index), index, "has no value, but --covariate needs one")
     name = table.names[index]
@@ -19,8 +21,8 @@ def read_covariate(table: Table, index: int) -> tuple[str, np.ndarray]:
     try:
         values = cells.numbers(table, index)
     except InputError:
-        # A slip among numbers must not turn them all into categories.
-        if np.mean([is_number(cell) for cell in column.head()]) > 0.8:
+        # A typo among numbers must not turn them all into categories.
+        if np.mean([is_number(cell) for cell in column.head()]) > NUMERIC_SHARE:
             raise
         codes, spellings = read_labels(table, index)
         return name, np.array([text[:60] for text in spellings])[codes]

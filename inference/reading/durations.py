@@ -1,4 +1,4 @@
-"""Durations as programs print them, in nanoseconds.
+"""Parses durations as programs print them, into nanoseconds.
 
 `pandas.Timedelta` is no help here: it takes 1-09:57:26 for minus five days, and P1M for a minute.
 """
@@ -17,19 +17,20 @@ MINUTES = re.compile(r"(\d{1,6}):([0-5]\d[.,]\d+)")
 PART = re.compile(rf"(\d{{1,9}}{FRACTION}) ?([a-zµ]+),? ?", re.IGNORECASE)
 ISO = re.compile(r"P(\d+D)?(?:T([\d.,HMS]+))?")
 UNITS = {unit: round(seconds * BILLION) for unit, seconds in SECONDS.items()} | {"m": 60 * BILLION}
+MAX_CHARS = 60  # a longer cell is no duration
 
 
 def duration(cell: str) -> int | None:
-    """None if the cell is no duration, or is as unclear as 5:30 or a single 5 m."""
-    if len(cell) > 60:
+    """Return a duration in nanoseconds, or None if it is none, or is ambiguous like 5:30 or 5 m."""
+    if len(cell) > MAX_CHARS:
         return None
-    if found := HOURS.fullmatch(cell):
-        days, hours, _, seconds = found.groups()
+    if match := HOURS.fullmatch(cell):
+        days, hours, _, seconds = match.groups()
         if not (days or seconds) or (days and int(hours) > 23):
             return None
-        return _sum(found.groups("0"), "dhms")
-    if found := MINUTES.fullmatch(cell):
-        return _sum(found.groups(), "ms")
+        return _sum(match.groups("0"), "dhms")
+    if match := MINUTES.fullmatch(cell):
+        return _sum(match.groups(), "ms")
     text = "".join(iso.groups("")) if (iso := ISO.fullmatch(cell)) else cell
     parts = PART.findall(text)
     units = [standard_unit(unit) for _, unit in parts]

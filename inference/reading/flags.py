@@ -5,7 +5,7 @@ from typing import Any
 
 
 def number_or_word(text: str) -> float | str:
-    """Convert a flag's value if it is a number. Whoever takes it checks any other."""
+    """Convert a flag's value to a float if it is a number. Any other word is checked later."""
     try:
         return float(text)
     except ValueError:
@@ -109,6 +109,6 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def reading_keywords(namespace: argparse.Namespace) -> dict[str, Any]:
-    """The options that were given, as keywords of `read_periods`."""
+    """Return the options that were given, as keywords of `read_periods`."""
     given = {keyword: getattr(namespace, keyword) for keyword in (*COLUMNS, *REPEATABLE, *SETTINGS)}
     return {keyword: value for keyword, value in given.items() if value is not None}

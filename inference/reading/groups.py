@@ -1,4 +1,4 @@
-"""The record to which each row belongs."""
+"""Assigns each row to a record, by the columns of --group."""
 
 import re
 import unicodedata
@@ -15,13 +15,16 @@ WHOLE = re.compile(r"(?<=\d)[.,]0+$")
 
 @dataclass(frozen=True)
 class Groups:
-    """Records are numbered as they first appear. Several may share a label, or have none."""
+    """Each row's record number, in order of appearance, and each record's label.
+
+    Several records may share a label. `labels` is None if there is no --group.
+    """
 
     numbers: np.ndarray
     labels: np.ndarray | None
 
     def marks(self, kind: str, rows: np.ndarray) -> dict[str, np.ndarray | None]:
-        """The fields that say where the periods which begin in these rows belong."""
+        """Return the group, record and row fields of the periods that begin in these rows."""
         records = self.numbers[rows]
         labels = None if self.labels is None else self.labels[records]
         return {f"{kind}_group": labels, f"{kind}_record": records, f"{kind}_row": rows}
@@ -30,24 +33,25 @@ class Groups:
         return Groups(self.numbers[rows], self.labels)
 
     def divide(self, parts: np.ndarray) -> "Groups":
-        """Each part of a record becomes a record of its own, under the same label."""
+        """Split each record by the rows' `parts` numbers. The new records keep its label."""
         size = int(parts.max()) + 1
         keys, numbers = np.unique(self.numbers.astype(np.int64) * size + parts, return_inverse=True)
         return Groups(numbers, None if self.labels is None else self.labels[keys // size])
 
     def order(self, within: np.ndarray | None = None) -> np.ndarray:
-        """The rows record by record: sorted by `within`, or else as in the file."""
+        """Return the row indices record by record, sorted by `within` or else as in the file."""
         rows = np.argsort(self.numbers, kind="stable")
         if within is None or not (np.diff(within[rows]) < 0)[~self.firsts(rows)[1:]].any():
             return rows
         return np.lexsort((within, self.numbers))
 
     def firsts(self, rows: np.ndarray) -> np.ndarray:
-        """Which of these ordered rows begin a record."""
+        """Flag which of these ordered rows begin a record."""
         return np.diff(self.numbers[rows], prepend=-1) != 0
 
 
 def lasts(firsts: np.ndarray) -> np.ndarray:
+    """Flag the last row of each record, given the flags of the first rows."""
     return np.roll(firsts, -1)
 
 
@@ -59,6 +63,7 @@ def in_file(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def read_groups(table: Table, indices: list[int]) -> Groups:
+    """Return a record for each combination of labels in these columns."""
     if not indices:
         return Groups(np.zeros(table.rows.size, np.int8), None)
     import pandas as pd
@@ -70,7 +75,7 @@ def read_groups(table: Table, indices: list[int]) -> Groups:
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
     pieces = [[names[code] for code in codes[firsts].tolist()] for codes, names in parts]
     if len(pieces) > 1:  # a/b with c must stay apart from a with b/c
-        pieces = [[f"({name})" if "/" in name else name for name in one] for one in pieces]
+        pieces = [[f"({name})" if "/" in name else name for name in piece] for piece in pieces]
     labels = list(map("/".join, zip(*pieces, strict=True)))
     if max(map(len, labels)) * numbers.size > MAX_BYTES:
         raise table.error("the labels of --group are too long for so many rows; shorten them")
@@ -78,6 +83,7 @@ def read_groups(table: Table, indices: list[int]) -> Groups:
 
 
 def read_labels(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
+    """Return each row's index into a list of labels, and that list. Case is ignored."""
     codes, spellings = table.columns[index].labels()
     spellings = [WHOLE.sub("", unicodedata.normalize("NFC", text)) for text in spellings]
     empty = np.array([not text for text in spellings])

@@ -1,4 +1,4 @@
-"""Counts of lengths in bins."""
+"""Reads a histogram of lengths, whose bins are given by edges, centres or ranges such as 1-2."""
 
 import re
 from typing import Any
@@ -32,9 +32,12 @@ SIDES = {
     "left": re.compile(r"\[.*[\d ][)\[]|.+< ?[\d.,]+|left"),
 }
 OTHERWISE = "if the rows are not bins, leave the counts out with --ignore"
+EDGE_RTOL = 1e-9  # edges that differ by at most this share are the same edge
+CENTRE_TOLERANCE = 0.05  # a centre may be off the even grid by this share of a bin
 
 
 def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the fields of `Periods`, with a `Histogram` for each kind that has counts."""
     if groups.labels is not None:
         raise table.error("a histogram cannot be split by --group; give each its own file")
     if table.rows.size > MAX_BINS:
@@ -51,19 +54,19 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
     else:
         low, high = _bounds(table, lower, upper, centre)
     closed = "right" if by_excel else _closed_side(table, lower, upper, edges)
-    for kind, (index, own) in _count_columns(table, roles).items():
+    for kind, (index, is_kind) in _count_columns(table, roles).items():
         counts = cells.numbers(table, index)
-        table.note_rows(own & np.isnan(counts), f"Took {{empty {kind} count}} as 0")
+        table.note_rows(is_kind & np.isnan(counts), f"Took {{empty {kind} count}} as 0")
         counts = np.where(np.isnan(counts), 0, counts)
         table.refuse(
-            own & ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))),
+            is_kind & ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))),
             index,
             f"is not a whole count, as a histogram needs; {OTHERWISE}",
         )
-        if not counts[own].any():
+        if not counts[is_kind].any():
             continue
-        refuse_light_curve(table, edges[0], counts[own])
-        rows = np.flatnonzero(own)
+        refuse_light_curve(table, edges[0], counts[is_kind])
+        rows = np.flatnonzero(is_kind)
         rows = rows[np.argsort(np.where(np.isnan(low), high, low)[rows], kind="stable")]
         make = _around_centres if centre is not None and (low == high)[rows].any() else _between
         bins = make(table, edges[0], rows, low[rows], high[rows], counts[rows])
@@ -76,7 +79,10 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
 
 
 def _closed_side(table: Table, lower: int | None, upper: int | None, edges: list[int]) -> str:
-    """It matters where many lengths lie on an edge, as blobs of a fixed duration may."""
+    """Return the edge that each bin includes, "left" or "right".
+
+    The side matters where many lengths lie on an edge, as blobs of a fixed duration may.
+    """
     told = [k for k in table.unused if plain(table.names[k]) == "closed"]
     texts = {plain(text)[:100] for k in (*edges, *told) for text in table.columns[k].texts}
     sides = {side for side, spelled in SIDES.items() if any(map(spelled.fullmatch, texts))}
@@ -93,7 +99,7 @@ def _closed_side(table: Table, lower: int | None, upper: int | None, edges: list
 
 
 def _count_columns(table: Table, roles: Roles) -> dict[str, tuple[int, np.ndarray]]:
-    """For each kind, the column of its counts and the rows that belong to it."""
+    """Return, for each kind, the column of its counts and a mask of its rows."""
     every = np.ones(table.rows.size, bool)
     if named := {k: (roles[f"{k}_count"], every) for k in KINDS if f"{k}_count" in roles}:
         if extra := [roles[role] for role in ("count", "state") if role in roles]:
@@ -115,7 +121,7 @@ def _count_columns(table: Table, roles: Roles) -> dict[str, tuple[int, np.ndarra
 def _bounds(
     table: Table, lower: int | None, upper: int | None, centre: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's edges: NaN where the neighbouring bin gives one, and equal for a centre."""
+    """Return each row's edges: NaN where the neighbouring bin gives one, and equal for a centre."""
     if centre is not None:
         low, high = _ranges(table, centre)
         table.refuse(np.isnan(low), centre, cells.EMPTY)
@@ -130,11 +136,11 @@ def _bounds(
 
 
 def _ranges(table: Table, index: int) -> np.ndarray:
-    """Both ends of cells such as 1-2, [1, 2), >5 or <1. A number is both of its ends."""
+    """Return the ends, shape (2, rows), of cells such as 1-2, [1, 2) or >5. A number is both."""
     column = table.columns[index]
     spelled = [_ends(narrow(plain(text))) for text in column.texts]
     mark = table.decimal
-    if not table.options.decimal and any(one != other for one, other in spelled):
+    if not table.options.decimal and any(low != high for low, high in spelled):
         marked = [end for ends in spelled for end in ends if "," in end or "." in end]
         mark = decimal_mark(marked) if marked and mark == "." else mark
     ends = np.full((len(spelled), 2), np.nan)
@@ -148,14 +154,15 @@ def _ranges(table: Table, index: int) -> np.ndarray:
 
 
 def _ends(text: str) -> tuple[str, str]:
+    """Split a range into the texts of its ends. Any other text is returned twice."""
     if len(text) > 100:
         return text, text
-    if found := ABOVE.fullmatch(text):
-        return found[1] or found[2], "inf"
-    if found := BELOW.fullmatch(text):
-        return "0", found[1]
-    if found := BETWEEN.fullmatch(text) or BRACKETS.fullmatch(text) or COMPARED.fullmatch(text):
-        return found[1], found[2]
+    if match := ABOVE.fullmatch(text):
+        return match[1] or match[2], "inf"
+    if match := BELOW.fullmatch(text):
+        return "0", match[1]
+    if match := BETWEEN.fullmatch(text) or BRACKETS.fullmatch(text) or COMPARED.fullmatch(text):
+        return match[1], match[2]
     return text, text
 
 
@@ -167,13 +174,14 @@ def _between(
     high: np.ndarray,
     counts: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges and counts of sorted bins with given ends, filling any spaces between."""
     if np.isnan(high).all():
         table.notes.append("With no upper edges given, the last bin was taken as open.")
     low = np.where(np.isnan(low), np.append(0, high[:-1]), low)
     high = np.where(np.isnan(high), np.append(low[1:], np.inf), high)
     table.refuse(~(low < high), index, f"gives a bin no width; {OTHERWISE}", rows)
     spaces = low[1:] - high[:-1]
-    spaces[np.abs(spaces) <= 1e-9 * low[1:]] = 0
+    spaces[np.abs(spaces) <= EDGE_RTOL * low[1:]] = 0
     table.refuse(spaces < 0, index, f"overlaps another bin; {OTHERWISE}", rows[1:])
     narrowest = (high - low).min()
     if spaces.size > 1 and high[-1] == np.inf and not spaces[-1]:  # 6-10, then >10
@@ -202,7 +210,7 @@ def _around_centres(
     high: np.ndarray,
     counts: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Equal bins around evenly spaced lengths, of which those that never occurred may be absent."""
+    """Return the edges and counts of equal bins around centres. Empty bins may be absent."""
     is_open = bool(np.isinf(high[-1]) and np.isfinite(low[-1]))
     size = low.size - is_open
     centres = low[:size]
@@ -215,7 +223,7 @@ def _around_centres(
     # Printing blurs a step such as 1/3, so it is measured over the whole range.
     places = np.append(0, np.cumsum(np.round(steps / np.mean(steps[steps < 1.5 * steps.min()]))))
     step = (centres[-1] - centres[0]) / places[-1]
-    uneven = np.abs(centres - centres[0] - step * places).max() > 0.05 * step
+    uneven = np.abs(centres - centres[0] - step * places).max() > CENTRE_TOLERANCE * step
     if uneven or places[-1] > MAX_BINS:
         raise table.error(
             f"the lengths in column {table.title(index)} are not evenly spaced, so their bins are "
@@ -229,6 +237,6 @@ def _around_centres(
     edges = centres[0] + step * (np.arange(filled.size + 1) - 0.5)
     if not is_open:
         return edges, filled
-    if low[-1] - step / 2 > edges[-1] + 0.05 * step:
+    if low[-1] - step / 2 > edges[-1] + CENTRE_TOLERANCE * step:
         edges, filled = np.append(edges, low[-1] - step / 2), np.append(filled, 0)
     return np.append(edges, np.inf), np.append(filled, counts[-1])

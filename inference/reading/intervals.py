@@ -1,4 +1,4 @@
-"""Intervals, or events of a given duration, merged into periods with gaps between them."""
+"""Reads intervals or event times, and merges overlapping ones into periods and gaps."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,7 +26,7 @@ from .timeline import read_timeline
 class Spans:
     """The merged intervals in order of time, each with the gap after it, or NaN."""
 
-    rows: np.ndarray  # the first of each
+    rows: np.ndarray  # the first row of each span
     lengths: np.ndarray
     gaps: np.ndarray
     censored: np.ndarray
@@ -37,12 +37,14 @@ class Spans:
     def of(
         cls, rows: np.ndarray, firsts: np.ndarray, lengths: np.ndarray, before: np.ndarray
     ) -> "Spans":
+        """Build spans from their lengths and the gap `before` each. `firsts` marks new records."""
         gaps = np.where(lasts(firsts), np.nan, np.roll(before, -1))
         censored, gaps_censored = np.zeros((2, rows.size), bool)
         return cls(rows, lengths, gaps, censored, gaps_censored, np.ones(rows.size, bool))
 
 
 def read_intervals(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the fields of `Periods` from intervals, merging those that overlap or touch."""
     import pandas as pd
 
     kind = enclosed_kind(table, roles)
@@ -91,7 +93,7 @@ def read_intervals(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
 
 
 def _unknown_rows(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
-    """The rows from whose start nothing is known until the next, and the outages among them."""
+    """Flag the rows after whose start nothing is known until the next, and the outages."""
     no_length, outages = np.zeros((2, table.rows.size), bool)
     if "length" in roles:
         no_length = cells.missing(table, roles["length"])
@@ -103,6 +105,7 @@ def _unknown_rows(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the fields of `Periods` from event times: cycles if --recorded, else periods."""
     column = roles.get("time", roles.get("start", 0))
     if table.options.recorded:
         refuse_times_between(table, column)
@@ -122,8 +125,8 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         # Each event is a point, and a cycle is the gap after it.
         spans = Spans.of(rows, firsts, np.zeros(rows.size), steps)
         fields = period_fields(table, roles, clock, groups, spans, "busy")
-        cycles = {key: one for key, one in fields.items() if key.startswith("idle")}
-        fields = {key.replace("idle", "cycle"): one for key, one in cycles.items()}
+        cycles = {key: values for key, values in fields.items() if key.startswith("idle")}
+        fields = {key.replace("idle", "cycle"): values for key, values in cycles.items()}
         return fields | {"unit": unit, "recording": recording}
     duration = float(table.options.event_duration or 0)
     # Whole ticks give exact steps, so only floats bring their own error into a sum.
@@ -140,27 +143,27 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
 def period_fields(
     table: Table, roles: Roles, clock: Clock, groups: Groups, spans: Spans, kind: str
 ) -> dict[str, Any]:
-    """`kind` is that of the spans. The gaps are of the other."""
+    """Return the fields of `Periods`, with the spans as `kind` and the gaps as the other kind."""
     if table.good_times is not None:
         _end_at_good_times(table, clock, groups, spans)
     elif table.options.clock != "continuous":
         _end_at_holes(table, roles, clock, groups, spans, kind)
-    other, seen = "idle" if kind == "busy" else "busy", ~np.isnan(spans.gaps)
+    gap_kind, seen = "idle" if kind == "busy" else "busy", ~np.isnan(spans.gaps)
     starts = clock.places(clock.ticks[0][spans.rows])
     return {
         kind: spans.lengths[spans.kept],
         f"{kind}_start": starts[spans.kept],
         f"{kind}_censored": spans.censored[spans.kept],
         **groups.marks(kind, spans.rows[spans.kept]),
-        other: spans.gaps[seen],
-        f"{other}_censored": spans.gaps_censored[seen],
-        f"{other}_start": (starts + spans.lengths)[seen],
-        **groups.marks(other, spans.rows[seen]),
+        gap_kind: spans.gaps[seen],
+        f"{gap_kind}_censored": spans.gaps_censored[seen],
+        f"{gap_kind}_start": (starts + spans.lengths)[seen],
+        **groups.marks(gap_kind, spans.rows[seen]),
     }
 
 
 def _end_at_good_times(table: Table, clock: Clock, groups: Groups, spans: Spans) -> None:
-    """Censor what was running as each good time ended. To drop it would favour short periods."""
+    """Censor the period running as each good time ends. To drop it would favour short periods."""
     assert table.good_times is not None
     last = np.flatnonzero(lasts(groups.firsts(spans.rows)))
     rows = spans.rows[last]
@@ -177,6 +180,7 @@ def _end_at_good_times(table: Table, clock: Clock, groups: Groups, spans: Spans)
 def _end_at_holes(
     table: Table, roles: Roles, clock: Clock, groups: Groups, spans: Spans, kind: str
 ) -> None:
+    """Remove, in place, the gaps that are so long that nobody can have been watching."""
     holes = np.zeros(spans.rows.size, bool)
     if "date" in roles:
         days = clock.ticks[0][spans.rows] // DAY

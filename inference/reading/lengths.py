@@ -1,4 +1,4 @@
-"""Columns of busy and idle lengths, or one bare column."""
+"""Reads columns of busy and idle lengths, or a single column of lengths."""
 
 from typing import Any
 
@@ -13,13 +13,17 @@ from .table import Table
 
 # So many values in order, or all 0 and 1, are no accident.
 TELLING = 10
+CENTRAL = (0.35, 0.65)  # evenly spread values have their median in this part of their range
 EVENT_FLAGS = "--event-duration or --recorded"
+MIN_ZEROS = 3  # fewer zeros are no pile
+ZERO_EXCESS = 3  # a pile of zeros outnumbers the smallest positive value by this factor
 
 
 def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the fields of `Periods` from columns of lengths."""
     columns = {kind: roles[kind] for kind in KINDS if kind in roles} or {"busy": roles["length"]}
     values = {kind: cells.lengths(table, index) for kind, index in columns.items()}
-    present = {kind: ~np.isnan(one) for kind, one in values.items()}
+    present = {kind: ~np.isnan(lengths) for kind, lengths in values.items()}
     if not any(rows.any() for rows in present.values()):
         raise table.error(f"no lengths in column {table.title(min(columns.values()))}")
     if len(columns) == 1 and not table.options.columns.keys() & {*KINDS, "length"}:
@@ -54,18 +58,18 @@ def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
 
 
 def _note_zeros(table: Table, columns: list[np.ndarray]) -> None:
-    """Rounding gives fewer zeros than it gives of the next value."""
+    """Note a pile of zeros that is too large to come from rounding, and may be placeholders."""
     zeros = np.logical_and.reduce([values == 0 for values in columns])
-    if zeros.sum() < 3 or zeros.all():
+    if zeros.sum() < MIN_ZEROS or zeros.all():
         return
     first = columns[0]
-    if zeros.sum() > 3 * np.sum(first == first[first > 0].min(initial=np.inf)):
+    if zeros.sum() > ZERO_EXCESS * np.sum(first == first[first > 0].min(initial=np.inf)):
         table.note_rows(zeros, "Found a pile of {row} of length 0")
         table.notes.append("If they are placeholders, leave them out with --where COLUMN!=0.")
 
 
 def _check_is_lengths(table: Table, index: int, values: np.ndarray) -> None:
-    """A single column might also be a trace, or the times of events."""
+    """Refuse a single column that looks like an on/off trace or like event times."""
     title, remedy = table.title(index), "for lengths, name it with --busy or --idle"
     role = table.role(index)
     if values.size >= TELLING and values.min() == 0 and np.isin(values, (0, 1)).all():
@@ -79,7 +83,7 @@ def _check_is_lengths(table: Table, index: int, values: np.ndarray) -> None:
             )
         # Sorted lengths crowd at their low end, while the times of events are spread evenly.
         middle = (np.median(values) - values[0]) / (values[-1] - values[0])
-        if values.size >= 2 * TELLING and 0.35 < middle < 0.65:
+        if values.size >= 2 * TELLING and CENTRAL[0] < middle < CENTRAL[1]:
             raise table.error(
                 f"column {title} rises evenly: for event times give {EVENT_FLAGS}; {remedy}"
             )

@@ -1,4 +1,4 @@
-"""How much input is accepted."""
+"""Limits on the size of the input, and the checks that enforce them."""
 
 from ..common.errors import InputError
 

@@ -1,4 +1,4 @@
-"""A log with a row for each customer: when they came, were served and left."""
+"""Reads a log with a row for each customer: when they came, were served and left."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,7 @@ from ..periods.recording import Log, Recording
 from . import cells
 from .clock import DAY, read_clock
 from .clues import Candidates, Roles
-from .column import Column
+from .column import FileColumn
 from .groups import Groups
 from .intervals import Spans, period_fields, read_intervals
 from .names import YES, plain
@@ -24,36 +24,41 @@ LOG_WORDS = {
     "outcome": {"outcome", "result", "status", "disposition", "abandoned", "abandon", "reneged"},
 }
 GAVE_UP = ("abandon", "hang", "hung", "reneg", "gave up", "gave_up", "missed", "lost", "unanswered")
+MAX_OUTCOMES = 50  # a column with more distinct values holds no outcomes
 
 
-def is_log(table: Table, found: Candidates, free: list[int]) -> bool:
-    """Give a log's columns their roles, if the options or the names say that it is one."""
-    options, starts = table.options, found.get("start", [])
+def is_log(table: Table, candidates: Candidates, free: list[int]) -> bool:
+    """Tell whether the options or names describe a log. If so, update `candidates` in place."""
+    options, starts = table.options, candidates.get("start", [])
     named = [k for k in starts if ARRIVAL_WORDS & set(table.words(k))]
-    if "arrival" in found:
-        named = found["arrival"]
+    if "arrival" in candidates:
+        named = candidates["arrival"]
     elif options.rows and not named:
-        named = found.get("time") or starts[:1] * (len(starts) == 1)
-    if len(named) != 1 or not found.keys() & {"end", "length"}:
+        named = candidates.get("time") or (starts[:1] if len(starts) == 1 else [])
+    if len(named) != 1 or not candidates.keys() & {"end", "length"}:
         return False
-    own = {role: [k for k in indices if k not in named] for role, indices in found.items()}
-    own = {role: indices for role, indices in own.items() if indices and role != "state"}
+    log_roles = {
+        role: [k for k in indices if k not in named] for role, indices in candidates.items()
+    }
+    log_roles = {
+        role: indices for role, indices in log_roles.items() if indices and role != "state"
+    }
     for index in set(free) - set(named):
         for role, words in LOG_WORDS.items():
             if words & set(table.words(index)) and role not in options.columns:
-                own.setdefault(role, []).append(index)
-    own = {role: list(dict.fromkeys(indices)) for role, indices in own.items()}
-    own["outcome"] = [k for k in own.get("outcome", []) if _gave_up(table, k).any()][:1]
-    if not own["outcome"]:
-        del own["outcome"]
-    if not (options.rows or "arrival" in found):
-        has_more = own.keys() & {"start", "wait"} or _is_service(
-            table, own.get("length", [None])[0]
+                log_roles.setdefault(role, []).append(index)
+    log_roles = {role: list(dict.fromkeys(indices)) for role, indices in log_roles.items()}
+    log_roles["outcome"] = [k for k in log_roles.get("outcome", []) if _gave_up(table, k).any()][:1]
+    if not log_roles["outcome"]:
+        del log_roles["outcome"]
+    if not (options.rows or "arrival" in candidates):
+        has_more = log_roles.keys() & {"start", "wait"} or _is_service(
+            table, log_roles.get("length", [None])[0]
         )
-        if not has_more or found.keys() & {"busy", "idle", "count", "customers", "censored"}:
+        if not has_more or candidates.keys() & {"busy", "idle", "count", "customers", "censored"}:
             return False
-    found.clear()
-    found.update(own, arrival=named)
+    candidates.clear()
+    candidates.update(log_roles, arrival=named)
     return True
 
 
@@ -68,11 +73,13 @@ def read_log(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         raise table.error("no customer was served, as every row lacks a start or an end")
     table.note_rows(~served, "Left out {customer} who gave up or had no service")
     table.keep(served)
-    groups, own = (
+    groups, table_copy = (
         groups.take(served),
         replace(table, columns=list(table.columns), notes=list(table.notes)),
     )
-    by_rows = _customers(table if table.options.rows else own, roles, groups, int(np.sum(~served)))
+    by_rows = _customers(
+        table if table.options.rows else table_copy, roles, groups, int(np.sum(~served))
+    )
     if table.options.rows:
         return by_rows
     stay = {"start": roles["arrival"]} | {
@@ -86,9 +93,9 @@ def read_log(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
             clock = read_clock(table, roles["arrival"])
             services, unit = lengths_beside(table, clock, roles["arrival"], roles["length"])
             stay["length"], table.names = len(table.names), [*table.names, "wait and service"]
-            table.columns.append(Column.of((waits + services).round(9)))
+            table.columns.append(FileColumn.of((waits + services).round(9)))
             table.units |= {stay["length"]: unit} if unit else {}
-    return read_intervals(table, stay, groups) | {"by_rows": (own, by_rows)}
+    return read_intervals(table, stay, groups) | {"by_rows": (table_copy, by_rows)}
 
 
 def _customers(table: Table, roles: Roles, groups: Groups, gave_up: int) -> dict[str, Any]:
@@ -127,6 +134,7 @@ def _customers(table: Table, roles: Roles, groups: Groups, gave_up: int) -> dict
 
 
 def _waits(table: Table, roles: Roles) -> np.ndarray | None:
+    """Return each customer's wait before service, or None if the log does not tell."""
     if "start" in roles:
         clock = read_clock(table, roles["arrival"], roles["start"])
         ticks = clock.ticks[1] - clock.ticks[0]
@@ -145,9 +153,12 @@ def _is_service(table: Table, index: int | None) -> bool:
 
 
 def _gave_up(table: Table, index: int) -> np.ndarray:
+    """Flag the customers who left without service, according to a column of outcomes."""
     codes, spellings = table.columns[index].labels()
-    if len(spellings) > 50:
+    if len(spellings) > MAX_OUTCOMES:
         return np.zeros(codes.size, bool)
     is_flag = plain(table.names[index]).startswith(GAVE_UP)
-    marks = [plain(one) in YES if is_flag else plain(one).startswith(GAVE_UP) for one in spellings]
+    marks = [
+        plain(text) in YES if is_flag else plain(text).startswith(GAVE_UP) for text in spellings
+    ]
     return np.array(marks)[codes]

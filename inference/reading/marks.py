@@ -1,4 +1,4 @@
-"""Names and unused columns that say something about the periods, and must not be passed over."""
+"""Detects names and unused columns that change what the periods mean, such as censoring flags."""
 
 from itertools import pairwise
 
@@ -35,9 +35,14 @@ PAUSES = {
     "silence", "silent", "pause", "quiet", "vacant", "free", "empty", "inactive", "inactivity",
     "break", "rest", "sleep", "lull", "dark", "void", "space", "gti", "live",
 }  # fmt: skip
+MAX_VALUES = 20  # a column with more distinct values is neither a flag nor a state
+MAX_REPEAT_SHARE = 0.25  # a `status` that repeats less often than this is a state
+MAX_STEP_CV = 0.5  # times whose steps have at most this CV are those of a sampled trace
+ALTERNATING_SHARE = 0.8  # a column alternates if it changes in more than this share of its rows
 
 
 def check_unused(table: Table, shape: str, roles: Roles) -> None:
+    """Refuse columns that look like censoring flags or states, but would not be read as such."""
     if "censored" in roles and table.options.censored_mark is None:
         _check_sense(table, roles["censored"])
     if "state" in roles and "state" not in table.options.columns:
@@ -54,15 +59,16 @@ def check_unused(table: Table, shape: str, roles: Roles) -> None:
 
 
 def _held(table: Table, index: int) -> set[str]:
-    """The column's values, if they are as few as a flag's or a state's."""
+    """Return the column's distinct values if they are as few as a flag's, and else an empty set."""
     column = table.columns[index]
-    if len(set(column.head())) > 20:
+    if len(set(column.head())) > MAX_VALUES:
         return set()
     classes, first = np.unique(column.classes(), return_index=True)
-    return {word(column.cell(row)) for row in first} if classes.size <= 20 else set()
+    return {word(column.cell(row)) for row in first} if classes.size <= MAX_VALUES else set()
 
 
 def _check_flag(table: Table, index: int, words: set[str]) -> None:
+    """Refuse an unused column that seems to mark outages or censoring."""
     named = words & (WHOLE | CUT) - ({"c", "d", "e"} if len(words) > 1 else set())
     if not (named or table.columns[index].texts.size) or len(held := _held(table, index)) < 2:
         return
@@ -88,6 +94,7 @@ def _check_flag(table: Table, index: int, words: set[str]) -> None:
 
 
 def _check_sense(table: Table, index: int) -> None:
+    """Refuse a censoring column whose name, such as `event`, suggests that 1 means uncensored."""
     if (words := set(table.words(index))) and words <= SURELY_WHOLE:
         choice = table.choice(index)
         raise table.error(
@@ -97,17 +104,17 @@ def _check_sense(table: Table, index: int) -> None:
 
 
 def _check_status(table: Table, shape: str, roles: Roles) -> None:
-    """In survival data, `status` is 0 for a censored length. States would take turns."""
+    """Refuse a 0/1 `status` that does not alternate: in survival data it marks censoring."""
     index = roles["state"]
     if table.words(index) != ["status"] or table.options.busy_state is not None:
         return
     if words_of(table, index) != {"0", "1"} or "end" in roles or table.options.sample_interval:
         return
-    if np.mean(np.diff(table.columns[index].classes()) == 0) < 0.25:
+    if np.mean(np.diff(table.columns[index].classes()) == 0) < MAX_REPEAT_SHARE:
         return
     if shape == "trace":
         steps = np.diff(table.columns[roles["time"]].numbers[:1000])
-        if steps.dtype.kind == "m" or not np.std(steps) > 0.5 * np.abs(np.mean(steps)):
+        if steps.dtype.kind == "m" or not np.std(steps) > MAX_STEP_CV * np.abs(np.mean(steps)):
             return
     raise table.error(
         f"column {table.title(index)} may hold states or mark censoring; give --state "
@@ -117,9 +124,10 @@ def _check_status(table: Table, shape: str, roles: Roles) -> None:
 
 
 def _check_alternation(table: Table, index: int) -> None:
+    """Refuse an unused column whose two values alternate as states would."""
     cells = table.columns[index].head()
-    changes = sum(one != other for one, other in pairwise(cells))
-    if len(set(cells)) == 2 and changes > max(0.8 * (len(cells) - 1), 2):
+    changes = sum(cell != following for cell, following in pairwise(cells))
+    if len(set(cells)) == 2 and changes > max(ALTERNATING_SHARE * (len(cells) - 1), 2):
         raise table.error(
             f"column {table.title(index)} alternates as busy and idle would; "
             "name it with --state, or leave it out with --ignore"
@@ -127,7 +135,7 @@ def _check_alternation(table: Table, index: int) -> None:
 
 
 def enclosed_kind(table: Table, roles: Roles) -> str:
-    """Whether the intervals are busy or idle, by --intervals or else by their names."""
+    """Return "busy" or "idle": what the intervals enclose, by --intervals or by their names."""
     if table.options.intervals:
         return table.options.intervals
     clues = {
@@ -150,15 +158,20 @@ def enclosed_kind(table: Table, roles: Roles) -> str:
 
 
 def _kind(table: Table, index: int, role: str) -> str | None:
+    """Return the kind that one column's name suggests: "busy", "idle", "unclear" or None."""
     name = table.names[index]
-    words = {one.removesuffix("s") for one in name_words(name)}
+    words = {part.removesuffix("s") for part in name_words(name)}
     # Such names as `take_off` and `logged_on` are no states.
     understood = parse_heading(name).role is not None
-    idle = any(one.startswith(("gap", "idle")) for one in words) or (understood and "off" in words)
-    busy = any(one.startswith(("busy", "blob")) for one in words) or (understood and "on" in words)
+    idle = any(part.startswith(("gap", "idle")) for part in words) or (
+        understood and "off" in words
+    )
+    busy = any(part.startswith(("busy", "blob")) for part in words) or (
+        understood and "on" in words
+    )
     if idle == busy:
         return "unclear" if idle or words & PAUSES else None
     # A busy period runs from the end of a gap to the start of the next, or from `on` to `off`.
-    ends = "to" in words or any(one.endswith(ENDINGS) for one in words)
+    ends = "to" in words or any(part.endswith(ENDINGS) for part in words)
     swapped = role != "length" and ends != (role == "end")
     return "idle" if idle != swapped else "busy"

@@ -1,4 +1,4 @@
-"""Columns whose name suggests a role that their content rules out."""
+"""Rules out roles that a column's name suggests but its cells contradict, and finds dates."""
 
 import numpy as np
 
@@ -9,69 +9,92 @@ from .table import Table
 from .timestamps import is_date
 
 MEASURES = ("busy", "idle", "length", "start", "end", "time", "low", "high")
+MIN_NUMBERED_LENGTHS = 4  # this many consecutive integers are row numbers, and not lengths
+MIN_NUMBERED_COUNTS = 10  # this many are row numbers, and not counts
 
 
-def rule_out(table: Table, found: Candidates, chosen: Roles) -> None:
-    """Only where other columns can do the job, so that bad cells still get their own error."""
+def rule_out(table: Table, candidates: Candidates, chosen: Roles) -> None:
+    """Drop, in place, the candidates whose cells contradict their role.
+
+    A column is dropped only where others can do its job, so that bad cells still get their own
+    error.
+    """
 
     def drop(role: str, wrong: list[int], needed: bool = True) -> None:
-        rest = [index for index in found[role] if index not in wrong]
+        rest = [index for index in candidates[role] if index not in wrong]
         if rest:
-            found[role] = rest
+            candidates[role] = rest
         elif not needed:
-            del found[role]
+            del candidates[role]
 
     def has(*roles: str) -> bool:
-        return all(any(_could_measure(table, k) for k in found.get(role, [])) for role in roles)
+        return all(
+            any(_could_measure(table, k) for k in candidates.get(role, [])) for role in roles
+        )
 
     timed = bool(table.options.has_events or table.options.sample_interval)
-    counted = bool(found.keys() & set(COUNTS.split()))
-    for role in [role for role in found if role not in chosen]:
-        indices = found[role]
+    counted = bool(candidates.keys() & set(COUNTS.split()))
+    for role in [role for role in candidates if role not in chosen]:
+        indices = candidates[role]
         if role in MEASURES:
-            spare = {
+            is_optional = {
                 "end": has("start", "length"),
                 "start": has("length") or has("time"),
                 "time": has("length") or has("start"),
-                "length": has("start", "end") or ("state" in found and has("time")),
+                "length": has("start", "end") or ("state" in candidates and has("time")),
             }.get(role, role in ("low", "high") and not counted)
-            drop(role, [k for k in indices if not _could_measure(table, k)], not spare)
-        if role in ("busy", "idle") and role in found and not counted:
-            spare = has("length") or has("start", "end")
-            drop(role, [k for k in indices if _is_numbering(table, k, 4)], not spare)
-        if role in ("start", "end", "time") and role in found:
-            drop(role, [k for k in found[role] if "date" in table.words(k)])
-            drop(role, [k for k in found[role] if _is_of_gaps(table, k)])
+            drop(role, [k for k in indices if not _could_measure(table, k)], not is_optional)
+        if role in ("busy", "idle") and role in candidates and not counted:
+            is_optional = has("length") or has("start", "end")
+            drop(
+                role,
+                [k for k in indices if _is_numbering(table, k, MIN_NUMBERED_LENGTHS)],
+                not is_optional,
+            )
+        if role in ("start", "end", "time") and role in candidates:
+            drop(role, [k for k in candidates[role] if "date" in table.words(k)])
+            drop(role, [k for k in candidates[role] if _is_of_gaps(table, k)])
         if role == "end" and has("start", "end"):
-            drop(role, [k for k in found[role] if _ends_early(table, k, found["start"][0])])
-        if role == "idle" and role in found and has("start", "end"):
-            never = [k for k in found[role] if words_of(table, k) <= NO]
+            drop(
+                role, [k for k in candidates[role] if _ends_early(table, k, candidates["start"][0])]
+            )
+        if role == "idle" and role in candidates and has("start", "end"):
+            never = [k for k in candidates[role] if words_of(table, k) <= NO]
             drop(role, never, needed=False)
-        if role == "length" and role in found:
-            names = {k: table.words(k) for k in found[role]}
+        if role == "length" and role in candidates:
+            names = {k: table.words(k) for k in candidates[role]}
             if any("duration" in words for words in names.values()):
                 drop(role, [k for k, words in names.items() if {"size", "width"} & set(words)])
         if role == "customers":
             drop(role, [k for k in indices if _counts_no_customers(table, k)], needed=False)
         if role == "count":
-            beside_a_clock = timed or has("start", "end") or ("state" in found and has("time"))
-            drop(role, [k for k in indices if _is_no_count(table, k, found, beside_a_clock)], False)
-            spans = has("start", "end") and "count" in found and not found.keys() & {"low", "bin"}
-            if spans and not _are_bins(table, found):
-                found["count_beside_intervals"] = found.pop("count")
+            beside_a_clock = timed or has("start", "end") or ("state" in candidates and has("time"))
+            drop(
+                role,
+                [k for k in indices if _is_no_count(table, k, candidates, beside_a_clock)],
+                False,
+            )
+            spans = (
+                has("start", "end")
+                and "count" in candidates
+                and not candidates.keys() & {"low", "bin"}
+            )
+            if spans and not _are_bins(table, candidates):
+                candidates["count_beside_intervals"] = candidates.pop("count")
         if role == "state" and table.options.threshold is None:
             drop(role, [k for k in indices if not words_of(table, k) & STATES])
             told = table.options.busy_state is not None or table.options.idle_state is not None
             if has("length") and not told:
-                drop(role, [k for k in found[role] if _is_no_state(table, k)], needed=False)
+                drop(role, [k for k in candidates[role] if _is_no_state(table, k)], needed=False)
 
 
 def _is_of_gaps(table: Table, index: int) -> bool:
-    """Beside `blob_start`, the start of the gap adds nothing."""
+    """Tell whether a column is named for gaps. Beside `blob_start`, a gap's start adds nothing."""
     return bool({"gap", "idle", "off"} & set(table.words(index)))
 
 
 def _could_measure(table: Table, index: int) -> bool:
+    """Tell whether the cells could be lengths or clock readings, and not words or flags."""
     words = words_of(table, index) - BLANK
     if UNSAVED in words or not words:
         return True
@@ -82,12 +105,13 @@ def _could_measure(table: Table, index: int) -> bool:
 
 
 def _is_numbering(table: Table, index: int, min_rows: int) -> bool:
+    """Tell whether the column just numbers the rows, from 0 or 1."""
     first = head_numbers(table, index)[0]
     return table.rows.size >= min_rows and first in (0, 1) and is_ladder(table, index, 1)
 
 
 def _counts_no_customers(table: Table, index: int) -> bool:
-    """A column may also tell who the customer was, or whether they were served."""
+    """Tell whether a `customer` column holds identities or yes/no flags instead of counts."""
     values, words = head_numbers(table, index), words_of(table, index) - BLANK
     if UNSAVED in words:
         return False
@@ -98,26 +122,27 @@ def _counts_no_customers(table: Table, index: int) -> bool:
         ["customer", "number"],
         ["customer", "num"],
     )
-    return singular or _is_numbering(table, index, 10)
+    return singular or _is_numbering(table, index, MIN_NUMBERED_COUNTS)
 
 
-def _is_no_count(table: Table, index: int, found: Candidates, beside_a_clock: bool) -> bool:
+def _is_no_count(table: Table, index: int, candidates: Candidates, beside_a_clock: bool) -> bool:
+    """Tell whether a column named like a count cannot hold a histogram's counts."""
     values = head_numbers(table, index)
     if np.isnan(values).all():
         return UNSAVED not in words_of(table, index)
     if not beside_a_clock:
         return False
-    if {"start", "end"} <= found.keys() and _are_bins(table, found):
+    if {"start", "end"} <= candidates.keys() and _are_bins(table, candidates):
         return False
     if table.words(index) == ["weight"] or (table.columns[index].numbers == 1).all():
         return True
-    return bool((values % 1 > 0).any()) or _is_numbering(table, index, 10)
+    return bool((values % 1 > 0).any()) or _is_numbering(table, index, MIN_NUMBERED_COUNTS)
 
 
-def _are_bins(table: Table, found: Candidates) -> bool:
-    """Bins follow each other, or else leave out whole bins of one width."""
-    start, end = (head_numbers(table, found[role][0]) for role in ("start", "end"))
-    if table.columns[found["start"][0]].numbers.dtype.kind in "Mm" or np.isnan(start).all():
+def _are_bins(table: Table, candidates: Candidates) -> bool:
+    """Tell whether starts and ends are bins: adjacent, or of one width with whole bins missing."""
+    start, end = (head_numbers(table, candidates[role][0]) for role in ("start", "end"))
+    if table.columns[candidates["start"][0]].numbers.dtype.kind in "Mm" or np.isnan(start).all():
         return False
     if np.isin(end, start).sum() >= (start.size - 1) / 2:
         return True
@@ -128,11 +153,12 @@ def _are_bins(table: Table, found: Candidates) -> bool:
 
 
 def _ends_early(table: Table, index: int, start: int) -> bool:
+    """Tell whether most of a column's values lie before the starts."""
     return bool(np.mean(head_numbers(table, index) < head_numbers(table, start)) > 0.5)
 
 
 def _is_no_state(table: Table, index: int) -> bool:
-    """A measured level, or one value throughout that is not a word for busy or idle."""
+    """Tell whether a column holds a measured level, or one value that means neither state."""
     words = words_of(table, index)
     if (head_numbers(table, index) % 1 > 0).any():
         return True
@@ -142,7 +168,7 @@ def _is_no_state(table: Table, index: int) -> bool:
 
 
 def date_columns(table: Table, roles: Roles, free: list[int]) -> Roles:
-    """The dates that belong to times of day."""
+    """Return the columns of dates that belong to times of day, as "date" and "end_date"."""
     first = roles.get("arrival", roles.get("time", roles.get("start")))
     if first is None or not holds_times_of_day(table.columns[first]):
         return {}
@@ -167,5 +193,5 @@ def date_columns(table: Table, roles: Roles, free: list[int]) -> Roles:
             f"it is unclear which of the dates in {' and '.join(map(table.title, dates[:4]))} "
             f"belongs to {table.title(first)}; --ignore the others, or name it with --group"
         )
-    found = {"date": starts, "end_date": ends if "end" in roles else []}
-    return {role: indices[0] for role, indices in found.items() if indices}
+    by_role = {"date": starts, "end_date": ends if "end" in roles else []}
+    return {role: indices[0] for role, indices in by_role.items() if indices}

@@ -72,19 +72,21 @@ BLANK = NO_VALUE | {""}
 UNSAVED = "=formula"
 
 BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
-SIDE = re.compile(r"\((?:in|ex)cl[a-z.]*\)", re.IGNORECASE)  # of a bin, and no unit
+SIDE = re.compile(r"\((?:in|ex)cl[a-z.]*\)", re.IGNORECASE)  # marks a bin's closed side, not a unit
 WITH_UNIT = re.compile(r"(.*\d)\s?([^\W\d_]+)")
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 class Heading(NamedTuple):
+    """What a column's name says about the column."""
+
     role: str | None
     unit: str | None
     stem: str  # the name without its unit
 
 
 def plain(text: str) -> str:
-    """One spelling for all that a person would read as the same word."""
+    """Normalise case, spacing and Unicode forms, so that equal words compare equal."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
 
 
@@ -93,30 +95,31 @@ def is_missing(text: str) -> bool:
 
 
 def standard_unit(unit: str) -> str:
+    """Return a unit's standard abbreviation, such as "s" for "Seconds"."""
     word = plain(unit).replace("μ", "u")
     return UNIT_SPELLINGS.get(word.removesuffix("s"), "min" if word == "mins" else word)
 
 
 def is_unit(cell: str) -> bool:
-    """Whether a cell under the header could belong to a row of units."""
+    """Tell whether a cell under the header could belong to a row of units."""
     return bool(BRACKETED.fullmatch(cell)) or standard_unit(cell) in UNITS
 
 
 def split_unit(cell: str) -> tuple[str, str | None]:
-    """The number and the unit of a cell such as `1.5 mm`."""
-    found = WITH_UNIT.fullmatch(cell)
-    return (found[1], found[2]) if found and standard_unit(found[2]) in UNITS else (cell, None)
+    """Split a cell such as `1.5 mm` into its number and its unit, which may be None."""
+    match = WITH_UNIT.fullmatch(cell)
+    return (match[1], match[2]) if match and standard_unit(match[2]) in UNITS else (cell, None)
 
 
 def name_words(name: str) -> list[str]:
-    """The words of a name such as `GapStart (s)`, apart from those in brackets."""
+    """Return the lower-case words of a name such as `GapStart (s)`, except those in brackets."""
     bare = BRACKETED.sub(" ", name[:200].translate(FULL_WIDTH))
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", bare).lower())
 
 
 @lru_cache(maxsize=4096)
 def parse_heading(name: str) -> Heading:
-    """What a column such as `Blob (µm)` or `gap_length` holds."""
+    """Return the role, unit and stem of a name such as `Blob (µm)` or `gap_length`."""
     name, words = SIDE.sub("", name.translate(FULL_WIDTH)), name_words(name)
     if words in (["min"], ["bin", "min"]):
         words[-1] = "minimum"
@@ -132,6 +135,7 @@ def parse_heading(name: str) -> Heading:
 
 
 def _role(words: list[str]) -> str | None:
+    """Return the role that a name's words suggest, or None if any word is unknown."""
     if words in (["on"], ["on", "off"]):
         return "state"
     if "date" in words:
@@ -140,13 +144,13 @@ def _role(words: list[str]) -> str | None:
     strong, weak = set(), set()
     for word in words:
         forms = {word, word.removesuffix("s")}
-        found = {role for role, known in ROLE_WORDS.items() if forms & {*known.split()}}
+        matches = {role for role, known in ROLE_WORDS.items() if forms & {*known.split()}}
         fallback = {role for role, known in WEAK_WORDS.items() if forms & {*known.split()}}
         if word in ("on", "off") and len(words) > 1:
-            found = {"busy" if word == "on" else "idle"}
-        if not (found or fallback or forms & FILLER):
+            matches = {"busy" if word == "on" else "idle"}
+        if not (matches or fallback or forms & FILLER):
             return None
-        strong |= found
+        strong |= matches
         weak |= fallback
     if len(strong) > 1:
         return COMPOUNDS.get(tuple(sorted(strong)))  # type: ignore[arg-type]

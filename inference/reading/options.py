@@ -1,4 +1,4 @@
-"""What the user said about the input, checked."""
+"""The user's options for reading, checked, and the look-up of columns by name or number."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -25,9 +25,12 @@ ROW_KINDS = (
     ("intervals",),
     ("rows",),
 )
+MAX_LISTED = 12  # a message lists at most this many columns or sheets
 
 
 class Condition(NamedTuple):
+    """One condition of --where: a column equals a value, or differs from it."""
+
     column: Choice
     value: str
     equal: bool
@@ -35,6 +38,8 @@ class Condition(NamedTuple):
 
 @dataclass
 class Options:
+    """The keywords of `read_periods`. `columns` maps each role to the column chosen for it."""
+
     columns: dict[str, Choice]
     group: list[Choice]
     ignore: list[Choice]
@@ -76,7 +81,7 @@ class Options:
             if value is not None and not (_is_finite(value) and value > 0):
                 raise InputError(f"{flag(keyword)} must be a positive number, got {value!r}")
         kinds = [[key for key in kind if getattr(self, key) is not None] for kind in ROW_KINDS]
-        if self.binned:  # which may have a dead time and a width
+        if self.binned:  # bins may also have a dead time and a width
             kinds[:2] = [["binned"], [key for key in kinds[1] if key != "sample_interval"]]
         clashes = [kind[0] for kind in kinds if kind]
         if self.threshold is not None and self.idle_state is not None:
@@ -116,6 +121,7 @@ class Options:
 
     @property
     def has_events(self) -> bool:
+        """Whether the rows are event times."""
         return bool(self.event_duration or self.recorded)
 
     @property
@@ -127,7 +133,9 @@ class Options:
     def names(self) -> set[str]:
         """The names that the header is expected to hold."""
         choices = (*self.columns.values(), *self.labels, *self.ignore)
-        return {plain(part) for one in choices for part in (str(one), *str(one).split(","))}
+        return {
+            plain(part) for choice in choices for part in (str(choice), *str(choice).split(","))
+        }
 
 
 def _is_finite(value: Any) -> bool:
@@ -135,20 +143,21 @@ def _is_finite(value: Any) -> bool:
 
 
 def conditions(where: str | Iterable[str] | Mapping[Choice, Any] | None) -> list[Condition]:
+    """Parse `where`, in any of its forms, into a list of conditions."""
     if isinstance(where, Mapping):
         return [
             Condition(column, str(value), True)
             for column, values in where.items()
             for value in listed("" if values is None else values)
         ]
-    found = []
+    parsed = []
     for text in listed(where):
         column, sign, value = str(text).partition("=")
         if not (sign and column.removesuffix("!").strip()):
             raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, got {text!r}")
         equal = not column.endswith("!")
-        found.append(Condition(column.removesuffix("!"), value.removeprefix("=").strip(), equal))
-    return found
+        parsed.append(Condition(column.removesuffix("!"), value.removeprefix("=").strip(), equal))
+    return parsed
 
 
 def listed(choices: Choice | Iterable[Choice] | None) -> list[Choice]:
@@ -158,7 +167,7 @@ def listed(choices: Choice | Iterable[Choice] | None) -> list[Choice]:
 
 
 def find(names: list[str], choice: Choice, keyword: str) -> int:
-    """The index of the column or sheet with this name, or else with this number."""
+    """Return the index of the column or sheet with this name, or else with this number."""
     places = _places(names, choice)
     if len(places) > 1:
         raise InputError(f"{choice!r} occurs twice; give {flag(keyword)} its number")
@@ -168,6 +177,7 @@ def find(names: list[str], choice: Choice, keyword: str) -> int:
 
 
 def find_all(names: list[str], choices: list[Choice], keyword: str) -> list[int]:
+    """Return the distinct indices of the choices, each of which may be a comma-separated list."""
     parts: list[Choice] = []
     for choice in choices:
         parts += [choice] if _places(names, choice) else str(choice).split(",")
@@ -179,19 +189,23 @@ def is_by_number(names: list[str], choice: Choice) -> bool:
 
 
 def numbered(names: list[str]) -> str:
+    """List the first names with their numbers, for a message."""
     shown = [
         f"{number} {name[:30]!r}" if name else str(number)
-        for number, name in enumerate(names[:12], 1)
+        for number, name in enumerate(names[:MAX_LISTED], 1)
     ]
-    return ", ".join(shown) + ", ..." * (len(names) > 12)
+    return ", ".join(shown) + (", ..." if len(names) > MAX_LISTED else "")
 
 
 def _places(names: list[str], choice: Choice) -> list[int]:
+    """Return the indices that match a choice: exactly, loosely, without a unit, or by number."""
     text = str(choice).strip()
     if text and not isinstance(choice, Integral):
         for spell in (str, plain, lambda name: parse_heading(name).stem):
-            if found := [k for k, name in enumerate(names) if name and spell(name) == spell(text)]:
-                return found
+            if matches := [
+                k for k, name in enumerate(names) if name and spell(name) == spell(text)
+            ]:
+                return matches
     return (
         [int(text) - 1]
         if text.isdecimal() and len(text) < 9 and 1 <= int(text) <= len(names)

@@ -1,22 +1,25 @@
-"""Rows with more cells than the header has names: harmless, unless they moved the used cells."""
+"""Checks rows with more cells than the header, which are harmless unless used cells moved."""
 
 import numpy as np
 
 from ..common.wording import counted
-from .column import Column
+from .column import FileColumn
 from .options import is_by_number
 from .spelling import is_number
 from .table import Table
 
 
 def check_overflow(table: Table, used: list[int]) -> None:
-    """A decimal comma or an unquoted separator splits a cell, and so shifts those after it."""
+    """Refuse extra cells that may have shifted the used columns, and otherwise note them.
+
+    A decimal comma or an unquoted separator splits a cell, and so shifts those after it.
+    """
     if table.overflow is None or not (extra := table.overflow.widths > 0).any():
         return
     before = table.columns[: max(used) + 1]
     numeric = extra & _is_numeric(table.overflow.first)
     chosen = table.options.columns.values()
-    by_number = bool(chosen) and all(is_by_number(table.names, one) for one in chosen)
+    by_number = bool(chosen) and all(is_by_number(table.names, choice) for choice in chosen)
     doubtful = np.zeros_like(extra)
     vouched = by_number and table.options.decimal is not None
     labels = (column.texts.size and not _is_numeric(column).any() for column in before[:-1])
@@ -28,7 +31,7 @@ def check_overflow(table: Table, used: list[int]) -> None:
         doubtful |= numeric  # the name that is missing may be the first
     if table.overflow.separator == "," and table.options.decimal is None:
         fractions = [column.numbers % 1 > 0 for column in table.columns]
-        if not (by_number or any(one.any() for one in fractions)):
+        if not (by_number or any(has_fraction.any() for has_fraction in fractions)):
             doubtful |= numeric
         for column, fraction in zip(before, fractions, strict=False):
             whole = extra & ~fraction & ~np.isnan(column.numbers)
@@ -45,6 +48,6 @@ def check_overflow(table: Table, used: list[int]) -> None:
     table.note_rows(extra, "Ignored the cells beyond the named columns in {row}")
 
 
-def _is_numeric(column: Column) -> np.ndarray:
+def _is_numeric(column: FileColumn) -> np.ndarray:
     numeric = np.fromiter(map(is_number, column.texts), bool, column.texts.size)
     return column.spread(numeric, ~np.isnan(column.numbers))

@@ -1,4 +1,4 @@
-"""Differences of floats that are as exact as the floats were printed."""
+"""Removes floating-point noise from differences, by rounding to the decimals that were printed."""
 
 import numpy as np
 
@@ -7,30 +7,31 @@ class Precision:
     """The decimals to which some readings were printed, if floats can tell."""
 
     def __init__(self, *values: np.ndarray | float) -> None:
-        arrays = [np.atleast_1d(one) for one in values]
-        largest = max(float(np.abs(one).max(initial=0)) for one in arrays)
+        arrays = [np.atleast_1d(array) for array in values]
+        largest = max(float(np.abs(array).max(initial=0)) for array in arrays)
         self.jitter = 4 * np.spacing(largest)
         self.decimals = next(
             (
                 decimals
                 for decimals in range(16)
                 # Beyond this a subtraction's error may pass half of the last digit.
-                if largest * 10**decimals < 2**51 and all(_printed(one, decimals) for one in arrays)
+                if largest * 10**decimals < 2**51
+                and all(_printed(array, decimals) for array in arrays)
             ),
             None,
         )
 
     def tidy(self, differences: np.ndarray) -> np.ndarray:
-        """Sums or differences of the readings, without the errors of binary arithmetic."""
+        """Round sums or differences of the readings, to remove the errors of binary arithmetic."""
         if self.decimals is None:
             return np.where(np.abs(differences) <= self.jitter, 0.0, differences)
         return np.round(differences, self.decimals) + 0.0  # -0.0 becomes 0.0
 
 
 def as_printed(values: np.ndarray) -> np.ndarray | None:
-    """The decimals that were rounded to these 32-bit floats, if they were such.
+    """Return the short decimals that these float32 values stand for, or None if there are none.
 
-    Else 2.005 would come back as 2.00500011, and miss the duration that it stands for.
+    Otherwise 2.005 would come back as 2.00500011, and miss the duration that it stands for.
     """
     if values.dtype != np.float32:
         return None
@@ -46,4 +47,4 @@ def as_printed(values: np.ndarray) -> np.ndarray | None:
 
 
 def _printed(values: np.ndarray, decimals: int) -> bool:
-    return all(np.array_equal(np.round(one, decimals), one) for one in (values[:100], values))
+    return all(np.array_equal(np.round(part, decimals), part) for part in (values[:100], values))

@@ -1,4 +1,9 @@
-"""The one way in: from a file, an array or a data frame to `Periods`."""
+"""The reader's entry point, `read_periods`.
+
+`formats` turns the source into a `Table`. `roles` finds the table's shape (lengths, intervals, a
+trace, ...) and each column's role. That shape's function in `READERS` returns the fields of
+`Periods`.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -153,7 +158,7 @@ def read_periods(
 
 
 def _read(source: Any, options: Options) -> dict[str, Any]:
-    """Read the fields of `Periods`. The table's memory is then free for their copies."""
+    """Return the keywords for `Periods`. Returning frees the table before they are copied."""
     table, checksum = read_table(source, options)
     select_rows(table)
     try:
@@ -169,20 +174,20 @@ def _read(source: Any, options: Options) -> dict[str, Any]:
     groups = read_groups(table, group_columns)
     reader, description = READERS[shape]
     fields = reader(table, roles, groups)
-    others: dict[str, Any] = {"words": _own_words(table, roles)}
+    facts: dict[str, Any] = {"words": _own_words(table, roles)}
     if unmerged := fields.pop("by_rows", None):
-        own, each = unmerged[0], unmerged[1] | _marks(*unmerged)
-        summary = _summary(own, rows, description, roles, groups, each)
-        others["by_rows"] = Periods(**each, notes=[summary, *own.notes])
+        log_table, log_fields = unmerged[0], unmerged[1] | _marks(*unmerged)
+        summary = _summary(log_table, rows, description, roles, groups, log_fields)
+        facts["by_rows"] = Periods(**log_fields, notes=[summary, *log_table.notes])
     fields |= _marks(table, fields)
     if not fields["recording"].log:
-        fields["recording"] = replace(fields["recording"], **others)
+        fields["recording"] = replace(fields["recording"], **facts)
     notes = [_summary(table, rows, description, roles, groups, fields), *table.notes]
     return fields | {"checksum": checksum, "notes": notes}
 
 
 def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
-    """The covariates and the records, from the rows of the periods."""
+    """Return the covariates and the recording, and pop the rows and records from `fields`."""
     rows, records = (
         {kind: fields.pop(f"{kind}_{mark}") for kind in LENGTHS if f"{kind}_{mark}" in fields}
         for mark in ("row", "record")
@@ -195,14 +200,14 @@ def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
         raise table.error("two columns of --covariate have the same name; rename one")
     return {
         "covariates": {
-            name: {kind: values[own] for kind, own in rows.items()}
+            name: {kind: values[kind_rows] for kind, kind_rows in rows.items()}
             for name, values in columns.items()
         },
         "recording": replace(
             fields.get("recording", Recording()),
             keeps_gaps=table.options.clock == "continuous",
             records=records,
-            rows={kind: table.rows[own] for kind, own in rows.items()},
+            rows={kind: table.rows[kind_rows] for kind, kind_rows in rows.items()},
         ),
     }
 
@@ -214,7 +219,7 @@ def _own_words(table: Table, roles: Roles) -> tuple[str, ...]:
 
 
 def _drop_padding(table: Table, roles: Roles) -> None:
-    """Other columns may be longer than those that are read."""
+    """Drop trailing rows in which only unused columns, which may be longer, are filled."""
     filled = np.logical_or.reduce([~table.columns[index].empty for index in roles.values()])
     if padding := int(filled[::-1].argmax()):
         table.notes.append(
@@ -226,20 +231,21 @@ def _drop_padding(table: Table, roles: Roles) -> None:
 def _summary(
     table: Table, rows: int, description: str, roles: Roles, groups: Groups, fields: dict[str, Any]
 ) -> str:
+    """Return the note that says what was read. Raise if no periods are left."""
     sizes = {
-        kind: one.count if isinstance(one, Histogram) else one.size
+        kind: data.count if isinstance(data, Histogram) else data.size
         for kind in LENGTHS
-        if (one := fields.get(kind)) is not None
+        if (data := fields.get(kind)) is not None
     }
     if not any(sizes.values()):
         raise table.error(" ".join(["no periods are left.", *table.notes]))
-    found = counted_periods({"bin": sizes["cycle"]} if table.options.binned else sizes)
+    contents = counted_periods({"bin": sizes["cycle"]} if table.options.binned else sizes)
     if fields["recording"].log:
-        found = counted(sizes["busy"], "customer")
+        contents = counted(sizes["busy"], "customer")
     if groups.labels is not None:
-        found += f" in {counted(groups.labels.size, 'group')}"
+        contents += f" in {counted(groups.labels.size, 'group')}"
     if cut := sum(np.count_nonzero(fields.get(f"{kind}_censored", 0)) for kind in LENGTHS):
-        found += f", {cut:,} of them censored"
+        contents += f", {cut:,} of them censored"
     titles = ", ".join(map(table.title, roles.values()))
     columns = "columns" if len(roles) > 1 else "column"
-    return f"Read {counted(rows, 'row')} of {columns} {titles} as {description}: {found}."
+    return f"Read {counted(rows, 'row')} of {columns} {titles} as {description}: {contents}."

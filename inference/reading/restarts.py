@@ -1,4 +1,4 @@
-"""Whether rows that are out of order share one clock, or come from a clock that starts again."""
+"""Decides whether rows that are out of order share one clock, or come from one that restarts."""
 
 import numpy as np
 
@@ -27,11 +27,22 @@ RECORDS = {
 NUMBERING = {"id", "no", "nr", "num", "number", "index", "idx", "name"}
 # A fall by so many usual steps is no mere lateness of a row.
 DEEP = 20
-NEIGHBOURS = 9
+NEIGHBOURS = 9  # a fall is lasting if the medians of this many rows on each side show it
+MIN_RISING_Z = 3.3  # rows are rising if they have this many sd fewer falls than a random order
+MAX_FALL_SHARE = 0.4  # in rising rows, less than this share of the steps are falls
+MIN_LAG_ROWS = 100  # more rows than this are also tested for a rise across eight rows
+MAX_LAG_FALLS = 0.25  # across eight rows, rising rows fall less often than this
+MIN_ABSOLUTE = 1e9  # a clock that reads at least this much may count from 1970
+MAX_ABSOLUTE_RATIO = 1.2  # the readings of such a clock differ by less than this factor
+MAX_OVERLAP = 1.05  # runs overlap if their spans add up to more than this multiple of the whole
 
 
 def separate_records(table: Table, index: int, clock: Clock, groups: Groups) -> Groups:
-    """Carry times of day past midnight, and refuse to lay separate records over each other."""
+    """Return the records, divided at good times or at restarts of the clock.
+
+    Times of day are carried past midnight. Rows that seem to come from separate records on
+    overlapping clocks are refused.
+    """
     if table.good_times is not None:
         return groups.divide(good_time_of(table, clock))
     rows = groups.order()
@@ -80,7 +91,7 @@ def separate_records(table: Table, index: int, clock: Clock, groups: Groups) -> 
 
 
 def good_time_of(table: Table, clock: Clock) -> np.ndarray:
-    """The number of the good-time interval that holds each row, or -1."""
+    """Return the index of the good-time interval that holds each row, or -1."""
     assert table.good_times is not None
     starts, stops = (table.good_times * clock.per_unit - clock.origin).T
     number = np.searchsorted(starts, clock.ticks[0], side="right") - 1
@@ -88,7 +99,7 @@ def good_time_of(table: Table, clock: Clock) -> np.ndarray:
 
 
 def _pass_midnights(table: Table, clock: Clock, rows: np.ndarray, firsts: np.ndarray) -> None:
-    """Only if that puts the rows in order, and the log runs on through the night as usual."""
+    """Add a day at each midnight, if that orders the rows and leaves no unusual gap at night."""
     for sign in (1, -1):
         for ticks in clock.ticks:
             times = ticks[rows] % DAY
@@ -98,13 +109,13 @@ def _pass_midnights(table: Table, clock: Clock, rows: np.ndarray, firsts: np.nda
                 return
             if (steps[wraps] + DAY <= np.clip(3 * steps.max(), DAY // 24, DAY // 4)).all():
                 shift = in_file(sign * np.cumsum(wraps) * DAY + times, rows) - ticks
-                clock.ticks = [one + shift for one in clock.ticks]
+                clock.ticks = [readings + shift for readings in clock.ticks]
                 table.note_rows(in_file(wraps, rows), "The clock passes midnight {time}")
                 return
 
 
 def _sorting_key(clock: Clock, rows: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """The starts or the ends, forwards or backwards: whichever is most nearly in order."""
+    """Return the starts or the ends, forwards or backwards: whichever is most nearly in order."""
     falls = {}
     for place, ticks in enumerate(clock.ticks):
         steps = np.diff(ticks[rows])[~firsts[1:]]
@@ -115,13 +126,13 @@ def _sorting_key(clock: Clock, rows: np.ndarray, firsts: np.ndarray) -> np.ndarr
 
 
 def _restarts(key: np.ndarray, falls: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """None in rows that are shuffled, a little late, or in order but for a stray one."""
+    """Flag the falls that are restarts, as opposed to shuffled, slightly late or stray rows."""
     steps = np.where(firsts, 0, np.diff(key, prepend=key[0]))
     moves, heads = np.count_nonzero(steps), np.flatnonzero(firsts)
     # In a random order half of the steps are falls, with this variance.
     excess = (moves / 2 - falls.sum()) / np.sqrt((moves + 2 * heads.size) / 12)
-    rising = excess > 3.3 and falls.sum() < 0.4 * moves
-    if not rising and not (key.size > 100 and np.mean(key[8:] < key[:-8]) < 0.25):
+    rising = excess > MIN_RISING_Z and falls.sum() < MAX_FALL_SHARE * moves
+    if not rising and not (key.size > MIN_LAG_ROWS and np.mean(key[8:] < key[:-8]) < MAX_LAG_FALLS):
         return np.zeros_like(falls)
     record = np.cumsum(firsts) - 1
     to_the_start = falls & (-steps > key - np.minimum.reduceat(key, heads)[record])
@@ -147,7 +158,7 @@ def _restarts(key: np.ndarray, falls: np.ndarray, firsts: np.ndarray) -> np.ndar
 def _explaining_column(
     table: Table, rows: np.ndarray, firsts: np.ndarray, restarts: np.ndarray
 ) -> int | None:
-    """The column that changes at every restart, and least often elsewhere."""
+    """Return the unused column that changes at every restart and least often elsewhere, if any."""
     changes = {}
     for index in table.unused[:50]:
         classes = table.columns[index].classes()[rows]
@@ -161,7 +172,7 @@ def _explaining_column(
 def _fit_together(
     key: np.ndarray, restarts: np.ndarray, firsts: np.ndarray, any_distance: bool
 ) -> bool:
-    """Whether the stretches are pieces of one record that were joined in the wrong order."""
+    """Tell whether the stretches are pieces of one record that were joined in the wrong order."""
     heads = np.flatnonzero(restarts | firsts)
     low, high = np.minimum.reduceat(key, heads), np.maximum.reduceat(key, heads)
     record = np.cumsum(firsts)[heads]
@@ -172,14 +183,18 @@ def _fit_together(
 
 
 def _is_absolute(clock: Clock) -> bool:
-    """Dates, and numbers such as the seconds since 1970."""
+    """Tell whether the clock holds dates, or numbers such as the seconds since 1970."""
     low, high = (clock.origin + float(end(clock.ticks[0])) for end in (np.min, np.max))
-    far = clock.kind == "number" and low >= 1e9 * clock.per_unit and high < 1.2 * low
+    far = (
+        clock.kind == "number"
+        and low >= MIN_ABSOLUTE * clock.per_unit
+        and high < MAX_ABSOLUTE_RATIO * low
+    )
     return clock.kind == "date" or far
 
 
 def _refuse_named_records(table: Table, clock: Clock, groups: Groups) -> None:
-    """However the rows are sorted, replications that cover the same times are separate."""
+    """Refuse an unused column such as `run` whose values cover the same times, in any row order."""
     import pandas as pd
 
     known = REPEATS if _is_absolute(clock) else REPEATS | RECORDS
@@ -190,7 +205,7 @@ def _refuse_named_records(table: Table, clock: Clock, groups: Groups) -> None:
         times = pd.Series(clock.ticks[0] - clock.ticks[0].min(), dtype=float)
         parts = times.groupby([groups.numbers, table.columns[index].classes()])
         records = times.groupby(groups.numbers)
-        if (parts.max() - parts.min()).sum() > 1.05 * (records.max() - records.min()).sum():
+        if (parts.max() - parts.min()).sum() > MAX_OVERLAP * (records.max() - records.min()).sum():
             raise table.error(
                 f"the clock restarts for each value of column {table.title(index)}, so their rows "
                 f"cover the same times; give --group {table.choice(index)} if they are separate "

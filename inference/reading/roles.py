@@ -1,4 +1,4 @@
-"""Which shape a table has, and which column plays which role in it."""
+"""Decides a table's shape (lengths, intervals, a trace, ...) and the role of each column."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -14,8 +14,12 @@ from .options import Options, find, find_all, numbered
 from .overflow import check_overflow
 from .table import Table
 
+MAX_IGNORED = 20  # a note lists at most this many ignored columns
+
 
 class Shape(NamedTuple):
+    """A kind of table, with the roles that it needs and the optional ones that it `takes`."""
+
     name: str
     needs: tuple[str, ...]  # each lists roles of which one must be present
     takes: str = ""
@@ -62,9 +66,9 @@ MEANINGFUL = (
 
 
 def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
-    """The shape's name, its columns, and the columns that label records."""
+    """Return the shape's name, its columns by role, and the columns that label records."""
     options, names = table.options, table.names
-    chosen = {role: find(names, one, role) for role, one in options.columns.items()}
+    chosen = {role: find(names, choice, role) for role, choice in options.columns.items()}
     groups = find_all(names, options.group, "group")
     ignored = find_all(names, options.ignore, "ignore")
     # A record's label may be a category too.
@@ -76,54 +80,55 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
     blank = [k for k in free if table.columns[k].empty.all()]
     free = [k for k in free if k not in blank]
 
-    found: Candidates = defaultdict(list)
+    candidates: Candidates = defaultdict(list)
     for index in free:
         if (role := table.role(index)) and role not in chosen:
-            found[role].append(index)
-    found = {**found, **{role: [index] for role, index in chosen.items()}}
-    selecting = [find(names, one.column, "where") for one in options.where]
+            candidates[role].append(index)
+    candidates = {**candidates, **{role: [index] for role, index in chosen.items()}}
+    selecting = [find(names, condition.column, "where") for condition in options.where]
     # What --where has made constant cannot be the values.
     free = [k for k in free if k not in selecting or table.role(k)]
     if options.binned:
-        find_bin_columns(table, found, free)
+        find_bin_columns(table, candidates, free)
     elif options.threshold is None:
-        rule_out(table, found, chosen)
-        reinterpret(table, found, chosen, free)
+        rule_out(table, candidates, chosen)
+        reinterpret(table, candidates, chosen, free)
     else:
-        find_profile(table, found, free)
+        find_profile(table, candidates, free)
     shapes = _allowed_shapes(options)
-    if shapes in (SHAPES, LOGS) and is_log(table, found, free):
+    if shapes in (SHAPES, LOGS) and is_log(table, candidates, free):
         shapes = LOGS
-    shape = _first_fit(shapes, found, chosen)
+    shape = _first_fit(shapes, candidates, chosen)
     if (
         shape is None
         and shapes not in (PROFILES, BINS, CYCLES, LOGS)
-        and (lone := lone_column(table, found, free)) is not None
+        and (lone := lone_column(table, candidates, free)) is not None
     ):
         role = "time" if options.has_events else "state" if options.sample_interval else "length"
-        found = {name: one for name, one in found.items() if one != [lone]} | {role: [lone]}
-        shape = _first_fit(shapes, found, chosen)
+        candidates = {
+            name: indices for name, indices in candidates.items() if indices != [lone]
+        } | {role: [lone]}
+        shape = _first_fit(shapes, candidates, chosen)
     if shape is None:
         raise table.error(_no_shape(table, shapes, chosen, blank))
 
-    roles = {role: found[role][0] for role in shape.roles if role in found}
-    _check(table, shape, found)
+    roles = {role: candidates[role][0] for role in shape.roles if role in candidates}
+    _check(table, shape, candidates)
     if shape.name not in ("lengths", "histogram"):
         roles |= date_columns(table, roles, [k for k in free if k not in roles.values()])
-    # These are not needed, but may show holes.
+    # A clock is not needed for these shapes, but may reveal holes in the record.
     witness = "time" if shapes is SAMPLES else "start" if shape.name == "runs" else None
-    if witness and witness not in roles and len(found.get(witness, [])) == 1:
-        roles[witness] = found[witness][0]
+    if witness and witness not in roles and len(candidates.get(witness, [])) == 1:
+        roles[witness] = candidates[witness][0]
     table.unused = [k for k in free if k not in roles.values()]
     used = [*roles.values(), *groups, *selecting, *covariates]
     check_overflow(table, used)
     check_unused(table, shape.name, roles)
     unused = [k for k in range(len(names)) if k not in used]
     if titles := [table.title(k) for k in unused if names[k] or k not in blank]:
-        table.notes.append(
-            f"Ignored the column{'s' * (len(titles) > 1)} {', '.join(titles[:20])}"
-            f"{', ...' * (len(titles) > 20)}."
-        )
+        noun = "columns" if len(titles) > 1 else "column"
+        more = ", ..." if len(titles) > MAX_IGNORED else ""
+        table.notes.append(f"Ignored the {noun} {', '.join(titles[:MAX_IGNORED])}{more}.")
     return shape.name, roles, groups
 
 
@@ -143,22 +148,25 @@ def _allowed_shapes(options: Options) -> tuple[Shape, ...]:
     return INTERVALS if options.intervals else SHAPES
 
 
-def _first_fit(shapes: tuple[Shape, ...], found: Candidates, chosen: Roles) -> Shape | None:
+def _first_fit(shapes: tuple[Shape, ...], candidates: Candidates, chosen: Roles) -> Shape | None:
+    """Return the first shape that has the roles it needs and uses every chosen column."""
     for shape in shapes:
-        complete = all(found.keys() & set(need.split()) for need in shape.needs)
+        complete = all(candidates.keys() & set(need.split()) for need in shape.needs)
         # Beside both kinds of length, a count cannot say which of them it counts.
-        unclear = shape.needs[-1] == "count" and {"busy", "idle"} <= found.keys()
-        used = {index for role in shape.roles for index in found.get(role, [])}
+        unclear = shape.needs[-1] == "count" and {"busy", "idle"} <= candidates.keys()
+        used = {index for role in shape.roles for index in candidates.get(role, [])}
         if complete and not unclear and used >= set(chosen.values()):
             return shape
     return None
 
 
 def _has_flags(shape: Shape) -> bool:
+    """Tell whether every role that the shape needs can be named with a flag."""
     return all(COLUMNS.keys() & need.split() for need in shape.needs)
 
 
 def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: list[int]) -> str:
+    """Return the message that explains why no shape fits, and which flags would help."""
     columns = f"the columns are {numbered(table.names)}"
     if empty := [index for index in blank if table.role(index)]:
         return f"no lengths, as column {table.title(empty[0])} is empty"
@@ -191,10 +199,12 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
     if chosen.keys() == {"state"}:
         return f"--state needs --length, --time or --sample-interval; {columns}"
     if chosen:
-        fitting = [one for one in shapes if chosen.keys() <= set(one.roles) and _has_flags(one)]
+        fitting = [
+            shape for shape in shapes if chosen.keys() <= set(shape.roles) and _has_flags(shape)
+        ]
         if not fitting:
             return f"{given} do not go together"
-        fitting.sort(key=lambda one: (one.name == "histogram", len(one.needs)))
+        fitting.sort(key=lambda shape: (shape.name == "histogram", len(shape.needs)))
         needs = [need.split() for need in fitting[0].needs]
         missing = [
             next(r for r in need if r in COLUMNS) for need in needs if not chosen.keys() & need
@@ -206,33 +216,34 @@ def _no_shape(table: Table, shapes: tuple[Shape, ...], chosen: Roles, blank: lis
             "--event-duration, or --recorded if they come from a counter; for a level "
             "--threshold; or else name --busy, --idle or --state"
         )
-    commas = "; for one column with decimal commas, give --decimal comma" * (
-        table.names == ["", ""]
-    )
+    commas = ""
+    if table.names == ["", ""]:
+        commas = "; for one column with decimal commas, give --decimal comma"
     return (
         f"no column is named busy, blob, idle or gap, and {columns}; choose with --busy and "
         f"--idle, --state and --length, --start and --end, or --time and --event-duration{commas}"
     )
 
 
-def _check(table: Table, shape: Shape, found: Candidates) -> None:
+def _check(table: Table, shape: Shape, candidates: Candidates) -> None:
+    """Refuse ambiguous roles, and columns or options that the shape would silently ignore."""
     for role in shape.roles:
-        if len(found.get(role, [])) > 1:
-            titles = " and ".join(map(table.title, found[role][:2]))
+        if len(candidates.get(role, [])) > 1:
+            titles = " and ".join(map(table.title, candidates[role][:2]))
             remedy = f"choose one with {flag(role)}" if role in COLUMNS else "--ignore one"
             raise table.error(f"the columns {titles} hold the same kind of value; {remedy}")
     for role in (*MEANINGFUL, "state") if table.options.intervals else MEANINGFUL:
-        if role in found and role not in shape.roles:
+        if role in candidates and role not in shape.roles:
             raise table.error(
-                f"cannot use the column {table.title(found[role][0])} beside the others; "
+                f"cannot use the column {table.title(candidates[role][0])} beside the others; "
                 "leave it out with --ignore, or give it a role such as --customers"
             )
-    stateless = not found.keys() & set(shape.roles) & {"state", "only_state"}
+    stateless = not candidates.keys() & set(shape.roles) & {"state", "only_state"}
     for keyword in ("busy_state", "idle_state"):
         if stateless and getattr(table.options, keyword) is not None:
             raise table.error(f"{flag(keyword)} needs a column of states; name it with --state")
-    if shape is SHAPES[-1] and "time" in found and "length" not in table.options.columns:
+    if shape is SHAPES[-1] and "time" in candidates and "length" not in table.options.columns:
         raise table.error(
-            f"if each row is an interval that begins at {table.title(found['time'][0])}, name that "
-            f"column with --start; otherwise name the lengths with --busy or --idle"
+            f"if each row is an interval that begins at {table.title(candidates['time'][0])}, "
+            "name that column with --start; otherwise name the lengths with --busy or --idle"
         )

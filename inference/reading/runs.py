@@ -1,4 +1,4 @@
-"""The long form: a row for each period, with its state."""
+"""Reads a table in long form: a row for each period, with its state."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,8 +17,14 @@ from .states import flags, states
 from .table import Table
 from .timeline import lengths_beside, read_timeline
 
+# Ends are inclusive if more than this share of the spaces between rows are equal.
+INCLUSIVE_SHARE = 0.8
+# Rounding excuses a space only if the median length exceeds this many last digits.
+MIN_LAST_DIGITS = 10
+
 
 def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the fields of `Periods` from states with lengths, or with starts and ends."""
     if "length" in roles:
         lengths, unit = cells.lengths(table, roles["length"]), table.unit(roles["length"])
         rows = groups.order()
@@ -39,7 +45,7 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         lengths, holes = _close_spaces(table, roles, rows, firsts, lengths, spaces)
         in_order, starts = True, clock.places(start)
         recording = Recording(has_edges=True, is_dated=clock.kind == "date")
-    busy, outage, empty = (one[rows] for one in states(table, roles["state"]))
+    busy, outage, empty = (mask[rows] for mask in states(table, roles["state"]))
     unknown = np.isnan(lengths) & ~outage
     table.refuse(in_file(empty & ~unknown, rows), roles["state"], cells.EMPTY)
     table.note_rows(in_file(unknown, rows), "Skipped {row} with no length")
@@ -84,7 +90,7 @@ def _close_spaces(
     lengths: np.ndarray,
     spaces: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lengths, and the rows before which some time is not accounted for."""
+    """Return the lengths, mended if ends are inclusive, and a mask of the rows after a hole."""
     state = table.title(roles["state"])
     remedy = f"separate records with --group, or --ignore column {state} to merge overlaps"
     table.refuse(spaces < 0, roles["start"], f"overlaps another period; {remedy}", rows)
@@ -92,7 +98,12 @@ def _close_spaces(
     if not within.any():
         return lengths, spaces > 0
     usual = float(np.quantile(within, 0.5, method="lower"))
-    if usual and within.size > 1 and np.mean(within == usual) > 0.8 and usual <= np.median(lengths):
+    if (
+        usual
+        and within.size > 1
+        and np.mean(within == usual) > INCLUSIVE_SHARE
+        and usual <= np.median(lengths)
+    ):
         table.notes.append(
             f"Took each end as the last sample of its period, which so lasts {usual:g} longer."
         )
@@ -109,15 +120,19 @@ def _close_spaces(
 
 
 def _last_digit(lengths: np.ndarray, spaces: np.ndarray) -> float:
-    """Rounding can open a space of this size, unless the periods are hardly longer."""
-    digit = 10.0 ** -(15 if (found := Precision(lengths, spaces).decimals) is None else found)
-    return 1.5 * digit if np.median(lengths) > 10 * digit else 0.0
+    """Return the largest space that rounding can open, or 0 if the periods are hardly longer."""
+    digit = 10.0 ** -(15 if (decimals := Precision(lengths, spaces).decimals) is None else decimals)
+    return 1.5 * digit if np.median(lengths) > MIN_LAST_DIGITS * digit else 0.0
 
 
 def _clock_beside_lengths(
     table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Holes and starts. The lengths need no starts, so these count only if most rows follow on."""
+    """Return a mask of the rows after a hole, and the starts, from an optional column of starts.
+
+    The lengths need no starts, so the column is used only if most rows begin where the previous one
+    ends.
+    """
     holes, table = np.zeros(rows.size, bool), replace(table, notes=[])
     if "start" not in roles:
         return holes, None
@@ -143,20 +158,20 @@ def by_state(
     censored: np.ndarray,
     groups: Groups,
 ) -> dict[str, Any]:
-    """Periods of both kinds, each with the row that gives its group, as fields of `Periods`."""
+    """Split periods into busy and idle fields of `Periods`. `rows` gives each its group."""
     fields: dict[str, Any] = {}
-    for kind, own in (("busy", busy), ("idle", ~busy)):
-        fields[kind] = lengths[own]
-        fields[f"{kind}_censored"] = censored[own]
-        fields[f"{kind}_start"] = None if starts is None else starts[own]
-        fields |= groups.marks(kind, rows[own])
+    for kind, is_kind in (("busy", busy), ("idle", ~busy)):
+        fields[kind] = lengths[is_kind]
+        fields[f"{kind}_censored"] = censored[is_kind]
+        fields[f"{kind}_start"] = None if starts is None else starts[is_kind]
+        fields |= groups.marks(kind, rows[is_kind])
     return fields
 
 
 def already_running(
     table: Table, censored: np.ndarray, firsts: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    """Which flagged periods began before their record did, if the flags mark records' edges.
+    """Flag the censored periods that began before their record, if the flags mark records' edges.
 
     A record is more likely to begin within a long period, so these are no fair sample.
     """

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, thousands separators, typographic signs."""
+"""Parses numbers as people write them: decimal commas, thousands separators, Unicode signs."""
 
 import re
 import unicodedata
@@ -15,6 +15,7 @@ NAMES = {".": "point", ",": "comma"}
 
 
 def narrow(cell: str) -> str:
+    """Strip a cell, and replace full-width characters and typographic signs by ASCII."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("∞", "inf")
     return cell.strip()
@@ -26,7 +27,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
-    """The mark that most cells prove. 1,234 proves nothing."""
+    """Return the decimal mark that most cells prove, by default ".". 1,234 proves nothing."""
     votes: Counter[str] = Counter()
     for cell in map(narrow, cells):
         if EITHER.fullmatch(cell):
@@ -39,13 +40,16 @@ def decimal_mark(cells: Iterable[str]) -> str:
 
 
 def shows_thousands(cell: str, mark: str) -> bool:
-    """Whether the cell proves that the mark that is not `mark` separates thousands."""
+    """Tell whether the cell proves that the mark other than `mark` separates thousands."""
     grouped = GROUPED.fullmatch(cell)
     return bool(grouped and grouped[2] == OTHER[mark] and not EITHER.fullmatch(cell))
 
 
 def parse_number(cell: str, mark: str, thousands: bool) -> float:
-    """Raises a `ValueError` whose text completes a sentence about the cell."""
+    """Parse a cell with the decimal `mark`. `thousands` lets the other mark separate thousands.
+
+    Raise a `ValueError` whose text completes a sentence about the cell.
+    """
     cell = narrow(cell)
     if OTHER[mark] not in cell and BARE.fullmatch(bare := cell.replace(mark, ".")):
         return float(bare)

@@ -1,4 +1,4 @@
-"""From a column of words to states, to marks of censoring, or to the rows that --where keeps."""
+"""Reads columns of words: states, censoring flags, and the conditions of --where."""
 
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
@@ -13,15 +13,19 @@ from .spelling import is_number, narrow
 from .table import Table
 
 MAX_STATES = 20
+MAX_DIGITS = 40  # a number this long is compared as text
 
 
 class States(NamedTuple):
+    """Boolean masks over the rows. A row that is in none of them is idle."""
+
     busy: np.ndarray
     outage: np.ndarray  # the row says that the state was not known
     empty: np.ndarray
 
 
 def states(table: Table, index: int) -> States:
+    """Classify each row of a column of states as busy, idle, an outage or empty."""
     codes, words = _words(table, index)
     held, options = set(words) - BLANK, table.options
     busy = _named(table, index, held, "busy") or BUSY_STATES
@@ -46,6 +50,7 @@ def states(table: Table, index: int) -> States:
 
 
 def _named(table: Table, index: int, held: set[str], kind: str) -> set[str]:
+    """Return the states named by --busy-state or --idle-state, which the column must hold."""
     if (given := getattr(table.options, f"{kind}_state")) is None:
         return set()
     whole = {word(str(given))}
@@ -59,7 +64,7 @@ def _named(table: Table, index: int, held: set[str], kind: str) -> set[str]:
 
 
 def _others(table: Table, index: int, others: set[str]) -> set[str]:
-    """Which states are idle, if only the busy one was named."""
+    """Return the states that count as idle when only the busy one was named."""
     if len(others) > MAX_STATES:
         raise table.error(f"column {table.title(index)} has too many values to be a --state")
     idle = others - OUTAGES or others
@@ -70,12 +75,13 @@ def _others(table: Table, index: int, others: set[str]) -> set[str]:
             "or an outage; list the idle ones as --idle-state a,b, and the rest will end a record"
         )
     if idle:
-        table.notes.append(f"Took the state{'s' * (len(idle) > 1)} {shown(idle)} as idle.")
+        noun = "states" if len(idle) > 1 else "state"
+        table.notes.append(f"Took the {noun} {shown(idle)} as idle.")
     return idle
 
 
 def flags(table: Table, index: int | None, mark: str | None = None) -> np.ndarray:
-    """Which rows are marked as censored. An empty cell is no mark."""
+    """Flag the rows that are marked as censored. An empty cell is no mark."""
     if index is None:
         return np.zeros(table.rows.size, bool)
     codes, words = _words(table, index)
@@ -99,6 +105,7 @@ def flags(table: Table, index: int | None, mark: str | None = None) -> np.ndarra
 
 
 def select_rows(table: Table) -> None:
+    """Keep only the rows that --where chooses."""
     if not table.options.where:
         return
     kept = matching_rows(table)
@@ -117,8 +124,8 @@ def matching_rows(table: Table) -> np.ndarray:
     kept = np.ones(table.rows.size, bool)
     for (index, equal), values in wanted.items():
         matches = [_matches(table, index, value) for value in values]
-        for value, found in zip(values, matches, strict=True):
-            if equal and not found.any():
+        for value, matched in zip(values, matches, strict=True):
+            if equal and not matched.any():
                 held = shown(set(table.columns[index].head(1000)))
                 raise table.error(
                     f"--where finds no {value!r} in column {table.title(index)}, which holds {held}"
@@ -139,6 +146,7 @@ def _matches(table: Table, index: int, value: str) -> np.ndarray:
 
 
 def _words(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
+    """Return each cell's index into a list of normalised words, and that list."""
     column = table.columns[index]
     if len(set(column.head())) > 2 * MAX_STATES:
         raise table.error(
@@ -151,15 +159,15 @@ def _words(table: Table, index: int) -> tuple[np.ndarray, list[str]]:
 
 
 def _among(codes: np.ndarray, words: list[str], chosen: set[str]) -> np.ndarray:
-    return np.array([one in chosen for one in words])[codes]
+    return np.array([text in chosen for text in words])[codes]
 
 
 def word(text: str) -> str:
-    """One spelling for equal numbers, and for equal words."""
-    if len(text) < 40 and is_number(text):
+    """Normalise a cell, so that equal numbers and equal words have one spelling."""
+    if len(text) < MAX_DIGITS and is_number(text):
         try:
             number = Decimal(narrow(text).replace(",", "."))
-            if number.is_finite() and abs(number.adjusted()) < 40:
+            if number.is_finite() and abs(number.adjusted()) < MAX_DIGITS:
                 return f"{number.normalize() + 0:f}"
         except InvalidOperation:
             pass
@@ -167,5 +175,6 @@ def word(text: str) -> str:
 
 
 def shown(words: set[str]) -> str:
-    some = ", ".join(repr(one[:20]) for one in sorted(words)[:MAX_STATES])
-    return some + ", ..." * (len(words) > MAX_STATES)
+    """List some of the words, quoted, for a message."""
+    some = ", ".join(repr(text[:20]) for text in sorted(words)[:MAX_STATES])
+    return some + (", ..." if len(words) > MAX_STATES else "")

@@ -1,4 +1,4 @@
-"""Named columns from any source, with the means to point at a cell."""
+"""The table that every format is read into, with helpers for errors that point at a cell."""
 
 import re
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..common.wording import counted
-from .column import Column
+from .column import FileColumn
 from .names import name_words, parse_heading, standard_unit
 from .options import Options
 
@@ -17,7 +17,7 @@ class Overflow:
     """The cells beyond the named columns."""
 
     widths: np.ndarray  # how many cells each row has, or 0 if it has none of these
-    first: Column
+    first: FileColumn
     separator: str
 
     def take(self, rows: np.ndarray | slice) -> "Overflow":
@@ -26,8 +26,10 @@ class Overflow:
 
 @dataclass
 class Table:
+    """Named columns of cells, with the user's options and the notes made while reading."""
+
     names: list[str]
-    columns: list[Column]
+    columns: list[FileColumn]
     rows: np.ndarray  # the number by which the user knows each row
     options: Options
     decimal: str = "."
@@ -37,32 +39,36 @@ class Table:
     # The start and stop of each stretch in which the instrument watched, sorted and apart.
     good_times: np.ndarray | None = None
     ticks_per_unit: int = 1  # if the clock's whole numbers count parts of its unit
-    # Of a light curve: the bins' width if the header gives it, and where in each its time lies.
+    # For a light curve: the bins' width if known, and where in a bin its time lies, from 0 to 1.
     bin_layout: tuple[float | None, float] | None = None
     overflow: Overflow | None = None
     unused: list[int] = field(default_factory=list)  # the columns that have no role or option
 
     def keep(self, rows: np.ndarray | slice) -> None:
+        """Drop all other rows, in place."""
         self.rows = self.rows[rows]
         for index, column in enumerate(self.columns):
             self.columns[index] = column.take(rows)
         self.overflow = self.overflow and self.overflow.take(rows)
 
     def role(self, column: int) -> str | None:
+        """Return the role that the column's name suggests, if any."""
         return parse_heading(self.names[column]).role
 
     def words(self, column: int) -> list[str]:
         return name_words(self.names[column])
 
     def own_unit(self, column: int) -> str | None:
+        """Return the unit that the file gives the column, regardless of --unit."""
         return self.units.get(column) or parse_heading(self.names[column]).unit
 
     def title(self, column: int) -> str:
+        """Return the column's quoted name, or its number, for a message."""
         name = self.names[column]
         return repr(name[:60]) if name else str(column + 1)
 
     def choice(self, column: int) -> str:
-        """How to name the column on a command line."""
+        """Return the name or number that selects the column on a command line."""
         name = self.names[column]
         simple = name.isidentifier() and self.names.count(name) == 1
         return name[:60] if simple else str(column + 1)
@@ -84,27 +90,27 @@ class Table:
         return self.error(f"{subject} in column {self.title(column)} {cause}", row)
 
     def note_rows(self, rows: np.ndarray, sentence: str) -> None:
-        """Note `sentence` if any rows are marked. Their count stands for a "{noun}" in it."""
+        """Add a note if the mask `rows` marks any. "{noun}" in it becomes, say, "3 nouns"."""
         if count := np.count_nonzero(rows):
             start, noun, rest = re.split("[{}]", sentence, maxsplit=2)
             first = self.rows[rows.argmax()]
             self.notes.append(f"{start}{counted(count, noun)}{rest}, first in row {first}.")
 
     def unit(self, *columns: int) -> str | None:
-        """The one unit of these columns."""
-        found = {
+        """Return --unit, or else the columns' common unit. Raise if their units differ."""
+        spellings = {
             standard_unit(unit): unit
             for column in reversed(columns)
             if (unit := self.own_unit(column))
         }
-        if len(found) > 1:
+        if len(spellings) > 1:
             titles = " and ".join(map(self.title, columns))
-            units = " and ".join(reversed(found.values()))
+            units = " and ".join(reversed(spellings.values()))
             raise self.error(f"the columns {titles} have different units, {units}; convert one")
         given = self.options.unit
-        if given and found and standard_unit(given) not in found:
+        if given and spellings and standard_unit(given) not in spellings:
             self.notes.append(
                 f"Labelled the lengths {given!r} in place of the header's "
-                f"{next(iter(found.values()))!r}, without converting them."
+                f"{next(iter(spellings.values()))!r}, without converting them."
             )
-        return given or next(iter(found.values()), None)
+        return given or next(iter(spellings.values()), None)

@@ -1,4 +1,4 @@
-"""From a voltage or a grey level to busy and idle samples."""
+"""Cuts a trace of voltages or grey levels into busy and idle samples, with hysteresis."""
 
 import math
 
@@ -12,11 +12,16 @@ from .table import Table
 
 MAD_TO_SD = 1.4826
 GREYS = {"grey", "gray"}
-SCANNED_SAMPLES = 200_000  # that are also cut at other thresholds
-VALLEY = 0.4  # between two levels, samples are at most so dense as at one of them
+SCANNED_SAMPLES = 200_000  # this many samples are also cut at alternative thresholds
+VALLEY = 0.4  # two levels are distinct if the density between them is below this share of the peak
 STEADY = 0.01  # if the number of periods changes by a smaller share, the threshold hardly matters
-MIN_SAMPLES = 50  # to measure the noise
+MIN_SAMPLES = 50  # fewer samples cannot measure the noise
 SHOWN_SAMPLES, SHOWN_CHANGES, BINS = 5000, 24, 80
+# An alternative threshold differs from the chosen one by this share of the contrast.
+MIN_SEPARATION = 0.03
+# A trace is refused if its expected false periods exceed this share of its changes.
+MAX_FALSE_SHARE = 0.05
+MAX_MARGIN = 0.75  # the margin covers at most this share of the distance to the nearer level
 
 
 def cut_levels(
@@ -27,7 +32,7 @@ def cut_levels(
     places: np.ndarray,
     unit: str | None,
 ) -> tuple[np.ndarray, np.ndarray, Cut]:
-    """Which of these ordered rows are busy, which have no level, and what a figure needs."""
+    """Return masks of the busy and the missing samples, in the order of `rows`, and the `Cut`."""
     options, title = table.options, table.title(index)
     levels, is_chosen = cells.numbers(table, index), options.threshold == "auto"
     table.refuse(np.isinf(levels), index, "is not a finite number")
@@ -53,9 +58,9 @@ def cut_levels(
     starts = firsts | missing | np.roll(missing, 1)
     busy = switch(excess, width / 2, starts)
     plain_changes, changes = (
-        np.count_nonzero((one != np.roll(one, 1)) & ~starts) for one in (excess > 0, busy)
+        np.count_nonzero((state != np.roll(state, 1)) & ~starts) for state in (excess > 0, busy)
     )
-    chosen = " (from the noise; see --hysteresis)" * (options.hysteresis is None)
+    chosen = " (from the noise; see --hysteresis)" if options.hysteresis is None else ""
     midway = f", midway between its usual levels {low:.4g} and {high:.4g}" if is_chosen else ""
     table.notes.append(
         f"Took column {title} as busy {side} {threshold:g}{midway}. A hysteresis of {width:g}"
@@ -66,24 +71,24 @@ def cut_levels(
     name = table.names[index] or "level"
     excerpt = (places[shown].copy(), levels[shown].copy(), busy[shown].copy())
     tried = np.linspace(low, high, 11)[2:-2]
-    tried = np.union1d(tried[np.abs(tried - threshold) > 0.03 * (high - low)], threshold)
-    some, places, starts = (own[:SCANNED_SAMPLES] for own in (levels, places, starts))
+    tried = np.union1d(tried[np.abs(tried - threshold) > MIN_SEPARATION * (high - low)], threshold)
+    scanned, places, starts = (array[:SCANNED_SAMPLES] for array in (levels, places, starts))
     sign = 1 if side == "above" else -1
-    others = tuple(
-        _runs(own, switch(sign * (some - own), width / 2, starts), places, starts)
-        for own in tried.tolist()
+    alternatives = tuple(
+        _runs(level, switch(sign * (scanned - level), width / 2, starts), places, starts)
+        for level in tried.tolist()
     )
-    sizes = [own.lengths.size for own in others]
-    others = others if np.ptp(sizes) > STEADY * max(sizes) else ()
+    sizes = [cut.lengths.size for cut in alternatives]
+    alternatives = alternatives if np.ptp(sizes) > STEADY * max(sizes) else ()
     return (
         busy,
         missing,
-        Cut(name, unit, threshold, width, *excerpt, counts, edges, high - low, others),
+        Cut(name, unit, threshold, width, *excerpt, counts, edges, high - low, alternatives),
     )
 
 
 def usual_levels(levels: np.ndarray) -> tuple[float, float]:
-    """Return the medians of the low and of the high levels, parted midway between them."""
+    """Return the medians of the low and of the high levels, found by two-medians clustering."""
     if not levels.size:
         return 0.0, 0.0
     ordered = np.sort(levels)
@@ -96,20 +101,21 @@ def usual_levels(levels: np.ndarray) -> tuple[float, float]:
 
 
 def _runs(threshold: float, busy: np.ndarray, places: np.ndarray, firsts: np.ndarray) -> OtherCut:
-    """Return the runs of samples, but for the first of each record."""
+    """Return the periods that runs of busy or idle samples make, except each record's first."""
     heads = np.flatnonzero(firsts | (busy != np.roll(busy, 1)))
     following = np.append(heads[1:], busy.size)
     censored = np.append(firsts, True)[following]
     lengths = places[following - censored] - places[heads]
     kept = ~firsts[heads] & (lengths > 0)
     runs = busy[heads], places[heads], lengths, censored, firsts.cumsum()[heads]
-    return OtherCut(threshold, *(own[kept] for own in runs))
+    return OtherCut(threshold, *(array[kept] for array in runs))
 
 
 def switch(excess: np.ndarray, margin: float, starts: np.ndarray) -> np.ndarray:
-    """A change counts only once the level is `margin` beyond the threshold.
+    """Flag the busy samples, where a change counts only once `excess` passes ±`margin`.
 
-    It is then dated back to the crossing, so that the margin makes no period longer or shorter.
+    The change is then dated back to the crossing, so that this hysteresis makes no period longer or
+    shorter. `starts` marks the samples at which the state begins afresh.
     """
     above = excess > 0
     heads = np.flatnonzero(starts | (above != np.roll(above, 1)))
@@ -119,27 +125,31 @@ def switch(excess: np.ndarray, margin: float, starts: np.ndarray) -> np.ndarray:
 
 
 def _width_for_noise(table: Table, index: int, excess: np.ndarray) -> float:
-    """Wide enough that noise does not cross it, yet inside both levels."""
+    """Return a hysteresis that the noise rarely crosses, but that lies between both levels.
+
+    Raise if the noise would still make many false periods.
+    """
     if excess.size < MIN_SAMPLES:
         return 0.0
     sides = (excess[excess > 0], excess[excess <= 0])
     distance = min(abs(float(np.median(side))) for side in sides)
-    rough = max(MAD_TO_SD * np.median(np.abs(side - np.median(side))) for side in sides)
+    mad_sd = max(MAD_TO_SD * np.median(np.abs(side - np.median(side))) for side in sides)
     # Blurred edges and fine structure widen each level towards the threshold, but not away from it.
     # These quantiles of a normal law lie one sd apart.
-    calm = min(np.ptp(np.quantile(np.abs(side), (0.841, 0.977))) for side in sides)
+    outer_sd = min(np.ptp(np.quantile(np.abs(side), (0.841, 0.977))) for side in sides)
     # Differences of a high order are blind to fine structure too, but also to noise that is slow.
     by_order = (np.median(np.abs(np.diff(excess, k))) / math.comb(2 * k, k) ** 0.5 for k in (2, 6))
-    noise = min(MAD_TO_SD * min(by_order), rough)
-    crowds = [np.sum(np.abs(excess - at) < distance / 4) for at in (0, *map(np.median, sides))]
-    if distance > 2 * calm and crowds[0] < VALLEY * max(crowds):  # the levels' spread is noise
-        noise = max(noise, calm)
+    noise = min(MAD_TO_SD * min(by_order), mad_sd)
+    densities = [np.sum(np.abs(excess - at) < distance / 4) for at in (0, *map(np.median, sides))]
+    # If the two levels are distinct, their spread is noise.
+    if distance > 2 * outer_sd and densities[0] < VALLEY * max(densities):
+        noise = max(noise, outer_sd)
     if not noise:
         return 0.0
-    margin = min(max(2 * noise, 5.5 * noise - distance), 0.75 * distance)
+    margin = min(max(2 * noise, 5.5 * noise - distance), MAX_MARGIN * distance)
     busy = switch(excess, margin, np.arange(excess.size) == 0)
     false_periods = excess.size * math.erfc((distance + margin) / noise / math.sqrt(2)) / 2
-    if false_periods > max(0.05 * np.count_nonzero(np.diff(busy)), 1):
+    if false_periods > max(MAX_FALSE_SHARE * np.count_nonzero(np.diff(busy)), 1):
         raise table.error(
             f"the noise in column {table.title(index)}, about {noise:.2g}, would make false "
             f"periods, as a level lies only {distance:.2g} from the --threshold; move that midway "
@@ -149,7 +159,7 @@ def _width_for_noise(table: Table, index: int, excess: np.ndarray) -> float:
 
 
 def _excerpt(busy: np.ndarray, firsts: np.ndarray) -> slice:
-    """The first few periods of the first record that has any."""
+    """Return the slice of samples to plot: the first few periods of the first record with any."""
     changes = np.flatnonzero((busy != np.roll(busy, 1)) & ~firsts)
     first = int(changes[0]) if changes.size else 0
     heads = np.append(np.flatnonzero(firsts), busy.size)
@@ -163,7 +173,7 @@ def _excerpt(busy: np.ndarray, firsts: np.ndarray) -> slice:
 
 
 def _tally(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whole grey levels get bins of whole widths, or the counts would show stripes."""
+    """Return a histogram of the levels. Integer levels get integer widths, to avoid stripes."""
     low, high = levels.min(), levels.max()
     if (levels % 1).any() or high - low > 2**20:
         return np.histogram(levels, np.linspace(low, high, BINS + 1))

@@ -1,4 +1,4 @@
-"""From the columns of a clock to rows in separate records, each on a clock that only runs on."""
+"""Turns a table's clock columns into starts and ends, in records whose clocks never restart."""
 
 import numpy as np
 
@@ -13,10 +13,13 @@ from .table import Table
 from .timestamps import NOT_A_TIME
 
 HOUR = DAY // 24
+PLACEHOLDER_RATIO = 10  # intervals from zero are refused if this many times longer than all others
+PILE_RATIO = 3  # a pile at zero must be this many times the tallest pile elsewhere
+MIN_ORDINARY = 5  # this many ordinary intervals limit how long one that passes midnight may be
 
 
 def read_timeline(table: Table, roles: Roles, groups: Groups) -> tuple[Clock, Groups, str | None]:
-    """The starts and any ends, the records, and the unit. Rows may be dropped from `table`."""
+    """Return the clock of starts and any ends, the records and the unit. `table` may lose rows."""
     columns = [roles[role] for role in ("time", "start", "end") if role in roles]
     clock = read_clock(table, *columns)
     unit = None
@@ -54,7 +57,7 @@ def read_timeline(table: Table, roles: Roles, groups: Groups) -> tuple[Clock, Gr
 def lengths_beside(
     table: Table, clock: Clock, start: int, length: int
 ) -> tuple[np.ndarray, str | None]:
-    """The lengths in the unit of the clock, and that unit."""
+    """Return a column's lengths in the unit of the clock, and that unit."""
     lengths = cells.lengths(table, length)
     if clock.kind == "number":
         return lengths, table.unit(start, length)
@@ -71,13 +74,16 @@ def lengths_beside(
 
 
 def _placeholders(table: Table, index: int, clock: Clock, groups: Groups) -> np.ndarray:
-    """Piles of rows at the clock's zero, which logs write where they have no time."""
+    """Flag piles of rows at the clock's zero, which logs write where they have no time."""
     start, end = clock.ticks[0], clock.ticks[-1]
     zero = start % DAY == 0 if clock.kind == "date" else start == -clock.origin
     if not zero.any() or zero.all():
         return np.zeros_like(zero)
     pile, late = zero & (end == start), zero & (end > start)
-    if late.sum() > 1 and np.median((end - start)[late]) > 10 * (end - start)[~zero].max() > 0:
+    if (
+        late.sum() > 1
+        and np.median((end - start)[late]) > PLACEHOLDER_RATIO * (end - start)[~zero].max() > 0
+    ):
         table.refuse(
             late,
             index,
@@ -89,7 +95,7 @@ def _placeholders(table: Table, index: int, clock: Clock, groups: Groups) -> np.
     # On a coarse clock, real rows share their instants too.
     usual, tallest = (_tallest_pile(start, groups, rows) for rows in (~zero & (end == start), pile))
     stray = clock.kind == "time of day" and len(clock.ticks) > 1 and not usual
-    if tallest < (1 if stray else 2) + 3 * usual:
+    if tallest < (1 if stray else 2) + PILE_RATIO * usual:
         return np.zeros_like(zero)
     if table.options.clock == "restarts" or (len(clock.ticks) == 1 and _begin_runs(pile)):
         return np.zeros_like(zero)
@@ -99,7 +105,7 @@ def _placeholders(table: Table, index: int, clock: Clock, groups: Groups) -> np.
 
 
 def _tallest_pile(times: np.ndarray, groups: Groups, chosen: np.ndarray) -> int:
-    """The most chosen rows that share an instant and a record."""
+    """Return the largest number of chosen rows that share an instant and a record."""
     groups, times = groups.take(chosen), times[chosen]
     rows = groups.order(times)
     new = groups.firsts(rows) | (times[rows] != np.roll(times[rows], 1))
@@ -107,11 +113,12 @@ def _tallest_pile(times: np.ndarray, groups: Groups, chosen: np.ndarray) -> int:
 
 
 def _begin_runs(zeros: np.ndarray) -> bool:
-    """Whether each zero may be the first event of a record, and so stands alone."""
+    """Tell whether each zero stands alone, and so may be the first event of a record."""
     return bool(zeros[0] and not (zeros[1:] & zeros[:-1]).any())
 
 
 def _add_dates(table: Table, roles: Roles, clock: Clock) -> None:
+    """Add the columns of dates to a clock of times of day, in place."""
     indices = [roles["date"], roles.get("end_date", roles["date"])][: len(clock.ticks)]
     for place, midnights in enumerate(read_nanoseconds(table, indices)):
         table.refuse(midnights == NOT_A_TIME, indices[place], cells.EMPTY)
@@ -122,15 +129,15 @@ def _add_dates(table: Table, roles: Roles, clock: Clock) -> None:
 def _mend_ends(
     table: Table, index: int, clock: Clock, kept: np.ndarray, undated: bool
 ) -> np.ndarray:
-    """Move ends past midnight to the next day. Returns the rows that can be used."""
+    """Move ends past midnight to the next day, and return a mask of the usable rows."""
     start, end = clock.ticks
     early = (end < start) & kept
     if early.any() and undated and holds_times_of_day(table.columns[index]):
         ordinary = (end - start)[~early & kept]
         longest = ordinary.max(initial=0)
-        # An end that is a minute early is a slip, not a call of nearly a day.
+        # An end that is a minute early is a typo, not a call of nearly a day.
         limit = max(12 * HOUR, 1.5 * longest)
-        if ordinary.size >= 5:
+        if ordinary.size >= MIN_ORDINARY:
             limit = min(limit, max(10 * longest, HOUR))
         limits = np.where(end % DAY == 0, min(limit, max(2 * longest, HOUR)), limit)
         overnight = early & (end + DAY - start <= limits) & (end + DAY >= start)

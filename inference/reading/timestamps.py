@@ -1,11 +1,11 @@
-"""From dates and times of day to nanoseconds."""
+"""Parses dates and times of day into nanoseconds."""
 
 import datetime
 import re
 
 import numpy as np
 
-from .column import Column
+from .column import FileColumn
 from .names import is_missing
 from .spelling import narrow
 from .table import Table
@@ -25,10 +25,14 @@ SLICE = 200_000
 NOT_A_TIME = np.iinfo(np.int64).min
 BILLION = 10**9
 EPOCH = datetime.date(1970, 1, 1)
+MAX_CHARS = 60  # a longer cell is no date or time
+CENTURY_PIVOT = 68  # a two-digit year above this is in the 1900s, as in `strptime`
+MAX_DAYS = 100_000  # int64 nanoseconds reach only 292 years from 1970
 
 
 def is_timestamp(cell: str) -> bool:
-    if len(cell) > 60:
+    """Tell whether the cell is a date, a time of day, or both."""
+    if len(cell) > MAX_CHARS:
         return False
     time = TIME.search(cell)
     date = cell[: time.start()] if time else cell
@@ -36,16 +40,16 @@ def is_timestamp(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    """Whether the cell is a date without a time, or at midnight."""
-    return bool(DATE.fullmatch(re.sub(r"[T ]0?0:00(?::00(?:\.0*)?)?$", "", cell[:60])))
+    """Tell whether the cell is a date without a time, or at midnight."""
+    return bool(DATE.fullmatch(re.sub(r"[T ]0?0:00(?::00(?:\.0*)?)?$", "", cell[:MAX_CHARS])))
 
 
 def is_time_of_day(cell: str) -> bool:
-    return len(cell) <= 60 and bool(TIME.fullmatch(cell))
+    return len(cell) <= MAX_CHARS and bool(TIME.fullmatch(cell))
 
 
 def nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
-    """The cells of these columns on one clock, with NOT_A_TIME where they are empty.
+    """Return the cells of these columns as nanoseconds, with NOT_A_TIME where they are empty.
 
     The columns are read together, because one may settle the order of day and month in another.
     """
@@ -54,11 +58,11 @@ def nanoseconds(table: Table, indices: list[int]) -> list[np.ndarray]:
         table.refuse(~np.isnan(column.numbers), index, "is a number among dates and times")
     columns = [table.columns[index] for index in indices]
     values = _iso(columns) or _stamps(table, indices)
-    return [one.spread(value, NOT_A_TIME) for one, value in zip(columns, values, strict=True)]
+    return [column.spread(value, NOT_A_TIME) for column, value in zip(columns, values, strict=True)]
 
 
-def _iso(columns: list[Column]) -> list[np.ndarray] | None:
-    """The fast path, for ISO 8601 throughout, with a time zone in every cell or in none."""
+def _iso(columns: list[FileColumn]) -> list[np.ndarray] | None:
+    """Parse ISO 8601 quickly. Return None for any other form, or if only some cells have a zone."""
     import pandas as pd
 
     values, zoned = [], set()
@@ -80,7 +84,7 @@ def _iso(columns: list[Column]) -> list[np.ndarray] | None:
 
 
 def _stamps(table: Table, indices: list[int]) -> list[np.ndarray]:
-    """Read the time of day cell by cell, and each distinct date once."""
+    """Parse each column's texts in any form: times one by one, and each distinct date once."""
 
     def refuse(index: int, code: int, cause: str) -> None:
         table.refuse(table.columns[index].codes == code, index, cause)
@@ -91,7 +95,7 @@ def _stamps(table: Table, indices: list[int]) -> list[np.ndarray]:
         texts = table.columns[index].texts
         days, times = np.full(texts.size, -1), np.full(texts.size, NOT_A_TIME)
         for code, text in enumerate(map(narrow, texts)):
-            time = TIME.search(text) if len(text) <= 60 else None
+            time = TIME.search(text) if len(text) <= MAX_CHARS else None
             if not time and is_missing(text):
                 continue
             date = text[: time.start()] if time else text
@@ -112,14 +116,18 @@ def _stamps(table: Table, indices: list[int]) -> list[np.ndarray]:
     if not (valid := [days for days in readings if None not in days]):
         _, index, code = list(dates.values())[max(days.index(None) for days in readings)]
         refuse(index, code, "is not a valid date; see --date-order")
-    for (_, index, code), one, other in zip(dates.values(), valid[0], valid[-1], strict=True):
-        if one != other and len(dates) > 1:  # a single date cancels out of every length
+    for (_, index, code), first_reading, last_reading in zip(
+        dates.values(), valid[0], valid[-1], strict=True
+    ):
+        # A single date cancels out of every length.
+        if first_reading != last_reading and len(dates) > 1:
             refuse(index, code, "may have the day or the month first; give --date-order dmy or mdy")
     midnights = np.array([*valid[0], 0], np.int64) * 86400 * BILLION
     return [midnights[days] + times for days, times in parts]
 
 
 def _since_midnight(time: re.Match[str]) -> int:
+    """Return a matched time's nanoseconds since midnight, in UTC if it has a zone."""
     hour, minute, second, fraction, half, zone = time.groups("")
     hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
     minutes = 60 * hours + int(minute)
@@ -129,10 +137,10 @@ def _since_midnight(time: re.Match[str]) -> int:
 
 
 def _day(date: str, order: str) -> int | None:
-    """Days since 1970. A year of four digits or a month's name overrules `order`."""
-    if not (found := DATE.fullmatch(date)):
+    """Return days since 1970, or None if invalid. A 4-digit year or a month name beats `order`."""
+    if not (match := DATE.fullmatch(date)):
         return 0
-    fields = found.groups()
+    fields = match.groups()
     if fields[0].isalpha():
         order = "mdy"
     elif len(fields[0]) == 4:
@@ -142,8 +150,8 @@ def _day(date: str, order: str) -> int | None:
     year, month, day = (fields[order.index(letter)] for letter in "ymd")
     try:
         number = MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
-        century = 0 if len(year) > 2 else 1900 if int(year) > 68 else 2000
+        century = 0 if len(year) > 2 else 1900 if int(year) > CENTURY_PIVOT else 2000
         days = (datetime.date(century + int(year), number, int(day)) - EPOCH).days
     except ValueError:
         return None
-    return days if abs(days) < 100_000 else None  # nanoseconds reach 292 years from 1970
+    return days if abs(days) < MAX_DAYS else None

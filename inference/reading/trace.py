@@ -1,4 +1,4 @@
-"""A sampled on/off trace, a level that is cut at a threshold, or a log of changes of state."""
+"""Reads a sampled on/off trace, a level that is cut at a threshold, or a log of state changes."""
 
 from dataclasses import replace
 from typing import Any
@@ -23,9 +23,12 @@ from .timeline import read_timeline
 REGULAR_SHARE = 0.8
 # Irregular samples repeat their state at least half of the time. Rarer repeats are lost signals.
 LOST_SHARE = 1 / 3
+PAUSE_STEPS = 1.5  # in regular samples, a step longer than this many usual ones is a pause
+COARSE_PAUSE_STEPS = 5  # on a clock coarser than the samples, a pause exceeds this many ticks
 
 
 def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
+    """Return the fields of `Periods` from the runs of equal states in a trace."""
     interval, fields = table.options.sample_interval, {}
     if interval:
         rows, unit = groups.order(), table.options.unit
@@ -40,7 +43,7 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     firsts = groups.firsts(rows)
 
     if table.options.threshold is None:
-        busy, outage, empty = (one[rows] for one in states(table, roles["state"]))
+        busy, outage, empty = (mask[rows] for mask in states(table, roles["state"]))
         missing = outage | empty
     else:
         places = times * interval if interval else readings
@@ -101,11 +104,13 @@ def _repeats(table: Table, index: int, rows: np.ndarray, excused: np.ndarray) ->
 
 
 def _sampled(samples: np.ndarray, interval: float) -> np.ndarray:
+    """Convert numbers of samples to lengths, without floating-point noise."""
     lengths = samples * float(interval)
     return Precision(interval, np.ceil(lengths.max())).tidy(lengths)
 
 
 def _in_time(table: Table, index: int, times: np.ndarray, groups: Groups) -> np.ndarray:
+    """Return the rows in order of record and time. Raise if the times do not increase."""
     rows = groups.order()
     within = ~groups.firsts(rows)[1:]
     newest_first = (np.diff(times[rows])[within] < 0).all()
@@ -122,13 +127,13 @@ def _in_time(table: Table, index: int, times: np.ndarray, groups: Groups) -> np.
 
 
 def _sampling(table: Table, times: np.ndarray, firsts: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The ticks between samples, or 0 if they are irregular; and the rows after a pause."""
+    """Return the ticks between samples (0 if irregular), and a mask of the rows after a pause."""
     steps = np.diff(times, prepend=times[0])
     if firsts.all():
         return 0, ~firsts
     usual = np.quantile(steps[~firsts], 0.5, method="lower")
     if np.mean(np.abs(steps[~firsts] - usual) <= usual / 4) >= REGULAR_SHARE and usual > 0:
-        return usual, ~firsts & ((steps > 1.5 * usual) | (steps < 0))
+        return usual, ~firsts & ((steps > PAUSE_STEPS * usual) | (steps < 0))
     if table.options.clock == "continuous":
         return 0, np.zeros_like(firsts)
     return 0, find_holes(np.where(firsts, np.nan, steps), np.cumsum(firsts))
@@ -137,7 +142,7 @@ def _sampling(table: Table, times: np.ndarray, firsts: np.ndarray) -> tuple[Any,
 def _pauses_beside_samples(
     table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
 ) -> np.ndarray:
-    """With --sample-interval, a column of times only tells where samples are missing."""
+    """Flag the rows after missing samples, which is all that times add to --sample-interval."""
     if "time" in roles and table.options.clock != "continuous":
         try:
             times = read_clock(replace(table, notes=[]), roles["time"]).ticks[0][rows]
@@ -148,8 +153,8 @@ def _pauses_beside_samples(
         steps = np.diff(times, prepend=times[0])
         moves = steps[~firsts & (steps > 0)]
         if not step and moves.size:
-            return ~firsts & (np.abs(steps) > 5 * np.median(moves))
+            return ~firsts & (np.abs(steps) > COARSE_PAUSE_STEPS * np.median(moves))
         return pauses
-    if table.options.where:  # the rows that it left out took their time too
+    if table.options.where:  # the rows that --where left out took time too
         return _sampling(table, table.rows[rows], firsts)[1]
     return np.zeros_like(firsts)

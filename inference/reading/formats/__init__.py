@@ -1,1 +1,1 @@
-"""From the bytes of each format to a table."""
+"""Reads each file format into a `Table`. `sources.py` chooses the format."""

@@ -1,4 +1,4 @@
-"""Unpacking, within the limits on size."""
+"""Unpacks compressed streams and zip archives, within the limits on size."""
 
 import bz2
 import gzip
@@ -30,7 +30,7 @@ NO_DATA = re.compile(
 
 
 def decompress(raw: bytes) -> bytes | None:
-    """None if the bytes are not a compressed stream."""
+    """Return the unpacked bytes, or None if they are not a gzip, bzip2 or xz stream."""
     for name, (magic, opener) in PACKED.items():
         if magic.match(raw):
             with damage(f"{name} file"), opener(io.BytesIO(raw)) as stream:
@@ -39,7 +39,7 @@ def decompress(raw: bytes) -> bytes | None:
 
 
 def choose_member(archive: zipfile.ZipFile, options: Options) -> tuple[str, bool]:
-    """Its name, and whether it took --sheet to choose it."""
+    """Return the name of the archive's member to read, and whether --sheet chose it."""
     files = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
     names = [name for name in files if not NO_DATA.match(posixpath.basename(name))] or files
     names = [name for name in files if name == options.sheet] or names

@@ -1,4 +1,4 @@
-"""From arrays, mappings, data frames and NumPy's files to a table."""
+"""Reads arrays, mappings, data frames and NumPy's files into a table."""
 
 import io
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from ...common.errors import InputError
 from ...common.wording import counted
 from ...periods.arrays import attributes_of, masked_array, unpacked
-from ..column import Column, has_long_numbers
+from ..column import FileColumn, has_long_numbers
 from ..limits import check_bytes, check_columns, check_rows
 from ..names import parse_heading, plain
 from ..options import Options
@@ -39,7 +39,7 @@ def read_npz(archive: zipfile.ZipFile, options: Options) -> Table:
 
 @damage("NumPy file")
 def _load(file: IO[bytes]) -> np.ndarray:
-    """The header is checked first, because NumPy reserves whatever size it declares."""
+    """Load an npy file. The header is checked first, as NumPy allocates any size it declares."""
     npy = np.lib.format
     old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
@@ -59,11 +59,11 @@ def read_arrays(
         (str(name).strip(), values, attributes_of(values) | attributes.get(name, {}))
         for name, values in _named(data)
     ]
-    stated = [str(own.get("units") or "").strip() for *_, own in named]
+    stated = [str(metadata.get("units") or "").strip() for *_, metadata in named]
     one_clock = len({unit for unit in stated if " since " in unit}) < 2
     names: list[str] = []
     arrays, units, notes = [], {}, list(notes)
-    for (name, values, own), unit in zip(named, stated, strict=True):
+    for (name, values, metadata), unit in zip(named, stated, strict=True):
         array = _array(values)
         if array.ndim == 2 and 1 in array.shape:
             array = array.ravel()
@@ -72,7 +72,7 @@ def read_arrays(
             continue
         # As dates, floats would gain false digits. They need none if all count from one instant.
         dated = " since " in unit and not (one_clock and array.dtype.kind == "f")
-        array = _labelled(unpacked(array, own, dated or "dtype" in own), own)
+        array = _labelled(unpacked(array, metadata, dated or "dtype" in metadata), metadata)
         if unit and array.dtype.kind not in "Mm":
             units[len(names)] = unit.partition(" since ")[0] if one_clock else unit
         names.append(name)
@@ -96,7 +96,7 @@ def read_arrays(
 
 
 def skipped(name: str, options: Options, is_setting: bool = False) -> str:
-    """Say that a column is not read, or refuse it if another might be read in its place."""
+    """Return the note that a column is skipped, or raise if another might be read in its place."""
     cause = "is not a column of single numbers, times or words"
     needed = parse_heading(name).role in ("busy", "idle", "time", "start", "end")
     if plain(name) in options.names or (needed and not (is_setting or options.columns)):
@@ -105,6 +105,7 @@ def skipped(name: str, options: Options, is_setting: bool = False) -> str:
 
 
 def _named(data: Any) -> list[tuple[Any, Any]]:
+    """Return the (name, values) of each column of any supported container."""
     if hasattr(type(data), "coords"):  # xarray's, with the coordinates last
         variables = data.data_vars if hasattr(data, "data_vars") else {data.name or "": data}
         return [*variables.items(), *data.coords.items()]
@@ -118,7 +119,7 @@ def _named(data: Any) -> list[tuple[Any, Any]]:
             levels = [(index.name or "bin", index)]
         # The index comes last, so that the columns keep their numbers.
         return [
-            ("" if isinstance(name, int) else name, one) for name, one in frame.items()
+            ("" if isinstance(name, int) else name, values) for name, values in frame.items()
         ] + levels
     if isinstance(data, Mapping) or hasattr(type(data), "colnames"):  # or an astropy table
         return list(data.items())
@@ -138,7 +139,10 @@ def _named(data: Any) -> list[tuple[Any, Any]]:
 
 
 def _array(values: Any) -> np.ndarray:
-    """NumPy writes a list's numbers as text beside text, and long integers as floats beside one."""
+    """Convert to an array, keeping a list as objects where NumPy would alter its numbers.
+
+    NumPy turns numbers into text beside text, and long integers into floats beside a float.
+    """
     array = masked_array(values)
     changed = isinstance(values, list | tuple) and (
         array.dtype.kind == "U" or (array.dtype.kind == "f" and has_long_numbers(array))
@@ -160,12 +164,12 @@ def _labelled(codes: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
 def _is_nested(array: Any) -> bool:
     cells = array[:200].tolist() if array.dtype == object else []
     return bool(array.dtype.names) or any(
-        isinstance(one, list | dict | np.ndarray) for one in cells
+        isinstance(cell, list | dict | np.ndarray) for cell in cells
     )
 
 
-def _column(array: np.ndarray, size: int) -> Column:
+def _column(array: np.ndarray, size: int) -> FileColumn:
     """Blank the masked cells, and add empty ones up to `size`."""
     if missing := size - array.size:
         array = np.ma.concatenate([array, np.ma.masked_array(np.zeros(missing, array.dtype), True)])
-    return Column.of(np.ma.getdata(array)).blanked(np.ma.getmaskarray(array))
+    return FileColumn.of(np.ma.getdata(array)).blanked(np.ma.getmaskarray(array))

@@ -1,4 +1,4 @@
-"""Rows that may be comments or totals, or may be data with an unlucky label."""
+"""Drops comments, totals and footers from a table, but keeps data whose labels resemble them."""
 
 import re
 from collections import Counter
@@ -20,11 +20,14 @@ AVERAGE = re.compile(r"(?:sum|mean|average|avg|median|std|stdev|std dev|variance
 # These are also names of people and places.
 EXTREME = re.compile(r"(min|max|count|sd)(?:imum)?\b:?")
 CUT_DATE = re.compile(rf"\w+ \w+ {MONTH} \d\d?$", re.IGNORECASE)  # its year is in the next cell
-MAX_FOOTER = 50
+MAX_FOOTER = 50  # only this many last rows are searched for remarks and statistics
+SUM_RTOL = 1e-4  # a printed total may differ from the sum by this share
+MAX_EMPTY_SHARE = 0.2  # a column with a smaller share of empty cells counts as normally filled
+SD_RTOL = 0.01  # a printed sd may differ from the computed one by this share
 
 
 def drop_commented_rows(table: Table, hashed: np.ndarray) -> int:
-    """Of the `hashed` rows, which look like data, drop those whose # is no part of a label."""
+    """Drop the `hashed` rows whose leading # is no part of a label, and return their number."""
     if hashed.all() or not hashed.any():
         return 0
     codes, spellings = table.columns[0].labels()
@@ -48,7 +51,7 @@ def drop_commented_rows(table: Table, hashed: np.ndarray) -> int:
         common = count > 1 or hashed.mean() >= 0.5
         if is_missing(label) or (not numbered and (rest.isdecimal() or common)):
             labels.add(label)
-    comments = hashed & ~np.array([one in labels for one in spellings])[codes]
+    comments = hashed & ~np.array([spelling in labels for spelling in spellings])[codes]
     table.note_rows(hashed & ~comments, "Took the # of {row} as part of a label")
     table.keep(~comments)
     return int(comments.sum())
@@ -82,6 +85,7 @@ def _is_remark(table: Table, row: int) -> bool:
 
 
 def _totals(table: Table) -> np.ndarray:
+    """Flag the rows that are labelled as totals, and whose values or position confirm it."""
     dropped = np.zeros(table.rows.size, bool)
     for index, column in enumerate(table.columns):
         texts = column.texts
@@ -95,16 +99,20 @@ def _totals(table: Table) -> np.ndarray:
             rows_of.setdefault(plain(text), []).append(row)
         sums, holds_values = _adds_up(table, rows), _holds_values(table, index, rows)
         sparse = _lacks_cells(table)
-        for label, own in rows_of.items():
-            alone = not (np.diff(own) == 1).any() and len(own) <= table.rows.size / 3 + 1
+        for label, label_rows in rows_of.items():
+            alone = (
+                not (np.diff(label_rows) == 1).any() and len(label_rows) <= table.rows.size / 3 + 1
+            )
             bare = bool(BARE_TOTAL.fullmatch(label))
-            if sums[own].all() or (alone and (bare or holds_values or sparse[own].all())):
-                dropped[own] = True
+            if sums[label_rows].all() or (
+                alone and (bare or holds_values or sparse[label_rows].all())
+            ):
+                dropped[label_rows] = True
     return dropped
 
 
 def _holds_values(table: Table, index: int, apart_from: np.ndarray) -> bool:
-    """Whether a word cannot be a label here, as the column holds numbers or times."""
+    """Tell whether the column mostly holds numbers or times, so that a word in it is no label."""
     if index in find_all(table.names, table.options.labels, "group"):
         return False
     others = np.setdiff1d(np.arange(min(table.rows.size, 200)), apart_from)
@@ -113,18 +121,18 @@ def _holds_values(table: Table, index: int, apart_from: np.ndarray) -> bool:
 
 
 def _numeric_columns(table: Table) -> list[np.ndarray]:
-    found = []
+    columns = []
     for index in range(min(len(table.columns), 50)):
         try:
             values = cells.numbers(table, index)
         except InputError:
             continue
-        found.append(np.where(np.isfinite(values), values, np.nan))
-    return found
+        columns.append(np.where(np.isfinite(values), values, np.nan))
+    return columns
 
 
 def _adds_up(table: Table, rows: np.ndarray) -> np.ndarray:
-    """Which of these rows hold the sum of the stretch above them, below them, or of all others."""
+    """Flag those of `rows` that hold the sum of the stretch above, below, or of all other rows."""
     matches = np.zeros(table.rows.size, bool)
     for values in _numeric_columns(table):
         others = np.nan_to_num(values)
@@ -132,27 +140,27 @@ def _adds_up(table: Table, rows: np.ndarray) -> np.ndarray:
         running = np.cumsum(others)
         stretches = np.diff(running[rows], prepend=0, append=running[-1])
         for sums in (stretches[:-1], stretches[1:], running[-1]):
-            matches[rows] |= (values[rows] > 0) & np.isclose(values[rows], sums, 1e-4, 0)
+            matches[rows] |= (values[rows] > 0) & np.isclose(values[rows], sums, SUM_RTOL, 0)
     return matches
 
 
 def _lacks_cells(table: Table) -> np.ndarray:
-    """The rows that leave a cell empty which nearly all others fill."""
+    """Flag the rows that leave a cell empty which nearly all others fill."""
     sparse = np.zeros(table.rows.size, bool)
     for column in table.columns:
-        if (empty := column.empty).mean() < 0.2:
+        if (empty := column.empty).mean() < MAX_EMPTY_SHARE:
             sparse |= empty
     return sparse
 
 
 def _footer(table: Table, totals: np.ndarray) -> np.ndarray:
-    """From the first row at the bottom that surely is a summary."""
+    """Flag the last rows, from the first of them that surely is a summary statistic."""
     labelled: list[tuple[int, int, str]] = []
     for row in range(table.rows.size - 1, max(table.rows.size - MAX_FOOTER, 0), -1):
-        found = [] if totals[row] else _statistics(table, row)
-        if not (found or totals[row]):
+        named = [] if totals[row] else _statistics(table, row)
+        if not (named or totals[row]):
             break
-        labelled.insert(0, (row, *(found[0] if found else (0, ""))))
+        labelled.insert(0, (row, *(named[0] if named else (0, ""))))
     dropped = np.zeros_like(totals)
     rows = np.array([row for row, _, _ in labelled], int)
     for row, index, label in labelled:
@@ -164,22 +172,33 @@ def _footer(table: Table, totals: np.ndarray) -> np.ndarray:
 
 
 def _statistics(table: Table, row: int) -> list[tuple[int, str]]:
-    """The cells that name one, unless they also occur higher up, as the name Max may."""
-    found = []
+    """Return (column, label) for each cell that names a statistic and occurs only in this row.
+
+    A label that also occurs elsewhere may be a name, such as Max.
+    """
+    named = []
     for index, column in enumerate(table.columns):
         label = plain(column.cell(row)[:60]) if column.codes[row] >= 0 else ""
         if AVERAGE.match(label) or EXTREME.match(label):
             classes = column.classes()
-            found += [(index, label)] * int(np.sum(classes == classes[row]) == 1)
-    return found
+            if np.sum(classes == classes[row]) == 1:
+                named.append((index, label))
+    return named
 
 
 def _is_statistic(table: Table, row: int, label: str, end: int) -> bool:
+    """Tell whether a row holds the min, max, count or sd, as labelled, of the rows before `end`."""
     if not (named := EXTREME.fullmatch(label)):
         return False
-    of = {"min": np.min, "max": np.max, "count": np.size, "sd": lambda one: np.std(one, ddof=1)}
+    of = {
+        "min": np.min,
+        "max": np.max,
+        "count": np.size,
+        "sd": lambda sample: np.std(sample, ddof=1),
+    }
+    rtol = SD_RTOL if named[1] == "sd" else 0.0
     matches = [
-        data.size > 1 and np.isclose(values[row], of[named[1]](data), 0.01 * (named[1] == "sd"), 0)  # type: ignore[operator]
+        data.size > 1 and np.isclose(values[row], of[named[1]](data), rtol, 0)  # type: ignore[operator]
         for values in _numeric_columns(table)
         if not np.isnan(values[row])
         for data in [values[:end][~np.isnan(values[:end])]]

@@ -1,4 +1,4 @@
-"""From text to a table, block by block through pandas' C parser."""
+"""Reads delimited text into a table, block by block through pandas' C parser."""
 
 import io
 import re
@@ -9,7 +9,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.wording import counted
-from ..column import Column, has_long_numbers
+from ..column import FileColumn, has_long_numbers
 from ..limits import check_rows
 from ..options import Options, find, find_all
 from ..table import Overflow, Table
@@ -21,11 +21,14 @@ NEWLINE, QUOTE = b'\n"'
 END_COMMENT = re.compile(rb"(?<=[^\s])[ \t]+#(?!N/A\b|[A-Z/0]+[!?]).*")
 DATE_THEN_TIME = re.compile(rb"(\d[-/.]\d\d?[-/.]\d{1,4}) (?=\d\d?:\d\d)")
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
+MAX_PADDING = 8  # a padded block may have at most this many cells for each byte of a full block
+LARGE = 1e8  # from this size on, as in clock readings, floats are checked for lost digits
 
 
 def read_delimited(
     text: bytes, options: Options, notes: list[str], separators: str = SEPARATORS
 ) -> Table:
+    """Read UTF-8 text into a table, with the layout that `find_layout` detects."""
     check_rows(text.count(b"\n") - HEAD_LINES)
     head, breaks = _join_quoted(text[:HEAD_BYTES], separators.strip(" "))
     text = head + text[HEAD_BYTES:] if breaks else text
@@ -47,7 +50,7 @@ def read_delimited(
     if layout.numbered_header:
         notes.append(f"Took row {layout.body} as a header of column numbers, as pandas writes one.")
     verbatim = find_all(layout.names, options.group, "group")
-    verbatim += [find(layout.names, one.column, "where") for one in options.where]
+    verbatim += [find(layout.names, condition.column, "where") for condition in options.where]
     reader = _Reader(layout, verbatim)
     # A lone column of samples may repeat its name, `busy`, as a state.
     is_samples = len(layout.names) == 1 and options.sample_interval
@@ -71,12 +74,12 @@ def read_delimited(
             "thousands; give --decimal point or --decimal comma"
         )
     # Each column's blocks are released as soon as they are joined.
-    columns = [Column.join(reader.parts.pop(0)) for _ in layout.names]
+    columns = [FileColumn.join(reader.parts.pop(0)) for _ in layout.names]
     units = layout.units or {}
     table = Table(layout.names, columns, rows, options, layout.decimal, notes, units)
-    if any(one.widths.any() for one in reader.overflows):
-        widths = np.concatenate([one.widths for one in reader.overflows])
-        first = Column.join([one.first for one in reader.overflows])
+    if any(overflow.widths.any() for overflow in reader.overflows):
+        widths = np.concatenate([overflow.widths for overflow in reader.overflows])
+        first = FileColumn.join([overflow.first for overflow in reader.overflows])
         table.overflow = Overflow(widths, first, layout.separator)
     reader.skipped["comment row"] += drop_commented_rows(table, np.concatenate(reader.hashed))
     notes += [f"Skipped {counted(count, what)}." for what, count in (+reader.skipped).items()]
@@ -86,7 +89,7 @@ def read_delimited(
 
 
 def _splits_timestamps(head: bytes, layout: Layout, options: Options) -> bool:
-    """Whether spaces separate the cells, yet the header has one name for a date and its time."""
+    """Tell whether spaces separate the cells, yet the header has one name for a date and time."""
     if layout.separator == " " and layout.names_fit:
         return False
     if (layout.separator != " " and len(layout.names) > 1) or not DATE_THEN_TIME.search(head):
@@ -107,6 +110,7 @@ def _join_quoted(block: bytes, separators: str) -> tuple[bytes, int]:
 
 
 def _blocks(text: bytes, start: int) -> Iterator[bytes]:
+    """Yield the text from `start` in blocks of whole lines, of about BLOCK bytes."""
     end = len(text)
     while start < end:
         stop = text.find(b"\n", start + BLOCK) + 1 or end
@@ -124,7 +128,7 @@ class _Reader:
     def __init__(self, layout: Layout, verbatim: list[int]) -> None:
         self.layout, self.verbatim = layout, verbatim
         self.header: re.Pattern[bytes] | None = None
-        self.parts: list[list[Column]] = [[] for _ in layout.names]
+        self.parts: list[list[FileColumn]] = [[] for _ in layout.names]
         self.rows: list[np.ndarray] = []
         self.hashed: list[np.ndarray] = []
         self.overflows: list[Overflow] = []
@@ -137,6 +141,7 @@ class _Reader:
         self.is_content[list(b' \t\n"' + layout.separator.encode())] = False
 
     def add(self, block: bytes) -> None:
+        """Parse one block of lines, and store its cells and row numbers."""
         block, breaks = _join_quoted(self._blank(block), self.layout.separator)
         self.joined += breaks
         data = np.frombuffer(block, np.uint8)
@@ -156,7 +161,7 @@ class _Reader:
         widths = np.add.reduceat(marks, starts, dtype=np.int32)[filled]  # at most so many cells
         width = max(int(widths.max()), len(self.parts))
         # The parser pads every row to the longest, which one wild row must not make huge.
-        if width * rows.size > 8 * max(BLOCK, data.size):
+        if width * rows.size > MAX_PADDING * max(BLOCK, data.size):
             raise InputError(
                 f"row {rows[widths.argmax()]}: the rows here have far fewer cells "
                 f"than the {width:,} of the longest or of the header"
@@ -172,11 +177,12 @@ class _Reader:
             parts.append(column)
         self.rows.append(rows)
 
-    def _keep_overflow(self, extras: list[Column], rows: int) -> None:
+    def _keep_overflow(self, extras: list[FileColumn], rows: int) -> None:
+        """Store what lies beyond the named columns, for `check_overflow`."""
         widths: np.ndarray = np.broadcast_to(np.int32(0), rows)
         for width, column in enumerate(extras, len(self.parts) + 1):
             widths = np.where(column.empty, widths, np.int32(width))
-        first = extras[0] if extras else Column.of(np.broadcast_to(np.nan, rows))
+        first = extras[0] if extras else FileColumn.of(np.broadcast_to(np.nan, rows))
         self.overflows.append(Overflow(widths, first, self.layout.separator))
 
     def _blank(self, block: bytes) -> bytes:
@@ -195,7 +201,7 @@ class _Reader:
         return block
 
     def _check_indents(self, block: bytes, short: np.ndarray, rows: np.ndarray) -> None:
-        """Spaces cannot show an empty first cell, so its neighbour would pass for it."""
+        """Refuse a short, indented row, as spaces cannot show that its first cell is empty."""
         if not short.any():
             return
         lines = block.expandtabs().split(b"\n")
@@ -209,21 +215,27 @@ class _Reader:
                     "write NA there, or separate the cells with commas or tabs"
                 )
 
-    def _parse(self, block: bytes, width: int, rows: np.ndarray) -> list[Column]:
+    def _parse(self, block: bytes, width: int, rows: np.ndarray) -> list[FileColumn]:
+        """Parse a block, and parse again as text any column that lost digits as floats."""
         columns = self._cells(block, width, rows, self.verbatim)
-        long = [k for k, one in enumerate(columns) if self._has_lost_digits(one.numbers, block)]
+        long = [
+            k for k, column in enumerate(columns) if self._has_lost_digits(column.numbers, block)
+        ]
         return self._cells(block, width, rows, self.verbatim + long) if long else columns
 
     def _has_lost_digits(self, numbers: np.ndarray, block: bytes) -> bool:
-        """As a clock has with nanoseconds since 1970: as decimals, or beside an empty cell."""
-        if numbers.dtype.kind != "f" or not (np.abs(numbers) >= 1e8).any():
+        """Tell whether floats may have dropped digits, as of nanoseconds since 1970."""
+        if numbers.dtype.kind != "f" or not (np.abs(numbers) >= LARGE).any():
             return False
         mark = re.escape(self.layout.decimal).encode()
         if has_long_numbers(numbers):
             return bool(re.search(rb"(?<![\d%b])\d{16}" % mark, block))
         return bool(re.search(rb"\d{10}%b\d{8}|\d{9}%b\d{9}" % (mark, mark), block[: 2**16]))
 
-    def _cells(self, block: bytes, width: int, rows: np.ndarray, texts: list[int]) -> list[Column]:
+    def _cells(
+        self, block: bytes, width: int, rows: np.ndarray, texts: list[int]
+    ) -> list[FileColumn]:
+        """Parse a block with pandas, keeping the columns listed in `texts` as text."""
         import pandas as pd
 
         # Before 3.1 the default parser may miss the last bit, which moves a length off an atom.
@@ -255,4 +267,7 @@ class _Reader:
             raise InputError(f"row {rows[place or 0]}: {cause}")
         cells = (frame[index].to_numpy() for index in range(width))
         # TRUE is a word, and must not pass for a length of 1.
-        return [Column.of(one.astype(object) if one.dtype == bool else one) for one in cells]
+        return [
+            FileColumn.of(values.astype(object) if values.dtype == bool else values)
+            for values in cells
+        ]

@@ -1,4 +1,4 @@
-"""The cells of xlsx and xls workbooks.
+"""Reads the cells of xlsx and xls workbooks, with openpyxl and xlrd.
 
 calamine reads both, but rounds their times to milliseconds, and gives errors as empty cells.
 """
@@ -36,25 +36,30 @@ def read_xlsx(raw: bytes, options: Options) -> Table:
             # No public setting keeps openpyxl from rounding times to milliseconds.
             book._date_formats = set()
         sheets: Sheets = {
-            one.title: functools.partial(_xlsx_rows, one, formulas, blanks)
-            for one in book.worksheets
+            sheet.title: functools.partial(_xlsx_rows, sheet, formulas, blanks)
+            for sheet in book.worksheets
         }
         return read_sheets(sheets, options)
 
 
 def _mentions(raw: bytes, pattern: re.Pattern[bytes]) -> bool:
+    """Tell whether any XML part of the workbook matches the pattern."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         names = [name for name in archive.namelist() if name.endswith(".xml")]
         return any(pattern.search(archive.read(name)) for name in names)
 
 
 def _xlsx_rows(sheet: Any, formulas: Any, blanks: tuple) -> Iterator[Row]:
-    """`formulas` is the same book without values. `blanks` are those of an uncomputed formula."""
+    """Yield a sheet's rows of values, with uncomputed formulas and day numbers marked.
+
+    `formulas` is the same workbook loaded with its formulas, or None. `blanks` are the values that
+    an uncomputed formula may have.
+    """
     from openpyxl.styles.numbers import is_date_format
 
     is_time, formulas = functools.cache(is_date_format), formulas and formulas[sheet.title]
-    for one in filter(None, (sheet, formulas)):
-        one.reset_dimensions()  # some programs declare too few rows
+    for version in filter(None, (sheet, formulas)):
+        version.reset_dimensions()  # some programs declare too few rows
     beside = formulas.iter_rows() if formulas else None
     for cells in sheet.iter_rows():
         row = [cell.value for cell in cells]

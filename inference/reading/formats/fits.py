@@ -1,4 +1,4 @@
-"""From a FITS file to a table, with the good-time intervals of an event list."""
+"""Reads a FITS file into a table, with the good-time intervals of an event list."""
 
 import io
 import warnings
@@ -44,7 +44,7 @@ def read_fits(raw: bytes, options: Options) -> Table:
 
 
 def _check_whole(parts: Any, raw: bytes) -> None:
-    """astropy only warns and stops at a broken part, which may well be the good times."""
+    """Refuse a truncated file. astropy only warns at a broken part, which may be the good times."""
     last = parts.fileinfo(len(parts) - 1)
     end = last["datLoc"] + last["datSpan"]
     if last["datLoc"] + parts[-1].size > len(raw) or raw[end : end + BLOCK].strip(b"\0 \n"):
@@ -57,6 +57,7 @@ def _is_good_times(part: Any) -> bool:
 
 
 def _choose(candidates: list[Any], parts: Any, options: Options, notes: list[str]) -> Any:
+    """Return the HDU to read: EVENTS or RATE by default, or else as `choose_table` decides."""
     names = [part.name for part in candidates]
     titled = {
         name if name and names.count(name) == 1 else f"{name or 'HDU'} {parts.index(part)}": part
@@ -96,6 +97,7 @@ def read_records(records: Any, options: Options, notes: list[str], part: Any = N
 
 
 def _zero(part: Any) -> float:
+    """Return the offset of an HDU's clock, TIMEZERO."""
     header = part.header
     return float(header.get("TIMEZERO", header.get("TIMEZERI", 0) + header.get("TIMEZERF", 0)))
 
@@ -110,9 +112,9 @@ def _good_times(table: Table, parts: list[Any], zero: float) -> np.ndarray | Non
         parts = [part for part in parts if _chip(part, chip) in (None, *read)]
     merged, unit = [], table.units.get(columns["TIME"], "dates")
     for part in parts:
-        own = (part.columns["START"].unit or unit).strip()
-        if standard_unit(own) != standard_unit(unit):
-            raise InputError(f"the good times are in {own!r}, but the events in {unit!r}")
+        part_unit = (part.columns["START"].unit or unit).strip()
+        if standard_unit(part_unit) != standard_unit(unit):
+            raise InputError(f"the good times are in {part_unit!r}, but the events in {unit!r}")
         # Without an offset of their own, good times are written on the events' clock.
         shift = _zero(part) - zero if {"TIMEZERO", "TIMEZERI"} & set(part.header) else 0.0
         spans = np.column_stack([part.data["START"], part.data["STOP"]]).astype(float) + shift
@@ -138,7 +140,7 @@ def _chip(part: Any, column: str) -> int | None:
 
 
 def _covered(spans: np.ndarray, depth: int) -> np.ndarray:
-    """The stretches that lie within at least `depth` intervals. Those that touch are joined."""
+    """Return the stretches (n, 2) within at least `depth` spans, joining those that touch."""
     edges = spans.T.ravel()
     order = np.argsort(edges, kind="stable")
     inside = np.cumsum(np.where(order < len(spans), 1, -1)) >= depth

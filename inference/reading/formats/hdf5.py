@@ -1,4 +1,4 @@
-"""From HDF5 to a table: a group's lists, a dataset of records or rows, or a pandas frame."""
+"""Reads HDF5 into a table: a group's lists, a dataset of records or rows, or a pandas frame."""
 
 import functools
 import io
@@ -20,14 +20,14 @@ from .stores import Parts, read_store, store_names
 
 HEAP = b"GCOL"
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-PATIENCE = 30  # seconds, and one more for each MiB
+PATIENCE = 30  # the seconds allowed for reading, plus one for each MiB
 # A group and a name. pandas keeps the labels of categories in groups below the frame's own.
 PATH = re.compile(r"(?:(.*?)/)?(meta/[^/]+/meta/table|[^/]+)$")
 MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")
 
 
 def is_hdf5(raw: bytes) -> bool:
-    """Programs such as MATLAB put a block of their own first."""
+    """Tell whether the bytes are HDF5, perhaps after a user block such as MATLAB writes."""
     return any(raw.startswith(SIGNATURE, start) for start in (0, 512, 1024, 2048, 4096))
 
 
@@ -40,6 +40,7 @@ def read_hdf5(raw: bytes, options: Options) -> Table:
 
 
 def _contents(raw: bytes, options: Options) -> tuple[Any, dict[str, dict], list[str]]:
+    """Return the chosen table's data, its columns' attributes, and any notes."""
     import h5py
 
     notes: list[str] = []
@@ -101,19 +102,21 @@ def _names(node: Any, parts: Parts) -> list[str]:
 
 
 def _check(parts: Parts) -> None:
+    """Refuse datasets that are too large, are kept in other files, or need a plug-in."""
     from h5py import h5z
 
     check_columns(len(parts))
-    for name, one in parts.items():
-        if one is None or one.is_virtual or one.external:
+    for name, dataset in parts.items():
+        if dataset is None or dataset.is_virtual or dataset.external:
             raise InputError(f"{name!r} is kept in other files, or missing; save it in this one")
-        settings = one.id.get_create_plist()
+        settings = dataset.id.get_create_plist()
         filters = [settings.get_filter(k)[0] for k in range(settings.get_nfilters())]
         if any(code >= h5z.FILTER_RESERVED and code != h5z.FILTER_LZF for code in filters):
             raise InputError(f"{name!r} is compressed by a plug-in; save it with gzip")
-        check_rows(max(one.shape))
+        check_rows(max(dataset.shape))
     sizes = (
-        max(one.size, math.prod(one.chunks or ())) * one.dtype.itemsize for one in parts.values()
+        max(dataset.size, math.prod(dataset.chunks or ())) * dataset.dtype.itemsize
+        for dataset in parts.values()
     )
     check_bytes(sum(sizes))
 

@@ -1,4 +1,4 @@
-"""Where a text's header and data are, and what separates their cells."""
+"""Detects where a text's header and data are, and what separates their cells."""
 
 import csv
 import re
@@ -21,25 +21,30 @@ HEAD_NUMERIC_LINES = 200
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
 COMMENT = r"[ \t]*(?:```|[|+: ]*[-=]{3}[-=|+: \t]*$|(?:#(?!N/A\b|[A-Z/0]+[!?])|%[ %]))"
 BIN = re.compile(r"(?!\(\d+ \w{3})[<>≤≥(\[\]]=? ?-?\d.*|\d[\d.,]* ?(?:\+|(?:-|–|to) ?\d[\d.,]*)")
-# Such as `Printed:`, `End of report` or `(400 rows)`, but not a lone word, which may be a slip.
+# Such as `Printed:`, `End of report` or `(400 rows)`, but not a lone word, which may be a typo.
 PHRASE = re.compile(r"[^\t;|,]{0,80}?(?:[^\W\d_]{3}[^\t;|,]{0,80}[ :]| [^\W\d_]{3})")
 SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
+NON_INTEGER_SHARE = 0.8  # a column with this share of non-integers is unlike a header's 0, 1, 2
+MAX_FIRST_STEPS = 20  # 0 may be the first time if the next lies within this many mean steps
+HEADER_SEARCH_ROWS = 3  # the search for a header ends after this many rows of values
 
 
 @dataclass
 class Layout:
+    """How a text is laid out, assuming one separator."""
+
     separator: str
     names: list[str]
     header: int | None  # lines count from 0
-    body: int
+    body: int  # the line at which the data begin
     decimal: str = "."
     units: dict[int, str] | None = None
-    doubtful_number: tuple[int, str] | None = None  # with its row
+    doubtful_number: tuple[int, str] | None = None  # the row and text of an ambiguous 1.234
     names_fit: bool = False  # there is a header, as wide as the usual row
     numbered_header: bool = False
     hashed_rows: str | None = None  # the pattern of lines that begin with # and may yet be data
-    merit: tuple[int, ...] = ()
+    merit: tuple[int, ...] = ()  # the layout with the largest is chosen
 
 
 @dataclass
@@ -65,6 +70,7 @@ class _Line:
 
 
 def is_value(cell: str) -> bool:
+    """Tell whether a cell is a number, a timestamp, a bin's range or a duration."""
     if is_number(split_unit(cell)[0]) or is_timestamp(cell):
         return True
     return bool(BIN.fullmatch(cell)) or duration(cell) is not None
@@ -89,6 +95,7 @@ def find_layout(text: bytes, options: Options, separators: str = SEPARATORS) -> 
 
 
 def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> Layout:
+    """Return the layout that one separator gives the numbered lines of `head`, with its merit."""
     lines = []
     for number, text in head:
         comment = bool(re.match(COMMENT, text))
@@ -105,7 +112,7 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
                 lines[place] = _Line(number, text, _split(text, separator), False)
     data = [line for line in lines if line.is_data]
     widths = Counter(len(line.cells) for line in data)
-    width = max(widths, key=lambda one: (widths[one], one), default=1)
+    width = max(widths, key=lambda size: (widths[size], size), default=1)
     if separator == " ":  # the rows of unequal columns lose their empty cells
         width = max(width, next((len(line.cells) for line in data if line.only_values), 0))
     header, names, known = _header(lines, width, separator, options)
@@ -130,7 +137,7 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
         layout.hashed_rows = hashed
     values = [cell for line in below for cell in line.values]
     layout.decimal = options.decimal or decimal_mark(split_unit(cell)[0] for cell in values)
-    pointed = [(line.number + 1, one) for line in below for one in line.values if "." in one]
+    pointed = [(line.number + 1, cell) for line in below for cell in line.values if "." in cell]
     if separator == ";" and layout.decimal == "." and not options.decimal:
         numbers = [place for place in pointed if is_number(place[1])]
         if numbers and all(EITHER.fullmatch(cell) for _, cell in numbers):
@@ -152,7 +159,7 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
 
 
 def _hashed_row(separator: str, spaced: bool) -> str:
-    """A short first cell that begins with #, and a value in a later one."""
+    """Return the pattern of a data row with a short first cell that begins with #."""
     if separator == " ":
         return r"#[^\s#]\S{0,40}[ \t](?:[^\n]*[ \t])?[-+.]?\d"
     mark = re.escape(separator)
@@ -161,6 +168,8 @@ def _hashed_row(separator: str, spaced: bool) -> str:
 
 
 def _may_hold_labels(name: str, options: Options) -> bool:
+    """Tell whether the first column, which has this name, may hold labels and not values."""
+
     def among(choices: Iterable[Choice]) -> bool:
         return bool({plain(str(choice)) for choice in choices} & {"1", plain(name)})
 
@@ -169,7 +178,10 @@ def _may_hold_labels(name: str, options: Options) -> bool:
 
 
 def _is_numbered_header(data: list[_Line], options: Options) -> bool:
-    """pandas calls unnamed columns 0, 1, 2, and writes every float with a point."""
+    """Tell whether the first row is the header 0, 1, 2 that pandas gives unnamed columns.
+
+    pandas writes every float with a point, so whole numbers above floats are a sign of it.
+    """
     if len(data) < 2:
         return False
     first = data[0].cells
@@ -182,23 +194,23 @@ def _is_numbered_header(data: list[_Line], options: Options) -> bool:
     unlike = [
         cells
         for cells in columns
-        if 0.8 * len(cells) <= sum(not one.isdecimal() for one in cells) > 0
+        if NON_INTEGER_SHARE * len(cells) <= sum(not cell.isdecimal() for cell in cells) > 0
     ]
     if options.sample_interval:
         return bool(unlike)
     if options.has_events or options.columns.keys() & {"start", "time"}:
         # A clock may well begin at 0, so it takes more to tell.
-        spelled = any(one.endswith(".0") or len(one) > 14 for cells in unlike for one in cells)
+        spelled = any(cell.endswith(".0") or len(cell) > 14 for cells in unlike for cell in cells)
         return spelled or _begins_elsewhere(columns[0])
     return bool(unlike) or (len(first) == 1 and "0" not in columns[0])
 
 
 def _begins_elsewhere(cells: list[str]) -> bool:
-    """Whether 0 lies too far from these times to be the first of them."""
+    """Tell whether 0 lies too far from these times to be the first of them."""
     if len(cells) < 5 or not all(map(BARE.fullmatch, cells)):
         return not any(map(is_number, cells))
     first, last = float(cells[0]), float(cells[-1])
-    return last > first and not 0 <= first <= 20 * (last - first) / (len(cells) - 1)
+    return last > first and not 0 <= first <= MAX_FIRST_STEPS * (last - first) / (len(cells) - 1)
 
 
 def _split(text: str, separator: str) -> list[str]:
@@ -217,13 +229,13 @@ def _split(text: str, separator: str) -> list[str]:
 def _header(
     lines: list[_Line], width: int, separator: str, options: Options
 ) -> tuple[int | None, list[str], int]:
-    """The line, names and number of known names of the likeliest header."""
+    """Return the likeliest header's line number, its names, and how many of them are known."""
     best: tuple[int | None, list[str], int] = (None, [], 0)
     best_merit: tuple[int, ...] = ()
     wanted, rows_above = options.names, 0
     for place, line in enumerate(lines):
         rows_above += line.only_values
-        if rows_above >= 3:
+        if rows_above >= HEADER_SEARCH_ROWS:
             break
         names = _names(line, width, separator)
         if not names or line.only_values:
@@ -258,16 +270,16 @@ def _header(
 
 
 def _is_data_without_values(line: _Line, lines: list[_Line]) -> bool:
-    """A row such as `gap,NA` has no number, but is no header either."""
+    """Tell whether a line is a row such as `gap,NA`, which has no number but is no header."""
     if line.comment or not {plain(cell) for cell in line.cells} & NO_VALUE - {"-", "?", "missing"}:
         return False
-    return any(one.is_data and one.number < line.number for one in lines) or any(
-        one.is_data and one.cells[0] == line.cells[0] for one in lines
+    return any(row.is_data and row.number < line.number for row in lines) or any(
+        row.is_data and row.cells[0] == line.cells[0] for row in lines
     )
 
 
 def _next_row(lines: list[_Line], place: int, width: int) -> _Line | None:
-    """A header in a comment may also have a title between it and its data."""
+    """Return the next line that is no comment, row of units, or title below a commented header."""
     for below in lines[place + 1 :]:
         title = lines[place].comment and len(below.cells) == 1 < width and not below.is_data
         if not (below.comment or title or _is_units(below)):
@@ -276,6 +288,7 @@ def _next_row(lines: list[_Line], place: int, width: int) -> _Line | None:
 
 
 def _names(line: _Line, width: int, separator: str) -> list[str]:
+    """Return the column names that a line would give if it were the header."""
     names = line.cells
     if separator == " " or (line.comment and len(names) == 1 < width):
         spaced = [name.strip('"') for name in SPACED_NAME.findall(line.text)]
@@ -289,6 +302,7 @@ def _names(line: _Line, width: int, separator: str) -> list[str]:
 
 
 def _is_units(line: _Line) -> bool:
+    """Tell whether a line is a row of units."""
     words = {plain(cell) for cell in line.cells}
     named = any(parse_heading(cell[:200]).role for cell in line.cells if not is_unit(cell))
     if line.values or named or words & NO_VALUE - {"-"}:
@@ -297,7 +311,7 @@ def _is_units(line: _Line) -> bool:
 
 
 def _has_row_names(lines: list[_Line], names: int) -> bool:
-    """R numbers its rows in a first column that the header leaves out."""
+    """Tell whether the rows begin with R's row numbers, which the header leaves out."""
     return len(lines) > 1 and all(
         len(line.cells) == names + 1 and line.text.startswith(f'"{number}"')
         for number, line in enumerate(lines[:20], 1)

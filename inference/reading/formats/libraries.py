@@ -1,4 +1,4 @@
-"""What the readers of binary formats share: their libraries' absence and failures, and choices."""
+"""Helpers for binary formats: importing libraries, reporting their failures, choosing a table."""
 
 import contextlib
 import importlib
@@ -25,6 +25,7 @@ pickle.dump(outcome, sys.stdout.buffer, 5)
 
 
 def require(module: str, what: str) -> Any:
+    """Import an optional library, or raise an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -38,7 +39,7 @@ def require(module: str, what: str) -> Any:
 
 @contextlib.contextmanager
 def damage(what: str, state: str = "damaged or cut short") -> Iterator[None]:
-    """Around a library's calls, because a damaged file fails in too many ways to list."""
+    """Turn any failure of a library into an `InputError`, as damaged files fail in many ways."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
@@ -51,7 +52,10 @@ def damage(what: str, state: str = "damaged or cut short") -> Iterator[None]:
 
 
 def in_own_process(work: Callable[[], Any], seconds: float | None = None) -> Any:
-    """A crash or a hang becomes an error. `multiprocessing` would run the user's script again."""
+    """Return `work()` from a child process, so that a crash or a hang becomes an error.
+
+    `multiprocessing` is not used because it would run the user's script again.
+    """
     command = [sys.executable, "-P", "-c", CHILD, *map(str, sys.path)]
     try:
         child = subprocess.run(
@@ -69,16 +73,16 @@ def in_own_process(work: Callable[[], Any], seconds: float | None = None) -> Any
 def choose_table(
     tables: Mapping[str, Sequence[str]], options: Options, notes: list[str], noun: str = "table"
 ) -> str:
-    """The one that --sheet names, or else the only one whose columns are understood."""
+    """Return the title that --sheet names, or else that of the only table with known columns."""
     titles = list(tables)
     if not titles:
         raise InputError("holds no table or list of numbers")
     if options.sheet is not None:
         wanted = str(options.sheet).strip("/") or "/"
         return titles[find(titles, wanted if wanted in titles else options.sheet, "sheet")]
-    wanted_by_name = [one for one in titles if options.names & set(map(plain, tables[one]))]
-    known = [one for one in titles if any(parse_heading(name).role for name in tables[one])]
-    likely = wanted_by_name or known or [one for one in titles if tables[one]]
+    wanted_by_name = [title for title in titles if options.names & set(map(plain, tables[title]))]
+    known = [title for title in titles if any(parse_heading(name).role for name in tables[title])]
+    likely = wanted_by_name or known or [title for title in titles if tables[title]]
     if len(likely) > 1:
         raise InputError(f"choose a {noun} with --sheet: {numbered(titles)}")
     if others := [title for title in titles if title != likely[0]]:

@@ -1,4 +1,4 @@
-"""The cells of an OpenDocument spreadsheet."""
+"""Reads the cells of an OpenDocument spreadsheet."""
 
 import functools
 import io
@@ -13,7 +13,7 @@ from ..table import Table
 from .libraries import damage
 from .workbook import Row, read_sheets
 
-CELL_BYTES = 32  # in calamine's memory
+CELL_BYTES = 32  # the memory that calamine takes for a cell
 
 
 def read_ods(raw: bytes, options: Options) -> Table:
@@ -34,7 +34,7 @@ def read_ods(raw: bytes, options: Options) -> Table:
             parser.StartElementHandler = survey.visit
             parser.ParseFile(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-    return read_sheets({one: functools.partial(rows, one) for one in book.sheet_names}, options)
+    return read_sheets({name: functools.partial(rows, name) for name in book.sheet_names}, options)
 
 
 class _Survey:
@@ -76,4 +76,5 @@ class _Survey:
 
 
 def _next(last: range, repeats: str | None) -> range:
+    """Return the rows or columns that the next element covers, given its count of repeats."""
     return range(last.stop, last.stop + max(int(repeats or 1), 1))

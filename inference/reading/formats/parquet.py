@@ -1,4 +1,4 @@
-"""From a Parquet file, or a folder of parts, to a table."""
+"""Reads a Parquet file, or a folder of parts, into a table."""
 
 import re
 from pathlib import Path
@@ -23,20 +23,21 @@ def read_parquet(data: bytes | Path, options: Options) -> Table:
         if isinstance(data, Path):  # part 2 comes before part 10
             parts = parquet.ParquetDataset(data).files
             parts.sort(key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path))
-        # As dictionaries, or one long label in every row would be laid out millions of times.
-        texts = [one.path for one in files[0].schema if one.physical_type == "BYTE_ARRAY"]
+        # Texts are read as dictionaries, or a long label would be copied into every row.
+        texts = [leaf.path for leaf in files[0].schema if leaf.physical_type == "BYTE_ARRAY"]
         whole = parquet.ParquetDataset(
             parts, read_dictionary=texts, page_checksum_verification=True
         )
-        nested = [one.name for one in whole.schema if arrow.types.is_nested(one.type)]
-        columns = whole.read([one for one in whole.schema.names if one not in nested], False)
+        nested = [field.name for field in whole.schema if arrow.types.is_nested(field.type)]
+        columns = whole.read([name for name in whole.schema.names if name not in nested], False)
         for index, field in enumerate(columns.schema):
             if arrow.types.is_time64(field.type):  # as Python's times they would lose nanoseconds
                 ticks = columns[index].cast("int64").cast(arrow.duration(field.type.unit))
                 columns = columns.set_column(index, field.name, ticks)
         # pandas restores what it wrote, such as an index of times or of bins.
         saved = {
-            k: ARROW_TYPE.sub(b"object", one) for k, one in (whole.schema.metadata or {}).items()
+            k: ARROW_TYPE.sub(b"object", value)
+            for k, value in (whole.schema.metadata or {}).items()
         }
         frame = columns.replace_schema_metadata(saved).to_pandas(
             date_as_object=False, integer_object_nulls=True, use_threads=False
@@ -46,7 +47,7 @@ def read_parquet(data: bytes | Path, options: Options) -> Table:
 
 
 def _check_size(files: list[Any]) -> None:
-    """Constant columns pack into next to nothing, so the size is counted in cells as well."""
+    """Refuse data that is too large in bytes or in cells, as constant columns pack very small."""
     groups = [file.row_group(k) for file in files for k in range(file.num_row_groups)]
     rows = max(sum(part.num_rows for part in parts) for parts in (files, groups))
     check_rows(rows)

@@ -1,4 +1,4 @@
-"""From PicoQuant's PTU file to a table of time tags and their channels."""
+"""Reads PicoQuant's PTU file into a table of time tags and their channels."""
 
 import io
 import logging
@@ -18,7 +18,7 @@ PICOSECONDS = 10**12
 
 def read_ptu(raw: bytes, options: Options) -> Table:
     ptufile, notes = require("ptufile", "PTU"), []
-    logging.getLogger("ptufile").addHandler(logging.NullHandler())  # its remarks on odd headers
+    logging.getLogger("ptufile").addHandler(logging.NullHandler())  # silence remarks on odd headers
     with damage("PTU file"), ptufile.PtuFile(io.BytesIO(raw)) as file:
         if 4 * file.number_records > len(raw):
             raise InputError("the PTU file is cut short")

@@ -1,4 +1,4 @@
-"""From any source to a table. A file's format is told by its bytes, not by its name."""
+"""Reads any source into a table. A file's format is told by its bytes, not by its name."""
 
 import copy
 import hashlib
@@ -26,7 +26,7 @@ from .parquet import read_parquet
 from .ptu import PTU_SIGNATURE, read_ptu
 from .text import plain_text
 
-MAX_LAYERS = 3
+MAX_LAYERS = 3  # of compression or archives, one within another
 UNREADABLE: dict[tuple[Any, int], str] = {
     (b"%PDF", 0): "a PDF file; save its table as CSV",
     (b"\x28\xb5\x2f\xfd", 0): "compressed with zstd; unpack it, or pipe it to standard input (-)",
@@ -38,7 +38,7 @@ UNREADABLE: dict[tuple[Any, int], str] = {
 
 
 def read_table(source: Any, options: Options) -> tuple[Table, str | None]:
-    """The table, and the checksum of its bytes if it has any."""
+    """Return the table, and the SHA-256 of its bytes if it came from one file or a pipe."""
     if type(source).__name__ == "FITS_rec":  # from astropy, which may not be installed
         return read_records(source, options, []), None
     if not isinstance(source, str | os.PathLike):
@@ -63,6 +63,7 @@ def read_table(source: Any, options: Options) -> tuple[Table, str | None]:
 
 
 def _parse(raw: bytes, options: Options, layers: int = 0) -> Table:
+    """Detect the format of the bytes and read them. `layers` counts the unpackings so far."""
     if layers > MAX_LAYERS:
         raise InputError(f"is packed more than {MAX_LAYERS} times over; unpack it")
     if (unpacked := decompress(raw)) is not None:
@@ -93,6 +94,7 @@ def _parse(raw: bytes, options: Options, layers: int = 0) -> Table:
 
 
 def _parse_zip(raw: bytes, options: Options, layers: int) -> Table:
+    """Read a zip file: an xlsx or ods workbook, an npz file, or an archive of other files."""
     with damage("workbook or zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(raw))
     names = archive.namelist()

@@ -1,4 +1,4 @@
-"""The columns of a frame or series that pandas saved in HDF5.
+"""Reads the columns of a frame or series that pandas saved in HDF5.
 
 `pandas.read_hdf` unpickles the file's attributes, which can run any code, so it is never called.
 """
@@ -16,6 +16,7 @@ Parts = dict[str, Any]  # the datasets of a table, by their paths within its gro
 
 
 def store_names(parts: Parts) -> list[str]:
+    """Return the names of a stored frame's columns, or the name of a stored series."""
     if "table" in parts:
         return _literals(parts["table"].parent.attrs["non_index_axes"])[1:]
     if "values" in parts:  # a series
@@ -49,7 +50,9 @@ def read_store(parts: Parts) -> dict[str, np.ndarray]:
             "pandas has pickled a part of this table, and that is never loaded; "
             "save it with to_parquet or to_csv, or pass the frame to read_periods"
         )
-    index = {name or "time": one for name, one in index.items() if name or one.dtype.kind in "Mm"}
+    index = {
+        name or "time": level for name, level in index.items() if name or level.dtype.kind in "Mm"
+    }
     return {name: (index | columns)[name] for name in (*names, *index)}
 
 
@@ -73,5 +76,6 @@ def _name(node: Any) -> str:
 
 
 def _as_time(values: np.ndarray, kind: Any) -> np.ndarray:
-    found = re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", as_text(kind))
-    return values.view(f"{found[1]}[{found[2] or 'ns'}]") if found else values
+    """View integers as dates or durations if pandas' stored `kind` says that they are."""
+    match = re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", as_text(kind))
+    return values.view(f"{match[1]}[{match[2] or 'ns'}]") if match else values

@@ -1,4 +1,4 @@
-"""From a file's bytes to UTF-8 with plain line ends."""
+"""Converts a text file's bytes to UTF-8 with plain line ends."""
 
 import codecs
 import re
@@ -14,10 +14,11 @@ CODE_PAGE = {
     chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte)
     for byte in range(128, 256)
 }
+UTF16_ZERO_SHARE = 0.8  # unmarked text is UTF-16 if more than this share of alternate bytes are 0
 
 
 def plain_text(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    """Stays in bytes, so that a large clean file is never copied."""
+    """Return the text as clean UTF-8. It stays in bytes, so a large clean file is never copied."""
     text = _utf8(raw, notes) if encoding is None else _decoded(raw, encoding)
     text = text.rstrip(b"\0\x1a")
     if CONTROL.search(text, 0, 4096):
@@ -47,10 +48,13 @@ def _decoded(raw: bytes, encoding: str) -> bytes:
 
 
 def _utf8(raw: bytes, notes: list[str]) -> bytes:
-    marked = [one for one in WIDE_ENCODINGS if raw.startswith("\ufeff".encode(one))]
+    """Convert bytes of unknown encoding to UTF-8: from UTF-16 or UTF-32, or else Windows-1252."""
+    marked = [encoding for encoding in WIDE_ENCODINGS if raw.startswith("\ufeff".encode(encoding))]
     halves = {"utf-16-le": raw[1:400:2], "utf-16-be": raw[:400:2]}
     if wide := marked or [
-        one for one, half in halves.items() if half.count(0) > 0.8 * len(half) > 0
+        encoding
+        for encoding, half in halves.items()
+        if half.count(0) > UTF16_ZERO_SHARE * len(half) > 0
     ]:
         return raw.decode(wide[0], errors="replace").encode()
     if raw.isascii():

@@ -1,4 +1,4 @@
-"""From the sheets of a workbook to a table.
+"""Turns the sheets of any workbook into a table.
 
 An outline of the sheet goes through the reader of text, which finds the header and the rows of
 data by the same rules. The cells themselves are then taken as they are typed.
@@ -12,7 +12,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ..clock import DAY, SPREADSHEET_EPOCH
-from ..column import Column, spell
+from ..column import FileColumn, spell
 from ..limits import MAX_SHEET_ROWS, check_bytes
 from ..options import Options
 from ..table import Table
@@ -26,6 +26,9 @@ PREVIEW_ROWS = 200
 FIRST_DATE = 1000
 Row = list[Any]
 Sheets = dict[str, Callable[[], Iterator[Row]]]
+MAX_DAYS = 100_000  # int64 nanoseconds reach only 292 years
+DATE_BLUR = 6000  # the nanoseconds by which a date may miss a whole millisecond
+DURATION_BLUR = 1300  # the nanoseconds by which a duration may miss a whole millisecond
 
 
 class DayNumber(float):
@@ -37,6 +40,7 @@ class DayNumber(float):
 
 
 def read_sheets(sheets: Sheets, options: Options) -> Table:
+    """Choose a sheet and read it. `sheets` maps each title to a function that yields its rows."""
     notes: list[str] = []
     with damage("workbook"):
         names = {title: _names(rows(), options) for title, rows in sheets.items()}
@@ -60,6 +64,7 @@ def _names(rows: Iterator[Row], options: Options) -> list[str]:
 
 
 def _limited(rows: Iterator[Row]) -> Iterator[Row]:
+    """Yield the rows, and raise once they exceed the limits on size."""
     size = 0
     for number, row in enumerate(rows):
         if number == MAX_SHEET_ROWS:
@@ -71,39 +76,42 @@ def _limited(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def _outline(row: Row) -> bytes:
+    """Return a row as a line of tab-separated stand-ins for its cells."""
     return "\t".join(map(_stand_in, row)).rstrip("\t").encode(errors="replace") + b"\n"
 
 
 def _stand_in(cell: Any) -> str:
-    """Numbers lose their fractions, so that only text can speak for a decimal mark."""
+    """Return a cell's text for the outline, where only real text may show a decimal mark."""
     if cell is None:
         return ""
     if isinstance(cell, DayNumber):
         return "0:00:00"
     if isinstance(cell, float) and abs(cell) < 1e15:
-        return str(int(cell)) + "e0" * (not cell.is_integer())
+        return str(int(cell)) + ("" if cell.is_integer() else "e0")
     if isinstance(cell, float):
         return "1e15"
     return " ".join(str(cell).replace('"', "'").replace("\0", " ").split())
 
 
-def _column(cells: Row) -> Column:
+def _column(cells: Row) -> FileColumn:
     """Keep numbers as they are typed, and write out times, which are then read as in any text."""
     days = [row for row, cell in enumerate(cells) if isinstance(cell, DayNumber)]
     for row, time in zip(days, _from_days(np.array([cells[row] for row in days])), strict=True):
         cells[row] = time
     cells = [" ".join(cell.split()) if isinstance(cell, str) else cell for cell in cells]
-    return Column.of(np.array(cells, object))
+    return FileColumn.of(np.array(cells, object))
 
 
 def _from_days(days: np.ndarray) -> list[str]:
-    """Without the errors of binary fractions of a day, but with every digit that they can hold."""
-    valid, dated = np.abs(days) < 100_000, days >= FIRST_DATE
+    """Format day numbers as dates or durations, rounding off only floating-point noise."""
+    valid, dated = np.abs(days) < MAX_DAYS, days >= FIRST_DATE
     since = np.where(valid, days - SPREADSHEET_EPOCH * dated, 0)
     whole = np.floor(since)
     rest = (since - whole) * DAY
     # Some programs save only 15 digits of a date, and a duration may be a difference of two.
-    blur = 6000 if dated.any() else 1300 * (np.abs(since).max(initial=0) * 86_400 >= 1)
+    blur = (
+        DATE_BLUR if dated.any() else DURATION_BLUR * (np.abs(since).max(initial=0) * 86_400 >= 1)
+    )
     on_milliseconds = (np.abs(rest - np.round(rest, -6)) <= blur).all()
     rest = np.round(rest, -6 if on_milliseconds else -3 if dated.any() else 0)
     ticks = whole.astype(np.int64) * DAY + rest.astype(np.int64)
