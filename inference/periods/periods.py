@@ -1,5 +1,6 @@
 """Measured periods: their lengths, or a histogram or summary of them."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ class Series(NamedTuple):
     starts: np.ndarray | None
 
 
+@functools.cache
 def _field_names(kind: str) -> tuple[str, ...]:
     """Return the names that `Periods` has for one kind's fields, in the order of `Series`."""
     return tuple(kind + mark for mark in MARKS)

@@ -20,12 +20,14 @@ DENSE_RATIO, DENSE_SIZE = 20, 1e6
 def padded_rows(values: np.ndarray, fill: float | None = None) -> np.ndarray:
     """Pad to one of a few sizes, so that records share compilations.
 
-    The last row is repeated, unless `fill` is given: then the padding is zeros.
+    The last row is repeated, unless a value to `fill` with is given.
     """
     size = len(values)
     unit = max(1 << max(size.bit_length() - 2, 0), 16)
     widths = [(0, -size % unit)] + [(0, 0)] * (values.ndim - 1)
-    return np.pad(values, widths, "edge") if fill is None else np.pad(values, widths)
+    if fill is None:
+        return np.pad(values, widths, "edge")
+    return np.pad(values, widths, constant_values=fill)
 
 
 def varying_rate(request: Request, design: Design) -> VaryingRate:
