@@ -7,7 +7,7 @@ from .instrument import Cycles, Effect
 
 
 class Recorded(Effect):
-    """A counter's view, of cycles only. No law changes, since every queue has a law of cycles."""
+    """Keep only the cycles' lengths, as a counter does. Their law is the queue's own, unchanged."""
 
     def record(self, cycles: Cycles, values: Values, rng: np.random.Generator) -> Cycles:
         nothing = np.zeros(0)

@@ -16,11 +16,13 @@ from .lengths import LengthLaw, SmoothLaw, Stretched, log_between, log_mean_sf, 
 from .unseen import UnseenIdle
 
 DAMPING = 12.0  # a series is damped by e^−DAMPING over its length, against the FFT's aliasing
-MIN_CHANCE = 1e-13  # of any run's length, so that a search can leave impossible parameters
+# The floor on the probability of each run length. It keeps the log-likelihood finite, so that the
+# search for the mode can move away from impossible parameters.
+MIN_CHANCE = 1e-13
 
 
 class OnTicks(Effect):
-    """The sampler of the effects that move every start and end to a tick."""
+    """The base of effects that move every start and end to a tick. It simulates that move."""
 
     step: float
     least: float  # gaps that are measured as shorter are closed
@@ -41,12 +43,13 @@ class OnTicks(Effect):
 class Sampled(OnTicks):
     """The exact law of runs of busy or idle samples, for Poisson arrivals.
 
-    The chance of being empty falls at the rate λk, where k = S − λ k ∗ S and S is the busy period's
-    survival. With d its fall in each tick, the wait for the next idle sample has the tail
-    1/(1 − d).
+    Starting empty, the chance of being empty falls at the rate λk, where k = S − λ k ∗ S and S is
+    the busy period's survival. Let d(z) be the generating function of that chance's fall in ticks
+    1, 2, …. Then P(the next idle sample is over n ticks away) is the coefficient of z^n in
+    1/(1 − d(z)).
     """
 
-    samples: int  # more than the longest run has
+    samples: int  # more than the number of samples in the longest run
     cells: int = static()  # of the grid on which k is solved for
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
@@ -83,7 +86,7 @@ class LostGaps(UnseenIdle):
 
 
 class Ticked(OnTicks):
-    """A length between two ticks is that length with uniform noise, rounded.
+    """Model a length whose ends move to ticks as the true length plus uniform noise, rounded.
 
     For cycles that is exact. For busy and idle periods it is right to first order in the step, if
     gaps below half a step have been closed before.

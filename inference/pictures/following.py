@@ -20,7 +20,8 @@ PIECES = 24  # the search averages the strip over at least this many pieces, if 
 LENGTH_PER_DEGREE, MAX_DEGREE = 300, 6  # of the polynomial that follows a distorted track
 FLANKS = (1.5, 4.0)  # the background is measured between these offsets, in track widths
 GROUND_WINDOW = 12  # the window of the background's running median, in track widths
-MARKED = 0.6  # this share of the track's contrast on both of its sides is a mark across it
+# A mark crosses the track where the pixels on both sides exceed this share of the track's contrast.
+MARKED = 0.6
 PLAIN = 5.0  # a track or a mark must exceed the background's noise by this factor
 MIN_LIGHTING = 0.1  # the background is divided out only if it stays above this share of its median
 MAX_TURN = 1.95 * math.pi  # an arc this close to a full circle has its points out of order
@@ -67,7 +68,8 @@ def follow(levels: np.ndarray, points: np.ndarray) -> Track:
     width = _width(sign * strip, points)
     ground = _ground(strip, width)
     grey, usual = _sampled(levels, path, order=3), np.median(ground)
-    # Bubbles take a share of the light behind them, but shine by themselves on a dark background.
+    # Dark bubbles block a share of the light, so the background is divided out. Bright ones add
+    # their own light, so it is subtracted.
     is_shadow = sign < 0 and ground.min() > MIN_LIGHTING * usual > 0
     grey = grey * usual / ground if is_shadow else grey - ground + usual
     return Track(
@@ -105,7 +107,7 @@ def _normals(path: np.ndarray) -> np.ndarray:
 
 
 def _sampled(levels: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
-    """Interpolate the picture at points (..., 2), converting only the part around them."""
+    """Interpolate the picture at points (..., 2), converting only nearby pixels to floats."""
     flat = points.reshape(-1, 2)[:, ::-1].clip(0, np.array(levels.shape) - 1)
     low, high = np.maximum(flat.min(0).astype(int) - 8, 0), flat.max(0).astype(int) + 9
     part = levels[low[0] : high[0], low[1] : high[1]].astype(np.float32)

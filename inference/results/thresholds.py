@@ -8,8 +8,9 @@ from scipy.special import ndtri
 from ..estimate.thresholds import Scan
 from .result import FitResult
 
-# There is a plateau if the thresholds within NEARBY of the contrast from the one that was used give
-# log-rates that differ by less than MAX_CHANGE plus PLATEAU_SDS sd.
+# The contrast is the difference between a trace's two usual levels. Take the thresholds within
+# NEARBY × contrast of the one that was used. The rate has a plateau if their log-rates differ by
+# less than MAX_CHANGE plus PLATEAU_SDS sd.
 NEARBY, MAX_CHANGE, PLATEAU_SDS = 0.21, 0.1, 2
 
 

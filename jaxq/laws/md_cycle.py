@@ -19,8 +19,8 @@ from .counter import moments_with_idle
 from .formula import Curve, Formula, diverges_where
 from .md_busy import MDBusy, log_decay_of
 
-# After this many durations two exponentials replace the sum, whose rounding error has by then
-# grown to what they leave out.
+# After this many durations two exponentials replace the sum. Its rounding error grows with time,
+# and is by then as large as the error of keeping only those two.
 SWITCH_FLOAT64, SWITCH_FLOAT32 = 10, 5
 ERROR_FLOAT64, ERROR_FLOAT32 = 1e-10, 1e-5  # the relative error that is reported beyond rounding
 
@@ -35,7 +35,7 @@ class MDCycle(Formula):
 
     def solve(self) -> "MDCycleCurve":
         load = self.busy.load
-        # The two decay rates differ by the logarithm of their ratio.
+        # The decay rates a < b both solve x e^(−x) = m, so b − a = log b − log a. One of them is ρ.
         log_load, log_other = jnp.log(load), log_decay_of(load)
         light = load < 1
         slow = jnp.exp(jnp.where(light, log_load, log_other))

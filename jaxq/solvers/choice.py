@@ -53,7 +53,10 @@ def solved_by(solver: str, tolerance: float, formula: Formula | Numerical, name:
 
 
 def spectra_for(solver: str, work: Workload) -> Spectra:
-    """Prepare the transforms of one server's inputs. The grids take only smooth densities."""
+    """Prepare the Laplace transforms of a single server's service and warm-up laws.
+
+    If a density has a jump or kink, the adaptive solver does this even when `solver` is "grid".
+    """
     on_grids = solver == "grid" and not any(law.breaks() for law in work.inputs)
     return on_own_grids(work) if on_grids else spectra_of(work)
 

@@ -30,7 +30,8 @@ class Sensitivity(NamedTuple):
         value: The quantity itself.
         derivatives: Its derivative by each parameter, by name.
         elasticities: Its change in % when a parameter rises by 1%, by name. They do not depend on
-            the unit: that of a log-normal law's `loc` is the one of e^loc, beside its mean and CV.
+            the unit. A log-normal law's `loc` is a logarithm, so its entry is for a 1% rise in
+            e^loc. That law also has entries for its mean and CV.
         value_error: The standard error of the value; None if nothing was simulated.
         errors: The standard errors of the derivatives, by name; None if nothing was simulated.
     """
@@ -52,8 +53,9 @@ def sensitivity(
     Args:
         function: Takes the queue, and returns an array whose shape ends in its `batch_shape`.
         queue: A queue, or a dict of parameters from which the function builds one. Arrays for
-            parameters give a whole sweep at once: from the grid solver, if the queue's tolerance
-            is 1e-5 or more and is met at every point.
+            parameters give a whole sweep at once. A sweep switches to the grid solver, which
+            compiles faster, if the queue's tolerance is 1e-5 or more and that solver meets it at
+            every point.
         names: The parameters to move, such as "rate" or "service.scale"; by default all.
 
     Returns:
@@ -89,7 +91,7 @@ def expectation(
     Args:
         statistic: Takes a `Trace` and returns one entry a period, along the last axis, which
             depends on that period alone. JAX traces it, and calls it on a block of periods at a
-            time; one that needs concrete counts gets them all at once.
+            time. If it needs concrete values, as NumPy does, it gets all the periods at once.
         queue: The queue to simulate.
         key: A JAX random key. It gives the same periods as in `Queue.simulate`.
         periods: The number of cycles for each parameter set.

@@ -22,7 +22,10 @@ from ..knots import service_knots
 
 
 class Inputs(NamedTuple):
-    """The arithmetic in which a wait is tabulated, and the input laws as tables of its size."""
+    """A wait's input laws as tables, and the operations on them, such as convolution.
+
+    All tables are padded to the array sizes that `arithmetic` works with.
+    """
 
     arithmetic: Measures
     service: Measure
@@ -31,7 +34,7 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, law: Wait, knots: tuple[Array, Array], slots: int) -> "Inputs":
-        """Tabulate the inputs, given the wait's knots with their orders, and its atoms' slots."""
+        """Tabulate the inputs, with room for `slots` atoms and `knots` as from `work_knots`."""
         work, tolerance = law.work, law.tolerance / 20
         arithmetic = Measures(grid_for(law.laws(), *knots, law.tolerance / 4), slots)
         service = arithmetic.fitted(whole(work.service, tolerance))
@@ -39,7 +42,7 @@ class Inputs(NamedTuple):
         return cls(arithmetic, service, warmup, work.sizes.total(arithmetic, service))
 
     def wait(self, law: Wait, ladder: Ladder) -> Tabulation:
-        """Tabulate the wait from its ladder steps."""
+        """Tabulate the wait: an initial delay plus a geometric number of ladder heights."""
         measure = law.compose(self.arithmetic, ladder, self.service)
         return measure, law.work.wait_guides(ladder.start_share)
 
@@ -56,14 +59,19 @@ def _measure(law: MG1Wait) -> Tabulation:
 
 
 def work_knots(work: Workload) -> tuple[Array, Array]:
-    """Return the knots that services and the warm-up give a wait, and their orders."""
-    # Within a batch, fixed services add up and nothing is smoothed.
+    """Return the lengths at which services and the warm-up make a wait's density not smooth.
+
+    The second array holds each such knot's order: the first derivative that jumps there.
+    """
+    # A cost is how much each further fixed service in a sum raises the knot's order. With batches
+    # it is small, since the services of one batch add up exactly, which smooths nothing.
     service = work.service
     costs = (1.0 if work.sizes.single else 0.05) - 0.4 * safe_log(service.atoms().mass)
     knots, orders = service_knots(service, work.warmup, costs)
     if work.sizes.single or not service.landmarks():
         return knots, orders
-    # A rare size does not shape the panels, yet they must resolve the derivative by it.
+    # A rare batch size adds too little to the density to narrow the tables' intervals (panels).
+    # The derivative by its probability still needs narrow ones, so extra knots force them.
     steps = lax.stop_gradient(service.landmarks()[0]) * 1.5 ** np.arange(-8, 10)
     return jnp.append(knots, steps), jnp.append(orders, jnp.full(steps.size, ROUGH))
 
@@ -85,13 +93,14 @@ def _residual(arithmetic: Measures, total: Measure, law: Input, count: Array) ->
 
 
 def missing_above(total: Measure, law: Input, count: Array | float, t: Array) -> Array:
-    """Return what `total.above(t)` lacks, for a sum of `count` lengths from `law` on average.
+    """Return the correction to `total.above(t)` for a heavy tail that the sum's table misses.
 
-    A heavy tail outlasts the sum's table, and its small chance adds up over so long a range.
+    `total` is a sum of lengths from `law`, on average `count` of them. The missed probability is
+    small, but matters once it is integrated over the tail's long range.
     """
     if not law.may_be_heavy:
         return jnp.zeros_like(t)
-    # From here on the sum is as good as its longest term, while its table's end is rough.
+    # Beyond `remote`, P(sum > t) ≈ count × P(one length > t), which the table gives less well.
     remote = lax.stop_gradient(count * law.moments(1)[1]) * epsilon() ** -0.5
     far = jnp.maximum(t, jnp.minimum(total.end, remote))
     return count * jnp.exp(Survival(law).log_density(far)) - total.table.above(far)
