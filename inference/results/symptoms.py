@@ -3,6 +3,7 @@
 import math
 
 from ..data.timeline import timeline_of
+from ..estimate.checks.verdict import WEIGHTS
 from ..estimate.modes.hierarchy import MIN_RECORDS
 from ..models.priors import prior_extremes, prior_range
 from .bins import bin_warnings
@@ -12,6 +13,8 @@ from .report.text import POOR_FIT, digits
 
 # A single test is reported below this p-value, even if the fit as a whole is not rejected.
 BLAMED = 0.003
+# The gaps' slope is reported only within its own share of the verdict's level.
+SLOPE_BLAMED = POOR_FIT * WEIGHTS["slope"] / sum(WEIGHTS.values())
 FIT_PARTS = "Fit parts of the record apart."
 # A dead time is suspected if events stay at least this share of their duration apart.
 DEAD_SHARE, DEAD_SHARE_IF_REJECTED = 0.5, 0.05
@@ -134,7 +137,7 @@ def _dependence(facts: Facts) -> str | None:
 
 def _gap_slope(facts: Facts) -> str | None:
     """Warn if the fitted rate disagrees with the classical estimate from the gaps' slope."""
-    if (p_value := facts.p_values.get("slope", 1)) >= BLAMED:
+    if (p_value := facts.p_values.get("slope", 1)) >= SLOPE_BLAMED:
         return None
     slope, rate = facts.classical().get("gap_slope"), facts.estimates.get("rate")
     if not (slope and rate):
