@@ -26,7 +26,7 @@ COUNTER = "M/D/1/1"
 
 
 def parse_model(text: str, options: Mapping[str, Any]) -> Kendall:
-    """Return the model of a name and a fit's options. The name may list faults after commas."""
+    """Build the model that a name, such as "M/D/1/1, recovery", and a fit's options describe."""
     name, *extras = (part.strip() for part in text.split(","))
     faults = {fault: int(options.get(fault) or fault in extras) for fault in FAULTS}
     if "afterpulses 2" in extras:
@@ -54,7 +54,7 @@ def parse_model(text: str, options: Mapping[str, Any]) -> Kendall:
 
 @dataclass(frozen=True)
 class RealCounter(Kendall):
-    traps: int = 0  # the afterpulses' time scales
+    traps: int = 0  # the number of afterpulse time scales: 0, 1 or 2
     recovers: bool = False
     extends: bool = False
 
@@ -115,7 +115,7 @@ class RealCounter(Kendall):
 
     def typical_guess(self, means: Values, known: Values) -> dict[str, Any]:
         guess = super().typical_guess(means, known)
-        # Faults play out between the dead time and the mean wait for an event.
+        # Afterpulse times are guessed near the geometric mean of the dead time and 1 / rate.
         between = np.sqrt(guess["duration"] / guess["rate"])
         rough = dict.fromkeys((FAULTS["afterpulses"][0], SLOW[0]), 0.03) | {
             "afterpulse_time": between / 2,

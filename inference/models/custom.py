@@ -28,9 +28,9 @@ class Custom(Model):
     assumes_positive: ClassVar[bool] = True
     function: Callable[..., jaxq.Queue]
     names: tuple[str, ...]
-    # Draws from the priors that were given.
+    # `STARTS` draws from each prior that the user gave, by parameter name.
     draws: Mapping[str, np.ndarray] = field(compare=False)
-    # What a trial of the function shows.
+    # The remaining fields describe the queue that a trial call of `function` returns.
     edge: Edge | None = None
     laws: tuple[str, ...] = ()
     has_closed_form: bool = False
@@ -92,7 +92,11 @@ class Custom(Model):
         raise InputError(f"the model {self.name} refuses every trial value: {cause}; give priors")
 
     def guesses(self, means: Mapping[str, float], known: Mapping[str, float]) -> list[dict]:
-        """Return random starts. A parameter with no prior is tried as length, rate and number."""
+        """Return the typical guess, then `STARTS` random starting points.
+
+        A parameter's unit may be unknown, so its starts scatter around a typical length, a typical
+        rate and 1. If it has a prior, about half or more of its starts are draws from that.
+        """
         rng = np.random.default_rng(0)
         typical, length = self.typical_guess(means, {}), _rate_and_length(means)[1]
         columns = {}
@@ -172,7 +176,7 @@ def _has_law(queue: jaxq.Queue, kind: str) -> bool:
     except NotImplementedError:
         return False
     except ValueError:
-        if getattr(queue, "solver", None) == "grid":  # which has no rule for it
+        if getattr(queue, "solver", None) == "grid":  # the grid solver does not cover this law
             return False
         raise
     return True

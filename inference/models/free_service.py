@@ -1,7 +1,8 @@
-"""A service law of free form: many narrow log-normal humps at fixed places.
+"""A free-form service law: a mixture of narrow log-normal laws ("humps") at fixed places.
 
-The logarithms of their weights are sums of x, log x and (log x)², which hold the Gamma and the
-log-normal laws, plus a bend at each hump. The bends have a normal prior of unknown size.
+As a function of the length x, the log-weight is a linear combination of x, log x and (log x)²,
+which can match any Gamma or log-normal law, plus a linear spline in log x. The spline's changes of
+slope ("bends"), one at each inner hump, have a normal prior of unknown sd.
 """
 
 from types import ModuleType
@@ -21,11 +22,14 @@ FAMILY_SD = 10.0
 PLACES, WIDTHS, WEIGHTS = "service_place_vector", "service_width_vector", "service_weight_vector"
 TYPICAL = "service_typical"
 FAR = 2.5  # beyond this log-ratio to the typical length, the term in x grows only as log x
-BULK = 1.5  # within this of the typical length, in the logarithm, humps lie closest
+BULK = 1.5  # the humps lie closest together where |log(x / typical)| is below this
 
 
 def ladder(shortest: float, typical: float, longest: float) -> dict[str, Any]:
-    """Return the humps' fixed places and widths. They overlap enough to leave no ripples."""
+    """Return the mean and sd of each hump's logarithm, for humps that span the given lengths.
+
+    Neighbours overlap enough that the mixture's density has no ripples.
+    """
     ends = np.arcsinh(
         np.log([min(shortest, typical) / 1.5 / typical, max(longest / typical, 2)]) / BULK
     )
@@ -39,7 +43,7 @@ def weights_and_moments(values: Values, xp: ModuleType) -> dict[str, Any]:
     knots = z[1:-1, None]
     sizes = xp.sqrt((z[2:] - z[:-2]) / 2)[:, None]
     bends = sizes * xp.maximum(xp.where(knots > 0, z - knots, knots - z), 0)
-    # The length itself, but straight in its logarithm far out, where it would swamp the rest.
+    # The term in x. Beyond `FAR` it grows only as log x, or it would swamp the other terms.
     length = xp.exp(xp.minimum(z, FAR)) * (1 + xp.maximum(z - FAR, 0))
     logs = values[FAMILY] @ xp.stack([z, z**2, length]) + values[BENDS] @ bends
     logs = logs + xp.log(widths) - z**2 - z / 2
@@ -49,7 +53,10 @@ def weights_and_moments(values: Values, xp: ModuleType) -> dict[str, Any]:
 
 
 def matched(values: Values) -> dict[str, np.ndarray]:
-    """Stretch and move rows of humps, so that they have the mean and the CV among the values."""
+    """Return new places and widths that give each mixture its `service_mean` and `service_cv`.
+
+    The humps' arrays have the shape (mixtures, humps). They are shifted and scaled in log x.
+    """
     weights, places, widths = values[WEIGHTS], values[PLACES], values[WIDTHS]
     places, stretch = (
         places - np.sum(weights * places, -1, keepdims=True),
@@ -61,7 +68,7 @@ def matched(values: Values) -> dict[str, np.ndarray]:
             order * stretch * places + (order * stretch * widths) ** 2 / 2, -1, weights
         )
 
-    for step in 0.5 ** np.arange(40):  # bisection in the logarithm
+    for step in 0.5 ** np.arange(40):  # bisection in log(stretch)
         is_narrow = log_moment(2) - 2 * log_moment(1) < np.log1p(values["service_cv"] ** 2)
         stretch = stretch * np.exp(np.where(is_narrow, step, -step))[:, None]
     shift = np.log(values["service_mean"]) - log_moment(1)

@@ -12,7 +12,7 @@ Notation = Any  # a `Kendall`
 
 
 def guesses(model: Notation, means: Numbers, known: Numbers) -> list[dict]:
-    """Return parameters that match the mean lengths, for a spread of shapes."""
+    """Return starting points that match the mean periods, for several CVs and batch sizes."""
     found = (
         {name: float(value) for name, value in guess.items()}
         for guess in each_guess(model, means, known)
@@ -21,7 +21,11 @@ def guesses(model: Notation, means: Numbers, known: Numbers) -> list[dict]:
 
 
 def each_guess(model: Notation, means: Numbers, known: Numbers) -> Iterator[dict]:
-    """Yield the guesses, the typical one first. The numbers may be arrays of records."""
+    """Yield starting points, the typical one first.
+
+    `means` holds the mean "busy" and "idle" periods, and `known` the parameters whose values are
+    given. Their values may be arrays with one entry per record.
+    """
     busy = means["busy"] if "busy" in means else means["idle"]
     shapes = {
         "gap_cv": (1.0, 0.5, 1.6),
@@ -30,7 +34,7 @@ def each_guess(model: Notation, means: Numbers, known: Numbers) -> Iterator[dict
     }
     shapes = {name: values for name, values in shapes.items() if name in model.parameters}
     if model.servers == "1/1" and "service_cv" in shapes:
-        shapes["service_cv"] += (0.05,)  # as a real dead time has
+        shapes["service_cv"] += (0.05,)  # real dead times have so small a CV
     for rate in _rates(model, busy, means.get("idle"), known):
         kinds = {"1": _one_server, "1/1": _counter, "inf": _infinite_servers}
         scales = kinds.get(model.servers, _several_servers)
@@ -66,7 +70,7 @@ def _counter(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[
 
 
 def _several_servers(model: Notation, busy: float, rate: float, _: Numbers) -> Iterator[dict]:
-    """Bisect for the load at which M/M/c is as often empty as the data."""
+    """Yield the mean service for which M/M/c is idle for the same share of time as the data."""
     servers, wanted = int(model.servers), np.log1p(rate * busy)
     counts, load = np.arange(servers + 1), 0.5 + 0 * wanted
     for step in 0.25 * 0.5 ** np.arange(30):
@@ -88,7 +92,10 @@ def _one_server(model: Notation, busy: float, rate: float, known: Numbers) -> It
 
 
 def _batches(model: Notation) -> Iterator[tuple[float, dict]]:
-    """Yield mean batch sizes with their parameters, since many give the same work."""
+    """Yield several pairs of a mean batch size and the batch parameters that give it.
+
+    Mean periods fix only the work per batch, so they cannot choose among these.
+    """
     if model.batch == "geometric":
         yield from ((size, {"batch_mean": size}) for size in (2.0, 1.3, 4.0))
     elif len(model.simplex) > 1:

@@ -105,7 +105,7 @@ class Kendall(Model):
         return names
 
     def values(self, texts: Mapping[str, str]) -> dict[str, float]:
-        """Convert and check a text for every parameter. The last φ may be left out."""
+        """Parse and check each parameter's value from text. The last `phi_r` may be omitted."""
         if self.has_free_service:
             raise InputError("only a fit takes a service law G; name a family, such as Gamma")
         known = ", ".join(self.parameters)

@@ -1,7 +1,8 @@
 """A queue whose arrivals and services are seen directly, as in the rows of a log.
 
-The services then stand in the place of busy periods, and the times between arrivals in that of idle
-ones. Those are just the periods of a counter, M/G/1/1, so all that serves such a fit serves this.
+A fit then treats the service times as busy periods, and the times between arrivals as idle periods.
+With Poisson arrivals these are exactly the periods of the counter M/G/1/1, so the code that fits a
+counter fits a log too.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from .model import Model, Values, on_grids
 
 
 class _Laws(NamedTuple):
-    """What an instrument asks of a queue."""
+    """A stand-in for a queue, with only the two methods that give its periods' laws."""
 
     busy_period: Any
     idle_period: Any

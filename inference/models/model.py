@@ -1,4 +1,4 @@
-"""The interface through which a fit sees a family of queues, so that it knows none by name."""
+"""The interface between a fit and a family of queues, which keeps the fitting code generic."""
 
 import abc
 import copy
@@ -18,19 +18,23 @@ LAWS = PERIOD_LAWS | {"cycle": "cycle"}
 
 
 class Edge(NamedTuple):
-    """A parameter that is the lower end of the busy period's support, which gradients miss."""
+    """A parameter that sets the lower end of the busy period's support.
+
+    The likelihood jumps where that end crosses an observed length, which no gradient shows.
+    """
 
     name: str
-    # An atom there; a row of atoms that starts there; or only the start of a density.
+    # What lies at that end: one atom, the first of equally spaced atoms, or the start of a density.
     kind: Literal["atom", "lattice", "start"]
 
 
 class Model(abc.ABC):
     """A family of queues. It is hashable, so that equal models share their compilations."""
 
-    # So many of the best starts are checked for lying in a basin that no search has reached.
+    # The search for modes considers at least this many of the best starting points. It climbs from
+    # those that a dip in the posterior separates from the modes found so far.
     scouted_starts: ClassVar[int] = 0
-    # Whether it is only an assumption that a parameter without a prior is positive.
+    # True if parameters without a prior are merely assumed to be positive, and not known to be.
     assumes_positive: ClassVar[bool] = False
 
     @property
@@ -63,7 +67,7 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def traffic(self, values: Values) -> tuple[Any, Any]:
-        """Return the customers in unit time and the load, for NumPy arrays of parameters."""
+        """Return the arrival rate of customers and the load, for NumPy arrays of parameters."""
 
     def queue(self, values: Values, tolerance: float) -> jaxq.Queue:
         """Return the queue that a fit evaluates: with the grid solver, if that suits it."""
@@ -106,7 +110,7 @@ class Model(abc.ABC):
 
     @property
     def has_one_server(self) -> bool:
-        """Whether one job may start just as another ends."""
+        """Whether there is one server with a line, so that a job may start just as another ends."""
         return False
 
     @property
@@ -116,7 +120,7 @@ class Model(abc.ABC):
 
     @property
     def is_paralysable(self) -> bool:
-        """Whether ever fewer busy periods begin as the rate grows."""
+        """Whether busy periods begin less and less often once the arrival rate is high."""
         return False
 
     def recorded_share(self, values: Values) -> Any:
@@ -147,7 +151,7 @@ class Model(abc.ABC):
 
     @property
     def has_fixed_duration(self) -> bool:
-        """Whether closing the gaps below δ is the same as adding δ to the `duration`."""
+        """Whether merging busy periods less than δ apart is like adding δ to the `duration`."""
         return False
 
     @property
@@ -160,12 +164,12 @@ class Model(abc.ABC):
         return 0.0 if name == "noise" or (self.edge and name == self.edge.name) else -math.inf
 
     def limits(self, name: str, earlier: Values, xp: ModuleType) -> Range | None:
-        """Return a parameter's range if that depends on the earlier ones, and else None."""
+        """Return a parameter's (low, high) if that depends on the `earlier` values, else None."""
         return None
 
     @property
     def loading(self) -> list[str]:
-        """Parameters to which a load that must stay below 1 is proportional."""
+        """The parameters that scale the load in proportion; empty if it need not stay below 1."""
         return []
 
 

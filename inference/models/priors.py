@@ -16,8 +16,8 @@ from .kinds import is_cv
 
 # The sd of the logarithm: 95% of a default prior lies within a factor of 130 of its centre.
 LOG_SPREAD = 2.5
-# Parameters from 0 to 1, each with the second shape b of its prior, Beta(1, b). Few counters give
-# more than a few tenths of afterpulses, and slow ones could stand in for any part of the rate.
+# Parameters from 0 to 1, each with the b of its prior Beta(1, b). Afterpulse chances lean towards
+# 0: they seldom exceed a few tenths, and slow afterpulses can be mistaken for true events.
 CHANCES = {
     "spread_share": 1.0,
     "extending_chance": 1.0,
@@ -49,7 +49,8 @@ def default_prior(name: str, rough: Any) -> Prior:
         return dist.Beta(1.0, CHANCES[name], validate_args=False)
     if name == "batch_mean":
         return dist.Pareto(1.0, 0.7, validate_args=False)
-    # Data often bounds these from above only; a long lower tail would be a funnel.
+    # Data often bounds the `NARROWER` parameters only from above. A prior with a long lower tail
+    # would then give a funnel-shaped posterior, which is hard to sample.
     return LogNormal(np.log(rough), 1.5 if name in NARROWER else LOG_SPREAD)
 
 
@@ -66,8 +67,10 @@ def as_prior(name: str, given: dist.Distribution | str) -> dist.Distribution:
 
 
 class Confined(dist.Distribution):
-    """A prior cut down to an interval, without renormalising it; or, if `relative`, a law on
-    (0, 1) stretched over the interval."""
+    """A prior truncated to the interval (low, high), without renormalising.
+
+    If `relative`, the prior is instead a law on (0, 1) that is stretched over the interval.
+    """
 
     pytree_data_fields = ("prior", "low", "high")
     pytree_aux_fields = ("relative",)
@@ -90,8 +93,8 @@ class Confined(dist.Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         if self.relative:
             return self.low + (self.high - self.low) * self.prior.sample(key, sample_shape)
-        # Few laws have quantiles. Most intervals catch one of many draws; any other is so
-        # narrow or remote that a table of the density serves.
+        # Few NumPyro laws have a quantile function, so take the first of 256 draws that falls in
+        # the interval. If none does, invert a cdf that is tabulated on the interval.
         draw_key, table_key = jax.random.split(key)
         drawn = self.prior.sample(draw_key, (256, *sample_shape))
         inside = self.support(drawn)

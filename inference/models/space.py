@@ -22,22 +22,26 @@ from .kinds import is_vector
 from .model import Model, Range, Values
 from .priors import Confined, Prior, default_prior, law_of, prior_draws, prior_range
 
-# log: above a lower limit. real: unlimited. load: the logit of a load that stays below 1.
-# probit: in an interval. It turns a flat posterior into exactly a normal one, so the Hessian
-#   gives honest intervals for a parameter that the data only brackets. share: the same, with a
-#   prior on the share of the interval.
-# odds: at a heavy load, busy periods fix little but their mean, and a ridge of rates and durations
-#   fits them. log(duration · (e^load − 1)) is nearly constant along it.
-# median: of a parameter that varies between records, in units of their scatter; else a small
-#   spread would pinch the posterior into a funnel.
+# How a parameter maps to its unbounded coordinate:
+# log: the log of its distance above a lower limit.
+# real: the parameter itself, shifted and scaled.
+# load: the logit of its place in the range in which the load stays below 1.
+# probit: the probit of its place in an interval. A flat posterior becomes exactly normal, so the
+#   Hessian gives sound intervals for a parameter that the data only brackets.
+# share: as probit, but the prior is on that relative place, from 0 to 1.
+# odds: for the rate, log(duration · (e^load − 1)). At a heavy load, busy periods fix little but
+#   their mean, and this coordinate is nearly constant along the ridge of rates and durations that
+#   fit.
+# median: for the median of a parameter that varies between records, its log in units of the
+#   records' scatter. Otherwise a small spread would pinch the posterior into a funnel.
 Scale = Literal["log", "real", "load", "probit", "share", "odds", "median"]
 
 
 class Counted(NamedTuple):
-    """Coordinates for a counter's rate and dead time: those of the recorded rate and the load."""
+    """Makes a counter's coordinates the recorded rate and the load, not the rate and dead time."""
 
-    name: str  # of the dead time
-    is_paralysable: bool  # so that the load stays below 1
+    name: str  # the name of the dead time's parameter
+    is_paralysable: bool  # if so, the coordinates keep the load below 1
 
     def log_share(self, log_load: Any, xp: ModuleType) -> Any:
         """Return the logarithm of the share of the events that are recorded."""
@@ -49,16 +53,18 @@ class Space(Tree):
 
     priors: dict[str, Prior]
     fixed: dict[str, Any]
-    # For a real parameter, a typical value and that plus a typical deviation. For a median, a
-    # typical value and the sd of one record's estimate of its logarithm.
+    # Each parameter's (low, high). On the "real" scale the pair is instead a typical value and that
+    # plus a typical deviation. On the "median" scale it is a typical value and the sd of one
+    # record's estimate of its logarithm.
     limits: dict[str, Range]
-    # Stretches a range beyond its upper end, where the parameter stays at that end. This gives
-    # the end a probability of its own.
+    # By name, a length by which the range extends past its upper limit. All of that extension maps
+    # to the limit itself, which so gets a positive probability.
     overhang: dict[str, float]
     model: Model = static()
-    # In an order in which each range depends only on earlier parameters.
+    # Each free scalar's name and scale, ordered so that a range depends only on earlier parameters.
     scales: tuple[tuple[str, Scale], ...] = static()
-    # Names and sizes of normal coefficients. Their coordinates come last.
+    # The name and size of each vector of coefficients. They have normal priors, whose sd is called
+    # the roughness, and their coordinates come last.
     vectors: tuple[tuple[str, int], ...] = static(default=())
     counted: Counted | None = static(default=None)
 
@@ -104,7 +110,8 @@ class Space(Tree):
     def log_prior(self, u: Array, whole: bool = True) -> Array:
         """Return the log-prior of the coordinates, with the Jacobian of their transform.
 
-        Unless `whole`, coefficients whose roughness is unknown are left out.
+        Unless `whole`, the prior of any coefficients whose roughness is a free parameter is
+        omitted.
         """
         values, total = self._walk(u, jnp)
         earlier = dict(self.fixed)
@@ -177,7 +184,10 @@ class Space(Tree):
         )
 
     def roughness_masks(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return masks of each unknown roughness and of its coefficients, a row for each."""
+        """Return 0/1 masks of each free roughness's coordinate, and of its coefficients' ones.
+
+        Both have the shape (free roughnesses, coordinates).
+        """
         names = [name for name, _ in self.vectors if roughness_of(name) in self.names]
         shape = len(names), self.coordinates_of("").size
         picks = np.reshape([self.coordinates_of(roughness_of(name)) for name in names], shape)
@@ -254,9 +264,12 @@ def make_space(
     loading: Sequence[str] = (),
     odds: bool = False,
 ) -> Space:
-    """Build the space of the `rough` parameters that are not fixed. `bounds` come from the data.
+    """Build the `Space` of the parameters in `rough` that are not `fixed`.
 
-    The first free one of `loading` keeps the load below 1.
+    `rough` holds estimates on which default priors are centred, `given` the user's priors, and
+    `bounds` the ranges that the data allows. The first free parameter of `loading`, other than the
+    model's edge, is limited so that the load stays below 1. `odds` asks for that `Scale` for the
+    rate.
     """
     names = [name for name in (*model.parameters, *rough) if name in rough and name not in fixed]
     shares = [name for name in model.simplex if name in names]

@@ -27,7 +27,10 @@ class Trend(NamedTuple):
         return getattr(self.function, "__name__", self.kind).strip("<>")
 
     def parameters(self, mentioned: Sequence[str]) -> list[str]:
-        """Name the trend's parameters. An argument with a default counts only if `mentioned`."""
+        """Name the trend's parameters.
+
+        An argument of the user's function that has a default counts only if it is in `mentioned`.
+        """
         if self.function is None:
             return [] if self.kind == "periodic" else ["rate_slope"]
         _, *arguments = inspect.signature(self.function).parameters.values()
@@ -98,7 +101,10 @@ def spline_basis(x: np.ndarray, size: int) -> np.ndarray:
 
 
 def periodic_basis(turns: np.ndarray) -> np.ndarray:
-    """Return a Fourier basis, scaled as for a penalty on the second derivative."""
+    """Return a Fourier basis of shape (points, 2 × HARMONICS), at positions given in periods.
+
+    Harmonic k is divided by k², so that a normal prior on the coefficients penalises curvature.
+    """
     orders = np.arange(1, HARMONICS + 1)
     angles = 2 * np.pi * turns[:, None] * orders
     return np.hstack([np.cos(angles) / orders**2, np.sin(angles) / orders**2])

@@ -1,1 +1,1 @@
-"""Probability laws: their interface, the closed forms, and what each numerical law states."""
+"""Probability laws: their interface, the closed forms, and the definitions that solvers use."""

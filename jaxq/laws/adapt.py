@@ -21,8 +21,8 @@ from .windows import whole, window_moments
 
 MOMENT_TOLERANCE = 1e-8  # of the table from which the moments of a user's own law are integrated
 LANDMARK_LEVELS = (0.1, 0.5, 0.99)  # the quantiles that locate the bulk of a user's own law
-# Its power at 0 is estimated from the density at these fractions of the median, a decade apart,
-# and then clipped to the range below.
+# For a user's own law with a density like t^(a − 1) near 0, a is estimated at these fractions of
+# the median, a decade apart, and then clipped to the range below.
 POWER_PROBES = (1e-6, 1e-7)
 MIN_POWER, MAX_POWER = 0.05, 3
 MIN_QUANTILE = 1e-30  # the search for a quantile ignores the cdf up to here

@@ -47,7 +47,10 @@ def mixture_asking() -> Any:
 
 
 def on_an_atom(mixture: Any, value: Array) -> Array:
-    """Tell where any component of the mixture has an atom. No density counts at such values."""
+    """Tell at which values any component of the mixture has an atom.
+
+    At such a value, the mixture must add up only masses, and leave densities out.
+    """
     if isinstance(mixture, dist.MixtureSameFamily):
         return _has_mass(mixture.component_distribution, value).any(-1, keepdims=True)
     parts = mixture.component_distributions

@@ -15,9 +15,10 @@ from ..numerics.series import composition, factorials, powers
 from ..numerics.special import log_add, log_poisson, safe_log
 from .formula import ClosedForm, Curve, diverges_where, log_sf_from
 
-# Smaller masses are left to the smooth tail.
+# A count with a smaller probability is not listed, but left to the smooth tail.
 MIN_LISTED_FLOAT64, MIN_LISTED_FLOAT32 = 1e-100, 1e-25
-# Below these arguments, the two corrections from an integral to a sum use their Taylor series.
+# The tail's sums are integrals with a correction: `edge` in `laplace`, and `factor` in
+# `_log_sum_from`. Below these values of its argument, each correction uses its Taylor series.
 SMALL_EDGE, SMALL_BEND = 0.05, 1e-3
 
 
@@ -35,7 +36,10 @@ def head_length(masses: Array, spacing: Array) -> Array:
 
 
 class SmoothCounts(eqx.Module):
-    """The tail of a count's law: mass / spacing, as a smooth function of y ≥ 0."""
+    """A smooth function of y ≥ 0 that interpolates the masses in a count's tail.
+
+    `CountCurve` defines y and the function's scale.
+    """
 
     @abc.abstractmethod
     def log_height(self, y: Array) -> Array: ...
@@ -66,7 +70,7 @@ class CountCurve(Curve):
     log_unit: Array
     smooth: SmoothCounts
     base_error: Array
-    smooth_error: Array  # relative: a constant, and its growth with the count
+    smooth_error: Array  # the tail's relative error at `first`, and its growth per count
     failed: Array  # NaN if the solve failed, else 1
 
     @classmethod
@@ -164,9 +168,9 @@ class CountCurve(Curve):
         return jnp.vectorize(self.smooth.log_height)(y)
 
     def _log_sum_from(self, y: Array) -> Array:
-        """Return the log of the tail's sum from y on, as a corrected integral.
+        """Return the log of the sum of the tail's masses from y on.
 
-        The correction is exact for a geometric law.
+        It is the smooth function's integral, times a factor that is exact for a geometric tail.
         """
         logs = jnp.vectorize(self.smooth.log_beyond)(y + self.spacing * np.arange(3))
         finite = jnp.where(jnp.isfinite(logs).all(), logs, 0)
@@ -190,7 +194,8 @@ class Poisson(ClosedForm):
 
     def log_sf(self, t: Array) -> Array:
         n = jnp.floor(lax.stop_gradient(t)) + 1
-        # Far out the probability underflows, but its terms fall fast.
+        # Far out `gammainc` underflows, so the masses beyond t, which fall fast, are summed
+        # instead.
         far = n > 2 * self.mean
         ratios = jnp.where(far, self.mean, 0) / (n + np.arange(1, 54))
         series = log_poisson(n, self.mean) + jnp.log1p(jnp.cumprod(ratios).sum())
@@ -251,7 +256,7 @@ class Lattice(Curve):
     def _count(self, t: Array) -> Array:
         """Return t's index on the lattice, or a half-integer if t lies between its points."""
         exact = lax.stop_gradient((t - self.origin) / self.step)
-        # A length that was added up step by step has gathered a rounding error at each.
+        # The slack grows with the index, since a sum of many steps gathers rounding error at each.
         slack = same_place() * lax.stop_gradient(t / self.step) * jnp.sqrt(1 + jnp.abs(exact) / 16)
         on = jnp.abs(exact - jnp.round(exact)) <= slack
         return jnp.where(on, jnp.round(exact), jnp.floor(exact) + 0.5)

@@ -9,7 +9,7 @@ from .formula import Curve, log_sf_from
 
 
 class Defective(Curve):
-    """A length that follows `finite` with the probability e^log_ends, and is else infinite."""
+    """A length that follows `finite` with the probability e^log_ends, and is otherwise infinite."""
 
     finite: Curve  # the law given that it is finite
     log_ends: Array

@@ -11,7 +11,10 @@ from .ferreira import FerreiraService
 
 
 class Emptiness(eqx.Module):
-    """Transient quantities of one parameter set. Each method takes a vector of times."""
+    """The chance of being empty, and the mean number of busy periods, as functions of time.
+
+    It describes one parameter set, with the arrival rate λ. Each method takes a vector of times.
+    """
 
     @abc.abstractmethod
     def from_empty(self, t: Array) -> Array:

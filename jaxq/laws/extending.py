@@ -1,9 +1,9 @@
 """The cycle of a counter whose dead time is sometimes extended by a lost event.
 
 If a lost event extends it with the chance q, a dead period is the busy period of M/D/∞ at the rate
-qλ, and the live time after it is exponential with the rate λ. Time is in units of the dead time.
-The chance of being live with no event yet is carried from one whole number to the next, and
-integrated in between.
+qλ. The live time after it is exponential with the event rate λ. The cycle's density at t is λ times
+the chance that the dead period is over by t and no event has come since. That chance is found by a
+recursion at whole multiples of the dead time, and by quadrature in between.
 """
 
 import jax
@@ -18,9 +18,12 @@ from .elementary import Exponential
 from .formula import Curve, Formula
 from .md_busy import MDBusy, MDBusyCurve
 
-PIECES, NODES = 24, 16  # the dead times before the tail is exponential, and Gauss nodes in each
-ERROR_FLOAT64, ERROR_FLOAT32 = 1e-9, 1e-5  # the relative error that is reported beyond rounding
-MEMORY = 36.0  # in mean live times: an end of the dead period that lies further back adds nothing
+# The tail is taken as exponential after about PIECES dead times. Each dead time is integrated with
+# NODES Gauss nodes.
+PIECES, NODES = 24, 16
+ERROR_FLOAT64, ERROR_FLOAT32 = 1e-9, 1e-5  # the method's error, added to rounding error
+# The convolution ignores dead periods that ended more than this many mean live times ago.
+MEMORY = 36.0
 
 
 class ExtendedCycle(Formula):
@@ -51,7 +54,7 @@ class ExtendedCycle(Formula):
 class ExtendedCycleCurve(Curve):
     rate: Array
     dead: MDBusyCurve
-    log_live: Array  # the chance of being live with no event yet, after 1, 2, … dead times
+    log_live: Array  # the log-chance of being live with no event yet, at 1, 2, … dead times
 
     @property
     def load(self) -> Array:

@@ -43,7 +43,8 @@ class Gamma(Input):
         root = 1 + normal * lax.rsqrt(9 * centre)
         cube = jnp.maximum(root, MIN_GAMMA_ROOT) ** 3
         excess = draws.exponential() + normal**2 / 2 + centre * (1 - cube + quick_log(cube))
-        # Given acceptance, `excess` is exponential again (memorylessness), so it is reused.
+        # Given acceptance, `excess` is again exponential, so it supplies the uniform U of the
+        # shrinking factor U^(1 / shape).
         shrink = quick_exp(-small.astype(float) / self.concentration * excess)
         return centre / self.rate * cube * shrink, (root > MIN_GAMMA_ROOT) & (excess > 0)
 
@@ -89,7 +90,8 @@ class LogNormal(Input):
         return [jnp.exp(self.loc)]
 
     def power(self) -> Array:
-        # The density vanishes faster than any power. This power matches it where it is about 1e-8.
+        # The density vanishes at 0 faster than any power of t. This exponent approximates it where
+        # it is about 1e-8.
         return 3 / self.scale
 
 

@@ -1,4 +1,7 @@
-"""Ferreira's family in closed form (see docs/background/infinite-servers.md). κ is λ + β."""
+"""Ferreira's family in closed form (see docs/background/infinite-servers.md).
+
+λ is the arrival rate, ρ the load, β the service law's shape, and κ = λ + β.
+"""
 
 import abc
 from typing import ClassVar
@@ -22,7 +25,9 @@ from .windows import whole
 
 LARGE_EXPONENT = 30  # beyond it, e^x is handled in a form that cannot overflow
 TRANSFORM_TOLERANCE = 1e-10  # of the table from which the service's Laplace transform is taken
-EARLY_CYCLE = 4  # up to this many of its shorter time scale, the cycle's cdf is found by quadrature
+# The cycle's cdf is found by quadrature while t × max(λ, the busy period's decay rate) is below
+# this.
+EARLY_CYCLE = 4
 
 
 def beta_is_possible(rate: Array, load: Array, beta: Array) -> Array:
@@ -208,7 +213,8 @@ class FerreiraCycle(_Family):
     def _parts(self, t: Array) -> tuple[Array, Array, Array]:
         """Return a rate r, then e^(−λt) and ∫₀^t e^(−λx − θ(t − x)) dx, both times e^(rt).
 
-        As a rule, r is the slower of λ and the busy period's decay rate θ.
+        r is the smaller of λ and the busy period's decay rate θ, so that neither result underflows.
+        The exception is a large t at κ = 0, where r is λ.
         """
         busy_slower = self.decay < self.rate
         gap = jnp.where(busy_slower, self.rate - self.decay, self.decay - self.rate)

@@ -14,10 +14,11 @@ from .formula import Curve, Formula, diverges_where, variance_from
 
 
 class FirstIndex(Formula):
-    """The law of 1 plus the number of customers in earlier periods of too low an order.
+    """The law of 1 plus the number of customers in earlier periods that served fewer than n.
 
-    A gap is short (at most the duration) with the probability q = e^log_short. A period then fails
-    after j < n customers with the probability (1 − q) q^(j − 1).
+    n is the `order`. A gap is short (at most the duration) with the probability q = e^log_short. A
+    period "fails", ending after j < n customers, with the probability (1 − q) q^(j − 1), and
+    "succeeds" with q^(n − 1).
     """
 
     discrete: ClassVar[bool] = True
@@ -40,7 +41,7 @@ class FirstIndex(Formula):
         sizes = np.arange(1.0, self.order)
         log_failure = log_sum(self.log_weights)
         shares = jnp.exp(self.log_weights - log_failure)
-        # Where success is rare, the plain sum would round its chance away.
+        # If success is rare, the summed chance of failure rounds to 1, so use 1 − P(success).
         rare = self.log_success < -1
         log_failure = jnp.where(rare, log1mexp(jnp.where(rare, self.log_success, -1)), log_failure)
 
@@ -52,7 +53,8 @@ class FirstIndex(Formula):
         start = jnp.min(jnp.append(-self.log_weights / sizes, -log_failure))
         decay = newton(log_tilted_mass, start, 30)
         kernel = jnp.append(0, jnp.exp(self.log_weights + sizes * decay))
-        # By then the second root's part has died away, or the probability is below 1e-100.
+        # After this many terms the tail is geometric, as its faster-decaying parts have died away,
+        # or else the probability is below 1e-100.
         terms = 128 * max(self.order, 8)
         tilted = renewal_sequence(jnp.zeros(terms).at[0].set(1), kernel)
         last = tilted[-1] / jnp.expm1(decay)
@@ -82,7 +84,7 @@ class FirstIndexCurve(Curve):
     discrete: ClassVar[bool] = True
     law: FirstIndex
     decay: Array
-    # P(N = k + 1) and P(N > k + 1), times e^(decay k), over the chance of success.
+    # For the index N, entry k is P(N = k + 1) or P(N > k + 1), times e^(decay k) / P(success).
     tilted_mass: Array
     tilted_above: Array
 

@@ -57,7 +57,7 @@ class Curve(eqx.Module):
         return self.error(t)
 
     def stops(self) -> Array:
-        """Return the support's lower end, then the atoms: the places where a quantile can stick."""
+        """Return the support's lower end, then the atoms. A quantile can lie exactly on these."""
         return jnp.zeros(1)
 
     def transforms(self, s: Array) -> Array:
@@ -104,12 +104,12 @@ class Statement(eqx.Module):
 class Formula(Statement):
     """A law together with the way to compute it, which is all that a `Law` needs."""
 
-    # Moments up to this order share one compilation.
+    # Asking for a lower moment computes all up to this order, so that they share one compilation.
     moments_at_once: ClassVar[int] = 0
 
     @abc.abstractmethod
     def solve(self) -> Curve:
-        """Do the work that does not depend on the point."""
+        """Precompute all that does not depend on where the law is evaluated, as a `Curve`."""
 
     @abc.abstractmethod
     def moments(self, highest: int) -> Array:
@@ -173,7 +173,7 @@ def following(curve: Curve, points: Array, wanted: Array) -> Array:
 
 def _count_quantile(curve: Curve, stops: Array, level: Array) -> Array:
     curve, lowest, level = lax.stop_gradient((curve, stops[0], level))
-    # The slack makes icdf(cdf(k)) = k however the two calls were rounded.
+    # Lower the level slightly, so that icdf(cdf(k)) = k despite rounding errors.
     level = level * (1 - 4 * jnp.finfo(level.dtype).eps)
     return first_true(lambda t: (t >= lowest) & (curve.cdf(t) >= level))
 
@@ -184,7 +184,8 @@ def _length_quantile(curve: Curve, stops: Array, level: Array) -> Array:
 
     frozen, frozen_level, lowest = lax.stop_gradient((curve, level, stops[0]))
     quantile = first_true(lambda t: (t >= lowest) & (excess(frozen, frozen_level, t) >= 0))
-    # A quantile on an atom moves with the atom; any other follows the implicit function.
+    # A quantile on an atom takes the derivatives of the atom's place. Any other gets them by
+    # implicit differentiation of cdf(t) = level.
     on_stop = jnp.abs(quantile - stops) <= 2 * same_place() * stops
     held = on_stop.any() | jnp.isinf(quantile)
     start = jnp.where(held, 2 * lowest + 1, quantile)

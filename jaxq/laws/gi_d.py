@@ -13,7 +13,7 @@ from .guides import Guide
 from .input import Input
 from .numerical import Shifted
 
-Arithmetic = Any  # `Moments`, or a solver's own with the same methods
+Arithmetic = Any  # `Moments`, or a solver's class with the same operations on laws
 
 
 class Gaps(NamedTuple):
@@ -39,7 +39,7 @@ class GIDPeriod(Shifted):
 
     @abc.abstractmethod
     def compose(self, arithmetic: Arithmetic, gaps: Gaps, first: Any) -> Any:
-        """Build the law, less its shift, from the gaps. `first` is the first arrival's law."""
+        """Build the law of the length minus `shift`. `first` is the law of the first arrival."""
 
     @property
     def first_law(self) -> Input | None:
@@ -54,7 +54,10 @@ class GIDPeriod(Shifted):
         return self.gaps.has_density or (self.first_law or self.gaps).has_density
 
     def origins(self) -> list[Array]:
-        """Return the breaks and atoms of the sum's first term, before any gap is added."""
+        """Return the places of the breaks and atoms of the first length in the period's sum.
+
+        That length is a long gap minus the duration, or the time to the first arrival.
+        """
         return []
 
     def guides(self, gaps: Gaps) -> tuple[Guide, ...]:
@@ -73,7 +76,10 @@ class GIDPeriod(Shifted):
         return arithmetic.renew(forced, gaps.short, gaps.log_long)
 
     def _wait(self, arithmetic: Arithmetic, gaps: Gaps, first: Any) -> Any:
-        """Return the law of `first` plus failed tries: each ≤ n − 2 short gaps and a long one."""
+        """Return the law of `first` plus a geometric number of failed tries.
+
+        A failed try is a period with fewer than n customers: up to n − 2 short gaps and a long one.
+        """
         if self.order == 1:
             return first
 

@@ -19,7 +19,7 @@ Proposal = tuple[Array, Any]  # a proposed value, and whether it is accepted
 class Input(eqx.Module):
     """A law on [0, ∞): atoms, and a density that is smooth between its `breaks`."""
 
-    # What `valid` asks for, in words.
+    # The conditions that `valid` checks, worded for an error message.
     needs: ClassVar[str]
 
     @abc.abstractmethod
@@ -44,7 +44,7 @@ class Input(eqx.Module):
 
     @property
     def atoms_count(self) -> int:
-        """The number of atoms. It depends only on the kind of law, so a batch has it too."""
+        """The number of atoms. It depends only on the law's type, so it works on a batch too."""
         return int(getattr(self, "has_atoms", False))
 
     @property
@@ -75,7 +75,7 @@ class Input(eqx.Module):
         return []
 
     def landmarks(self) -> list[Array]:
-        """Return a point in each bump of the density that no break marks."""
+        """Return a point near each peak of the density, unless one of the `breaks` lies there."""
         return []
 
     def bounds(self) -> tuple[Array, Array]:
@@ -83,5 +83,5 @@ class Input(eqx.Module):
         return jnp.zeros(()), jnp.full((), jnp.inf)
 
     def power(self) -> Array | None:
-        """Return a if the density is like t^(a − 1) at 0, or None if surely smooth there."""
+        """Return the exponent a of a density like t^(a − 1) near 0; None if it is smooth at 0."""
         return None

@@ -24,7 +24,8 @@ from .atomic import LengthsWithAtoms, mixture_asking, on_an_atom
 from .formula import Curve, Formula
 from .tasks import Limit, Quantity, Task
 
-# Set while a solver is on trial whose moments have no error estimate, so that asking for one fails.
+# True while a sweep tries the grid solver. That solver does not estimate a moment's error, so
+# asking for a moment then raises `AccuracyWarning`, which ends the trial.
 MOMENTS_REFUSED = ContextVar("moments_refused", default=False)
 
 
@@ -58,7 +59,8 @@ class Law(Distribution):
     pytree_data_fields = ("_formula", "_guard")
 
     def __init__(self, formula: Formula, valid: ArrayLike = True) -> None:
-        # A factor rather than a mask, so that gradients become NaN along with values.
+        # The guard is 1, or NaN for impossible parameters. Results are multiplied by it rather than
+        # masked, so that gradients become NaN along with values.
         self._formula, self._guard = align_batch((formula, jnp.where(valid, 1.0, jnp.nan)))
         super().__init__(validate_args=False)
 
@@ -274,7 +276,7 @@ class Law(Distribution):
     def _can_warn(self, values: Array) -> bool:
         if self._formula.allowed_error is None:
             return False
-        # Under `jit` even a new constant is traced.
+        # `_guard + 0` detects `jit`, under which even arithmetic on constants gives a tracer.
         return is_concrete((self._formula, self._guard, values, self._guard + 0))
 
     def _warned(self, result: Array, t: ArrayLike = 0.0) -> Array:

@@ -1,7 +1,8 @@
 """The live time of a counter that recovers slowly or gives afterpulses, and its cycle.
 
-At a time x after the dead time, the hazard is λ(1 − e^(−x/r)) + Σ (a/τ) e^(−x/τ), with a term for
-each kind of trap (see docs/background/counters.md).
+At a time x after the dead time, the hazard is λ(1 − e^(−x/r)) + Σ (a/τ) e^(−x/τ), where λ is the
+event rate and r the recovery time. The sum has a term for each kind of charge trap, with the time
+scale τ and the afterpulse chance 1 − e^(−a) (see docs/background/counters.md).
 """
 
 import functools
@@ -21,7 +22,8 @@ from .formula import ClosedForm, diverges_where
 from .input import Input, Proposal
 
 MAX_AFTERPULSE_CHANCE = 0.99  # a trap then gives a mean of 4.6 afterpulses
-# The lengths of two series: enough for that mean, and for λr up to about 50.
+# The lengths of the two series in `survival_transform`. The first is enough for the largest
+# afterpulse chance, and the second for λr up to about 50.
 TRAP_TERMS, RECOVERY_TERMS = 24, 64
 EARLY_RECOVERY = 0.1  # below this x / r, the efficiency's integral is summed as a Taylor series
 
@@ -68,7 +70,7 @@ class LiveTime(ClosedForm, Input):
         return diverges_where(diverges, transform)
 
     def moments(self, highest: int) -> Array:
-        """Expand `survival_transform` in powers of −s."""
+        """Return E X^r for r = 0 … highest, by expanding `survival_transform` in powers of −s."""
         weights, decays = _exponentials(self.rate, self.traps, jnp)
         orders = np.arange(highest)
         series = first = (1 / decays[:, None]) ** (orders + 1)
@@ -164,7 +166,10 @@ def survival_transform(
 
 
 def _exponentials(rate: Any, traps: tuple[Trap, ...], xp: ModuleType) -> tuple[Any, Any]:
-    """Return the weights and rates, along a last axis, of the survival without any recovery."""
+    """Write the live time's survival function without recovery as Σ weight · e^(−decay · x).
+
+    Return the weights and the decays, with the terms along a last axis.
+    """
     decays, counts = xp.asarray(rate)[..., None], np.arange(TRAP_TERMS)
     weights = xp.ones(1)
     for trap in traps:

@@ -1,7 +1,8 @@
 """The M/D/∞ busy period, from positive terms only (see docs/background/infinite-servers.md).
 
-Time is in units of the duration. The survival function is a polynomial between whole numbers,
-fixed by its values at them, and those follow a renewal recursion.
+Time is in units of the duration. On each "piece" between two whole numbers, the survival function
+is a polynomial whose coefficients come from its values at whole numbers. Those values follow a
+renewal recursion. λ is the arrival rate, and ρ the load.
 """
 
 import jax
@@ -19,13 +20,13 @@ from .formula import Curve, Formula, diverges_where, following
 
 # Past this many pieces the tail is exponential to 1e-13, or else below 1e-150.
 PIECES = 64
-# Later terms of a piece matter only where the survival is below 1e-100.
+# The most terms in a piece's polynomial. More would matter only at a survival below 1e-100.
 TERMS = 32
 # The transform changes form within this distance of s = −λ, in units of min(λ, 1 / duration).
 NEAR_SINGULARITY = 0.1
-DRAW_CELLS = 2048  # the cells of the rejection sampler's ceiling
-DRAW_E_FOLDS = 40  # the cells cover two durations and this many e-folds of the tail
-GAP_E_FOLDS = 100  # a short gap's moments are integrated over at most this many mean gaps
+DRAW_CELLS = 2048  # the number of steps in the rejection sampler's piecewise-constant envelope
+DRAW_E_FOLDS = 40  # the envelope spans two durations plus this many decay lengths of the tail
+GAP_E_FOLDS = 100  # `_short_gap_moments` integrates over at most this many mean gaps
 
 
 class MDBusy(Formula):
@@ -67,7 +68,7 @@ class MDBusyCurve(Curve):
     duration: Array
     load: Array
     log_decay: Array
-    tilted: Array  # P(B > m + 1) e^(decay m) for m ≥ 1, after a leading 1
+    tilted: Array  # entry m ≥ 1 is P(busy period > m + 1 durations) e^(decay m); entry 0 is 1
 
     @property
     def last(self) -> int:
@@ -106,7 +107,8 @@ class MDBusyCurve(Curve):
     def laplace(self, s: Array) -> Array:
         load, scaled = self.load, s * self.duration
         total = load + scaled
-        # 1 − E[e^(−sT); T ≤ p], in a second form around its removable singularity at s = −λ.
+        # `escape` is 1 − E[e^(−sT); T ≤ duration] for a gap T between arrivals. Its usual form is
+        # 0/0 at s = −λ, so a second form is used near there.
         near = jnp.abs(total) < NEAR_SINGULARITY * jnp.minimum(load, 1)
         escape = jnp.where(
             near,

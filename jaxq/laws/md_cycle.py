@@ -1,7 +1,7 @@
 """The M/D/∞ cycle, which a paralysable counter records (see docs/background/counters.md).
 
-Time is in units of the duration, and m = ρ e^(−ρ). The survival function solves
-S′(x) = −m S(x − 1). Early on it is a short sum, and later two exponentials.
+Time is in units of the duration, ρ is the load, and m = ρ e^(−ρ). The survival function solves
+S′(x) = −m S(x − 1). It is computed as a finite sum for small x, and as two exponentials beyond.
 """
 
 import math
@@ -22,7 +22,7 @@ from .md_busy import MDBusy, log_decay_of
 # After this many durations two exponentials replace the sum. Its rounding error grows with time,
 # and is by then as large as the error of keeping only those two.
 SWITCH_FLOAT64, SWITCH_FLOAT32 = 10, 5
-ERROR_FLOAT64, ERROR_FLOAT32 = 1e-10, 1e-5  # the relative error that is reported beyond rounding
+ERROR_FLOAT64, ERROR_FLOAT32 = 1e-10, 1e-5  # the method's error, added to rounding error
 
 
 class MDCycle(Formula):

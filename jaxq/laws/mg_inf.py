@@ -24,7 +24,11 @@ class MGInfBusy(Shifted):
         return self.service, 1
 
     def series_from(self, moments: Array) -> Array:
-        """Return E X^r / r!, given e^ρ times the renewal kernel's moments to one order less."""
+        """Return E X^r / r! of this period X, for r = 0 … moments.size.
+
+        `moments[j]` is e^ρ ∫ t^j λ k(t) dt, where λ is the rate, ρ the load, and k(t) is
+        P(service > t) times the chance of being empty at t after an empty start.
+        """
         load = self.rate * self.service.moments(1)[1]
         terms = moments.at[0].set(jnp.expm1(load)) / factorials(moments.size)
         return jnp.append(1, renewal_sequence(terms / self.rate, terms))

@@ -24,7 +24,7 @@ def failure_guard(error: Array, tolerance: Array) -> Array:
     )
 
 
-# How a solver finds `Numerical.series` up to some order, with its estimated relative error.
+# A solver's function from (law, highest order) to `Numerical.series` and its relative error.
 SeriesRule = Callable[[Any, int], tuple[Array, Array]]
 
 
@@ -74,7 +74,10 @@ class Shifted(Numerical):
         return jnp.zeros(())
 
     def head_guide(self) -> tuple[Input | None, int]:
-        """Return the input law, and how many of its lengths, make up the very shortest periods."""
+        """Return (law, n) such that the very shortest periods are `shift` plus n draws from law.
+
+        Solvers take the density's shape near its lower end from this. The law is None if unknown.
+        """
         return None, 1
 
     def highest(self) -> Array:

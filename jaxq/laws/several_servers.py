@@ -16,7 +16,9 @@ from ..numerics.special import log_add, log_exprel, log_sum, safe_log
 from .elementary import Exponential, Geometric
 from .formula import ClosedForm, Curve, Formula, diverges_where, log_sf_from
 
-GRADED_PANELS, NODES = 18, 12  # of the rule over the continuous spectrum, finest at its lower end
+# For the Gauss rule in `_band`, the number of intervals that shrink towards the lowest rate, and
+# the nodes in each interval.
+GRADED_PANELS, NODES = 18, 12
 
 
 class Erlang(eqx.Module):
@@ -136,7 +138,7 @@ class ErlangPeriod(Formula):
 
 
 class ExponentialMixture(Curve):
-    """A mixture of exponential laws, plus an exponential idle period if that has a rate."""
+    """A mixture of exponential laws, plus an exponential idle period unless `idle_rate` is None."""
 
     rates: Array
     log_weights: Array
@@ -175,10 +177,11 @@ class ExponentialMixture(Curve):
 
 
 def _descend(offered: Array, servers: int, x: Array, top: Array) -> tuple[Array, Array]:
-    """Run the continued fraction of the passage times' transforms at −x, from c customers to 1.
+    """Evaluate the continued fraction for the busy period's Laplace transform at s = −x.
 
-    `top` is 1 less the transform of the passage from c to c − 1. Returns the denominators from
-    c − 1 down, and 1 less the transform from 1 to 0. In this form nothing cancels for small x.
+    Let f_n be the transform of the time to go from n customers to n − 1. Given `top` = 1 − f_c,
+    return the fraction's denominators for n = c − 1 … 1, and 1 − f_1. Working with 1 − f_n avoids
+    cancellation at small x. `offered` is the arrival rate, with the mean service as the time unit.
     """
 
     def step(above: Array, count: Array) -> tuple[Array, Array]:
@@ -190,7 +193,7 @@ def _descend(offered: Array, servers: int, x: Array, top: Array) -> tuple[Array,
 
 
 def _band(offered: Array, servers: int) -> tuple[Array, Array]:
-    """Return the rates and log-weights of a Gauss rule over the continuous spectrum."""
+    """Discretise the busy period's continuous band of rates into Gauss nodes and log-weights."""
     even = np.linspace(0, np.pi, 7 + servers // 2)
     edges = np.concatenate([[0], even[1] * 3.0 ** np.arange(-GRADED_PANELS, 0), even[1:]])
     angles, weights = panel_rule(jnp.asarray(edges), NODES)
@@ -204,7 +207,7 @@ def _band(offered: Array, servers: int) -> tuple[Array, Array]:
 
 
 def _poles(offered: Array, servers: int) -> tuple[Array, Array]:
-    """Return the rates below the band and their log-weights, which are −inf for those absent."""
+    """Return the c − 1 possible isolated rates and their log-weights, −inf for absent ones."""
 
     def denominators(offered: Array, x: Array) -> Array:
         slack = servers - offered - x
@@ -216,7 +219,7 @@ def _poles(offered: Array, servers: int) -> tuple[Array, Array]:
     edge = (servers**0.5 - jnp.sqrt(frozen)) ** 2
 
     def pole(index: Array) -> tuple[Array, Array]:
-        # The negative denominators count the poles below x (Sturm).
+        # The number of negative denominators is the number of poles below x (a Sturm sequence).
         location = first_true(
             lambda x: (x >= edge) | (jnp.sum(denominators(frozen, x) < 0) > index)
         )

@@ -84,7 +84,8 @@ class Stacked(Input):
     def propose(self, draws: Draws) -> Proposal:
         index = pick(self.shares, draws.uniform())
         value, accepted = jax.tree.map(lambda leaf: leaf[index], self.parts).propose(draws)
-        # A rejection would draw the part anew, and those that are rejected more would lose weight.
+        # If the family can reject, use `Mixture.propose`. Otherwise each retry would pick a new
+        # part, and the parts that reject more often would lose weight.
         return (value, True) if accepted is True else self.unrolled().propose(draws)
 
     def chances(self) -> list[Array]:

@@ -1,4 +1,4 @@
-"""What a `Law` asks of its formula and its solved curves, compiled over a batch."""
+"""The compiled operations through which a `Law` solves and evaluates a batch of parameter sets."""
 
 import dataclasses
 import functools
@@ -12,8 +12,8 @@ from ..numerics.batching import Shape, map_batch, map_points, map_solved
 from .formula import Curve, Formula
 
 Quantity = str | Callable[[Curve, Array], Array]
-Limit = Callable[[Array], Array]  # from log P(X = ∞) to a quantity's value there
-Task = Callable[[Curve, Array], Array]  # on a vector of points
+Limit = Callable[[Array], Array]  # maps log P(X = ∞) to a quantity's value at t = ∞
+Task = Callable[[Curve, Array], Array]  # evaluates a solved law at a vector of points
 
 
 def same(log_chance: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The Laplace transform of an input law, in closed form or from the nodes of a solver's rule."""
+"""The Laplace transform of an input law, in closed form or by quadrature."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,16 @@ from .input import Input
 
 
 class Transform(NamedTuple):
-    """The Laplace transforms of two parts of a law, `base` and `extra`, which may omit mass."""
+    """The Laplace transform of a law that is split into two parts, `base` and `extra`.
+
+    Usually all of the law is in `extra`. For a heavy tail, the adaptive solver may put the short
+    lengths in `base` and the long ones in `extra`. Some mass may be in neither part.
+    """
 
     base: Array
     extra: Array
     deficit: Array  # base + extra − 1, accurate where it is small
-    biased: Array  # the transform of x times the extra part
+    biased: Array  # ∫ x e^(−sx) over the extra part, which is minus its derivative in s
 
     @property
     def value(self) -> Array:
@@ -51,14 +55,20 @@ class Pieces(NamedTuple):
         return place, self.mass * jnp.stack([shares[name] for name in parts])
 
     def assembled(self, parts: tuple[str, ...], sums: Array, deficit: Array) -> Transform:
-        """Build the transform from the sums over `rows`, and the deficit of the kept weights."""
+        """Build a `Transform` from the weighted sums of e^(−sx) for the named `parts`.
+
+        `deficit` is Σ weight × (e^(−sx) − 1) over both parts. The omitted mass is subtracted here.
+        """
         fields = dict.fromkeys(("base", "extra", "biased"), jnp.zeros_like(deficit))
         fields |= dict(zip(parts, sums, strict=True))
         return Transform(deficit=deficit - self.mass @ (1 - self.kept), **fields)
 
 
 def poisson_counts(length: Atoms, rate: Array, count: int) -> Array:
-    """Return P(n Poisson events in a random length) for n < count, from weighted points."""
+    """Return P(n Poisson events within a random length), for n < count.
+
+    `length` holds that length's law as quadrature nodes and weights.
+    """
     # The logarithm of a smaller mean would overflow in its second derivative.
     least = jnp.finfo(length.place.dtype).tiny ** 0.45
     n, mean = np.arange(count)[:, None], jnp.maximum(rate * length.place, least)

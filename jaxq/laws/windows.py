@@ -1,7 +1,7 @@
-"""An input law between two lengths, as a table; and its tail beyond any table.
+"""Tabulate an input law on an interval (a "window"), and integrate its tail beyond the table.
 
-The adaptive solver starts from these tables. They also give the moments of a user's own law, and
-the transform of Ferreira's service, for which no solver is chosen.
+The adaptive solver starts from these tables. They also give the moments of a user's own law and the
+Laplace transform of Ferreira's service, which do not depend on the choice of solver.
 """
 
 from collections.abc import Sequence
@@ -24,12 +24,16 @@ from ..numerics.table import Table
 from .guides import Survival
 from .input import Input
 
-# The rows of a table: for an input law itself, and for sums of lengths with and without breaks.
+# The most panels in a table. An input law gets PLAIN_PANELS, plus PANELS_PER_MARK for each peak,
+# break or atom. A sum of lengths gets BROKEN_PANELS if an input has breaks or atoms, and otherwise
+# SMOOTH_PANELS.
 PLAIN_PANELS, PANELS_PER_MARK = 96, 32
 SMOOTH_PANELS, BROKEN_PANELS = 256, 1024
 # A far tail is integrated over this extent of log x, and extrapolated as a power beyond it.
 REACH_FLOAT64, REACH_FLOAT32 = 100, 36
-MIN_FALL = 4096  # in epsilons: a log-integrand that falls by less per unit of log x diverges
+# A tail's integral is taken to diverge if its log-integrand falls by less than this many machine
+# epsilons per unit of log x.
+MIN_FALL = 4096
 LOG_VANISHED = -1e4  # a log-integrand below this leaves nothing to extrapolate
 
 
@@ -43,7 +47,8 @@ def grid_for(
 ) -> Grid:
     """Build a `Grid` with the scales of these laws and of any other lengths that matter.
 
-    A `plain` function has only the laws' own breaks, and not their sums, so it needs few panels.
+    Set `plain` to tabulate an input law itself. It has fewer kinks than a sum of lengths, so it
+    gets fewer panels.
     """
     marks = [mark for law in laws for mark in (*law.landmarks(), *law.breaks(), *law.atoms().place)]
     sizes = lax.stop_gradient(jnp.stack([*marks, *lengths]))
@@ -69,7 +74,8 @@ def window(
 ) -> tuple[Array, Measure]:
     """Return log P(low < X ≤ high), and the conditional law of X there as a `Measure`.
 
-    `graded` keeps the relative accuracy of high convolution powers near 0.
+    `graded` makes the panels shrink towards 0, so that sums of many such lengths keep their
+    relative accuracy there.
     """
     atoms = law.atoms()
     atoms = Atoms(atoms.place, atoms.mass * ((atoms.place > low) & (atoms.place <= high)))
@@ -79,7 +85,8 @@ def window(
         start, end = jnp.where(lowest >= low, lowest, low), jnp.where(highest < high, highest, high)
         marks = [*law.breaks(), *map(lax.stop_gradient, law.landmarks())]
         grid = grid_for([law], jnp.stack(marks), jnp.full(len(marks), ROUGH), tolerance, plain=True)
-        # Relative to its highest point, a window far out in a tail does not underflow.
+        # The density is divided by about its peak in the window, so that a far tail does not
+        # underflow.
         probes = jnp.outer(grid.knots, 1 + 4 * same_place() * np.array([-1, 1])).ravel()
         probes = jnp.clip(probes, start * (1 + 4 * same_place()), end * (1 - 4 * same_place()))
         heights = jnp.where(probes > 0, law.log_density(probes) + jnp.log(probes), -jnp.inf)

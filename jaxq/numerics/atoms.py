@@ -42,7 +42,7 @@ class Atoms(NamedTuple):
         return Atoms(places.ravel(), jnp.outer(self.mass, other.mass).ravel())
 
     def merged(self, slots: int) -> "Atoms":
-        """Merge coinciding atoms, and keep the heaviest in exactly `slots` slots, by place."""
+        """Merge coinciding atoms, and return exactly `slots`: the heaviest, sorted by place."""
         padding = jnp.zeros(max(slots - self.size, 0))
         place, mass = self.joined(Atoms(padding, padding))
         if place.size == 1:
@@ -51,7 +51,7 @@ class Atoms(NamedTuple):
         place, mass = place[order], mass[order]
         group = jnp.cumsum(jnp.diff(place, prepend=place[0]) > same_place() * place)
         total = jax.ops.segment_sum(mass, group, place.size)
-        # Atoms that only happen to coincide move, together, as their centre of mass does.
+        # A merged atom's place gets the mass-weighted mean of its members' derivatives.
         lowest = jax.ops.segment_min(lax.stop_gradient(place), group, place.size)
         motion = jax.ops.segment_sum(mass * (place - lax.stop_gradient(place)), group, place.size)
         place = jnp.where(jnp.isfinite(lowest), lowest, lowest[group[-1]])

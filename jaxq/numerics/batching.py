@@ -41,7 +41,10 @@ def batch_shape_of(tree: Any) -> Shape:
 
 
 def align_batch(tree: Tree) -> Tree:
-    """Give all parameters the batch's rank, so that an axis added in front lines up."""
+    """Prepend axes of size 1 until every parameter has as many batch axes as the whole batch.
+
+    An axis that is later added in front, as by `vmap`, then lines up across the parameters.
+    """
     rank = len(batch_shape_of(tree))
 
     def align(leaf: Any, block_rank: int = 0) -> Any:

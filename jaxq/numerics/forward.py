@@ -89,7 +89,7 @@ def _through_jacobian(function: Callable[..., Any], most: int | None = None) -> 
 def _batched_like(leaves: tuple[Array, ...], result: Any) -> Any:
     """Return `result` unchanged, but batched under `vmap` whenever any of the leaves is.
 
-    JAX takes for granted that a function and its derivative rule agree on that axis.
+    JAX assumes that a function and its custom derivative rule have the same outputs batched.
     """
     either = jnp.array([jnp.any(leaf != leaf) for leaf in leaves]).any()
     return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), result)

@@ -9,8 +9,8 @@ from .precision import attainable, epsilon, same_place
 
 MIN_EXPONENT = 0.05  # a stronger singularity t^a gets the same first panel as this one
 
-# Panels always end on a break in this derivative or a lower one. Each derivative by a knot's place
-# makes the break one order rougher.
+# A panel always ends at a knot where the derivative of this order, or a lower one, jumps.
+# Differentiating with respect to a knot's place lowers its order by one, so this leaves a margin.
 ROUGH = 5.0
 
 
@@ -19,9 +19,11 @@ class Grid(eqx.Module):
 
     knots: Array  # inf if unused
     orders: Array  # the order of the lowest derivative that jumps at each knot
-    power: Array  # a in t^a, the singular term that 0 hands on to every knot; inf if none
+    # The exponent a of the singularity at 0. Convolution copies it to each knot, as a term (t −
+    # knot)^(order + a). It is inf if there is none.
+    power: Array
     scale: Array  # the shortest typical length
-    patience: Array  # the longest stretch over which a function may vanish and yet return
+    patience: Array  # the longest stretch of zeros after which a function may be nonzero again
     tolerance: ArrayLike
     capacity: int = eqx.field(static=True, default=256)  # the most panels in a table
 
@@ -35,9 +37,9 @@ class Grid(eqx.Module):
         """Return the next knot beyond t at which a panel must end, and its order.
 
         Only knots of an order up to `ROUGH` count, unless `any_order` is set: smoother ones are
-        many, and mostly harmless. `suspect` is the width of a panel that has just failed. Of the
-        roughest knots within it, the most central one counts too. Where knots coincide, the lowest
-        order is returned.
+        many, and mostly harmless. `suspect` is the width of a trial panel from t that has just
+        missed the tolerance. Among the knots of the lowest order within that width, the one nearest
+        its middle counts too. Where knots coincide, the lowest order is returned.
         """
         places = lax.stop_gradient(self.knots)
         ahead = places > t * (1 + same_place())

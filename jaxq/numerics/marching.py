@@ -1,4 +1,9 @@
-"""Tabulate a function from left to right, fitting each panel's width to the tolerance."""
+"""Tabulate a function from left to right, fitting each panel's width to the tolerance.
+
+As in an adaptive ODE solver, each step fits the function u on a trial `Panel`, and then accepts it
+or refuses it and tries a narrower one. Values below a small "floor" count as negligible. See
+`panel` for the terms anchor and tilt, and `grid` for knots.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,19 +27,21 @@ MIN_HIDDEN_NODES = 5
 # Step-size control: the bounds on the next width over the last, after each outcome of a trial.
 MIN_GROWTH, MIN_GROWTH_AFTER_REFUSAL, MAX_GROWTH = 1.3, 0.9, 3
 SHRINK_RANGE = (0.1, 0.7)
-# The function is taken for a power of t − anchor if bend × that distance is below this.
+# The function is treated as a power of t − anchor if `_State.bend` × (t − anchor) is below this.
 POWER_LAW_BEND = 0.05
-# A trial that would stop within these multiples of its width before a knot is stretched to the
-# knot, or else shortened.
+# A trial is stretched to the next knot if that is within STRETCH_TO_KNOT widths of its start.
+# Otherwise it is shortened if the knot is within SHORTEN_BEFORE_KNOT widths.
 STRETCH_TO_KNOT, SHORTEN_BEFORE_KNOT = 1.05, 1.5
 MAX_TILT_FLOAT64, MAX_TILT_FLOAT32 = 200, 20  # e^tilt must stay well within the float's range
 # The earliest start of a table that is singular at 0, relative to the grid's scale.
 MIN_START_FLOAT64, MIN_START_FLOAT32 = 1e-100, 1e-16
 
-REMOTE = 16.0  # an anchor's distance, in widths, on a panel that is to be nearly linear
-LINEAR_RATIO = 2.5  # a nearly linear panel's greatest width, over its distance to the anchor
-# At a knot the function may vanish, so beside one errors count against this share of the
-# panel's largest value.
+REMOTE = 16.0  # the anchor's distance, in panel widths, that makes z nearly linear in t
+# A panel wider than about this many times its distance from the anchor is "graded": its nodes are
+# spaced in log(t − anchor).
+LINEAR_RATIO = 2.5
+# The function may vanish at a knot. So beside one, the error is measured relative to at least this
+# share of the panel's largest value.
 NEAR_ZERO = 1e-3
 
 
@@ -47,8 +54,8 @@ class Equation(NamedTuple):
 
     known: Array
     own: Array | None = None
-    noise: ArrayLike = 0.0  # the relative rounding error that the solve amplifies to
-    blur: ArrayLike = 0.0  # the absolute error that `known` inherits, which no panel can resolve
+    noise: ArrayLike = 0.0  # the relative error of u from rounding, as amplified by the solve
+    blur: ArrayLike = 0.0  # the absolute error in `known`, which narrower panels cannot reduce
 
 
 class Course(NamedTuple):
@@ -70,9 +77,9 @@ class _State(NamedTuple):
 
     rows: Array
     length: Array
-    alive_length: Array  # without the negligible panels at the end
+    alive_length: Array  # `length`, not counting negligible panels at the end
     alive_until: Array
-    knot: Array  # the last knot passed. Panels move with it when parameters do.
+    knot: Array  # the last knot passed. Later panels' edges take its derivatives.
     start: Array
     anchor: Array
     width: Array
@@ -141,7 +148,7 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         start = jnp.where(passed, trial.end, jnp.where(partly, inside, state.start))
 
         factor = jnp.nan_to_num(0.85 * excess ** (-1 / 12), nan=0.25)
-        # An error that is only noise would otherwise hold the panels narrow for good.
+        # Accepted panels grow by a least factor, or rounding noise could keep them narrow for good.
         least = jnp.where(state.refusals > 0, MIN_GROWTH_AFTER_REFUSAL, MIN_GROWTH)
         factor = jnp.where(
             kept, jnp.clip(factor, least, MAX_GROWTH), jnp.clip(factor, *SHRINK_RANGE)
@@ -161,7 +168,8 @@ def march(equation: Callable[[Array, Array, Array], Equation], grid: Grid, cours
         proposal = jnp.where(empty & ~passed, width, proposal)
         stuck = ~passed & ~skip & (state.refusals >= 1) & (state.start == state.knot)
         slope, bend = _trend(panel, kept, state.anchor, start)
-        # A power of the distance, once it is seen, is far cheaper on graded panels.
+        # If the function looks like a power of t − anchor, try a wide, graded panel: that needs far
+        # fewer of them.
         like_power = (
             kept & (state.refusals == 0) & (bend * offset < POWER_LAW_BEND) & (width > offset / 4)
         )
@@ -233,7 +241,7 @@ def _last_alive(t: Array, values: Array, floors: Array) -> Array:
 
 
 def _propose(state: _State, knot: Array, scale: Array) -> tuple[Panel, Array, Array]:
-    """Return a blank trial panel, whether it ends on the knot, and whether its anchor is near."""
+    """Return a blank trial panel, whether it ends on the knot, and whether it is graded."""
     start, room = lax.stop_gradient((state.start, knot - state.start))
     offset = start - state.anchor
     widest = offset * jnp.expm1(jnp.maximum(WIDEST_SPAN, 0.7 * jnp.log(scale / offset)))
@@ -242,7 +250,7 @@ def _propose(state: _State, knot: Array, scale: Array) -> tuple[Panel, Array, Ar
     width = jnp.maximum(width, _least_width(start, scale))
     width = jnp.where(state.in_gap & (state.refusals <= 1) & (room < jnp.inf), room, width)
     on_knot = room <= STRETCH_TO_KNOT * width
-    # No sliver is left before a knot.
+    # Stretch or shorten the trial, so that no very narrow panel is left before the knot.
     width = jnp.where(
         on_knot, room, jnp.where(room < SHORTEN_BEFORE_KNOT * width, 0.6 * room, width)
     )
@@ -287,7 +295,8 @@ def _resolve(
     best = jnp.argmin(excesses)
     excess = excesses[best]
     if posed.own is not None:
-        # The solve saw the panel through the trial's tilt.
+        # The linear solve used the trial's tilt, so the error at that tilt counts too, in
+        # proportion to how much the panel's values depend on each other.
         weight = jnp.minimum(jnp.abs(lax.stop_gradient(feedback).sum(1)).max(), 1)
         excess = jnp.maximum(excess, weight * excesses[0])
 
@@ -306,7 +315,10 @@ def _product(left: Array, right: np.ndarray) -> Array:
 
 
 def _trend(panel: Panel, kept: Array, anchor: Array, start: Array) -> tuple[Array, Array]:
-    """Return the next trial's slope and bend, from a kept panel's ends or a refused one's tilt."""
+    """Estimate `_State.slope` and `_State.bend` for the next trial.
+
+    They come from the log-derivatives at the panel's ends if it was kept, and else from its tilt.
+    """
     panel, start = jax.tree.map(lax.stop_gradient, (panel, start))
     ends = np.array([[-1.0], [1.0]]) ** np.arange(NODES)
     log_slopes = jnp.sum(panel.series * np.arange(NODES) * ends, 1) / jnp.sum(

@@ -18,7 +18,7 @@ from .precision import epsilon, same_place
 from .quadrature import unit_rule
 
 NODES = 16
-# A Gauss rule of NODES nodes integrates an exponential over this many e-folds to 1e-11.
+# A Gauss rule of NODES nodes integrates e^x over a range of x this long to within 1e-11.
 E_FOLDS = 32.0
 
 
@@ -75,7 +75,7 @@ class Panel(NamedTuple):
 
     @property
     def growth(self) -> Array:
-        """The tilt of the integrand in z, which is the function times dt/dz."""
+        """The coefficient of z in the exponent of the integrand, the function times dt/dz."""
         return self.tilt + self.span / 2
 
     def locate(self, t: Array) -> Array:
@@ -125,7 +125,11 @@ class Panel(NamedTuple):
     def integral(
         self, from_end: bool = False, extent: ArrayLike = 2.0, times_t: bool = False
     ) -> Array:
-        """Return ∫ u(t) dt, or ∫ t u(t) dt, over an extent of z from the panel's start or end."""
+        """Integrate the panel's function u(t), or t u(t) if `times_t`, with respect to t.
+
+        The range covers `extent` in z (2 is the whole panel), from the start or, `from_end`, the
+        end.
+        """
         extent, growth = jnp.broadcast_arrays(extent, lax.stop_gradient(self.growth))
         steep = jnp.abs(growth) * extent > E_FOLDS
         length = jnp.where(steep, E_FOLDS / jnp.where(steep, jnp.abs(growth), 1), extent)

@@ -20,7 +20,7 @@ def _horner_tangent(primals: tuple[Array, Array], tangents: tuple) -> tuple[Arra
     (series, z), (d_series, d_z), value = primals, tangents, horner(*primals)
     change = jnp.zeros_like(value)
     if not isinstance(d_series, SymbolicZero):
-        # At a single point, a product with the powers has the far cheaper transpose.
+        # For a scalar z, a dot product with its powers is far cheaper in reverse mode than Horner.
         count = series.shape[-1]
         change += horner.fun(d_series, z) if z.ndim else jnp.sum(d_series * _powers(z, count), -1)
     if not isinstance(d_z, SymbolicZero) and series.shape[-1] > 1:

@@ -1,4 +1,4 @@
-"""Draws from a density, by rejection under a ceiling that is constant on each of many cells."""
+"""Rejection sampling under a piecewise-constant envelope: one "ceiling" for each cell."""
 
 from collections.abc import Callable
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 
 def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
-    """Give a known root of `residual` its derivatives, of any order."""
+    """Return a known root of `residual`, with derivatives from the implicit function theorem."""
     return lax.custom_root(
         residual,
         lax.stop_gradient(root),

@@ -109,7 +109,8 @@ def _times(first: Array, second: Array) -> Array:
 class Moments(eqx.Module):
     """Arithmetic on independent lengths, each held as the series E X^r / r!.
 
-    Each solver's arithmetic mirrors it, so a law is written once for its density and its moments.
+    Each solver has a class with the same operations on its own form of a law. So one piece of code
+    can build both a law's moments and its density.
     """
 
     highest: int = eqx.field(static=True)

@@ -23,10 +23,10 @@ from .precision import epsilon, is_double
 MAX_PROPOSALS = 1000  # with impossible parameters, no proposal may ever be accepted
 
 GOLDEN = 0x9E3779B97F4A7C15
-SLOTS = 1021  # the most numbers that one step may take
-STRIDE = np.uint64(SLOTS * GOLDEN % 2**64)  # from one step's numbers to the next's
+SLOTS = 1021  # the random numbers set aside for each step; the last is for `branch`
+STRIDE = np.uint64(SLOTS * GOLDEN % 2**64)  # what one step adds to the SplitMix64 counter
 Seed = tuple[Array, ...]
-Place = tuple[Array, ...]  # a seed and a step in one
+Place = tuple[Array, ...]  # a position in a stream, which combines a seed and a step
 
 
 def seed_from(key: Array) -> Seed:
@@ -41,7 +41,7 @@ def branch(seed: Seed, index: ArrayLike) -> Seed:
 
 
 def first_step(seed: Seed, index: ArrayLike) -> Place:
-    """Return where the numbers of `branch(seed, index)` begin, for a loop of many small steps."""
+    """Return the `Place` of step 0 of `branch(seed, index)`. `next_step` advances it cheaply."""
     branch_seed = _hash(seed, index, SLOTS - 1, fused=True)
     return branch_seed if is_double() else (*branch_seed, jnp.zeros_like(branch_seed[0]))
 
@@ -117,11 +117,13 @@ def quick_log(x: Array) -> Array:
         return jnp.log(x)
     root = np.array(math.sqrt(0.5)).view(np.int64)
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    # x = m 2^e with m within a factor √2 of 1. Shifts and sums of bits need no conversions.
+    # Split x into m 2^e, with m within a factor √2 of 1. Bit operations avoid converting e from an
+    # integer to a float.
     biased = lax.shift_right_logical(bits - root + (1023 << 52), 52)
     m = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), x.dtype)
     exponent = lax.bitcast_convert_type(biased | (1075 << 52), x.dtype) - (2.0**52 + 1023)
-    # A shorter series has a quotient, at which XLA would split the kernel and hash twice.
+    # The usual series in (m − 1) / (m + 1) is shorter, but XLA would split the fused kernel at the
+    # division and compute the random hash twice.
     return exponent * math.log(2) + (m - 1) * estrin(_log_series(), m - 1)
 
 
@@ -129,7 +131,8 @@ def quick_log(x: Array) -> Array:
 def _log_series() -> np.ndarray:
     """Return polynomial coefficients for log(1 + x) / x, with 1 + x within a factor √2 of 1."""
     span = [math.sqrt(0.5) - 1, math.sqrt(2) - 1]
-    # Only what the first terms of Taylor's series leave is fitted, or rounding would show.
+    # The first four Taylor terms are kept exact, and only the remainder is interpolated, to keep
+    # rounding errors small.
     taylor = (-1.0) ** np.arange(60) / np.arange(1, 61)
     rest = Chebyshev.interpolate(Polynomial(taylor[4:]), 17, span)
     return np.append(taylor[:4], rest.convert(kind=Polynomial).coef)
@@ -141,7 +144,7 @@ def quick_exp(x: Array) -> Array:
         return jnp.exp(x)
     x = jnp.clip(x, -708.0, 709.0)
     power = jnp.floor(x * (1 / math.log(2)) + 0.5)
-    # log 2 in two parts, of which the first has exact multiples.
+    # Cody–Waite reduction: log 2 is split in two, so that `power` times the first part is exact.
     rest = x - power * 0.6931471803691238 - power * 1.9082149292705877e-10
     bits = lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52
     series = np.array([1 / math.factorial(k) for k in range(14)])

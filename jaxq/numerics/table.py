@@ -1,4 +1,4 @@
-"""A function on [0, ∞), held as a row of panels."""
+"""A function u on [0, ∞), held as a sequence of adjoining panels (see `panel`)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -83,7 +83,10 @@ class Table(NamedTuple):
         return misses.integral().sum()
 
     def trusted(self, density: bool = True) -> tuple[Array, Array]:
-        """Return the first and last node at which the function is well above the cut-off."""
+        """Return the first and last node at which u is well above the negligible level.
+
+        For a `density`, t u(t) is compared with the total mass; otherwise u(t) with its maximum.
+        """
         panels = lax.stop_gradient(self.panels)
         t = panels.node_places()
         sizes = panels.value(nodes()[:, None]) * (t if density else 1)
@@ -112,7 +115,7 @@ class Table(NamedTuple):
         return jnp.where(self.covers(t), panel.value(z), 0)
 
     def log_value(self, t: Array) -> Array:
-        """Return log u(t), kept finite inside a nonzero panel even if its error hides the sign."""
+        """Return log u(t). Where the fit's error makes u ≤ 0, a small positive value stands in."""
         panel, z = self._locate(t)
         polynomial, miss = panel.polynomial(z), lax.stop_gradient(panel.miss)
         starts_at_zero = (t == self.start) & (polynomial < miss)
@@ -155,7 +158,10 @@ class Table(NamedTuple):
         return lax.scan(lambda term, _: (term * t, term.sum()), weights, length=highest + 1)[1]
 
     def rule(self, tops: Array) -> tuple[Array, Array]:
-        """Return nodes and weights for ∫ f(t) u(t) dt, over each panel up to its z in `tops`."""
+        """Return nodes t and weights w with Σ w f(t) ≈ ∫ f(t) u(t) dt, for any smooth f.
+
+        Each panel is integrated from its start to its entry in `tops`, a value of its coordinate z.
+        """
         # Finer towards the end of a panel, where most of its length lies.
         shares, weights = panel_rule(jnp.array([0, 0.25, 0.5, 0.7, 0.84, 0.92, 0.97, 1]), NODES)
         z = (tops + 1) * shares[:, None] - 1

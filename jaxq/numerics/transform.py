@@ -7,7 +7,8 @@ from scipy.special import roots_laguerre
 from .panel import NODES
 from .table import Table
 
-# A panel on which the exponent changes by more than this is integrated along a contour.
+# Where s t changes by more than about this across a panel, the integral follows a contour in the
+# complex plane, on which e^(−st) does not oscillate.
 FAST = 24.0
 
 
@@ -28,7 +29,8 @@ def table_transform(table: Table, s: Array, top: Array) -> Array:
     t, weights = table.rule(turn)
     slow_part = jnp.sum(weights * jnp.exp(-s * jnp.where(weights != 0, t, 0)))
 
-    # From each end, along the ray on which e^(−st) is real and falls: Gauss–Laguerre.
+    # The oscillating part is the difference of two Gauss–Laguerre integrals. They run from its two
+    # ends along the complex ray t + x / s, x ≥ 0, on which e^(−st) falls as e^(−x).
     depths, ray_weights = (part[:, None, None] for part in roots_laguerre(NODES))
     ends = jnp.where(fast, panels.place(jnp.stack([turn, last])), panels.start)
     reach = jnp.where(fast, 1 / jnp.where(fast, s, 1), 0)

@@ -119,7 +119,7 @@ class MGInf(PoissonArrivals):
 
 
 class Ferreira(PoissonArrivals):
-    """M/G/∞ with the service laws for which the busy period is exponential but for an atom at 0.
+    """M/G/∞ with the service laws that make the busy period exponential, plus an atom at 0.
 
     Its laws have closed forms, so it takes no solver.
 

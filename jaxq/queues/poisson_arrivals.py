@@ -57,7 +57,7 @@ class PoissonArrivals(Queue):
 
     @abc.abstractmethod
     def _emptiness(self) -> Any:
-        """Return an `Emptiness` in closed form, or a formula whose `emptiness` solves for one."""
+        """Return a closed-form `Emptiness`, or a formula whose `emptiness()` computes one."""
 
     def _over_time(self, quantity: str, t: ArrayLike) -> Array:
         source, t, valid = self._emptiness(), jnp.asarray(t, float), self._valid()
@@ -71,7 +71,7 @@ class PoissonArrivals(Queue):
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _evaluate(source: Any, t: Array, quantity: str, with_error: bool) -> list[Array]:
-    """Return a list of one `Emptiness` quantity at t and, `with_error`, its estimated error."""
+    """Return [values], or [values, errors] if `with_error`, of the named `Emptiness` method."""
     names = [quantity, "busy_error" if quantity == "from_busy" else "error"][: 1 + with_error]
     closed, largest = isinstance(source, Emptiness), jnp.finfo(t.dtype).max ** 0.5
     values, *errors = map_solved(

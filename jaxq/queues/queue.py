@@ -40,7 +40,7 @@ class Queue(eqx.Module):
 
     @property
     def load(self) -> Array:
-        """The work that arrives in a unit of time. Where customers wait, it is that per server.
+        """The work that arrives in a unit of time, divided by the servers if customers can wait.
 
         A queue with a waiting line is stable below 1.
         """
@@ -103,7 +103,7 @@ class Queue(eqx.Module):
         Args:
             key: A JAX random key.
             periods: The number of cycles for each parameter set.
-            max_customers: A cycle that reaches so many is cut off there, and marked in `.complete`.
+            max_customers: A cycle is cut off at this many customers; its `.complete` is then False.
 
         Returns:
             A `Trace` whose fields have the shape `batch_shape + (periods,)`.
@@ -165,7 +165,7 @@ class Queue(eqx.Module):
 
     @abc.abstractmethod
     def _valid(self) -> Array:
-        """Tell where the parameters are possible. Traced ones escape the constructor's checks."""
+        """Return a mask of the possible parameter sets. Constructors cannot check traced ones."""
 
     @abc.abstractmethod
     def _simulator(self) -> Simulator: ...

@@ -14,7 +14,7 @@ from ..simulation.simulator import Simulator
 from .checks import check_broadcast, checked, positive
 from .queue import Queue
 
-LEAST_CHANCE = 1e-12  # added to the chance of extending, because the laws divide by that
+LEAST_CHANCE = 1e-12  # added to `extending_chance`, because the laws divide by it
 
 
 class Counter(Queue):
@@ -29,8 +29,8 @@ class Counter(Queue):
         duration: The dead time.
         afterpulse_chance: The chance, up to 0.99, that a pulse would be followed by an afterpulse
             if no event came first.
-        afterpulse_time: The time scale of its delay, from the end of the dead time.
-        slow_afterpulse_chance, slow_afterpulse_time: The same for a second kind of trap.
+        afterpulse_time: The time scale of an afterpulse's delay, from the end of the dead time.
+        slow_afterpulse_chance, slow_afterpulse_time: The same for a second, slower afterpulse.
         recovery_time: At a time x after the dead time, the efficiency is 1 − e^(−x/recovery_time).
         extending_chance: The chance that a lost event restarts the dead time: 0 for a
             non-paralysable counter and 1 for a paralysable one. It goes with no other fault.

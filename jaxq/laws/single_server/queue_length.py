@@ -13,9 +13,9 @@ from .workload import Workload
 class QueueLength(Numerical):
     """The law with the generating function P(z) ∝ A K̄ / (1 − Ā) (Pollaczek–Khinchine).
 
-    A generates the number of arrivals during a service, and K the number present when a busy
-    period's first service begins. A bar marks the generating function of a count's survival
-    function.
+    A is the generating function of the number of arrivals during a service, and K that of the
+    number present when a busy period's first service begins. A bar means Σ P(count > n) z^n for the
+    same count.
     """
 
     discrete: ClassVar[bool] = True

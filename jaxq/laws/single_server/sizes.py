@@ -17,7 +17,7 @@ from ...numerics.special import safe_log
 from ...numerics.stream import Draws, pick
 
 SUM_TOLERANCE = 1e-3  # how far from 1 the probabilities of the sizes may add up
-MOST_POSITIONS = 128  # where the law of a member's position in a geometric batch is cut off
+MOST_POSITIONS = 128  # `GeometricSizes.ahead("member")` ignores batches larger than this
 
 
 class Sizes(eqx.Module):
@@ -48,9 +48,10 @@ class Sizes(eqx.Module):
 
     @abc.abstractmethod
     def ahead(self, of: str) -> "Sizes":
-        """Return the law of a position within a batch, counted from 1.
+        """Return the law of one customer's position within its batch, counted from 1.
 
-        A "customer" is picked from all customers, and a "member" from a batch picked at random.
+        If `of` is "customer", it is picked uniformly from all customers. If it is "member", a batch
+        is picked first, and then one of its customers.
         """
 
     @abc.abstractmethod
@@ -210,7 +211,8 @@ class GeometricSizes(Sizes):
     def ahead(self, of: str) -> Sizes:
         if of == "customer":
             return self
-        # A member's position has no geometric law. What is cut off shows in the law's error.
+        # A member's position is not geometric, so the sizes are listed up to `MOST_POSITIONS`. The
+        # omitted probability shows in the error estimate of the wait's law.
         chances = self.stop * self.above(MOST_POSITIONS)
         return Listed(Block(chances, 1)).ahead(of)
 

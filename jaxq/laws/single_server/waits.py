@@ -1,4 +1,9 @@
-"""Stationary waits: a start, a geometric number of ladder steps, and the services ahead."""
+"""Stationary waits for one server.
+
+A wait is an initial delay due to the warm-up, plus a geometric number of ladder heights, plus the
+services ahead in the same batch. A ladder height is the amount by which the random walk of work
+minus gaps exceeds its previous maximum.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,9 +20,10 @@ from .workload import Workload
 
 
 class Ladder(NamedTuple):
-    """The parts of a wait: a start, then ladder heights until a stop with the chance e^log_stop.
+    """The laws of a wait's initial delay (`start`) and of one ladder height (`step`).
 
-    The laws `start` and `step` are held as moment series, or in a solver's own form.
+    Before each height, the sum stops with the chance e^log_stop. Both laws are held as moment
+    series, or in a solver's own form.
     """
 
     start: Any
@@ -60,7 +66,11 @@ class MG1Wait(Wait):
     """The M/G/1 wait (Pollaczek–Khinchine): each ladder step is the residual of a batch's work."""
 
     def ladder_from(self, residual: Callable, arithmetic: Any, work: Any, warmup: Any) -> Ladder:
-        """Build the ladder in any arithmetic, given its rule for a `residual` life's law."""
+        """Build the `Ladder` from the laws of a batch's work and the warm-up, in a solver's form.
+
+        `residual(arithmetic, total, law, count)` must return the residual-life law of `total`,
+        which is a sum of on average `count` lengths from `law`.
+        """
         size, start = self.work.sizes.mean, arithmetic.zero()
         step = residual(arithmetic, work, self.work.service, size)
         if warmup is not None and self.work.warmup is not None:

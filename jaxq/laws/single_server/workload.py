@@ -1,4 +1,7 @@
-"""Poisson batches of work, and what follows from them by power series and real roots."""
+"""The work that arrives at an M/G/1 server, and what follows from it without a full solve.
+
+That is the moments, the chance that a busy period ends, and the asymptotes of heavy tails.
+"""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -65,7 +68,10 @@ class Workload(eqx.Module):
         return [self.service] if self.random_warmup is None else [self.service, self.random_warmup]
 
     def ending_root(self, spectra: Spectra) -> Array:
-        """Return the u > 0 with u = λ − λŶ(u), Y being a batch's work; or λ at loads up to 1."""
+        """Return the u > 0 with u = λ − λ E e^(−uY), for the batch rate λ and a batch's work Y.
+
+        At loads up to 1 there is no such root, and λ is returned as a placeholder.
+        """
 
         def excess(work: Workload, service: Transformable, u: Array) -> Array:
             transform = service.whole(u[None])
