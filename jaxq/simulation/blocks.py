@@ -1,7 +1,8 @@
-"""Sums over blocks of periods, and their derivatives, in memory that a single block needs.
+"""Sum a statistic and its derivatives over blocks of periods, keeping few blocks in memory.
 
 A block holds some periods of every parameter set. No set depends on another's parameters, so one
-pass in forward mode gives the derivative by a parameter for all the sets at once.
+pass in forward mode gives the derivative by a parameter for all the sets at once. Inputs are either
+`per_set`, with a first axis for the sets, or `shared` by all, such as a statistic's threshold.
 """
 
 import dataclasses
@@ -18,9 +19,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from .workers import can_share, in_parallel, outermost, piece_count
 
-# A period's baseline comes from the other periods of its block, so there must be enough of them.
+# The fewest periods of one set in a block. The score-function estimator subtracts from each period
+# the mean over the block's other periods (the baseline), so there must be enough of them.
 MIN_PERIODS = 100
-# Up to so many shared numbers that move are as cheap in forward mode as in reverse.
+# Derivatives by up to this many shared scalars use forward mode, and by more, reverse mode.
 MAX_FORWARD = 4
 # A map from the sets' parameters, the shared numbers and a block's index to float arrays whose last
 # axis runs over the sets. It is hashable, and equal summaries share their compiled code.
@@ -82,7 +84,11 @@ def total(summary: Summary, blocks: Blocks, per_set: Any, shared: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class _WithSlopes:
-    """A summary and its derivatives by the leaves that move, along an axis before the sets'."""
+    """A `Summary` that returns another's value, and its Jacobian in forward mode.
+
+    `per_set` and `shared` list the indices of the pytree leaves to differentiate by. The Jacobian
+    has the shape (..., scalars in those leaves, sets).
+    """
 
     summary: Summary
     per_set: tuple[int, ...]

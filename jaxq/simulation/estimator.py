@@ -18,7 +18,7 @@ from .simulator import Simulator
 from .statistic import NEEDS_VALUES, Statistic, traced, untraced
 from .trace import KINDS, Trace
 
-# A jump of the statistic is seen from lengths within this share of it.
+# A jump of the statistic at the length t is estimated from the periods within ±WINDOW × t of it.
 WINDOW = 0.01
 ROUNDING_MARGIN = 64  # a jump counts if it exceeds so many rounding errors of the statistic
 
@@ -34,9 +34,12 @@ def estimate(
 ) -> tuple[Array, Array | None, Array]:
     """Return the statistic's mean, its standard error, and whether any cycle was cut off.
 
-    There are `directions` for each leaf of the simulator with its batch flattened, along a second
-    axis. With them, the mean and the error get a first axis: the value, then each derivative.
-    Without them there is no error. The cycles are those of `simulate`.
+    `valid` marks the possible parameter sets, and `most` is the number of customers at which a
+    cycle is cut off. The cycles are those of `simulate`.
+
+    `directions` holds tangents for each pytree leaf of the simulator, of shape (sets, derivatives,
+    ...). With them, the mean and the error get a first axis: the value, then each derivative.
+    Without them the error is None.
     """
     batch = batch_shape_of((simulator, valid))
     blocks = Blocks.of(math.prod(batch), periods)
@@ -57,7 +60,7 @@ def estimate(
 
 @dataclasses.dataclass(frozen=True)
 class _Summary:
-    """What one block adds to the mean, to the mean's variance, and to the cycles cut off."""
+    """One block's contribution to the mean, to its variance, and to the count of cut-off cycles."""
 
     program: Callable[[list[Array], Trace], Array]
     blocks: Blocks
@@ -118,7 +121,8 @@ def _terms(
     shortest = jax.vmap(lambda simulator: simulator.shortest())(lax.stop_gradient(work.simulator))
     by_busy = _jumps(evaluate, frozen, "busy", spread * shortest[:, None])
     by_idle = _jumps(evaluate, frozen, "idle")
-    # An atom does not cross a jump in the busy time alone, however near it is.
+    # A busy time on an atom has no density, so it never crosses a jump that depends on the busy
+    # time alone. Such a jump is recognised because it is still there with a longer idle time.
     aside = _jumps(evaluate, frozen._replace(idle=frozen.idle + 8 * WINDOW * frozen.busy), "busy")
     by_busy = jnp.where(~spread & (jnp.abs(aside) > jnp.abs(by_busy) / 2), 0, by_busy)
     values += by_busy * (trace.busy - frozen.busy) + by_idle * (trace.idle - frozen.idle)
@@ -132,15 +136,16 @@ def _terms(
 def _jumps(
     evaluate: Callable[[Trace], Array], trace: Trace, name: str, lowest: Array | None = None
 ) -> Array:
-    """Return the statistic's jumps within the window around the field `name`, over its width.
+    """Return each cycle's contribution to the statistic's derivative from the statistic's jumps.
 
-    The part of the window below `lowest` is reflected back above it.
+    That is the total jump as the trace's field `name` crosses a window of ±WINDOW times its value,
+    divided by the window's width. The part of the window below `lowest` is reflected back above it.
     """
     middle = getattr(trace, name)
     half = WINDOW * middle
 
     def across(start: Array, end: Array) -> Array:
-        """Return the difference less the integral of the derivative, over the window's width."""
+        """Return the statistic's change less its derivative's integral, divided by the width."""
         (low, first), (_, second), (high, third) = (
             jax.jvp(lambda value: evaluate(trace._replace(**{name: value})), (at,), (end - start,))
             for at in (start, (start + end) / 2, end)
@@ -159,7 +164,11 @@ def _jumps(
 
 
 def _baseline(values: Array, customers: Array) -> Array:
-    """Return the leave-one-out mean, weighted as the scores' variances are. It adds no bias."""
+    """Return, for each cycle, the mean of the other cycles' values, weighted by their customers.
+
+    A score's variance grows with the number of customers. Subtracting this mean lowers the
+    gradient's variance and adds no bias.
+    """
     others = customers.sum(-1, keepdims=True) - customers
     return (jnp.sum(values * customers, -1, keepdims=True) - values * customers) / jnp.maximum(
         others, 1

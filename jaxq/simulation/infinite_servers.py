@@ -30,8 +30,9 @@ class InfiniteServers(Simulator):
         arrival, customers = cycle.arrival + gap.length, cycle.customers + 1
         # A customer who comes just as the last one leaves continues the period.
         emptied = gap.length > room + jnp.where(latest, 0, self._slack(departure))
-        # A period of too low an order is independent of the one that counts, so its time may join
-        # the idle period after that one instead of the one before.
+        # A busy period with fewer than `order` customers is passed over, and counts as idle time.
+        # That time is added after the next period that counts, instead of before it. The two are
+        # independent, so the law is the same.
         passed = emptied & (customers < self.order) if self.order > 1 else False
         spread = jnp.where(latest, jnp.maximum(service.spread, cycle.customers > 0), cycle.spread)
         after = cycle._replace(

@@ -28,7 +28,11 @@ class Work(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """Cycles whose times move with the parameters, and the rest of what a gradient needs."""
+    """Simulated cycles with what the score-function estimator needs, each (sets, periods).
+
+    The times in `trace` are differentiable by the parameters. The derivative of `log_weight` is the
+    cycle's score. `spread` is true where the busy time came from a density, and not from an atom.
+    """
 
     trace: Trace
     log_weight: Array
@@ -36,10 +40,11 @@ class Scored(NamedTuple):
 
 
 class _Lanes(NamedTuple):
-    slot: Array  # the cycle in progress; they are numbered set by set
-    place: Place  # in that cycle's random numbers
-    cycle: dict[str, Array]  # only the fields that are needed: XLA would carry the others along
-    tables: list[Array]  # with a row for each slot
+    slot: Array  # the index of the cycle in progress: set × periods + period
+    place: Place  # the position in that cycle's stream of random numbers
+    # The `Cycle` fields in use; XLA would not drop unused ones from the loop.
+    cycle: dict[str, Array]
+    tables: list[Array]  # the results, with a row for each cycle
 
 
 @jax.jit
@@ -50,7 +55,7 @@ def work_of(simulator: Simulator, valid: Array, key: Array) -> Work:
 
 
 def limit(most: int) -> float:
-    """Cap the most customers in a cycle at what a float can count exactly."""
+    """Cap `most`, the limit on a cycle's customers, at what a float can count exactly."""
     return float(min(most, 1 / epsilon()))
 
 
@@ -80,11 +85,13 @@ def _trace(rows: Array, valid: Array) -> Trace:
 def _tables(work: Work, first: Array, periods: int, most: Array, scoring: bool) -> list[Array]:
     """Return each cycle's busy time, idle time and customers (negative if it was cut off).
 
-    With `scoring` the spread follows, and the log-weight has a table of its own, because it may be
-    all that has derivatives. The rows of an impossible set are 0.
+    Those are the columns of the first table, of shape (sets, periods, 3). With `scoring`,
+    `Cycle.spread` is a fourth column, and the log-weight has a second table, because it may be all
+    that has derivatives. The rows of an invalid parameter set are 0.
 
-    Each lane owns a range of slots. For a round of steps it keeps to one set, so a step looks up no
-    parameters. Between rounds, lanes go on to their next set or take work from each other.
+    Each lane owns a range of cycle indices, or slots. For a round of steps it keeps to one set, so
+    a step looks up no parameters. Between rounds, lanes go on to their next set or take work from
+    each other.
     """
     sets = len(work.valid)
     count, axis = sets * periods, 0 if sets > 1 else None
@@ -125,7 +132,8 @@ def _tables(work: Work, first: Array, periods: int, most: Array, scoring: bool) 
         lanes, _ = lax.fori_loop(0, steps, step, (lanes, draw(simulator, lanes.place)))
         return lanes, end, lanes.slot >= stop, turn + 1
 
-    # An odd share keeps the lanes' rows from competing for the same lines of the cache.
+    # Each lane gets an odd number of slots, so that lanes write to different sets of the CPU's
+    # cache.
     edges = jnp.minimum(jnp.arange(width + 1) * (math.ceil(count / width) | 1), count)
     names = work.simulator.remembers + (["log_weight", "spread"] if scoring else [])
     shapes = {"backlogs": work.simulator.backlog_shape}
@@ -190,7 +198,7 @@ def _written_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _shared_out(slot: Array, end: Array, turn: Array) -> tuple[Array, Array]:
     """Let each finished lane steal the later half of a partner's slots. Return (slot, end)."""
     lanes, done = slot.size, slot >= end
-    # With a power of 2 for the number of lanes, this pairs them off in every way in turn.
+    # The number of lanes is a power of 2, so XOR with a changing mask tries every pair in turn.
     partner = jnp.arange(lanes) ^ (turn * 40503 & lanes - 1)
     middle = end - (end - slot >> 1)
     kept = jnp.where(done[partner], middle, end)
@@ -198,8 +206,8 @@ def _shared_out(slot: Array, end: Array, turn: Array) -> tuple[Array, Array]:
 
 
 def _layout(cycles: int, periods: int) -> tuple[int, int]:
-    """Return the numbers of lanes and of steps in a round, both small if lanes would idle."""
-    # With more on a CPU, XLA shares one step among threads, which costs more than it saves.
+    """Return the number of lanes and the steps in a round. With few cycles, both are smaller."""
+    # With more lanes on a CPU, XLA shares a step among threads, which costs more than it saves.
     most, each = (256, 32) if jax.default_backend() == "cpu" else (2**16, 4)
     lanes = 1 << min(most, max(cycles // each, min(cycles, 16))).bit_length() - 1
     return lanes, min(16, 2 * min(periods, cycles // lanes))

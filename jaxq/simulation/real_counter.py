@@ -15,7 +15,7 @@ from .trend import Trend
 
 
 class ImperfectCounter(Counter):
-    """A counter with recovery and afterpulses, whose `gaps` are its live times."""
+    """A counter with recovery and afterpulses. `gaps` is the law of its idle (live) periods."""
 
     gaps: LiveTime
 
@@ -46,7 +46,11 @@ class ImperfectCounter(Counter):
 
 
 class ExtendingCounter(InfiniteServers):
-    """A partly paralysable counter. Its `gaps` separate events that would extend a dead time."""
+    """A partly paralysable counter: an arrival within a dead time restarts it with some chance.
+
+    It is simulated as M/D/∞, whose `gaps` separate the arrivals that would restart a dead time.
+    Idle periods are then shortened to suit `rate`, the rate of all arrivals.
+    """
 
     rate: Array = eqx.field(kw_only=True)
 

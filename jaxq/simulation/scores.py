@@ -1,7 +1,9 @@
 """Give a drawn length the derivatives that make a simulated mean's gradient unbiased.
 
-The length moves so that it stays on its atom, or between the same two jumps of its density. Its
-weight, the density at the moved length times the stretch, accounts for all the rest.
+A length "moves" if it has a derivative by the parameters; its value stays as drawn. It is
+reparameterised so that it stays on its atom, or between the same two jumps of its density. The rest
+of the gradient is the score: the derivative of the log-weight, which is the log of the density at
+the moved length times the reparameterisation's Jacobian (the stretch).
 """
 
 from typing import NamedTuple
@@ -19,7 +21,7 @@ class Moved(NamedTuple):
 
     length: Array
     log_weight: Array
-    spread: Array  # 1 if it came from a density
+    spread: Array  # 1 if the length came from a density, 0 if from an atom
 
     @classmethod
     def still(cls, length: Array) -> "Moved":
@@ -57,7 +59,7 @@ def scaled(law: Input, length: Array, unit: Array) -> Moved:
 
 @jax.custom_jvp
 def unknown_derivative(value: Array, where: Array) -> Array:
-    """Return 0, with a NaN derivative wherever `where` holds and the value moves (forward mode)."""
+    """Return 0, with a NaN tangent wherever `where` holds and `value` has a nonzero tangent."""
     return jnp.zeros_like(value)
 
 
@@ -94,7 +96,7 @@ _log_of_one.defjvps(lambda tangent, _, one: tangent / one)
 
 
 def _relative(value: Array) -> Array:
-    """Return 1, with the derivatives of the value relative to itself."""
+    """Return 1, with the derivative d(value) / value."""
     return value / lax.stop_gradient(value)
 
 

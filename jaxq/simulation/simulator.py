@@ -20,19 +20,21 @@ class Cycle(NamedTuple):
     """The state of a cycle: floats, all 0 at first. Times count from the busy period's start."""
 
     departure: Array  # the latest departure so far
-    # Time from the next arrival to that departure. A difference would gather more rounding.
+    # The time from the next arrival to that departure. It is kept by itself, since the difference
+    # `departure - arrival` would have a larger rounding error.
     room: Array
     customers: Array
     arrival: Array  # of the next customer
-    passed: Array  # customers of any periods that were passed over
-    pending: Array  # the rest of a batch, or the time of those periods
-    log_weight: Array  # only its derivative counts: the score
+    passed: Array  # the customers of earlier busy periods that were too small for the queue's order
+    # One server: the batch's customers still to come; infinitely many: the time of those periods.
+    pending: Array
+    log_weight: Array  # always 0, but its derivative is the cycle's score
     spread: Array  # 1 if the departure's time has a density
-    backlogs: Array  # with several servers: each one's work when the next customer comes, rising
+    backlogs: Array  # with several servers: each one's remaining work at the next arrival, sorted
 
 
 class Rejectable(NamedTuple):
-    """A proposal of a rejection sampler, negative if rejected. The step then does not count."""
+    """A rejection sampler's proposal, negative if rejected. The simulator then repeats the step."""
 
     value: Array
 
@@ -97,7 +99,11 @@ class Simulator(eqx.Module):
         return [_drawn(law, draws) for law in (self.gaps, *self.lengths)]
 
     def blind_spots(self) -> Array:
-        """Return 0, with a NaN derivative by any parameter that the scores cannot see."""
+        """Return 0, with a NaN derivative by any parameter whose derivative cannot be estimated.
+
+        Those are a probability of exactly 0 and, if the gaps have atoms, the places of atoms and
+        jumps (unless `_scales_with_gap`).
+        """
         laws = [self.gaps, *self.lengths]
         chances = [chance for law in laws for chance in law.chances()]
         total = sum(
@@ -128,7 +134,11 @@ class Simulator(eqx.Module):
         return carried(law, value)
 
     def _gap(self, drawn: Drawn, room: Array, scoring: bool) -> Moved:
-        """Return a gap that moves with the `room` it must exceed, so no periods merge or split."""
+        """Return the drawn gap, reparameterised with `scoring` to stay on its side of `room`.
+
+        `room` is the time until the system would empty. So no busy periods merge or split as the
+        parameters change.
+        """
         value = _value(self.gaps, drawn)
         if not scoring:
             return Moved.still(value)
@@ -137,7 +147,10 @@ class Simulator(eqx.Module):
 
     @property
     def _scales_with_gap(self) -> bool:
-        """Whether smooth lengths are stretched along with a fixed gap, which cannot give way."""
+        """Whether the gap is fixed, and services and warm-ups have no atoms or jumps.
+
+        A fixed gap cannot be reparameterised, so those lengths are scaled in proportion to it.
+        """
         return isinstance(self.gaps, Fixed) and not any(map(has_places, self.lengths))
 
 

@@ -25,7 +25,7 @@ NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 class Program:
     """A statistic's jaxpr without the numbers that it closes over. Equal programs compute alike.
 
-    The function itself will not do as a key: a new lambda would compile again, and an old one would
+    The function itself is a poor cache key: a new lambda would compile again, and an old one would
     miss a change in a variable that it reads.
     """
 

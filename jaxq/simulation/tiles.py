@@ -1,4 +1,4 @@
-"""A whole trace, put together from tiles of some parameter sets by some periods."""
+"""Simulate a trace of shape (parameter sets, periods) in rectangular parts, called tiles."""
 
 import functools
 import math
@@ -37,7 +37,8 @@ class Tiling(NamedTuple):
     def corner(self, index: Any) -> list[Any]:
         """Return a tile's first set and first period. The index is an int, or traced.
 
-        Tiles are taken from both ends in turn: a sweep's heavy end should not be left to the last.
+        Tiles are taken from both ends in turn, so that the slow, heavily loaded sets at one end of
+        a sweep are not all left to the last.
         """
         index = index // 2 + (1 - index % 2) * (math.prod(self.grid) - 1 - index)
         smaller: Any = min if isinstance(index, int) else jnp.minimum

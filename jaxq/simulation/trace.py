@@ -118,7 +118,8 @@ class Customers(NamedTuple):
             raise ValueError(f"at_least must be 1 or more, got {at_least}")
 
         def find(arrival: Array, departure: Array) -> tuple[Array, ...]:
-            # Enough are present from the (k + n)-th arrival to the (k + 1)-th departure.
+            # With n = `at_least`, n or more are present from the (k + n)-th arrival to the
+            # (k + 1)-th departure, for k = 0, 1, …
             opens = jnp.append(arrival, jnp.full(at_least, jnp.inf))[at_least - 1 :]
             closes = jnp.sort(departure)
             joined, real = opens[1:] <= self._after(closes), opens[:-1] <= self._after(closes)
@@ -134,7 +135,8 @@ class Customers(NamedTuple):
 
     def _after(self, time: Array) -> Array:
         """Return the latest time that differs from this one by rounding alone."""
-        # In float32 that much would close real gaps in a long run.
+        # In float32 this margin would close real gaps in a long run, so there it is used only if
+        # the laws allow ties.
         matters = is_double() or isinstance(self, TiedCustomers)
         return time * (1 + jnp.sign(time) * same_place()) if matters else time
 

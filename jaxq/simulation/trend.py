@@ -1,4 +1,4 @@
-"""An arrival rate that varies, by a change of time."""
+"""An arrival rate that varies with time, simulated by rescaling time."""
 
 import equinox as eqx
 import jax.numpy as jnp

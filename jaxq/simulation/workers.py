@@ -27,7 +27,7 @@ QUEUED_PER_WORKER = 4  # the most pieces for each thread that are submitted but 
 
 
 def piece_count(cycles: int) -> int:
-    """Return the number of pieces. A small number is a power of 2, to share out evenly."""
+    """Return how many pieces to cut the cycles into. A few are rounded up to a power of 2."""
     count = math.ceil(cycles / (PIECE_ON_CPU if _on_cpu() else PIECE_ELSEWHERE))
     return count if count > FEW_PIECES else 1 << max(count - 1, 0).bit_length()
 
@@ -54,7 +54,7 @@ def in_parallel(
     copies = [jax.device_put(given, device) for device in devices] if len(devices) > 1 else [given]
     cores = min(core_count(), AT_ONCE // max(size, 1)) if _on_cpu() else 1
     workers = max(cores, len(devices))
-    # This compiles, which the threads would otherwise all do.
+    # The first piece runs here, so that `run` is compiled once and not by every thread.
     early = {0: run(copies[0], 0)}
 
     def piece(index: int) -> Result:
@@ -82,7 +82,8 @@ def in_parallel(
 def outermost(function: Callable[..., Any], static: int) -> Callable[..., Any]:
     """Jit a function for calls outside any transformation, which alone may pass XLA options.
 
-    The random numbers take half the time in the widest vectors, which XLA does not use unasked.
+    `static` is the index of the static argument. On a CPU, XLA is asked for 512-bit vectors, which
+    halve the time that the random numbers take.
     """
     options = {"xla_cpu_prefer_vector_width": 512} if _on_cpu() else {}
     try:

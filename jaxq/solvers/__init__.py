@@ -1,1 +1,1 @@
-"""How laws are computed. The queues and their formulas say what is computed."""
+"""The two numerical solvers, adaptive and grid, for laws that have no closed form."""

@@ -11,14 +11,17 @@ from ..numerics.precision import attainable
 
 
 class Solved(Formula):
-    """A numerical law in the hands of one solver, which adds `solve` and any `series` it needs."""
+    """A numerical law paired with a solver. Each solver's subclass adds `solve`, and `series`."""
 
     moments_at_once: ClassVar[int] = 4
     law: Numerical
 
     @staticmethod
     def series(law: Numerical, highest: int) -> tuple[Array, Array]:
-        """Return the law's series of moments, and its estimated relative error."""
+        """Return E X^r / r! for r = 0 … highest, and the estimated relative error.
+
+        X is the length less any fixed shift.
+        """
         return law.series(highest), jnp.zeros(())
 
     @property

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from ..laws.law import MOMENTS_REFUSED, AccuracyWarning
 from ..numerics.tracing import is_concrete
 
-# Below this tolerance the grids' estimate of their error seldom passes, and a try is wasted.
+# Below this tolerance the grid solver's error estimate is seldom small enough, so it is not tried.
 WORTH_TRYING = 1e-5
 
 
@@ -25,15 +25,17 @@ def on_grids(queue: Any, tolerance: float) -> Any:
 
 
 def quickest(function: Callable[[Any], ArrayLike], subject: Any) -> Any:
-    """Return a batch of queues on grids if the function meets its tolerance there, else unchanged.
+    """Switch a batch of queues to the grid solver, if `function` meets its tolerance there.
 
-    Only a concrete call can tell that, and so only a concrete subject changes.
+    The function is called once to find out. A single queue, a traced one, or anything else is
+    returned unchanged.
     """
     if getattr(subject, "solver", None) != "adaptive" or not subject.batch_shape:
         return subject
     if subject.tolerance < WORTH_TRYING or not is_concrete((subject, jnp.zeros(()))):
         return subject
-    # The grids do not estimate a moment's error, so no warning would tell that it is too large.
+    # The grid solver does not estimate a moment's error and could not warn of it, so moments are
+    # made to raise during this trial.
     token = MOMENTS_REFUSED.set(True)
     try:
         with warnings.catch_warnings():
@@ -41,7 +43,7 @@ def quickest(function: Callable[[Any], ArrayLike], subject: Any) -> Any:
             queue = on_grids(subject, subject.tolerance)
             value = jnp.asarray(function(queue), float)
     except (AccuracyWarning, TypeError, ValueError):
-        # A fault that is not the grids' own comes up again with the other solver.
+        # An error that the grid solver did not cause is raised again by the adaptive solver.
         return subject
     finally:
         MOMENTS_REFUSED.reset(token)

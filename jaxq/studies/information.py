@@ -17,7 +17,7 @@ LEVELS = 4096  # quantiles at which the scores are averaged
 # An eigenvalue of the scaled information below this is rounding, in float64 and in float32.
 NULL_EIGENVALUE, NULL_EIGENVALUE_32 = 1e-9, 1e-5
 MAX_NULL_SHARE = 1e-6  # a parameter with more of its direction in the null space is unidentified
-LEAST_JUMP = 1e-3  # of the density times the median length; a smaller step counts as smooth
+LEAST_JUMP = 1e-3  # a density's step counts as a jump if, times the median length, it exceeds this
 
 
 class Information(NamedTuple):
@@ -56,7 +56,8 @@ class Information(NamedTuple):
             raise ValueError(f"{name} must not be known, and the precision must be positive")
         matrix, index = np.asarray(self.matrix, float), names.index(name)
         value = np.asarray(self.parameters[name], float)[..., None]
-        # A probability is its own weight over the sum of all.
+        # Probabilities such as phi_r are rescaled to sum to 1, so the gradient of one of them has
+        # an entry for every other in its group.
         together = [
             simplex_of(name) is not None and simplex_of(one) == simplex_of(name) for one in names
         ]

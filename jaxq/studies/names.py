@@ -31,7 +31,7 @@ def parameters_of(subject: Any) -> dict[str, Array]:
 
 
 def logarithms_of(subject: Any) -> set[str]:
-    """Name the parameters that are logarithms of a length, so that a unit shifts them."""
+    """Return the names of the parameters that are logarithms of a length: log-normal `loc`s."""
     found = set()
 
     def visit(name: str, value: Array, is_logarithm: bool = False) -> Array:

@@ -1,1 +1,4 @@
-"""The solver that fits the widths of its panels to a tolerance."""
+"""The adaptive solver, which tabulates a function on intervals (panels) sized to a tolerance.
+
+See docs/background/infinite-servers.md, and `numerics.panel` for a panel's anchor and coordinate z.
+"""

@@ -22,7 +22,7 @@ from .power_sums import power_sums
 
 
 def checked(atoms: Atoms, table: Table, *inherited: Array) -> Measure:
-    """Build a `Measure` whose error is the largest of its table's, its mass's and `inherited`."""
+    """Build a `Measure` whose error is the largest of `table.error`, |mass − 1| and `inherited`."""
     missing = jnp.abs(atoms.mass.sum() + table.mass - 1)
     errors = jnp.stack([missing, table.error, *inherited])
     return Measure(atoms, table, lax.stop_gradient(errors.max()))
@@ -165,8 +165,10 @@ def solve_renewal(
 ) -> Table:
     """Solve u = source + kernel ∗ u, for a kernel of mass 1 − defect.
 
-    The kernel's mass is taken from the same rules as the convolution, so that their errors cancel
-    and are not divided by the defect.
+    The equation is normalised by the kernel's mass as the convolution's own quadrature finds it.
+    The quadrature errors then cancel, and are not magnified by 1 / defect. If `delay` is given, u
+    is the density of a geometric sum that starts at about that length, and its exponential limit is
+    used after very many steps.
     """
     mean_step = kernel.mean()
     frozen_step, steps = lax.stop_gradient((mean_step, 1 / defect))

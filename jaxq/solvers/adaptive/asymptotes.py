@@ -14,15 +14,19 @@ from ...numerics.special import log_sum, safe_log
 from ...numerics.table import Table
 
 FLAT_AT_ZERO = 1e-5  # a log-density that changes less over a decade has a finite limit at 0
-MAX_GUIDE_EXCESS = 0.5  # a table must be relatively this close to its guides to follow them
+MAX_GUIDE_EXCESS = 0.5  # the largest relative difference at which a table has joined its guides
 
 
 class Head(eqx.Module):
-    """The density below `end`: a power of x, times that of `count` equal lengths from `law`."""
+    """The density near 0, below `end`: proportional to x^exponent · g(x / count)^count.
+
+    g is the density of `law`, or 1 if that is None. The shortest periods are sums of `count`
+    lengths from it.
+    """
 
     law: Input | None
     count: int = eqx.field(static=True)
-    end: Array  # 0 if the table holds the whole head
+    end: Array  # 0 if the table needs no asymptote near 0
     log_height: Array
     exponent: Array
     bend: Array  # the curvature in log x that the power leaves out, for the error estimate
@@ -78,9 +82,9 @@ class Tail(eqx.Module):
     start: Array
     log_above: Array  # −inf if the support ends there
     decay: Array
-    drift: Array  # the change in the decay between two stretches of the table
+    drift: Array  # the change in `decay` between the table's last two stretches, for the error
     guides: tuple[Guide, ...]
-    guided: Array  # 1 if the table has already joined the guides
+    guided: Array  # 1 if the table already agrees with the guides at `start`
     excess: Array  # the relative excess of the density and survival over the guides', at the start
 
     @classmethod

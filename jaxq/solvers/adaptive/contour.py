@@ -3,6 +3,9 @@
 The line runs near the saddle point, so that the terms are not much larger than their sum. A finite
 step in frequency makes the result periodic (aliasing), and Chernoff's bound sets the period. The
 filter makes the sum depend only on the function's smoothness near the point.
+
+F is the transform, and x a point at which its inverse f is wanted. On the line Re s = −θ, θ is
+called the tilt, and e^(θx) f(x) the tilted function.
 """
 
 from collections.abc import Callable
@@ -18,9 +21,10 @@ from ...numerics.precision import epsilon, is_double
 SIDE = 16
 BLOCK = SIDE**2  # frequencies that are summed at once
 MOST_BLOCKS = 8
-# A period this much longer than one point needs lets its neighbours share the line.
+# The period is this many times what one point x needs, so that nearby points can share the line.
 STRETCH = 1.7
-# In e-folds: how far terms may exceed those at the saddle point, and how far aliases lie below.
+# Two natural logarithms: of the most by which terms may exceed those at the saddle point, and of
+# the factor by which aliases must be smaller than those.
 LOG_MARGINS_FLOAT64 = (6.5, 29.0)
 LOG_MARGINS_FLOAT32 = (2.5, 12.0)
 
@@ -77,7 +81,8 @@ def plan_line(
     needs = width * (loss[:, None] + aliasing) / np.where(apart == 0, 1, np.abs(apart))
     right = jnp.where(apart > 0, needs, jnp.inf).min(2)
     left = jnp.where(apart < 0, needs, jnp.inf).min(2)
-    # The margin on the left keeps the image of a rough start out of the filter's reach.
+    # The factor 1.4 keeps the periodic copy of any jump at the function's start so far from x that
+    # the filter does not smear it onto x.
     periods = jnp.where(loss <= most_loss, jnp.maximum(right, 1.4 * left), jnp.inf)
     period = jnp.maximum(STRETCH * periods[lead].min(), least_period)
     fits = periods <= period
@@ -99,8 +104,8 @@ def line_sum(
     """Return the inverse transform at the points x, and its absolute error.
 
     `terms` gives F(s) e^(sx), of shape (points, BLOCK). Blocks of frequencies are added until each
-    error is below `enough(value)`. Terms that have died away can grow again, which only the caller
-    can know, so it names the `least_frequency` to reach.
+    error is below `enough(value)`, and at least up to `least_frequency`. The caller sets that if
+    terms that have died away can grow again.
     """
     least_blocks = 1 + (least_frequency * plan.period / (2 * np.pi) - 90) / BLOCK
     k = np.arange(BLOCK)
@@ -134,7 +139,7 @@ def wave_sums(places: Array, weights: Array, line: Line) -> Array:
     of real matrices gives them all. Complex arrays would not be vectorised.
     """
     half, angle = SIDE // 2, line.step * places
-    # In a loop of their own, the sines are not worked out again for each multiple.
+    # `lax.map` keeps XLA from computing the sines again for each multiple of the angle.
     both = lax.map(_less_one, jnp.stack([0.5, line.first + half - 0.5])[:, None] * angle)
     first, centre = zip(*both, strict=True)
     offsets, turn = _multiples(first, _turned(first, first), half)
@@ -150,7 +155,7 @@ def wave_sums(places: Array, weights: Array, line: Line) -> Array:
     return both.swapaxes(1, 2).reshape(len(weights), BLOCK)
 
 
-# A point on the unit circle less 1, as its real and imaginary part. That keeps small angles exact.
+# e^(iφ) − 1 as its real and imaginary part. Subtracting 1 keeps small angles φ accurate.
 Turn = tuple[Array, Array]
 
 
@@ -161,7 +166,7 @@ def _less_one(angle: Array) -> Turn:
 
 
 def _turned(first: Turn, second: Turn) -> Turn:
-    """Return the product of two points on the unit circle, each held less 1."""
+    """Return e^(i(φ + ψ)) − 1, given e^(iφ) − 1 and e^(iψ) − 1."""
     (a, b), (c, d) = first, second
     return a + c + (a * c - b * d), b + d + (a * d + b * c)
 

@@ -1,4 +1,4 @@
-"""The convolution of two tables at a few points, by Gauss rules between all their edges."""
+"""The convolution of two tables at a few points, by Gauss quadrature between panel edges."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,12 @@ from ...numerics.quadrature import unit_rule
 from ...numerics.table import panel_index
 from .power_sums import power_sums
 
-# The e-folds that one Gauss rule may span: of each factor, and of the distance to each anchor.
+# Across one Gauss rule, the log of each factor may change by at most FACTOR_FOLDS, and the log of
+# the distance to each panel's anchor by about DISTANCE_FOLDS.
 FACTOR_FOLDS = 20.0
 DISTANCE_FOLDS = 3.0
 RULE_ERROR = 2e-11  # the relative error that is assumed for these rules
-SPENT = 1e-12  # a walk towards 0 ends once its relative gains fall below this
+SPENT = 1e-12  # the integration towards 0 ends once a step adds relatively less than this
 
 
 class Sums(NamedTuple):
@@ -39,9 +40,10 @@ def convolve_at(
 ) -> Sums:
     """Return the convolution at the points t. Each factor is (packed panels, their count).
 
-    Two walks go from t/2 down to 0, one in each function's argument, so that each sees its own
-    function's behaviour at 0 without rounding. A walk ends early if, below `deep`, a power of
-    x has ceased to add anything.
+    The integral is split at t/2. Each half is a "walk", one Gauss rule a step, in which one
+    factor's argument falls from t/2 to 0. So each factor is evaluated near 0 without the rounding
+    of t − x. A walk ends early if its argument is below `deep`, the factor there is like a power of
+    x, and the steps add almost nothing.
     """
     (k_rows, k_count), (u_rows, u_count) = kernel, function
     k_count, u_count = k_count.astype(jnp.int32), u_count.astype(jnp.int32)
@@ -107,7 +109,11 @@ def convolve_at(
 
 
 def _next_cut(t: Array, x: Array, near: Panel, far: Panel) -> tuple[Array, Array, Array]:
-    """Return the lower end of the next Gauss rule, and whether it leaves `near` and `far`."""
+    """Return the lower end of the next Gauss rule, and whether it leaves `near` and `far`.
+
+    `near` is the current panel of the factor that is evaluated at x, and `far` that of the factor
+    at t − x.
+    """
 
     def folds(panel: Panel) -> Array:
         return FACTOR_FOLDS * panel.span / jnp.abs(2 * panel.growth)

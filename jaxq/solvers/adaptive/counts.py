@@ -14,7 +14,7 @@ from .draws import table_draws
 
 
 def tail_grid(spacing: Array, tolerance: Array) -> Grid:
-    """Return the `Grid` for a tail, which has no knots and so few panels that they can be tight."""
+    """Return the `Grid` for a count's smooth tail. Its few panels allow a tight tolerance."""
     scale, no_power = 4 * spacing, jnp.full((), jnp.inf)
     return Grid(jnp.zeros(1), jnp.zeros(1), no_power, scale, scale, tolerance / 30, capacity=128)
 

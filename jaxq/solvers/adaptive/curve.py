@@ -21,7 +21,7 @@ from .asymptotes import Head, Tail
 from .draws import table_draws
 
 Period = TypeVar("Period", bound=Shifted)
-# The law of a length beyond its shift, and what governs its tail if that is heavy.
+# The law of a period less its fixed `shift`, and the asymptotes (guides) of any heavy tail.
 Tabulation = tuple[Measure, tuple[Guide, ...]]
 MANY_ATOMS = 32  # a law with at least so many slots for atoms may have dropped some
 
@@ -49,7 +49,9 @@ class TabulatedCurve(Curve):
     base_error: Array
     unfinished: Array  # a bound on the mass beyond a table that ran out of panels
     failed: Array  # NaN if the solve failed, else 1
-    smoothed: Array  # the length from which a ripple was smoothed away, and the ripple's period
+    # (t, period): beyond t, the law's atoms or oscillations of this period are replaced by a smooth
+    # density.
+    smoothed: Array
 
     @classmethod
     def of(
@@ -115,7 +117,8 @@ class TabulatedCurve(Curve):
 
     def error(self, t: Array) -> Array:
         x = t - self.shift
-        # Mass is lost to atoms with no slot (like the lightest kept), and beyond the table's end.
+        # Mass is lost beyond the table's end, and in atoms for which there was no room. The latter
+        # is estimated from the lightest atom that was kept.
         dropped = jnp.minimum(1000 * self.masses.min(), self.base_error + epsilon())
         dropped *= self.masses.size >= MANY_ATOMS
         dropped += self.unfinished

@@ -9,8 +9,8 @@ from ...numerics.panel import Panel
 from ...numerics.rejection import draw_under
 from ...numerics.table import Table
 
-CELLS = 32  # into which each panel is cut; the envelope is constant on a cell
-ENVELOPE_MARGIN = 1.05  # the envelope's height over the highest probe of its cell
+CELLS = 32  # the cells into which each panel is cut; the envelope is constant on each
+ENVELOPE_MARGIN = 1.05  # the envelope's height over the highest of 5 values probed in its cell
 
 
 def table_draws(table: Table, key: Array, count: int) -> Array:

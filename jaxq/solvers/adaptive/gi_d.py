@@ -1,6 +1,7 @@
 """GI/D/∞ periods, from tables of the short and long gaps.
 
-The method is described in docs/background/infinite-servers.md.
+A gap between arrivals is short if it is at most the duration, and long otherwise. The method is
+described in docs/background/infinite-servers.md.
 """
 
 import jax
@@ -28,7 +29,10 @@ def solve(law: GIDPeriod) -> Curve:
 
 
 def series(law: GIDPeriod, highest: int) -> tuple[Array, Array]:
-    """Return the series of moments, from those of the tabulated gaps, and its relative error."""
+    """Return E X^r / r! for r = 0 … highest from the tabulated gaps, and the relative error.
+
+    X is the period less the law's fixed `shift`.
+    """
     gaps, scale = _split_gaps(law.gaps, law.duration, law.tolerance), factorials(highest + 1)
     short = window_moments(gaps.short, highest) / scale
     excess = window_moments(gaps.excess, highest, law.gaps, gaps.log_long, law.duration) / scale
@@ -79,7 +83,7 @@ def _arithmetic(law: GIDPeriod) -> Measures:
     """Return the arithmetic of tables, on a grid with the knots of this period's density."""
     laws = [law.gaps, *([law.first_law] if law.first_law else [])]
     (lowest, highest), atoms = law.gaps.bounds(), law.gaps.atoms()
-    # Breaks of the gap law beyond this play no part.
+    # Jumps and atoms of the gap law beyond `reach` do not affect the period's density.
     reach = law.duration if isinstance(law, GIDBusy) else jnp.full((), jnp.inf)
     cut = jnp.where((lowest < law.duration) & (law.duration < highest), law.duration, jnp.inf)
     lengths = [
@@ -89,7 +93,8 @@ def _arithmetic(law: GIDPeriod) -> Measures:
             for place in (*law.gaps.breaks(), *atoms.place)
         ),
     ]
-    # An atom smooths nothing, but each use of it makes a break weaker.
+    # The costs for `knot_sums`. Adding an atom smooths nothing, but scales a jump down by the
+    # atom's mass, so a lighter atom costs more.
     each = [1.0] * (len(lengths) - atoms.size) + list(0.05 - 0.4 * safe_log(atoms.mass))
     terms = 60 if atoms.size else law.order + SMOOTH_ENOUGH
     # If short gaps are nearly equal, the density is a row of bumps between their multiples.

@@ -1,4 +1,7 @@
-"""The places at which sums of lengths are not smooth, and at which panels should end."""
+"""The places at which sums of lengths are not smooth, and at which panels should end.
+
+Such a place is a knot. A break is a length at which an input's density jumps or has a kink.
+"""
 
 import itertools
 import math
@@ -10,7 +13,7 @@ from jax import Array, lax
 
 from ...laws.input import Input
 
-# Sums of more breaks than this are left to the step control.
+# A sum of more breaks than this gets no knot: the adaptive choice of panel widths copes with it.
 SMOOTH_ENOUGH = 12
 MOST_KNOTS = 2500
 
@@ -20,8 +23,8 @@ def knot_sums(
 ) -> tuple[Array, Array]:
     """Return the sums of up to `most_terms` lengths, and the total cost of each sum.
 
-    Multiples of a single length go on up to `most_repeats`. A length's cost is the number of
-    derivatives that each use of it smooths away.
+    Multiples of a single length go on up to `most_repeats`. A length's cost is how much each use of
+    it raises the order of the first derivative that jumps at the sum.
     """
     if not lengths:
         return jnp.zeros(1), jnp.zeros(1)
@@ -46,6 +49,7 @@ def service_knots(service: Input, warmup: Input | None, atom_costs: Array) -> tu
     sums, costs = knot_sums([*breaks, *atoms.place], each, terms, 128 if atoms.size else 0)
     origins = jnp.array([0.0, *([*warmup.breaks(), *warmup.atoms().place] if warmup else [])])
     knots, orders = (origins[:, None] + sums).ravel(), jnp.tile(costs - 1, origins.size)
-    # Nearly equal services make a row of bumps.
+    # Nearly equal services make a peak at each multiple of their length. These get knots of a high
+    # order, at which a panel ends only if it needs to.
     bumps = lax.stop_gradient(jnp.outer(jnp.array(service.landmarks()), jnp.arange(1, 65)))
     return jnp.append(knots, bumps), jnp.append(orders, jnp.full(bumps.size, 99.0))

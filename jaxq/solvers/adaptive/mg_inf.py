@@ -1,6 +1,7 @@
 """The M/G/∞ busy period and cycle, from renewal equations.
 
-The method is described in docs/background/infinite-servers.md.
+λ is the arrival rate, Ḡ the service's survival function, and p₀₀(t) the chance that a queue that
+starts empty is empty at t. The method is described in docs/background/infinite-servers.md.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,8 @@ from .arithmetic import Measures, checked, solve_renewal, spread
 from .curve import Tabulation, tabulated_curve
 from .knots import SMOOTH_ENOUGH, knot_sums
 
-# Where log S falls by this much per unit of z, its derivative keeps the table's accuracy.
+# The busy period's survival function is steep where its log falls by this much per unit of a
+# panel's coordinate z. There its derivative is as accurate as its table.
 STEEP = 0.3
 
 
@@ -73,7 +75,7 @@ def solve(law: MGInfBusy) -> Curve:
 
 
 def series(law: MGInfBusy, highest: int) -> tuple[Array, Array]:
-    """Return the series of moments, from those of the tabulated kernel, and its relative error."""
+    """Return E X^r / r! for r = 0 … highest from the tabulated kernel, and the relative error."""
     empty, load = _emptiness(law), law.rate * law.service.moments(1)[1]
     top, orders = empty.kernel.trusted(density=False)[1], np.arange(1, highest + 1)
     moments = empty.kernel.moments(highest - 1, top) * jnp.exp(load)

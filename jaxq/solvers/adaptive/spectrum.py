@@ -1,4 +1,7 @@
-"""The Laplace transform of an input law, by a Gauss rule that is fitted to the use."""
+"""The Laplace transform of an input law, by Gauss quadrature whose nodes suit the s at hand.
+
+A "rule" is such a quadrature's nodes and weights, with the law's density included in the weights.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -48,7 +51,8 @@ class Spectrum(eqx.Module):
         edges = jnp.concatenate([self.edges, lax.stop_gradient(more_edges)])
         edges = jnp.maximum(edges, jnp.finfo(edges.dtype).tiny ** 0.8)
         for place in self.law.breaks():
-            # No edge may stay behind when a jump moves.
+            # An edge on a jump of the density is replaced by the jump's own place, so that it has
+            # the same derivative by the parameters.
             edges = jnp.where(jnp.abs(edges - place) <= 1e3 * same_place() * place, place, edges)
             edges = jnp.append(edges, jnp.where((place > 0) & (place < jnp.inf), place, edges[0]))
         edges = edges[jnp.argsort(lax.stop_gradient(edges))]
@@ -59,7 +63,7 @@ class Spectrum(eqx.Module):
         return Atoms(x, mass).joined(self.law.atoms())
 
     def extent(self, top: Array) -> Array:
-        """Return how far towards `top` the density matters. A heavy tail outlasts its table."""
+        """Return `top`, or the last edge if that is lower and no heavy tail goes on beyond it."""
         if not self.edges.size:
             return jnp.zeros(())
         end = self.edges[-1]
@@ -70,7 +74,7 @@ class Spectrum(eqx.Module):
         return self.law.log_density(x) + jnp.log(x) > 2 * np.log(negligible())
 
     def rule_up_to(self, top: Array, *more_edges: Array) -> Atoms:
-        """Return a rule for waves of up to about 100 periods on [0, top], with an edge at `top`."""
+        """Return a rule with an edge at `top`, which resolves about 100 oscillations below it."""
         if not self.law.has_density:
             return self.law.atoms()
         folds = np.array([0, 0.35, 3.2, 4, 5, 6.5, 9, 13, 19, 28, 42, 64, 100, 160])
@@ -79,7 +83,10 @@ class Spectrum(eqx.Module):
         return self.rule(jnp.concatenate([top * np.exp(-folds), even, *more_edges]))
 
     def poisson_counts(self, rate: Array, count: int) -> tuple[Array, Array]:
-        """Return P(N = n) for n < count, and P(N ≥ count), for Poisson events in this length."""
+        """Return P(N = n) for n < count, and P(N ≥ count).
+
+        N is the number of Poisson events at this rate during a length drawn from the law.
+        """
         roots = np.arange(1, np.sqrt(count) + 9, 2)
         beyond = self.edges[-1:, None] * 1.15 ** np.arange(1, 17)
         place, mass = self.rule(jnp.append(roots**2 / rate, beyond))

@@ -17,7 +17,8 @@ from ...numerics.special import log_add
 from .grids import matmul
 
 LEAST_LOG = -1e20  # a finite stand-in for log 0
-# A guide relatively this close to the last trusted value sets the tail's error.
+# If the heavy-tail asymptote (guide) is relatively this close to the last trusted value, their
+# difference is the tail's error estimate.
 MAX_GUIDE_MISS = 0.5
 
 
@@ -34,7 +35,8 @@ class Head(NamedTuple):
         step, near = jnp.clip(0.4 / steepness, 0.1, 1), np.arange(x.size) < first
         marks = _marks(x, first, jnp.exp(step * np.arange(3)), 1)
         v = (jnp.minimum(x, x[marks[2]]) / x[first]) ** jnp.minimum(steepness, 1)
-        # The parabola in v through three points, of which the last is the origin if that is known.
+        # Fit a parabola in v to the log-density less `shape`, through three nodes. If `exact`, the
+        # origin replaces the third node.
         known = 1 - self.exact * np.array([0, 0, 1])
         at = v[marks] * known
         following, preceding = jnp.roll(at, -1), jnp.roll(at, 1)
@@ -44,7 +46,7 @@ class Head(NamedTuple):
         rest = _picked(marks, logs - shape)
         bend = jnp.abs(jnp.sum(lax.stop_gradient(rest) * scales) * (v - 1) * (v - at[2]))
         fit_error = 0.5 * bend + errors[first] * (1 + 4 * (1 - v) / step)
-        # A fit to nodes that only ring must not make up any mass.
+        # Cap the fit, so that it adds no mass if the nodes hold only Gibbs oscillations.
         ceiling = lax.stop_gradient(logs[first] + 1 - jnp.log(x / x[first]))
         return (
             jnp.where(near, jnp.minimum(shape + matmul(rest, weights), ceiling), logs),
@@ -53,11 +55,11 @@ class Head(NamedTuple):
 
 
 class Tail(NamedTuple):
-    """Far out the density is x^(−power) e^(−θx), until one long input length outweighs that."""
+    """Far out the density is x^(−power) e^(−θx) with a fitted θ, plus any heavy-tail `guides`."""
 
     guides: tuple[Guide, ...] = ()
     power: float = 0.0
-    end: Array | float = np.inf  # of the grids
+    end: Array | float = np.inf  # the largest length that the grids cover
 
     def extend(self, x: Array, logs: Array, errors: Array, last: Array) -> tuple[Array, Array]:
         """Replace the logarithms and errors at the nodes after the `last` that is trusted."""
@@ -72,18 +74,19 @@ class Tail(NamedTuple):
         picked = _picked(marks, jnp.stack(columns)).T
         heights = lax.stop_gradient(picked[:, 0])
         decay, earlier = -jnp.diff(heights) / jnp.diff(at)
-        # Where bumps spoil the slope, the tail must still hold little mass.
+        # Oscillations can spoil the fitted decay rate, so it has a floor that bounds the tail's
+        # mass.
         least = jnp.where(start > 0.8 * self.end, jnp.exp(heights[0]) / 2, 1 / start)
         least = lax.stop_gradient(least) * (self.power <= 1)
         steps = jnp.where(decay > least, distance / (at[0] - at[1]), 0)
         line = matmul(picked[:2, 0], np.array([[1], [0]]) + steps * np.array([[1], [-1]]))
         line -= jnp.where(decay > least, 0, least * distance)
         fit_error = (jnp.abs(decay - earlier) + (decay <= least) * least) * distance * x / start
-        # A ripple that is still there goes on, and the line leaves it out.
+        # An oscillation at the last trusted nodes goes on in the true tail, so it counts as error.
         ripple = jnp.abs(columns[0] - heights[0] + decay * (x - start))
         fit_error += 2 * jnp.where((x > at[1]) & ~far, ripple, 0).max()
         if self.guides:
-            # The guide takes over its share at the start, and the line carries the rest.
+            # The tail is the guide plus the exponential, scaled so that their sum is continuous.
             excess = picked[0, 1] - picked[0, 0]
             guide = columns[1] - jnp.maximum(excess, 0)
             rest = line + jnp.log(-jnp.expm1(jnp.minimum(excess, -1e-12)))

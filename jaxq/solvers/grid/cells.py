@@ -14,7 +14,7 @@ class Cells(eqx.Module):
     """A row of equally spaced values for each grid. The value at 0 has the index `margin`."""
 
     values: Array
-    rough: Array  # the same from fewer frequencies, to judge the error by
+    rough: Array  # the same values under a narrower frequency filter, for the error estimate
     steps: Array
     ends: Array
     margin: int = eqx.field(static=True)
@@ -52,5 +52,5 @@ class Cells(eqx.Module):
         z, weights = stored(place - first - middle)[..., None], series[0]
         for row in series[1:]:
             weights = weights * z + row
-        # A plain sum would take the weights into a kernel that is six times as slow.
+        # With `sum`, XLA would fuse the weights' computation into a kernel six times as slow.
         return matmul(near * weights, np.ones(NODES))

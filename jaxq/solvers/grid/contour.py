@@ -1,8 +1,9 @@
 """Laplace inversion along a curve, which gives one server's laws without a fixed point.
 
-The busy period's transform is known at s = w(u) = u − λ + λ Ŷ(u), Y being a batch's work. So with
-u on a vertical line, t f(t) = (1 / 2πi) ∫ −F′(u) e^(t w(u)) du for any law whose transform there is
-F(u). That is Takács' formula, and it needs the inputs' transforms on the line alone.
+The busy period's transform is explicit at s = w(u) = u − λ + λ Ŷ(u), where λ is the arrival rate
+and Ŷ the transform of a batch's work. Let f be a density whose transform at w(u) is F(u). With u on
+a vertical line, t f(t) = (1 / 2πi) ∫ −F′(u) e^(t w(u)) du. That is Takács' formula, and it needs
+the inputs' transforms on the line alone.
 """
 
 import math
@@ -19,8 +20,9 @@ from .kernels import stored
 
 
 def reach(grids: Grids, drift: Array, variance: Array) -> Array:
-    """Return the time up to which each grid holds the work's shortfall from the time elapsed.
+    """Return, for each grid, the largest time t for which Takács' formula can be used on it.
 
+    The shortfall, t less the work that has arrived by t, must fit the grid with a margin of 5 sd.
     `drift` and `variance` are the shortfall's mean and variance per unit of time.
     """
     root = 5 * jnp.sqrt(variance)
@@ -58,7 +60,10 @@ def _runs(exponent: Array, count: int) -> Array:
 
 
 def _real_sums(factors: Array, runs: Array) -> Array:
-    """Return the real power sums, (grids, rows, count), of factors (grids, rows, frequencies)."""
+    """Return Re Σ factors · e^(j · exponent) over the frequencies, given the exponent's `_runs`.
+
+    `factors` has the shape (grids, rows, frequencies), and the result (grids, rows, values of j).
+    """
     (short, long), (grids, rows, length) = runs, factors.shape
     left = (factors[:, :, None] * long[:, None]).reshape(grids, -1, length)
     short = short.swapaxes(1, 2)

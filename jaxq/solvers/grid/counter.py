@@ -19,7 +19,7 @@ from .deposit import NODES
 from .grids import Size
 from .table import NOTHING, Panels, Table
 
-MAX_BUMPS = 6  # the most bumps that get panels of their own; more share one finer row
+MAX_BUMPS = 6  # the most peaks of a density that get their own panels; more share finer even panels
 
 
 def solve(law: DeadTime, size: Size) -> GridCurve:

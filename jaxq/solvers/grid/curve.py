@@ -14,13 +14,13 @@ from ...numerics.precision import epsilon, same_place
 from ...numerics.special import log_add, safe_log
 from .table import Sums, Table
 
-CELLS = 64  # into which a panel is cut for drawing
+CELLS = 64  # the cells into which a panel is cut for random draws
 MIN_RISE = 1e-4  # a floor on the log-density's change across a cell, which a draw divides by
 HEAVY_RATIO = 1.5  # a tail is heavy if doubling x multiplies its log-density by less than this
 
 
 class GridCurve(Curve):
-    """The law of shift + unit · X. The table is of X, and the atoms are of the whole."""
+    """The law of shift + unit · X. The table holds X's density; the atoms are already rescaled."""
 
     table: Table | None
     atoms: Atoms
@@ -28,7 +28,8 @@ class GridCurve(Curve):
     shift: Array = eqx.field(default_factory=lambda: jnp.zeros(()))
     unit: Array = eqx.field(default_factory=lambda: jnp.ones(()))
     log_never: Array = eqx.field(default_factory=lambda: jnp.full((), -jnp.inf))
-    # Left out until it is needed, so that a log-density alone compiles quickly.
+    # The table's cumulative integrals. They are None until needed, so that a log-density alone
+    # compiles quickly.
     sums: Sums | None = None
 
     def log_endless(self) -> Array:

@@ -1,7 +1,8 @@
 """The fixed matrices that carry a density from Gauss panels to the cells of nested grids.
 
-Splines spread each mass with its first moments kept, so a spike narrower than a cell does no harm.
-All lengths are for a grid whose period is 1.
+A panel is an interval in log x with its own Gauss quadrature nodes. B-splines spread each node's
+mass over nearby cells and keep its first moments, so a spike narrower than a cell does no harm. All
+lengths are for a grid whose FFT period is 1.
 """
 
 import functools
@@ -12,8 +13,8 @@ import numpy as np
 
 from ...numerics.quadrature import unit_rule
 
-RATIO = 8  # of one grid's length to the next finer one's
-NODES = 8  # of a panel
+RATIO = 8  # the ratio of one grid's length to the next finer one's
+NODES = 8  # the Gauss nodes in a panel
 SPREAD = 6  # the cells over which a mass is spread
 READ = 9 / 16  # the share of a period on which results are read
 # Widths in log x of the panels below the finest grid and beyond the coarsest, from there outwards.
@@ -21,7 +22,7 @@ OUTER = (0.25, 0.25, 0.5, 0.5, 0.5, 1, 1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8, 8, 10, 1
 
 
 class Band(NamedTuple):
-    """A matrix in blocks of columns, each with only the rows that reach it."""
+    """A banded matrix in blocks of columns. Each keeps only the `rows` that may be nonzero."""
 
     rows: np.ndarray
     blocks: np.ndarray
@@ -56,8 +57,9 @@ class Deposit(NamedTuple):
 def panel_edges(panels: int, double: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the edges in log x of the panels below a grid, on it, and beyond it.
 
-    The last length that is read is an edge. A grid's panels reach a little beyond it, because the
-    cut at their end rings.
+    The largest length at which a grid's results are read is an edge. Its panels go a little
+    further, because cutting the density off at their end causes Gibbs oscillations. `double` means
+    float64.
     """
     on_grid = np.log(READ) + np.log(RATIO) * (np.arange(-panels, 1) / panels + 1 / 12)
     outer = np.cumsum([0, *OUTER])

@@ -30,7 +30,10 @@ def _exact(panels: Panels, logs: Array) -> Table:
 
 
 class InfiniteEmptiness(Emptiness):
-    """M/G/∞'s p₀₀(t) = exp(−λ E min(S, t)), from tables of the service's density g and of x g."""
+    """M/G/∞'s chance of being empty at t if empty at 0, which is exp(−λ E min(S, t)).
+
+    S is a service time, with the density g. The `tables` hold g(x) and x g(x).
+    """
 
     rate: Array
     atoms: Atoms
@@ -123,7 +126,7 @@ class ServerEmptiness(Emptiness):
 
 
 class Settling(eqx.Module):
-    """A tail that comes to rest at a `limit`, or if that is 0, falls as a density's does."""
+    """A tail that is constant at `limit`, or if that is 0, decays as x^(−3/2) e^(−θx)."""
 
     limit: Array
 

@@ -1,4 +1,8 @@
-"""GI/D/∞ periods on grids. Lengths are in durations, so the cut falls on an edge of the rule."""
+"""GI/D/∞ periods on grids.
+
+A gap between arrivals is short if it is at most the duration, and long otherwise. Lengths are in
+units of the duration, so that this boundary falls on an edge of the quadrature's panels.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,12 +28,12 @@ from .table import Panels, Table
 
 
 class Split(NamedTuple):
-    """The gaps, given that they are short, and their excess, given that they are long."""
+    """The law of a short gap, and the law of a long gap's excess over the duration."""
 
     log_short: Array
     log_long: Array
-    masses: Array  # of the two densities, on the rule
-    atoms: Atoms  # in durations, each of its own kind's law
+    masses: Array  # the two densities' masses at the quadrature nodes, stacked on a first axis
+    atoms: Atoms  # in units of the duration, with masses conditional on being short or long
     is_short: Array  # for each atom
 
     @classmethod
@@ -142,7 +146,8 @@ def _whole_range(gaps: Input, duration: Array, size: Size, count: int) -> Grids:
 
 
 def _atoms(law: GIDPeriod, generating: Callable[[list], Array], lengths: Array) -> Atoms:
-    # Only a failed try adds the duration itself.
+    # lengths[0], the duration itself, enters only through a busy period with too few customers for
+    # the order, which counts as idle time.
     if law.order > 1 and type(law) is not GIDBusy:
         return listed_atoms(generating, lengths, not law.has_density)
     return listed_atoms(lambda z: generating([0j, *z]), lengths[1:], not law.has_density)

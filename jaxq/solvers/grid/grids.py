@@ -16,7 +16,7 @@ from ...numerics.precision import epsilon, is_double
 from ...numerics.quadrature import unit_rule
 from .deposit import NODES, RATIO, READ, SPREAD, Band, deposit, log_nodes, panel_edges, spline
 
-BAND = 3 / 8  # frequencies for each cell
+BAND = 3 / 8  # the number of frequencies that are kept, over the number of cells
 
 
 def matmul(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
@@ -29,7 +29,7 @@ def matmul(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
 
 
 def damping() -> float:
-    """Return the e-folds of damping per period. More would cut aliasing but magnify rounding."""
+    """Return Re s times the FFT period. More damping would cut aliasing but magnify rounding."""
     return -(0.55 if is_double() else 0.75) * np.log(epsilon())
 
 
@@ -38,7 +38,7 @@ class Size(NamedTuple):
 
     cells: int = 1024
     panels: int = 24  # the Gauss panels on which the inputs are integrated
-    readings: int = 1  # the values of a result for each cell
+    readings: int = 1  # the points in each cell at which an inverse transform is evaluated
     bumpy: bool = False  # whether an input may have narrow bumps far below its mean
 
     def times(self, factor: int) -> "Size":
@@ -49,7 +49,7 @@ class Size(NamedTuple):
         return self._replace(cells=2 * self.cells)
 
     def between_cells(self) -> "Size":
-        """Add readings for kinks between cells, whose ringing must be read closely to cancel."""
+        """Evaluate more points a cell, so that the ringing of a kink between cells can cancel."""
         return self._replace(readings=6)
 
     @property
@@ -58,7 +58,10 @@ class Size(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Gauss panels in rising order, a column for each, from near 0 to far beyond the last grid."""
+    """Quadrature nodes and weights in rising order, from near 0 to far beyond the last grid.
+
+    Both have the shape (NODES, panels).
+    """
 
     place: Array
     weight: Array

@@ -15,7 +15,8 @@ from ...numerics.precision import is_double
 from .deposit import panel_edges
 from .grids import Grids, Rule, Size
 
-MIN_RIPPLE_MEANS = 4  # a ripple that lasts for more mean lengths than this sets the grids' anchor
+# A grid ends where a ripple fades, if the ripple lasts for more mean lengths than this.
+MIN_RIPPLE_MEANS = 4
 
 
 def refusal(what: str) -> ValueError:
@@ -34,7 +35,7 @@ def check_smooth(law: Input) -> None:
 
 
 class Smooth(Own):
-    """A user's law whose moments come from a fixed rule."""
+    """A user-defined law whose moments come from quadrature at a fixed number of nodes."""
 
     def moments(self, highest: int) -> Array:
         middle = self._median()
@@ -83,7 +84,7 @@ def power_sums(masses: Array, rule: Rule, highest: int) -> Array:
 
 
 class Spread(NamedTuple):
-    """The lengths by which grids are laid out for a law. They carry no gradient."""
+    """An input law's typical lengths, which set the grids' ranges. They carry no gradient."""
 
     mean: Array
     longest: Array  # E X² / E X, the scale of the tail
@@ -103,11 +104,13 @@ class Spread(NamedTuple):
     def anchor(self, reach: Array, size: Size) -> Array:
         """Return a length at which a grid should end, to suit any ripple of nearly equal lengths.
 
-        The length moves in steps, so that between them a law is a smooth function of its
+        Sums of nearly equal lengths have an oscillating density (a ripple), and the anchor is about
+        where that fades. With no ripple it is just beyond `reach`; with a fixed length, near that
+        length. It changes in discrete steps, between which a law is a smooth function of its
         parameters.
         """
         ripple = 0.63 * self.mean / jnp.maximum(self.longest / self.mean - 1, 0.015)
-        # Finer grids spend half of their gain on following it further.
+        # With k times the resolution, a grid follows the ripple √k times as far.
         further = (size.panels / Size().panels) ** 0.5
         anchor = jnp.where(ripple > MIN_RIPPLE_MEANS * self.mean, further * ripple, 1.2 * reach)
         if self.fixed is None:
@@ -117,5 +120,5 @@ class Spread(NamedTuple):
 
 
 def in_steps(length: Array) -> Array:
-    """Round a length to a third of a doubling, with no gradient."""
+    """Round a length to a power of 2^(1/3), with no gradient."""
     return lax.stop_gradient(jnp.exp2(jnp.round(3 * jnp.log2(length) + 0.1) / 3))

@@ -21,7 +21,7 @@ TRUSTED_FLOAT64 = 1e3  # the signal-to-noise ratio above which a node is trusted
 TRUSTED_FLOAT32 = 30  # the same in single precision
 BULK_HEIGHT = 1e-5  # nodes where x f(x) is higher belong to the bulk of the law
 LOST_IN_NOISE = 2  # the signal-to-noise ratio below which a node is only noise
-KINK_RINGING_FLOAT64 = 1e-5  # kinks are sharpened only if their pieces ring less than this
+KINK_RINGING_FLOAT64 = 1e-5  # kinks are corrected only if the correction rings less than this
 KINK_RINGING_FLOAT32 = 1e-3  # the same in single precision
 
 
@@ -53,14 +53,15 @@ class Inverse(eqx.Module):
     """An inverted Laplace transform on nested grids, with what its error estimate needs."""
 
     cells: Cells
-    # For each grid, the mass whose ringing and rounding it carries.
+    # For each grid, the function's approximate mass on it, which scales its ringing and rounding.
     masses: Array
     # For each grid, by how much its formula magnifies rounding.
     gains: Array
     kinks: Kinks | None = None
     # Whether the cells hold x f(x).
     weighted: bool = eqx.field(static=True, default=False)
-    # A ripple "fades" as more lengths add up, unless they are fixed and it "lasts"; or None.
+    # How the density's own oscillation behaves as x grows, for the error estimate: it "fades", it
+    # "lasts" (with fixed service times), or there is none (None).
     ripple: str | None = eqx.field(static=True, default="fades")
 
     @classmethod
@@ -75,7 +76,7 @@ class Inverse(eqx.Module):
     ) -> "Inverse":
         """Invert a law's `transform` to its density, given the inputs' transforms as `parts`.
 
-        `lengths` holds the fixed length that goes with each z of the transform. If the law is
+        `lengths` holds each fixed length d that enters the transform as z = e^(−sd). If the law is
         `atomic`, its atoms are taken out first.
         """
         none = jax.tree.map(lambda _: jnp.zeros((), complex), parts)
@@ -94,7 +95,8 @@ class Inverse(eqx.Module):
         """Return the function at x from the grids `level`; if `rough`, with fewer frequencies."""
         values = self.cells.at(x, level, rough)
         if self.kinks is not None:
-            # The pieces of a rare law are far larger than their sum, and would drown it.
+            # For a law conditioned on a rare event, the kinks' functions are far larger than their
+            # sum, so their ringing would swamp it.
             usable = self.kinks.mass * _ringing() < (
                 KINK_RINGING_FLOAT64 if is_double() else KINK_RINGING_FLOAT32
             )
@@ -112,7 +114,7 @@ class Inverse(eqx.Module):
         errors = frozen._errors(place, level, lax.stop_gradient(values))
         return Nodes(jnp.log(values), errors, clarity)
 
-    # Compiled apart, so that a derivative passes over them in one step.
+    # A separate `jit` lets autodiff skip these methods as one operation; they have no gradient.
     @jax.jit
     def _noise(self, x: Array, level: Array) -> Array:
         """Return the absolute noise at x: ringing, rounding, and aliasing from one period later."""
@@ -131,7 +133,8 @@ class Inverse(eqx.Module):
         blur += self._noise(x, level)
         if self.ripple is None:
             return blur / values
-        # A ripple too fine for a grid shows only at the end of the one before it.
+        # A ripple too fine for a grid is measured by comparing it with the next finer grid, near
+        # that one's end.
         probes = ends[:-1, None] * np.linspace(0.9, 1, 24)
         levels = (np.indices((2, *probes.shape))[:2].sum(0)).astype(np.int32)
         fine, coarse = self.read(jnp.stack([probes, probes]), jnp.asarray(levels))

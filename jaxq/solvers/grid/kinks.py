@@ -1,8 +1,8 @@
 """The atoms, jumps and kinks that fixed lengths put into a law.
 
-A fixed length d enters a transform as z = e^(−sd). With z set free, the coefficient of z^k is the
-transform of a function that starts at kd, and is smooth from there on. Such coefficients come from
-the formula's values on a circle, so no formula is written a second time for them.
+A fixed length d enters a transform as z = e^(−sd). If z is treated as an independent variable, the
+coefficient of z^k is the transform of a function that starts at kd, and is smooth from there on.
+Cauchy's formula gives these coefficients from the transform's values with z on a circle.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ MAX_FIXED = 6
 # By the number of fixed lengths: how many of them may add up to a kink that is kept sharp.
 TERMS = {1: 4, 2: 3, 3: 2}
 LEVELS = 8  # the most grids that resolve a kink
-RADIUS = 0.4  # of the circle on which z is set free
+RADIUS = 0.4  # the radius of that circle in z
 ATOM_NOISE_MARGIN = 30  # an atom is kept if its mass is so many times its rounding error
 
 
@@ -62,12 +62,16 @@ def listed_atoms(generating: Callable[[list[Any]], Array], places: Array, many: 
 
 
 class Kinks(eqx.Module):
-    """The functions that start at each of the `places`, on the grids from `first` on."""
+    """The inverted coefficients of z^k: smooth functions that start at each of the `places`.
+
+    `cells` holds them on the grids from the index `first` on.
+    """
 
     places: Array
     cells: Cells
     first: Array
-    finest: Array  # for each function, the finest of these grids on which it stands out of rounding
+    # For each function, the finest of these grids on which it exceeds the rounding errors.
+    finest: Array
     mass: Array  # the total mass of the functions, which sets their ringing
     # How much the circle magnifies each function's rounding.
     magnified: tuple[float, ...] = eqx.field(static=True)
@@ -85,7 +89,8 @@ class Kinks(eqx.Module):
         periods, parts = jax.tree.map(
             lambda rows: lax.dynamic_slice_in_dim(rows, first, count), (grids.periods, parts)
         )
-        # Only the fast part of each z is set free. With the slow part, the functions would grow.
+        # Only the high frequencies of each z go on the circle, and the low ones keep their true
+        # value. Otherwise the functions would grow with x.
         near = Grids(periods, grids.size)
         delays = near.frequencies() * lengths[:, None, None]
         slow = reciprocal(1 + delays * (48 / grids.size.cells)) ** 6
@@ -108,7 +113,8 @@ class Kinks(eqx.Module):
     def sharpening(self, x: Array, level: Array, rough: bool) -> Array:
         """Return the correction for the blur of the kinks on the grid `level`.
 
-        Each function is added as read from its finest grid, and subtracted as read from that one.
+        Each function is added as read from the finest grid that resolves it, and subtracted as read
+        from the grid `level`.
         """
         cells, since = self.cells, x[..., None] - self.places
         function = jnp.arange(self.places.size, dtype=jnp.int32)
@@ -119,7 +125,8 @@ class Kinks(eqx.Module):
         sharp, blurred = cells.at(
             jnp.stack([after, since]), jnp.stack([sharp_level, known]), rough, function
         )
-        # Nearer than its finest grid reads, each function is a power of the time since its start.
+        # Too near its start for the finest grid, each function is extrapolated as a power of the
+        # distance from that start.
         marks = cells.margin + (cells.margin - NODES) * np.array([1, 4 if rough else 2])
         low, high = frozen_values[:, :, marks][function, self.finest].T
         power = jnp.nan_to_num(jnp.log2(high / low) / (2 if rough else 1), nan=1)

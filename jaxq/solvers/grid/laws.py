@@ -66,7 +66,7 @@ class OnGrids(Solved):
     def sets_at_once(self) -> int:
         if jax.default_backend() != "cpu":
             return 512
-        # As many sets as fit the CPU's cache. One server's busy period and counts fill it alone.
+        # As many parameter sets as fit the CPU's cache: just one for M/G/1's periods and counts.
         if isinstance(self.law, MGInfBusy | DeadTime):
             return 32
         return 8 if isinstance(self.law, GIDPeriod | MG1Wait) else 1

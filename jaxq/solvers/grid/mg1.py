@@ -30,7 +30,11 @@ NEWTON_STEPS = 12  # for the fixed point of the atoms' generating function
 
 
 class Server(NamedTuple):
-    """A queue's inputs on the line along which its laws are inverted."""
+    """An M/G/1 queue's input laws on grids, ready for inversion by Takács' formula.
+
+    `tilt` shifts the line of integration to the right. `log_ends` and `log_never` are the
+    log-probabilities that a busy period ends, and that it does not.
+    """
 
     work: Workload
     layout: Layout
@@ -46,7 +50,8 @@ class Server(NamedTuple):
         grids = layout.grids(count, size, more)
         spectra = ruled(work, grids)
         root = work.ending_root(spectra)
-        # Above a load of 1, the line must pass to the right of the root of w.
+        # Above a load of 1, the line must pass to the right of the positive root of w(u), which is
+        # defined in `contour`.
         tilt = lax.stop_gradient(jnp.where(work.load > 1, root, 0))
         return cls(work, layout, grids, spectra, tilt, *work.log_ending(spectra, root))
 
@@ -55,7 +60,7 @@ class Server(NamedTuple):
         return self.tilt + self.grids.frequencies()
 
     def inputs(self, smooth: bool = True) -> tuple[tuple, tuple]:
-        """Return (u, the service's transform, any random warm-up's) on the line, and the slopes.
+        """Return (u, the service's transform, any random warm-up's) on the line, and each d/du.
 
         Unless `smooth` is set, the transforms are those of the atoms alone.
         """
@@ -146,7 +151,8 @@ def head(server: Server, summed: bool) -> Head:
         logs += (count - 1 + summed) * jnp.log(x) - work.rate * (x + work.delay)
         return logs + work.sizes.log_chance(least) - server.log_ends
 
-    # Only a second customer of the same batch comes as soon as the density's own power allows.
+    # With batches, the first correction comes from a second service in the same batch, and so goes
+    # with the service density's power at 0. Otherwise it is linear in x.
     power = None if work.sizes.single else work.service.power()
     exact = (count == 1) & (not summed and not any(source.atoms().size for source in work.inputs))
     return Head(shape, 1.0 if power is None else power, exact)

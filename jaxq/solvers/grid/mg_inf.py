@@ -20,15 +20,16 @@ from .table import Panels
 
 
 class RenewalTerms(NamedTuple):
-    """The density's equation f = source + kernel ∗ f, as masses on a rule.
+    """The terms of the busy density's equation f = source + kernel ∗ f, at the quadrature nodes.
 
-    Both are sums of smooth pieces: one from 0, and one from each fixed service time.
+    Each is multiplied by the nodes' weights, and is a sum of smooth pieces along a first axis: one
+    that starts at 0, and one at each fixed service time.
     """
 
-    kernel: Array  # λ Ḡ p₀₀
+    kernel: Array  # the rate × P(service > t) × P(empty at t, if empty at 0)
     source: Array
     atoms: Atoms  # of the source, and so of the busy period
-    survival: Array  # of the service's density, from 0
+    survival: Array  # the survival function of the service's continuous part, times the weights
 
     @classmethod
     def of(cls, law: MGInfBusy, rule: Rule) -> "RenewalTerms":
@@ -126,7 +127,8 @@ def series(law: MGInfBusy, highest: int) -> Array:
     nodes = Rule(jnp.hstack(jnp.append(0, place)[:, None, None] + rule.place), rule.weight)
     exact = law.service.moments(highest)[1:]
     moments = power_sums(jnp.hstack(pieces.kernel), nodes, highest - 1)
-    # Far out the kernel is λ e^(−ρ) Ḡ, so the service's moments tell what the rule leaves out.
+    # Far out the kernel is rate × e^(−load) × P(service > t), so the service's exact moments give
+    # the part beyond the quadrature's range.
     seen = power_sums(pieces.survival, rule, highest - 1) + mass @ place[:, None] ** orders / orders
     return law.series_from(
         moments * jnp.exp(law.rate * exact[0]) + law.rate * (exact / orders - seen)

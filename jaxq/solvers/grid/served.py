@@ -1,4 +1,7 @@
-"""The number served by one server: listed exactly at first, and then a smooth function."""
+"""The number served in an M/G/1 busy period, on grids.
+
+The first probabilities are computed exactly ("listed"), and the rest as a smooth function.
+"""
 
 import dataclasses
 
@@ -22,7 +25,7 @@ from .kernels import stored
 from .mg1 import Server
 from .table import NOTHING, Panels, Table
 
-FAR = 1e8  # a count up to which a formula is tabulated closely
+FAR = 1e8  # the count up to which Borel and Tanner's formula is tabulated on narrow panels
 MIN_TRANSFORM = 1e-10  # a floor on the service's transform, which keeps its logarithm finite
 CLEAR_SIGNAL = 1e3  # the signal-to-noise ratio above which the grids are compared with the list
 
@@ -93,7 +96,8 @@ def _from_grids(server: Server, masses: Array, last: Array, spacing: Array) -> t
     panels = Panels.around(jnp.asarray(LISTED / 8), inverse.cells.ends[-1], origin[None], size)
     x = panels.nodes()
     far = inverse.at(jnp.append(x, last))
-    # The listed masses, joined up, carry the tail where the grids' are lost in their noise.
+    # Below `last`, the listed masses are interpolated. The tail's asymptote is fitted to them if
+    # the grids' values are only noise.
     index = jnp.clip(jnp.floor(x / spacing), 0, last / spacing - 1)
     ends = masses[(spacing * jnp.stack([index, index + 1])).astype(int)] / spacing
     low, high = jnp.log(jnp.where(ends > 0, ends, 1))
@@ -117,9 +121,13 @@ def _drift(law: Served) -> Array:
 
 
 def _inverse(server: Server) -> Inverse:
-    """Apply Lagrange's inversion, with the variable u = λ − λφ(z) on the grids' line."""
+    """Return the smoothed probabilities of the number served, by Lagrange's inversion.
+
+    The integration variable is u = λ − λφ(z), on the grids' vertical line. λ is the arrival rate,
+    and φ the generating function of the batch size.
+    """
     work, grids, (line, service, *warmup), slopes = server.work, server.grids, *_with_delay(server)
-    # Beyond the list, only slow waves are left.
+    # Beyond the listed counts the probabilities are smooth, so only low frequencies matter.
     slow = (line.imag < work.rate / 2) & (line.real < 0.9 * work.rate)
     batch = 1 - jnp.where(slow, line, 0) / work.rate
     _, size, pairs = work.sizes.around_one(2)

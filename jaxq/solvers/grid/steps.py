@@ -55,9 +55,11 @@ def with_steps(nodes: Nodes, work: Workload, x: Array, share: Array) -> Nodes:
 
 
 def _chances(work: Workload, t: Array, warmup: Array) -> Array:
-    """Return the chance that a period ends at t with n served, if they take until t: (t, n).
+    """Return the chance that a period serves n = 1 … STEPS customers, of shape (times, STEPS).
 
-    By the ballot theorem this is the share of t that the first work takes, times the chance of n.
+    Each entry supposes that the `warmup` and n services add up to t. By the ballot theorem it is
+    the chance that n customers have come by t, times the share of t that the warm-up and the first
+    batch take.
     """
     later, mean = np.arange(STEPS), work.rate * t[:, None]
     batches = jnp.exp(later * jnp.log(mean) - mean - gammaln(later + 1))

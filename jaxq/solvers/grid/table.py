@@ -1,4 +1,8 @@
-"""A positive function on all of (0, ∞), as one polynomial for each of a fixed number of panels."""
+"""A positive function on all of (0, ∞), as one polynomial for each of a fixed number of panels.
+
+A panel is an interval of x, with a coordinate z from −1 to 1. Its polynomial is of the function's
+logarithm, or on a "plain" panel, of the function itself.
+"""
 
 from typing import NamedTuple
 
@@ -20,12 +24,14 @@ from .kernels import row_of, stored
 
 # Stands for log 0 wherever differences are taken.
 NOTHING = -1e30
-FOLDS = 20  # over so many e-folds, 12 Gauss nodes miss as little as lies beyond: 2e-9
+# A steep panel is integrated only until its log falls by FOLDS. What is left out, and the error of
+# 12 Gauss nodes over that range, are then both about 2e-9.
+FOLDS = 20
 PANEL_EDGE = 1.001  # a |z| below this counts as inside a panel
 
 
 class Panels(NamedTuple):
-    """Panels on each of which z runs from −1 to 1 with the log of the distance from its `base`."""
+    """Intervals between `edges`, on each of which x = base + exp(centre + half · z), |z| ≤ 1."""
 
     edges: Array
     base: Array
@@ -89,7 +95,7 @@ class Row(NamedTuple):
         return self.log_unit + jnp.where(plain, jnp.log(positive), value)
 
     def log_height(self, z: Array) -> Array:
-        """Return the logarithm of the function times dx / d log x."""
+        """Return log(f(x) · (x − base)), the log of the integrand over log(x − base)."""
         return self.log_value(z) + self.centre + self.half * z
 
     def log_integral(
@@ -115,7 +121,7 @@ class Row(NamedTuple):
         terms = jnp.where(plain, 0, value) + self.half * z
         if decay is not None:
             terms += decay * jnp.exp(self.centre + self.half * high) * jnp.expm1(-self.half * back)
-        # A plain panel's values stay factors: their logarithms would take half of the time.
+        # A plain panel's values are multiplied in, since taking logarithms would double the time.
         top = lax.stop_gradient(terms).max()
         values = jnp.exp(terms - top) * jnp.where(plain, jnp.maximum(value, epsilon() ** 2), 1)
         return (
@@ -126,7 +132,10 @@ class Row(NamedTuple):
         )
 
     def log_outside(self, z: Array) -> Array:
-        """Return the log-integral outwards from a z at or past an end, as for a power of x."""
+        """Return the log-integral from z outwards, beyond the table's first or last panel.
+
+        The function is extrapolated there as a power of x.
+        """
         end = jnp.clip(z, -1, 1)
         return self.log_height(end) - self.fall_outside(z) - jnp.log(self._steepness(end))
 
@@ -188,10 +197,11 @@ class Row(NamedTuple):
 
 
 class Primitive(NamedTuple):
-    """A panel's integral from the end at which the function is lower, over a distance d of z.
+    """A panel's integral over a distance d in z, from the end at which the function is lower.
 
-    It is (1 − e^(−kd)) / k times a mean height, which is held as the function is. For an
-    exponential that is exact, and so the integral keeps its digits however steep the panel is.
+    It is (1 − e^(−kd)) / k times a mean height, where k is the `steepness`. `series` is the
+    polynomial of that height, or of its log, as in `Row`. The form is exact for an exponential, so
+    the integral stays accurate however steep the panel is.
     """
 
     sign: Array  # 1 if the function rises
@@ -222,7 +232,8 @@ class Table(eqx.Module):
 
     edges: Array
     rows: Row
-    errors: Array  # relative to the function, or on a plain panel to its unit
+    # Each panel's error, relative to the function; on a plain panel, relative to its largest value.
+    errors: Array
 
     @classmethod
     def of(cls, panels: Panels, logs: Array, errors: Array) -> "Table":
@@ -299,7 +310,7 @@ class Table(eqx.Module):
     def integrals(self, x: Array, sums: Sums) -> tuple[Array, Array]:
         """Return the integral below x, and the logarithm of the integral above x."""
         index, rising = self.index(x), sums.within.sign > 0
-        # The sums at each panel's lower end.
+        # The cumulative integrals at the end of each panel where the function is lower.
         below = jnp.exp(jnp.where(rising, sums.below[:-1], sums.below[1:]))
         above = jnp.maximum(jnp.where(rising, sums.above[:-1], sums.above[1:]), NOTHING)
         below, above, sign, steepness = row_of(
@@ -313,7 +324,7 @@ class Table(eqx.Module):
         )
         top = lax.stop_gradient(jnp.maximum(above, log_size))
         above = top + safe_log(jnp.exp(above - top) - sign * factor * jnp.exp(log_size - top))
-        # Before the table, the same exponential serves for the power of x.
+        # Below the first edge, `size` is instead the integral of the extrapolated power of x.
         early, late = x < self.edges[0], x > self.edges[-1]
         fall = row.fall_outside(z)
         size = jnp.exp(jnp.where(early, sums.below[0] - fall, log_size))

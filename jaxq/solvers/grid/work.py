@@ -27,7 +27,7 @@ class Ruled(NamedTuple):
         rule = grids.rule()
         masses = masses_on(law, rule)
         if law.has_density:
-            # Near a load of 1, the last digits of the whole mass count.
+            # Normalise the total mass to 1, since near a load of 1 its last digits matter.
             total = masses.sum()
             masses *= (1 - law.atoms().mass.sum()) / jnp.where(total > 0, total, 1)
         return cls(law, grids, rule, masses)
@@ -76,8 +76,8 @@ class Layout(NamedTuple):
 
     service: Spread
     longest: Array
-    drift: Array  # the time by which the work falls short, in each unit of time
-    variance: Array  # of the work that comes in a unit of time
+    drift: Array  # 1 − load, or 1 − 1 / load above a load of 1
+    variance: Array  # the variance of the work that arrives in a unit of time
     heavy: bool
 
     @classmethod
@@ -107,7 +107,7 @@ class Layout(NamedTuple):
 
 
 def ruled(work: Workload, grids: Grids) -> Any:
-    """Return the inputs on the grids, in the place of the spectra that `Workload` asks for."""
+    """Return the service and warm-up as `Ruled` laws, in the `Spectra` that `Workload` takes."""
     inputs: list[Any] = [law and Ruled.of(law, grids) for law in (work.service, work.warmup)]
     return Spectra(*inputs)
 

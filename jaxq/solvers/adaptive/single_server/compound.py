@@ -19,7 +19,8 @@ from ..curve import Tabulation, tabulated_curve
 from ..spectrum import spectra_of
 from .kendall import WorkDensity
 
-# The Poisson counts that are kept for each size of jump, and the atoms that their sum may have.
+# COUNTS values of the Poisson count, around its mean, are kept for each size of jump. The sum keeps
+# at most SLOTS atoms.
 COUNTS, SLOTS = 768, 2048
 
 

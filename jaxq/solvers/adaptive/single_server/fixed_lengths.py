@@ -1,4 +1,8 @@
-"""The busy period when service takes a few fixed lengths: term by term, as far as there is room."""
+"""The M/G/1 busy period when service takes a few fixed lengths, by Takács' series.
+
+A "place" is a possible sum of service times, at which the law has an atom or a jump. Places are
+kept exactly up to a length called the horizon. Beyond it, a smooth density replaces them.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,14 +19,14 @@ from .kendall import WorkDensity
 from .takacs import weights
 
 MOST_TERMS = 8192
-ROUGH_POWER = 2.5  # a warm-up's density with a lower power at 0 gets twice the panels
+ROUGH_POWER = 2.5  # a warm-up's density like x^a at 0, with a below this, gets twice the panels
 PANEL_BUDGET = 850  # the panels that the places before the horizon may use up
 
 
 def fixed_lengths_measure(
     inversion: WorkDensity, log_factor: Array, places: int
 ) -> tuple[Measure, Grid, Array]:
-    """Return the period's law, its grid, and the horizon beyond which its ripple is smoothed.
+    """Return the period's law times e^log_factor, its grid, and the horizon.
 
     At most `places` distinct sums of services lie before the horizon.
     """
@@ -98,7 +102,8 @@ def _room(inversion: WorkDensity, places: int) -> Array:
 def _horizon(places: Array, incomplete: Array, room: Array) -> tuple[Array, Array]:
     """Return the horizon, and the last place before it.
 
-    The horizon lies midway between that place and the first that lacks terms or room.
+    `places` is sorted. The horizon lies midway between two of them: it keeps at most `room`
+    distinct places, and none from `incomplete` on, where terms of the series are missing.
     """
     index = jnp.cumsum(jnp.diff(places, prepend=0) > same_place() * places)
     first = jnp.minimum(jnp.where(index > room, places, places[-1]).min(), incomplete)

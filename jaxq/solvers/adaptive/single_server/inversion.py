@@ -1,4 +1,9 @@
-"""Densities from the transforms of service and warm-up (see docs/background/single-server.md)."""
+"""Laplace inversion of functions that are built from the service's and warm-up's transforms.
+
+F(s) is the transform of the function of x, and a line is a vertical contour from `contour`. The
+shortfall is how far the work that arrives falls short, on average, of what a period of size x
+needs. See docs/background/single-server.md.
+"""
 
 import abc
 import functools
@@ -16,10 +21,13 @@ from ....numerics.precision import attainable, negligible
 from ..contour import BLOCK, Line, line_sum, plan_line
 from ..spectrum import Spectrum, coarsened, points_of, ruled_transform
 
-# The parts of a heavy law. With LARGE, the small lengths are the base and the large the extra.
+# The part of a heavy-tailed input law that an inversion uses: all lengths, only the small ones, or
+# at least one large one. With LARGE, the small lengths are the `Transform`'s `base` and the large
+# ones its `extra`.
 ALL, SMALL, LARGE = range(3)
-# A line serves points that need lengths up to SHARED times those of its lead point. Input lengths
-# beyond CUT_OFF times those are left out.
+# A line is chosen for one lead point x. Other points share it if their `Reach.longest` is at most
+# SHARED times the lead's.
+# Input lengths beyond CUT_OFF times the lead's are left out.
 SHARED, CUT_OFF = 1.7, 2.6
 TAPER = 0.12  # the width, in log x, of the change from small to large
 REACH_SDS = 12  # input lengths matter up to the shortfall plus so many standard deviations
@@ -43,7 +51,7 @@ class Inversion(eqx.Module):
     work: Workload
     spectra: Spectra[Spectrum]
     tolerance: Array
-    grain: Array  # ripples of this period are smoothed away
+    grain: Array  # oscillations in x with this period or less are smoothed away; 0 for none
 
     @abc.abstractmethod
     def argument(self, s: Array | Line) -> Array | Line:
@@ -53,7 +61,10 @@ class Inversion(eqx.Module):
     def terms(
         self, x: Array, s: Array, service: Transform, warmup: Transform | None
     ) -> tuple[Array, Array]:
-        """Return F(s) e^(sx), less its value for the service's base part, as (exponent, factor)."""
+        """Return (exponent, factor), where factor · e^exponent is F(s) e^(sx).
+
+        The value that F would have with only the service's `base` part is subtracted.
+        """
 
     @abc.abstractmethod
     def shortfall(self, x: Array, mean: Array, square: Array) -> tuple[Array, Array]:
@@ -61,7 +72,7 @@ class Inversion(eqx.Module):
 
     @abc.abstractmethod
     def longest(self, x: Array, needed: Array) -> tuple[Array, Array]:
-        """Return the longest input length that matters, and the same in the units of x."""
+        """Return the longest input length that matters at x, as a time and in the units of x."""
 
     def known_terms(
         self, x: Array, s: Array, service: Transform, warmup: Transform | None
@@ -76,7 +87,10 @@ class Inversion(eqx.Module):
     def invert(
         self, x: Array, wanted: Array, known: Array, log_unit: Array | float = 0.0
     ) -> tuple[Array, Array]:
-        """Return the values at the wanted points, in units of e^log_unit, and absolute errors."""
+        """Return the values at the wanted points, in units of e^log_unit, and absolute errors.
+
+        `known` is the part of each value that the caller adds. It only sets the accuracy needed.
+        """
         reach, jobs = lax.stop_gradient(self)._reach(lax.stop_gradient(x)), self._jobs()
 
         def run(sums: tuple[Array, Array], job: Array) -> tuple[tuple[Array, Array], None]:
@@ -128,7 +142,10 @@ class Inversion(eqx.Module):
         job: Array,
         carry: tuple[Array, Array, Array],
     ) -> tuple[Array, Array, Array]:
-        """Add the first pending point's value, and that of all others that its line serves."""
+        """Invert on one line, for the first pending point and all others that can share the line.
+
+        `carry` and the result are (which points are pending, the values, their errors).
+        """
         pending, total, error = carry
         lead, frozen_x = jnp.argmax(pending), lax.stop_gradient(x)
         frozen = lax.stop_gradient(self)
@@ -144,7 +161,7 @@ class Inversion(eqx.Module):
             # Where the factor underflows, this is still a bound.
             return exponent + jnp.log(jnp.maximum(factor, jnp.finfo(factor.dtype).tiny))
 
-        # A shorter period would ask for faster waves than the rules resolve.
+        # A shorter aliasing period would need higher frequencies than the quadrature resolves.
         ends = jnp.stack([part.extent(top) for part in frozen.spectra if part is not None])
         ruled = ends.max() * widths[lead] / longest[lead]
         plan = plan_line(
@@ -201,7 +218,8 @@ def _pieces(spectrum: Spectrum | None, top: Array, large: Array, part: Array) ->
     place, mass = spectrum.rule_up_to(top, around)
     frozen_place = lax.stop_gradient(place)
     kept = 1.0 * (frozen_place <= top)
-    # Both parts are smooth. Each ends, so that a strong tilt finds nothing of it far away.
+    # The weights of the small and the large part change smoothly, and are exactly 0 far from
+    # `large`. Otherwise the factor e^(θx) on the line would magnify what is left there.
     score = jnp.clip(jnp.log(frozen_place / large) / TAPER, -9, 9)
     small, big = (kept * jnp.where(side > -9, ndtr(side), 0) for side in (-score, score))
     extra = jnp.where(part == ALL, kept, jnp.where(part == SMALL, small, big))

@@ -28,7 +28,8 @@ from ..knots import service_knots
 from .inversion import Inversion, exponential_rise
 from .takacs import FirstTerms, Weights, gamma_series, gamma_terms, weights
 
-# Each service smooths a jump by one derivative, and makes an atom lighter.
+# The terms of Takács' series that are convolved directly if an input has jumps or atoms. Later
+# terms are smooth enough to invert: each service smooths a jump, and makes an atom lighter.
 TERMS_WITH_JUMPS, TERMS_WITH_ATOMS = 10, 32
 GAMMA_TERMS = 128  # the terms of Takács' series that are summed directly for Gamma service
 MIN_PEAK = 0.5  # the least height of a peak in a batch's transform that counts as a ripple
@@ -40,14 +41,18 @@ NORMAL_SDS = 15  # the normal limit is used only within so many standard deviati
 class WorkDensity(Inversion):
     """The density E[W; W + X(t) ∈ dx] / t of Kendall's identity, as a function of x.
 
-    W is the first work, and X(t) the work that has arrived by t. x does not count a fixed warm-up.
+    W is the first work (any warm-up and one batch), and X(t) the work that has arrived by t. x does
+    not count a fixed warm-up.
     """
 
-    time: Array | None = None  # t, if it is not x
-    # Terms of Takács' series that are left to the caller, and the batches' part in their weights.
+    # A fixed t, for a compound Poisson sum; if None, t is x plus any fixed warm-up.
+    time: Array | None = None
+    # The first `left_out` terms of Takács' series are convolved directly, and not inverted.
+    # `batch_table` is `Sizes.powers`, which their weights need if there are batches.
     left_out: int = eqx.field(static=True, default=0)
     batch_table: Array | None = None
-    # Nearly equal batches of work make a ripple: its frequencies, and the rates at which they fade.
+    # If batches bring nearly equal work, the density oscillates (a ripple). These are the
+    # frequencies, and the rate at which each fades with x.
     harmonics: tuple[Array, Array] | None = None
 
     @property
@@ -146,7 +151,8 @@ class WorkDensity(Inversion):
         return checked(atoms.joined(more_atoms), march(equation, grid, course), *sources)
 
     def grid(self, tightening: float = 1.0) -> Grid:
-        # An atom smooths nothing, but each use of it makes a break weaker.
+        # The costs for `knot_sums`. Adding an atom smooths nothing, but scales a jump down by the
+        # atom's mass, so a lighter atom costs more.
         costs = 0.05 - 0.4 * safe_log(self.work.service.atoms().mass)
         knots, orders = service_knots(self.work.service, self.work.random_warmup, costs)
         lengths = [] if self.time is None else [self._spread(self.time)]
@@ -207,7 +213,8 @@ class WorkDensity(Inversion):
     def _normal_limit(self, x: Array) -> tuple[Array, Array]:
         """Return where the central limit replaces the inversion, and the density that it gives.
 
-        At a load of 1 the tail goes on where rounding swamps the sums, but the limit holds.
+        Near a load of 1, the tail reaches lengths at which rounding errors swamp the inversion. The
+        normal approximation is accurate there.
         """
         if self.time is not None:
             return jnp.zeros(x.shape, bool), x

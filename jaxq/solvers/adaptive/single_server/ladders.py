@@ -1,4 +1,8 @@
-"""The GI/G/1 wait, from the ladder steps of the walk that adds work and takes away gaps."""
+"""The GI/G/1 wait, from the ladder steps of the walk that adds work and takes away gaps.
+
+An upward ladder step is the amount by which the walk's next record high exceeds the last, and a
+downward step is the same for record lows. See docs/background/single-server.md.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,8 +38,8 @@ class _Round(NamedTuple):
     down: Measure  # the law of a step to a new low, which there always is
     log_stop: Array  # the log-probability of no new high
     change: Array  # the largest change in the last update of the upward step
-    mismatch: Array  # the disagreement between two estimates of that probability
-    halves: Array  # the number of half rounds done
+    mismatch: Array  # the difference between two estimates of the probability of no new high
+    halves: Array  # the number of updates done; a round updates `up` and then `down`
 
 
 def solve(law: GIG1Wait) -> Curve:
@@ -44,7 +48,7 @@ def solve(law: GIG1Wait) -> Curve:
 
 
 def series(law: GIG1Wait, highest: int) -> tuple[Array, Array]:
-    """Return the series of moments, from those of the tabulated steps, and its relative error."""
+    """Return E X^r / r! for r = 0 … highest from the ladder steps, and the relative error."""
     work, ladder = law.work, _ladder(law, _inputs(law))
     odds = ladder.log_stop - log1mexp(ladder.log_stop)
     height = odds + jnp.log(work.sizes.mean * work.rate / (1 - work.load))
@@ -93,7 +97,8 @@ def _ladder(law: GIG1Wait, inputs: Inputs) -> Ladder:
     up = Measure(steps.up.atoms, steps.up.table, error)
     if warmup is None or law.work.warmup is None:
         return Ladder(arithmetic.zero(), up, steps.log_stop, jnp.zeros(()))
-    # Before it restarts, the walk sets out afresh from each new low below the warm-up.
+    # After a warm-up, the wait's last low is the warm-up itself, or the warm-up less some downward
+    # steps while that stays positive. The start is the mixture of these.
     missing = partial(missing_above, warmup, law.work.warmup, 1.0)
     log_lows, low = _overshoot(arithmetic, warmup, steps.down, steps.down, _never(), False, missing)
     fresh = jnp.exp(-log_add(0.0, log_lows))
@@ -101,7 +106,11 @@ def _ladder(law: GIG1Wait, inputs: Inputs) -> Ladder:
 
 
 def _steps(law: GIG1Wait, arithmetic: Measures, work: Measure) -> _Round:
-    """Find each kind of ladder step in turn from the other, as the overshoot of one last move."""
+    """Find the laws of the upward and downward ladder steps, by fixed-point iteration.
+
+    An upward step is the excess of a batch's `work` over a gap plus some downward steps. A downward
+    step is the excess of a gap over the work plus some upward steps.
+    """
     gaps = arithmetic.fitted(whole(law.gaps, law.tolerance / 20))
     drift = (1 - law.work.load) / law.work.rate
     missing = partial(missing_above, work, law.work.service, law.work.sizes.mean)
@@ -160,7 +169,7 @@ def _steps(law: GIG1Wait, arithmetic: Measures, work: Measure) -> _Round:
 
 
 def _never() -> Array:
-    """Return the log of a chance of stopping that is too small to show."""
+    """Return a log-probability of stopping so small that a geometric sum in effect never stops."""
     return jnp.full((), (2 if is_double() else 1.2) * jnp.log(epsilon()))
 
 
@@ -173,9 +182,11 @@ def _overshoot(
     ties: Array | bool,
     missing: Callable[[Array], Array],
 ) -> tuple[Array, Measure]:
-    """Return the log of how often `move` exceeds `first` plus some steps, and the excess's law.
+    """Return the log of the mean number of sums that `move` exceeds, and the law of the excess.
 
-    `missing` is the part of the move's survival function that its table lacks.
+    The sums are `first` plus 0, 1, 2, … copies of `step`, and stop before each copy with the
+    probability e^log_stop. `ties` says whether an equal sum counts. `missing` is the part of the
+    move's survival function that its table lacks.
     """
     # Each round starts from the inputs again, so errors do not pile up.
     step = Measure(step.atoms, step.table, jnp.zeros(()))

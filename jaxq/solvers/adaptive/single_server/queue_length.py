@@ -1,4 +1,4 @@
-"""The M/G/1 queue length: listed by a recursion at first, and then an asymptote."""
+"""The M/G/1 queue length: its first probabilities by a recursion, and the rest by an asymptote."""
 
 import dataclasses
 
@@ -20,7 +20,8 @@ from ..counts import count_curve, tail_grid
 from ..spectrum import Spectrum, spectra_of
 
 LISTED, LISTED_IF_HEAVY = 1024, 4096
-# The last listed mass must be within about a factor of 2 of the guides to follow them.
+# The tail follows its heavy-tail asymptotes (guides) only if the last probability from the
+# recursion is within about a factor of 2 of them.
 MAX_LOG_EXCESS = 0.7
 
 

@@ -1,4 +1,7 @@
-"""The number served by one server: listed exactly at first, and then by contour inversion."""
+"""The number N served in an M/G/1 busy period.
+
+The first probabilities are computed exactly ("listed"), and the rest by contour inversion.
+"""
 
 import dataclasses
 from functools import partial
@@ -26,12 +29,12 @@ from ..spectrum import points_of, spectra_of
 from .inversion import Inversion, exponential_rise
 
 NORMAL_SCORE = 225  # the normal limit is used only within 15 standard deviations (15²)
-MAX_MISS = 0.01  # a table that misses the last listed mass by more may be replaced
+MAX_MISS = 0.01  # a table further than this, relatively, from the last listed mass may be replaced
 MIN_DECAY = 1e-3  # the slowest decay per count of the geometric tail that replaces a failed table
 
 
 class Lagrange(Inversion):
-    """P(N = x) by Lagrange's inversion, without its ripple: a smooth function of x."""
+    """P(N = x) by Lagrange's inversion, with oscillations between counts smoothed away."""
 
     def argument(self, s: Array | Line) -> Array:
         s = points_of(s)
@@ -67,7 +70,8 @@ class Lagrange(Inversion):
             (work.rate * size) ** 2 * (square - mean**2) + work.rate * mean * (size + 2 * pairs)
         )
         score = (x * (1 - work.load)) ** 2 / variance
-        # At a load of 1 the tail goes on where rounding swamps the sums, but the limit holds.
+        # Near a load of 1, the tail reaches counts at which rounding errors swamp the inversion.
+        # The normal approximation is accurate there.
         settled = (x > epsilon() ** -0.85) & (score < NORMAL_SCORE) & (variance < jnp.inf)
         first = size * (1 + work.rate * work.warmup_mean)
         normal = first * jnp.exp(-score / 2 - log_unit) / (x * jnp.sqrt(2 * np.pi * variance))
@@ -102,7 +106,7 @@ def _solve(law: Served) -> Curve:
 
     grid, guides = tail_grid(spacing, law.tolerance), work.tail_guides(counting=True)
     table = march(equation, grid, Course())
-    # At the last listed count, the table and the list differ by the ripple.
+    # At the last listed count, the table and the list differ by the oscillation smoothed away.
     miss = jnp.abs(spacing * table.value(spacing / 2) - 1) + table.error / table.mass
     if guides:
         # Far out in a Weibull tail the inversion can fail, which must not spoil the rest.

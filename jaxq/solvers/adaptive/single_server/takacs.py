@@ -1,6 +1,8 @@
-"""Takács' series: the terms that no transform resolves, and its closed form for Gamma service.
+"""The busy period by Takács' series: its first terms, and its sum for Gamma service.
 
-At time t the density is Σ_n (α_n(t) C + β_n(t) cC(dc)) ∗ S^(∗n), for warm-up C and service S.
+At time t the density is Σ_n (α_n(t) C + β_n(t) C′) ∗ S^(∗n). S^(∗n) is the law of n services, C the
+warm-up's law ("plain"), and C′ that law weighted by the warm-up's length ("biased"). `weights`
+computes α_n and β_n.
 """
 
 from typing import ClassVar, NamedTuple
@@ -128,7 +130,7 @@ class _Biased(Input):
 def gamma_series(count: Array, shape: Array, x: Array) -> Array:
     """Return Σ_n Poisson(n; count) · x · (the density at x of Gamma(n · shape, 1)) / count.
 
-    The terms are a smooth bump in n, so where it is wide, every few of them stand for all.
+    The terms form a smooth peak in n. Where that is wide, only every k-th term is summed, times k.
     """
     mean, power, length = lax.stop_gradient((count, shape, x))
     peak = jnp.exp((jnp.log(mean) + power * jnp.log(length / power)) / (1 + power))
