@@ -1,4 +1,8 @@
-"""Manage a cohort's tables of shared solves: choose one for each record, or plan a new one."""
+"""Manage a cohort's tables of shared solves: choose one for each record, or plan a new one.
+
+A table approximates the laws within one box of parameters. It serves a member (a record of the
+cohort) if it gives that member's posterior accurately.
+"""
 
 import threading
 from collections.abc import Callable
@@ -15,10 +19,10 @@ from .serving import BOX_SLACK, NARROWER
 from .state import GIVEN_UP, State
 from .tables import Plan, Table, solve_table
 
-# A table costs about as much as so many direct fits. But the first direct fit must be compiled,
-# which costs as much as so many tables.
+# A table costs about as much as FITS_IN_A_TABLE direct fits. But the first direct fit must be
+# compiled, which costs as much as TABLES_IN_A_COMPILATION tables.
 FITS_IN_A_TABLE, TABLES_IN_A_COMPILATION = 8, 24
-SOLVE_BYTES = 2**24  # of one call of the likelihood on an accelerator
+SOLVE_BYTES = 2**24  # the memory of one call of the likelihood on an accelerator
 
 
 @dataclass
@@ -39,7 +43,8 @@ class Atlas:
     cohort: Cohort
     on_table: Callable[[], object]  # called after each table is solved
     entries: list[Entry] = field(default_factory=list)
-    spare_tables: int = TABLES_IN_A_COMPILATION  # left for groups too small to repay a table
+    # How many more tables may go to groups that are too small to repay their cost.
+    spare_tables: int = TABLES_IN_A_COMPILATION
 
     def table(self, number: int) -> Table:
         """Solve a table when it is first needed, which a resumed run may never do."""
@@ -51,7 +56,10 @@ class Atlas:
             return entry.table
 
     def assign(self, state: State, members: np.ndarray, weight: float) -> None:
-        """Give each member a table, or give the member up. Each stands for `weight` members."""
+        """Give each member a table, or else mark it for a direct fit.
+
+        If the members are a sample of the cohort, each stands for `weight` records.
+        """
         for number in np.unique(state.table[members]).tolist():
             assigned = members[state.table[members] == number]
             if number >= 0:
@@ -61,7 +69,11 @@ class Atlas:
         state.status[members[state.table[members] < 0]] = GIVEN_UP
 
     def _suits(self, number: int, state: State, members: np.ndarray) -> np.ndarray:
-        """Tell which members are measured as a table is, and have lengths that it can read."""
+        """Tell which members may try table `number`.
+
+        They must need the table's noise model and grids, have scaled lengths within its range, and
+        not have failed on it before.
+        """
         plan, survey, scales = self.entries[number].plan, self.cohort.survey, self.cohort.scales
         suits = (state.large_noise[members] == plan.large_noise) & (
             state.refinements[members] == plan.refinements
@@ -85,7 +97,8 @@ class Atlas:
         """Plan new tables whose boxes cover the posteriors of these members."""
         limits, widest = self.cohort.scaling.limits(), state.widest[members]
         needed, wanted = (ends[members].clip(*limits) for ends in (state.needed, state.wanted))
-        # What is wanted beyond what is needed shrinks, to leave room for other records.
+        # Shrink each wanted range towards the needed one, so that a box of limited width can cover
+        # other records too.
         least, most = (ends[:, 1] - ends[:, 0] for ends in (needed, wanted))
         share = ((NARROWER * widest - least) / (most - least + 1e-300)).clip(0.2, 1)
         low, high = (needed + share[:, None] * (wanted - needed)).swapaxes(0, 1)

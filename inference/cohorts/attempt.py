@@ -26,11 +26,13 @@ from .polynomials import ALL_STEPS, FEW_STEPS, Member, Peak, find_peak
 from .state import SUSPECTS
 from .tables import Table, exact_log_likelihoods
 
-# The most, in sd, by which a polynomial's last coefficients may be able to move an estimate.
+# The largest shift of an estimate, in posterior sd, that truncating the Chebyshev series may cause.
+# The shift is judged from the series' last coefficients.
 MAX_TRUNCATION = 0.03
 # The most by which the exact log-likelihood may differ from the table's, one sd from a mode.
 MAX_MISMATCH = 0.08
-HIDDEN = 4.5  # in sd of the noise: a length that is less far below the edge is no plain outlier
+# A length is clearly an outlier only if it lies this many noise sd below the law's lower edge.
+HIDDEN = 4.5
 SETTLED = 0.01  # a smaller change in a chance of being an outlier needs no new search
 NEGLIGIBLE = 1e-9  # the weight that a record may have on rows where the law failed
 START_WITHIN = 0.9  # a search starts within this share of the box's half-width
@@ -51,7 +53,7 @@ class Attempt:
     def of(
         cls, chunk: Chunk, table: Table, records: np.ndarray, rows: dict[str, Rows]
     ) -> "Attempt":
-        """Search from where each record was last seen, on the lengths in `rows`."""
+        """Find each record's mode on the lengths in `rows`, starting from its last estimate."""
         cohort, state = chunk.cohort, chunk.state
         scales = cohort.scales[chunk.members[records]]
         centres = {name: centre[records] for name, centre in chunk.centres.items()}
@@ -107,9 +109,10 @@ class Attempt:
         return scaling.coordinates(self.spaces.parameters(points), self.members.scale)
 
     def reach(self, centres: np.ndarray, scales: np.ndarray, sds: float) -> np.ndarray:
-        """Return the table's coordinates within `sds` sd of each centre.
+        """Return the range of table coordinates that lies within `sds` sd of each centre.
 
-        The result has the shape (records, 2, dimensions), with the lowest before the highest.
+        `centres` and `scales` are the means and the square roots of the covariances of normal
+        posteriors. The result has the shape (records, 2, dimensions), lowest before highest.
         """
         covariances = scales @ scales.mT
         moves = (covariances / np.sqrt(np.diagonal(covariances, 0, 1, 2))[:, None]).transpose(
@@ -126,9 +129,10 @@ class Attempt:
 
 
 def update_measurement(attempt: Attempt) -> np.ndarray:
-    """Let each record's noise move its floors, outliers and closed form, as in a direct fit.
+    """Revise how each record is taken to be measured, from its fitted noise, as a direct fit does.
 
-    Returns which records must be searched again for that.
+    The noise decides which lengths are too short to use, which are outliers, and whether the closed
+    form for slight noise holds. Returns which records changed, and so need a new search.
     """
     chunk, records = attempt.chunk, attempt.records
     if not chunk.cohort.is_noisy:
@@ -193,7 +197,10 @@ def _replaced(whole: np.ndarray, rows: np.ndarray, part: np.ndarray) -> np.ndarr
 
 
 def _weigh_strays(attempt: Attempt, at: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each record's share of outliers, and the chances of its shortest busy periods."""
+    """Return each record's share of outliers, and the chance that each suspect is one.
+
+    The suspects are its `SUSPECTS` shortest busy periods. `at` holds the parameters at the modes.
+    """
     state, table, busy = attempt.chunk.state, attempt.table, attempt.rows["busy"]
     tops = np.broadcast_to(at[attempt.chunk.cohort.edge], busy.count.shape)
     shares, chances = np.zeros(tops.size), np.zeros((tops.size, SUSPECTS))
@@ -211,7 +218,8 @@ def _weigh_strays(attempt: Attempt, at: Mapping[str, Any]) -> tuple[np.ndarray, 
     # An outlier can hide by inflating the noise, so a record is searched once without suspects.
     if "noise" in (names := attempt.spaces.names):
         log_sd, z = attempt.modes.sd[:, names.index("noise")], (tops - ends[:, 0]) / at["noise"]
-        may_hide = z**2 > HIDDEN**2 * (1 - 2 * (z * log_sd) ** 2)  # as it would be without it
+        # Roughly, z would exceed HIDDEN had the noise been fitted without the shortest length.
+        may_hide = z**2 > HIDDEN**2 * (1 - 2 * (z * log_sd) ** 2)
         is_new = may_hide & are_suspect[:, 0] & ~state.had_strays[attempt.records]
         chances[is_new], state.had_strays[attempt.records[is_new]] = are_suspect[is_new], True
     return shares, chances

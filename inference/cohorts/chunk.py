@@ -18,7 +18,7 @@ class Chunk:
     """Some members of a cohort, with their lengths and their state."""
 
     cohort: Cohort
-    members: np.ndarray  # places in the cohort
+    members: np.ndarray  # indices among the cohort's members
     series: dict[str, Series]  # all lengths, in order of time
     raw: dict[str, Rows]  # the same, sorted
     rows: dict[str, Rows]  # without those that are too short whatever the noise
@@ -35,7 +35,7 @@ class Chunk:
         return cls(cohort, members, series, raw, rows, centres, state, turn)
 
     def usable(self, records: np.ndarray, noise: np.ndarray) -> dict[str, Rows]:
-        """Return the lengths of some records that lie above the floors for their noise."""
+        """Return some records' lengths, without those too short to trust at this `noise` sd."""
         rows = self.part(self.rows, records)
         return usable(self.cohort.request, rows, noise if self.cohort.is_noisy else None)
 

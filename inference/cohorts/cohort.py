@@ -22,8 +22,8 @@ class Reading(NamedTuple):
 
     step: float  # the spacing of the lengths' lattice; 0 if there is none, or it is negligible
     origin: float  # a point of that lattice
-    floor: float  # before any that the noise calls for; -inf if there is none
-    discrete: bool  # whether the lattice is the law's own, and no rounding
+    floor: float  # shorter lengths are left out, whatever the noise; -inf if none are
+    discrete: bool  # whether the true lengths lie on the lattice, and are not rounded to it
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,9 @@ class Cohort:
     readings: dict[str, Reading]
     records: Records
     notes: tuple[str, ...]  # what was done to the periods of all members
-    # With a first axis of members: their indices among the `records`, in increasing order; their
-    # survey; the lengths by which they are divided; and whether their own data shows the decision.
+    # These have a first axis of members. `index` holds their indices among the `records`, in
+    # increasing order, and `survey` their summary statistics. Each member's lengths are divided by
+    # its entry in `scales`. `is_sure` tells whether its own lengths confirm the pilot's decision.
     index: np.ndarray
     survey: Survey
     scales: np.ndarray
@@ -62,7 +63,10 @@ class Cohort:
 
     @property
     def weighs_strays(self) -> bool:
-        """Whether outliers below a blurred edge are weighed. A sharp edge's cohort has none."""
+        """Whether busy periods far below a noisy fixed duration get a chance of being outliers.
+
+        Without noise, a record with such outliers does not join a cohort.
+        """
         edge = self.request.edge
         return self.is_noisy and "busy" in self.readings and bool(edge and edge.kind == "atom")
 
@@ -89,7 +93,7 @@ class Cohort:
         return self.survey.steps[members, LENGTHS.index(kind)]
 
     def blur_guess(self, members: Any = slice(None)) -> dict[str, np.ndarray]:
-        """Guess the noise of some members, and any edge that it blurs."""
+        """Guess some members' noise sd, and the lower edge of their busy periods, by name."""
         edge, width = atom_under_noise(*self.survey.quantiles[members, :2].T)
         if not self.weighs_strays:
             return {self.edge: edge, "noise": FIRST_NOISE * edge}
@@ -101,7 +105,7 @@ class Cohort:
         series, by_kind = self.records.padded(self.index[members]), {}
         for kind, (lengths, censored, _, _) in series.items():
             rows = Rows.of(kind, lengths, censored, self.readings[kind].step)
-            # A run that was cut off has at least its samples, not more than those.
+            # A censored run of n samples means at least n, so its bound is n − 1/2 ticks.
             cut = rows.cut - self.request.ticks.step / 2
             by_kind[kind] = replace(rows, cut=cut, discrete=self.readings[kind].discrete)
         return series, by_kind

@@ -33,9 +33,10 @@ def record_inputs(common: Request, tracks: list[Periods]) -> Iterator[Any]:
 
 
 def _computation(common: Request) -> str:
-    """Return, as text that is the same in every process, the program for the queue and priors.
+    """Describe the queue, the priors and any trend functions by the programs that JAX traces.
 
-    Neither a function's name nor its value at one point tells it from another.
+    The text is the same in every process. A function's name, or its value at one point, would not
+    be enough to tell it from another function.
     """
     kinds: list[Any] = []
 

@@ -54,7 +54,10 @@ class _Rounds:
         self._atlas, self._state, self._jobs, self._progress = atlas, state, jobs, progress
 
     def run(self, members: np.ndarray, weight: float) -> list[Fitted]:
-        """Try members until each is served or given up. Each stands for `weight` of the cohort."""
+        """Try members on tables until each is fitted or left to a direct fit.
+
+        If the members are a sample of the cohort, each stands for `weight` records.
+        """
         atlas, state, cohort, fitted = self._atlas, self._state, self._atlas.cohort, []
         atlas.spare_tables = TABLES_IN_A_COMPILATION
         for _ in range(MAX_ROUNDS):

@@ -28,7 +28,7 @@ from .tables import SIZES
 
 MIN_COHORT = 32  # fewer records are fitted as quickly one by one
 MAX_PERIODS = 20_000  # a record with more of one kind needs more digits than a table has
-PILOTS = 5  # so many records are tried for a decision that needs no search
+PILOTS = 5  # this many candidate pilots are tried for a decision that needs no fit
 MAX_FAILURES = 3  # after so many pilots with too few records like them, the rest is given up
 SAME_SHORTEST = 1e-7  # scaled shortest lengths that differ by less than this share are equal
 
@@ -86,7 +86,10 @@ def _by_pilots(
 def _decide(
     common: Request, records: Records, candidates: np.ndarray, seed: int
 ) -> tuple[int, PreparedFit | None]:
-    """Choose a pilot, and decide on it. The decision is None if no table can serve it."""
+    """Return the chosen pilot's index, and the decision on how it was measured.
+
+    The decision is None if no table can represent its likelihood.
+    """
     usable: dict[int, Request] = {}
     for number in candidates.tolist():
         with contextlib.suppress(InputError):  # a record that is refused says nothing of the others
@@ -110,7 +113,7 @@ def _without_search(request: Request, columns: Columns) -> MeasurementModel | No
         return measurement
     if request.noisy is False or request.ticks.step:
         return None
-    # Each member's own fit must then bear this out.
+    # This only assumes that there is noise. Each member's own fit must confirm it later.
     return plainly_blurred(request, columns)
 
 
@@ -139,7 +142,7 @@ def _gather(
     index: np.ndarray,
     surveyed: Survey,
 ) -> Cohort | None:
-    """Find the records that agree with the pilot, which is the record of this `number`."""
+    """Return the cohort of the records that agree with the pilot, which is record `number`."""
     notes: tuple[str, ...] = ()
     if pilot.request.ticks.step or common.window or "idle" in common.thresholds:
         index, changed = _changed_alike(pilot.request, common, records, index)
@@ -225,7 +228,10 @@ def _readings(pilot: PreparedFit, is_fine: bool) -> dict[str, Reading]:
 
 
 def _scales(pilot: PreparedFit, readings: dict[str, Reading], surveyed: Survey) -> np.ndarray:
-    """Return the length by which each record is divided: 1 if the instrument has its own."""
+    """Return the length by which each record is divided.
+
+    That is 1 if all records share an absolute length, such as a step, threshold or fixed duration.
+    """
     request, powers = pilot.request, pilot.request.model.length_powers
     given = [*request.fixed, *(name for name in pilot.measurement.bounds if name in request.priors)]
     given += [name for name in pilot.measurement.pinned if name in request.priors]
@@ -248,7 +254,7 @@ def _agreement(
     scales: np.ndarray,
     pilot_row: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Tell which records the pilot's decision suits, and which of them show that by themselves."""
+    """Flag the records that are consistent with the pilot's decision, and those that confirm it."""
     request, agrees = pilot.request, scales > 0
     for kind, reading in readings.items():
         if reading.step:
@@ -283,7 +289,7 @@ def _agreement(
 
 
 def _with_exact_bound(pilot: PreparedFit) -> PreparedFit:
-    """Bound the edge by the shortest length and not by its cell, as the step is negligible."""
+    """Bound the law's lower edge by the shortest length, ignoring its negligible rounding."""
     space, shortest = pilot.space, pilot.measurement.columns[pilot.request.main].shortest
     limits = {
         name: (space.limits[name][0], min(space.limits[name][1], shortest))

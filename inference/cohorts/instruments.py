@@ -55,7 +55,10 @@ def _are_alike(scales: np.ndarray, usual: float) -> np.ndarray:
 
 
 def _short_blobs(common: Request, records: Records, index: np.ndarray) -> np.ndarray:
-    """Return a length near each record's diameter, or 1 if the model or the data has none."""
+    """Estimate each record's bubble diameter by the 15% quantile of its busy periods.
+
+    The result is 1 if the model's busy periods have no lower edge, or the data has no busy periods.
+    """
     scales = np.ones(len(records))
     if common.model.edge and "busy" in records.kinds(index[0]):
         for chunk in records.chunks(index):

@@ -1,7 +1,7 @@
-"""Search and weigh each record's log-likelihood, which a table gives as a Chebyshev polynomial.
+"""Maximise and evaluate each record's log-posterior, from a table's Chebyshev polynomials.
 
-The kernels are written for one record and run under `vmap`. No law is traced here, so they
-compile quickly, and are the same for every instrument.
+The kernels are written for one record and run under `vmap`. No law is traced here, so they compile
+quickly, and are the same for every instrument.
 """
 
 from collections.abc import Callable
@@ -26,17 +26,17 @@ from ..likelihood.chebyshev import Box, derivatives_at, grid_basis, last_terms, 
 from ..models.space import Space
 from .scaling import Scaling
 
-# The most steps of Fisher scoring and of Newton's method. Lanes wait for the slowest, so records
-# first get the few steps that most of them need.
+# Each pair holds the most steps of Fisher scoring and of Newton's method. Under `vmap` all records
+# wait for the slowest, so they first get the few steps that most of them need.
 FEW_STEPS, ALL_STEPS = (5, 2), (24, NEWTON_STEPS)
 
 
 class Member(NamedTuple):
     """What the compiled work needs of a record."""
 
-    weights: Any  # of the table's rows
+    weights: Any  # how much each row of the table counts in the record's log-likelihood
     scale: Any
-    centres: dict[str, Any]  # of its default priors
+    centres: dict[str, Any]  # the logarithms of its default priors' centres
     points: Any  # the start of a search, or rows of importance points, in its own coordinates
 
 
@@ -56,11 +56,14 @@ class Peak(NamedTuple):
     mode: Mode
     is_final: Any  # whether the search ended within its steps
     shifts: Any  # along each axis: about how many sd the polynomial's error may move an estimate
-    survivals: Any  # the log-survivals at the mode, and `PROBE` from it along each of its axes
+    survivals: Any  # the log-survivals at the mode, then `PROBE` sd away along each axis
 
 
 def find_peak(common: Common, member: Member, *, size: int) -> Peak:
-    """Search a record's polynomial, with the steps that a direct search takes."""
+    """Find a record's posterior mode by Fisher scoring and then Newton's method.
+
+    `size` is the number of Chebyshev points along each axis.
+    """
     space, place = _frame(common, member)
     coefficients, dimensions = member.weights @ common.series, member.points.size
 
@@ -96,7 +99,7 @@ def weigh_points(common: Common, member: Member, *, size: int) -> Array:
 
 
 def _frame(common: Common, member: Member) -> tuple[Space, Callable[[Array], Array]]:
-    """Return a record's space, and the map from its coordinates to places in the box."""
+    """Return a record's parameter space, and the map from it to the box, which spans ±1."""
     space = common.scaling.space(member.scale, member.centres)
 
     def place(u: Array) -> Array:

@@ -8,16 +8,15 @@ from ..data.records import ALONE, Records
 from ..data.request import Request
 from .survey import survey
 
-# A step shows reliably in a record with so many lengths.
+# A record needs this many lengths to show its rounding step reliably.
 MIN_LENGTHS = 20
 SAME_STEP = 1.3  # steps within this ratio count as those of one instrument
 
 
 def poolable(common: Request, records: Records) -> np.ndarray:
-    """Flag the records that would not spoil the pool. The others then fail by themselves.
+    """Flag the records that can be pooled: all but those with a length too large to compute with.
 
-    Raises:
-        InputError: If the records are rounded differently, since the pool has one step.
+    Raises: InputError: If the records are rounded differently, since the pool has one step.
     """
     kept = np.ones(len(records), bool)
     for kind, series in records.series.items():
@@ -38,7 +37,8 @@ def _check_steps(common: Request, records: Records, kept: np.ndarray) -> None:
         steps[index] = np.where(surveyed.is_fine, 0, surveyed.steps.max(1))
     if not (known := np.flatnonzero(~np.isnan(steps))).size:
         return
-    # The few lengths of a short record may all be even by chance, so single records do not count.
+    # A short record's lengths may all be multiples of twice the step by chance, so the 5% and 95%
+    # quantiles of the steps are compared, and not the extremes.
     finest, coarsest = np.quantile(steps[known], [0.05, 0.95], method="nearest")
     if coarsest > SAME_STEP * finest:
         coarse, fine = (records.labels[np.argmax(steps == step)] for step in (coarsest, finest))

@@ -24,16 +24,20 @@ class Scaling(Tree):
     pilot: Space  # of the record on which the cohort was decided
     pilot_scale: float
     tables: Space  # whose parameters are in units of a record's scale
-    # The parameters that a record's own lengths hold in place, or within bounds.
+    # The parameters that a record's shortest length fixes or bounds.
     held: tuple[str, ...] = static()
     centred: tuple[str, ...] = static()  # those whose default prior lies around a rough estimate
-    # The parameter whose coordinate only stretches the laws, if there is one. The other coordinates
-    # are then of pure numbers, such as the load, and one solve serves all nodes along this axis.
+    # The ruler, if there is one, is a parameter that sets the unit of length: changing it only
+    # stretches the laws. The other coordinates are then dimensionless, such as the load, so one
+    # solve serves all Chebyshev points along the ruler's axis.
     ruler: str | None = static()
 
     @classmethod
     def of(cls, fit: PreparedFit, scale: float, is_scaled: bool) -> "Scaling":
-        """Start from the pilot's fit and its `scale`. Records may have scales of their own."""
+        """Build the scaling from the pilot's fit, whose lengths are divided by `scale`.
+
+        `is_scaled` tells whether the records are rescaled at all.
+        """
         space, request, bounds = fit.space, fit.request, fit.measurement.bounds
         model, powers = request.model, request.model.length_powers
         at = {
@@ -41,7 +45,7 @@ class Scaling(Tree):
             for name, value in fit.measurement.start.items()
         }
         fixed = {name: value / scale ** powers.get(name, 0) for name, value in space.fixed.items()}
-        # Only its prior tells the range of a parameter of a user's own.
+        # In a user's own model, only a parameter's prior tells its range.
         ranges = {} if powers else request.priors
         loading = [name for name, kind in space.scales if kind == "load"]
         tables = make_space(model, at, fixed, ranges, {}, {}, loading=loading)
@@ -58,7 +62,10 @@ class Scaling(Tree):
         return cls(space, scale, tables, held, centred, ruler)
 
     def space(self, scale: Any, centres: Values) -> Space:
-        """Return the space of one record or many, from the logarithms of their rough parameters."""
+        """Return the parameter space of one record or many, whose lengths are divided by `scale`.
+
+        `centres` holds the logarithms of the rough estimates on which default priors are centred.
+        """
         pilot, ratio = self.pilot, scale / self.pilot_scale
         priors, fixed, limits = dict(pilot.priors), dict(pilot.fixed), dict(pilot.limits)
         for name in self.centred:

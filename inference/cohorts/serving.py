@@ -13,17 +13,20 @@ from .state import GIVEN_UP, SERVED, SUSPECTS, WIDEST, State
 from .summary import Fitted, Intervals, find_intervals, summarise
 from .tables import Table
 
-# In sd: what a box must hold of a normal posterior and of any other, and what a new box is given.
+# How many sd around its centre a box must hold of a normal posterior, and of one that needs
+# importance sampling; and how many a new box is planned to hold.
 NORMAL_REACH, SAMPLED_REACH, WANTED_REACH = 2.5, 3.5, 5.0
 LONGEST_MOVE = 1.5  # how far a record may move beyond a box, where its search only extrapolates
-GROSS = 10  # a gross stray is so many guessed sd below the edge; the guess may be under half
-NARROWER = 0.7  # the factor by which a box shrinks after it proved too rough
+# A length this many guessed noise sd below the edge is an outlier at once; the guess may be under
+# half the true sd.
+GROSS = 10
+NARROWER = 0.7  # the factor on a box's width after its polynomial proved inaccurate
 CUT_OFF_WIDENING = 1.3  # the factor on the sd of a posterior that the box cut off
 BOX_SLACK = 1e-6  # rounding error in a place within a box, whose sides are at ±1
 
 
 class Served(NamedTuple):
-    """What came of a chunk's attempt."""
+    """The outcome of trying a chunk of records on one table."""
 
     fitted: Fitted | None
     state: State  # of all its records. Those that the table failed have the table -1.
@@ -115,7 +118,7 @@ def _passes_check(attempt: Attempt) -> bool:
 
 
 def _locate(attempt: Attempt, centres: np.ndarray, scales: np.ndarray, sds: float) -> np.ndarray:
-    """Note where each record's posterior lies. Return whether the box holds so many sd of it."""
+    """Store each posterior's centre and range, and tell whether the box holds `sds` sd of it."""
     state, records, box = attempt.chunk.state, attempt.records, attempt.table.box
     low, high = box.middle - box.half - LONGEST_MOVE, box.middle + box.half + LONGEST_MOVE
     needed, wanted = (attempt.reach(centres, scales, width) for width in (sds, WANTED_REACH))
@@ -123,14 +126,15 @@ def _locate(attempt: Attempt, centres: np.ndarray, scales: np.ndarray, sds: floa
     state.needed[records] = needed.clip(low, high)
     state.wanted[records] = wanted.clip(low - 0.1, high + 0.1)
     holds = (np.abs(box.place(needed)) <= 1 + BOX_SLACK).all((1, 2))
-    # A posterior that needs more room may have it, until such a box proves too rough.
+    # Raise the limit on the box's width for posteriors that did not fit. `_narrow` lowers it again
+    # if the wider box proves inaccurate.
     roomy = np.fmax(state.widest[records], np.ptp(state.needed[records], axis=1) / NARROWER)
     state.widest[records[~holds]] = roomy[~holds].clip(max=2 * WIDEST)
     return holds
 
 
 def _narrow(attempt: Attempt, is_rough: np.ndarray | np.bool_) -> None:
-    """Let records ask for a narrower box, along the axes where this one was too rough."""
+    """Lower the records' limit on a box's width, along the axes where this one was inaccurate."""
     widest, records = attempt.chunk.state.widest, attempt.records
     narrower = np.minimum(widest[records], NARROWER * 2 * attempt.table.box.half)
     widest[records] = np.where(is_rough, narrower, widest[records])

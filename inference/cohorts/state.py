@@ -8,8 +8,9 @@ from ..data.measurement_models import rough_parameters
 from ..estimate.modes.exact import noise_is_slight
 from .cohort import Cohort
 
-SUSPECTS = 8  # the shortest busy periods of a record, which are weighed as outliers
-# In coordinates such as a logarithm: the reach of a first box around a guess, and any box's width.
+SUSPECTS = 8  # this many of a record's shortest busy periods may be outliers
+# The half-width of the first box around a guess, and the initial limit on a box's width. Both are
+# in the tables' coordinates, which are mostly logarithms of parameters.
 FIRST_REACH, WIDEST = 0.7, 3.2
 NEIGHBOURS = 6  # a member starts from the mean of so many scouts (records that were fitted first)
 WAITING, SERVED, GIVEN_UP = range(3)
@@ -24,14 +25,14 @@ class State(NamedTuple):
     # The lowest and highest coordinates that a box must hold, and those that a new one should.
     needed: np.ndarray
     wanted: np.ndarray
-    widest: np.ndarray  # along each axis, of a box that may be accurate enough
-    # What its own fit decides of the measurement.
+    widest: np.ndarray  # along each axis, the greatest width of a box that may be accurate enough
+    # The rest hold what the member's own fit has decided about how it was measured.
     large_noise: np.ndarray  # whether the noise is too large for the closed form
     refinements: np.ndarray  # how often the solver's grids are doubled
-    noise: np.ndarray  # the noise's sd, which decides the floors
+    noise: np.ndarray  # the noise's sd, which decides which lengths are too short to use
     strays: np.ndarray  # for each of the shortest busy periods, its chance of being an outlier
     stray_share: np.ndarray
-    had_strays: np.ndarray  # whether it has been searched without its suspects
+    had_strays: np.ndarray  # whether it has been fitted once without its suspected outliers
     updates: np.ndarray  # how often the measurement has changed
 
     @classmethod
@@ -42,7 +43,8 @@ class State(NamedTuple):
         if cohort.is_noisy:
             start = cohort.blur_guess() | request.fixed
             noise += start["noise"]
-            # A guess may be twice too large, and quadrature is expensive.
+            # The guessed noise may be twice too large, so half of it is tested: large noise needs
+            # quadrature, which is expensive.
             halved = start | {"noise": noise / 2}
             large_noise |= ~noise_is_slight(request, halved, cohort.records.widths(cohort.index), 0)
         return cls(
@@ -93,7 +95,7 @@ class State(NamedTuple):
         self.status[members[~np.isfinite(x).all(1)]] = GIVEN_UP
 
     def follow(self, cohort: Cohort, members: np.ndarray, scouts: np.ndarray) -> None:
-        """Start each member where the scouts most like it were served."""
+        """Start each member from the results of the `scouts` with the nearest scaled lengths."""
         from scipy.spatial import KDTree
 
         features, ranks = (

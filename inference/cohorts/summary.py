@@ -46,9 +46,9 @@ from .attempt import Attempt
 from .polynomials import Member, weigh_points
 from .state import SUSPECTS
 
-RIM = 0.93  # beyond this place in a box, a point is near its side
+RIM = 0.93  # a point beyond ±RIM is near a side of its box, which spans ±1
 PLAIN_MISFIT = 1e-5  # below this p-value, a record with suspect lengths is fitted without them too
-MAX_ON_RIM = 0.004  # of a posterior's weight; with more, some may lie beyond the box
+MAX_ON_RIM = 0.004  # the most posterior weight near the sides; with more, the box may cut some off
 
 
 class Fitted(NamedTuple):
@@ -56,9 +56,9 @@ class Fitted(NamedTuple):
 
     members: np.ndarray  # places in the cohort
     estimates: np.ndarray  # for each of the cohort's quantities: estimate, sd, low and high
-    values: np.ndarray  # of its parameters, at the mode
-    unidentified: np.ndarray  # for each of those
-    effective: np.ndarray  # importance points; 0 if the intervals are from the curvature
+    values: np.ndarray  # the values of the cohort's parameters at the mode
+    unidentified: np.ndarray  # for each of those parameters: whether the data leaves it open
+    effective: np.ndarray  # the importance sample's effective size; 0 for a normal approximation
     p_values: np.ndarray  # the joint one, then those of the single tests; NaN for no test
     strays: np.ndarray
     clues: np.ndarray  # the fields of `Clues`
@@ -152,7 +152,8 @@ def summarise(attempt: Attempt, intervals: Intervals) -> tuple[Fitted, np.ndarra
     )
     is_served = np.isfinite(intervals.estimates).all((1, 2)) & (attempt.modes.sd.min(1) > SHARPEST)
     is_served &= (intervals.effective == 0) | (intervals.effective >= MIN_EFFECTIVE)
-    is_served &= ~flat.any(1) | bool(bounded)  # a ridge has to be followed
+    # A flat direction of the posterior needs a direct fit.
+    is_served &= ~flat.any(1) | bool(bounded)
     is_served &= _bears_out_decision(attempt, p_values["shape"])
     return fitted, is_served
 
@@ -180,7 +181,7 @@ def _sampled(attempt: Attempt) -> list[tuple[np.ndarray, WeightedSamples]]:
     lanes = most_lanes(8 * POINTS * table.series.shape[1] // table.size, POINTS)
 
     async def potentials(records: np.ndarray, points: np.ndarray) -> np.ndarray:
-        # Each lane takes a fixed number of points, so that one program serves every attempt.
+        # Split the points into rows of `POINTS`, so that one compiled program suits every call.
         index = np.repeat(records, points.shape[1] // POINTS)
         members: Member = jax.tree.map(lambda leaf: leaf[index], attempt.members)
         members = members._replace(points=points.reshape(index.size, POINTS, -1))
@@ -197,7 +198,10 @@ def _sampled(attempt: Attempt) -> list[tuple[np.ndarray, WeightedSamples]]:
 
 
 def _on_rim(attempt: Attempt, samples: WeightedSamples) -> np.ndarray:
-    """Tell which records have much weight near a side of the box that is no limit of the data."""
+    """Tell which records have much posterior weight near a side of the box.
+
+    A side that is a true bound on the parameter does not count, since it cuts nothing off.
+    """
     box = attempt.table.box
     z = box.place(attempt.coordinates(samples.points.swapaxes(0, 1)))
     is_open = np.abs(box.place(attempt.chunk.cohort.scaling.limits())) > 1 + 1e-6
@@ -219,7 +223,11 @@ def _pinned(attempt: Attempt, name: str) -> np.ndarray:
 
 
 def _length_p_values(attempt: Attempt) -> dict[str, Any]:
-    """Test the shape of each record's lengths, and the slope of its gaps."""
+    """Return each record's p-values of the tests of fit called "shape" and "slope".
+
+    The first compares binned lengths with the fitted law. The second compares the fitted rate with
+    the rate at which the density of the gaps, or of a counter's long cycles, decays.
+    """
     cohort, table, pairs = attempt.chunk.cohort, attempt.table, {}
     first, scales = table.first_survival, attempt.members.scale[:, None]
     survivals = np.where(table.is_broken[first:], np.nan, attempt.peaks.survivals)
@@ -249,7 +257,7 @@ def _length_p_values(attempt: Attempt) -> dict[str, Any]:
 
 
 def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndarray:
-    """Tell for which records a direct fit would hardly decide otherwise on the measurement."""
+    """Tell which records' fits confirm the pilot's decision on noise, outliers and resolution."""
     chunk, at = attempt.chunk, attempt.values
     cohort, holds = chunk.cohort, np.ones(attempt.records.size, bool)
     is_sure, request = cohort.is_sure[chunk.members[attempt.records]], cohort.request
@@ -271,7 +279,10 @@ def _bears_out_decision(attempt: Attempt, shape_p_values: np.ndarray) -> np.ndar
 
 
 def _lacks_short_gaps(idle: Rows) -> np.ndarray:
-    """Tell which records have a resolution of their own. Noise would leave half of those gaps."""
+    """Tell which records have so few short gaps that the instrument must have missed some.
+
+    The counts are tested against half of what an exponential law gives, as noise would leave that.
+    """
     limits = idle.mean[:, None] * np.array([0.03, 0.1, 0.3])
     expected = idle.whole_count[:, None] * -np.expm1(
         (idle.step - limits).clip(max=0) / idle.mean[:, None]

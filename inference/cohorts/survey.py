@@ -16,10 +16,10 @@ from ..data.rows import Rows
 from ..periods import LENGTHS
 
 LEVELS = (*BLUR_LEVELS, 0.5)
-GAPS = 12  # the smallest differences between lengths, whose common divisor is the step
+GAPS = 12  # the step is the common divisor of this many smallest differences between lengths
 # A step below this share of a short length changes no estimate by a hundredth of an sd.
 FINE = 0.002
-OFF_LATTICE = 0.06  # of a step: printing moves a length by less
+OFF_LATTICE = 0.06  # in steps: printing with few digits moves a length off its lattice by less
 FINE_AT_EDGE = 0.03  # a step is negligible below this share of the uncertainty of an edge
 MIN_REPEATED = 5  # so many lengths that repeat show a step, even if printing has blurred it
 
@@ -28,9 +28,9 @@ class Survey(NamedTuple):
     """Statistics of each record, along a first axis. A second axis is mostly that of `LENGTHS`."""
 
     is_plain: np.ndarray  # whether nothing in the lengths calls for a refusal, or a direct fit
-    has_suspects: np.ndarray  # whether a few lengths stand apart, which a test of fit may bear out
+    has_suspects: np.ndarray  # whether a few lengths are extreme enough to be suspected outliers
     steps: np.ndarray  # of the rounding, or 0
-    is_fine: np.ndarray  # whether those are negligible
+    is_fine: np.ndarray  # whether the rounding steps are negligible
     shortest: np.ndarray
     lowest: np.ndarray  # the shortest length above 0
     longest: np.ndarray
@@ -40,7 +40,8 @@ class Survey(NamedTuple):
     counts: np.ndarray
     ties: np.ndarray  # the number of lengths that equal the shortest
     shows_atom: np.ndarray  # whether the shortest length is plainly an atom without noise
-    is_piled: np.ndarray  # whether it repeats, more often than the next one on the lattice
+    # Whether the shortest length repeats, and more often than the next one on the lattice.
+    is_piled: np.ndarray
 
     def shape(self, scales: np.ndarray) -> np.ndarray:
         """Return scaled log-lengths, which are close for records with similar scaled parameters."""
@@ -151,7 +152,7 @@ def _lies_on_lattice(rows: Rows, step: float) -> np.ndarray:
 
 
 def _steps(rows: Rows) -> np.ndarray:
-    """Return the greatest common divisor of each record's smallest differences, by Euclid's rule.
+    """Estimate each record's rounding step, or 0, by Euclid's algorithm on its length differences.
 
     It only sorts records into cohorts. The step of a cohort is then found as in any fit.
     """

@@ -1,4 +1,9 @@
-"""A table of shared solves: a cohort's laws in one box of parameters, at common lengths."""
+"""A table of shared solves: a cohort's laws in one box of parameters, at common lengths.
+
+A box is a range in each parameter. The laws are solved once at its Chebyshev points, for a set of
+lengths that all records have in common. A record's own lengths are interpolated between those, so
+its log-likelihood is a weighted sum of the table's rows.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -20,15 +25,17 @@ from ..runtime.batching import gather
 from .cohort import Cohort
 from .polynomials import Common
 
-# By the number of free parameters: Chebyshev points along each axis, and common lengths. A jump of
-# the density needs many lengths, and it can stay in one place only if few parameters are free.
+# For each number of free parameters: the Chebyshev points along each axis, and the number of common
+# lengths. Resolving a jump of the density takes many lengths, and the jump stays at one length
+# throughout the box only if few parameters are free.
 SIZES = {1: (16, 640), 2: (12, 384), 3: (10, 160), 4: (8, 160)}
 SURVIVALS = 96  # the number of common lengths for a survival function
-SMOOTH = 48  # common lengths of either sort, for gaps that are nearly exponential
-# Common lengths reach at most so far below and above those of the records that a table is laid for.
+SMOOTH = 48  # common lengths for the density, and for the survival, of nearly exponential gaps
+# Common lengths reach down to at most BELOW times the shortest length, and up to at most ABOVE
+# times the longest, of the records for which a table is planned.
 BELOW, ABOVE = 1e-5, 8.0
 SAMPLE = 100  # the lengths of at most so many records decide where the common ones lie
-APART = 1e-7  # as a share of an atom's place: lengths that differ by less lie on it
+APART = 1e-7  # a length within this relative distance of an atom counts as lying on it
 
 
 class Plan(NamedTuple):
@@ -38,7 +45,7 @@ class Plan(NamedTuple):
     large_noise: bool
     refinements: int
     sample: np.ndarray  # members, whose lengths show where the common ones should lie
-    extents: dict[str, tuple[float, float]]  # by kind, of the lengths that it can read
+    extents: dict[str, tuple[float, float]]  # by kind, the range of scaled lengths that it covers
 
     @classmethod
     def of(
@@ -162,7 +169,8 @@ async def _at_nodes(
     capacity = _block_capacity(cohort, instrument, kind)
     if scaling.ruler is None:
         return await log_cells(instrument, scaling.values(box.nodes(size)), kind, cells, capacity)
-    # Along the ruler's axis the law stays as it is, and the lengths shrink instead.
+    # The parameter `scaling.ruler` only stretches the law. So solve at the middle of its axis, and
+    # divide the lengths by the stretch for the other points along it.
     axis = scaling.tables.names.index(scaling.ruler)
     grid = np.moveaxis(box.nodes(size).reshape(*[size] * box.middle.size, -1), axis, -2)
     x = grid[..., 0, :].reshape(-1, box.middle.size).copy()
@@ -204,7 +212,7 @@ async def exact_log_likelihoods(
 
 
 def _extent(cohort: Cohort, kind: str, members: np.ndarray) -> tuple[float, float]:
-    """Return the range of the cohort's lengths, unless that lies far beyond these members'."""
+    """Return the range of the cohort's scaled lengths, cut to `BELOW` and `ABOVE` the members'."""
     column = LENGTHS.index(kind)
     low, high = (
         lengths[:, column] / cohort.scales

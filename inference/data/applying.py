@@ -20,12 +20,16 @@ from .windows import in_window
 
 MIN_PERIODS = 10
 LENGTH_RANGE = (1e-100, 1e100)  # within this range no square overflows
-# Gaps were simply not closed if more than this share of those below the threshold lie below half
-# of it. Noise of a third of the threshold puts 7% there, and unclosed gaps up to 50%.
+# The data may hold gaps below the threshold `min_idle`, either through noise or because the
+# instrument did not close them. They count as unclosed if more than this share of them lie below
+# half the threshold. Noise with an sd of a third of the threshold puts 7% there, and unclosed gaps
+# up to 50%.
 FAR_BELOW = 0.2
-FAR_BELOW_SLACK = 5  # so many more gaps may lie there
-PILED_SHARE = 0.02  # the same follows if this share of all gaps is below a third of the threshold
-# A first-order rule for ticks serves while (tick / mean length)² · √(periods) is at most this.
+FAR_BELOW_SLACK = 5  # this many gaps beyond that share are still put down to chance
+# Gaps also count as unclosed if this share of all gaps is below a third of the threshold.
+PILED_SHARE = 0.02
+# The formulas allow for a clock's ticks to first order in the tick. That is accurate enough while
+# (tick / mean length)² · √(number of periods) is at most this.
 MAX_COARSENESS = 0.5
 
 

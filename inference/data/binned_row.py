@@ -1,7 +1,8 @@
-"""Find starts for a histogram of busy periods whose law is a row of equally spaced atoms.
+"""Find starting values for a histogram of busy periods that are multiples of one spacing.
 
-The likelihood jumps wherever an atom crosses an edge, which no gradient can follow. So every
-stretch of spacings between two such crossings is scored beforehand.
+The law's atoms form an equally spaced row. The likelihood jumps wherever a change of the spacing
+moves an atom across a bin's edge, which no gradient can follow. So each range of spacings between
+two such crossings, called a stretch, is scored beforehand.
 """
 
 import functools
@@ -17,7 +18,7 @@ from .request import Request
 
 LOADS = np.linspace(0.005, 0.995, 199)
 MAX_ATOMS, MAX_STRETCHES, STARTS = 4000, 1000, 30
-DEPTH = 12.0  # stretches whose log-likelihood is lower by more are left out
+DEPTH = 12.0  # stretches whose log-likelihood is this far below the best are left out
 HEAVY_LOAD = 0.9  # only above this load is the mass beyond `MAX_ATOMS` counted
 
 

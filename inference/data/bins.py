@@ -20,10 +20,13 @@ from .timeline import group_numbers, timeline_of
 # From this mean count on, a bin's law is taken to be normal. Below it, the exact law is used.
 LARGE_COUNT = 50
 MAX_COUNT = 160  # the exact law's table ends here; higher counts have no chance anyway
-# Widths within this ratio share a variance. Small counts have so many classes of width at most.
+# Bins whose widths are within WIDTH_RATIO share a variance. Bins with small counts are sorted by
+# width into at most WIDTH_CLASSES classes, each with one exact law.
 WIDTH_RATIO, WIDTH_CLASSES = 1.1, 48
-# Stretches and phases in which a trend's rate counts as constant: alone, and both together.
-# Any change of the rate within them would pass for scatter, so they are finer than for periods.
+# A trend's rate counts as constant within each of STRETCHES parts of the record, and each of PHASES
+# parts of a periodic trend's cycle. The second numbers apply if several such divisions are
+# combined. They are finer than for periods, since any change of the rate within a part would pass
+# for scatter.
 STRETCHES, PHASES = (2048, 256), (512, 96)
 WILD_SDS = 7.0  # a count is suspect if it lies so many sd from its neighbours
 
@@ -32,12 +35,12 @@ class BinGroups(NamedTuple):
     """Groups of bins that share one record, one rate and nearly one width."""
 
     of_bin: np.ndarray  # each bin's group; `row` to `width_class` have a value for each group
-    row: np.ndarray  # of the design
+    row: np.ndarray  # the group's row of the `Design`, which decides its rate
     record: np.ndarray
     size: np.ndarray
     width: np.ndarray  # the mean of the bins' widths
     total: np.ndarray  # of the counts
-    width_class: np.ndarray  # for the exact law; -1 where counts are large
+    width_class: np.ndarray  # an index into `class_widths`; -1 where counts are large
     class_widths: np.ndarray
 
     def summed(self, values: np.ndarray) -> np.ndarray:
@@ -111,7 +114,7 @@ def bin_groups(request: Request, design: Design | None) -> BinGroups:
 
 
 def bin_design(request: Request) -> Design:
-    """Return the rows of a varying rate. Each bin takes the rate at its middle."""
+    """Return the `Design` of a varying rate. Each bin of counts takes the rate at its middle."""
     periods, clock = request.periods, None
     widths, starts = periods.cycle, bin_starts(request)
     middles, keys, turns = starts + widths / 2, [np.zeros(widths.size)], {}

@@ -29,7 +29,7 @@ class Capacity(NamedTuple):
 
 
 class PaddedCells(NamedTuple):
-    """Cells in one of a few sizes. Padding repeats a cell, with the weight 0.
+    """Cells padded to one of a few array sizes, to limit compiling. Padding has the weight 0.
 
     Points are apart from intervals, since they are much quicker to compile and to compute.
     """

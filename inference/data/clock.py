@@ -1,7 +1,8 @@
-"""The clock of a trend: cells in which the rate counts as constant, and the time spent in each.
+"""Divide a trend's time axis into cells of constant rate, and add up the time spent in each.
 
-A periodic trend has the same cells in every cycle. They are folded onto each other, so that neither
-memory nor time grows with the number of cycles. A folded cell is called a slot.
+A periodic trend has the same cells in each of its cycles. Consecutive cycles form a block, within
+which the cells of equal phase are merged (folded) into one slot. So neither memory nor time grows
+with the number of cycles. Without folding, each cell is a slot.
 """
 
 import math
@@ -28,11 +29,11 @@ class Clock:
     high: float
     width: float
     middle: float
-    periods: dict[str, float]  # by the name of their coefficients
+    periods: dict[str, float]  # each periodic trend's period, by the name of its coefficients
     has_slope: bool
-    spline: int  # its size, or 0
-    bins: int  # along the whole range; 1 if only the phases matter
-    # So many cycles of so many cells each form a block, in which they are folded.
+    spline: int  # the number of basis functions of a smooth trend, or 0
+    bins: int  # the parts of the range with a rate of their own; 1 if all trends are periodic
+    # The cycles in a block, and the cells in a cycle. Both are 1 if nothing is folded.
     cycles: int = 1
     cells: int = 1
 
@@ -113,7 +114,7 @@ class Clock:
     def time_by_slot(
         self, classes: np.ndarray, starts: np.ndarray, ends: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Add up intervals by their `classes` and by slot. Returns class, slot and time."""
+        """Return (class, slot, total time) for each slot that the intervals of each class cover."""
         stride = (int(self._place(np.array(self.high))[0]) + 2) * self.cells + 1
         steps = [
             _summed(classes * stride + slots, sign * heights)
@@ -142,7 +143,11 @@ class Clock:
         )
 
     def _steps(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the steps, along the slots, in the number of cells that lie before each time."""
+        """Describe how much of each slot lies before each time, as a step function of the slot.
+
+        Each pair holds, for every time, the slot at which that function jumps and the jump's height
+        in cells. The function is given up to a term that is the same for all times.
+        """
         block, cycle, phase, part = self._place(times)
         first = block * self.cells
         if self.cycles > 1:
@@ -152,7 +157,10 @@ class Clock:
         yield first + phase + 1, -part
 
     def _place(self, times: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return each time's block, cycle in the block, cell in the cycle, and share of it."""
+        """Return each time's block, cycle in the block, cell in the cycle, and place in it.
+
+        The last is the fraction of that cell which lies before the time.
+        """
         x = np.clip(times - self.low, 0, (self.high - self.low) * (1 - 1e-14)) / self.width
         cycle, phase = np.divmod(cell := x.astype(np.int64), self.cells)
         return *np.divmod(cycle, self.cycles), phase, x - cell

@@ -15,7 +15,7 @@ LIMITS = 64  # quantiles that stand for the law of the censoring limits
 NO_LENGTHS = tally(np.zeros(0))
 OUTLINE_SIZE, CENSORED_SIZE = 20_000, 120  # the most whole and censored lengths after thinning
 CONDENSED_FROM = 1500  # lengths with expensive cells are thinned to so many before condensing
-UNBINNED = 6  # so many of the shortest lengths stay out of a coarse column's bins
+UNBINNED = 6  # this many of the shortest lengths are not binned when a column is `coarse`
 # A function from cells to their log-probabilities, of shape (parameter sets, cells).
 LogCells = Callable[[Cells], Awaitable[np.ndarray]]
 
@@ -34,12 +34,13 @@ class Column:
     edges: np.ndarray | None = None
     # Whether the values between the measured ones are impossible.
     discrete: bool = False
-    # Whether the likelihood takes the lengths in bins. It must where a parameter drags a jump of
-    # the density across them, or it would have a step at each.
+    # Whether the likelihood takes the lengths in bins. That is needed if a parameter moves a jump
+    # of the density, since the likelihood would otherwise jump whenever that passed a length.
     coarse: bool = False
     # Whether a length of 0 is an atom of the law, and not just a very short one.
     has_zero_atom: bool = False
-    # If only those periods are in the data that had room: the length and the room of each.
+    # For right-truncated data, which holds only the periods that ended within a window: each
+    # period's length, and the longest that it could have been (its room).
     truncated: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
@@ -90,7 +91,7 @@ class Column:
 
     @cached_property
     def outline(self) -> Tally:
-        """The lengths, thinned if they are very many."""
+        """The whole lengths, replaced by at most `OUTLINE_SIZE` weighted ones if there are more."""
         return self._thin(self.lengths, OUTLINE_SIZE)
 
     @cached_property
@@ -176,7 +177,8 @@ class Column:
         """Return a few cells that match the log-likelihood at and near `log_cells`' parameters."""
         if not (room := self._room(capacity)):
             return self.every_cell
-        # Where each cell is expensive, noise has made the density smooth.
+        # With no capacity for points, each cell is expensive. Noise has then made the density
+        # smooth, so the lengths can safely be thinned first.
         whole = self.outline if capacity.points else thin(self.outline, CONDENSED_FROM)
         whole = await condense(whole, lambda t: log_cells(self.within(*self.bounds(t))), room[0])
         cut = await condense(
@@ -196,16 +198,19 @@ class Column:
         return self.lengths.nearest(lengths[used]), np.maximum(rooms, lengths)[used]
 
     def censoring_limits(self) -> list[float | None]:
-        """Return equally likely censoring limits, by Kaplan–Meier. None means no censoring."""
+        """Return `LIMITS` quantiles of the length at which periods are censored, by Kaplan–Meier.
+
+        A quantile beyond the last censored length is None, which means no censoring.
+        """
         places = self.censored.values
         left = kaplan_meier(self.censored, self.lengths, places)[0]
         index = (1 - left).searchsorted((np.arange(LIMITS) + 0.5) / LIMITS)
         return [float(places[at]) if at < places.size else None for at in index]
 
     def bins(self, usual: float, least: int, rising: bool = False) -> np.ndarray:
-        """Return the edges of bins that hold about `usual` whole lengths each.
+        """Return the edges of bins that hold about `usual` whole lengths each, and `least` or more.
 
-        Bins hold fewer in the tail and, if `rising`, at the start.
+        Bins hold fewer than `usual` in the tail and, if `rising`, at the start.
         """
         values, weights = self.lengths
         cumulative = np.cumsum(weights)
@@ -240,7 +245,10 @@ class Column:
 
 
 def floor_below(shortest: Any, least: Any, step: float) -> Any:
-    """Move a floor to the lower end of the first cell of the rounding that reaches `least`."""
+    """Return the lower end of the rounding cell of the first lattice point at or above `least`.
+
+    The lattice has the spacing `step` and passes through `shortest`. With no step, return `least`.
+    """
     if not step:
         return least
     return shortest - step * (np.floor((shortest - least) / step + 1e-6) + 0.5)
@@ -249,7 +257,9 @@ def floor_below(shortest: Any, least: Any, step: float) -> Any:
 def bin_ends(
     total: Any, usual: Any, least: int, reach: Callable[[Any], Any], rising: bool = False
 ) -> np.ndarray:
-    """Return the number of lengths below each inner edge, along a last axis.
+    """Split `total` sorted lengths as `Column.bins` does, and count those below each inner edge.
+
+    The counts lie along a last axis.
 
     `reach` rounds a number of lengths up so that no tie is parted. All numbers may be arrays of
     records, and a record with fewer edges than others repeats its last number.

@@ -12,10 +12,10 @@ from .request import Request
 from .resolution import Tally, find_step, tally
 from .rows import Rows
 
-# Noise can close a short period, and instruments differ in what they record then. Periods longer
-# than this many sd come out the same whatever they do.
+# Noise can shrink a short period to nothing, and instruments differ in what they record then.
+# Periods longer than this many noise sd are recorded alike by all.
 SAFE_SDS = 3.0
-NOTCH = 1.15  # the ratio between two floors that a fitted noise can lead to
+NOTCH = 1.15  # a fitted noise is rounded up to a grid with this ratio before it sets a floor
 ROUNDS_TO_NOTHING = 0.6  # in steps: a length up to this counts as rounded to 0
 FEW_VALUES = 3  # so few distinct lengths cannot show a step
 Columns = dict[str, Column]
@@ -39,7 +39,7 @@ def make_columns(request: Request) -> Columns:
             step = tick or (find_step(whole) if request.step is None else request.step)
             # The grids refuse inputs whose density jumps, and a parameter may move those jumps.
             coarse = bool(request.model.laws) and not request.model.suits_grids
-            # A run that was cut off has at least its samples, not more than those.
+            # A censored run of n samples means at least n, so its bound is n − 1/2 ticks.
             cut = tally(lengths[censored] - tick / 2)
             zeros = kind == "busy" and request.model.has_empty_periods
             columns[kind] = Column(kind, whole, step, cut, coarse=coarse, has_zero_atom=zeros)
@@ -82,7 +82,8 @@ def usable(request: Request, columns: dict[str, Lengths], noise: Any) -> dict[st
         closes = noisy and request.noise_on_edges and not request.is_recorded
         floor: Any = -np.inf
         if closes and (kind == "idle" or (request.truncation and not has_edge)):
-            # A period that the noise closes is not there, so the rest need no margin.
+            # With noise on the edges, a period that shrinks to nothing is simply absent, so the
+            # floor needs no margin of `SAFE_SDS`.
             floor = np.maximum(max(least, column.step / 2), 1e-9 * column.mean)
         elif noisy and kind == "customers" and request.noise_source != "lengths":
             continue

@@ -1,7 +1,8 @@
 """Replace many lengths by a few weighted ones that give the same log-likelihood.
 
-A run of neighbouring lengths becomes the Gauss rule of its own empirical law, which sums every
-polynomial up to degree 2 · NODES − 1 exactly. Runs are split where the log-likelihood is rough.
+The sorted lengths are cut into runs of neighbours. Each run is replaced by the nodes and weights of
+Gaussian quadrature for its own empirical law, which sum every polynomial up to degree 2 · NODES − 1
+exactly. Runs are split where the log-density is not smooth enough for that.
 """
 
 from collections.abc import Awaitable, Callable

@@ -12,7 +12,10 @@ MAX_IDLE_SHARE = 0.98  # of a cycle, so that a guessed dead time is positive
 
 
 def typical_from_cycles(request: Request, mean: Any, idle: Any, known: dict) -> dict:
-    """Return the first of `guesses_from_cycles`, for numbers or for arrays of records."""
+    """Guess typical parameters from the cycles' `mean` and the mean of their `idle` part.
+
+    This is the first of `guesses_from_cycles`, but it also takes arrays of records.
+    """
     model, known = request.model, known | request.fixed
     guess = model.typical_guess(_parts(mean, idle), known)
     if _takes_lower_rate(request) and "rate" not in known:
@@ -50,7 +53,10 @@ def guesses_from_cycles(request: Request, mean: float, idle: float, known: dict)
 
 
 def mirror(load: Any) -> Any:
-    """Return the ratio to `load` of the other load with the same paralysable counting rate."""
+    """Return ρ′ / ρ, where ρ is `load` and ρ′ is the other solution of ρ′ e^(−ρ′) = ρ e^(−ρ).
+
+    A paralysable counter records events at the same rate under both loads.
+    """
     scaled = np.maximum(-load * np.exp(-load), 1e-15 - 1 / math.e)
     return -lambertw(scaled, np.where(load < 1, -1, 0)).real / load
 

@@ -19,8 +19,9 @@ MAX_BLIND_SHARE = 0.2  # if more cycles than this exceed `max_cycle`, it is refu
 def without_blind_spells(request: Request) -> Request:
     """Censor the cycles beyond `max_cycle`, which hold a spell in which the counter was blind.
 
-    Such a cycle was live for two mean waits, one on each side of the spell, and ended in one event.
-    One wait and no event tell the same of the rate.
+    In such a cycle the counter was live for about two mean waits, one on each side of the spell,
+    and saw one event. It is replaced by a censored cycle of the mean length. That has one wait and
+    no event, which leaves the estimated rate the same.
     """
     periods, limit = request.periods, request.max_cycle
     if not limit or not (periods.cycle > limit).any() or (line := timeline_of(periods)) is None:
@@ -45,7 +46,8 @@ def with_enough_traps(request: Request) -> Request:
     cycles = tally(periods.cycle[~periods.cycle_censored])
     if not (hazard := Hazard.of(Column("cycle", cycles, find_step(cycles)))):
         return request
-    # Two neighbours on the grid of scales stand for the one that lies between them.
+    # A single time scale may lie between two points of the grid, so it is fitted as a pair of
+    # neighbouring ones.
     one_scale, two_scales = (
         hazard.with_faults(2, model.recovers, 1),
         hazard.with_faults(2, model.recovers),

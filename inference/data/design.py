@@ -13,7 +13,7 @@ from .clock import Clock
 from .request import Request
 from .timeline import BUSY, CYCLE, group_numbers, of_all_kinds, timeline_of
 
-LEVELS = 100  # of a covariate; with more values than these, neighbouring ones are taken together
+LEVELS = 100  # a covariate with more distinct values than this has neighbouring ones merged
 MAX_CATEGORIES = 30
 
 
@@ -36,11 +36,11 @@ class Design:
     time_of_slot: np.ndarray
     # These have a value for each stretch of the clock.
     times: np.ndarray
-    shares: np.ndarray  # of the time over which the rate's mean is taken
+    shares: np.ndarray  # each stretch's weight in the mean rate; they add up to 1
     bases: dict[str, np.ndarray]
     # These have a value for each row.
     time_of_row: np.ndarray
-    covariates: dict[str, np.ndarray]  # by parameter, less their means
+    covariates: dict[str, np.ndarray]  # the centred covariates, by the name of their effect
     record_of_row: np.ndarray
     exposure: np.ndarray
     # For each period: the row whose rate it takes, and that of a window's remainder after it.
@@ -48,7 +48,8 @@ class Design:
     row_of_remainder: np.ndarray
     live: Live
     means: dict[str, float]
-    # The starts and ends of the parts that take one rate throughout.
+    # The starts and ends of the intervals, such as busy periods, that the likelihood gives a single
+    # rate although the true one varies within them.
     steady: tuple[np.ndarray, np.ndarray]
 
 
@@ -68,11 +69,13 @@ def make_design(request: Request, dead_time: float) -> Design:
             watched[line.source] = np.where(line.lasts, line.length, np.diff(line.start, append=0))
     if request.by_rows:  # the gaps between arrivals fill the time, and no service feels the rate
         watched = lengths * (kinds != BUSY)
-    # Poisson arrivals end a gap at the rate of that instant. `live` makes up for the time before.
+    # With Poisson arrivals, a gap's or cycle's likelihood is exact: it takes the rate at the
+    # period's end, and `live` holds the intervals over which the rate is integrated.
     exact = (kinds != BUSY) & request.model.has_renewals
     dead = np.where(exact, np.minimum(dead_time, lengths) * (kinds == CYCLE), lengths)
-    # Any other period takes the rate a fixed lag after its start: the mean rest of a period in
-    # progress. Its own middle would tie the rate to its length, and so feign a slope.
+    # Any other period takes the rate at a fixed lag after its start. The lag is the mean residual
+    # length E[L²] / (2 E[L]) of its kind. Using the period's own middle would tie the rate to its
+    # length, and so create a false slope.
     lags = np.bincount(kinds, lengths**2 / 2) / np.bincount(kinds, lengths).clip(1e-300)
     last = (starts + lengths).max()
     places, owners = [np.fmin(starts + np.where(exact, lengths, lags[kinds]), last)], [every]

@@ -32,7 +32,7 @@ class Entries(NamedTuple):
 
 
 def entries_of(request: Request, columns: Columns, fineness: int = 1) -> dict[str, Entries]:
-    """Share out all periods, among `fineness` times the usual number of cells."""
+    """Return each kind's `Entries`, with `fineness` times the usual number of cells."""
     entries = {kind: _of_column(request, column, fineness) for kind, column in columns.items()}
     return entries | window_entries(request, columns)
 
@@ -42,10 +42,10 @@ def window_cells(request: Request, columns: Columns) -> dict[str, Cells]:
 
 
 def window_entries(request: Request, columns: Columns) -> dict[str, Entries]:
-    """Return the terms of windows whose cut periods were dropped.
+    """Return the extra likelihood terms for windows whose cut periods were dropped.
 
-    These are the time left after each window's last period, and the limit on its first one's
-    length.
+    "remainder" holds the time from each window's last period to the window's end. "room" holds the
+    longest that each window's first period could have been.
     """
     if (truncation := request.truncation) is None:
         return {}

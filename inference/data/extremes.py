@@ -1,9 +1,10 @@
-"""Extreme values that stand apart from all the others, found without any model.
+"""Find extreme values that stand apart from all the others, without any model.
 
-In an exponential tail, the k-th spacing from the end times k is exponential, with the same mean for
-every k (Rényi). So one that is far above the mean of the next ones marks outliers. For a power law
-the same holds of the logarithms. All functions take a row for each record, and return how many of
-its most extreme values stand apart.
+A spacing is the difference between neighbouring sorted values. In an exponential tail, k times the
+k-th spacing from the end is exponential, with the same mean for every k (Rényi). So a scaled
+spacing far above the mean of the next ones marks the values beyond it as outliers. For a power law
+the same holds of the logarithms. The `count_` functions take a row for each record, and return how
+many of its most extreme values stand apart.
 """
 
 import numpy as np
@@ -11,10 +12,13 @@ import numpy as np
 from .rows import Rows
 
 HANDFUL = 5  # the most distinct values that stand apart. More are a population of their own.
-MAX_SHARE, MAX_COPIES = 0.1, 1000  # of a record's lengths that may be copies of those
-NEIGHBOURS, MIN_NEIGHBOURS = 10, 4  # the spacings with which one is compared
-APART = 12  # times their mean, which chance exceeds about 4 times in 10,000
-APART_AT_EDGE = 24  # and about 5 times in a million
+# Wild lengths, counted with their repeats, are at most MAX_SHARE of a record (or HANDFUL, if that
+# is more), and never more than MAX_COPIES.
+MAX_SHARE, MAX_COPIES = 0.1, 1000
+NEIGHBOURS, MIN_NEIGHBOURS = 10, 4  # a spacing is compared with this many next ones
+# A spacing is wide from this many times its neighbours' mean. By chance, 4 in 10,000 are.
+APART = 12
+APART_AT_EDGE = 24  # the same factor at a law's sharp lower edge; by chance, 5 in a million are
 # Stray cycles make up at most `STRAY_SHARE` of all, have at most `THIN` times the others' density,
 # and mostly lie below `FAR_BELOW` times the length at which the others set in.
 STRAY_SHARE, THIN, FAR_BELOW = 0.01, 0.05, 0.8
@@ -99,9 +103,11 @@ def _count_apart(
     apart: float = APART,
     step: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """Count the values before the last wide spacing in falling rows.
+    """Count the values before the last wide spacing in each row of `ends`, which decreases.
 
-    That spacing must exceed `least`. Values that seem equal may differ by up to a `step`.
+    A spacing is wide if it exceeds both `least` and `apart` times the mean of the next ones. With
+    `is_tail`, spacings are first multiplied by their rank for that comparison. The count is at most
+    `most`. Values that seem equal may differ by up to a `step`.
     """
     spacings, ranks = -np.diff(ends), np.arange(1, ends.shape[1] - NEIGHBOURS)
     scaled = spacings * np.arange(1, ends.shape[1]) if is_tail else spacings
@@ -119,7 +125,7 @@ def _count_apart(
 
 
 def far_values(values: np.ndarray) -> np.ndarray:
-    """Flag the values of a covariate that lie further from the others than those range."""
+    """Flag a covariate's few extreme values, if their distance from the rest exceeds its range."""
     distinct, counts = np.unique(values, return_counts=True)
     flags, trimmed = np.zeros(values.size, bool), min(HANDFUL, (distinct.size - 2) // 4)
     # A few levels, as of a dose, may be spaced in any way.

@@ -1,8 +1,9 @@
 """A counter's hazard against the time since its last pulse, and the shapes that faults give it.
 
-An ideal non-paralysable counter has a flat hazard. Each fault is a sum of a few known curves with
-weights that are not negative, so EM fits all candidates at once, with no law to compile. The best
-one gives a fit its start, and a rejected fit its likely cause.
+An ideal non-paralysable counter has a flat hazard. With a fault, the hazard is a sum of a few known
+curves with non-negative weights. Expectation–maximisation (EM) fits those weights for all
+candidates at once, with no law to compile. The best candidate gives starting values for a fit, or
+the likely cause if a fit is rejected.
 """
 
 import itertools
@@ -73,9 +74,10 @@ class Hazard(NamedTuple):
         return self._best(np.ones((1, 1, self.counts.size)), [()])
 
     def with_faults(self, traps: int, recovers: bool, widest: int = SCALES) -> Shape:
-        """Fit the rate and each trap's mean as weights. The scales end with any recovery's.
+        """Fit a hazard with `traps` exponential decays of afterpulses, and perhaps a recovery.
 
-        The traps' scales lie at most `widest` steps of their grid apart.
+        The weights are the rate, then each decay's mean number of afterpulses. The scales are the
+        decay times, then any recovery time. The decay times lie at most `widest` grid steps apart.
         """
         times = self._scales(1.5, SCALES if traps + recovers < 3 else SCALES // 2)
         decays = -np.diff(np.exp(-self.edges / times[:, None])) / np.diff(self.edges)
@@ -114,7 +116,7 @@ class Hazard(NamedTuple):
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     def _scales(self, waits: float, count: int) -> np.ndarray:
-        """Return a geometric grid of time scales, up to so many mean waits."""
+        """Return a geometric grid of `count` time scales, up to `waits` times the mean wait."""
         return np.geomspace(
             min(self.edges[1], 0.1 * waits * self.mean_wait), waits * self.mean_wait, count
         )

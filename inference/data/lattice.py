@@ -15,7 +15,7 @@ from .resolution import Tally
 
 PRINTED = 1e-5  # the relative error of a length written with six digits
 ON_STEP = 0.13  # in steps: a rounding step is real if no length lies further from its multiples
-STRONG_SHARE = 0.93  # a peak of the periodogram is strong from this share of the reference peak
+STRONG_SHARE = 0.93  # a periodogram peak is strong if it reaches this share of a reference
 # The reference is the highest peak below `COARSER` times the rounding's frequency, if that reaches
 # `MIN_COARSER` times the highest of all.
 COARSER, MIN_COARSER = 0.7, 0.25
@@ -25,11 +25,12 @@ def on_lattice(request: Request, columns: Columns) -> MeasurementModel:
     """Return the measurement model of busy periods that are multiples of one service time."""
     busy, name = columns["busy"], edge_name(request)
     warm = request.model.options.get("warmup") == "D"
-    # Across unseen gaps, periods join up into lengths that lie off the row.
+    # Busy periods that were joined across unseen gaps have lengths that lie between the atoms.
     joined = "idle" in request.thresholds
     if joined and request.step is None and busy.edges is None and busy.step:
         cells = (busy.lengths.values - busy.lengths.values[0]) / busy.step
-        # The row itself may have been taken for the rounding.
+        # `find_step` may have taken the atoms' spacing for a rounding step. Keep the step only if
+        # all lengths lie on it.
         busy = replace(busy, step=busy.step * bool(np.abs(cells - cells.round()).max() < ON_STEP))
     piles = _piles(busy) if joined and busy.edges is None and not request.noisy else None
     atoms = replace(busy, lengths=piles) if piles else busy
@@ -46,7 +47,8 @@ def on_lattice(request: Request, columns: Columns) -> MeasurementModel:
     slack = 0.0 if math.isclose(busy.step, spacing, rel_tol=1e-6) else busy.step
     on_atom = np.abs(misses) <= slack + PRINTED * values
     if piles:
-        # Bins hold an atom and the lengths around it alike.
+        # Bin the lengths (`coarse`), since a bin's probability covers both an atom and the density
+        # around it.
         snapped, index = np.unique(np.where(on_atom, nearest, values), return_inverse=True)
         busy = replace(
             busy, lengths=Tally(snapped, np.bincount(index, weights)), step=0.0, coarse=True
@@ -97,7 +99,10 @@ def _finely_binned(busy: Column, width: float) -> Column:
 
 
 def _piles(busy: Column) -> Tally | None:
-    """Return the lengths that repeat far more than their neighbours, if the shortest is one."""
+    """Return the lengths that repeat far more often than their neighbours.
+
+    Return None unless the shortest length is one of them.
+    """
     values, weights = busy.lengths
     adjacent = np.diff(values, append=np.inf) < 1.5 * busy.step
     beside = np.append(weights[1:], 0) * adjacent
@@ -108,7 +113,8 @@ def _piles(busy: Column) -> Tally | None:
 def _comb(busy: Column, spacing: float | None, shifted: bool) -> tuple[float, float]:
     """Return the atoms' spacing, and the place one spacing before the first atom.
 
-    A periodogram gives the rough spacing, and least squares refine it.
+    That place is 0 unless the atoms are `shifted` by a warm-up. If no `spacing` is given, a
+    periodogram finds a rough one, and least squares refine it.
     """
     values, weights = busy.lengths
     first = float(busy.lengths.where(values > 0).quantile(0.05))

@@ -16,9 +16,11 @@ from .resolution import find_step, tally
 from .timeline import record_numbers
 
 MAX_REPLAYED = 100_000  # customers
-BATCHES = 20  # of neighbouring customers, whose mean waits are nearly independent
-# The replayed waits may miss by this share of the waits, and by this share of a service. A real
-# log has small delays and breaks that no model knows.
+# The number of batches of consecutive customers, whose mean waits are nearly independent.
+BATCHES = 20
+# Waits are replayed by running the log's own arrivals and services through the model's servers.
+# Their mean may differ from the observed one by WAIT_SLACK of that, plus SERVICE_SLACK of the mean
+# service. A real log has small delays and breaks that no model knows.
 WAIT_SLACK, SERVICE_SLACK = 0.1, 0.01
 MAX_IMPOSSIBLE = 0.02  # the share of the stays that may end before a server was free
 SAME_SERVICE = 1e-6  # the share by which equal services may differ, on a clock too fine to be found
@@ -34,7 +36,10 @@ class Waits(NamedTuple):
 
 
 def with_rows(request: Request, periods: Periods) -> tuple[Request, Periods]:
-    """Return the model and the data of a fit by rows, if that is asked for or needed."""
+    """Return the request and data for fitting a log customer by customer, if that is due.
+
+    It is due if the user asked for it, or if the services overlap too much for the model's servers.
+    """
     model, unmerged = request.model, periods.recording.by_rows
     if unmerged and unmerged.recording.log.waits is None and model.line_servers:
         # Such rows were merged as if nobody waited.
@@ -128,7 +133,10 @@ def _in_turn(periods: Periods) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _replay(periods: Periods, servers: float) -> np.ndarray:
-    """Return the waits that the first customers would have had at so many servers, in turn."""
+    """Return the waits, in order of arrival, that `servers` first-come-first-served servers give.
+
+    The log's own arrivals and services are used, for its first `MAX_REPLAYED` customers.
+    """
     order, arrivals = (column[:MAX_REPLAYED] for column in _in_turn(periods))
     waits = np.zeros(order.size)
     if servers < order.size:
@@ -157,7 +165,8 @@ def waits_of(request: Request) -> Waits | None:
     slack = WAIT_SLACK * observed.mean() + SERVICE_SLACK * periods.busy.mean()
     slack += find_step(tally(periods.busy[:MAX_REPLAYED])) / 2
     excess = max(abs(misses.mean()) - slack, 0) / (misses.std(ddof=1) / BATCHES**0.5 + 1e-300)
-    # A line that grows without end has batches that differ, but is no less wrong for that.
+    # In an unstable queue the batch means vary so much that the t-test has no power, so a gross
+    # difference is rejected outright.
     is_far = abs(misses.mean()) > 5 * slack + observed.mean()
     p_value = 0.0 if is_far else float(2 * stdtr(BATCHES - 1, -excess))
     servers = _matching_servers(periods, observed.mean()) if p_value < 1 else model.line_servers
@@ -165,7 +174,7 @@ def waits_of(request: Request) -> Waits | None:
 
 
 def _matching_servers(periods: Periods, mean_wait: float) -> float:
-    """Bisect for the number of servers whose mean wait is nearest, as a ratio."""
+    """Bisect for the number of servers whose replayed mean wait is nearest `mean_wait` in ratio."""
     if not mean_wait:
         return math.inf
     low, high = 0, 1

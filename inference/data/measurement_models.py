@@ -20,11 +20,12 @@ from .resolution import Tally
 STRAY_SHARE = 1e-3  # the first guess of the share of outliers below the edge
 MAX_STRAYS = 0.02  # at most this share of the lengths may lie below a candidate edge
 BLUR_LEVELS = (0.02, 0.1)  # the quantiles from which a blurred atom is guessed
-SAME_LENGTH = 1e-6  # as a share: an atom may lie so far from a duration that is given
-MAX_PINNED_SHIFT = 0.15  # in sd: how far an edge's place in its cell may move the other estimates
-FIRST_NOISE = 0.05  # a guess, as a share of a short length
+SAME_LENGTH = 1e-6  # the relative difference allowed between an atom and a fixed duration
+MAX_PINNED_SHIFT = 0.15  # an edge is held fixed if its rounding moves other estimates by fewer sd
+FIRST_NOISE = 0.05  # the first guess of the noise's sd, as a share of a short length
 NEXT_CELLS = np.arange(0.5, 5)  # the edges of the four cells after the shortest length's, in steps
-# A blurred atom is plain only with so many lengths, and a width and step below these shares of it.
+# An atom is clearly blurred by noise only if there are at least BLUR_COUNT lengths, and its width
+# and the rounding step are below BLUR_WIDTH and BLUR_STEP times its position.
 BLUR_COUNT, BLUR_WIDTH, BLUR_STEP = 30, 0.35, 0.05
 ATOM_FACTOR = 8  # an atom's cell holds at least so many times the usual count of the later cells
 
@@ -42,7 +43,7 @@ class MeasurementModel:
     pinned: dict[str, Range] = field(default_factory=dict)
     # Set if no two busy periods share the shortest length: the most that the edge can be.
     lone_edge: float | None = None
-    # A share of outliers, which are spread evenly from 0 up to a length.
+    # The share of outliers, which are uniform from 0 to `stray_top`.
     stray_share: float = 0.0
     stray_top: float = 1.0
     # Whether the likelihood jumps as the edge moves.
@@ -178,7 +179,10 @@ def sharp(request: Request, columns: Columns) -> list[MeasurementModel]:
 
 
 def on_ticks(request: Request, columns: Columns) -> list[MeasurementModel]:
-    """Return candidates for sampled lengths, where a lone arrival has one of two run lengths."""
+    """Return candidates for lengths that are counted in samples.
+
+    A lone arrival then covers either n or n + 1 samples. Each candidate tries one n.
+    """
     busy, name, step = columns["busy"], edge_name(request), request.ticks.step
     values, counts = busy.lengths
     if name in request.fixed:
@@ -257,7 +261,10 @@ def _means(columns: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def is_narrow(width: Any, ties: Any, count: Any) -> Any:
-    """Tell whether an edge can be held at the middle of its cell, of this relative `width`."""
+    """Tell whether the edge's rounding cell is so narrow that the edge can be fixed at its middle.
+
+    `width` is the cell's width over the edge. Of `count` busy periods, `ties` lie in that cell.
+    """
     load = np.maximum(1, -np.log(ties / count))
     return width * load * np.sqrt(count / 12) < MAX_PINNED_SHIFT
 

@@ -32,8 +32,8 @@ class Nodes(NamedTuple):
     ) -> "Nodes":
         """Choose at most `count` nodes: the `first`, and others between two `ends`.
 
-        Half of them are spread as a sample of `lengths` is, and half evenly in the logarithm of
-        their distance from `start`. A `lattice`, given as a point and a step, holds them all.
+        Half of them follow the distribution of `lengths`, and half are even in the logarithm of
+        their distance from `start`. With a `lattice` (a point and a step), they are rounded to it.
         """
         sample = np.sort(np.log(lengths[:: 1 + lengths.size // SAMPLE].clip(*ends) - start))
         logs = np.linspace(np.log(ends[0] - start), np.log(ends[1] - start), BUCKETS)
@@ -76,7 +76,10 @@ class Nodes(NamedTuple):
     def weights(
         self, lengths: np.ndarray, size: int, counts: np.ndarray | None = None
     ) -> np.ndarray:
-        """Sum the weights of each row of lengths, which is padded with inf, in `size` columns."""
+        """Return each record's total interpolation weight on each node, of shape (records, size).
+
+        `lengths` has a row for each record, padded with inf. `counts` multiplies their weights.
+        """
         left, parts = self.stencils(lengths)
         # Padding goes to columns beyond the last, which are cut off.
         index = np.where(np.isfinite(lengths), left, size)

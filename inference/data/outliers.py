@@ -15,7 +15,7 @@ from .request import Outlier, Request
 from .rows import Rows
 from .timeline import IDLE, group_numbers, timeline_of
 
-MIN_FOR_SCALE = 8  # lengths of a record, whose median then stands for its scale
+MIN_FOR_SCALE = 8  # a record needs this many lengths for its median to serve as its scale
 
 
 def without_wild(request: Request) -> Request:
@@ -83,7 +83,7 @@ def shortest_apart(request: Request, rows: Rows) -> np.ndarray:
 
 
 def begins_sharply(request: Request, kind: str) -> bool:
-    """Tell whether the shortest length decides a parameter, so that no test can show it up."""
+    """Tell whether the shortest length sets a parameter, so no test can expose it as an outlier."""
     return bool(request.model.edge) and kind != "idle" and not request.noisy
 
 

@@ -10,9 +10,9 @@ from ..common.errors import InputError
 from ..periods import LENGTHS, Periods, Series
 from ..runtime.devices import most_lanes
 
-ALONE = -1  # the family of a record that is more than one plain run of lengths, and joins no other
+ALONE = -1  # the family of a record that cannot join a cohort, as with covariates or a histogram
 CHUNK = 1024  # the most records that are worked on together
-WORKING_BYTES = 150  # for each length of a chunk, at the peak of its checks
+WORKING_BYTES = 150  # the peak memory for each length of a chunk
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Records:
         return Periods(**fields, unit=first.unit, recording=first.recording.with_records({}))
 
     def changed_to(self, periods: Periods) -> "Records":
-        """Replace the lengths by those of `joined` records that have been worked on."""
+        """Return these records with the lengths of `periods`, a changed result of `joined`."""
         series, offsets = {}, {}
         for kind in periods._kinds:
             changed = periods._series(kind)

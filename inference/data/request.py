@@ -65,7 +65,8 @@ class Ticks(NamedTuple):
     """The samples, or the clock, at which the state was seen."""
 
     step: float = 0.0
-    # The cells of the exact law's lattice (0 if none is needed), and more samples than any run has.
+    # The size of the grid on which the exact law of sampled lengths is solved (0 if none is
+    # needed), and a number of samples that exceeds the longest period's.
     cells: int = 0
     samples: int = 0
     duration: float | None = None  # how long events seem to last, if not their true duration
@@ -97,11 +98,11 @@ class Outlier(NamedTuple):
 class Resolution(NamedTuple):
     """What the short gaps show of the instrument."""
 
-    least: float  # longer gaps are as the arrivals left them; 0 if all are
+    least: float  # gaps above this length are recorded faithfully; 0 if all are
     lost: float  # as many gaps were lost as lie below this length
     has_spread: bool  # whether lone blobs scatter by more than noise could explain
     can_close: bool = True  # whether the periods have an order, so that gaps can be closed
-    is_sure: bool = True  # and not just as likely as noise on the lengths
+    is_sure: bool = True  # False if noise on the lengths explains the gaps about as well
 
 
 class Setup(NamedTuple):
@@ -140,24 +141,26 @@ class Request:
     populations: int = 0
     max_cycle: float = 0.0  # longer cycles hold blind spells
     may_add_trap: bool = False  # whether afterpulses get a second time scale if they show one
-    alone: bool = True  # and not one of many records
+    alone: bool = True  # whether this record is fitted alone, and not as one of many
     # Those of the `fixed` parameters that were estimated from all records together.
     shared: tuple[str, ...] = ()
     # What follows from the data.
     ticks: Ticks = Ticks()  # noqa: RUF009
     truncation: Truncation | None = None
     resolution: Resolution | None = None
-    rough_faults: Mapping[str, float] = field(default_factory=dict)  # a counter's, as a start
-    # For counts per bin: each one's variance, and what it adds to that of a long run of them.
+    # Starting values for a counter's faults.
+    rough_faults: Mapping[str, float] = field(default_factory=dict)
+    # For counts per bin: each count's variance, and what the bin adds to the variance of the total
+    # of many consecutive bins.
     bin_variances: tuple[np.ndarray, np.ndarray] | None = None
     # Gaps below this are not used, and the laws need not allow for that.
     false_gaps: float = 0.0
     cautions: tuple[str, ...] = ()
-    noise_limit: float = 0.0  # if the noise was to be fitted, and the lengths show none
+    noise_limit: float = 0.0  # an upper limit on noise that was to be fitted but does not show
     given: Periods | None = None  # as the user gave them
     measured: Periods | None = None  # those without outliers, before any gap is closed
-    outliers: tuple[Outlier, ...] = ()  # which were left out
-    # Those that may be real, and the request as it stood when they were found.
+    outliers: tuple[Outlier, ...] = ()  # the periods that were left out
+    # The extreme periods that may be real, and the request as it stood when they were found.
     suspects: tuple[Outlier, ...] = ()
     unchanged: "Request | None" = None
 
@@ -223,7 +226,10 @@ class Request:
 
     @property
     def fits_spread_share(self) -> bool:
-        """Whether sharp gaps leave it open how much of the blobs' scatter is a spread."""
+        """Whether to fit what share of the blobs' scatter is a spread of diameters, and not noise.
+
+        That is needed if the gaps are sharp and do not settle the question.
+        """
         resolution = self.resolution
         return bool(resolution and not (resolution.least or resolution.has_spread))
 

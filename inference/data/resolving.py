@@ -8,7 +8,8 @@ from .request import Request, Resolution
 from .short_gaps import SPREADS, Scatter, find_resolution, scatter_of_lone_blobs
 from .timeline import timeline_of
 
-# Among sharp lengths, a spread is told from noise only if that could move the rate by so many sd.
+# If the gaps are sharp, a spread of diameters is modelled apart from noise only if confusing the
+# two could move the rate by this many sd.
 NOTICEABLE = 0.4
 # When the lone blobs' CV times √(number of gaps) reaches this, blur that is mistaken for noise
 # moves the rate by half an sd.

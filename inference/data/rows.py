@@ -77,7 +77,7 @@ class Rows:
 
     @cached_property
     def rises(self) -> np.ndarray:
-        """Whether each whole length is the last of those that equal it."""
+        """Whether each whole length is followed by a larger one, and so ends a run of ties."""
         return np.diff(self.whole, axis=1, append=np.inf) > self.jitter[:, None]
 
     def at_rank(self, ranks: np.ndarray) -> np.ndarray:

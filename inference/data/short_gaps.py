@@ -17,28 +17,31 @@ from .measurement_models import shows_atom
 from .request import Resolution
 
 MIN_GAPS = 30
-MAX_COUNT = 50_000  # more gaps count as so many, since the shapes below are only approximate
+# Larger counts are scaled down to this total, as the shapes below are approximate.
+MAX_COUNT = 50_000
 BINS, USED_SHARE = 60, 0.93  # the longest gaps say nothing of the resolution
 # The log of the Bayes factor that a resolution needs: over noise of the size that fits best, and
 # over sharp gaps. Data with no resolution passes both less than once in 100 times.
 OVER_NOISE, OVER_SHARP = 1.0, 2.5
 PLAIN = 3.0  # a gain in the log-likelihood that rules out an explanation
 BEND = 0.4  # the prior sd of the log-density's quadratic term, over the range that is used
-# A resolution lets through a share of the gaps that rises as a normal distribution function. These
-# are the ratios of its width to its middle, each with the share that is left at 0.
+# With a finite resolution, a gap of length t is seen with the probability floor + (1 − floor) Φ((t
+# − middle) / width), where Φ is the normal distribution function. Each row is one shape that is
+# tried: (width / middle, floor).
 SHAPES = np.array(
     [(1e-6, 0.002), (0.25, 0.01), (0.45, 0.01), (0.7, 0.01), (0.35, 0.25), (0.7, 0.25)]
 )
 MIDDLES = 28  # so many middles are tried for each shape
 CLEAR = 2.3  # so many widths beyond the middle, 99% of the gaps are seen
-# From so many sd of the lone blobs on, noise and a spread of diameters leave the same gaps.
+# Gaps longer than this many sd of the lone blobs (those of a single bubble) have the same law under
+# noise as under a spread of diameters.
 CLEAR_OF_SCATTER = 2.0
 SLACK = 1.15  # the factor by which the blobs' scatter may be misjudged
-# Lone blobs that scatter by a share outside this range are exact, or have no one diameter at all.
+# Below this range of their CV, lone blobs count as exact. Above it, they have no one diameter.
 SPREADS = (0.01, 0.25)
 MIN_DISTINCT = 6  # the fewest distinct gaps, and edges of bins, that the regression takes
 LIKELY = 2  # an sd of lone blobs is plausible within this of the best log-likelihood
-LIMIT_LEVEL = 0.75  # the posterior quantile that is taken for the least trusted gap
+LIMIT_LEVEL = 0.75  # this posterior quantile is taken for the shortest gap that is seen faithfully
 NARROW_CHANCE = 0.95  # a spread needs this posterior chance that the blur is below the scatter
 
 
@@ -51,7 +54,10 @@ class Scatter(NamedTuple):
 
 
 def scatter_of_lone_blobs(busy: Column, rate: float, tick: float) -> Scatter:
-    """Fit the start of the blobs' law: an atom and a flat density after it, blurred alike."""
+    """Estimate the length and sd of lone blobs, by maximum likelihood on a grid.
+
+    The shortest blobs are modelled as an atom followed by a flat density, both with normal blur.
+    """
     rough = busy.quantile(0.06, positive=True)
     short = busy.lengths.where(busy.lengths.values < 1.6 * rough)
     if shows_atom(busy) and not tick:
@@ -163,7 +169,11 @@ class _BinnedGaps(NamedTuple):
     def log_likelihoods(
         self, middles: np.ndarray, widths: np.ndarray, floors: np.ndarray
     ) -> np.ndarray:
-        """Maximise over a log-quadratic density, for each way of thinning the short gaps."""
+        """Return the binned gaps' log-likelihood for each candidate (middle, width, floor).
+
+        A candidate thins the short gaps as described at `SHAPES`. The density before thinning is
+        the exponential of a quadratic, which is fitted by Poisson regression.
+        """
         z = (self.edges - middles[:, None]) / widths[:, None]
         seen, sizes = np.diff(_integral_of_ndtr(z)) * widths[:, None], np.diff(self.edges)
         exposures = (floors[:, None] * sizes + (1 - floors[:, None]) * seen).clip(1e-6 * sizes)

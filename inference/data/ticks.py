@@ -12,16 +12,17 @@ from .request import Request, Ticks
 from .resolution import Tally, find_step, tally
 from .timeline import BUSY, IDLE, timeline_of
 
-# About a third as many periods fall between ticks as last one tick. With fewer than so many times
-# the root of the number of periods, that moves no estimate by 0.15 sd.
+# About a third as many periods fall between ticks, unseen, as last one tick. If fewer than
+# NOTICEABLE · √(number of periods) last one tick, ignoring that moves no estimate by 0.15 sd.
 NOTICEABLE = 0.4
-CELLS_PER_PERIOD = 12  # in the shorter of the typical busy and idle periods
+CELLS_PER_PERIOD = 12  # grid cells in the shorter of the typical busy and idle periods
 LATTICES = (512, 4096)
 MAX_LATTICE = 2**16
 OFF_TICK = 0.2  # in ticks: a length that is further from a whole number is no run of samples
 MIN_TIES = 5  # ticks matter for cycles with no edge once a length occurs so often
-# In ticks to a typical period. The first-order rule serves above `FINE` if the lattice would be
-# long, and above `VERY_FINE` whenever the duration is fixed.
+# Numbers of ticks in a typical period. A correction of first order in the tick replaces the exact
+# law above `FINE` if the exact law's grid would be large, and above `VERY_FINE` whenever the
+# duration is fixed.
 FINE, VERY_FINE = 8, 40
 
 
@@ -89,7 +90,7 @@ def hides_periods(tallies: list[Tally], step: float) -> bool:
 
 
 def are_many(short: Any, count: Any) -> Any:
-    """Tell whether so many periods of one tick, among `count`, show that ticks hide others."""
+    """Tell whether `short` periods of one tick, among `count`, imply that others went unseen."""
     return short > NOTICEABLE * np.sqrt(count) + 1
 
 
@@ -160,7 +161,7 @@ def _as_runs(request: Request, step: float, extra: float) -> Periods:
 
 
 def _lattice(request: Request, step: float) -> Ticks:
-    """Choose the lattice for the exact law. It has no cells where a first-order rule serves."""
+    """Size the grid for the exact law of sampled lengths: 0 cells if first order is enough."""
     periods, model = request.periods, request.model
     if not model.has_renewals or "cycle" in periods.counts:
         return Ticks(step)

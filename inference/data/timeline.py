@@ -10,8 +10,9 @@ from ..periods.recording import since_record_began
 
 BUSY, IDLE, CYCLE = range(3)  # as in `LENGTHS`
 TOUCHING = 0.02  # a period follows on if it begins within this share of the mean length
-# Lengths count as sorted if they change at least `MIN_MOVES` times, and the surplus of changes in
-# one direction exceeds `SORTED_SHARE` of all, and either exceeds `SORTED_SURPLUS` or is all.
+# Count the rises and falls between successive lengths. The lengths count as sorted if there are at
+# least `MIN_MOVES`, and |rises − falls| exceeds `SORTED_SHARE` of them. That difference must also
+# exceed `SORTED_SURPLUS`, unless all go in one direction.
 MIN_MOVES, SORTED_SHARE, SORTED_SURPLUS = 3, 0.8, 8
 
 
@@ -19,7 +20,8 @@ class Timeline(NamedTuple):
     """A row for each period, record by record."""
 
     kind: np.ndarray
-    # The index, among the periods of all kinds in turn, of the one whose marks it bears.
+    # The index of the original period, counting busy periods, then idle ones, then cycles. A merged
+    # period takes its group and covariates from that one.
     source: np.ndarray
     record: np.ndarray
     start: np.ndarray

@@ -61,7 +61,8 @@ def in_window(request: Request) -> Request:
         return _censored(request, line, running, "Periods that the window cut are censored.")
     last_kinds = np.append(line.kind[line.lasts], line.kind[line.firsts])
     if last_kinds.min() < last_kinds.max():
-        # Only the one period that was cut is missing. The first is there only if it is short.
+        # Records begin and end with either kind, so only the period that was cut is missing. A
+        # record's first period is then kept only if short enough, so it is left out as biased.
         note = "The period that the window's end cut counts as censored."
         return _censored(request, line, line.firsts, note)
     return _truncated(request, line, KINDS[last_kinds[0]])
@@ -83,7 +84,10 @@ def _too_few_were_cut(line: Timeline, width: float, *touching: np.ndarray) -> bo
 
 
 def _without_touching(request: Request, line: Timeline, touching: np.ndarray) -> Request:
-    """Drop these periods like the other cut ones, each with the gap that leads to it."""
+    """Drop the periods that are `touching` a window's end, with their neighbouring gaps.
+
+    The data lacks the other periods that the window cut, so these few must go too.
+    """
     periods, first = request.given or request.periods, int(line.source[touching][0])
     where = ""
     if periods is request.periods:
@@ -100,7 +104,7 @@ def _without_touching(request: Request, line: Timeline, touching: np.ndarray) ->
 
 
 def _censored(request: Request, line: Timeline, unfair: np.ndarray, note: str) -> Request:
-    """Censor each record at the window's end, and leave out the periods flagged `unfair`."""
+    """Censor each record at the window's end, and drop the `unfair` periods (a biased sample)."""
     assert request.window
     high = request.window[1]
     line = line._replace(

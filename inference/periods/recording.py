@@ -45,7 +45,7 @@ class Recording:
     live: np.ndarray | None = field(default=None, repr=False)
     # If the busy periods are really customers' services, and the idle ones lie between arrivals.
     log: Log | None = field(default=None, repr=False)
-    # If such rows were merged into periods: the `Periods` that they give one by one.
+    # If a log's rows were merged into busy periods: the unmerged `Periods`, one for each customer.
     by_rows: Any = field(default=None, repr=False)
     words: tuple[str, ...] = ()  # the user's words for a busy and an idle period, if any
     # By kind, the number of each period's record. Several records may share a label, or have none.
@@ -112,6 +112,9 @@ class Recording:
 
 
 def since_record_began(lengths: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """Return when each consecutive length starts within its record. `firsts` marks new records."""
+    """Return each period's start within its record, if the `lengths` follow without a break.
+
+    `firsts` flags the first period of each record.
+    """
     before = np.cumsum(lengths) - lengths
     return before - before[firsts][np.cumsum(firsts) - 1]

@@ -17,7 +17,9 @@ from ..common.errors import InputError
 MIN_LENGTH = 20  # pixels
 REACH, STRIP = 10, 60  # the half-widths of the search and of the strip, in pixels
 PIECES = 24  # the search averages the strip over at least this many pieces, if it is long enough
-LENGTH_PER_DEGREE, MAX_DEGREE = 300, 6  # of the polynomial that follows a distorted track
+# The polynomial that follows a track gets one degree for each LENGTH_PER_DEGREE pixels of its
+# length, from 2 up to MAX_DEGREE.
+LENGTH_PER_DEGREE, MAX_DEGREE = 300, 6
 FLANKS = (1.5, 4.0)  # the background is measured between these offsets, in track widths
 GROUND_WINDOW = 12  # the window of the background's running median, in track widths
 # A mark crosses the track where the pixels on both sides exceed this share of the track's contrast.
@@ -84,7 +86,7 @@ def _are_inside(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _line_or_arc(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return points one pixel apart, from the first point through any second to the last."""
     first, middle, last = (points[[0, len(points) // 2, -1]] @ [1, 1j]).tolist()
-    # The chord to the last point turns half as far as the arc does (the inscribed angle).
+    # The arc turns by twice the angle between its two chords (the inscribed angle theorem).
     turn = 2 * np.angle((last - middle) / (middle - first)) if len(points) == 3 else 0.0
     if abs(turn) > MAX_TURN:
         raise InputError("give a track's three points in their order along it")

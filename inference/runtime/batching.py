@@ -1,7 +1,8 @@
 """Run code that is written for one record on many records side by side.
 
-A fit is a coroutine that awaits kernels. `run` collects the calls that all records are waiting
-for, and serves those of one kernel and shape as one batch. A single fit is the batch of one.
+A fit is a coroutine that awaits calls of numerical functions, called kernels. `run` collects the
+calls that all records are waiting for, and evaluates those of one kernel and shape as one batch.
+Each row of a batch is a lane. A single fit is a batch of one.
 """
 
 import functools

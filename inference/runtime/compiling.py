@@ -112,7 +112,7 @@ def on_all_cores(
     """
 
     def in_double(item: Item) -> Result:
-        with searching(), jax.default_device(device):  # the settings belong to a thread
+        with searching(), jax.default_device(device):  # JAX's settings are thread-local
             return function(item)
 
     items, device = list(items), chosen_device()

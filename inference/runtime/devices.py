@@ -10,7 +10,7 @@ HOST_BUDGET = 2**27  # bytes of working arrays for one batch on a CPU
 # A batch's share of an accelerator's memory. The rest is for a second batch and for XLA itself.
 DEVICE_SHARE = 0.25
 UNKNOWN_DEVICE = 2**32  # bytes assumed for a device that does not report its memory
-MAX_PADDING = 0.2  # as a share of a call on an accelerator
+MAX_PADDING = 0.2  # the largest share of a call on an accelerator that may be padding
 WITHOUT_FLOAT64 = ("metal", "mps")  # Apple's GPUs
 RATIO = 4  # between successive batch sizes, which are few since each is compiled anew
 

@@ -46,7 +46,11 @@ def in_lanes(
 
 
 def over_lanes(function: Callable[..., Any], **fixed: int) -> Callable[..., Any]:
-    """Return the traced program of `in_lanes`. A CPU skips the blocks that are all padding."""
+    """Return the function that `in_lanes` compiles, which maps `function` over the items.
+
+    Its argument `blocks` counts the blocks of `BLOCK` items that hold real ones. A CPU skips the
+    rest, which are all padding.
+    """
 
     def program(common: Any, items: Any, blocks: Array) -> Any:
         side_by_side = jax.vmap(functools.partial(function, common, **fixed))
@@ -70,7 +74,11 @@ def _as_array(leaf: Any) -> Any:
 
 
 def _padded(leaf: np.ndarray, start: int, used: int, size: int) -> np.ndarray:
-    """Pad with copies of an item, so that no lane loops for longer than a real one."""
+    """Return `used` items from `start` on, padded to `size` rows.
+
+    The padding copies a real item, so that its loops run no longer than the real ones. Rows that a
+    CPU skips are left at 0.
+    """
     if used == size:
         return leaf[start : start + size]
     padded = np.zeros((size, *leaf.shape[1:]), leaf.dtype)
