@@ -161,7 +161,7 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
         if options.out:
             files = {"results.csv": as_csv.encode(), "results.json": f"{as_json}\n".encode()}
             write_files(options.out, files | figures | {"records.png": png(table.plot())})
-            # Another run may be keeping its own checkpoints there.
+            # Delete only this run's checkpoints, since another run may use the same folder.
             for path in results._checkpoints:
                 path.unlink(missing_ok=True)
             with contextlib.suppress(OSError):
@@ -170,7 +170,10 @@ def _fit_each(options: Namespace, periods: Periods, keywords: dict[str, Any]) ->
 
 
 def _check_threshold(options: Namespace, periods: Periods, keywords: dict[str, Any]) -> dict:
-    """Print how the pooled rate depends on the threshold, and return its figure by file name."""
+    """Fit all records together, and print how that rate depends on the trace's threshold.
+
+    Return the figure as {file name: PNG bytes}, or {} if no other thresholds were fitted.
+    """
     if not (periods.cut and periods.cut.others):
         return {}
     from ..fitting import fit
@@ -191,7 +194,11 @@ def _check_threshold(options: Namespace, periods: Periods, keywords: dict[str, A
 
 @contextlib.contextmanager
 def _in_cluster(address: str, count: int, index: int) -> Iterator[None]:
-    """Join a JAX cluster, and send standard output to standard error while its collectives log."""
+    """Join a JAX cluster as process `index` of `count`.
+
+    Within the context, standard output goes to standard error, since JAX's communication between
+    processes logs there.
+    """
     import jax
 
     output = os.dup(1)
@@ -244,7 +251,8 @@ def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:
         periods = read_periods(options.file, **reading_keywords(options))
     if options.out:
         check_writable(options.out)
-    if options.out and periods.cut:  # now, as a bad cut may be why the fit fails
+    # Draw the thresholded trace before fitting, since a bad threshold may make the fit fail.
+    if options.out and periods.cut:
         write_files(options.out, {"threshold.png": png(periods.cut.plot())})
         print(f"jaxq: {options.out / 'threshold.png'} shows the cut", file=sys.stderr)
     _keep_compilations()

@@ -1,4 +1,8 @@
-"""Differentiate a quantity of an exact law at each point of a grid, for `jaxq sensitivity`."""
+"""Differentiate a quantity of an exact law at each point of a sweep, for `jaxq sensitivity`.
+
+The sweep is the parameter values of `--grid`. It is unrelated to the grid solver, which computes a
+law on a fixed mesh and compiles faster than the adaptive solver.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -32,9 +36,10 @@ class Quantity:
         return getattr(on_grids(queue, ON_GRIDS) if self.grids else queue, self.method)()
 
     def with_error(self, argument: Any, values: dict[str, Any]) -> jax.Array:
-        """Return [value, the law's estimated error], since a traced law cannot warn.
+        """Return [value, the law's estimated error], since a law cannot warn while JAX traces it.
 
-        A moment has no error estimate (NaN). If it is inaccurate, its value is NaN too.
+        `argument` is a quantile's level or a tail's length, and `values` are the parameters. A
+        moment has no error estimate (NaN). If a moment is inaccurate, its value is NaN too.
         """
         law = self.law(values)
         if self.kind in ("mean", "variance"):
@@ -47,9 +52,10 @@ class Quantity:
 def exact_study(
     quantity: Quantity, argument: float, values: dict[str, np.ndarray]
 ) -> tuple[jaxq.Sensitivity, np.ndarray, np.ndarray]:
-    """Return the sensitivity, the law's estimated relative error, and where that is too large.
+    """Return the sensitivity, the law's estimated relative error, and a mask of too large errors.
 
-    Each of the `values`, and each array returned, has one entry for each point of the grid.
+    `argument` is a quantile's level or a tail's length. Each of the parameters in `values`, and
+    each array returned, has one entry for each point of the sweep.
     """
     points = [dict(zip(values, point, strict=True)) for point in zip(*values.values(), strict=True)]
     by_point: dict[int, Any] = {}
@@ -63,7 +69,7 @@ def exact_study(
         by_point = {index: result for index, result in enumerate(tried) if _is_good(result)}
     rest = [index for index in range(len(points)) if index not in by_point]
     if rest:
-        quantity.law(values)  # Only concrete values are checked.
+        quantity.law(values)  # Raises for invalid parameters, which traced code cannot do.
         by_point |= zip(
             rest, _along(quantity, argument, [points[index] for index in rest]), strict=True
         )
@@ -83,7 +89,7 @@ def _gridded(quantity: Quantity) -> Quantity:
 def _has_grids(quantity: Quantity, point: dict) -> bool:
     """Tell whether the grid solver covers this law.
 
-    Only shapes are traced, so no value is checked. A wrong value gives NaN on the grids.
+    Only shapes are traced, so no parameter is checked. An invalid one later gives NaN.
     """
     try:
         jax.eval_shape(lambda point: _gridded(quantity).law(point).batch_shape, point)
@@ -93,15 +99,15 @@ def _has_grids(quantity: Quantity, point: dict) -> bool:
 
 
 def _is_good(result: jaxq.Sensitivity) -> bool:
-    """Tell whether the grid solver met its tolerance, and gave a finite value finite slopes."""
+    """Tell whether the grid solver met its tolerance, with finite derivatives of a finite value."""
     (value, error), slopes = result.value, [pair[0] for pair in result.derivatives.values()]
     return bool(error <= ON_GRIDS and (np.isinf(value) or np.isfinite(slopes).all()))
 
 
 def _along(quantity: Quantity, argument: float, points: list[dict]) -> list[jaxq.Sensitivity]:
-    """Return the sensitivity at each point, from a program for a single point.
+    """Return the sensitivity at each point, by calling one compiled function once per point.
 
-    That program compiles faster than one for a batch, and suits a grid of any size.
+    That function compiles faster than a batched one, and serves any number of points.
     """
 
     def run(point: dict) -> jaxq.Sensitivity:

@@ -17,12 +17,12 @@ class Profile(NamedTuple):
     """The output of `jaxq profile`: the CSV text, the files to write, and notes for the user."""
 
     table: str
-    files: dict[str, bytes]  # by name, if there is a path to write them to
+    files: dict[str, bytes]  # Contents by file name; empty without `--out`.
     notes: list[str]
 
 
 def profile_of(picture: Path, texts: list[str], out: Path | None) -> Profile:
-    """Follow each track through the picture. `texts` holds the rough points of each."""
+    """Follow each track through the picture. `texts` holds each track's `--track` value."""
     levels, notes = open_picture(picture)
     tracks = [follow(levels, parse_points(text, levels.shape)) for text in texts]
     if len({track.is_dark for track in tracks}) > 1:

@@ -24,10 +24,11 @@ from ..models.trends import Trend, parse_trends, spline_basis
 from ..periods import Periods
 
 MAX_PERIODS = 20_000_000
-RECORDS = 20  # with a covariate, one for each of its values
+RECORDS = 20  # With `--covariate`, this many records are made, each at its own value.
 PILOT_CYCLES = 4000  # simulated first, to find how long a record with a trend must be
 ARRIVALS_PER_BIN = 10  # on average, at the default width
-# Points of the rate's curve: the fewest, those for each period of a trend, and the most.
+# The rate's curve has POINTS_PER_PERIOD points in each period of a periodic trend, but no fewer
+# than MIN_POINTS and no more than MAX_POINTS in all.
 MIN_POINTS, POINTS_PER_PERIOD, MAX_POINTS = 2000, 100, 10**7
 # By kind of trend, the parameter that gives its strength.
 SIZES = {"linear": "rate_slope", "smooth": "rate_roughness", "periodic": "rate_amplitude"}
@@ -122,7 +123,8 @@ def _lengths(
         cycles = instrument.record(Cycles(trace.busy, idle, trace.customers), values, rng)
     if lost := np.sum(cycles.busy < 0) + np.sum(cycles.idle < 0):
         warnings.append(f"the noise made {counted(lost, 'length')} negative; such cells are empty")
-    # Unrounded lengths keep every digit, so that those on an atom stay on it.
+    # Unrounded lengths keep every digit, so that a length on an atom, such as exactly one duration,
+    # is read back exactly.
     write = _writer(options.step or options.sampled)
     columns = {
         kind: [
@@ -150,7 +152,7 @@ def _with_places(
         window = Window(*ends, "busy" if options.cut == "drop" and not options.recorded else None)
     count = options.periods / (RECORDS if options.covariate else 1)
     if trends:
-        if not ends:  # one record, which is about long enough
+        if not ends:  # Without a window, make one record that holds about `count` periods.
             pilot = recorded_cycles(instrument, values, PILOT_CYCLES, rng)
             ends, count = (0.0, count * sum(getattr(pilot, kind).mean() for kind in pilot.kinds)), 1
         curve = _curve(trends, values, *ends, rng)
@@ -186,7 +188,7 @@ def _bins(
 
 
 def _settings(values: dict[str, float], options: Namespace) -> list[tuple[float, dict]]:
-    """Return each value of the covariate, with the parameters there."""
+    """Return (covariate value, model parameters) pairs, with the rate scaled for each value."""
     effect = values.get(f"rate_effect_{options.covariate}", 0.0)
     levels = np.linspace(-1, 1, RECORDS).tolist() if options.covariate else [0.0]
     return [
@@ -197,7 +199,10 @@ def _settings(values: dict[str, float], options: Namespace) -> list[tuple[float,
 def _curve(
     trends: tuple[Trend, ...], values: dict, low: float, high: float, rng: np.random.Generator
 ) -> RateCurve:
-    """Return the rate's factor from `low` to `high`, with mean 1. A smooth trend is random."""
+    """Return times from `low` to `high`, and the factor by which the trends scale the rate at each.
+
+    The factors have mean 1. A smooth trend is a spline with random coefficients.
+    """
     periods = [trend.period_in("s") for trend in trends if trend.period]
     count = max([MIN_POINTS, *(POINTS_PER_PERIOD * (high - low) / period for period in periods)])
     times = np.linspace(low, high, min(round(count), MAX_POINTS))
@@ -228,7 +233,8 @@ def _table(parts: list[tuple[float, Periods]], options: Namespace) -> Columns:
         rows.append([records + group, np.full(starts.size, level), starts, lengths])
         records += group.max()
     record, levels, starts, lengths = (np.concatenate(part) for part in zip(*rows, strict=True))
-    # Ends that are sums of rounded numbers keep equal lengths equal.
+    # Round starts and lengths before adding them, so that equal lengths are still equal when a
+    # reader computes end − start.
     digits = 12 - math.ceil(math.log10(np.abs(starts + lengths).max()))
     starts = step * np.round(starts / step) if step else starts.round(digits)
     columns = {"record": list(map(str, record.tolist()))} if records > 1 else {}

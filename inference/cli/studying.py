@@ -15,7 +15,8 @@ from ..common.errors import InputError, as_input_error
 from ..models.kendall import Kendall, checked_value
 from .exact_study import Quantity, exact_study
 
-# By law: the queue's method, its name in words, and any function that reads it from a trace.
+# Each value of `--law` maps to the queue's method that returns the law, the law's name in words,
+# and a function that takes its samples from a simulated trace (None if a trace has none).
 LAWS: dict[str, tuple[str, str, Callable[[jaxq.Trace], Any] | None]] = {
     "busy": ("busy_period", "busy period", lambda trace: trace.busy),
     "idle": ("idle_period", "idle period", lambda trace: trace.idle),
@@ -31,14 +32,18 @@ MAX_GRID_POINTS = 1000
 
 @dataclass(frozen=True)
 class Study:
-    """A sensitivity study. Each array runs along the grid: one point if nothing is `varied`."""
+    """A quantity and its derivatives with respect to a model's parameters.
+
+    Each array has one entry for each value of the parameter that `--grid` varies, which `varied`
+    names. Without `--grid`, `varied` is None and the arrays have one entry.
+    """
 
     model: str
     quantity: str
     parameters: dict[str, np.ndarray]
     varied: str | None
     result: Any  # a Sensitivity of NumPy arrays
-    periods: int | None  # if it was simulated
+    periods: int | None  # the number of simulated periods; None for an exact law
     law_error: np.ndarray  # the estimated relative error of the law; NaN where there is none
     warnings: list[str]
 
@@ -94,7 +99,8 @@ def study(
     parameters, error, poor = _each(along_grid, values), along_grid(np.nan), np.zeros(1, bool)
     with jax.enable_x64(True), as_input_error(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxq.AccuracyWarning)
-        # Traced, because each operation on concrete values would compile.
+        # `eval_shape` finds the queue's type without computing. Building it from concrete values
+        # would compile each operation.
         if not hasattr(jax.eval_shape(model.build, values), method):
             raise InputError(f"{model} has no law of the {words}")
         try:

@@ -13,7 +13,7 @@ from .precision import Precision
 from .table import Table
 from .timeline import lengths_beside, read_timeline
 
-# By role: words that name its column among bins, whatever else the name holds.
+# In a table of bins, a column gets a role if its name contains one of that role's words.
 BIN_WORDS = {
     "live": {"live", "livetime"},
     "exposed": {"fracexp"},
@@ -34,7 +34,10 @@ MAX_TAIL_RATIO = 0.3  # a histogram's last tenth averages at most this share of 
 
 
 def find_bin_columns(table: Table, candidates: Candidates, free: list[int]) -> None:
-    """Assign roles, in place, to the columns of a table of bins that no option names."""
+    """Add to `candidates`, in place, the columns of a table of bins that may play each role.
+
+    `free` lists the columns that no option names. Their roles are guessed from their names.
+    """
     chosen = table.options.columns
     for unwanted in candidates.keys() - chosen.keys() - {"time", "start", "end"}:
         del candidates[unwanted]
@@ -95,7 +98,10 @@ def read_bins(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
 def _layout(
     table: Table, roles: Roles, groups: Groups
 ) -> tuple[Any, np.ndarray, Groups, str | None]:
-    """Return the bins' starts with the clock's kind, or None; their widths, records and unit."""
+    """Return the bins' starts, widths, records and unit.
+
+    The first item is the pair (start times, `Clock.kind`), or None if the table has no times.
+    """
     given, place = table.bin_layout or (None, 0.0)
     given = table.options.sample_interval or given
     placed: Roles = {
@@ -126,7 +132,7 @@ def _layout(
 
 
 def _usual_step(table: Table, steps: np.ndarray) -> float:
-    """Return the width of bins that follow each other, though some may be missing."""
+    """Return the bins' width as the usual step between their times. Some bins may be missing."""
     usual = float(np.quantile(steps, 0.5, method="lower")) if steps.size else 0.0
     is_usual = np.abs(steps - usual) <= JITTER * usual
     if not usual or is_usual.mean() < MIN_USUAL_SHARE or (steps < (1 - 4 * JITTER) * usual).any():
@@ -158,7 +164,11 @@ def _live_times(table: Table, roles: Roles, widths: np.ndarray) -> np.ndarray:
 
 
 def refuse_light_curve(table: Table, edge: int, counts: np.ndarray) -> None:
-    """Refuse a supposed histogram whose counts do not decay as those of lengths would."""
+    """Refuse a supposed histogram that looks like a light curve, that is, counts against time.
+
+    The signs are that the column of bin edges, `edge`, is named like a time, and that the counts do
+    not fall off towards the end.
+    """
     is_named = table.options.columns.keys() & {"busy", "idle", "length", "start", "end"}
     if table.role(edge) != "time" or is_named or counts.size < MIN_CURVE_BINS:
         return

@@ -11,7 +11,8 @@ from .timestamps import BILLION, is_timestamp
 
 EMPTY = "is empty; fill it in or remove the row"
 DATED = "is a date; for event times give --event-duration, or name its column with --start"
-# Among so many lengths, the last is not the sum of the others by chance.
+# If a column has more positive values than this, a last value that equals the sum of the others is
+# taken as their total, and not as a coincidence.
 MIN_FOR_TOTAL = 10
 TOO_FEW_FOR_TOTAL = 5  # a column this short is not checked for a total
 

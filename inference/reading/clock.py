@@ -19,21 +19,30 @@ DAY = 86_400 * BILLION
 SPREADSHEET_DAYS = (36_526, 55_000)  # the years 2000 to 2050
 SPREADSHEET_EPOCH = 25_569  # the day number of 1970
 PLAIN_NUMBER = re.compile(r"(-?\d{1,24})(?:[.,](\d*))?")
-# A float cannot hold so many digits.
+# Matches numbers with more digits than a float64 holds.
 LONG_NUMBER = re.compile(r"-?(?:\d{16,}(?:[.,]\d*)?|\d{10,}[.,]\d{8,}|\d{9}[.,]\d{9,})")
-MIN_SHORT_SPACINGS = 10  # the median step must span this many spacings of a float of under 64 bits
-MIN_HUGE_SPACINGS = 400  # the median step must span this many spacings of a float beyond 2^53
-MAX_CHANCE = 1e-6  # fractions prove day numbers only if they are less likely than this by chance
+# A clock saved as floats is refused if the median step between its readings is less than this many
+# times the spacing of adjacent floats. This limit is for floats of under 64 bits.
+MIN_SHORT_SPACINGS = 10
+MIN_HUGE_SPACINGS = 400  # the same limit, for floats so large that their spacing exceeds 1
+# Numbers are taken as a spreadsheet's dates only if the probability that their fractions fall on
+# whole seconds or milliseconds by accident is below this.
+MAX_CHANCE = 1e-6
 
 
 @dataclass
 class Clock:
-    """The readings of one or more columns, as ticks: integers if the source allows, else floats."""
+    """The readings of one or more columns of times or positions, with an array for each column.
+
+    Readings are held in ticks, the smallest unit that the source resolves, such as nanoseconds.
+    They are integers if the source allows it, and otherwise floats in the unit of the lengths.
+    """
 
     ticks: list[np.ndarray]
     kind: Literal["number", "elapsed", "time of day", "date"] = "number"
     per_unit: int = 1  # ticks in the unit of the lengths
-    origin: float = 0  # the ticks that were subtracted so that the rest fit their type
+    # An offset in ticks, subtracted from all readings to avoid overflow or lost digits.
+    origin: float = 0
 
     @cached_property
     def _precision(self) -> Precision:
@@ -67,7 +76,8 @@ class Clock:
             origin = float(self.places(starts.min()))
             starts = (starts - starts.min()) / self.per_unit
         clock = Clock([starts, starts + lengths], origin=origin)
-        vars(clock)["_precision"] = Precision(starts, lengths)  # the sums are already inexact
+        # Take the precision from the starts and lengths, since their sums carry rounding error.
+        vars(clock)["_precision"] = Precision(starts, lengths)
         return clock
 
 
@@ -155,7 +165,7 @@ def _refuse_coarse_floats(table: Table, indices: tuple[int, ...]) -> None:
         values = values[np.isfinite(values)]
         step = float(np.spacing(largest := np.abs(values).max(initial=0)))
         is_short = values.itemsize < 8 and as_printed(values) is None
-        # Beyond 2^53 a float cannot even count the ticks.
+        # Beyond 2^53, floats are more than 1 apart (step > 1), and so skip whole numbers.
         if values.size < 2 or not (is_short or step > 1):
             continue
         if (
@@ -219,12 +229,14 @@ def _spreadsheet_dates(
 ) -> Clock | None:
     """Read the values as a spreadsheet's day numbers, or return None if they are not.
 
-    Day numbers are recognised by fractions that are whole seconds or milliseconds.
+    A day number counts days since 1900, with the time of day as its fraction. Day numbers are
+    recognised by lying in the years 2000 to 2050, and on whole seconds or milliseconds.
     """
     first, (earliest, latest) = values[0], SPREADSHEET_DAYS
     if not (earliest < first.min() and first.max() < latest and (first % 1).any()):
         return None
-    is_known = indices[0] in table.day_numbers  # its unit is then one that was chosen here
+    # If this column was read as dates before, its unit was set here and not by the file.
+    is_known = indices[0] in table.day_numbers
     stated = not is_known and table.own_unit(indices[0])
     unit = table.options.unit
     if stated or table.good_times is not None:

@@ -17,7 +17,11 @@ RISING_SHARE = 0.8  # a column may hold positions if more than this share of its
 
 
 def reinterpret(table: Table, candidates: Candidates, chosen: Roles, free: list[int]) -> None:
-    """Reassign, in place, the roles that depend on other columns or on a column's own cells."""
+    """Reassign, in place, the roles that depend on other columns or on a column's own cells.
+
+    For example, a `busy` column of 0 and 1 beside times holds states, not lengths. `chosen` holds
+    the columns that the user named for a role, and `free` those that no option names.
+    """
 
     def rename(old: str, new: str) -> None:
         if old in candidates and new not in candidates:
@@ -120,7 +124,7 @@ def words_of(table: Table, index: int) -> set[str]:
 
 
 def is_ladder(table: Table, index: int, step: float | None = None) -> bool:
-    """Tell whether the column rises in even steps, as bins and row numbers do."""
+    """Tell whether the column rises in equal steps (of `step`, if given), as row numbers do."""
     steps = np.diff(head_numbers(table, index))
     if step:
         return steps.size > 0 and bool((steps == step).all())
@@ -147,17 +151,21 @@ def lone_column(table: Table, candidates: Candidates, free: list[int]) -> int | 
 
 
 def find_profile(table: Table, candidates: Candidates, free: list[int]) -> None:
-    """For --threshold, find the column of levels and that of their times or positions."""
+    """For --threshold, find the column of signal levels and that of their times or positions.
+
+    They are stored in `candidates`, in place, under the roles "state" and "time".
+    """
     for role in candidates.keys() - {"time", "state", *MARKS.split()}:
         if role not in table.options.columns:
-            del candidates[role]  # here `counts` is a level, and `length` a place along the track
+            # Here a column named `counts` is a signal level, and `length` a position on the track.
+            del candidates[role]
     taken = {index for indices in candidates.values() for index in indices}
     rest = [k for k in free if k not in taken and not np.isnan(head_numbers(table, k)).all()]
     rest = [k for k in rest if not is_date(table.columns[k].cell(0))]
     if "time" not in candidates:
         rising = [k for k in rest if _rises(head_numbers(table, k))]
         named = [k for k in rising if PLACES & set(table.words(k))]
-        # Row numbers may stand beside the places.
+        # Prefer a rising column that does not merely number the rows.
         places = named or [k for k in rising if not is_ladder(table, k, 1)] or rising
         if len(places) == 1 and ("state" in candidates or len(rest) > 1):
             candidates["time"] = places

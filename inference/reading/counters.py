@@ -12,18 +12,25 @@ from .groups import Groups
 from .names import SECONDS, standard_unit
 from .table import Table
 
-SAME = 0.01  # a time between events equals a step of the clock if it is within this share of it
+# A cycle (a time between events) matches the difference of two consecutive event times if they
+# agree within this relative tolerance.
+SAME = 0.01
 SAMPLE = 200_000  # the number of events that are searched for mixed detectors
 MAX_DETECTORS = 64  # a column with more values does not label detectors
-LONGER = 5  # in a mixed list, each detector's dead time exceeds the list's by this factor
-MIN_MATCHING = 0.05  # cycles get start times if more than this share equal the clock's steps
-ALL_MATCHING = 0.98  # if a smaller share of cycles equal the clock's steps, rows were removed
+# A list of events is taken to mix several detectors if the dead time within each exceeds that of
+# the whole list by this factor.
+LONGER = 5
+MIN_MATCHING = 0.05  # cycles get start times if more than this share of them match
+ALL_MATCHING = 0.98  # if a smaller share of the cycles match, rows were removed from the file
 SOME_MATCHING = 0.1  # an unused column holds cycles only if more than this share match
-MAX_TOO_LONG = 0.02  # less than this share of a column of cycles may exceed the clock's steps
+# An unused column holds cycles only if less than this share of its values exceed the differences of
+# the event times.
+MAX_TOO_LONG = 0.02
 MIN_STEPS = 50  # fewer times between events are not searched for a dead time
-# A dead time is inferred if Poisson arrivals would give more steps than this below it.
+# A dead time is inferred if Poisson arrivals would be expected to give more than this many times
+# between events that are shorter than it.
 MIN_EXPECTED = 20
-UNORDERED = (0.35, 0.65)  # values in random order fall in about half of their steps
+UNORDERED = (0.35, 0.65)  # in random order, the share of values below their predecessor is in here
 MIN_VALUES = 30  # fewer event times are never refused as times between events
 LOW_MEDIAN = 0.3  # values crowd at their low end if the median lies below this share of the range
 
@@ -71,7 +78,11 @@ def _share_equal(cycles: np.ndarray, steps: np.ndarray) -> float:
 
 
 def dead_time_of(steps: np.ndarray) -> float:
-    """Return the third shortest step if it is too long for Poisson arrivals, and otherwise 0."""
+    """Estimate a counter's dead time from the times between its events, or return 0 for none.
+
+    The estimate is the third shortest of the `steps`, if Poisson arrivals would have given many
+    shorter ones.
+    """
     if steps.size < MIN_STEPS:
         return 0.0
     third = float(np.partition(steps, 2)[2])
@@ -102,8 +113,9 @@ def refuse_mixed_detectors(
 ) -> None:
     """Refuse an event list in which an unused column seems to label several detectors.
 
-    The sign is a far longer dead time within each of its values than in the whole list. `rows` are
-    in order of time, and `steps` are the times since the previous event.
+    The sign is that events with the same label have a far longer dead time than the whole list.
+    `rows` are in order of time, `steps` are the times since the previous event, and `firsts` marks
+    each record's first event.
     """
     rows, times, records = rows[:SAMPLE], steps[:SAMPLE].cumsum(), firsts[:SAMPLE].cumsum()
     whole = steps[:SAMPLE][~firsts[:SAMPLE]]
@@ -124,7 +136,11 @@ def refuse_mixed_detectors(
 
 
 def column_of_cycles(table: Table, time: int) -> str:
-    """Return the name of an unused column of cycles which shows that rows were removed, or ""."""
+    """Return the name of an unused column which shows that rows were removed, or "".
+
+    Such a column holds the times between events. Some of its values equal the differences of the
+    column `time`, and the rest are shorter, because the event before them is missing.
+    """
     steps = np.diff(head_numbers(table, time), prepend=np.nan)
     for index in table.unused[:50]:
         cycles = head_numbers(table, index) * _scale(table, index, time)

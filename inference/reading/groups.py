@@ -24,7 +24,10 @@ class Groups:
     labels: np.ndarray | None
 
     def marks(self, kind: str, rows: np.ndarray) -> dict[str, np.ndarray | None]:
-        """Return the group, record and row fields of the periods that begin in these rows."""
+        """Return the label, record number and row of the periods that begin in these `rows`.
+
+        The keys are `{kind}_group`, `{kind}_record` and `{kind}_row`.
+        """
         records = self.numbers[rows]
         labels = None if self.labels is None else self.labels[records]
         return {f"{kind}_group": labels, f"{kind}_record": records, f"{kind}_row": rows}
@@ -74,7 +77,8 @@ def read_groups(table: Table, indices: list[int]) -> Groups:
         numbers = pd.factorize(numbers * len(names) + codes)[0]
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
     pieces = [[names[code] for code in codes[firsts].tolist()] for codes, names in parts]
-    if len(pieces) > 1:  # a/b with c must stay apart from a with b/c
+    # Labels are joined by "/", so bracket any that contain one: (a/b)/c is not a/(b/c).
+    if len(pieces) > 1:
         pieces = [[f"({name})" if "/" in name else name for name in piece] for piece in pieces]
     labels = list(map("/".join, zip(*pieces, strict=True)))
     if max(map(len, labels)) * numbers.size > MAX_BYTES:

@@ -47,7 +47,7 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
     edges = [index for index in (lower, upper, centre) if index is not None]
     fields: dict[str, Any] = {"unit": table.unit(*edges)}
     if by_excel := centre is not None and plain(table.columns[centre].cell(-1)) == "more":
-        # Excel's histogram tool lists the upper edges, and holds them in their bins.
+        # Excel's histogram tool lists each bin's upper edge, which belongs to that bin.
         table.columns[edges[0]] = table.columns[edges[0]].blanked(table.rows == table.rows[-1])
         high = np.append(cells.numbers(table, edges[0])[:-1], np.inf)
         low, centre = np.append(0 if high[0] > 0 else -1, high[:-1]), None
@@ -121,7 +121,11 @@ def _count_columns(table: Table, roles: Roles) -> dict[str, tuple[int, np.ndarra
 def _bounds(
     table: Table, lower: int | None, upper: int | None, centre: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's edges: NaN where the neighbouring bin gives one, and equal for a centre."""
+    """Return each row's lower and upper edge, from the columns `lower` and `upper`, or `centre`.
+
+    An edge is NaN if it must come from the neighbouring bin. Where a row gives only its bin's
+    centre, both edges equal that centre.
+    """
     if centre is not None:
         low, high = _ranges(table, centre)
         table.refuse(np.isnan(low), centre, cells.EMPTY)
@@ -136,7 +140,10 @@ def _bounds(
 
 
 def _ranges(table: Table, index: int) -> np.ndarray:
-    """Return the ends, shape (2, rows), of cells such as 1-2, [1, 2) or >5. A number is both."""
+    """Return the ends, shape (2, rows), of cells such as 1-2, [1, 2) or >5.
+
+    A cell with a single number has that number as both ends.
+    """
     column = table.columns[index]
     spelled = [_ends(narrow(plain(text))) for text in column.texts]
     mark = table.decimal
@@ -220,7 +227,7 @@ def _around_centres(
     table.refuse(steps == 0, index, f"is counted twice; {OTHERWISE} or use --customers", rows[1:])
     if not steps.size:
         raise table.error(f"a histogram needs at least 2 bins; {OTHERWISE}")
-    # Printing blurs a step such as 1/3, so it is measured over the whole range.
+    # Printed centres round a step such as 1/3, so the step is measured over the whole range.
     places = np.append(0, np.cumsum(np.round(steps / np.mean(steps[steps < 1.5 * steps.min()]))))
     step = (centres[-1] - centres[0]) / places[-1]
     uneven = np.abs(centres - centres[0] - step * places).max() > CENTRE_TOLERANCE * step

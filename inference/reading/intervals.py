@@ -93,7 +93,11 @@ def read_intervals(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
 
 
 def _unknown_rows(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
-    """Flag the rows after whose start nothing is known until the next, and the outages."""
+    """Return two masks: the rows with an unknown end, and those among them that are outages.
+
+    A row's end is unknown if it has no length or is an outage. Nothing is then known from its start
+    until the next row's start.
+    """
     no_length, outages = np.zeros((2, table.rows.size), bool)
     if "length" in roles:
         no_length = cells.missing(table, roles["length"])
@@ -129,7 +133,8 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         fields = {key.replace("idle", "cycle"): values for key, values in cycles.items()}
         return fields | {"unit": unit, "recording": recording}
     duration = float(table.options.event_duration or 0)
-    # Whole ticks give exact steps, so only floats bring their own error into a sum.
+    # Integer ticks give exact steps, so their precision is that of the steps. Float times carry the
+    # rounding error of the much larger times themselves.
     precision = Precision(steps if clock.is_whole else times, duration)
     gaps = precision.tidy(steps - duration)
     opens = firsts | (gaps > 0)
@@ -163,7 +168,10 @@ def period_fields(
 
 
 def _end_at_good_times(table: Table, clock: Clock, groups: Groups, spans: Spans) -> None:
-    """Censor the period running as each good time ends. To drop it would favour short periods."""
+    """Censor, in place, the span or gap that is running when each good-time interval ends.
+
+    Dropping that period instead would favour short periods.
+    """
     assert table.good_times is not None
     last = np.flatnonzero(lasts(groups.firsts(spans.rows)))
     rows = spans.rows[last]
@@ -188,7 +196,8 @@ def _end_at_holes(
     far = find_holes(np.where(holes, np.nan, spans.gaps), groups.numbers[spans.rows])
     if kind == "busy":
         holes |= far
-    elif far.any():  # busy periods can have so heavy a tail
+    # Here the gaps are busy periods, whose tail can really be this heavy, so the user must decide.
+    elif far.any():
         raise table.cell_error(
             spans.rows[far.argmax() + 1],
             roles["start"],

@@ -11,12 +11,13 @@ from .groups import Groups
 from .states import flags
 from .table import Table
 
-# So many values in order, or all 0 and 1, are no accident.
+# From this many values on, a column that is sorted or all 0 and 1 is suspected not to be lengths.
 TELLING = 10
 CENTRAL = (0.35, 0.65)  # evenly spread values have their median in this part of their range
 EVENT_FLAGS = "--event-duration or --recorded"
-MIN_ZEROS = 3  # fewer zeros are no pile
-ZERO_EXCESS = 3  # a pile of zeros outnumbers the smallest positive value by this factor
+MIN_ZEROS = 3  # fewer zeros are never reported as placeholders
+# Zeros are reported if they are over this many times as frequent as the smallest positive value.
+ZERO_EXCESS = 3
 
 
 def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
@@ -38,7 +39,7 @@ def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     cut_off = flags(table, roles.get("censored"), table.options.censored_mark)
     any_length = np.logical_or.reduce(list(present.values()))
     for kind, rows in present.items():
-        # Columns may differ in length, so an empty cell is a hole only above a value.
+        # Columns may differ in length, so an empty cell is reported only if a value follows it.
         holes = ~rows & np.logical_or.accumulate(rows[::-1])[::-1] & any_length
         table.note_rows(holes, f"Skipped {{cell}} with no value in {table.title(columns[kind])}")
         ends_row = ~present["idle"] if kind == "busy" and "idle" in present else True
@@ -58,7 +59,7 @@ def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
 
 
 def _note_zeros(table: Table, columns: list[np.ndarray]) -> None:
-    """Note a pile of zeros that is too large to come from rounding, and may be placeholders."""
+    """Add a note if more lengths are 0 than rounding explains, as they may be placeholders."""
     zeros = np.logical_and.reduce([values == 0 for values in columns])
     if zeros.sum() < MIN_ZEROS or zeros.all():
         return

@@ -17,7 +17,7 @@ from .table import Table
 from .timeline import lengths_beside, read_timeline
 
 ARRIVAL_WORDS = {"arrival", "arrived", "arrive", "arrivals"}
-# By role: words that name its column beside one of arrivals.
+# In a table with a column of arrivals, a column gets a role if its name has one of these words.
 LOG_WORDS = {
     "start": {"answered", "answer", "admitted", "pickup"},
     "wait": {"wait", "waiting", "waited"},
@@ -28,7 +28,11 @@ MAX_OUTCOMES = 50  # a column with more distinct values holds no outcomes
 
 
 def is_log(table: Table, candidates: Candidates, free: list[int]) -> bool:
-    """Tell whether the options or names describe a log. If so, update `candidates` in place."""
+    """Tell whether the options or column names describe a log of customers.
+
+    If so, replace `candidates`, the columns that may play each role, in place by those of a log.
+    `free` lists the columns that no option names.
+    """
     options, starts = table.options, candidates.get("start", [])
     named = [k for k in starts if ARRIVAL_WORDS & set(table.words(k))]
     if "arrival" in candidates:
@@ -63,7 +67,10 @@ def is_log(table: Table, candidates: Candidates, free: list[int]) -> bool:
 
 
 def read_log(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
-    """Return the customers one by one with --rows, and else merged into periods."""
+    """Return the fields of `Periods`: one entry per customer with --rows, else merged periods.
+
+    Merged periods come with the per-customer reading too, as (table, fields) under "by_rows".
+    """
     served = np.ones(table.rows.size, bool)
     for role in roles.keys() & {"start", "end", "length"}:
         served &= ~cells.missing(table, roles[role])
@@ -99,7 +106,11 @@ def read_log(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
 
 
 def _customers(table: Table, roles: Roles, groups: Groups, gave_up: int) -> dict[str, Any]:
-    """Return the fields of `Periods` with services for busy periods, and gaps between arrivals."""
+    """Return the fields of `Periods` with one entry for each customer.
+
+    `busy` holds the service times, and `idle` the times between arrivals. `gave_up` is the number
+    of customers who were left out as unserved.
+    """
     span = {"start": roles["arrival"]} | {
         key: roles[key] for key in roles.keys() & {"date", "end_date", "end"}
     }

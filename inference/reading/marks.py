@@ -10,7 +10,8 @@ from .spelling import is_number
 from .states import shown, states, word
 from .table import Table
 
-# A flag with one of these names is set where a period is whole, or else where it was cut off.
+# A flag whose name is in WHOLE is set where a period is complete. One whose name is in CUT is set
+# where a period is censored.
 WHOLE = {
     "event", "observed", "obs", "seen", "uncensored", "complete", "completed", "finished", "ended",
     "done", "whole", "full", "closed", "died", "dead", "death", "failed", "failure", "occurred",
@@ -30,13 +31,14 @@ CUT_CELLS = {
 }  # fmt: skip
 OUTAGE_CELLS = {"unavailable", "outage", "offline", "no data", "nodata", "no_data", "maintenance"}
 ENDINGS = ("end", "ended", "stop", "stopped", "finish", "finished")
-# These intervals may be the gaps, or just as well the periods under study.
+# Intervals with one of these names may be the idle periods, or the busy periods under study.
 PAUSES = {
     "silence", "silent", "pause", "quiet", "vacant", "free", "empty", "inactive", "inactivity",
     "break", "rest", "sleep", "lull", "dark", "void", "space", "gti", "live",
 }  # fmt: skip
 MAX_VALUES = 20  # a column with more distinct values is neither a flag nor a state
-MAX_REPEAT_SHARE = 0.25  # a `status` that repeats less often than this is a state
+# A 0/1 column named `status` holds states if less than this share of rows repeat the value before.
+MAX_REPEAT_SHARE = 0.25
 MAX_STEP_CV = 0.5  # times whose steps have at most this CV are those of a sampled trace
 ALTERNATING_SHARE = 0.8  # a column alternates if it changes in more than this share of its rows
 
@@ -158,7 +160,11 @@ def enclosed_kind(table: Table, roles: Roles) -> str:
 
 
 def _kind(table: Table, index: int, role: str) -> str | None:
-    """Return the kind that one column's name suggests: "busy", "idle", "unclear" or None."""
+    """Return what the intervals enclose, by one column's name: "busy", "idle", "unclear" or None.
+
+    `role` is that column's role: "start", "end" or "length". None means that the name gives no
+    clue.
+    """
     name = table.names[index]
     words = {part.removesuffix("s") for part in name_words(name)}
     # Such names as `take_off` and `logged_on` are no states.

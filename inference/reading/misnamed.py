@@ -14,10 +14,10 @@ MIN_NUMBERED_COUNTS = 10  # this many are row numbers, and not counts
 
 
 def rule_out(table: Table, candidates: Candidates, chosen: Roles) -> None:
-    """Drop, in place, the candidates whose cells contradict their role.
+    """Remove from `candidates`, in place, the columns whose cells contradict their role.
 
-    A column is dropped only where others can do its job, so that bad cells still get their own
-    error.
+    The roles in `chosen`, which the user named, are left alone. A needed role keeps its last
+    candidate, so that a bad cell there gets its own error message later.
     """
 
     def drop(role: str, wrong: list[int], needed: bool = True) -> None:
@@ -89,7 +89,7 @@ def rule_out(table: Table, candidates: Candidates, chosen: Roles) -> None:
 
 
 def _is_of_gaps(table: Table, index: int) -> bool:
-    """Tell whether a column is named for gaps. Beside `blob_start`, a gap's start adds nothing."""
+    """Tell whether a column is named for gaps, as `gap_start` is, and so yields to `blob_start`."""
     return bool({"gap", "idle", "off"} & set(table.words(index)))
 
 
@@ -126,7 +126,10 @@ def _counts_no_customers(table: Table, index: int) -> bool:
 
 
 def _is_no_count(table: Table, index: int, candidates: Candidates, beside_a_clock: bool) -> bool:
-    """Tell whether a column named like a count cannot hold a histogram's counts."""
+    """Tell whether a column named like a count cannot hold a histogram's counts.
+
+    `beside_a_clock` says that the rows seem to be events, samples or intervals, and not bins.
+    """
     values = head_numbers(table, index)
     if np.isnan(values).all():
         return UNSAVED not in words_of(table, index)
@@ -187,7 +190,8 @@ def date_columns(table: Table, roles: Roles, free: list[int]) -> Roles:
         and "end" in roles
         and starts[0] < first < starts[1] < roles["end"]
     ):
-        starts, ends = starts[:1], starts[1:]  # each stands before its time
+        # The columns run: start date, start time, end date, end time.
+        starts, ends = starts[:1], starts[1:]
     if len(starts) > 1 or len(ends) > 1 or (ends and not starts):
         raise table.error(
             f"it is unclear which of the dates in {' and '.join(map(table.title, dates[:4]))} "

@@ -18,7 +18,8 @@ CHOICES = {
     "intervals": ("busy", "idle"),
     "clock": ("restarts", "continuous"),
 }
-# The options that say that the rows are events, samples or intervals.
+# Each tuple holds the options that declare one kind of row: events, samples, intervals or
+# customers. Options from different tuples cannot be combined.
 ROW_KINDS = (
     ("recorded", "event_duration"),
     ("sample_interval", "threshold"),

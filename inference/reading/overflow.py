@@ -1,4 +1,4 @@
-"""Checks rows with more cells than the header, which are harmless unless used cells moved."""
+"""Checks rows with more cells than the header, in case a split cell shifted the used columns."""
 
 import numpy as np
 
@@ -24,11 +24,13 @@ def check_overflow(table: Table, used: list[int]) -> None:
     vouched = by_number and table.options.decimal is not None
     labels = (column.texts.size and not _is_numeric(column).any() for column in before[:-1])
     if table.overflow.separator != "\t" and any(labels):
-        # A label may have been split, and have pushed a number out, or in among words.
+        # A separator within a label shifts the later cells right. The sign is a number beyond the
+        # named columns, or in a last column that otherwise holds none.
         last = _is_numeric(table.columns[-1])
         doubtful |= numeric | (extra & last & ~last[~extra].any() & ~extra.all())
     if (table.overflow.widths == len(table.names) + 1).all() and not by_number:
-        doubtful |= numeric  # the name that is missing may be the first
+        # Every row has one cell too many, so the header may lack its first name, not its last.
+        doubtful |= numeric
     if table.overflow.separator == "," and table.options.decimal is None:
         fractions = [column.numbers % 1 > 0 for column in table.columns]
         if not (by_number or any(has_fraction.any() for has_fraction in fractions)):

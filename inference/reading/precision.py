@@ -4,7 +4,11 @@ import numpy as np
 
 
 class Precision:
-    """The decimals to which some readings were printed, if floats can tell."""
+    """The number of decimals to which some readings were printed.
+
+    `decimals` is None if no rounding that a float64 can resolve reproduces them. `jitter` bounds
+    the floating-point error of a difference of two readings.
+    """
 
     def __init__(self, *values: np.ndarray | float) -> None:
         arrays = [np.atleast_1d(array) for array in values]
@@ -14,7 +18,7 @@ class Precision:
             (
                 decimals
                 for decimals in range(16)
-                # Beyond this a subtraction's error may pass half of the last digit.
+                # From 2^51 on, a subtraction's error may exceed half of the last decimal place.
                 if largest * 10**decimals < 2**51
                 and all(_printed(array, decimals) for array in arrays)
             ),
@@ -29,9 +33,10 @@ class Precision:
 
 
 def as_printed(values: np.ndarray) -> np.ndarray | None:
-    """Return the short decimals that these float32 values stand for, or None if there are none.
+    """Return float32 values as the short decimals that they came from, or None if there are none.
 
-    Otherwise 2.005 would come back as 2.00500011, and miss the duration that it stands for.
+    A plain conversion to float64 turns 2.005 into 2.00500011, which no longer equals a fixed
+    duration of 2.005.
     """
     if values.dtype != np.float32:
         return None

@@ -103,10 +103,12 @@ def read_periods(
         time: The column that tells when or where each event or sample was.
         count: The column of a histogram's counts, or of the events in each bin.
         live: The column of each bin's live time. It implies `binned`.
-        cycle: The column of the times between a counter's events. Rows may have been cut.
+        cycle: The column of the times between a counter's events. They stay valid if rows were
+            removed from the file.
         arrival: The column of a log that tells when each customer came. A `start` is then that of
             the service.
-        censored: The column with 1 where a period was cut off; "event=0" names another mark.
+        censored: The column with 1 where a period was cut off; "event=0" means that 0 in
+            the column `event` marks such a period.
         customers: The column of the number served in each busy period.
         ignore: Columns to leave out.
         covariate: Columns of numbers or categories on which the rate depends. A row's value holds
@@ -133,7 +135,7 @@ def read_periods(
         unit: A label for the lengths. Timestamps and durations are converted to it.
         decimal: "point" or "comma", for numbers that are written as text.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
-        encoding: That of a text file, if it is neither Unicode nor Windows-1252.
+        encoding: A text file's encoding, if it is neither Unicode nor Windows-1252.
         sheet: The sheet, table or member of an archive to read, by name or number.
 
     Returns:
@@ -158,7 +160,10 @@ def read_periods(
 
 
 def _read(source: Any, options: Options) -> dict[str, Any]:
-    """Return the keywords for `Periods`. Returning frees the table before they are copied."""
+    """Return the keywords for `Periods`.
+
+    This is a function of its own so that the table is freed before `Periods` copies the arrays.
+    """
     table, checksum = read_table(source, options)
     select_rows(table)
     try:
@@ -187,7 +192,10 @@ def _read(source: Any, options: Options) -> dict[str, Any]:
 
 
 def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
-    """Return the covariates and the recording, and pop the rows and records from `fields`."""
+    """Return the fields "covariates" and "recording" of `Periods`.
+
+    They are built from each period's row and record number, which are popped from `fields`.
+    """
     rows, records = (
         {kind: fields.pop(f"{kind}_{mark}") for kind in LENGTHS if f"{kind}_{mark}" in fields}
         for mark in ("row", "record")

@@ -1,4 +1,9 @@
-"""Decides whether rows that are out of order share one clock, or come from one that restarts."""
+"""Decides whether rows that are out of order share one clock, or come from one that restarts.
+
+A fall is a row whose clock reading is earlier than that of the row before. A restart is a fall at
+which a new record begins. Throughout, `rows` lists the rows record by record, `firsts` marks each
+record's first row, and `key` holds the readings in that order, from `_sorting_key`.
+"""
 
 import numpy as np
 
@@ -25,16 +30,20 @@ RECORDS = {
     "shot",
 }
 NUMBERING = {"id", "no", "nr", "num", "number", "index", "idx", "name"}
-# A fall by so many usual steps is no mere lateness of a row.
+# A fall by more than this many median steps is too deep for a row that was merely logged late.
 DEEP = 20
-NEIGHBOURS = 9  # a fall is lasting if the medians of this many rows on each side show it
-MIN_RISING_Z = 3.3  # rows are rising if they have this many sd fewer falls than a random order
+# A deep fall is a restart if it also shows between the medians of this many rows on each side.
+NEIGHBOURS = 9
+# The rows count as rising if their number of falls is this many sd below that of a random order.
+MIN_RISING_Z = 3.3
 MAX_FALL_SHARE = 0.4  # in rising rows, less than this share of the steps are falls
 MIN_LAG_ROWS = 100  # more rows than this are also tested for a rise across eight rows
 MAX_LAG_FALLS = 0.25  # across eight rows, rising rows fall less often than this
 MIN_ABSOLUTE = 1e9  # a clock that reads at least this much may count from 1970
 MAX_ABSOLUTE_RATIO = 1.2  # the readings of such a clock differ by less than this factor
-MAX_OVERLAP = 1.05  # runs overlap if their spans add up to more than this multiple of the whole
+# The values of a column such as `run` cover the same times if their time spans add up to more than
+# this multiple of the whole span.
+MAX_OVERLAP = 1.05
 
 
 def separate_records(table: Table, index: int, clock: Clock, groups: Groups) -> Groups:
@@ -63,7 +72,7 @@ def separate_records(table: Table, index: int, clock: Clock, groups: Groups) -> 
         return groups
     suspects = restarts if restarts.any() else falls
     column = _explaining_column(table, rows, firsts, suspects)
-    # Dates do not start again, so such rows were just sorted by that column.
+    # Dates never restart, so the falls only mean that the file is sorted by that column.
     shared = column is not None and _is_absolute(clock)
     lengths = np.diff(clock.lengths(clock.ticks[-1][rows] - clock.ticks[0][rows]))[~firsts[1:]]
     by_length = lengths.any() and ((lengths >= 0).all() or (lengths <= 0).all())
@@ -129,7 +138,8 @@ def _restarts(key: np.ndarray, falls: np.ndarray, firsts: np.ndarray) -> np.ndar
     """Flag the falls that are restarts, as opposed to shuffled, slightly late or stray rows."""
     steps = np.where(firsts, 0, np.diff(key, prepend=key[0]))
     moves, heads = np.count_nonzero(steps), np.flatnonzero(firsts)
-    # In a random order half of the steps are falls, with this variance.
+    # In random order, half of the steps are falls. Their number has the variance (n + 1) / 12 for a
+    # record of n rows, so `excess` is a z-score.
     excess = (moves / 2 - falls.sum()) / np.sqrt((moves + 2 * heads.size) / 12)
     rising = excess > MIN_RISING_Z and falls.sum() < MAX_FALL_SHARE * moves
     if not rising and not (key.size > MIN_LAG_ROWS and np.mean(key[8:] < key[:-8]) < MAX_LAG_FALLS):
@@ -172,7 +182,11 @@ def _explaining_column(
 def _fit_together(
     key: np.ndarray, restarts: np.ndarray, firsts: np.ndarray, any_distance: bool
 ) -> bool:
-    """Tell whether the stretches are pieces of one record that were joined in the wrong order."""
+    """Tell whether the stretches between restarts are pieces of one record, in the wrong order.
+
+    Once sorted, they must not overlap. Unless `any_distance` is set, each must also begin within
+    `DEEP` mean steps of the end of the one before.
+    """
     heads = np.flatnonzero(restarts | firsts)
     low, high = np.minimum.reduceat(key, heads), np.maximum.reduceat(key, heads)
     record = np.cumsum(firsts)[heads]

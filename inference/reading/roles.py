@@ -21,7 +21,8 @@ class Shape(NamedTuple):
     """A kind of table, with the roles that it needs and the optional ones that it `takes`."""
 
     name: str
-    needs: tuple[str, ...]  # each lists roles of which one must be present
+    # Each entry is a space-separated list of roles, one of which must be present.
+    needs: tuple[str, ...]
     takes: str = ""
 
     @property
@@ -39,7 +40,7 @@ INTERVALS = (
     Shape("intervals", ("start", "end"), "censored customers only_state"),
     Shape("intervals", ("start", "length"), "censored customers only_state"),
 )
-# The first that the columns allow is taken.
+# The first shape that the columns fit is taken.
 SHAPES = (
     Shape("histogram", ("low high", COUNTS), "state"),
     Shape("histogram", ("start", "end", COUNTS), "state"),
@@ -55,7 +56,8 @@ SHAPES = (
     *PROFILES,
     Shape("lengths", ("length",), "censored customers"),
 )
-# These change what a row means, so to pass over one would give a wrong answer.
+# A column with one of these roles changes what a row means, so ignoring it would give a wrong
+# answer. It is refused if the shape cannot use it.
 MEANINGFUL = (
     *COUNTS.split(),
     "censored",
@@ -71,7 +73,7 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
     chosen = {role: find(names, choice, role) for role, choice in options.columns.items()}
     groups = find_all(names, options.group, "group")
     ignored = find_all(names, options.ignore, "ignore")
-    # A record's label may be a category too.
+    # A column of --group may be a covariate too.
     covariates = set(find_all(names, options.covariate, "covariate")) - set(groups)
     taken = [*chosen.values(), *groups, *ignored, *covariates]
     if twice := [index for index in taken if taken.count(index) > 1]:
@@ -86,7 +88,7 @@ def assign_roles(table: Table) -> tuple[str, Roles, list[int]]:
             candidates[role].append(index)
     candidates = {**candidates, **{role: [index] for role, index in chosen.items()}}
     selecting = [find(names, condition.column, "where") for condition in options.where]
-    # What --where has made constant cannot be the values.
+    # A column of --where is left out of the search for roles, unless its name suggests one.
     free = [k for k in free if k not in selecting or table.role(k)]
     if options.binned:
         find_bin_columns(table, candidates, free)

@@ -17,9 +17,11 @@ from .states import flags, states
 from .table import Table
 from .timeline import lengths_beside, read_timeline
 
-# Ends are inclusive if more than this share of the spaces between rows are equal.
+# A space is the distance from a row's end to the next row's start. If more than this share of the
+# spaces are equal, each end is taken as inclusive: the time of its period's last sample.
 INCLUSIVE_SHARE = 0.8
-# Rounding excuses a space only if the median length exceeds this many last digits.
+# A small space is put down to rounding only if the median length exceeds this many units of the
+# last printed digit.
 MIN_LAST_DIGITS = 10
 
 
@@ -90,7 +92,11 @@ def _close_spaces(
     lengths: np.ndarray,
     spaces: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lengths, mended if ends are inclusive, and a mask of the rows after a hole."""
+    """Return the lengths, and a mask of the rows that follow an unobserved stretch (a hole).
+
+    `spaces` holds each row's start minus the previous row's end. If nearly all spaces are equal,
+    each end is taken as its period's last sample, and that space is added to the lengths.
+    """
     state = table.title(roles["state"])
     remedy = f"separate records with --group, or --ignore column {state} to merge overlaps"
     table.refuse(spaces < 0, roles["start"], f"overlaps another period; {remedy}", rows)
@@ -120,7 +126,10 @@ def _close_spaces(
 
 
 def _last_digit(lengths: np.ndarray, spaces: np.ndarray) -> float:
-    """Return the largest space that rounding can open, or 0 if the periods are hardly longer."""
+    """Return the largest space between rows that rounding explains: 1.5 units of the last digit.
+
+    Return 0 if the periods themselves are only a few such units long.
+    """
     digit = 10.0 ** -(15 if (decimals := Precision(lengths, spaces).decimals) is None else decimals)
     return 1.5 * digit if np.median(lengths) > MIN_LAST_DIGITS * digit else 0.0
 
@@ -158,7 +167,10 @@ def by_state(
     censored: np.ndarray,
     groups: Groups,
 ) -> dict[str, Any]:
-    """Split periods into busy and idle fields of `Periods`. `rows` gives each its group."""
+    """Split periods into the busy and idle fields of `Periods`, by the mask `busy`.
+
+    `rows` holds each period's first row in the table, which determines its record.
+    """
     fields: dict[str, Any] = {}
     for kind, is_kind in (("busy", busy), ("idle", ~busy)):
         fields[kind] = lengths[is_kind]
@@ -171,9 +183,11 @@ def by_state(
 def already_running(
     table: Table, censored: np.ndarray, firsts: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    """Flag the censored periods that began before their record, if the flags mark records' edges.
+    """Flag the censored periods that began before their record did.
 
-    A record is more likely to begin within a long period, so these are no fair sample.
+    A record is more likely to begin within a long period, so these are a biased sample. `firsts`
+    marks each record's first period. Nothing is flagged if the censoring does not seem to come from
+    the records' starts and ends.
     """
     running, ends = np.zeros_like(censored), lasts(firsts)
     if not (censored & firsts & ~ends).any():

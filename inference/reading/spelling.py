@@ -27,7 +27,10 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
-    """Return the decimal mark that most cells prove, by default ".". 1,234 proves nothing."""
+    """Return the decimal mark that most cells show, by default ".".
+
+    Ambiguous cells such as 1,234 are not counted.
+    """
     votes: Counter[str] = Counter()
     for cell in map(narrow, cells):
         if EITHER.fullmatch(cell):

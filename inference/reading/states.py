@@ -116,7 +116,11 @@ def select_rows(table: Table) -> None:
 
 
 def matching_rows(table: Table) -> np.ndarray:
-    """Mark the rows that match --where: any value of one column, and every column."""
+    """Mark the rows that match --where.
+
+    In every column named, a row must equal one of the values given with = and none of those given
+    with !=.
+    """
     wanted: dict[tuple[int, bool], list[str]] = {}
     for column, value, equal in table.options.where:
         index = find(table.names, column, "where")
@@ -138,7 +142,8 @@ def matching_rows(table: Table) -> np.ndarray:
 
 def _matches(table: Table, index: int, value: str) -> np.ndarray:
     codes, spellings = table.columns[index].labels()
-    # The labels 1.1 and 1.10 may be two records, so equal numbers are only a second choice.
+    # The labels 1.1 and 1.10 may be two records, so an exact spelling is tried before numeric
+    # equality.
     if "." in value and not value.endswith(".0") and value in spellings:
         return _among(codes, spellings, {value})
     wanted = BLANK if word(value) in BLANK else {word(value)}

@@ -38,7 +38,8 @@ class Table:
     day_numbers: set[int] = field(default_factory=set)  # columns of a spreadsheet's dates
     # The start and stop of each stretch in which the instrument watched, sorted and apart.
     good_times: np.ndarray | None = None
-    ticks_per_unit: int = 1  # if the clock's whole numbers count parts of its unit
+    # The clock's integers count this many ticks per unit, such as 10^12 for picoseconds in seconds.
+    ticks_per_unit: int = 1
     # For a light curve: the bins' width if known, and where in a bin its time lies, from 0 to 1.
     bin_layout: tuple[float | None, float] | None = None
     overflow: Overflow | None = None
@@ -90,7 +91,10 @@ class Table:
         return self.error(f"{subject} in column {self.title(column)} {cause}", row)
 
     def note_rows(self, rows: np.ndarray, sentence: str) -> None:
-        """Add a note if the mask `rows` marks any. "{noun}" in it becomes, say, "3 nouns"."""
+        """Add a note if the mask `rows` marks any row, and name the first such row in it.
+
+        A noun in braces in `sentence` is counted: "Skipped {row}" becomes "Skipped 3 rows".
+        """
         if count := np.count_nonzero(rows):
             start, noun, rest = re.split("[{}]", sentence, maxsplit=2)
             first = self.rows[rows.argmax()]

@@ -1,4 +1,9 @@
-"""Cuts a trace of voltages or grey levels into busy and idle samples, with hysteresis."""
+"""Cuts a trace of voltages or grey levels into busy and idle samples, with hysteresis.
+
+A trace has two usual levels, low and high, and the contrast is their difference. A sample's
+`excess` is its distance from the threshold, positive on the busy side. The `margin` is half the
+width of the hysteresis band.
+"""
 
 import math
 
@@ -14,12 +19,14 @@ MAD_TO_SD = 1.4826
 GREYS = {"grey", "gray"}
 SCANNED_SAMPLES = 200_000  # this many samples are also cut at alternative thresholds
 VALLEY = 0.4  # two levels are distinct if the density between them is below this share of the peak
-STEADY = 0.01  # if the number of periods changes by a smaller share, the threshold hardly matters
+# The alternative thresholds are dropped if they change the number of periods by at most this share.
+STEADY = 0.01
 MIN_SAMPLES = 50  # fewer samples cannot measure the noise
 SHOWN_SAMPLES, SHOWN_CHANGES, BINS = 5000, 24, 80
-# An alternative threshold differs from the chosen one by this share of the contrast.
+# Alternative thresholds lie more than this share of the contrast from the chosen one.
 MIN_SEPARATION = 0.03
-# A trace is refused if its expected false periods exceed this share of its changes.
+# A trace is refused if the expected number of periods made by noise alone exceeds this share of its
+# changes of state.
 MAX_FALSE_SHARE = 0.05
 MAX_MARGIN = 0.75  # the margin covers at most this share of the distance to the nearer level
 
@@ -32,7 +39,12 @@ def cut_levels(
     places: np.ndarray,
     unit: str | None,
 ) -> tuple[np.ndarray, np.ndarray, Cut]:
-    """Return masks of the busy and the missing samples, in the order of `rows`, and the `Cut`."""
+    """Threshold the column `index`, and return masks of the busy and missing samples, and a `Cut`.
+
+    The masks are in the order of `rows`, as are `firsts`, which marks each record's first sample,
+    and `places`, the samples' times or positions. The `Cut` holds an excerpt to plot, and the
+    periods that alternative thresholds give.
+    """
     options, title = table.options, table.title(index)
     levels, is_chosen = cells.numbers(table, index), options.threshold == "auto"
     table.refuse(np.isinf(levels), index, "is not a finite number")
@@ -125,7 +137,7 @@ def switch(excess: np.ndarray, margin: float, starts: np.ndarray) -> np.ndarray:
 
 
 def _width_for_noise(table: Table, index: int, excess: np.ndarray) -> float:
-    """Return a hysteresis that the noise rarely crosses, but that lies between both levels.
+    """Return a width of hysteresis that noise rarely crosses, but that fits between the levels.
 
     Raise if the noise would still make many false periods.
     """
@@ -134,10 +146,11 @@ def _width_for_noise(table: Table, index: int, excess: np.ndarray) -> float:
     sides = (excess[excess > 0], excess[excess <= 0])
     distance = min(abs(float(np.median(side))) for side in sides)
     mad_sd = max(MAD_TO_SD * np.median(np.abs(side - np.median(side))) for side in sides)
-    # Blurred edges and fine structure widen each level towards the threshold, but not away from it.
-    # These quantiles of a normal law lie one sd apart.
+    # Blurred edges and very short periods spread each level towards the threshold, so measure the
+    # noise on its far side. For a normal law, these two quantiles lie one sd apart.
     outer_sd = min(np.ptp(np.quantile(np.abs(side), (0.841, 0.977))) for side in sides)
-    # Differences of a high order are blind to fine structure too, but also to noise that is slow.
+    # A second estimate: the k-th differences of white noise have the sd σ √C(2k, k). They suppress
+    # smooth features of the signal, but also miss noise that varies slowly.
     by_order = (np.median(np.abs(np.diff(excess, k))) / math.comb(2 * k, k) ** 0.5 for k in (2, 6))
     noise = min(MAD_TO_SD * min(by_order), mad_sd)
     densities = [np.sum(np.abs(excess - at) < distance / 4) for at in (0, *map(np.median, sides))]
@@ -173,7 +186,7 @@ def _excerpt(busy: np.ndarray, firsts: np.ndarray) -> slice:
 
 
 def _tally(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a histogram of the levels. Integer levels get integer widths, to avoid stripes."""
+    """Return a histogram of the levels. Integer levels get integer bin widths, against aliasing."""
     low, high = levels.min(), levels.max()
     if (levels % 1).any() or high - low > 2**20:
         return np.histogram(levels, np.linspace(low, high, BINS + 1))

@@ -13,9 +13,15 @@ from .table import Table
 from .timestamps import NOT_A_TIME
 
 HOUR = DAY // 24
-PLACEHOLDER_RATIO = 10  # intervals from zero are refused if this many times longer than all others
-PILE_RATIO = 3  # a pile at zero must be this many times the tallest pile elsewhere
-MIN_ORDINARY = 5  # this many ordinary intervals limit how long one that passes midnight may be
+# Intervals that start at the clock's zero are refused as placeholders if their median length is
+# over this many times that of the longest other interval.
+PLACEHOLDER_RATIO = 10
+# Rows at the clock's zero are placeholders only if they are over this many times as numerous as the
+# rows that share any other instant.
+PILE_RATIO = 3
+# With at least this many intervals that end after they start, their longest limits the length of an
+# interval that is taken to pass midnight.
+MIN_ORDINARY = 5
 
 
 def read_timeline(table: Table, roles: Roles, groups: Groups) -> tuple[Clock, Groups, str | None]:
@@ -57,7 +63,10 @@ def read_timeline(table: Table, roles: Roles, groups: Groups) -> tuple[Clock, Gr
 def lengths_beside(
     table: Table, clock: Clock, start: int, length: int
 ) -> tuple[np.ndarray, str | None]:
-    """Return a column's lengths in the unit of the clock, and that unit."""
+    """Return the column `length` in the unit of `clock`, and that unit.
+
+    `start` is the column from which the clock was read.
+    """
     lengths = cells.lengths(table, length)
     if clock.kind == "number":
         return lengths, table.unit(start, length)
@@ -74,7 +83,10 @@ def lengths_beside(
 
 
 def _placeholders(table: Table, index: int, clock: Clock, groups: Groups) -> np.ndarray:
-    """Flag piles of rows at the clock's zero, which logs write where they have no time."""
+    """Flag the rows at the clock's zero, if there are so many that zero must mean "no time".
+
+    For dates, the zero is any midnight.
+    """
     start, end = clock.ticks[0], clock.ticks[-1]
     zero = start % DAY == 0 if clock.kind == "date" else start == -clock.origin
     if not zero.any() or zero.all():
@@ -113,7 +125,10 @@ def _tallest_pile(times: np.ndarray, groups: Groups, chosen: np.ndarray) -> int:
 
 
 def _begin_runs(zeros: np.ndarray) -> bool:
-    """Tell whether each zero stands alone, and so may be the first event of a record."""
+    """Tell whether the rows at time zero may each be the first event of a record.
+
+    They may if the table begins with one, and no two are adjacent.
+    """
     return bool(zeros[0] and not (zeros[1:] & zeros[:-1]).any())
 
 
@@ -129,7 +144,11 @@ def _add_dates(table: Table, roles: Roles, clock: Clock) -> None:
 def _mend_ends(
     table: Table, index: int, clock: Clock, kept: np.ndarray, undated: bool
 ) -> np.ndarray:
-    """Move ends past midnight to the next day, and return a mask of the usable rows."""
+    """Move ends past midnight to the next day, in place, and return a mask of the usable rows.
+
+    Only `kept` rows are checked, and ends move only if `undated`: with no date of their own. Any
+    other end before its start is refused, or with --clock restarts marked as unusable.
+    """
     start, end = clock.ticks
     early = (end < start) & kept
     if early.any() and undated and holds_times_of_day(table.columns[index]):

@@ -89,7 +89,9 @@ def _stamps(table: Table, indices: list[int]) -> list[np.ndarray]:
     def refuse(index: int, code: int, cause: str) -> None:
         table.refuse(table.columns[index].codes == code, index, cause)
 
-    dates: dict[str, tuple[int, int, int]] = {}  # the number of each, and its column and code
+    # Maps each date's text to its serial number, and the column and text code where it first
+    # occurs.
+    dates: dict[str, tuple[int, int, int]] = {}
     usual, parts = None, []
     for index in indices:
         texts = table.columns[index].texts

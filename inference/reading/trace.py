@@ -21,7 +21,8 @@ from .timeline import read_timeline
 
 # Samples are regular if this share of their steps is within a quarter of the usual one.
 REGULAR_SHARE = 0.8
-# Irregular samples repeat their state at least half of the time. Rarer repeats are lost signals.
+# Irregular samples repeat their state at least half of the time. If less than this share of rows
+# do, the table is a log of changes, and each repeat means that a change was lost.
 LOST_SHARE = 1 / 3
 PAUSE_STEPS = 1.5  # in regular samples, a step longer than this many usual ones is a pause
 COARSE_PAUSE_STEPS = 5  # on a clock coarser than the samples, a pause exceeds this many ticks
@@ -94,7 +95,10 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
 
 
 def _repeats(table: Table, index: int, rows: np.ndarray, excused: np.ndarray) -> np.ndarray:
-    """Mark the rows of a log of changes that repeat a state, unless they are `excused`."""
+    """Mark the rows of a log of changes that repeat the state before, so that a change was lost.
+
+    Rows in the mask `excused` are never marked. No row is if repeats are as common as in samples.
+    """
     classes = table.columns[index].classes()[rows]
     repeats = (classes == np.roll(classes, 1)) & ~excused
     repeats &= repeats.sum() < LOST_SHARE * np.sum(~excused)
@@ -142,7 +146,10 @@ def _sampling(table: Table, times: np.ndarray, firsts: np.ndarray) -> tuple[Any,
 def _pauses_beside_samples(
     table: Table, roles: Roles, rows: np.ndarray, firsts: np.ndarray
 ) -> np.ndarray:
-    """Flag the rows after missing samples, which is all that times add to --sample-interval."""
+    """Flag the rows that follow missing samples, in a trace with --sample-interval.
+
+    Missing samples show as jumps in a column of times, or else as rows that --where left out.
+    """
     if "time" in roles and table.options.clock != "continuous":
         try:
             times = read_clock(replace(table, notes=[]), roles["time"]).ticks[0][rows]

@@ -40,12 +40,17 @@ from .result import FitResult
 CLIFF = "The search ended at a cliff of the likelihood. Check the model and the step."
 # A fit counts as unconverged if the solver's error may move an estimate by more sd than this.
 MAX_SOLVER_SHIFT = 2.0
-RECORD_DRAWS = 24  # of the shared parameters, at which the records' own values are found
+# With `vary`, each record's own value is estimated at about this many posterior draws of the
+# parameters that the records share.
+RECORD_DRAWS = 24
 OUTSIDE_SDS = 2  # a secondary mode is reported if it lies so many sd beyond an interval
 
 
 async def finish(fit: PreparedFit, seed: int, progress: Progress, whole: bool = True) -> FitResult:
-    """Test a fit and run its method. A result that is not `whole` holds only what its JSON does."""
+    """Check identifiability and goodness of fit, run the fit's method, and return the result.
+
+    Unless `whole` is set, the result holds only the fields of its JSON, and so no draws.
+    """
     identifiability, p_values = await gather([check_identifiability(fit), _check(fit)])
     outcome = await run_method(fit, identifiability.unidentified_coordinates, seed, progress)
     bands = outcome.bands
@@ -109,7 +114,9 @@ def _facts(
     )
     failures = [*fit.failures, CLIFF] if fit.mode.sd.min() < SHARPEST else fit.failures
     p_value = float(joint_p_value(p_values))
-    if waits := waits_of(fit.request):  # this test's slack keeps it from adding false alarms
+    # The test of a log's waits has a tolerance of its own, so its p-value needs no correction for
+    # multiple tests.
+    if waits := waits_of(fit.request):
         p_value, p_values = min(p_value, waits.p_value), p_values | {"servers": waits.p_value}
     return Facts(
         fit,

@@ -135,7 +135,7 @@ def assumptions(facts: Facts, measurement: dict[str, Any]) -> list[str]:
 
 
 def _resolution(resolution: Resolution) -> str:
-    """Say what resolution the short gaps show, and how the shorter ones were handled."""
+    """Say from what length on the instrument shows gaps, and how shorter gaps were handled."""
     handled = "All shorter ones count as busy time"
     if not resolution.can_close:
         handled = "As the periods have no order, shorter ones are left out"
@@ -153,7 +153,7 @@ def _resolution(resolution: Resolution) -> str:
 
 
 def _spread(request: Request) -> str:
-    """Say what the scatter of the lone blobs was taken for."""
+    """Say whether the scatter of single-bubble blobs was put down to diameters or to noise."""
     resolution, taken = request.resolution, "The parameter noise is the sd of the diameters"
     if resolution is None:
         return f"{taken}."

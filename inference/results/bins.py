@@ -10,7 +10,8 @@ from ..models.counters import COUNTER
 from .facts import Facts
 from .report.text import POOR_FIT
 
-# A real source may vary by this share between bins without anyone noticing.
+# The rate of a real source may vary between bins with a CV this large, unnoticed. The user is
+# warned if a smaller variation would bias the dead time.
 UNNOTICED = 0.1
 
 
@@ -68,7 +69,8 @@ def _rests_on_scatter(request: Request) -> bool:
 
 
 def _mimicking_variation(facts: Facts) -> float:
-    """Return the CV of the rate that would add two sd to the variance of the counts."""
+    """Return the rate's CV between bins that adds two standard errors to the counts' variance."""
     counts = counts_of(facts.request)
-    # The variance over the mean is about the square of the response to the rate, so both cancel.
+    # For n counts of mean m and variance v, the variance's standard error is v √(2/n). A CV of c
+    # adds (c m e)², where e = d log m / d log rate. As v ≈ m e², c² = 2 √(2/n) / m.
     return math.sqrt(2 * math.sqrt(2 / counts.size) / float(np.mean(counts)))

@@ -20,7 +20,11 @@ DISAGREE_SDS = 2  # two models disagree on a parameter if their estimates lie so
 
 @dataclass(frozen=True)
 class Rank:
-    """A model's expected log-probability of new data like the measured; higher is better."""
+    """One model's place in a comparison.
+
+    `score` is the expected log-probability of new data like the measured, so higher is better. `se`
+    is its standard error.
+    """
 
     model: str
     score: float
@@ -108,7 +112,8 @@ class Comparison:
             for rank, kind in pairs
             if kind and not rank.is_worse and (rank.fit_p_value or 0) >= least
         }
-        # A fault may be arbitrarily small, so the plain counter is nested in those that have one.
+        # A counter with a fault, such as afterpulses, includes the faultless one as a limit. So if
+        # the faultless counter fits as well, it is the one that is named.
         for plain in close & set(PLAIN_KINDS.values()):
             close -= {kind for kind in close if kind.startswith(f"{plain},") or kind == EXTENDING}
         if len(set(filter(None, kinds))) < 2:

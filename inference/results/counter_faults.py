@@ -8,9 +8,11 @@ from ..data.hazard import Hazard, blind_spells
 from ..models.counters import COUNTER
 from .facts import Facts
 
-# In a rejected fit, a fault is named if it beats a flat hazard's log-likelihood by this much.
+# If the test of fit rejects the model, a fault is named only if a hazard with that fault has a
+# log-likelihood this much higher than a constant hazard.
 MIN_GAIN = 4.0
-# Below this p-value of the early hazard, afterpulses are named even if the fit holds.
+# If the test of the hazard just after the dead time has a p-value below this, afterpulses may be
+# named even though the overall test of fit passes.
 SUSPECT = 0.02
 # The advised --min-cycle lies so many of a fault's time scales past the shortest cycle. It is
 # capped at this quantile of the cycles, but is always at least twice the shortest.
@@ -18,7 +20,11 @@ FAULT_SCALES, MAX_CUT_QUANTILE = 5, 0.9
 
 
 def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
-    """Return a sentence on the likeliest fault, or None if none stands out."""
+    """Return a sentence on the likeliest fault, or None if none stands out.
+
+    A hazard curve is fitted to the cycles for each fault, and the highest likelihood wins.
+    `rejected` says that the test of fit failed, and `may_drift` that the rate seems to vary.
+    """
     request, cycles = facts.request, facts.cycles()
     is_suspect = facts.p_values.get("slope", 1) < SUSPECT
     if not ((rejected or is_suspect) and cycles and request.edge) or request.vary:
@@ -33,7 +39,7 @@ def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
     shapes |= {"jitter": hazard.with_jitter(), "detectors": hazard.with_step()}
     shapes["afterpulses"] = hazard.with_faults(max(traps, 1), recovers)
     shapes["recovery"] = hazard.with_faults(traps, True)
-    # The flat hazard has no parameter to gain by chance.
+    # The other shapes have more parameters and so fit better by chance. The flat one gets a bonus.
     handicap = MIN_GAIN if rejected else 0.0
     best = max(shapes, key=lambda name: shapes[name].height + (handicap if name == "flat" else 0.0))
     if may_drift and best in ("afterpulses", "flat"):  # a varying rate makes the hazard fall too

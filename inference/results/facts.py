@@ -53,10 +53,14 @@ def stray_place(periods: Periods) -> str:
 
 
 class Facts(NamedTuple):
-    """All that a result is made of, whether its record was fitted alone or in a cohort."""
+    """All that a result is made of, whether its record was fitted alone or in a cohort.
 
-    # The record's own fit, or its pilot's. Only the settings and the decision on the measurement
-    # may be read from it.
+    A cohort is a batch of records that were measured alike and are fitted together. How to model
+    their measurement, such as its noise, is decided on one of them, the pilot.
+    """
+
+    # The record's own fit, or in a cohort the pilot's. Since it may be another record's, read only
+    # the settings and the model of the measurement from it.
     fit: PreparedFit
     lengths: PeriodUsage
     notes: Sequence[str]  # on how the periods were read and changed
@@ -72,9 +76,14 @@ class Facts(NamedTuple):
     troubles: Sequence[str] = ()  # warnings from the search and the method
     secondary_modes: Sequence[dict[str, float]] = ()  # other modes, which the intervals leave out
     stray_place: str = ""  # a sentence that names the shortest stray
-    classical: Callable[[], Estimates] = dict  # lazy, since a table of records omits them
-    cycles: Callable[[], Column | None] = lambda: None  # a counter's, read to name a fault
-    waits: Waits | None = None  # a log's observed and replayed waits
+    # Returns the classical estimates, such as the gaps' slope. It is lazy, since a table of records
+    # omits them.
+    classical: Callable[[], Estimates] = dict
+    # Returns a counter's cycles, from which its fault is diagnosed.
+    cycles: Callable[[], Column | None] = lambda: None
+    # A customer log's observed waits, and those that the model's servers would have given its
+    # customers.
+    waits: Waits | None = None
 
     @property
     def request(self) -> Request:

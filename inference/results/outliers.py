@@ -1,4 +1,4 @@
-"""Name the rows that decide a fit, or that were left out of it."""
+"""Write the warnings on outliers: rows that were left out of a fit, or that strongly sway it."""
 
 from collections.abc import Sequence
 from typing import Any

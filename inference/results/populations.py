@@ -12,7 +12,7 @@ from .result import FitResult
 
 
 def with_populations(result: FitResult, fit: PreparedFit, mixture: Populations) -> FitResult:
-    """Return the result with the mixture, and with a remark on the number that the BIC prefers."""
+    """Return the result with the mixture, and a remark on how many populations the BIC prefers."""
     name, labels = str(fit.request.vary), fit.request.periods._group_runs()[0]
     asked, needed = len(mixture.estimates), int(np.argmin(mixture.criteria)) + 1
     lead = np.diff(np.sort(mixture.criteria))[0]

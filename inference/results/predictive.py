@@ -42,7 +42,10 @@ def predictive(
 
 
 def model_of(result: Findings, family: Model | None) -> Model:
-    """Return a result's model, which is the `family` if it is still at hand."""
+    """Return a result's model: `family` if that is given, or else the one that its name spells.
+
+    `family` is the model object of the fit, which a result loaded from a file no longer has.
+    """
     if family is None and "/" not in result.model:
         raise InputError("a saved result does not hold your own model's function; fit it again")
     model = family or parse_model(result.model, result.options)
@@ -54,7 +57,11 @@ def model_of(result: Findings, family: Model | None) -> Model:
 def _record(
     result: Findings, model: Model, turn: int, row: int, count: int, rng: np.random.Generator
 ) -> Periods:
-    """Simulate one record from draw number `row` of the parameters and `turn` of the curves."""
+    """Simulate one record of about `count` periods from one posterior draw.
+
+    `row` is the draw's index in the flattened `result.draws`, and `turn` its index in
+    `result._curve_draws`, which keeps curves for only some of the draws.
+    """
     curves, measurement, curve = result._curve_draws, result.measurement, None
     values: dict[str, Any] = {name: fitted.estimate for name, fitted in result.parameters.items()}
     values |= {name: float(draws.flat[row]) for name, draws in result.draws.items()}

@@ -1,7 +1,8 @@
 """Write the warnings of a fit from its `Facts`.
 
-A cohort writes its records' warnings only where `CohortResults._is_plain` expects any, so a new
-warning that depends on a record's own facts must be known there too.
+For speed, a table of many records skips this for the records that `CohortResults._is_plain` expects
+to have no warning of their own. So if a new warning depends on a record's own data, add its
+condition there too.
 """
 
 import math
@@ -19,7 +20,9 @@ from .outliers import outlier_warnings
 from .report.text import POOR_FIT
 from .symptoms import symptoms
 
-MAX_CHANGE = 0.3  # of the log-rate within a period, which the likelihood takes as constant
+# The user is warned if the log-rate changes by more than this within one period, since the
+# likelihood takes the rate as constant there.
+MAX_CHANGE = 0.3
 
 
 def warnings_of(facts: Facts, unidentified: list[str]) -> list[str]:

@@ -31,7 +31,7 @@ class FitResult(Findings):
 
     Args:
         model: The model's name.
-        options: What the name leaves unsaid, such as the order, thresholds and trends.
+        options: The settings beyond the model's name, such as the order, thresholds and trends.
         method: The method that was asked for, or chosen.
         counts: How many periods of each kind were fitted.
         parameters: An `Estimate` for each parameter.
@@ -44,7 +44,7 @@ class FitResult(Findings):
         warnings: Reasons for doubt, each with a remedy.
         assumptions: What was read, and how it was taken to be measured.
         fixed: The parameters that were held.
-        measurement: Those assumptions as data.
+        measurement: The assumptions on the measurement, such as noise and rounding, as a dict.
         diagnostics: R-hat, ESS and the single tests' p-values.
         unit: The unit of the lengths.
         seed: The seed of the fit.
@@ -55,8 +55,8 @@ class FitResult(Findings):
             and "high" of the rate.
         classical: Where there are gaps, the `gap_slope`, `blob_density` and `lacunarity`.
         populations: With `populations`, each one's `share`, median and spread, by rising median.
-        membership: By label, each record's chance of belonging to each of those.
-        draws: For each free parameter, draws by chain.
+        membership: By label, each record's chance of belonging to each population.
+        draws: For each free parameter, its posterior draws, of shape (chains, draws).
         provenance: What is needed to repeat the fit.
     """
 
@@ -183,7 +183,7 @@ class FitResult(Findings):
         """Return the draws in ArviZ's format.
 
         Returns:
-            `InferenceData` before its version 1, and then a `DataTree`.
+            `InferenceData` before ArviZ 1.0, and an xarray `DataTree` from then on.
         """
         return to_arviz(self)
 
@@ -216,7 +216,7 @@ class FitResult(Findings):
         return result
 
     def _values(self) -> dict[str, Any]:
-        """Return the fields by name, making them from the cohort's arrays if they are pending."""
+        """Return the fields by name. For a `_pending` result, make them from its source's row."""
         if "model" in (state := vars(self)):
             return state
         source, row = state["_source"]
@@ -232,7 +232,7 @@ class FitResult(Findings):
             return state[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Replace what only this process can compute by its value, so that it can be pickled."""
+        """Return a picklable state: compute the lazy curves, and drop an unpicklable model."""
         state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         try:
             pickle.dumps(self._family)

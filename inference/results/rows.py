@@ -1,4 +1,7 @@
-"""Hold the results of a cohort as arrays, and make a record's fields only when they are read."""
+"""Hold the results of a cohort as arrays, and make a record's fields only when they are read.
+
+A cohort is a batch of records that were measured alike and are fitted together by `fit_many`.
+"""
 
 import math
 from dataclasses import astuple, replace
@@ -74,7 +77,7 @@ class CohortResults:
 
     @cached_property
     def _is_plain(self) -> np.ndarray:
-        """Flag the rows that can have no warning but those of the whole cohort."""
+        """Flag the rows that can have no warning of their own, so that one text serves them all."""
         cohort, fitted, request = self._cohort, self._fitted, self._cohort.request
         mode = request.fixed | dict(zip(cohort.parameters, fitted.values.T, strict=True))
         is_plain = (fitted.p_values[:, 0] >= POOR_FIT) & ~(fitted.p_values < POOR_FIT).any(1)
@@ -180,7 +183,11 @@ class CohortResults:
 
 
 def with_shared(common: Request, result: FitResult, number: int, shared: Shared) -> FitResult:
-    """Add the shared parameters, and their uncertainty, to the direct fit of record `number`."""
+    """Add the parameters that all records share to a record that was fitted outside a cohort.
+
+    `result` is the fit of record `number`, with the shared parameters held fixed. The intervals of
+    its other estimates are widened by the shared parameters' uncertainty.
+    """
     if not shared.estimates or result.status == "failed":
         return result
     unshared = {

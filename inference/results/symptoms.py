@@ -13,10 +13,12 @@ from .report.text import POOR_FIT, digits
 
 # A single test is reported below this p-value, even if the fit as a whole is not rejected.
 BLAMED = 0.003
-# The gaps' slope is reported only within its own share of the verdict's level.
+# The test of the gaps' slope is reported below this p-value: its weighted share of the level
+# POOR_FIT at which the joint test rejects a model.
 SLOPE_BLAMED = POOR_FIT * WEIGHTS["slope"] / sum(WEIGHTS.values())
 FIT_PARTS = "Fit parts of the record apart."
-# A dead time is suspected if events stay at least this share of their duration apart.
+# A dead time is suspected if hardly any two events are closer than this share of the events'
+# duration. The lower share applies if the test of fit rejects the model.
 DEAD_SHARE, DEAD_SHARE_IF_REJECTED = 0.5, 0.05
 BLURRED_SHARE = 0.2  # the advised --min-idle, as a share of the mean gap that the slope implies
 # An estimate within so many sd of a prior's end is reported. A posterior that is pressed against

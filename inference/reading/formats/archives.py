@@ -17,7 +17,8 @@ from ..options import Options, find, numbered
 from .libraries import damage
 
 CHUNK = 2**22
-# Beyond this the data is first only measured, so that too much of it never fills the memory.
+# Data that unpacks to more bytes than this is first read without being kept, to check its size
+# before it can fill the memory.
 KEPT_BYTES = 2**26
 PACKED: dict[str, tuple[re.Pattern[bytes], Callable[..., Any]]] = {
     "gzip": (re.compile(rb"\x1f\x8b"), gzip.open),
@@ -60,7 +61,10 @@ def extract(archive: zipfile.ZipFile, name: str) -> bytes:
 
 
 def drain(stream: IO[Any], kept: float = math.inf) -> bytes:
-    """Read a stream, measuring it as it comes. If it exceeds `kept` bytes, it is read again."""
+    """Return all bytes of a stream, and raise as soon as they exceed the limits on size.
+
+    A stream of more than `kept` bytes is read twice: once to check its size, and once to keep it.
+    """
     whole, size, lines, is_text = io.BytesIO(), 0, 0, None
     while chunk := stream.read(CHUNK):
         chunk = chunk.encode() if isinstance(chunk, str) else chunk

@@ -20,7 +20,8 @@ from ..spelling import decimal_mark
 from ..table import Table
 from .libraries import damage
 
-WIDE = 20  # a matrix with more columns than this, and than rows, lies on its side
+# A matrix with more columns than this, and more columns than rows, is taken to be transposed.
+WIDE = 20
 
 
 def read_npy(raw: bytes, options: Options) -> Table:
@@ -70,7 +71,8 @@ def read_arrays(
         if array.ndim != 1 or _is_nested(array):
             notes.append(skipped(name, options, is_setting=not array.ndim))
             continue
-        # As dates, floats would gain false digits. They need none if all count from one instant.
+        # With units such as "seconds since 2020-01-01", floats stay numbers if all columns count
+        # from the same instant. Converting them to dates would add spurious digits.
         dated = " since " in unit and not (one_clock and array.dtype.kind == "f")
         array = _labelled(unpacked(array, metadata, dated or "dtype" in metadata), metadata)
         if unit and array.dtype.kind not in "Mm":

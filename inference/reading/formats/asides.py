@@ -17,9 +17,10 @@ from .layout import PHRASE, is_value
 TOTAL = re.compile(r"(?<![^\W_])(?:sub|grand)?totals?(?![^\W_])")
 BARE_TOTAL = re.compile(r"(?:sub|sub-|sub |grand )?totals?:?")
 AVERAGE = re.compile(r"(?:sum|mean|average|avg|median|std|stdev|std dev|variance)\b:?")
-# These are also names of people and places.
+# Labels of statistics that may also be names of people or places, such as Max or SD.
 EXTREME = re.compile(r"(min|max|count|sd)(?:imum)?\b:?")
-CUT_DATE = re.compile(rf"\w+ \w+ {MONTH} \d\d?$", re.IGNORECASE)  # its year is in the next cell
+# Matches a text that ends in a month and day, as when a comma split the year off a date.
+CUT_DATE = re.compile(rf"\w+ \w+ {MONTH} \d\d?$", re.IGNORECASE)
 MAX_FOOTER = 50  # only this many last rows are searched for remarks and statistics
 SUM_RTOL = 1e-4  # a printed total may differ from the sum by this share
 MAX_EMPTY_SHARE = 0.2  # a column with a smaller share of empty cells counts as normally filled
@@ -27,7 +28,11 @@ SD_RTOL = 0.01  # a printed sd may differ from the computed one by this share
 
 
 def drop_commented_rows(table: Table, hashed: np.ndarray) -> int:
-    """Drop the `hashed` rows whose leading # is no part of a label, and return their number."""
+    """Drop the rows that are comments, and return their number.
+
+    The mask `hashed` marks the rows that begin with #. Such a row is kept if the # seems to be part
+    of a label, as in `#3` among other names.
+    """
     if hashed.all() or not hashed.any():
         return 0
     codes, spellings = table.columns[0].labels()
@@ -132,7 +137,11 @@ def _numeric_columns(table: Table) -> list[np.ndarray]:
 
 
 def _adds_up(table: Table, rows: np.ndarray) -> np.ndarray:
-    """Flag those of `rows` that hold the sum of the stretch above, below, or of all other rows."""
+    """Return a mask over the table of those `rows` that hold a total in some numeric column.
+
+    A total is the sum of the rows since the previous one of `rows`, of those up to the next one, or
+    of all rows outside `rows`.
+    """
     matches = np.zeros(table.rows.size, bool)
     for values in _numeric_columns(table):
         others = np.nan_to_num(values)
@@ -154,7 +163,10 @@ def _lacks_cells(table: Table) -> np.ndarray:
 
 
 def _footer(table: Table, totals: np.ndarray) -> np.ndarray:
-    """Flag the last rows, from the first of them that surely is a summary statistic."""
+    """Flag the footer: the first of the closing rows that surely is a statistic, and all below it.
+
+    `totals` marks the rows that are already known to be totals.
+    """
     labelled: list[tuple[int, int, str]] = []
     for row in range(table.rows.size - 1, max(table.rows.size - MAX_FOOTER, 0), -1):
         named = [] if totals[row] else _statistics(table, row)

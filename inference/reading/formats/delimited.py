@@ -21,7 +21,9 @@ NEWLINE, QUOTE = b'\n"'
 END_COMMENT = re.compile(rb"(?<=[^\s])[ \t]+#(?!N/A\b|[A-Z/0]+[!?]).*")
 DATE_THEN_TIME = re.compile(rb"(\d[-/.]\d\d?[-/.]\d{1,4}) (?=\d\d?:\d\d)")
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
-MAX_PADDING = 8  # a padded block may have at most this many cells for each byte of a full block
+# pandas pads every row to the longest. A block is refused if it would then have more than this many
+# cells for each byte of a full block.
+MAX_PADDING = 8
 LARGE = 1e8  # from this size on, as in clock readings, floats are checked for lost digits
 
 
@@ -52,7 +54,8 @@ def read_delimited(
     verbatim = find_all(layout.names, options.group, "group")
     verbatim += [find(layout.names, condition.column, "where") for condition in options.where]
     reader = _Reader(layout, verbatim)
-    # A lone column of samples may repeat its name, `busy`, as a state.
+    # Repeats of the header are skipped, except in a single column of samples: there a line `busy`
+    # under the header `busy` is a state.
     is_samples = len(layout.names) == 1 and options.sample_interval
     if layout.header is not None and any(layout.names) and not is_samples:
         reader.header = re.compile(b"^" + re.escape(above[layout.header]) + b"$", re.MULTILINE)
@@ -99,7 +102,10 @@ def _splits_timestamps(head: bytes, layout: Layout, options: Options) -> bool:
 
 
 def _join_quoted(block: bytes, separators: str) -> tuple[bytes, int]:
-    """Turn the line breaks within quoted cells into spaces, so that each line is a row."""
+    """Turn the line breaks within quoted cells into spaces, so that each line is a row.
+
+    Return the new block, and the number of line breaks that were replaced.
+    """
     data = np.frombuffer(block, np.uint8)
     if b'"' not in block or not np.logical_xor.accumulate(data == QUOTE)[data == NEWLINE].any():
         return block, 0
@@ -158,7 +164,8 @@ class _Reader:
             marks = content & ~np.roll(content, 1) | (data == QUOTE)
         else:
             marks = (data == ord(self.layout.separator)) | (data == NEWLINE)
-        widths = np.add.reduceat(marks, starts, dtype=np.int32)[filled]  # at most so many cells
+        # An upper bound on each row's number of cells, since quoted separators count too.
+        widths = np.add.reduceat(marks, starts, dtype=np.int32)[filled]
         width = max(int(widths.max()), len(self.parts))
         # The parser pads every row to the longest, which one wild row must not make huge.
         if width * rows.size > MAX_PADDING * max(BLOCK, data.size):
@@ -238,7 +245,8 @@ class _Reader:
         """Parse a block with pandas, keeping the columns listed in `texts` as text."""
         import pandas as pd
 
-        # Before 3.1 the default parser may miss the last bit, which moves a length off an atom.
+        # Before pandas 3.1, the default parser may get a float's last bit wrong. A length of
+        # exactly one duration would then miss the law's atom.
         version = tuple(map(int, pd.__version__.split(".")[:2]))
         exact = {"float_precision": "round_trip"} if version < (3, 1) else {}
         try:

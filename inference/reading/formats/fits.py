@@ -15,7 +15,8 @@ from .arrays import read_arrays
 from .libraries import choose_table, damage, require
 
 BLOCK = 2880
-CHIPS = ("CCD_ID", "CCDNR")  # the columns whose values each have their own good times
+# These columns name an event's detector chip. Each chip may have its own good-time intervals.
+CHIPS = ("CCD_ID", "CCDNR")
 
 
 def read_fits(raw: bytes, options: Options) -> Table:
@@ -35,7 +36,8 @@ def read_fits(raw: bytes, options: Options) -> Table:
                 return read_arrays(part.data, options, notes)
             table = read_records(part.data, options, notes, part)
             if options.binned or str(part.header.get("HDUCLAS1")).upper() == "LIGHTCURVE":
-                # A light curve has had its good times applied. By default, times are mid-bin.
+                # A light curve (counts per time bin) already allows for the good-time intervals. By
+                # default, its times are the bins' centres.
                 options.binned = True
                 table.bin_layout = part.header.get("TIMEDEL"), part.header.get("TIMEPIXR", 0.5)
             elif good and part not in good:
@@ -44,7 +46,7 @@ def read_fits(raw: bytes, options: Options) -> Table:
 
 
 def _check_whole(parts: Any, raw: bytes) -> None:
-    """Refuse a truncated file. astropy only warns at a broken part, which may be the good times."""
+    """Refuse a truncated file, since astropy only warns and may drop the good-time intervals."""
     last = parts.fileinfo(len(parts) - 1)
     end = last["datLoc"] + last["datSpan"]
     if last["datLoc"] + parts[-1].size > len(raw) or raw[end : end + BLOCK].strip(b"\0 \n"):
@@ -72,7 +74,11 @@ def _choose(candidates: list[Any], parts: Any, options: Options, notes: list[str
 
 
 def read_records(records: Any, options: Options, notes: list[str], part: Any = None) -> Table:
-    """Read astropy's records, which apply each column's scale and offset but leave its nulls."""
+    """Read an astropy record array into a table, masking the cells that hold a null value.
+
+    astropy applies each column's scale and offset, but does not mask nulls. `part` is the HDU that
+    holds the records, if it is known.
+    """
     from astropy import table
 
     data, attributes = {}, {}
@@ -103,7 +109,11 @@ def _zero(part: Any) -> float:
 
 
 def _good_times(table: Table, parts: list[Any], zero: float) -> np.ndarray | None:
-    """Find the times that are good in all tables but those of other chips, on the clock of TIME."""
+    """Return the intersection of the good-time tables `parts`, as (n, 2) starts and stops.
+
+    Tables of chips with no selected events are left out. The times are shifted to the events'
+    clock, whose TIMEZERO is `zero`. Return None if the column TIME is absent or ignored.
+    """
     columns = {name.upper(): index for index, name in enumerate(table.names)}
     if "TIME" not in columns or "time" in map(plain, map(str, table.options.ignore)):
         return None
@@ -134,7 +144,10 @@ def _good_times(table: Table, parts: list[Any], zero: float) -> np.ndarray | Non
 
 
 def _chip(part: Any, column: str) -> int | None:
-    """Find whose good times these are: Chandra says it in the header, and XMM in a name."""
+    """Return the number of the chip to which a good-time table applies, or None.
+
+    Chandra's files give it in the header keyword `column`, and XMM's in a name such as STDGTI04.
+    """
     number = part.name.removeprefix("STDGTI")
     return part.header.get(column, int(number) if number.isdecimal() else None)
 

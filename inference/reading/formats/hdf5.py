@@ -21,7 +21,8 @@ from .stores import Parts, read_store, store_names
 HEAP = b"GCOL"
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 PATIENCE = 30  # the seconds allowed for reading, plus one for each MiB
-# A group and a name. pandas keeps the labels of categories in groups below the frame's own.
+# Splits a dataset's path into its group and its name. pandas keeps a categorical column's labels in
+# `meta/NAME/meta/table`, which counts as one name, so that it stays with its frame.
 PATH = re.compile(r"(?:(.*?)/)?(meta/[^/]+/meta/table|[^/]+)$")
 MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")
 
@@ -33,7 +34,8 @@ def is_hdf5(raw: bytes) -> bool:
 
 def read_hdf5(raw: bytes, options: Options) -> Table:
     with damage("HDF5 file"):
-        # The HDF5 library trusts its texts, and a damaged one can crash or hang the whole process.
+        # The HDF5 library does not validate its heap of strings, and a damaged one can crash or
+        # hang it. A file with such a heap is therefore read in a child process.
         load, seconds = functools.partial(_contents, raw, options), PATIENCE + len(raw) / 2**20
         data, attributes, notes = in_own_process(load, seconds) if HEAP in raw else load()
         return read_arrays(data, options, notes, attributes)
@@ -65,7 +67,11 @@ def _contents(raw: bytes, options: Options) -> tuple[Any, dict[str, dict], list[
 
 
 def _tables(file: Any, chosen: str) -> dict[str, Parts]:
-    """Sort the datasets into tables. None stands for a column whose link leads out of the file."""
+    """Group the file's datasets into tables, as {title: {name: dataset}}.
+
+    The 1-D datasets of a group form one table, except the one at the path `chosen`, which stands
+    alone. None stands for a column whose link is broken or leads out of the file.
+    """
     import h5py
 
     tables: dict[str, Parts] = {}
@@ -122,7 +128,7 @@ def _check(parts: Parts) -> None:
 
 
 def _attributes(dataset: Any) -> dict[str, Any]:
-    """Take the attributes that are texts or numbers, and so can leave the open file."""
+    """Return a dataset's attributes as texts and numbers, which outlive the open file."""
     attributes: dict[str, Any] = {}
     for key, value in dataset.attrs.items():
         if (array := np.ravel(value)).dtype.kind in "iuf":
@@ -138,14 +144,17 @@ def _values(name: str, dataset: Any, attributes: dict[str, Any]) -> np.ndarray:
     if kind := attributes.get("MATLAB_class"):
         if "MATLAB_empty" in attributes or not MATLAB_NUMBERS.match(kind):
             return np.zeros((0, 0))  # it holds a description of the variable, and not its values
-        # MATLAB stores a matrix transposed. One with a few long rows is of use as it is stored.
+        # MATLAB stores a matrix transposed. Undo that, unless the original had a few long rows: as
+        # stored, those already are the columns of a table.
         values = values.T if len(values) <= max(values.shape[-1], WIDE) else values
     if values.dtype == "S1" and values.ndim == 2:  # netCDF's texts, letter by letter
         return values.view(f"S{values.shape[1]}")
     if values.dtype.kind in "iuf" and values.itemsize > 1 and dataset.fillvalue:
         attributes.setdefault("_FillValue", dataset.fillvalue)  # for cells that were never written
-    if tick := dataset.parent.get(f"{name}_specs/{name}_unit"):  # Photon-HDF5's, in seconds
+    # Photon-HDF5 stores the length of a timestamp's tick here, in seconds.
+    if tick := dataset.parent.get(f"{name}_specs/{name}_unit"):
         attributes["units"] = "s"
-        # Dividing by a round frequency gives the nearest floats, and multiplying does not.
+        # Divide by the clock's frequency, a round number, to get correctly rounded times.
+        # Multiplying by the inexact tick length would not give them.
         return values / float(f"{1 / tick[()].item():.12g}")
     return values

@@ -25,8 +25,10 @@ BIN = re.compile(r"(?!\(\d+ \w{3})[<>≤≥(\[\]]=? ?-?\d.*|\d[\d.,]* ?(?:\+|(?:
 PHRASE = re.compile(r"[^\t;|,]{0,80}?(?:[^\W\d_]{3}[^\t;|,]{0,80}[ :]| [^\W\d_]{3})")
 SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
-NON_INTEGER_SHARE = 0.8  # a column with this share of non-integers is unlike a header's 0, 1, 2
-MAX_FIRST_STEPS = 20  # 0 may be the first time if the next lies within this many mean steps
+# A first row 0, 1, 2 may be a header if at least this share of a column below are not integers.
+NON_INTEGER_SHARE = 0.8
+# A leading 0 counts as a time, not a header, if the next time is within this many mean steps of it.
+MAX_FIRST_STEPS = 20
 HEADER_SEARCH_ROWS = 3  # the search for a header ends after this many rows of values
 
 
@@ -44,7 +46,8 @@ class Layout:
     names_fit: bool = False  # there is a header, as wide as the usual row
     numbered_header: bool = False
     hashed_rows: str | None = None  # the pattern of lines that begin with # and may yet be data
-    merit: tuple[int, ...] = ()  # the layout with the largest is chosen
+    # A score, compared as a tuple. The separator whose layout scores highest is chosen.
+    merit: tuple[int, ...] = ()
 
 
 @dataclass
@@ -143,12 +146,15 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
         if numbers and all(EITHER.fullmatch(cell) for _, cell in numbers):
             layout.doubtful_number = numbers[0]
     layout.names_fit = header is not None and len(layout.names) == width
-    # 1,5 is one number under a single name, but two under none or under `a,b`.
+    # `1,5` is one number under a header of one name. With no header, or one such as `a,b`, it is
+    # two numbers, so a layout that does not split at commas is doubtful.
     unsplit = len(layout.names) == 1 and separator != "," and options.decimal != ","
     doubtful = unsplit and any("," in cell for cell in values)
     if doubtful and header is not None:
         doubtful = "," in names[0] and not (known and re.fullmatch(r"[^,]+, \w+", names[0]))
-    if separator == " ":  # `bin ,count` is no pair of words
+    # A name that begins or ends with another separator, as in `bin ,count`, shows that spaces are
+    # not the separator.
+    if separator == " ":
         doubtful |= any(name != name.strip(",;|") for name in names)
         # Where tabs give every named column, a space lies within a label such as `run 1`.
         tabs = min((line.text.count("\t") for line in data), default=0)
@@ -159,7 +165,10 @@ def _layout(head: list[tuple[int, str]], separator: str, options: Options) -> La
 
 
 def _hashed_row(separator: str, spaced: bool) -> str:
-    """Return the pattern of a data row with a short first cell that begins with #."""
+    """Return the pattern of a data row with a short first cell that begins with #.
+
+    With `spaced`, a space may follow the #, unless spaces are the separator.
+    """
     if separator == " ":
         return r"#[^\s#]\S{0,40}[ \t](?:[^\n]*[ \t])?[-+.]?\d"
     mark = re.escape(separator)
@@ -199,7 +208,7 @@ def _is_numbered_header(data: list[_Line], options: Options) -> bool:
     if options.sample_interval:
         return bool(unlike)
     if options.has_events or options.columns.keys() & {"start", "time"}:
-        # A clock may well begin at 0, so it takes more to tell.
+        # Times may well begin at 0, so more evidence is needed to call that row a header.
         spelled = any(cell.endswith(".0") or len(cell) > 14 for cells in unlike for cell in cells)
         return spelled or _begins_elsewhere(columns[0])
     return bool(unlike) or (len(first) == 1 and "0" not in columns[0])
@@ -229,7 +238,11 @@ def _split(text: str, separator: str) -> list[str]:
 def _header(
     lines: list[_Line], width: int, separator: str, options: Options
 ) -> tuple[int | None, list[str], int]:
-    """Return the likeliest header's line number, its names, and how many of them are known."""
+    """Return the likeliest header's line number, its names, and how many of them are known.
+
+    A name is known if it suggests a role or an option mentions it. `width` is the usual number of
+    cells in a row. With no header, the line number is None.
+    """
     best: tuple[int | None, list[str], int] = (None, [], 0)
     best_merit: tuple[int, ...] = ()
     wanted, rows_above = options.names, 0

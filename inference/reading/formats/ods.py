@@ -38,9 +38,10 @@ def read_ods(raw: bytes, options: Options) -> Table:
 
 
 class _Survey:
-    """Finds what calamine would hide: errors, formulas without a value, and the true size.
+    """Scans a sheet's XML for what the calamine library hides: errors and uncomputed formulas.
 
-    A few bytes can repeat a cell a billion times, and calamine lays them all out.
+    It also checks the size first, since a few bytes can repeat a cell a billion times, and calamine
+    allocates every repeat.
     """
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ from ..table import Table
 from .arrays import read_arrays, skipped
 from .libraries import damage, require
 
-# pandas records these types under names that it cannot always read again.
+# Matches the names of pyarrow types in pandas' metadata, which pandas cannot always parse again.
 ARROW_TYPE = re.compile(rb'(?<="numpy_type": ")[^"]*\[pyarrow\]')
 
 

@@ -57,7 +57,7 @@ def read_store(parts: Parts) -> dict[str, np.ndarray]:
 
 
 def _field(parts: Parts, records: np.ndarray, name: str) -> np.ndarray:
-    """Take a field of the format "table", with labels in place of a category's codes."""
+    """Return one field of a frame saved with `format="table"`, with labels for category codes."""
     values, attributes = records[name], parts["table"].attrs
     if labels := parts.get(f"meta/{name}/meta/table"):
         return np.ma.masked_array(labels["values"][values], values < 0)

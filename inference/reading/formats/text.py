@@ -5,7 +5,7 @@ import re
 
 from ...common.errors import InputError
 
-# UTF-32's mark starts with UTF-16's, so it is tried first.
+# UTF-32's byte order mark starts with UTF-16's, so UTF-32 is tried first.
 WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 COLOUR = re.compile(rb"\x1b\[[0-9;]*m")
@@ -14,7 +14,8 @@ CODE_PAGE = {
     chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte)
     for byte in range(128, 256)
 }
-UTF16_ZERO_SHARE = 0.8  # unmarked text is UTF-16 if more than this share of alternate bytes are 0
+# Text with no byte order mark is UTF-16 if more than this share of its odd or even bytes are 0.
+UTF16_ZERO_SHARE = 0.8
 
 
 def plain_text(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:

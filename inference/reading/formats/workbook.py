@@ -1,7 +1,8 @@
 """Turns the sheets of any workbook into a table.
 
-An outline of the sheet goes through the reader of text, which finds the header and the rows of
-data by the same rules. The cells themselves are then taken as they are typed.
+The sheet is first written as tab-separated text with simplified cells, its outline. The reader of
+delimited text finds the header and the data rows in that. The values are then taken from the
+sheet's own cells, with their types.
 """
 
 import itertools
@@ -81,7 +82,10 @@ def _outline(row: Row) -> bytes:
 
 
 def _stand_in(cell: Any) -> str:
-    """Return a cell's text for the outline, where only real text may show a decimal mark."""
+    """Return a cell's simplified text for the outline.
+
+    Numbers are written without a decimal point, so that only text cells decide the decimal mark.
+    """
     if cell is None:
         return ""
     if isinstance(cell, DayNumber):
@@ -94,7 +98,7 @@ def _stand_in(cell: Any) -> str:
 
 
 def _column(cells: Row) -> FileColumn:
-    """Keep numbers as they are typed, and write out times, which are then read as in any text."""
+    """Build a column that keeps numbers, and holds dates and times as text to be parsed."""
     days = [row for row, cell in enumerate(cells) if isinstance(cell, DayNumber)]
     for row, time in zip(days, _from_days(np.array([cells[row] for row in days])), strict=True):
         cells[row] = time
@@ -108,7 +112,8 @@ def _from_days(days: np.ndarray) -> list[str]:
     since = np.where(valid, days - SPREADSHEET_EPOCH * dated, 0)
     whole = np.floor(since)
     rest = (since - whole) * DAY
-    # Some programs save only 15 digits of a date, and a duration may be a difference of two.
+    # `blur` is the rounding error to tolerate, in nanoseconds. Some programs save only 15 digits of
+    # a date, and a duration may be the difference of two dates.
     blur = (
         DATE_BLUR if dated.any() else DURATION_BLUR * (np.abs(since).max(initial=0) * 86_400 >= 1)
     )

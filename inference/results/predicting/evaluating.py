@@ -19,12 +19,14 @@ from .simulated import MAX_CYCLES, Sample, SimulatedRuns, StandIn
 Function = Callable[[Any], Any]
 TOLERANCE = 1e-3  # of the grid solver, whose usual error is far smaller
 CHUNK = 20  # draws in one call of the simulator
-# A run has the lower number of customers if that is OVERSAMPLING times the data's, else the higher.
+# A simulated run has CUSTOMERS[0] customers if that is at least OVERSAMPLING times the number in
+# the data, and otherwise CUSTOMERS[1].
 OVERSAMPLING, CUSTOMERS = 10, (80_000, 200_000)
 MAX_CUSTOMERS = 2_000_000  # in a run, however many a trend's cycle calls for
 MIN_CUSTOMERS = 2000  # in a run with a trend
-MIN_CYCLES = 3  # of a trend, in a run at the median rate
-BUSIEST_CYCLES = 2.2  # even the draw with the highest rate must get through two cycles
+MIN_CYCLES = 3  # a run at the median rate covers at least this many cycles of a trend
+# A run has enough customers for this many cycles of a trend at the highest rate among the draws.
+BUSIEST_CYCLES = 2.2
 METHODS = {
     "wait": "waiting_time",
     "queue": "queue_length",
@@ -94,9 +96,11 @@ def simulated_values(
     phases: int = 0,
     streams: Any = None,
 ) -> DrawValues:
-    """Return the values from simulated chunks of draws.
+    """Simulate the queue at each draw, in chunks of `CHUNK` draws, and apply `function` to it.
 
-    Chunks with equal `streams` have common random numbers.
+    `phases` is the number of equal parts of a trend's cycle that get values of their own. `streams`
+    numbers each chunk's random stream, so chunks with equal entries have common random numbers. By
+    default, every chunk has its own stream.
     """
     edges = np.linspace(0, 1, phases + 1).tolist()
     parts = [(0.0, 1.0), *itertools.pairwise(edges)]
@@ -113,7 +117,11 @@ def simulated_values(
 
 
 def _with_unstable(function: Function, scenario: Scenario, values: np.ndarray) -> np.ndarray:
-    """Give the unstable draws, along a last axis, the values of a line that grows without end."""
+    """Overwrite the `values` (..., draws) of the unstable draws, in place, and return the array.
+
+    Their waiting line grows without end, so `function` gets a queue whose waits and busy periods
+    are infinite.
+    """
     if not (unstable := scenario.unstable).any():
         return values
     overloaded = scenario.take(unstable)
@@ -139,7 +147,7 @@ def _checked(function: Function, queue: Any, size: int) -> np.ndarray:
 
 
 class _Exact:
-    """A batch of queues that solves each law on grids, if they cover it."""
+    """Wraps a batch of queues, so that each law uses the grid solver where that supports it."""
 
     def __init__(self, queue: jaxq.Queue) -> None:
         self._queue = queue

@@ -18,13 +18,18 @@ from .prediction import Prediction
 from .scenario import Scenario, refuse_impossible, scenario_of
 
 EXACT_DRAWS, SIMULATED_DRAWS = 1000, 200
-# Elasticities are central differences at so many draws, with these steps in the logarithm.
+# Elasticities are central differences at SLOPE_DRAWS posterior draws. The step in a parameter's
+# logarithm is EXACT_STEP for an exact law, and SIMULATED_STEP for a simulated one.
 SLOPE_DRAWS, EXACT_STEP, SIMULATED_STEP = 2 * CHUNK, 1e-3, 0.02
-SHAPE_STEPS = 6  # a CV's step is so many times as long, as it changes the random numbers used
+# The step for a CV is this many times as long. Changing a law's shape changes which random numbers
+# a simulation uses, which makes the difference noisier.
+SHAPE_STEPS = 6
 PHASES = 24  # parts of a trend's cycle, each with a prediction of its own
-# A queue forgets its empty start within some 1 / (1 − load)² customers. A run needs this multiple.
+# A queue forgets its empty start within about 1 / (1 − load)² customers. A run counts as settled if
+# it has at least this many times as many.
 RELAXATIONS = 30
-MIN_FINITE_SHARE = 0.5  # of the draws' slopes, for an elasticity to be reported
+# An elasticity is reported only if it is finite at this share of the draws, or more.
+MIN_FINITE_SHARE = 0.5
 MIN_VARIANCE = 1e-24  # a smaller relative variance counts as none, and is not shared out
 
 
@@ -88,12 +93,17 @@ def predict(
 def _simulated(
     function: Function, scenario: Scenario, names: list[str], effort: Effort, seed: int
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """Return the simulated values, those at the moved draws, and `simulation_sd` and `curve`."""
+    """Simulate `function` at the scenario's draws, and at the `_moved` draws for elasticities.
+
+    Return both arrays of values, and a dictionary with the prediction's `simulation_sd` and any
+    `curve`. `names` lists the parameters to move. If it is empty, only the first array is filled.
+    """
     phases = PHASES if scenario.times is not None and names else 0
     simulated, fields = simulated_values(function, scenario, effort, seed, phases), {}
     if not names:
         return simulated.whole, simulated.whole[:0], {}
-    # The two sides of a difference share their random numbers. The last chunk repeats one draw.
+    # The two sides of a difference share their random numbers. The last chunk repeats the draw with
+    # the median load, so its scatter is the simulation's own error.
     usual = np.full(CHUNK, np.argsort(scenario.loads)[scenario.size // 2])
     more = _joined(_moved(scenario, names, SIMULATED_STEP), scenario.take(usual))
     streams = np.arange(more.size // CHUNK) % (SLOPE_DRAWS // CHUNK)
@@ -111,7 +121,10 @@ def _simulated(
 
 
 def _moved(scenario: Scenario, names: list[str], step: float) -> Scenario:
-    """Return some draws with each parameter moved up and down in turn."""
+    """Return `SLOPE_DRAWS` draws with each named parameter scaled by e^step and e^−step in turn.
+
+    The draws are in the order of a flattened (names, 2, SLOPE_DRAWS) array.
+    """
     subset = scenario.take(np.linspace(0, scenario.size - 1, SLOPE_DRAWS).astype(int))
     parts = [
         subset.changed(name, subset.values[name] * np.exp(sign * _step_of(name, step)))
@@ -144,7 +157,11 @@ def _elasticities(moved: np.ndarray, names: list[str], step: float) -> dict[str,
 
 
 def _summary(values: np.ndarray) -> tuple[float, float, float, float]:
-    """Return (median, sd, low, high). Weibull's plotting positions keep the level for few draws."""
+    """Return the median, the sd of the finite values, and the ends of a 95% interval.
+
+    The k-th of n sorted values is the k / (n + 1) quantile (Weibull's plotting position), which
+    keeps the interval's coverage at 95% with few draws.
+    """
     values = np.sort(values[~np.isnan(values)])
     if not values.size:
         return np.nan, np.nan, np.nan, np.nan
@@ -160,7 +177,11 @@ def _summary(values: np.ndarray) -> tuple[float, float, float, float]:
 def _uncertainty(
     result: Findings, scenario: Scenario, elasticities: Mapping[str, Estimate], notes: list[str]
 ) -> dict[str, Any]:
-    """Share out the variance by the delta method, and note which parameter has most of it."""
+    """Return the prediction's fields `uncertainty` and `periods_to_halve`, and add to `notes`.
+
+    By the delta method, a parameter's share of the variance is proportional to the square of its
+    elasticity times its relative posterior sd. Correlations are ignored.
+    """
     parts = {}
     for name, elasticity in elasticities.items():
         low, high = np.quantile(scenario.values[name], [0.16, 0.84])
@@ -168,7 +189,8 @@ def _uncertainty(
     if not (total := sum(parts.values())) > MIN_VARIANCE:
         return {}
     name, count = max(parts, key=parts.__getitem__), max(result.counts.values())
-    # An sd falls as the root of the data's size, but that of a least length as the size itself.
+    # An sd usually falls as 1/√n, so halving it takes 3n more periods. That of a parameter which
+    # the shortest period fixes, such as a noiseless duration, falls as 1/n and takes n more.
     edge, noun = scenario.model.edge, "rows" if result.measurement.get("rows") else "periods"
     is_edge = (
         edge

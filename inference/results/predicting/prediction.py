@@ -27,9 +27,11 @@ class Prediction(Estimate):
         low, high: The ends of a 95% interval, which includes any error of a simulation.
         unstable: The share of the draws whose waiting line grows without end. Their waits and busy
             periods count as infinite, so the interval or the estimate may be inf.
-        elasticities: By parameter, an `Estimate` of the change in % when that rises by 1%.
+        elasticities: By parameter, an `Estimate` of the quantity's change in % when the parameter
+            rises by 1%.
         uncertainty: By parameter, its share of the uncertainty that comes from the fit.
-        periods_to_halve: How many more periods, rows or bins would halve the largest of those.
+        periods_to_halve: How many more periods, rows or bins would halve the sd of the parameter
+            with the largest share.
         simulation_sd: The part of the sd that comes from simulating; 0 for an exact law.
         curve: With a trend, the lists "time", "estimate", "low" and "high" along its cycle,
             which starts at midnight if it is a day, and with the record if it is not periodic.

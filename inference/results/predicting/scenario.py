@@ -45,7 +45,11 @@ class Scenario(NamedTuple):
         return self.take(np.linspace(0, self.size - 1, min(count, self.size)).astype(int))
 
     def changed(self, name: str, values: Any) -> "Scenario":
-        """Set one parameter. The other chances of a batch's sizes are scaled to keep their sum."""
+        """Return a copy with one parameter set to `values`.
+
+        If it is a batch size's probability, the other sizes' are rescaled so that all sum to 1. A
+        free-form service law is adjusted to a new mean or CV.
+        """
         new = self.values | {name: np.broadcast_to(values, self.size).astype(float)}
         if name in (simplex := self.model.simplex) and len(simplex) > 1:
             rest = (1 - new[name]) / (1 - self.values[name]).clip(1e-300)
@@ -69,7 +73,7 @@ class Scenario(NamedTuple):
 
 
 def build(model: Model, values: Mapping[str, Any]) -> jaxq.Queue:
-    """Build a batch of queues. A user's own function need not broadcast."""
+    """Build a batch of queues. A user's own model is mapped with `vmap`, so need not broadcast."""
     return model.build(values) if isinstance(model, Kendall) else jax.vmap(model.build)(values)
 
 

@@ -136,7 +136,11 @@ class SimulatedRuns:
         return StandIn(self._scenario, sample)
 
     def _steady(self, run: Any, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the phases and values after the warm-up, of whole cycles if there is a trend."""
+        """Return the phases and values of one `kind`, such as "wait", without the run's first part.
+
+        With a trend, only whole cycles of it are kept, and a phase is the fraction of the cycle at
+        which a value begins. With no trend, the phases are simply the times.
+        """
         times, values = _marked(self._scenario.model, run, kind)
         low, high, span = WARM_UP * run.arrival[-1], math.inf, math.inf
         if self._scenario.times is not None:
@@ -148,7 +152,7 @@ class SimulatedRuns:
 
 
 def _marked(model: Model, run: Any, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values of one kind in a run, and the times at which they begin."""
+    """Return (start times, values) of one `kind` in a run, such as its waits or busy periods."""
     if kind == "wait":
         return run.arrival, run.wait
     if kind == "queue":  # arrivals find the same law of queue lengths as departures leave

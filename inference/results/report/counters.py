@@ -8,7 +8,8 @@ from ...common.wording import printable
 from ..findings import Findings
 from .text import with_unit
 
-MAX_BARS, MAX_POINTS = 200, 5000  # bins that are drawn with an interval, and at all
+# Intervals are drawn for up to MAX_BARS bins, and the points are thinned to at most MAX_POINTS.
+MAX_BARS, MAX_POINTS = 200, 5000
 
 
 def draw_hazard(axes: Axes, result: Findings) -> None:

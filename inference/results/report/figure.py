@@ -29,7 +29,11 @@ EMPTY_BIN = 0.5  # a bin with fewer periods, seen and expected together, gets no
 
 
 def draw_fit(result: Findings) -> Figure:
-    """Draw the data against the fitted law; failing that the bins' rates, posterior or table."""
+    """Draw the data against the fitted law.
+
+    If the result has no fitted curves, draw the first that it has of: each bin's rate, the joint
+    posterior, and the table of estimates.
+    """
     if not (curves := result._curves()):
         if "bins" in result._curve_draws:
             return draw_alone(draw_bin_rates, result)

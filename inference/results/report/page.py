@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_RECORDS = 500  # rows in the page's table of records
-# A panel is so many inches wide that its labels can be read on a phone.
+# A panel's width in inches, small enough for its labels to be read on a phone, and its resolution.
 PANEL, DPI = 4.6, 130
-LEAST_SCALE = 62  # CSS pixels for an inch of a figure
+LEAST_SCALE = 62  # a figure never shrinks below this many CSS pixels per inch
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere; }

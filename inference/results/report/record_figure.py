@@ -11,7 +11,8 @@ from ...common.colours import ATOM, DATA
 from ...common.wording import printable
 from .text import with_unit
 
-MAX_NAMED, MAX_BARS = 30, 300  # records with a label, and with an interval
+# Records are labelled if there are at most MAX_NAMED. At most MAX_BARS of them get an interval.
+MAX_NAMED, MAX_BARS = 30, 300
 WIDE = 30  # values that differ by a larger factor get a logarithmic axis
 
 
@@ -20,7 +21,8 @@ def draw_records(
 ) -> Figure:
     """Draw a row of two panels for each parameter.
 
-    `estimates` has a row for each record: the estimate, sd, low and high, or NaN for none.
+    `estimates` maps each parameter to a (records, 4) array of the estimate, sd, low and high. A
+    record with no estimate has NaN.
     """
     figure = Figure(figsize=(9.5, 1 + 2.6 * max(len(estimates), 1)), dpi=110, layout="constrained")
     if not estimates:

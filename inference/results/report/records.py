@@ -22,7 +22,11 @@ SUFFIXES = ("", "_sd", "_low", "_high")
 
 
 class Block(NamedTuple):
-    """Some rows of a table. A value that they have in common may be given only once."""
+    """The results of some records, as rows of a `RecordTable`.
+
+    `status`, `p_values`, `warnings` and each entry of `counts` and `estimates` hold either a value
+    for each record, or one value that is broadcast to all.
+    """
 
     status: Any
     counts: dict[str, Any]
@@ -67,7 +71,11 @@ class RecordTable:
     def of_results(
         cls, heading: str, labels: Sequence[str], results: Sequence[Findings]
     ) -> "RecordTable":
-        """Tabulate fits of single records, without filling in those that are still arrays."""
+        """Tabulate fits of single records.
+
+        Lazy results (see `FitResult._pending`) are read straight from their arrays, which is faster
+        than building their fields.
+        """
         blocks, count = _blocks(results), len(results)
         kinds = dict.fromkeys(kind for _, block in blocks for kind in block.counts)
         names = dict.fromkeys(name for _, block in blocks for name in block.estimates)
@@ -104,7 +112,7 @@ class RecordTable:
 
     @classmethod
     def of_bins(cls, result: Findings) -> "RecordTable":
-        """Tabulate the corrected rate of each bin. Bins are numbered from 1, or have records."""
+        """Tabulate each bin's corrected rate, labelled by its record or else by a number from 1."""
         kept = result._curve_draws
         columns = dict(zip(BIN_COLUMNS, kept["bins"].T, strict=True))
         columns["count"] = columns["count"].astype(int)
@@ -146,7 +154,10 @@ def json_lines(labels: Sequence[str], results: Sequence[Findings]) -> Iterator[s
 
 
 def _blocks(results: Sequence[Findings]) -> list[tuple[Any, Block]]:
-    """Return blocks with their places among the results, in the order of their first rows."""
+    """Group the results into blocks, and return (indices in `results`, block) pairs.
+
+    Lazy results that share a `RecordSource` form one block. Any other result is a block by itself.
+    """
     parts: dict[Any, list[tuple[int, int]]] = {}
     for place, result in enumerate(results):
         source, row = (result, 0) if "model" in (state := result.__dict__) else state["_source"]
@@ -169,7 +180,7 @@ def _columns(estimates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _differ(rows: np.ndarray) -> bool:
-    """Tell whether estimates are anything but one fixed value."""
+    """Tell whether the (records, 4) estimates differ between records, or any has a nonzero sd."""
     known = rows[~np.isnan(rows[:, 0])]
     return bool(known[:, 1].any() or np.ptp(known[:, 0]))
 

@@ -8,9 +8,10 @@ from ...common.colours import DATA, SERIES
 from ..findings import Findings
 from .text import digits, with_unit
 
-# By the largest ratio of the axis' ends: the ticks in each decade, or none for even ones.
+# Each key is an upper limit on the ratio of the axis' two ends. Its value lists the ticks within
+# each decade, or is empty for evenly spaced ticks.
 TICKS = {3: (), 12: (1, 1.5, 2, 3, 4, 5, 7), 300: (1, 2, 5), np.inf: (1,)}
-MAX_RECORDS = 2000  # whose errors widen the curves
+MAX_RECORDS = 2000  # the curves average over the errors of at most this many records
 
 
 def draw_populations(axes: Axes, result: Findings) -> None:

@@ -88,7 +88,10 @@ def to_arviz(result: Findings) -> Any:
 
 
 def _import_arviz() -> Any:
-    """Import ArviZ, which notes the date in the user's cache and fails where there can be none."""
+    """Import ArviZ, with a temporary cache folder if the user's cannot be written.
+
+    On import, ArviZ writes a date stamp to its cache folder, and fails if it cannot.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # it announces its next version
         try:
@@ -122,7 +125,11 @@ def _posterior(result: Findings) -> "xarray.Dataset":
 
 
 def _netcdf(result: Findings, folder: Path) -> bytes:
-    """Return posterior.nc. It holds the whole result, so no mix of old and new files misleads."""
+    """Return the bytes of posterior.nc.
+
+    The file holds the whole result, JSON included, so that loading never combines files from
+    different fits. `folder` is only named in an error message.
+    """
     import xarray
 
     groups = {"posterior": _posterior(result)}
