@@ -16,7 +16,7 @@ from .modes.hierarchy import record_factors
 from .prepared import PreparedFit
 
 LEAST_SKEW = 1e-6  # the Wilson–Hilferty formula divides by the skew
-LEAST_CHANCE = 1e-9  # of a count, so that its score is finite
+LEAST_CHANCE = 1e-9  # the floor on a count's probability, which keeps its logarithm finite
 
 _scatters, _dead_periods = Kernel(CountProblem.laws), Kernel(LiveProblem.laws)
 _log_chances = Kernel(CountProblem.log_chances)
@@ -28,14 +28,17 @@ class BinLaws(NamedTuple):
     rate: np.ndarray  # the true rate, before losses to dead time
     mean: np.ndarray
     variance: np.ndarray
-    in_run: np.ndarray  # what a bin adds to the variance of the total of a long run
+    # The bin's contribution to the variance of the total over many adjacent bins. It differs from
+    # `variance` because neighbouring counts are correlated.
+    in_run: np.ndarray
     skew: np.ndarray
-    # For counts that are small: the row of `cumulative` that has P(count < k), or else -1.
+    # For a bin with small counts, the row of `cumulative` that holds P(count < k) for k = 0, 1, ….
+    # It is -1 for a bin whose law is approximated as nearly normal.
     row: np.ndarray
     cumulative: np.ndarray
 
     def below(self, counts: np.ndarray, bins: Any = slice(None)) -> np.ndarray:
-        """Return P(count < k) for these bins. `counts` may have further axes in front."""
+        """Return P(count < k) in these `bins`, for each k in `counts` of the shape (..., bins)."""
         mean, variance, skew, row = (
             field[bins] for field in (self.mean, self.variance, self.skew, self.row)
         )
@@ -114,7 +117,7 @@ async def dead_time_misses(fit: PreparedFit) -> tuple[np.ndarray, np.ndarray]:
 
 
 async def bin_scores(fit: PreparedFit) -> np.ndarray:
-    """Return each bin's log-probability, less its share of the fit's optimism (Akaike)."""
+    """Return each bin's log-probability, less Akaike's penalty of parameters / bins."""
     laws, counts = await bin_laws(fit), counts_of(fit.request)
     if fit.request.periods.recording.live is None:
         scores = np.log(

@@ -44,7 +44,8 @@ async def _corrected(fit: PreparedFit, counts: np.ndarray, widths: np.ndarray) -
     counts, widths = pairs.real, pairs.imag
     top = MOST_CORRECTION * np.max((counts + 3) / widths)
     logs = np.linspace(np.log(1e-3 / widths.max()), np.log(top), RATES)
-    # Only the counter's own parameters matter, so their covariance is all that is needed.
+    # The correction depends only on the queue's parameters, so step along axes that reproduce just
+    # their covariance.
     counter_indices = [
         k for k, name in enumerate(fit.space.names) if name in fit.request.model.parameters
     ]
@@ -84,9 +85,11 @@ async def _corrected(fit: PreparedFit, counts: np.ndarray, widths: np.ndarray) -
 def _true_logs(
     table: Scatter, logs: np.ndarray, fitted_log_rate: float, recorded: np.ndarray
 ) -> np.ndarray:
-    """Invert the table on the side of its peak where the `fitted_log_rate` lies.
+    """Return the true log-rates that give the `recorded` log-rates.
 
-    A count that the counter could not record on average gives the peak, or else infinity.
+    `table.rate` is the recorded rate at each true log-rate in `logs`. A paralysable counter's rises
+    and then falls, and the branch that holds `fitted_log_rate` is used. A rate above the table's
+    maximum gives the peak's log-rate, or infinity if the table never falls.
     """
     log_recorded = np.log(table.rate)
     peak = int(np.nanargmax(log_recorded))

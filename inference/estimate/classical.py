@@ -17,7 +17,7 @@ from .outputs import Estimate
 from .prepared import PreparedFit
 
 NOISE_SDS = 3.0  # noise thins out the gaps that are shorter than so many of its sd
-EM_STEPS = 200  # for the slope of a histogram
+EM_STEPS = 200  # EM steps that estimate the gaps' exponential rate from a histogram
 
 
 def classical_of(fit: PreparedFit) -> dict[str, Estimate]:
@@ -55,7 +55,11 @@ def finite_estimates(rows: Mapping[str, np.ndarray]) -> dict[str, Estimate]:
 
 
 def _slope(total: Any, count: Any, step: Any) -> np.ndarray:
-    """Estimate an exponential rate from the lengths' total excess over the end of a cell."""
+    """Return an exponential rate's estimate, sd, low and high, along a last axis.
+
+    `count` lengths exceed a floor by `total` in all. If they are rounded to a `step`, the floor
+    must lie midway between two rounded values.
+    """
     mean = total / count
     rate = np.where(step, np.arctanh(step / (2 * mean)) * 2 / np.where(step, step, 1), 1 / mean)
     ends = (rate * gammaincinv(count, level) / count for level in (0.025, 0.975))

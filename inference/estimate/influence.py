@@ -13,7 +13,8 @@ from .modes.search import slopes
 from .prepare import prepare
 from .prepared import Influence, PreparedFit
 
-# Suspects are left out if they move an estimate by more sd than this, or narrow it by this factor.
+# Suspected outliers are left out if they move an estimate by more sd than this, or divide its sd by
+# more than this.
 DECISIVE = 2.5
 FAILURES = (InputError, np.linalg.LinAlgError)
 
@@ -36,7 +37,8 @@ async def prepare_robustly(request: Request, seed: int) -> PreparedFit:
         for name, sd in sds.items()
         if name in with_them
     }
-    # A far value of a covariate may seem to agree with the rest, and still give all the precision.
+    # A period with an extreme covariate may leave the estimate in place, yet supply nearly all its
+    # precision. So the narrowing of each sd counts too.
     narrowings = {name: sds[name] / sd for name, sd in _sds(whole).items() if sd and name in sds}
     pulls = {name: max(shift, narrowings.get(name, 0)) for name, shift in shifts.items()}
     if max(pulls.values()) > DECISIVE or whole.measurement.noisy > rest.measurement.noisy:

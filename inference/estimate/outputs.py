@@ -31,7 +31,7 @@ class Curves(NamedTuple):
     edges: np.ndarray
     observed: np.ndarray  # the probability of each bin
     fitted: np.ndarray
-    periods: np.ndarray  # the number of periods behind each bin's chance
+    periods: np.ndarray  # the effective sample size for each bin's observed probability
     lengths: np.ndarray
     observed_sf: np.ndarray
     fitted_sf: np.ndarray

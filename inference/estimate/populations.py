@@ -1,8 +1,9 @@
 """Fit populations of records: the varying parameter follows a mixture of log-normal laws.
 
-The fit with one log-normal law has found the shared parameters, and each record's log-likelihood
-as a polynomial. Those are read on one grid, after which a mixture costs a product of matrices and
-no solve. EM finds its mode, and differential-evolution MCMC (ter Braak) draws from its posterior.
+An earlier fit with one log-normal law gives the shared parameters, and each record's log-likelihood
+as a polynomial in the varying parameter's logarithm. The polynomials are evaluated on one grid, so
+that a mixture's likelihood takes only a matrix product. EM finds the mixture's mode, and
+differential-evolution MCMC (ter Braak) draws from its posterior.
 """
 
 import math
@@ -18,14 +19,18 @@ from .modes.hierarchy import record_posteriors
 from .outputs import Estimate
 from .prepared import PreparedFit
 
-POINTS_PER_SD, MAX_POINTS = 3, 800  # grid points per sd of the best-known records; and in all
+# The grid's points per posterior sd of the most precise records, and its largest size.
+POINTS_PER_SD, MAX_POINTS = 3, 800
 EM_STEPS = 150
 WALKERS, STEPS, THINNING = 48, 800, 8  # the first half of the steps is warm-up
 FEW_RECORDS, LONGER = 100, 5  # with fewer records, the chains run so many times as long
 AVERAGED = 200  # draws over which the records' own values are averaged
-SPREAD_SCALE = 0.5  # of a spread's half-normal prior, as a share of that of all records
+# The scale of the half-normal prior on a population's spread, as a share of the spread of all
+# records.
+SPREAD_SCALE = 0.5
 GRID_SDS = 7  # the grid reaches so far beyond each record's posterior mean
-LEAST_SPREAD = 0.1  # of the single population under which the records are first located
+# The floor on the spread of the single log-normal law that gives the records' first posteriors.
+LEAST_SPREAD = 0.1
 
 
 class Populations(NamedTuple):
@@ -34,7 +39,7 @@ class Populations(NamedTuple):
     estimates: list[dict[str, Estimate]]  # by rising median
     membership: np.ndarray  # (records, populations)
     own: np.ndarray  # each record's estimate, sd, low and high
-    # For 1, 2, … populations, up to one more than were asked for: Schwarz's criterion.
+    # The BIC (Schwarz's criterion) for 1, 2, … populations, up to one more than were asked for.
     criteria: list[float]
     # The estimate and sd of each record's log-parameter, from its own periods alone.
     free: np.ndarray
@@ -77,7 +82,7 @@ async def find_populations(fit: PreparedFit, draws: np.ndarray, seed: int) -> Po
         [np.vecdot(posterior.logs[..., 0], posterior.chances) for posterior in by_draw]
     )
     sds = np.sqrt(np.vecdot((by_draw[0].logs[..., 0] - means[0, :, None]) ** 2, by_draw[0].chances))
-    # All records' values move together as the shared parameters do.
+    # The shared parameters' uncertainty moves all records' log-values together, with this sd.
     common_sd = float(means[1:].mean(1).std())
     low, high = (means[0] - GRID_SDS * sds).min(), (means[0] + GRID_SDS * sds).max()
     size = math.ceil(POINTS_PER_SD * (high - low) / np.quantile(sds, 0.05) / 50) * 50
@@ -180,7 +185,10 @@ def _moments(weights: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 
 def _log_normal_rows(weights: np.ndarray, grid: np.ndarray, common_sd: float) -> np.ndarray:
-    """Summarise each record's posterior on the grid of logarithms, widened by a common error."""
+    """Return each record's median, sd, low and high, from `weights` on a grid of logarithms.
+
+    `common_sd`, the error in the logarithm that all records share, is added in quadrature.
+    """
     below = weights.cumsum(1) / weights.sum(1, keepdims=True)
     edges = grid + (grid[1] - grid[0]) / 2
     low, median, high = np.array([np.interp(LEVELS, row, edges) for row in below]).T

@@ -1,4 +1,9 @@
-"""Decide how the data was measured, by fitting each measurement model up to its mode."""
+"""Decide how the data was measured, by fitting each measurement model up to its mode.
+
+Most choices concern the edge: the parameter, such as a fixed duration, that sets the shortest
+possible busy period. Noise may blur the edge. It may also be hidden below the floor, the length
+under which periods are not used.
+"""
 
 import math
 from collections.abc import Sequence
@@ -33,16 +38,20 @@ from .modes.search import Mode
 from .modes.starts import space_of
 from .prepared import PreparedFit
 
-# What an effect must add to the log-likelihood to be believed: chance does so under 1% of the time.
+# An effect, such as noise, is accepted if it raises the log-likelihood by more than this. That
+# happens by chance under 1% of the time.
 EVIDENCE = 3.0
 # Below this p-value, another measurement model is tried.
 DOUBTFUL = 0.02
 # With fewer lone arrivals than this, the lack of a repeated length says nothing about noise.
 MIN_ATOMS = 3.0
-# With so many lengths below the edge, noise of this share of the step cannot be mistaken for none.
+# Noise is evident if at least PLAIN_BELOW lengths lie below the edge, and its sd exceeds
+# PLAIN_NOISE times the rounding step.
 PLAIN_BELOW, PLAIN_NOISE = 8, 0.8
 CORRELATED = 0.01  # bins' neighbours matter if they change the variance of a total by this share
-MAX_SHORT_SHARE = 0.02  # if more busy periods lie below the threshold, short ones were recorded
+# If a larger share of the busy periods lies below their threshold, the instrument did record short
+# ones.
+MAX_SHORT_SHARE = 0.02
 # A hidden edge is accepted at once if it lies below this share of the floor, and the test of fit
 # gives more than this p-value.
 WELL_BELOW, ACCEPTABLE_P = 0.97, 0.01
@@ -50,7 +59,8 @@ VISIBLE_SDS = 3  # an edge shows if it lies within so many sd of the noise below
 # The periods reach the floor if it lies within `FLOOR_SPACINGS` mean spacings of the `LOWEST_COUNT`
 # shortest ones.
 LOWEST_COUNT, FLOOR_SPACINGS = 10, 8
-DECISIVE_EVIDENCE = 10 * EVIDENCE  # a start that is so much worse is not fitted at all
+# The noiseless model is not fitted if its start's log-likelihood is this far below the noisy one's.
+DECISIVE_EVIDENCE = 10 * EVIDENCE
 # An atom shows no noise if it holds so many periods, and its neighbouring cells exceed their
 # expected counts by less than so many sd.
 LARGE_ATOM, MAX_SPILL_SDS = 30, 2
@@ -112,7 +122,7 @@ async def _let_rate_vary(request: Request, columns: Columns, seed: int) -> Prepa
             if name not in trend_names and not name.startswith("rate_effect_")
         }
 
-    # The rate stays free there, so that there is something to fit.
+    # The constant fit leaves the rate free, so that it has a parameter to fit.
     fixed = {name: value for name, value in without_trend(request.fixed).items() if name != "rate"}
     constant = replace(request, fixed=fixed, priors=without_trend(request.priors), method="map")
     constant_fit = await _with_constant_rate(constant, columns, seed)
@@ -203,7 +213,8 @@ def short_busy_choices(request: Request, columns: Columns) -> list[str | None]:
         return [request.short_busy]
     records = 1 if periods.busy_group is None else np.unique(periods.busy_group).size
     has_extra_idle = periods.counts["idle"] - periods.counts["busy"] > 1 + records
-    # If short ones are in the data, none was missed. But a cut, noise or rounding shortens too.
+    # If the data holds busy periods below the threshold, the instrument missed none. Censoring,
+    # noise and rounding also shorten periods, so allow for those.
     whole, step = (
         periods.busy[~periods.busy_censored],
         columns["busy"].step if "busy" in columns else 0,
@@ -215,7 +226,7 @@ def short_busy_choices(request: Request, columns: Columns) -> list[str | None]:
 
 
 def evident_measurement(request: Request, columns: Columns) -> MeasurementModel | None:
-    """Return the measurement model if the lengths leave no other to weigh against it."""
+    """Return the measurement model if only one is plausible for these lengths, and else None."""
     edge, busy = request.edge, columns.get(request.main)
     if edge is None or busy is None or edge.kind == "lattice" or request.is_recorded:
         return guess_measurement(request, columns)

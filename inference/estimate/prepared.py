@@ -27,10 +27,10 @@ class Flexible(NamedTuple):
 
 
 class Influence(NamedTuple):
-    """What suspect periods do to the parameter that they move most."""
+    """The parameter that suspected outliers move most, and its value in the rejected fit."""
 
     name: str
-    other: float  # its value with them if they were left out, and else without them
+    other: float  # its value with the suspects if they were left out, and else without them
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,11 @@ class PreparedFit:
 
     @property
     def rounding_hides_noise(self) -> bool:
-        """Whether the noise on a fitted edge shows only in how much spills into the next cell."""
+        """Whether the noise and the duration are both fitted, with noise below half a step.
+
+        The step is that of the rounding. The noise then shows only in how many of the shortest
+        periods are rounded to a neighbouring value.
+        """
         edge, measurement = self.request.edge, self.measurement
         if not edge or not {edge.name, "noise"} <= {*self.space.names}:
             return False

@@ -1,9 +1,9 @@
 """Fit parameters that all records share, while each has its own values of the others.
 
-Maximising over many short records' own parameters would bias the shared ones (Neyman and Scott).
-So the own parameters are integrated out, over a log-normal population that is fitted with them.
-Each record is then fitted freely at the shared values, and its intervals are widened by as much as
-its estimates follow those.
+Maximising over many short records' own parameters would bias the shared ones (Neyman and Scott). So
+the own parameters are integrated out, over a log-normal population that is fitted with them. Each
+record is then fitted freely at the shared values, and the shared parameters' uncertainty is
+propagated into its intervals.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -34,13 +34,14 @@ from .modes.search import slopes
 from .prepare import fit_pooled, unsearched
 from .prepared import PreparedFit
 
-# With fewer records than this, no population is fitted, and the bias is small. Own parameters then
-# have so wide a spread, in their logarithm, that each record is as good as free.
+# With fewer records than this, no population is fitted, and the bias is small. The sd of each own
+# parameter's logarithm is then fixed at FREE_SPREAD, which hardly constrains a record.
 MIN_POPULATION, FREE_SPREAD = 20, 3.0
 # This prior keeps a spread from 0, near which the search would be slow.
 SPREAD_PRIOR: Any = LogNormal(-0.5, 1.0)
-# Where the edge is each record's own, the common cells must resolve the noise at all its values.
-# The usual number does so for edges that differ by this many times the noise.
+# If each record has its own edge (the duration), the cells that all records share must resolve the
+# noise around every edge. The usual number of cells does so for edges that span RESOLVED times the
+# noise. A wider span takes up to MAX_FINENESS times as many.
 RESOLVED, MAX_FINENESS = 20, 6
 
 
@@ -166,7 +167,8 @@ async def _pooled(
 ) -> tuple[PreparedFit, Mapping[str, np.ndarray]]:
     """Choose the measurement model from all records together.
 
-    Also return each record's range of the log-edge, by its name, if the edge is not shared.
+    Also return a dict that is empty unless the edge (the duration) is each record's own. It then
+    maps the edge's name to ranges of its logarithm, in the shape (records, 2).
     """
     priors = {name: prior for name, prior in common.priors.items() if name in names}
     request = about(replace(common, priors=priors, alone=True, shared=names), periods)
@@ -184,7 +186,8 @@ async def _pooled(
             f"without noise, each record's {edge.name} is fixed by its shortest period; share it "
             "too, give --noise, or fit without --share"
         )
-    # Pooled, the records' different edges would pass for noise. Each one's shortest blobs do not.
+    # In pooled data, the differences between the records' edges would look like noise. So guess the
+    # edge and the noise from each record's own shortest blobs.
     records = Records.of(request.periods)
     places, widths = np.full((2, len(records)), np.nan)
     for chunk in records.chunks(np.flatnonzero(records.sizes("busy", np.arange(len(records))))):

@@ -1,4 +1,4 @@
-"""Fit a trace again at other thresholds, to see how much the rate depends on the cut."""
+"""Refit a trace at other thresholds between busy and idle, to see how much the rate changes."""
 
 import contextlib
 import math

@@ -1,1 +1,1 @@
-"""Model what an instrument records of a queue. Each effect has a law and a sampler."""
+"""Model what an instrument records of a queue, as effects that change its laws and simulations."""

@@ -18,7 +18,8 @@ DAMPING = 23.0  # the inversion's error from aliasing is e^−DAMPING
 TERMS, AVERAGED = 96, 16  # terms of the series, and partial sums that are averaged
 # The floor of every chance. Below it, the inversion's error would decide the logarithm.
 LEAST_CHANCE = 1e-9
-STRIDE = 8  # powers of the transform are products of a low one and a multiple of this
+# The k-th power of f is computed as f^(k mod STRIDE) times a power of f^STRIDE.
+STRIDE = 8
 
 
 class Scatter(NamedTuple):

@@ -15,7 +15,7 @@ from .instrument import Cycles, Instrument
 
 CHUNK = 2**15  # periods in one call of the simulator
 MAX_RUN = 2**27  # customers in one run with a trend
-# Times, and the factors by which the rate is multiplied there.
+# A trend: an array of times, and the factor by which the rate is multiplied at each.
 RateCurve = tuple[np.ndarray, np.ndarray]
 
 
@@ -44,7 +44,7 @@ def simulate_run(
     words = np.array([seed % 2**32, turn], np.uint32)
     expected = float(model.traffic(queue_values)[0] * np.trapezoid(factors, times))
     count = 1 << int(1.2 * expected + 200).bit_length()
-    # After the end the rate is usual again, so that the last period ends.
+    # After the curve's end the factor is 1, so that arrivals go on and the last cycle ends.
     after = np.append(times, times[-1] + 1e-6 * np.ptp(times)) - times[0], np.append(factors, 1.0)
     while count <= MAX_RUN:
         run = jax.device_get(_run(model, count, queue_values, after, words))
@@ -64,7 +64,8 @@ def periods_of_run(model: Model, run: Any) -> tuple[np.ndarray, np.ndarray, np.n
     heads = np.flatnonzero(np.append(True, run.arrival[1:] > reach[:-1]))
     starts, ends, customers = run.arrival[heads[:-1]], reach[heads[1:] - 1], np.diff(heads)
     counted = customers >= model.options.get("order", 1)
-    counted &= (ends > starts) | model.has_empty_periods  # otherwise it is a lost event
+    # Unless the model has busy periods of length 0, such a period is a lost arrival.
+    counted &= (ends > starts) | model.has_empty_periods
     return starts[counted], ends[counted], customers[counted]
 
 

@@ -1,8 +1,9 @@
 """Model diameters that differ a little between bubbles. Their sd is the parameter `noise`.
 
-To first order in their variance σ², the blobs of M/G/∞ are those of M/D/∞ with Gaussian noise, but
-for one thing: large bubbles are seldom alone, so the atom lies λσ²/2 below the mean diameter. The
-gaps stay exactly exponential. See docs/background/photographs.md.
+To first order in their variance σ², the blobs of M/G/∞ are those of M/D/∞ with Gaussian noise, with
+one correction. Large bubbles are less often alone, so at the rate λ the peak of lone bubbles (the
+atom) lies λσ²/2 below the mean diameter. The gaps stay exactly exponential. See
+docs/background/photographs.md.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +29,7 @@ class SpreadDiameters(Effect):
     """The effect of unequal diameters and closed gaps on the blobs, before `BlobScatter`."""
 
     least: float  # gaps that are measured as shorter are closed
-    step: float  # of any ticks
+    step: float  # the clock's tick or the pixel size, or 0
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
         if kind != "busy":
@@ -36,7 +37,8 @@ class SpreadDiameters(Effect):
         rate, duration = values["rate"], values["duration"]
         closed = self.least_idle(before, values) - rate * self.step**2 / 24
         load = rate * (duration + closed)
-        # Where the data cannot show that the scatter is a spread, only a share of it may be.
+        # `spread_share` is the share of the noise's variance that comes from the diameters. The
+        # rest is measurement error, which does not shift the atom.
         shift = values.get("spread_share", 1.0) * rate * values["noise"] ** 2 / 2
         mean = (duration + closed) * exprel(load) - closed
         return matched_blobs(before, values, duration - shift, load, mean)
@@ -81,7 +83,8 @@ class BlobScatter(Effect):
 class _AmongNoisy(RecordedLaw):
     """A noiseless law that gives the density for a cell of no width.
 
-    Exact lengths arrive as such cells whenever another law of the instrument needs a quadrature.
+    If the blobs' noise needs a quadrature, all exact lengths, even gaps, are passed as intervals
+    with `low == high`. An ordinary law would give those the probability 0.
     """
 
     law: LengthLaw

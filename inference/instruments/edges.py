@@ -1,7 +1,8 @@
 """Model noise on each start and end, which closes short gaps and so joins blobs.
 
-A gap's noise D and the shift of its middle are independent. A gap that survives has a D above the
-average, and half of that is taken from each of the blobs beside it.
+The noise on a gap's two ends changes its length by D, and independently shifts its midpoint. Among
+the gaps that stay open D has a positive mean, so the blob on each side is shortened by half of
+that.
 """
 
 from dataclasses import replace
@@ -22,8 +23,8 @@ from .noise import Noisy
 from .sampling import on_ticks
 from .unseen import Merged
 
-CELLS = 64  # of the grid around a threshold
-REACH = 6  # of that grid on either side, in sd of the noise
+CELLS = 64  # cells in the grid of lengths around the threshold below which a period is lost
+REACH = 6  # that grid's extent on either side of the threshold, in sd of the noise
 
 
 class Closure(NamedTuple):
@@ -75,7 +76,7 @@ class Closure(NamedTuple):
 
 
 def matched_blobs(before: Instrument, values: Values, atom: Any, load: Any, mean: Any) -> QueueLaw:
-    """Return the shifted M/D/∞ law with this `mean`, and an `atom` there of the mass e^−load."""
+    """Return a shifted M/D/∞ busy law with this `mean`, and the mass e^−load at length `atom`."""
     reach = (mean - atom) / (exprel(load) - 1)
     law = before.law("busy", {**values, "rate": load / reach, "duration": reach})
     assert isinstance(law, QueueLaw)
@@ -86,7 +87,7 @@ class EdgeEffect(Effect):
     """The settings that the two steps of edge noise, `ClosedGaps` and `EdgeNoise`, share."""
 
     least: float  # gaps that are measured as shorter are closed
-    step: float  # of any ticks, which are more noise and then a rounding
+    step: float  # the clock's tick, or 0; ticks are modelled as more noise followed by rounding
     use_closed_form: bool = static()
 
     def sd(self, values: Values) -> Array:
@@ -102,7 +103,10 @@ class EdgeEffect(Effect):
 
 
 class ClosedGaps(EdgeEffect):
-    """The first step of edge noise, which gives the true lengths of the periods that are left."""
+    """The first step of edge noise: join the periods on both sides of each one that is lost.
+
+    Its laws are those of the joined periods' true lengths, to which `EdgeNoise` adds the noise.
+    """
 
     longest: float = 1.0
 

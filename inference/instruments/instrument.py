@@ -28,7 +28,7 @@ class Cycles(NamedTuple):
     customers: np.ndarray
     busy_censored: np.ndarray | None = None
     idle_censored: np.ndarray | None = None
-    cycle: np.ndarray | None = None  # a counter's, in place of busy and idle periods
+    cycle: np.ndarray | None = None  # a counter's cycles, in place of busy and idle periods
     cycle_censored: np.ndarray | None = None
 
     @property
@@ -73,7 +73,7 @@ class Observation(Tree, abc.ABC):
 
     @property
     def capacity(self) -> Capacity:
-        """Return how many points and intervals of one kind a search or a sampler is padded to."""
+        """Return the padded numbers of points and intervals per kind, for searches and samplers."""
         return Capacity(0, 256)
 
     @property
@@ -103,7 +103,7 @@ class Effect(Tree):
         return model, values
 
     def least_idle(self, before: "Instrument", values: Values) -> Any:
-        """Return the length above which the law of idle periods holds."""
+        """Return the shortest gap that this effect leaves open. The idle law holds above it."""
         return 0.0
 
     @property
@@ -126,10 +126,11 @@ class Instrument(Observation):
 
     model: Model = static()
     effects: tuple[Effect, ...] = ()
-    # Parameters that act as if they had these values.
+    # Values that override parameters, such as a duration that is rounded to whole ticks.
     held: dict[str, float] = field(default_factory=dict)
     tolerance: float = static(default=TOLERANCES[0])
-    # Effects ask for the same laws again and again, and each would be compiled anew.
+    # A cache of laws for one JAX trace, or None for no caching. Effects ask for the same laws
+    # repeatedly, and each new copy would be compiled again.
     built: dict[tuple, tuple] | None = static(default=None)
 
     def for_one_trace(self) -> "Instrument":
@@ -139,7 +140,8 @@ class Instrument(Observation):
         values = {**values, **self.held}
         if self.built is None:
             return self._build(kind, values)
-        # Tracers have no hash. The entry keeps the objects alive, so that no id is used again.
+        # JAX tracers are not hashable, so the key uses ids. The cache entry keeps the objects
+        # alive, so that Python cannot reuse those ids.
         objects = (self.model, *self.effects, *values.values())
         key = (kind, *values, *map(id, objects))
         if key not in self.built:
@@ -158,7 +160,7 @@ class Instrument(Observation):
         return law
 
     def least_idle(self, values: Values) -> Any:
-        """Return the length above which the law of idle periods holds under all effects."""
+        """Return the shortest gap that all effects leave open. The idle law holds above it."""
         rows = enumerate(self.effects)
         limits = [effect.least_idle(self._before(index), values) for index, effect in rows]
         return functools.reduce(jnp.maximum, limits, jnp.zeros(()))

@@ -19,8 +19,8 @@ from jaxq.laws.md_busy import MDBusy
 from jaxq.numerics.quadrature import panel_rule, unit_rule
 from jaxq.numerics.special import log_subtract, safe_log
 
-# With so many pieces the M/D/∞ busy law is ten times as quick. Its log-density is then within
-# 1e-6 down to probabilities of 1e-12.
+# The M/D/∞ busy law keeps this many polynomial pieces before an exponential tail takes over, which
+# makes it ten times as quick. Its log-density is then within 1e-6 down to probabilities of 1e-12.
 PIECES = 12
 
 
@@ -98,7 +98,7 @@ class QueueLaw(LengthLaw):
         return lattice_near(knots, low, high) if isinstance(self.curve, Lattice) else knots
 
     def _at(self, quantity: str, t: Array, below: float, above: float) -> Array:
-        """Evaluate a method of the curve, with the values `below` 0 and `above` at infinity."""
+        """Evaluate the curve's method `quantity`, giving `below` under 0 and `above` at inf."""
         t = jnp.asarray(t + self.shift)
         inside = (t >= 0) & (t < jnp.inf)
         values = jax.vmap(getattr(self.curve, quantity))(jnp.where(inside, t, 1).ravel())
@@ -143,7 +143,8 @@ def log_mean_sf(law: LengthLaw, low: Any, high: Any, nodes: int) -> Array:
     """
     knots = law.knots_near(low, high)
     inside = (knots >= low[..., None]) & (knots < high[..., None]) & (knots > 0)
-    # Not `min`, whose derivative is NaN if XLA rounds its argument in two ways.
+    # Select the first knot by a mask. The derivative of `min` is NaN if XLA computes its argument
+    # twice with different rounding.
     first = jnp.sum(
         jnp.where(np.arange(inside.shape[-1]) == inside.argmax(-1, keepdims=True), knots, 0), -1
     )

@@ -18,14 +18,15 @@ from .closed_form_noise import has_closed_form, log_blurred_cells
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, RecordedLaw
 
-REACH = 6.0  # of the noise, in standard deviations
-NODES = 10  # of the Gauss rule on each panel
+REACH = 6.0  # the quadrature covers so many sd of the noise on each side
+NODES = 10  # Gauss nodes in each subinterval (panel) of the quadrature
 
 
 class Noise(Effect):
     """Independent Gaussian noise on each length."""
 
-    # Set this only if the noise is within the closed form's limit, where the law has one.
+    # Whether to use `closed_form_noise` for the laws that it covers. Set this only if the noise is
+    # within its limit, `MAX_NOISE`.
     use_closed_form: bool = static(default=False)
 
     def law(self, before: Instrument, kind: str, values: Values) -> RecordedLaw:
@@ -66,16 +67,17 @@ def log_noisy_cell(law: Any, knots: Array, low: Array, high: Array, noise: Array
     """Return log P(low < length + noise ≤ high), or the log-density where `low == high`.
 
     Integration by parts gives ∫ (S(t) − S(c)) (φ(t − low) − φ(t − high)) dt, where S is the
-    survival function and c the cell's centre. The integrand is never negative, and atoms are just
-    jumps of S. Panels end on the `knots`: the lower end of the support, then atoms and kinks,
-    along a last axis.
+    survival function, φ the noise's density and c the cell's centre. The integrand is never
+    negative, and atoms are just jumps of S. Panels end on the `knots`: the lower end of the
+    support, then atoms and kinks, along a last axis.
     """
     knots = jnp.broadcast_to(knots, (*low.shape, knots.shape[-1]))
     is_open = jnp.isinf(high)
     width = jnp.where(is_open, 0, high - low)
     centre, half = low + width / 2, width / (2 * noise)
 
-    # Below the support only the Gaussian's far tail reaches the law: move the window there.
+    # If a cell lies below the law's support, only the noise's far tail can reach it. The range of
+    # integration then moves up to where the support starts.
     lowest = (knots[..., 0] - centre) / noise
     distance = jnp.where(is_open, 0, jnp.maximum(lowest - half, 0))
     end = half + jnp.sqrt(distance**2 + REACH**2)

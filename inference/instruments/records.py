@@ -14,7 +14,7 @@ from .instrument import Cycles, Instrument
 
 MAX_CUSTOMERS = 2**20  # in one busy period, which otherwise counts as endless
 MAX_EMPTY_RUNS = 1000  # passes through a trend without any period, before giving up
-PILOT = 4000  # cycles that show how many are needed
+PILOT = 4000  # cycles in a pilot run, whose mean length tells how many fill the bins
 ROUND_OFF = 1e-9  # relative slack, so that round-off moves nothing across a window's or bin's end
 
 
@@ -23,7 +23,8 @@ class Window(NamedTuple):
 
     low: float
     high: float
-    whole_only: str | None  # the kind of which no cut period is kept
+    # The kind of period, if any, that a record must begin and end with, uncut by the window.
+    whole_only: str | None
 
 
 def recorded_cycles(
@@ -90,7 +91,7 @@ def binned_record(
     has_live: bool,
     unit: str | None = None,
 ) -> Periods:
-    """Count a counter's pulses in `count` bins, or in one pass through a `curve`."""
+    """Simulate a counter's pulses in `count` bins, or in one pass through a rate `curve`."""
     bare, needed, start = replace(instrument, effects=()), 1.0, curve[0][0] if curve else 0.0
     if curve is None:  # the bins begin long after the first pulse
         pilot = recorded_cycles(bare, values, PILOT, rng)

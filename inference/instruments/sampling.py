@@ -50,7 +50,7 @@ class Sampled(OnTicks):
     """
 
     samples: int  # more than the number of samples in the longest run
-    cells: int = static()  # of the grid on which k is solved for
+    cells: int = static()  # the number of cells in the grid on which k is computed
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
         busy, parts = before.length_law("busy", values), self.cells // self.samples

@@ -16,7 +16,8 @@ from ..runtime.trees import static
 from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, QueueLaw
 
-# The ladder of grids on which periods are merged: each is RATIO times as coarse as the last.
+# The law of joined periods is tabulated on LEVELS grids of CELLS cells, which all start at 0. Each
+# grid's cells are RATIO times as wide as those of the one before.
 LEVELS, RATIO, CELLS = 7, 4, 1024
 JUST_BELOW = 1 - 1e-12  # a factor on a threshold, so that an atom exactly there counts as seen
 DAMPING = 7.0  # masses are damped by e^−DAMPING over a grid, against the FFT's aliasing
@@ -27,7 +28,7 @@ class UnseenIdle(Effect):
     """An effect that closes each gap shorter than `least`, which joins the blobs beside it."""
 
     least: float
-    longest: float  # beyond any measured length
+    longest: float  # the end of the tabulated law, which must exceed all measured lengths
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
         if kind != "idle" and before.model.has_fixed_duration and not before.effects:
@@ -84,14 +85,15 @@ class UnseenBusy(Effect):
 
 @dataclass(frozen=True)
 class Merged(LengthLaw):
-    """Periods of at least `least`, joined across each period of the other kind that is too short.
+    """The law of periods that join across each too short period of the other kind.
 
-    A lone period keeps its exact law. The density of two or more is piecewise linear.
+    Each joined part follows `law`, given that it is at least `least` long. A period that joins no
+    other keeps that exact law. The density of two or more joined periods is piecewise linear.
     """
 
     law: LengthLaw
     least: Array
-    log_lone: Array  # the weight of `law`
+    log_lone: Array  # the logarithm of the factor on `law`, for periods that join no other
     places: Array
     density: Array  # of merged periods, at each place
     above: Array  # the chance of a merged period longer than each place
@@ -174,13 +176,14 @@ class Merged(LengthLaw):
 
 
 def _hat_masses(survival: Array, mass: Array | float) -> Array:
-    """Return masses at each grid's nodes that keep a law's mean, from its survival in each cell.
+    """Discretise a law on each grid, splitting each cell's mass between its ends to keep the mean.
 
+    `mass` is the law's total, and `survival` its survival at two Gauss points in each cell.
     `survival` has the shape (levels, nodes, 2), and the result (levels, nodes).
     """
     means = [survival[0].mean(-1)]
     for coarse in survival[1:]:
-        # A finer grid knows the first cells better.
+        # Take the first cells' means from the finer grid, which is more accurate.
         known = means[-1][:CELLS].reshape(-1, RATIO).mean(-1)
         means.append(jnp.append(known, coarse[CELLS // RATIO :].mean(-1)))
     return -jnp.diff(jnp.stack(means), axis=1, prepend=mass)

@@ -1,4 +1,7 @@
-"""Model windows whose cut periods were dropped. Cut periods that were kept are just censored."""
+"""Model observation windows from which the periods cut by the window's end were dropped.
+
+Cut periods that were kept need no effect, since they are just censored.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +17,7 @@ from .instrument import Cycles, Effect, Instrument
 from .lengths import LengthLaw, RecordedLaw, log_mean_sf
 from .sampling import RunLengthLaw
 
-CELLS = 256  # of the grid on which a gap and a busy period are convolved
+CELLS = 256  # cells in the grid on which a gap and a busy period are convolved
 
 
 class Remainder(Effect):
@@ -31,7 +34,7 @@ class Remainder(Effect):
         busy, idle = (before.length_law(name, values) for name in KINDS)
         step = self.longest / CELLS
         edges = step * np.arange(CELLS + 1)
-        # Counted from the least gap, below which none is seen.
+        # The grid starts at the shortest gap that the instrument can see.
         least = before.least_idle(values)
         waiting = idle.log_sf(least + edges)
         waiting = jnp.exp(waiting - waiting[0])
@@ -65,7 +68,11 @@ class _Later(LengthLaw):
 
 
 class FirstWhole(Effect):
-    """An effect that conditions on a record's first period having had room in the window."""
+    """An effect that conditions on a record's first period having ended within the window.
+
+    It adds the kind "room": the distance from that period's start to the window's end. Each room
+    contributes the factor 1 / P(period ≤ room) to the likelihood.
+    """
 
     kind: str = static()
 
@@ -78,7 +85,7 @@ class FirstWhole(Effect):
 
 @dataclass(frozen=True)
 class _Given(RecordedLaw):
-    """The reciprocal of a law's chances, which conditions a likelihood on those cells."""
+    """Gives 1 / P(cell) for each cell, which makes a likelihood conditional on those cells."""
 
     law: RecordedLaw
 

@@ -1,7 +1,8 @@
 """The likelihoods of counts per bin: from their own law, or from the bins' live times.
 
 Where the rate varies, the laws are solved at even steps of its logarithm and read by cubic
-interpolation. One polynomial would not do, because a count's chance has a floor.
+interpolation. A single polynomial would fit badly, because each count's probability is held above a
+floor, which puts a bend in its logarithm.
 """
 
 import abc
@@ -24,7 +25,8 @@ from .problem import Problem, Terms
 from .varying import VaryingRate
 
 NODES = 48  # log-rates at which the laws are solved
-# The three-point Gauss–Hermite rule. Three counts placed so have a group's mean and variance.
+# The three-point Gauss–Hermite rule. Three counts at SCORES sd from a group's mean, weighted by
+# SHARES, have that group's mean and variance.
 SCORES, SHARES = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
 LIVE_TIME_ERROR = 1e-4  # the relative error of an instrument's total dead time
 LOG_RATE_MARGIN = 0.01  # widens the range of the nodes, so that it is never empty
@@ -49,7 +51,7 @@ class BinProblem(Problem):
 
     @abc.abstractmethod
     def laws(self, values: Values, log_rates: Array) -> Any:
-        """Return what the tests of fit need of each group's law, at these rates."""
+        """Return the moments that the tests of fit need, at each of these log-rates."""
 
     def terms(self, values: Values) -> Terms:
         totals, terms, weights = self.by_record(values)
@@ -104,11 +106,11 @@ class BinProblem(Problem):
 class SmallCounts(Tree):
     """How often each count was seen, in the groups that use the exact law of counts."""
 
-    widths: np.ndarray  # the bin width of each class
+    widths: np.ndarray  # the distinct bin widths for which the law is tabulated
     group: np.ndarray
     cell: np.ndarray  # an index into the flattened table of widths by counts
     weight: np.ndarray
-    size: int = static()  # the number of counts in that table
+    size: int = static()  # the table covers the counts from 0 to size − 1
 
     def table(self, queue: jaxq.Queue) -> Array:
         """Return the log-probability of each count at each bin width, flattened."""
@@ -120,11 +122,12 @@ class CountProblem(BinProblem):
 
     size: np.ndarray
     width: np.ndarray
-    # The number of bins that are taken as normal, which is 0 or all; and the sd of their counts.
+    # `large` is the number of a group's bins whose counts are large enough to be taken as normal:
+    # all or none. `spread` is the sd of the group's counts.
     large: np.ndarray
     spread: np.ndarray
-    # Neighbours' counts are correlated, so a group's total is known better than if they were not.
-    # This is the precision that it gains.
+    # Neighbouring bins' counts are correlated, which changes the variance of a group's total. This
+    # is 1 / that variance, less 1 / the variance for independent bins.
     extra_precision: np.ndarray
     small: SmallCounts | None
 
@@ -156,7 +159,10 @@ class CountProblem(BinProblem):
         return self._read(self.small.table, values, rates, cells.ravel()).reshape(cells.shape)
 
     def _scatter(self, values: Values, log_rates: Array | None) -> Scatter:
-        """Return the counts' cumulants at each log-rate, interpolated on smooth scales."""
+        """Return the counts' cumulants at each log-rate.
+
+        They are interpolated as logarithms or ratios, which change slowly with the rate.
+        """
 
         def smooth(queue: jaxq.Queue) -> Array:
             rate, variance, excess, third = Scatter.of(queue.cycle())
@@ -175,7 +181,8 @@ class LiveProblem(BinProblem):
 
     live: np.ndarray
     dead: np.ndarray
-    ends: np.ndarray  # the bins' ends that touch no other bin, each of which may cut a dead period
+    # The number of bin ends that touch no other bin. Each may cut a dead period in two.
+    ends: np.ndarray
     rounding: np.ndarray  # the variance that rounded live times add to the dead time
     fits_dead_time: bool = static()
 
@@ -194,7 +201,10 @@ class LiveProblem(BinProblem):
         return totals, jnp.append(log_rates, residuals), jnp.append(self.total, 1 + 0 * dead)
 
     def laws(self, values: Values, log_rates: Array | None) -> Array:
-        """Return a dead period's mean and variance, and the variance of what an end cuts off."""
+        """Return a dead period's mean and variance, and the variance that one end of a bin adds.
+
+        The last is the variance of the dead time that remains at a random moment.
+        """
 
         def smooth(queue: jaxq.Queue) -> Array:
             mean, variance, third = cumulants(queue.busy_period())

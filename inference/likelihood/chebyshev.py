@@ -52,7 +52,8 @@ def to_series(values: Any, size: int, dimensions: int, xp: ModuleType = jnp) -> 
 def basis(z: Any, size: int, xp: ModuleType = jnp) -> Any:
     """Return the first `size` Chebyshev polynomials at each `z`, along a new last axis."""
     columns = [xp.ones_like(z), z]
-    while len(columns) < size:  # from halves of the degree, which keeps the chains short
+    # Build each polynomial from two of half its degree, which keeps the dependency chains short.
+    while len(columns) < size:
         low, odd = divmod(len(columns), 2)
         columns.append(2 * columns[low] * columns[low + odd] - columns[odd])
     return xp.stack(columns, -1)
@@ -91,14 +92,16 @@ def last_terms(coefficients: Array, z: Array, size: int) -> Array:
         jnp.abs(contracted(coefficients, rows[None])[0]),
         3 ** np.arange(z.size)[::-1],
     )
-    # The last but one guards against a last coefficient that vanishes by chance.
+    # Add a tenth of the second-last coefficient, in case the last is near 0 by chance.
     return magnitudes[2 * strides] + magnitudes[strides] / 10
 
 
 def contracted(coefficients: Array, rows: Array) -> Array:
     """Sum coefficients against `rows` of the shape (points, dimensions, choices, size).
 
-    The result has a column for each way to choose one row in every dimension.
+    `coefficients` is a flattened tensor with `size` entries along each dimension. Along each
+    dimension it is contracted with one of `choices` vectors, such as the basis or its derivative.
+    The result has all combinations, in the shape (points, choices ** dimensions).
     """
     points, dimensions, _, size = rows.shape
     if dimensions == 1:

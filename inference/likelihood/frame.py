@@ -1,8 +1,8 @@
 """A non-centred parametrisation of coefficients and their unknown prior sd, the roughness.
 
-Given the roughnesses, a quadratic log-likelihood makes all other coordinates normal. They are
-measured from that law's mean, along its axes. Otherwise a small roughness would pinch the posterior
-into a funnel, which samplers cannot follow.
+If the log-likelihood is quadratic, the other coordinates have a normal posterior at any fixed
+roughnesses. Samplers get those coordinates standardised by that normal law. Otherwise a small
+roughness would pinch the posterior into a funnel, which samplers cannot follow.
 """
 
 from types import ModuleType
@@ -18,14 +18,15 @@ MAX_LOG_ROUGHNESS = 15  # in absolute value; keeps the priors' precisions finite
 class Quadratic(NamedTuple):
     """The quadratic approximation linear·v − v·curvature·v/2 of a log-posterior.
 
-    The priors that depend on an unknown roughness are left out. In the roughnesses' own coordinates
-    the quadratic is that of a standard normal law.
+    Here v is the vector of all unbounded coordinates.  The priors that depend on an unknown
+    roughness are left out. In the roughnesses' own coordinates the quadratic is that of a standard
+    normal law.
     """
 
     curvature: np.ndarray
     linear: np.ndarray
-    # Both have a row for each roughness. `picks` is 1 at its coordinate, and `masks` at those of
-    # its coefficients.
+    # Both have the shape (roughnesses, coordinates). A row of `picks` is 1 at that roughness's own
+    # coordinate, and a row of `masks` is 1 at the coefficients whose prior sd it is.
     picks: np.ndarray
     masks: np.ndarray
 
@@ -37,11 +38,13 @@ class Quadratic(NamedTuple):
 class Frame(Tree):
     """Fixed axes that diagonalise the precision: exactly for one roughness, nearly for several.
 
-    A Cholesky factor at each point would cost several times as much as the likelihood.
+    The axes are found once, because a new Cholesky factor at each point would cost several times as
+    much as the likelihood.
     """
 
     axes: np.ndarray
-    # Along each axis: the linear term; the data's precision; and each prior's at a roughness of 1.
+    # Along each axis, `linear` is the quadratic's linear term and `known` its curvature. `assumed`
+    # has a row for each roughness, with the precision that its prior adds at a roughness of 1.
     linear: np.ndarray
     known: np.ndarray
     assumed: np.ndarray
@@ -52,7 +55,7 @@ class Frame(Tree):
         """Find the axes that whiten the quadratic at these roughnesses."""
         free, axes = quadratic.picks.sum(0) == 0, np.eye(quadratic.linear.size)
         root = np.linalg.inv(np.linalg.cholesky(quadratic.precision(log_roughness)[free][:, free]))
-        # Unequal factors keep the axes of different priors apart.
+        # Weight the priors unequally, so that tied eigenvalues do not mix their coefficients.
         factors = np.exp(-2 * log_roughness) * 0.7 ** np.arange(log_roughness.size)
         rotation = np.linalg.eigh(root * (factors @ quadratic.masks)[free] @ root.T)[1]
         axes[np.ix_(free, free)] = root.T @ rotation
@@ -60,7 +63,10 @@ class Frame(Tree):
         return cls(axes, quadratic.linear @ axes, known, quadratic.masks @ axes**2, quadratic.picks)
 
     def unfold(self, u: Any, xp: ModuleType = np) -> tuple[Any, Any]:
-        """Map points (..., coordinates) to the space's coordinates. Also return log-Jacobians."""
+        """Map standardised points (..., coordinates) to the parameter space's coordinates.
+
+        Also return the log-Jacobian of that map at each point.
+        """
         precision = (
             self.known
             + xp.exp(-2 * xp.clip(u @ self.picks.T, -MAX_LOG_ROUGHNESS, MAX_LOG_ROUGHNESS))

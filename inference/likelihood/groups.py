@@ -23,7 +23,9 @@ from .problem import CellProblem, Problem, Terms
 SIZES = {1: (14, 11), 2: (10, 7), 3: (7, 5)}
 NEWTON_STEPS, LONGEST_STEP = 12, 0.3  # towards a record's peak, in half widths of its box
 LOG_MARGIN = 0.01  # widens the records' range of logarithms, so that it is never empty
-LEAST_PIVOT = 1e-3  # as a share of the diagonal entry; keeps a near-singular root finite
+# The floor on a squared norm in `_inverse_root`, as a share of the matrix's diagonal entry. It
+# keeps the result finite for a nearly singular matrix.
+LEAST_PIVOT = 1e-3
 
 
 class Posteriors(NamedTuple):
@@ -31,8 +33,8 @@ class Posteriors(NamedTuple):
 
     logs: Array  # (records, points, parameters)
     chances: Array  # (records, points): the posterior weights
-    places: Array  # the peak's position in its box, between -1 and 1
-    errors: Array  # the polynomial's error along each axis
+    places: Array  # the position of each record's mode in its box, between -1 and 1
+    errors: Array  # the log-likelihood's interpolation error along each parameter
 
 
 class GroupProblem(Problem):
@@ -79,7 +81,9 @@ class OwnValues(Tree):
 
     records: CellProblem  # with a row of weights for each record
     boxes: int = static()  # the number of boxes into which one parameter's range is cut
-    edge: str | None = static()  # the parameter in which a law changes too fast for a polynomial
+    # The parameter that sets the shortest busy period, if any. The law changes too fast with it for
+    # a polynomial, so values of it for each record are not interpolated.
+    edge: str | None = static()
 
     @property
     def count(self) -> int:
@@ -145,7 +149,11 @@ def _continued(series: Array, z: Array) -> Array:
 
 
 def _peak(series: Array, middle: Array, precision: Array, size: int) -> tuple[Array, Array]:
-    """Return the peak of a polynomial times a normal prior, and a root of the covariance there."""
+    """Find the maximum of a log-likelihood polynomial plus a normal log-prior, by Newton steps.
+
+    The prior has the mean `middle` and the diagonal `precision`, in the box's coordinates. Returns
+    the maximum's position, and a matrix R for which R Rᵀ is the covariance there.
+    """
 
     def newton(z: Array) -> tuple[Array, Array]:
         _, (slope,), (hessian,) = derivatives_at(series, z[None], size, order=2)

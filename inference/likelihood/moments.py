@@ -34,7 +34,7 @@ class MomentProblem(Problem):
     ) -> "MomentProblem":
         """Compute enough sample moments for `free` parameters. `steps` are the rounding steps."""
         counts = {kind: float(count) for kind, count in periods.counts.items() if count}
-        # Exponential idle periods fix one number, however many moments are taken.
+        # Exponential idle periods determine only their rate, however many moments are taken.
         exponential_idle = "idle" in counts and bool(model.busy_only)
         cubes = free > 2 * len(counts) - exponential_idle
         statistics = {}

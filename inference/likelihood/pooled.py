@@ -20,7 +20,7 @@ from ..runtime.batching import map_rows
 from ..runtime.trees import static
 from .problem import CellProblem
 
-LEAST_CHANCE = 1e-3  # posterior points with less weight do not widen the grid
+LEAST_CHANCE = 1e-3  # quadrature points with less weight do not widen the mixture's grid
 
 
 class Pooled(Observation):
@@ -28,7 +28,9 @@ class Pooled(Observation):
 
     observation: Observation
     floors: dict[str, float | None]
-    scores: np.ndarray  # a grid of log(value / parameter `name`), in units of any `spread`
+    # The grid, as log(component's value / the parameter `name`). If `spread` names a parameter, the
+    # grid is in units of that parameter.
+    scores: np.ndarray
     shares: dict[str, np.ndarray]  # by kind: the mixture's weight at each score
     name: str = static()
     spread: str | None = static()
@@ -37,7 +39,11 @@ class Pooled(Observation):
     def of(
         cls, records: CellProblem, name: str, floors: dict, scores: np.ndarray, chances: np.ndarray
     ) -> "Pooled":
-        """Mix the records by their posteriors: rows of `scores`, and the `chances` of those."""
+        """Build the mixture of the records' posteriors, weighting each by its number of periods.
+
+        `scores` holds each record's quadrature points and `chances` their posterior weights, both
+        in the shape (records, points).
+        """
         grid = np.linspace(
             scores[chances > LEAST_CHANCE].min(), scores[chances > LEAST_CHANCE].max(), 40
         )
@@ -57,7 +63,10 @@ class Pooled(Observation):
 
 @dataclass(frozen=True)
 class _PooledLaw(RecordedLaw):
-    """The mixture's law for one kind of period. Each component is conditional on the floor."""
+    """The mixture's law for one kind of period.
+
+    Each component is conditional on exceeding the floor, below which lengths are not used.
+    """
 
     pooled: Pooled
     kind: str

@@ -26,7 +26,8 @@ class Posterior(Tree):
 
     space: Space
     problem: Problem
-    # A centre and a matrix: the likelihood is read at centre + matrix @ (u − centre).
+    # A centre and a matrix that widen the posterior to the sandwich covariance. At the coordinates
+    # u, the likelihood is evaluated at centre + matrix @ (u − centre).
     sandwich_transform: tuple[np.ndarray, np.ndarray] | None = None
     frame: Frame | None = None  # if given, `potential` takes the frame's coordinates
     alone: bool = static(default=True)  # False if this is one of many records' fits
@@ -49,7 +50,8 @@ class Posterior(Tree):
         u, total = self.frame.unfold(u, jnp) if self.frame else (u, 0.0)
         values = self.space.parameters(u, jnp)
         free = {name: values[name] for name in self.space.sites}
-        with numpyro.handlers.block():  # or a model around this one would count its sites again
+        # Hide the sample sites, or an enclosing NumPyro model would count them again.
+        with numpyro.handlers.block():
             total += log_density(PeriodModel(self), (), {}, free)[0] + self.space.log_jacobian(u)
         return jnp.where(jnp.isfinite(total), -total, jnp.inf)
 
@@ -64,8 +66,9 @@ class PeriodModel(Tree):
     def priors(self) -> dict[str, Distribution]:
         """The priors of the free parameters, by name.
 
-        Those of β and φ are by default on the share of their range, and those of coefficients are
-        shown at a roughness of 1.
+        The default priors of β and φ apply to the relative position in the allowed range, from 0 to
+        1. The priors of a trend's or free-form law's coefficients are shown with the roughness
+        (their unknown prior sd) set to 1.
         """
         space = self._posterior.space
         unit = {

@@ -20,20 +20,22 @@ from ..models.model import Values
 from ..runtime.batching import map_rows
 from ..runtime.trees import Tree
 
-# The solver's error in a term is capped here, since one period can pull an estimate only so far.
+# The cap on the solver's error in one cell's log-probability. A larger error counts as this much,
+# since one period can move an estimate only so far.
 MAX_ERROR = 0.1
 IMPOSSIBLE = -1e4  # stands for the log-probability of an impossible cell, where that must be finite
 PROBES = 32  # cells of each block at which the solver's error is asked for
 
 
 class Terms(NamedTuple):
-    """A log-likelihood, with the terms from which its information and its error are found."""
+    """A log-likelihood, with the terms that give its Fisher information and the solver's error."""
 
     log_likelihood: Array
     # The weighted outer products of the terms' gradients add up to the Fisher information.
     terms: Array
     weights: Array
-    # The weighted sum of the terms' squared errors. It is traced only if it is called.
+    # Returns the weighted sum of the terms' squared solver errors. It is a function, so that JAX
+    # traces that work only if it is needed.
     squared_error: Callable[[], Array] = functools.partial(jnp.zeros, ())
 
 
@@ -46,7 +48,8 @@ class Problem(Tree, abc.ABC):
     def by_record_at(self, values: Values, nodes: Values) -> Array:
         """Return each record's log-likelihood, if the problem keeps them apart.
 
-        The result has a column for each entry of the `nodes`, which replace some of the values.
+        `nodes` maps some parameters to equally long arrays, whose entries replace those parameters
+        in `values` in turn. The result has the shape (records, entries).
         """
         raise NotImplementedError
 
@@ -95,7 +98,10 @@ class CellProblem(Problem):
         return (np if isinstance(weights[0], np.ndarray) else jnp).concatenate(weights, -1)
 
     def table(self, values: Values, nodes: Values) -> Array:
-        """Return the log-probabilities of all cells, in a row for each entry of the `nodes`."""
+        """Return the log-probabilities of all cells, in the shape (parameter sets, cells).
+
+        The k-th set is `values`, with each parameter in `nodes` replaced by its k-th entry there.
+        """
 
         def at(node: Values) -> Array:
             pairs = self._laws_and_cells({**values, **node})
@@ -117,7 +123,11 @@ class CellProblem(Problem):
 
 
 def log_cells(law: RecordedLaw, cells: PaddedCells) -> Array:
-    """Return each cell's log-probability, conditional on the floor where `cells.floored`."""
+    """Return each cell's log-probability.
+
+    If `cells.floored`, only lengths above a floor are used, and each probability is divided by that
+    of exceeding the floor, which is the last cell.
+    """
     terms = law.log_cells(cells.points, cells.low, cells.high)
     return terms - jnp.where(cells.floored, terms[-1], 0) if cells.low.size else terms
 

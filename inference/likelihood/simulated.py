@@ -24,7 +24,8 @@ from ..models.model import Values
 from ..models.space import Space
 
 BINS = 24  # about so many for each kind of period
-# Beyond this distance from the design's centre, in its radii, the quadratic terms level off.
+# The design is the ball of parameter sets at which simulations ran. Beyond this many of its radii
+# from its centre, the polynomial's quadratic terms level off.
 TRUSTED = 1.3
 MAX_ENDLESS_SHARE = 0.02  # a simulation in which more periods do not end gives NaN
 
@@ -60,7 +61,11 @@ class Simulation:
 
 
 class Smoothed(Observation):
-    """An observation model whose bins' log-hazards are quadratic in whitened coordinates."""
+    """An observation model whose bins' log-hazards are quadratic in whitened coordinates.
+
+    Those are z = whitening @ (coordinates − centre), in which the simulated points fill the unit
+    ball. A bin's hazard is −log P(a period outlasts the bin | it reaches the bin).
+    """
 
     edges: dict[str, np.ndarray]
     space: Space
@@ -81,7 +86,7 @@ class _Binned(RecordedLaw):
     hazards: Array
 
     def log_cells(self, points: Array, low: Array, high: Array) -> Array:
-        # The first bin holds all below it, but nothing lies much below 0.
+        # The first edge may be −inf. Lengths are hardly ever negative, so start just below 0.
         edges = jnp.append(
             jnp.maximum(self.edges[0], -1e-3 * jnp.abs(self.edges[1])), self.edges[1:]
         )

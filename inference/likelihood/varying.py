@@ -1,7 +1,9 @@
 """The likelihood of a rate that varies along the record or with covariates.
 
-The laws are solved at a few rates that span those of the record, and each row of the design has a
-polynomial through them in the logarithm of the rate. So the cost hardly grows with the data.
+Periods are grouped into the rows of a design, each of which is a time with a value of each
+covariate, and so has one rate. The laws are solved at a few rates that span those of all rows. Each
+row's log-likelihood is interpolated between them by a Chebyshev polynomial in the log-rate, so the
+cost hardly grows with the data.
 """
 
 from collections.abc import Callable
@@ -100,7 +102,7 @@ class VaryingProblem(Problem):
 
     observation: Observation
     cells: dict[str, PaddedCells]
-    weights: Weights  # the cells of all kinds in turn
+    weights: Weights  # its columns are the cells of all kinds, concatenated
     rate: VaryingRate
     counts: np.ndarray  # the number of periods in each row
     record_of_row: np.ndarray

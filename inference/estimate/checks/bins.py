@@ -15,7 +15,8 @@ from .order import order_p_values
 MIN_BINS = 10  # a test needs so many more bins than fitted parameters
 # The shape is tested on so many bins at most. More would show that the normal law is approximate.
 MAX_TESTED = 50_000
-# The scatter of the dead times may be off by this factor, since the bins' ends are taken roughly.
+# The dead times' variance may differ from the model's by this factor without counting as a misfit,
+# since the model of dead periods cut by a bin's ends is only approximate.
 DEAD_TIME_SLACK = 1.3
 MAX_DRAWN, MAX_BARS = 2000, 60  # in the figure: bins whose laws are averaged, and bars
 

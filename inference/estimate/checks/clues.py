@@ -16,13 +16,13 @@ from ...data.ticks import are_many
 from ...data.timeline import of_all_kinds, record_numbers
 from ..prepared import PreparedFit
 
-# Tiny gaps are too many beyond this multiple of their expected count, plus so many Poisson sd, plus
-# this margin.
+# There are too many tiny gaps if their count exceeds TINY_RATIO × expected + TINY_SDS × √expected +
+# TINY_MARGIN.
 TINY_RATIO, TINY_SDS, TINY_MARGIN = 2.5, 5, 2
 MAX_TINY_SHARE = 0.2  # a tiny gap is shorter than this share of the mean gap
 NEARLY_ALL = 0.98  # the lowest limit that holds this share of the largest excess is reported
 MIN_RECORDS = 5  # for the test of short records
-CORRELATION_SDS = 3  # how far below 0 that test's correlation must lie
+CORRELATION_SDS = 3  # that test's correlation must lie so many standard errors below 0
 
 
 class Clues(NamedTuple):
@@ -30,7 +30,7 @@ class Clues(NamedTuple):
 
     tiny_gaps: Any = 0.0  # how many more tiny gaps there are than Poisson arrivals make
     tiny_limit: Any = 0.0  # the length below which those gaps lie
-    short_gaps: Any = 0  # the number below `min_idle`
+    short_gaps: Any = 0  # the number of gaps that are shorter than `min_idle`
     pixel: Any = 0.0  # the step, if the lengths look like runs of samples
     lacks_empty_periods: Any = False
     # If the long periods of many short records seem to be missing: the share that is lost.
@@ -57,7 +57,7 @@ def clues_of(fit: PreparedFit) -> Clues:
 def find_clues(
     request: Request, noisy: bool, raw: Mapping[str, Rows], used: Mapping[str, Column | Rows]
 ) -> Clues:
-    """Look for the signs in each record's `raw` lengths, of which the fit has `used` some."""
+    """Look for the signs in each record. `raw` has all lengths, and `used` those in the fit."""
     clues, idle = Clues(pixel=_pixel(request, noisy, raw, used)), raw.get("idle")
     step = used["idle"].step if "idle" in used else 0.0
     if idle and (least := request.thresholds.get("idle")):
@@ -128,13 +128,14 @@ def _has_short_records(request: Request) -> bool:
     records, size = record_numbers(periods), max(periods.counts.values())
     counts = np.bincount(records)
     number = np.count_nonzero(counts)
-    # Each record loses about half a period, which matters against the root of their number.
+    # Each record loses about half a period. That bias matters only if there are at least √(number
+    # of periods) records.
     if (
         number < max(MIN_RECORDS, math.sqrt(size))
         or of_all_kinds(periods, "_censored").sum() > number / 2
     ):
         return False
-    # A record with one busy period and no gap has a mean of another kind.
+    # Skip records of one or two periods, whose mean mixes busy and idle periods differently.
     totals, counts = np.bincount(records, of_all_kinds(periods))[counts > 2], counts[counts > 2]
     means = totals / counts
     if counts.size < MIN_RECORDS or not (counts.std() and means.std()):

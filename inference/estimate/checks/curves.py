@@ -55,7 +55,7 @@ async def _curves(fit: PreparedFit, column: Column) -> Curves:
     log_bins, log_sf = await gather(
         log_cells(observation, parameters, column.kind, part) for part in cells
     )
-    # Truncated data cannot tell what lies beyond its longest period, so that is the model's.
+    # Truncated data cannot show the probability beyond its longest period, so take the model's.
     reached = -np.expm1(log_sf[0, -1])
     survival, periods = _observed(column, edges, reached)
     return Curves(
@@ -74,6 +74,9 @@ def _observed(column: Column, t: np.ndarray, reached: float) -> tuple[np.ndarray
     """Return the data's survival at `t`, and the effective number of periods behind it.
 
     The estimator is Lynden-Bell's for truncated data, and else Kaplan–Meier.
+
+    For truncated data it is scaled by `reached`, the model's probability of a length up to the
+    longest one measured.
     """
     if column.truncated:
         below, periods = lynden_bell(*column.rooms(), t)

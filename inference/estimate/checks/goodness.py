@@ -1,10 +1,10 @@
 """A goodness-of-fit p-value that allows for the fitted parameters.
 
-Two tests are joined. One asks, bin by bin, whether as many periods end there as should of those
-that got so far. It projects out the directions in which the parameters can move those residuals
-(Dzhaparidze and Nikulin), which leaves a chi-square statistic whatever the estimator, with atoms,
-rounding and censoring too. The other asks whether the longest or the shortest period is too
-long, which bins cannot see.
+Two tests are joined. One compares each bin's observed and fitted hazard: the share of the periods
+reaching the bin that end in it. That test projects out the directions in which the parameters can
+move those residuals (Dzhaparidze and Nikulin), which leaves a chi-square statistic whatever the
+estimator, with atoms, rounding and censoring too. The other asks whether the longest or the
+shortest period is too long, which bins cannot see.
 """
 
 import math
@@ -28,16 +28,18 @@ from ..modes.search import slopes
 from ..prepared import PreparedFit
 
 MIN_PER_BIN = 5
-TAIL_WEIGHT = 0.1  # the extreme periods' part of any significance level
+TAIL_WEIGHT = 0.1  # the share of the significance level that goes to the test of extremes
 PROBE = 0.1  # the step of a finite difference, in sd
-# What a prior or the shortest period holds in place cannot absorb a misfit. So a direction counts
-# as fitted only if one sd along it moves the residuals by this much.
+# A parameter that a prior or the shortest period holds in place cannot absorb a misfit. So a
+# direction of the parameters costs a degree of freedom only if one sd along it moves the vector of
+# residuals by more than this.
 LEAST_PULL = 0.3
 # The blobs' share of the information on the rate counts as at least this, since the curvature at
 # the mode is only known to a tenth or so.
 LEAST_OTHER_SHARE = 0.2
-EARLY_SCALES = np.array([0.04, 0.2, 0.7])  # in mean waits for an event
-NEGLIGIBLE_PULL = 1e-4  # the default limit for a fitted direction; see `LEAST_PULL`
+# The time scales of `early_hazard_p_value`, in mean waiting times for an event.
+EARLY_SCALES = np.array([0.04, 0.2, 0.7])
+NEGLIGIBLE_PULL = 1e-4  # the default of `least_pull`, a threshold like `LEAST_PULL`
 NEGLIGIBLE_CHANCE = 1e-4  # the shortest period is not tested if a shorter one is less likely
 MAX_BINS = 40  # limits the number of bins of equal count
 LONE_SDS = 3  # blobs within so many sd of the mean diameter share the first bin
@@ -73,7 +75,8 @@ async def check_lengths(fit: PreparedFit) -> dict[str, float]:
         ):
             p_values["slope"] = slope_p_value(*pairs["idle"])
         if "busy" in pairs and fit.request.noise_source == "diameters":
-            pairs["busy"][1][..., -2] = 0  # the shortest blob tests only the diameters' shape
+            # Skip the test of the shortest blob, which depends only on the diameters' law.
+            pairs["busy"][1][..., -2] = 0
         if "cycle" in pairs and fit.request.edge and not fit.request.vary:
             p_values["slope"] = early_hazard_p_value(*pairs["cycle"])
         apart = [[pairs.pop(kind)] for kind in dependent_kinds(fit)[1:]]
@@ -142,7 +145,8 @@ class LifeTable(NamedTuple):
     cut_counts: np.ndarray
     periods: Any
     tested: Any  # the number of bins with a residual, not counting padding
-    # An edge midway between two single lengths takes half a length's variance from its bin.
+    # The factor on each bin's variance. An edge that is placed between two untied lengths makes the
+    # count less random, and lowers its variance by 1/2.
     steadiness: np.ndarray
 
     @classmethod
@@ -187,7 +191,9 @@ class LifeTable(NamedTuple):
     def residuals(self, log_sf: np.ndarray) -> np.ndarray:
         """Return the arcsine residual of each bin but the last, for each row of `log_sf`.
 
-        The residuals are independent, and close to standard normal.
+        A row holds the model's log-survival at the inner edges, the censored lengths, and the
+        shortest and longest length. A residual compares arcsin √hazard, observed and fitted.  The
+        residuals are independent, and close to standard normal.
         """
         ended, cut_bins, steadiness = (
             field[..., None, :] for field in (self.ended, self.cut_bins, self.steadiness)
@@ -198,7 +204,8 @@ class LifeTable(NamedTuple):
         leaving = ended + cut.sum(-2, keepdims=True)
         at_risk = leaving[..., ::-1].cumsum(-1)[..., :0:-1]
         chance = -np.expm1(np.minimum(np.diff(at_edges), 0))
-        # A period that was cut off within a bin ends there with the chance that it had left.
+        # A period censored within a bin counts as ending there with the model's conditional
+        # probability of that.
         at_ends = np.take_along_axis(at_edges, np.minimum(cut_bins + 1, last), -1)
         left = np.where(cut_bins < last, -np.expm1(at_ends - log_sf[..., last:-2]), 0)
         unseen = left.clip(0) @ cut[..., :-1]
@@ -239,7 +246,7 @@ def fit_p_value(
     longest = (smallest_of(np.exp(terms[..., -1]), table.periods) for table, terms in tables)
     shortest = [np.exp(table.ended.sum(-1) * terms[..., -2].clip(max=0)) for table, terms in tables]
     extreme = np.fmin.reduce([*longest, *shortest], initial=1)
-    # A shortest period at the very start of its law tests nothing.
+    # Do not count the test of the shortest period if the law allows hardly any shorter one.
     extreme_tests = len(tables) + np.sum(np.less(shortest, 1 - NEGLIGIBLE_CHANCE), 0)
     return np.minimum(
         smallest_of(least, tests / (1 - TAIL_WEIGHT)),
@@ -272,7 +279,7 @@ def projected_p_value(
 
 
 def has_gap_slope(request: Request) -> bool:
-    """Tell whether the gaps fix the rate by themselves, and blobs or the user say more of it."""
+    """Tell whether the gaps alone give a rate that can be tested against the fit to all data."""
     has_both = bool(request.periods.counts["idle"]) and request.has_main
     return request.model.has_renewals and has_both and not request.by_rows
 
@@ -293,7 +300,8 @@ def early_hazard_p_value(cycles: LifeTable, log_sf: np.ndarray) -> np.ndarray:
     """Test a counter's fitted rate against the slope of its long cycles.
 
     This is the score test for a hazard that decays to the fitted one, on each of a few time scales.
-    The arguments are as for `slope_p_value`.
+    It detects an excess or a lack of events just after the dead time. The arguments are as for
+    `slope_p_value`.
     """
     residuals = np.nan_to_num(cycles.residuals(log_sf))
     size, pulls = residuals.shape[-1], slopes(residuals, PROBE, -2)
@@ -303,7 +311,8 @@ def early_hazard_p_value(cycles: LifeTable, log_sf: np.ndarray) -> np.ndarray:
     )
     waits = np.concatenate([0 * log_sf[..., :1, :1], -log_sf[..., :1, : size - 1]], -1)
     shapes = np.sqrt(cycles.ended[..., None, :-1]) * np.exp(-waits / EARLY_SCALES[:, None])
-    # Of a shape that the parameters can nearly imitate, little but rounding is left to test.
+    # Project out what the fitted parameters can imitate. If little of a shape remains, it is mostly
+    # numerical error, so its variance gets a floor.
     least = LEAST_OTHER_SHARE / 2 * np.sum(shapes**2, -1)
     shapes = shapes - shapes @ fitted.mT @ fitted
     variances = np.maximum(np.sum(shapes**2, -1), least)
@@ -313,9 +322,11 @@ def early_hazard_p_value(cycles: LifeTable, log_sf: np.ndarray) -> np.ndarray:
 
 
 def hausman_p_value(square: Any, gaps_share: Any) -> np.ndarray:
-    """Return the p-value of the gaps' squared standard score, at a rate that they helped to fit.
+    """Return the p-value of Hausman's test that the gaps agree with the fitted rate.
 
-    `gaps_share` is their share of the information on that rate.
+    `square` is the gaps' squared standardised score at that rate. The gaps helped to fit it, which
+    shrinks the score's variance to 1 − `gaps_share`, where `gaps_share` is their share of the
+    information on the rate.
     """
     return chdtrc(1, square / np.maximum(1 - gaps_share, LEAST_OTHER_SHARE))
 

@@ -11,16 +11,19 @@ from ...runtime.batching import Kernel
 from ..modes.search import Mode, slopes
 from ..prepared import PreparedFit
 
-# Less information than this, on a coordinate such as a logarithm, is none at all.
+# A direction with less Fisher information than this, in coordinates such as logarithms, is a null
+# direction: the data says nothing about it.
 FLAT = 0.02
-# The information that a bound adds, which the scores miss. It is too little to identify a parameter
-# that may lie anywhere below the bound, and enough for one that is pressed against it.
+# The information credited to a parameter that the data bounds, as the shortest period bounds the
+# duration. The likelihood's gradients do not show such a bound. It is too little to identify a
+# parameter that may lie anywhere below the bound, and enough for one that is pressed against it.
 BOUND = 0.3
 STEP = 0.01  # of a finite difference, in sd
 # Without a Fisher information, a coordinate with a larger posterior sd is unidentified. The second
 # limit is for parameters on the real line.
 MAX_SD, MAX_REAL_SD = 1, 0.6
-FLAT_VARIANCE = 0.25  # a null direction adds more than this to an unidentified variance
+# A null direction counts only if it adds more than this to an unidentified parameter's variance.
+FLAT_VARIANCE = 0.25
 LEAST_INFORMATION = 1e-4  # keeps the variance along a null direction finite
 
 
@@ -28,7 +31,7 @@ class Identifiability(NamedTuple):
     """The unidentified parameters, and the coordinates that run along any ridge."""
 
     names: list[str]
-    # Coordinates that may be held anywhere, because the others make up for it exactly.
+    # Indices of coordinates that can be fixed at any value, since the others compensate exactly.
     unidentified_coordinates: list[int]
 
 
@@ -37,7 +40,8 @@ async def check_identifiability(fit: PreparedFit) -> Identifiability:
 
     The test uses the Fisher information, which is singular all along a ridge, however that bends.
     """
-    # Bins are not fitted with a constant rate first, since their scatter would mislead.
+    # Use the pooled, constant-rate fit if there is one. Counts per bin have none, because a varying
+    # rate would inflate their scatter and bias its dead time.
     base_fit, vague = fit if fit.request.is_binned else fit.pooled or fit, []
     # These fits have no Fisher information, so their posterior sd decides.
     if fit.flexible or (fit.request.is_binned and fit.request.vary):
@@ -62,7 +66,7 @@ async def check_identifiability(fit: PreparedFit) -> Identifiability:
     )
     names = [name for name in fit.space.model.parameters if unidentified.get(name)]
     names += [name for name in vague if name not in names]
-    # Against a bound the scores miss most of what the data says.
+    # At a bound the Fisher information misses most of what the data says, so follow no ridge.
     follows_ridge = names and not (fit.pooled or fit.measurement.bounds)
     return Identifiability(names, _pivot_coordinates(axes[:, flat]) if follows_ridge else [])
 
@@ -77,7 +81,7 @@ def find_unidentified(
     """
     from_bounds = np.diag([BOUND * (name in bounded) for name in spaces.names])
     eigenvalues, axes = np.linalg.eigh(modes.information)
-    if bounded:  # a curvature can be negative there
+    if bounded:  # the information can have negative eigenvalues at a bound
         eigenvalues, axes = np.linalg.eigh(
             axes * eigenvalues.clip(0)[:, None] @ axes.mT + from_bounds
         )

@@ -1,7 +1,7 @@
 """Test whether the periods are alike along the record, and independent of their neighbours.
 
-Both tests use ranks, so they hold whatever the law. A period's score has the mean 0 given all that
-came before it, so they hold with censoring too.
+Both tests use ranks, so they hold whatever the law. Each period gets Peto's rank score, whose mean
+is 0 given all earlier periods, so the tests hold with censoring too.
 """
 
 from collections.abc import Mapping
@@ -23,10 +23,13 @@ from ...data.timeline import (
 from ...periods import Series
 
 MIN_PERIODS = 30  # fewer are not tested
-# Of a longer record, evenly spread runs of periods are tested, to spare time and memory.
+# A record with more than MAX_PERIODS periods is tested on evenly spread runs of RUN periods, to
+# save time and memory.
 MAX_PERIODS, RUN = 2_000_000, 1000
-WAVES = 5  # the shapes of drift that are looked for: cosines of so many half turns
-MIN_EFFECTIVE_PAIRS = 4  # the squared products must add up to more than so many of the largest
+WAVES = 5  # drift is sought as cosines of 1 to WAVES half-periods along the record
+# A correlation is tested only if the squared products of neighbours' scores add up to more than
+# this many times the largest of them.
+MIN_EFFECTIVE_PAIRS = 4
 
 
 def order_p_values(
@@ -192,7 +195,8 @@ def _rank_scores(lengths: np.ndarray, censored: np.ndarray) -> np.ndarray:
         after = np.maximum(1 - np.arange(1, width + 1) / count, 0)
     before = np.concatenate([np.ones_like(after[..., :1]), after[..., :-1]], -1)
     if (ties := (keys[..., 1:] == keys[..., :-1]) & used[..., 1:]).any():
-        # Kaplan and Meier's survival never rises, so extremes carry it across a run of ties.
+        # Give tied lengths the Kaplan–Meier survival before the first and after the last of them.
+        # It never rises, so a running minimum and maximum do that.
         before[..., 1:][ties], after[..., :-1][ties] = 1, 0
         before = np.minimum.accumulate(before, -1)
         after = np.maximum.accumulate(after[..., ::-1], -1)[..., ::-1]
@@ -209,7 +213,7 @@ def _lag(products: np.ndarray, are_pairs: np.ndarray, variance: Any) -> np.ndarr
     products = products * are_pairs
     squares = products**2
     total = squares.sum(-1)
-    # With one rare kind of pair, its count is far from normal.
+    # If a few pairs dominate the sum of products, it is far from normal.
     testable = (are_pairs.sum(-1) >= MIN_PERIODS - 1) & (
         total > MIN_EFFECTIVE_PAIRS * squares.max(-1, initial=0)
     )
@@ -219,7 +223,8 @@ def _lag(products: np.ndarray, are_pairs: np.ndarray, variance: Any) -> np.ndarr
 def _dependence(request: Request, noisy: bool, lags: list, cross_lags: list) -> Any:
     """Join the correlations within each kind, and those between the kinds, in one p-value."""
     if request.is_recorded and (request.ticks.step or noisy or request.is_binned):
-        # Two cycles share a tag's error, and two bins a dead time.
+        # Neighbouring cycles share a time tag's error, and neighbouring bins a dead period. Both
+        # cause a negative correlation, so only a positive one counts.
         lags = [np.maximum(lag, 0.0) * np.sqrt(2) for lag in lags]
     every = np.array(lags + cross_lags)
     count = np.sum(~np.isnan(every), 0)
@@ -229,8 +234,9 @@ def _dependence(request: Request, noisy: bool, lags: list, cross_lags: list) -> 
 def _drift(sums: Any, counts: Any, square: Any) -> np.ndarray:
     """Return the p-value of the score test for a drift along slow cosine waves.
 
-    Along a last axis of places, `sums` adds the scores that are not 0, and `counts` counts them.
-    `square` is the sum of the scores' squares.
+    The last axis runs over positions in the record. `sums` is the total of the rank scores at each
+    position, and `counts` the number of them that are not 0. `square` is the sum of the scores'
+    squares.
     """
     total = counts.sum(-1)
     number = np.minimum(np.count_nonzero(counts, axis=-1) - 1, total // MIN_PERIODS).clip(0, WAVES)

@@ -19,7 +19,7 @@ RATES = 24  # rates at which the cumulative hazard is tabulated
 async def residuals_of(fit: PreparedFit, rates: np.ndarray | None) -> dict[str, np.ndarray]:
     """Return the residuals by kind, with NaN for a period that the fit does not use.
 
-    `rates` holds each period's rate, for all kinds in turn.
+    `rates` holds each period's rate, concatenated over the kinds of period.
     """
     columns = [column for kind, column in fit.measurement.columns.items() if kind != "customers"]
     by_column = await gather(_residuals(fit, column, rates) for column in columns)

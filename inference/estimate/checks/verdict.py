@@ -13,9 +13,10 @@ from .goodness import check_lengths, check_residuals, has_gap_slope, hausman_p_v
 from .order import order_p_values, with_ties
 from .residuals import residuals_of
 
-# Each test's part of any significance level.
+# The relative share of the significance level that each test gets.
 WEIGHTS = {"shape": 0.7, "drift": 0.15, "dependence": 0.15, "slope": 0.15}
-PLAIN = 0.01  # so low a p-value counts even if the shape could not be tested
+# If the shape could not be tested, the joint p-value is NaN unless it is below this.
+PLAIN = 0.01
 STEP = 0.1  # of a finite difference, in sd
 
 
@@ -31,7 +32,7 @@ def joint_p_value(p_values: Mapping[str, Any]) -> Any:
 async def check(fit: PreparedFit, rates: np.ndarray | None = None) -> dict[str, float]:
     """Return the p-value of each test that can be made.
 
-    If the rate varies, `rates` are those of all periods in turn.
+    If the rate varies, `rates` holds each period's rate, concatenated over the kinds of period.
     """
     request, columns = fit.request, fit.measurement.columns
     if request.vary and (request.truncation or request.rate_varies) and rates is None:
@@ -57,7 +58,10 @@ async def check(fit: PreparedFit, rates: np.ndarray | None = None) -> dict[str, 
 
 
 def _slope_of_residuals(fit: PreparedFit, residuals: Mapping[str, np.ndarray]) -> dict[str, float]:
-    """Test the gaps' slope where their laws differ: Cox–Snell residuals have the mean 1."""
+    """Test the fitted rate against the gaps alone, when each gap has its own law.
+
+    If the rate is right, the gaps' Cox–Snell residuals have the mean 1.
+    """
     request, pooled = fit.request, fit.pooled or fit
     if not has_gap_slope(request) or "idle" not in residuals:
         return {}

@@ -9,7 +9,7 @@ from ...data.request import Request
 from ...likelihood.varying import VaryingRate
 from ...models.priors import prior_draws, prior_range
 
-TRIALS, BINS = 3000, 24  # random trial values; and stretches of the record with a rough rate
+TRIALS, BINS = 3000, 24  # the numbers of random trials, and of stretches with their own rough rate
 
 
 def rough_arguments(
@@ -25,7 +25,7 @@ def rough_arguments(
     names = [name for name in rate.arguments if name not in request.fixed]
     names = [name for name in names if name == "rate" or name not in constant_fit]
     times, log_rates, weights = rough_rates(design, constant_fit["rate"])
-    # The ends are there to rule out a function that fails near them.
+    # Add the record's two ends with the weight 0, to reject trials that are not finite there.
     times, log_rates = np.append(times, design.times[[0, -1]]), np.append(log_rates, [0, 0])
     coarse_rate = VaryingRate(times, 0 * times, {}, times, {}, rate.function, rate.arguments)
     rng, span = np.random.default_rng(0), np.ptp(design.times)
@@ -61,7 +61,8 @@ def rough_arguments(
         raise InputError(f"write the trend's function with jax.numpy: {cause}") from None
     if not names:
         return {}
-    # A trial with the right shape at the wrong level is as promising as one that is close.
+    # Also rank the trials with any constant offset in the log-rate removed, since least squares
+    # easily mends a wrong level.
     level = np.append(weights, [0, 0]) / np.linalg.norm(weights)
     shapes = trial_residuals - np.outer(trial_residuals @ level, level)
     best = [np.argsort(np.sum(errors**2, 1))[:3] for errors in (trial_residuals, shapes)]

@@ -8,11 +8,11 @@ from ..prepared import PreparedFit
 from .varying import WIDEST_EFFECT
 
 LEAST_STRETCH = 1e-3  # in the clock's cells: the rate is not averaged over a shorter stretch
-MAX_PERIODS = 4000  # more are thinned evenly, for the change within periods
+MAX_PERIODS = 4000  # `change_within_periods` thins the periods evenly to at most this many
 
 
 def period_rates(fit: PreparedFit) -> np.ndarray:
-    """Return the mean rate in each period at the mode, for all kinds in turn."""
+    """Return the mean rate in each period at the mode, concatenated over the kinds of period."""
     assert fit.flexible
     design, rate = fit.flexible.design, fit.flexible.rate
     assert design

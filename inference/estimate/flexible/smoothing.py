@@ -1,6 +1,7 @@
 """The search for many coefficients, and for the roughness of their priors.
 
-Each round takes the log-likelihood as quadratic. The coefficients can then be integrated out, which
+A roughness is the unknown sd of a block of coefficients' normal prior. Each round of the search
+approximates the log-likelihood by a quadratic. The coefficients can then be integrated out, which
 gives each roughness its own posterior (Laplace's approximation).
 """
 
@@ -21,16 +22,20 @@ from ...runtime.batching import Call, Kernel, first_rows, gather
 from ..modes.search import Mode
 
 LOG_ROUGHNESS = np.linspace(-10, 7, 171)  # the grid of each roughness's posterior
-ROUNDS, STEPS = 30, 6  # quadratic approximations; and quasi-Newton steps after each
+ROUNDS, STEPS = 30, 6  # the most rounds, and the most quasi-Newton steps in each
 AT_ONCE = 8  # points in one compiled call
-MAX_GAIN = 1.5  # the most log-likelihood that the quadratic may promise along one axis
-MAX_PULL = 3.0  # the largest slope to which that limit applies, per sd of the prior
+# Curvature is added until the quadratic predicts at most this gain in log-likelihood along any one
+# axis.
+MAX_GAIN = 1.5
+# For that limit, slopes are capped at this much log-likelihood per sd of the prior.
+MAX_PULL = 3.0
 WEAKEST = 0.02  # the curvature added to each coordinate that is not a coefficient
 # The search has settled if a round's move and the distance left, in sd, and the change of each
 # log-roughness are below these.
 SETTLED_MOVE, SETTLED_DISTANCE, SETTLED_ROUGHNESS = 0.7, 0.35, 0.35
 LEAST_DECREMENT = 0.01  # quasi-Newton steps stop below this squared Newton decrement
-LEAST_GAIN = 0.3  # the trend test skips priors whose variance times the information is less
+# `Smoothing.evidence` skips priors whose variance times the largest information is below this.
+LEAST_GAIN = 0.3
 
 
 class Smoothing(NamedTuple):
@@ -46,7 +51,7 @@ class Smoothing(NamedTuple):
 
     @property
     def freedom(self) -> float:
-        """The effective number of the coefficients that have an unknown roughness."""
+        """The effective degrees of freedom of the coefficients whose roughness is fitted."""
         spent = np.diag(self.mode.scale @ self.mode.scale.T @ self.quadratic.curvature)
         return float(spent @ self.quadratic.masks.sum(0))
 
@@ -88,7 +93,8 @@ class Smoothing(NamedTuple):
         squares = np.vstack([scores**2 / np.maximum(eigenvalues, 1e-300), squares])
         if eigenvalues.size == 1:
             return float(np.mean(squares >= squares[0]))
-        # Multiples that are far too small to show would tie all records with no trend.
+        # Skip priors too narrow to have any effect. They would give nearly all data without a trend
+        # the same statistic.
         gains = gains[gains.max(1) >= min(LEAST_GAIN, gains.max())]
         best = (squares @ (gains / (1 + gains)).T - np.log1p(gains).sum(1)).max(1)
         return float(np.mean(best >= best[0]))
@@ -107,7 +113,7 @@ async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
             return Smoothing(
                 _quadratic(space, np.eye(v.size), v, 0 * v, logs), Mode(v, axes), chances
             )
-        # Where the posterior ends within reach, the step is taken the other way.
+        # If a finite-difference step leaves the posterior's support, reverse and shorten it.
         if (ended := ~np.isfinite(values[1:])).any():
             axes[:, np.flatnonzero(free)[ended]] *= -0.3
             continue
@@ -119,7 +125,8 @@ async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
             chances[index] = _roughness(quadratic, logs, index, mask > 0)
             best = LOG_ROUGHNESS[chances[index].argmax()]
             logs[index] = before[index] + np.clip(best - before[index], -reach[index], reach[index])
-        # The quadratic changes with the roughness, so the two can swing about.
+        # The quadratic changes with the roughness, so the updates can oscillate. Halve a
+        # roughness's largest step whenever it changes direction.
         reach, last = np.where((logs - before) * last < 0, reach / 2, reach), logs - before
         precision, anchor = quadratic.precision(logs), np.where(free, v, logs @ picks)
         v, distance = await _descend(posterior, precision, np.exp(-2 * logs) @ masks, anchor, free)
@@ -140,7 +147,11 @@ async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
 async def _descend(
     posterior: Posterior, precision: np.ndarray, prior: np.ndarray, v: np.ndarray, free: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Take BFGS steps at fixed roughnesses. Return the point, and the sd left to the mode."""
+    """Take BFGS steps from `v`, at fixed roughnesses and in the `free` coordinates only.
+
+    `prior` is each coefficient's prior precision. Returns the last point, and its estimated
+    distance from the mode in sd.
+    """
 
     async def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = await _slopes(posterior, points)
@@ -182,12 +193,13 @@ def _quadratic(
     free = picks.sum(0) == 0
     curvature = curvature * np.outer(free, free) + np.diag(WEAKEST * (free & (masks.sum(0) == 0)))
     quadratic = Quadratic(curvature + np.diag(~free), gradient * free, picks, masks)
-    # A slope with no curvature would promise endless gains from more roughness.
+    # Along an axis with a slope but no curvature, the quadratic would rise without bound and favour
+    # ever larger roughnesses. So curvature is added there.
     for index, block in enumerate(masks > 0):
         eigenvalues, slopes, axes = _reduced(
             _without(quadratic, logs, index), quadratic.linear, block
         )
-        # But a slope far beyond the prior's own pull is real: the prior is then too tight.
+        # Cap the slope first. A far steeper one shows that the prior really is too narrow.
         slopes = np.minimum(np.abs(slopes), MAX_PULL * np.exp(-logs[index]))
         curvature[np.ix_(block, block)] += (
             axes * np.maximum(slopes**2 / MAX_GAIN / 2 - eigenvalues, 0) @ axes.T

@@ -107,7 +107,7 @@ _rows = Kernel(VaryingProblem.rows)
 
 
 def _too_few(design: Design | None) -> int:
-    """Return how many of `NODES` are not worth compiling, by the log-rate's rough range."""
+    """Return how many entries of `NODES` to skip, as too few for the log-rate's rough range."""
     if design is None or design.clock is None:
         return 0
     return int(np.searchsorted(LOG_RATE_RANGES, np.ptp(rough_rates(design, 1.0)[1])))
@@ -184,7 +184,7 @@ def _space(
 
 
 def _constant_problem(request: Request, columns: Columns, instrument: Instrument) -> CellProblem:
-    # A law with narrow humps needs more cells than a fit's data is usually compressed to.
+    # The free-form law's narrow components need more cells than data is usually compressed to.
     points = instrument.capacity.points
     roomy = Capacity(points, 512 if points else 256)
     cells = {kind: column.sketch(roomy) for kind, column in columns.items()}

@@ -58,7 +58,9 @@ def varying_problem(
     for kind, (shared, period, cell, weight) in sorted(entries_of(request, columns).items()):
         rows = (design.row_of_remainder if kind == "remainder" else design.row_of_period)[period]
         if kind in ("idle", "cycle") and design.live.period.size:
-            # The hazard, from two more cells, times the live time that each row was given too much.
+            # Each period's term charges all its live time to one row, although it may span several.
+            # Correct each row by the hazard times its excess live time. The hazard is the slope of
+            # the log-survival between two extra cells.
             ends = _hazard_probes(columns[kind].lengths, columns[kind].step)
             live, index = design.live, shared.low.size
             shared = shared._replace(

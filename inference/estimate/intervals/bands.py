@@ -12,7 +12,7 @@ from ...models.kinds import is_vector
 from ..prepared import PreparedFit
 from .estimates import EVENTS, LEVELS, LOAD, counter_quantities, exposure_time
 
-KEPT_DRAWS = 200  # of each curve, for predictions
+KEPT_DRAWS = 200  # draws of each curve that are kept for predictions
 MAX_TIMES = 2400  # points of the rate's curve
 MAX_BLOCK_SIZE = 2_000_000  # draws times rows of the design that are held at once
 STEP = 1e-5  # of a finite difference, in coordinates
@@ -29,7 +29,7 @@ def bands_of(fit: PreparedFit, points: np.ndarray, linearised: bool) -> Bands:
     """Return the quantities and curves at `points`, which are (draws, coordinates).
 
     If `linearised`, a free-form law's summaries are linearised about the mode. Normal draws would
-    otherwise put weight in its empty stretches, where the data allows none.
+    otherwise put weight on service times that the data rules out.
     """
     assert fit.flexible
     values, curves = fit.space.parameters(points), {}
@@ -49,7 +49,8 @@ def bands_of(fit: PreparedFit, points: np.ndarray, linearised: bool) -> Bands:
         summaries = _linear(fit, unbounded, points) if linearised else unbounded(values)
         values["service_mean"], values["service_cv"] = np.exp(summaries[:, :2].T)
         curves["service_curve"] = curve = _band("length", lengths, expit(summaries[:, 2:]))
-        # Where there is next to no weight its log-odds are vague, but a survival never rises.
+        # The log-odds are poorly determined in the far tails, so force the band's limits never to
+        # rise, as a survival function cannot.
         curve["high"] = np.minimum.accumulate(curve["high"]).tolist()
         curve["low"] = np.maximum.accumulate(curve["low"][::-1])[::-1].tolist()
         weights = fit.measurement.start[free_service.WEIGHTS]
@@ -66,7 +67,7 @@ def bands_of(fit: PreparedFit, points: np.ndarray, linearised: bool) -> Bands:
         rates = np.exp(np.broadcast_to(rate.log_trend(values, np, at), (len(points), times.size)))
         curves["rate_curve"] = _band("time", times, rates)
         kept |= {"time": times, "rate": rates[rows]}
-        if design.slots.size:  # else they are bins
+        if design.slots.size:  # counts per bin have no slots of time
             kept["watched"] = 1.0 * np.isin(design.clock.slot(times), design.slots)
     return Bands(quantities, curves, kept | {"row": rows})
 
@@ -101,7 +102,7 @@ def scalar_quantities(fit: PreparedFit, values: dict[str, Any], count: int) -> Q
             columns = {name: np.asarray(block[name])[..., None] for name in model.parameters}
             sums[1, part] = rates * model.recorded_share(columns | {"rate": rates}) @ shares
     arrivals, quantities[LOAD] = model.traffic(values | {"rate": sums[0]})
-    if not design.covariates:  # as the table's rate is
+    if not design.covariates:  # use the trend's time average, which is the reported rate
         mean = np.exp(rate.log_trend(values, np)) @ rate.shares
         quantities[LOAD] = model.traffic(values | {"rate": mean})[1]
     is_whole = not (request.truncation or request.periods.recording.has_cuts or request.by_rows)
@@ -122,7 +123,8 @@ def curve_times(fit: PreparedFit) -> np.ndarray:
     count = max(
         [201, 4 * clock.spline + 1, *(48 * span / period + 1 for period in clock.periods.values())]
     )
-    if count > MAX_TIMES and clock.bins == 1:  # the rest repeats
+    # The trend is periodic, so a shorter span shows all of it.
+    if count > MAX_TIMES and clock.bins == 1:
         span = min(span, max(MAX_TIMES * span / count, *clock.periods.values()))
     return clock.low + np.linspace(0, span, min(round(count), MAX_TIMES))
 

@@ -26,8 +26,10 @@ MIN_ESS = 400
 MAX_R_HAT = 1.01
 MAX_DIVERGENT_SHARE = 0.002
 MAX_SHARE_AT_WALLS = 0.3
-IMPOSSIBLE = 200.0  # a rise of the potential that no draw survives
-MAX_DRAWS = 5000  # of a chain
+# The sample-adaptive sampler caps the potential (negative log-posterior) at about this much above
+# its start, where the probability is negligible.
+IMPOSSIBLE = 200.0
+MAX_DRAWS = 5000  # the most draws in one chain
 # A chain starts at the centre if its random start has a potential so much higher.
 MAX_START_RISE = 50
 # A callback that takes the number of draws just made, and of draws newly planned.
@@ -39,8 +41,9 @@ class HighDimensional(NamedTuple):
     """Options for a posterior with many coordinates, which only NUTS can sample."""
 
     watch: Callable[[np.ndarray], np.ndarray]  # maps draws to the quantities that must mix
-    # Whether the posterior falls off so steeply, where a weight grows too large, that paths end
-    # there. They count as divergent, but unlike a funnel, a wall has nothing behind it.
+    # Whether the posterior has walls: steep drops where a free-form law would give weight to
+    # lengths that the data rules out. NUTS reports divergences there, but unlike at a funnel it
+    # misses no probability.
     has_walls: bool
 
 
@@ -143,8 +146,9 @@ def _sample_adaptive(
 
 
 SAMPLERS = {"nuts": _nuts, "sample-adaptive": _sample_adaptive}
-# Samplers in the order tried, each with its target acceptance rate. At 0, NUTS takes the step that
-# is best for a normal law, which needs half as many gradients as one found in a short warm-up.
+# Samplers in the order tried, each with its target acceptance rate. A target of 0 means no
+# adaptation: NUTS then uses the best step size for a normal law, which needs half as many gradients
+# as a step size from a short warm-up.
 ATTEMPTS = [("nuts", 0.0), ("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
 WITH_GRADIENTS = [("nuts", 0.8), ("nuts", 0.97)]
 
@@ -191,7 +195,8 @@ async def _run(
     centre, scale = frame
     z = np.vstack([rng.standard_normal((CHAINS, centre.size)), 0 * centre])
     values = await potentials(posterior, centre + z @ scale.T)
-    # The normal law's gradient serves for the first step of the warm-up.
+    # For the first step, the potential's gradient is taken as z, which is that of a standard
+    # normal.
     starts = [
         index if values[index] < values[-1] + MAX_START_RISE else -1 for index in range(CHAINS)
     ]

@@ -36,7 +36,8 @@ Estimates = dict[str, Estimate]
 class Exposure(NamedTuple):
     """What the total number of arrivals is estimated from. Both fields are 0 if unknown.
 
-    Arrivals went on unseen for the `time`. The `openers` were seen, as each began a busy period.
+    `time` is the total time in which arrivals could not be counted, so the rate estimates them.
+    `openers` is the number of arrivals outside that time, each seen as the start of a busy period.
     """
 
     time: Any = 0.0
@@ -96,7 +97,8 @@ def normal_rows(
 ) -> dict[str, np.ndarray]:
     """Return each quantity's estimate, sd, low and high, for the modes of many records.
 
-    A quantity is followed along the line on which it changes fastest under the normal law.
+    Each quantity is evaluated along the line through the mode on which it changes most per
+    posterior sd. Its interval's ends are its values at that line's skew-corrected quantiles.
     """
     skew = Skew.of(scales, probes)
     around = Mode(centres, skew.scale).around(STEP).swapaxes(0, 1)
@@ -180,7 +182,7 @@ def _of_counter(model: Model, values: Values, counter: str, share: Any) -> dict[
 
 
 def known_estimates(request: Request, rows: Mapping[str, Any]) -> Estimates:
-    """Turn rows of four numbers into estimates, without those of which the data says nothing."""
+    """Turn rows of estimate, sd, low and high into estimates, dropping any that are unknown."""
     estimates = {name: Estimate(*map(float, row)) for name, row in rows.items()}
     if not request.has_main and request.model.busy_only:
         del estimates[LOAD]
@@ -205,14 +207,14 @@ def counted_rate(periods: Periods) -> float:
 
 
 def with_edge(request: Request, measurement: MeasurementModel, fitted: Estimates) -> Estimates:
-    """Add the estimates that the shortest busy periods fix or bound."""
+    """Add or amend the estimates of parameters that the shortest busy periods fix or bound."""
     estimates = dict(fitted)
     for name, (low, high) in measurement.pinned.items():
         estimates[name] = Estimate(*pinned_row(measurement.start[name], low, high).tolist())
     if limit := request.noise_limit:
         estimates["noise"] = Estimate(0.0, limit / 2, 0.0, limit)
     if request.model.edge and measurement.lone_edge is not None:
-        # The shortest period may itself be a lone arrival, and then it is the edge exactly.
+        # The shortest period may be a single service, so the interval must reach up to its length.
         name = request.model.edge.name
         estimates[name] = replace(fitted[name], high=measurement.lone_edge)
     return estimates

@@ -14,12 +14,12 @@ from ..modes.search import Mode, fisher_scoring
 
 # Degrees of freedom of the Student's t proposal, whose tails must be heavier than the posterior's.
 FREEDOM = 3
-POINTS = 256  # of a first attempt, and four times as many where a law is cheap
+POINTS = 256  # points in the first attempt; four times as many if the law is cheap to evaluate
 MIN_EFFECTIVE = 100  # the least effective sample size that is trusted
-SCRAMBLES = 32  # different sets of points
+SCRAMBLES = 32  # the number of differently scrambled Sobol sequences
 STRIDE, MAX_STRIDES = 0.4, 14  # the longest first step along a ridge, and the most steps each way
 SLICES, PER_SLICE = 128, 8  # slices across a ridge, and points in each
-ATTEMPTS, MAX_POINTS = 4, 4096  # limits of the adaptive proposal
+ATTEMPTS, MAX_POINTS = 4, 4096  # the most proposals that are tried, and the most points in one
 RIDGE_DEPTH = 7  # a walk ends where the potential has risen by this much
 
 
@@ -38,7 +38,11 @@ class WeightedSamples(NamedTuple):
         return WeightedSamples(self.points[records], self.weights[records])
 
     def frame(self, fallback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and a covariance root, which leans on `fallback` if points are few."""
+        """Return the weighted mean, and the Cholesky factor of the weighted covariance.
+
+        The covariance with the root `fallback` is added with the weight of one effective point,
+        which keeps the result positive definite.
+        """
         weights = self.weights[..., None, :]
         offsets = self.points - (centre := weights @ self.points)
         spread = offsets.mT * weights @ offsets
@@ -52,9 +56,9 @@ class WeightedSamples(NamedTuple):
 
 
 def scrambles_of(ratios: Any) -> Any:
-    """Choose each record's set of points, from the ratio of its longest length to its mean.
+    """Choose each record's Sobol scramble, by hashing its longest length over its mean.
 
-    With one set for all, the points' error would not average out over many fits.
+    With one scramble for all, the points' error would not average out over many fits.
     """
     return (np.asarray(ratios) * 100 * np.pi).astype(int) % SCRAMBLES
 
@@ -82,11 +86,12 @@ async def around_modes(
     is_cheap: bool,
     scrambles: np.ndarray,
 ) -> list[tuple[np.ndarray, WeightedSamples]]:
-    """Weigh points around the modes of many records.
+    """Draw importance samples around many records' modes, from Student's t proposals.
 
-    A record's proposal adapts, with twice the points each time, until enough of them are
-    effective. `potentials_of` takes some records' indices and their points. Returns the indices
-    and samples of the records whose best attempt was the same; those with none are left out.
+    A record's proposal adapts, with twice the points each time, until enough of them are effective.
+    `potentials_of` takes some records' indices and their points. Each record keeps its attempt with
+    the largest effective sample size. The result has one pair (records' indices, their samples) for
+    each such attempt. Records that never get finite weights are left out.
     """
     count = POINTS * (4 if is_cheap else 1)
     enough, records = max(count / 4, MIN_EFFECTIVE), np.arange(len(centres))
@@ -117,7 +122,7 @@ async def around_modes(
 async def around_mode(
     posterior: Posterior, mode: Mode, is_cheap: bool, scramble: int
 ) -> WeightedSamples | None:
-    """Weigh points around one posterior's mode, as `around_modes` does."""
+    """Draw importance samples around one posterior's mode, as `around_modes` does."""
 
     async def potentials_of(_: np.ndarray, points: np.ndarray) -> np.ndarray:
         return (await potentials(posterior, points[0]))[None]
@@ -131,14 +136,17 @@ async def around_mode(
 async def along_ridge(
     posterior: Posterior, mode: Mode, ridge_coordinates: list[int]
 ) -> WeightedSamples:
-    """Weigh points from slices across a thin, bent ridge, which no chain could follow.
+    """Draw importance samples in slices across a thin, bent ridge, which MCMC cannot follow.
 
     The `ridge_coordinates` run along the ridge, and are held fixed within a slice.
     """
     size = mode.centre.size - len(ridge_coordinates)
 
     async def slice_at(u: np.ndarray) -> Mode:
-        """Return the mode of the slice through `u`, with the whole slice's potential."""
+        """Return the mode of the slice through `u`.
+
+        Its `potential` is −log of the whole slice's probability, by Laplace's approximation.
+        """
         peak = await fisher_scoring(posterior, u, 24, ridge_coordinates)
         axes = peak.scale[:, :size]
         return Mode(peak.centre, axes, peak.potential - _log_volume(axes))
@@ -163,7 +171,7 @@ async def along_ridge(
     ):
         back, forth = await gather(walk(sign * strides[index]) for sign in (-1, 1))
         if len(path := back[:0:-1] + forth) > 1:
-            # Each stride is drawn about as often as it has weight.
+            # Place slices between the path's points, roughly in proportion to the posterior there.
             path_potentials = np.array([at.potential for at in path])
             shares = softmax(-np.minimum(path_potentials[1:], path_potentials[:-1]) / 1.5)
             where = np.interp(levels, np.append(0, shares.cumsum()), np.arange(len(path)))

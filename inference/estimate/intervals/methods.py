@@ -25,7 +25,9 @@ from .importance import (
 
 REMEDY = "Fix a parameter or narrow a prior."
 DRAWS = 1000  # drawn from an approximate posterior
-MIN_OVERLAP = 0.3  # a variational fit fails unless this share of its points is effective
+# A variational fit fails unless importance sampling from it has an effective sample size above this
+# share of the points.
+MIN_OVERLAP = 0.3
 
 
 @dataclass(frozen=True)
@@ -131,8 +133,9 @@ def _of_chains(sampled: chains.Chains, names: Sequence[str]) -> tuple[dict[str, 
 
 def is_near_normal(fit: PreparedFit, modes: Mode) -> Any:
     """Tell whether the curvature at a mode gives the intervals, for one record or for many."""
-    # Against a bound the likelihood has kinks and is cut off, so it is never quite normal.
-    # With sampled lengths it falls away before it reaches the bound.
+    # Where the data bounds a parameter, the likelihood has kinks and is cut off, so it is never
+    # quite normal. Lengths counted in samples are an exception: their likelihood is negligible at
+    # the bound.
     is_cut_off = bool(fit.measurement.bounds) and not fit.request.ticks.cells
     # Records that share parameters are often so short that the curvature is a few percent too high.
     return modes.found & modes.is_normal & (not (is_cut_off or fit.request.shared))
@@ -142,8 +145,8 @@ async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
     """Take intervals from the curvature at the mode, or else by importance sampling."""
     samples: WeightedSamples | None
     if fit.rounding_hides_noise and not (fit.pooled or fit.measurement.bounds):
-        # Ever less noise fits nearly as well, with a duration ever closer to its cell's end.
-        # Neither the curvature nor points around the mode find that narrowing tail.
+        # The posterior has a narrowing tail towards no noise, along which the duration nears the
+        # end of its rounding interval. Neither the curvature nor points around the mode find it.
         samples = await along_ridge(fit.posterior, fit.mode, [fit.space.names.index("noise")])
     elif is_near_normal(fit, fit.mode):
         return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})

@@ -1,7 +1,8 @@
 """Correct a near-normal posterior's intervals by its third derivatives.
 
-The last gradients of the Newton search hold those derivatives: under a normal law, the gradients on
-the two sides of the mode would cancel. All arrays have a first axis of records.
+The Newton search ends with the gradients on both sides of the mode (the probes). For a normal
+posterior each pair would cancel, so its sum measures third derivatives of the potential, the
+negative log-posterior. All arrays have a first axis of records.
 """
 
 from typing import NamedTuple
@@ -19,13 +20,15 @@ class Skew(NamedTuple):
     def of(cls, scale: np.ndarray, probes: np.ndarray) -> "Skew":
         """Estimate the third derivatives from `Mode.probes`.
 
-        The probes do not show a derivative along three different axes.
+        The probes cannot measure mixed derivatives along three different axes, so those are left
+        out.
         """
         frame, even, eye = probes[:, 0], probes[:, 1], np.eye(scale.shape[-1])
         # Without probes the scale may be degenerate, which must not stop the other records.
         root = np.where(even.any((1, 2), keepdims=True), np.linalg.solve(scale, frame), eye)
         hessian = root.mT @ root
-        # A straight probe climbs the wall of a bent ridge, which makes the ridge seem too short.
+        # If the posterior is a bent ridge, a straight probe leaves the crest and overstates the
+        # curvature along the ridge. Subtract that excess, `walls`, from the Hessian.
         walls = (even**2 * (1 - eye) / np.diagonal(hessian, 0, 1, 2)[:, None]).sum(-1)
         walls = np.minimum(2 * walls / REACH**2, np.linalg.eigvalsh(hessian)[:, :1] / 2)
         axes = np.linalg.cholesky(np.linalg.inv(hessian - walls[..., None] * eye))
@@ -34,11 +37,12 @@ class Skew(NamedTuple):
         return cls(frame @ axes, third + third.swapaxes(1, 3) + third.swapaxes(2, 3))
 
     def quantiles(self, lines: np.ndarray, bends: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Return where on their lines quantities have these normal `scores` (Cornish–Fisher).
+        """Return the skew-corrected positions of quantiles, by the Cornish–Fisher expansion.
 
-        Each quantity has a unit line of steepest change. Its entry in `bends` is the sum of its
-        second derivatives across that line, divided by its slope. The result is (scores,
-        quantities, records).
+        `lines` (quantities, records, axes) holds the unit direction in which each quantity changes
+        fastest. `bends` (quantities, records) is the sum of its second derivatives across that
+        direction, divided by its slope. `scores` are standard normal quantiles. The result is in sd
+        along each line, in the shape (scores, quantities, records).
         """
         mean = np.nan_to_num(bends - np.einsum("raab,nrb->nr", self.third, lines)) / 2
         skewness = -np.einsum("rabc,nra,nrb,nrc->nr", self.third, lines, lines, lines)

@@ -33,7 +33,8 @@ def nearest_normal(
             "root", jnp.eye(centre.size), constraint=dist.constraints.lower_cholesky
         )
         z = dist.MultivariateNormal(shift, scale_tril=root).rsample(numpyro.prng_key())
-        # Without its own score, a gradient has no noise where the guide is right (Roeder et al.).
+        # Stop the gradient through the guide's parameters in its log-density. The ELBO's gradient
+        # then has no noise when the guide equals the posterior (Roeder et al.).
         frozen = dist.MultivariateNormal(
             lax.stop_gradient(shift), scale_tril=lax.stop_gradient(root)
         )

@@ -26,7 +26,8 @@ LOST_SHARES = (0.01, 0.9)  # limits of the first guess at the share of time that
 FIRST_REACH = 0.25  # half the range around a record's rough log-rate, beyond its counting error
 STEP_SAMPLE = 20_000  # live times from which their rounding step is found
 MAX_OFF_LATTICE = 0.2  # in steps: a live time further from the lattice rules out rounding
-MAX_PARALYSABLE_LOSS = 0.6  # the upper limit of that first guess for a paralysable counter
+# For a paralysable counter, the first guess at the share of time that is dead is at most this.
+MAX_PARALYSABLE_LOSS = 0.6
 MAX_SQUARED_SCORE = 25  # caps one pair of neighbours' part in the rough Fano factor
 
 
@@ -107,7 +108,8 @@ def live_time_step(request: Request) -> float:
     """Return the step to which the live times are rounded, or 0."""
     live = request.periods.recording.live
     assert live is not None
-    # Bins whose ends cut no dead period can lie on a lattice of the dead time, but not all do.
+    # Bins that hold only whole dead periods have live times one dead time apart, which can look
+    # like rounding. So accept the step only if all sampled live times lie on it.
     step = find_step(tally(sample := live[:STEP_SAMPLE]))
     cells = (sample - sample[0]) / (step or 1)
     return step if np.abs(cells - cells.round()).max() < MAX_OFF_LATTICE else 0.0
@@ -121,7 +123,8 @@ def _small_counts(groups: BinGroups, counts: np.ndarray) -> SmallCounts | None:
     keys = groups.of_bin * size + counts.clip(max=size - 1).astype(int)
     keys, weights = np.unique(keys[is_small], return_counts=True)
     group, count = np.divmod(keys, size)
-    # One group's counts always fit one size, so that like records share a compilation.
+    # Pad to at least `size` entries, the most that one group can have, so that similar records
+    # share a compilation.
     group, cell = (
         np.pad(indices, (0, max(size - keys.size, 0)), "edge")
         for indices in (group, groups.width_class[group] * size + count)

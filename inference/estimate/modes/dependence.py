@@ -1,7 +1,8 @@
 """Allow for measurements of one cycle that the likelihood takes as independent, but are not.
 
-A period's length and its number of customers tell partly the same. The product of their laws
-still peaks at the right place, but too narrowly. It is widened to the sandwich covariance.
+For example, a busy period's length and its number of customers are correlated. The product of their
+likelihoods still peaks at the right place, but too narrowly, so the posterior is widened to the
+sandwich covariance.
 """
 
 from dataclasses import replace
@@ -56,7 +57,7 @@ async def allow_for_dependence(fit: PreparedFit) -> PreparedFit:
 
 
 async def _scores(fit: PreparedFit, kind: str, rows: np.ndarray) -> np.ndarray:
-    """Return the centred scores of the cycles `rows`, with the shape (mode's axes, cycles)."""
+    """Return the centred log-likelihood gradients of the cycles `rows`, as (axes, cycles)."""
     periods, column = fit.request.periods, fit.measurement.columns[kind]
     values = getattr(periods, kind)[rows]
     cut = getattr(periods, f"{'idle' if kind == 'idle' else 'busy'}_censored")[rows]

@@ -17,7 +17,9 @@ from ...models.space import Space
 from ...runtime.batching import Call, Kernel, first_rows, gather
 
 ROWS = 8  # parameter sets in one call of the likelihood
-AT_ONCE = 64  # points of one record at a time, since all records hold their terms together
+# Points evaluated at a time for one record. This limits memory, since many records can be evaluated
+# together.
+AT_ONCE = 64
 
 
 class Evaluations(NamedTuple):

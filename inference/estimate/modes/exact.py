@@ -30,13 +30,15 @@ from .starts import best_local_modes, secondary_modes_of, space_of
 
 # The most, in sd, by which the solver's error may be able to move an estimate.
 MAX_SHIFT = 0.5
-# The closed form for joined blobs has a shape that is a little off. At so many blobs times the cube
-# of the noise's share, the test of fit would begin to see that.
+# With noise on edges, the closed form for joined blobs is approximate. It is not used if (number of
+# blobs) × (noise / duration)³ exceeds this, where the test of fit would notice.
 MAX_MISFIT = 200
-# The chance of being an outlier that one length must have, before any is taken for one. The noise's
-# own tail then gives about one clean track in 1,000 an outlier.
+# Outliers are modelled only if some length is one with more than this probability. The noise's own
+# tail then gives about one clean track in 1,000 an outlier.
 PLAIN_STRAY = 0.998
-MAX_UPDATES = 5  # refits after updating the floors and outliers, which follow the fitted noise
+# The most refits after updating the outliers and the floors (the shortest lengths used), which both
+# depend on the fitted noise.
+MAX_UPDATES = 5
 AT_REST_SDS = 1.5  # those refits go on while the mode moves by more sd than this
 STRAY_TOLERANCE = 0.1  # or while the outliers' share or range changes by more than this share
 EM_STEPS = 30  # for the outliers' share
@@ -104,7 +106,9 @@ def _uses_closed_form(request: Request, measurement: MeasurementModel, log_sd: f
 def noise_is_slight(request: Request, at: Values, blobs: Any, log_sd: Any) -> Any:
     """Tell whether the closed form holds for the noise `at` some values, or arrays of them.
 
-    The noise must be within its limit and, given the sd of its logarithm, not be far beyond it.
+    The noise over the duration must be at most `MAX_NOISE`. At two sd above its estimate it must be
+    at most twice that, where `log_sd` is the sd of the noise's logarithm. `blobs` is the number of
+    busy periods.
     """
     model, step = request.model, request.ticks.step
     if not (model.has_closed_form and model.edge) or request.is_recorded:
@@ -123,14 +127,14 @@ async def possible_shift(fit: PreparedFit) -> float:
 
 
 async def _refine(fit: PreparedFit, original: MeasurementModel) -> PreparedFit:
-    """Update the cuts, the outlier share and the cells, then refit, until nothing changes."""
+    """Update the floors, the outliers' share and the cells, then refit, until they settle."""
     new = await _updated(fit, original)
     for round_ in range(MAX_UPDATES):
         instrument, anchor = instrument_for(fit.request, new.measurement), fit.mode.centre
         posterior = replace(fit.posterior, problem=await condensed(new, instrument))
         fit = replace(new, observation=instrument, posterior=posterior)
         fit = fit.moved(await newton_refine(posterior, fit.mode))
-        # Without noise, neither the cuts nor the outliers depend on the mode.
+        # Without noise, neither the floors nor the outliers depend on the mode.
         new = await _updated(fit, original) if original.noisy else fit
         at_rest = _same(new.measurement, fit.measurement) and fit.mode.sds_to(anchor) < AT_REST_SDS
         if at_rest or (round_ and not fit.mode.found):
@@ -159,7 +163,8 @@ async def condensed(fit: PreparedFit, instrument: Instrument, far: bool = False)
     async def at_probes(kind: str, cells: Cells) -> np.ndarray:
         points = [mode.around(3.0 / max(1, 3 * mode.sd.max()))[1:]]
         if fit.measurement.bounds:
-            # A free edge drags the density's jumps across the lengths, so more places must match.
+            # As a fitted duration changes, the density's jumps cross measured lengths. So the
+            # compressed likelihood is checked at more parameter sets.
             points.append(mode.centre + (8 * even_levels(16, size) - 4) @ mode.scale.T)
         if far:
             points += [mode.centre + step * np.eye(size) for step in (-2, -0.7, -0.2, 0.2, 0.7, 2)]

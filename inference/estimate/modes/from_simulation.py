@@ -28,7 +28,7 @@ from .starts import best_local_modes, space_of
 # Simulated periods for each measured one, at each point of the design.
 OVERSAMPLING, MAX_CHUNKS = 25, 32
 ROUNDS = 16  # the most designs (sets of points to simulate at) that are tried
-RADIUS = 3.5  # of the design, in sd
+RADIUS = 3.5  # the radius of a design around the mode, in sd
 WIDEST = 1.5  # the longest axis of the design, in coordinates
 PROBE = 0.04  # the step of a difference, in coordinates
 # The search has settled if a round moves the mode by fewer sd than this, and scales its axes by
@@ -82,7 +82,7 @@ async def fit_simulated(request: Request, measurement: MeasurementModel, seed: i
             failures = [_TOO_WIDE] if misfit > MAX_MISFIT else []
             break
         if not (is_near := previous.sds_to(mode.centre) < 3 * RADIUS):
-            # So far beyond its design a polynomial overshoots, along a ridge most of all.
+            # The polynomial overshoots far outside the simulated points, so move only halfway.
             mode = previous._replace(centre=(previous.centre + mode.centre) / 2)
     if smoothed is None:
         raise request.error(
@@ -102,7 +102,7 @@ _TOO_WIDE = (
 
 @dataclass(frozen=True)
 class _Surface:
-    """A simulated posterior. It has no gradient, so searches run on polynomials through runs."""
+    """A simulated posterior. It has no gradient, so searches use polynomials fitted to runs."""
 
     simulation: Simulation
     space: Space
@@ -137,15 +137,16 @@ class _Surface:
     def smoothed(self, mode: Mode, chunks: int) -> tuple[Smoothed | None, float]:
         """Fit quadratics to simulations around a mode; None if a simulation fails.
 
-        Also return their misfit beyond chance, as a chi-square at the size of the data.
+        Also return the quadratics' misfit: the chi-square that their error would add to data of the
+        measured size, less the part expected from the simulation's noise.
         """
         size = mode.centre.size
         z = ndtri(even_levels(int(1.25 * (size + 1) * (size + 2)) + 4, size + 2))
         z = (z / np.linalg.norm(z, axis=1, keepdims=True))[:, :size]  # even within a ball
         axes, lengths, _ = np.linalg.svd(RADIUS * mode.scale)
         frame = axes * np.minimum(lengths, WIDEST)
-        # Shared random numbers would leave their noise in the slopes, where it passes for
-        # information. Independent ones average out.
+        # With common random numbers, the simulation's noise would enter the fitted slopes and look
+        # like information. Independent random numbers let it average out.
         runs, coefficients, misfit = self._runs(mode.centre + z @ frame.T, chunks), {}, 0.0
         for kind, cells in self.cells.items():
             log_hazards = np.array([run[kind] for run in runs])
@@ -191,9 +192,9 @@ def _regress(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Regress each bin's log-hazard on the `terms`. Return coefficients and residual variances.
 
-    The first `linear_count` terms are not shrunk. Noise in the others would meet the data's
-    residuals, and change the posterior's width by a quarter. So only the patterns of curvature that
-    stand out of the noise are kept, shrunk by Gavish and Donoho's rule for singular values.
+    The first `linear_count` terms are not shrunk. The others are quadratic. Simulation noise in
+    them, multiplied by the data's residuals, would change the posterior's width by a quarter. So
+    their matrix of coefficients is denoised by Gavish and Donoho's shrinkage of singular values.
     """
     basis, triangle = np.linalg.qr(terms)
     parts = basis.T @ log_hazards

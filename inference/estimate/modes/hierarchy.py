@@ -31,16 +31,17 @@ from .starts import space_of
 
 MIN_RECORDS = 3
 SPREAD_SCALE = 0.7  # of the spread's default prior, unless the records show a larger spread
-# In the logarithm of a parameter: the reach of a first box, any box's width, how far a box moves
-# towards a peak that lies beyond it, and the room that is left around a posterior.
+# All in the logarithm of a parameter: a first box's half-width, the largest width of a box, how far
+# a range is extended towards a mode outside its box, and the margin around a posterior.
 FIRST_REACH, WIDEST, MOVE, ROOM = 1.5, 4.5, 2.0, 0.4
 MAX_ERROR = 0.05  # the largest interpolation error allowed in a record's log-likelihood
-# Limits on the boxes, on new layouts of them at one point, and on searches for the mode.
+# The most boxes, the most rearrangements of them at one set of parameters, and the most searches
+# for the mode.
 MAX_BOXES, LAYINGS, SEARCHES = 64, 12, 5
 TOO_FAR = "The records differ too widely to be fitted together. Fit each by itself (--each)."
 USELESS_ERROR = 1  # a record with such an interpolation error has its box halved
 LEAST_CHANCE = 1e-3  # a box need not hold posterior points with less weight
-RECORDS_PER_COORDINATE = 10  # Fisher scoring needs more records than this
+RECORDS_PER_COORDINATE = 10  # Fisher scoring needs more records than this for each coordinate
 
 record_posteriors = Kernel(GroupProblem.posteriors)
 
@@ -175,7 +176,10 @@ class _Boxes:
         }
 
     def _ranges(self, posteriors: Posteriors, is_sound: np.ndarray) -> np.ndarray:
-        """Note whether the boxes hold. Return the range that each record's next box should hold."""
+        """Return the range of log-parameters that each record's next box should cover.
+
+        Also set `hold`: whether the present boxes cover all posteriors, and are accurate enough.
+        """
         box = Box._make(field[self.problem.box_of_record] for field in self.problem.boxes)
         has_weight = (posteriors.chances > LEAST_CHANCE)[..., None]
         low = np.min(posteriors.logs, 1, initial=np.inf, where=has_weight)
@@ -209,7 +213,10 @@ class _Boxes:
 
 
 async def record_factors(fit: PreparedFit) -> np.ndarray:
-    """Return each period's record's value over the median, at the mode, for all kinds in turn."""
+    """Return, for each period, its record's varying parameter divided by the median.
+
+    The values are posterior means at the fit's mode, concatenated over the kinds of period.
+    """
     at = fit.measurement.start
     posteriors = await record_posteriors(fit.posterior.problem, at)
     factors = (
@@ -252,7 +259,7 @@ async def _rough_mode(
     """Return a first mode and scale, from which Newton's method can start."""
     if records > RECORDS_PER_COORDINATE * u.size:
         return await fisher_scoring(posterior, u)
-    # The scores of a few records say little of the curvature.
+    # A few records' gradients estimate the Fisher information badly, so guess the sd instead.
     sds = dict(zip(pooled.space.names, pooled.mode.sd, strict=True))
     for name in posterior.problem.names:  # type: ignore[attr-defined]
         sds[name] = records**-0.5 * (1 if (name, "median") in posterior.space.scales else 0.3)

@@ -1,4 +1,7 @@
-"""The search for a mode: Fisher scoring, then Newton's method. Both are one traced loop."""
+"""The search for a mode: Fisher scoring, then Newton's method, both in one compiled loop.
+
+It minimises the potential, which is the negative log-posterior in unbounded coordinates.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,16 +20,19 @@ from ...runtime.devices import on_cpu
 
 WEAKEST_PRIOR = 0.16  # the least curvature that a prior counts as having
 LONGEST_AXIS = 5.0  # the largest sd of a normal approximation, in coordinates
-SHARPEST = 1e-9  # a smaller sd is that of a cliff, and not of a peak
+SHARPEST = 1e-9  # a smaller sd indicates a jump in the posterior, not a peak
 # The Hessian comes from the gradients so many sd away, at the ends of the 95% intervals. That way
 # it sees the bulk of a posterior, and neither its kinks nor the solver's last digits.
 REACH = 2.0
-NEAR = 0.2  # sd: a step that is this short needs no check
-# A batch waits for its slowest member, so after so many steps the slow ones go on alone.
+NEAR = 0.2  # a last step below so many sd is taken without evaluating the posterior
+# Steps in one compiled call. Records that are searched together wait for the slowest, so the
+# finished ones drop out between calls.
 STEPS = 8
 NEWTON_STEPS = 12
-# A posterior counts as normal if its potential rises as the Hessian says, but for about the usual
-# share of that rise, and if its gradients on the two sides of the mode nearly cancel.
+# A posterior counts as normal if it passes two tests at REACH sd along each axis. The potential's
+# relative excess over the quadratic's rise must be within MAX_EXCESS of USUAL_EXCESS. The mean of
+# the gradients on the two sides must be within MAX_SKEW of the gradient at the centre. A result
+# within the share CLOSE_CALL of these limits is checked again.
 USUAL_EXCESS, MAX_EXCESS, MAX_SKEW, CLOSE_CALL = 0.05, 0.3, 0.65, 0.27
 DAMPINGS = np.append(0, np.geomspace(0.1, 1e14, 48))[:, None]
 FOUND_SDS = 0.35  # a search that ends within so many sd of the mode has found it
@@ -72,7 +78,10 @@ class Mode(NamedTuple):
 
 
 def slopes(values: np.ndarray, sds: float, axis: int = 0) -> np.ndarray:
-    """Return central differences per sd along each axis, of values at `Mode.around(sds)`."""
+    """Return the slope per sd along each of a mode's axes, by central differences.
+
+    Along the array's `axis`, `values` must be those at the points of `Mode.around(sds)`.
+    """
     forwards, backwards = np.split(np.delete(values, 0, axis), 2, axis)
     return (forwards - backwards) / (2 * sds)
 
@@ -153,7 +162,7 @@ class Expansion(NamedTuple):
 
 
 def _expand(posterior: Posterior, u: Array) -> Expansion:
-    """Return the expansion at `u`. The terms' scores give both gradient and information."""
+    """Return the expansion at `u`. The information comes from the gradients of the terms."""
 
     def parts(u: Array) -> Any:
         terms = log_terms(posterior.problem, posterior.likelihood_values(u, jnp))
@@ -186,8 +195,8 @@ def advance(state: Search, expansions: Expansion, newton: Array | bool, is_exact
     else:
         curvature = lax.cond(newton, by_differences, _by_scores, state, expansions)
     variances, axes, steady, is_minimum, is_normal = curvature
-    # The signs are fixed, so that draws do not depend on rounding. No posterior is wider than the
-    # weakest prior, and a flat stretch must not send the search far away.
+    # Fix the eigenvectors' arbitrary signs, so that draws do not depend on rounding. Cap each sd,
+    # so that a flat stretch cannot send the search far away.
     signs = jnp.where(np.cos(np.arange(variances.size)) @ axes < 0, -1, 1)
     scale = axes * signs * jnp.sqrt(jnp.clip(variances, 1e-30, LONGEST_AXIS**2))
     distance = jnp.where(is_minimum, 0, jnp.inf)
@@ -206,11 +215,11 @@ def advance(state: Search, expansions: Expansion, newton: Array | bool, is_exact
     moved = jnp.abs(state.trial - old.centre).max()
     radius = jnp.where(better, jnp.clip(2.5 * moved, state.radius, 1), moved / 4)
 
-    # The least damping that keeps the step within the radius.
+    # Take the step with the least Levenberg–Marquardt damping that stays within the radius.
     trials = -(gradient @ mode.scale) / (1 + DAMPINGS * jnp.sum(mode.scale**2, 0))
     fits = jnp.abs(trials @ mode.scale.T).max(1) <= radius
     z = jnp.where(fits.any(), trials[fits.argmax()], 0)
-    # A short step is at the mode, or else at a kink from which no step goes down.
+    # A short step means that the search is at the mode, or at a kink where no step improves.
     length = jnp.linalg.norm(z)
     ended = (length < NEAR) & (fits[0] | (length < NEAR / 10))
     stuck = jnp.isinf(mode.potential)
@@ -238,7 +247,8 @@ def _by_scores(state: Search, expansions: Expansion) -> tuple[Array, ...]:
     share = jnp.where(seen < 0.3 * expected, 0.7 * expected / (expected - seen), 1)
     change = share * change + (1 - share) * foreseen
     update = jnp.outer(change, change) / (step @ change) - jnp.outer(foreseen, foreseen) / expected
-    # Over a long step the change says little of the curvature here, unless that is too large.
+    # After a long step, the gradient's change says little about the curvature here. The update is
+    # then used only if it lowers the curvature.
     curvature += jnp.where(
         (expected > 0) & ((expected < LONG_STEP_SQUARED) | (seen < expected)), update, 0
     )
@@ -260,7 +270,7 @@ def _by_differences(state: Search, expansions: Expansion, max_skew: float) -> tu
         expansions.potential[1:] - expansions.potential[0],
     )
     hessian = (gradients[1 : size + 1] - gradients[size + 1 :]) / (2 * REACH)
-    # Where the posterior ends within reach, the axes shrink.
+    # If a probe lies outside the posterior's support, use a Hessian that shrinks the axes.
     is_finite = jnp.isfinite(rises).all()
     eigenvalues, rotation = jnp.linalg.eigh(
         jnp.where(is_finite, (hessian + hessian.T) / 2, 9 * jnp.eye(size))
@@ -281,6 +291,7 @@ def _by_differences(state: Search, expansions: Expansion, max_skew: float) -> tu
         jnp.linalg.norm(even, axis=1).max() / max_skew,
     )
     is_normal = steady & (margin > 0)
-    # A close call is probed again along its own axes, so that it does not depend on the way there.
+    # If the test of normality is borderline, repeat it along the updated axes, so that the verdict
+    # does not depend on the search's path.
     is_settled = steady & ((jnp.abs(margin) > CLOSE_CALL) | (state.steps >= 2))
     return variances, axes, is_settled, is_finite & (eigenvalues[0] > 0), is_normal

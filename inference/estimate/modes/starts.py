@@ -13,10 +13,10 @@ from .search import Mode
 
 HEAVY_LOAD = 3.0  # above this, busy periods alone are fitted with the space's `odds` coordinate
 LOCAL_SEARCHES = 3  # the number of best starts that are considered
-# A second mode matters unless it is this much lower.
+# A second mode is reported if its log-posterior is within this much of the best.
 SECONDARY_MODE_DEPTH = 4.0
 FEW_PARAMETERS = 3  # with more, the starts are ranked only after a few steps from each
-LEAST_BARRIER = 0.5  # a rise of the potential that separates two basins
+LEAST_BARRIER = 0.5  # a rise of the negative log-posterior (potential) that separates two modes
 DISTINCT_SDS = 5  # modes that are closer count as one
 Potentials = Callable[[np.ndarray], Awaitable[np.ndarray]]
 # A search that takes a start and the most steps allowed.
@@ -46,7 +46,9 @@ def space_of(
     fixed = {name: start[name] for name in (*measurement.pinned, *unseen)} | request.fixed
     overhang = {}
     if edge and measurement.lone_edge is not None and "rate" in start:
-        # A lone shortest period may be the atom, whose mass is the density beside it over the rate.
+        # The shortest period may be a single service, which puts a point mass on the duration at
+        # its upper bound. That mass equals the neighbouring density times 1 / rate, so the
+        # duration's range is extended by 1 / rate to stand for it.
         overhang = {edge.name: 1 / start["rate"]}
     heavy = model.has_fixed_duration and start["rate"] * start["duration"] > HEAVY_LOAD
     odds = heavy and bool(model.busy_only) and not request.periods.counts["idle"]
@@ -95,10 +97,10 @@ async def best_local_modes(
         for index in np.argsort(values[: len(points)], kind="stable")
         if values[index] < np.inf
     ]
-    # Batches have a mode for each way of cutting up their work.
+    # With batches, several combinations of batch sizes and service time can each give a mode.
     count = LOCAL_SEARCHES * (2 if request.model.simplex else 1)
     begun = [Mode(points[index], None, values[index]) for index in order]
-    # With many parameters, the height of a start says little of where it leads.
+    # With many parameters, a start's log-posterior says little about the mode that it leads to.
     if len(space.names) > FEW_PARAMETERS and len(order) > 1:
         moved = await gather(local_search(start.centre, 3) for start in begun[:count])
         begun[:count] = sorted(moved, key=lambda start: float(start.potential))
