@@ -88,7 +88,7 @@ def _busy(curve: MDBusyCurve, t: Array, is_point: np.ndarray, noise: Array) -> t
 def _log_pieces(curve: MDBusyCurve, x: Array, s: Array) -> Array:
     """Return the log-survival, ignoring the kinks between its polynomial pieces.
 
-    The piece that holds `x` is extended over the whole line, and convolved with the noise.  The
+    The piece that holds `x` is extended over the whole line, and convolved with the noise. The
     length `x` and the noise's sd `s` are in units of the duration.
     """
     decay, count = jnp.exp(curve.log_decay), curve.tilted.size

@@ -18,7 +18,7 @@ MAX_LOG_ROUGHNESS = 15  # in absolute value; keeps the priors' precisions finite
 class Quadratic(NamedTuple):
     """The quadratic approximation linear·v − v·curvature·v/2 of a log-posterior.
 
-    Here v is the vector of all unbounded coordinates.  The priors that depend on an unknown
+    Here v is the vector of all unbounded coordinates. The priors that depend on an unknown
     roughness are left out. In the roughnesses' own coordinates the quadratic is that of a standard
     normal law.
     """

@@ -192,7 +192,7 @@ class LifeTable(NamedTuple):
         """Return the arcsine residual of each bin but the last, for each row of `log_sf`.
 
         A row holds the model's log-survival at the inner edges, the censored lengths, and the
-        shortest and longest length. A residual compares arcsin √hazard, observed and fitted.  The
+        shortest and longest length. A residual compares arcsin √hazard, observed and fitted. The
         residuals are independent, and close to standard normal.
         """
         ended, cut_bins, steadiness = (
