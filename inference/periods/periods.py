@@ -76,7 +76,8 @@ class Periods:
         checksum: What identifies the data in a saved result.
         unit: A label for the lengths.
         notes: What the reader skipped or assumed.
-        cut: From the reader, if it was given a threshold: `cut.plot()` shows where that cut.
+        cut: How the reader split a signal into busy and idle periods, if it was given a threshold.
+            `cut.plot()` shows it.
         recording: From the reader: what the file tells of how the periods were recorded.
 
     Raises:
@@ -265,7 +266,10 @@ class Periods:
 
     @property
     def counts(self) -> dict[str, int]:
-        """The number of periods of each kind, censored ones included, or the number of bins."""
+        """The number of periods of each kind, censored ones included.
+
+        If the data is a counter's counts per time bin, the key "bin" holds the number of bins.
+        """
         if self.recording.events is not None:
             return {"busy": 0, "idle": 0, "bin": self.cycle.size}
         counts = {kind: getattr(self, kind).size for kind in LENGTHS}

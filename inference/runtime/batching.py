@@ -143,9 +143,10 @@ def batched(function: Callable[..., Any], structure: Any, lanes: int) -> Callabl
 
 
 def _batches(calls: list[Call], lanes: int) -> list[tuple[list[Call], int, int]]:
-    """Group the calls by kernel and shape. Return (calls, padded size, index) for each batch.
+    """Group the calls by kernel and shape. Return (calls, padded size, turn) for each batch.
 
-    A kernel's first batch may have to compile it, so those of all kernels come before the others.
+    `turn` numbers the batches within a group. The list is sorted by it, so that every group's first
+    batch, which may have to compile the kernel, starts early.
     """
     alike = defaultdict(list)
     for call in calls:

@@ -67,7 +67,9 @@ class MDCycleCurve(Curve):
     slow: Array  # the lesser decay rate
     split: Array  # the greater decay rate minus the lesser
     log_size: Array  # the log of the slow exponential's coefficient
-    weight: Array  # the other term's coefficient, relative to the slow one's
+    # For large x, S(x) is the slow exponential times 1 + weight × e^(−split x). If split < 1, the
+    # factor is 1 + weight × (1 − e^(−split x)) / split instead, which avoids cancellation.
+    weight: Array
 
     @property
     def log_recorded(self) -> Array:

@@ -7,7 +7,9 @@ import numpy as np
 from ..prepared import PreparedFit
 from .varying import WIDEST_EFFECT
 
-LEAST_STRETCH = 1e-3  # in the clock's cells: the rate is not averaged over a shorter stretch
+# Trends are tabulated on equal cells of time. A period's rate is averaged over its live time only
+# if that is longer than this share of a cell.
+LEAST_STRETCH = 1e-3
 MAX_PERIODS = 4000  # `change_within_periods` thins the periods evenly to at most this many
 
 
@@ -21,7 +23,8 @@ def period_rates(fit: PreparedFit) -> np.ndarray:
     if (clock := design.clock) is None:
         return rates
     trend, live = np.exp(rate.log_trend(fit.measurement.start, np)), design.live
-    # In a stretch far shorter than a cell, the integral would be mostly rounding.
+    # Average the trend over each period's live time, in which an arrival would have ended it. Skip
+    # very short live times, whose integral would be mostly rounding error.
     period, start, length = (field[live.length > LEAST_STRETCH * clock.width] for field in live[:3])
     means = (
         clock.integrals(design.slots, trend[design.time_of_slot], start, start + length) / length
@@ -31,7 +34,10 @@ def period_rates(fit: PreparedFit) -> np.ndarray:
 
 
 def trend_p_value(fit: PreparedFit) -> float | None:
-    """Return the p-value of a constant rate against all terms of the trend, or None."""
+    """Return the p-value of the hypothesis that all of the trend's fitted coefficients are 0.
+
+    It is None if there are no such coefficients, or if the user gave `rate_slope` a prior.
+    """
     if not (fit.flexible and fit.flexible.design) or "rate_slope" in fit.request.priors:
         return None
     terms = [name for name in fit.flexible.design.bases if name in fit.space.sites]
@@ -43,7 +49,11 @@ def trend_p_value(fit: PreparedFit) -> float | None:
 
 
 def change_within_periods(fit: PreparedFit) -> float:
-    """Return the root mean square, over the busy time, of the log-rate's range in a period."""
+    """Measure how much the fitted trend moves within periods that are given a single rate.
+
+    The likelihood holds the rate constant within each busy period. Take the log-rate's maximum less
+    its minimum in each, and return the root mean square of these, weighted by the periods' lengths.
+    """
     if not (fit.flexible and (design := fit.flexible.design) and (rate := fit.flexible.rate)):
         return 0.0
     starts, ends = (bounds[:: 1 + bounds.size // MAX_PERIODS] for bounds in design.steady)

@@ -1,4 +1,7 @@
-"""Reads HDF5 into a table: a group's lists, a dataset of records or rows, or a pandas frame."""
+"""Reads one table from an HDF5 file.
+
+A table is a group's 1-D datasets taken as columns, one compound or 2-D dataset, or a pandas frame.
+"""
 
 import functools
 import io
@@ -77,7 +80,8 @@ def _tables(file: Any, chosen: str) -> dict[str, Parts]:
     tables: dict[str, Parts] = {}
 
     def visit(path: str, link: Any) -> None:
-        if "/_i_" in f"/{path}" or path.startswith("#"):  # PyTables' and MATLAB's own
+        # Skip PyTables' indexes and MATLAB's internal groups, such as `#refs#`.
+        if "/_i_" in f"/{path}" or path.startswith("#"):
             return
         title, name = PATH.findall(path)[0]
         node = None if isinstance(link, h5py.ExternalLink) else file.get(path)

@@ -16,7 +16,7 @@ from ...numerics.quadrature import unit_rule
 RATIO = 8  # the ratio of one grid's length to the next finer one's
 NODES = 8  # the Gauss nodes in a panel
 SPREAD = 6  # the cells over which a mass is spread
-READ = 9 / 16  # the share of a period on which results are read
+READ = 9 / 16  # results are read from a grid only up to this share of its FFT period
 # Widths in log x of the panels below the finest grid and beyond the coarsest, from there outwards.
 OUTER = (0.25, 0.25, 0.5, 0.5, 0.5, 1, 1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8, 8, 10, 12, 16, *[20] * 7)
 
@@ -40,17 +40,21 @@ class Band(NamedTuple):
 
 
 class Deposit(NamedTuple):
-    """The matrices that take masses at a rule's nodes to cells, which begin `SPREAD` before 0.
+    """The matrices that spread the masses at quadrature nodes over the grids' cells.
 
-    `own` stands for a grid's own panels, and `head` for those below the finest grid. The cells
-    `below` hold the masses of the next finer grid, and the `far` cells those of all still finer
-    grids.
+    A grid's cells begin `SPREAD` cells before 0. Each field is named source_to_target:
+
+    - `own`: the nodes of a grid's own panels.
+    - `head`: the nodes of the panels below the finest grid.
+    - `cells`: all of a grid's cells.
+    - `below`: its first cells, which receive the next finer grid's `own` masses, or the `head`.
+    - `far`: its very first cells, which receive the masses at all still shorter lengths.
     """
 
     own_to_cells: Band
     own_to_below: np.ndarray
     below_to_far: np.ndarray
-    far_to_far: np.ndarray  # from the next finer grid, the one before that, and so on
+    far_to_far: np.ndarray  # stacked matrices that coarsen `far` cells by 0, 1, 2, … more grids
     head_to_below: np.ndarray
 
 
@@ -109,7 +113,8 @@ def deposit(cells: int, panels: int, count: int, double: bool) -> Deposit:
 def _onto_cells(edges: np.ndarray, cells: int, size: int) -> np.ndarray:
     """Return the matrix from the panels' nodes to `size` cells.
 
-    Each panel's whole polynomial is spread, because its nodes alone would leave a ripple.
+    The density is interpolated between a panel's nodes, and that polynomial is spread. Point masses
+    at the nodes alone would make the cells' values oscillate where nodes are many cells apart.
     """
     nodes, weights = unit_rule(NODES)
     matrix = np.zeros((edges.size - 1, NODES, size))
@@ -122,7 +127,7 @@ def _onto_cells(edges: np.ndarray, cells: int, size: int) -> np.ndarray:
         spread = spline(reached - SPREAD - cells * places[:, None])
         for row, share in zip(rows, shares * (masses / places / (high - low)), strict=True):
             row[:] = np.bincount(reached.ravel(), (share[:, None] * spread).ravel(), size)
-    # The transform at 0 must be the mass to the last digit.
+    # Make each node's shares sum to 1, so that the total mass is kept to rounding error.
     return (matrix / matrix.sum(-1, keepdims=True)).reshape(-1, size)
 
 
