@@ -81,8 +81,8 @@ def fit_many(
         >>> import numpy as np
         >>> from jaxq.inference import Periods, fit_many
         >>> gaps = np.random.default_rng(0).exponential([[1.0], [0.1]], (2, 500))  # simulated
-        >>> fit_many(Periods(idle=gaps)).to_frame()["rate"].round().tolist()
-        [1.0, 10.0]
+        >>> fit_many(Periods(idle=gaps)).to_frame()["rate"].round(2).tolist()
+        [0.91, 10.55]
     """
     seed, common = checked_seed(seed), replace(settings(model, method, options), alone=False)
     if isinstance(records, Periods):

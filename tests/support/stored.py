@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import pytest
+from varied import KINDS, STORED_SEEDS
 
 from jaxq.inference.estimate.checks.verdict import joint_p_value
 
@@ -17,12 +18,16 @@ RELEASED_TESTS = ("shape", "drift", "dependence")
 
 def assert_as_stored(name, results):
     rows = [row for row in STORED if row["kind"] == name]
-    for row, result in zip(rows, results, strict=True):
+    _, records = KINDS[name].records(STORED_SEEDS)
+    for row, record, result in zip(rows, records, results, strict=True):
         assert result.counts == row["counts"]
         estimates = result.parameters | result.derived
         assert estimates.keys() == row["estimates"].keys()
         for quantity, (estimate, sd, low, high) in row["estimates"].items():
             one = estimates[quantity]
+            if quantity == "recorded_rate":  # the counted rate, where the release gave the model's
+                factor = 1 / (record.cycle.mean() * estimate)
+                estimate, low, high = factor * estimate, factor * low, factor * high
             assert [one.estimate, one.low, one.high] == pytest.approx(
                 [estimate, low, high], abs=CORRECTED.get(name, 0.1) * sd, rel=1e-7
             ), (row["seed"], quantity)
