@@ -19,7 +19,7 @@ def draw_rate(axes: Axes, result: Findings) -> None:
         shown, title = times <= times[0] + 2 * max(periods), "Rate in the first two cycles"
     if seconds := result.measurement.get("seconds_per_unit"):
         times = (1e6 * seconds * times).astype("datetime64[us]")
-        axes.xaxis.set_major_locator(locator := AutoDateLocator())
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     else:
         axes.locator_params(axis="x", nbins=5)
