@@ -1,7 +1,6 @@
 """Build the likelihood of counts per bin, and find its mode for a constant rate."""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -18,9 +17,8 @@ from ...likelihood.posterior import Posterior
 from ...likelihood.varying import VaryingRate
 from ..flexible.varying import padded_rows
 from ..prepared import PreparedFit
-from .evaluate import potentials
-from .search import Mode, fisher_scoring, newton_refine
-from .starts import best_local_modes, secondary_modes_of, space_of
+from .search import Mode, newton_refine
+from .starts import modes_of_posterior, secondary_modes_of, space_of
 
 LOST_SHARES = (0.01, 0.9)  # limits of the first guess at the share of time that is dead
 FIRST_REACH = 0.25  # half the range around a record's rough log-rate, beyond its counting error
@@ -48,13 +46,7 @@ async def fit_bins(request: Request) -> PreparedFit:
         ]
         mode = Mode(space.coordinates(start), np.diag(sds))
         return PreparedFit(request, measurement, instrument, posterior, mode)
-    local_modes = await best_local_modes(
-        request,
-        space,
-        measurement,
-        partial(potentials, posterior),
-        partial(fisher_scoring, posterior),
-    )
+    local_modes = await modes_of_posterior(request, posterior, measurement)
     mode = await newton_refine(posterior, local_modes[0])
     secondary_modes = secondary_modes_of(space, local_modes)
     return PreparedFit(

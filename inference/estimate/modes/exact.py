@@ -24,9 +24,9 @@ from ...runtime.batching import gather
 from ..intervals.importance import even_levels
 from ..prepared import PreparedFit
 from .ahead import compile_ahead
-from .evaluate import log_cells, potentials, totals
-from .search import fisher_scoring, newton_refine
-from .starts import best_local_modes, secondary_modes_of, space_of
+from .evaluate import log_cells, totals
+from .search import newton_refine
+from .starts import modes_of_posterior, secondary_modes_of, space_of
 
 # The most, in sd, by which the solver's error may be able to move an estimate.
 MAX_SHIFT = 0.5
@@ -72,13 +72,7 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
     draft = Posterior(space_of(request, measurement), problem, alone=request.alone)
     if request.alone:
         await compile_ahead(request, draft, measurement.start)
-    local_modes = await best_local_modes(
-        request,
-        draft.space,
-        measurement,
-        partial(potentials, draft),
-        partial(fisher_scoring, draft),
-    )
+    local_modes = await modes_of_posterior(request, draft, measurement)
     secondary_modes = secondary_modes_of(draft.space, local_modes)
     fit = PreparedFit(
         request, measurement, instrument, draft, local_modes[0], secondary_modes=secondary_modes

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 from ...data.columns import Columns
 from ...data.counters import guesses_from_cycles
@@ -14,9 +13,8 @@ from ...likelihood.moments import MomentProblem
 from ...likelihood.posterior import Posterior
 from ...periods import LENGTHS
 from ..prepared import PreparedFit
-from .evaluate import potentials
-from .search import fisher_scoring, newton_refine
-from .starts import best_local_modes, secondary_modes_of, space_of
+from .search import newton_refine
+from .starts import modes_of_posterior, secondary_modes_of, space_of
 
 
 async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
@@ -45,13 +43,7 @@ async def fit_moments(request: Request, columns: Columns) -> PreparedFit:
     measurement = MeasurementModel(columns, starts[0], starts[1:])
     space = space_of(request, measurement, starts[0])
     posterior = Posterior(space, MomentProblem.of(periods, model, steps, len(space.names)))
-    local_modes = await best_local_modes(
-        request,
-        space,
-        measurement,
-        partial(potentials, posterior),
-        partial(fisher_scoring, posterior),
-    )
+    local_modes = await modes_of_posterior(request, posterior, measurement)
     mode = await newton_refine(posterior, local_modes[0])
     failures = []
     if model.edge and "busy" in columns and "noise" not in known:

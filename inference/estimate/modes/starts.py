@@ -2,14 +2,17 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...data.measurement_models import MeasurementModel, rough_parameters
 from ...data.request import Request
+from ...likelihood.posterior import Posterior
 from ...models.space import Counted, Space, allowed_range, make_space
 from ...runtime.batching import gather
-from .search import Mode
+from .evaluate import potentials as potentials_at
+from .search import Mode, fisher_scoring
 
 HEAVY_LOAD = 3.0  # above this, busy periods alone are fitted with the space's `odds` coordinate
 LOCAL_SEARCHES = 3  # the number of best starts that are considered
@@ -76,6 +79,19 @@ def space_of(
         raise request.error("no parameter is left to fit: all are fixed, by you or by the data")
     cut_short = any(space.limits[name][1] < measurement.bounds[name][1] for name in overhang)
     return replace(space, overhang={}) if cut_short else space
+
+
+async def modes_of_posterior(
+    request: Request, posterior: Posterior, measurement: MeasurementModel
+) -> list[Mode]:
+    """Return a posterior's local modes, best first, by Fisher scoring from the good starts."""
+    return await best_local_modes(
+        request,
+        posterior.space,
+        measurement,
+        partial(potentials_at, posterior),
+        partial(fisher_scoring, posterior),
+    )
 
 
 async def best_local_modes(
