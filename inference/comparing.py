@@ -13,7 +13,8 @@ from .data.cells import Cells
 from .data.columns import make_columns
 from .data.entries import window_cells
 from .data.measurement_models import MAX_STRAYS
-from .data.request import Data, Family, FitOptions, Request, Resolution, checked_seed, settings
+from .data.options import Family, FitOptions, checked_seed, settings
+from .data.request import Data, Request, Resolution
 from .data.resolving import with_resolution
 from .estimate.bin_laws import bin_scores
 from .estimate.checks.goodness import PROBE

@@ -12,7 +12,8 @@ from numpyro.distributions import Distribution
 from tqdm.auto import tqdm
 
 from .data.applying import make_request
-from .data.request import DEFAULT_MODEL, Data, Family, FitOptions, Request, checked_seed
+from .data.options import DEFAULT_MODEL, Family, FitOptions, checked_seed
+from .data.request import Data, Request
 from .data.timeline import group_numbers, of_all_kinds
 from .estimate.influence import prepare_robustly
 from .estimate.intervals.chains import Progress

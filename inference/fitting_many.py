@@ -19,8 +19,9 @@ from .common.errors import InputError
 from .common.wording import counted
 from .data.applying import about, check_formula
 from .data.logs import with_rows
+from .data.options import DEFAULT_MODEL, Family, FitOptions, checked_seed, settings
 from .data.records import Records
-from .data.request import DEFAULT_MODEL, Data, Family, FitOptions, Request, checked_seed, settings
+from .data.request import Data, Request
 from .estimate.sharing import NOTHING_SHARED, Shared, checked_share, fit_shared
 from .fitting import fit_record
 from .periods import Periods

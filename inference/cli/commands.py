@@ -260,14 +260,14 @@ def _prepare(options: Namespace) -> tuple[dict[str, Any], Periods]:
 
 
 def _family(options: Namespace) -> str:
-    from ..data.request import DEFAULT_MODEL
+    from ..data.options import DEFAULT_MODEL
 
     return options.model or DEFAULT_MODEL
 
 
 def _kendall(options: Namespace) -> Any:
     """Return the model that the flags of `simulate` or `sensitivity` describe."""
-    from ..data.request import kendall_model
+    from ..data.options import kendall_model
 
     _keep_compilations()
     given = vars(options)

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..common.errors import InputError, as_input_error, finite
 from ..common.wording import counted
-from ..data.request import Setup, Ticks, check_noise_on, checked_window
+from ..data.options import check_noise_on, checked_window
+from ..data.request import Setup, Ticks
 from ..instruments.coarse import Rounding
 from ..instruments.cycles import RateCurve
 from ..instruments.instrument import Cycles, Instrument

@@ -11,8 +11,9 @@ from ..periods import Periods
 from .bins import check_bins
 from .cycles import with_enough_traps, without_blind_spells
 from .logs import with_rows
+from .options import Family, FitOptions, settings
 from .outliers import find_suspects, leave_out, without_wild
-from .request import Data, Family, FitOptions, Request, settings
+from .request import Data, Request
 from .resolving import resolution_of, with_resolution
 from .ticks import with_ticks
 from .timeline import IDLE, timeline_of, why_no_order

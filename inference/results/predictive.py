@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from ..common.errors import InputError
-from ..data.request import Setup, Ticks, checked_seed
+from ..data.options import checked_seed
+from ..data.request import Setup, Ticks
 from ..instruments.coarse import Censoring, Rounding
 from ..instruments.instrument import Cycles, Instrument
 from ..instruments.noise import Noise

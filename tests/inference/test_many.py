@@ -179,7 +179,7 @@ CHECKPOINT_NAMES = """
 import sys, jax, jax.numpy as jnp, jaxq
 jax.config.update("jax_enable_x64", True)
 from jaxq.inference.cohorts.fingerprints import run_settings
-from jaxq.inference.data.request import settings
+from jaxq.inference.data.options import settings
 from jaxq.inference.runtime.jobs import digest_of
 
 def name(model, **options):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...common.errors import InputError
-from ...data.request import checked_seed
+from ...data.options import checked_seed
 from ...estimate.intervals.estimates import LEVELS
 from ...estimate.outputs import Estimate
 from ...models.model import Model
