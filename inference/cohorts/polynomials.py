@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..estimate.checks.goodness import PROBE
+from ..estimate.modes.expansion import WEAKEST_PRIOR, Expansion
 from ..estimate.modes.search import (
     NEWTON_STEPS,
     REACH,
-    WEAKEST_PRIOR,
-    Expansion,
     Mode,
     Search,
     advance,
@@ -71,7 +70,7 @@ def find_peak(common: Common, member: Member, *, size: int) -> Peak:
         def step(state: Search) -> Search:
             points = state.trial + offsets @ state.mode.scale.T
             expansion = _expand(space, place, coefficients, points, size)
-            return advance(state, expansion, newton, space.model.has_closed_form)
+            return advance(state, expansion, newton, space.model.has_closed_form, jnp)
 
         state = jax.tree.map(jnp.asarray, Search.at(start, np.ones(dimensions), jnp))
         return lax.while_loop(lambda state: ~state.done & (state.steps < steps), step, state)

@@ -15,7 +15,7 @@ from ..models.kinds import is_vector
 from ..models.model import Values
 from ..models.priors import law_of
 from ..models.space import Space, roughness_of
-from ..runtime.trees import Tree, static
+from ..runtime.trees import Tree
 from .frame import Frame
 from .groups import OwnValues
 from .problem import Problem, log_terms
@@ -30,7 +30,6 @@ class Posterior(Tree):
     # u, the likelihood is evaluated at centre + matrix @ (u − centre).
     sandwich_transform: tuple[np.ndarray, np.ndarray] | None = None
     frame: Frame | None = None  # if given, `potential` takes the frame's coordinates
-    alone: bool = static(default=True)  # False if this is one of many records' fits
 
     def likelihood_values(self, u: Any, xp: ModuleType = np) -> dict[str, Any]:
         """Return the parameters at which the likelihood is read, for `u` of (..., coordinates)."""

@@ -1,40 +1,35 @@
 """Run NumPyro's MCMC samplers on the exact posterior, whitened by the curvature at its mode."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from numpyro.infer import SA
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import ParamInfo
 
 from ...likelihood.posterior import Posterior
 from ...runtime.batching import Kernel, gather
 from ..modes.evaluate import potentials
 from ..modes.search import Mode
+from .guide import guide_for, guided_block
+from .samplers import BLOCK, Block, ChainState, Whitening, key_words, nuts, sample_adaptive
 
 CHAINS = 4
-BLOCK = 50  # draws in one compiled call. The first block adapts the step size.
 SHORT_WARMUP = 10  # draws that are discarded if the step size is not adapted
+NORMAL_STEP = 1.5  # the step size for a standard normal law in one dimension
 WANTED_ESS = 1000  # chains are extended until they have so many effective draws
 # Chains beyond any of the next four limits are not trusted.
 MIN_ESS = 400
 MAX_R_HAT = 1.01
 MAX_DIVERGENT_SHARE = 0.002
 MAX_SHARE_AT_WALLS = 0.3
-# The sample-adaptive sampler caps the potential (negative log-posterior) at about this much above
-# its start, where the probability is negligible.
-IMPOSSIBLE = 200.0
 MAX_DRAWS = 5000  # the most draws in one chain
 # A chain starts at the centre if its random start has a potential so much higher.
 MAX_START_RISE = 50
 # A callback that takes the number of draws just made, and of draws newly planned.
 Progress = Callable[[int, int], None]
-Whitening = tuple[Any, Any]  # a centre and axes
+# A function that advances a chain by one block, from its state and a random generator.
+Advance = Callable[[ChainState, np.random.Generator, bool], Awaitable[Block]]
 
 
 class HighDimensional(NamedTuple):
@@ -71,86 +66,9 @@ class Chains(NamedTuple):
         return self.mixed and not self.diverged
 
 
-class ChainState(NamedTuple):
-    z: Any
-    potential: Any
-    gradient: Any
-    step_size: Any = 0.5
-
-
-@Kernel.uneven_loops
-def _nuts(
-    posterior: Posterior,
-    frame: Whitening,
-    at: ChainState,
-    words: Array,
-    *,
-    acceptance: Array,
-    warm: Array,
-) -> tuple[ChainState, Array, Array]:
-    """Advance a chain by `BLOCK` NUTS draws. Return its state, the draws and their divergences.
-
-    `words` is the data of the random key. The step size adapts unless the chain is `warm`.
-    """
-    initialise, transition = hmc(
-        lambda z: posterior.potential(frame[0] + frame[1] @ z), algo="NUTS"
-    )
-    # The state brings its value and gradient, so that the likelihood is compiled only once.
-    state = initialise(
-        ParamInfo(*at[:3]),
-        BLOCK,
-        step_size=at.step_size,
-        adapt_mass_matrix=False,
-        target_accept_prob=acceptance,
-        max_tree_depth=7,
-        trajectory_length=None,
-        rng_key=jax.random.wrap_key_data(words, impl="threefry2x32"),
-    )
-
-    def draw(state: Any, _: None) -> Any:
-        state = transition(state)
-        return state, (state.z, state.diverging)
-
-    state, (z, diverging) = lax.scan(
-        draw, state._replace(i=jnp.where(warm, BLOCK, 0)), length=BLOCK
-    )
-    return (
-        ChainState(state.z, state.potential_energy, state.z_grad, state.adapt_state.step_size),
-        z,
-        diverging,
-    )
-
-
-@Kernel.uneven_loops
-def _sample_adaptive(
-    posterior: Posterior, frame: Whitening, at: ChainState, words: Array, **_: Array
-) -> tuple[ChainState, Array, Array]:
-    """Draw a block by Zhu's gradient-free sample-adaptive MCMC, with its own warm-up."""
-    size = 4 * at.z.size + 4
-    # SA never drops a point whose potential is infinite, so impossible points get a finite one.
-    highest = at.potential + IMPOSSIBLE
-    kernel = SA(
-        potential_fn=lambda z: jnp.minimum(
-            posterior.potential(frame[0] + frame[1] @ z), highest + z @ z
-        ),
-        adapt_state_size=size,
-    )
-    state = kernel.init(jax.random.wrap_key_data(words, impl="threefry2x32"), 0, at.z / 2)
-
-    def draw(state: Any, _: None) -> Any:
-        state = lax.fori_loop(0, size, lambda _, state: kernel.sample(state, (), {}), state)
-        return state, state.z
-
-    state, z = lax.scan(draw, state, length=BLOCK + 20)
-    return at._replace(z=state.z), z[-BLOCK:], jnp.zeros(BLOCK, bool)
-
-
-SAMPLERS = {"nuts": _nuts, "sample-adaptive": _sample_adaptive}
-# Samplers in the order tried, each with its target acceptance rate. A target of 0 means no
-# adaptation: NUTS then uses the best step size for a normal law, which needs half as many gradients
-# as a step size from a short warm-up.
-ATTEMPTS = [("nuts", 0.0), ("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
-WITH_GRADIENTS = [("nuts", 0.8), ("nuts", 0.97)]
+SAMPLERS = {"nuts": nuts, "sample-adaptive": sample_adaptive}
+# Samplers in the order tried, each with its target acceptance rate.
+ATTEMPTS = [("nuts", 0.8), ("nuts", 0.97), ("sample-adaptive", 0.0)]
 
 
 async def sample(
@@ -164,14 +82,25 @@ async def sample(
 ) -> Chains:
     """Run chains of about `draws` draws each, and extend them until enough are effective.
 
-    If they cannot be trusted, sampling starts again with smaller steps, and then without gradients.
+    A near-normal posterior is first sampled by way of a `Guide`. Whenever chains cannot be trusted,
+    sampling starts again: with exact gradients, then with smaller steps, then without gradients.
     """
     rng, frame, tried = np.random.default_rng(seed), mode[:2], []
-    attempts = ATTEMPTS if mode.is_normal else ATTEMPTS[1:]
-    attempts = WITH_GRADIENTS if high_dim else ATTEMPTS[-1:] * 2 if has_jumps else attempts
+    if mode.is_normal and not has_jumps and (guide := await guide_for(posterior, frame, rng)):
+        # The best step size for a normal law needs half as many steps as one from a short warm-up.
+        step = NORMAL_STEP / mode.centre.size**0.25
+        states = [guide.state_at(z, step) for z in rng.standard_normal((CHAINS, mode.centre.size))]
+        advance = partial(guided_block, posterior, frame, guide)
+        chains = await _run("nuts", advance, states, frame, SHORT_WARMUP, draws, rng, progress)
+        if chains.trusted:
+            return chains
+    attempts = ATTEMPTS[:2] if high_dim else ATTEMPTS[-1:] * 2 if has_jumps else ATTEMPTS
     for sampler, acceptance in attempts:
+        states = await _starts(posterior, frame, rng)
+        advance = partial(_exact_block, SAMPLERS[sampler], posterior, frame, acceptance)
+        warmup = BLOCK if acceptance else SHORT_WARMUP
         tried.append(
-            await _run(sampler, posterior, frame, draws, acceptance, rng, progress, high_dim)
+            await _run(sampler, advance, states, frame, warmup, draws, rng, progress, high_dim)
         )
         if tried[-1].trusted:
             return tried[-1]
@@ -181,48 +110,58 @@ async def sample(
     return min(tried, key=lambda chains: chains.r_hat.max())
 
 
-async def _run(
-    sampler: str,
-    posterior: Posterior,
-    frame: Whitening,
-    draws: int,
-    acceptance: float,
-    rng: np.random.Generator,
-    progress: Progress,
-    high_dim: HighDimensional | None,
-) -> Chains:
-    """Run one sampler's chains in blocks, until they mix, diverge or need too many draws."""
+async def _starts(
+    posterior: Posterior, frame: Whitening, rng: np.random.Generator
+) -> list[ChainState]:
+    """Draw each chain's first state from the normal approximation."""
     centre, scale = frame
     z = np.vstack([rng.standard_normal((CHAINS, centre.size)), 0 * centre])
     values = await potentials(posterior, centre + z @ scale.T)
-    # For the first step, the potential's gradient is taken as z, which is that of a standard
-    # normal.
     starts = [
         index if values[index] < values[-1] + MAX_START_RISE else -1 for index in range(CHAINS)
     ]
-    step, warmup = (0.5, BLOCK) if acceptance else (1.5 / centre.size**0.25, SHORT_WARMUP)
-    states = [ChainState(z[index], values[index], z[index], step) for index in starts]
+    # For the first step, the potential's gradient is taken as z, as for a standard normal law.
+    return [ChainState(z[index], values[index], z[index]) for index in starts]
+
+
+async def _exact_block(
+    sampler: Kernel,
+    posterior: Posterior,
+    frame: Whitening,
+    acceptance: float,
+    state: ChainState,
+    rng: np.random.Generator,
+    warm: bool,
+) -> Block:
+    return await sampler(posterior, frame, state, key_words(rng), acceptance=acceptance, warm=warm)
+
+
+async def _run(
+    sampler: str,
+    advance: Advance,
+    states: list[ChainState],
+    frame: Whitening,
+    warmup: int,
+    draws: int,
+    rng: np.random.Generator,
+    progress: Progress,
+    high_dim: HighDimensional | None = None,
+) -> Chains:
+    """Run one sampler's chains in blocks, until they mix, diverge or need too many draws."""
+    centre, scale = frame
     blocks: list[tuple] = []
     more = (warmup + draws) // BLOCK
     while True:
         progress(0, CHAINS * BLOCK * more)
         for _ in range(more):
-            keys = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-            results = await gather(
-                SAMPLERS[sampler](
-                    posterior,
-                    frame,
-                    *state_and_key,
-                    acceptance=acceptance,
-                    warm=bool(blocks) or not acceptance,
-                )
-                for state_and_key in zip(states, keys, strict=True)
-            )
-            states, *block = zip(*results, strict=True)  # type: ignore[assignment]
+            results = await gather(advance(state, rng, bool(blocks)) for state in states)
+            states = [block.state(-1) for block in results]
             if high_dim and not blocks:  # one chain's short warm-up can end with a tiny step
                 step = np.median([state.step_size for state in states])
                 states = [state._replace(step_size=step) for state in states]
-            blocks.append(tuple(block))
+            blocks.append(
+                ([block.states.z for block in results], [block.diverging for block in results])
+            )
             progress(CHAINS * BLOCK, 0)
         z, diverging = (np.concatenate(part, 1)[:, warmup:] for part in zip(*blocks, strict=True))
         chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()), high_dim)

@@ -98,7 +98,7 @@ async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> O
 
 
 async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
-    draws = 1000 if fit.observation.is_cheap else 200
+    draws = 1100 if fit.observation.is_cheap else 250
     sampled = await chains.sample(
         fit.posterior, fit.mode, draws, fit.measurement.has_jumps, seed, progress
     )

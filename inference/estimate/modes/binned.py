@@ -37,7 +37,7 @@ async def fit_bins(request: Request) -> PreparedFit:
     start, *other_starts = _guesses(request)
     measurement = MeasurementModel({}, start, other_starts)
     space = space_of(request, measurement)
-    posterior = Posterior(space, bin_problem(request), alone=request.alone)
+    posterior = Posterior(space, bin_problem(request))
     instrument = make_instrument(request.model, Setup(is_recorded=True), None)
     if request.vary or request.rate_varies:
         counts = counts_of(request)

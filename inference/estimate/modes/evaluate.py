@@ -16,7 +16,7 @@ from ...models.model import Values
 from ...models.space import Space
 from ...runtime.batching import Call, Kernel, first_rows, gather
 
-ROWS = 8  # parameter sets in one call of the likelihood
+ROWS = 16  # parameter sets in one call of the likelihood
 # Points evaluated at a time for one record. This limits memory, since many records can be evaluated
 # together.
 AT_ONCE = 64
@@ -27,6 +27,7 @@ class Evaluations(NamedTuple):
 
     log_likelihood: np.ndarray
     terms: np.ndarray
+    weights: np.ndarray
     squared_error: np.ndarray
 
 
@@ -64,9 +65,9 @@ def _size(values: Values) -> int:
 
 @Kernel
 def _evaluate(problem: Problem, values: Values, *, count: Array) -> Evaluations:
-    def at(row: Values) -> tuple[Array, Array, Array]:
+    def at(row: Values) -> tuple[Array, ...]:
         terms = log_terms(problem, row)
-        return terms.log_likelihood, terms.terms, terms.squared_error()
+        return terms.log_likelihood, terms.terms, terms.weights, terms.squared_error()
 
     return first_rows(at, values, count)
 
@@ -74,44 +75,30 @@ def _evaluate(problem: Problem, values: Values, *, count: Array) -> Evaluations:
 async def totals(parts: list[Problem], values: Values) -> tuple[np.ndarray, np.ndarray]:
     """Return the log-likelihood and the squared solver error, summed over a problem's `parts`."""
     by_part = await gather(evaluate(part, values) for part in parts)
-    log_likelihoods, _, squared_errors = zip(*by_part, strict=True)
+    log_likelihoods, _, _, squared_errors = zip(*by_part, strict=True)
     return np.sum(log_likelihoods, 0), np.sum(squared_errors, 0)
 
 
 async def potentials(posterior: Posterior, points: np.ndarray) -> np.ndarray:
-    """Return `Posterior.potential` at each row of coordinates.
-
-    A dedicated kernel is twice as quick as summing the terms, but only many records repay compiling
-    it.
-    """
-    blocks = []
-    for block in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
-        if posterior.alone:
-            blocks.append(await _from_terms(posterior, block))
-        else:
-            blocks.append(
-                (await _potentials(posterior, _filled(block), count=len(block)))[: len(block)]
-            )
-    return np.concatenate(blocks)
-
-
-async def _from_terms(posterior: Posterior, points: np.ndarray) -> np.ndarray:
-    """Return the potentials by the likelihood's kernel, which is already compiled."""
-    points, log_jacobians = posterior.frame.unfold(points) if posterior.frame else (points, 0)
-    priors = _log_priors(posterior.space, _filled(points))
-    likelihoods = totals(posterior.problem.parts(), posterior.likelihood_values(points))
-    log_priors, (log_likelihoods, _) = await gather([priors, likelihoods])
-    total = log_priors[: len(points)] + log_likelihoods + log_jacobians
+    """Return `Posterior.potential` at each row of coordinates."""
+    parts, blocks = posterior.problem.parts(), [np.zeros(0)]
+    for start in range(0, len(points), AT_ONCE):
+        block, log_jacobians = points[start : start + AT_ONCE], 0
+        if posterior.frame:
+            block, log_jacobians = posterior.frame.unfold(block)
+        priors, (log_likelihoods, _) = await gather(
+            [log_priors(posterior.space, block), totals(parts, posterior.likelihood_values(block))]
+        )
+        blocks.append(priors + log_likelihoods + log_jacobians)
+    total = np.concatenate(blocks)
     return np.where(np.isfinite(total), -total, np.inf)
 
 
-def _filled(points: np.ndarray) -> np.ndarray:
-    return np.resize(points, (AT_ONCE, points.shape[1]))
-
-
-@Kernel
-def _potentials(posterior: Posterior, points: Array, *, count: Array) -> Array:
-    return first_rows(posterior.potential, points, count)
+async def log_priors(space: Space, points: np.ndarray) -> np.ndarray:
+    """Return the log-prior at each row of coordinates."""
+    filled = np.resize(points, (-(-len(points) // AT_ONCE), AT_ONCE, points.shape[1]))
+    blocks = await gather(_log_priors(space, block) for block in filled)
+    return np.concatenate(blocks)[: len(points)]
 
 
 @Kernel

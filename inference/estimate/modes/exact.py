@@ -69,7 +69,7 @@ async def fit_exactly(request: Request, measurement: MeasurementModel) -> Prepar
     compressed = {kind: column.sketch(instrument.capacity) for kind, column in columns.items()}
     compressed |= window_cells(request, columns)
     problem = CellProblem.of(instrument, compressed)
-    draft = Posterior(space_of(request, measurement), problem, alone=request.alone)
+    draft = Posterior(space_of(request, measurement), problem)
     if request.alone:
         await compile_ahead(request, draft, measurement.start)
     local_modes = await modes_of_posterior(request, draft, measurement)

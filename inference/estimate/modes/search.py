@@ -1,33 +1,25 @@
-"""The search for a mode: Fisher scoring, then Newton's method, both in one compiled loop.
+"""The search for a mode: Fisher scoring, then Newton's method.
 
-It minimises the potential, which is the negative log-posterior in unbounded coordinates.
+It minimises the potential, which is the negative log-posterior in unbounded coordinates. A single
+fit takes its steps in NumPy, and a cohort's records take the same ones in compiled code.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from ...likelihood.posterior import Posterior
-from ...likelihood.problem import log_terms
-from ...runtime.batching import Kernel, first_rows, map_rows
-from ...runtime.devices import on_cpu
+from .expansion import Expansion, expand
 
-WEAKEST_PRIOR = 0.16  # the least curvature that a prior counts as having
 LONGEST_AXIS = 5.0  # the largest sd of a normal approximation, in coordinates
 SHARPEST = 1e-9  # a smaller sd indicates a jump in the posterior, not a peak
 # The Hessian comes from the gradients so many sd away, at the ends of the 95% intervals. That way
 # it sees the bulk of a posterior, and neither its kinks nor the solver's last digits.
 REACH = 2.0
 NEAR = 0.2  # a last step below so many sd is taken without evaluating the posterior
-# Steps in one compiled call. Records that are searched together wait for the slowest, so the
-# finished ones drop out between calls.
-STEPS = 8
 NEWTON_STEPS = 12
 # A posterior counts as normal if it passes two tests at REACH sd along each axis. The potential's
 # relative excess over the quadratic's rise must be within MAX_EXCESS of USUAL_EXCESS. The mean of
@@ -127,105 +119,55 @@ async def newton_refine(posterior: Posterior, rough: Mode) -> Mode:
 async def _finish(posterior: Posterior, rough: Mode, free: Any, steps: int, newton: bool) -> Mode:
     state = Search.at(rough, free)
     while not state.done and state.steps < steps:
-        # On a CPU a step of Newton's method costs more than a return to the host.
-        more = min(1 if newton and on_cpu() else STEPS, steps - int(state.steps))
-        state = await search(posterior, state, steps=more, newton=newton)
+        mode = Mode(state.trial, state.mode.scale)
+        points = mode.around(REACH) if newton else state.trial[None]
+        expansions = await expand(posterior, points, mode.scale)
+        state = advance(state, expansions, newton, posterior.space.model.has_closed_form, np)
     return state.last_mode(np)
 
 
-@Kernel
-def search(posterior: Posterior, state: Search, *, steps: Array, newton: Array) -> Search:
-    """Advance a search by at most `steps` steps of Newton's method or Fisher scoring.
-
-    The likelihood is traced in one place, and so is compiled once.
-    """
-    size, last = state.trial.size, state.steps + steps
-
-    def step(state: Search) -> Search:
-        axes = state.mode.scale.T
-        points = state.trial + REACH * jnp.vstack([jnp.zeros(size), axes, -axes])
-        expansions = first_rows(
-            lambda u: _expand(posterior, u), points, jnp.where(newton, len(points), 1)
-        )
-        return advance(state, expansions, newton, posterior.space.model.has_closed_form)
-
-    return lax.while_loop(lambda state: ~state.done & (state.steps < last), step, state)
-
-
-class Expansion(NamedTuple):
-    """The potential at a point, with its gradient and the parts of its expected curvature."""
-
-    potential: Array
-    gradient: Array
-    information: Array
-    prior_curvature: Array
-
-
-def _expand(posterior: Posterior, u: Array) -> Expansion:
-    """Return the expansion at `u`. The information comes from the gradients of the terms."""
-
-    def parts(u: Array) -> Any:
-        terms = log_terms(posterior.problem, posterior.likelihood_values(u, jnp))
-        log_prior, prior_slope = jax.value_and_grad(posterior.space.log_prior)(u)
-        potential = -terms.log_likelihood - log_prior
-        return (potential, terms.terms, prior_slope), (potential, terms.weights)
-
-    _, along, (potential, weights) = jax.linearize(parts, u, has_aux=True)
-    gradient, scores, prior_hessian = map_rows(along, np.eye(u.size))
-    scores = jnp.where(weights > 0, scores, 0)
-    information = jnp.matmul(scores * weights, scores.T, precision="highest")
-    usable = jnp.isfinite(potential + gradient.sum() + information.sum())
-    return Expansion(
-        jnp.where(usable, potential, jnp.inf),
-        jnp.where(usable, gradient, 0),
-        jnp.where(usable, information, 0),
-        jnp.fmax(-jnp.diag(prior_hessian), WEAKEST_PRIOR),
-    )
-
-
-def advance(state: Search, expansions: Expansion, newton: Array | bool, is_exact: bool) -> Search:
+def advance(state: Search, expansions: Expansion, newton: bool, is_exact: bool, xp: ModuleType) -> Search:
     """Take the trial if it is better, and choose the next within the trust region.
 
     Only a law that `is_exact`, being a closed form, has gradients precise enough to judge skew.
     """
-    by_differences = partial(_by_differences, max_skew=MAX_SKEW if is_exact else np.inf)
     old, here = state.mode, Expansion._make(part[0] for part in expansions)
-    if isinstance(newton, bool):
-        curvature = (by_differences if newton else _by_scores)(state, expansions)
+    if newton:
+        curvature = _by_differences(state, expansions, MAX_SKEW if is_exact else np.inf, xp)
     else:
-        curvature = lax.cond(newton, by_differences, _by_scores, state, expansions)
+        curvature = _by_scores(state, expansions, xp)
     variances, axes, steady, is_minimum, is_normal = curvature
     # Fix the eigenvectors' arbitrary signs, so that draws do not depend on rounding. Cap each sd,
     # so that a flat stretch cannot send the search far away.
-    signs = jnp.where(np.cos(np.arange(variances.size)) @ axes < 0, -1, 1)
-    scale = axes * signs * jnp.sqrt(jnp.clip(variances, 1e-30, LONGEST_AXIS**2))
-    distance = jnp.where(is_minimum, 0, jnp.inf)
+    signs = xp.where(np.cos(np.arange(variances.size)) @ axes < 0, -1, 1)
+    scale = axes * signs * xp.sqrt(xp.clip(variances, 1e-30, LONGEST_AXIS**2))
+    distance = xp.where(is_minimum, 0, xp.inf)
     even = 0 * old.scale
     if len(expansions.gradient) > 1:
-        forwards, backwards = jnp.split(expansions.gradient[1:], 2)
+        forwards, backwards = xp.split(expansions.gradient[1:], 2)
         even = ((forwards + backwards) / 2 - here.gradient) @ old.scale
-    probes = jnp.stack([old.scale, even])
+    probes = xp.stack([old.scale, even])
     new = Mode(state.trial, scale, here.potential, distance, here.information, is_normal, probes)
     better = here.potential < old.potential + NEWTON_SLACK * newton
     mode, gradient, steady = jax.tree.map(
-        lambda *pair: jnp.where(better, *pair),
+        lambda *pair: xp.where(better, *pair),
         (new, here.gradient * state.free, steady),
         (old, state.gradient, state.steady),
     )
-    moved = jnp.abs(state.trial - old.centre).max()
-    radius = jnp.where(better, jnp.clip(2.5 * moved, state.radius, 1), moved / 4)
+    moved = xp.abs(state.trial - old.centre).max()
+    radius = xp.where(better, xp.clip(2.5 * moved, state.radius, 1), moved / 4)
 
     # Take the step with the least Levenberg–Marquardt damping that stays within the radius.
-    trials = -(gradient @ mode.scale) / (1 + DAMPINGS * jnp.sum(mode.scale**2, 0))
-    fits = jnp.abs(trials @ mode.scale.T).max(1) <= radius
-    z = jnp.where(fits.any(), trials[fits.argmax()], 0)
+    trials = -(gradient @ mode.scale) / (1 + DAMPINGS * xp.sum(mode.scale**2, 0))
+    fits = xp.abs(trials @ mode.scale.T).max(1) <= radius
+    z = xp.where(fits.any(), trials[fits.argmax()], 0)
     # A short step means that the search is at the mode, or at a kink where no step improves.
-    length = jnp.linalg.norm(z)
+    length = xp.linalg.norm(z)
     ended = (length < NEAR) & (fits[0] | (length < NEAR / 10))
-    stuck = jnp.isinf(mode.potential)
+    stuck = xp.isinf(mode.potential)
     mode = mode._replace(
-        distance=jnp.where(
-            jnp.isinf(mode.distance), jnp.inf, jnp.where(ended, length, jnp.linalg.norm(trials[0]))
+        distance=xp.where(
+            xp.isinf(mode.distance), xp.inf, xp.where(ended, length, xp.linalg.norm(trials[0]))
         )
     )
     trial = mode.centre + mode.scale @ z * state.free
@@ -234,31 +176,31 @@ def advance(state: Search, expansions: Expansion, newton: Array | bool, is_exact
     )
 
 
-def _by_scores(state: Search, expansions: Expansion) -> tuple[Array, ...]:
+def _by_scores(state: Search, expansions: Expansion, xp: ModuleType) -> tuple[Any, ...]:
     """Estimate the curvature as the Fisher information, with a BFGS update along the last step.
 
     Returns the same five values as `_by_differences`.
     """
-    curvature = expansions.information[0] + jnp.diag(expansions.prior_curvature[0])
+    curvature = expansions.information[0] + xp.diag(expansions.prior_curvature[0])
     step, change = state.trial - state.mode.centre, expansions.gradient[0] - state.gradient
     foreseen = curvature @ step
     expected, seen = step @ foreseen, step @ change
     # Powell's damping keeps the curvature positive definite.
-    share = jnp.where(seen < 0.3 * expected, 0.7 * expected / (expected - seen), 1)
+    share = xp.where(seen < 0.3 * expected, 0.7 * expected / (expected - seen), 1)
     change = share * change + (1 - share) * foreseen
-    update = jnp.outer(change, change) / (step @ change) - jnp.outer(foreseen, foreseen) / expected
+    update = xp.outer(change, change) / (step @ change) - xp.outer(foreseen, foreseen) / expected
     # After a long step, the gradient's change says little about the curvature here. The update is
     # then used only if it lowers the curvature.
-    curvature += jnp.where(
+    curvature += xp.where(
         (expected > 0) & ((expected < LONG_STEP_SQUARED) | (seen < expected)), update, 0
     )
-    held = 1e12 * jnp.diag(1 - state.free)
-    eigenvalues, axes = jnp.linalg.eigh(curvature * jnp.outer(state.free, state.free) + held)
-    yes = jnp.ones((), bool)
-    return 1 / jnp.abs(eigenvalues), axes, yes, yes, ~yes
+    held = 1e12 * xp.diag(1 - state.free)
+    eigenvalues, axes = _eigh(xp, curvature * xp.outer(state.free, state.free) + held)
+    yes = xp.ones((), bool)
+    return 1 / xp.abs(eigenvalues), axes, yes, yes, ~yes
 
 
-def _by_differences(state: Search, expansions: Expansion, max_skew: float) -> tuple[Array, ...]:
+def _by_differences(state: Search, expansions: Expansion, max_skew: float, xp: ModuleType) -> tuple[Any, ...]:
     """Estimate the Hessian from differences of the gradient along the last axes.
 
     Returns the variances and axes of the normal approximation, and whether the curvature has
@@ -271,27 +213,32 @@ def _by_differences(state: Search, expansions: Expansion, max_skew: float) -> tu
     )
     hessian = (gradients[1 : size + 1] - gradients[size + 1 :]) / (2 * REACH)
     # If a probe lies outside the posterior's support, use a Hessian that shrinks the axes.
-    is_finite = jnp.isfinite(rises).all()
-    eigenvalues, rotation = jnp.linalg.eigh(
-        jnp.where(is_finite, (hessian + hessian.T) / 2, 9 * jnp.eye(size))
+    is_finite = xp.isfinite(rises).all()
+    eigenvalues, rotation = _eigh(xp, 
+        xp.where(is_finite, (hessian + hessian.T) / 2, 9 * xp.eye(size))
     )
     steady = (eigenvalues[0] > STEADY_LOW) & (eigenvalues[-1] < STEADY_HIGH)
     # Where the posterior is not normal, full corrections of the scale would oscillate.
-    power = jnp.where(steady | (state.steps < 2), 0.5, 0.25)
-    scale = frame @ rotation / jnp.maximum(jnp.abs(eigenvalues), 0.01) ** power
-    variances, axes = jnp.linalg.eigh(scale @ scale.T)
-    curvatures = jnp.tile(jnp.diag(hessian), 2)
-    excess = (rises - REACH * jnp.append(gradients[0], -gradients[0])) / (
+    power = xp.where(steady | (state.steps < 2), 0.5, 0.25)
+    scale = frame @ rotation / xp.maximum(xp.abs(eigenvalues), 0.01) ** power
+    variances, axes = _eigh(xp, scale @ scale.T)
+    curvatures = xp.tile(xp.diag(hessian), 2)
+    excess = (rises - REACH * xp.append(gradients[0], -gradients[0])) / (
         curvatures * REACH**2 / 2
     ) - 1
-    excess /= jnp.sqrt(curvatures)
+    excess /= xp.sqrt(curvatures)
     even = (gradients[1 : size + 1] + gradients[size + 1 :]) / 2 - gradients[0]
-    margin = 1 - jnp.maximum(
-        jnp.abs(excess - USUAL_EXCESS).max() / MAX_EXCESS,
-        jnp.linalg.norm(even, axis=1).max() / max_skew,
+    margin = 1 - xp.maximum(
+        xp.abs(excess - USUAL_EXCESS).max() / MAX_EXCESS,
+        xp.linalg.norm(even, axis=1).max() / max_skew,
     )
     is_normal = steady & (margin > 0)
     # If the test of normality is borderline, repeat it along the updated axes, so that the verdict
     # does not depend on the search's path.
-    is_settled = steady & ((jnp.abs(margin) > CLOSE_CALL) | (state.steps >= 2))
+    is_settled = steady & ((xp.abs(margin) > CLOSE_CALL) | (state.steps >= 2))
     return variances, axes, is_settled, is_finite & (eigenvalues[0] > 0), is_normal
+
+
+def _eigh(xp: ModuleType, matrix: Any) -> tuple[Any, Any]:
+    """Return a symmetric matrix's eigenvalues and axes. NumPy would raise an error for NaN."""
+    return xp.linalg.eigh(xp.where(xp.isfinite(matrix).all(), matrix, xp.eye(len(matrix))))
