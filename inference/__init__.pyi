@@ -13,3 +13,4 @@ from .results.comparison import Comparison as Comparison
 from .results.predicting.prediction import Prediction as Prediction
 from .results.result import FitResult as FitResult
 from .results.result import load_result as load_result
+from .runtime.cache import keep_compilations as keep_compilations

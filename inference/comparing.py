@@ -30,7 +30,7 @@ from .results.assembly import finish
 from .results.comparison import Comparison, Rank
 from .results.report.text import model_name
 from .runtime.batching import gather, run
-from .runtime.compiling import searching
+from .runtime.threads import searching
 
 MAX_BINS = 200  # into which each kind of length is cut for scoring
 KINDS_OF_COUNTER = (COUNTER, "M/D/inf", *(f"{COUNTER}, {fault}" for fault in FAULTS))

@@ -29,7 +29,7 @@ from .results.assembly import finish
 from .results.result import FitResult
 from .results.thresholds import with_threshold_scan
 from .runtime.batching import run
-from .runtime.compiling import searching
+from .runtime.threads import searching
 
 EXTRA_LOG_RANGE = 2  # room for a sampler, beyond the range of the records' log mean lengths
 
@@ -209,12 +209,13 @@ async def _wide_posterior(fit: PreparedFit) -> Posterior:
 @contextlib.contextmanager
 def progress_bar(shown: bool) -> Iterator[Progress]:
     """Yield a callback `advance(done, planned)` that moves a progress bar of draws."""
-    with tqdm(
-        desc="finding the mode", bar_format="{desc} ...", disable=not shown, leave=False
-    ) as bar:
+    if not shown:  # Even a disabled bar would start a process, for its lock.
+        yield lambda done, planned: None
+        return
+    with tqdm(desc="finding the mode", bar_format="{desc} ...", leave=False) as bar:
 
         def advance(done: int, planned: int) -> None:
-            if shown and planned:
+            if planned:
                 bar.total = (bar.total or 0) + planned
                 bar.bar_format = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} draws"
                 bar.set_description_str("sampling")

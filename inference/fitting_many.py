@@ -30,9 +30,9 @@ from .results.many import FitResults
 from .results.result import FitResult
 from .results.rows import CohortResults, with_shared
 from .runtime.batching import gather, run
-from .runtime.compiling import one_blas_thread, searching
 from .runtime.devices import RATIO, most_lanes, on_cpu
 from .runtime.jobs import Codec, Job, Jobs, in_halves_if_need_be
+from .runtime.threads import one_blas_thread, searching
 
 MAX_PERIODS = 2_000_000  # in one chunk of direct fits
 SEARCH_BYTES = 2**25  # of one record's direct search on an accelerator

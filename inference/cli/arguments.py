@@ -1,6 +1,8 @@
 """Define and parse the command line. JAX is imported only once there is something to compute."""
 
 import argparse
+import atexit
+import gc
 import re
 import sys
 from collections.abc import Sequence
@@ -9,6 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ..common.errors import InputError
+from ..common.garbage import collecting_seldom
 from ..common.wording import printable
 from ..reading.flags import add_reading_flags, number_or_word
 
@@ -32,13 +35,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a header's µ on an ASCII terminal
+    # This spares the collection of all of JAX's objects when Python exits.
+    atexit.register(gc.freeze)
     try:
         arguments = sys.argv[1:] if arguments is None else list(arguments)
         options = _parser().parse_args(_with_windows_attached(arguments))
         options.arguments = arguments
-        from . import commands
+        with collecting_seldom():
+            from . import commands
 
-        return getattr(commands, options.command)(options)
+            return getattr(commands, options.command)(options)
     except InputError as error:
         print("jaxq:", printable(str(error)), file=sys.stderr)
         return BAD_INPUT

@@ -277,7 +277,7 @@ def _kendall(options: Namespace) -> Any:
 
 
 def _keep_compilations() -> None:
-    from .cache import keep_compilations
+    from ..runtime.cache import keep_compilations
 
     keep_compilations()
 

@@ -16,7 +16,8 @@ import jaxq
 from jaxq.studies.grids import on_grids
 
 from ..models.kendall import Kendall
-from ..runtime.compiling import on_all_cores, quick_jit
+from ..runtime.programs import compiled
+from ..runtime.threads import on_all_cores
 
 # The two solvers' tolerances. A point that misses the grid solver's goes to the adaptive solver.
 ON_GRIDS, ADAPTIVE = 1e-4, 1e-6
@@ -117,6 +118,6 @@ def _along(quantity: Quantity, argument: float, points: list[dict]) -> list[jaxq
     return [run(points[0]), *on_all_cores(run, points[1:])]
 
 
-@functools.partial(quick_jit, static_argnums=0)
+@compiled(constants=1)
 def _at_point(quantity: Quantity, argument: float, values: dict[str, Any]) -> jaxq.Sensitivity:
     return jaxq.sensitivity(functools.partial(quantity.with_error, argument), values)

@@ -7,7 +7,6 @@ any live time.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from ..models.counters import RealCounter
 from ..models.trends import HARMONICS, periodic_basis
@@ -183,6 +182,8 @@ def wild_bins(request: Request) -> np.ndarray:
     counts, times = counts[line.source], times[line.source].clip(1e-300)
     rates = np.maximum(counts / times, 1e-300)
     # A bin is compared with the nearer of the two sides, so that a step is no outlier.
+    from scipy.ndimage import median_filter  # slow to import
+
     sides = [median_filter(rates, 5, mode="mirror", origin=side) for side in (-2, 2)]
     sides = [np.roll(sides[0], -1), np.roll(sides[1], 1)]
     misses = [

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+PROBES = 32  # lengths in each block at which the solver's error is asked for
+
 
 class Cells(NamedTuple):
     """Intervals (low, high] of measured length, and how often each was seen.
@@ -39,6 +41,7 @@ class PaddedCells(NamedTuple):
     high: Any
     weight: Any  # of the points, then of the intervals
     floored: Any  # whether the last interval is (floor, inf), on which all are conditional
+    probes: Any  # the lower ends of `PROBES` cells, at even quantiles of the weight
 
     @classmethod
     def of(cls, cells: Cells, capacity: Capacity) -> "PaddedCells":
@@ -73,7 +76,9 @@ class PaddedCells(NamedTuple):
         high[spans.size :] = np.inf
         if cells.floor is not None:
             low[-1] = cells.floor
-        return cls(low[:size], low[size:], high, weight, cells.floor is not None)
+        sums = weight.reshape(-1, size + room).sum(0).cumsum()
+        probes = low[sums[:-1].searchsorted(sums[-1] * (np.arange(PROBES) + 0.5) / PROBES)]
+        return cls(low[:size], low[size:], high, weight, cells.floor is not None, probes)
 
     def unpadded(self) -> Cells:
         low, high = (np.append(self.points, ends) for ends in (self.low, self.high))

@@ -1,6 +1,5 @@
 """Simulate a queue's true busy and idle periods, for an instrument to record."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array
 from ..common.errors import InputError
 from ..models.kinds import is_vector
 from ..models.model import Model, Values
-from ..runtime.compiling import quick_jit
+from ..runtime.programs import compiled
 from .instrument import Cycles, Instrument
 
 CHUNK = 2**15  # periods in one call of the simulator
@@ -78,13 +77,13 @@ def _queue_to_simulate(instrument: Instrument, values: Values) -> tuple[Model, d
     return model, {name: float(values[name]) for name in model.parameters} | vectors
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
+@compiled(constants=2)
 def _simulate(model: Model, max_customers: int, values: Values, words: Array) -> Any:
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return model.build(values).simulate(key, CHUNK, max_customers=max_customers)
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
+@compiled(constants=2)
 def _run(model: Model, count: int, values: Values, curve: RateCurve, words: Array) -> Any:
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return model.build(values).simulate_customers(key, count, trend=curve)

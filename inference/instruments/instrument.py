@@ -84,7 +84,7 @@ class Observation(Tree, abc.ABC):
     @property
     def block_size(self) -> Capacity:
         """Return how many points and intervals go into one evaluation without derivatives."""
-        return Capacity(64, 32) if self.is_cheap else self.capacity
+        return Capacity(256, 32) if self.is_cheap else self.capacity
 
 
 class Effect(Tree):

@@ -24,7 +24,8 @@ from ..runtime.trees import Tree
 # since one period can move an estimate only so far.
 MAX_ERROR = 0.1
 IMPOSSIBLE = -1e4  # stands for the log-probability of an impossible cell, where that must be finite
-PROBES = 32  # cells of each block at which the solver's error is asked for
+# Parameter sets in one call. A cheap law takes more, since a call costs as much as several of them.
+ROWS, CHEAP_ROWS = 16, 64
 
 
 class Terms(NamedTuple):
@@ -52,6 +53,11 @@ class Problem(Tree, abc.ABC):
         in `values` in turn. The result has the shape (records, entries).
         """
         raise NotImplementedError
+
+    @property
+    def rows_at_once(self) -> int:
+        """The number of parameter sets in one compiled call."""
+        return ROWS
 
     def parts(self) -> list["Problem"]:
         """Split into problems that share compilations, and whose log-likelihoods add up."""
@@ -114,6 +120,10 @@ class CellProblem(Problem):
         # A cell that is impossible at one record's values must not spoil the other records.
         return self.weights @ jnp.where(jnp.isfinite(table), table, IMPOSSIBLE).T
 
+    @property
+    def rows_at_once(self) -> int:
+        return CHEAP_ROWS if self.observation.is_cheap else ROWS
+
     def parts(self) -> list[Problem]:
         return [
             replace(self, cells={kind: block})
@@ -133,7 +143,5 @@ def log_cells(law: RecordedLaw, cells: PaddedCells) -> Array:
 
 
 def _squared_error(law: RecordedLaw, cells: PaddedCells) -> Array:
-    """Estimate the weighted sum of squared solver errors, from cells at even quantiles."""
-    places, sums = jnp.append(cells.points, cells.low), jnp.cumsum(cells.weight)
-    index = jnp.sum(sums < sums[-1] * (jnp.arange(PROBES)[:, None] + 0.5) / PROBES, 1)
-    return sums[-1] * jnp.mean(jnp.fmin(law.error(places[index]), MAX_ERROR) ** 2)
+    """Estimate the weighted sum of squared solver errors, from the cells' `probes`."""
+    return cells.weight.sum() * jnp.mean(jnp.fmin(law.error(cells.probes), MAX_ERROR) ** 2)

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .compiling import on_all_cores, one_program, quick_jit, searching
 from .devices import call_sizes, on_cpu, on_device
+from .programs import program_for
+from .threads import on_all_cores, searching
 
 Result = TypeVar("Result")
 Work = Coroutine[Any, None, Result]
@@ -124,22 +125,14 @@ def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
     return lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
 
 
-def batched(function: Callable[..., Any], structure: Any, lanes: int) -> Callable[..., Any]:
-    """Return `function` as a program of flattened arguments with a first axis of size `lanes`."""
-
-    def program(leaves: list[Array], shared: dict[str, Any]) -> Any:
-        arguments, alone = (
-            jax.tree.unflatten(structure, leaves),
-            functools.partial(function, **shared),
-        )
-        if lanes > 1:
-            return jax.vmap(alone)(*arguments)
-        # Under `vmap` a `cond` would run both branches.
-        outputs = alone(*jax.tree.map(lambda leaf: leaf[0], arguments))
-        return jax.tree.map(lambda leaf: leaf[None], outputs)
-
-    program.__name__ = function.__name__
-    return program
+def batched(function: Callable[..., Any], lanes: int, arguments: tuple, shared: dict) -> Any:
+    """Apply a function to arguments with a first axis of size `lanes`, and to `shared` keywords."""
+    alone = functools.partial(function, **shared)
+    if lanes > 1:
+        return jax.vmap(alone)(*arguments)
+    # Under `vmap` a `cond` would run both branches.
+    outputs = alone(*jax.tree.map(lambda leaf: leaf[0], arguments))
+    return jax.tree.map(lambda leaf: leaf[None], outputs)
 
 
 def _batches(calls: list[Call], lanes: int) -> list[tuple[list[Call], int, int]]:
@@ -164,22 +157,20 @@ def _batches(calls: list[Call], lanes: int) -> list[tuple[list[Call], int, int]]
 
 def _serve(calls: list[Call], lanes: int, turn: int) -> None:
     """Evaluate one batch, padded to `lanes` rows, and store each call's result in the call."""
-    kernel, structure, shapes, shared, only_compile = calls[0].key
+    kernel, structure, _, shared, only_compile = calls[0].key
     rows = [call.leaves for call in calls] + [calls[0].leaves] * (lanes - len(calls))
     leaves = [np.array(column) for column in zip(*rows, strict=True)]
     if kernel.traced:
-        program = _program(kernel.function, structure, shapes, lanes)
+        leaves = on_device(turn, leaves) if lanes > 1 else leaves
+        keywords, keyword_structure = jax.tree.flatten(dict(shared))
+        leaves += map(np.asarray, keywords)
+        whole = jax.tree_util.treedef_tuple([structure, keyword_structure])
+        program = program_for(batched, (kernel.function, lanes), whole, leaves)
         if only_compile:
-            return program.compile(leaves, dict(shared))
-        outputs = program(on_device(turn, leaves) if lanes > 1 else leaves, dict(shared))
+            return program.compile(leaves)
+        outputs = program(leaves)
     else:
         outputs = kernel.function(*jax.tree.unflatten(structure, leaves), **dict(shared))
     columns, layout = jax.tree.flatten(outputs)
     for call, row in zip(calls, zip(*map(np.asarray, columns), strict=True), strict=False):
         call.result = jax.tree.unflatten(layout, row)
-
-
-@one_program
-def _program(function: Callable[..., Any], structure: Any, _: tuple, lanes: int) -> quick_jit:
-    """Return the compiled kernel. The unused argument puts the shapes into the cache's key."""
-    return quick_jit(batched(function, structure, lanes))

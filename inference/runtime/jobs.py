@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..common.files import check_writable, write_files
-from .compiling import on_all_cores
+from .threads import on_all_cores
 
 Result = TypeVar("Result")
 Items = TypeVar("Items", np.ndarray, list)

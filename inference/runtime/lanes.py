@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from .batching import first_rows
-from .compiling import one_program, quick_jit
 from .devices import call_sizes, on_cpu, on_device
+from .programs import compiled
 
 BLOCK = 64  # items whose working arrays fill the cache of a CPU's core
 
@@ -28,10 +28,10 @@ def in_lanes(
     for size in call_sizes(count, lanes):
         used = min(size, count - start)
         part = jax.tree.map(functools.partial(_padded, start=start, used=used, size=size), items)
-        leaves, structure = jax.tree.flatten((common, part))
-        shapes = tuple(leaf.shape for leaf in leaves)
-        program = _program(function, tuple(fixed.items()), structure, shapes, on_cpu())
-        pending.append((program(common, on_device(turn, part), -(-used // BLOCK)), used))
+        outputs = over_lanes(
+            function, tuple(fixed.items()), common, on_device(turn, part), -(-used // BLOCK)
+        )
+        pending.append((outputs, used))
         start += size
     # Nothing is fetched before all calls are under way.
     parts = [
@@ -45,28 +45,21 @@ def in_lanes(
     )
 
 
-def over_lanes(function: Callable[..., Any], **fixed: int) -> Callable[..., Any]:
-    """Return the function that `in_lanes` compiles, which maps `function` over the items.
+@compiled(constants=2)
+def over_lanes(
+    function: Callable[..., Any], fixed: tuple, common: Any, items: Any, blocks: Array
+) -> Any:
+    """Map `function` over the items, with the keywords whose (name, value) pairs are `fixed`.
 
-    Its argument `blocks` counts the blocks of `BLOCK` items that hold real ones. A CPU skips the
-    rest, which are all padding.
+    `blocks` counts the blocks of `BLOCK` items that hold real ones. A CPU skips the rest, which are
+    all padding.
     """
-
-    def program(common: Any, items: Any, blocks: Array) -> Any:
-        side_by_side = jax.vmap(functools.partial(function, common, **fixed))
-        if not on_cpu() or (size := len(jax.tree.leaves(items)[0])) <= BLOCK:
-            return side_by_side(items)
-        items = jax.tree.map(lambda leaf: leaf.reshape(-1, BLOCK, *leaf.shape[1:]), items)
-        outputs = first_rows(side_by_side, items, blocks)
-        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), outputs)
-
-    program.__name__ = function.__name__
-    return program
-
-
-@one_program
-def _program(function: Callable[..., Any], fixed: tuple, *_: Any) -> quick_jit:
-    return quick_jit(over_lanes(function, **dict(fixed)))
+    side_by_side = jax.vmap(functools.partial(function, common, **dict(fixed)))
+    if not on_cpu() or (size := len(jax.tree.leaves(items)[0])) <= BLOCK:
+        return side_by_side(items)
+    items = jax.tree.map(lambda leaf: leaf.reshape(-1, BLOCK, *leaf.shape[1:]), items)
+    outputs = first_rows(side_by_side, items, blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), outputs)
 
 
 def _as_array(leaf: Any) -> Any:

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -17,9 +18,10 @@ import jaxq
 from jaxq.inference import Histogram, InputError, Periods, fit, fit_many, fitting_many
 from jaxq.inference.cli import main
 from jaxq.inference.estimate.intervals.chains import SAMPLERS
-from jaxq.inference.estimate.modes.search import search
+from jaxq.inference.estimate.modes.evaluate import _evaluate
 from jaxq.inference.runtime import batching
-from jaxq.inference.runtime.compiling import on_all_cores, quick_jit
+from jaxq.inference.runtime.programs import Compiled
+from jaxq.inference.runtime.threads import on_all_cores
 
 JAXQ = Path(sys.executable).with_name("jaxq")
 
@@ -124,18 +126,20 @@ def batches(monkeypatch):
 def assert_batched(batches, kernel, count):
     """And the whole of it lowers for a GPU, with no call back to the host."""
     calls = max((calls for calls in batches if calls[0].key[0] is kernel), key=len)
-    assert len(calls) == count
+    assert len(calls) >= count
+    calls = calls[:count]
     _, structure, _, shared, _ = calls[0].key
     leaves = [np.array(column) for column in zip(*(call.leaves for call in calls), strict=True)]
-    program = jax.jit(batching.batched(kernel.function, structure, count))
-    text = program.trace(leaves, dict(shared)).lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text
+    program = jax.jit(partial(batching.batched, kernel.function, count))
+    traced = program.trace(structure.unflatten(leaves), dict(shared))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert f"tensor<{count}x" in text
     assert "callback" not in text
 
 
 def test_records_are_searched_in_one_call(batches):
     fit_many(tracks(5, 0.04))
-    assert_batched(batches, search, 5)
+    assert_batched(batches, _evaluate, 5)
 
 
 def own_queue(rate, diameter):
@@ -149,7 +153,7 @@ def test_a_users_function_with_histograms_is_batched(batches):
         for one in tracks(3)
     ]
     results = fit_many(records, own_queue)
-    assert_batched(batches, search, 3)
+    assert_batched(batches, _evaluate, 3)
     for result, record in zip(results, records, strict=True):
         assert result.parameters["rate"].estimate == pytest.approx(
             2.3, abs=3.5 * result.parameters["rate"].sd
@@ -169,7 +173,7 @@ def test_the_lanes_of_a_gpu_give_the_results_of_a_cpu(name, method, least, batch
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     results = fit_many(records, family.model, method=method, min_idle=least)
     assert_batched(
-        batches, search if method == "map" else SAMPLERS["nuts"], 4 if method == "map" else 16
+        batches, _evaluate if method == "map" else SAMPLERS["nuts"], 4 if method == "map" else 16
     )
     for result, other in zip(results, expected, strict=True):
         assert_same(result, other, 0.02 if method == "map" else 0.25)
@@ -307,5 +311,5 @@ def test_programs_are_traced_one_at_a_time():
         overlaps.append(len(tracing))
         return tracing.pop()
 
-    on_all_cores(lambda k: quick_jit(lambda x: function(x) + k)(1.0), range(4))
+    on_all_cores(lambda k: Compiled(lambda k, x: function(x) + k, 1)(k, 1.0), range(4))
     assert overlaps == [1] * 4

@@ -138,7 +138,7 @@ def provide(name, request):
 @pytest.mark.parametrize("command", sorted(set(commands())))
 def test_a_command_runs(command, request, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxq.inference.cli.cache.keep_compilations", lambda: None)
+    monkeypatch.setattr("jaxq.inference.cli.commands._keep_compilations", lambda: None)
     words = shlex.split(command)
     if not words[1].startswith("--"):
         provide(words[1], request)

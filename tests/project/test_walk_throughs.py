@@ -90,7 +90,7 @@ def run_command(words, monkeypatch):
 def test_a_page_shows_what_its_commands_print(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxq.inference.cli.cache.keep_compilations", lambda: None)
+    monkeypatch.setattr("jaxq.inference.cli.commands._keep_compilations", lambda: None)
     blocks = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
     names, checked = {}, 0
     for (language, code), (following, shown) in zip(blocks, [*blocks[1:], ("", "")], strict=True):

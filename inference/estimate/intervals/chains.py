@@ -12,6 +12,7 @@ from ...runtime.batching import Kernel, gather
 from ..modes.evaluate import potentials
 from ..modes.search import Mode
 from .guide import guide_for, guided_block
+from .mixing import bulk_ess, rank_r_hat
 from .samplers import BLOCK, Block, ChainState, Whitening, key_words, nuts, sample_adaptive
 
 CHAINS = 4
@@ -177,11 +178,7 @@ def _diagnose(
     sampler: str, draws: np.ndarray, divergences: int, high_dim: HighDimensional | None
 ) -> Chains:
     """Return the chains with their rank-normalised split R-hat and bulk effective sample size."""
-    from arviz_stats.base import array_stats
-
-    watched = high_dim.watch(draws) if high_dim else draws
-    r_hat, ess = (
-        find(watched, chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess)
-    )
+    watched = np.moveaxis(high_dim.watch(draws) if high_dim else draws, -1, 0)
+    r_hat, ess = np.transpose([(rank_r_hat(series), bulk_ess(series)) for series in watched])
     r_hat, ess = np.nan_to_num(r_hat, nan=99, posinf=99), np.nan_to_num(ess)
     return Chains(sampler, draws, r_hat, ess, divergences, bool(high_dim and high_dim.has_walls))

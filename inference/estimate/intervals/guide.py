@@ -17,11 +17,12 @@ import numpy as np
 from ...likelihood.posterior import Posterior
 from ...runtime.batching import Call
 from ...runtime.trees import Tree
-from ..modes.evaluate import ROWS, potentials
+from ..modes.evaluate import potentials
 from .samplers import BLOCK, Block, ChainState, Whitening, key_words, nuts
 
 REACH = 4.5  # in sd; the cubic terms stay constant beyond it, so that the tails are normal
-POINTS_PER_TERM, SPREAD = 3, 1.3  # the guide is fitted at normal points with this sd
+# The guide is fitted at so many random points, which are normal with the sd `SPREAD`.
+POINTS_PER_TERM, SPARE_POINTS, SPREAD = 3, 16, 1.3
 MAX_MISFIT = 0.25  # a guide whose potential has a larger rms error would get too many rejections
 
 
@@ -50,11 +51,13 @@ class Guide(Tree):
         return xp.sum(self.form * x[..., None, :, None] * x[..., None, None, :], (-2, -1))
 
 
-async def guide_for(posterior: Posterior, frame: Whitening, rng: np.random.Generator) -> Guide | None:
+async def guide_for(
+    posterior: Posterior, frame: Whitening, rng: np.random.Generator
+) -> Guide | None:
     """Fit a guide by least squares, or return None if the posterior is too far from one."""
     centre, scale = frame
     terms = list(itertools.combinations_with_replacement(range(centre.size + 1), 3))
-    z = SPREAD * rng.standard_normal((POINTS_PER_TERM * len(terms) + ROWS, centre.size))
+    z = SPREAD * rng.standard_normal((POINTS_PER_TERM * len(terms) + SPARE_POINTS, centre.size))
     excess = await potentials(posterior, centre + z @ scale.T) - np.sum(z**2, 1) / 2
     if not np.isfinite(excess).all():
         return None
@@ -95,10 +98,13 @@ async def _count_accepted(
     posterior: Posterior, frame: Whitening, guide: Guide, z: np.ndarray, rng: np.random.Generator
 ) -> int:
     """Return how many moves between successive rows of `z` pass before the first rejection."""
-    errors = np.zeros(0)
-    for part in np.split(z, range(ROWS, len(z), ROWS)):
+    errors, rows = np.zeros(0), posterior.problem.rows_at_once
+    for part in np.split(z, range(rows, len(z), rows)):
         exact = await potentials(posterior, frame[0] + part @ frame[1].T)
-        checked, errors = max(errors.size - 1, 0), np.append(errors, exact - guide.potential(part, np))
+        checked, errors = (
+            max(errors.size - 1, 0),
+            np.append(errors, exact - guide.potential(part, np)),
+        )
         rises = np.diff(errors[checked:])
         if (rejected := ~(rises < rng.exponential(size=rises.size))).any():
             return checked + int(rejected.argmax())

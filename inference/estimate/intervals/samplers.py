@@ -110,5 +110,3 @@ def sample_adaptive(
 
     _, block = lax.scan(draw, state, length=BLOCK + ADAPTIVE_WARMUP)
     return jax.tree.map(lambda leaf: leaf[-BLOCK:], block)
-
-

@@ -16,7 +16,6 @@ from ...models.model import Values
 from ...models.space import Space
 from ...runtime.batching import Call, Kernel, first_rows, gather
 
-ROWS = 16  # parameter sets in one call of the likelihood
 # Points evaluated at a time for one record. This limits memory, since many records can be evaluated
 # together.
 AT_ONCE = 64
@@ -38,20 +37,20 @@ async def evaluate(problem: Problem, values: Values) -> Evaluations:
 
 
 def evaluations(problem: Problem, values: Values) -> list[Call]:
-    """Return the kernel calls behind `evaluate`, each padded to `ROWS` parameter sets."""
-    size = _size(values)
+    """Return the kernel calls behind `evaluate`, each padded to `rows_at_once` sets."""
+    size, rows = _size(values), problem.rows_at_once
     table = {}
     for name, value in values.items():
         shape = np.shape(value)[-1:] if is_vector(name) else ()
-        table[name] = np.zeros((-(-size // ROWS) * ROWS, *shape))
+        table[name] = np.zeros((-(-size // rows) * rows, *shape))
         table[name][:size] = value
     return [
         _evaluate(
             problem,
-            {name: rows[start : start + ROWS] for name, rows in table.items()},
-            count=min(size - start, ROWS),
+            {name: column[start : start + rows] for name, column in table.items()},
+            count=min(size - start, rows),
         )
-        for start in range(0, size, ROWS)
+        for start in range(0, size, rows)
     ]
 
 

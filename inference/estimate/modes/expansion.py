@@ -80,6 +80,8 @@ def _rises(values: np.ndarray) -> np.ndarray:
     """
     ahead, behind = np.split(values[1:], 2)
     forwards, backwards = ahead - values[0], values[0] - behind
-    smaller = np.where((np.abs(forwards) < np.abs(backwards)) | np.isnan(backwards), forwards, backwards)
+    smaller = np.where(
+        (np.abs(forwards) < np.abs(backwards)) | np.isnan(backwards), forwards, backwards
+    )
     agree = np.abs(forwards - backwards) < np.abs(smaller)
     return np.where(agree, (forwards + backwards) / 2, smaller)

@@ -18,7 +18,7 @@ from ...likelihood.problem import CellProblem
 from ...likelihood.simulated import Simulation, Smoothed, bin_edges, binned_cells, features
 from ...models.space import Space
 from ...runtime.batching import gather
-from ...runtime.compiling import on_all_cores
+from ...runtime.threads import on_all_cores
 from ..intervals.importance import even_levels
 from ..prepared import PreparedFit
 from .evaluate import potentials

@@ -126,7 +126,9 @@ async def _finish(posterior: Posterior, rough: Mode, free: Any, steps: int, newt
     return state.last_mode(np)
 
 
-def advance(state: Search, expansions: Expansion, newton: bool, is_exact: bool, xp: ModuleType) -> Search:
+def advance(
+    state: Search, expansions: Expansion, newton: bool, is_exact: bool, xp: ModuleType
+) -> Search:
     """Take the trial if it is better, and choose the next within the trust region.
 
     Only a law that `is_exact`, being a closed form, has gradients precise enough to judge skew.
@@ -200,7 +202,9 @@ def _by_scores(state: Search, expansions: Expansion, xp: ModuleType) -> tuple[An
     return 1 / xp.abs(eigenvalues), axes, yes, yes, ~yes
 
 
-def _by_differences(state: Search, expansions: Expansion, max_skew: float, xp: ModuleType) -> tuple[Any, ...]:
+def _by_differences(
+    state: Search, expansions: Expansion, max_skew: float, xp: ModuleType
+) -> tuple[Any, ...]:
     """Estimate the Hessian from differences of the gradient along the last axes.
 
     Returns the variances and axes of the normal approximation, and whether the curvature has
@@ -214,8 +218,8 @@ def _by_differences(state: Search, expansions: Expansion, max_skew: float, xp: M
     hessian = (gradients[1 : size + 1] - gradients[size + 1 :]) / (2 * REACH)
     # If a probe lies outside the posterior's support, use a Hessian that shrinks the axes.
     is_finite = xp.isfinite(rises).all()
-    eigenvalues, rotation = _eigh(xp, 
-        xp.where(is_finite, (hessian + hessian.T) / 2, 9 * xp.eye(size))
+    eigenvalues, rotation = _eigh(
+        xp, xp.where(is_finite, (hessian + hessian.T) / 2, 9 * xp.eye(size))
     )
     steady = (eigenvalues[0] > STEADY_LOW) & (eigenvalues[-1] < STEADY_HIGH)
     # Where the posterior is not normal, full corrections of the scale would oscillate.

@@ -12,7 +12,7 @@ import jaxq
 
 from ...common.errors import InputError
 from ...models.model import on_grids
-from ...runtime.compiling import on_all_cores
+from ...runtime.threads import on_all_cores
 from .scenario import Scenario
 from .simulated import MAX_CYCLES, Sample, SimulatedRuns, StandIn
 

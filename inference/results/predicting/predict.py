@@ -10,7 +10,7 @@ from ...data.options import checked_seed
 from ...estimate.intervals.estimates import LEVELS
 from ...estimate.outputs import Estimate
 from ...models.model import Model
-from ...runtime.compiling import searching
+from ...runtime.threads import searching
 from ..findings import Findings
 from ..report.text import POOR_FIT
 from .evaluating import CHUNK, Effort, Function, exact_values, simulated_values

@@ -1,6 +1,5 @@
 """Stand in for a queue that has no formula, with samples from one long run of each draw."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,7 @@ import jaxq
 from ...common.errors import InputError
 from ...instruments.cycles import periods_of_run
 from ...models.model import Model
-from ...runtime.compiling import quick_jit
+from ...runtime.programs import compiled
 from .scenario import Scenario, build
 
 WARM_UP = 0.1  # the share of a run that is dropped, since it starts empty
@@ -168,7 +167,7 @@ def _marked(model: Model, run: Any, kind: str) -> tuple[np.ndarray, np.ndarray]:
     return starts[:-1], values[kind]
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
+@compiled(constants=2)
 def _run(model: Model, customers: int, values: dict, trend: Any, words: jax.Array) -> Any:
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return build(model, values).simulate_customers(key, customers, trend=trend)

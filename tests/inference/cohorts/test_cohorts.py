@@ -3,6 +3,7 @@
 import io
 import pickle
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ from jaxq.inference.cli import main
 from jaxq.inference.cohorts import attempt, fitting, polynomials
 from jaxq.inference.data.nodes import Nodes
 from jaxq.inference.likelihood import chebyshev
-from jaxq.inference.runtime import compiling, devices, lanes
+from jaxq.inference.runtime import devices, lanes, programs, threads
 
 QUICK = ("exact", "noisy", "coarse step", "censored", "starts and ends", "counter")
 # Histograms are fitted one by one. A polynomial cannot follow a trace's kink at a whole number of
@@ -184,10 +185,8 @@ def test_a_table_that_misses_the_exact_likelihood_serves_no_record(monkeypatch):
 def test_a_further_record_adds_few_python_calls_and_no_compiled_call(as_list, monkeypatch):
     _, busy, idle = exact_tracks(1000)
     monkeypatch.setattr("jaxq.inference.runtime.jobs.on_all_cores", lambda f, own, _: map(f, own))
-    compiled, call = [], compiling.quick_jit.__call__
-    monkeypatch.setattr(
-        compiling.quick_jit, "__call__", lambda *own: compiled.append(1) or call(*own)
-    )
+    compiled, call = [], programs.Program.__call__
+    monkeypatch.setattr(programs.Program, "__call__", lambda *own: compiled.append(1) or call(*own))
 
     def calls(count):
         records, events = Periods(busy[:count], idle[:count]), []
@@ -245,8 +244,10 @@ def test_a_gpus_policy_gives_a_cpus_results(request, monkeypatch):
     assert 270 <= used > 0.75 * size
 
     (_, common, members, *_), fixed = given[0]
-    with compiling.searching():
-        program = jax.jit(lanes.over_lanes(polynomials.find_peak, **fixed))
+    with threads.searching():
+        program = jax.jit(
+            partial(lanes.over_lanes.function, polynomials.find_peak, tuple(fixed.items()))
+        )
         text = program.trace(common, members, 1).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
     products = [line for line in text.splitlines() if "dot_general" in line]

@@ -123,7 +123,7 @@ def test_a_profile_follows_a_line_and_an_arc_in_uneven_light(picture, suffix, tm
 
 @pytest.mark.slow
 def test_from_a_picture_to_densities_in_two_commands(picture, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("jaxq.inference.cli.cache.keep_compilations", lambda: None)
+    monkeypatch.setattr("jaxq.inference.cli.commands._keep_compilations", lambda: None)
     Image.fromarray(picture[0]).save(path := tmp_path / "picture.png")
     main(["profile", str(path), *TRACKS, "--out", out := str(tmp_path / "grey.csv")])
     capsys.readouterr()

@@ -97,7 +97,7 @@ def test_a_result_without_draws_is_refused():
 
 
 def test_the_command_and_the_report(one_server, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("jaxq.inference.cli.cache.keep_compilations", lambda: None)
+    monkeypatch.setattr("jaxq.inference.cli.commands._keep_compilations", lambda: None)
     one_server.save(tmp_path)
     assert "a fifth more arrivals" in (tmp_path / "report.html").read_text(encoding="utf-8")
     command = [
