@@ -7,14 +7,15 @@ import jax
 import pytest
 from places import ROOT
 
+from jaxq.inference import keep_compilations
+
 # The tests spend their time compiling, not running. An unknown flag would end the process.
 FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+keep_compilations(ROOT / ".jax_cache")
 # Tracing makes many objects, and the collector would take a third of its time.
 gc.set_threshold(100_000, 50, 100)
 

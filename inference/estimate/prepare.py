@@ -389,9 +389,9 @@ async def _gain(
     fit: PreparedFit, baseline: PreparedFit, columns: Columns, kinds: Sequence[str] = ("busy",)
 ) -> float:
     """Return the log-likelihood of `fit` minus that of `baseline`, on the same data."""
-    cells = {kind: columns[kind].sketch(fit.observation.capacity) for kind in kinds}
+    cells = {kind: columns[kind].sketch(fit.instrument.capacity) for kind in kinds}
     scores = await gather(
-        log_likelihood(candidate.observation, candidate.measurement.start, cells)
+        log_likelihood(candidate.instrument, candidate.measurement.start, cells)
         for candidate in (fit, baseline)
     )
     return scores[0] - scores[1]

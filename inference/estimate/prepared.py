@@ -7,13 +7,13 @@ from ..data.design import Design
 from ..data.measurement_models import MeasurementModel
 from ..data.request import Request
 from ..instruments.instrument import Observation
-from ..likelihood.pooled import Pooled
 from ..likelihood.posterior import Posterior
 from ..likelihood.varying import VaryingRate
 from ..models.model import Values
 from ..models.space import Space
 from .flexible.smoothing import Smoothing
 from .modes.search import Mode
+from .pooled import Pooled
 
 ABSURD_NOISE_DIVISOR = 3  # noise above a third of the duration can mimic a random duration
 
@@ -39,7 +39,7 @@ class PreparedFit:
 
     request: Request
     measurement: MeasurementModel  # its `start` is the mode
-    observation: Observation
+    observation: Observation | Pooled
     posterior: Posterior
     mode: Mode
     strays: int = 0
@@ -59,6 +59,11 @@ class PreparedFit:
         """The observation model of a single period, even if `observation` is a mixture."""
         observation = self.observation
         return observation.observation if isinstance(observation, Pooled) else observation
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether the likelihood takes one evaluation of closed forms."""
+        return not isinstance(self.observation, Pooled) and self.observation.is_cheap
 
     @property
     def space(self) -> Space:

@@ -4,7 +4,7 @@ import abc
 import functools
 from collections.abc import Callable
 from dataclasses import field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from ..models.model import LAWS, Model, Values
 from ..runtime.trees import Tree, static
 from .lengths import LengthLaw, QueueLaw, RecordedLaw
 
+Item = TypeVar("Item")
 # The grid solver's tolerances, each of which doubles the grids.
 TOLERANCES = (1e-3, 1e-5, 1e-7)
 ENDLESS_ABOVE = 1e99  # a longer simulated period stands for one that did not end
@@ -138,14 +139,18 @@ class Instrument(Observation):
 
     def law(self, kind: str, values: Values) -> RecordedLaw:
         values = {**values, **self.held}
+        return self.once(kind, values, lambda: self._build(kind, values))
+
+    def once(self, name: str, values: Values, make: Callable[[], Item]) -> Item:
+        """Return `make()`, which is called once in a trace for this name and these values."""
         if self.built is None:
-            return self._build(kind, values)
+            return make()
         # JAX tracers are not hashable, so the key uses ids. The cache entry keeps the objects
         # alive, so that Python cannot reuse those ids.
         objects = (self.model, *self.effects, *values.values())
-        key = (kind, *values, *map(id, objects))
+        key = (name, *values, *map(id, objects))
         if key not in self.built:
-            self.built[key] = self._build(kind, values), objects
+            self.built[key] = make(), objects
         return self.built[key][0]
 
     def _build(self, kind: str, values: Values) -> RecordedLaw:

@@ -53,6 +53,19 @@ class Sampled(OnTicks):
     cells: int = static()  # the number of cells in the grid on which k is computed
 
     def law(self, before: Instrument, kind: str, values: Values) -> LengthLaw:
+        busy = before.length_law("busy", values)
+        by_tick = before.once("falls by tick", values, lambda: self._falls(before, values))
+        if kind == "idle":
+            return RunLengthLaw(jnp.array([0.0, 1.0]) * jnp.log1p(-by_tick[0]), 1, self.step, busy)
+        tail = _of_series(by_tick, lambda series, z: series / (1 - z * series))
+        counted = np.arange(self.cells - 1) < self.samples - 1
+        masses = jnp.maximum(-jnp.diff(tail), MIN_CHANCE * tail[0]) * counted
+        beyond = jnp.maximum(tail[self.samples - 1], MIN_CHANCE * tail[0])
+        left = lax.cumsum(jnp.append(masses, beyond), reverse=True)
+        return RunLengthLaw(jnp.log(left / left[0]), self.samples - 1, self.step, busy)
+
+    def _falls(self, before: Instrument, values: Values) -> Array:
+        """Return the fall of the chance of being empty in each tick."""
         busy, parts = before.length_law("busy", values), self.cells // self.samples
         rate = jnp.exp(before.length_law("idle", values).log_density(jnp.zeros(())))
         edges = self.step / parts * np.arange(self.cells + 1)
@@ -64,15 +77,7 @@ class Sampled(OnTicks):
             rate * edges[1] * means, lambda series, z: series / (1 + series * (1 + z) / 2)
         )
         fallen = jnp.append(0, jnp.cumsum(falls))
-        by_tick = jnp.diff(fallen[jnp.minimum(parts * np.arange(self.cells + 1), self.cells)])
-        if kind == "idle":
-            return RunLengthLaw(jnp.array([0.0, 1.0]) * jnp.log1p(-by_tick[0]), 1, self.step, busy)
-        tail = _of_series(by_tick, lambda series, z: series / (1 - z * series))
-        counted = np.arange(self.cells - 1) < self.samples - 1
-        masses = jnp.maximum(-jnp.diff(tail), MIN_CHANCE * tail[0]) * counted
-        beyond = jnp.maximum(tail[self.samples - 1], MIN_CHANCE * tail[0])
-        left = lax.cumsum(jnp.append(masses, beyond), reverse=True)
-        return RunLengthLaw(jnp.log(left / left[0]), self.samples - 1, self.step, busy)
+        return jnp.diff(fallen[jnp.minimum(parts * np.arange(self.cells + 1), self.cells)])
 
     def solves(self, model: Model) -> bool:
         return True

@@ -110,32 +110,32 @@ class VaryingProblem(Problem):
     nodes: int = static()
 
     def terms(self, values: Values) -> Terms:
-        total = self._rows(values)[0].sum()
+        total = self._rows(values).sum()
         return Terms(total, total[None], jnp.ones(1))
 
     def by_record_at(self, values: Values, nodes: Values) -> Array:
         def at(node: Values) -> Array:
             return jax.ops.segment_sum(
-                self._rows({**values, **node})[0], self.record_of_row, self.records
+                self._rows({**values, **node}), self.record_of_row, self.records
             )
 
         return map_rows(at, nodes).T
 
-    def rows(self, values: Values) -> tuple[Array, Array]:
-        """Return the log-likelihood, and how many sd interpolation may move an estimate."""
-        terms, slopes = self._rows(values)
-        return terms.sum(), jnp.sqrt(jnp.sum(slopes**2 / jnp.maximum(self.counts, 1)))
+    def box(self, values: Values, xp: ModuleType) -> tuple[Box, Any]:
+        """Return the range of log-rates over which the laws are interpolated, and each row's."""
+        log_rates = self.rate.log_rates(values, xp)
+        ends = log_rates.min()[None] - LOG_RATE_MARGIN, log_rates.max()[None] + LOG_RATE_MARGIN
+        return Box.between(*(ends if xp is np else lax.stop_gradient(ends))), log_rates
 
-    def _rows(self, values: Values) -> tuple[Array, Array]:
-        """Return each row's log-likelihood, and the rough error of its slope in the log-rate."""
-        log_rates = self.rate.log_rates(values, jnp)
-        low, high = lax.stop_gradient((log_rates.min(), log_rates.max()))
-        box, cells = (
-            Box.between(low[None] - LOG_RATE_MARGIN, high[None] + LOG_RATE_MARGIN),
-            CellProblem(self.observation, self.cells),
-        )
-        table = cells.table(values, {"rate": jnp.exp(box.nodes(self.nodes)[:, 0])})
-        series = to_series(jnp.where(cells.weights > 0, table, 0).T, self.nodes, 1)
-        series = self.weights.sums(series, log_rates.size)
-        terms = jnp.sum(series * basis(box.place(log_rates), self.nodes), -1)
-        return terms, series[:, -1] * self.nodes / 4 / box.half
+    def series(self, table: Array) -> Array:
+        """Turn the cells' log-probabilities at the nodes into each row's Chebyshev coefficients."""
+        is_used = CellProblem(self.observation, self.cells).weights > 0
+        series = to_series(jnp.where(is_used, table, 0).T, self.nodes, 1)
+        return self.weights.sums(series, self.rate.time_of_row.size)
+
+    def _rows(self, values: Values) -> Array:
+        """Return each row's log-likelihood."""
+        box, log_rates = self.box(values, jnp)
+        rates = jnp.exp(box.nodes(self.nodes)[:, 0])
+        table = CellProblem(self.observation, self.cells).table(values, {"rate": rates})
+        return jnp.sum(self.series(table) * basis(box.place(log_rates), self.nodes), -1)

@@ -75,7 +75,7 @@ def _write(path: Path, function: Flat, order: list[int], leaves: list) -> tuple[
     def flat(*ordered: Any) -> list:
         by_index = dict(zip(order, ordered, strict=True))
         outputs, structure = jax.tree.flatten(function([by_index[k] for k in sorted(by_index)]))
-        layouts.append(_layout(structure.unflatten(range(len(outputs)))))
+        layouts.append(_layout(jax.tree.unflatten(structure, range(len(outputs)))))
         return outputs
 
     flat.__name__ = function.__name__

@@ -42,7 +42,7 @@ async def _curves(fit: PreparedFit, column: Column) -> Curves:
         place = None if column.step or noise else 0.0
     atom_has_bin = place is not None and noise is None and not fit.request.ticks.step
     if isinstance(observation, Smoothed) or column.edges is not None:
-        edges = column.edges if column.edges is not None else observation.edges[column.kind]  # type: ignore[attr-defined]
+        edges = column.edges if column.edges is not None else observation.edges[column.kind]  # type: ignore[union-attr]
         lengths = edges = edges[np.isfinite(edges) & (edges >= (column.floor or -np.inf))]
         edges, atom_has_bin = edges.clip(-1e-9 * edges[-1]), False
     else:

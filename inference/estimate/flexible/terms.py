@@ -14,23 +14,23 @@ from ...data.measurement_models import MeasurementModel, smooth
 from ...data.request import Request
 from ...instruments.instrument import Instrument
 from ...likelihood.groups import GroupProblem
-from ...likelihood.pooled import Pooled, shares_on
 from ...likelihood.posterior import Posterior
 from ...likelihood.problem import CellProblem, Problem
 from ...likelihood.varying import VaryingProblem, VaryingRate
 from ...models import free_service
 from ...models.space import Space
-from ...runtime.batching import Kernel, gather
+from ...runtime.batching import gather
 from ..modes.binned import bin_problem
 from ..modes.evaluate import evaluations
 from ..modes.exact import MAX_SHIFT, instrument_for, possible_shift
 from ..modes.hierarchy import SPREAD_SCALE
 from ..modes.starts import space_of
+from ..pooled import Pooled, shares_on
 from ..prepared import Flexible, PreparedFit
 from .own_trend import rough_arguments, rough_rates
 from .rates import period_rates
 from .smoothing import slope_calls, smooth_search
-from .varying import WIDEST_EFFECT, varying_problem, varying_rate
+from .varying import WIDEST_EFFECT, interpolation_shift, varying_problem, varying_rate
 
 NODES = (6, 10, 16, 26)  # numbers of rates at which the laws are solved, tried in turn
 UNSETTLED = "The search for the coefficients did not settle."
@@ -78,7 +78,7 @@ async def fit_flexibly(
             )
         if (
             not isinstance(problem, VaryingProblem)
-            or (await _rows(problem, space.at(v)))[1] < MAX_SHIFT
+            or await interpolation_shift(problem, space.at(v)) < MAX_SHIFT
         ):
             break
     else:
@@ -103,9 +103,6 @@ async def fit_flexibly(
     return replace(fit, solver_shift=shift * (shift > MAX_SHIFT))
 
 
-_rows = Kernel(VaryingProblem.rows)
-
-
 def _too_few(design: Design | None) -> int:
     """Return how many entries of `NODES` to skip, as too few for the log-rate's rough range."""
     if design is None or design.clock is None:
@@ -115,9 +112,7 @@ def _too_few(design: Design | None) -> int:
 
 async def _compile_ahead(posterior: Posterior, v: np.ndarray, problem: Problem) -> None:
     calls, values = slope_calls(posterior, v[None]), posterior.space.at(v)
-    if isinstance(problem, VaryingProblem):
-        calls.append(_rows(problem, values))
-    elif isinstance(problem, CellProblem):
+    if isinstance(problem, CellProblem):
         calls += [evaluations(part, values)[0] for part in problem.parts()]
     await gather(call.only_compile() for call in calls)
 

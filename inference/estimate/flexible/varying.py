@@ -10,6 +10,9 @@ from ...data.request import Request
 from ...data.resolution import Tally
 from ...instruments.instrument import Instrument
 from ...likelihood.varying import VaryingProblem, VaryingRate, Weights
+from ...models.model import Values
+from ...runtime.batching import Kernel, gather
+from ..modes.evaluate import log_cells
 
 WIDEST_EFFECT = 2.0  # the prior sd of the log-rate's change for one sd of a linear term
 # Weights are stored as a dense matrix if that is under `DENSE_RATIO` times as large as the list of
@@ -91,6 +94,26 @@ def varying_problem(
     return VaryingProblem(
         instrument, padded, weights, rate, counts, records, int(records.max()) + 1, nodes
     )
+
+
+async def interpolation_shift(problem: VaryingProblem, values: Values) -> float:
+    """Return about how many sd the interpolation between rates may move an estimate."""
+    box, _ = problem.box(values, np)
+    at_nodes = {**values, "rate": np.exp(box.nodes(problem.nodes)[:, 0])}
+    # The laws come from the programs that the checks use, and are not compiled again.
+    by_kind = await gather(
+        log_cells(problem.observation, at_nodes, kind, cells.unpadded())
+        for kind, cells in problem.cells.items()
+    )
+    is_used = np.concatenate([cells.weight > 0 for cells in problem.cells.values()])
+    table = np.zeros((problem.nodes, is_used.size))
+    table[:, is_used] = np.hstack(by_kind)
+    # The last coefficient gives the rough error of each row's slope in the log-rate.
+    errors = (await _series(problem, table))[:, -1] * problem.nodes / 4 / box.half
+    return float(np.sqrt(np.sum(errors**2 / np.maximum(problem.counts, 1))))
+
+
+_series = Kernel(VaryingProblem.series)
 
 
 def _hazard_probes(lengths: Tally, step: float) -> np.ndarray:

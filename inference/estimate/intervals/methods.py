@@ -98,7 +98,7 @@ async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> O
 
 
 async def _by_chains(fit: PreparedFit, seed: int, progress: chains.Progress) -> Outcome:
-    draws = 1100 if fit.observation.is_cheap else 250
+    draws = 1100 if fit.is_cheap else 250
     sampled = await chains.sample(
         fit.posterior, fit.mode, draws, fit.measurement.has_jumps, seed, progress
     )
@@ -151,9 +151,7 @@ async def _by_map(fit: PreparedFit, seed: int) -> Outcome:
     elif is_near_normal(fit, fit.mode):
         return await _of_normal(fit, fit.mode, seed, {"intervals": "hessian"})
     else:
-        samples = await around_mode(
-            fit.posterior, fit.mode, fit.observation.is_cheap, _scramble(fit)
-        )
+        samples = await around_mode(fit.posterior, fit.mode, fit.is_cheap, _scramble(fit))
     if samples and samples.effective >= MIN_EFFECTIVE:
         return _of_samples(fit, samples, seed, "reweighted")
     failure = "The posterior has no clear, near-normal peak. Use the method nuts."

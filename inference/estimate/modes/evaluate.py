@@ -15,6 +15,7 @@ from ...models.kinds import is_vector
 from ...models.model import Values
 from ...models.space import Space
 from ...runtime.batching import Call, Kernel, first_rows, gather
+from ..pooled import Pooled
 
 # Points evaluated at a time for one record. This limits memory, since many records can be evaluated
 # together.
@@ -106,12 +107,18 @@ def _log_priors(space: Space, points: Array) -> Array:
 
 
 async def log_cells(
-    observation: Observation, values: Values, kind: str, cells: Cells, size: Capacity | None = None
+    observation: Observation | Pooled,
+    values: Values,
+    kind: str,
+    cells: Cells,
+    size: Capacity | None = None,
 ) -> np.ndarray:
     """Return the log-probability of any number of cells, in a row for each parameter set.
 
     The cells are taken in padded blocks of the observation's own `size`, unless another is given.
     """
+    if isinstance(observation, Pooled):
+        return await observation.log_cells(log_cells, values, kind, cells)
     ones = cells._replace(weight=np.ones(cells.low.size))
     blocks = PaddedCells.blocks(ones, size or observation.block_size)
     results = await gather(

@@ -18,12 +18,12 @@ from ...data.timeline import group_numbers
 from ...instruments.instrument import Observation
 from ...likelihood.chebyshev import Box, cover
 from ...likelihood.groups import GroupProblem, Posteriors
-from ...likelihood.pooled import Pooled
 from ...likelihood.posterior import Posterior
 from ...likelihood.problem import CellProblem, Problem
 from ...models.model import Values
 from ...runtime.batching import Kernel, gather
 from ..outputs import Estimate
+from ..pooled import Pooled
 from ..prepared import PreparedFit
 from .binned import rough_rate_ranges
 from .search import Mode, fisher_scoring, newton_refine, slopes
@@ -66,7 +66,7 @@ def by_record(pooled: PreparedFit, fineness: int = 1) -> Problem:
     """Return the likelihood with the records kept apart."""
     if pooled.request.is_binned:
         return pooled.posterior.problem
-    return cells_by_record(pooled, pooled.observation, fineness)
+    return cells_by_record(pooled, pooled.instrument, fineness)
 
 
 async def let_vary(pooled: PreparedFit) -> PreparedFit:

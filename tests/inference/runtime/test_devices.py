@@ -6,19 +6,19 @@ import jax
 import pytest
 
 from jaxq.inference.cli.commands import _bind_address
-from jaxq.inference.runtime import compiling, devices
+from jaxq.inference.runtime import devices, threads
 
 
 def test_a_gpu_without_float64_leaves_fits_to_the_cpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "METAL")
-    with compiling.searching():
+    with threads.searching():
         assert jax.config.jax_default_device.platform == "cpu"
         assert devices.on_cpu()
 
 
 def test_worker_threads_keep_the_users_device():
     with jax.default_device(device := jax.devices()[-1]):
-        found = compiling.on_all_cores(lambda _: jax.config.jax_default_device, range(4))
+        found = threads.on_all_cores(lambda _: jax.config.jax_default_device, range(4))
     assert found == [device] * 4
 
 

@@ -3,27 +3,25 @@
 Figures, comparisons and the test of fit use this law. The search for the mode does not.
 """
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from scipy.special import logsumexp
 
-from jaxq.numerics.special import log_sum, safe_log
-
-from ..data.cells import Capacity
+from ..data.cells import Cells
 from ..data.resolution import place_on
 from ..instruments.instrument import Observation
-from ..instruments.lengths import RecordedLaw
+from ..likelihood.problem import CellProblem
+from ..models.kinds import is_vector
 from ..models.model import Values
-from ..runtime.batching import map_rows
-from ..runtime.trees import static
-from .problem import CellProblem
 
 LEAST_CHANCE = 1e-3  # quadrature points with less weight do not widen the mixture's grid
+LogCells = Callable[[Observation, Values, str, Cells], Awaitable[np.ndarray]]
 
 
-class Pooled(Observation):
+@dataclass(frozen=True)
+class Pooled:
     """A mixture of one observation model over a grid of values of the parameter `name`."""
 
     observation: Observation
@@ -32,8 +30,8 @@ class Pooled(Observation):
     # grid is in units of that parameter.
     scores: np.ndarray
     shares: dict[str, np.ndarray]  # by kind: the mixture's weight at each score
-    name: str = static()
-    spread: str | None = static()
+    name: str
+    spread: str | None
 
     @classmethod
     def of(
@@ -53,38 +51,30 @@ class Pooled(Observation):
         }
         return cls(records.observation, floors, grid, shares, name, f"{name}_spread")
 
-    def law(self, kind: str, values: Values) -> RecordedLaw:
-        return _PooledLaw(self, kind, values)
+    async def log_cells(
+        self, of_components: LogCells, values: Values, kind: str, cells: Cells
+    ) -> np.ndarray:
+        """Return the cells' log-probabilities, in a row for each parameter set.
 
-    @property
-    def capacity(self) -> Capacity:
-        return self.observation.capacity
-
-
-@dataclass(frozen=True)
-class _PooledLaw(RecordedLaw):
-    """The mixture's law for one kind of period.
-
-    Each component is conditional on exceeding the floor, below which lengths are not used.
-    """
-
-    pooled: Pooled
-    kind: str
-    values: Values
-
-    def log_cells(self, points: Array, low: Array, high: Array) -> Array:
-        pooled, floor = self.pooled, self.pooled.floors[self.kind]
-        ends = (low, high) if floor is None else (jnp.append(low, floor), jnp.append(high, jnp.inf))
-
-        def at(score: Array) -> Array:
-            unit = self.values[pooled.spread] if pooled.spread else 1.0
-            value = self.values[pooled.name] * jnp.exp(unit * score)
-            observation = pooled.observation.for_one_trace()
-            law = observation.law(self.kind, {**self.values, pooled.name: value})
-            terms = law.log_cells(points, *ends)
-            return terms if floor is None else terms[:-1] - terms[-1]
-
-        return log_sum(map_rows(at, pooled.scores).T + safe_log(pooled.shares[self.kind]))
+        `of_components` computes those of an observation model. Each component is conditional on
+        exceeding the kind's floor, below which lengths are not used.
+        """
+        used = self.shares[kind] > 0
+        unit = np.reshape(values[self.spread], (-1, 1)) if self.spread else 1.0
+        varied = np.reshape(values[self.name], (-1, 1)) * np.exp(unit * self.scores[used])
+        # Each parameter set is repeated for all components.
+        each = {
+            name: np.repeat(value, used.sum(), 0) if np.ndim(value) > is_vector(name) else value
+            for name, value in values.items()
+        }
+        low, high = np.append(cells.low, cells.floor or 0), np.append(cells.high, np.inf)
+        extended = Cells(low, high, np.ones(low.size), self.floors[kind])
+        terms = await of_components(
+            self.observation, each | {self.name: varied.ravel()}, kind, extended
+        )
+        terms = terms.reshape(len(varied), used.sum(), -1) + np.log(self.shares[kind][used, None])
+        mixed = logsumexp(terms, 1)
+        return mixed[:, :-1] - (0 if cells.floor is None else mixed[:, -1:])
 
 
 def shares_on(grid: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
