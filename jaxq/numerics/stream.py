@@ -68,7 +68,8 @@ class Draws:
         return from_one - (1 - epsilon() / 2)
 
     def exponential(self) -> Array:
-        return -quick_log(self.uniform())
+        # In one loop, the hash and the logarithm are too long a chain for a CPU to overlap.
+        return -quick_log(unfused(self.uniform()))
 
     def normal(self) -> Array:
         angle = math.pi * (self.uniform() - 0.5)
@@ -109,6 +110,11 @@ def pick(chances: Array, uniform: Array) -> Array:
     """Turn a uniform number into an index, with probabilities proportional to `chances`."""
     sums = jnp.cumsum(chances)
     return jnp.sum(uniform * sums[-1] >= sums[:-1])
+
+
+def unfused(x: Array) -> Array:
+    """Return x, which on a CPU is computed in a loop of its own and stored before it is used."""
+    return lax.optimization_barrier(x) if jax.default_backend() == "cpu" else x
 
 
 def quick_log(x: Array) -> Array:

@@ -14,9 +14,18 @@ from jax import Array, lax
 
 from ..numerics.batching import batch_shape_of, flatten_batch
 from ..numerics.precision import epsilon
-from ..numerics.stream import Draws, Place, Seed, branch, first_step, next_step, seed_from
+from ..numerics.stream import Draws, Place, Seed, branch, first_step, next_step, seed_from, unfused
 from .simulator import Cycle, Drawn, Rejectable, Simulator
 from .trace import Trace
+
+# Whether XLA compiles the whole loop into one CPU kernel. Older versions launch each operation.
+ONE_KERNEL = jax.__version_info__ >= (0, 12, 1)
+# The most lanes on a CPU. Few lanes stay in the cache, and waste less while they wait for the last
+# long cycle, but it takes many to pay for a launch. With over 256, XLA shares a step among threads,
+# which costs more than it saves.
+LANES_ON_CPU = 64 if ONE_KERNEL else 256
+# The most steps in a round. Rounds are longer if a lane stays in one set for `LONG_STAY` cycles.
+STEPS, LONG_STEPS, LONG_STAY = 16, 32, 256
 
 
 class Work(NamedTuple):
@@ -171,6 +180,9 @@ def _advance(
     accepted = functools.reduce(jnp.logical_and, checks, jnp.ones((), bool))
     over = complete | (after.customers + after.passed >= most)
     ends = (accepted & over) | waits
+    if ONE_KERNEL:
+        # The mask is stored as wide as the floats, since each use would have to widen booleans.
+        ends = unfused(ends.astype(int)) > 0
     row = [after.departure, idle, jnp.where(complete, after.customers, -after.customers)]
     rows = [[*row, after.spread], [after.log_weight]] if scoring else [row]
     kept = {
@@ -207,7 +219,7 @@ def _shared_out(slot: Array, end: Array, turn: Array) -> tuple[Array, Array]:
 
 def _layout(cycles: int, periods: int) -> tuple[int, int]:
     """Return the number of lanes and the steps in a round. With few cycles, both are smaller."""
-    # With more lanes on a CPU, XLA shares a step among threads, which costs more than it saves.
-    most, each = (256, 32) if jax.default_backend() == "cpu" else (2**16, 4)
+    most, each = (LANES_ON_CPU, 32) if jax.default_backend() == "cpu" else (2**16, 4)
     lanes = 1 << min(most, max(cycles // each, min(cycles, 16))).bit_length() - 1
-    return lanes, min(16, 2 * min(periods, cycles // lanes))
+    stay = min(periods, cycles // lanes)
+    return lanes, LONG_STEPS if stay >= LONG_STAY else min(STEPS, 2 * stay)

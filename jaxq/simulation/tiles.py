@@ -86,7 +86,7 @@ def _in_parallel(given: Given, tiling: Tiling, shape: Shape) -> Trace:
     (sets, periods), tiles = tiling.tile, math.prod(tiling.grid)
 
     def run(given: Given, index: int) -> Trace:
-        return outermost(_tile, 2)(given, tiling.corner(index), tiling.tile)
+        return outermost(_tile, 2, one_thread=True)(given, tiling.corner(index), tiling.tile)
 
     def keep(index: int, tile: Trace) -> None:
         row, column = tiling.corner(index)

@@ -12,7 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from ..numerics.precision import is_double
 from ..numerics.tracing import is_concrete
@@ -34,8 +34,13 @@ def piece_count(cycles: int) -> int:
 
 def can_share(given: Any) -> bool:
     """Tell whether threads can share the work: not when traced, nor on a single accelerator."""
-    # Within `jit`, even a new array is traced.
-    return is_concrete((given, jnp.zeros(()))) and (_on_cpu() or jax.local_device_count() > 1)
+    return is_concrete((given, _new_array())) and (_on_cpu() or jax.local_device_count() > 1)
+
+
+@jax.jit
+def _new_array() -> float:
+    """Return an array, which within `jit` is traced. `jnp.zeros` takes ten times as long."""
+    return 0.0
 
 
 def in_parallel(
@@ -60,7 +65,7 @@ def in_parallel(
     def piece(index: int) -> Result:
         with jax.enable_x64(double):  # the setting belongs to a thread
             result = run(copies[index % len(copies)], index) if index else early.pop(0)
-            return finish(index, jax.device_get(result))
+            return finish(index, jax.tree.map(np.asarray, result))
 
     if min(workers, pieces) == 1:
         yield from map(piece, range(pieces))
@@ -79,13 +84,18 @@ def in_parallel(
 
 
 @functools.cache
-def outermost(function: Callable[..., Any], static: int) -> Callable[..., Any]:
+def outermost(
+    function: Callable[..., Any], static: int, one_thread: bool = False
+) -> Callable[..., Any]:
     """Jit a function for calls outside any transformation, which alone may pass XLA options.
 
     `static` is the index of the static argument. On a CPU, XLA is asked for 512-bit vectors, which
-    halve the time that the random numbers take.
+    halve the time that the random numbers take where the processor has them. With `one_thread`, XLA
+    does not share an operation among threads, which only costs time if each core has its own piece.
     """
-    options = {"xla_cpu_prefer_vector_width": 512} if _on_cpu() else {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if _on_cpu() else {}
+    if one_thread and _on_cpu():
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:  # an XLA that does not know the option
