@@ -17,8 +17,9 @@ from ..data.columns import Columns, make_columns
 from ..data.measurement_models import SAME_LENGTH, MeasurementModel, is_narrow, plainly_blurred
 from ..data.records import ALONE, Records
 from ..data.request import Request
-from ..estimate.prepare import evident_measurement, prepare, short_busy_choices, unsearched
+from ..estimate.prepare import prepare, short_busy_choices, unsearched
 from ..estimate.prepared import PreparedFit
+from ..estimate.weighing import evident_measurement
 from ..periods import LENGTHS
 from ..runtime.batching import run
 from .cohort import Cohort, Reading, has_sharp_edge

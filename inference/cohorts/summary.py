@@ -37,7 +37,7 @@ from ..estimate.intervals.importance import (
 )
 from ..estimate.intervals.methods import is_near_normal
 from ..estimate.modes.search import SHARPEST
-from ..estimate.prepare import DOUBTFUL, MIN_ATOMS, PLAIN_BELOW, PLAIN_NOISE
+from ..estimate.weighing import DOUBTFUL, MIN_ATOMS, PLAIN_BELOW, PLAIN_NOISE
 from ..periods import LENGTHS
 from ..runtime.batching import run
 from ..runtime.devices import most_lanes

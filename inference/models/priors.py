@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ..common.errors import InputError
+from ..runtime.programs import compiled
 from .kinds import is_cv
 
 # The sd of the logarithm: 95% of a default prior lies within a factor of 130 of its centre.
@@ -120,7 +121,12 @@ def prior_range(prior: Prior) -> tuple[float, float]:
 
 @functools.lru_cache(32)
 def prior_draws(prior: dist.Distribution) -> np.ndarray:
-    return np.asarray(prior.sample(jax.random.key(0), (2048,)))
+    return np.asarray(_draws(prior))
+
+
+@compiled(constants=0)
+def _draws(prior: dist.Distribution) -> Array:
+    return prior.sample(jax.random.key(0), (2048,))
 
 
 def prior_extremes(prior: dist.Distribution) -> tuple[float, float]:

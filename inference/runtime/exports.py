@@ -26,11 +26,14 @@ from .devices import chosen_device, on_cpu
 Flat = Callable[[list], Any]
 
 
-def from_store(folder: Path, function: Flat, identity: tuple, structure: Any, leaves: list) -> Flat:
-    """Return a stand-in for `function` that traces none of its code, or else the function itself.
+def from_store(
+    folder: Path, function: Flat, identity: tuple, structure: Any, leaves: list
+) -> tuple[Flat, list[int]] | None:
+    """Return a stand-in for `function` that traces none of its code, or None if none can be kept.
 
     `identity` holds the code and the constants that `function` is made of. It takes `leaves` of
-    these shapes and types, which it nests in `structure`.
+    these shapes and types, which it nests in `structure`. The stand-in takes the leaves in an order
+    that is the same in every process, and is returned with their numbers in that order.
     """
     try:
         nesting, order = describe_tree(structure)
@@ -41,17 +44,16 @@ def from_store(folder: Path, function: Flat, identity: tuple, structure: Any, le
         path = folder / f"{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()}"
         layout, exported = _read(path) or _write(path, function, order, leaves)
     except Unknown:
-        return function
+        return None
     if "lapack_" in exported.mlir_module():
         # JAX loads LAPACK only when it lowers a call itself, and would else crash.
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
-    def stand_in(leaves: list) -> Any:
-        outputs = exported.call(*(leaves[index] for index in order))
-        return _nested(layout, outputs)
+    def stand_in(ordered: list) -> Any:
+        return _nested(layout, exported.call(*ordered))
 
     stand_in.__name__ = function.__name__
-    return stand_in
+    return stand_in, order
 
 
 def _platform() -> str:

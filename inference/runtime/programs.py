@@ -12,7 +12,7 @@ import numpy as np
 
 from . import cache
 from .devices import on_cpu
-from .exports import from_store
+from .exports import Flat, from_store
 
 # With these XLA options a CPU compiles over twice as fast, and the code runs about as fast.
 QUICK = {
@@ -34,29 +34,35 @@ class Program:
     def __init__(self, function: Callable[..., Any], constants: tuple, structure: Any) -> None:
         self._function, self._constants, self._structure = function, constants, structure
         self._jitted: Any = None
+        self._order: list[int] = []
         self._compiling = threading.Lock()
 
     def __call__(self, leaves: list) -> Any:
         self.compile(leaves)
-        return self._jitted(leaves)
+        return self._jitted([leaves[index] for index in self._order])
 
     def compile(self, leaves: list) -> None:
         """Compile the program unless that is done. Other threads wait, and do not repeat it."""
         with self._compiling:
             if self._jitted is None:
-                self._jitted = _compiled(self._traceable(leaves), leaves)
+                function, self._order = self._traceable(leaves)
+                self._jitted = _compiled(function, [leaves[index] for index in self._order])
 
-    def _traceable(self, leaves: list) -> Callable[[list], Any]:
+    def _traceable(self, leaves: list) -> tuple[Flat, list[int]]:
+        """Return a function of a list of leaves, and the numbers of the leaves that it takes."""
+
         def flat(leaves: list) -> Any:
             return self._function(*self._constants, *self._structure.unflatten(leaves))
 
         # Profiles and the cache show this name. A first constant may be the function that matters.
-        flat.__name__ = getattr(self._constants[0], "__name__", self._function.__name__)
-        if (folder := cache.folder_of_exports()) is None:
-            return flat
-        with _TRACING:
-            identity = self._function, self._constants
-            return from_store(folder, flat, identity, self._structure, leaves)
+        first = (*self._constants, None)[0]
+        flat.__name__ = getattr(first, "__name__", self._function.__name__)
+        stored = None
+        if folder := cache.folder_of_exports():
+            with _TRACING:
+                identity = self._function, self._constants
+                stored = from_store(folder, flat, identity, self._structure, leaves)
+        return stored or (flat, list(range(len(leaves))))
 
 
 def program_for(
@@ -92,7 +98,7 @@ def _program(function: Callable[..., Any], constants: tuple, structure: Any, *_:
     return Program(function, constants, structure)
 
 
-def _compiled(function: Callable[[list], Any], leaves: list) -> Any:
+def _compiled(function: Flat, leaves: list) -> Any:
     """Compile with the options in `QUICK` that this XLA knows and that the user has not set."""
     flags = os.environ.get("XLA_FLAGS", "")
     names = [name for name in QUICK if name not in flags and name not in _unknown_options]

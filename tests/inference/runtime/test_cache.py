@@ -1,4 +1,4 @@
-"""The folder of traced and compiled programs. JAX sets its cache up once, so each run is a process."""
+"""The folder of traced and compiled programs. Each run is a process, as a user's would be."""
 
 import json
 import os
@@ -90,7 +90,7 @@ def fit_in(folder, *words, seed=0):
 
 def test_a_repeated_fit_traces_and_compiles_nothing(tmp_path):
     estimate, traced, _, heavy = fit_in(tmp_path)
-    assert sorted(traced) == ["_evaluate", "_log_priors", "nuts"]
+    assert sorted(traced) == ["_draws", "_evaluate", "_log_priors", "nuts"]
     assert heavy == []
     # The hash seed changes the order in which NumPyro lists the prior's two parameters.
     for seed in 1, 2, 3:
@@ -101,7 +101,7 @@ def test_damaged_and_stale_programs_are_replaced(tmp_path):
     estimate, traced, *_ = fit_in(tmp_path)
     entries = sorted((tmp_path / "exported").iterdir())
     contents = [entry.read_bytes() for entry in entries]
-    damaged = b"", contents[1][:-9], contents[2][:-40] + bytes(40)
+    damaged = b"", contents[1][:-9], contents[2][:-40] + bytes(40), contents[0]
     for entry, content in zip(entries, damaged, strict=True):
         entry.write_bytes(content)
     for words, expected in ((), traced), ((), []), (["stale"], traced):
