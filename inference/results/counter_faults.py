@@ -11,7 +11,7 @@ from .facts import Facts
 # If the test of fit rejects the model, a fault is named only if a hazard with that fault has a
 # log-likelihood this much higher than a constant hazard.
 MIN_GAIN = 4.0
-# If the test of the hazard just after the dead time has a p-value below this, afterpulses may be
+# If the test of the hazard just after the dead time has a p-value below this, a fault there may be
 # named even though the overall test of fit passes.
 SUSPECT = 0.02
 # The advised --min-cycle lies so many of a fault's time scales past the shortest cycle. It is
@@ -39,13 +39,16 @@ def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
     shapes |= {"jitter": hazard.with_jitter(), "detectors": hazard.with_step()}
     shapes["afterpulses"] = hazard.with_faults(max(traps, 1), recovers)
     shapes["recovery"] = hazard.with_faults(traps, True)
+    is_ideal = request.model.name == COUNTER and not (faults or facts.fit.measurement.noisy)
+    if is_ideal and not rejected:  # Only the hazard's start is in doubt.
+        del shapes["extending"], shapes["detectors"]
     # The other shapes have more parameters and so fit better by chance. The flat one gets a bonus.
     handicap = MIN_GAIN if rejected else 0.0
     best = max(shapes, key=lambda name: shapes[name].height + (handicap if name == "flat" else 0.0))
     if may_drift and best in ("afterpulses", "flat"):  # a varying rate makes the hazard fall too
         return None
     is_paralysable = request.model.is_paralysable
-    if not rejected and not (best == "afterpulses" and not traps):
+    if not (rejected or is_ideal) and not (best == "afterpulses" and not traps):
         return None
     if best in faults or (best == "jitter" and facts.fit.measurement.noisy):
         return f"The shortest cycles do not fit. {_long_cycles(cycles, shapes[best].scales)}"

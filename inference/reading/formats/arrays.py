@@ -160,7 +160,7 @@ def _labelled(codes: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
     flags = re.findall(r"-?[\d.]+", str(np.ravel(attributes.get("flag_values", [])).tolist()))
     meanings = " ".join(np.ravel(attributes.get("flag_meanings", ""))).split()
     labels |= zip(map(float, flags), meanings, strict=False)
-    return np.frompyfunc(labels.get, 2, 1)(codes, codes) if labels else codes
+    return np.asarray(np.frompyfunc(labels.get, 2, 1)(codes, codes)) if labels else codes
 
 
 def _is_nested(array: Any) -> bool:
