@@ -170,8 +170,8 @@ def _pixels(facts: Facts) -> str | None:
     if not (step := facts.clues.pixel) or facts.request.by_rows:
         return None
     return (
-        f"Many lengths are one step of {step:.4g}, and none is 0. If they are runs of samples or "
-        f"pixels, these estimates are biased: give --sampled {step:.9g}."
+        f"Many lengths are one step of {step:.4g}, and hardly any is 0. If they are runs of "
+        f"samples or pixels, these estimates are biased: give --sampled {step:.9g}."
     )
 
 

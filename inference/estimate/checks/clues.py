@@ -21,6 +21,9 @@ from ..prepared import PreparedFit
 TINY_RATIO, TINY_SDS, TINY_MARGIN = 2.5, 5, 2
 MAX_TINY_SHARE = 0.2  # a tiny gap is shorter than this share of the mean gap
 NEARLY_ALL = 0.98  # the lowest limit that holds this share of the largest excess is reported
+# Rounding makes 0 of a third of the lengths up to one step. Runs of samples are never 0, so there
+# only a wrong row can be, and at most this share is allowed.
+MAX_ZERO_SHARE = 0.04
 MIN_RECORDS = 5  # for the test of short records
 CORRELATION_SDS = 3  # that test's correlation must lie so many standard errors below 0
 
@@ -103,11 +106,17 @@ def _pixel(
     if request.thresholds or noisy or request.is_recorded or not rounded:
         return 0.0
     step = rounded[-1].step
-    has_no_zero = np.all([raw[column.kind].shortest > 0 for column in rounded], 0)
+    lacks_zeros = np.all([_lacks_zeros(raw[column.kind], step) for column in rounded], 0)
     short = sum(column.shorter_than(1.25 * step) for column in rounded)
     return step * (
-        has_no_zero & are_many(short, np.maximum(rounded[0].whole_count, rounded[-1].whole_count))
+        lacks_zeros & are_many(short, np.maximum(rounded[0].whole_count, rounded[-1].whole_count))
     )
+
+
+def _lacks_zeros(lengths: Rows, step: float) -> np.ndarray:
+    """Flag each record that has far fewer lengths of 0 than rounding would give."""
+    zeros, up_to_one = lengths.shorter_than(step * np.array([[0.25, 1.25]])).T
+    return zeros <= MAX_ZERO_SHARE * up_to_one
 
 
 def _lost_share(request: Request) -> float:
