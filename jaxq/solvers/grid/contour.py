@@ -7,6 +7,7 @@ the inputs' transforms on the line alone.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from .cells import Cells
 from .deposit import NODES, READ
 from .grids import Grids, matmul
 from .kernels import stored
+
+STRIDE = 8  # within a block, a power j is split into j mod STRIDE and a multiple of STRIDE
 
 
 def reach(grids: Grids, drift: Array, variance: Array) -> Array:
@@ -36,7 +39,7 @@ def along(grids: Grids, ends: Array, factor: Array, exponent: Array) -> Cells:
 
     The last axis may hold several integrands, one after the other, whose results add up.
     """
-    count = math.isqrt(int(READ * grids.size.cells)) ** 2
+    count = int(READ * grids.size.cells)
     steps, band = ends / (count - NODES // 2 - 1), grids.window().size
     exponent, repeats = exponent * steps[:, None], factor.shape[-1] // band
 
@@ -48,31 +51,50 @@ def along(grids: Grids, ends: Array, factor: Array, exponent: Array) -> Cells:
     return Cells(sums(factor, exponent, False), rough, steps, ends, 0)
 
 
-def _runs(exponent: Array, count: int) -> Array:
-    """Return e^(j · exponent) for j < √count, and for j the multiples of √count.
+def _split(count: int) -> tuple[int, int]:
+    """Return the number and the length of the blocks that together hold at least `count` times.
 
-    Repeated products are used because one exponential for each j is slow.
+    The blocks are few and long, because the compiled code grows with their number.
     """
-    side = math.isqrt(count)
-    ratios = jnp.exp(exponent * np.array([1, side])[:, None, None])
-    runs = lax.scan(lambda power, _: (power * ratios, power), jnp.ones_like(ratios), length=side)
-    return jnp.moveaxis(runs[1], 0, 2)
+    blocks = math.isqrt(count) // 3
+    return blocks, STRIDE * math.ceil(count / (blocks * STRIDE))
 
 
-def _real_sums(factors: Array, runs: Array) -> Array:
-    """Return Re Σ factors · e^(j · exponent) over the frequencies, given the exponent's `_runs`.
+class _Powers(NamedTuple):
+    """The values of e^(j · exponent), as factors for j's block and for its place in that block."""
 
-    `factors` has the shape (grids, rows, frequencies), and the result (grids, rows, values of j).
-    """
-    (short, long), (grids, rows, length) = runs, factors.shape
-    left = (factors[:, :, None] * long[:, None]).reshape(grids, -1, length)
-    short = short.swapaxes(1, 2)
-    return (matmul(left.real, short.real) - matmul(left.imag, short.imag)).reshape(grids, rows, -1)
+    starts: Array  # of shape (blocks, grids, frequencies)
+    real: Array  # of shape (grids, frequencies, length of a block)
+    imag: Array
+
+    @classmethod
+    def of(cls, exponent: Array, count: int) -> "_Powers":
+        """Build the powers by repeated products, since one exponential for each j is slow."""
+        blocks, length = _split(count)
+        ratios = jnp.exp(exponent * np.array([1, STRIDE, length])[:, None, None])
+        terms = max(blocks, STRIDE, length // STRIDE)
+        _, runs = lax.scan(lambda run, _: (run * ratios, run), jnp.ones_like(ratios), length=terms)
+        fine = jnp.moveaxis(runs[:STRIDE, 0], 0, -1)[..., None, :]
+        coarse = jnp.moveaxis(runs[: length // STRIDE, 1], 0, -1)[..., None]
+        within = (coarse * fine).reshape(*exponent.shape, length)
+        return cls(runs[:blocks, 2], within.real, within.imag)
+
+    def sums(self, factors: Array) -> Array:
+        """Return Re Σ factors · e^(j · exponent) over the frequencies.
+
+        `factors` has the shape (grids, rows, frequencies), and the result (grids, rows, times).
+        """
+        grids, rows, frequencies = factors.shape
+        # The gradient of a broadcast would be a sum over a middle axis, which XLA does slowly.
+        left = jnp.stack([factors * start[:, None] for start in jnp.unstack(self.starts)], 2)
+        left = left.reshape(grids, -1, frequencies)
+        sums = matmul(left.real, self.real) - matmul(left.imag, self.imag)
+        return sums.reshape(grids, rows, -1)
 
 
 def _plain_power_sums(factor: Array, exponent: Array, count: int) -> Array:
     """Return Re Σ factor · e^(j · exponent) over each row, for j < count."""
-    return _real_sums(factor[:, None], _runs(exponent, count))[:, 0]
+    return _Powers.of(exponent, count).sums(factor[:, None])[:, 0, :count]
 
 
 _power_sums = jax.custom_jvp(_plain_power_sums, nondiff_argnums=(2,))
@@ -81,7 +103,7 @@ _power_sums = jax.custom_jvp(_plain_power_sums, nondiff_argnums=(2,))
 @_power_sums.defjvp
 def _power_sums_tangent(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (factor, exponent), (d_factor, d_exponent) = primals, tangents
-    runs = _runs(exponent, count)
-    changes = _real_sums(jnp.stack([d_factor, factor * d_exponent], 1), runs)
+    powers = _Powers.of(exponent, count)
+    changes = powers.sums(jnp.stack([d_factor, factor * d_exponent], 1))[..., :count]
     direct, moved = jnp.unstack(changes, axis=1)
-    return _real_sums(factor[:, None], runs)[:, 0], direct + np.arange(float(count)) * moved
+    return powers.sums(factor[:, None])[:, 0, :count], direct + np.arange(float(count)) * moved
