@@ -20,6 +20,7 @@ from .lengths import LengthLaw, RecordedLaw
 
 REACH = 6.0  # the quadrature covers so many sd of the noise on each side
 NODES = 10  # Gauss nodes in each subinterval (panel) of the quadrature
+CLEARANCE = 1e-3  # a panel's fixed edge keeps at least so many sd away from a knot
 
 
 class Noise(Effect):
@@ -88,6 +89,10 @@ def log_noisy_cell(law: Any, knots: Array, low: Array, high: Array, noise: Array
     cuts = jnp.stack([start, (start + left) / 2, left, middle, (middle + end) / 2, end], -1)
     cuts = lax.stop_gradient(cuts)
     kinks = jnp.clip((knots - centre[..., None]) / noise[..., None], cuts[..., :1], cuts[..., -1:])
+    # An atom on a fixed edge would lose its derivative, since the nodes between the two cannot tell
+    # which side of it they are on. So an inner edge that is too near a knot is moved down.
+    is_near = (jnp.abs(cuts[..., 1:-1, None] - kinks[..., None, :]) < CLEARANCE).any(-1)
+    cuts = cuts.at[..., 1:-1].add(-2 * CLEARANCE * is_near)
     z, weights = (
         jnp.moveaxis(rule, -1, 0)
         for rule in panel_rule(jnp.sort(jnp.concatenate([cuts, kinks], -1)), NODES)
