@@ -74,6 +74,20 @@ class Curve(eqx.Module):
         return self.quantiles(jax.random.uniform(key, (count,)))
 
 
+def with_sums(curve: Curve) -> Curve:
+    """Return the curve with its cumulative sums stored, for a loop that calls it many times.
+
+    A part that computes such sums only on demand offers a method `summed`, which stores them.
+    """
+
+    def has_sums(part: object) -> bool:
+        return hasattr(part, "summed")
+
+    return jax.tree.map(
+        lambda part: part.summed() if has_sums(part) else part, curve, is_leaf=has_sums
+    )
+
+
 class Statement(eqx.Module):
     """The parameters of a law on [0, ∞), and what follows from them without a solve."""
 

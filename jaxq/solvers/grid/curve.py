@@ -99,7 +99,7 @@ class GridCurve(Curve):
         )
 
     def quantiles(self, levels: Array) -> Array:
-        return Curve.quantiles(self._summed(), levels)
+        return Curve.quantiles(self.summed(), levels)
 
     def draw(self, key: Array, count: int) -> Array:
         if self.table is None:
@@ -120,9 +120,13 @@ class GridCurve(Curve):
         share = jnp.log1p(jax.random.uniform(length_key, (count,)) * jnp.expm1(rise)) / rise
         z = jnp.asarray(cuts)[cell] + share * 2 / CELLS
         x = rows.base[panel] + jnp.exp(rows.centre[panel] + rows.half[panel] * z)
-        lengths = following(self._summed(), self.shift + self.unit * x, spread)
+        lengths = following(self.summed(), self.shift + self.unit * x, spread)
         others = jnp.append(self.atoms.place, jnp.inf)[jnp.maximum(chosen - cells.size, 0)]
         return jnp.where(spread, lengths, others)
+
+    def summed(self) -> "GridCurve":
+        """Return a copy that holds the table's sums, so that they are computed only once."""
+        return self if self.table is None else dataclasses.replace(self, sums=self._sums())
 
     def _scaled(self, t: Array) -> Array:
         return (t - self.shift) / self.unit
@@ -134,10 +138,6 @@ class GridCurve(Curve):
     def _sums(self) -> Sums:
         assert self.table is not None
         return self.table.sums() if self.sums is None else self.sums
-
-    def _summed(self) -> "GridCurve":
-        """Return a copy that holds the table's sums, so that they are computed only once."""
-        return self if self.table is None else dataclasses.replace(self, sums=self._sums())
 
     def _sides(self, t: Array) -> tuple[Array, Array]:
         """Return P(X ≤ t) and log P(X > t)."""

@@ -23,7 +23,7 @@ from .grids import Size
 from .inverse import Inverse, Nodes
 from .kernels import stored
 from .mg1 import Server
-from .table import NOTHING, Panels, Table
+from .table import NOTHING, Panels, Sums, Table
 
 FAR = 1e8  # the count up to which Borel and Tanner's formula is tabulated on narrow panels
 MIN_TRANSFORM = 1e-10  # a floor on the service's transform, which keeps its logarithm finite
@@ -35,12 +35,17 @@ class GridCounts(SmoothCounts):
 
     table: Table
     origin: Array
+    sums: Sums | None = None  # the table's cumulative integrals, which are None until needed
+
+    def summed(self) -> "GridCounts":
+        """Return a copy that holds the table's sums, so that they are computed only once."""
+        return GridCounts(self.table, self.origin, self.sums or self.table.sums())
 
     def log_height(self, y: Array) -> Array:
         return self.table.log_value(self.origin + y)
 
     def log_beyond(self, y: Array) -> Array:
-        return stored(self.table.integrals(self.origin + y, self.table.sums())[1])
+        return stored(self.table.integrals(self.origin + y, self.sums or self.table.sums())[1])
 
     def error(self, y: Array) -> Array:
         return self.table.error(self.origin + y)
