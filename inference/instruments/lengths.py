@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.laws.counts import Lattice
-from jaxq.laws.formula import Curve
+from jaxq.laws.formula import Curve, with_sums
 from jaxq.laws.law import Law, knots_of
 from jaxq.laws.md_busy import MDBusy
 from jaxq.numerics.quadrature import panel_rule, unit_rule
@@ -79,7 +79,7 @@ class QueueLaw(LengthLaw):
     def of(cls, law: Law) -> "QueueLaw":
         formula = law._formula
         curve = formula.solve(PIECES) if isinstance(formula, MDBusy) else law._curve()
-        return cls(curve, knots_of(law), law._guard, formula.allowed_error is None)
+        return cls(with_sums(curve), knots_of(law), law._guard, formula.allowed_error is None)
 
     def log_sf(self, t: Array) -> Array:
         return self._at("log_sf", t, 0.0, -jnp.inf)
