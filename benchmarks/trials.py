@@ -36,6 +36,8 @@ ADVICE = re.compile(
 
 
 STANDING = ("A paralysable counter records", "If the rate itself varies")
+# The data may be right and yet too few to fix a parameter. These warnings are counted apart.
+UNFIXED = ("The data cannot fix", "Another mode fits")
 
 
 class Score(NamedTuple):
@@ -152,10 +154,14 @@ def summary(trials):
     lines = [f"| Outcome | {' | '.join(columns)} |", "|---|---|---|---|"]
     for outcome in (RIGHT, WARNED, REFUSED, *FAILURES):
         lines.append(f"| {outcome.capitalize()} | {' | '.join(str(n[outcome]) for n in counts)} |")
-    needless = sum(one.first.outcome == RIGHT and bool(one.first.doubts) for one in clean)
-    return "\n".join(
-        [*lines, f"\nOf {len(clean)} with no blemish, {needless} got a needless warning."]
+    warned = [one.first.doubts for one in clean if one.first.outcome == RIGHT and one.first.doubts]
+    unfixed = sum(all(doubt.startswith(UNFIXED) for doubt in doubts) for doubts in warned)
+    lines.append(
+        f"\nOf {len(clean)} with no blemish, {len(warned) - unfixed} were right but got a needless "
+        f"warning, and {unfixed} were right but told that the data cannot fix a parameter."
     )
+    lines.append(f"The slowest trial took {max(one.seconds for one in trials):.0f} s.")
+    return "\n".join(lines)
 
 
 def main(first, count, workers=2):

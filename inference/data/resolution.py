@@ -8,6 +8,9 @@ import numpy as np
 JITTER = 1e-8
 # A lattice with more cells than this below the longest length is as good as none.
 MAX_CELLS = 1e7
+# A length that holds `ATOM_SHARE` of all takes in those within one cell of so fine a lattice, but
+# none that is further than `FINEST_TICK` times the median.
+ATOM_SHARE, FINEST_TICK = 0.01, 1e-5
 MIN_EVIDENCE = 5  # the fewest repeated lengths, or neighbouring pairs, that suggest a step
 # In steps: how far lengths may miss an exact lattice, and one that printing has blurred.
 EXACT_SLACK, PRINTED_SLACK = 1e-3, 0.12
@@ -46,6 +49,11 @@ def tally(lengths: np.ndarray) -> Tally:
     ends = np.concatenate([[0], (lengths[1:] != lengths[:-1]).nonzero()[0] + 1, [lengths.size]])
     values, counts = lengths[ends[:-1]], ends[1:] - ends[:-1]
     apart = values[1:] - values[:-1] > JITTER * lengths[lengths.size // 2]
+    if counts.max() >= max(MIN_EVIDENCE, ATOM_SHARE * lengths.size):
+        # An atom between the ticks of a very fine clock is split among its neighbours.
+        reach = min(np.ptp(values) / MAX_CELLS, FINEST_TICK * lengths[lengths.size // 2])
+        is_near = np.abs(values - values[counts.argmax()]) <= reach
+        apart &= ~(is_near[1:] & is_near[:-1])
     if apart.all():
         return Tally(values, counts.astype(float))
     starts = np.flatnonzero(np.append(True, apart))

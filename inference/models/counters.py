@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import exprel
@@ -23,6 +23,7 @@ FAULTS = {
 }
 SLOW = ("slow_afterpulse_chance", "slow_afterpulse_time")
 COUNTER = "M/D/1/1"
+EXTENDING_LOADS = (0.25, 0.5, 0.8, 1.3, 2.0, 3.0, 4.5, 7.0)
 
 
 def parse_model(text: str, options: Mapping[str, Any]) -> Kendall:
@@ -54,6 +55,7 @@ def parse_model(text: str, options: Mapping[str, Any]) -> Kendall:
 
 @dataclass(frozen=True)
 class RealCounter(Kendall):
+    scouted_starts: ClassVar[int] = len(EXTENDING_LOADS)
     traps: int = 0  # the number of afterpulse time scales: 0, 1 or 2
     recovers: bool = False
     extends: bool = False
@@ -111,7 +113,19 @@ class RealCounter(Kendall):
         first = {name: float(one) for name, one in self.typical_guess(means, known).items()}
         if not self.extends or "extending_chance" in known:
             return [first]
-        return [first | {"extending_chance": chance} for chance in (0.5, 0.1, 0.9)]
+        starts = [first | {"extending_chance": chance} for chance in (0.5, 0.1, 0.9)]
+        if "rate" in known or not {"busy", "idle"} <= means.keys():
+            return starts
+        # A high rate with many extensions gives nearly the same cycles as a low one with few. So
+        # there is a start at each of several loads, with the chance that gives the mean cycle.
+        cycle, chances = (means["busy"] + means["idle"]) / first["duration"], np.linspace(0, 1, 101)
+        for load in EXTENDING_LOADS:
+            chance = np.interp(cycle, 1 / load + exprel(chances * load), chances)
+            if 0 < chance < 1:
+                starts.append(
+                    first | {"rate": load / first["duration"], "extending_chance": chance}
+                )
+        return starts
 
     def typical_guess(self, means: Values, known: Values) -> dict[str, Any]:
         guess = super().typical_guess(means, known)

@@ -230,4 +230,9 @@ def _noise(fit: PreparedFit, noise: str) -> str:
     shown = measurement.pinned or any(low for low, _ in measurement.bounds.values())
     if request.noisy is None and edge and shown:
         return f"There is no noise: busy periods pile up at the {edge.name}."
+    if request.noisy is None and request.is_recorded and edge and edge.name in measurement.bounds:
+        return (
+            "There is no noise (--noise adds it). Jitter of up to ten times the dead time's sd may "
+            "pass unseen, and would shorten the dead time by as much."
+        )
     return "There is no noise" + ("." if request.noisy is False else " (--noise adds it).")

@@ -42,6 +42,7 @@ def symptoms(facts: Facts) -> list[str]:
         causes.append(counter_fault(facts, rejected, bool(_drift(facts) or _dependence(facts))))
     if not any(causes):
         causes = [_drift(facts) or _dependence(facts), _pixels(facts) or _gap_slope(facts)]
+        causes.append(_edge_blur(facts))
     return [cause for cause in causes if cause] + _at_priors_edges(facts)
 
 
@@ -172,6 +173,16 @@ def _pixels(facts: Facts) -> str | None:
     return (
         f"Many lengths are one step of {step:.4g}, and hardly any is 0. If they are runs of "
         f"samples or pixels, these estimates are biased: give --sampled {step:.9g}."
+    )
+
+
+def _edge_blur(facts: Facts) -> str | None:
+    """Warn if a counter's shortest cycles straggle, since the dead time is read from them."""
+    if not (blur := facts.clues.edge_blur):
+        return None
+    return (
+        f"The shortest cycles straggle about {blur:.2g} below the others, as by jitter of the "
+        "tags. The dead time would then be too short by as much. Give --noise fit."
     )
 
 

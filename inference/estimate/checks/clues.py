@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import fdtrc
 
 from ...data.column import Column
 from ...data.request import Request
@@ -24,6 +25,9 @@ NEARLY_ALL = 0.98  # the lowest limit that holds this share of the largest exces
 # Rounding makes 0 of a third of the lengths up to one step. Runs of samples are never 0, so there
 # only a wrong row can be, and at most this share is allowed.
 MAX_ZERO_SHARE = 0.04
+# A counter's edge counts as blurred if, of the first `EDGE_SPACINGS` spacings, any number in
+# `FIRST_SPACINGS` is too wide at the level `BLUR_LEVEL`. That befalls about 0.7% of sharp edges.
+EDGE_SPACINGS, FIRST_SPACINGS, BLUR_LEVEL = 80, np.array([2, 5, 12]), 0.002
 MIN_RECORDS = 5  # for the test of short records
 CORRELATION_SDS = 3  # that test's correlation must lie so many standard errors below 0
 
@@ -38,6 +42,7 @@ class Clues(NamedTuple):
     lacks_empty_periods: Any = False
     # If the long periods of many short records seem to be missing: the share that is lost.
     short_records: Any = 0.0
+    edge_blur: Any = 0.0  # how far a counter's shortest cycles straggle below the others
 
     def has_any(self) -> Any:
         """Tell whether there is any sign, in one record or in each of many."""
@@ -71,7 +76,33 @@ def find_clues(
         clues = clues._replace(tiny_gaps=excess, tiny_limit=limit)
     if "busy" in raw and request.model.has_empty_periods and "busy" not in request.thresholds:
         clues = clues._replace(lacks_empty_periods=raw["busy"].shortest > 0)
+    if "cycle" in raw and not noisy and _has_sharp_dead_time(request):
+        clues = clues._replace(edge_blur=_edge_blur(raw["cycle"], used["cycle"].step))
     return clues
+
+
+def _has_sharp_dead_time(request: Request) -> bool:
+    """Tell whether the dead time is read from the shortest cycles, whose density must be flat."""
+    edge, model = request.edge, request.model
+    is_plain = model.has_renewals and not (model.options or request.thresholds)
+    return bool(edge and edge.name not in request.fixed and is_plain)
+
+
+def _edge_blur(cycles: Rows, step: float) -> np.ndarray:
+    """Return how much wider each record's shortest cycles are spread than a sharp edge allows.
+
+    At a sharp edge the spacings of the sorted cycles are exponential with one mean, once each is
+    multiplied by the number of longer cycles (Rényi). An F test compares the first few with the
+    next. The result is 0 unless it is significant, and where a clock's `step` hides the spacings.
+    """
+    left = cycles.count[:, None] - np.arange(1, EDGE_SPACINGS + 1)
+    sums = np.cumsum(np.diff(cycles.lowest(EDGE_SPACINGS + 1)) * left, 1)
+    firsts, others = sums[:, FIRST_SPACINGS - 1], EDGE_SPACINGS - FIRST_SPACINGS
+    usual = (sums[:, -1:] - firsts) / others
+    p_values = fdtrc(2 * FIRST_SPACINGS, 2 * others, firsts / FIRST_SPACINGS / usual)
+    excess = (firsts - FIRST_SPACINGS * usual) / left[:, :1]
+    is_blurred = (p_values < BLUR_LEVEL) & (step * left[:, :1] < usual)
+    return np.where(is_blurred, excess, 0).max(1)
 
 
 def _tiny_gaps(idle: Rows, step: float) -> tuple[np.ndarray, np.ndarray]:

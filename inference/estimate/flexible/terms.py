@@ -92,6 +92,7 @@ async def fit_flexibly(
         strays=constant_fit.strays if constant_fit else 0,
         failures=failures if smoothing.mode.found else [*failures, UNSETTLED],
         solver_shift=constant_fit.solver_shift if constant_fit else 0.0,
+        secondary_modes=constant_fit.secondary_modes if constant_fit else [],
         pooled=constant_fit and (constant_fit.pooled or constant_fit),
         flexible=Flexible(smoothing, design, rate),
     ).moved(smoothing.mode)

@@ -135,9 +135,7 @@ async def fit_hierarchy(
     if not np.isfinite(mode.potential):
         raise request.error(f"{request.model.name} has no law at nearby values of the {names[0]}")
     failures = pooled.failures + ([] if boxes.hold and boxes.problem is problem else [TOO_FAR])
-    return replace(
-        pooled, posterior=posterior, secondary_modes=[], pooled=pooled, failures=failures
-    ).moved(mode)
+    return replace(pooled, posterior=posterior, pooled=pooled, failures=failures).moved(mode)
 
 
 class _Boxes:

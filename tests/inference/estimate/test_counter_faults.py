@@ -8,6 +8,8 @@ import pytest
 from comparisons import assert_near
 
 from jaxq.inference import Periods, compare, fit, load_result, read_periods
+from jaxq.inference.data.rows import Rows
+from jaxq.inference.estimate.checks.clues import _edge_blur
 
 COUNTER = "M/D/1/1"
 
@@ -139,3 +141,16 @@ def test_a_real_photon_counter(real_data):
     assert "--afterpulses" in said(fit(data, method="map"))
     rate = fit(data, method="map", afterpulses=True).parameters["rate"]
     assert abs(rate.estimate - 60_790) < rate.sd < 120
+
+
+def test_a_slightly_blurred_edge_is_seen_and_a_sharp_one_seldom_is():
+    rng = np.random.default_rng(0)
+    sharp = 1 + rng.exponential(10, (2000, 1500))
+
+    def share_seen(cycles):
+        rows = Rows.of("cycle", cycles, np.zeros(cycles.shape, bool))
+        return np.mean(_edge_blur(rows, 0.0) > 0)
+
+    assert share_seen(sharp) < 0.01
+    # This jitter is 22 spacings of the shortest cycles, and shortens the dead time by about 30 sd.
+    assert share_seen(rng.normal(sharp, 0.15)) > 0.8
