@@ -75,6 +75,7 @@ def test_the_sampler_for_rough_posteriors_agrees(monkeypatch):
     monkeypatch.setattr(
         "jaxq.inference.estimate.intervals.chains.ATTEMPTS", [("sample-adaptive", 0.0)] * 2
     )
+    monkeypatch.setattr("jaxq.inference.estimate.intervals.guide.MAX_MISFIT", 0)
     result = fit(periods, FERREIRA.model)
     assert result.converged
     assert result.diagnostics["sampler"] == "sample-adaptive"
