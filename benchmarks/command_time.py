@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -50,10 +51,17 @@ def commands(folder):
     yield "`jaxq sensitivity`, a quantile of M/LogNormal/∞ at 50 rates", ["sensitivity", *flags]
 
 
+def listed(folder):
+    return list(commands(folder))
+
+
 if __name__ == "__main__":
     print("| Command | CPU seconds | Peak GB |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
-        for name, arguments in commands(Path(scratch)):
+        # Another process makes the files, since a child's peak memory counts its parent's.
+        with ProcessPoolExecutor(1) as pool:
+            rows = pool.submit(listed, Path(scratch)).result()
+        for name, arguments in rows:
             with tempfile.TemporaryDirectory() as cache:
                 usage = run_jaxq(arguments, cache)
             print(f"| {name} | {usage.cpu:.0f} | {usage.gigabytes:.1f} |", flush=True)
