@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...likelihood.posterior import Posterior
+from ...models.space import Space
 from ...runtime.batching import Kernel, gather
 from ..modes.evaluate import potentials
 from ..modes.search import Mode
@@ -31,12 +32,13 @@ MAX_START_RISE = 50
 Progress = Callable[[int, int], None]
 # A function that advances a chain by one block, from its state and a random generator.
 Advance = Callable[[ChainState, np.random.Generator, bool], Awaitable[Block]]
+Watch = Callable[[np.ndarray], np.ndarray]  # maps draws to the quantities that must mix
 
 
 class HighDimensional(NamedTuple):
     """Options for a posterior with many coordinates, which only NUTS can sample."""
 
-    watch: Callable[[np.ndarray], np.ndarray]  # maps draws to the quantities that must mix
+    watch: Watch
     # Whether the posterior has walls: steep drops where a free-form law would give weight to
     # lengths that the data rules out. NUTS reports divergences there, but unlike at a funnel it
     # misses no probability.
@@ -87,12 +89,14 @@ async def sample(
     sampling starts again: with exact gradients, then with smaller steps, then without gradients.
     """
     rng, frame, tried = np.random.default_rng(seed), mode[:2], []
+    watch = high_dim.watch if high_dim else partial(_parameters, posterior.space)
+    run = partial(_run, draws=draws, rng=rng, progress=progress, watch=watch, high_dim=high_dim)
     if mode.is_normal and not has_jumps and (guide := await guide_for(posterior, frame, rng)):
         # The best step size for a normal law needs half as many steps as one from a short warm-up.
         step = NORMAL_STEP / mode.centre.size**0.25
         states = [guide.state_at(z, step) for z in rng.standard_normal((CHAINS, mode.centre.size))]
         advance = partial(guided_block, posterior, frame, guide)
-        chains = await _run("nuts", advance, states, frame, SHORT_WARMUP, draws, rng, progress)
+        chains = await run("nuts", advance, states, frame, SHORT_WARMUP)
         if chains.trusted:
             return chains
     attempts = ATTEMPTS[:2] if high_dim else ATTEMPTS[-1:] * 2 if has_jumps else ATTEMPTS
@@ -100,9 +104,7 @@ async def sample(
         states = await _starts(posterior, frame, rng)
         advance = partial(_exact_block, SAMPLERS[sampler], posterior, frame, acceptance)
         warmup = BLOCK if acceptance else SHORT_WARMUP
-        tried.append(
-            await _run(sampler, advance, states, frame, warmup, draws, rng, progress, high_dim)
-        )
+        tried.append(await run(sampler, advance, states, frame, warmup))
         if tried[-1].trusted:
             return tried[-1]
         flat = tried[-1].draws.reshape(-1, mode.centre.size)
@@ -143,10 +145,12 @@ async def _run(
     states: list[ChainState],
     frame: Whitening,
     warmup: int,
+    *,
     draws: int,
     rng: np.random.Generator,
     progress: Progress,
-    high_dim: HighDimensional | None = None,
+    watch: Watch,
+    high_dim: HighDimensional | None,
 ) -> Chains:
     """Run one sampler's chains in blocks, until they mix, diverge or need too many draws."""
     centre, scale = frame
@@ -165,7 +169,7 @@ async def _run(
             )
             progress(CHAINS * BLOCK, 0)
         z, diverging = (np.concatenate(part, 1)[:, warmup:] for part in zip(*blocks, strict=True))
-        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()), high_dim)
+        chains = _diagnose(sampler, centre + z @ scale.T, int(diverging.sum()), watch, high_dim)
         wanted = MIN_ESS if high_dim else WANTED_ESS
         lacking, made = wanted / max(chains.ess.min(), 1), z.shape[1]
         hopeless = made * lacking * MIN_ESS / wanted > MAX_DRAWS
@@ -174,11 +178,22 @@ async def _run(
         more = math.ceil(made * np.clip(1.1 * lacking - 1, 0.15, 1) / BLOCK)
 
 
+def _parameters(space: Space, draws: np.ndarray) -> np.ndarray:
+    """Return the free parameters. One that piles up at a limit is given as its coordinate."""
+    values = space.parameters(draws)
+    values |= {name: draws[..., k] for k, name in enumerate(space.names) if name in space.overhang}
+    return np.stack([values[name] for name in space.names], -1)
+
+
 def _diagnose(
-    sampler: str, draws: np.ndarray, divergences: int, high_dim: HighDimensional | None
+    sampler: str,
+    draws: np.ndarray,
+    divergences: int,
+    watch: Watch,
+    high_dim: HighDimensional | None,
 ) -> Chains:
     """Return the chains with their rank-normalised split R-hat and bulk effective sample size."""
-    watched = np.moveaxis(high_dim.watch(draws) if high_dim else draws, -1, 0)
+    watched = np.moveaxis(watch(draws), -1, 0)
     r_hat, ess = np.transpose([(rank_r_hat(series), bulk_ess(series)) for series in watched])
     r_hat, ess = np.nan_to_num(r_hat, nan=99, posinf=99), np.nan_to_num(ess)
     return Chains(sampler, draws, r_hat, ess, divergences, bool(high_dim and high_dim.has_walls))
