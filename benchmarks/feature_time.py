@@ -2,13 +2,13 @@
 
 python benchmarks/feature_time.py [NAME ...]
 
-Each time is that of a new process, with import and compilation, on about 10,000 simulated periods.
+Each figure is the CPU seconds of a new process, with import and compilation, on about 10,000
+simulated periods.
 """
 
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
@@ -44,9 +44,9 @@ def one_fit(name, variant):
 
 
 def seconds(name, variant):
-    start, environment = time.time(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    start, environment = os.times(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     subprocess.run([sys.executable, __file__, "--one", name, variant], check=True, env=environment)
-    return time.time() - start
+    return sum(os.times()[2:4]) - sum(start[2:4])
 
 
 if __name__ == "__main__" and sys.argv[1:2] == ["--one"]:

@@ -1,5 +1,7 @@
 """The search and the sampler use only the likelihood's values, and must still be exact."""
 
+from dataclasses import replace
+
 import arviz
 import jax
 import numpy as np
@@ -13,7 +15,8 @@ from jaxq.inference import Periods, fit, numpyro_model
 from jaxq.inference.estimate.intervals.guide import Guide, guide_for, guided_block
 from jaxq.inference.estimate.intervals.mixing import bulk_ess, rank_r_hat
 from jaxq.inference.estimate.modes.expansion import _rises, expand
-from jaxq.inference.likelihood.problem import log_terms
+from jaxq.inference.estimate.modes.search import fisher_scoring, newton_refine
+from jaxq.inference.likelihood.problem import Problem, log_terms
 from jaxq.inference.runtime.batching import run
 
 
@@ -53,6 +56,30 @@ def test_differences_give_the_derivatives_of_jax(case):
 def test_a_difference_does_not_cross_a_jump(beyond):
     values = np.array([[1.0, 1.0], [1.1, beyond], [beyond, 0.9]])
     np.testing.assert_allclose(_rises(values), [[0.1, 0.1]])
+
+
+class Rough(Problem):
+    """A likelihood with the rounding noise of an FFT's far tail."""
+
+    smooth: Problem
+    noise: float
+
+    def terms(self, values):
+        terms = self.smooth.terms(values)
+        noise = self.noise * jax.numpy.sin(1e13 * values["rate"])
+        return terms._replace(log_likelihood=terms.log_likelihood + noise)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-7, 1e-4, 0.02])
+def test_the_search_bears_rounding_noise(noise):
+    periods, options, exact = gamma_posterior(400)
+    posterior = numpyro_model(periods, **options)._posterior
+    posterior = replace(posterior, problem=Rough(posterior.problem, noise))
+    mode = run(newton_refine(posterior, run(fisher_scoring(posterior, np.zeros(1)))))
+    sd = exact.std() / exact.mean()
+    assert mode.found
+    assert mode.centre[0] == pytest.approx(np.log(exact.mean()), abs=0.1 * sd)
+    assert mode.sd[0] == pytest.approx(sd, rel=0.03)
 
 
 def gamma_posterior(count):
