@@ -74,7 +74,10 @@ def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
             "of several detectors stand in one list. Name their column with --group."
         )
     if best == "recovery":
-        return f"The counter seems to recover over some {scales[-1]:.2g}. Give {model}--recovery."
+        advice = f"The counter seems to recover over some {scales[-1]:.2g}. Give {model}--recovery."
+        if shapes["jitter"].height < shapes[best].height - MIN_GAIN:
+            return advice
+        return f"{advice} Jitter (--noise fit) would look the same, with a longer dead time."
     return "The hazard rises for a second dead time, as if lost events extend it. Give --extending."
 
 
