@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import os
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -103,4 +104,7 @@ def environment() -> str:
     folders = {Path(import_module(name).__path__[0]) for name in ("jaxq", "jaxq.inference")}
     for path in sorted({path for folder in folders for path in folder.rglob("*.py")}):
         digest.update(path.read_bytes())
+        # After an upgrade, a running process may hold the old code. It must then share no programs.
+        if path.stat().st_mtime > import_module("jaxq")._IMPORTED_AT:
+            digest.update(os.urandom(16))
     return digest.hexdigest()

@@ -6,7 +6,7 @@ from situations import INSTRUMENTS, draw
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(2, 6), 3008, 3019, 3045, 3077])
+@pytest.mark.parametrize("seed", [*range(2, 6), 3008, 3019, 3045, 3077, 5235])
 def test_a_seeded_trial(seed):
     trial = trials.run_trial(seed)
     assert not trial.has_failed, trial

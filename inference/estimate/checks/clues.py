@@ -66,7 +66,7 @@ def find_clues(
     request: Request, noisy: bool, raw: Mapping[str, Rows], used: Mapping[str, Column | Rows]
 ) -> Clues:
     """Look for the signs in each record. `raw` has all lengths, and `used` those in the fit."""
-    clues, idle = Clues(pixel=_pixel(request, noisy, raw, used)), raw.get("idle")
+    clues, idle = Clues(pixel=_pixel(request, raw, used)), raw.get("idle")
     step = used["idle"].step if "idle" in used else 0.0
     if idle and (least := request.thresholds.get("idle")):
         if "idle" in used and not (noisy or request.false_gaps > least):
@@ -123,10 +123,11 @@ def _tiny_gaps(idle: Rows, step: float) -> tuple[np.ndarray, np.ndarray]:
     return excess[best], limits[best]
 
 
-def _pixel(
-    request: Request, noisy: bool, raw: Mapping[str, Rows], used: Mapping[str, Column | Rows]
-) -> Any:
-    """Return the rounding step if the lengths look like runs of samples, and else 0."""
+def _pixel(request: Request, raw: Mapping[str, Rows], used: Mapping[str, Column | Rows]) -> Any:
+    """Return the rounding step if the lengths look like runs of samples, and else 0.
+
+    Noise that the user did not ask for is no excuse, since such runs feign it.
+    """
     if request.ticks.step or request.step is not None or request.sampled is not None:
         return 0.0
     rounded = [
@@ -134,7 +135,7 @@ def _pixel(
         for column in used.values()
         if column.step and column.edges is None and not column.discrete
     ]
-    if request.thresholds or noisy or request.is_recorded or not rounded:
+    if request.thresholds or request.noisy or request.is_recorded or not rounded:
         return 0.0
     step = rounded[-1].step
     lacks_zeros = np.all([_lacks_zeros(raw[column.kind], step) for column in rounded], 0)

@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+from jaxq.inference.runtime import describing
+
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the folder is placed by XDG")
 SCRIPT = """
 import jax
@@ -119,3 +121,10 @@ def test_a_stored_program_may_call_lapack(tmp_path):
 def test_a_users_function_is_never_taken_for_another(tmp_path):
     first, second = (fit_in(tmp_path, "own", factor)[0] for factor in "12")
     assert first == pytest.approx(2 * second, rel=1e-3)
+
+
+def test_a_process_that_is_older_than_the_source_shares_no_programs(monkeypatch):
+    digest = describing.environment.__wrapped__
+    assert digest() == digest()
+    monkeypatch.setattr("jaxq._IMPORTED_AT", 0)
+    assert digest() != digest()
