@@ -347,11 +347,15 @@ def test_parameters_have_their_laws_names():
         "rate",
         "service.loc",
         "service.scale",
+        "service.mean",
+        "service.cv",
         "phi_1",
         "phi_2",
         "warmup.scale",
     ]
-    assert_allclose(list(found.elasticities.values()), [1, 0, 0.25, -1 / 6, 1 / 6, 0], atol=1e-12)
+    assert_allclose(
+        list(found.elasticities.values()), [1, 1, 0.25, 1, 0, -1 / 6, 1 / 6, 0], atol=1e-12
+    )
 
 
 @pytest.mark.slow
