@@ -181,9 +181,9 @@ def wild_bins(request: Request) -> np.ndarray:
     times = periods.cycle if periods.recording.live is None else periods.recording.live
     counts, times = counts[line.source], times[line.source].clip(1e-300)
     rates = np.maximum(counts / times, 1e-300)
-    # A bin is compared with the nearer of the two sides, so that a step is no outlier.
     from scipy.ndimage import median_filter  # slow to import
 
+    # A bin is compared with the nearer of the two sides, so that a step is no outlier.
     sides = [median_filter(rates, 5, mode="mirror", origin=side) for side in (-2, 2)]
     sides = [np.roll(sides[0], -1), np.roll(sides[1], 1)]
     misses = [

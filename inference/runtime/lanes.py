@@ -10,7 +10,7 @@ from jax import Array
 
 from .batching import first_rows
 from .devices import call_sizes, on_cpu, on_device
-from .programs import compiled
+from .programs import as_array, compiled
 
 BLOCK = 64  # items whose working arrays fill the cache of a CPU's core
 
@@ -24,7 +24,7 @@ def in_lanes(
     `lanes` items, and `turn` chooses among this machine's devices.
     """
     count, start, pending = len(jax.tree.leaves(items)[0]), 0, []
-    common = on_device(turn, jax.tree.map(_as_array, common))
+    common = on_device(turn, jax.tree.map(as_array, common))
     for size in call_sizes(count, lanes):
         used = min(size, count - start)
         part = jax.tree.map(functools.partial(_padded, start=start, used=used, size=size), items)
@@ -60,10 +60,6 @@ def over_lanes(
     items = jax.tree.map(lambda leaf: leaf.reshape(-1, BLOCK, *leaf.shape[1:]), items)
     outputs = first_rows(side_by_side, items, blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), outputs)
-
-
-def _as_array(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, Array) else np.asarray(leaf)
 
 
 def _padded(leaf: np.ndarray, start: int, used: int, size: int) -> np.ndarray:

@@ -84,8 +84,13 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments[self.constants :])
-        leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+        leaves = list(map(as_array, leaves))
         return program_for(self.function, arguments[: self.constants], structure, leaves)(leaves)
+
+
+def as_array(leaf: Any) -> Any:
+    """Return a leaf as an array, leaving one that is on a device where it is."""
+    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
 
 
 def compiled(constants: int) -> Callable[[Callable[..., Any]], Compiled]:

@@ -9,6 +9,7 @@ from ...data.entries import entries_of
 from ...data.request import Request
 from ...data.resolution import Tally
 from ...instruments.instrument import Instrument
+from ...likelihood.problem import CellProblem
 from ...likelihood.varying import VaryingProblem, VaryingRate, Weights
 from ...models.model import Values
 from ...runtime.batching import Kernel, gather
@@ -105,7 +106,7 @@ async def interpolation_shift(problem: VaryingProblem, values: Values) -> float:
         log_cells(problem.observation, at_nodes, kind, cells.unpadded())
         for kind, cells in problem.cells.items()
     )
-    is_used = np.concatenate([cells.weight > 0 for cells in problem.cells.values()])
+    is_used = CellProblem(problem.observation, problem.cells).weights > 0
     table = np.zeros((problem.nodes, is_used.size))
     table[:, is_used] = np.hstack(by_kind)
     # The last coefficient gives the rough error of each row's slope in the log-rate.

@@ -57,10 +57,8 @@ async def expand(posterior: Posterior, points: np.ndarray, axes: np.ndarray) -> 
     for step in STEPS[1:]:
         if not star.roughness > ROUGH:
             break
-        if (
-            not (longer := await _star_at(posterior, points[0], axes, *step)).roughness
-            < star.roughness
-        ):
+        longer = await _star_at(posterior, points[0], axes, *step)
+        if not longer.roughness < star.roughness:
             break
         star, rises = longer, _central_rises
     others = await potentials(
