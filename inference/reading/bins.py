@@ -84,24 +84,17 @@ def read_bins(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         <= (RATE_TOLERANCE if "rate" in roles else 0.0) + COUNT_RTOL * counts
     )
     table.refuse(~is_whole | (counts < 0), counted, cause)
-    is_dated = bool(starts is not None and starts[1] == "date")
     recording = Recording(
-        event_duration=table.options.event_duration,
-        is_dated=is_dated,
-        events=counts.round(),
-        live=live,
+        event_duration=table.options.event_duration, events=counts.round(), live=live
     )
-    fields = {"cycle": widths, "cycle_start": starts and starts[0], "unit": unit}
+    fields = {"cycle": widths, "cycle_start": starts, "unit": unit}
     return fields | groups.marks("cycle", np.arange(widths.size)) | {"recording": recording}
 
 
 def _layout(
     table: Table, roles: Roles, groups: Groups
-) -> tuple[Any, np.ndarray, Groups, str | None]:
-    """Return the bins' starts, widths, records and unit.
-
-    The first item is the pair (start times, `Clock.kind`), or None if the table has no times.
-    """
+) -> tuple[np.ndarray | None, np.ndarray, Groups, str | None]:
+    """Return the bins' starts, if the table has times, and their widths, records and unit."""
     given, place = table.bin_layout or (None, 0.0)
     given = table.options.sample_interval or given
     placed: Roles = {
@@ -128,7 +121,7 @@ def _layout(
         table.refuse(widths <= 0, roles["end"], "gives a bin no width")
     else:
         widths = np.full(table.rows.size, given or _usual_step(table, steps))
-    return (clock.places(clock.ticks[0]) - place * widths, clock.kind), widths, groups, unit
+    return clock.places(clock.ticks[0]) - place * widths, widths, groups, unit
 
 
 def _usual_step(table: Table, steps: np.ndarray) -> float:

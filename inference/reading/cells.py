@@ -114,7 +114,7 @@ def lengths(table: Table, index: int) -> np.ndarray:
 
 
 def customers(table: Table, index: int, needed: np.ndarray) -> np.ndarray:
-    """Return the numbers of customers in the rows that the mask `needed` marks."""
+    """Return each row's number of customers, or 0 outside the mask `needed`."""
     values = numbers(table, index)
     whole = np.isfinite(values) & (values >= 1) & (values == np.round(values))
     table.refuse(
@@ -122,7 +122,7 @@ def customers(table: Table, index: int, needed: np.ndarray) -> np.ndarray:
         index,
         "is not a number of customers, 1 or more; --ignore leaves the column out",
     )
-    return values[needed]
+    return np.where(needed, values, 0)
 
 
 def missing(table: Table, index: int) -> np.ndarray:

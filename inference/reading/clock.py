@@ -58,6 +58,11 @@ class Clock:
             return differences / self.per_unit
         return self._precision.tidy(differences)
 
+    def spaces(self, rows: np.ndarray, firsts: np.ndarray, since: int = -1) -> np.ndarray:
+        """Return each row's start minus the column `since` of the row before, or 0 at `firsts`."""
+        differences = self.ticks[0][rows] - np.roll(self.ticks[since][rows], 1)
+        return np.where(firsts, 0, self.lengths(differences))
+
     def places(self, ticks: np.ndarray) -> np.ndarray:
         """Convert ticks to the file's readings, in the lengths' unit. Dates count from 1970."""
         return self.origin / self.per_unit + ticks / self.per_unit
@@ -191,10 +196,8 @@ def _whole_numbers(table: Table, indices: tuple[int, ...]) -> Clock | None:
         values = [_digits(table, index, decimals) for index in indices]
     else:
         return None
-    low, high = (
-        min(int(readings.min()) for readings in values),
-        max(int(readings.max()) for readings in values),
-    )
+    low = min(int(readings.min()) for readings in values)
+    high = max(int(readings.max()) for readings in values)
     if high - low >= 2**63:
         raise table.error(f"the readings of column {table.title(indices[0])} are too far apart")
     origin = low if max(-low, high) >= 2**62 else 0

@@ -43,7 +43,7 @@ def read_cycles(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     kept = ~np.isnan(cycles) & ~(firsts & (cycles == 0))
     table.note_rows(np.isnan(cycles)[rows.argsort()], "Skipped {row} with no time between events")
     fields: dict[str, Any] = {"cycle": cycles[kept], "unit": table.unit(index)}
-    has_cuts = is_dated = False
+    has_cuts = False
     if (time := roles.get("time")) is not None:
         clock = read_clock(table, time)
         times = clock.places(clock.ticks[0][rows]) * _scale(table, time, index)
@@ -51,14 +51,11 @@ def read_cycles(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         before, after = (_share_equal(cycles, shifted) for shifted in (steps, np.roll(steps, -1)))
         if max(before, after) > MIN_MATCHING:
             fields["cycle_start"] = (times - cycles * (before >= after))[kept]
-        has_cuts, is_dated = max(before, after) < ALL_MATCHING, clock.kind == "date"
+        has_cuts, table.is_dated = max(before, after) < ALL_MATCHING, clock.kind == "date"
         if has_cuts:
             table.notes.append("The times between events do not fill the clock: rows were cut.")
     recording = Recording(
-        has_edges=True,
-        event_duration=table.options.event_duration,
-        has_cuts=has_cuts,
-        is_dated=is_dated,
+        has_edges=True, event_duration=table.options.event_duration, has_cuts=has_cuts
     )
     return fields | groups.marks("cycle", rows[kept]) | {"recording": recording}
 

@@ -19,6 +19,7 @@ from .spelling import decimal_mark, narrow, parse_number
 from .states import states
 from .table import Table
 
+Counted = tuple[np.ndarray, np.ndarray]
 MAX_BINS = 100_000
 NUMBER = r"(-?[\d.,]*\d(?:e[-+]?\d+)?|inf)"
 ABOVE = re.compile(rf"(?:>=?|≥|over|above) ?{NUMBER}|{NUMBER} ?(?:\+|or more|and over|[-–])")
@@ -69,7 +70,7 @@ def read_histogram(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
         rows = np.flatnonzero(is_kind)
         rows = rows[np.argsort(np.where(np.isnan(low), high, low)[rows], kind="stable")]
         make = _around_centres if centre is not None and (low == high)[rows].any() else _between
-        bins = make(table, edges[0], rows, low[rows], high[rows], counts[rows])
+        bins = make(table, edges[0], rows, np.stack([low, high, counts])[:, rows])
         try:
             fields[kind] = Histogram(*bins, closed=closed)
         except InputError as error:
@@ -173,15 +174,9 @@ def _ends(text: str) -> tuple[str, str]:
     return text, text
 
 
-def _between(
-    table: Table,
-    index: int,
-    rows: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    counts: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+def _between(table: Table, index: int, rows: np.ndarray, bins: np.ndarray) -> Counted:
     """Return the edges and counts of sorted bins with given ends, filling any spaces between."""
+    low, high, counts = bins
     if np.isnan(high).all():
         table.notes.append("With no upper edges given, the last bin was taken as open.")
     low = np.where(np.isnan(low), np.append(0, high[:-1]), low)
@@ -209,15 +204,9 @@ def _between(
     return edges, np.insert(counts, holes + 1, 0)
 
 
-def _around_centres(
-    table: Table,
-    index: int,
-    rows: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    counts: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+def _around_centres(table: Table, index: int, rows: np.ndarray, bins: np.ndarray) -> Counted:
     """Return the edges and counts of equal bins around centres. Empty bins may be absent."""
+    low, high, counts = bins
     is_open = bool(np.isinf(high[-1]) and np.isfinite(low[-1]))
     size = low.size - is_open
     centres = low[:size]

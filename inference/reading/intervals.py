@@ -83,12 +83,9 @@ def read_intervals(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]
             raise table.error(
                 f"idle intervals have no customers; --ignore {table.choice(roles['customers'])}"
             )
-        served = np.zeros(rows.size)
-        served[~unknown] = cells.customers(table, roles["customers"], ~unknown)
+        served = cells.customers(table, roles["customers"], ~unknown)
         fields["customers"] = np.add.reduceat(served[rows], heads)[spans.kept]
-    recording = Recording(
-        has_edges=True, has_summed_ends="length" in roles, is_dated=clock.kind == "date"
-    )
+    recording = Recording(has_edges=True, has_summed_ends="length" in roles)
     return fields | {"unit": unit, "recording": recording}
 
 
@@ -116,12 +113,11 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     clock, groups, unit = read_timeline(table, roles, groups)
     rows = groups.order(clock.ticks[0])
     times, firsts = clock.ticks[0][rows], groups.firsts(rows)
-    steps = np.where(firsts, 0, clock.lengths(times - np.roll(times, 1)))
+    steps = clock.spaces(rows, firsts)
     recording = Recording(
         has_edges=True,
         event_duration=table.options.event_duration,
         dead_time=dead_time_of(steps[~firsts]),
-        is_dated=clock.kind == "date",
     )
     if table.options.recorded:
         refuse_mixed_detectors(table, rows, steps, firsts)
@@ -129,8 +125,7 @@ def read_events(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         # Each event is a point, and a cycle is the gap after it.
         spans = Spans.of(rows, firsts, np.zeros(rows.size), steps)
         fields = period_fields(table, roles, clock, groups, spans, "busy")
-        cycles = {key: values for key, values in fields.items() if key.startswith("idle")}
-        fields = {key.replace("idle", "cycle"): values for key, values in cycles.items()}
+        fields = {key.replace("idle", "cycle"): fields[key] for key in fields if "idle" in key}
         return fields | {"unit": unit, "recording": recording}
     duration = float(table.options.event_duration or 0)
     # Integer ticks give exact steps, so their precision is that of the steps. Float times carry the

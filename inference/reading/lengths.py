@@ -44,15 +44,12 @@ def read_lengths(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         table.note_rows(holes, f"Skipped {{cell}} with no value in {table.title(columns[kind])}")
         ends_row = ~present["idle"] if kind == "busy" and "idle" in present else True
         censored = cut_off & ends_row | flags(table, roles.get(f"{kind}_censored"))
-        fields |= {
-            kind: values[kind][rows],
-            f"{kind}_censored": censored[rows],
-        }
+        fields |= {kind: values[kind][rows], f"{kind}_censored": censored[rows]}
         fields |= groups.marks(kind, np.flatnonzero(rows))
     table.note_rows(~any_length, "Skipped {row} with no length")
     _note_zeros(table, list(values.values()))
-    if "customers" in roles and "busy" in present:
-        fields["customers"] = cells.customers(table, roles["customers"], present["busy"])
+    if "customers" in roles and (busy := present.get("busy")) is not None:
+        fields["customers"] = cells.customers(table, roles["customers"], busy)[busy]
     elif "customers" in roles:
         table.notes.append("Ignored the customers, as there are no busy periods.")
     return fields

@@ -42,10 +42,9 @@ def is_log(table: Table, candidates: Candidates, free: list[int]) -> bool:
     if len(named) != 1 or not candidates.keys() & {"end", "length"}:
         return False
     log_roles = {
-        role: [k for k in indices if k not in named] for role, indices in candidates.items()
-    }
-    log_roles = {
-        role: indices for role, indices in log_roles.items() if indices and role != "state"
+        role: rest
+        for role, indices in candidates.items()
+        if role != "state" and (rest := [k for k in indices if k not in named])
     }
     for index in set(free) - set(named):
         for role, words in LOG_WORDS.items():
@@ -80,21 +79,13 @@ def read_log(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         raise table.error("no customer was served, as every row lacks a start or an end")
     table.note_rows(~served, "Left out {customer} who gave up or had no service")
     table.keep(served)
-    groups, table_copy = (
-        groups.take(served),
-        replace(table, columns=list(table.columns), notes=list(table.notes)),
-    )
-    by_rows = _customers(
-        table if table.options.rows else table_copy, roles, groups, int(np.sum(~served))
-    )
+    groups, gave_up = groups.take(served), int(np.sum(~served))
     if table.options.rows:
-        return by_rows
-    stay = {"start": roles["arrival"]} | {
-        key: roles[key] for key in roles.keys() & {"date", "end_date"}
-    }
-    if "end" in roles:
-        stay["end"] = roles["end"]
-    else:  # a stay is the wait and the service
+        return _customers(table, roles, groups, gave_up)
+    table_copy = replace(table, columns=list(table.columns), notes=list(table.notes))
+    by_rows = _customers(table_copy, roles, groups, gave_up)
+    stay = _stay(roles)
+    if "end" not in roles:  # a stay is the wait and the service
         stay["length"] = roles["length"]
         if (waits := _waits(table, roles)) is not None:
             clock = read_clock(table, roles["arrival"])
@@ -105,15 +96,19 @@ def read_log(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
     return read_intervals(table, stay, groups) | {"by_rows": (table_copy, by_rows)}
 
 
+def _stay(roles: Roles) -> Roles:
+    """Return the columns that place a customer's stay in time."""
+    others = roles.keys() & {"date", "end_date", "end"}
+    return {"start": roles["arrival"]} | {role: roles[role] for role in others}
+
+
 def _customers(table: Table, roles: Roles, groups: Groups, gave_up: int) -> dict[str, Any]:
     """Return the fields of `Periods` with one entry for each customer.
 
     `busy` holds the service times, and `idle` the times between arrivals. `gave_up` is the number
     of customers who were left out as unserved.
     """
-    span = {"start": roles["arrival"]} | {
-        key: roles[key] for key in roles.keys() & {"date", "end_date", "end"}
-    }
+    span = _stay(roles)
     clock, groups, unit = read_timeline(table, span, groups)
     waits = _waits(table, roles)
     is_service = _is_service(table, roles.get("length")) or (
@@ -130,17 +125,15 @@ def _customers(table: Table, roles: Roles, groups: Groups, gave_up: int) -> dict
         lengths = (lengths - waits).round(9)
         table.refuse(lengths < 0, roles["end"], "is before the start of its service")
     rows = groups.order(clock.ticks[0])
-    firsts, times = groups.firsts(rows), clock.ticks[0][rows]
-    steps = np.where(firsts, 0, clock.lengths(times - np.roll(times, 1)))
-    spans = Spans.of(rows, firsts, np.zeros(rows.size), steps)
+    firsts = groups.firsts(rows)
+    spans = Spans.of(rows, firsts, np.zeros(rows.size), clock.spaces(rows, firsts, since=0))
     fields = period_fields(table, span, clock, groups, spans, "busy")
     served = fields["busy_row"]
     has_stays = waits is None and not is_service
     log = Log(
         None if waits is None else waits[served], has_stays, has_stays and "end" in roles, gave_up
     )
-    words = "service time", "time between arrivals"
-    recording = Recording(is_dated=clock.kind == "date", log=log, words=words)
+    recording = Recording(log=log, words=("service time", "time between arrivals"))
     return fields | {"busy": lengths[served], "unit": unit, "recording": recording}
 
 

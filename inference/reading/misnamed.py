@@ -46,11 +46,8 @@ def rule_out(table: Table, candidates: Candidates, chosen: Roles) -> None:
             drop(role, [k for k in indices if not _could_measure(table, k)], not is_optional)
         if role in ("busy", "idle") and role in candidates and not counted:
             is_optional = has("length") or has("start", "end")
-            drop(
-                role,
-                [k for k in indices if _is_numbering(table, k, MIN_NUMBERED_LENGTHS)],
-                not is_optional,
-            )
+            wrong = [k for k in indices if _is_numbering(table, k, MIN_NUMBERED_LENGTHS)]
+            drop(role, wrong, not is_optional)
         if role in ("start", "end", "time") and role in candidates:
             drop(role, [k for k in candidates[role] if "date" in table.words(k)])
             drop(role, [k for k in candidates[role] if _is_of_gaps(table, k)])
@@ -69,11 +66,8 @@ def rule_out(table: Table, candidates: Candidates, chosen: Roles) -> None:
             drop(role, [k for k in indices if _counts_no_customers(table, k)], needed=False)
         if role == "count":
             beside_a_clock = timed or has("start", "end") or ("state" in candidates and has("time"))
-            drop(
-                role,
-                [k for k in indices if _is_no_count(table, k, candidates, beside_a_clock)],
-                False,
-            )
+            wrong = [k for k in indices if _is_no_count(table, k, candidates, beside_a_clock)]
+            drop(role, wrong, needed=False)
             spans = (
                 has("start", "end")
                 and "count" in candidates
@@ -117,11 +111,7 @@ def _counts_no_customers(table: Table, index: int) -> bool:
         return False
     if np.isnan(values).all() or (words <= YES | NO and words & NO):
         return True
-    singular = table.words(index) in (
-        ["customer"],
-        ["customer", "number"],
-        ["customer", "num"],
-    )
+    singular = table.words(index) in (["customer"], ["customer", "number"], ["customer", "num"])
     return singular or _is_numbering(table, index, MIN_NUMBERED_COUNTS)
 
 

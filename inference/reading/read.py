@@ -213,6 +213,7 @@ def _marks(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
         },
         "recording": replace(
             fields.get("recording", Recording()),
+            is_dated=table.is_dated,
             keeps_gaps=table.options.clock == "continuous",
             records=records,
             rows={kind: table.rows[kind_rows] for kind, kind_rows in rows.items()},

@@ -160,6 +160,7 @@ def _restarts(key: np.ndarray, falls: np.ndarray, firsts: np.ndarray) -> np.ndar
     short_records = (
         rising
         and to_the_start.sum() > falls.sum() / 2
+        and (key < np.roll(key, 2))[falls].any()  # or else single rows leap ahead
         and np.quantile(stretches, 0.5, method="lower") > 1
     )
     return lasting | to_the_start if lasting.any() or short_records else lasting

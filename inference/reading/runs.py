@@ -37,16 +37,14 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         in_order = bool(((classes != np.roll(classes, 1)) | firsts).all())
         if starts is None and in_order:
             starts = since_record_began(np.nan_to_num(lengths), firsts)
-        recording = Recording()
     else:
         clock, groups, unit = read_timeline(table, roles, groups)
         rows = groups.order(clock.ticks[0])
         start, end = (ticks[rows] for ticks in clock.ticks)
         lengths, firsts = clock.lengths(end - start), groups.firsts(rows)
-        spaces = np.where(firsts, 0, clock.lengths(start - np.roll(end, 1)))
+        spaces = clock.spaces(rows, firsts)
         lengths, holes = _close_spaces(table, roles, rows, firsts, lengths, spaces)
         in_order, starts = True, clock.places(start)
-        recording = Recording(has_edges=True, is_dated=clock.kind == "date")
     busy, outage, empty = (mask[rows] for mask in states(table, roles["state"]))
     unknown = np.isnan(lengths) & ~outage
     table.refuse(in_file(empty & ~unknown, rows), roles["state"], cells.EMPTY)
@@ -77,11 +75,9 @@ def read_runs(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         rows[heads][kept], busy[heads][kept], starts, lengths[kept], censored[kept], groups
     )
     if "customers" in roles:
-        served = np.zeros(rows.size)
-        needed = in_file(busy & ~unknown, rows)
-        served[needed] = cells.customers(table, roles["customers"], needed)
+        served = cells.customers(table, roles["customers"], in_file(busy & ~unknown, rows))
         fields["customers"] = np.add.reduceat(served[rows], heads)[busy[heads] & kept]
-    return fields | {"unit": unit, "recording": recording}
+    return fields | {"unit": unit, "recording": Recording(has_edges="length" not in roles)}
 
 
 def _close_spaces(
@@ -151,11 +147,10 @@ def _clock_beside_lengths(
     except InputError:
         return holes, None
     clock, lengths = clock.with_ends(lengths), lengths[rows]
-    start, end = (ticks[rows] for ticks in clock.ticks)
-    spaces = np.where(firsts, 0, clock.lengths(start - np.roll(end, 1)))
+    spaces = clock.spaces(rows, firsts)
     slack = _last_digit(lengths, spaces)
     if np.mean(np.abs(spaces) <= slack) > 0.5:
-        return (spaces > slack) & (np.roll(lengths, 1) > 0), clock.places(start)
+        return (spaces > slack) & (np.roll(lengths, 1) > 0), clock.places(clock.ticks[0][rows])
     return holes, None
 
 

@@ -36,6 +36,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     units: dict[int, str] = field(default_factory=dict)  # from a row of units, or from the cells
     day_numbers: set[int] = field(default_factory=set)  # columns of a spreadsheet's dates
+    is_dated: bool = False  # whether the clock holds dates
     # The start and stop of each stretch in which the instrument watched, sorted and apart.
     good_times: np.ndarray | None = None
     # The clock's integers count this many ticks per unit, such as 10^12 for picoseconds in seconds.

@@ -46,20 +46,16 @@ def cut_levels(
     periods that alternative thresholds give.
     """
     options, title = table.options, table.title(index)
-    levels, is_chosen = cells.numbers(table, index), options.threshold == "auto"
-    table.refuse(np.isinf(levels), index, "is not a finite number")
-    levels = levels[rows]
+    levels, is_chosen = cells.numbers(table, index)[rows], options.threshold == "auto"
+    table.refuse(np.isinf(levels), index, "is not a finite number", rows)
     missing = np.isnan(levels)
     is_dark = is_chosen and not GREYS.isdisjoint(table.words(index))
-    side = (
-        "below"
-        if plain(str(options.busy_state or ("low" if is_dark else ""))) == "low"
-        else "above"
-    )
+    is_low = plain(str(options.busy_state)) == "low" if options.busy_state else is_dark
+    side, sign = ("below", -1) if is_low else ("above", 1)
     low, high = usual_levels(levels[~missing][: 5 * SCANNED_SAMPLES])
     middle = round((low + high) / 2, 2 - math.floor(math.log10(high - low or 1)))
     threshold = middle if is_chosen else float(options.threshold or 0)
-    excess = levels - threshold if side == "above" else threshold - levels
+    excess = sign * (levels - threshold)
     if not ((excess > 0).any() and (excess <= 0).any()):
         known = levels[~missing]
         span = f"runs from {known.min():g} to {known.max():g}" if known.size else "is empty"
@@ -79,24 +75,20 @@ def cut_levels(
         f"{chosen} removed {plain_changes - changes:,} of {counted(plain_changes, 'crossing')}."
     )
     shown = _excerpt(busy, firsts)
-    counts, edges = _tally(levels[~missing])
+    tally = _tally(levels[~missing])
     name = table.names[index] or "level"
     excerpt = (places[shown].copy(), levels[shown].copy(), busy[shown].copy())
     tried = np.linspace(low, high, 11)[2:-2]
     tried = np.union1d(tried[np.abs(tried - threshold) > MIN_SEPARATION * (high - low)], threshold)
     scanned, places, starts = (array[:SCANNED_SAMPLES] for array in (levels, places, starts))
-    sign = 1 if side == "above" else -1
     alternatives = tuple(
         _runs(level, switch(sign * (scanned - level), width / 2, starts), places, starts)
         for level in tried.tolist()
     )
     sizes = [cut.lengths.size for cut in alternatives]
     alternatives = alternatives if np.ptp(sizes) > STEADY * max(sizes) else ()
-    return (
-        busy,
-        missing,
-        Cut(name, unit, threshold, width, *excerpt, counts, edges, high - low, alternatives),
-    )
+    cut = Cut(name, unit, threshold, width, *excerpt, *tally, high - low, alternatives)
+    return busy, missing, cut
 
 
 def usual_levels(levels: np.ndarray) -> tuple[float, float]:

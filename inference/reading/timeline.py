@@ -38,6 +38,7 @@ def read_timeline(table: Table, roles: Roles, groups: Groups) -> tuple[Clock, Gr
         kept &= ~_placeholders(table, columns[0], clock, groups)
     if "date" in roles:
         _add_dates(table, roles, clock)
+    table.is_dated = clock.kind == "date"
     if "end" in roles:
         kept &= _mend_ends(table, roles["end"], clock, kept, "end_date" not in roles)
     if table.good_times is not None:

@@ -85,12 +85,7 @@ def read_trace(table: Table, roles: Roles, groups: Groups) -> dict[str, Any]:
         rows[starts], busy[starts], readings[starts], lengths[kept], censored[kept], groups
     )
     interval = interval or float(clock.lengths(np.array(step)))
-    recording = Recording(
-        float(interval),
-        has_edges=True,
-        is_dated=clock.kind == "date",
-        has_lost_signals=bool(lost.any()),
-    )
+    recording = Recording(float(interval), has_edges=True, has_lost_signals=bool(lost.any()))
     return fields | {"unit": unit, "recording": recording}
 
 
