@@ -33,8 +33,8 @@ ADVICE = re.compile(
     r"|--window LOW:HIGH|--clock \w+|(?<=give )--recorded|--noise\b(?!-)|method (?:nuts|simulation)"
     r"|--afterpulses|--recovery|--extending|--vary rate|--noise-on edges"
 )
-
-
+# This advice has a condition, and no situation with a recovery has jitter too.
+IF_JITTER = "If the tags may jitter so much, give --noise fit in place of --recovery."
 STANDING = ("A paralysable counter records", "If the rate itself varies")
 # The data may be right and yet too few to fix a parameter. These warnings are counted apart.
 UNFIXED = ("The data cannot fix", "Another mode fits")
@@ -118,7 +118,7 @@ def _score(case, command, shows):
 
 def _advice(case, messages):
     """Return the flags that the first advice asks for."""
-    if not (found := ADVICE.search(" ".join(messages))):
+    if not (found := ADVICE.search(" ".join(messages).replace(IF_JITTER, ""))):
         return ""
     window = case.window or f"0:{case.span / len(case.records):.9g}"
     flags = found[0].replace("LOW:HIGH", window).replace("method", "--method")

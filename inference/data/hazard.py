@@ -14,9 +14,11 @@ import numpy as np
 from scipy.special import ndtr, xlogy
 
 from .column import Column
+from .short_gaps import integral_of_ndtr
 
 BINS, SCALES, EM_STEPS = 70, 20, 120
 SHOWN = 5  # the fewest cycles in a bin at the start
+MAX_BELOW = 4  # the most cycles that a jitter may be expected to put below the shortest
 MIN_SPELLS = 3  # fewer long cycles are taken for outliers, and not for blind spells
 
 
@@ -93,10 +95,17 @@ class Hazard(NamedTuple):
         return self._best(np.array(curves), scales)
 
     def with_jitter(self) -> Shape:
-        """Fit a hazard that rises as a normal distribution function. The scale is its sd."""
-        sds, lag = np.meshgrid(self._scales(0.3, 2 * SCALES), [1.5, 2.0, 2.5, 3.0, 3.5, 4.0])
-        rises = ndtr(self._middles / sds.reshape(-1, 1) - lag.reshape(-1, 1))
-        return self._best(rises[:, None], [(sd,) for sd in sds.ravel()])
+        """Fit a hazard that rises as a normal distribution function.
+
+        The scales are its sd, and the time of its middle.
+        """
+        sds, lags = np.meshgrid(self._scales(0.3, 2 * SCALES), np.arange(0.5, 4.1, 0.5))
+        # The bins do not count what a rise would put below the shortest cycle, where none lies.
+        below = self.counts.sum() / self.mean_wait * sds * integral_of_ndtr(-lags)
+        is_possible = (below < MAX_BELOW) | (lags == lags.max())
+        sds, middles = sds[is_possible], (sds * lags)[is_possible]
+        rises = ndtr((self._middles - middles[:, None]) / sds[:, None])
+        return self._best(rises[:, None], list(zip(sds, middles, strict=True)))
 
     def with_step(self) -> Shape:
         """Fit a hazard with a step: other detectors fire at any time, this one after a delay."""

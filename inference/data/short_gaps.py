@@ -68,7 +68,7 @@ def scatter_of_lone_blobs(busy: Column, rate: float, tick: float) -> Scatter:
     places = np.unique(places[:, None] + busy.step * np.linspace(-0.4, 0.4, 5))[:, None, None]
     sds = rough * np.geomspace(0.002, 0.6, 36)
     z = (edges - places) / sds[:, None]
-    masses = np.diff(ndtr(z) + rate * sds[:, None] * _integral_of_ndtr(z))
+    masses = np.diff(ndtr(z) + rate * sds[:, None] * integral_of_ndtr(z))
     shares = masses / masses.sum(-1, keepdims=True).clip(1e-300)
     log_likelihoods = np.log(shares.clip(0) + 1e-3 / edges.size) @ busy.counts(edges)
     best = log_likelihoods.max(0)
@@ -109,7 +109,7 @@ def find_resolution(
         return Resolution(_tidy(idle, CLEAR * noise), noise / math.sqrt(2 * math.pi), True)
     order = ends.argsort()
     least = ends[order][weights[order].cumsum().searchsorted(LIMIT_LEVEL)]
-    lost = weights @ ((1 - floors) * widths * _integral_of_ndtr(middles / widths))
+    lost = weights @ ((1 - floors) * widths * integral_of_ndtr(middles / widths))
     narrow = weights[widths < scatter.low / SLACK].sum() > NARROW_CHANCE
     least = max(least, CLEAR_OF_SCATTER * min(scatter.low, SPREADS[1] * scatter.length))
     return Resolution(
@@ -175,7 +175,7 @@ class _BinnedGaps(NamedTuple):
         the exponential of a quadratic, which is fitted by Poisson regression.
         """
         z = (self.edges - middles[:, None]) / widths[:, None]
-        seen, sizes = np.diff(_integral_of_ndtr(z)) * widths[:, None], np.diff(self.edges)
+        seen, sizes = np.diff(integral_of_ndtr(z)) * widths[:, None], np.diff(self.edges)
         exposures = (floors[:, None] * sizes + (1 - floors[:, None]) * seen).clip(1e-6 * sizes)
         x = (self.edges[1:] + self.edges[:-1]) / (2 * self.edges[-1])
         design = x[:, None] ** np.arange(3)
@@ -193,7 +193,8 @@ class _BinnedGaps(NamedTuple):
         return logs @ self.counts - np.exp(logs).sum(1) - terms**2 @ precision / 2
 
 
-def _integral_of_ndtr(z: np.ndarray) -> np.ndarray:
+def integral_of_ndtr(z: np.ndarray) -> np.ndarray:
+    """Return the integral of the normal distribution function up to `z`."""
     return z * ndtr(z) + np.exp(-np.minimum(z**2, 1400) / 2) / math.sqrt(2 * math.pi)
 
 

@@ -17,6 +17,9 @@ SUSPECT = 0.02
 # The advised --min-cycle lies so many of a fault's time scales past the shortest cycle. It is
 # capped at this quantile of the cycles, but is always at least twice the shortest.
 FAULT_SCALES, MAX_CUT_QUANTILE = 5, 0.9
+# Jitter rivals a recovery if its log-likelihood is at most `RIVAL_LOSS` lower, and its sd is below
+# `MAX_JITTER` dead times. That matters if it would lengthen the dead time by `RIVAL_SDS` sd.
+RIVAL_LOSS, MAX_JITTER, RIVAL_SDS = 2.0, 0.15, 3
 
 
 def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
@@ -45,6 +48,9 @@ def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
     # The other shapes have more parameters and so fit better by chance. The flat one gets a bonus.
     handicap = MIN_GAIN if rejected else 0.0
     best = max(shapes, key=lambda name: shapes[name].height + (handicap if name == "flat" else 0.0))
+    are_alike = abs(shapes["jitter"].height - shapes["recovery"].height) < MIN_GAIN
+    if are_alike and best in ("jitter", "recovery"):
+        best = "jitter" if _rival_jitter(hazard) and not recovers else "recovery"
     if may_drift and best in ("afterpulses", "flat"):  # a varying rate makes the hazard fall too
         return None
     is_paralysable = request.model.is_paralysable
@@ -64,10 +70,12 @@ def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
             f"{weights[0]:.3g}. Give {model}--afterpulses. {_long_cycles(cycles, scales)}"
         )
     if best == "jitter":
-        return (
+        advice = (
             f"The shortest cycles are blurred by about {scales[0]:.2g}, as by jitter of the tags "
             "or of the dead time. Give --noise fit."
         )
+        other = " A recovery (--recovery) would look the same, with a shorter dead time."
+        return advice + other * are_alike
     if best == "detectors":
         return (
             f"The hazard steps up at about {hazard.shortest + scales[0]:.2g}, as where the pulses "
@@ -75,10 +83,34 @@ def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:
         )
     if best == "recovery":
         advice = f"The counter seems to recover over some {scales[-1]:.2g}. Give {model}--recovery."
-        if shapes["jitter"].height < shapes[best].height - MIN_GAIN:
-            return advice
-        return f"{advice} Jitter (--noise fit) would look the same, with a longer dead time."
+        other = " Jitter (--noise fit) would look the same, with a longer dead time."
+        return advice + other * are_alike
     return "The hazard rises for a second dead time, as if lost events extend it. Give --extending."
+
+
+def jitter_for_recovery(facts: Facts) -> str | None:
+    """Warn if jitter would explain a fitted recovery as well, since its dead time is longer."""
+    faults, duration = facts.request.model.options, facts.estimates.get("duration")
+    if faults.keys() != {"recovery"} or facts.fit.measurement.noisy or not duration:
+        return None
+    hazard = (cycles := facts.cycles()) and Hazard.of(cycles)
+    if not (hazard and (jitter := _rival_jitter(hazard))):
+        return None
+    sd, dead_time = jitter
+    if dead_time - duration.estimate < RIVAL_SDS * duration.sd:
+        return None
+    return (
+        f"A jitter of {sd:.2g} would fit as well as the recovery, with a dead time of about "
+        f"{dead_time:.3g}. If the tags may jitter so much, give --noise fit in place of --recovery."
+    )
+
+
+def _rival_jitter(hazard: Hazard) -> tuple[float, float] | None:
+    """Return the sd and dead time of a plausible jitter that fits about as well as a recovery."""
+    height, _, (sd, middle) = hazard.with_jitter()
+    fits = height > hazard.with_faults(0, True).height - RIVAL_LOSS
+    dead_time = hazard.start + middle
+    return (sd, dead_time) if fits and sd < MAX_JITTER * dead_time else None
 
 
 def _blind_spells(cycles: Column) -> str | None:

@@ -84,7 +84,8 @@ class CohortResults:
         is_plain &= ~(cohort.request.is_recorded & (fitted.p_values[:, -1] < SUSPECT))
         is_plain &= ~(fitted.unidentified.any(1) | (fitted.strays > 0))
         is_plain &= ~(Clues._make(fitted.clues.T).has_any() | cohort.pilot.noise_is_absurd(mode))
-        return is_plain & (not (request.priors or request.has_two_rates))
+        may_warn = request.priors or request.has_two_rates or "recovery" in request.model.options
+        return is_plain & (not may_warn)
 
     def _warnings(self, row: int) -> str:
         facts = self._facts(row)

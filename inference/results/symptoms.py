@@ -7,7 +7,7 @@ from ..estimate.checks.verdict import WEIGHTS
 from ..estimate.modes.hierarchy import MIN_RECORDS
 from ..models.priors import prior_extremes, prior_range
 from .bins import bin_warnings
-from .counter_faults import counter_fault
+from .counter_faults import counter_fault, jitter_for_recovery
 from .facts import Facts
 from .report.text import POOR_FIT, digits
 
@@ -42,7 +42,7 @@ def symptoms(facts: Facts) -> list[str]:
         causes.append(counter_fault(facts, rejected, bool(_drift(facts) or _dependence(facts))))
     if not any(causes):
         causes = [_drift(facts) or _dependence(facts), _pixels(facts) or _gap_slope(facts)]
-        causes.append(_edge_blur(facts))
+        causes.append(_edge_blur(facts) or jitter_for_recovery(facts))
     return [cause for cause in causes if cause] + _at_priors_edges(facts)
 
 

@@ -154,3 +154,19 @@ def test_a_slightly_blurred_edge_is_seen_and_a_sharp_one_seldom_is():
     assert share_seen(sharp) < 0.01
     # This jitter is 22 spacings of the shortest cycles, and shortens the dead time by about 30 sd.
     assert share_seen(rng.normal(sharp, 0.15)) > 0.8
+
+
+def test_jitter_that_is_fitted_as_a_recovery_is_named():
+    times = tags(1.0, 2000)
+    times += np.random.default_rng(1).normal(0, 0.03, times.size)
+    assert "Give --noise fit" in said(fitted(times))
+    assert "in place of --recovery" in said(fitted(times, recovery=True))
+    assert not fitted(tags(0.3, recovery=0.7), recovery=True).warnings
+
+
+def test_a_tag_with_a_digit_too_many_is_no_restart_of_the_clock():
+    times = tags(0.25, dead_time=2.0)
+    times[3000] *= 10
+    result = fitted(times)
+    assert_near(result, rate=0.25, duration=2)
+    assert "row 3001" in " ".join([*result.warnings, *result.assumptions])
