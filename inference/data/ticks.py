@@ -8,6 +8,7 @@ import numpy as np
 
 from ..common.wording import counted
 from ..periods import Periods
+from .outliers import place_of
 from .request import Request, Ticks
 from .resolution import Tally, find_step, tally
 from .timeline import BUSY, IDLE, timeline_of
@@ -143,7 +144,12 @@ def _as_runs(request: Request, step: float, extra: float) -> Periods:
     if not extra and all(periods._series(kind).lengths.min() > step / 2 for kind in periods._kinds):
         return periods
     if (line := timeline_of(periods)) is None:
-        raise request.error("a run of samples cannot have the length 0; for rounding give --step")
+        name = min(periods._kinds, key=lambda kind: periods._series(kind).lengths.min())
+        place = place_of(periods, name, int(periods._series(name).lengths.argmin()))
+        raise request.error(
+            f"a run of samples cannot have the length 0, as in {place}; remove that, or if the "
+            "lengths are rounded give --step"
+        )
     is_busy = line.kind == BUSY
     line = line._replace(
         length=np.maximum(line.length + np.where(is_busy, extra, -extra), 0),

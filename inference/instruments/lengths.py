@@ -22,6 +22,9 @@ from jaxq.numerics.special import log_subtract, safe_log
 # The M/D/∞ busy law keeps this many polynomial pieces before an exponential tail takes over, which
 # makes it ten times as quick. Its log-density is then within 1e-6 down to probabilities of 1e-12.
 PIECES = 12
+# A lattice's survival function is looked up in a table of so many steps, if it is asked for at
+# several times as many points, as by a quadrature.
+STEPS, MANY_POINTS = 1024, 4096
 
 
 class RecordedLaw(abc.ABC):
@@ -82,7 +85,16 @@ class QueueLaw(LengthLaw):
         return cls(with_sums(curve), knots_of(law), law._guard, formula.allowed_error is None)
 
     def log_sf(self, t: Array) -> Array:
-        return self._at("log_sf", t, 0.0, -jnp.inf)
+        def direct(t: Array) -> Array:
+            return self._at("log_sf", t, 0.0, -jnp.inf)
+
+        if not (isinstance(self.curve, Lattice) and jnp.size(t) > MANY_POINTS):
+            return direct(t)
+        places = self.curve.origin + self.curve.step * np.arange(-1, STEPS - 1) - self.shift
+        table, index = direct(places), jnp.floor(self.curve.count(t + self.shift)) + 1
+        return jax.lax.cond(
+            (index < STEPS).all(), lambda _: table[jnp.maximum(index, 0).astype(int)], direct, t
+        )
 
     def log_mass(self, t: Array) -> Array:
         return self._at("log_mass", t, -jnp.inf, -jnp.inf)

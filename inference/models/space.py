@@ -4,7 +4,7 @@ Most methods take `xp`, which is NumPy for concrete values and `jax.numpy` for t
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from types import ModuleType
 from typing import Any, Literal, NamedTuple
@@ -76,6 +76,10 @@ class Space(Tree):
     def sites(self) -> tuple[str, ...]:
         """The names of NumPyro's sample sites: the free numbers, then the vectors."""
         return (*self.names, *(name for name, _ in self.vectors))
+
+    def indices(self, names: Container[str]) -> list[int]:
+        """Return the coordinates of those of the named numbers that are free."""
+        return [index for index, name in enumerate(self.names) if name in names]
 
     def law(self, name: str, earlier: Values) -> dist.Distribution:
         if is_vector(name):

@@ -19,7 +19,7 @@ SUSPECT = 0.02
 FAULT_SCALES, MAX_CUT_QUANTILE = 5, 0.9
 # Jitter rivals a recovery if its log-likelihood is at most `RIVAL_LOSS` lower, and its sd is below
 # `MAX_JITTER` dead times. That matters if it would lengthen the dead time by `RIVAL_SDS` sd.
-RIVAL_LOSS, MAX_JITTER, RIVAL_SDS = 2.0, 0.15, 3
+RIVAL_LOSS, MAX_JITTER, RIVAL_SDS = 2.0, 0.15, 4
 
 
 def counter_fault(facts: Facts, rejected: bool, may_drift: bool) -> str | None:

@@ -232,10 +232,10 @@ class Lattice(Curve):
         return self._at("cdf", t, 0)
 
     def error(self, t: Array) -> Array:
-        return self.counts.error(jnp.maximum(self._count(t), 0))
+        return self.counts.error(jnp.maximum(self.count(t), 0))
 
     def density_error(self, t: Array) -> Array:
-        return self.counts.density_error(jnp.maximum(self._count(t), 0))
+        return self.counts.density_error(jnp.maximum(self.count(t), 0))
 
     def laplace(self, s: Array) -> Array:
         return self.transforms(s[None])[0]
@@ -253,7 +253,7 @@ class Lattice(Curve):
         finite = self.origin + self.step * jnp.where(jnp.isinf(counts), 0, counts)
         return jnp.where(jnp.isinf(counts), jnp.inf, finite)
 
-    def _count(self, t: Array) -> Array:
+    def count(self, t: Array) -> Array:
         """Return t's index on the lattice, or a half-integer if t lies between its points."""
         exact = lax.stop_gradient((t - self.origin) / self.step)
         # The slack grows with the index, since a sum of many steps gathers rounding error at each.
@@ -262,5 +262,5 @@ class Lattice(Curve):
         return jnp.where(on, jnp.round(exact), jnp.floor(exact) + 0.5)
 
     def _at(self, quantity: str, t: Array, below: float) -> Array:
-        count = self._count(t)
+        count = self.count(t)
         return jnp.where(count < 0, below, getattr(self.counts, quantity)(jnp.maximum(count, 0)))

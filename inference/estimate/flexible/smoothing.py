@@ -100,15 +100,19 @@ class Smoothing(NamedTuple):
         return float(np.mean(best >= best[0]))
 
 
-async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
-    """Find the mode, by updating the roughnesses and the other coordinates in turn."""
+async def smooth_search(posterior: Posterior, start: np.ndarray, kinked: list[int]) -> Smoothing:
+    """Find the mode, by updating the roughnesses and the other coordinates in turn.
+
+    Along the coordinates `kinked`, the mode may sit on a kink, where the gradient is not 0.
+    """
     space, v, settled = posterior.space, start, False
     picks, masks = space.roughness_masks()
     free, logs = picks.sum(0) == 0, picks @ start
+    others = free & ~np.isin(np.arange(v.size), kinked)
     axes, chances = 1e-3 * np.eye(v.size), np.zeros((len(picks), LOG_ROUGHNESS.size))
     reach, last = np.full(logs.size, 1.5), np.zeros(logs.size)
     for _ in range(ROUNDS):
-        values, gradients = await _slopes(posterior, np.vstack([v, v + axes.T[free]]))
+        values, gradients = await slopes_at(posterior, np.vstack([v, v + axes.T[free]]))
         if not np.isfinite(values[0]):
             return Smoothing(
                 _quadratic(space, np.eye(v.size), v, 0 * v, logs), Mode(v, axes), chances
@@ -129,9 +133,14 @@ async def smooth_search(posterior: Posterior, start: np.ndarray) -> Smoothing:
         # roughness's largest step whenever it changes direction.
         reach, last = np.where((logs - before) * last < 0, reach / 2, reach), logs - before
         precision, anchor = quadratic.precision(logs), np.where(free, v, logs @ picks)
-        v, distance = await _descend(posterior, precision, np.exp(-2 * logs) @ masks, anchor, free)
+        prior = np.exp(-2 * logs) @ masks
+        v, distance = await _descend(posterior, precision, prior, anchor, free)
+        if kinked and distance >= SETTLED_DISTANCE:
+            held = precision * np.outer(others, others) + np.diag(~others)
+            v, distance = await _descend(posterior, held, prior, v, others)
         scale = np.linalg.inv(np.linalg.cholesky(precision)).T
         axes = 0.2 * scale / np.maximum(np.abs(scale).max(0), 1)
+        axes[np.ix_(kinked, others)] = 0  # or a step along another axis would cross the kink
         moved = np.sqrt((v - anchor) @ precision @ (v - anchor))
         if (
             settled := moved < SETTLED_MOVE
@@ -154,7 +163,7 @@ async def _descend(
     """
 
     async def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = await _slopes(posterior, points)
+        values, gradients = await slopes_at(posterior, points)
         return values + points**2 @ prior / 2, (gradients + prior * points) * free
 
     ((value,), (gradient,)), covariance = await at(v[None]), np.linalg.inv(precision)
@@ -233,7 +242,7 @@ def _reduced(
     return eigenvalues.clip(0), (linear[block] - regression @ linear[~block]) * scales @ axes, axes
 
 
-async def _slopes(posterior: Posterior, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+async def slopes_at(posterior: Posterior, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return `_potential` and its gradient at each point. The value is inf if either fails."""
     blocks = await gather(slope_calls(posterior, points))
     values, gradients = (np.concatenate(part)[: len(points)] for part in zip(*blocks, strict=True))

@@ -69,7 +69,7 @@ async def fit_flexibly(
             posterior = Posterior(space, replace(grouped, records=problem))
         if request.alone:
             await _compile_ahead(posterior, v, problem)
-        smoothing = await smooth_search(posterior, v)
+        smoothing = await smooth_search(posterior, v, space.indices(measurement.bounds))
         v = smoothing.mode.centre
         if not np.isfinite(smoothing.mode.potential):
             raise request.error(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri, softmax
 
 from ...likelihood.posterior import Posterior
+from ..flexible.margins import with_true_margin
 from ..modes.evaluate import potentials
 from ..modes.search import Mode
 from ..prepared import PreparedFit
@@ -82,7 +83,10 @@ async def _flexibly(fit: PreparedFit, seed: int, progress: chains.Progress) -> O
         return np.stack([values[name] for name in names], -1)
 
     if method == "map":
-        points = smoothing.draws(2 * DRAWS, rng)[None]
+        points = smoothing.draws(2 * DRAWS, rng)
+        for index in fit.space.indices(fit.measurement.bounds):
+            points = await with_true_margin(fit.posterior, fit.mode, index, points)
+        points = points[None]
     elif method == "svi":
         normal, diagnostics = await _nearest_normal(posterior, start, seed)
         z = rng.standard_normal((DRAWS, start.centre.size))

@@ -305,3 +305,22 @@ LENGTHS = np.random.default_rng(0).exponential(size=(2, 40))
 def test_what_cannot_vary_is_refused_with_the_reason(periods, options, cause):
     with pytest.raises(InputError, match=cause):
         fit(periods, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("duration", [3.0, 3.04])
+def test_a_covariate_that_does_nothing_leaves_a_sampled_duration_as_it_is(duration):
+    """With about three samples to a blob, the mode sits on a kink of the likelihood."""
+    rng = np.random.default_rng(0)
+    arrivals = physical.arrivals(rng, 0.3, 0, 2500)
+    starts, ends = physical.blobs(np.ceil(arrivals), np.ceil(arrivals + duration))
+    lengths = (ends - starts)[:-1], starts[1:] - ends[:-1]
+    with_x = Periods(*lengths, covariates={"x": rng.normal(size=starts.size - 1)})
+    result = fit(with_x, method="map", sampled=1)
+    plain = fit(Periods(*lengths), method="nuts", sampled=1)
+    assert result.converged
+    assert not result.unidentified
+    for name in ("rate", "duration"):
+        found, wanted = result.parameters[name], plain.parameters[name]
+        ends = pytest.approx([wanted.low, wanted.high], abs=0.5 * wanted.sd)
+        assert [found.low, found.high] == ends

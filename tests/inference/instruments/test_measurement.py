@@ -14,6 +14,7 @@ from jaxq.inference import Measured
 from jaxq.inference.data.condense import condense, thin
 from jaxq.inference.data.request import Setup
 from jaxq.inference.data.resolution import find_step, tally
+from jaxq.inference.instruments.lengths import MANY_POINTS, QueueLaw
 from jaxq.inference.instruments.noise import Noise
 from jaxq.inference.instruments.row import make_instrument
 from jaxq.inference.models.kendall import Kendall
@@ -98,6 +99,17 @@ def test_noise_on_a_row_of_atoms():
         ends = stats.norm.cdf(x[:, None] + np.array([-0.5, 0.5])[:, None, None] * step, served, 0.1)
         found = Measured(jaxq.MG1(0.6, dist.Delta(1.0)).busy_period(), 0.1, step).log_prob(x)
         np.testing.assert_allclose(np.exp(found), (ends[1] - ends[0]) @ borel, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("longest", [40, 4000])
+def test_a_row_of_atoms_is_the_same_at_many_points(longest):
+    served = np.arange(1, longest + 1)
+    borel = stats.poisson.pmf(served - 1, 0.95 * served) / served
+    law = QueueLaw.of(jaxq.MG1(0.95 / 0.3, dist.Delta(0.3)).busy_period())
+    t = np.linspace(-1, 0.3 * longest, 2 * MANY_POINTS, endpoint=False)
+    above = 1 - np.append(0, borel.cumsum())[np.searchsorted(0.3 * served, t, "right")]
+    np.testing.assert_allclose(np.exp(law.log_sf(t)), above, rtol=1e-6)
 
 
 def test_condensing_keeps_a_sum_with_a_spike_and_a_jump():
