@@ -17,12 +17,15 @@ from pathlib import Path
 TESTS = Path(__file__).parent
 SELECTIONS = {"quick": ["-m", "not slow"], "guards": ["-m", "guard"], "all": []}
 NO_TESTS = 5  # pytest's exit status
+SLOWEST = ("test_contract.py", "test_models.py", "test_commands.py", "test_walk_throughs.py")
 MAX_WORKERS = 4  # each may take several GB
 
 
 def main(selection, *arguments):
-    # The largest files go first, so that none is left to run alone at the end.
-    files = sorted(TESTS.rglob("test_*.py"), key=lambda path: -path.stat().st_size)
+    # The slowest and then the largest files go first, so that none runs alone at the end.
+    files = sorted(
+        TESTS.rglob("test_*.py"), key=lambda path: (path.name not in SLOWEST, -path.stat().st_size)
+    )
     environment, outcomes, start = dict(os.environ), Counter(), time.monotonic()
     if selection == "guards":
         listed = (TESTS / "guards.txt").read_text(encoding="utf-8")

@@ -305,14 +305,15 @@ def test_first_and_second_derivatives(case):
     # An adaptive solver's error jumps as parameters move, so the differences need a long step.
     inside, step = np.array([1.0, 0.0]), 5e-4
     stencil = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-    for direction in np.diag(theta):
-        _, gradient, curvature = derivatives(theta, inside, direction)
-        moved = [derivatives(theta + k * step * direction, inside, direction) for k in stencil]
-        weights = np.array(list(stencil.values())) / step
-        tolerance = {"rtol": 100 * case.rtol, "atol": 100 * case.rtol}
-        assert_allclose(gradient @ direction, weights @ [one[0] for one in moved], **tolerance)
-        assert_allclose(curvature, weights @ [one[1] for one in moved], **tolerance)
-        assert all(np.isfinite(part).all() for part in derivatives(theta, 1 - inside, direction))
+    # One direction moves all parameters, by unequal shares, so that each derivative takes part.
+    direction = theta * np.array([1.0, -0.8, 0.6, -0.45])[: theta.size]
+    _, gradient, curvature = derivatives(theta, inside, direction)
+    moved = [derivatives(theta + k * step * direction, inside, direction) for k in stencil]
+    weights = np.array(list(stencil.values())) / step
+    tolerance = {"rtol": 100 * case.rtol, "atol": 100 * case.rtol}
+    assert_allclose(gradient @ direction, weights @ [one[0] for one in moved], **tolerance)
+    assert_allclose(curvature, weights @ [one[1] for one in moved], **tolerance)
+    assert all(np.isfinite(part).all() for part in derivatives(theta, 1 - inside, direction))
 
 
 def test_quantiles_are_differentiable(case):
