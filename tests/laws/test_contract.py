@@ -265,8 +265,9 @@ def test_batches_broadcast_and_pass_through_jit_and_vmap(case):
     firsts, at = first * np.array([1.0, 0.9, 0.8]), interior_points(case)
     laws = [case.build(one, *rest) for one in firsts]
     expected = np.array([law.log_prob(at) for law in laws])
-    # Below 1e-24 a law follows its asymptote, which magnifies rounding.
-    slack = np.where(expected < np.log(1e-24), [law.error(at) / 100 for law in laws], 0)
+    # Below 1e-24 a law follows its asymptote, which magnifies rounding. It promises no more than
+    # its error there, and the next test checks that promise.
+    slack = np.where(expected < np.log(1e-24), [law.error(at) for law in laws], 0)
     batched = case.build(firsts, *rest)
     assert isinstance(batched, dist.Distribution)
     assert batched.batch_shape == (3,)
@@ -277,6 +278,21 @@ def test_batches_broadcast_and_pass_through_jit_and_vmap(case):
     shape = jax.eval_shape(lambda law: law.sample(jax.random.key(0), (4, 2)), mapped).shape
     assert shape == (4, 2, 3)
     assert jax.eval_shape(lambda law: law.mean, batched).shape == (3,)
+
+
+@pytest.mark.slow
+def test_an_asymptote_is_within_its_error_alone_and_in_a_batch():
+    """The reference is Lagrange's inversion, by Cauchy's integral near its saddle point."""
+    rates, count = 0.7 * np.array([1.0, 0.9, 0.8]), 2700
+    z = 1.15 * np.exp(2j * np.pi * np.arange(2**14) / 2**14)
+    batch, slope = 0.6 * z + 0.4 * z**3, 0.6 + 1.2 * z**2
+    brought = rates[-1] * (1 - batch)
+    first = slope * (1 + 0.7 * rates[-1]) / (1 + 0.7 * brought) ** 2
+    exact = np.log(np.mean(first * z * (z * (1 + brought / 3) ** 2) ** -count).real / count)
+    assert exact < np.log(1e-24)
+    for rate in (rates[-1], rates):
+        law = with_batches(rate, 0.6, 0.7).customers_served()
+        assert abs(law.log_prob(count).ravel()[-1] - exact) < law.error(count).ravel()[-1] < 0.01
 
 
 def test_first_and_second_derivatives(case):
