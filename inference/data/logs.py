@@ -23,7 +23,7 @@ BATCHES = 20
 # service. A real log has small delays and breaks that no model knows.
 WAIT_SLACK, SERVICE_SLACK = 0.1, 0.01
 MAX_IMPOSSIBLE = 0.02  # the share of the stays that may end before a server was free
-SAME_SERVICE = 1e-6  # the share by which equal services may differ, on a clock too fine to be found
+SAME_SERVICE = 1e-4  # the share by which equal services may differ, on a clock too fine to be found
 
 
 class Waits(NamedTuple):

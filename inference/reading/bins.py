@@ -111,9 +111,9 @@ def _layout(
         return None, np.full(table.rows.size, given), groups, table.options.unit
     clock, groups, unit = read_timeline(table, placed, groups)
     first, rows = roles.get("time", roles.get("start", 0)), groups.order(clock.ticks[0])
-    steps = clock.lengths(np.diff(clock.ticks[0][rows]))[~groups.firsts(rows)[1:]]
-    if (steps == 0).any():
-        raise table.error("two bins have the same time; if they are separate records, give --group")
+    later = ~groups.firsts(rows)
+    steps = clock.spaces(rows, ~later, since=0)[later]
+    table.refuse(steps == 0, first, "is repeated; for separate records give --group", rows[later])
     if "length" in roles:
         widths, unit = lengths_beside(table, read_clock(table, first), first, roles["length"])
     elif "end" in roles:

@@ -72,6 +72,10 @@ def test_a_fixed_service_on_a_coarse_clock_is_the_mean_of_its_readings():
     assert result.parameters["duration"].estimate == pytest.approx(37.3, abs=0.05)
     assert_near(result, rate=0.015)
     assert not result.warnings
+    fine = (pd.DataFrame(columns)[:300] / 91).round(6)
+    assert fitted(fine, "M/D/1", rows=True).parameters["duration"].estimate == pytest.approx(
+        37.3 / 91
+    )
     with pytest.raises(InputError, match="the services vary"):
         fitted(log(), "M/D/3", rows=True)
 

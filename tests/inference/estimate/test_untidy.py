@@ -170,3 +170,8 @@ def test_arviz_needs_no_cache(tmp_path):
     code = f"from jaxq.inference import load_result; load_result({str(FORMAT_1)!r}).to_arviz()"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file" / "cache")}
     assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0
+
+
+def test_a_run_of_no_samples_is_named():
+    with pytest.raises(InputError, match=r"length 0, as in busy\[2\]"):
+        fit(Periods([3.0, 4, 0, 3, 5, 3, 7, 4, 3, 6, 4, 3]), method="map", sampled=1)

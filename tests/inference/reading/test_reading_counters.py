@@ -149,3 +149,8 @@ def test_a_ptu_file_with_its_unit_and_channels(tmp_path):
     path.write_bytes(raw[:-40])
     with pytest.raises(InputError, match="cut short"):
         read_periods(path)
+
+
+def test_a_doubled_bin_is_named():
+    with pytest.raises(InputError, match="row 3: '1' in column 'time' is repeated"):
+        read_periods({"time": [0, 1, 1, 2, 3], "counts": [4, 6, 6, 3, 5]}, binned=True)
