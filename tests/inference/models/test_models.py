@@ -190,9 +190,14 @@ def test_compare_prefers_the_true_model_in_any_unit(family):
 
 
 @pytest.mark.slow
-def test_nearly_fixed_services_at_a_heavy_load_give_a_result():
+def test_nearly_fixed_services_at_a_heavy_load_give_a_result_and_a_warning():
+    """The grids miss the density's oscillations, which moves this rate by about 1.5 sd."""
     family = Family("M/Gamma/1", {"rate": 0.9, "service_mean": 1.0, "service_cv": 0.03})
-    assert_recovers(fit(family.periods(3000), family.model, method="map"), family.truth)
+    result = fit(family.periods(3000), family.model, method="map")
+    for name, one in result.parameters.items():
+        assert abs(one.estimate - family.truth[name]) < 3.5 * one.sd < 0.2 * family.truth[name]
+    assert result.fit_p_value > 1e-3
+    assert "could not be computed accurately" in " ".join(result.warnings)
 
 
 @pytest.mark.slow
